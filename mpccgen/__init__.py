@@ -1,0 +1,29 @@
+"""A tensor-expression compiler, and MPCC coupled-cluster embedding written in it."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Resolved on first use, so that importing a generated kernel loads neither PySCF nor SymPy.
+_HOMES = {
+    "Fragment": "chem.fragment",
+    "InputError": "errors",
+    "MPCC": "workflows.mpcc",
+    "avas": "chem.avas",
+    "interaction": "workflows.interaction",
+    "reaction": "workflows.reaction",
+    "run": "workflows.job",
+    "scan": "workflows.scan",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,21 @@
+"""The errors that a user can mend."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class DeclarationError(InputError):
+    """A wrong declaration of a space, tensor, term or method."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest known one."""
+    names = {known_name.lower(): known_name for known_name in known}
+    nearest = difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+    choices = f" Choose from: {', '.join(names.values())}." if 0 < len(names) <= 20 else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint}{choices}")
