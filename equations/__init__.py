@@ -1,0 +1,46 @@
+"""What the methods are. A method file imports all that it needs from here."""
+
+from mpccgen.dsl import Definition, Diagram, Intermediate, P, Tensor
+
+from .methods import ccsd, dcsd, mp2, mpcc, mpcc_cc2
+from .tensors import AUX, O_F, V_F, F_bare, Fd, J_bare, Jd, O, Q, R, V, a, b, c, d, e, f, g, i, j, k, l, m, n, t1, t2, u
+
+__all__ = [
+    "AUX",
+    "O_F",
+    "V_F",
+    "Definition",
+    "Diagram",
+    "F_bare",
+    "Fd",
+    "Intermediate",
+    "J_bare",
+    "Jd",
+    "O",
+    "P",
+    "Q",
+    "R",
+    "Tensor",
+    "V",
+    "a",
+    "b",
+    "c",
+    "ccsd",
+    "d",
+    "dcsd",
+    "e",
+    "f",
+    "g",
+    "i",
+    "j",
+    "k",
+    "l",
+    "m",
+    "mp2",
+    "mpcc",
+    "mpcc_cc2",
+    "n",
+    "t1",
+    "t2",
+    "u",
+]

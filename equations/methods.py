@@ -1,0 +1,16 @@
+"""The shipped methods."""
+
+from mpccgen.dsl import Method
+
+from .diagrams import DIAGRAMS, ENERGY
+from .tensors import a, b, i, j, r1, r2
+
+DCA = ("C", "D", "E", "F")  # what the distinguishable cluster approximation leaves out
+
+ccsd = Method("ccsd", (r1[i, a], r2[i, j, a, b]), (), ENERGY, fragment="whole").add(*DIAGRAMS)
+mp2 = ccsd.on("empty").named("mp2")
+dcsd = ccsd.remove(*DCA).scale("EPV", "1/2").named("dcsd")
+mpcc = ccsd.on("chosen").prune(*DCA).named("mpcc")
+mpcc_cc2 = mpcc.everywhere("singles").named("mpcc-cc2")
+
+METHODS = {method.name: method for method in (mpcc, mpcc_cc2, ccsd, dcsd, mp2)}

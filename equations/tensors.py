@@ -1,0 +1,35 @@
+"""The orbital spaces, their indices, and the tensors that diagrams are written in."""
+
+from mpccgen.dsl import Space, Tensor
+
+O = Space("O", "o", "ijklmn")
+V = Space("V", "v", "abcdef")
+O_F = Space("O_F", "I", "IJKLMN", within=O)
+V_F = Space("V_F", "A", "ABCDEF", within=V)
+AUX = Space("aux", "Q", "QRS")
+MO = O + V
+
+i, j, k, l, m, n = O.indices("i j k l m n")
+a, b, c, d, e, f = V.indices("a b c d e f")
+I, J, K, L = O_F.indices("I J K L")
+A, B, C, D = V_F.indices("A B C D")
+p, q, r, s = MO.indices("p q r s")
+Q, R = AUX.indices("Q R")
+
+ON_FRAGMENT = {i: I, j: J, a: A, b: B}
+PAIR = [(1, 0, 3, 2)]  # x[i,j,a,b] = x[j,i,b,a]
+
+t1 = Tensor("t1", (O, V))
+t2 = Tensor("t2", (O, O, V, V), PAIR)
+u = Tensor("u", (O, O, V, V), PAIR)  # 2 t2[i,j,a,b] - t2[i,j,b,a]
+r1 = Tensor("r1", (O, V))
+r2 = Tensor("r2", (O, O, V, V), PAIR)
+
+# The mean field's Fock matrix and the three-index factors of the integrals: the kernels' arguments.
+F_bare = Tensor("F", (MO, MO), [(1, 0)])
+J_bare = Tensor("J", (AUX, MO, MO), [(0, 2, 1)])
+
+# The same in exp(-T1) H exp(T1), where they are not symmetric.
+Fd = Tensor("Fd", (MO, MO))
+Jd = Tensor("Jd", (AUX, MO, MO))
+g = Tensor("g", (MO, MO, MO, MO), [(2, 3, 0, 1)])  # (pq|rs)

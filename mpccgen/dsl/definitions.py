@@ -1,0 +1,126 @@
+"""What tensors stand for, and how they are computed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+from mpccgen.errors import DeclarationError
+
+from .canonical import has_symmetry
+from .expressions import Expression, listed
+from .spaces import Index, check_name
+from .terms import Factor, Term, fresh
+
+
+def bind(expression: Expression, out: Sequence[Index]) -> tuple[Term, ...]:
+    """An expression's terms as they add to a result with the indices `out`."""
+    return tuple(term._replace(out=tuple(out)) for term in expression.terms)
+
+
+def check_result(left: Factor, right: Expression) -> None:
+    """Refuse a right side whose open indices or symmetries are not those of the left."""
+    wanted = {index for index in left.indices if not index.space.pointwise}
+    for term in right.terms:
+        if right.open != wanted or not term.uses.keys() >= set(left.indices):
+            raise DeclarationError(f"{term} has the open indices {listed(right.open)}, but it must give {left}.")
+    for (image, sign), symmetry in list(zip(left.images(), left.tensor.group))[1:]:
+        if image.spaces == left.spaces and not has_symmetry(bind(right, left.indices), symmetry):
+            raise DeclarationError(
+                f"{right} lacks the symmetry {left} = {'-' if sign < 0 else ''}{image}: "
+                "symmetrise it, for example with P(...), or declare no symmetry."
+            )
+
+
+def match(pattern: Factor, factor: Factor) -> tuple[Factor, int] | None:
+    """The way to write a factor, with its sign, so that it lies in the same block as a pattern."""
+    if factor.tensor is pattern.tensor:
+        for image, sign in factor.images():
+            if all(slot.part_for(space) for slot, space in zip(pattern.spaces, image.spaces)):
+                return image, sign
+    return None
+
+
+@dataclass(frozen=True)
+class Definition:
+    """`left = right`, substituted wherever the left side is used. It may define one block of a tensor over unions."""
+
+    left: Expression
+    right: Expression
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.left, Expression) or not isinstance(self.right, Expression):
+            raise DeclarationError(f"Both sides of {self.left} = {self.right} need indices; a scalar takes `[()]`.")
+        for slot, index in zip(self.head.tensor.spaces, self.head.indices):
+            if index.space is not slot and index.space not in slot.parts:
+                raise DeclarationError(f"{self.head} must span its tensor, but {index} runs over {index.space} only.")
+        check_result(self.head, self.right)
+
+    @cached_property
+    def head(self) -> Factor:
+        return self.left.factor
+
+    def at(self, indices: Sequence[Index]) -> list[Term]:
+        """The right side with the given open indices, and new summed ones."""
+        given = dict(zip(self.head.indices, indices))
+        return [
+            term.rename({index: given.get(index) or fresh(index.space) for index in term.uses})
+            for term in bind(self.right, self.head.indices)
+        ]
+
+
+@dataclass(frozen=True)
+class Intermediate(Definition):
+    """A definition that is computed once, in the blocks that are used. A block too large to store is substituted.
+
+    `denominator` divides it elementwise by a sum of vectors, one `(weight, vector[index])` pair for each.
+    `stored` keeps it whatever its size. `recognised` also uses it wherever a term contains its right side.
+    """
+
+    _: KW_ONLY
+    denominator: Sequence[tuple[int, Expression]] = ()
+    stored: bool = False
+    recognised: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.recognised and (len(self.right.terms) != 1 or self.denominator):
+            raise DeclarationError(f"{self.head} can be recognised only if it is a single product.")
+        vectors = {(weight, vector.factor) for weight, vector in self.denominator}
+        for _, vector in vectors:
+            if len(vector.indices) != 1 or vector.indices[0] not in self.head.indices:
+                raise DeclarationError(f"The denominator of {self.head} takes vectors over its indices, not {vector}.")
+        for image, _ in self.head.images():
+            names = dict(zip(self.head.indices, image.indices))
+            if image.spaces == self.head.spaces and vectors != {(w, vector.rename(names)) for w, vector in vectors}:
+                raise DeclarationError(f"The denominator of {self.head} lacks its symmetry with {image}.")
+
+
+@dataclass(frozen=True)
+class Operation:
+    """`results = name(*arguments)`, where the function is opaque to the compiler and an argument of the kernel."""
+
+    name: str
+    arguments: Sequence[Expression]
+    results: Sequence[Expression]
+
+    def __post_init__(self) -> None:
+        check_name("an operation", self.name)
+        for access in (*self.arguments, *self.results):
+            _ = access.factor  # refuses anything but one indexed tensor
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A block that is never held whole: it is read or computed tile by tile, over one or two of its indices."""
+
+    block: Expression
+    over: Sequence[Index]
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(set(self.over)) == len(self.over) <= 2 or not set(self.over) <= set(self.block.factor.indices):
+            raise DeclarationError(f"{self.block} can be streamed over one or two of its indices, not {self.over}.")
+
+
+Declaration = Definition | Operation | Stream

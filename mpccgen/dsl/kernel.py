@@ -1,0 +1,42 @@
+"""A kernel: what one generated function computes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+from mpccgen.errors import DeclarationError
+
+from .definitions import Declaration
+from .expressions import Expression
+from .spaces import check_name
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The `outputs`, as the `declarations` define them. Tensors that nothing defines are the arguments.
+
+    Paths are ranked at the typical `sizes`, keyed by the spaces' size names; the code is right at any size.
+    Intermediates of more than `largest` elements at those sizes are tiled: by default, twice the largest array
+    that the kernel takes or returns whole.
+    """
+
+    name: str
+    outputs: Sequence[Expression]
+    declarations: Sequence[Declaration]
+    sizes: Mapping[str, int]
+    _: KW_ONLY
+    summary: str = ""
+    largest: int | None = None
+
+    def __post_init__(self) -> None:
+        check_name("a kernel", self.name)
+        if not isinstance(self.outputs, Sequence) or not self.outputs:
+            raise DeclarationError(f"The outputs of {self.name} must be a list of indexed tensors.")
+        for output in self.outputs:
+            if not isinstance(output, Expression) or any(space.parts for space in output.factor.spaces):
+                raise DeclarationError(f"The output {output} of {self.name} needs indices over plain spaces.")
+        for declaration in self.declarations:
+            if not isinstance(declaration, Declaration):
+                raise DeclarationError(f"{declaration!r} in {self.name} is not a definition, operation or stream.")
+        for name, size in self.sizes.items():
+            if not isinstance(size, int) or size < 1:
+                raise DeclarationError(f"The typical size {name} of {self.name} must be a positive integer.")

@@ -1,0 +1,137 @@
+"""Named diagrams, and methods as immutable values."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal
+
+from mpccgen.errors import DeclarationError, unknown
+
+from .algebra import substitute
+from .definitions import Definition, check_result
+from .expressions import Expression, Number, listed
+
+
+@dataclass(frozen=True)
+class Diagram:
+    """Named terms of a residual. They hold on the fragment; with `everywhere`, in its environment too."""
+
+    name: str
+    expression: Expression
+    _: KW_ONLY
+    title: str = ""
+    everywhere: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip() or not isinstance(self.expression, Expression):
+            raise DeclarationError(f"A diagram is Diagram(name, expression), not ({self.name!r}, {self.expression!r}).")
+        if not self.expression.terms:
+            raise DeclarationError(f"The diagram {self.name!r} has no terms.")
+
+    @property
+    def traced(self) -> Expression:
+        """The expression, with every term marked as coming from this diagram."""
+        return Expression(tuple(term._replace(sources=frozenset([self.name])) for term in self.expression.terms))
+
+
+@dataclass(frozen=True)
+class Method:
+    """Diagrams that sum to the `residuals`, an energy, and the `definitions` of any tensors of the method's own.
+
+    `fragment` says where all diagrams hold: on a "chosen" fragment, the "whole" space, or nowhere ("empty").
+    Every operation returns a new method.
+    """
+
+    name: str
+    residuals: tuple[Expression, ...]
+    diagrams: tuple[Diagram, ...]
+    energy: Expression
+    definitions: tuple[Definition, ...] = ()
+    pruned: frozenset[str] = frozenset()
+    fragment: Literal["chosen", "whole", "empty"] = "chosen"
+
+    def __post_init__(self) -> None:
+        if self.fragment not in ("chosen", "whole", "empty"):
+            raise unknown("kind of fragment", str(self.fragment), ("chosen", "whole", "empty"))
+        if not isinstance(self.energy, Expression) or self.energy.open:
+            raise DeclarationError(f"The energy {self.energy} must be an expression with no open index.")
+        names = [diagram.name for diagram in self.diagrams]
+        if twice := next((name for name in names if names.count(name) > 1), None):
+            raise DeclarationError(f"{self.name} has a diagram {twice!r} already: `replace` it, or take another name.")
+
+    def __getitem__(self, name: str) -> Diagram:
+        for diagram in self.diagrams:
+            if diagram.name == name:
+                return diagram
+        raise unknown("diagram", name, (diagram.name for diagram in self.diagrams))
+
+    def diagrams_of(self, residual: Expression) -> tuple[Diagram, ...]:
+        return tuple(diagram for diagram in self.diagrams if diagram.expression.open == residual.open)
+
+    def named(self, name: str) -> Method:
+        return replace(self, name=name)
+
+    def on(self, fragment: Literal["chosen", "whole", "empty"]) -> Method:
+        """The same diagrams, holding on another kind of fragment."""
+        return replace(self, fragment=fragment, pruned=self.pruned if fragment == "chosen" else frozenset())
+
+    def with_energy(self, energy: Expression) -> Method:
+        return replace(self, energy=energy)
+
+    def define(self, *definitions: Definition) -> Method:
+        """Declare tensors that diagrams added later may use."""
+        for definition in definitions:
+            if not isinstance(definition, Definition):
+                raise DeclarationError(f"`define` takes a Definition or an Intermediate, not {definition!r}.")
+        return replace(self, definitions=(*self.definitions, *definitions))
+
+    def add(self, *diagrams: Diagram) -> Method:
+        return replace(self, diagrams=(*self.diagrams, *map(self._checked, diagrams)))
+
+    def remove(self, *names: str) -> Method:
+        """Leave diagrams out altogether, on the fragment too."""
+        gone = {self[name].name for name in names}
+        return replace(self, diagrams=tuple(d for d in self.diagrams if d.name not in gone), pruned=self.pruned - gone)
+
+    def replace(self, name: str, expression: Expression) -> Method:
+        return self._swap(replace(self[name], expression=expression))
+
+    def scale(self, name: str, number: Number) -> Method:
+        return self.replace(name, self[name].expression * number)
+
+    def everywhere(self, name: str) -> Method:
+        """Let a diagram hold in the environment too."""
+        if name in self.pruned:
+            raise DeclarationError(f"{name!r} is pruned: `restore` it before it can hold everywhere.")
+        return self._swap(replace(self[name], everywhere=True))
+
+    def prune(self, *names: str) -> Method:
+        """Remove from the screened interaction the part of each diagram in which every T2 is the environment's."""
+        for name in names:
+            if self.fragment != "chosen":
+                raise DeclarationError(
+                    f"{self.name} has no environment to prune {name!r} from: use mpcc, or `remove` it in a method file."
+                )
+            if self[name].everywhere:
+                raise DeclarationError(f"{name!r} cannot be pruned: the environment's own equations need it.")
+        return replace(self, pruned=self.pruned | set(names))
+
+    def restore(self, *names: str) -> Method:
+        """Undo `prune`."""
+        return replace(self, pruned=self.pruned - {self[name].name for name in names})
+
+    def _swap(self, new: Diagram) -> Method:
+        return replace(self, diagrams=tuple(self._checked(new) if d.name == new.name else d for d in self.diagrams))
+
+    def _checked(self, diagram: Diagram) -> Diagram:
+        if not isinstance(diagram, Diagram):
+            raise DeclarationError(f"{diagram!r} is not a diagram: write Diagram(name, expression).")
+        residual = next((r for r in self.residuals if r.open == diagram.expression.open), None)
+        if residual is None:
+            raise DeclarationError(
+                f"The diagram {diagram.name!r}, {diagram.expression}, has the open indices "
+                f"{listed(diagram.expression.open)}: they must be {' or '.join(listed(r.open) for r in self.residuals)}."
+            )
+        plain = [definition for definition in self.definitions if not getattr(definition, "denominator", ())]
+        check_result(residual.factor, substitute(diagram.expression, *plain))
+        return diagram
