@@ -1,0 +1,117 @@
+"""The oracle: evaluates declarations and programs as they are written, with plain einsum."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+from opt_einsum import contract
+
+from mpccgen.dsl import Definition, Index, Intermediate, Kernel, Operation, Space, Tensor
+from mpccgen.dsl.algebra import find
+from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+
+from .program import Call, Program
+from .restrict import Part, part_of
+
+Sizes = Mapping[str, int]
+
+
+def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> list[np.ndarray]:
+    """A kernel's outputs, from arrays and operations named as the compiled kernel's arguments are."""
+    definitions = [d for d in kernel.declarations if isinstance(d, Definition)]
+    operations = [d for d in kernel.declarations if isinstance(d, Operation)]
+
+    def read(factor: Factor) -> np.ndarray:
+        part, image, sign = part_of(factor, definitions)
+        axes = next(axes for (axes, _), way in zip(factor.tensor.group, factor.images()) if way == (image, sign))
+        return sign * _block(value(part), image.spaces, sizes).transpose(np.argsort(axes).tolist())
+
+    def block(factor: Factor) -> np.ndarray:
+        return _sum([Term(ONE, (factor,), factor.indices)], factor.spaces, read, sizes)
+
+    @cache
+    def results(number: int) -> Sequence[np.ndarray]:
+        operation = operations[number]
+        return _called(arguments[operation.name], [block(x.factor) for x in operation.arguments], len(operation.results))
+
+    @cache
+    def value(part: Part) -> np.ndarray:
+        out = tuple(map(fresh, part.spaces))
+        if found := find(Factor(part.tensor, out), definitions):
+            definition = found[0]
+            total = _sum(definition.at(out), part.spaces, read, sizes)
+            if isinstance(definition, Intermediate) and definition.denominator:
+                names = dict(zip(definition.head.indices, out))
+                vectors = [(weight, vector.factor.rename(names)) for weight, vector in definition.denominator]
+                total /= sum(w * _along(block(x), out.index(x.indices[0]), len(out)) for w, x in vectors)
+            return total
+        for number, operation in enumerate(operations):
+            for position, result in enumerate(operation.results):
+                if result.factor.tensor is part.tensor:
+                    return results(number)[position]
+        if part.name in arguments:
+            return np.asarray(arguments[part.name])
+        return np.zeros([sizes[space.size] for space in part.spaces])  # it cancels, so the kernel does not take it
+
+    return [block(output.factor) for output in kernel.outputs]
+
+
+def interpret_program(program: Program, arguments: Mapping[str, Any], sizes: Sizes) -> list[np.ndarray]:
+    values: dict[Tensor, np.ndarray] = {tensor: np.asarray(arguments[tensor.name]) for tensor in program.inputs}
+    for statement in program.statements:
+        if isinstance(statement, Call):
+            given = [values[tensor] for tensor in statement.reads]
+            values.update(zip(statement.writes, _called(arguments[statement.name], given, len(statement.writes))))
+            continue
+        spaces = statement.tensor.spaces
+        total = _sum(statement.all_terms, spaces, lambda f: _block(values[f.tensor], f.spaces, sizes), sizes)
+        if statement.denominator:
+            total /= sum(w * _along(values[vector], axis, len(spaces)) for w, vector, axis in statement.denominator)
+        values[statement.tensor] = total
+    return [values[output] for output in program.outputs]
+
+
+def random_arguments(tensors: Iterable[Tensor], sizes: Sizes, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Arrays with the tensors' shapes and symmetries."""
+    arrays = {}
+    for tensor in tensors:
+        raw = rng.standard_normal([sizes[space.size] for space in tensor.spaces])
+        arrays[tensor.name] = np.asarray(sum(sign * raw.transpose(axes) for axes, sign in tensor.group))
+    return arrays
+
+
+def _sum(terms: Iterable[Term], spaces: Sequence[Space], read: Callable[[Factor], np.ndarray], sizes: Sizes) -> np.ndarray:
+    total = np.zeros([sizes[space.size] for space in spaces])
+    for written in terms:
+        unions = [index for index in written.uses if index.space.parts]
+        for parts in product(*(index.space.parts for index in unions)):
+            term = written.rename(dict(zip(unions, map(fresh, parts))))
+            if all(sizes[index.space.size] for index in term.uses):
+                corner = tuple(slice(sizes[index.space.size]) for index in term.out)
+                total[corner] += float(term.coefficient) * _product(term, read)
+    return total
+
+
+def _product(term: Term, read: Callable[[Factor], np.ndarray]) -> np.ndarray:
+    number: dict[Index, int] = {index: n for n, index in enumerate(term.uses)}
+    operands = [x for factor in term.factors for x in (read(factor), [number[index] for index in factor.indices])]
+    return contract(*operands, [number[index] for index in term.out], optimize="greedy", use_blas=False)
+
+
+def _block(array: np.ndarray, spaces: Sequence[Space], sizes: Sizes) -> np.ndarray:
+    """An array cut down, or padded with zeros, to the given spaces."""
+    block = np.zeros([sizes[space.size] for space in spaces])
+    corner = tuple(slice(min(have, want)) for have, want in zip(array.shape, block.shape))
+    block[corner] = array[corner]
+    return block
+
+
+def _along(vector: np.ndarray, axis: int, rank: int) -> np.ndarray:
+    return np.expand_dims(vector, [n for n in range(rank) if n != axis])
+
+
+def _called(operation: Callable, arguments: Sequence[np.ndarray], n_results: int) -> Sequence[np.ndarray]:
+    results = operation(*arguments)
+    return [results] if n_results == 1 else results

@@ -1,0 +1,152 @@
+"""The first IR: tensors as sums of terms over plain spaces. Every pass up to tiling maps a program to a program."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
+from math import prod
+
+from mpccgen.dsl import Index, Space, Tensor
+from mpccgen.dsl.canonical import Symmetry, tidy
+from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.errors import DeclarationError
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A tensor as the sum of its terms, then added to its image under `mirror`, then divided by `denominator`."""
+
+    tensor: Tensor
+    terms: tuple[Term, ...]
+    mirror: Symmetry | None = None
+    denominator: tuple[tuple[int, Tensor, int], ...] = ()  # a weight, a vector, and the axis that it runs along
+
+    @property
+    def reads(self) -> list[Tensor]:
+        return [f.tensor for term in self.terms for f in term.factors] + [vector for _, vector, _ in self.denominator]
+
+    @property
+    def writes(self) -> tuple[Tensor, ...]:
+        return (self.tensor,)
+
+    @property
+    def all_terms(self) -> tuple[Term, ...]:
+        return self.terms + tuple(term.permute(*self.mirror) for term in self.terms if self.mirror)
+
+
+@dataclass(frozen=True)
+class Call:
+    """An opaque operation."""
+
+    name: str
+    reads: tuple[Tensor, ...]
+    writes: tuple[Tensor, ...]
+
+
+Statement = Assignment | Call
+
+
+@dataclass(frozen=True)
+class Program:
+    name: str
+    summary: str
+    inputs: tuple[Tensor, ...]
+    outputs: tuple[Tensor, ...]
+    statements: tuple[Statement, ...]
+    streams: Mapping[Tensor, tuple[int, ...]]  # the axes over which a tensor is streamed
+    sizes: Mapping[str, int]
+    largest: int
+
+    @cached_property
+    def assignments(self) -> dict[Tensor, Assignment]:
+        return {s.tensor: s for s in self.statements if isinstance(s, Assignment)}
+
+    @cached_property
+    def readers(self) -> Counter[Tensor]:
+        """How often each tensor is read, counting the caller."""
+        return Counter([*self.outputs, *(tensor for statement in self.statements for tensor in statement.reads)])
+
+    def size(self, axes: Iterable[Space | Index]) -> int:
+        return elements(axes, self.sizes)
+
+    def names(self) -> Names:
+        return Names(t.name for t in (*self.inputs, *(t for statement in self.statements for t in statement.writes)))
+
+    def with_statements(self, statements: Iterable[Statement]) -> Program:
+        """The program made of those statements that its outputs need, each after the ones that it reads."""
+        writers = {tensor: statement for statement in statements for tensor in statement.writes}
+        ordered: dict[int, Statement] = {}
+
+        def visit(tensor: Tensor) -> None:
+            if (statement := writers.get(tensor)) and id(statement) not in ordered:
+                for operand in statement.reads:
+                    visit(operand)
+                ordered[id(statement)] = statement
+
+        for output in self.outputs:
+            visit(output)
+        return replace(self, statements=tuple(ordered.values()))
+
+
+class Names:
+    """Hands out names that no other tensor of the program has."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self.taken = set(taken)
+
+    def new(self, wish: str) -> str:
+        name = next(name for n in count(1) if (name := wish if n == 1 else f"{wish}_{n}") not in self.taken)
+        self.taken.add(name)
+        return name
+
+
+def elements(axes: Iterable[Space | Index], sizes: Mapping[str, int]) -> int:
+    try:
+        return prod(sizes[(axis.space if isinstance(axis, Index) else axis).size] for axis in axes)
+    except KeyError as missing:
+        raise DeclarationError(f"The kernel's `sizes` lack a typical size for {missing}.") from None
+
+
+def shape_code(spaces: Iterable[Space]) -> str:
+    """A block's sizes as a suffix for names: "Qov"."""
+    return "".join(space.size for space in spaces)
+
+
+def within(inner: Sequence[Space], outer: Sequence[Space]) -> bool:
+    return all(wide in narrow.lineage for narrow, wide in zip(inner, outer))
+
+
+def bounding(first: Sequence[Space], second: Sequence[Space]) -> tuple[Space, ...]:
+    """The smallest block that holds two."""
+    return tuple(next(space for space in a.lineage if space in b.lineage) for a, b in zip(first, second))
+
+
+def whole(tensor: Tensor) -> Term:
+    """The term that copies a tensor."""
+    indices = tuple(map(fresh, tensor.spaces))
+    return tidy(Term(ONE, (Factor(tensor, indices),), indices))
+
+
+def with_symmetries(name: str, spaces: Sequence[Space], group: Iterable[Symmetry]) -> Tensor:
+    """A tensor with those of the symmetries that map its block to itself."""
+    spaces = tuple(spaces)
+    kept = [(axes, sign) for axes, sign in group if tuple(spaces[n] for n in axes) == spaces]
+    if any(sign < 0 and axes == tuple(sorted(axes)) for axes, sign in kept):
+        kept = []  # it is zero
+    return Tensor(name, spaces, [axes for axes, sign in kept if sign > 0], [axes for axes, sign in kept if sign < 0])
+
+
+def inlined(host: Term, position: int, terms: Iterable[Term]) -> Iterator[Term]:
+    """A term with one factor replaced by each of the terms that sum to it."""
+    for term in terms:
+        inner = term.rename({index: fresh(index.space) for index in term.uses})
+        spaces: dict[Index, Space] = {}
+        for own, given in zip(inner.out, host.factors[position].indices):
+            spaces[given] = spaces.get(given, given.space).meet(own.space)
+        joined = inner.rename(dict(zip(inner.out, host.factors[position].indices)))
+        spliced = host.splice([position], *joined.factors).times(inner.coefficient)
+        narrower = {index: fresh(space) for index, space in spaces.items() if space is not index.space}
+        yield spliced.rename(narrower)._replace(sources=host.sources | inner.sources)
