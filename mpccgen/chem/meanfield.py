@@ -1,0 +1,125 @@
+"""The restricted Hartree-Fock reference: running one, checking a user's, and its Fock matrix."""
+
+import numpy as np
+from pyscf import gto, scf
+
+from mpccgen.chem.basis import fitting_basis, fitting_size
+from mpccgen.chem.fitting import Fitting, row_blocks, thread_bytes, threads_within
+from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.chem.threads import Team, team_of, thread_count
+from mpccgen.errors import InputError
+
+TIGHTEST_GRADIENT = 1e-9  # rounding errors stop the iteration not far below
+
+
+def run_rhf(
+    mol: gto.Mole,
+    scf_auxbasis: str | dict | None = None,
+    tolerance: float = 1e-6,
+    max_memory_bytes: int | None = None,
+    guess_density: np.ndarray | None = None,
+) -> scf.hf.RHF:
+    """A density-fitted RHF, as an ordinary PySCF object that holds no integrals. See its `converged`.
+
+    `tolerance` is the norm of the orbital gradient. `max_memory_bytes` is what the SCF may add to the process.
+    """
+    auxbasis = fitting_basis(mol, scf_auxbasis, correlation=False)
+    mf = scf.hf.RHF(mol)
+    _drop_checkpoint_file(mf)
+    mf = mf.density_fit(auxbasis=auxbasis)
+    mf.conv_tol_grad = max(tolerance, TIGHTEST_GRADIENT)
+    mf.conv_tol = 1e-9
+    mf.conv_check = False
+    mf.post_kernel = lambda state: _remember_fock(mf, state["dm"], state["h1e"] + state["vhf"])
+
+    fitting = Fitting(mol, auxbasis)
+    matrices, integrals, per_thread = _memory_parts(mol.nao, fitting.n_aux)
+    room = np.inf if max_memory_bytes is None else max_memory_bytes - matrices
+    spill = integrals + thread_count() * per_thread > room
+    with team_of(threads_within(room, mol.nao, fitting.n_aux)) as team:
+        stack = fitting.integrals(np.float64, spill, team)
+        mf.get_jk = lambda mol=None, dm=None, *_, **__: _coulomb_exchange(stack, team, dm)
+        try:
+            mf.kernel(guess_density)
+        finally:
+            del mf.get_jk, mf.post_kernel
+            stack.close()
+    return mf
+
+
+def scf_memory(mol: gto.Mole, scf_auxbasis: str | dict | None = None) -> tuple[int, int]:
+    """The bytes that `run_rhf` adds to the process: the least that it needs, and what it takes with no limit."""
+    matrices, integrals, per_thread = _memory_parts(int(mol.nao), fitting_size(mol, scf_auxbasis, correlation=False))
+    return matrices + per_thread, matrices + integrals + thread_count() * per_thread
+
+
+def check_mean_field(mf: scf.hf.RHF) -> None:
+    """Refuse anything but a converged, real, closed-shell Hartree-Fock solution of a molecule."""
+    remedy = "Pass a converged pyscf.scf.RHF(mol) of a closed-shell molecule."
+    if isinstance(mf, scf.hf.KohnShamDFT):
+        raise InputError(f"The mean field is Kohn-Sham DFT ({type(mf).__name__}), not Hartree-Fock. {remedy}")
+    if not isinstance(mf, scf.hf.RHF) or isinstance(mf, scf.rohf.ROHF) or not isinstance(mf.mol, gto.Mole):
+        raise InputError(f"The mean field is a {type(mf).__name__}, not a molecule's closed-shell RHF. {remedy}")
+    if mf.mol.spin != 0 or mf.mol.nelectron % 2:
+        raise InputError(f"The molecule has unpaired electrons. {remedy}")
+    if mf.mo_coeff is None or mf.mo_occ is None:
+        raise InputError("The RHF has not been run. Call its run() first.")
+    if not mf.converged:
+        raise InputError(
+            "The RHF did not converge. Check the geometry, its unit and the charge, "
+            "or converge it in PySCF (mf.newton() often does) and pass that."
+        )
+    if np.iscomplexobj(mf.mo_coeff) or not np.isin(mf.mo_occ, (0, 2)).all():
+        raise InputError(f"The RHF has complex orbitals or fractional occupations. {remedy}")
+
+
+def fock_matrix(mf: scf.hf.RHF) -> np.ndarray:
+    """The mean field's own Fock matrix over atomic orbitals, at the density of its orbitals."""
+    density = mf.make_rdm1()
+    # Only run_rhf's is kept: a user's object may have been given another Hamiltonian since.
+    known_density, fock = getattr(mf, "_converged_fock", (None, None))
+    if known_density is not None and np.allclose(density, known_density, rtol=0, atol=1e-12):
+        return fock
+    return np.asarray(mf.get_fock(dm=density))
+
+
+def _remember_fock(mf: scf.hf.RHF, density: np.ndarray, fock: np.ndarray) -> None:
+    mf._converged_fock = np.asarray(density), np.asarray(fock)
+
+
+def _drop_checkpoint_file(mf: scf.hf.RHF) -> None:
+    """PySCF opens a named temporary file for each SCF, which a killed process would leave behind."""
+    mf.chkfile = None
+    if file := vars(mf).pop("_chkfile", None):
+        file.close()
+
+
+def _memory_parts(n_ao: int, n_aux: int) -> tuple[int, int, int]:
+    """Bytes of the matrices (the metric, DIIS, eigenvectors), of the integrals, and of each thread's work."""
+    return 8 * (2 * n_aux**2 + 40 * n_ao**2), 8 * n_aux * triangle(n_ao), thread_bytes(n_ao, n_aux)
+
+
+def _coulomb_exchange(stack: PackedStack, team: Team, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """J and K of a symmetric density, from its factors: density = orbitals' diag(weights) orbitals."""
+    n = stack.shape[1]
+    if getattr(density, "mo_coeff", None) is not None:
+        weights, orbitals = density.mo_occ, density.mo_coeff  # type: ignore[attr-defined]
+    else:
+        weights, orbitals = np.linalg.eigh(density)
+    kept = abs(weights) > 1e-13 * abs(weights).max()
+    signs = np.sign(weights[kept])[:, None]
+    factor = np.ascontiguousarray((orbitals[:, kept] * np.sqrt(abs(weights[kept]))).T)
+    blocks = row_blocks(stack)
+
+    def partial_sums(thread: int) -> tuple[np.ndarray, np.ndarray]:
+        coulomb, exchange = np.zeros(triangle(n)), np.zeros((n, n))
+        for start, stop in blocks[thread :: team.size]:
+            rows = stack.read(start, stop)
+            half = factor @ stack.unpack(rows)
+            signed = half if signs.min() > 0 else half * signs
+            coulomb += (signed.reshape(len(rows), -1) @ factor.ravel()) @ rows
+            exchange += signed.reshape(-1, n).T @ half.reshape(-1, n)
+        return coulomb, exchange
+
+    coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*team.map(partial_sums, range(team.size))))
+    return stack.unpack(coulomb[None])[0], exchange
