@@ -1,0 +1,150 @@
+"""A split of the correlated orbitals into a fragment and its environment."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from pyscf import scf
+
+from mpccgen.chem.meanfield import check_mean_field
+from mpccgen.chem.molecule import frozen_count
+from mpccgen.errors import InputError
+
+_BLOCKS = ("occ_fragment", "occ_environment", "vir_fragment", "vir_environment")
+TOLERANCE = 1e-6  # on overlaps that should be 0 or 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fragment:
+    """Four blocks of orbitals, each a matrix of atomic-orbital coefficients with one orbital a column.
+
+    Any block may be empty. Occupied orbitals that are in neither occupied block are frozen. A fragment from `avas` also
+    has its eigenvalues (descending), and the occupied and virtual counts that its threshold chooses.
+    """
+
+    occ_fragment: np.ndarray
+    occ_environment: np.ndarray
+    vir_fragment: np.ndarray
+    vir_environment: np.ndarray
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    occ_eigenvalues: np.ndarray | None = field(default=None, kw_only=True)
+    vir_eigenvalues: np.ndarray | None = field(default=None, kw_only=True)
+    threshold_counts: tuple[int, int] | None = field(default=None, kw_only=True)
+    minao: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        blocks = {name: _as_block(name, getattr(self, name)) for name in _BLOCKS}
+        heights = {len(block) for block in blocks.values() if block.size}
+        if len(heights) > 1:
+            shapes = ", ".join(f"{name} {block.shape}" for name, block in blocks.items())
+            raise InputError(f"The blocks differ in height: {shapes}. Give each one row for each atomic orbital.")
+        height = max(heights or {len(block) for block in blocks.values()})
+        for name, block in blocks.items():
+            object.__setattr__(self, name, block if block.size else np.empty((height, 0)))
+
+    def __repr__(self) -> str:
+        return f"<Fragment: {self.n_frag_occ} of {self.n_occ} occupied, {self.n_frag_vir} of {self.n_vir} virtual>"
+
+    @property
+    def occupied(self) -> np.ndarray:
+        """The correlated occupied orbitals, the fragment's first."""
+        return np.hstack([self.occ_fragment, self.occ_environment])
+
+    @property
+    def virtual(self) -> np.ndarray:
+        """The virtual orbitals, the fragment's first."""
+        return np.hstack([self.vir_fragment, self.vir_environment])
+
+    @property
+    def n_frag_occ(self) -> int:
+        """The fragment's occupied orbitals."""
+        return self.occ_fragment.shape[1]
+
+    @property
+    def n_frag_vir(self) -> int:
+        """The fragment's virtual orbitals."""
+        return self.vir_fragment.shape[1]
+
+    @property
+    def n_occ(self) -> int:
+        """All correlated occupied orbitals."""
+        return self.n_frag_occ + self.occ_environment.shape[1]
+
+    @property
+    def n_vir(self) -> int:
+        """All virtual orbitals."""
+        return self.n_frag_vir + self.vir_environment.shape[1]
+
+
+def whole_space(mf: scf.hf.RHF, frozen: int | str = 0) -> Fragment:
+    """Every correlated orbital in the fragment: MPCC is then CCSD."""
+    occupied, virtual, warnings = correlated_orbitals(mf, frozen)
+    return Fragment(occupied, occupied[:, :0], virtual, virtual[:, :0], warnings=warnings)
+
+
+def empty_fragment(mf: scf.hf.RHF, frozen: int | str = 0) -> Fragment:
+    """No orbital in the fragment: MPCC is then MP2."""
+    occupied, virtual, warnings = correlated_orbitals(mf, frozen)
+    return Fragment(occupied[:, :0], occupied, virtual[:, :0], virtual, warnings=warnings)
+
+
+def correlated_orbitals(mf: scf.hf.RHF, frozen: int | str) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """The mean field's occupied orbitals above the frozen ones, its virtual ones, and any warning about that cut."""
+    check_mean_field(mf)
+    count = frozen_count(mf.mol, frozen)
+    order = np.argsort(mf.mo_energy, kind="stable")
+    filled = np.asarray(mf.mo_occ)[order] > 0
+    orbitals, energies = np.asarray(mf.mo_coeff)[:, order], np.asarray(mf.mo_energy)[order][filled]
+    warnings: tuple[str, ...] = ()
+    if 0 < count < len(energies) and energies[count] - energies[count - 1] < 1e-6:
+        warnings = (
+            f"Freezing {count} orbitals cuts a degenerate set, so the energy depends on an arbitrary choice. "
+            "Freeze all of the set or none of it.",
+        )
+    return orbitals[:, filled][:, count:], orbitals[:, ~filled], warnings
+
+
+def check_fragment(mf: scf.hf.RHF, fragment: Fragment) -> list[str]:
+    """Refuse orbitals that do not belong to this mean field. Returns warnings beyond the fragment's own."""
+    occupied, virtual, _ = correlated_orbitals(mf, 0)
+    if not isinstance(fragment, Fragment):
+        raise InputError(
+            f"The fragment is a {type(fragment).__name__}. Make one with mpccgen.avas or mpccgen.Fragment."
+        )
+    orbitals = np.hstack([fragment.occupied, fragment.virtual])
+    if len(orbitals) != len(occupied):
+        raise InputError(
+            f"The fragment's orbitals have {len(orbitals)} rows, but the basis has {len(occupied)} functions. "
+            "Give coefficients in this mean field's basis, one orbital a column."
+        )
+    duals = mf.get_ovlp() @ orbitals
+    error = abs(orbitals.T @ duals - np.eye(orbitals.shape[1])).max(initial=0)
+    if error > TOLERANCE:
+        raise InputError(
+            f"The fragment's orbitals are not orthonormal at this geometry (off by {error:.1e}). "
+            "Build them from this mean field's orbitals, and put each in one block only."
+        )
+    o = fragment.n_occ
+    mixing = max(abs(virtual.T @ duals[:, :o]).max(initial=0), abs(occupied.T @ duals[:, o:]).max(initial=0))
+    if mixing > TOLERANCE:
+        raise InputError(
+            f"The fragment's orbitals mix occupied with virtual ones (by {mixing:.1e}). "
+            "Rotate this mean field's occupied orbitals among themselves, and its virtual ones likewise."
+        )
+    if (missing := virtual.shape[1] - fragment.n_vir) > 0:
+        return [f"{missing} virtual orbitals are in neither the fragment nor its environment, and are left out."]
+    return []
+
+
+def semicanonical(fock: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+    """The orbitals rotated among themselves so that the Fock matrix is diagonal in them, in ascending order."""
+    return orbitals @ np.linalg.eigh(orbitals.T @ fock @ orbitals)[1]
+
+
+def _as_block(name: str, block: object) -> np.ndarray:
+    try:
+        array = np.asarray([] if block is None else block)
+    except ValueError:  # ragged
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu" or (array.size and array.ndim != 2) or not np.isfinite(array).all():
+        raise InputError(f"{name} must be a matrix of real, finite numbers, with one orbital a column.")
+    return np.array(array, dtype=np.float64)
