@@ -1,0 +1,131 @@
+"""Fragment orbitals by projection onto atomic functions (AVAS: Sayfutyarova, Sun, Chan and Knizia, 2017)."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from numbers import Real
+
+import numpy as np
+from pyscf import gto, scf
+
+from mpccgen.chem.fragment import Fragment, correlated_orbitals, semicanonical
+from mpccgen.chem.meanfield import fock_matrix
+from mpccgen.chem.molecule import checked_size
+from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference
+from mpccgen.chem.threads import serial_libraries
+from mpccgen.errors import InputError
+
+NEAR_CUT = 0.1  # of the threshold
+DEGENERATE = 1e-5
+NEARLY_WHOLE = 0.8  # of the doubles amplitudes
+
+
+def avas(
+    mf: scf.hf.RHF,
+    ao: str | Sequence[str] | None = None,
+    atoms: Iterable[int] | None = None,
+    minao: str | None = None,
+    threshold: float = 0.2,
+    frozen: int | str = 0,
+    size: tuple[int, int] | None = None,
+) -> Fragment:
+    """The orbitals that lie in the span of some functions of a reference basis, by at least the threshold.
+
+    ao: labels such as "C", "C 2p" or "0 C 2pz"; by default every function.
+    atoms: atom numbers, from 0; by default every real atom. With `ao`, the intersection.
+    minao: the reference basis; by default def2-svp, or minao when a label names a shell.
+    frozen: the number of lowest orbitals left uncorrelated, or "core".
+    size: keep this many (occupied, virtual) orbitals, whatever the threshold.
+    """
+    check_threshold(threshold)
+    occupied, virtual, frozen_warnings = correlated_orbitals(mf, frozen)
+    reference = choose_reference(mf.mol, ao, atoms, minao)
+    if size is not None:
+        size = checked_size(size, occupied.shape[1], virtual.shape[1])
+    fock = fock_matrix(mf)
+    with serial_libraries():
+        overlaps = _orthonormal_overlaps(mf.mol, reference)
+        occ_weights, occupied = _by_weight(overlaps, occupied)
+        vir_weights, virtual = _by_weight(overlaps, virtual)
+        counts = int((occ_weights >= threshold).sum()), int((vir_weights >= threshold).sum())
+        I, A = size or counts
+        blocks = [semicanonical(fock, C) for C in (occupied[:, :I], occupied[:, I:], virtual[:, :A], virtual[:, A:])]
+    cut = threshold if size is None else None
+    warnings = (
+        *frozen_warnings,
+        *_size_warnings(mf.mol, reference, I * A, len(occ_weights) * len(vir_weights), (I, A)),
+        *_cut_warnings("occupied", occ_weights, I, cut),
+        *_cut_warnings("virtual", vir_weights, A, cut),
+    )
+    return Fragment(
+        *blocks,
+        warnings=warnings,
+        occ_eigenvalues=occ_weights,
+        vir_eigenvalues=vir_weights,
+        threshold_counts=counts,
+        minao=reference.name,
+    )
+
+
+def check_threshold(threshold: float) -> None:
+    """Refuse a threshold that is not strictly between 0 and 1, where the eigenvalues lie."""
+    if not (isinstance(threshold, Real) and 0 < float(threshold) < 1):
+        raise InputError(f"The threshold is {threshold!r:.40}. It must lie above 0 and below 1; the default is 0.2.")
+
+
+def _orthonormal_overlaps(mol: gto.Mole, reference: Reference) -> np.ndarray:
+    """X such that X' X is the projector onto the chosen functions, over the molecule's basis."""
+    chosen = list(reference.chosen)
+    if not chosen:
+        return np.empty((0, mol.nao))
+    values, vectors = np.linalg.eigh(reference.mol.intor_symmetric("int1e_ovlp")[np.ix_(chosen, chosen)])
+    independent = values > 1e-12
+    orthonormal = vectors[:, independent] / np.sqrt(values[independent])
+    return orthonormal.T @ gto.intor_cross("int1e_ovlp", reference.mol, mol)[chosen]
+
+
+def _by_weight(overlaps: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The projector's eigenvalues and eigenvectors among the orbitals, the largest first."""
+    projected = overlaps @ orbitals
+    weights, rotation = np.linalg.eigh(projected.T @ projected)
+    return weights[::-1].clip(0, 1), orbitals @ rotation[:, ::-1].copy()
+
+
+def _size_warnings(
+    mol: gto.Mole, reference: Reference, singles: int, all_singles: int, size: tuple[int, int]
+) -> Iterator[str]:
+    if singles == 0:
+        remedy = " Choose more functions, a larger --minao or a lower --threshold." if all_singles else ""
+        yield f"The fragment has {size[0]} occupied and {size[1]} virtual orbitals, so no CCSD was done.{remedy}"
+    elif singles**2 >= NEARLY_WHOLE * all_singles**2:
+        extent = "the whole space" if singles == all_singles else "nearly the whole space"
+        yield (
+            f"The fragment is {extent}, so this run is CCSD, at CCSD's price. "
+            "For a cheaper one, choose fewer --atoms or a --minao that is smaller than the basis."
+        )
+    elif _is_minimal(mol, reference):
+        yield (
+            "The fragment is minimal (one function for each atomic orbital), which is not reliably better than MP2 "
+            "for energy differences. Prefer whole atoms with --minao def2-svp."
+        )
+
+
+def _is_minimal(mol: gto.Mole, reference: Reference) -> bool:
+    """Whether the functions go no further than the free atoms' shells, and the p shell beside a filled s shell."""
+    return all(
+        atomic_occupation(mol.atom_pure_symbol(f.atom), f._replace(l="s") if f.l == "p" else f) > 0
+        for f in reference.chosen.values()
+    )
+
+
+def _cut_warnings(space: str, weights: np.ndarray, count: int, threshold: float | None) -> Iterator[str]:
+    if 0 < count < len(weights) and weights[count - 1] - weights[count] < DEGENERATE:
+        yield (
+            f"The fragment cuts a degenerate set of {space} orbitals (AVAS eigenvalue {weights[count]:.5f}), so the "
+            "energy depends on an arbitrary choice. Change --threshold or --size to take all of the set or none of it."
+        )
+    elif threshold is not None and len(weights):
+        nearest = weights[abs(weights - threshold).argmin()]
+        if abs(nearest - threshold) < NEAR_CUT * min(threshold, 1 - threshold):
+            yield (
+                f"The {space} AVAS eigenvalue {nearest:.4f} is near the cut at {threshold:g}, so a similar geometry "
+                "may get another fragment. Move --threshold into a gap, or fix the counts with --size."
+            )
