@@ -1,0 +1,138 @@
+"""PySCF molecules from geometries, and the sizes of a job before its SCF."""
+
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+
+from pyscf import gto
+from pyscf.data import elements
+
+from mpccgen.chem.basis import core_potential, fitting_basis, fitting_size, lacks_core, library_name, shells_of
+from mpccgen.chem.geometry import Geometry, bonds
+from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference, real_atoms
+from mpccgen.errors import InputError, unknown
+
+__all__ = ["build_molecule", "checked_size", "estimate_sizes", "fitting_basis", "frozen_count"]
+
+
+def build_molecule(
+    geometry: Geometry, basis: str, charge: int | None = None, ghosts: Iterable[int] = ()
+) -> tuple[gto.Mole, list[str]]:
+    """A closed-shell molecule, and notices for the user. `charge` defaults to the geometry's, else to 0.
+
+    The atoms numbered in `ghosts` keep their basis functions and lose all else.
+    """
+    name, ghosts = library_name(basis), set(ghosts)
+    charge = (geometry.charge or 0) if charge is None else charge
+    if not _is_whole(charge):
+        raise InputError(f"The charge must be a whole number, not {charge!r:.40}.")
+    for symbol in dict.fromkeys(geometry.symbols):
+        if symbol not in elements.ELEMENTS[1:]:
+            raise unknown("element", symbol, elements.ELEMENTS[1:])
+        shells_of(name, symbol)
+    real = [symbol for atom, symbol in enumerate(geometry.symbols) if atom not in ghosts]
+    ecp = _core_potentials(name, real)
+    electrons = sum(elements.charge(symbol) - (ecp[symbol][0] if symbol in ecp else 0) for symbol in real) - charge
+    subject = f"With charge {charge}, {geometry.source or 'the molecule'} has {electrons} electrons"
+    if electrons <= 0:
+        raise InputError(f"{subject}. Give a lower charge.")
+    if electrons % 2:
+        raise InputError(
+            f"{subject}, so it is a radical. Only closed shells are supported: check the atoms and --charge."
+        )
+    atoms = [
+        (f"ghost-{symbol}" if atom in ghosts else symbol, tuple(map(float, position)))
+        for atom, (symbol, position) in enumerate(zip(geometry.symbols, geometry.coordinates))
+    ]
+    mol = gto.M(atom=atoms, unit="angstrom", basis=name, ecp=ecp, charge=int(charge), verbose=0, parse_arg=False)
+    if electrons > 2 * mol.nao:
+        raise InputError(f"{subject}, more than its {mol.nao} basis functions hold. Check --charge and --basis.")
+    notices = [
+        f"{symbol} has the effective core potential of {name}, in place of {potential[0]} electrons."
+        for symbol, potential in ecp.items()
+    ]
+    return mol, notices
+
+
+def frozen_count(mol: gto.Mole, frozen: int | str | None) -> int:
+    """The number of lowest orbitals left uncorrelated. "core" counts real atoms' cores, less their potentials'."""
+    occupied = mol.nelectron // 2
+    if isinstance(frozen, str) and frozen.strip().lower() == "core":
+        return min(int(elements.chemcore(mol)), occupied)
+    count = 0 if frozen is None else frozen
+    if isinstance(count, str) and count.strip().isdecimal() and len(count) < 10:
+        count = int(count)
+    if not _is_whole(count) or not 0 <= int(count) <= occupied:
+        raise InputError(
+            f"Cannot freeze {frozen!r:.40} orbitals: the molecule has {occupied} occupied ones. "
+            f"For --frozen give a number from 0 to {occupied}, or 'core'."
+        )
+    return int(count)
+
+
+def checked_size(size: Sequence[int], o: int, v: int) -> tuple[int, int]:
+    """A fragment's occupied and virtual counts, if the molecule has that many."""
+    counts = list(size) if isinstance(size, Iterable) else []
+    if len(counts) != 2 or not all(_is_whole(count) and 0 <= count <= most for count, most in zip(counts, (o, v))):
+        raise InputError(
+            f"A fragment cannot have the size {size!r:.40}. For --size give two counts: "
+            f"0 to {o} occupied orbitals, and 0 to {v} virtual ones."
+        )
+    return int(counts[0]), int(counts[1])
+
+
+def estimate_sizes(
+    mol: gto.Mole,
+    auxbasis: str | dict | None = None,
+    frozen: int | str = 0,
+    ao: str | Sequence[str] | None = None,
+    atoms: Iterable[int] | None = None,
+    minao: str | None = None,
+    size: tuple[int, int] | None = None,
+) -> dict[str, int]:
+    """The sizes o, v, I, A and Q with no SCF, which also checks these options. I and A are estimates."""
+    sizes = space_sizes(mol, auxbasis, frozen)
+    o, v = sizes["o"], sizes["v"]
+    reference = choose_reference(mol, ao, atoms, minao)
+    I, A = _estimate_fragment(mol, reference, mol.nelectron // 2 - o) if size is None else checked_size(size, o, v)
+    return {"o": o, "v": v, "I": max(0, min(I, o)), "A": max(0, min(A, v)), "Q": sizes["Q"]}
+
+
+def space_sizes(mol: gto.Mole, auxbasis: str | dict | None = None, frozen: int | str = 0) -> dict[str, int]:
+    """The sizes o, v and Q, for a method that takes no fragment and so needs no reference basis."""
+    occupied = mol.nelectron // 2
+    n_aux = fitting_size(mol, auxbasis, correlation=True)
+    return {"o": occupied - frozen_count(mol, frozen), "v": int(mol.nao) - occupied, "Q": n_aux}
+
+
+def _estimate_fragment(mol: gto.Mole, reference: Reference, frozen: int) -> tuple[int, int]:
+    """Count the free atoms' electrons in the chosen functions. A bond that leaves the fragment brings one more."""
+    functions = list(reference.chosen.values())
+    real, used = real_atoms(mol), {function.atom for function in functions}
+    if len(used) == len(real) and len(functions) == reference.mol.nao:
+        return mol.nelectron // 2 - frozen, len(functions) - mol.nelectron // 2
+    bonded = bonds(Geometry(tuple(mol.atom_pure_symbol(atom) for atom in real), mol.atom_coords("angstrom")[real]))
+    inside = [k for k, atom in enumerate(real) if atom in used]
+    cut_bonds = int(bonded[inside].sum() - bonded[inside][:, inside].sum())
+    electrons = sum(atomic_occupation(mol.atom_pure_symbol(function.atom), function) for function in functions)
+    filled = min(len(functions), math.ceil((electrons + cut_bonds) / 2 - 1e-9))
+    with_core = {function.atom for function in functions if (function.n, function.l) == (1, "s")}
+    core = sum(elements.chemcore_atm[elements.charge(mol.atom_symbol(atom))] for atom in with_core)
+    return filled - min(core, frozen), len(functions) - filled + cut_bonds // 4
+
+
+def _core_potentials(name: str, symbols: list[str]) -> dict[str, list]:
+    potentials = {}
+    for symbol in dict.fromkeys(symbols):
+        if potential := core_potential(name, symbol):
+            potentials[symbol] = potential
+        elif lacks_core(name, symbol):
+            raise InputError(
+                f"The basis {name!r} has no core functions for {symbol}, and no core potential comes with it. "
+                "Choose another, such as def2-svp, or set up the RHF with its potential in Python."
+            )
+    return potentials
+
+
+def _is_whole(number: object) -> bool:
+    return isinstance(number, Integral) and not isinstance(number, bool)
