@@ -57,6 +57,7 @@ class Program:
     outputs: tuple[Tensor, ...]
     statements: tuple[Statement, ...]
     streams: Mapping[Tensor, tuple[int, ...]]  # the axes over which a tensor is streamed
+    kept: frozenset[Tensor]  # stored whatever their size
     sizes: Mapping[str, int]
     largest: int
 

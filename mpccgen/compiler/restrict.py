@@ -78,6 +78,7 @@ class _Restriction:
         self.assignments: list[Assignment] = []
         self.calls: dict[int, Call] = {}
         self.streams: dict[Tensor, tuple[int, ...]] = {}
+        self.kept: set[Tensor] = set()
 
     def program(self) -> Program:
         kernel = self.kernel
@@ -97,9 +98,8 @@ class _Restriction:
                 self.compute(part)
             else:
                 self.call(self.operations[part.tensor], part)
-        program = Program(
-            kernel.name, kernel.summary, tuple(inputs.values()), results, (), self.streams, kernel.sizes, self.largest
-        )
+        signature = (kernel.name, kernel.summary, tuple(inputs.values()), results)
+        program = Program(*signature, (), self.streams, frozenset(self.kept), kernel.sizes, self.largest)
         return program.with_statements([*self.assignments, *self.calls.values()])
 
     def size(self, block: Block) -> int:
@@ -178,6 +178,7 @@ class _Restriction:
             blocks = self.merged([block for block in blocks if self.size(block) <= self.largest], part, self.largest)
         tensors = [self.stored(part, block) for block in blocks]
         self.address(part, tensors)
+        self.kept.update(tensors if definition.stored else ())
         for tensor in tensors:
             out = tuple(map(fresh, tensor.spaces))
             terms = collect(inlined(Term(ONE, (Factor(part.tensor, out),), out), 0, self.sums[part]))

@@ -1,0 +1,163 @@
+"""Order each product into pairwise contractions by opt_einsum's search, reusing what other terms have computed."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from opt_einsum.paths import DynamicProgramming
+
+from mpccgen.dsl import Tensor
+from mpccgen.dsl.canonical import collect, symmetries, tidy
+from mpccgen.dsl.terms import ONE, Factor, Term
+
+from .program import Assignment, Program, shape_code, with_symmetries, within
+from .substitute import blockless
+
+# What moving one element through memory costs, in the flops that a matrix product does meanwhile.
+READ, WRITE = 10, 40
+OVERSIZED = 100  # more for each element that must be tiled
+SECOND_PASS = 100_000  # for each element of a stream that would have to be computed again
+
+
+def order(program: Program) -> Program:
+    planner = _Planner(program)
+    terms = [term for assignment in program.assignments.values() for term in assignment.terms]
+    # The dearest terms choose their paths first, and the cheaper ones take what those leave.
+    ordered = {term: planner.unary(term) for term in sorted(dict.fromkeys(terms), key=planner.cost, reverse=True)}
+    statements = [
+        replace(s, terms=tuple(ordered[term] for term in s.terms)) if isinstance(s, Assignment) else s
+        for s in program.statements
+    ]
+    return program.with_statements([*statements, *planner.products.values()])
+
+
+def _contents(factors: Sequence[Factor]) -> tuple[str, ...]:
+    return tuple(sorted(factor.tensor.name for factor in factors))
+
+
+class _Planner:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.names = program.names()
+        self.products: dict[Tensor, Assignment] = {}
+        self.blocks: dict[tuple, list[Tensor]] = defaultdict(list)  # of each product, with axes in canonical order
+        self.contents: set[tuple[str, ...]] = set()
+        self.streams = {t: axes for t, axes in program.streams.items() if t in program.assignments}
+        self.late = set(self.streams)  # what is not known until a stream has been run through
+        for statement in program.statements:
+            if self.late.intersection(statement.reads):
+                self.late.update(statement.writes)
+
+    def cost(self, term: Term) -> int:
+        if len(term.factors) < 3:
+            return 2 * self.program.size(term.uses) * (len(term.factors) - 1)
+        return self.search(term)[0]
+
+    def unary(self, term: Term) -> Term:
+        """The term with its product computed beforehand."""
+        if len(term.factors) == 1:
+            return term
+        for n in reversed(range(len(term.factors))):
+            if len((alone := term.part([n])).out) < len(term.factors[n].indices):  # a trace, or a sum of its own
+                factor, sign = self.known(alone) or self.store(alone, alone)
+                term = term.splice([n], factor).times(sign)
+        # The search sets scalars aside, which would shift the positions of factors behind them.
+        term = term._replace(factors=tuple(sorted(term.factors, key=lambda factor: not factor.indices)))
+        factor, sign = self.build(term, self.search(term)[1])
+        return tidy(term._replace(factors=(factor,)).times(sign))
+
+    def build(self, term: Term, tree: Any) -> tuple[Factor, int]:
+        if isinstance(tree, int):
+            return term.factors[tree], 1
+        product = term.part(_leaves(tree))
+        if known := self.known(product):
+            return known
+        (first, first_sign), (second, second_sign) = (self.build(term, branch) for branch in tree)
+        return self.store(product, Term(ONE * first_sign * second_sign, (first, second), product.out))
+
+    def known(self, product: Term) -> tuple[Factor, int] | None:
+        if _contents(product.factors) in self.contents:
+            key, orders = blockless(product)
+            for tensor in self.blocks.get(key, ()):
+                for out, sign in orders:
+                    if within([index.space for index in out], tensor.spaces):
+                        return Factor(tensor, out), sign
+        return None
+
+    def store(self, product: Term, step: Term) -> tuple[Factor, int]:
+        key, orders = blockless(product)
+        out, sign = min(orders, key=lambda way: [index.space.name for index in way[0]])
+        spaces = [index.space for index in out]
+        stems = dict.fromkeys(factor.tensor.name.split("_")[0] for factor in product.factors)
+        name = self.names.new("_".join([*sorted(stems)[:4], *filter(None, [shape_code(spaces)])]))
+        tensor = with_symmetries(name, spaces, symmetries([product._replace(out=out)]))
+        self.products[tensor] = Assignment(tensor, collect([step._replace(out=out, sources=frozenset()).times(sign)]))
+        for smaller in [block for block in self.blocks[key] if within(block.spaces, spaces)]:
+            indices = tuple(space.nth(n) for n, space in enumerate(smaller.spaces))
+            self.products[smaller] = Assignment(smaller, (Term(ONE, (Factor(tensor, indices),), indices),))
+            self.blocks[key].remove(smaller)
+        self.blocks[key].append(tensor)
+        self.contents.add(_contents(product.factors))
+        if self.late.intersection(factor.tensor for factor in product.factors):
+            self.late.add(tensor)
+        return Factor(tensor, out), sign
+
+    def search(self, term: Term) -> tuple[int, Any]:
+        """The cost and the tree of the cheapest path."""
+        size, everything = self.program.size, range(len(term.factors))
+        if len(term.factors) == 2:
+            return 0, (0, 1)
+
+        @cache
+        def part(mask: int) -> tuple[frozenset, int, bool, int, bool]:
+            """Open indices, elements, whether it is known, the size of the stream whose loop it is in, and lateness."""
+            product = term.part(n for n in everything if mask >> n & 1)
+            out = frozenset(product.out)
+            inside = [
+                size(f.tensor.spaces)
+                for f in product.factors
+                if f.tensor in self.streams and out.issuperset(f.indices[n] for n in self.streams[f.tensor])
+            ]
+            late = any(factor.tensor in self.late for factor in product.factors)
+            return out, size(out), bool(self.known(product)), sum(inside), late
+
+        def step(left: int, right: int) -> int:
+            (out1, size1, _, stream1, late1), (out2, size2, _, stream2, late2) = part(left), part(right)
+            _, result, _, stream, _ = part(left | right)
+            cost = 2 * size(out1 | out2) + READ * (size1 + size2) + WRITE * result
+            if result > self.program.largest:
+                leaves_loop = (stream1 or stream2) and not stream
+                cost += result * (SECOND_PASS if leaves_loop else OVERSIZED)
+            return cost + SECOND_PASS * (stream1 * late2 + stream2 * late1)
+
+        def compare(cost1: int, cost2: int, both: frozenset, *state: Any) -> None:
+            """The search's hook for a cost function: offers a way to contract the union of two subsets."""
+            _, _, left, right, best, _, _, inputs, shared, _, *trees = state
+            mask = left | right
+            cost = 0 if part(mask)[2] else cost1 + cost2 + step(left, right)
+            if mask not in best or cost < best[mask][1]:
+                summed = shared.difference(*(legs for n, legs in enumerate(inputs) if not mask >> n & 1))
+                best[mask] = (both - summed, cost, tuple(trees))
+
+        number = {index: chr(97 + n) for n, index in enumerate(term.uses)}
+        path = DynamicProgramming(minimize=compare, cost_cap=False)(  # type: ignore[arg-type]
+            [frozenset(number[index] for index in factor.indices) for factor in term.factors],
+            frozenset(number[index] for index in term.out),
+            {number[index]: size([index]) for index in term.uses},
+        )
+        total = 0
+        nodes: list[tuple[int, Any]] = [(1 << n, n) for n in everything]
+        for positions in path:
+            taken = [nodes.pop(position) for position in sorted(positions, reverse=True)]
+            if len(taken) == 2:
+                (left, left_tree), (right, right_tree) = taken
+                total += step(left, right)
+                taken = [(left | right, (left_tree, right_tree))]
+            nodes += taken
+        return total, nodes[0][1]
+
+
+def _leaves(tree: Any) -> list[int]:
+    return [tree] if isinstance(tree, int) else [leaf for branch in tree for leaf in _leaves(branch)]
