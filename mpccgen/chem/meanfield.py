@@ -77,9 +77,9 @@ def fock_matrix(mf: scf.hf.RHF) -> np.ndarray:
     """The mean field's own Fock matrix over atomic orbitals, at the density of its orbitals."""
     density = mf.make_rdm1()
     # Only run_rhf's is kept: a user's object may have been given another Hamiltonian since.
-    known_density, fock = getattr(mf, "_converged_fock", (None, None))
-    if known_density is not None and np.allclose(density, known_density, rtol=0, atol=1e-12):
-        return fock
+    known = getattr(mf, "_converged_fock", None)
+    if known is not None and np.allclose(density, known[0], rtol=0, atol=1e-12):
+        return known[1]
     return np.asarray(mf.get_fock(dm=density))
 
 

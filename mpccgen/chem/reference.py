@@ -124,7 +124,7 @@ def _checked_atoms(mol: gto.Mole, atoms: Iterable[int] | None) -> list[int]:
         return real_atoms(mol)
     if isinstance(atoms, str) or not isinstance(atoms, Iterable):
         raise InputError(f"The atoms must be a list of numbers such as [0, 1], not {atoms!r:.60}.")
-    given = set()
+    given: set[int] = set()
     for atom in atoms:
         if isinstance(atom, bool) or not isinstance(atom, Integral) or not 0 <= int(atom) < mol.natm:
             existing = _listing([f"{k} {mol.atom_pure_symbol(k)}" for k in range(mol.natm)])
