@@ -117,10 +117,13 @@ def _is_minimal(mol: gto.Mole, reference: Reference) -> bool:
 
 
 def _cut_warnings(space: str, weights: np.ndarray, count: int, threshold: float | None) -> Iterator[str]:
-    if 0 < count < len(weights) and weights[count - 1] - weights[count] < DEGENERATE:
+    cuts_a_set = 0 < count < len(weights) and weights[count - 1] - weights[count] < DEGENERATE
+    # Whether a threshold that lies on a set does cut it is up to rounding.
+    on_a_set = threshold is not None and (abs(weights - threshold) < DEGENERATE).sum() > 1
+    if cuts_a_set or on_a_set:
         yield (
-            f"The fragment cuts a degenerate set of {space} orbitals (AVAS eigenvalue {weights[count]:.5f}), so the "
-            "energy depends on an arbitrary choice. Change --threshold or --size to take all of the set or none of it."
+            f"The fragment cuts a degenerate set of {space} orbitals, so the energy depends on an arbitrary choice. "
+            "Change --threshold or --size to take all of the set or none of it."
         )
     elif threshold is not None and len(weights):
         nearest = weights[abs(weights - threshold).argmin()]

@@ -40,7 +40,7 @@ def run_rhf(
         stack = fitting.integrals(np.float64, spill, team)
         mf.get_jk = lambda mol=None, dm=None, *_, **__: _coulomb_exchange(stack, team, dm)
         try:
-            mf.kernel(guess_density)
+            mf.kernel(guess_density if np.shape(guess_density) == (mol.nao, mol.nao) else None)
         finally:
             del mf.get_jk, mf.post_kernel
             stack.close()

@@ -1,5 +1,6 @@
 """The functions of a reference basis that define a fragment, chosen by labels and atoms."""
 
+import functools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,9 +10,10 @@ from typing import NamedTuple
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis import core_potential, lacks_core, library_name, shells_of
+from mpccgen.chem.basis import core_potential, element_of, lacks_core, library_name, shells_of
 from mpccgen.errors import InputError
 
+_KIND = "reference basis (--minao)"
 _LABEL = re.compile(
     r"(?:(?P<atom>\d{1,9})(?: |$))?"
     r"(?:(?P<symbol>[a-z]{1,2}(?:[@_]?\d{1,9})?)(?: |$))?"
@@ -48,7 +50,7 @@ class _Label:
     component: str
 
     def names_atom(self, mol: gto.Mole, atom: int) -> bool:
-        symbols = (None, mol.atom_pure_symbol(atom).lower(), mol.atom_symbol(atom).lower())
+        symbols = (None, _element(mol, atom).lower(), mol.atom_symbol(atom).lower())
         return self.atom in (None, atom) and self.symbol in symbols
 
     def names(self, mol: gto.Mole, function: Function) -> bool:
@@ -59,37 +61,39 @@ class _Label:
 def choose_reference(
     mol: gto.Mole, ao: str | Sequence[str] | None, atoms: Iterable[int] | None, minao: str | None
 ) -> Reference:
-    """The functions that match any label and lie on any of the atoms. Every label must match one."""
+    """The functions that match any label and lie on any of the atoms, ghosts aside.
+
+    Every label must match a function, if only a ghost's, so that the same options serve a dimer and its monomers.
+    """
     labels = _parse_labels(ao)
-    default = "minao" if any(label.l for label in labels) else "def2-svp"
-    name = library_name(default if minao is None else minao, "reference basis")
-    allowed = _checked_atoms(mol, atoms)
+    name = _reference_name(labels, minao)
+    allowed, real = _checked_atoms(mol, atoms), set(real_atoms(mol))
     for label in labels:
-        if not any(label.names_atom(mol, atom) for atom in allowed):
-            among = "" if atoms is None else " among those chosen with --atoms"
-            existing = _listing([f"{atom} {mol.atom_pure_symbol(atom)}" for atom in allowed])
-            raise InputError(f"The label {label.text!r} matches no atom{among}. The atoms are: {existing}.")
-    used = [atom for atom in allowed if not labels or any(label.names_atom(mol, atom) for label in labels)]
-    reference = _reference_molecule(mol, used, name)
-    functions = [
-        Function(used[atom], int(shell[:-1]), shell[-1], component)
-        for atom, _, shell, component in reference.ao_labels(fmt=False)
-    ]
-    for label in labels:
-        if not any(label.names(mol, function) for function in functions):
-            existing = _listing(
-                [
-                    f"{mol.atom_pure_symbol(f.atom)} {f.n}{f.l}{f.component if label.component else ''}"
-                    for f in functions
-                    if label.names_atom(mol, f.atom)
-                ]
-            )
-            raise InputError(
-                f"The label {label.text!r} matches no function of the reference basis {name!r}, which has: "
-                f"{existing}. Choose from those, or give a larger --minao."
-            )
+        _check_label(mol, label, allowed, name)
+    used = [a for a in allowed if a in real and (not labels or any(label.names_atom(mol, a) for label in labels))]
+    _check_cores(mol, used, name)
+    reference, functions = _functions(mol, used, name)
     chosen = {k: f for k, f in enumerate(functions) if not labels or any(label.names(mol, f) for label in labels)}
     return Reference(name, reference, chosen)
+
+
+def options_for_each(mols: Sequence[gto.Mole], ao: str | Sequence[str] | None, minao: str | None) -> list[dict]:
+    """One fragment rule for several species, as each one's `ao`, `atoms` and `minao`.
+
+    A species takes the labels that match in it. Only a label that matches in none is refused.
+    """
+    labels = _parse_labels(ao)
+    name = _reference_name(labels, minao)
+    texts: list[list[str]] = [[] for _ in mols]
+    for label in labels:
+        for mol, own in zip(mols, texts):
+            if any(label.names(mol, f) for f in _candidates(mol, label, real_atoms(mol), name)):
+                own.append(label.text)
+        if not any(label.text in own for own in texts):
+            everything = functools.reduce(gto.conc_mol, mols)
+            _check_label(everything, label, real_atoms(everything), name)
+            raise InputError(f"The label {label.text!r} matches in no species. Leave out the atom's number.")
+    return [{"ao": own or None, "atoms": [] if labels and not own else None, "minao": name} for own in texts]
 
 
 def atomic_occupation(element: str, function: Function) -> float:
@@ -118,40 +122,76 @@ def _parse_labels(ao: str | Sequence[str] | None) -> list[_Label]:
     return labels
 
 
+def _reference_name(labels: list[_Label], minao: str | None) -> str:
+    default = "minao" if any(label.l for label in labels) else "def2-svp"
+    return library_name(default if minao is None else minao, "reference basis")
+
+
+def _check_label(mol: gto.Mole, label: _Label, atoms: list[int], name: str) -> None:
+    candidates = _candidates(mol, label, atoms, name)
+    if not candidates:
+        among = "" if len(atoms) == mol.natm else " among those chosen"
+        raise InputError(
+            f"The label {label.text!r} matches no atom{among}. The atoms are: {_atom_listing(mol, atoms)}."
+        )
+    if not any(label.names(mol, function) for function in candidates):
+        existing = [f"{_element(mol, f.atom)} {f.n}{f.l}{f.component if label.component else ''}" for f in candidates]
+        raise InputError(
+            f"The label {label.text!r} matches no function of the reference basis {name!r}, which has: "
+            f"{_listing(existing)}. Choose from those, or give a larger --minao."
+        )
+
+
+def _candidates(mol: gto.Mole, label: _Label, atoms: list[int], name: str) -> list[Function]:
+    return _functions(mol, [atom for atom in atoms if label.names_atom(mol, atom)], name)[1]
+
+
 def _checked_atoms(mol: gto.Mole, atoms: Iterable[int] | None) -> list[int]:
-    """The real atoms among those given. Ghosts are passed over, so that one list serves a dimer and its monomers."""
     if atoms is None:
-        return real_atoms(mol)
+        return list(range(mol.natm))
     if isinstance(atoms, str) or not isinstance(atoms, Iterable):
         raise InputError(f"The atoms must be a list of numbers such as [0, 1], not {atoms!r:.60}.")
     given: set[int] = set()
     for atom in atoms:
         if isinstance(atom, bool) or not isinstance(atom, Integral) or not 0 <= int(atom) < mol.natm:
-            existing = _listing([f"{k} {mol.atom_pure_symbol(k)}" for k in range(mol.natm)])
+            existing = _atom_listing(mol, range(mol.natm))
             raise InputError(f"There is no atom {atom!s:.60}. Atoms count from 0 to {mol.natm - 1}: {existing}.")
         given.add(int(atom))
-    return [atom for atom in real_atoms(mol) if atom in given]
+    return sorted(given)
 
 
-def _reference_molecule(mol: gto.Mole, atoms: list[int], name: str) -> gto.Mole:
-    if not atoms:
-        return gto.Mole(verbose=0)
-    basis, potentials = {}, {}
+def _check_cores(mol: gto.Mole, atoms: list[int], name: str) -> None:
     for atom in atoms:
-        element = mol.atom_pure_symbol(atom)
-        basis[element] = shells_of(name, element, "reference basis (--minao)")
-        if lacks_core(name, element):
-            # The potential only makes PySCF number the shells from above the core.
-            potentials[element] = core_potential(name, element) or core_potential("def2-svp", element)
-        elif mol.atom_nelec_core(atom):
+        element = _element(mol, atom)
+        shells_of(name, element, _KIND)
+        if mol.atom_nelec_core(atom) and not lacks_core(name, element):
             working = "def2-svp" if elements.charge(element) > 36 else "the molecule's own basis"
             raise InputError(
                 f"The reference basis {name!r} is all-electron, but atom {atom} ({element}) has a core potential. "
                 f"For --minao give {working}, or leave that atom out of the fragment."
             )
-    geometry = [(mol.atom_pure_symbol(atom), mol.atom_coord(atom)) for atom in atoms]
+
+
+def _functions(mol: gto.Mole, atoms: list[int], name: str) -> tuple[gto.Mole, list[Function]]:
+    """The reference basis on some atoms, and its functions in order."""
+    if not atoms:
+        return gto.Mole(verbose=0), []
+    geometry = [(_element(mol, atom), mol.atom_coord(atom)) for atom in atoms]
+    basis = {element: shells_of(name, element, _KIND) for element, _ in geometry}
+    # A potential only makes PySCF number the shells from above the core. minao has none, and follows def2's.
+    potentials = {e: core_potential(name, e) or core_potential("def2-svp", e) for e in basis if lacks_core(name, e)}
     ecp = {element: potential for element, potential in potentials.items() if potential}
-    return gto.M(atom=geometry, unit="bohr", basis=basis, ecp=ecp, spin=None, cart=mol.cart, verbose=0)
+    reference = gto.M(atom=geometry, unit="bohr", basis=basis, ecp=ecp, spin=None, cart=mol.cart, verbose=0)
+    labels = reference.ao_labels(fmt=False)
+    return reference, [Function(atoms[k], int(shell[:-1]), shell[-1], component) for k, _, shell, component in labels]
+
+
+def _element(mol: gto.Mole, atom: int) -> str:
+    return element_of(mol.atom_symbol(atom))
+
+
+def _atom_listing(mol: gto.Mole, atoms: Iterable[int]) -> str:
+    return _listing([f"{atom} {_element(mol, atom)}" for atom in atoms])
 
 
 def _listing(names: list[str], most: int = 30) -> str:

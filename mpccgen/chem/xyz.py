@@ -1,8 +1,8 @@
 """XYZ files, as people and programs save them. No text from a file is ever evaluated."""
 
 import codecs
+import csv
 import re
-import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,10 +29,17 @@ _UNIT_SPELLINGS = {"a": "angstrom", "ang": "angstrom", "\u00e5": "angstrom", "au
 _ELEMENTS = {
     key: symbol for number, symbol in enumerate(elements.ELEMENTS) if number for key in (symbol.lower(), str(number))
 } | {"d": "H", "t": "H"}
-_MINUS_SIGNS = re.compile("[\u2010-\u2015\u2212\ufe63\uff0d]")
-_INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff\x1a]")
+# Not Unicode's own normalisation, which would turn a superscript into a digit, and so into another number.
+_TO_ASCII = {
+    **{code: chr(code) for code in range(128)},
+    **{code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)},  # full-width forms
+    **dict.fromkeys([*range(0x2010, 0x2016), 0x2212, 0xFE63], "-"),
+    **dict.fromkeys([*range(0x2000, 0x200B), 0xA0, 0x202F, 0x3000], " "),
+    **dict.fromkeys([*range(0x200B, 0x2010), 0x2060, 0xFEFF], ""),  # invisible
+}
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+))?", re.ASCII | re.IGNORECASE)
 _ATOM_LABEL = re.compile(r"([a-z]{1,2})(?:[_:-]?\d+[a-z']?|\(\d+\))?|0*(\d{1,3})(?:\.0*)?", re.ASCII)
+_SEPARATOR = re.compile(r"[^\s,;|]*\s*([,;|])")
 _COUNT = re.compile(r"[\s\"']*(\d{1,18})(?:\.0*)?(?: +atoms?)?[\s\"',;|]*(?:[#!].*)?", re.ASCII | re.IGNORECASE)
 _CHARGE = re.compile(r"(?<![\w-])charge\s*=\s*[\"']?([^\s\"';]*)", re.IGNORECASE)
 _PROPERTIES = re.compile(r"(?<![\w-])properties\s*=\s*[\"']?(\w+:[^\s\"']*)", re.IGNORECASE)
@@ -71,6 +78,7 @@ def read_xyz(path: str | Path, unit: str = "angstrom") -> list[Geometry]:
 def parse_xyz(text: str, unit: str = "angstrom", source: str = "the XYZ text") -> list[Geometry]:
     """Every frame of the text of an XYZ file."""
     scale = _angstroms_per(unit)
+    text = text.rstrip("\0\x1a")  # padding, and DOS's end-of-file mark
     if "\0" in text:
         raise InputError(f"{source} is not a text file. Unpack it, or save the molecule as plain XYZ text.")
     # splitlines would also break a title at a form feed or a Unicode separator.
@@ -81,7 +89,7 @@ def parse_xyz(text: str, unit: str = "angstrom", source: str = "the XYZ text") -
         for index, line in enumerate(lines):
             if len(line) > MAX_LINE_LENGTH:
                 raise _LineError(index, f"it is longer than the limit of {MAX_LINE_LENGTH} characters. Shorten it.")
-        plain = [line if line.isascii() and "\x1a" not in line else _plain(line) for line in lines]
+        plain = [line if line.isascii() else line.translate(_TO_ASCII) for line in lines]
         frames = list(_frames(plain))
         if not frames:
             raise InputError(f"{source} has no atoms. Write one a line, as in 'O 0.0 0.0 0.0'.")
@@ -113,15 +121,6 @@ def _decode(data: bytes) -> str:
         return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
-def _plain(line: str) -> str:
-    """The line with ASCII for typographic minus signs, spaces and full-width characters."""
-    line = _MINUS_SIGNS.sub("-", _INVISIBLE.sub("", line))
-    # Normalising everything would turn a superscript into a digit, and so into another number.
-    return re.sub(
-        "[\uff01-\uff5e\u00a0\u2000-\u200a\u202f\u3000]+", lambda m: unicodedata.normalize("NFKC", m[0]), line
-    )
-
-
 def _is_filler(line: str) -> bool:
     """Whether a line is blank, a spreadsheet's empty row, or a comment."""
     return line.lstrip(" \t\f\v,;|\"'")[:1] in ("", "#", "!")
@@ -131,10 +130,14 @@ def _frames(lines: list[str]) -> Iterator[_Frame]:
     """Split the file by its atom counts, reading as few lines as possible, so that the limits are checked quickly."""
     content = [index for index, line in enumerate(lines) if not _is_filler(line)]
     counts = [k for k, index in enumerate(content) if _COUNT.fullmatch(lines[index])]
-    if not counts or counts[0] > 0:
+    if counts and not all(_is_prose(lines[index]) for index in content[: min(counts[0], MAX_ATOMS)]):
+        raise _LineError(content[counts[0]], "an atom count follows atoms that have none. Give every frame its count.")
+    if not counts:
         if len(content) > MAX_ATOMS:
             raise _LineError(content[0], f"no atom count, and more than the limit of {MAX_ATOMS} atoms follow.")
-        if content:
+        if len(content) > 1 and _is_prose(lines[content[0]]):
+            yield _Frame(content[0], content[1:])
+        elif content:
             yield _Frame(None, content)
         return
     # A number right below a count is that frame's title, such as a step of a scan.
@@ -157,6 +160,8 @@ def _frame(lines: list[str], header: int, body: list[int]) -> _Frame:
         return _Frame(header + 1, atoms)
     if len(body) == count and _is_atom(lines[body[0]]):  # the title line was left out
         return _Frame(None, body)
+    if len(body) == count + 1 and _is_prose(lines[body[0]]):  # blank lines came before the title
+        return _Frame(body[0], body[1:])
     raise _LineError(
         header,
         f"the atom count is {count}, but {len(atoms)} lines follow the title. "
@@ -166,18 +171,27 @@ def _frame(lines: list[str], header: int, body: list[int]) -> _Frame:
 
 def _is_atom(line: str) -> bool:
     try:
-        _atom(0, line, _Columns())
+        _atom(0, _fields(line), _Columns())
     except _LineError:
         return False
     return True
 
 
+def _is_prose(line: str) -> bool:
+    """Whether a line cannot have been meant as an atom, even a mistyped one."""
+    fields = _fields(line)
+    return not (len(fields) > 2 and _element(fields[0])) and sum(map(bool, map(_NUMBER.fullmatch, fields[1:4]))) < 2
+
+
 def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, source: str) -> Geometry:
-    title, columns, charge = "", _Columns(), None
+    title, columns, charge = "", None, None
     if frame.title is not None:
         title = lines[frame.title].strip()
         columns, charge = _columns(frame.title, plain[frame.title]), _charge(frame.title, plain[frame.title])
-    symbols, positions = zip(*(_atom(index, plain[index], columns) for index in frame.atoms))
+    rows = {index: _fields(plain[index]) for index in frame.atoms}
+    symbols, positions = zip(*(_atom(index, fields, columns or _Columns()) for index, fields in rows.items()))
+    if columns is None:
+        _check_extra_columns(rows, plain, symbols)
     coordinates = np.array(positions) * scale
     table = distances(coordinates)
     if table.min() < MIN_DISTANCE:
@@ -196,11 +210,11 @@ def _charge(index: int, title: str) -> int | None:
     return int(value[1])
 
 
-def _columns(index: int, title: str) -> _Columns:
+def _columns(index: int, title: str) -> _Columns | None:
     """Where extended XYZ's `Properties=name:type:width:...` puts the element and the position."""
     match = _PROPERTIES.search(title)
     if not match:
-        return _Columns()
+        return None
     fields, starts, column = match[1].lower().rstrip(",;").split(":"), {}, 0
     for name, width in zip(fields[::3], fields[2::3]):
         if not re.fullmatch("[0-9]{1,4}", width):
@@ -215,27 +229,45 @@ def _columns(index: int, title: str) -> _Columns:
 
 
 def _fields(line: str) -> list[str]:
-    """The columns of a line. A comma separates them, unless something else does: then it is a decimal comma."""
-    line = re.split("[#!]", line, maxsplit=1)[0].strip()
-    if line.count(",") >= 3 and re.match(r"[^\s,;|]*\s*,(?!\d*\s)|[^\s,;|]+,", line):
-        cells = [
-            cell.replace(",", ".") if '"' in cell else cell for cell in re.findall(r'(?:"[^"]*"|[^,"])*,', line + ",")
-        ]
-        return [cell[:-1].strip(" \t\"'") for cell in cells]
-    separator = ";" if ";" in line else "|" if "|" in line else None
-    cells = line.strip("|").split(separator)
-    return [cell.strip(" \t\"',").replace(",", ".") for cell in cells]
+    """The columns of a line. Where commas do not separate them, a comma is a decimal point."""
+    line = line.partition("#")[0].partition("!")[0].strip().strip("|")
+    separator = _separator(line)
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
+    return [cell.strip().strip("\"',").replace(",", ".") for cell in cells]
 
 
-def _atom(index: int, line: str, columns: _Columns) -> tuple[str, list[float]]:
-    fields = _fields(line)
+def _separator(line: str) -> str | None:
+    """What ends the first column; None for white space."""
+    match = _SEPARATOR.match(line)
+    return match[1] if match else None
+
+
+def _check_extra_columns(rows: dict[int, list[str]], lines: list[str], symbols: tuple[str, ...]) -> None:
+    """Extra columns are passed over, unless the first three numbers may well not be the position."""
+    numbers = [[field for field in fields[1:] if _NUMBER.fullmatch(field)] for fields in rows.values()]
+    if min(map(len, numbers)) < 4:
+        return
+    remedy = "Keep only the element, x, y and z, or name the columns with Properties= on the title line."
+    if all(_separator(lines[index]) == "," and "." not in "".join(fields) for index, fields in rows.items()):
+        raise _LineError(min(rows), "commas seem to be both separators and decimal points. Write decimal points.")
+    if all(re.fullmatch(rf"{elements.charge(symbol)}(\.0*)?", row[0]) for symbol, row in zip(symbols, numbers)):
+        raise _LineError(min(rows), f"the second column seems to be the nuclear charge. {remedy}")
+    if len(rows) > 1 and all(fields[0] == str(serial) for serial, fields in enumerate(rows.values(), 1)):
+        raise _LineError(min(rows), f"the first column seems to number the atoms. {remedy}")
+
+
+def _atom(index: int, fields: list[str], columns: _Columns) -> tuple[str, list[float]]:
     if len(fields) <= max(columns.symbol, columns.position + 2):
-        raise _LineError(index, f"cannot read an atom from {line.strip()!r:.60}. Write it as in 'O 0.0 0.0 0.0'.")
-    label = _ATOM_LABEL.fullmatch(fields[columns.symbol].lower())
-    symbol = label and _ELEMENTS.get(label[1] or label[2])
+        raise _LineError(index, f"cannot read an atom from {' '.join(fields)!r:.60}. Write it as in 'O 0.0 0.0 0.0'.")
+    symbol = _element(fields[columns.symbol])
     if not symbol:
         raise _LineError(index, f"{fields[columns.symbol]!r:.40} is not an element. Give its symbol or atomic number.")
     return symbol, [_coordinate(index, field) for field in fields[columns.position : columns.position + 3]]
+
+
+def _element(field: str) -> str | None:
+    label = _ATOM_LABEL.fullmatch(field.lower())
+    return _ELEMENTS.get(label[1] or label[2]) if label else None
 
 
 def _coordinate(index: int, field: str) -> float:

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from pyscf.tools import molden
+
+from mpccgen.chem.avas import avas
+from mpccgen.chem.orbitals import atom_populations, orbital_locations, orbital_overlap, write_molden
+from mpccgen.errors import InputError
+
+
+def test_populations(water):
+    populations = atom_populations(water.mol, water.mo_coeff)
+    np.testing.assert_allclose(populations.sum(axis=1), 1)
+    np.testing.assert_allclose(populations[:, 1], populations[:, 2], atol=1e-8)
+    assert orbital_locations(water.mol, water.mo_coeff[:, :1]) == ["0 O 99%"]
+    assert orbital_locations(water.mol, water.mo_coeff[:, :0]) == []
+
+
+def test_overlap_undoes_signs_and_order(water):
+    old = water.mo_coeff[:, :5]
+    shuffle = np.eye(5)[[3, 1, 0, 4, 2]] * [1, -1, 1, -1, -1]
+    np.testing.assert_allclose(orbital_overlap(water.mol, old, water.mol, old @ shuffle), shuffle, atol=1e-12)
+
+
+def test_orbitals_move_with_their_atoms(water, rhf):
+    moved = rhf("O 5 0 0; H 5 .757 .587; H 5 -.757 .587", "cc-pvdz")
+    overlap = orbital_overlap(water.mol, water.mo_coeff[:, :5], moved.mol, moved.mo_coeff[:, :5])
+    np.testing.assert_allclose(abs(overlap), np.eye(5), atol=1e-6)
+
+
+def test_molden_file_reads_back(water, tmp_path):
+    fragment = avas(water, ["O 2pz", "H 1s"], frozen=1)
+    assert write_molden(tmp_path / "water.molden", water, fragment) == []
+    _, _, orbitals, occupations, labels, _ = molden.load(str(tmp_path / "water.molden"))
+    np.testing.assert_allclose((orbitals * occupations) @ orbitals.T, water.make_rdm1(), atol=1e-9)
+    chosen = [label.lower() == "vir_fragment" for label in labels]
+    np.testing.assert_allclose(orbitals[:, chosen], fragment.vir_fragment, atol=1e-9)
+    with pytest.raises(InputError, match="Cannot write"):
+        write_molden(tmp_path / "missing" / "water.molden", water, fragment)
