@@ -9,6 +9,7 @@ from mpccgen.chem.packed import PackedStack, triangle
 from mpccgen.chem.threads import Team, team_of, thread_count
 from mpccgen.errors import InputError
 
+SADDLE_POINTS = 4  # that a descent may leave before it gives up
 TIGHTEST_GRADIENT = 1e-9  # rounding errors stop the iteration not far below
 
 
@@ -30,7 +31,8 @@ def run_rhf(
     mf.conv_tol_grad = max(tolerance, TIGHTEST_GRADIENT)
     mf.conv_tol = 1e-9
     mf.conv_check = False
-    mf.post_kernel = lambda state: _remember_fock(mf, state["dm"], state["h1e"] + state["vhf"])
+    if guess_density is not None and guess_density.shape != (mol.nao, mol.nao):
+        guess_density = None
 
     fitting = Fitting(mol, auxbasis)
     matrices, integrals, per_thread = _memory_parts(mol.nao, fitting.n_aux)
@@ -40,9 +42,9 @@ def run_rhf(
         stack = fitting.integrals(np.float64, spill, team)
         mf.get_jk = lambda mol=None, dm=None, *_, **__: _coulomb_exchange(stack, team, dm)
         try:
-            mf.kernel(guess_density if np.shape(guess_density) == (mol.nao, mol.nao) else None)
+            _converge(mf, guess_density)
         finally:
-            del mf.get_jk, mf.post_kernel
+            del mf.get_jk
             stack.close()
     return mf
 
@@ -83,8 +85,36 @@ def fock_matrix(mf: scf.hf.RHF) -> np.ndarray:
     return np.asarray(mf.get_fock(dm=density))
 
 
-def _remember_fock(mf: scf.hf.RHF, density: np.ndarray, fock: np.ndarray) -> None:
-    mf._converged_fock = np.asarray(density), np.asarray(fock)
+def _converge(mf: scf.hf.RHF, guess_density: np.ndarray | None) -> None:
+    """DIIS, and a second-order descent from its best point if that fails, as it can on stretched bonds."""
+    best: list = []
+
+    def record(state: dict) -> None:
+        mf._converged_fock = np.asarray(state["dm"]), np.asarray(state["fock"])
+        if not best or state["e_tot"] < best[0]:
+            best[:] = state["e_tot"], state["mo_coeff"], state["mo_occ"]
+
+    mf.callback = record
+    mf.kernel(guess_density)
+    mf.callback = None
+    if not mf.converged:
+        _descend(mf, *best[1:])
+
+
+def _descend(mf: scf.hf.RHF, orbitals: np.ndarray, occupations: np.ndarray) -> None:
+    """Newton's method, which also stops on saddle points. So only a stable solution counts as converged."""
+    newton = mf.newton()
+    newton.max_cycle, newton.ah_lindep, newton.ah_conv_tol = 25, 1e-24, 1e-20  # the defaults stall near 1e-6
+    for _ in range(SADDLE_POINTS):
+        newton.kernel(orbitals, occupations)
+        orbitals, _, stable, _ = newton.stability(return_status=True)
+        energies = newton.mo_energy
+        if stable and newton.converged and energies[occupations > 0].max() < energies[occupations == 0].min():
+            for name in ("mo_coeff", "mo_occ", "mo_energy", "e_tot", "converged"):
+                setattr(mf, name, getattr(newton, name))
+            density = mf.make_rdm1()
+            mf._converged_fock = np.asarray(density), np.asarray(mf.get_fock(dm=density))
+            return
 
 
 def _drop_checkpoint_file(mf: scf.hf.RHF) -> None:
@@ -101,12 +131,15 @@ def _memory_parts(n_ao: int, n_aux: int) -> tuple[int, int, int]:
 
 def _coulomb_exchange(stack: PackedStack, team: Team, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """J and K of a symmetric density, from its factors: density = orbitals' diag(weights) orbitals."""
+    if density.ndim == 3:
+        coulomb, exchange = np.stack([_coulomb_exchange(stack, team, each) for each in density], axis=1)
+        return coulomb, exchange
     n = stack.shape[1]
     if getattr(density, "mo_coeff", None) is not None:
         weights, orbitals = density.mo_occ, density.mo_coeff  # type: ignore[attr-defined]
     else:
         weights, orbitals = np.linalg.eigh(density)
-    kept = abs(weights) > 1e-13 * abs(weights).max()
+    kept = abs(weights) >= 1e-13 * abs(weights).max()
     signs = np.sign(weights[kept])[:, None]
     factor = np.ascontiguousarray((orbitals[:, kept] * np.sqrt(abs(weights[kept]))).T)
     blocks = row_blocks(stack)

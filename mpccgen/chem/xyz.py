@@ -40,7 +40,7 @@ _TO_ASCII = {
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+))?", re.ASCII | re.IGNORECASE)
 _ATOM_LABEL = re.compile(r"([a-z]{1,2})(?:[_:-]?\d+[a-z']?|\(\d+\))?|0*(\d{1,3})(?:\.0*)?", re.ASCII)
 _SEPARATOR = re.compile(r"[^\s,;|]*\s*([,;|])")
-_COUNT = re.compile(r"[\s\"']*(\d{1,18})(?:\.0*)?(?: +atoms?)?[\s\"',;|]*(?:[#!].*)?", re.ASCII | re.IGNORECASE)
+_COUNT = re.compile(r"[\s\"']*(\d+)(?:\.0*)?(?: +atoms?)?[\s\"',;|]*(?:[#!].*)?", re.ASCII | re.IGNORECASE)
 _CHARGE = re.compile(r"(?<![\w-])charge\s*=\s*[\"']?([^\s\"';]*)", re.IGNORECASE)
 _PROPERTIES = re.compile(r"(?<![\w-])properties\s*=\s*[\"']?(\w+:[^\s\"']*)", re.IGNORECASE)
 
@@ -152,7 +152,7 @@ def _frames(lines: list[str]) -> Iterator[_Frame]:
 
 
 def _frame(lines: list[str], header: int, body: list[int]) -> _Frame:
-    count = int(_COUNT.findall(lines[header])[0])
+    count = int(_COUNT.findall(lines[header])[0].lstrip("0")[:18] or 0)
     if not 0 < count <= MAX_ATOMS:
         raise _LineError(header, f"the atom count is {count}. It must be from 1 to the limit of {MAX_ATOMS}.")
     atoms = [index for index in body if index != header + 1]
@@ -180,7 +180,8 @@ def _is_atom(line: str) -> bool:
 def _is_prose(line: str) -> bool:
     """Whether a line cannot have been meant as an atom, even a mistyped one."""
     fields = _fields(line)
-    return not (len(fields) > 2 and _element(fields[0])) and sum(map(bool, map(_NUMBER.fullmatch, fields[1:4]))) < 2
+    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields[1:4])
+    return any(map(str.isalpha, line)) and numbers < 2 and not (len(fields) > 2 and _element(fields[0]))
 
 
 def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, source: str) -> Geometry:

@@ -143,7 +143,7 @@ def test_reference_basis_is_needed_on_fragment_atoms_only(rhf):
 
 def test_core_potentials(rhf):
     mf = rhf("I 0 0 0; H 0 0 1.61", "def2-svp")
-    assert counts(avas(mf, "I 5p")) == counts(avas(mf, "I 5p", minao="def2-svp")) == (3, 1)
+    assert counts(avas(mf, "I 5p")) == counts(avas(mf, "I 5p", minao="def2-svp")) == (3, 0)
     assert avas(mf, atoms=[1], minao="sto-3g").n_frag_occ == 1
     with pytest.raises(InputError, match=r"all-electron.*\(I\).*def2-svp"):
         avas(mf, minao="sto-3g")

@@ -47,6 +47,7 @@ def test_stretched_bonds_converge(molecule):
     mf = run_rhf(molecule("F 0 0 0; H 0 0 6", "cc-pvdz"))
     check_mean_field(mf)
     assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < 1e-6
+    assert mf.stability(return_status=True)[2]
 
 
 @pytest.mark.parametrize(

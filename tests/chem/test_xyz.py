@@ -124,7 +124,8 @@ def test_nuclear_repulsion(geometry):
         ("3\ncharge=0.5\n" + ATOMS, "line 2: the charge"),
         ("3\nProperties=species:S:1:forces:R:3\n" + ATOMS, "line 2: Properties"),
         ("", "no atoms"),
-        ("\x1f\x8b\0\0", "not a text file"),
+        ("\x1f\x8b\0\3", "not a text file"),
+        ("2 1\n" + ATOMS, "line 1: cannot read an atom"),
     ],
 )
 def test_refusals(text, message):
