@@ -31,6 +31,7 @@ def run_rhf(
     mf.conv_tol_grad = max(tolerance, TIGHTEST_GRADIENT)
     mf.conv_tol = 1e-9
     mf.conv_check = False
+    mf.gcp = False  # or PySCF imports all of itself to look for this attribute
     if guess_density is not None and guess_density.shape != (mol.nao, mol.nao):
         guess_density = None
 

@@ -4,7 +4,9 @@ NumPy, SciPy and PySCF each bring a thread pool whose idle threads spin, so alte
 the cores. Here each library runs serially, and our own threads share out the work.
 """
 
+import ctypes
 import functools
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -50,6 +52,13 @@ def team_of(size: int) -> Iterator[Team]:
             yield Team(size, pool)
         finally:
             pool.shutdown(cancel_futures=True)
+            _return_freed_memory()
+
+
+def _return_freed_memory() -> None:
+    """glibc would keep the threads' freed buffers, which count against the memory limit of what follows."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _serial_openmp() -> None:

@@ -16,8 +16,8 @@ from mpccgen.errors import InputError, unknown
 
 __all__ = ["Geometry", "bonded_groups", "geometry_warnings", "parse_xyz", "read_xyz"]
 
-MAX_BYTES = 10_000_000
-MAX_LINES = 200_000
+MAX_BYTES = 5_000_000
+MAX_LINES = 100_000
 MAX_LINE_LENGTH = 10_000
 MAX_ATOMS = 1000
 MAX_FRAMES = 10_000
