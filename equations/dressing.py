@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mpccgen.dsl import Definition, Expression, Index, Intermediate, Stream, Tensor
+from mpccgen.dsl import Definition, Diagram, Expression, Index, Intermediate, Stream, Tensor
 
 from .tensors import AUX, MO, F_bare, Fd, J_bare, Jd, O, Q, V, a, b, c, g, i, j, k, p, q, r, s, t1, t2, u
 
@@ -11,22 +11,27 @@ Ft = Tensor("Ft", (MO, MO))  # the Fock matrix of the density that T1 makes
 M = Tensor("M", (AUX, V, O))
 
 density_fitting = Definition(g[p, q, r, s], Jd[Q, p, q] * Jd[Q, r, s])
-spin_sum = 2 * t2[i, j, a, b] - t2[i, j, b, a]
+spin_sum = Intermediate(u[i, j, a, b], 2 * t2[i, j, a, b] - t2[i, j, b, a])
+
+
+def dressing(expression: Expression) -> Expression:
+    """Marked, so that code and cost reports say what it serves."""
+    return Diagram("dressing", expression).traced
 
 
 def dress(dressed: Operator, bare: Operator, kind: type[Definition] = Intermediate) -> list[Definition]:
     """The four blocks of exp(-T1) x exp(T1) for a one-electron operator x."""
     return [
         Definition(dressed(k, c), bare(k, c)),
-        kind(dressed(k, i), bare(k, i) + bare(k, c) * t1[i, c]),
-        kind(dressed(a, c), bare(a, c) - t1[k, a] * bare(k, c)),
-        kind(dressed(a, i), bare(a, i) + bare(a, c) * t1[i, c] - t1[k, a] * dressed(k, i)),
+        kind(dressed(k, i), dressing(bare(k, i) + bare(k, c) * t1[i, c])),
+        kind(dressed(a, c), dressing(bare(a, c) - t1[k, a] * bare(k, c))),
+        kind(dressed(a, i), dressing(bare(a, i) + bare(a, c) * t1[i, c] - t1[k, a] * dressed(k, i))),
     ]
 
 
-def mean_field(integral: Callable[[Index, Index, Index, Index], Expression], singles: Tensor) -> Expression:
-    """What singles add to the Fock matrix element (p, q)."""
-    return singles[k, c] * (2 * integral(p, q, k, c) - integral(p, c, k, q))
+def mean_field(integral: Callable[[Index, Index, Index, Index], Expression]) -> Expression:
+    """What T1 adds to the Fock matrix element (p, q)."""
+    return dressing(t1[k, c] * (2 * integral(p, q, k, c) - integral(p, c, k, q)))
 
 
 dressed_fock = dress(lambda x, y: Fd[x, y], lambda x, y: Ft[x, y])
@@ -35,9 +40,11 @@ HAMILTONIAN = (
     density_fitting,
     Stream(J_bare[Q, a, b], over=[Q]),
     *dress(lambda x, y: Jd[Q, x, y], lambda x, y: J_bare[Q, x, y]),
-    Intermediate(Ft[p, q], F_bare[p, q] + mean_field(lambda w, x, y, z: J_bare[Q, w, x] * J_bare[Q, y, z], t1)),
+    Intermediate(Ft[p, q], F_bare[p, q] + mean_field(lambda w, x, y, z: J_bare[Q, w, x] * J_bare[Q, y, z])),
     *dressed_fock,
 )
+
+UNDRESSED = (density_fitting, Definition(Jd[Q, p, q], J_bare[Q, p, q]), Definition(Fd[p, q], F_bare[p, q]))
 
 # With M, driver + ring + A + B is (Jd + M)(Jd + M), and EPV shifts the Fock matrix.
 ring_factor = Intermediate(M[Q, a, i], u[i, k, a, c] * J_bare[Q, k, c], recognised=True)

@@ -77,7 +77,7 @@ def random_arguments(tensors: Iterable[Tensor], sizes: Sizes, rng: np.random.Gen
     """Arrays with the tensors' shapes and symmetries."""
     arrays = {}
     for tensor in tensors:
-        raw = rng.standard_normal([sizes[space.size] for space in tensor.spaces])
+        raw = 0.2 * rng.standard_normal([sizes[space.size] for space in tensor.spaces])  # keeps long products tame
         arrays[tensor.name] = np.asarray(sum(sign * raw.transpose(axes) for axes, sign in tensor.group))
     return arrays
 

@@ -123,7 +123,8 @@ class _Lowering:
             # Matrices are summed in the wider precision, and larger tensors keep the narrower one.
             same_precision = len(out.indices) > 2 and any(len(factor.indices) > 2 for factor in term.factors)
             as_computed = len(term.factors) == 1 or (out.indices == natural and same_precision)
-            if not (defines := as_computed and out.spaces == array.spaces):
+            sums_tiles = self.loop is not None and not self.loop.is_local(target)
+            if not (defines := as_computed and out.spaces == array.spaces and not sums_tiles):
                 self.run(Zero(array))
         out = self.layouts[target][0].at(term.out)
         step = replace(update, target=out.tensor, term=tidy(term._replace(out=out.indices)), defines=defines)

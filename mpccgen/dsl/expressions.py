@@ -11,6 +11,7 @@ from sympy import Rational
 
 from mpccgen.errors import DeclarationError
 
+from .canonical import tidy
 from .spaces import Index, Space, check_name
 from .terms import ONE, Factor, Term
 
@@ -162,9 +163,6 @@ class Expression:
 
     def rename(self, names: Mapping[Index, Index]) -> Expression:
         """The expression with open indices replaced; by narrower ones, this is a restriction."""
-        # Imported here: the canonical form is built on this module's tensors.
-        from .canonical import tidy
-
         out = tuple(self.open)
         renamed = tuple(names.get(index, index) for index in out)
         return Expression(tuple(tidy(term._replace(out=out), renamed)._replace(out=()) for term in self.terms))

@@ -128,9 +128,10 @@ class Method:
             raise DeclarationError(f"{diagram!r} is not a diagram: write Diagram(name, expression).")
         residual = next((r for r in self.residuals if r.open == diagram.expression.open), None)
         if residual is None:
+            allowed = " or ".join(listed(r.open) for r in self.residuals)
             raise DeclarationError(
                 f"The diagram {diagram.name!r}, {diagram.expression}, has the open indices "
-                f"{listed(diagram.expression.open)}: they must be {' or '.join(listed(r.open) for r in self.residuals)}."
+                f"{listed(diagram.expression.open)}: they must be {allowed}."
             )
         plain = [definition for definition in self.definitions if not getattr(definition, "denominator", ())]
         check_result(residual.factor, substitute(diagram.expression, *plain))

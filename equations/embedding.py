@@ -1,0 +1,70 @@
+"""A method's residuals: which diagrams hold where, and what pruning leaves of one."""
+
+from collections.abc import Iterable
+
+from mpccgen.dsl import Definition, Diagram, Expression, Intermediate, Method, Tensor, substitute
+
+from .diagrams import driver, fock
+from .dressing import density_fitting, spin_sum
+from .low_level import X, solving
+from .tensors import O_F, ON_FRAGMENT, PAIR, V_F, A, B, I, J, O, V, a, b, i, j, r1, r2, t2, u
+
+tF, uF = (Tensor(name, (O_F, O_F, V_F, V_F), PAIR) for name in ("tF", "uF"))
+tE, uE = (Tensor(name, (O, O, V, V), PAIR) for name in ("tE", "uE"))
+r1F, r2F = Tensor("r1F", (O_F, V_F)), Tensor("r2F", (O_F, O_F, V_F, V_F), PAIR)
+energy = Tensor("energy")
+
+
+def total(expressions: Iterable[Expression]) -> Expression:
+    return sum(expressions, Expression())
+
+
+def on_fragment(diagram: Diagram) -> Expression:
+    return diagram.traced.rename(ON_FRAGMENT)
+
+
+def written_out(expression: Expression, method: Method) -> Expression:
+    """In the shipped tensors, so that every T2 shows."""
+    return substitute(expression, *(d for d in method.definitions if not getattr(d, "denominator", ())))
+
+
+def pruned(diagram: Diagram, method: Method) -> Expression:
+    """D(t) - D(t - tF): the diagram without the part in which every T2 is the environment's."""
+    full = written_out(on_fragment(diagram), method)
+    environment = substitute(full, Definition(t2[i, j, a, b], tE[i, j, a, b]), Definition(u[i, j, a, b], uE[i, j, a, b]))
+    return substitute(
+        full - environment,
+        Definition(tE[i, j, a, b], t2[i, j, a, b] - tF[i, j, a, b]),
+        Definition(uE[i, j, a, b], u[i, j, a, b] - uF[i, j, a, b]),
+    )
+
+
+def has_first_order_environment(method: Method) -> bool:
+    """Whether the environment's doubles obey driver + fock = 0, which the factorized low levels solve."""
+    doubles = total(d.expression for d in method.diagrams_of(r2[i, j, a, b]) if d.everywhere)
+    difference = written_out(doubles - driver.expression - fock.expression, method)
+    return not substitute(difference, density_fitting, spin_sum).terms
+
+
+def residuals(method: Method, low_level: str) -> list[Definition]:
+    """Definitions of r1, r2 and the energy. Unless the low level is dense, r2 is right on the fragment only."""
+
+    def shared(residual: Expression) -> Expression:
+        return total(d.traced for d in method.diagrams_of(residual) if d.everywhere or method.fragment == "whole")
+
+    def fragment_only(residual: Expression) -> Expression:
+        diagrams = [d for d in method.diagrams_of(residual) if not d.everywhere and method.fragment != "whole"]
+        return total(pruned(d, method) if d.name in method.pruned else on_fragment(d) for d in diagrams)
+
+    # The exact low level makes driver + fock equal to X.
+    first_order = solving(X[i, j, a, b]) if low_level == "exact" else shared(r2[i, j, a, b])
+    return [
+        *method.definitions,
+        Intermediate(tF[I, J, A, B], t2[I, J, A, B]),
+        Intermediate(uF[I, J, A, B], 2 * tF[I, J, A, B] - tF[I, J, B, A]),
+        Definition(r1F[I, A], fragment_only(r1[i, a])),
+        Definition(r2F[I, J, A, B], fragment_only(r2[i, j, a, b])),
+        Definition(r1[i, a], shared(r1[i, a]) + r1F[i, a]),
+        Definition(r2[i, j, a, b], first_order + r2F[i, j, a, b]),
+        Definition(energy[()], Diagram("energy", method.energy).traced),
+    ]

@@ -1,0 +1,138 @@
+"""The kernels that the solver calls, each put together from the declarations."""
+
+from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Method, Space, Tensor
+from mpccgen.dsl.definitions import Declaration
+
+from . import low_level
+from .diagrams import ENERGY, driver, fock
+from .dressing import HAMILTONIAN, UNDRESSED, ring_factor, spin_sum
+from .embedding import energy, on_fragment, residuals, tF
+from .low_level import Fo, Fv, amplitudes, corrections
+from .methods import ccsd
+from .screening import MO_F, by_doubles, by_singles, d1, d2, f, fragment_hamiltonian, screened_blocks, w
+from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t1, t2
+
+# The typical sizes at which paths are ranked.
+REGIMES = {
+    "valence": {"o": 30, "v": 350, "I": 29, "A": 40, "Q": 930, "L": 9},  # nearly every occupied orbital
+    "local": {"o": 60, "v": 700, "I": 10, "A": 30, "Q": 1900, "L": 9},  # a few atoms of a large molecule
+    "stored": {"o": 20, "v": 220, "I": 10, "A": 30, "Q": 600},  # small enough to hold all of T2
+}
+FRAGMENT = {"o": 15, "v": 40, "I": 15, "A": 40, "Q": 900}
+
+
+def method_declarations(method: Method, level: str, form: str) -> list[Declaration]:
+    return [*residuals(method, level), *amplitudes(level, form), *HAMILTONIAN]
+
+
+def residual(method: Method, level: str, form: str, regime: str, *, screened: bool = False) -> Kernel:
+    """One macro-iteration. The energy comes too where it needs no further pass over T2."""
+    outputs = [r1[i, a], r2[i, j, a, b] if level == "dense" else r2[I, J, A, B]]
+    if level != "dense":
+        outputs.append(tF[I, J, A, B])
+    if regime != "local":
+        outputs.append(energy[()])
+    blocks = screened_blocks(method) if screened else []
+    described = "with all of T2 stored" if level == "dense" else f"with the {level} low level in {form} form"
+    return Kernel(
+        "screen" if screened else "residual",
+        [*outputs, *(block.left for block in blocks)],
+        [*method_declarations(method, level, form), ring_factor, *blocks],
+        REGIMES[regime],
+        summary=f"The residuals{' and the screened interaction' * screened} of {method.name}, {described}.",
+    )
+
+
+def correlation_energy(method: Method, level: str) -> Kernel:
+    summary = f"The correlation energy of {method.name}, with the {level} low level."
+    declarations = method_declarations(method, level, "spectral")
+    return Kernel("correlation_energy", [energy[()]], declarations, REGIMES["local"], summary=summary)
+
+
+def first_order() -> list[Declaration]:
+    """MP2's amplitudes and integrals."""
+    return [*low_level.spectral(shifted=False, symmetric=True), *UNDRESSED, Definition(t1[i, a], Expression())]
+
+
+def mp2_energy() -> Kernel:
+    declarations = [Definition(energy[()], ENERGY), *first_order()]
+    return Kernel("mp2_energy", [energy[()]], declarations, REGIMES["local"], summary="The MP2 correlation energy.")
+
+
+def pair_density() -> Kernel:
+    density = Tensor("density", (a.space, a.space))
+    declarations = [Definition(density[a, b], t2[I, J, a, c] * low_level.u[I, J, b, c]), *first_order()]
+    summary = "The virtual density of the fragment's occupied pairs, from MP2 amplitudes."
+    return Kernel("pair_density", [density[a, b]], declarations, REGIMES["local"], summary=summary)
+
+
+def fragment_driver() -> Kernel:
+    S = Tensor("S", (O_F, O_F, V_F, V_F), PAIR)
+    declarations = [Definition(S[I, J, A, B], on_fragment(driver)), *UNDRESSED]
+    return Kernel("fragment_driver", [S[I, J, A, B]], declarations, FRAGMENT, summary="The bare driver on the fragment.")
+
+
+def in_fragment_hamiltonian() -> list[Declaration]:
+    changes = [Definition(t1[i, a], d1[i, a]), Definition(t2[i, j, a, b], d2[i, j, a, b])]
+    return [*changes, spin_sum, *fragment_hamiltonian()]
+
+
+def micro_residual() -> Kernel:
+    declarations = [*residuals(ccsd, "dense"), *in_fragment_hamiltonian()]
+    summary = "The CCSD residuals of the amplitudes d1 and d2 in the fragment's Hamiltonian (f, w)."
+    return Kernel("micro_residual", [r1[I, A], r2[I, J, A, B]], declarations, FRAGMENT, summary=summary)
+
+
+def rescreen() -> Kernel:
+    blocks = screened_blocks(ccsd, Tensor("fs", (MO_F,) * 2), Tensor("ws", (MO_F,) * 4, w.symmetric))
+    summary = "The fragment's Hamiltonian (f, w), screened further by the amplitudes d1 and d2."
+    declarations = [*blocks, *in_fragment_hamiltonian()]
+    return Kernel("rescreen", [block.left for block in blocks], declarations, FRAGMENT, summary=summary)
+
+
+def low_level_change() -> Kernel:
+    dX = Tensor("dX", (O_F, O_F, V_F, V_F), PAIR)
+    change = by_doubles(on_fragment(fock)) + by_singles(on_fragment(driver))
+    integrals = [Definition(Fd[p, q], f[p, q]), Definition(g[p, q, r, s], w[p, q, r, s])]
+    summary = "How driver + fock on the fragment, which is X, changes with the amplitudes d1 and d2."
+    return Kernel("low_level_change", [dX[I, J, A, B]], [Definition(dX[I, J, A, B], change), *integrals], FRAGMENT, summary=summary)
+
+
+def boundary_residual() -> Kernel:
+    Ro, Rv = (Tensor(name, t2.spaces, PAIR) for name in ("Ro", "Rv"))
+    declarations = [
+        Definition(Fd[k, i], Fo[i, k]),
+        Definition(Fd[a, c], Fv[a, c]),
+        Definition(t2[i, j, a, b], corrections(a, b)),
+        *(Definition(R[i, j, a, b], fock.traced) for R in (Ro, Rv)),
+    ]
+    summary = "The fock diagram of the boundary low level's corrections, where one index may be in the environment."
+    return Kernel("boundary_residual", [Ro[i, J, A, B], Rv[I, J, a, B]], declarations, REGIMES["local"], summary=summary)
+
+
+def basis_change(*, divided: bool) -> Kernel:
+    """A four-index array with each axis rotated by a matrix of its own; if `divided`, then divided and rotated back."""
+    old, new = ([Space(f"{kind}{x}", f"{size}{n + 1}", x) for n, x in enumerate(letters)] for kind, size, letters in (("old_", "m", "ijab"), ("new_", "n", "klcd")))
+    given, turned = ([space.nth(0) for space in spaces] for spaces in (old, new))
+    x, y, z = Tensor("x", old)[tuple(given)], Tensor("y", new)[tuple(turned)], Tensor("z", old)[tuple(given)]
+    U1, U2, U3, U4 = (Tensor(f"U{n + 1}", (old[n], new[n]))[given[n], turned[n]] for n in range(4))
+    sizes = {space.size: size for spaces in (old, new) for space, size in zip(spaces, (15, 15, 70, 70))}
+    if not divided:
+        return Kernel("rotate", [y], [Definition(y, x * U1 * U2 * U3 * U4)], sizes, summary="An array in other orbitals.")
+    gaps = [(sign, Tensor(f"e{n + 1}", (new[n],))[turned[n]]) for n, sign in enumerate((-1, -1, 1, 1))]
+    declarations = [Intermediate(y, x * U1 * U2 * U3 * U4, denominator=gaps), Definition(z, y * U1 * U2 * U3 * U4)]
+    summary = "Doubles divided by e3 + e4 - e1 - e2 in the orthogonal eigenvectors U1 to U4 of their four axes."
+    return Kernel("precondition", [z], declarations, sizes, summary=summary)
+
+
+COMMON = {
+    "mp2_energy": mp2_energy,
+    "pair_density": pair_density,
+    "fragment_driver": fragment_driver,
+    "micro_residual": micro_residual,
+    "rescreen": rescreen,
+    "low_level_change": low_level_change,
+    "boundary_residual": boundary_residual,
+    "rotate": lambda: basis_change(divided=False),
+    "precondition": lambda: basis_change(divided=True),
+}
