@@ -99,7 +99,7 @@ def _transform(
 ) -> tuple[np.ndarray, np.ndarray, PackedStack]:
     """J_oo, J_ov and J_vv. Each matrix of J_vv overwrites the atomic-orbital one that it comes from."""
     (n, o), v = occupied.shape, virtual.shape[1]
-    C_o, C_v = np.ascontiguousarray(occupied, dtype), np.ascontiguousarray(virtual, dtype)
+    C_v = np.ascontiguousarray(virtual, dtype)
     lower = np.flatnonzero(np.tri(v, dtype=bool))
     bands = [(v * k // 3, v * (k + 1) // 3) for k in range(3)]
 
@@ -110,9 +110,10 @@ def _transform(
         def transform_rows(block: tuple[int, int]) -> None:
             start, stop = block
             J = stack[start:stop]
-            J_on = C_o.T @ J
-            np.matmul(J_on, C_o, out=J_oo[start:stop])
-            np.matmul(J_on, C_v, out=J_ov[start:stop])
+            # The energy is of first order in these blocks: float32 products would cost it 2e-7 Eh.
+            J_on = (occupied.T @ J.astype(np.float64, copy=False)).reshape(-1, n)
+            J_oo[start:stop] = (J_on @ occupied).reshape(len(J), o, o)
+            J_ov[start:stop] = (J_on @ virtual).reshape(len(J), o, v)
             if with_vv:
                 J_nv = (J.reshape(-1, n) @ C_v).reshape(len(J), n, v)
                 J_vv = np.empty((len(J), v, v), dtype)

@@ -106,7 +106,7 @@ def test_nearly_dependent_bases(near_ghost):
 
 
 def test_float32_costs_under_a_tenth_of_a_microhartree(rhf):
-    mf = rhf("tpa_1.xyz", "aug-cc-pvdz")
+    mf = rhf("tpa_1.xyz", "aug-cc-pvtz")
     double, single = (mp2_energy(transform(mf, avas(mf), dtype=dtype)) for dtype in (np.float64, np.float32))
     assert single == pytest.approx(double, abs=1e-7)
 
