@@ -197,6 +197,9 @@ class _Lowering:
         if operand.hoisted:
             block = tuple(fresh(i.space.within) if self.is_tile(i.space) and i.space.within else i for i in block)
         spaces = [block[axis].space for axis in axes]
+        for layout in self.layouts[factor.tensor]:
+            if (layout.axes, list(layout.array.spaces)) == (axes, spaces):  # made for the other operand just now
+                return layout.at(factor.indices)
         code = shape_code(space.lineage[self.is_tile(space)] for space in spaces)
         copy = Layout(Tensor(self.names.new(f"{factor.tensor.name}_as_{code}"), spaces), axes)
         out = copy.at(block).indices

@@ -11,14 +11,13 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from sympy import Add, Expr, Symbol, sstr
 
-from mpccgen import runtime
 from mpccgen.compiler import plan
 from mpccgen.compiler.cost import footprints, held, peaks, step_flops
 from mpccgen.compiler.program import Call
 from mpccgen.compiler.schedule import Loop, Schedule, Update, walk
 from mpccgen.dsl import Kernel, Space, Tensor
 
-from .statements import TILES, Writer, as_tuple, plain_text
+from .statements import IMPORTED, TILES, Writer, as_tuple, plain_text
 
 _loaded = count(1)
 
@@ -69,12 +68,13 @@ def write(schedule: Schedule) -> str:
         name=writer.function,
         headline=summary,
         summary=summary,
-        imports=sorted({"Cost", "Executor", "Signature", *["Loop"] * bool(loops), *writer.used & set(runtime.__all__)}),
+        imports=sorted({"Cost", "Executor", "Signature", *["Loop"] * bool(loops), *writer.used & IMPORTED}),
         inputs=list(map(array, schedule.inputs)),
         outputs=list(map(array, schedule.outputs)),
         operations=list({step.name: operation(step) for step in schedule.steps if isinstance(step, Call)}.values()),
         returns="np.ndarray" if len(schedule.outputs) == 1 else "tuple[np.ndarray, ...]",
         sizes=[f"n_{size}" for size in sizes],
+        results=_quoted(writer.variables[tensor] for tensor in schedule.outputs),
         size_names=_quoted(sizes),
         size_names_in_words=", ".join(sizes),
         explicit_sizes=explicit,

@@ -7,7 +7,6 @@ from string import ascii_letters
 
 from sympy import Expr, Rational, sstr
 
-from mpccgen import runtime
 from mpccgen.compiler.cost import step_flops
 from mpccgen.compiler.program import Call, Names
 from mpccgen.compiler.schedule import Copy, Divide, Free, Loop, Schedule, Step, Update, Zero, walk
@@ -15,9 +14,10 @@ from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.terms import Factor, Term
 
 TILES = ("tile1", "tile2")
+IMPORTED = {"Cost", "Executor", "Loop", "Signature", "add", "contract", "divide", "fresh", "packed", "view"}
 RESERVED = {
     *keyword.kwlist,
-    *runtime.__all__,
+    *IMPORTED,
     *TILES,
     *("np", "Any", "Callable", "Mapping", "SIGNATURE", "flops", "memory", "executor", "loops", "weight"),
     *("sizes", "dtype", "wide", "arrays", "slice", "int", "max", "tuple"),

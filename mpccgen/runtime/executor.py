@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import combinations_with_replacement, pairwise, product
@@ -32,6 +33,11 @@ def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+def one_thread() -> AbstractContextManager:
+    """Keeps each call of the BLAS on the thread that makes it."""
+    return _blas().limit(limits=1)
 
 
 def default_threads() -> int:
@@ -86,7 +92,7 @@ class Executor:
             with np.errstate(**errors):
                 body(*tile, *operands, *sums)
 
-        with _blas().limit(limits=1), ThreadPoolExecutor(self.threads) as pool:
+        with one_thread(), ThreadPoolExecutor(self.threads) as pool:
             for _ in pool.map(work, tiles):  # an error, or Ctrl-C, cancels the tiles that wait
                 pass
 

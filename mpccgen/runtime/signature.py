@@ -12,6 +12,7 @@ from mpccgen.errors import InputError
 @dataclass(frozen=True)
 class Signature:
     arguments: Mapping[str, tuple[str, ...]]  # each array's shape, in the names of the sizes
+    results: tuple[str, ...]
     sizes: tuple[str, ...]
     nested: Mapping[str, str]  # a size, and the one that it cannot exceed
     streams: tuple[str, ...] = ()  # arguments that need only a shape, a dtype and slices
