@@ -50,10 +50,12 @@ def shells_of(name: str, element: str, kind: str = "basis") -> list:
 
 @functools.cache
 def lacks_core(name: str, element: str) -> bool:
-    """Whether the basis was made for a core potential: then it cannot describe the element's 1s orbital."""
+    """Whether the basis was made for a core potential: it comes with one, or cannot describe the 1s orbital."""
     charge = elements.charge(element)
     if charge <= 2:
         return False
+    if core_potential(name, element):
+        return True
     s_shells = [shell for shell in _load(name, element) if shell[0] == 0]
     one_s = [0, [0.27 * (charge - 0.3) ** 2, 1.0]]  # the best single Gaussian, with Slater's screening
     atom = gto.M(atom=[(element, (0, 0, 0))], basis={element: [*s_shells, one_s]}, spin=None, verbose=0)

@@ -149,6 +149,10 @@ def test_core_potentials(rhf):
         avas(mf, minao="sto-3g")
 
 
+def test_a_light_atoms_own_valence_basis_is_a_reference(molecule):
+    assert choose_reference(molecule("Ne 0 0 0", "crenbl"), "Ne 2p", None, "crenbl").chosen
+
+
 def test_ghosts_have_no_fragment_functions(rhf):
     mf = rhf("s22_water_dimer.xyz", "6-31g", ghosts=(3, 4, 5))
     assert counts(avas(mf, minao="sto-3g", frozen="core")) == (4, 2)

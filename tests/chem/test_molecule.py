@@ -1,4 +1,5 @@
 import contextlib
+import warnings
 
 import pytest
 from hypothesis import given, settings
@@ -93,7 +94,8 @@ def test_ghosts_have_functions_and_nothing_else(geometry, molecule):
 def test_ghosts_keep_the_real_atoms_fitting_functions(molecule, basis, correlation):
     atoms = "Li 0 0 0; H 0 0 1.6; He 4 0 0"
     dimer, monomer = molecule(atoms, basis), molecule(atoms, basis, ghosts=[0, 1])
-    expected = df.make_auxmol(dimer, fitting_basis(dimer, None, correlation)).nao
+    with warnings.catch_warnings(action="ignore"):
+        expected = df.make_auxmol(dimer, df.make_auxbasis(dimer, mp2fit=correlation)).nao
     assert fitting_size(monomer, None, correlation) == expected
 
 
