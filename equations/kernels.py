@@ -125,6 +125,23 @@ def basis_change(*, divided: bool) -> Kernel:
     return Kernel("precondition", [z], declarations, sizes, summary=summary)
 
 
+def method_kernel(method: Method, name: str) -> Kernel:
+    """A method's kernel by its module's name, such as residual_exact_spectral_valence or energy_boundary."""
+    function, level, *plan = name.split("_")
+    if function == "energy":
+        return correlation_energy(method, level)
+    form, regime = plan or ("", "stored")
+    return residual(method, level, form, regime, screened=function == "screen")
+
+
+def kernel_names(method: Method) -> list[str]:
+    """The kernels that a method runs on by default."""
+    if method.fragment == "whole":
+        return ["residual_dense"]
+    plans = ["exact_spectral_valence", "exact_spectral_local", "exact_laplace_local"]
+    return [*(f"{function}_{plan}" for plan in plans for function in ("residual", "screen")), "energy_exact"]
+
+
 COMMON = {
     "mp2_energy": mp2_energy,
     "pair_density": pair_density,

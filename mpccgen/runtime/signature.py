@@ -11,6 +11,7 @@ from mpccgen.errors import InputError
 
 @dataclass(frozen=True)
 class Signature:
+    function: str
     arguments: Mapping[str, tuple[str, ...]]  # each array's shape, in the names of the sizes
     results: tuple[str, ...]
     sizes: tuple[str, ...]

@@ -26,6 +26,7 @@ class State:
     t1: np.ndarray
     doubles: np.ndarray  # the low level's unknown
     iteration: int = 0
+    trusted: bool = False  # to lead to the right root
     damped_steps: int | None = None  # taken so far, if the run has fallen back on the damped start
     residual: float = np.inf
     energy: float | None = None  # if the kernel gives it
@@ -56,23 +57,23 @@ class Solver:
     diis_space: int = SPACE
 
     def solve(self, guess: State | None = None) -> State:
-        """The converged state, or else the best one. A guess is trusted to lead to the right root."""
+        """The converged state, or else the best one."""
         self.iteration = guess.iteration if guess else 0
         self.last_iteration = self.iteration + self.max_cycle
         self.best: State | None = None
         with np.errstate(all="ignore"):
-            done = self.iterate(guess or self.start(damped=False), trusted=guess is not None)
+            done = self.iterate(guess or self.start(damped=False))
             if not done and self.iteration < self.last_iteration:
-                done = self.iterate(self.start(damped=True), trusted=True)
+                done = self.iterate(self.start(damped=True))
         if not (state := done or self.best):
             raise FloatingPointError("the first-order amplitudes are not finite")
         return replace(state, iteration=self.iteration)
 
     def start(self, *, damped: bool) -> State:
         t1 = np.zeros((len(self.level.F_oo), len(self.level.F_vv)))
-        return State(t1, self.level.start(SHIFT * damped), damped_steps=0 if damped else None)
+        return State(t1, self.level.start(SHIFT * damped), trusted=damped, damped_steps=0 if damped else None)
 
-    def iterate(self, state: State, *, trusted: bool) -> State | None:
+    def iterate(self, state: State) -> State | None:
         """Run from a state to convergence, unless the run fails or its root is in doubt."""
         level, diis, residuals = self.level, DIIS(self.diis_space), []
         t1, doubles, damped_steps = state.t1, state.doubles.astype(self.dtype, copy=False), state.damped_steps
@@ -88,7 +89,7 @@ class Solver:
                 return None
             self.iteration += 1
             r1, r2, energy = results["r1"], results["r2"], float(results["energy"]) if "energy" in results else None
-            state = State(t1, doubles, self.iteration, damped_steps, norm(r1, r2), energy, results["tF"])
+            state = State(t1, doubles, self.iteration, state.trusted, damped_steps, norm(r1, r2), energy, results["tF"])
             if not (np.isfinite(state.residual) and state.largest < DIVERGED):
                 return None
             state = replace(state, converged=state.residual < self.tolerance_at(state))
@@ -96,7 +97,7 @@ class Solver:
             self.report(state)
             residuals.append(state.residual)
             stalled = len(residuals) > PATIENCE and min(residuals[-PATIENCE:]) > min(residuals[:-PATIENCE]) / 2
-            if not trusted and state.largest > DOUBTFUL:
+            if not state.trusted and state.largest > DOUBTFUL:
                 return None
             if state.converged:
                 return state
@@ -118,6 +119,9 @@ class Solver:
             else:
                 t1, doubles = diis([t1, doubles], steps)
         return None
+
+    def with_energy(self, state: State) -> State:
+        return replace(state, energy=float(self.level.evaluate("energy", state.t1, state.doubles)["energy"]))
 
     def tolerance_at(self, state: State) -> float:
         return self.tolerance or (HARD_TOLERANCE if state.largest > STRETCHED else EASY_TOLERANCE)

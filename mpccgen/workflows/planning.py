@@ -1,0 +1,180 @@
+"""Chooses the kernels, the precision and the tiles for a job, from the generated cost functions alone."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from types import ModuleType
+
+import numpy as np
+
+from mpccgen.chem.integrals import transform_memory
+from mpccgen.chem.packed import triangle
+from mpccgen.errors import InputError, unknown
+from mpccgen.runtime import Executor
+from mpccgen.solver.diis import SPACE
+
+from .memory import in_words
+from .methods import Choice, choose, common_kernel, equations
+
+LOW_LEVELS, FORMS, PRECISIONS = ("exact", "boundary", "dense"), ("auto", "spectral", "laplace"), ("mixed", "double")
+TYPICAL_POINTS = 9  # of the Laplace quadrature
+SMALL = 1e9  # flops an iteration, below which neither float32 nor micro-iterations save time
+TIGHT = 5e-6  # a residual that float32 may not reach
+MICRO_CYCLES = 4
+EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run reaches
+SLACK = 40_000_000  # bytes a thread: the BLAS's buffers, and what the allocator holds back
+
+
+@dataclass(frozen=True)
+class Plan:
+    choice: Choice
+    sizes: Mapping[str, int]
+    n_ao: int
+    low_level: str  # "none" for MP2
+    form: str
+    regime: str
+    dtype: np.dtype
+    executor: Executor
+    micro_cycles: int = 0
+    spill: bool = False  # J_vv lies on disk
+    diis_space: int = SPACE
+    work_bytes: int | None = None  # for the integrals' transformation
+
+    def name(self, function: str) -> str:
+        if function == "energy" or self.low_level == "dense":
+            return f"{function}_{self.low_level}"
+        return f"{function}_{self.low_level}_{self.form}_{self.regime}"
+
+    def kernel(self, function: str) -> ModuleType:
+        of_method = function in ("residual", "screen", "energy")
+        return self.choice.kernel(self.name(function)) if of_method else common_kernel(function)
+
+    def cost(self, function: str) -> int:
+        return self.kernel(function).flops(self.sizes, self.executor)
+
+    @property
+    def iterations(self) -> int:
+        """What a molecule near equilibrium takes."""
+        return 0 if self.low_level == "none" else 6 if self.micro_cycles else 9
+
+    @property
+    def calls(self) -> dict[str, int]:
+        if self.low_level == "none":
+            return {"mp2_energy": 1}
+        screens = int(self.micro_cycles > 0)
+        calls = {"residual": self.iterations - screens, "screen": screens}
+        calls |= dict.fromkeys(["energy", "mp2_energy"], int(self.regime == "local"))
+        calls["micro_residual"] = (self.iterations - 1) * self.micro_cycles
+        return {function: count for function, count in calls.items() if count}
+
+    @property
+    def flops(self) -> int:
+        """Of a whole run's contractions."""
+        return sum(count * self.cost(function) for function, count in self.calls.items())
+
+    @property
+    def seconds(self) -> float:
+        """An estimate, from this machine's matrix product."""
+        n, v, Q = self.n_ao, self.sizes["v"], self.sizes["Q"]
+        setup = n * n * Q * Q / matmul_rate(np.dtype(float)) + 4 * Q * n * n * v / matmul_rate(self.dtype)
+        return (setup + self.flops / matmul_rate(self.dtype)) / EFFICIENCY
+
+    @property
+    def bytes(self) -> int:
+        """The most that the run adds to the process."""
+        o, v, I, A, Q = (self.sizes[name] for name in "ovIAQ")
+        itemsize, with_vv = self.dtype.itemsize, self.low_level != "none" and not self.spill
+        integrals = Q * (o * o + o * v + with_vv * triangle(v))
+        doubles = (o * v if self.low_level == "dense" else I * A) ** 2 * (self.low_level != "none")
+        vectors = doubles * (2 * min(self.diis_space, self.iterations) + 1)
+        screened = (I + A) ** 4 * 5 // 8 * bool(self.micro_cycles)
+        boundary = 30 * (o * I * A * A + I * I * v * A) * 8 // itemsize * (self.low_level == "boundary")
+        kernels = max(self.kernel(function).memory(self.sizes, self.executor, 1) for function in self.calls)
+        solving = itemsize * (integrals + vectors + screened + boundary + max(kernels, 4 * doubles))
+        setup = transform_memory(self.sizes, self.n_ao, self.dtype, self.work_bytes, self.spill)
+        return max(setup, solving + SLACK * self.executor.threads)
+
+    def leaner(self) -> Iterator["Plan"]:
+        """This plan, then ever leaner ones, roughly in the order of the time that they lose."""
+        yield (plan := self)
+        yield (plan := replace(plan, spill=True))
+        for budget in (8_000_000, 2_000_000, 500_000):
+            executor = replace(plan.executor, budget=budget)
+            yield (plan := replace(plan, executor=executor, work_bytes=8 * budget))
+        yield (plan := replace(plan, micro_cycles=0))
+        yield replace(plan, diis_space=5)
+
+
+def check_options(low_level: str, form: str, precision: str) -> None:
+    for kind, name, known in (("low level", low_level, LOW_LEVELS), ("form", form, FORMS), ("precision", precision, PRECISIONS)):
+        if name not in known:
+            raise unknown(kind, str(name), known)
+    if low_level == "dense" and form != "auto":
+        raise InputError(f"The dense low level stores T2, so it has no {form} form. Leave out --form.")
+
+
+def plan_job(
+    choice: Choice,
+    sizes: Mapping[str, int],
+    n_ao: int,
+    *,
+    low_level: str = "exact",
+    form: str = "auto",
+    precision: str = "mixed",
+    tolerance: float | None = None,
+    micro_cycles: int | None = None,
+    limit: float = np.inf,
+    in_use: int = 0,
+) -> Plan:
+    """The fastest plan that keeps the process, which has `in_use` bytes, within `limit`. Sizes are o, v, I, A and Q."""
+    check_options(low_level, form, precision)
+    sizes = {**sizes, "L": TYPICAL_POINTS}
+    if choice.fragment != "chosen":
+        sizes |= {inner: sizes[outer] * (choice.fragment == "whole") for inner, outer in ("Io", "Av")}
+    if (choice.fragment == "empty" and not choice.own) or not sizes["o"] * sizes["v"]:
+        low_level = "none"
+    elif (sizes["I"], sizes["A"]) == (sizes["o"], sizes["v"]):
+        choice, low_level = choice.on_whole_space(), "dense"
+    elif choice.own and low_level != "dense" and not equations("embedding").has_first_order_environment(choice.own):
+        raise InputError(
+            f"{choice.name} changes the doubles that hold in the environment, which only driver + fock may be in a "
+            "factorized low level. Run it with --low-level dense."
+        )
+
+    routes = {"none": [("spectral", "local")], "dense": [("", "stored")]}.get(low_level) or [
+        route
+        for route in (("spectral", "valence"), ("spectral", "local"), ("laplace", "local"))
+        if form == route[0] or (form == "auto" and (low_level == "exact" or route[0] == "laplace"))
+    ]
+    plans = [Plan(choice, sizes, n_ao, low_level, *route, np.dtype(float), Executor()) for route in routes]
+    if len(plans) > 1:  # ranked as the shipped method, so that only the winner is compiled
+        plans.sort(key=lambda plan: replace(plan, choice=choose("mpcc")).flops)
+
+    least = np.inf
+    for plan in plans:
+        iteration = plan.flops / max(plan.iterations, 1)
+        if precision == "mixed" and iteration > SMALL and (tolerance or TIGHT) >= TIGHT:
+            plan = replace(plan, dtype=np.dtype(np.float32))
+        if sizes["I"] * sizes["A"] and low_level != "none" and plan.choice.fragment == "chosen":
+            pays = iteration > SMALL and MICRO_CYCLES * plan.cost("micro_residual") < 0.15 * iteration
+            plan = replace(plan, micro_cycles=MICRO_CYCLES * pays if micro_cycles is None else micro_cycles)
+        for lean in plan.leaner():
+            if (needed := in_use + lean.bytes) <= limit:
+                return lean
+            least = min(least, needed)
+    raise InputError(
+        f"This job needs about {in_words(least)} of memory, but may use {in_words(limit)}. "
+        "Raise --max-memory, or choose a smaller fragment or basis."
+    )
+
+
+@cache
+def matmul_rate(dtype: np.dtype) -> float:
+    """Flops a second."""
+    a, fastest = np.ones((700, 700), dtype), np.inf
+    for _ in range(3):
+        start = time.perf_counter()
+        a @ a
+        fastest = min(fastest, time.perf_counter() - start)
+    return 2 * len(a) ** 3 / fastest
