@@ -31,7 +31,9 @@ def written_out(expression: Expression, method: Method) -> Expression:
 def pruned(diagram: Diagram, method: Method) -> Expression:
     """D(t) - D(t - tF): the diagram without the part in which every T2 is the environment's."""
     full = written_out(on_fragment(diagram), method)
-    environment = substitute(full, Definition(t2[i, j, a, b], tE[i, j, a, b]), Definition(u[i, j, a, b], uE[i, j, a, b]))
+    environment = substitute(
+        full, Definition(t2[i, j, a, b], tE[i, j, a, b]), Definition(u[i, j, a, b], uE[i, j, a, b])
+    )
     return substitute(
         full - environment,
         Definition(tE[i, j, a, b], t2[i, j, a, b] - tF[i, j, a, b]),

@@ -69,7 +69,9 @@ def pair_density() -> Kernel:
 def fragment_driver() -> Kernel:
     S = Tensor("S", (O_F, O_F, V_F, V_F), PAIR)
     declarations = [Definition(S[I, J, A, B], on_fragment(driver)), *UNDRESSED]
-    return Kernel("fragment_driver", [S[I, J, A, B]], declarations, FRAGMENT, summary="The bare driver on the fragment.")
+    return Kernel(
+        "fragment_driver", [S[I, J, A, B]], declarations, FRAGMENT, summary="The bare driver on the fragment."
+    )
 
 
 def in_fragment_hamiltonian() -> list[Declaration]:
@@ -95,7 +97,13 @@ def low_level_change() -> Kernel:
     change = by_doubles(on_fragment(fock)) + by_singles(on_fragment(driver))
     integrals = [Definition(Fd[p, q], f[p, q]), Definition(g[p, q, r, s], w[p, q, r, s])]
     summary = "How driver + fock on the fragment, which is X, changes with the amplitudes d1 and d2."
-    return Kernel("low_level_change", [dX[I, J, A, B]], [Definition(dX[I, J, A, B], change), *integrals], FRAGMENT, summary=summary)
+    return Kernel(
+        "low_level_change",
+        [dX[I, J, A, B]],
+        [Definition(dX[I, J, A, B], change), *integrals],
+        FRAGMENT,
+        summary=summary,
+    )
 
 
 def boundary_residual() -> Kernel:
@@ -107,18 +115,25 @@ def boundary_residual() -> Kernel:
         *(Definition(R[i, j, a, b], fock.traced) for R in (Ro, Rv)),
     ]
     summary = "The fock diagram of the boundary low level's corrections, where one index may be in the environment."
-    return Kernel("boundary_residual", [Ro[i, J, A, B], Rv[I, J, a, B]], declarations, REGIMES["local"], summary=summary)
+    return Kernel(
+        "boundary_residual", [Ro[i, J, A, B], Rv[I, J, a, B]], declarations, REGIMES["local"], summary=summary
+    )
 
 
 def basis_change(*, divided: bool) -> Kernel:
     """A four-index array with each axis rotated by a matrix of its own; if `divided`, then divided and rotated back."""
-    old, new = ([Space(f"{kind}{x}", f"{size}{n + 1}", x) for n, x in enumerate(letters)] for kind, size, letters in (("old_", "m", "ijab"), ("new_", "n", "klcd")))
+    old, new = (
+        [Space(f"{kind}{x}", f"{size}{n + 1}", x) for n, x in enumerate(letters)]
+        for kind, size, letters in (("old_", "m", "ijab"), ("new_", "n", "klcd"))
+    )
     given, turned = ([space.nth(0) for space in spaces] for spaces in (old, new))
     x, y, z = Tensor("x", old)[tuple(given)], Tensor("y", new)[tuple(turned)], Tensor("z", old)[tuple(given)]
     U1, U2, U3, U4 = (Tensor(f"U{n + 1}", (old[n], new[n]))[given[n], turned[n]] for n in range(4))
     sizes = {space.size: size for spaces in (old, new) for space, size in zip(spaces, (15, 15, 70, 70))}
     if not divided:
-        return Kernel("rotate", [y], [Definition(y, x * U1 * U2 * U3 * U4)], sizes, summary="An array in other orbitals.")
+        return Kernel(
+            "rotate", [y], [Definition(y, x * U1 * U2 * U3 * U4)], sizes, summary="An array in other orbitals."
+        )
     gaps = [(sign, Tensor(f"e{n + 1}", (new[n],))[turned[n]]) for n, sign in enumerate((-1, -1, 1, 1))]
     declarations = [Intermediate(y, x * U1 * U2 * U3 * U4, denominator=gaps), Definition(z, y * U1 * U2 * U3 * U4)]
     summary = "Doubles divided by e3 + e4 - e1 - e2 in the orthogonal eigenvectors U1 to U4 of their four axes."

@@ -8,7 +8,38 @@ from mpccgen.dsl import Definition, Expression, Intermediate, Method, Tensor, co
 
 from .dressing import Ft, Operator, dress, dressed_fock, mean_field
 from .embedding import on_fragment, total, written_out
-from .tensors import MO, O_F, PAIR, V_F, A, B, C, D, Fd, I, J, Jd, K, L, Q, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t2, u
+from .tensors import (
+    MO,
+    O_F,
+    PAIR,
+    V_F,
+    A,
+    B,
+    C,
+    D,
+    Fd,
+    I,
+    J,
+    Jd,
+    K,
+    L,
+    Q,
+    a,
+    b,
+    c,
+    g,
+    i,
+    j,
+    k,
+    p,
+    q,
+    r,
+    r1,
+    r2,
+    s,
+    t2,
+    u,
+)
 
 MO_F = O_F + V_F
 f, w = Tensor("f", (MO_F, MO_F)), Tensor("w", (MO_F,) * 4, [(2, 3, 0, 1)])  # w[p,q,r,s] is (pq|rs)
@@ -33,7 +64,9 @@ def by_singles(expression: Expression) -> Expression:
         *commutator(lambda x, y: Fd[x, y], lambda x, y: Fd[x, y]),
         *commutator(lambda x, y: Jd[Q, x, y], lambda x, y: Jd[Q, x, y]),
     ]
-    return substitute(variation(expression, *changes), *commutator(lambda x, y: dg[x, y, r, s], lambda x, y: g[x, y, r, s]))
+    return substitute(
+        variation(expression, *changes), *commutator(lambda x, y: dg[x, y, r, s], lambda x, y: g[x, y, r, s])
+    )
 
 
 def by_doubles(expression: Expression) -> Expression:
@@ -44,7 +77,8 @@ def by_doubles(expression: Expression) -> Expression:
 def screened_blocks(method: Method, f: Tensor = f, w: Tensor = w) -> list[Definition]:
     """Every block but the residuals. Pruning changes none of them: it removes only terms that lack T^F."""
     singles, doubles = (
-        written_out(total(map(on_fragment, method.diagrams_of(residual))), method) for residual in (r1[i, a], r2[i, j, a, b])
+        written_out(total(map(on_fragment, method.diagrams_of(residual))), method)
+        for residual in (r1[i, a], r2[i, j, a, b])
     )
     linear, coupled = by_doubles(doubles), by_singles(doubles)
     return [

@@ -34,7 +34,9 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
     @cache
     def results(number: int) -> Sequence[np.ndarray]:
         operation = operations[number]
-        return _called(arguments[operation.name], [block(x.factor) for x in operation.arguments], len(operation.results))
+        return _called(
+            arguments[operation.name], [block(x.factor) for x in operation.arguments], len(operation.results)
+        )
 
     @cache
     def value(part: Part) -> np.ndarray:
@@ -82,7 +84,9 @@ def random_arguments(tensors: Iterable[Tensor], sizes: Sizes, rng: np.random.Gen
     return arrays
 
 
-def _sum(terms: Iterable[Term], spaces: Sequence[Space], read: Callable[[Factor], np.ndarray], sizes: Sizes) -> np.ndarray:
+def _sum(
+    terms: Iterable[Term], spaces: Sequence[Space], read: Callable[[Factor], np.ndarray], sizes: Sizes
+) -> np.ndarray:
     total = np.zeros([sizes[space.size] for space in spaces])
     for written in terms:
         unions = [index for index in written.uses if index.space.parts]

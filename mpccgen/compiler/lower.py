@@ -47,7 +47,9 @@ def lower(schedule: Schedule) -> Schedule:
     lowering = _Lowering(schedule)
     for step in schedule.steps:
         lowering.add(step)
-    inputs, outputs = ([lowering.layouts[t][0].array for t in tensors] for tensors in (schedule.inputs, schedule.outputs))
+    inputs, outputs = (
+        [lowering.layouts[t][0].array for t in tensors] for tensors in (schedule.inputs, schedule.outputs)
+    )
     return replace(
         schedule,
         inputs=tuple(inputs),
@@ -154,12 +156,20 @@ class _Lowering:
 
         def plans() -> Iterator[tuple[float, Operand, Operand, Order]]:
             for inner in dict.fromkeys(orders):
-                ways = [list(self.operands(f, other, tuple(batch), inner, wanted)) for f, other in (term.factors, term.factors[::-1])]
+                ways = [
+                    list(self.operands(f, other, tuple(batch), inner, wanted))
+                    for f, other in (term.factors, term.factors[::-1])
+                ]
                 for left, right in (*product(*ways), *product(*ways[::-1])):
                     if not left.stacked:
                         own = [i for i in (*right.stacked, *left.order, *right.order) if i not in shared]
                         natural = (*(i for i in left.order if i in batch), *dict.fromkeys(own))
-                        yield left.cost + right.cost + _disorder(natural, wanted) * self.size(natural), left, right, natural
+                        yield (
+                            left.cost + right.cost + _disorder(natural, wanted) * self.size(natural),
+                            left,
+                            right,
+                            natural,
+                        )
 
         _, left, right, natural = min(plans(), key=lambda plan: plan[0])
         factors = tuple(self.fetch(operand, term.sources) for operand in (left, right))
@@ -168,7 +178,9 @@ class _Lowering:
     def tiles_first(self, indices: Sequence[Index]) -> Order:
         return tuple(sorted(indices, key=lambda index: not self.is_tile(index.space)))
 
-    def operands(self, factor: Factor, other: Factor, batch: Order, inner: Order, wanted: Order | None) -> Iterator[Operand]:
+    def operands(
+        self, factor: Factor, other: Factor, batch: Order, inner: Order, wanted: Order | None
+    ) -> Iterator[Operand]:
         stored = self.loop is not None and not self.loop.is_local(factor.tensor)
         for image, sign, layout in self.holders(factor):
             source = layout.at(image.indices)
@@ -182,7 +194,9 @@ class _Lowering:
                 # Each of the stacked products packs the other operand anew.
                 cost = self.size(order[:split]) * (CALL + 0.3 * self.size(other.indices))
                 yield Operand(cost, image, sign, order, layout, order[:split])
-            for rest in dict.fromkeys([self.tiles_first(free), self.tiles_first([i for i in wanted or free if i in free])]):
+            for rest in dict.fromkeys(
+                [self.tiles_first(free), self.tiles_first([i for i in wanted or free if i in free])]
+            ):
                 for new in ((*batch, *rest, *inner), (*batch, *inner, *rest)):
                     hoisted = stored and not any(self.is_tile(index.space) for index in (*inner[1:], *rest[1:]))
                     cost = self.size(new) * (0.5 + _disorder(order, new)) * (0.05 if hoisted else 1)
@@ -235,6 +249,8 @@ def _with_frees(steps: Sequence[Step], kept: set[Tensor]) -> tuple[Step, ...]:
         if isinstance(step, Loop):
             outer = {*step.reads, *step.writes}
             later = {tensor for inner in step.mirrored for tensor in inner.reads}
-            step = replace(step, steps=_with_frees(step.steps, outer | later), mirrored=_with_frees(step.mirrored, outer))
+            step = replace(
+                step, steps=_with_frees(step.steps, outer | later), mirrored=_with_frees(step.mirrored, outer)
+            )
         freed.append(step)
     return tuple(reversed(freed))

@@ -62,9 +62,15 @@ def part_of(factor: Factor, definitions: Sequence[Definition]) -> tuple[Part, Fa
     else:
         image, sign = min(
             factor.images(),
-            key=lambda way: [slot.parts.index(slot.part_for(s) or s) for slot, s in zip(slots, way[0].spaces) if slot.parts],
+            key=lambda way: [
+                slot.parts.index(slot.part_for(s) or s) for slot, s in zip(slots, way[0].spaces) if slot.parts
+            ],
         )
-    return Part(factor.tensor, tuple(slot.part_for(space) or slot for slot, space in zip(slots, image.spaces))), image, sign
+    return (
+        Part(factor.tensor, tuple(slot.part_for(space) or slot for slot, space in zip(slots, image.spaces))),
+        image,
+        sign,
+    )
 
 
 class _Restriction:
@@ -84,7 +90,9 @@ class _Restriction:
         kernel = self.kernel
         outputs = [output.factor for output in kernel.outputs]
         parts = self.users_first(outputs)
-        given = sorted((p for p in parts if p not in self.sums and p.tensor not in self.operations), key=lambda p: p.name)
+        given = sorted(
+            (p for p in parts if p not in self.sums and p.tensor not in self.operations), key=lambda p: p.name
+        )
         self.names = Names()
         held = [part.spaces for part in given if not self.stream_axes(part)] + [output.spaces for output in outputs]
         self.largest = kernel.largest or 2 * max(map(self.size, held))
@@ -229,6 +237,8 @@ class _Restriction:
                 yield from resolved(new)
 
         self.assignments = [
-            replace(a, terms=collect(new for term in a.terms for new in resolved(term))) if part.tensor in a.reads else a
+            replace(a, terms=collect(new for term in a.terms for new in resolved(term)))
+            if part.tensor in a.reads
+            else a
             for a in self.assignments
         ]

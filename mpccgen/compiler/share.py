@@ -55,7 +55,12 @@ def _merged(program: Program) -> Program:
                 return (new for inner in inlined(term, n, [copy]) for new in resolved(inner, target))
         tensor = term.factors[0].tensor
         # A product that is more symmetric than the sum stays whole, since half of it may be enough.
-        if _is_copy(term) and readers[tensor] == 1 and (inner := plain(tensor)) and len(tensor.group) <= len(target.group):
+        if (
+            _is_copy(term)
+            and readers[tensor] == 1
+            and (inner := plain(tensor))
+            and len(tensor.group) <= len(target.group)
+        ):
             return inlined(term, 0, inner.terms)
         return iter([term])
 
@@ -76,7 +81,9 @@ def _splits(term: Term, assignment: Assignment) -> Iterator[tuple[tuple, Factor,
         for n, factor in enumerate(turned.factors):
             other = turned.factors[1 - n]
             for image, sign in factor.images():
-                joints = tuple((turned.out.index(i), i.space.name) if i in turned.out else (-1, "") for i in image.indices)
+                joints = tuple(
+                    (turned.out.index(i), i.space.name) if i in turned.out else (-1, "") for i in image.indices
+                )
                 others = tuple(place for place, index in enumerate(turned.out) if index in other.indices)
                 rest = turned._replace(factors=(other,)).times(sign)
                 yield (factor.tensor.name, joints, others), image, rest
@@ -102,7 +109,9 @@ def _factored(statement: Statement, program: Program, names: Names) -> list[Stat
         indices = tuple(map(fresh, spaces))
         out = dict(zip(others, indices[len(indices) - len(others) :]))
         summed = iter(indices)
-        own = [next(summed) if at < 0 else out.setdefault(at, fresh(i.space)) for (at, _), i in zip(joints, factor.indices)]
+        own = [
+            next(summed) if at < 0 else out.setdefault(at, fresh(i.space)) for (at, _), i in zip(joints, factor.indices)
+        ]
         saving = 2 * (sum(program.size(term.uses) for term in group) - program.size({*own, *indices}))
         saving += WRITE * (len(group) - 1) * (program.size(out.values()) - program.size(spaces))
         if saving > best[0] and program.size(spaces) <= program.largest and (terms := collect(rests)):

@@ -55,7 +55,9 @@ def tile(program: Program) -> Schedule:
     groups = _in_order(_fused(units), program.outputs)
     steps = [tiler.loop(group) if isinstance(group[0], Sink) else group[0] for group in groups]
     streams = frozenset(program.streams.keys() & set(program.inputs))
-    return Schedule(program.name, program.summary, program.inputs, program.outputs, tuple(steps), streams, program.sizes)
+    return Schedule(
+        program.name, program.summary, program.inputs, program.outputs, tuple(steps), streams, program.sizes
+    )
 
 
 class _Tiler:
@@ -65,7 +67,13 @@ class _Tiler:
         vectors = [vector for a in program.assignments.values() for _, vector, _ in a.denominator]
         oversized = {tensor for tensor in program.assignments if program.size(tensor.spaces) > program.largest}
         results = {tensor for call in program.statements if isinstance(call, Call) for tensor in call.writes}
-        self.virtual = (oversized | set(program.streams)) - {*program.outputs, *program.kept, *given_out, *vectors, *results}
+        self.virtual = (oversized | set(program.streams)) - {
+            *program.outputs,
+            *program.kept,
+            *given_out,
+            *vectors,
+            *results,
+        }
         while stuck := next((term for term in self.sink_terms() if not self.tiling(term)), None):
             self.store(self.cheapest_remedy(stuck))
 
@@ -122,7 +130,13 @@ class _Tiler:
         def merit(tiled: tuple[Index, ...]) -> tuple:
             small_enough = 16 * largest <= size(tiled) * self.program.largest
             in_target = sum(index in term.out for index in tiled)
-            return self.is_mirrored(term, tiled), small_enough, len(tiled) * (-1 if small_enough else 1), size(tiled), in_target
+            return (
+                self.is_mirrored(term, tiled),
+                small_enough,
+                len(tiled) * (-1 if small_enough else 1),
+                size(tiled),
+                in_target,
+            )
 
         candidates = (tiled for count in (1, 2) for tiled in permutations(indices, count))
         return max((tiled for tiled in candidates if self.fits(term, tiled)), key=merit, default=())
@@ -145,7 +159,9 @@ class _Tiler:
         held = replace(tensor, name=self.names.new(f"{tensor.name}_whole"))
 
         def redirected(term: Term) -> Term:
-            return term._replace(factors=tuple(f._replace(tensor=held) if f.tensor is tensor else f for f in term.factors))
+            return term._replace(
+                factors=tuple(f._replace(tensor=held) if f.tensor is tensor else f for f in term.factors)
+            )
 
         statements = [
             replace(s, terms=tuple(map(redirected, s.terms))) if isinstance(s, Assignment) else s
@@ -178,7 +194,9 @@ class _Tiler:
             else sink
             for sink in sinks
         ]
-        units += [update for update in _widest_first(updates) if not self.operands(update.term)] or [Zero(tensor)] * (not sinks)
+        units += [update for update in _widest_first(updates) if not self.operands(update.term)] or [Zero(tensor)] * (
+            not sinks
+        )
         if mirror:
             units.append(Update(tensor, whole(tensor).permute(*mirror)))
         return [*units, *_division(statement, whole(tensor).factors[0])]
@@ -240,15 +258,15 @@ def _widest_first(updates: Sequence[Update]) -> list[Update]:
 
 
 def _division(assignment: Assignment, target: Factor) -> list[Step]:
-    vectors = tuple((weight, Factor(vector, (target.indices[axis],))) for weight, vector, axis in assignment.denominator)
+    vectors = tuple(
+        (weight, Factor(vector, (target.indices[axis],))) for weight, vector, axis in assignment.denominator
+    )
     return [Divide(target, vectors)] if vectors else []
 
 
 def _needs(units: Sequence[Step | Sink]) -> list[list[int]]:
     """For each unit, the earlier ones that write what it reads."""
-    return [
-        [m for tensor in unit.reads for m in range(n) if tensor in units[m].writes] for n, unit in enumerate(units)
-    ]
+    return [[m for tensor in unit.reads for m in range(n) if tensor in units[m].writes] for n, unit in enumerate(units)]
 
 
 def _fused(units: Sequence[Step | Sink]) -> list[tuple[list, list[int]]]:

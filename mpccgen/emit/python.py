@@ -54,12 +54,23 @@ def write(schedule: Schedule) -> str:
 
     def array(tensor: Tensor) -> dict[str, str]:
         axes = [space.size for space in tensor.spaces]
-        name, note = writer.variables[tensor], "; read in slices, so it may be packed or on disk" * (tensor in schedule.streams)
-        return {"name": name, "variable": name, "axes": _quoted(axes), "description": f"{name}[{', '.join(axes)}]{note}"}
+        name, note = (
+            writer.variables[tensor],
+            "; read in slices, so it may be packed or on disk" * (tensor in schedule.streams),
+        )
+        return {
+            "name": name,
+            "variable": name,
+            "axes": _quoted(axes),
+            "description": f"{name}[{', '.join(axes)}]{note}",
+        }
 
     def operation(call: Call) -> dict[str, str]:
         reads, writes = (", ".join(array(t)["description"] for t in tensors) for tensors in (call.reads, call.writes))
-        return {"name": writer.operations[call.name], "description": f"{writer.operations[call.name]}: {reads} -> {writes}"}
+        return {
+            "name": writer.operations[call.name],
+            "description": f"{writer.operations[call.name]}: {reads} -> {writes}",
+        }
 
     moments = list(footprints(schedule.steps, schedule.inputs))
     loops = [(step, blocks) for step, blocks in moments if isinstance(step, Loop)]

@@ -177,5 +177,7 @@ def _spec(term: Term) -> str:
     """Einsum subscripts, in the indices' own letters where they are single ones."""
     spare = (letter for letter in reversed(ascii_letters) if all(index.name != letter for index in term.uses))
     letters = {index: index.name if len(index.name) == 1 else next(spare) for index in term.uses}
-    *operands, out = ("".join(letters[i] for i in indices) for indices in (*(f.indices for f in term.factors), term.out))
+    *operands, out = (
+        "".join(letters[i] for i in indices) for indices in (*(f.indices for f in term.factors), term.out)
+    )
     return f"{','.join(operands)}->{out}"

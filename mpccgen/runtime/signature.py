@@ -36,7 +36,9 @@ class Signature:
                 told_by.setdefault(axis, name)
         for inner, outer in self.nested.items():
             if sizes[inner] > sizes[outer]:
-                raise InputError(f"{told_by[inner]} makes {inner} = {sizes[inner]}, more than {outer} = {sizes[outer]}.")
+                raise InputError(
+                    f"{told_by[inner]} makes {inner} = {sizes[inner]}, more than {outer} = {sizes[outer]}."
+                )
 
         wide = np.result_type(np.float32, *(array.dtype for array in arrays.values()))
         large = [array.dtype for array in arrays.values() if len(array.shape) > 2]

@@ -42,7 +42,8 @@ class Boundary:
         def precondition(x: np.ndarray) -> np.ndarray:
             first, second = split(x)
             return joined(
-                divided(self.kernels, first, occ_env, occ, vir, vir), divided(self.kernels, second, occ, occ, vir_env, vir)
+                divided(self.kernels, first, occ_env, occ, vir, vir),
+                divided(self.kernels, second, occ, occ, vir_env, vir),
             )
 
         n = (o - I) * I * A * A + I * I * (v - A) * A
@@ -51,7 +52,9 @@ class Boundary:
             return padded(source)
         operator = LinearOperator((n, n), lambda x: fock(x, nothing), dtype=float)
         inverse = LinearOperator((n, n), precondition, dtype=float)
-        self.solution, failed = gmres(operator, source, self.solution, rtol=0, atol=self.tolerance, maxiter=20, M=inverse)
+        self.solution, failed = gmres(
+            operator, source, self.solution, rtol=0, atol=self.tolerance, maxiter=20, M=inverse
+        )
         if failed:
             self.solution = None
             raise FloatingPointError("GMRES found no boundary amplitudes")

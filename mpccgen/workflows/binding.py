@@ -26,7 +26,9 @@ def _parameters(module: ModuleType) -> tuple[str, ...]:
 
 def call(module: ModuleType, **available: Any) -> Arrays:
     """Run a kernel on those of the named values that it takes, and name its results."""
-    results = getattr(module, module.SIGNATURE.function)(**{n: available[n] for n in _parameters(module) if n in available})
+    results = getattr(module, module.SIGNATURE.function)(
+        **{n: available[n] for n in _parameters(module) if n in available}
+    )
     names = module.SIGNATURE.results
     return dict(zip(names, results if len(names) > 1 else [results]))
 
@@ -44,7 +46,9 @@ class BoundKernels:
 
     def level(self, accuracy: float) -> Level:
         plan, F_oo, F_vv = self.plan, self.constants["F_oo"], self.constants["F_vv"]
-        return LEVELS[plan.low_level](self, F_oo, F_vv, plan.sizes["I"], plan.sizes["A"], plan.form == "laplace", accuracy)
+        return LEVELS[plan.low_level](
+            self, F_oo, F_vv, plan.sizes["I"], plan.sizes["A"], plan.form == "laplace", accuracy
+        )
 
 
 @contextmanager

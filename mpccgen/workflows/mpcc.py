@@ -195,7 +195,9 @@ class MPCC:
         def report(state: State) -> None:
             self.e_mp2 = state.energy if self.e_mp2 is None else self.e_mp2
             self._snapshot = Snapshot(state, plan.low_level, orbitals[0], orbitals[1], self.e_mp2)
-            lib.logger.info(self, "cycle = %d  E_corr = %s  residual = %.2e", state.iteration, state.energy, state.residual)
+            lib.logger.info(
+                self, "cycle = %d  E_corr = %s  residual = %.2e", state.iteration, state.energy, state.residual
+            )
             if self._observer:
                 self._observer(self._snapshot)
 
@@ -203,7 +205,9 @@ class MPCC:
         try:
             state = solver.solve(start)
         except FloatingPointError:
-            raise InputError("The RHF has no gap, so its first-order amplitudes are infinite. Check the geometry.") from None
+            raise InputError(
+                "The RHF has no gap, so its first-order amplitudes are infinite. Check the geometry."
+            ) from None
         self._snapshot = Snapshot(state, plan.low_level, orbitals[0], orbitals[1], self.e_mp2)
         return state if state.energy is not None else solver.with_energy(state)
 

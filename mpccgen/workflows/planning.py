@@ -107,7 +107,11 @@ class Plan:
 
 
 def check_options(low_level: str, form: str, precision: str) -> None:
-    for kind, name, known in (("low level", low_level, LOW_LEVELS), ("form", form, FORMS), ("precision", precision, PRECISIONS)):
+    for kind, name, known in (
+        ("low level", low_level, LOW_LEVELS),
+        ("form", form, FORMS),
+        ("precision", precision, PRECISIONS),
+    ):
         if name not in known:
             raise unknown(kind, str(name), known)
     if low_level == "dense" and form != "auto":
