@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from mpccgen.dsl import Definition, Diagram, Expression, Index, Intermediate, Stream, Tensor
+from mpccgen.dsl.definitions import Declaration
 
 from .tensors import AUX, MO, F_bare, Fd, J_bare, Jd, O, Q, V, a, b, c, g, i, j, k, p, q, r, s, t1, t2, u
 
@@ -36,7 +37,7 @@ def mean_field(integral: Callable[[Index, Index, Index, Index], Expression]) -> 
 
 dressed_fock = dress(lambda x, y: Fd[x, y], lambda x, y: Ft[x, y])
 
-HAMILTONIAN = (
+HAMILTONIAN: tuple[Declaration, ...] = (
     density_fitting,
     Stream(J_bare[Q, a, b], over=[Q]),
     *dress(lambda x, y: Jd[Q, x, y], lambda x, y: J_bare[Q, x, y]),

@@ -54,7 +54,7 @@ def boundary_residual(
     """
     sizes, dtype, _, arrays = SIGNATURE.bind(Delta, Do, Dv, Fo, Fv)
     Delta, Do, Dv, Fo, Fv = arrays
-    n_A, n_I, n_o, n_v = sizes
+    n_A, n_I, _, n_v = sizes
 
     # Ro[i,I,A,B] = Do[i,I,A,C] Fv[B,C]    fock    2 A^3 I o
     Ro = contract("iIAC,BC->iIAB", Do, Fv[:n_A, :n_A])

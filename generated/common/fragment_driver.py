@@ -45,7 +45,7 @@ def fragment_driver(
     """
     sizes, dtype, _, arrays = SIGNATURE.bind(J_ov, A=n_A, I=n_I)
     (J_ov,) = arrays
-    n_A, n_I, n_Q, n_o, n_v = sizes
+    n_A, n_I, _, _, _ = sizes
 
     # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    driver
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)

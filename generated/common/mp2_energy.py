@@ -49,7 +49,6 @@ def mp2_energy(
     """
     sizes, dtype, wide, arrays = SIGNATURE.bind(F_oo, F_vv, J_ov)
     F_oo, F_vv, J_ov = arrays
-    n_Q, n_o, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
     ev_3, Uv, Wv = eig(F_vv)

@@ -51,7 +51,7 @@ def pair_density(
     """
     sizes, dtype, wide, arrays = SIGNATURE.bind(F_oo, F_vv, J_ov, I=n_I)
     F_oo, F_vv, J_ov = arrays
-    n_I, n_Q, n_o, n_v = sizes
+    n_I, _, _, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
     eo_3, Uo, Wo = eig(F_oo)

@@ -51,9 +51,8 @@ def rotate(
     Arrays are fastest in C order.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
-    sizes, _, _, arrays = SIGNATURE.bind(U1, U2, U3, U4, x)
+    _, _, _, arrays = SIGNATURE.bind(U1, U2, U3, U4, x)
     U1, U2, U3, U4, x = arrays
-    n_m1, n_m2, n_m3, n_m4, n_n1, n_n2, n_n3, n_n4 = sizes
 
     # U4_x_n4m1m2m3[d,i,j,a] = U4[b,d] x[i,j,a,b]    2 m1 m2 m3 m4 n4
     U4_x_n4m1m2m3 = contract("bd,ijab->dija", U4, x)

@@ -58,7 +58,7 @@ def held(blocks: Iterable[Sequence[Space]]) -> Expr:
 def peaks(moments: Iterable[list[Sequence[Space]]], sizes: Mapping[str, int]) -> list[Expr]:
     """The few polynomials whose maximum is the peak: those that lead as each size in turn is far from typical."""
     counted = list(moments)
-    typical = {**sizes, "tile1": 16, "tile2": 16}
+    typical: dict[str, float] = {**sizes, "tile1": 16, "tile2": 16}
     probes = [typical, *({**typical, name: size * by} for name, size in sorted(typical.items()) for by in (0.1, 8))]
 
     def elements(blocks: list[Sequence[Space]], probe: Mapping[str, float]) -> float:

@@ -108,9 +108,9 @@ def _factored(statement: Statement, program: Program, names: Names) -> list[Stat
         spaces = reduce(bounding, (tuple(index.space for index in rest.out) for rest in rests))
         indices = tuple(map(fresh, spaces))
         out = dict(zip(others, indices[len(indices) - len(others) :]))
-        summed = iter(indices)
+        inner = iter(indices)
         own = [
-            next(summed) if at < 0 else out.setdefault(at, fresh(i.space)) for (at, _), i in zip(joints, factor.indices)
+            next(inner) if at < 0 else out.setdefault(at, fresh(i.space)) for (at, _), i in zip(joints, factor.indices)
         ]
         saving = 2 * (sum(program.size(term.uses) for term in group) - program.size({*own, *indices}))
         saving += WRITE * (len(group) - 1) * (program.size(out.values()) - program.size(spaces))

@@ -86,6 +86,7 @@ def write(schedule: Schedule) -> str:
         returns="np.ndarray" if len(schedule.outputs) == 1 else "tuple[np.ndarray, ...]",
         sizes=[f"n_{size}" for size in sizes],
         results=_quoted(writer.variables[tensor] for tensor in schedule.outputs),
+        used_sizes=[f"n_{size}" if f"n_{size}" in writer.used else "_" for size in sizes],
         size_names=_quoted(sizes),
         size_names_in_words=", ".join(sizes),
         explicit_sizes=explicit,

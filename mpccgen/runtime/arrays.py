@@ -21,7 +21,8 @@ _locks: dict[int, threading.Lock] = defaultdict(threading.Lock)
 @contextmanager
 def record() -> Iterator[list[tuple[Line, int, float]]]:
     """Collect the line, flops and seconds of every contraction that runs meanwhile, in any thread."""
-    _records.append(contractions := [])
+    contractions: list[tuple[Line, int, float]] = []
+    _records.append(contractions)
     try:
         yield contractions
     finally:

@@ -111,7 +111,7 @@ class MPCC:
     def kernel(self) -> tuple[float, np.ndarray, np.ndarray]:
         """Solve, and return the correlation energy, the singles, and the fragment's doubles."""
         check_settings(self.conv_tol, self.max_cycle, self.max_memory, self.micro_cycles)
-        self.warnings, self.e_mp2 = list(self._notes), self._guess and self._guess.e_mp2
+        self.warnings, self.e_mp2 = list(self._notes), self._guess.e_mp2 if self._guess else None
         try:
             self._solve(self._planned(self.precision), self._guess, self.max_cycle)
         except NeedsPrecision as reached:
