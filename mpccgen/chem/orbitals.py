@@ -1,4 +1,4 @@
-"""Looking at orbitals: where they sit, how two sets overlap, and Molden files."""
+"""Looking at orbitals: where they sit, and Molden files."""
 
 import io
 from pathlib import Path
@@ -13,9 +13,15 @@ from mpccgen.errors import InputError
 MOLDEN_MAX_L = 4
 
 
+def in_lowdin_basis(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
+    """Coefficients in an orthonormal basis that moves with the atoms, so that two geometries' can be compared."""
+    values, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
+    return (vectors * np.sqrt(values.clip(0))) @ (vectors.T @ orbitals)
+
+
 def atom_populations(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
     """Each orbital's Löwdin population on each atom, as [orbital, atom]. A row adds up to 1."""
-    weights = _in_lowdin_basis(mol, orbitals) ** 2
+    weights = in_lowdin_basis(mol, orbitals) ** 2
     return np.array([weights[start:stop].sum(axis=0) for *_, start, stop in mol.aoslice_by_atom()]).T
 
 
@@ -27,17 +33,6 @@ def orbital_locations(mol: gto.Mole, orbitals: np.ndarray, most: int = 3) -> lis
         atoms = [first, *(atom for atom in others if populations[atom] >= 0.1)]
         locations.append(", ".join(f"{atom} {mol.atom_symbol(atom)} {populations[atom]:.0%}" for atom in atoms))
     return locations
-
-
-def orbital_overlap(old_mol: gto.Mole, old: np.ndarray, new_mol: gto.Mole, new: np.ndarray) -> np.ndarray:
-    """U[old, new], which carries amplitudes from one set of orbitals to another of the same atoms and basis.
-
-    At one geometry it is the plain overlap. Between two, the old orbitals first move with their atoms: left in place,
-    a core orbital would miss its nucleus.
-    """
-    if len(old) != len(new):
-        raise InputError(f"Orbitals of {len(old)} and {len(new)} basis functions cannot be compared. Use one basis.")
-    return _in_lowdin_basis(old_mol, old).T @ _in_lowdin_basis(new_mol, new)
 
 
 def write_molden(path: str | Path, mf: scf.hf.RHF, fragment: Fragment) -> list[str]:
@@ -71,8 +66,3 @@ def _frozen_orbitals(mf: scf.hf.RHF, fragment: Fragment) -> np.ndarray:
     occupied = correlated_orbitals(mf, 0)[0]
     overlap = occupied.T @ mf.get_ovlp() @ fragment.occupied
     return occupied @ np.linalg.eigh(overlap @ overlap.T)[1][:, : occupied.shape[1] - fragment.n_occ]
-
-
-def _in_lowdin_basis(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
-    return (vectors * np.sqrt(values.clip(0))) @ (vectors.T @ orbitals)

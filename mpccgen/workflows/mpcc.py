@@ -12,7 +12,7 @@ from pyscf import lib, scf
 from mpccgen.chem.avas import avas
 from mpccgen.chem.basis import fitting_size
 from mpccgen.chem.fragment import Fragment, check_fragment, empty_fragment, whole_space
-from mpccgen.chem.orbitals import _in_lowdin_basis as in_lowdin_basis
+from mpccgen.chem.orbitals import in_lowdin_basis
 from mpccgen.errors import InputError
 from mpccgen.solver.macro import NeedsPrecision, Solver, State
 from mpccgen.solver.micro import blocks_of, unscreened

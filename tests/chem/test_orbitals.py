@@ -3,7 +3,7 @@ import pytest
 from pyscf.tools import molden
 
 from mpccgen.chem.avas import avas
-from mpccgen.chem.orbitals import atom_populations, orbital_locations, orbital_overlap, write_molden
+from mpccgen.chem.orbitals import atom_populations, in_lowdin_basis, orbital_locations, write_molden
 from mpccgen.errors import InputError
 
 
@@ -15,15 +15,9 @@ def test_populations(water):
     assert orbital_locations(water.mol, water.mo_coeff[:, :0]) == []
 
 
-def test_overlap_undoes_signs_and_order(water):
-    old = water.mo_coeff[:, :5]
-    shuffle = np.eye(5)[[3, 1, 0, 4, 2]] * [1, -1, 1, -1, -1]
-    np.testing.assert_allclose(orbital_overlap(water.mol, old, water.mol, old @ shuffle), shuffle, atol=1e-12)
-
-
 def test_orbitals_move_with_their_atoms(water, rhf):
     moved = rhf("O 5 0 0; H 5 .757 .587; H 5 -.757 .587", "cc-pvdz")
-    overlap = orbital_overlap(water.mol, water.mo_coeff[:, :5], moved.mol, moved.mo_coeff[:, :5])
+    overlap = in_lowdin_basis(water.mol, water.mo_coeff[:, :5]).T @ in_lowdin_basis(moved.mol, moved.mo_coeff[:, :5])
     np.testing.assert_allclose(abs(overlap), np.eye(5), atol=1e-6)
 
 

@@ -1,0 +1,88 @@
+"""The options that commands share. They arrive as text, and `workflows.settings` reads them, as it does in Python."""
+
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(name: str, metavar: str, help: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=help, show_default=False)
+
+
+Text = str | None
+Basis = Annotated[Text, _option("--basis", "NAME", "The orbital basis, such as cc-pvtz. A molecule needs one.")]
+Charge = Annotated[Text, _option("--charge", "N", "Default: charge=N on the file's second line, else 0.")]
+Unit = Annotated[Text, _option("--unit", "angstrom|bohr", "Of the coordinates. Default: angstrom.")]
+Auxbasis = Annotated[Text, _option("--auxbasis", "NAME", "Fits the correlation. Default: the basis's RI set.")]
+ScfAuxbasis = Annotated[Text, _option("--scf-auxbasis", "NAME", "Fits the RHF. Default: the basis's JK set.")]
+Frozen = Annotated[Text, _option("--frozen", "N|core", "The lowest orbitals, left uncorrelated. Default: 0.")]
+Minao = Annotated[
+    Text, _option("--minao", "NAME", "AVAS's reference basis. Default: def2-svp, or minao when --ao names shells.")
+]
+Threshold = Annotated[Text, _option("--threshold", "X", "The least AVAS eigenvalue in the fragment. Default: 0.2.")]
+Size = Annotated[Text, _option("--size", "OCC,VIR", "Keep that many leading AVAS orbitals, whatever the threshold.")]
+Natural = Annotated[Text, _option("--natural", "N", "Add the environment's N leading MP2 natural virtuals.")]
+Ao = Annotated[
+    list[str] | None, _option("--ao", "LABEL", "The fragment's functions, such as 'C 2p'. Repeats. Default: all.")
+]
+Atoms = Annotated[Text, _option("--atoms", "0,1,4-7", "The fragment's atoms, counted from 0. Default: all.")]
+Method = Annotated[Text, _option("--method", "NAME|FILE.py", "mpcc (default), mpcc-cc2, ccsd, dcsd, mp2, or your own.")]
+Compare = Annotated[Text, _option("--compare", "ccsd", "Also run full CCSD, and print the difference.")]
+LowLevel = Annotated[
+    Text, _option("--low-level", "exact|boundary|dense", "How the environment is solved. Default: exact.")
+]
+Form = Annotated[Text, _option("--form", "auto|spectral|laplace", "Of the low level. Default: auto, the cheaper.")]
+NoDca = Annotated[bool, typer.Option("--no-dca", help="Keep the diagrams C to F in the screened interaction.")]
+Drop = Annotated[list[str] | None, _option("--drop", "NAME", "Prune a diagram from the screened interaction. Repeats.")]
+Tol = Annotated[Text, _option("--tol", "X", "The residual norm. Default: what makes the energy right to 1e-6 Eh.")]
+MaxCycle = Annotated[Text, _option("--max-cycle", "N", "The most iterations. Default: 200.")]
+Precision = Annotated[
+    Text, _option("--precision", "mixed|double", "Default: mixed, which is float32 where that cannot cost 1e-6 Eh.")
+]
+MaxMemory = Annotated[
+    Text, _option("--max-memory", "8GB", "For the whole process. Default: what the machine or the job allows.")
+]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Estimate sizes, flops, memory and time, with no SCF.")]
+Checkpoint = Annotated[Text, _option("--checkpoint", "FILE", "Save each iteration here, and resume from it.")]
+Scheduler = Annotated[Text, _option("--scheduler", "ADDRESS|local:N", "A Dask cluster.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document, and nothing else, on stdout.")]
+
+MOLECULE = {
+    "basis": Basis,
+    "charge": Charge,
+    "unit": Unit,
+    "auxbasis": Auxbasis,
+    "scf_auxbasis": ScfAuxbasis,
+    "frozen": Frozen,
+}
+FRAGMENT = {"ao": Ao, "atoms": Atoms, "minao": Minao, "threshold": Threshold, "size": Size, "natural": Natural}
+METHOD = {"method": Method, "compare": Compare, "low_level": LowLevel, "form": Form, "no_dca": NoDca, "drop": Drop}
+SOLVER = {"tol": Tol, "max_cycle": MaxCycle, "precision": Precision}
+RESOURCES = {"max_memory": MaxMemory, "dry_run": DryRun, "checkpoint": Checkpoint, "scheduler": Scheduler}
+EVERY = MOLECULE | FRAGMENT | METHOD | SOLVER | RESOURCES
+
+
+def takes(options: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Declare the options that a command receives as `**options`. Pass those through `as_keywords`."""
+
+    def declare(command: Callable[..., None]) -> Callable[..., None]:
+        own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
+        shared = [
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=False if kind.__origin__ is bool else None, annotation=kind
+            )
+            for name, kind in options.items()
+        ]
+        command.__signature__ = inspect.Signature(own + shared)  # type: ignore[attr-defined]
+        command.__annotations__ |= options
+        return command
+
+    return declare
+
+
+def as_keywords(options: dict[str, Any]) -> dict[str, Any]:
+    """The options as `Settings.of` and the Python functions name them."""
+    keywords = {name: value for name, value in options.items() if name != "no_dca"}
+    return keywords | ({"dca": False} if options.get("no_dca") else {})
