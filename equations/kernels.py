@@ -1,22 +1,22 @@
 """The kernels that the solver calls, each put together from the declarations."""
 
-from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Method, Space, Tensor
+from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Method, Space, Stream, Tensor, substitute
 from mpccgen.dsl.definitions import Declaration
 
 from . import low_level
 from .diagrams import ENERGY, driver, fock
-from .dressing import HAMILTONIAN, UNDRESSED, ring_factor, spin_sum
-from .embedding import energy, on_fragment, residuals, tF
+from .dressing import HAMILTONIAN, UNDRESSED, mean_field, ring_factor, spin_sum
+from .embedding import energy, on_fragment, r2F, residuals, tF
 from .low_level import Fo, Fv, amplitudes, corrections
 from .methods import ccsd
 from .screening import MO_F, by_doubles, by_singles, d1, d2, f, fragment_hamiltonian, screened_blocks, w
-from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t1, t2
+from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, J_bare, Q, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t1, t2
 
 # The typical sizes at which paths are ranked.
 REGIMES = {
     "valence": {"o": 30, "v": 350, "I": 29, "A": 40, "Q": 930, "L": 9},  # nearly every occupied orbital
     "local": {"o": 60, "v": 700, "I": 10, "A": 30, "Q": 1900, "L": 9},  # a few atoms of a large molecule
-    "stored": {"o": 20, "v": 220, "I": 10, "A": 30, "Q": 600},  # small enough to hold all of T2
+    "stored": {"o": 20, "v": 220, "I": 19, "A": 70, "Q": 600},  # small enough to hold all of T2
 }
 FRAGMENT = {"o": 15, "v": 40, "I": 15, "A": 40, "Q": 900}
 
@@ -106,6 +106,27 @@ def low_level_change() -> Kernel:
     )
 
 
+def singles_response() -> Kernel:
+    dt, dtF = Tensor("dt", t1.spaces), Tensor("dtF", (O_F, V_F))
+    response, within = Tensor("response", t1.spaces), Tensor("within", (O_F, V_F))
+    field = mean_field(lambda *indices: g[indices]).rename({p: a, q: i})
+    declarations = [
+        Definition(dtF[I, A], dt[I, A]),
+        Definition(within[I, A], substitute(field, Definition(t1[i, a], dtF[i, a])).rename({i: I, a: A})),
+        Definition(response[i, a], substitute(field, Definition(t1[i, a], dt[i, a])) - within[i, a]),
+        Stream(J_bare[Q, a, b], over=[Q]),
+        *UNDRESSED,
+    ]
+    summary = "The mean field of a step dt in the singles, without the fragment's effect on itself."
+    return Kernel("singles_response", [response[i, a]], declarations, REGIMES["valence"], summary=summary)
+
+
+def energy_correction() -> Kernel:
+    correction = 2 * t1[i, a] * r1[i, a] + (2 * tF[I, J, A, B] - tF[I, J, B, A]) * r2F[I, J, A, B]
+    summary = "The Lagrangian's term in the residuals, with the amplitudes as multipliers."
+    return Kernel("energy_correction", [energy[()]], [Definition(energy[()], correction)], FRAGMENT, summary=summary)
+
+
 def boundary_residual() -> Kernel:
     Ro, Rv = (Tensor(name, t2.spaces, PAIR) for name in ("Ro", "Rv"))
     declarations = [
@@ -152,7 +173,7 @@ def method_kernel(method: Method, name: str) -> Kernel:
 def kernel_names(method: Method) -> list[str]:
     """The kernels that a method runs on by default."""
     if method.fragment == "whole":
-        return ["residual_dense"]
+        return ["residual_dense", "screen_dense"]
     plans = ["exact_spectral_valence", "exact_spectral_local", "exact_laplace_local"]
     return [*(f"{function}_{plan}" for plan in plans for function in ("residual", "screen")), "energy_exact"]
 
@@ -164,6 +185,8 @@ COMMON = {
     "micro_residual": micro_residual,
     "rescreen": rescreen,
     "low_level_change": low_level_change,
+    "singles_response": singles_response,
+    "energy_correction": energy_correction,
     "boundary_residual": boundary_residual,
     "rotate": lambda: basis_change(divided=False),
     "precondition": lambda: basis_change(divided=True),

@@ -203,11 +203,19 @@ def residual(
     J_M_vA = np.zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M[:, :, :n_A])
-    # t2_as_IIAv[I,J,A,a] = t2[I,J,A,a]    EPV
-    t2_as_IIAv = packed(t2[:n_I, :n_I, :n_A], dtype)
-    # r2[I,J,A,B] += -J_M_vA[a,A] t2_as_IIAv[J,I,B,a]    EPV    2 A^2 I^2 v
-    r2[:n_I, :n_I, :n_A, :n_A] -= contract("aA,JIBa->IJAB", J_M_vA, t2_as_IIAv)
-    del J_M_vA, t2_as_IIAv
+    # r2[I,J,A,B] += -J_M_vA[a,A] t2[I,J,a,B]    EPV    2 A^2 I^2 v
+    r2[:n_I, :n_I, :n_A, :n_A] -= contract("aA,IJaB->IJAB", J_M_vA, t2[:n_I, :n_I, :, :n_A])
+    del J_M_vA
+    # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
+    sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
+    del Jd_vo
+    # sum_QIA[Q,I,A] += 1/2 M[Q,I,A]    B
+    sum_QIA += 1 / 2 * M[:, :n_I, :n_A]
+    # M_as_QIA[Q,I,A] = M[Q,I,A]    B, ring
+    M_as_QIA = packed(M[:, :n_I, :n_A], dtype)
+    # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
+    r2[:n_I, :n_I, :n_A, :n_A] += contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA)
+    del sum_QIA, M_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
@@ -219,16 +227,8 @@ def residual(
     t2_as_IAov = packed(view("IiAa->IAia", t2[:n_I, :, :n_A]), dtype)
     # J_t2_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_as_IAov[J,B,i,a]    E, F    2 A^2 I^2 o v
     J_t2_AIIA = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_as_IAov)
-    # sum_AIIA_3[I,J,A,B] = -2 t2[I,J,A,B]    F
-    sum_AIIA_3 = fresh(t2[:n_I, :n_I, :n_A, :n_A], dtype, -2)
-    # sum_AIIA_3[I,J,A,B] += t2[J,I,A,B]    E
-    sum_AIIA_3 += view("JIAB->IJAB", t2[:n_I, :n_I, :n_A, :n_A])
-    # sum_AIIA_3_as_AIIA[A,I,J,B] = sum_AIIA_3[I,J,A,B]    E, F
-    sum_AIIA_3_as_AIIA = packed(view("IJAB->AIJB", sum_AIIA_3), dtype)
-    del sum_AIIA_3
-    # r2[I,J,A,B] += J_t2_AIIA[C,K,I,A] sum_AIIA_3_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("CKIA,CKJB->IJAB", J_t2_AIIA, sum_AIIA_3_as_AIIA)
-    del J_t2_AIIA, sum_AIIA_3_as_AIIA
+    # sum_IAIA_2[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
+    sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_IAIA[I,A,J,B] = J_IvIv[J,A,I,B]    E, F
@@ -238,26 +238,13 @@ def residual(
     # J_tF_IAIA[I,A,J,B] = J_IvIv_as_IAIA[K,C,I,A] t2_as_IAIA[J,B,K,C]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("KCIA,JBKC->IAJB", J_IvIv_as_IAIA, t2_as_IAIA)
     del t2_as_IAIA
-    # sum_IAIA[I,J,A,B] = t2[I,J,A,B]    F
-    sum_IAIA = fresh(t2[:n_I, :n_I, :n_A, :n_A], dtype)
-    # sum_IAIA[I,J,A,B] += -t2[J,I,A,B]    E
-    sum_IAIA -= view("JIAB->IJAB", t2[:n_I, :n_I, :n_A, :n_A])
-    # sum_IAIA_as_IAIA[I,A,J,B] = sum_IAIA[I,J,A,B]    E, F
-    sum_IAIA_as_IAIA = packed(view("IJAB->IAJB", sum_IAIA), dtype)
-    del sum_IAIA
-    # r2[I,J,A,B] += J_tF_IAIA[K,C,I,A] sum_IAIA_as_IAIA[J,B,K,C]    E, F    2 A^3 I^3
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("KCIA,JBKC->IJAB", J_tF_IAIA, sum_IAIA_as_IAIA)
-    del J_tF_IAIA, sum_IAIA_as_IAIA
-    # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
-    sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    del Jd_vo
-    # sum_QIA[Q,I,A] += 1/2 M[Q,I,A]    B
-    sum_QIA += 1 / 2 * M[:, :n_I, :n_A]
-    # M_as_QIA[Q,I,A] = M[Q,I,A]    B, ring
-    M_as_QIA = packed(M[:, :n_I, :n_A], dtype)
-    # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA)
-    del sum_QIA, M_as_QIA
+    # sum_IAIA_2[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
+    sum_IAIA_2 -= view("IAJB->AIJB", J_tF_IAIA)
+    # t2_as_AIIA[A,I,J,B] = t2[J,I,A,B]    E
+    t2_as_AIIA = packed(view("JIAB->AIJB", t2[:n_I, :n_I, :n_A, :n_A]), dtype)
+    # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_as_AIIA[C,K,J,B]    E    2 A^3 I^3
+    r2[:n_I, :n_I, :n_A, :n_A] += contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_as_AIIA)
+    del sum_IAIA_2
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
     del J_ov_as_QoA
@@ -299,38 +286,42 @@ def residual(
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
     del Jd_QAv, Jd_oo_as_QoI
-    # sum_ovIA_3[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
-    sum_ovIA_3 = fresh(Jd_AvoI, dtype, -1)
-    # t2_as_AIIA[A,I,J,B] = t2[J,I,A,B]    C
-    t2_as_AIIA = packed(view("JIAB->AIJB", t2[:n_I, :n_I, :n_A, :n_A]), dtype)
-    # sum_ovIA_3[A,B,I,J] += -1/2 J_IvIv_as_IAIA[K,C,I,B] t2_as_AIIA[A,J,K,C]    C    2 A^3 I^3
-    sum_ovIA_3[:, :n_A, :n_I] -= contract("KCIB,AJKC->ABIJ", J_IvIv_as_IAIA, t2_as_AIIA, 1 / 2)
-    del J_IvIv_as_IAIA, t2_as_AIIA
+    # sum_ovIA[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
+    sum_ovIA = fresh(Jd_AvoI, dtype, -1)
+    # sum_ovIA[A,B,I,J] += -2 J_t2_AIIA[B,I,J,A]    F
+    sum_ovIA[:, :n_A, :n_I] -= 2 * view("BIJA->ABIJ", J_t2_AIIA)
+    del J_t2_AIIA
     # t2_as_ovIA[i,a,I,A] = t2[I,i,a,A]    C, E
     t2_as_ovIA = packed(view("IiaA->iaIA", t2[:n_I, :, :, :n_A]), dtype)
     # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_as_ovIA[i,a,J,B]    C, E    2 A^2 I^2 o v
     J_t2_AIIA_2 = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_as_ovIA)
     del J_oAIv_as_AIov
-    # sum_ovIA_3[A,B,I,J] += J_t2_AIIA_2[B,I,J,A]    C
-    sum_ovIA_3[:, :n_A, :n_I] += view("BIJA->ABIJ", J_t2_AIIA_2)
-    # sum_ovIA_3_as_ovAI[i,a,A,I] = sum_ovIA_3[A,a,i,I]    C, PHL
-    sum_ovIA_3_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA_3), dtype)
-    del sum_ovIA_3
-    # r2[I,J,A,B] += sum_ovIA_3_as_ovAI[i,a,B,I] t2_as_ovIA[i,a,J,A]    C, PHL    2 A^2 I^2 o v
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("iaBI,iaJA->IJAB", sum_ovIA_3_as_ovAI, t2_as_ovIA)
-    del sum_ovIA_3_as_ovAI, t2_as_ovIA
-    # sum_ovIA_4[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
-    sum_ovIA_4 = fresh(Jd_AvoI, dtype, -1)
+    # sum_ovIA[A,B,I,J] += J_t2_AIIA_2[B,I,J,A]    E
+    sum_ovIA[:, :n_A, :n_I] += view("BIJA->ABIJ", J_t2_AIIA_2)
+    # sum_ovIA[A,B,I,J] += J_tF_IAIA[I,B,J,A]    F
+    sum_ovIA[:, :n_A, :n_I] += view("IBJA->ABIJ", J_tF_IAIA)
+    del J_tF_IAIA
+    # sum_ovIA_as_ovAI[i,a,A,I] = sum_ovIA[A,a,i,I]    E, F, PHL
+    sum_ovIA_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA), dtype)
+    del sum_ovIA
+    # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,A,I] t2_as_IAov[J,B,i,a]    E, F, PHL    2 A^2 I^2 o v
+    r2[:n_I, :n_I, :n_A, :n_A] += contract("iaAI,JBia->IJAB", sum_ovIA_as_ovAI, t2_as_IAov)
+    del sum_ovIA_as_ovAI, t2_as_IAov
+    # sum_ovIA_2[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
+    sum_ovIA_2 = fresh(Jd_AvoI, dtype, -1)
     del Jd_AvoI
-    # sum_ovIA_4[A,B,I,J] += J_t2_AIIA_2[B,I,J,A]    E
-    sum_ovIA_4[:, :n_A, :n_I] += view("BIJA->ABIJ", J_t2_AIIA_2)
+    # sum_ovIA_2[A,B,I,J] += -1/2 J_IvIv_as_IAIA[K,C,I,B] t2_as_AIIA[A,J,K,C]    C    2 A^3 I^3
+    sum_ovIA_2[:, :n_A, :n_I] -= contract("KCIB,AJKC->ABIJ", J_IvIv_as_IAIA, t2_as_AIIA, 1 / 2)
+    del J_IvIv_as_IAIA, t2_as_AIIA
+    # sum_ovIA_2[A,B,I,J] += J_t2_AIIA_2[B,I,J,A]    C
+    sum_ovIA_2[:, :n_A, :n_I] += view("BIJA->ABIJ", J_t2_AIIA_2)
     del J_t2_AIIA_2
-    # sum_ovIA_4_as_ovAI[i,a,A,I] = sum_ovIA_4[A,a,i,I]    E, PHL
-    sum_ovIA_4_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA_4), dtype)
-    del sum_ovIA_4
-    # r2[I,J,A,B] += sum_ovIA_4_as_ovAI[i,a,A,I] t2_as_IAov[J,B,i,a]    E, PHL    2 A^2 I^2 o v
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("iaAI,JBia->IJAB", sum_ovIA_4_as_ovAI, t2_as_IAov)
-    del sum_ovIA_4_as_ovAI, t2_as_IAov
+    # sum_ovIA_2_as_ovAI[i,a,A,I] = sum_ovIA_2[A,a,i,I]    C, PHL
+    sum_ovIA_2_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA_2), dtype)
+    del sum_ovIA_2
+    # r2[I,J,A,B] += sum_ovIA_2_as_ovAI[i,a,B,I] t2_as_ovIA[i,a,J,A]    C, PHL    2 A^2 I^2 o v
+    r2[:n_I, :n_I, :n_A, :n_A] += contract("iaBI,iaJA->IJAB", sum_ovIA_2_as_ovAI, t2_as_ovIA)
+    del sum_ovIA_2_as_ovAI, t2_as_ovIA
     # r2[i,j,a,b] += r2[j,i,b,a]
     r2 += view("jiba->ijab", r2)
     energy = np.zeros((), wide)
@@ -387,13 +378,13 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=8 * n_A**3 * n_I**3 + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I * n_Q * n_o * n_v + 2 * n_Q * n_o**3 + 4 * n_Q * n_o**2 * n_v**2 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 2 * n_o**3 * n_v**2 + 2 * n_o**2 * n_v**3 + 2 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2 + 4 * n_o * n_v,
+        plain_flops=6 * n_A**3 * n_I**3 + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I * n_Q * n_o * n_v + 2 * n_Q * n_o**3 + 4 * n_Q * n_o**2 * n_v**2 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 2 * n_o**3 * n_v**2 + 2 * n_o**2 * n_v**3 + 2 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2 + 4 * n_o * n_v,
         held=max(
+            4 * n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I**4 + 2 * n_I**2 * n_o**2 + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + 2 * n_o * n_v,
+            4 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + 2 * n_o * n_v,
             n_A * n_Q * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
-            n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + 2 * n_o * n_v,
-            n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I**4 + 2 * n_I**2 * n_o**2 + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + 2 * n_o * n_v,
             2 * n_A * n_Q * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
-            4 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + 2 * n_o * n_v,
+            6 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + 2 * n_o * n_v,
         ),
         loops=[
             Loop(
@@ -414,8 +405,8 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 mirrored_flops=0,
                 held=2 * n_A * n_Q * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
                 live=lambda tile1, tile2: max(
-                    2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                     n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
+                    2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                 ),
             ),
         ],

@@ -7,12 +7,12 @@ import numpy as np
 
 from . import Arrays
 from .diis import DIIS, SPACE, norm
-from .levels import Level
+from .levels import Dense, Level
 from .micro import Micro, blocks_of
 
-EASY_TOLERANCE, HARD_TOLERANCE = 2e-5, 2e-7  # the residuals that leave under 1e-6 Eh
-STRETCHED = 0.2  # an amplitude beyond this makes the energy sensitive to the residual
-DOUBTFUL = 0.6  # and beyond this the plain step may be heading for a wrong root
+ACCURACY = 8e-7  # Eh, as `energy_error` has it
+FLOAT32_FLOOR = 1e-6  # of the residual
+DOUBTFUL = 0.6  # with an amplitude beyond this the plain step may be heading for a wrong root
 DIVERGED = 30
 PATIENCE = 10  # iterations without halving the residual
 SHIFT, DAMPED_STEPS = 0.5, 30
@@ -32,6 +32,7 @@ class State:
     energy: float | None = None  # if the kernel gives it
     t2_fragment: np.ndarray | None = None
     converged: bool = False
+    correction: float = 0  # the part of the energy that is of first order in the residual
 
     @property
     def largest(self) -> float:
@@ -52,7 +53,7 @@ class Solver:
     dtype: np.dtype
     tolerance: float | None  # None: whatever gives 1e-6 Eh
     max_cycle: int
-    micro_cycles: int
+    micro: Micro | None
     report: Callable[[State], None]
     diis_space: int = SPACE
 
@@ -75,24 +76,21 @@ class Solver:
 
     def iterate(self, state: State) -> State | None:
         """Run from a state to convergence, unless the run fails or its root is in doubt."""
-        level, diis, residuals = self.level, DIIS(self.diis_space), []
+        diis, residuals = DIIS(self.diis_space), []
         t1, doubles, damped_steps = state.t1, state.doubles.astype(self.dtype, copy=False), state.damped_steps
-        plain = damped_steps is None
-        micro = Micro(level, self.micro_cycles) if self.micro_cycles and plain else None
+        micro = self.micro if damped_steps is None else None
         W: Arrays = {}
         screened_at = state
         while self.iteration < self.last_iteration:
             screens = micro is not None and (not W or _drift(state, screened_at) > DRIFT)
             try:
-                results = level.evaluate("screen" if screens else "residual", t1, doubles)
+                results = self.level.evaluate("screen" if screens else "residual", t1, doubles)
             except (FloatingPointError, np.linalg.LinAlgError):
                 return None
             self.iteration += 1
-            r1, r2, energy = results["r1"], results["r2"], float(results["energy"]) if "energy" in results else None
-            state = State(t1, doubles, self.iteration, state.trusted, damped_steps, norm(r1, r2), energy, results["tF"])
+            state, goal = self.judged(State(t1, doubles, self.iteration, state.trusted, damped_steps), results)
             if not (np.isfinite(state.residual) and state.largest < DIVERGED):
                 return None
-            state = replace(state, converged=state.residual < self.tolerance_at(state))
             self.best = min(self.best or state, state, key=lambda candidate: candidate.residual)
             self.report(state)
             residuals.append(state.residual)
@@ -101,30 +99,55 @@ class Solver:
                 return None
             if state.converged:
                 return state
-            if self.dtype == np.float32 and state.residual < 1e-4 and (stalled or self.tolerance_at(state) < 5e-6):
+            if self.dtype == np.float32 and state.residual < 1e-4 and (stalled or goal < FLOAT32_FLOOR):
                 raise NeedsPrecision(state)
-            if stalled and plain:
+            if stalled and damped_steps is None:
                 return None
 
             if screens:
                 W, screened_at = blocks_of(results), state
-            del results
-            if micro:
-                r1, r2 = micro(W, r1, r2)
-            shift = 0 if plain else SHIFT
-            steps = [-level.whole.singles(r1, shift / 2), level.step(r2, shift)]
-            del r2
+            r1, r2 = micro(W, results["r1"], results["r2"]) if micro else (results["r1"], results["r2"])
+            steps = self.plain_steps(r1, r2) if damped_steps is None else self.damped_steps(r1, r2)
+            del results, r2
             if damped_steps is not None and (damped_steps := damped_steps + 1) <= DAMPED_STEPS:
                 t1, doubles = t1 + steps[0], doubles + steps[1]
             else:
                 t1, doubles = diis([t1, doubles], steps)
         return None
 
-    def with_energy(self, state: State) -> State:
-        return replace(state, energy=float(self.level.evaluate("energy", state.t1, state.doubles)["energy"]))
+    def plain_steps(self, r1: np.ndarray, r2: np.ndarray) -> list[np.ndarray]:
+        """The singles converge slowest, so their step also answers its own mean field, which costs O(N^4)."""
+        level, (I, A) = self.level, self.micro.space if self.micro else (0, 0)
+        step = -level.whole.singles(r1)
+        response = level.kernels("singles_response", dt=step, n_I=I, n_A=A)["response"]
+        return [step - level.whole.singles(response), level.step(r2, 0)]
 
-    def tolerance_at(self, state: State) -> float:
-        return self.tolerance or (HARD_TOLERANCE if state.largest > STRETCHED else EASY_TOLERANCE)
+    def damped_steps(self, r1: np.ndarray, r2: np.ndarray) -> list[np.ndarray]:
+        return [-self.level.whole.singles(r1, SHIFT / 2), self.level.step(r2, SHIFT)]
+
+    def judged(self, state: State, results: Arrays) -> tuple[State, float]:
+        """The state with what it gives, and the residual at which it would count as converged."""
+        r1, r2, tF = results["r1"], results["r2"], results["tF"]
+        t2 = state.doubles if isinstance(self.level, Dense) else tF
+        correction = float(self.level.kernels("energy_correction", t1=state.t1, r1=r1, tF=t2, r2F=r2)["energy"])
+        energy = float(results["energy"]) + correction if "energy" in results else None
+        state = replace(state, residual=norm(r1, r2), energy=energy, correction=correction, t2_fragment=tF)
+        error = energy_error(norm(r1), norm(r2), state.largest, len(r1))
+        goal = self.tolerance or (state.residual * ACCURACY / error if error else np.inf)
+        return replace(state, converged=bool(state.residual < goal)), goal
+
+    def with_energy(self, state: State) -> State:
+        energy = float(self.level.evaluate("energy", state.t1, state.doubles)["energy"])
+        return replace(state, energy=energy + state.correction)
+
+
+def energy_error(singles: float, doubles: float, largest_amplitude: float, n_occupied: int) -> float:
+    """A generous estimate of what residuals of these norms leave in the corrected energy; fitted to measured runs.
+
+    The correction takes out most of the doubles' part. The rest grows as a bond stretches.
+    """
+    stretch = 0.7 + (largest_amplitude / 0.15) ** 2
+    return np.sqrt(max(n_occupied, 8) / 15) * stretch * (0.08 * singles + min(0.012 * stretch, 0.08) * doubles)
 
 
 def _drift(state: State, earlier: State) -> float:

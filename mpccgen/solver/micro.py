@@ -5,7 +5,7 @@ import numpy as np
 from . import Arrays, Kernels
 from .diis import DIIS, norm
 from .fock import FockInverse, folded
-from .levels import Level
+from .levels import Dense, Level
 
 REDUCTION = 0.03  # of the residual; the environment's answer to the step leaves more than this anyway
 
@@ -22,9 +22,10 @@ def with_residuals(W: Arrays, r1: np.ndarray, r2: np.ndarray) -> Arrays:
 class Micro:
     """Turns the residuals into those for which a plain step lands on the solution of the fragment's equations."""
 
-    def __init__(self, level: Level, cycles: int) -> None:
-        self.level, self.cycles = level, cycles
-        (eo, _), (ev, _), I, A = level.whole.occupied, level.whole.virtual, level.I, level.A
+    def __init__(self, level: Level, cycles: int, space: tuple[int, int]) -> None:
+        """`space` counts the fragment's orbitals, or for a method without an environment the leading ones."""
+        self.level, self.cycles, self.space = level, cycles, space
+        (eo, _), (ev, _), (I, A) = level.whole.occupied, level.whole.virtual, space
         # A step moves the environment's amplitudes too, which softens the fragment's denominators.
         reach = 3 * (ev[0] - eo[-1])
         self.F = {"f_II": folded(level.F_oo, I, eo[-1] + reach), "f_AA": folded(level.F_vv, A, ev[0] - reach)}
@@ -32,7 +33,7 @@ class Micro:
         self.inverse = FockInverse(level.kernels, self.F["f_II"], self.F["f_AA"])
 
     def __call__(self, W: Arrays, r1: np.ndarray, r2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        kernels, I, A = self.level.kernels, self.level.I, self.level.A
+        kernels, (I, A) = self.level.kernels, self.space
 
         def fock(d1: np.ndarray) -> np.ndarray:
             return d1 @ self.F["f_AA"] - self.F["f_II"] @ d1
@@ -42,7 +43,8 @@ class Micro:
         d1, d2 = solve_fragment(kernels, with_residuals(model, seen, r2[:I, :I, :A, :A]), self.inverse, self.cycles)
         r1, r2 = r1.copy(), r2.copy()
         r1[:I, :A] -= fock(d1) + seen
-        r2[:I, :I, :A, :A] = -kernels("low_level_change", **W | self.F, d1=d1, d2=d2)["dX"]
+        followed = d1 * (not isinstance(self.level, Dense))  # a factorized T2 follows the driver by itself
+        r2[:I, :I, :A, :A] = -kernels("low_level_change", **W | self.F, d1=followed, d2=d2)["dX"]
         return r1, r2
 
 

@@ -36,7 +36,9 @@ def call(module: ModuleType, **available: Any) -> Arrays:
 class BoundKernels:
     def __init__(self, plan: Plan, constants: dict[str, Any]) -> None:
         self.plan = plan
-        self.constants: dict[str, Any] = {f"n_{name}": plan.sizes[name] for name in "ovIA"} | {"eig": eig} | constants
+        self.constants: dict[str, Any] = (
+            {f"n_{name}": plan.kernel_sizes[name] for name in "ovIA"} | {"eig": eig} | constants
+        )
 
     def __call__(self, function: str, **arguments: Any) -> Arrays:
         large = {name: x.astype(self.plan.dtype, copy=False) for name, x in arguments.items() if np.ndim(x) > 2}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,12 +16,12 @@ from mpccgen.chem.fragment import Fragment, check_fragment, empty_fragment, whol
 from mpccgen.chem.orbitals import in_lowdin_basis
 from mpccgen.errors import InputError
 from mpccgen.solver.macro import NeedsPrecision, Solver, State
-from mpccgen.solver.micro import blocks_of, unscreened
+from mpccgen.solver.micro import Micro, blocks_of, unscreened
 
 from . import memory
 from .binding import BoundKernels, bound
 from .diagnostics import diagnose, doubts
-from .methods import choose
+from .methods import choose, equations
 from .planning import Plan, check_options, plan_job
 from .snapshot import Snapshot
 
@@ -135,11 +136,17 @@ class MPCC:
         if not (self._snapshot and self._plan and self.t2_fragment is not None and self.t2_fragment.size):
             raise InputError("The fragment has no excitation, so there is no screened interaction.")
         state, (I, A) = self._snapshot.state, self.t2_fragment.shape[1:3]
-        with bound(self._plan, self.mf, self.fragment, self.auxbasis) as kernels:
+        with bound(replace(self._plan, micro_cycles=0), self.mf, self.fragment, self.auxbasis) as kernels:
             results = kernels.level(self._accuracy).evaluate("screen", state.t1, state.doubles)
             r1, r2 = results["r1"][:I, :A], results["r2"][:I, :I, :A, :A]
             W = unscreened(kernels, blocks_of(results), r1, r2, state.t1[:I, :A], results["tF"])
         return {name.translate(str.maketrans("IA", "ov")): np.array(W[name], float, order="C") for name in sorted(W)}
+
+    @property
+    def _tolerance(self) -> float | None:
+        """The default stopping rule leans on a correction that suits the coupled-cluster energy only."""
+        own = self._choice.own
+        return self.conv_tol or (1e-6 if own and own.energy != equations("diagrams").ENERGY else None)
 
     @property
     def _accuracy(self) -> float:
@@ -155,7 +162,7 @@ class MPCC:
             low_level=self.low_level,
             form=self.form,
             precision=precision,
-            tolerance=self.conv_tol,
+            tolerance=self._tolerance,
             micro_cycles=self.micro_cycles,
             limit=self.max_memory * 1e6,
             in_use=memory.resident(),
@@ -193,7 +200,8 @@ class MPCC:
             self.e_mp2 = float(kernels("mp2_energy")["energy"])
 
         def report(state: State) -> None:
-            self.e_mp2 = state.energy if self.e_mp2 is None else self.e_mp2
+            if self.e_mp2 is None and state.energy is not None:
+                self.e_mp2 = state.energy - state.correction
             self._snapshot = Snapshot(state, plan.low_level, orbitals[0], orbitals[1], self.e_mp2)
             lib.logger.info(
                 self, "cycle = %d  E_corr = %s  residual = %.2e", state.iteration, state.energy, state.residual
@@ -201,7 +209,8 @@ class MPCC:
             if self._observer:
                 self._observer(self._snapshot)
 
-        solver = Solver(level, plan.dtype, self.conv_tol, max_cycle, plan.micro_cycles, report, plan.diis_space)
+        micro = Micro(level, plan.micro_cycles, plan.micro_space) if plan.micro_cycles else None
+        solver = Solver(level, plan.dtype, self._tolerance, max_cycle, micro, report, plan.diis_space)
         try:
             state = solver.solve(start)
         except FloatingPointError:

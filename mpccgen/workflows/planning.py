@@ -21,7 +21,7 @@ LOW_LEVELS, FORMS, PRECISIONS = ("exact", "boundary", "dense"), ("auto", "spectr
 TYPICAL_POINTS = 9  # of the Laplace quadrature
 SMALL = 1e9  # flops an iteration, below which neither float32 nor micro-iterations save time
 TIGHT = 5e-6  # a residual that float32 may not reach
-MICRO_CYCLES = 4
+MICRO_CYCLES = 3  # the most in one macro-iteration
 EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run reaches
 SLACK = 40_000_000  # bytes a thread: the BLAS's buffers, and what the allocator holds back
 
@@ -41,6 +41,16 @@ class Plan:
     diis_space: int = SPACE
     work_bytes: int | None = None  # for the integrals' transformation
 
+    @property
+    def micro_space(self) -> tuple[int, int]:
+        """The fragment. A method without an environment has its slow amplitudes among the lowest virtual orbitals."""
+        I, A = self.sizes["I"], self.sizes["A"]
+        return (I, -(-A // 3)) if self.choice.fragment == "whole" and self.micro_cycles else (I, A)
+
+    @property
+    def kernel_sizes(self) -> dict[str, int]:
+        return {**self.sizes, **dict(zip("IA", self.micro_space))}
+
     def name(self, function: str) -> str:
         if function == "energy" or self.low_level == "dense":
             return f"{function}_{self.low_level}"
@@ -51,12 +61,12 @@ class Plan:
         return self.choice.kernel(self.name(function)) if of_method else common_kernel(function)
 
     def cost(self, function: str) -> int:
-        return self.kernel(function).flops(self.sizes, self.executor)
+        return self.kernel(function).flops(self.kernel_sizes, self.executor)
 
     @property
     def iterations(self) -> int:
         """What a molecule near equilibrium takes."""
-        return 0 if self.low_level == "none" else 6 if self.micro_cycles else 9
+        return 0 if self.low_level == "none" else 5 if self.micro_cycles else 8
 
     @property
     def calls(self) -> dict[str, int]:
@@ -66,6 +76,7 @@ class Plan:
         calls = {"residual": self.iterations - screens, "screen": screens}
         calls |= dict.fromkeys(["energy", "mp2_energy"], int(self.regime == "local"))
         calls["micro_residual"] = (self.iterations - 1) * self.micro_cycles
+        calls["singles_response"] = self.iterations - 1
         return {function: count for function, count in calls.items() if count}
 
     @property
@@ -88,9 +99,9 @@ class Plan:
         integrals = Q * (o * o + o * v + with_vv * triangle(v))
         doubles = (o * v if self.low_level == "dense" else I * A) ** 2 * (self.low_level != "none")
         vectors = doubles * (2 * min(self.diis_space, self.iterations) + 1)
-        screened = (I + A) ** 4 * 5 // 8 * bool(self.micro_cycles)
+        screened = sum(self.micro_space) ** 4 * 5 // 8 * bool(self.micro_cycles)
         boundary = 30 * (o * I * A * A + I * I * v * A) * 8 // itemsize * (self.low_level == "boundary")
-        kernels = max(self.kernel(function).memory(self.sizes, self.executor, 1) for function in self.calls)
+        kernels = max(self.kernel(function).memory(self.kernel_sizes, self.executor, 1) for function in self.calls)
         solving = itemsize * (integrals + vectors + screened + boundary + max(kernels, 4 * doubles))
         setup = transform_memory(self.sizes, self.n_ao, self.dtype, self.work_bytes, self.spill)
         return max(setup, solving + SLACK * self.executor.threads)
@@ -160,9 +171,8 @@ def plan_job(
         iteration = plan.flops / max(plan.iterations, 1)
         if precision == "mixed" and iteration > SMALL and (tolerance or TIGHT) >= TIGHT:
             plan = replace(plan, dtype=np.dtype(np.float32))
-        if sizes["I"] * sizes["A"] and low_level != "none" and plan.choice.fragment == "chosen":
-            pays = iteration > SMALL and MICRO_CYCLES * plan.cost("micro_residual") < 0.15 * iteration
-            plan = replace(plan, micro_cycles=MICRO_CYCLES * pays if micro_cycles is None else micro_cycles)
+        if sizes["I"] * sizes["A"] and low_level != "none":
+            plan = replace(plan, micro_cycles=_micro_cycles(plan, iteration) if micro_cycles is None else micro_cycles)
         for lean in plan.leaner():
             if (needed := in_use + lean.bytes) <= limit:
                 return lean
@@ -171,6 +181,14 @@ def plan_job(
         f"This job needs about {in_words(least)} of memory, but may use {in_words(limit)}. "
         "Raise --max-memory, or choose a smaller fragment or basis."
     )
+
+
+def _micro_cycles(plan: Plan, iteration: float) -> int:
+    """As many as a quarter of an iteration's flops buys, if they save more than they cost."""
+    if iteration < SMALL:
+        return 0
+    cycles = np.clip(iteration / 4 // replace(plan, micro_cycles=1).cost("micro_residual"), 1, MICRO_CYCLES)
+    return int(cycles) if replace(plan, micro_cycles=int(cycles)).flops < plan.flops else 0
 
 
 @cache
