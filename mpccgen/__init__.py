@@ -11,9 +11,10 @@ _HOMES = {
     "InputError": "errors",
     "MPCC": "workflows.mpcc",
     "avas": "chem.avas",
+    "fragment": "workflows.fragment",
     "interaction": "workflows.interaction",
     "reaction": "workflows.reaction",
-    "run": "workflows.job",
+    "run": "workflows.energy",
     "scan": "workflows.scan",
 }
 __all__ = list(_HOMES)

@@ -65,6 +65,14 @@ def avas(
     )
 
 
+def avas_orbitals(
+    mf: scf.hf.RHF, ao: str | Sequence[str] | None, atoms: Iterable[int] | None, minao: str | None, frozen: int | str
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The occupied and the virtual eigenvalues, each with its own orbital. `avas` mixes those within a block."""
+    overlaps = _orthonormal_overlaps(mf.mol, choose_reference(mf.mol, ao, atoms, minao))
+    return [_by_weight(overlaps, orbitals) for orbitals in correlated_orbitals(mf, frozen)[:2]]
+
+
 def check_threshold(threshold: float) -> None:
     """Refuse a threshold that is not strictly between 0 and 1, where the eigenvalues lie."""
     if not (isinstance(threshold, Real) and 0 < float(threshold) < 1):

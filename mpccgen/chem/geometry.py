@@ -19,6 +19,11 @@ class Geometry:
     source: str = ""
 
 
+def atomic_number(symbol: str) -> int:
+    """Of an element."""
+    return int(elements.charge(symbol))
+
+
 def distances(coordinates: np.ndarray) -> np.ndarray:
     """The distance between each two atoms, and infinity from an atom to itself."""
     coordinates = np.asarray(coordinates, dtype=float)

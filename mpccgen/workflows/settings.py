@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -186,7 +186,7 @@ def _as_json(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else str(getattr(value, "name", type(value).__name__))
 
 
-_READERS = {
+_READERS: dict[str, Callable[[Any], Any]] = {
     "charge": lambda value: read_whole(value, "--charge"),
     "frozen": _read_frozen,
     "threshold": lambda value: _read_number(value, "--threshold", "0.2"),

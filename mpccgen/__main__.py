@@ -1,0 +1,3 @@
+from mpccgen.cli import main
+
+main()

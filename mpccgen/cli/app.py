@@ -1,0 +1,152 @@
+"""Puts the commands together, and turns every ending into a message and an exit status."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from mpccgen import __version__
+from mpccgen.errors import InputError
+
+from . import chemist, developer
+from .text import printable
+
+BAD_INPUT = 2
+# Typer has its own copy of Click in some versions, and exports only this subclass in all of them.
+UsageError = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "ClickException")
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,  # Rich takes longer to import than a small molecule to run
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 120},
+)
+for _command in (chemist.run, chemist.fragment, chemist.interaction, chemist.scan, chemist.reaction):
+    app.command()(_command)
+for _name in ("generate", "cost", "show", "check"):
+    if hasattr(developer, _name):
+        app.command()(getattr(developer, _name))
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
+    """MPCC coupled-cluster embedding, on kernels generated from its equations.
+
+    Exit status: 0 done; 1 a check found a difference; 2 bad input; 3 not converged.
+    """
+    if version or not context.invoked_subcommand:
+        print(f"mpccgen {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main() -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with _stoppable() as received:
+        try:
+            status = execute(sys.argv[1:])
+            sys.stdout.flush()
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            status = 128 + signal.SIGPIPE
+        except BaseException:  # a library may have turned the stop into an error of its own
+            if not received:
+                raise
+    if received:
+        resumable = any(argument.startswith("--checkpoint") for argument in sys.argv)
+        remedy = "The checkpoint is intact: run the same command to resume."
+        print(
+            f"Stopped by {signal.Signals(received[0]).name}.",
+            remedy if resumable else "With --checkpoint FILE, a stopped run can resume.",
+            file=sys.stderr,
+        )
+        status = 128 + received[0]
+    sys.exit(status)
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit status."""
+    try:
+        with _progress_on_stderr():
+            return app(list(arguments), prog_name="mpccgen", standalone_mode=False) or 0
+    except InputError as error:
+        message = str(error)
+    except MemoryError:
+        message = "The machine ran out of memory. Give a --max-memory that it really has free."
+    except Exception as error:
+        if not isinstance(error, UsageError):
+            raise
+        usage: Any = error
+        command = usage.ctx.command_path if getattr(usage, "ctx", None) else "mpccgen"
+        message = f"{usage.format_message().rstrip('.')}. See `{command} --help`.".replace("?.", "?")
+    print("Error:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    return BAD_INPUT
+
+
+class _Stop(BaseException):
+    """Ctrl-C or SIGTERM."""
+
+
+@contextmanager
+def _stoppable() -> Iterator[list[int]]:
+    """Unwinds the stack on a signal, and yields the list of those received."""
+    received: list[int] = []
+
+    def stop(number: int, _frame: object) -> None:
+        received.append(number)
+        raise _Stop
+
+    def unraisable(event: Any) -> None:
+        if event.exc_type is _Stop:  # raised inside a finalizer, where Python would drop it
+            threading.Timer(0.05, os.kill, (os.getpid(), received[0])).start()
+        else:
+            sys.__unraisablehook__(event)
+
+    numbers = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) != signal.SIG_IGN]
+    before = {number: signal.signal(number, stop) for number in numbers}
+    sys.unraisablehook = unraisable
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_IGN if received else handler)
+
+
+class _Progress(logging.Handler):
+    """Prints progress as it comes, and each warning once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.warned: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = printable(record.getMessage())
+        if record.levelno >= logging.WARNING:
+            if text in self.warned:
+                return
+            self.warned.add(text)
+            text = f"Warning: {text}"
+        with suppress(OSError):  # a log on a full disk must not cost the run
+            print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _progress_on_stderr() -> Iterator[None]:
+    log, handler = logging.getLogger("mpccgen"), _Progress()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

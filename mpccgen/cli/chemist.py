@@ -1,0 +1,94 @@
+"""The commands that give energies."""
+
+import json
+import logging
+import sys
+from contextlib import redirect_stdout
+from typing import Annotated, Any
+
+import typer
+
+import mpccgen
+from mpccgen.errors import InputError
+
+from . import text
+from .options import EVERY, FRAGMENT, MOLECULE, RESOURCES, Json, Text, as_keywords, takes
+
+NOT_CONVERGED = 3
+Molecule = Annotated[str, typer.Argument(metavar="MOL.xyz", help="The geometry.", show_default=False)]
+
+
+@takes(EVERY)
+def run(molecule: Molecule, as_json: Json = False, **options: Any) -> None:
+    """One energy."""
+    _answer("run", molecule, options, as_json)
+
+
+@takes(MOLECULE | FRAGMENT | {"max_memory": RESOURCES["max_memory"]})
+def fragment(
+    molecule: Molecule,
+    molden: Annotated[Text, typer.Option(metavar="FILE", help="Write the orbitals in Molden format.")] = None,
+    as_json: Json = False,
+    **options: Any,
+) -> None:
+    """The fragment's sizes, and its orbitals on both sides of the cut."""
+    _answer("fragment", molecule, options | {"molden": molden}, as_json)
+
+
+@takes(EVERY)
+def interaction(
+    dimer: Annotated[str, typer.Argument(metavar="DIMER.xyz", help="Both monomers.", show_default=False)],
+    split: Annotated[Text, typer.Option(metavar="N", help="The first monomer's atoms. Default: by bonding.")] = None,
+    charges: Annotated[Text, typer.Option(metavar="0,0", help="The monomers' charges.")] = None,
+    as_json: Json = False,
+    **options: Any,
+) -> None:
+    """A counterpoise-corrected interaction energy."""
+    _answer("interaction", dimer, options | {"split": split, "charges": charges}, as_json)
+
+
+@takes(EVERY)
+def scan(
+    files: Annotated[list[str], typer.Argument(metavar="FILE.xyz...", help="The frames.", show_default=False)],
+    csv: Annotated[Text, typer.Option(metavar="FILE", help="Write the energies as a table.")] = None,
+    plot: Annotated[Text, typer.Option(metavar="FILE", help="Draw the curve: .png, .svg or .pdf.")] = None,
+    as_json: Json = False,
+    **options: Any,
+) -> None:
+    """The energy of every frame of every file."""
+    _answer("scan", files, options | {"csv": csv, "plot": plot}, as_json)
+
+
+@takes(EVERY)
+def reaction(
+    equation: Annotated[
+        str, typer.Argument(metavar="EQUATION", help='In quotes: "n2.xyz + 3 h2.xyz -> 2 nh3.xyz"', show_default=False)
+    ],
+    as_json: Json = False,
+    **options: Any,
+) -> None:
+    """A reaction energy.
+
+    An ion has charge=-1 on its file's second line.
+    """
+    _answer("reaction", equation, options, as_json)
+
+
+def _answer(command: str, subject: Any, options: dict[str, Any], as_json: bool) -> None:
+    keywords = as_keywords(options)
+    with redirect_stdout(sys.stderr):  # a method file or a library may print
+        document = getattr(mpccgen, command)(subject, **keywords)
+    for warning in document["warnings"]:
+        logging.getLogger("mpccgen").warning("%s", warning)
+    answer = json.dumps(document, indent=2) if as_json else text.describe(document)
+    try:
+        print(answer, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        sys.stdout = sys.stderr  # or Python tries the write again as it exits
+        raise InputError(f"Cannot write the result: {error.strerror}. Here it is:\n{answer}") from None
+    if document.get("unwritten"):
+        raise InputError(f"The energies are printed, but {' and '.join(document['unwritten'])} could not be written.")
+    if not document.get("converged", True):
+        raise typer.Exit(NOT_CONVERGED)

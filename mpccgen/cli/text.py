@@ -1,0 +1,161 @@
+"""Documents as text for a terminal."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+Document = dict[str, Any]
+FLAG = "NOT CONVERGED"
+SHIPPED = ("mpcc", "mpcc-cc2", "ccsd", "dcsd", "mp2")
+
+
+def describe(document: Document) -> str:
+    views = {"run": _run, "fragment": _fragment, "interaction": _difference, "reaction": _difference, "scan": _scan}
+    view = _dry_run if document.get("dry_run") else views[document["command"]]
+    return "\n".join(printable(line).rstrip() for line in view(document))
+
+
+def printable(text: str) -> str:
+    """A file's title or name cannot steer the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def _run(run: Document) -> Iterator[str]:
+    name, figures, seconds = _method(run), run["diagnostics"], run["seconds"]
+    yield f"{name}/{run['settings']['basis']} on {run['name']}"
+    yield from _orbitals(run)
+    yield ""
+    rows = [
+        ["HF", "", f"{run['e_hf']:.9f}", ""],
+        ["MP2", f"{run['e_mp2']:.9f}", f"{run['e_hf'] + run['e_mp2']:.9f}", ""],
+    ]
+    if name != "MP2":
+        rows.append([name, f"{run['e_corr']:.9f}", f"{run['e_tot']:.9f}", _ending(run)])
+    if ccsd := run.get("ccsd"):
+        rows.append(["CCSD", f"{ccsd['e_corr']:.9f}", f"{ccsd['e_tot']:.9f}", _ending(ccsd)])
+    yield from _table(["Hartree", "correlation", "total", ""], rows, "<>><")
+    if ccsd:
+        yield f"{name} - CCSD: {ccsd['difference']:+.9f} Eh, {ccsd['difference_kcal_per_mol']:+.3f} kcal/mol"
+    yield ""
+    yield f"T1 diagnostic {figures['t1']:.4f}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
+    yield (
+        f"Largest amplitude: {figures['largest_fragment_amplitude']:.3f} in the fragment, "
+        f"{figures['largest_environment_amplitude']:.3f} in the environment"
+    )
+    yield (
+        f"SCF {_time(seconds['scf'])}, correlation {_time(seconds['correlation'])}, "
+        f"peak memory {_bytes(run['peak_memory_bytes'])}{', resumed from a checkpoint' * run['resumed']}"
+    )
+
+
+def _difference(result: Document) -> Iterator[str]:
+    what = result.get("equation") or "Counterpoise-corrected interaction energy"
+    yield f"{what}, in {result['settings']['basis']}"
+    yield ""
+    rows = [
+        [p["name"], f"{c:+g}", _sizes(p), f"{p['e_hf']:.9f}", f"{p['e_tot']:.9f}", _t1(p), _flag(p)]
+        for c, p in zip(result["coefficients"], result["parts"])
+    ]
+    yield from _table(["", "", "fragment", "HF / Eh", f"{_method(result)} / Eh", "T1", ""], rows, "<>>>>><")
+    yield ""
+    levels, energies = _levels(result), result["kcal_per_mol"]
+    row = ["kcal/mol", *(_kcal(energies[level]) for level in levels), _flag(result)]
+    yield from _table(["", *levels.values(), ""], [row], "<" + ">" * len(levels) + "<")
+    if "ccsd" in energies:
+        yield f"{_method(result)} - CCSD: {energies['total'] - energies['ccsd']:+.3f} kcal/mol"
+
+
+def _scan(scan: Document) -> Iterator[str]:
+    levels, rows = _levels(scan), []
+    for number, point in enumerate(scan["points"], 1):
+        row = [str(number), (point["title"] or point["name"])[:30]]
+        if point["e_tot"] is None:
+            rows.append([*row, *[""] * (len(levels) + 3), "FAILED"])
+        else:
+            relative = [_kcal(point["kcal_per_mol"][level]) if point["kcal_per_mol"] else "" for level in levels]
+            rows.append([*row, _sizes(point), f"{point['e_tot']:.9f}", *relative, _t1(point), _flag(point)])
+    yield f"Scan in {scan['settings']['basis']}. Levels are in kcal/mol, from the first frame that converged."
+    yield ""
+    header = ["frame", "", "fragment", f"{_method(scan)} / Eh", *levels.values(), "T1", ""]
+    yield from _table(header, rows, "><" + ">" * (len(levels) + 3) + "<")
+
+
+def _fragment(fragment: Document) -> Iterator[str]:
+    yield f"{fragment['name']} in {fragment['settings']['basis']}, with the reference basis {fragment['minao']}"
+    yield from _orbitals(fragment)
+    if fragment["natural"]:
+        yield f"Of the fragment's virtual orbitals, {fragment['natural']} are MP2 natural orbitals."
+    for key, space in (("occ", "occupied"), ("vir", "virtual")):
+        orbitals, eigenvalues = fragment[f"{key}_orbitals"], fragment[f"{key}_eigenvalues"]
+        rows = [[str(k), f"{orbital['eigenvalue']:.4f}", orbital["location"]] for k, orbital in enumerate(orbitals, 1)]
+        rows.insert(sum(orbital["in_fragment"] for orbital in orbitals), ["", "-- cut --", ""])
+        if rest := eigenvalues[len(orbitals) :]:
+            rows.append([f"{len(rest)} more", f"<= {rest[0]:.4f}", ""])
+        yield ""
+        yield from _table([space, "eigenvalue", "on atoms"], rows, ">><")
+
+
+def _dry_run(estimate: Document) -> Iterator[str]:
+    parts, plan, seconds = estimate["parts"], estimate["plan"], estimate["seconds"]
+    several = f", the largest of {len(parts)} jobs" if len(parts) > 1 else ""
+    yield f"Dry run of {_method(estimate)}/{estimate['settings']['basis']} on {estimate['name']}{several}"
+    yield from _orbitals(estimate)
+    yield "With no SCF, the fragment's size and all that follows are estimates."
+    yield ""
+    route = [f"{plan['low_level']} low level" * (plan["low_level"] != "none"), plan["form"], plan["dtype"]]
+    route += [f"{plan['threads']} thread{'s' * (plan['threads'] > 1)}", "integrals on disk" * plan["integrals_on_disk"]]
+    yield f"Plan         {', '.join(filter(None, route))}"
+    yield f"Flops        {estimate['flops'] / 1e9:,.{0 if estimate['flops'] > 1e11 else 2}f} GFlop after the SCF"
+    peak, least = _bytes(estimate["peak_memory_bytes"]), _bytes(estimate["least_memory_bytes"])
+    yield f"Peak memory  {peak}; it can run in a --max-memory of {least}"
+    yield f"Time         {_time(seconds['scf'])} for the SCF, {_time(seconds['correlation'])} after it"
+
+
+def _orbitals(run: Document) -> Iterator[str]:
+    yield f"Correlated: {run['n_occ']} occupied and {run['n_vir']} virtual orbitals, {run['n_aux']} fitting functions"
+    yield f"Fragment:   {run['n_frag_occ']} occupied and {run['n_frag_vir']} virtual"
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]], alignment: str) -> Iterator[str]:
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    for row in cells:
+        yield "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, alignment, widths))
+
+
+def _levels(document: Document) -> dict[str, str]:
+    compared = {"ccsd": "CCSD"} if document["settings"]["compare"] else {}
+    return {"hf": "HF", "mp2": "MP2"} | ({} if document["method"] == "mp2" else {"total": _method(document)}) | compared
+
+
+def _method(document: Document) -> str:
+    return document["method"].upper() if document["method"] in SHIPPED else document["method"]
+
+
+def _sizes(run: Document) -> str:
+    return f"{run['n_frag_occ']},{run['n_frag_vir']} of {run['n_occ']},{run['n_vir']}"
+
+
+def _t1(run: Document) -> str:
+    return f"{run['diagnostics']['t1']:.4f}"
+
+
+def _flag(run: Document) -> str:
+    return "" if run["converged"] else FLAG
+
+
+def _ending(run: Document) -> str:
+    return f"{'converged in' if run['converged'] else FLAG + ' after'} {run['iterations']} iterations"
+
+
+def _kcal(energy: float) -> str:
+    return f"{energy:z.3f}"
+
+
+def _bytes(size: int) -> str:
+    return f"{-(-size // 10**8) / 10:g} GB" if size >= 10**10 else f"{-(-size // 10**6)} MB"
+
+
+def _time(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

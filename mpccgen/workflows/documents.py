@@ -1,0 +1,88 @@
+"""The parts of the JSON documents that several commands share."""
+
+import platform
+import resource
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyscf
+import scipy
+
+from mpccgen import __version__
+
+from .planning import Plan
+from .settings import Settings
+
+Document = dict[str, Any]
+SCHEMA_VERSION = 1
+KCAL_PER_HARTREE = 627.5094740631
+
+
+def document(command: str, body: Mapping[str, Any], settings: Settings, warnings: Iterable[str]) -> Document:
+    versions = {"mpccgen": __version__, "python": platform.python_version()}
+    return {
+        "schema_version": SCHEMA_VERSION,
+        "command": command,
+        "peak_memory_bytes": peak_memory(),
+        **body,
+        "settings": settings.as_document(),
+        "versions": versions | {module.__name__: module.__version__ for module in (np, scipy, pyscf)},
+        "warnings": list(dict.fromkeys(warnings)),
+    }
+
+
+def size_entries(sizes: Mapping[str, int], n_ao: int) -> dict[str, int]:
+    names = {"n_occ": "o", "n_vir": "v", "n_frag_occ": "I", "n_frag_vir": "A", "n_aux": "Q"}
+    return {key: int(sizes[name]) for key, name in names.items()} | {"n_ao": int(n_ao)}
+
+
+def plan_entry(plan: Plan) -> Document:
+    return {
+        "low_level": plan.low_level,
+        "form": plan.form or None,
+        "dtype": plan.dtype.name,
+        "threads": int(plan.executor.threads),
+        "micro_cycles": int(plan.micro_cycles),
+        "integrals_on_disk": bool(plan.spill),
+        "flops": int(plan.flops),
+        "memory_bytes": int(plan.bytes),
+    }
+
+
+def total_energies(run: Document) -> dict[str, float]:
+    """A run's energy at each level, Hartree-Fock included."""
+    energies = {"hf": run["e_hf"], "mp2": run["e_hf"] + run["e_mp2"], "total": run["e_tot"]}
+    return energies | ({"ccsd": run["ccsd"]["e_tot"]} if "ccsd" in run else {})
+
+
+def kcal_per_mol(terms: Iterable[tuple[float, Document]]) -> dict[str, float]:
+    """The sum of runs' energies, each times its coefficient."""
+    energies = [(coefficient, total_energies(run)) for coefficient, run in terms]
+    return {level: KCAL_PER_HARTREE * sum(c * e[level] for c, e in energies) for level in energies[0][1]}
+
+
+def gathered_warnings(parts: list[Document]) -> list[str]:
+    """Each warning of the parts once, with the names of those that it concerns unless it concerns all."""
+    names: dict[str, list[str]] = {}
+    for part in parts:
+        for warning in part["warnings"]:
+            names.setdefault(warning, []).append(part["name"])
+    return [
+        warning if len(some) == len(parts) else f"{', '.join(some[:3])}{_more(len(some) - 3)}: {warning}"
+        for warning, some in names.items()
+    ]
+
+
+def peak_memory() -> int:
+    """This process's high-water mark. On Linux ru_maxrss will not do: it is inherited from the parent."""
+    try:
+        return 1024 * int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0])
+    except (OSError, IndexError):
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _more(count: int) -> str:
+    return f" and {count} more" if count > 0 else ""

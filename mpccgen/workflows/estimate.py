@@ -1,0 +1,117 @@
+"""What a job will take, known before its SCF."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpccgen.chem.basis import fitting_size
+from mpccgen.chem.meanfield import scf_memory
+from mpccgen.errors import InputError
+
+from . import memory
+from .documents import plan_entry, size_entries
+from .methods import Choice
+from .natural import natural_memory
+from .planning import Plan, matmul_rate, plan_job
+
+if TYPE_CHECKING:
+    from .job import Job
+
+LEFT_BY_SCF = 25_000_000  # bytes of libraries and their buffers, beside the RHF's own matrices
+JITTER = 8_000_000  # by which two runs of one command differ
+SCF_CYCLES, SCF_EFFICIENCY = 12, 0.4
+SECONDS_AN_INTEGRAL = 5e-8  # on one core
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A job's needs, by an estimated fragment. `keeps`: amplitudes outlive their run, for a restart or the next job."""
+
+    job: Job
+    sizes: Mapping[str, int]
+    n_ao: int
+    n_pairs: int  # of electrons
+    n_scf_aux: int
+    scf_bytes: tuple[int, int]  # the least, and with no limit
+    keeps: bool
+
+    @classmethod
+    def of(cls, job: Job, *, keeps: bool = False) -> Demand:
+        mol, auxbasis = job.molecule(), job.settings.scf_auxbasis
+        n_scf_aux = fitting_size(mol, auxbasis, correlation=False)
+        return cls(job, job.sizes(), int(mol.nao), mol.nelectron // 2, n_scf_aux, scf_memory(mol, auxbasis), keeps)
+
+    def check(self, *, solving: bool = True) -> None:
+        if self.least(solving=solving) > self.job.limit:
+            raise too_little_memory(self.least(solving=solving, padded=True), self.job.limit)
+
+    def least(self, *, solving: bool = True, padded: bool = False) -> float:
+        """The lowest limit that the job fits. Padded, it still holds if AVAS chooses a few more orbitals."""
+        sizes = dict(self.sizes)
+        if padded and self.job.settings.size is None:
+            sizes |= {inner: min(sizes[outer], int(1.03 * sizes[inner]) + 1) for inner, outer in ("Io", "Av")}
+        choices = self.job.stages.values() if solving else ()
+        stages = [_least(self.job, choice, each, self.n_ao) for choice in choices for each in (self.sizes, sizes)]
+        natural = natural_memory(sizes, self.n_ao) if self.job.settings.natural else 0
+        return max(memory.resident() + self.scf_bytes[0], self._after_scf() + max([*stages, natural]))
+
+    def as_document(self) -> dict[str, Any]:
+        job, in_use = self.job, self._after_scf()
+        plans = {stage: _plan(job, c, self.sizes, self.n_ao, job.limit, in_use) for stage, c in job.stages.items()}
+        correlation = in_use + max(plan.bytes for plan in plans.values())
+        scf = memory.resident() + self.scf_bytes[1]
+        return {
+            "name": job.name,
+            "method": job.choice.name,
+            **size_entries(self.sizes, self.n_ao),
+            "flops": sum(int(plan.flops) for plan in plans.values()),
+            "peak_memory_bytes": int(max(correlation, scf if scf <= job.limit else 0, self.least())),
+            "least_memory_bytes": int(self.least(padded=True) + JITTER),
+            "seconds": {
+                "scf": self._scf_seconds(plans["total"]),
+                "correlation": sum(p.seconds for p in plans.values()),
+            },
+            "plan": plan_entry(plans["total"]),
+        }
+
+    def _after_scf(self) -> int:
+        o, v, I, A = (self.sizes[name] for name in "ovIA")
+        whole = self.job.settings.compare or self.job.settings.low_level == "dense"
+        kept = 2 * 8 * (o * v if whole else I * A) ** 2 * self.keeps
+        return memory.resident() + LEFT_BY_SCF + 8 * 12 * self.n_ao**2 + kept
+
+    def _scf_seconds(self, plan: Plan) -> float:
+        n, Q = self.n_ao, self.n_scf_aux
+        flops = n * n * Q * Q + SCF_CYCLES * 4 * Q * n * n * self.n_pairs
+        integrals = Q * n * n / 2 * SECONDS_AN_INTEGRAL / plan.executor.threads
+        return integrals + flops / matmul_rate(np.dtype(float)) / SCF_EFFICIENCY
+
+
+def check_fit(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int) -> None:
+    """Refuse a calculation that does not fit beside what the process holds now."""
+    needed = _least(job, choice, sizes, n_ao) + memory.resident()
+    if needed > job.limit:
+        raise too_little_memory(needed, job.limit)
+
+
+def too_little_memory(needed: float, limit: float) -> InputError:
+    return InputError(
+        f"This job needs about {memory.in_words(needed + JITTER)} of memory, but may use {memory.in_words(limit)}. "
+        "Raise --max-memory, or choose a smaller fragment or basis."
+    )
+
+
+def _least(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int) -> int:
+    return min(plan.bytes for plan in _plan(job, choice, sizes, n_ao).leaner())
+
+
+def _plan(
+    job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int, limit: float = np.inf, in_use: int = 0
+) -> Plan:
+    s = job.settings
+    options: dict[str, Any] = {"low_level": s.low_level, "form": s.form, "precision": s.precision, "tolerance": s.tol}
+    return plan_job(choice, sizes, n_ao, limit=limit, in_use=in_use, **options)

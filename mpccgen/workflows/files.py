@@ -1,0 +1,68 @@
+"""Output files: checked before the work, and replaced whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from mpccgen.errors import InputError
+
+
+def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[object]) -> None:
+    """Refuse paths, given by their options, that cannot be written or that would replace another of the job's files."""
+    taken = {os.path.realpath(path) for path in inputs if isinstance(path, str | os.PathLike)}
+    for option, path in outputs.items():
+        if path is None:
+            continue
+        if (real := os.path.realpath(path)) in taken:
+            raise InputError(f"{option} would replace {path}, which this job also uses. Give another path.")
+        taken.add(real)
+        if cause := _obstacle(path):
+            raise InputError(f"Cannot write {path}: {cause}. Give another path for {option}.")
+
+
+def replace_file(path: str, content: bytes | memoryview) -> None:
+    """Whenever the process is stopped, the path holds either the old content or the new."""
+    if _is_stream(Path(path)):
+        Path(path).write_bytes(content)
+        return
+    target = Path(os.path.realpath(path))
+    partial = _partial(target)
+    try:
+        partial.unlink(missing_ok=True)  # a killed run's
+        with partial.open("xb") as file:
+            with suppress(OSError):  # a private file stays private
+                partial.chmod(target.stat().st_mode)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _obstacle(path: str) -> str | None:
+    target = Path(os.path.realpath(path))
+    try:
+        if path.endswith(os.sep) or target.is_dir():
+            return "it is a folder"
+        if Path(path).exists() and not os.access(path, os.W_OK):
+            return "it is read-only"
+        if not _is_stream(Path(path)):
+            _partial(target).exists()  # raises if the name is too long
+            tempfile.TemporaryFile(dir=target.parent).close()
+    except FileNotFoundError:
+        return "its folder does not exist"
+    except OSError as error:
+        return error.strerror
+    return None
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and not path.is_file()
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
