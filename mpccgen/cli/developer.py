@@ -1,32 +1,195 @@
 """The method developer's commands. Each imports what it needs, so that `--help` stays quick."""
 
+import json
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from mpccgen.errors import InputError
+from mpccgen.errors import InputError, unknown
+
+from .options import FRAGMENT, METHOD, MOLECULE, SOLVER, Json, Text, as_keywords, takes
+
+DIFFERENT = 1
+Named = Annotated[Text, typer.Argument(metavar="[METHOD]", help="A name, or a method file. Default: mpcc.")]
+Molecule = Annotated[Text, typer.Argument(metavar="[MOL.xyz]", help="Take the sizes from a molecule, with --basis.")]
+Sizes = Annotated[
+    Text, typer.Option(metavar="o=57,v=675,I=57,A=41,Q=1836", help="Occupied, virtual, their fragments, and fitting.")
+]
+Out = Annotated[Text, typer.Option(metavar="FILE", help="Write to a file. Its ending is the default format.")]
+
+CHOICE = {name: METHOD[name] for name in ("method", "no_dca", "drop")}
+PLAN = {"low_level": METHOD["low_level"], "form": METHOD["form"], "precision": SOLVER["precision"]}
+ENDINGS = {".md": "markdown", ".json": "json", ".html": "html", ".htm": "html", ".tex": "latex", ".svg": "svg"}
 
 
+@takes(CHOICE)
 def generate(
-    method: Annotated[
-        str | None, typer.Argument(help="A shipped method's name, or a method file. Default: every shipped method.")
-    ] = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for the modules.")] = None,
+    name: Annotated[Text, typer.Argument(metavar="[METHOD]", help="Default: every shipped method.")] = None,
+    out: Annotated[Text, typer.Option(metavar="DIR", help="The folder for the modules.")] = None,
     check: Annotated[bool, typer.Option("--check", help="Write nothing; exit 1 if the modules are stale.")] = False,
+    **options: Any,
 ) -> None:
     """Write a method's kernels as Python modules."""
     from mpccgen.workflows import generate as kernels
-    from mpccgen.workflows.methods import choose
+    from mpccgen.workflows.settings import read_path
 
-    if method is not None and out is None:
-        raise InputError(f"Say where the kernels of {method} go: add --out DIR.")
-    files = kernels.shipped_files() if method is None else kernels.method_files(choose(method))
-    folder = out or kernels.shipped_folder()
+    shipped = name is None and not any(options.values())
+    if out is None and not shipped:
+        raise InputError("Say where the method's kernels go: add --out DIR.")
+    folder = kernels.shipped_folder() if out is None else Path(read_path(out, "--out"))
+    files = kernels.shipped_files() if shipped else kernels.method_files(_chosen(name, options))
     stale = kernels.stale(files, folder)
     if check and stale:
-        typer.echo(f"Stale in {folder}:\n  " + "\n  ".join(stale) + "\nRun the same command without --check.")
-        raise typer.Exit(1)
+        print(f"Stale in {folder}:", *(f"  {file}" for file in stale), "Run this without --check.", sep="\n")
+        raise typer.Exit(DIFFERENT)
     if not check:
         kernels.write(files, folder)
-    typer.echo(f"{len(files)} modules in {folder} are up to date" + (f"; {len(stale)} changed." if stale else "."))
+    print(f"{len(files)} modules in {folder} are up to date" + (f"; {len(stale)} changed." if stale else "."))
+
+
+@takes(CHOICE | PLAN | MOLECULE | FRAGMENT)
+def cost(
+    name: Named = None,
+    molecule: Molecule = None,
+    sizes: Sizes = None,
+    against: Annotated[Text, typer.Option(metavar="METHOD", help="Compare with another method.")] = None,
+    profile: Annotated[bool, typer.Option("--profile", help="Time one iteration on the molecule.")] = False,
+    plot: Annotated[Text, typer.Option(metavar="FILE", help="Draw cost against size: .png, .svg or .pdf.")] = None,
+    brief: Annotated[bool, typer.Option("--brief", help="Leave out the paths, and the savings.")] = False,
+    format: Annotated[Text, typer.Option(metavar="text|markdown|json|html", help="Default: text.")] = None,
+    as_json: Json = False,
+    out: Out = None,
+    **options: Any,
+) -> None:
+    """What each diagram, layer and kernel of a method costs."""
+    from mpccgen.emit.document import as_html, as_markdown, as_text
+    from mpccgen.workflows import cost_report
+    from mpccgen.workflows.cost_plot import plot_bytes
+    from mpccgen.workflows.cost_profile import profile as profiled
+    from mpccgen.workflows.cost_subject import subject_of
+    from mpccgen.workflows.curve import check_plot
+
+    if as_json and format not in (None, "json"):
+        raise InputError(f"--json and --format {format} ask for two formats. Give one.")
+    format = _format("json" if as_json else format, out, ("text", "markdown", "json", "html"))
+    name, molecule = _arguments(name, molecule)
+    if profile and molecule is None:
+        raise InputError("--profile runs a molecule. Give one, as in: mpccgen cost mpcc water.xyz --basis cc-pvdz")
+    out, plot = _checked({"--out": out, "--plot": plot}, [name, options["method"], against, molecule])
+    if plot:
+        check_plot(plot)
+    choices = [_chosen(name, options), *([] if against is None else [_chosen(against, {})])]
+    subject = subject_of(choices, molecule, sizes, _without_choice(options), exact=profile)
+    ours, *others = map(subject.costs, choices)
+    report = ours.document(savings=not brief) | {"sizes_from": subject.origin}
+    if others:
+        report["against"] = others[0].document(savings=False)
+    if subject.calculation:
+        report["profile"] = profiled(ours, subject.calculation)
+    if plot:
+        _save(plot, plot_bytes([ours, *others], plot))
+    if format == "json":
+        _deliver(json.dumps(report, indent=2) + "\n", out)
+    else:
+        render = {"text": as_text, "markdown": as_markdown, "html": as_html}[format]
+        _deliver(render(cost_report.sections(report, brief=brief)), out)
+
+
+@takes(CHOICE | PLAN | MOLECULE | FRAGMENT)
+def show(
+    name: Named = None,
+    molecule: Molecule = None,
+    format: Annotated[Text, typer.Option(metavar="text|latex|svg|html", help="Default: text.")] = None,
+    sizes: Sizes = None,
+    out: Out = None,
+    **options: Any,
+) -> None:
+    """A method's diagrams as formulas or drawings. The HTML page has both, and the costs at the given sizes."""
+    from mpccgen.workflows import show as views
+
+    format = _format(format, out, ("text", "latex", "svg", "html"))
+    name, molecule = _arguments(name, molecule)
+    (out,) = _checked({"--out": out}, [name, options["method"], molecule])
+    choice = _chosen(name, options)
+    if format == "html":
+        from mpccgen.workflows.cost_subject import subject_of
+
+        subject = subject_of([choice], molecule, sizes, _without_choice(options))
+        _deliver(views.as_html(choice.method, subject.costs(choice).document() | {"sizes_from": subject.origin}), out)
+    elif molecule or sizes or any(_without_choice(options).values()):
+        raise InputError(f"The {format} view has no costs, so it takes no sizes, molecule or plan. Use --format html.")
+    else:
+        _deliver({"text": views.as_text, "latex": views.as_latex, "svg": views.as_svg}[format](choice.method), out)
+
+
+@takes(CHOICE)
+def check(
+    name: Named = None,
+    expect: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A diagram that differs from CCSD on purpose. Repeats.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Compare a method's diagrams with Wick's theorem, and its kernels with the interpreter."""
+    from mpccgen.emit.document import as_text
+    from mpccgen.workflows.check_report import checked
+
+    passed, sections = checked(_chosen(name, options), expect or ())
+    _deliver(as_text(sections), None)
+    if not passed:
+        raise typer.Exit(DIFFERENT)
+
+
+def _chosen(name: str | None, options: dict[str, Any]) -> Any:
+    from mpccgen.workflows.methods import choose
+
+    given = [text for text in (name, options.get("method")) if text is not None]
+    if len(set(given)) > 1:
+        raise InputError(f"{given[0]} and --method {given[1]} are two methods. Give one.")
+    with redirect_stdout(sys.stderr):  # what a method file prints is no part of the answer
+        return choose(given[0] if given else "mpcc", dca=not options.get("no_dca"), drop=options.get("drop"))
+
+
+def _arguments(name: str | None, molecule: str | None) -> tuple[str | None, str | None]:
+    """A molecule may stand alone, or first."""
+    return (molecule, name) if name and name.lower().endswith(".xyz") else (name, molecule)
+
+
+def _without_choice(options: dict[str, Any]) -> dict[str, Any]:
+    return as_keywords({name: value for name, value in options.items() if name not in CHOICE})
+
+
+def _format(format: str | None, out: str | None, known: tuple[str, ...]) -> str:
+    format = ENDINGS.get(Path(out or "").suffix.lower(), "text") if format is None else format.lower()
+    if (format := ENDINGS.get(f".{format}", format)) not in known:
+        raise unknown("format", format, known)
+    return format
+
+
+def _checked(outputs: dict[str, str | None], inputs: list[str | None]) -> list[str | None]:
+    from mpccgen.workflows.files import check_outputs
+    from mpccgen.workflows.settings import read_path
+
+    paths = {option: None if path is None else read_path(path, option) for option, path in outputs.items()}
+    check_outputs(paths, inputs)
+    return list(paths.values())
+
+
+def _deliver(text: str, out: str | None) -> None:
+    """In UTF-8, which the HTML and SVG declare, whatever the locale."""
+    if out:
+        _save(out, text.encode())
+    else:
+        typer.echo(text.encode(), nl=False)
+
+
+def _save(path: str, content: bytes) -> None:
+    from mpccgen.workflows.files import replace_file
+
+    try:
+        replace_file(path, content)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Give another path.") from None

@@ -144,7 +144,7 @@ def kernel_error(module: ModuleType, kernel: Kernel) -> float:
 
 
 def _stand_in(operation: Operation) -> Callable:
-    """What runs for an opaque operation: the real `eig`, or else any smooth function with results of the right shape."""
+    """What runs for an opaque operation: the real `eig`, or else any smooth function of the right shapes."""
     if operation.name == "eig":
         return eig
 

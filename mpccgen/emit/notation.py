@@ -1,0 +1,101 @@
+"""Formulas as people write them, in plain text, HTML or LaTeX."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from markupsafe import Markup
+
+from mpccgen.dsl import Expression, Index
+from mpccgen.dsl.canonical import collect
+from mpccgen.dsl.terms import Factor, Term
+
+INTEGRAL = "g"  # written (pq|rs)
+
+
+class Summand(NamedTuple):
+    term: Term
+    paired: bool  # it stands for P[term]
+
+
+def folded(expression: Expression) -> list[Summand]:
+    """The terms, with one standing for each two that P exchanges."""
+    out = tuple(sorted(expression.open, key=lambda index: (index.space.name, index.name)))
+    can_swap = len(out) == 4 and out[0].space is out[1].space is not out[2].space is out[3].space
+
+    def key(term: Term, axes: Iterable[int]) -> list:
+        return [(t.coefficient, t.factors) for t in collect([term._replace(out=out).permute(axes)])]
+
+    waiting = [(term, key(term, range(len(out)))) for term in expression.terms]
+    summands = []
+    while waiting:
+        (term, own), *waiting = waiting
+        mirror = key(term, (1, 0, 3, 2)) if can_swap else own
+        partner = next((entry for entry in waiting if entry[1] == mirror != own), None)
+        if partner:
+            waiting.remove(partner)
+        summands.append(Summand(term, bool(partner)))
+    return summands
+
+
+@dataclass(frozen=True)
+class Notation:
+    """Format strings for the pieces of a formula. Tensors and indices have plain identifiers for names."""
+
+    symbols: dict[str, str]  # of the shipped tensors
+    name: str = "{}"
+    underscore: str = "_"
+    indexed: str = "{}[{}]"
+    between: str = ""  # one-letter indices
+    fraction: str = "{}/{}"
+    space: str = " "
+    minus: str = "-"
+    paired: str = "P[{}]"
+
+    def formula(self, expression: Expression) -> str:
+        return " ".join(self.pieces(folded(expression))) or "0"
+
+    def pieces(self, summands: Sequence[Summand]) -> list[str]:
+        """Each summand with its sign."""
+        pieces = []
+        for n, (term, paired) in enumerate(summands):
+            number = abs(term.coefficient)
+            product = self.space.join(map(self.factor, term.factors))
+            sign = (self.minus if term.coefficient < 0 else "+" * bool(n)) + " " * bool(n)
+            weight = str(number) if number.q == 1 else self.fraction.format(number.p, number.q)
+            pieces.append(
+                sign + (weight + self.space) * (number != 1) + (self.paired if paired else "{}").format(product)
+            )
+        return pieces
+
+    def factor(self, factor: Factor) -> str:
+        name, indices = factor.tensor.name, factor.indices
+        if name == INTEGRAL and len(indices) == 4 and not self.between:
+            return f"({self.indices(indices[:2])}|{self.indices(indices[2:])})"
+        symbol = self.symbols.get(name) or self.name.format(name.replace("_", self.underscore))
+        return self.indexed.format(symbol, self.indices(indices)) if indices else symbol
+
+    def indices(self, indices: Sequence[Index]) -> str:
+        between = self.between if all(len(index.name) == 1 for index in indices) else ","
+        return between.join(index.name.replace("_", self.underscore) for index in indices)
+
+
+_UNICODE = {"t1": "t", "t2": "t", "Fd": "F\u0302", "Jd": "J\u0303"}
+TEXT = Notation({}, between=",")  # as a method file spells it
+HTML = Notation(_UNICODE, indexed="{}<sub>{}</sub>", minus="\u2212")
+SVG = Notation(
+    _UNICODE, indexed='{}<tspan dy="3" font-size="75%">{}</tspan><tspan dy="-3">\u200a</tspan>', minus="\u2212"
+)
+LATEX = Notation(
+    {"t1": "t", "t2": "t", "Fd": r"\hat{F}", "Jd": r"\tilde{J}"},
+    name=r"\mathit{{{}}}",
+    underscore=r"\_",
+    indexed="{}_{{{}}}",
+    fraction=r"\tfrac{{{}}}{{{}}}",
+    space=r"\,",
+    paired=r"P\bigl[{}\bigr]",
+)
+
+
+def as_markup(notation: Notation, summands: Sequence[Summand]) -> Markup:
+    return Markup(" ".join(notation.pieces(summands)) or "0")

@@ -1,0 +1,144 @@
+"""Lays out a cost document as tables."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mpccgen.emit.document import Section
+
+Document = Mapping[str, Any]
+NOTHING = "-"
+
+
+def amount(number: float | None, unit: str = "") -> str:
+    """To three digits, such as 1.24 G."""
+    if number is None:
+        return NOTHING
+    number, prefixes = float(f"{number:.3g}"), ["", *"kMGTPEZY"]
+    power = sum(abs(number) >= 1000**n for n in range(1, len(prefixes)))
+    return f"{number / 1000**power:g} {prefixes[power]}{unit}".strip()
+
+
+def sections(report: Document, *, brief: bool = False) -> list[Section]:
+    """The totals come last, where a terminal leaves them in sight."""
+    paths = [] if brief else map(path, report["diagrams"])
+    found = [summary(report), *paths, _diagrams(report, brief), layers(report), _kernels(report), _optimisation(report)]
+    if "against" in report:
+        found.append(_comparison(report, report["against"]))
+    if "profile" in report:
+        found += _profile(report["profile"])
+    return found
+
+
+def summary(report: Document) -> Section:
+    sizes = ", ".join(f"{name}={size}" for name, size in report["sizes"].items())
+    route = {"none": "One pass", "dense": "All of T2 stored"}.get(
+        report["low_level"], f"The {report['low_level']} low level in {report['form']} form"
+    )
+    return Section(
+        f"The cost of {report['method']}",
+        [
+            f"Sizes: {sizes}{'; ' + report['sizes_from'] if 'sizes_from' in report else ''}.",
+            f"{route}, in {report['dtype']}: {amount(report['iteration_flops'], 'Flop')} an iteration, "
+            f"{amount(report['run_flops'], 'Flop')} a typical run, {amount(report['peak_memory_bytes'], 'B')} "
+            "of peak memory.",
+        ],
+    )
+
+
+def largest(diagram: Document) -> str:
+    array = diagram["largest_intermediate"]
+    return f"{array['shape']}: {'in tiles' if array['tiled'] else amount(array['bytes'], 'B')}" if array else NOTHING
+
+
+def saving(diagram: Document, report: Document) -> str:
+    saved = diagram["pruning_saves"]
+    return NOTHING if saved is None else f"{amount(saved)} ({saved / max(report['kernel_flops'], 1):z.0%})"
+
+
+def verb(report: Document) -> str:
+    return "Pruning" if report["fragment"] == "chosen" else "Removing"
+
+
+def _label(diagram: Document) -> str:
+    return diagram["name"] + " (pruned)" * diagram["pruned"]
+
+
+def _diagrams(report: Document, brief: bool) -> Section:
+    note = "Each diagram is costed alone, from stored amplitudes and dressed integrals."
+    note += " A pruned one shows what is left of it." * any(diagram["pruned"] for diagram in report["diagrams"])
+    note += " Its saving is measured by compiling the whole kernel with and without it." * (not brief)
+    if any((diagram["pruning_saves"] or 0) < 0 for diagram in report["diagrams"]):
+        note += " It is negative where the parts that stay cost more than the whole, which shared its steps."
+    columns = ["Diagram", "Scaling", ">Flops", "Largest intermediate", f">{verb(report)} saves"]
+    rows = [[_label(d), d["scaling"], amount(d["flops"]), largest(d), saving(d, report)] for d in report["diagrams"]]
+    shown = len(columns) - brief
+    return Section("Diagrams", [note], columns[:shown], [row[:shown] for row in rows])
+
+
+def layers(report: Document) -> Section:
+    rows = [
+        [x["name"], x["dearest_step"] or "", amount(x["iteration_flops"]), amount(x["run_flops"])]
+        for x in (*report["layers"], {**report, "name": "total", "dearest_step": None})
+    ]
+    return Section("Layers", [], ["Layer", "Main kernel's dearest step", ">Flops an iteration", ">Flops a run"], rows)
+
+
+def _kernels(report: Document) -> Section:
+    rows = [[k["name"], str(k["calls"]), amount(k["flops"]), amount(k["bytes"], "B")] for k in report["kernels"]]
+    return Section("Kernels", [], ["Kernel", ">Calls a run", ">Flops a call", ">Work space"], rows)
+
+
+def _optimisation(report: Document) -> Section:
+    naive, alone = (sum(diagram[key] for diagram in report["diagrams"]) for key in ("naive_flops", "flops"))
+    rows = [
+        ["Every term as one loop, from stored amplitudes", amount(naive)],
+        ["Every diagram alone on its best path, from stored amplitudes", amount(alone)],
+        ["The compiled kernel, which also does the dressing and any low level", amount(report["kernel_flops"])],
+    ]
+    return Section("Naive against optimised", [], ["", ">Flops"], rows)
+
+
+def path(diagram: Document) -> Section:
+    rows = [[x["step"], *((x["scaling"], amount(x["flops"])) if x["flops"] else ("", ""))] for x in diagram["path"]]
+    return Section(f"The path of {_label(diagram)}", [], ["Step", "Scaling", ">Flops"], rows)
+
+
+def _comparison(ours: Document, theirs: Document) -> Section:
+    def quantities(report: Document) -> Iterator[tuple[tuple[str, str], int]]:
+        yield from (((f"{x['name']}, an iteration", "Flop"), x["iteration_flops"]) for x in report["layers"])
+        yield ("an iteration", "Flop"), report["iteration_flops"]
+        yield ("a run", "Flop"), report["run_flops"]
+        yield ("peak memory", "B"), report["peak_memory_bytes"]
+        yield from (((f"diagram {d['name']} alone", "Flop"), d["flops"]) for d in report["diagrams"])
+
+    first, second = dict(quantities(ours)), dict(quantities(theirs))
+    rows = []
+    for key in first | second:
+        (name, unit), a, b = key, first.get(key), second.get(key)
+        if a != b or not name.startswith("diagram"):
+            rows.append([name, amount(a, unit), amount(b, unit), f"{a / b:.3g}" if a and b else NOTHING])
+    columns = ["", f">{ours['method']}", f">against {theirs['method']}", ">Ratio"]
+    return Section(f"Against {theirs['method']}", [], columns, rows)
+
+
+def _profile(profile: Document) -> list[Section]:
+    def cells(part: Document) -> list[str]:
+        return [amount(part["counted_flops"]), f"{part['predicted_seconds']:.3g}", f"{part['seconds']:.3g}"]
+
+    columns = [">Flops counted", ">Predicted s", ">Measured s"]
+    note = (
+        f"One call of the main kernel on the molecule's integrals took {profile['seconds']:.3g} s. Predictions are at "
+        f"the {amount(profile['flops_per_second'], 'Flop')}/s of this machine's matrix product."
+    )
+    rows = [[layer["name"], *cells(layer)] for layer in profile["layers"]]
+    rows.append(["between contractions", "", "", f"{profile['other_seconds']:.3g}"])
+    slowest = sorted(profile["contractions"], key=lambda step: -step["seconds"])[:10]
+    return [
+        Section("Profile", [note], ["Layer", *columns], rows),
+        Section(
+            "The slowest contractions",
+            [],
+            ["Serves", "Scaling", *columns],
+            [[", ".join(step["serves"]), step["scaling"], *cells(step)] for step in slowest],
+        ),
+    ]
