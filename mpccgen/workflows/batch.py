@@ -9,7 +9,7 @@ from mpccgen.errors import InputError
 
 from .compute import Progress, compute, failed_document
 from .documents import Document, document, gathered_warnings
-from .estimate import Demand
+from .estimate import Demand, check_demands
 from .files import check_outputs
 from .job import Job, log
 from .settings import Settings
@@ -26,9 +26,10 @@ class Batch:
         self.jobs, self.settings = list(jobs), settings
         inputs = [settings.method, *{job.geometry.source for job in jobs}]
         check_outputs({"--checkpoint": settings.checkpoint, **outputs}, inputs)
-        self.demands = self._demands()
-        for demand in sorted({id(d): d for d in self.demands}.values(), key=lambda demand: -demand.least(padded=True)):
-            demand.check()
+        keeps = len(jobs) > 1 or bool(settings.checkpoint or settings.compare)
+        # One for all the frames of a molecule, so that a long scan is checked at once.
+        self.demands = {key: Demand.of(job, keeps=keeps) for key, job in {_kind(j): j for j in jobs[::-1]}.items()}
+        check_demands(self.demands.values())
         self.progress = [Progress() for _ in jobs]
         self.warnings: list[str] = []
         self.save = lambda: None
@@ -46,9 +47,8 @@ class Batch:
 
     def estimate(self, command: str) -> Document:
         """The document of a dry run. Its sizes are those of the largest job."""
-        estimates = {id(demand): demand for demand in self.demands}
-        known = {key: demand.as_document() | {"warnings": demand.job.notices()} for key, demand in estimates.items()}
-        parts: list[Document] = [known[id(demand)] | {"name": job.name} for job, demand in zip(self.jobs, self.demands)]
+        known = {key: d.as_document() | {"warnings": d.job.notices()} for key, d in self.demands.items()}
+        parts: list[Document] = [known[_kind(job)] | {"name": job.name} for job in self.jobs]
         body = max(parts, key=lambda part: part["flops"]) | {
             "dry_run": True,
             "flops": sum(part["flops"] for part in parts),
@@ -96,15 +96,9 @@ class Batch:
         for k in set(held) - set(kept):
             self.progress[k].density, self.progress[k].snapshots = None, {}
 
-    def _demands(self) -> list[Demand]:
-        """One for all the frames of a molecule, so that a long scan is checked at once."""
-        keeps = len(self.jobs) > 1 or bool(self.settings.checkpoint or self.settings.compare)
-        known: dict[tuple, Demand] = {}
-        keys = [(job.geometry.symbols, job.charge, job.ghosts) for job in self.jobs]
-        for key, job in zip(keys, self.jobs):
-            if key not in known:
-                known[key] = Demand.of(job, keeps=keeps)
-        return [known[key] for key in keys]
+
+def _kind(job: Job) -> tuple:
+    return job.geometry.symbols, job.charge, job.ghosts
 
 
 def _is_nearby(old: Job, new: Job) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -43,40 +43,49 @@ class Demand:
     def of(cls, job: Job, *, keeps: bool = False) -> Demand:
         mol, auxbasis = job.molecule(), job.settings.scf_auxbasis
         n_scf_aux = fitting_size(mol, auxbasis, correlation=False)
-        return cls(job, job.sizes(), int(mol.nao), mol.nelectron // 2, n_scf_aux, scf_memory(mol, auxbasis), keeps)
+        sizes = job.sizes()
+        _plan(job, job.choice, sizes, int(mol.nao))  # compiles a user's method, which adds to the process
+        return cls(job, sizes, int(mol.nao), mol.nelectron // 2, n_scf_aux, scf_memory(mol, auxbasis), keeps)
 
-    def check(self, *, solving: bool = True) -> None:
-        if self.least(solving=solving) > self.job.limit:
-            raise too_little_memory(self.least(solving=solving, padded=True), self.job.limit)
+    def fits(self, *, solving: bool = True) -> bool:
+        job, choices = self.job, self.job.stages.values() if solving else ()
+        return self._before_solving() <= job.limit and all(
+            _fits(job, choice, self.sizes, self.n_ao, self._after_scf()) for choice in choices
+        )
 
-    def least(self, *, solving: bool = True, padded: bool = False) -> float:
-        """The lowest limit that the job fits. Padded, it still holds if AVAS chooses a few more orbitals."""
+    def enough(self, *, solving: bool = True) -> int:
+        """About the lowest limit that the job fits, even if AVAS chooses a few more orbitals than estimated."""
         sizes = dict(self.sizes)
-        if padded and self.job.settings.size is None:
-            sizes |= {inner: min(sizes[outer], int(1.03 * sizes[inner]) + 1) for inner, outer in ("Io", "Av")}
-        choices = self.job.stages.values() if solving else ()
-        stages = [_least(self.job, choice, each, self.n_ao) for choice in choices for each in (self.sizes, sizes)]
-        natural = natural_memory(sizes, self.n_ao) if self.job.settings.natural else 0
-        return max(memory.resident() + self.scf_bytes[0], self._after_scf() + max([*stages, natural]))
+        if self.job.settings.size is None:
+            padded = {inner: min(sizes[outer], int(1.03 * sizes[inner]) + 1) for inner, outer in ("Io", "Av")}
+            # The whole space has kernels of its own, whose needs say nothing of a fragment's.
+            sizes |= padded if (padded["I"], padded["A"]) != (sizes["o"], sizes["v"]) else {}
+        stages = [_least(self.job, choice, sizes, self.n_ao) for choice in self.job.stages.values() if solving]
+        return max([self._before_solving(), *(self._after_scf() + stage for stage in stages)])
 
     def as_document(self) -> dict[str, Any]:
         job, in_use = self.job, self._after_scf()
         plans = {stage: _plan(job, c, self.sizes, self.n_ao, job.limit, in_use) for stage, c in job.stages.items()}
         correlation = in_use + max(plan.bytes for plan in plans.values())
         scf = memory.resident() + self.scf_bytes[1]
+        peak = max(correlation, scf if scf <= job.limit else 0, self._before_solving())
         return {
             "name": job.name,
             "method": job.choice.name,
             **size_entries(self.sizes, self.n_ao),
             "flops": sum(int(plan.flops) for plan in plans.values()),
-            "peak_memory_bytes": int(max(correlation, scf if scf <= job.limit else 0, self.least())),
-            "least_memory_bytes": int(self.least(padded=True) + JITTER),
+            "peak_memory_bytes": int(peak),
+            "least_memory_bytes": int(self.enough() + JITTER),
             "seconds": {
                 "scf": self._scf_seconds(plans["total"]),
                 "correlation": sum(p.seconds for p in plans.values()),
             },
             "plan": plan_entry(plans["total"]),
         }
+
+    def _before_solving(self) -> int:
+        natural = natural_memory(self.sizes, self.n_ao) if self.job.settings.natural else 0
+        return max(memory.resident() + self.scf_bytes[0], self._after_scf() + natural)
 
     def _after_scf(self) -> int:
         o, v, I, A = (self.sizes[name] for name in "ovIA")
@@ -91,22 +100,37 @@ class Demand:
         return integrals + flops / matmul_rate(np.dtype(float)) / SCF_EFFICIENCY
 
 
+def check_demands(demands: Collection[Demand], *, solving: bool = True) -> None:
+    """Refuse jobs of which any does not fit, naming an amount that serves them all."""
+    for demand in demands:
+        if not demand.fits(solving=solving):
+            raise _too_little(max(each.enough(solving=solving) for each in demands), demand.job.limit)
+
+
 def check_fit(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int) -> None:
     """Refuse a calculation that does not fit beside what the process holds now."""
-    needed = _least(job, choice, sizes, n_ao) + memory.resident()
-    if needed > job.limit:
-        raise too_little_memory(needed, job.limit)
+    if not _fits(job, choice, sizes, n_ao, memory.resident()):
+        raise _too_little(memory.resident() + _least(job, choice, sizes, n_ao), job.limit)
 
 
-def too_little_memory(needed: float, limit: float) -> InputError:
+def _too_little(needed: float, limit: float) -> InputError:
     return InputError(
         f"This job needs about {memory.in_words(needed + JITTER)} of memory, but may use {memory.in_words(limit)}. "
         "Raise --max-memory, or choose a smaller fragment or basis."
     )
 
 
+def _fits(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int, in_use: int) -> bool:
+    try:
+        _plan(job, choice, sizes, n_ao, job.limit, in_use)
+    except InputError:
+        return False
+    return True
+
+
 def _least(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int) -> int:
-    return min(plan.bytes for plan in _plan(job, choice, sizes, n_ao).leaner())
+    *_, leanest = _plan(job, choice, sizes, n_ao).leaner()
+    return leanest.bytes
 
 
 def _plan(

@@ -11,7 +11,7 @@ from mpccgen.chem.orbitals import orbital_locations, write_molden
 from mpccgen.errors import InputError
 
 from .documents import Document, document, size_entries
-from .estimate import Demand
+from .estimate import Demand, check_demands
 from .files import check_outputs
 from .job import Job, log, read_job
 from .settings import Settings, read_path
@@ -33,7 +33,7 @@ def fragment(
     job = read_job(path, settings)
     check_outputs({"--molden": molden}, [job.geometry.source])
     demand = Demand.of(job)
-    demand.check(solving=False)
+    check_demands([demand], solving=False)
     log.info("%s: RHF", job.name)
     mf = job.mean_field()
     chosen = job.fragment(mf)

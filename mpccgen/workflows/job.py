@@ -18,7 +18,7 @@ from mpccgen.chem.xyz import read_xyz
 from mpccgen.errors import InputError
 
 from . import memory
-from .estimate import Demand, check_fit
+from .estimate import Demand, check_demands, check_fit
 from .methods import Choice, choose
 from .mpcc import MPCC, check_settings
 from .natural import with_natural_virtuals
@@ -144,7 +144,7 @@ def estimated_sizes(path: str | os.PathLike, settings: Settings) -> dict[str, in
 def prepare(path: str | os.PathLike, settings: Settings) -> MPCC:
     """A file's calculation with its SCF and fragment done, not yet run."""
     job = read_job(path, settings)
-    Demand.of(job).check()
+    check_demands([Demand.of(job)])
     for notice in job.notices():
         log.warning("%s", notice)
     return job.solver(job.mean_field())
