@@ -25,14 +25,16 @@ def method_declarations(method: Method, level: str, form: str) -> list[Declarati
     return [*residuals(method, level), *amplitudes(level, form), *HAMILTONIAN]
 
 
-def residual(method: Method, level: str, form: str, regime: str, *, screened: bool = False) -> Kernel:
+def residual(
+    method: Method, level: str, form: str, regime: str, *, screened: bool = False, complete: bool = False
+) -> Kernel:
     """One macro-iteration. The energy comes too where it needs no further pass over T2."""
     outputs = [r1[i, a], r2[i, j, a, b] if level == "dense" else r2[I, J, A, B]]
     if level != "dense":
         outputs.append(tF[I, J, A, B])
     if regime != "local":
         outputs.append(energy[()])
-    blocks = screened_blocks(method) if screened else []
+    blocks = screened_blocks(method, complete=complete) if screened else []
     described = "with all of T2 stored" if level == "dense" else f"with the {level} low level in {form} form"
     return Kernel(
         "screen" if screened else "residual",
@@ -95,7 +97,7 @@ def rescreen() -> Kernel:
 def low_level_change() -> Kernel:
     dX = Tensor("dX", (O_F, O_F, V_F, V_F), PAIR)
     change = by_doubles(on_fragment(fock)) + by_singles(on_fragment(driver))
-    integrals = [Definition(Fd[p, q], f[p, q]), Definition(g[p, q, r, s], w[p, q, r, s])]
+    integrals = [Definition(Fd[p, q], f[p, q]), Definition(g[p, q, r, s], w[p, r, q, s])]
     summary = "How driver + fock on the fragment, which is X, changes with the amplitudes d1 and d2."
     return Kernel(
         "low_level_change",
@@ -162,12 +164,15 @@ def basis_change(*, divided: bool) -> Kernel:
 
 
 def method_kernel(method: Method, name: str) -> Kernel:
-    """A method's kernel by its module's name, such as residual_exact_spectral_valence or energy_boundary."""
+    """A method's kernel by its module's name, such as residual_exact_spectral_valence or energy_boundary.
+
+    `screen` adds the screened interaction as the micro-iterations use it, and `interaction` the complete one.
+    """
     function, level, *plan = name.split("_")
     if function == "energy":
         return correlation_energy(method, level)
     form, regime = plan or ("", "stored")
-    return residual(method, level, form, regime, screened=function == "screen")
+    return residual(method, level, form, regime, screened=function != "residual", complete=function == "interaction")
 
 
 def kernel_names(method: Method) -> list[str]:

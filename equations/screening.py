@@ -6,6 +6,7 @@ plain CCSD equations. Its excitation blocks are the residuals. Terms of rank 6 a
 
 from mpccgen.dsl import Definition, Expression, Intermediate, Method, Tensor, coefficient, substitute, variation
 
+from .diagrams import driver
 from .dressing import Ft, Operator, dress, dressed_fock, mean_field
 from .embedding import on_fragment, total, written_out
 from .tensors import (
@@ -42,7 +43,7 @@ from .tensors import (
 )
 
 MO_F = O_F + V_F
-f, w = Tensor("f", (MO_F, MO_F)), Tensor("w", (MO_F,) * 4, [(2, 3, 0, 1)])  # w[p,q,r,s] is (pq|rs)
+f, w = Tensor("f", (MO_F, MO_F)), Tensor("w", (MO_F,) * 4, PAIR)  # w[p,r,q,s] is (pq|rs), so a ladder needs no copy
 d1, d2 = Tensor("d1", (O_F, V_F)), Tensor("d2", (O_F, O_F, V_F, V_F), PAIR)
 dg, half_dressed = Tensor("dg", (MO,) * 4), Tensor("gh", (MO,) * 4)
 
@@ -74,34 +75,38 @@ def by_doubles(expression: Expression) -> Expression:
     return variation(expression, Definition(t2[i, j, a, b], d2[i, j, a, b]), spin_summed)
 
 
-def screened_blocks(method: Method, f: Tensor = f, w: Tensor = w) -> list[Definition]:
-    """Every block but the residuals. Pruning changes none of them: it removes only terms that lack T^F."""
+def screened_blocks(method: Method, f: Tensor = f, w: Tensor = w, *, complete: bool = True) -> list[Definition]:
+    """Every block but the residuals. Pruning changes none of them: it removes only terms that lack T^F.
+
+    Unless `complete`, the products of T2 with a change in the singles lag too. They cost as much as a macro-iteration,
+    and the converged amplitudes do not depend on them.
+    """
     singles, doubles = (
         written_out(total(map(on_fragment, method.diagrams_of(residual))), method)
         for residual in (r1[i, a], r2[i, j, a, b])
     )
-    linear, coupled = by_doubles(doubles), by_singles(doubles)
+    linear, coupled = by_doubles(doubles), by_singles(doubles if complete else on_fragment(driver))
     return [
         Definition(f[K, J], -coefficient(linear, d2[I, K, A, B])),
         Definition(f[K, C], -coefficient(by_doubles(singles), d2[I, K, C, A])),
         Definition(f[B, C], coefficient(linear, d2[I, J, A, C])),
-        Definition(w[K, I, L, J], coefficient(linear, d2[K, L, A, B])),
-        Definition(w[K, I, L, C], g[K, I, L, C]),
-        Definition(w[K, J, A, I], -coefficient(coupled, d1[K, B])),
-        Definition(w[K, J, A, C], -coefficient(linear, d2[K, I, B, C])),
-        Definition(w[K, C, L, D], g[K, C, L, D]),
-        Definition(w[K, C, B, J], -coefficient(linear, d2[I, K, C, A])),
-        Definition(w[K, C, A, D], g[K, C, A, D]),
-        Definition(w[A, I, B, C], coefficient(coupled, d1[J, C])),
-        Definition(w[A, C, B, D], coefficient(linear, d2[I, J, C, D])),
+        Definition(w[K, L, I, J], coefficient(linear, d2[K, L, A, B])),
+        Definition(w[K, L, I, C], g[K, I, L, C]),
+        Definition(w[K, A, J, I], -coefficient(coupled, d1[K, B])),
+        Definition(w[K, A, J, C], -coefficient(linear, d2[K, I, B, C])),
+        Definition(w[K, L, C, D], g[K, C, L, D]),
+        Definition(w[K, B, C, J], -coefficient(linear, d2[I, K, C, A])),
+        Definition(w[K, A, C, D], g[K, C, A, D]),
+        Definition(w[A, B, I, C], coefficient(coupled, d1[J, C])),
+        Definition(w[A, B, C, D], coefficient(linear, d2[I, J, C, D])),
     ]
 
 
 def fragment_hamiltonian() -> list[Definition]:
     """The dressed integrals of (f, w). Being zero off the fragment, they narrow every sum to it."""
     return [
-        *dress(lambda x, y: half_dressed[x, y, r, s], lambda x, y: w[x, y, r, s], Definition),
+        *dress(lambda x, y: half_dressed[x, y, r, s], lambda x, y: w[x, r, y, s], Definition),
         *dress(lambda x, y: g[r, s, x, y], lambda x, y: half_dressed[r, s, x, y], Definition),
-        Intermediate(Ft[p, q], f[p, q] + mean_field(lambda *indices: w[indices])),
+        Intermediate(Ft[p, q], f[p, q] + mean_field(lambda p, q, r, s: w[p, r, q, s])),
         *dressed_fock,
     ]

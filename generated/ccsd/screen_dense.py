@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="screen",
@@ -22,13 +22,14 @@ SIGNATURE = Signature(
         "t1": ("o", "v"),
         "t2": ("o", "o", "v", "v"),
     },
-    results=("r1", "r2", "energy", "f_II", "f_IA", "f_AA", "w_IIII", "w_IIIA", "w_IIAI", "w_IIAA", "w_IAIA", "w_IAAI", "w_IAAA", "w_AIAA", "w_AAAA"),
+    results=("r1", "r2", "energy", "f_II", "f_IA", "f_AA", "w_IIII", "w_IIIA", "w_IAII", "w_IAIA", "w_IIAA", "w_IAAI", "w_IAAA", "w_AAIA", "w_AAAA"),
     sizes=("A", "I", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
 )
 
 
+@threaded
 def screen(
     F_oo: Any,
     F_ov: Any,
@@ -67,12 +68,12 @@ def screen(
         f_AA[A, A]
         w_IIII[I, I, I, I]
         w_IIIA[I, I, I, A]
-        w_IIAI[I, I, A, I]
-        w_IIAA[I, I, A, A]
+        w_IAII[I, A, I, I]
         w_IAIA[I, A, I, A]
+        w_IIAA[I, I, A, A]
         w_IAAI[I, A, A, I]
         w_IAAA[I, A, A, A]
-        w_AIAA[A, I, A, A]
+        w_AAIA[A, A, I, A]
         w_AAAA[A, A, A, A]
 
     Arrays are fastest in C order. A counts the first of v. I counts the first of o.
@@ -83,7 +84,7 @@ def screen(
     n_A, n_I, n_Q, n_o, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    # Ft_ov[i,a] = F_ov[i,a]    dressing, fock, singles-mp1
+    # Ft_ov[i,a] = F_ov[i,a]    dressing, singles-mp1
     Ft_ov = fresh(F_ov, wide)
     J_t1_Q = np.zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy, singles-mp1    2 Q o v
@@ -146,12 +147,12 @@ def screen(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # u[i,j,a,b] = 2 t2[i,j,a,b]    B, EPV, energy, ring, singles, singles-mp1
     u = fresh(t2, dtype, 2)
     # u[i,j,a,b] += -t2[j,i,a,b]    B, EPV, energy, ring, singles, singles-mp1
-    u -= view("jiab->ijab", t2)
+    add(u, view("jiab->ijab", t2), -1)
     # u_as_ovov[i,a,j,b] = u[i,j,a,b]    B, EPV, energy, ring, singles
     u_as_ovov = packed(view("ijab->iajb", u), dtype)
     del u
@@ -160,7 +161,7 @@ def screen(
     # r1[i,a] += -Jd_oo[Q,j,i] M[Q,j,a]    singles    2 Q o^2 v
     r1 -= contract("Qji,Qja->ia", Jd_oo, M)
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    Jd_vv -= contract("ia,Qib->Qab", t1, J_ov)
+    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
     # M_as_oQv[i,Q,a] = M[Q,i,a]    singles
     M_as_oQv = packed(view("Qia->iQa", M), dtype)
     # Jd_vv_as_vQv[a,Q,b] = Jd_vv[Q,a,b]    singles
@@ -187,12 +188,12 @@ def screen(
     # sum_voov[i,j,a,b] = -t2[i,j,a,b]    F
     sum_voov = fresh(t2, dtype, -1)
     # sum_voov[i,j,a,b] += t2[j,i,a,b]    E
-    sum_voov += view("jiab->ijab", t2)
+    add(sum_voov, view("jiab->ijab", t2))
     # sum_voov_as_ovov[i,a,j,b] = sum_voov[i,j,a,b]    E, F
     sum_voov_as_ovov = packed(view("ijab->iajb", sum_voov), dtype)
     del sum_voov
     # r2[i,j,a,b] += J_t2_voov[k,c,i,a] sum_voov_as_ovov[j,b,k,c]    E, F    2 o^3 v^3
-    r2 += contract("kcia,jbkc->ijab", J_t2_voov, sum_voov_as_ovov)
+    add(r2, contract("kcia,jbkc->ijab", J_t2_voov, sum_voov_as_ovov))
     del sum_voov_as_ovov
     # Jd_oovv[i,j,a,b] = Jd_oo[Q,i,j] Jd_vv[Q,a,b]    PHL    2 Q o^2 v^2
     Jd_oovv = contract("Qij,Qab->ijab", Jd_oo, Jd_vv)
@@ -201,7 +202,7 @@ def screen(
     # t2_as_ovov[i,a,j,b] = t2_as_voov[a,i,j,b]    PHL
     t2_as_ovov = packed(view("aijb->iajb", t2_as_voov), dtype)
     # r2[i,j,a,b] += -Jd_oovv_as_ovov[i,a,k,c] t2_as_ovov[k,c,j,b]    PHL    2 o^3 v^3
-    r2 -= contract("iakc,kcjb->ijab", Jd_oovv_as_ovov, t2_as_ovov)
+    add(r2, contract("iakc,kcjb->ijab", Jd_oovv_as_ovov, t2_as_ovov, -1))
     del Jd_oovv_as_ovov, t2_as_ovov
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -209,19 +210,19 @@ def screen(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # sum_Qov[Q,i,a] = 1/2 Jd_vo[Q,i,a]    driver
     sum_Qov = fresh(Jd_vo, dtype, 1 / 2)
     # sum_Qov[Q,i,a] += M[Q,i,a]    ring
-    sum_Qov += M
+    add(sum_Qov, M)
     # r2[i,j,a,b] += Jd_vo[Q,i,a] sum_Qov[Q,j,b]    driver, ring    2 Q o^2 v^2
-    r2 += contract("Qia,Qjb->ijab", Jd_vo, sum_Qov)
+    add(r2, contract("Qia,Qjb->ijab", Jd_vo, sum_Qov))
     del sum_Qov
     # r2[i,j,a,b] += 1/2 M[Q,i,a] M[Q,j,b]    B    2 Q o^2 v^2
-    r2 += contract("Qia,Qjb->ijab", M, M, 1 / 2)
+    add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
     # sum_oo_6[i,j] = -Fd_oo[i,j]    fock
     sum_oo_6 = fresh(Fd_oo, wide, -1)
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
@@ -233,10 +234,11 @@ def screen(
     # sum_oo_6[i,j] += -J_M_oo[i,j]    EPV
     sum_oo_6 -= J_M_oo
     # r2[i,j,a,b] += sum_oo_6[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    r2 += contract("ki,kjab->ijab", sum_oo_6, t2)
+    add(r2, contract("ki,kjab->ijab", sum_oo_6, t2))
     del sum_oo_6
     # J_ovov_as_oovv[i,j,a,b] = J_ovov[i,a,j,b]    D
     J_ovov_as_oovv = packed(view("iajb->ijab", J_ovov), dtype)
+    del J_ovov
     # J_t2_oooo[i,j,k,l] = J_ovov_as_oovv[i,j,a,b] t2[k,l,a,b]    D    2 o^4 v^2
     J_t2_oooo = contract("ijab,klab->ijkl", J_ovov_as_oovv, t2)
     # sum_oooo_4[i,j,k,l] = 1/2 J_t2_oooo[i,j,k,l]    D
@@ -244,9 +246,9 @@ def screen(
     # Jd_oooo[i,j,k,l] = Jd_oo[Q,i,j] Jd_oo[Q,k,l]    HHL    2 Q o^4
     Jd_oooo = contract("Qij,Qkl->ijkl", Jd_oo, Jd_oo)
     # sum_oooo_4[i,j,k,l] += 1/2 Jd_oooo[i,k,j,l]    HHL
-    sum_oooo_4 += 1 / 2 * view("ikjl->ijkl", Jd_oooo)
+    add(sum_oooo_4, view("ikjl->ijkl", Jd_oooo), 1 / 2)
     # r2[i,j,a,b] += sum_oooo_4[k,l,i,j] t2[k,l,a,b]    D, HHL    2 o^4 v^2
-    r2 += contract("klij,klab->ijab", sum_oooo_4, t2)
+    add(r2, contract("klij,klab->ijab", sum_oooo_4, t2))
     del sum_oooo_4
     # t2_as_voov_2[a,i,j,b] = t2[j,i,a,b]    C
     t2_as_voov_2 = packed(view("jiab->aijb", t2), dtype)
@@ -256,13 +258,13 @@ def screen(
     # sum_ovov[i,a,j,b] = 1/2 J_t2_voov_2[i,a,j,b]    C
     sum_ovov = fresh(J_t2_voov_2, dtype, 1 / 2)
     # sum_ovov[i,a,j,b] += -Jd_oovv[i,j,b,a]    PHL
-    sum_ovov -= view("ijba->iajb", Jd_oovv)
+    add(sum_ovov, view("ijba->iajb", Jd_oovv), -1)
     # t2_as_ovov_2[i,a,j,b] = t2_as_voov_2[a,i,j,b]    C, PHL
     t2_as_ovov_2 = packed(view("aijb->iajb", t2_as_voov_2), dtype)
     del t2_as_voov_2
     # r2[i,j,a,b] += sum_ovov[k,c,j,a] t2_as_ovov_2[k,c,i,b]    C, PHL    2 o^3 v^3
-    r2 += contract("kcja,kcib->ijab", sum_ovov, t2_as_ovov_2)
-    del sum_ovov
+    add(r2, contract("kcja,kcib->ijab", sum_ovov, t2_as_ovov_2))
+    del sum_ovov, t2_as_ovov_2
     Fd_vv = np.zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
     Fd_vv -= contract("ia,ib->ab", Ft_ov, t1)
@@ -277,10 +279,10 @@ def screen(
     # sum_vv_5[a,b] += -J_M_vv[a,b]    EPV
     sum_vv_5 -= J_M_vv
     # r2[i,j,a,b] += sum_vv_5[c,a] t2_as_voov[c,i,j,b]    EPV, fock    2 o^2 v^3
-    r2 += contract("ca,cijb->ijab", sum_vv_5, t2_as_voov)
-    del sum_vv_5
+    add(r2, contract("ca,cijb->ijab", sum_vv_5, t2_as_voov))
+    del sum_vv_5, t2_as_voov
     # r2[i,j,a,b] += r2[j,i,b,a]
-    r2 += view("jiba->ijab", r2)
+    add(r2, view("jiba->ijab", r2))
     energy = np.zeros((), wide)
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)
@@ -300,128 +302,78 @@ def screen(
     del J_M_oo
     # f_IA[I,A] = Ft_ov[I,A]    singles-mp1
     f_IA = fresh(Ft_ov[:n_I, :n_A], wide)
+    del Ft_ov
     # f_AA[A,B] = Fd_vv[B,A]    fock
     f_AA = fresh(view("BA->AB", Fd_vv[:n_A, :n_A]), wide)
     del Fd_vv
     # f_AA[A,B] += -J_M_vv[B,A]    EPV
     f_AA -= view("BA->AB", J_M_vv[:n_A, :n_A])
     del J_M_vv
-    # w_IIII[I,J,K,L] = J_t2_oooo[I,K,J,L]    D
-    w_IIII = fresh(view("IKJL->IJKL", J_t2_oooo[:n_I, :n_I, :n_I, :n_I]), dtype)
+    # w_IIII[I,J,K,L] = J_t2_oooo[I,J,K,L]    D
+    w_IIII = fresh(J_t2_oooo[:n_I, :n_I, :n_I, :n_I], dtype)
     del J_t2_oooo
-    # w_IIII[I,J,K,L] += Jd_oooo[I,J,K,L]    HHL
-    w_IIII += Jd_oooo[:n_I, :n_I, :n_I, :n_I]
+    # w_IIII[I,J,K,L] += Jd_oooo[I,K,J,L]    HHL
+    add(w_IIII, view("IKJL->IJKL", Jd_oooo[:n_I, :n_I, :n_I, :n_I]))
     del Jd_oooo
-    # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
-    Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
+    # Jd_oo_as_QII[Q,I,J] = Jd_oo[Q,I,J]
+    Jd_oo_as_QII = packed(Jd_oo[:, :n_I, :n_I], dtype)
     del Jd_oo
-    # J_Jd_IvoI[I,a,i,J] = J_ov[Q,I,a] Jd_oo_as_QoI[Q,i,J]    PHL    2 I^2 Q o v
-    J_Jd_IvoI = contract("QIa,QiJ->IaiJ", J_ov[:, :n_I], Jd_oo_as_QoI)
-    # w_IIIA[I,J,K,A] = J_Jd_IvoI[K,A,I,J]
-    w_IIIA = fresh(view("KAIJ->IJKA", J_Jd_IvoI[:, :n_A, :n_I]), dtype)
-    # J_ov_as_vIQ[a,I,Q] = J_ov[Q,I,a]    PPL
-    J_ov_as_vIQ = packed(view("QIa->aIQ", J_ov[:, :n_I]), dtype)
-    # t2_as_IIvv[I,J,a,b] = t2[I,J,a,b]    PPL
-    t2_as_IIvv = packed(t2[:n_I, :n_I], dtype)
-    w_IIAI = np.zeros((n_I, n_I, n_A, n_I), dtype)
-    executor.run(_loop_3, loops[2], (J_ov_as_vIQ, Jd_vv, t2_as_IIvv, dtype, n_A), (w_IIAI,))
-    del t2_as_IIvv
-    # w_IIAI[I,J,A,K] += Ft_ov[I,a] t2[J,K,a,A]    fock    2 A I^3 v
-    w_IIAI += contract("Ia,JKaA->IJAK", Ft_ov[:n_I], t2[:n_I, :n_I, :, :n_A])
-    # J_Jd_IvoI_as_ovII[i,a,I,J] = J_Jd_IvoI[I,a,i,J]    PHL
-    J_Jd_IvoI_as_ovII = packed(view("IaiJ->iaIJ", J_Jd_IvoI), dtype)
-    del J_Jd_IvoI
-    # t2_as_AIov[A,I,i,a] = t2_as_voov[A,I,i,a]    PHL
-    t2_as_AIov = packed(t2_as_voov[:n_A, :n_I], dtype)
-    del t2_as_voov
-    # w_IIAI[I,J,A,K] += -J_Jd_IvoI_as_ovII[i,a,I,J] t2_as_AIov[A,K,i,a]    PHL    2 A I^3 o v
-    w_IIAI -= contract("iaIJ,AKia->IJAK", J_Jd_IvoI_as_ovII, t2_as_AIov)
-    # t2_as_ovIA[i,a,I,A] = t2_as_ovov_2[i,a,I,A]    PHL
-    t2_as_ovIA = packed(t2_as_ovov_2[:, :, :n_I, :n_A], dtype)
-    del t2_as_ovov_2
-    # w_IIAI[I,J,A,K] += -t2_as_ovIA[i,a,J,A] J_Jd_IvoI_as_ovII[i,a,I,K]    PHL    2 A I^3 o v
-    w_IIAI -= contract("iaJA,iaIK->IJAK", t2_as_ovIA, J_Jd_IvoI_as_ovII)
-    del J_Jd_IvoI_as_ovII
-    # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    driver
-    sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QAI[Q,I,A] += M[Q,I,A]    ring
-    sum_QAI += M[:, :n_I, :n_A]
-    # w_IIAI[I,J,A,K] += Jd_oo_as_QoI[Q,I,J] sum_QAI[Q,K,A]    driver, ring    2 A I^3 Q
-    w_IIAI += contract("QIJ,QKA->IJAK", Jd_oo_as_QoI[:, :n_I], sum_QAI)
-    del sum_QAI
-    # w_IIAA[I,J,A,B] = -J_t2_voov_2[I,B,J,A]    C
-    w_IIAA = fresh(view("IBJA->IJAB", J_t2_voov_2[:n_I, :n_A, :n_I, :n_A]), dtype, -1)
+    # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]
+    J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
+    w_IIIA = np.zeros((n_I, n_I, n_I, n_A), dtype)
+    # w_IIIA[I,J,K,A] += Jd_oo_as_QII[Q,I,K] J_ov_as_QIA[Q,J,A]    2 A I^3 Q
+    add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QII, J_ov_as_QIA))
+    # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
+    Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
+    w_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
+    # w_IAII[I,A,J,K] += Jd_oo_as_QII[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
+    add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QII, Jd_vo_as_QIA))
+    del Jd_oo_as_QII
+    # w_IAIA[I,A,J,B] = -J_t2_voov_2[I,B,J,A]    C
+    w_IAIA = fresh(view("IBJA->IAJB", J_t2_voov_2[:n_I, :n_A, :n_I, :n_A]), dtype, -1)
     del J_t2_voov_2
-    # w_IIAA[I,J,A,B] += Jd_oovv[I,J,A,B]    PHL
-    w_IIAA += Jd_oovv[:n_I, :n_I, :n_A, :n_A]
+    # w_IAIA[I,A,J,B] += Jd_oovv[I,J,A,B]    PHL
+    add(w_IAIA, view("IJAB->IAJB", Jd_oovv[:n_I, :n_I, :n_A, :n_A]))
     del Jd_oovv
-    # w_IAIA[I,A,J,B] = J_ovov[I,A,J,B]
-    w_IAIA = fresh(J_ovov[:n_I, :n_A, :n_I, :n_A], dtype)
-    del J_ovov
-    # sum_QAI_2[Q,I,A] = Jd_vo[Q,I,A]    ring
-    sum_QAI_2 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QAI_2[Q,I,A] += M[Q,I,A]    B
-    sum_QAI_2 += M[:, :n_I, :n_A]
-    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
-    # w_IAAI[I,A,B,J] += J_ov_as_vIQ[A,I,Q] sum_QAI_2[Q,J,B]    B, ring    2 A^2 I^2 Q
-    w_IAAI += contract("AIQ,QJB->IABJ", J_ov_as_vIQ[:n_A], sum_QAI_2)
-    del sum_QAI_2
-    # w_IAAI[I,A,B,J] += -J_t2_voov[I,A,J,B]    E
-    w_IAAI -= view("IAJB->IABJ", J_t2_voov[:n_I, :n_A, :n_I, :n_A])
-    del J_t2_voov
-    w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
-    executor.run(_loop_4, loops[3], (J_ov_as_vIQ, Jd_vv, n_A), (w_IAAA,))
-    del J_ov_as_vIQ
-    # w_AIAA[A,I,B,C] = -t2_as_ovIA[i,A,I,B] Ft_ov[i,C]    fock    2 A^3 I o
-    w_AIAA = contract("iAIB,iC->AIBC", t2_as_ovIA[:, :n_A], Ft_ov[:, :n_A], -1)
-    del Ft_ov
-    # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    PHL
-    J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
-    # J_Jd_oAAv[i,A,B,a] = J_ov_as_QoA[Q,i,A] Jd_vv[Q,B,a]    PHL    2 A^2 Q o v
-    J_Jd_oAAv = contract("QiA,QBa->iABa", J_ov_as_QoA, Jd_vv[:, :n_A])
-    # J_Jd_oAAv_as_AAov[A,B,i,a] = J_Jd_oAAv[i,B,A,a]    PHL
-    J_Jd_oAAv_as_AAov = packed(view("iBAa->ABia", J_Jd_oAAv), dtype)
-    del J_Jd_oAAv
-    # w_AIAA[A,I,B,C] += -t2_as_ovIA[i,a,I,B] J_Jd_oAAv_as_AAov[A,C,i,a]    PHL    2 A^3 I o v
-    w_AIAA -= contract("iaIB,ACia->AIBC", t2_as_ovIA, J_Jd_oAAv_as_AAov)
-    del t2_as_ovIA
-    # w_AIAA[A,I,B,C] += -t2_as_AIov[A,I,i,a] J_Jd_oAAv_as_AAov[B,C,i,a]    PHL    2 A^3 I o v
-    w_AIAA -= contract("AIia,BCia->AIBC", t2_as_AIov, J_Jd_oAAv_as_AAov)
-    del t2_as_AIov, J_Jd_oAAv_as_AAov
-    # J_Jd_oAoI[i,A,j,I] = J_ov_as_QoA[Q,i,A] Jd_oo_as_QoI[Q,j,I]    HHL    2 A I Q o^2
-    J_Jd_oAoI = contract("QiA,QjI->iAjI", J_ov_as_QoA, Jd_oo_as_QoI)
-    del J_ov_as_QoA, Jd_oo_as_QoI
-    # t2_as_ooAA[i,j,A,B] = t2[i,j,A,B]    HHL
-    t2_as_ooAA = packed(t2[:, :, :n_A, :n_A], dtype)
-    # J_Jd_oAoI_as_IAoo[I,A,i,j] = J_Jd_oAoI[i,A,j,I]    HHL
-    J_Jd_oAoI_as_IAoo = packed(view("iAjI->IAij", J_Jd_oAoI), dtype)
-    del J_Jd_oAoI
-    # w_AIAA[A,I,B,C] += t2_as_ooAA[i,j,B,A] J_Jd_oAoI_as_IAoo[I,C,i,j]    HHL    2 A^3 I o^2
-    w_AIAA += contract("ijBA,ICij->AIBC", t2_as_ooAA, J_Jd_oAoI_as_IAoo)
-    del J_Jd_oAoI_as_IAoo
-    # sum_QAI_3[Q,I,A] = Jd_vo[Q,I,A]    driver
-    sum_QAI_3 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
+    # w_IIAA[I,J,A,B] = J_ovov_as_oovv[I,J,A,B]
+    w_IIAA = fresh(J_ovov_as_oovv[:n_I, :n_I, :n_A, :n_A], dtype)
+    # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    ring
+    sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
-    # sum_QAI_3[Q,I,A] += M[Q,I,A]    ring
-    sum_QAI_3 += M[:, :n_I, :n_A]
+    # sum_QAI[Q,I,A] += M[Q,I,A]    B
+    add(sum_QAI, M[:, :n_I, :n_A])
     del M
-    # Jd_vv_as_QAA[Q,A,B] = Jd_vv[Q,A,B]    driver, ring
+    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
+    # w_IAAI[I,A,B,J] += J_ov_as_QIA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
+    add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QIA, sum_QAI))
+    del sum_QAI
+    # w_IAAI[I,A,B,J] += -J_t2_voov[I,B,J,A]    E
+    add(w_IAAI, view("IBJA->IABJ", J_t2_voov[:n_I, :n_A, :n_I, :n_A]), -1)
+    del J_t2_voov
+    # Jd_vv_as_QAA[Q,A,B] = Jd_vv[Q,A,B]
     Jd_vv_as_QAA = packed(Jd_vv[:, :n_A, :n_A], dtype)
-    # w_AIAA[A,I,B,C] += sum_QAI_3[Q,I,A] Jd_vv_as_QAA[Q,B,C]    driver, ring    2 A^3 I Q
-    w_AIAA += contract("QIA,QBC->AIBC", sum_QAI_3, Jd_vv_as_QAA)
-    del sum_QAI_3, Jd_vv_as_QAA
+    w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
+    # w_IAAA[I,A,B,C] += J_ov_as_QIA[Q,I,B] Jd_vv_as_QAA[Q,A,C]    2 A^3 I Q
+    add(w_IAAA, contract("QIB,QAC->IABC", J_ov_as_QIA, Jd_vv_as_QAA))
+    del J_ov_as_QIA
+    w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
+    # w_AAIA[A,B,I,C] += Jd_vo_as_QIA[Q,I,A] Jd_vv_as_QAA[Q,B,C]    driver    2 A^3 I Q
+    add(w_AAIA, contract("QIA,QBC->ABIC", Jd_vo_as_QIA, Jd_vv_as_QAA))
+    del Jd_vo_as_QIA, Jd_vv_as_QAA
     w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
-    executor.run(_loop_5, loops[4], (Jd_vv, n_A), (w_AAAA,))
+    executor.run(_loop_3, loops[2], (Jd_vv, n_A), (w_AAAA,))
     del Jd_vv
+    # t2_as_ooAA[i,j,A,B] = t2[i,j,A,B]    D
+    t2_as_ooAA = packed(t2[:, :, :n_A, :n_A], dtype)
     # J_ovov_as_ooAA[i,j,A,B] = J_ovov_as_oovv[i,j,A,B]    D
     J_ovov_as_ooAA = packed(J_ovov_as_oovv[:, :, :n_A, :n_A], dtype)
     del J_ovov_as_oovv
-    # w_AAAA[A,B,C,D] += 1/2 t2_as_ooAA[i,j,A,C] J_ovov_as_ooAA[i,j,B,D]    D    2 A^4 o^2
-    w_AAAA += contract("ijAC,ijBD->ABCD", t2_as_ooAA, J_ovov_as_ooAA, 1 / 2)
+    # w_AAAA[A,B,C,D] += 1/2 t2_as_ooAA[i,j,A,B] J_ovov_as_ooAA[i,j,C,D]    D    2 A^4 o^2
+    add(w_AAAA, contract("ijAB,ijCD->ABCD", t2_as_ooAA, J_ovov_as_ooAA, 1 / 2))
     del t2_as_ooAA, J_ovov_as_ooAA
-    # w_AAAA[A,B,C,D] += w_AAAA[C,D,A,B]
-    w_AAAA += view("CDAB->ABCD", w_AAAA)
-    return r1, r2, energy, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IIAI, w_IIAA, w_IAIA, w_IAAI, w_IAAA, w_AIAA, w_AAAA
+    # w_AAAA[A,B,C,D] += w_AAAA[B,A,D,C]
+    add(w_AAAA, view("BADC->ABCD", w_AAAA))
+    return r1, r2, energy, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
 def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_vv: Any) -> None:
@@ -448,32 +400,13 @@ def _loop_2(tile1: slice, tile2: slice, Jd_vv: Any, t2: Any, dtype: Any, r2: Any
     add(r2[:, :, tile1, tile2], contract("ijcd,abcd->ijab", t2, Jd_vvvv_tile_as_vvvv, 1 / 2 * weight))
 
 
-def _loop_3(tile1: slice, J_ov_as_vIQ: Any, Jd_vv: Any, t2_as_IIvv: Any, dtype: Any, n_A: Any, w_IIAI: Any) -> None:
-    """Adds what a tile of V gives."""
-    # J_Jd_IvAv_tile[a,I,A,b] = J_ov_as_vIQ[a,I,Q] Jd_vv[Q,A,b]    PPL    2 A I Q v^2
-    J_Jd_IvAv_tile = contract("aIQ,QAb->aIAb", J_ov_as_vIQ[tile1], Jd_vv[:, :n_A])
-    # J_Jd_IvAv_tile_as_IAvv[I,A,a,b] = J_Jd_IvAv_tile[a,I,A,b]    PPL
-    J_Jd_IvAv_tile_as_IAvv = packed(view("aIAb->IAab", J_Jd_IvAv_tile), dtype)
-    del J_Jd_IvAv_tile
-    # w_IIAI[I,J,A,K] += J_Jd_IvAv_tile_as_IAvv[I,A,a,b] t2_as_IIvv[J,K,a,b]    PPL    2 A I^3 v^2
-    add(w_IIAI, contract("IAab,JKab->IJAK", J_Jd_IvAv_tile_as_IAvv, t2_as_IIvv[:, :, tile1]))
-
-
-def _loop_4(tile1: slice, J_ov_as_vIQ: Any, Jd_vv: Any, n_A: Any, w_IAAA: Any) -> None:
-    """Adds what a tile of V_F gives."""
-    # J_Jd_IvAv_tile_2[A,I,B,a] = J_ov_as_vIQ[A,I,Q] Jd_vv[Q,B,a]    PPL    2 A^2 I Q v
-    J_Jd_IvAv_tile_2 = contract("AIQ,QBa->AIBa", J_ov_as_vIQ[tile1], Jd_vv[:, :n_A])
-    # w_IAAA[I,A,B,C] += J_Jd_IvAv_tile_2[A,I,B,C]
-    add(w_IAAA[:, tile1], view("AIBC->IABC", J_Jd_IvAv_tile_2[:, :, :, :n_A]))
-
-
-def _loop_5(tile1: slice, tile2: slice, Jd_vv: Any, n_A: Any, w_AAAA: Any) -> None:
+def _loop_3(tile1: slice, tile2: slice, Jd_vv: Any, n_A: Any, w_AAAA: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_F x V_F gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # Jd_vvvv_tile_2[A,a,B,b] = Jd_vv[Q,A,a] Jd_vv[Q,B,b]    PPL    A^2 Q v^2
     Jd_vvvv_tile_2 = contract("QAa,QBb->AaBb", Jd_vv[:, tile1], Jd_vv[:, tile2])
-    # w_AAAA[A,B,C,D] += 1/2 Jd_vvvv_tile_2[A,B,C,D]    PPL
-    add(w_AAAA[tile1, :, tile2], 1 / 2 * weight * Jd_vvvv_tile_2[:, :n_A, :, :n_A])
+    # w_AAAA[A,B,C,D] += 1/2 Jd_vvvv_tile_2[A,C,B,D]    PPL
+    add(w_AAAA[tile1, tile2], view("ACBD->ABCD", Jd_vvvv_tile_2[:, :n_A, :, :n_A]), 1 / 2 * weight)
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -488,12 +421,12 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**4 * n_o**2 + 2 * n_A**3 * n_I * n_Q + 2 * n_A**3 * n_I * n_o**2 + 4 * n_A**3 * n_I * n_o * n_v + 2 * n_A**3 * n_I * n_o + 2 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_Q * n_o * n_v + 2 * n_A * n_I**3 * n_Q + 4 * n_A * n_I**3 * n_o * n_v + 2 * n_A * n_I**3 * n_v + 2 * n_A * n_I * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_o * n_v + 2 * n_Q * n_o**4 + 2 * n_Q * n_o**3 + 10 * n_Q * n_o**2 * n_v**2 + 10 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 4 * n_o**4 * n_v**2 + 10 * n_o**3 * n_v**3 + 2 * n_o**3 * n_v**2 + 2 * n_o**2 * n_v**3 + 4 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2 + 4 * n_o * n_v,
+        plain_flops=2 * n_A**4 * n_o**2 + 4 * n_A**3 * n_I * n_Q + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A * n_I**3 * n_Q + 2 * n_Q * n_o**4 + 2 * n_Q * n_o**3 + 10 * n_Q * n_o**2 * n_v**2 + 10 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 4 * n_o**4 * n_v**2 + 10 * n_o**3 * n_v**3 + 2 * n_o**3 * n_v**2 + 2 * n_o**2 * n_v**3 + 4 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2 + 4 * n_o * n_v,
         held=max(
-            n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 2 * n_o**4 + 10 * n_o**2 * n_v**2 + 2 * n_o**2 + 3 * n_o * n_v + n_v**2,
+            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 9 * n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
             2 * n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A**2 * n_o**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o**2 * n_v**2 + n_o * n_v + 1,
+            n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 2 * n_o**4 + 9 * n_o**2 * n_v**2 + 2 * n_o**2 + 3 * n_o * n_v + n_v**2,
             n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + n_Q + 2 * n_o**2 * n_v**2 + n_o**2 + 5 * n_o * n_v + n_v**2,
-            2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A**2 * n_o * n_v + n_A**2 + 2 * n_A * n_I**3 + 2 * n_A * n_I * n_o * n_v + n_A * n_I + n_A * n_Q * n_o + n_I**4 + n_I**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**2 * n_v**2 + n_o * n_v + 1,
         ),
         loops=[
             Loop(
@@ -516,30 +449,11 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 live=lambda tile1, tile2: 2 * n_v**2 * tile1 * tile2,
             ),
             Loop(
-                extents=(n_v,),
-                triangular=False,
-                flops=2 * n_A * n_I**3 * n_v**2 + 2 * n_A * n_I * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 * n_o * n_v + n_I**2 * n_v**2 + n_I**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + 8 * n_o**2 * n_v**2 + 2 * n_o * n_v + 1,
-                live=lambda tile1: max(
-                    2 * n_A * n_I * n_v * tile1,
-                    n_A * n_I**3 + n_A * n_I * n_v * tile1,
-                ),
-            ),
-            Loop(
-                extents=(n_A,),
-                triangular=False,
-                flops=2 * n_A**2 * n_I * n_Q * n_v,
-                mirrored_flops=0,
-                held=n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + 2 * n_A * n_I * n_o * n_v + n_A * n_I + n_I**4 + n_I**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**2 * n_v**2 + 2 * n_o * n_v + 1,
-                live=lambda tile1: n_A * n_I * n_v * tile1,
-            ),
-            Loop(
                 extents=(n_A, n_A),
                 triangular=True,
                 flops=2 * n_A**2 * n_Q * n_v**2,
                 mirrored_flops=0,
-                held=n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A**2 * n_o**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_Q * n_v**2 + 2 * n_o**2 * n_v**2 + n_o * n_v + 1,
+                held=n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_Q * n_v**2 + 2 * n_o**2 * n_v**2 + n_o * n_v + 1,
                 live=lambda tile1, tile2: n_A**2 * tile1 * tile2 + n_v**2 * tile1 * tile2,
             ),
         ],

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="boundary_residual",
@@ -26,6 +26,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def boundary_residual(
     Delta: Any,
     Do: Any,
@@ -61,126 +62,126 @@ def boundary_residual(
     # Do_as_AoIA[A,i,I,B] = Do[i,I,A,B]    fock
     Do_as_AoIA = packed(view("iIAB->AiIB", Do), dtype)
     # Ro[i,I,A,B] += Fv[A,C] Do_as_AoIA[C,i,I,B]    fock    2 A^3 I o
-    Ro += contract("AC,CiIB->iIAB", Fv[:n_A, :n_A], Do_as_AoIA)
+    add(Ro, contract("AC,CiIB->iIAB", Fv[:n_A, :n_A], Do_as_AoIA))
     # sum_IIAA[I,J,A,B] = -Do[I,J,A,B]    fock
     sum_IIAA = fresh(Do[:n_I], dtype, -1)
     # sum_IIAA[I,J,A,B] += -Dv[J,I,B,A]    fock
-    sum_IIAA -= view("JIBA->IJAB", Dv[:, :, :n_A])
+    add(sum_IIAA, view("JIBA->IJAB", Dv[:, :, :n_A]), -1)
     # sum_IIAA[I,J,A,B] += -Dv[I,J,A,B]    fock
-    sum_IIAA -= Dv[:, :, :n_A]
+    add(sum_IIAA, Dv[:, :, :n_A], -1)
     # sum_IIAA_as_IAAI[I,A,B,J] = sum_IIAA[I,J,B,A]    fock
     sum_IIAA_as_IAAI = packed(view("IJBA->IABJ", sum_IIAA), dtype)
     del sum_IIAA
     # Ro[i,I,A,B] += Fo[i,J] sum_IIAA_as_IAAI[I,A,B,J]    fock    2 A^2 I^2 o
-    Ro += contract("iJ,IABJ->iIAB", Fo[:, :n_I], sum_IIAA_as_IAAI)
+    add(Ro, contract("iJ,IABJ->iIAB", Fo[:, :n_I], sum_IIAA_as_IAAI))
     del sum_IIAA_as_IAAI
     # Delta_Fo_IAAo[I,A,B,i] = Delta[J,I,A,B] Fo[i,J]    fock    2 A^2 I^2 o
     Delta_Fo_IAAo = contract("JIAB,iJ->IABi", Delta, Fo[:, :n_I])
     # Ro[i,I,A,B] += -Delta_Fo_IAAo[I,A,B,i]    fock
-    Ro -= view("IABi->iIAB", Delta_Fo_IAAo)
+    add(Ro, view("IABi->iIAB", Delta_Fo_IAAo), -1)
     # Do_Fo_IAAo[I,A,B,i] = Do[j,I,A,B] Fo[i,j]    fock    2 A^2 I o^2
     Do_Fo_IAAo = contract("jIAB,ij->IABi", Do, Fo)
     # Ro[i,I,A,B] += -Do_Fo_IAAo[I,A,B,i]    fock
-    Ro -= view("IABi->iIAB", Do_Fo_IAAo)
+    add(Ro, view("IABi->iIAB", Do_Fo_IAAo), -1)
     # Do_Fo_oAAI[i,I,A,B] = Fo[I,J] Do[i,J,A,B]    fock    2 A^2 I^2 o
     Do_Fo_oAAI = contract("IJ,iJAB->iIAB", Fo[:n_I, :n_I], Do)
     # Ro[i,I,A,B] += -Do_Fo_oAAI[i,I,A,B]    fock
-    Ro -= Do_Fo_oAAI
+    add(Ro, Do_Fo_oAAI, -1)
     # Ro[I,J,A,B] += -Delta_Fo_IAAo[I,B,A,J]    fock
-    Ro[:n_I] -= view("IBAJ->IJAB", Delta_Fo_IAAo[:, :, :, :n_I])
+    add(Ro[:n_I], view("IBAJ->IJAB", Delta_Fo_IAAo[:, :, :, :n_I]), -1)
     # Delta_Fv_IIAv[I,J,A,a] = Delta[I,J,A,B] Fv[a,B]    fock    2 A^2 I^2 v
     Delta_Fv_IIAv = contract("IJAB,aB->IJAa", Delta, Fv[:, :n_A])
     # Ro[I,J,A,B] += Delta_Fv_IIAv[I,J,A,B]    fock
-    Ro[:n_I] += Delta_Fv_IIAv[:, :, :, :n_A]
+    add(Ro[:n_I], Delta_Fv_IIAv[:, :, :, :n_A])
     # Ro[I,J,A,B] += Delta_Fv_IIAv[J,I,B,A]    fock
-    Ro[:n_I] += view("JIBA->IJAB", Delta_Fv_IIAv[:, :, :, :n_A])
+    add(Ro[:n_I], view("JIBA->IJAB", Delta_Fv_IIAv[:, :, :, :n_A]))
     # Ro[I,J,A,B] += -Do_Fo_IAAo[I,B,A,J]    fock
-    Ro[:n_I] -= view("IBAJ->IJAB", Do_Fo_IAAo[:, :, :, :n_I])
+    add(Ro[:n_I], view("IBAJ->IJAB", Do_Fo_IAAo[:, :, :, :n_I]), -1)
     # Do_Fv_IIAv[I,J,A,a] = Do_as_AoIA[B,I,J,A] Fv[a,B]    fock    2 A^2 I^2 v
     Do_Fv_IIAv = contract("BIJA,aB->IJAa", Do_as_AoIA[:, :n_I], Fv[:, :n_A])
     del Do_as_AoIA
     # Ro[I,J,A,B] += Do_Fv_IIAv[J,I,A,B]    fock
-    Ro[:n_I] += view("JIAB->IJAB", Do_Fv_IIAv[:, :, :, :n_A])
+    add(Ro[:n_I], view("JIAB->IJAB", Do_Fv_IIAv[:, :, :, :n_A]))
     # Do_Fv_IIAv_2[I,J,A,a] = Do[I,J,A,B] Fv[a,B]    fock    2 A^2 I^2 v
     Do_Fv_IIAv_2 = contract("IJAB,aB->IJAa", Do[:n_I], Fv[:, :n_A])
     # Ro[I,J,A,B] += Do_Fv_IIAv_2[J,I,B,A]    fock
-    Ro[:n_I] += view("JIBA->IJAB", Do_Fv_IIAv_2[:, :, :, :n_A])
+    add(Ro[:n_I], view("JIBA->IJAB", Do_Fv_IIAv_2[:, :, :, :n_A]))
     # Dv_Fo_IvAI[I,J,a,A] = Fo[J,K] Dv[I,K,a,A]    fock    2 A I^3 v
     Dv_Fo_IvAI = contract("JK,IKaA->IJaA", Fo[:n_I, :n_I], Dv)
     # Ro[I,J,A,B] += -Dv_Fo_IvAI[I,J,A,B]    fock
-    Ro[:n_I] -= Dv_Fo_IvAI[:, :, :n_A]
+    add(Ro[:n_I], Dv_Fo_IvAI[:, :, :n_A], -1)
     # Dv_Fo_IvAI_2[I,a,A,J] = Dv[K,I,a,A] Fo[J,K]    fock    2 A I^3 v
     Dv_Fo_IvAI_2 = contract("KIaA,JK->IaAJ", Dv, Fo[:n_I, :n_I])
     # Ro[I,J,A,B] += -Dv_Fo_IvAI_2[I,B,A,J]    fock
-    Ro[:n_I] -= view("IBAJ->IJAB", Dv_Fo_IvAI_2[:, :n_A])
+    add(Ro[:n_I], view("IBAJ->IJAB", Dv_Fo_IvAI_2[:, :n_A]), -1)
     # Dv_as_vIIA[a,I,J,A] = Dv[I,J,a,A]    fock
     Dv_as_vIIA = packed(view("IJaA->aIJA", Dv), dtype)
     # Dv_Fv_IIAv[I,J,A,a] = Dv_as_vIIA[b,I,J,A] Fv[a,b]    fock    2 A I^2 v^2
     Dv_Fv_IIAv = contract("bIJA,ab->IJAa", Dv_as_vIIA, Fv)
     del Dv_as_vIIA
     # Ro[I,J,A,B] += Dv_Fv_IIAv[I,J,B,A]    fock
-    Ro[:n_I] += view("IJBA->IJAB", Dv_Fv_IIAv[:, :, :, :n_A])
+    add(Ro[:n_I], view("IJBA->IJAB", Dv_Fv_IIAv[:, :, :, :n_A]))
     # Ro[I,J,A,B] += Dv_Fv_IIAv[J,I,A,B]    fock
-    Ro[:n_I] += view("JIAB->IJAB", Dv_Fv_IIAv[:, :, :, :n_A])
+    add(Ro[:n_I], view("JIAB->IJAB", Dv_Fv_IIAv[:, :, :, :n_A]))
     # Dv_Fv_IIvA[I,J,a,A] = Dv[I,J,a,B] Fv[A,B]    fock    2 A^2 I^2 v
     Dv_Fv_IIvA = contract("IJaB,AB->IJaA", Dv, Fv[:n_A, :n_A])
     # Ro[I,J,A,B] += Dv_Fv_IIvA[I,J,A,B]    fock
-    Ro[:n_I] += Dv_Fv_IIvA[:, :, :n_A]
+    add(Ro[:n_I], Dv_Fv_IIvA[:, :, :n_A])
     # Ro[I,J,A,B] += Dv_Fv_IIvA[J,I,B,A]    fock
-    Ro[:n_I] += view("JIBA->IJAB", Dv_Fv_IIvA[:, :, :n_A])
+    add(Ro[:n_I], view("JIBA->IJAB", Dv_Fv_IIvA[:, :, :n_A]))
     # Dv_as_IIAA[I,J,A,B] = Dv[I,J,A,B]    fock
     Dv_as_IIAA = packed(Dv[:, :, :n_A], dtype)
     Rv = np.zeros((n_I, n_I, n_v, n_A), dtype)
     # Rv[I,J,a,A] += Fv[a,B] Dv_as_IIAA[J,I,A,B]    fock    2 A^2 I^2 v
-    Rv += contract("aB,JIAB->IJaA", Fv[:, :n_A], Dv_as_IIAA)
+    add(Rv, contract("aB,JIAB->IJaA", Fv[:, :n_A], Dv_as_IIAA))
     del Dv_as_IIAA
     # Rv[I,J,a,A] += Delta_Fv_IIAv[J,I,A,a]    fock
-    Rv += view("JIAa->IJaA", Delta_Fv_IIAv)
+    add(Rv, view("JIAa->IJaA", Delta_Fv_IIAv))
     # Rv[I,J,a,A] += Do_Fv_IIAv[I,J,A,a]    fock
-    Rv += view("IJAa->IJaA", Do_Fv_IIAv)
+    add(Rv, view("IJAa->IJaA", Do_Fv_IIAv))
     # Rv[I,J,a,A] += Do_Fv_IIAv_2[J,I,A,a]    fock
-    Rv += view("JIAa->IJaA", Do_Fv_IIAv_2)
+    add(Rv, view("JIAa->IJaA", Do_Fv_IIAv_2))
     # Rv[I,J,a,A] += -Dv_Fo_IvAI[I,J,a,A]    fock
-    Rv -= Dv_Fo_IvAI
+    add(Rv, Dv_Fo_IvAI, -1)
     # Rv[I,J,a,A] += -Dv_Fo_IvAI_2[J,a,A,I]    fock
-    Rv -= view("JaAI->IJaA", Dv_Fo_IvAI_2)
+    add(Rv, view("JaAI->IJaA", Dv_Fo_IvAI_2), -1)
     # Rv[I,J,a,A] += Dv_Fv_IIAv[I,J,A,a]    fock
-    Rv += view("IJAa->IJaA", Dv_Fv_IIAv)
+    add(Rv, view("IJAa->IJaA", Dv_Fv_IIAv))
     # Rv[I,J,a,A] += Dv_Fv_IIvA[I,J,a,A]    fock
-    Rv += Dv_Fv_IIvA
+    add(Rv, Dv_Fv_IIvA)
     del Dv_Fv_IIvA
     # Rv[I,J,A,B] += -Delta_Fo_IAAo[I,B,A,J]    fock
-    Rv[:, :, :n_A] -= view("IBAJ->IJAB", Delta_Fo_IAAo[:, :, :, :n_I])
+    add(Rv[:, :, :n_A], view("IBAJ->IJAB", Delta_Fo_IAAo[:, :, :, :n_I]), -1)
     # Rv[I,J,A,B] += -Delta_Fo_IAAo[J,A,B,I]    fock
-    Rv[:, :, :n_A] -= view("JABI->IJAB", Delta_Fo_IAAo[:, :, :, :n_I])
+    add(Rv[:, :, :n_A], view("JABI->IJAB", Delta_Fo_IAAo[:, :, :, :n_I]), -1)
     del Delta_Fo_IAAo
     # Rv[I,J,A,B] += Delta_Fv_IIAv[I,J,A,B]    fock
-    Rv[:, :, :n_A] += Delta_Fv_IIAv[:, :, :, :n_A]
+    add(Rv[:, :, :n_A], Delta_Fv_IIAv[:, :, :, :n_A])
     del Delta_Fv_IIAv
     # Rv[I,J,A,B] += -Do_Fo_IAAo[I,B,A,J]    fock
-    Rv[:, :, :n_A] -= view("IBAJ->IJAB", Do_Fo_IAAo[:, :, :, :n_I])
+    add(Rv[:, :, :n_A], view("IBAJ->IJAB", Do_Fo_IAAo[:, :, :, :n_I]), -1)
     # Rv[I,J,A,B] += -Do_Fo_IAAo[J,A,B,I]    fock
-    Rv[:, :, :n_A] -= view("JABI->IJAB", Do_Fo_IAAo[:, :, :, :n_I])
+    add(Rv[:, :, :n_A], view("JABI->IJAB", Do_Fo_IAAo[:, :, :, :n_I]), -1)
     del Do_Fo_IAAo
     # Rv[I,J,A,B] += -Do_Fo_oAAI[I,J,A,B]    fock
-    Rv[:, :, :n_A] -= Do_Fo_oAAI[:n_I]
+    add(Rv[:, :, :n_A], Do_Fo_oAAI[:n_I], -1)
     # Rv[I,J,A,B] += -Do_Fo_oAAI[J,I,B,A]    fock
-    Rv[:, :, :n_A] -= view("JIBA->IJAB", Do_Fo_oAAI[:n_I])
+    add(Rv[:, :, :n_A], view("JIBA->IJAB", Do_Fo_oAAI[:n_I]), -1)
     del Do_Fo_oAAI
     # Rv[I,J,A,B] += Do_Fv_IIAv[J,I,A,B]    fock
-    Rv[:, :, :n_A] += view("JIAB->IJAB", Do_Fv_IIAv[:, :, :, :n_A])
+    add(Rv[:, :, :n_A], view("JIAB->IJAB", Do_Fv_IIAv[:, :, :, :n_A]))
     del Do_Fv_IIAv
     # Rv[I,J,A,B] += Do_Fv_IIAv_2[I,J,A,B]    fock
-    Rv[:, :, :n_A] += Do_Fv_IIAv_2[:, :, :, :n_A]
+    add(Rv[:, :, :n_A], Do_Fv_IIAv_2[:, :, :, :n_A])
     del Do_Fv_IIAv_2
     # Rv[I,J,A,B] += -Dv_Fo_IvAI[J,I,B,A]    fock
-    Rv[:, :, :n_A] -= view("JIBA->IJAB", Dv_Fo_IvAI[:, :, :n_A])
+    add(Rv[:, :, :n_A], view("JIBA->IJAB", Dv_Fo_IvAI[:, :, :n_A]), -1)
     del Dv_Fo_IvAI
     # Rv[I,J,A,B] += -Dv_Fo_IvAI_2[I,B,A,J]    fock
-    Rv[:, :, :n_A] -= view("IBAJ->IJAB", Dv_Fo_IvAI_2[:, :n_A])
+    add(Rv[:, :, :n_A], view("IBAJ->IJAB", Dv_Fo_IvAI_2[:, :n_A]), -1)
     del Dv_Fo_IvAI_2
     # Rv[I,J,A,B] += Dv_Fv_IIAv[J,I,A,B]    fock
-    Rv[:, :, :n_A] += view("JIAB->IJAB", Dv_Fv_IIAv[:, :, :, :n_A])
+    add(Rv[:, :, :n_A], view("JIAB->IJAB", Dv_Fv_IIAv[:, :, :, :n_A]))
     return Ro, Rv
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract, packed, view
+from mpccgen.runtime import Cost, Executor, Signature, contract, packed, threaded, view
 
 SIGNATURE = Signature(
     function="energy_correction",
@@ -25,6 +25,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def energy_correction(
     r1: Any,
     r2F: Any,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract, packed
+from mpccgen.runtime import Cost, Executor, Signature, add, contract, packed, threaded
 
 SIGNATURE = Signature(
     function="fragment_driver",
@@ -22,6 +22,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def fragment_driver(
     J_ov: Any,
     *,
@@ -51,7 +52,7 @@ def fragment_driver(
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
     S = np.zeros((n_I, n_I, n_A, n_A), dtype)
     # S[I,J,A,B] += J_ov_as_QIA[Q,I,A] J_ov_as_QIA[Q,J,B]    driver    2 A^2 I^2 Q
-    S += contract("QIA,QJB->IJAB", J_ov_as_QIA, J_ov_as_QIA)
+    add(S, contract("QIA,QJB->IJAB", J_ov_as_QIA, J_ov_as_QIA))
     return S
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract, view
+from mpccgen.runtime import Cost, Executor, Signature, add, contract, threaded, view
 
 SIGNATURE = Signature(
     function="low_level_change",
@@ -17,8 +17,8 @@ SIGNATURE = Signature(
         "d2": ("I", "I", "A", "A"),
         "f_AA": ("A", "A"),
         "f_II": ("I", "I"),
-        "w_AIAA": ("A", "I", "A", "A"),
-        "w_IIAI": ("I", "I", "A", "I"),
+        "w_AAIA": ("A", "A", "I", "A"),
+        "w_IAII": ("I", "A", "I", "I"),
     },
     results=("dX",),
     sizes=("A", "I"),
@@ -27,13 +27,14 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def low_level_change(
     d1: Any,
     d2: Any,
     f_AA: Any,
     f_II: Any,
-    w_AIAA: Any,
-    w_IIAI: Any,
+    w_AAIA: Any,
+    w_IAII: Any,
     *,
     executor: Executor | None = None,
 ) -> np.ndarray:
@@ -44,8 +45,8 @@ def low_level_change(
         d2[I, I, A, A]
         f_AA[A, A]
         f_II[I, I]
-        w_AIAA[A, I, A, A]
-        w_IIAI[I, I, A, I]
+        w_AAIA[A, A, I, A]
+        w_IAII[I, A, I, I]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
@@ -54,21 +55,21 @@ def low_level_change(
     Arrays are fastest in C order.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
-    sizes, dtype, _, arrays = SIGNATURE.bind(d1, d2, f_AA, f_II, w_AIAA, w_IIAI)
-    d1, d2, f_AA, f_II, w_AIAA, w_IIAI = arrays
+    sizes, dtype, _, arrays = SIGNATURE.bind(d1, d2, f_AA, f_II, w_AAIA, w_IAII)
+    d1, d2, f_AA, f_II, w_AAIA, w_IAII = arrays
     n_A, n_I = sizes
 
     dX = np.zeros((n_I, n_I, n_A, n_A), dtype)
-    # dX[I,J,A,B] += d1[I,C] w_AIAA[B,J,A,C]    driver    2 A^3 I^2
-    dX += contract("IC,BJAC->IJAB", d1, w_AIAA)
-    # dX[I,J,A,B] += -d1[K,A] w_IIAI[K,I,B,J]    driver    2 A^2 I^3
-    dX -= contract("KA,KIBJ->IJAB", d1, w_IIAI)
+    # dX[I,J,A,B] += d1[I,C] w_AAIA[B,A,J,C]    driver    2 A^3 I^2
+    add(dX, contract("IC,BAJC->IJAB", d1, w_AAIA))
+    # dX[I,J,A,B] += -d1[K,A] w_IAII[K,B,I,J]    driver    2 A^2 I^3
+    add(dX, contract("KA,KBIJ->IJAB", d1, w_IAII, -1))
     # dX[I,J,A,B] += d2[I,J,A,C] f_AA[B,C]    fock    2 A^3 I^2
-    dX += contract("IJAC,BC->IJAB", d2, f_AA)
+    add(dX, contract("IJAC,BC->IJAB", d2, f_AA))
     # dX[I,J,A,B] += -f_II[K,J] d2[I,K,A,B]    fock    2 A^2 I^3
-    dX -= contract("KJ,IKAB->IJAB", f_II, d2)
+    add(dX, contract("KJ,IKAB->IJAB", f_II, d2, -1))
     # dX[I,J,A,B] += dX[J,I,B,A]
-    dX += view("JIBA->IJAB", dX)
+    add(dX, view("JIBA->IJAB", dX))
     return dX
 
 

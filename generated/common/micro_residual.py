@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="micro_residual",
@@ -20,13 +20,13 @@ SIGNATURE = Signature(
         "f_IA": ("I", "A"),
         "f_II": ("I", "I"),
         "w_AAAA": ("A", "A", "A", "A"),
-        "w_AIAA": ("A", "I", "A", "A"),
-        "w_AIAI": ("A", "I", "A", "I"),
+        "w_AAIA": ("A", "A", "I", "A"),
+        "w_AAII": ("A", "A", "I", "I"),
         "w_IAAA": ("I", "A", "A", "A"),
         "w_IAAI": ("I", "A", "A", "I"),
         "w_IAIA": ("I", "A", "I", "A"),
+        "w_IAII": ("I", "A", "I", "I"),
         "w_IIAA": ("I", "I", "A", "A"),
-        "w_IIAI": ("I", "I", "A", "I"),
         "w_IIIA": ("I", "I", "I", "A"),
         "w_IIII": ("I", "I", "I", "I"),
     },
@@ -37,6 +37,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def micro_residual(
     d1: Any,
     d2: Any,
@@ -45,13 +46,13 @@ def micro_residual(
     f_IA: Any,
     f_II: Any,
     w_AAAA: Any,
-    w_AIAA: Any,
-    w_AIAI: Any,
+    w_AAIA: Any,
+    w_AAII: Any,
     w_IAAA: Any,
     w_IAAI: Any,
     w_IAIA: Any,
+    w_IAII: Any,
     w_IIAA: Any,
-    w_IIAI: Any,
     w_IIIA: Any,
     w_IIII: Any,
     *,
@@ -69,13 +70,13 @@ def micro_residual(
         f_IA[I, A]
         f_II[I, I]
         w_AAAA[A, A, A, A]
-        w_AIAA[A, I, A, A]
-        w_AIAI[A, I, A, I]
+        w_AAIA[A, A, I, A]
+        w_AAII[A, A, I, I]
         w_IAAA[I, A, A, A]
         w_IAAI[I, A, A, I]
         w_IAIA[I, A, I, A]
+        w_IAII[I, A, I, I]
         w_IIAA[I, I, A, A]
-        w_IIAI[I, I, A, I]
         w_IIIA[I, I, I, A]
         w_IIII[I, I, I, I]
         n_o: the size o
@@ -89,8 +90,8 @@ def micro_residual(
     Arrays are fastest in C order. A counts the first of v. I counts the first of o.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
-    sizes, dtype, wide, arrays = SIGNATURE.bind(d1, d2, f_AA, f_AI, f_IA, f_II, w_AAAA, w_AIAA, w_AIAI, w_IAAA, w_IAAI, w_IAIA, w_IIAA, w_IIAI, w_IIIA, w_IIII, o=n_o, v=n_v)
-    d1, d2, f_AA, f_AI, f_IA, f_II, w_AAAA, w_AIAA, w_AIAI, w_IAAA, w_IAAI, w_IAIA, w_IIAA, w_IIAI, w_IIIA, w_IIII = arrays
+    sizes, dtype, wide, arrays = SIGNATURE.bind(d1, d2, f_AA, f_AI, f_IA, f_II, w_AAAA, w_AAIA, w_AAII, w_IAAA, w_IAAI, w_IAIA, w_IAII, w_IIAA, w_IIIA, w_IIII, o=n_o, v=n_v)
+    d1, d2, f_AA, f_AI, f_IA, f_II, w_AAAA, w_AAIA, w_AAII, w_IAAA, w_IAAI, w_IAIA, w_IAII, w_IIAA, w_IIIA, w_IIII = arrays
     n_A, n_I, n_o, n_v = sizes
 
     # w_IAAA_as_AAIA[A,B,I,C] = w_IAAA[I,A,B,C]    dressing
@@ -98,58 +99,61 @@ def micro_residual(
     Ft_AA = np.zeros((n_A, n_A), wide)
     # Ft_AA[A,B] += -w_IAAA_as_AAIA[A,B,I,C] d1[I,C]    dressing    2 A^3 I
     Ft_AA -= contract("ABIC,IC->AB", w_IAAA_as_AAIA, d1)
-    # Ft_AA[A,B] += 2 w_IAAA[I,C,B,A] d1[I,C]    dressing    2 A^3 I
-    Ft_AA += contract("ICBA,IC->AB", w_IAAA, d1, 2)
-    # Ft_AA[A,B] += f_AA[B,A]    dressing, fock, singles-mp1
-    Ft_AA += view("BA->AB", f_AA)
+    # d1_as_AI[A,I] = d1[I,A]    dressing
+    d1_as_AI = packed(view("IA->AI", d1), wide)
+    # Ft_AA[A,B] += 2 d1_as_AI[C,I] w_IAAA_as_AAIA[A,C,I,B]    dressing    2 A^3 I
+    Ft_AA += contract("CI,ACIB->AB", d1_as_AI, w_IAAA_as_AAIA, 2)
+    del d1_as_AI
+    # Ft_AA[A,B] += f_AA[A,B]    dressing, fock, singles-mp1
+    Ft_AA += f_AA
     # sum_AA_2[A,B] = Ft_AA[A,B]    dressing, singles-mp1
     sum_AA_2 = fresh(Ft_AA, wide)
     u_IoAv = np.zeros((n_I, n_o, n_A, n_v), dtype)
     # u_IoAv[I,J,A,B] += 2 d2[I,J,A,B]    B, EPV, dressing, ring, singles, singles-mp1
-    u_IoAv[:, :n_I, :, :n_A] += 2 * d2
+    add(u_IoAv[:, :n_I, :, :n_A], d2, 2)
     # u_IoAv[I,J,A,B] += -d2[J,I,A,B]    B, EPV, dressing, ring, singles, singles-mp1
-    u_IoAv[:, :n_I, :, :n_A] -= view("JIAB->IJAB", d2)
-    # u_IoAv_as_AIIA[A,I,J,B] = u_IoAv[I,J,A,B]    EPV, dressing, singles
-    u_IoAv_as_AIIA = packed(view("IJAB->AIJB", u_IoAv[:, :n_I, :, :n_A]), dtype)
-    # w_IAIA_as_AIIA[A,I,J,B] = w_IAIA[I,A,J,B]    EPV, dressing, singles
-    w_IAIA_as_AIIA = packed(view("IAJB->AIJB", w_IAIA), dtype)
+    add(u_IoAv[:, :n_I, :, :n_A], view("JIAB->IJAB", d2), -1)
+    # u_IoAv_as_AIIA[A,I,J,B] = u_IoAv[J,I,A,B]    EPV, dressing, singles
+    u_IoAv_as_AIIA = packed(view("JIAB->AIJB", u_IoAv[:, :n_I, :, :n_A]), dtype)
     u_w_AA = np.zeros((n_A, n_A), wide)
-    # u_w_AA[A,B] += u_IoAv_as_AIIA[A,I,J,C] w_IAIA_as_AIIA[B,I,J,C]    EPV, dressing, singles    2 A^3 I^2
-    u_w_AA += contract("AIJC,BIJC->AB", u_IoAv_as_AIIA, w_IAIA_as_AIIA)
-    # sum_AA_2[A,B] += -u_w_AA[B,A]    dressing, singles
-    sum_AA_2 -= view("BA->AB", u_w_AA)
+    # u_w_AA[A,B] += u_IoAv_as_AIIA[A,I,J,C] w_IIAA[I,J,C,B]    EPV, dressing, singles    2 A^3 I^2
+    u_w_AA += contract("AIJC,IJCB->AB", u_IoAv_as_AIIA, w_IIAA)
+    # sum_AA_2[A,B] += -u_w_AA[A,B]    dressing, singles
+    sum_AA_2 -= u_w_AA
     r1 = np.zeros((n_I, n_A), wide)
-    # r1[I,A] += d1[I,B] sum_AA_2[B,A]    dressing, singles, singles-mp1    2 A^2 I
-    r1 += contract("IB,BA->IA", d1, sum_AA_2)
+    # r1[I,A] += d1[I,B] sum_AA_2[A,B]    dressing, singles, singles-mp1    2 A^2 I
+    r1 += contract("IB,AB->IA", d1, sum_AA_2)
     del sum_AA_2
+    # w_IIAA_as_IAIA[I,A,J,B] = w_IIAA[I,J,A,B]    dressing
+    w_IIAA_as_IAIA = packed(view("IJAB->IAJB", w_IIAA), dtype)
     Ft_ov = np.zeros((n_o, n_v), wide)
-    # Ft_ov[I,A] += 2 w_IAIA[I,A,J,B] d1[J,B]    dressing    2 A^2 I^2
-    Ft_ov[:n_I, :n_A] += contract("IAJB,JB->IA", w_IAIA, d1, 2)
-    # d1_as_AI[A,I] = d1[I,A]    dressing
-    d1_as_AI = packed(view("IA->AI", d1), wide)
-    # Ft_ov[I,A] += -d1_as_AI[B,J] w_IAIA[I,B,J,A]    dressing    2 A^2 I^2
-    Ft_ov[:n_I, :n_A] -= contract("BJ,IBJA->IA", d1_as_AI, w_IAIA)
-    del d1_as_AI
+    # Ft_ov[I,A] += 2 w_IIAA_as_IAIA[I,A,J,B] d1[J,B]    dressing    2 A^2 I^2
+    Ft_ov[:n_I, :n_A] += contract("IAJB,JB->IA", w_IIAA_as_IAIA, d1, 2)
+    # Ft_ov[I,A] += -d1[J,B] w_IIAA[I,J,B,A]    dressing    2 A^2 I^2
+    Ft_ov[:n_I, :n_A] -= contract("JB,IJBA->IA", d1, w_IIAA)
     # Ft_ov[I,A] += f_IA[I,A]    dressing, fock, singles-mp1
     Ft_ov[:n_I, :n_A] += f_IA
     Fd_II = np.zeros((n_I, n_I), wide)
     # Fd_II[I,J] += Ft_ov[I,A] d1[J,A]    dressing    2 A I^2
     Fd_II += contract("IA,JA->IJ", Ft_ov[:n_I, :n_A], d1)
-    # Fd_II[I,J] += 2 w_IIIA[I,J,K,A] d1[K,A]    dressing    2 A I^3
-    Fd_II += contract("IJKA,KA->IJ", w_IIIA, d1, 2)
-    # w_IIIA_as_IIIA[I,J,K,A] = w_IIIA[K,J,I,A]    dressing
-    w_IIIA_as_IIIA = packed(view("KJIA->IJKA", w_IIIA), dtype)
-    # Fd_II[I,J] += -w_IIIA_as_IIIA[I,J,K,A] d1[K,A]    dressing    2 A I^3
-    Fd_II -= contract("IJKA,KA->IJ", w_IIIA_as_IIIA, d1)
+    # w_IIIA_as_IIIA[I,J,K,A] = w_IIIA[I,K,J,A]    dressing
+    w_IIIA_as_IIIA = packed(view("IKJA->IJKA", w_IIIA), dtype)
+    # Fd_II[I,J] += 2 w_IIIA_as_IIIA[I,J,K,A] d1[K,A]    dressing    2 A I^3
+    Fd_II += contract("IJKA,KA->IJ", w_IIIA_as_IIIA, d1, 2)
+    # w_IIIA_as_IIIA_2[I,J,K,A] = w_IIIA[K,I,J,A]    dressing
+    w_IIIA_as_IIIA_2 = packed(view("KIJA->IJKA", w_IIIA), dtype)
+    # Fd_II[I,J] += -w_IIIA_as_IIIA_2[I,J,K,A] d1[K,A]    dressing    2 A I^3
+    Fd_II -= contract("IJKA,KA->IJ", w_IIIA_as_IIIA_2, d1)
     # Fd_II[I,J] += f_II[I,J]    dressing
     Fd_II += f_II
     # sum_II[I,J] = -Fd_II[I,J]    dressing, singles-mp1
     sum_II = fresh(Fd_II, wide, -1)
-    # u_IoAv_as_IAIA[I,A,J,B] = u_IoAv_as_AIIA[A,I,J,B]    EPV, dressing, singles
-    u_IoAv_as_IAIA = packed(view("AIJB->IAJB", u_IoAv_as_AIIA), dtype)
+    # u_IoAv_as_IIAA[I,J,A,B] = u_IoAv[I,J,A,B]    EPV, dressing, singles
+    u_IoAv_as_IIAA = packed(u_IoAv[:, :n_I, :, :n_A], dtype)
     u_w_II = np.zeros((n_I, n_I), wide)
-    # u_w_II[I,J] += u_IoAv_as_IAIA[I,A,K,B] w_IAIA[J,A,K,B]    EPV, dressing, singles    2 A^2 I^3
-    u_w_II += contract("IAKB,JAKB->IJ", u_IoAv_as_IAIA, w_IAIA)
+    # u_w_II[I,J] += u_IoAv_as_IIAA[I,K,A,B] w_IIAA[J,K,A,B]    EPV, dressing, singles    2 A^2 I^3
+    u_w_II += contract("IKAB,JKAB->IJ", u_IoAv_as_IIAA, w_IIAA)
+    del u_IoAv_as_IIAA
     # sum_II[I,J] += -u_w_II[J,I]    dressing, singles
     sum_II -= view("JI->IJ", u_w_II)
     # r1[I,A] += sum_II[J,I] d1[J,A]    dressing, singles, singles-mp1    2 A I^2
@@ -159,78 +163,74 @@ def micro_residual(
     u_IoAv_as_IAov = packed(view("IiAa->IAia", u_IoAv), dtype)
     # r1[I,A] += u_IoAv_as_IAov[I,A,i,a] Ft_ov[i,a]    singles-mp1    2 A I o v
     r1 += contract("IAia,ia->IA", u_IoAv_as_IAov, Ft_ov)
-    del u_IoAv_as_IAov
-    # u_IoAv_as_IAIA_2[I,A,J,B] = u_IoAv[I,J,B,A]    dressing, singles
-    u_IoAv_as_IAIA_2 = packed(view("IJBA->IAJB", u_IoAv[:, :n_I, :, :n_A]), dtype)
+    # u_IoAv_as_IAIA[I,A,J,B] = u_IoAv[I,J,B,A]    dressing, singles
+    u_IoAv_as_IAIA = packed(view("IJBA->IAJB", u_IoAv[:, :n_I, :, :n_A]), dtype)
     del u_IoAv
-    # w_IAAA_as_AAIA_2[A,B,I,C] = w_IAAA_as_AAIA[B,A,I,C]    dressing, singles
-    w_IAAA_as_AAIA_2 = packed(view("BAIC->ABIC", w_IAAA_as_AAIA), dtype)
-    # r1[I,A] += u_IoAv_as_IAIA_2[I,B,J,C] w_IAAA_as_AAIA_2[A,B,J,C]    dressing, singles    2 A^3 I^2
-    r1 += contract("IBJC,ABJC->IA", u_IoAv_as_IAIA_2, w_IAAA_as_AAIA_2)
-    del u_IoAv_as_IAIA_2, w_IAAA_as_AAIA_2
-    # w_IIIA_as_IIIA_2[I,J,K,A] = w_IIIA[J,I,K,A]    dressing, singles
-    w_IIIA_as_IIIA_2 = packed(view("JIKA->IJKA", w_IIIA), dtype)
-    # r1[I,A] += -w_IIIA_as_IIIA_2[I,J,K,B] u_IoAv_as_AIIA[A,J,K,B]    dressing, singles    2 A^2 I^3
-    r1 -= contract("IJKB,AJKB->IA", w_IIIA_as_IIIA_2, u_IoAv_as_AIIA)
-    del w_IIIA_as_IIIA_2
-    # r1[I,A] += 2 w_IAAI[J,B,A,I] d1[J,B]    dressing, singles-mp1    2 A^2 I^2
-    r1 += contract("JBAI,JB->IA", w_IAAI, d1, 2)
-    # w_IIAA_as_IAIA[I,A,J,B] = w_IIAA[J,I,A,B]    dressing, singles-mp1
-    w_IIAA_as_IAIA = packed(view("JIAB->IAJB", w_IIAA), dtype)
-    # r1[I,A] += -w_IIAA_as_IAIA[I,A,J,B] d1[J,B]    dressing, singles-mp1    2 A^2 I^2
-    r1 -= contract("IAJB,JB->IA", w_IIAA_as_IAIA, d1)
+    # r1[I,A] += u_IoAv_as_IAIA[I,B,J,C] w_IAAA_as_AAIA[A,B,J,C]    dressing, singles    2 A^3 I^2
+    r1 += contract("IBJC,ABJC->IA", u_IoAv_as_IAIA, w_IAAA_as_AAIA)
+    del u_IoAv_as_IAIA
+    # w_IIIA_as_IIIA_3[I,J,K,A] = w_IIIA_as_IIIA_2[J,I,K,A]    dressing, singles
+    w_IIIA_as_IIIA_3 = packed(view("JIKA->IJKA", w_IIIA_as_IIIA_2), dtype)
+    # r1[I,A] += -w_IIIA_as_IIIA_3[I,J,K,B] u_IoAv_as_AIIA[A,J,K,B]    dressing, singles    2 A^2 I^3
+    r1 -= contract("IJKB,AJKB->IA", w_IIIA_as_IIIA_3, u_IoAv_as_AIIA)
+    del w_IIIA_as_IIIA_3, u_IoAv_as_AIIA
+    # w_IAAI_as_IAAI[I,A,B,J] = w_IAAI[I,B,A,J]    dressing, singles-mp1
+    w_IAAI_as_IAAI = packed(view("IBAJ->IABJ", w_IAAI), dtype)
+    # r1[I,A] += 2 w_IAAI_as_IAAI[J,B,A,I] d1[J,B]    dressing, singles-mp1    2 A^2 I^2
+    r1 += contract("JBAI,JB->IA", w_IAAI_as_IAAI, d1, 2)
+    del w_IAAI_as_IAAI
+    # w_IAIA_as_IAIA[I,A,J,B] = w_IAIA[J,A,I,B]    dressing, singles-mp1
+    w_IAIA_as_IAIA = packed(view("JAIB->IAJB", w_IAIA), dtype)
+    # r1[I,A] += -w_IAIA_as_IAIA[I,A,J,B] d1[J,B]    dressing, singles-mp1    2 A^2 I^2
+    r1 -= contract("IAJB,JB->IA", w_IAIA_as_IAIA, d1)
     # r1[I,A] += f_AI[A,I]    dressing, singles-mp1
     r1 += view("AI->IA", f_AI)
     # sum_AIAA[I,A,B,C] = 1/2 d1[I,D] w_AAAA[A,B,C,D]    dressing, driver    2 A^4 I
     sum_AIAA = contract("ID,ABCD->IABC", d1, w_AAAA, 1 / 2)
-    # sum_AIAA[I,A,B,C] += w_AIAA[C,I,A,B]    dressing, driver
-    sum_AIAA += view("CIAB->IABC", w_AIAA)
-    # sum_AIAA_as_AIAA[A,I,B,C] = sum_AIAA[I,B,A,C]    dressing, driver
-    sum_AIAA_as_AIAA = packed(view("IBAC->AIBC", sum_AIAA), dtype)
+    # sum_AIAA[I,A,B,C] += w_AAIA[B,A,I,C]    dressing, driver
+    add(sum_AIAA, view("BAIC->IABC", w_AAIA))
+    # r2[I,J,A,B] = d1[I,C] sum_AIAA[J,A,B,C]    dressing, driver    2 A^3 I^2
+    r2 = contract("IC,JABC->IJAB", d1, sum_AIAA)
     del sum_AIAA
-    # r2[I,J,A,B] = d1[I,C] sum_AIAA_as_AIAA[C,J,A,B]    dressing, driver    2 A^3 I^2
-    r2 = contract("IC,CJAB->IJAB", d1, sum_AIAA_as_AIAA)
-    del sum_AIAA_as_AIAA
     # d1_w_IIAA_2[I,J,A,B] = d1[I,C] w_IAAA[J,A,B,C]    dressing, driver, ring    2 A^3 I^2
     d1_w_IIAA_2 = contract("IC,JABC->IJAB", d1, w_IAAA)
     # sum_AIIA_2[I,J,A,B] = -d1_w_IIAA_2[I,J,A,B]    dressing, driver
     sum_AIIA_2 = fresh(d1_w_IIAA_2, dtype, -1)
     # d2_as_IAIA[I,A,J,B] = d2[I,J,A,B]    E, F, PHL, dressing
     d2_as_IAIA = packed(view("IJAB->IAJB", d2), dtype)
-    # w_IAIA_as_IAIA[I,A,J,B] = w_IAIA[J,A,I,B]    E, F, PHL, dressing
-    w_IAIA_as_IAIA = packed(view("JAIB->IAJB", w_IAIA), dtype)
-    # d2_w_IAAI[I,A,J,B] = d2_as_IAIA[I,A,K,C] w_IAIA_as_IAIA[K,C,J,B]    E, F, PHL, dressing    2 A^3 I^3
-    d2_w_IAAI = contract("IAKC,KCJB->IAJB", d2_as_IAIA, w_IAIA_as_IAIA)
-    # sum_AIIA_2[I,J,A,B] += d2_w_IAAI[I,B,J,A]    PHL, dressing
-    sum_AIIA_2 += view("IBJA->IJAB", d2_w_IAAI)
-    # u_w_IAIA[A,I,J,B] = u_IoAv_as_AIIA[A,I,K,C] w_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
-    u_w_IAIA = contract("AIKC,JBKC->AIJB", u_IoAv_as_AIIA, w_IAIA)
-    del u_IoAv_as_AIIA
-    # sum_AIIA_2[I,J,A,B] += -u_w_IAIA[B,I,J,A]    dressing, ring
-    sum_AIIA_2 -= view("BIJA->IJAB", u_w_IAIA)
+    # w_IIAA_as_IAIA_2[I,A,J,B] = w_IIAA[J,I,A,B]    E, F, PHL, dressing
+    w_IIAA_as_IAIA_2 = packed(view("JIAB->IAJB", w_IIAA), dtype)
+    # d2_w_IAIA[I,A,J,B] = d2_as_IAIA[I,A,K,C] w_IIAA_as_IAIA_2[K,C,J,B]    E, F, PHL, dressing    2 A^3 I^3
+    d2_w_IAIA = contract("IAKC,KCJB->IAJB", d2_as_IAIA, w_IIAA_as_IAIA_2)
+    # sum_AIIA_2[I,J,A,B] += d2_w_IAIA[I,A,J,B]    PHL, dressing
+    add(sum_AIIA_2, view("IAJB->IJAB", d2_w_IAIA))
+    # u_IoAv_as_IAIA_2[I,A,J,B] = u_IoAv_as_IAov[I,A,J,B]    B, dressing, ring
+    u_IoAv_as_IAIA_2 = packed(u_IoAv_as_IAov[:, :, :n_I, :n_A], dtype)
+    del u_IoAv_as_IAov
+    # u_w_IAIA[I,A,J,B] = u_IoAv_as_IAIA_2[I,A,K,C] w_IIAA_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
+    u_w_IAIA = contract("IAKC,JBKC->IAJB", u_IoAv_as_IAIA_2, w_IIAA_as_IAIA)
+    del w_IIAA_as_IAIA
+    # sum_AIIA_2[I,J,A,B] += -u_w_IAIA[I,A,J,B]    dressing, ring
+    add(sum_AIIA_2, view("IAJB->IJAB", u_w_IAIA), -1)
     # sum_AIIA_2[I,J,A,B] += -w_IAAI[J,A,B,I]    dressing, driver
-    sum_AIIA_2 -= view("JABI->IJAB", w_IAAI)
-    # sum_AIIA_2_as_AIIA[A,I,J,B] = sum_AIIA_2[I,J,A,B]    PHL, dressing, driver, ring
-    sum_AIIA_2_as_AIIA = packed(view("IJAB->AIJB", sum_AIIA_2), dtype)
+    add(sum_AIIA_2, view("JABI->IJAB", w_IAAI), -1)
+    # sum_IIIA_5[I,J,K,A] = d1[I,B] sum_AIIA_2[J,K,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
+    sum_IIIA_5 = contract("IB,JKAB->IJKA", d1, sum_AIIA_2)
     del sum_AIIA_2
-    # sum_IIIA_5[I,J,K,A] = d1[I,B] sum_AIIA_2_as_AIIA[B,J,K,A]    PHL, dressing, driver, ring    2 A^2 I^3
-    sum_IIIA_5 = contract("IB,BJKA->IJKA", d1, sum_AIIA_2_as_AIIA)
-    del sum_AIIA_2_as_AIIA
     # d2_as_IAIA_2[I,A,J,B] = d2[J,I,A,B]    C, PHL, dressing
     d2_as_IAIA_2 = packed(view("JIAB->IAJB", d2), dtype)
-    # d2_w_IAAI_2[I,A,J,B] = d2_as_IAIA_2[K,C,I,A] w_IAIA_as_IAIA[K,C,J,B]    C, PHL, dressing    2 A^3 I^3
-    d2_w_IAAI_2 = contract("KCIA,KCJB->IAJB", d2_as_IAIA_2, w_IAIA_as_IAIA)
-    del w_IAIA_as_IAIA
-    # sum_AIIA_3[I,A,J,B] = d2_w_IAAI_2[I,A,J,B]    PHL, dressing
-    sum_AIIA_3 = fresh(d2_w_IAAI_2, dtype)
-    # sum_AIIA_3[I,A,J,B] += -w_IIAA_as_IAIA[I,A,J,B]    dressing, driver
-    sum_AIIA_3 -= w_IIAA_as_IAIA
+    # d2_w_IAIA_4[I,A,J,B] = d2_as_IAIA_2[K,C,I,A] w_IIAA_as_IAIA_2[K,C,J,B]    C, PHL, dressing    2 A^3 I^3
+    d2_w_IAIA_4 = contract("KCIA,KCJB->IAJB", d2_as_IAIA_2, w_IIAA_as_IAIA_2)
+    del w_IIAA_as_IAIA_2
+    # sum_AIIA_3[I,A,J,B] = d2_w_IAIA_4[I,A,J,B]    PHL, dressing
+    sum_AIIA_3 = fresh(d2_w_IAIA_4, dtype)
+    # sum_AIIA_3[I,A,J,B] += -w_IAIA_as_IAIA[I,A,J,B]    dressing, driver
+    add(sum_AIIA_3, w_IAIA_as_IAIA, -1)
     # sum_IIIA_5[I,J,K,A] += d1[J,B] sum_AIIA_3[I,A,K,B]    PHL, dressing, driver    2 A^2 I^3
-    sum_IIIA_5 += contract("JB,IAKB->IJKA", d1, sum_AIIA_3)
+    add(sum_IIIA_5, contract("JB,IAKB->IJKA", d1, sum_AIIA_3))
     del sum_AIIA_3
-    # d1_w_IIIA[I,J,K,A] = d1[I,B] w_IAIA_as_AIIA[B,J,K,A]    HHL, dressing, driver    2 A^2 I^3
-    d1_w_IIIA = contract("IB,BJKA->IJKA", d1, w_IAIA_as_AIIA)
-    del w_IAIA_as_AIIA
+    # d1_w_IIIA[I,J,K,A] = d1[I,B] w_IIAA[J,K,A,B]    HHL, dressing, driver    2 A^2 I^3
+    d1_w_IIIA = contract("IB,JKAB->IJKA", d1, w_IIAA)
     # d1_w_IIII[I,J,K,L] = d1[I,A] d1_w_IIIA[J,K,L,A]    HHL, dressing, driver    2 A I^4
     d1_w_IIII = contract("IA,JKLA->IJKL", d1, d1_w_IIIA)
     del d1_w_IIIA
@@ -238,61 +238,50 @@ def micro_residual(
     sum_IIII_2 = fresh(d1_w_IIII, dtype, 1 / 2)
     # d1_w_IIII_2[I,J,K,L] = d1[I,A] w_IIIA[J,K,L,A]    HHL, dressing, driver    2 A I^4
     d1_w_IIII_2 = contract("IA,JKLA->IJKL", d1, w_IIIA)
-    # sum_IIII_2[I,J,K,L] += d1_w_IIII_2[I,K,J,L]    dressing, driver
-    sum_IIII_2 += view("IKJL->IJKL", d1_w_IIII_2)
-    # w_IAIA_as_IIAA[I,J,A,B] = w_IAIA[I,A,J,B]    D, PPL, dressing
-    w_IAIA_as_IIAA = packed(view("IAJB->IJAB", w_IAIA), dtype)
-    # d2_w_IIII[I,J,K,L] = d2[I,J,A,B] w_IAIA_as_IIAA[K,L,A,B]    D, PPL, dressing    2 A^2 I^4
-    d2_w_IIII = contract("IJAB,KLAB->IJKL", d2, w_IAIA_as_IIAA)
-    del w_IAIA_as_IIAA
-    # sum_IIII_2[I,J,K,L] += 1/2 d2_w_IIII[J,I,K,L]    PPL, dressing
-    sum_IIII_2 += 1 / 2 * view("JIKL->IJKL", d2_w_IIII)
-    # sum_IIII_2[I,J,K,L] += 1/2 w_IIII[K,J,L,I]    dressing, driver
-    sum_IIII_2 += 1 / 2 * view("KJLI->IJKL", w_IIII)
-    # sum_IIII_2_as_IIII[I,J,K,L] = sum_IIII_2[J,K,I,L]    PPL, dressing, driver
-    sum_IIII_2_as_IIII = packed(view("JKIL->IJKL", sum_IIII_2), dtype)
+    # sum_IIII_2[I,J,K,L] += d1_w_IIII_2[I,L,K,J]    dressing, driver
+    add(sum_IIII_2, view("ILKJ->IJKL", d1_w_IIII_2))
+    # d2_w_IIII[I,J,K,L] = d2[I,J,A,B] w_IIAA[K,L,A,B]    D, PPL, dressing    2 A^2 I^4
+    d2_w_IIII = contract("IJAB,KLAB->IJKL", d2, w_IIAA)
+    # sum_IIII_2[I,J,K,L] += 1/2 d2_w_IIII[I,J,K,L]    PPL, dressing
+    add(sum_IIII_2, d2_w_IIII, 1 / 2)
+    # sum_IIII_2[I,J,K,L] += 1/2 w_IIII[L,K,J,I]    dressing, driver
+    add(sum_IIII_2, view("LKJI->IJKL", w_IIII), 1 / 2)
+    # sum_IIIA_5[I,J,K,A] += sum_IIII_2[I,J,K,L] d1[L,A]    PPL, dressing, driver    2 A I^4
+    add(sum_IIIA_5, contract("IJKL,LA->IJKA", sum_IIII_2, d1))
     del sum_IIII_2
-    # sum_IIIA_5[I,J,K,A] += sum_IIII_2_as_IIII[L,I,J,K] d1[L,A]    PPL, dressing, driver    2 A I^4
-    sum_IIIA_5 += contract("LIJK,LA->IJKA", sum_IIII_2_as_IIII, d1)
-    del sum_IIII_2_as_IIII
-    # w_IAAA_as_IAAA[I,A,B,C] = w_IAAA[I,B,A,C]    PPL, dressing
-    w_IAAA_as_IAAA = packed(view("IBAC->IABC", w_IAAA), dtype)
-    # sum_IIIA_5[I,J,K,A] += -d2[I,J,B,C] w_IAAA_as_IAAA[K,A,B,C]    PPL, dressing    2 A^3 I^3
-    sum_IIIA_5 -= contract("IJBC,KABC->IJKA", d2, w_IAAA_as_IAAA)
-    del w_IAAA_as_IAAA
-    # sum_IIIA_5[I,J,K,A] += w_IIIA_as_IIIA[K,J,L,B] d2_as_IAIA_2[L,B,I,A]    PHL, dressing    2 A^2 I^4
-    sum_IIIA_5 += contract("KJLB,LBIA->IJKA", w_IIIA_as_IIIA, d2_as_IAIA_2)
-    # sum_IIIA_5[I,J,K,A] += w_IIIA_as_IIIA[K,I,L,B] d2_as_IAIA[J,A,L,B]    PHL, dressing    2 A^2 I^4
-    sum_IIIA_5 += contract("KILB,JALB->IJKA", w_IIIA_as_IIIA, d2_as_IAIA)
+    # sum_IIIA_5[I,J,K,A] += -d2[I,J,B,C] w_IAAA[K,A,B,C]    PPL, dressing    2 A^3 I^3
+    add(sum_IIIA_5, contract("IJBC,KABC->IJKA", d2, w_IAAA, -1))
+    # sum_IIIA_5[I,J,K,A] += w_IIIA_as_IIIA_2[K,J,L,B] d2_as_IAIA_2[L,B,I,A]    PHL, dressing    2 A^2 I^4
+    add(sum_IIIA_5, contract("KJLB,LBIA->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA_2))
+    # sum_IIIA_5[I,J,K,A] += w_IIIA_as_IIIA_2[K,I,L,B] d2_as_IAIA[J,A,L,B]    PHL, dressing    2 A^2 I^4
+    add(sum_IIIA_5, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA))
+    del w_IIIA_as_IIIA_2
+    # sum_IIIA_5[I,J,K,A] += -w_IIIA_as_IIIA[K,I,L,B] u_IoAv_as_IAIA_2[J,A,L,B]    dressing, ring    2 A^2 I^4
+    add(sum_IIIA_5, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA, u_IoAv_as_IAIA_2, -1))
     del w_IIIA_as_IIIA
-    # sum_IIIA_5[I,J,K,A] += -w_IIIA[K,I,L,B] u_IoAv_as_IAIA[J,A,L,B]    dressing, ring    2 A^2 I^4
-    sum_IIIA_5 -= contract("KILB,JALB->IJKA", w_IIIA, u_IoAv_as_IAIA)
-    # sum_IIIA_5[I,J,K,A] += -w_IIAI[K,I,A,J]    dressing, driver
-    sum_IIIA_5 -= view("KIAJ->IJKA", w_IIAI)
+    # sum_IIIA_5[I,J,K,A] += -w_IAII[K,A,I,J]    dressing, driver
+    add(sum_IIIA_5, view("KAIJ->IJKA", w_IAII), -1)
     # sum_IIIA_5_as_IIIA[I,J,K,A] = sum_IIIA_5[J,K,I,A]    PHL, PPL, dressing, driver, ring
     sum_IIIA_5_as_IIIA = packed(view("JKIA->IJKA", sum_IIIA_5), dtype)
     del sum_IIIA_5
     # r2[I,J,A,B] += d1[K,A] sum_IIIA_5_as_IIIA[K,I,J,B]    PHL, PPL, dressing, driver, ring    2 A^2 I^3
-    r2 += contract("KA,KIJB->IJAB", d1, sum_IIIA_5_as_IIIA)
+    add(r2, contract("KA,KIJB->IJAB", d1, sum_IIIA_5_as_IIIA))
     del sum_IIIA_5_as_IIIA
     sum_AA_7 = np.zeros((n_A, n_A), wide)
     # sum_AA_7[A,B] += -Ft_ov[I,A] d1[I,B]    dressing, fock    2 A^2 I
     sum_AA_7 -= contract("IA,IB->AB", Ft_ov[:n_I, :n_A], d1)
     del Ft_ov
-    # sum_AA_7[A,B] += Ft_AA[A,B]    dressing, fock
-    sum_AA_7 += Ft_AA
+    # sum_AA_7[A,B] += Ft_AA[B,A]    dressing, fock
+    sum_AA_7 += view("BA->AB", Ft_AA)
     del Ft_AA
     # sum_AA_7[A,B] += -u_w_AA[B,A]    EPV
     sum_AA_7 -= view("BA->AB", u_w_AA)
     del u_w_AA
     # r2[I,J,A,B] += sum_AA_7[C,A] d2[J,I,B,C]    EPV, fock    2 A^3 I^2
-    r2 += contract("CA,JIBC->IJAB", sum_AA_7, d2)
+    add(r2, contract("CA,JIBC->IJAB", sum_AA_7, d2))
     del sum_AA_7
-    # w_AAAA_as_AAAA[A,B,C,D] = w_AAAA[A,C,B,D]    PPL, dressing
-    w_AAAA_as_AAAA = packed(view("ACBD->ABCD", w_AAAA), dtype)
-    # r2[I,J,A,B] += 1/2 d2[I,J,C,D] w_AAAA_as_AAAA[A,B,C,D]    PPL, dressing    2 A^4 I^2
-    r2 += contract("IJCD,ABCD->IJAB", d2, w_AAAA_as_AAAA, 1 / 2)
-    del w_AAAA_as_AAAA
+    # r2[I,J,A,B] += 1/2 d2[I,J,C,D] w_AAAA[A,B,C,D]    PPL, dressing    2 A^4 I^2
+    add(r2, contract("IJCD,ABCD->IJAB", d2, w_AAAA, 1 / 2))
     # sum_II_2[I,J] = -Fd_II[I,J]    fock
     sum_II_2 = fresh(Fd_II, wide, -1)
     del Fd_II
@@ -300,70 +289,67 @@ def micro_residual(
     sum_II_2 -= view("JI->IJ", u_w_II)
     del u_w_II
     # r2[I,J,A,B] += sum_II_2[K,I] d2[K,J,A,B]    EPV, fock    2 A^2 I^3
-    r2 += contract("KI,KJAB->IJAB", sum_II_2, d2)
+    add(r2, contract("KI,KJAB->IJAB", sum_II_2, d2))
     del sum_II_2
-    # d1_w_IIAA[I,A,J,B] = d1[I,C] w_IAAA_as_AAIA[C,A,J,B]    PHL, dressing    2 A^3 I^2
-    d1_w_IIAA = contract("IC,CAJB->IAJB", d1, w_IAAA_as_AAIA)
+    # d1_w_IIAA[A,I,J,B] = d1[I,C] w_IAAA_as_AAIA[A,C,J,B]    PHL, dressing    2 A^3 I^2
+    d1_w_IIAA = contract("IC,ACJB->AIJB", d1, w_IAAA_as_AAIA)
     del w_IAAA_as_AAIA
-    # sum_IAIA[I,A,J,B] = -d1_w_IIAA[I,A,J,B]    PHL, dressing
+    # sum_IAIA[A,I,J,B] = -d1_w_IIAA[A,I,J,B]    PHL, dressing
     sum_IAIA = fresh(d1_w_IIAA, dtype, -1)
-    # sum_IAIA[I,A,J,B] += -d2_w_IAAI[I,A,J,B]    F
-    sum_IAIA -= d2_w_IAAI
-    # sum_IAIA[I,A,J,B] += -w_IIAA_as_IAIA[I,A,J,B]    PHL, dressing
-    sum_IAIA -= w_IIAA_as_IAIA
-    # r2[I,J,A,B] += sum_IAIA[I,A,K,C] d2_as_IAIA[J,B,K,C]    F, PHL, dressing    2 A^3 I^3
-    r2 += contract("IAKC,JBKC->IJAB", sum_IAIA, d2_as_IAIA)
+    # sum_IAIA[A,I,J,B] += -d2_w_IAIA[I,A,J,B]    F
+    add(sum_IAIA, view("IAJB->AIJB", d2_w_IAIA), -1)
+    # sum_IAIA[A,I,J,B] += -w_IAIA_as_IAIA[I,A,J,B]    PHL, dressing
+    add(sum_IAIA, view("IAJB->AIJB", w_IAIA_as_IAIA), -1)
+    # r2[I,J,A,B] += sum_IAIA[A,I,K,C] d2_as_IAIA[J,B,K,C]    F, PHL, dressing    2 A^3 I^3
+    add(r2, contract("AIKC,JBKC->IJAB", sum_IAIA, d2_as_IAIA))
     del sum_IAIA, d2_as_IAIA
-    # sum_IAIA_2[I,A,J,B] = -d1_w_IIAA[I,A,J,B]    PHL, dressing
+    # sum_IAIA_2[A,I,J,B] = -d1_w_IIAA[A,I,J,B]    PHL, dressing
     sum_IAIA_2 = fresh(d1_w_IIAA, dtype, -1)
     del d1_w_IIAA
-    # sum_IAIA_2[I,A,J,B] += 1/2 d2_w_IAAI_2[I,A,J,B]    C
-    sum_IAIA_2 += 1 / 2 * d2_w_IAAI_2
-    del d2_w_IAAI_2
-    # sum_IAIA_2[I,A,J,B] += -w_IIAA_as_IAIA[I,A,J,B]    PHL, dressing
-    sum_IAIA_2 -= w_IIAA_as_IAIA
-    del w_IIAA_as_IAIA
-    # r2[I,J,A,B] += d2_as_IAIA_2[K,C,J,A] sum_IAIA_2[I,B,K,C]    C, PHL, dressing    2 A^3 I^3
-    r2 += contract("KCJA,IBKC->IJAB", d2_as_IAIA_2, sum_IAIA_2)
+    # sum_IAIA_2[A,I,J,B] += 1/2 d2_w_IAIA_4[I,A,J,B]    C
+    add(sum_IAIA_2, view("IAJB->AIJB", d2_w_IAIA_4), 1 / 2)
+    del d2_w_IAIA_4
+    # sum_IAIA_2[A,I,J,B] += -w_IAIA_as_IAIA[I,A,J,B]    PHL, dressing
+    add(sum_IAIA_2, view("IAJB->AIJB", w_IAIA_as_IAIA), -1)
+    del w_IAIA_as_IAIA
+    # r2[I,J,A,B] += d2_as_IAIA_2[K,C,J,A] sum_IAIA_2[B,I,K,C]    C, PHL, dressing    2 A^3 I^3
+    add(r2, contract("KCJA,BIKC->IJAB", d2_as_IAIA_2, sum_IAIA_2))
     del sum_IAIA_2
-    # r2[I,J,A,B] += d2_w_IAAI[I,A,K,C] d2_as_IAIA_2[K,C,J,B]    E    2 A^3 I^3
-    r2 += contract("IAKC,KCJB->IJAB", d2_w_IAAI, d2_as_IAIA_2)
-    del d2_w_IAAI, d2_as_IAIA_2
+    # r2[I,J,A,B] += d2_w_IAIA[I,A,K,C] d2_as_IAIA_2[K,C,J,B]    E    2 A^3 I^3
+    add(r2, contract("IAKC,KCJB->IJAB", d2_w_IAIA, d2_as_IAIA_2))
+    del d2_w_IAIA, d2_as_IAIA_2
     # sum_IIII[I,J,K,L] = 1/2 d1_w_IIII[I,J,K,L]    HHL, dressing
     sum_IIII = fresh(d1_w_IIII, dtype, 1 / 2)
     del d1_w_IIII
-    # sum_IIII[I,J,K,L] += d1_w_IIII_2[I,K,J,L]    HHL, dressing
-    sum_IIII += view("IKJL->IJKL", d1_w_IIII_2)
+    # sum_IIII[I,J,K,L] += d1_w_IIII_2[I,L,K,J]    HHL, dressing
+    add(sum_IIII, view("ILKJ->IJKL", d1_w_IIII_2))
     del d1_w_IIII_2
-    # sum_IIII[I,J,K,L] += 1/2 d2_w_IIII[J,I,K,L]    D
-    sum_IIII += 1 / 2 * view("JIKL->IJKL", d2_w_IIII)
+    # sum_IIII[I,J,K,L] += 1/2 d2_w_IIII[I,J,K,L]    D
+    add(sum_IIII, d2_w_IIII, 1 / 2)
     del d2_w_IIII
-    # sum_IIII[I,J,K,L] += 1/2 w_IIII[L,I,K,J]    HHL, dressing
-    sum_IIII += 1 / 2 * view("LIKJ->IJKL", w_IIII)
-    # sum_IIII_as_IIII[I,J,K,L] = sum_IIII[I,J,L,K]    D, HHL, dressing
-    sum_IIII_as_IIII = packed(view("IJLK->IJKL", sum_IIII), dtype)
+    # sum_IIII[I,J,K,L] += 1/2 w_IIII[K,L,I,J]    HHL, dressing
+    add(sum_IIII, view("KLIJ->IJKL", w_IIII), 1 / 2)
+    # r2[I,J,A,B] += sum_IIII[I,J,K,L] d2[K,L,A,B]    D, HHL, dressing    2 A^2 I^4
+    add(r2, contract("IJKL,KLAB->IJAB", sum_IIII, d2))
     del sum_IIII
-    # r2[I,J,A,B] += sum_IIII_as_IIII[I,J,K,L] d2[K,L,A,B]    D, HHL, dressing    2 A^2 I^4
-    r2 += contract("IJKL,KLAB->IJAB", sum_IIII_as_IIII, d2)
-    del sum_IIII_as_IIII
     # sum_IAIA_3[I,J,A,B] = d1_w_IIAA_2[I,J,A,B]    dressing, ring
     sum_IAIA_3 = fresh(d1_w_IIAA_2, dtype)
     del d1_w_IIAA_2
-    # sum_IAIA_3[I,J,A,B] += 1/2 u_w_IAIA[B,I,J,A]    B
-    sum_IAIA_3 += 1 / 2 * view("BIJA->IJAB", u_w_IAIA)
+    # sum_IAIA_3[I,J,A,B] += 1/2 u_w_IAIA[I,A,J,B]    B
+    add(sum_IAIA_3, view("IAJB->IJAB", u_w_IAIA), 1 / 2)
     del u_w_IAIA
     # sum_IAIA_3[I,J,A,B] += w_IAAI[J,A,B,I]    dressing, ring
-    sum_IAIA_3 += view("JABI->IJAB", w_IAAI)
-    # sum_IAIA_3_as_IAIA[I,A,J,B] = sum_IAIA_3[J,I,A,B]    B, dressing, ring
-    sum_IAIA_3_as_IAIA = packed(view("JIAB->IAJB", sum_IAIA_3), dtype)
+    add(sum_IAIA_3, view("JABI->IJAB", w_IAAI))
+    # sum_IAIA_3_as_IAIA[I,A,J,B] = sum_IAIA_3[I,J,A,B]    B, dressing, ring
+    sum_IAIA_3_as_IAIA = packed(view("IJAB->IAJB", sum_IAIA_3), dtype)
     del sum_IAIA_3
-    # r2[I,J,A,B] += sum_IAIA_3_as_IAIA[K,C,I,A] u_IoAv_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
-    r2 += contract("KCIA,JBKC->IJAB", sum_IAIA_3_as_IAIA, u_IoAv_as_IAIA)
-    del sum_IAIA_3_as_IAIA, u_IoAv_as_IAIA
-    # r2[I,J,A,B] += 1/2 w_AIAI[A,I,B,J]    dressing, driver
-    r2 += 1 / 2 * view("AIBJ->IJAB", w_AIAI)
+    # r2[I,J,A,B] += sum_IAIA_3_as_IAIA[I,A,K,C] u_IoAv_as_IAIA_2[J,B,K,C]    B, dressing, ring    2 A^3 I^3
+    add(r2, contract("IAKC,JBKC->IJAB", sum_IAIA_3_as_IAIA, u_IoAv_as_IAIA_2))
+    del sum_IAIA_3_as_IAIA, u_IoAv_as_IAIA_2
+    # r2[I,J,A,B] += 1/2 w_AAII[A,B,I,J]    dressing, driver
+    add(r2, view("ABIJ->IJAB", w_AAII), 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
-    r2 += view("JIBA->IJAB", r2)
+    add(r2, view("JIBA->IJAB", r2))
     return r1, r2
 
 
@@ -381,9 +367,10 @@ def _cost(n_A: int, n_I: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_I + 16 * n_A**3 * n_I**3 + 12 * n_A**3 * n_I**2 + 4 * n_A**3 * n_I + 10 * n_A**2 * n_I**4 + 14 * n_A**2 * n_I**3 + 8 * n_A**2 * n_I**2 + 4 * n_A**2 * n_I + 6 * n_A * n_I**4 + 4 * n_A * n_I**3 + 4 * n_A * n_I**2 + 2 * n_A * n_I * n_o * n_v,
         held=max(
-            n_A**4 + n_A**3 * n_I + 10 * n_A**2 * n_I**2 + n_A * n_I + 3 * n_I**4 + 2 * n_I**2,
-            n_A**3 * n_I + 9 * n_A**2 * n_I**2 + 2 * n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + 5 * n_I**4 + 2 * n_I**2 + n_o * n_v,
-            n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A**2 + n_A * n_I**3 + 2 * n_A * n_I * n_o * n_v + 2 * n_A * n_I + 2 * n_I**2 + n_o * n_v,
+            n_A**3 * n_I + 10 * n_A**2 * n_I**2 + 2 * n_A**2 + 4 * n_A * n_I**3 + n_A * n_I + 2 * n_I**2 + n_o * n_v,
+            n_A**3 * n_I + 9 * n_A**2 * n_I**2 + 2 * n_A**2 + 3 * n_A * n_I**3 + n_A * n_I + 5 * n_I**4 + 2 * n_I**2 + n_o * n_v,
+            2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A**2 + 2 * n_A * n_I**3 + n_A * n_I * n_o * n_v + n_A * n_I + 2 * n_I**2 + n_o * n_v,
+            n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A**2 + 2 * n_A * n_I**3 + 2 * n_A * n_I * n_o * n_v + n_A * n_I + 2 * n_I**2 + n_o * n_v,
         ),
         loops=[
         ],

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="pair_density",
@@ -24,6 +24,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def pair_density(
     F_oo: Any,
     F_vv: Any,

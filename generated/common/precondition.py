@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract, divide
+from mpccgen.runtime import Cost, Executor, Signature, contract, divide, threaded
 
 SIGNATURE = Signature(
     function="precondition",
@@ -30,6 +30,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def precondition(
     U1: Any,
     U2: Any,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="rescreen",
@@ -19,22 +19,23 @@ SIGNATURE = Signature(
         "f_IA": ("I", "A"),
         "f_II": ("I", "I"),
         "w_AAAA": ("A", "A", "A", "A"),
-        "w_AIAA": ("A", "I", "A", "A"),
+        "w_AAIA": ("A", "A", "I", "A"),
         "w_IAAA": ("I", "A", "A", "A"),
         "w_IAAI": ("I", "A", "A", "I"),
         "w_IAIA": ("I", "A", "I", "A"),
+        "w_IAII": ("I", "A", "I", "I"),
         "w_IIAA": ("I", "I", "A", "A"),
-        "w_IIAI": ("I", "I", "A", "I"),
         "w_IIIA": ("I", "I", "I", "A"),
         "w_IIII": ("I", "I", "I", "I"),
     },
-    results=("fs_II", "fs_IA", "fs_AA", "ws_IIII", "ws_IIIA", "ws_IIAI", "ws_IIAA", "ws_IAIA", "ws_IAAI", "ws_IAAA", "ws_AIAA", "ws_AAAA"),
+    results=("fs_II", "fs_IA", "fs_AA", "ws_IIII", "ws_IIIA", "ws_IAII", "ws_IAIA", "ws_IIAA", "ws_IAAI", "ws_IAAA", "ws_AAIA", "ws_AAAA"),
     sizes=("A", "I"),
     nested={},
     streams=(),
 )
 
 
+@threaded
 def rescreen(
     d1: Any,
     d2: Any,
@@ -42,12 +43,12 @@ def rescreen(
     f_IA: Any,
     f_II: Any,
     w_AAAA: Any,
-    w_AIAA: Any,
+    w_AAIA: Any,
     w_IAAA: Any,
     w_IAAI: Any,
     w_IAIA: Any,
+    w_IAII: Any,
     w_IIAA: Any,
-    w_IIAI: Any,
     w_IIIA: Any,
     w_IIII: Any,
     *,
@@ -62,12 +63,12 @@ def rescreen(
         f_IA[I, A]
         f_II[I, I]
         w_AAAA[A, A, A, A]
-        w_AIAA[A, I, A, A]
+        w_AAIA[A, A, I, A]
         w_IAAA[I, A, A, A]
         w_IAAI[I, A, A, I]
         w_IAIA[I, A, I, A]
+        w_IAII[I, A, I, I]
         w_IIAA[I, I, A, A]
-        w_IIAI[I, I, A, I]
         w_IIIA[I, I, I, A]
         w_IIII[I, I, I, I]
         executor: runs the tile loops, and chooses the tiles' size
@@ -78,29 +79,28 @@ def rescreen(
         fs_AA[A, A]
         ws_IIII[I, I, I, I]
         ws_IIIA[I, I, I, A]
-        ws_IIAI[I, I, A, I]
-        ws_IIAA[I, I, A, A]
+        ws_IAII[I, A, I, I]
         ws_IAIA[I, A, I, A]
+        ws_IIAA[I, I, A, A]
         ws_IAAI[I, A, A, I]
         ws_IAAA[I, A, A, A]
-        ws_AIAA[A, I, A, A]
+        ws_AAIA[A, A, I, A]
         ws_AAAA[A, A, A, A]
 
     Arrays are fastest in C order.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
-    sizes, dtype, wide, arrays = SIGNATURE.bind(d1, d2, f_AA, f_IA, f_II, w_AAAA, w_AIAA, w_IAAA, w_IAAI, w_IAIA, w_IIAA, w_IIAI, w_IIIA, w_IIII)
-    d1, d2, f_AA, f_IA, f_II, w_AAAA, w_AIAA, w_IAAA, w_IAAI, w_IAIA, w_IIAA, w_IIAI, w_IIIA, w_IIII = arrays
+    sizes, dtype, wide, arrays = SIGNATURE.bind(d1, d2, f_AA, f_IA, f_II, w_AAAA, w_AAIA, w_IAAA, w_IAAI, w_IAIA, w_IAII, w_IIAA, w_IIIA, w_IIII)
+    d1, d2, f_AA, f_IA, f_II, w_AAAA, w_AAIA, w_IAAA, w_IAAI, w_IAIA, w_IAII, w_IIAA, w_IIIA, w_IIII = arrays
     n_A, n_I = sizes
 
+    # w_IIAA_as_IAIA[I,A,J,B] = w_IIAA[I,J,A,B]    dressing
+    w_IIAA_as_IAIA = packed(view("IJAB->IAJB", w_IIAA), dtype)
     Ft_IA = np.zeros((n_I, n_A), wide)
-    # Ft_IA[I,A] += 2 w_IAIA[I,A,J,B] d1[J,B]    dressing    2 A^2 I^2
-    Ft_IA += contract("IAJB,JB->IA", w_IAIA, d1, 2)
-    # d1_as_AI[A,I] = d1[I,A]    dressing
-    d1_as_AI = packed(view("IA->AI", d1), wide)
-    # Ft_IA[I,A] += -d1_as_AI[B,J] w_IAIA[I,B,J,A]    dressing    2 A^2 I^2
-    Ft_IA -= contract("BJ,IBJA->IA", d1_as_AI, w_IAIA)
-    del d1_as_AI
+    # Ft_IA[I,A] += 2 w_IIAA_as_IAIA[I,A,J,B] d1[J,B]    dressing    2 A^2 I^2
+    Ft_IA += contract("IAJB,JB->IA", w_IIAA_as_IAIA, d1, 2)
+    # Ft_IA[I,A] += -d1[J,B] w_IIAA[I,J,B,A]    dressing    2 A^2 I^2
+    Ft_IA -= contract("JB,IJBA->IA", d1, w_IIAA)
     # Ft_IA[I,A] += f_IA[I,A]    dressing, fock, singles-mp1
     Ft_IA += f_IA
     fs_II = np.zeros((n_I, n_I), wide)
@@ -109,17 +109,17 @@ def rescreen(
     # u_IIAA[I,J,A,B] = 2 d2[I,J,A,B]    B, EPV, dressing, ring
     u_IIAA = fresh(d2, dtype, 2)
     # u_IIAA[I,J,A,B] += -d2[J,I,A,B]    B, EPV, dressing, ring
-    u_IIAA -= view("JIAB->IJAB", d2)
-    # w_IAIA_as_IIAA[I,J,A,B] = w_IAIA[I,A,J,B]    EPV
-    w_IAIA_as_IIAA = packed(view("IAJB->IJAB", w_IAIA), dtype)
-    # fs_II[I,J] += w_IAIA_as_IIAA[I,K,A,B] u_IIAA[J,K,A,B]    EPV    2 A^2 I^3
-    fs_II += contract("IKAB,JKAB->IJ", w_IAIA_as_IIAA, u_IIAA)
-    # fs_II[I,J] += 2 w_IIIA[I,J,K,A] d1[K,A]    dressing, fock    2 A I^3
-    fs_II += contract("IJKA,KA->IJ", w_IIIA, d1, 2)
-    # w_IIIA_as_IIIA[I,J,K,A] = w_IIIA[K,J,I,A]    dressing, fock
-    w_IIIA_as_IIIA = packed(view("KJIA->IJKA", w_IIIA), dtype)
-    # fs_II[I,J] += -w_IIIA_as_IIIA[I,J,K,A] d1[K,A]    dressing, fock    2 A I^3
-    fs_II -= contract("IJKA,KA->IJ", w_IIIA_as_IIIA, d1)
+    add(u_IIAA, view("JIAB->IJAB", d2), -1)
+    # fs_II[I,J] += w_IIAA[I,K,A,B] u_IIAA[J,K,A,B]    EPV    2 A^2 I^3
+    fs_II += contract("IKAB,JKAB->IJ", w_IIAA, u_IIAA)
+    # w_IIIA_as_IIIA[I,J,K,A] = w_IIIA[I,K,J,A]    dressing, fock
+    w_IIIA_as_IIIA = packed(view("IKJA->IJKA", w_IIIA), dtype)
+    # fs_II[I,J] += 2 w_IIIA_as_IIIA[I,J,K,A] d1[K,A]    dressing, fock    2 A I^3
+    fs_II += contract("IJKA,KA->IJ", w_IIIA_as_IIIA, d1, 2)
+    # w_IIIA_as_IIIA_2[I,J,K,A] = w_IIIA[K,I,J,A]    dressing, fock
+    w_IIIA_as_IIIA_2 = packed(view("KIJA->IJKA", w_IIIA), dtype)
+    # fs_II[I,J] += -w_IIIA_as_IIIA_2[I,J,K,A] d1[K,A]    dressing, fock    2 A I^3
+    fs_II -= contract("IJKA,KA->IJ", w_IIIA_as_IIIA_2, d1)
     # fs_II[I,J] += f_II[I,J]    dressing, fock
     fs_II += f_II
     # fs_IA[I,A] = Ft_IA[I,A]    singles-mp1
@@ -127,243 +127,238 @@ def rescreen(
     fs_AA = np.zeros((n_A, n_A), wide)
     # fs_AA[A,B] += -d1[I,A] Ft_IA[I,B]    dressing, fock    2 A^2 I
     fs_AA -= contract("IA,IB->AB", d1, Ft_IA)
-    # fs_AA[A,B] += -u_IIAA[I,J,C,A] w_IAIA_as_IIAA[I,J,C,B]    EPV    2 A^3 I^2
-    fs_AA -= contract("IJCA,IJCB->AB", u_IIAA, w_IAIA_as_IIAA)
-    # w_IAAA_as_AAIA[A,B,I,C] = w_IAAA[I,B,A,C]    dressing, fock
-    w_IAAA_as_AAIA = packed(view("IBAC->ABIC", w_IAAA), dtype)
+    # fs_AA[A,B] += -u_IIAA[I,J,C,A] w_IIAA[I,J,C,B]    EPV    2 A^3 I^2
+    fs_AA -= contract("IJCA,IJCB->AB", u_IIAA, w_IIAA)
+    # w_IAAA_as_AAIA[A,B,I,C] = w_IAAA[I,A,B,C]    dressing, fock
+    w_IAAA_as_AAIA = packed(view("IABC->ABIC", w_IAAA), dtype)
     # fs_AA[A,B] += -w_IAAA_as_AAIA[A,B,I,C] d1[I,C]    dressing, fock    2 A^3 I
     fs_AA -= contract("ABIC,IC->AB", w_IAAA_as_AAIA, d1)
-    # fs_AA[A,B] += 2 w_IAAA[I,C,A,B] d1[I,C]    dressing, fock    2 A^3 I
-    fs_AA += contract("ICAB,IC->AB", w_IAAA, d1, 2)
+    # d1_as_AI[A,I] = d1[I,A]    dressing, fock
+    d1_as_AI = packed(view("IA->AI", d1), wide)
+    # fs_AA[A,B] += 2 d1_as_AI[C,I] w_IAAA_as_AAIA[A,C,I,B]    dressing, fock    2 A^3 I
+    fs_AA += contract("CI,ACIB->AB", d1_as_AI, w_IAAA_as_AAIA, 2)
+    del d1_as_AI
     # fs_AA[A,B] += f_AA[A,B]    dressing, fock
     fs_AA += f_AA
-    # d1_w_IIIA[I,J,A,K] = d1[I,B] w_IAIA[J,A,K,B]    HHL, PHL, dressing, driver, ring    2 A^2 I^3
-    d1_w_IIIA = contract("IB,JAKB->IJAK", d1, w_IAIA)
-    # d1_w_IIIA_as_AIII[A,I,J,K] = d1_w_IIIA[I,J,A,K]    HHL, dressing, driver
-    d1_w_IIIA_as_AIII = packed(view("IJAK->AIJK", d1_w_IIIA), dtype)
-    # d1_w_IIII[I,J,K,L] = d1[I,A] d1_w_IIIA_as_AIII[A,J,K,L]    HHL, dressing, driver    2 A I^4
-    d1_w_IIII = contract("IA,AJKL->IJKL", d1, d1_w_IIIA_as_AIII)
-    del d1_w_IIIA_as_AIII
-    # ws_IIII[I,J,K,L] = 1/2 d1_w_IIII[J,L,I,K]    HHL, dressing
-    ws_IIII = fresh(view("JLIK->IJKL", d1_w_IIII), dtype, 1 / 2)
+    # d1_w_IIIA[I,J,K,A] = d1[I,B] w_IIAA[J,K,A,B]    HHL, PHL, dressing, driver, ring    2 A^2 I^3
+    d1_w_IIIA = contract("IB,JKAB->IJKA", d1, w_IIAA)
+    # d1_w_IIII[I,J,K,L] = d1[I,A] d1_w_IIIA[J,K,L,A]    HHL, dressing, driver    2 A I^4
+    d1_w_IIII = contract("IA,JKLA->IJKL", d1, d1_w_IIIA)
+    # ws_IIII[I,J,K,L] = 1/2 d1_w_IIII[K,L,I,J]    HHL, dressing
+    ws_IIII = fresh(view("KLIJ->IJKL", d1_w_IIII), dtype, 1 / 2)
     # d1_w_IIII_2[I,J,K,L] = d1[I,A] w_IIIA[J,K,L,A]    HHL, dressing, driver    2 A I^4
     d1_w_IIII_2 = contract("IA,JKLA->IJKL", d1, w_IIIA)
-    # ws_IIII[I,J,K,L] += d1_w_IIII_2[J,K,L,I]    HHL, dressing
-    ws_IIII += view("JKLI->IJKL", d1_w_IIII_2)
-    # d2_w_IIII[I,J,K,L] = d2[I,J,A,B] w_IAIA_as_IIAA[K,L,A,B]    D, PPL, dressing    2 A^2 I^4
-    d2_w_IIII = contract("IJAB,KLAB->IJKL", d2, w_IAIA_as_IIAA)
-    # ws_IIII[I,J,K,L] += 1/2 d2_w_IIII[J,L,I,K]    D
-    ws_IIII += 1 / 2 * view("JLIK->IJKL", d2_w_IIII)
+    # ws_IIII[I,J,K,L] += d1_w_IIII_2[K,J,I,L]    HHL, dressing
+    add(ws_IIII, view("KJIL->IJKL", d1_w_IIII_2))
+    # d2_w_IIII[I,J,K,L] = d2[I,J,A,B] w_IIAA[K,L,A,B]    D, PPL, dressing    2 A^2 I^4
+    d2_w_IIII = contract("IJAB,KLAB->IJKL", d2, w_IIAA)
+    # ws_IIII[I,J,K,L] += 1/2 d2_w_IIII[K,L,I,J]    D
+    add(ws_IIII, view("KLIJ->IJKL", d2_w_IIII), 1 / 2)
     # ws_IIII[I,J,K,L] += 1/2 w_IIII[I,J,K,L]    HHL, dressing
-    ws_IIII += 1 / 2 * w_IIII
-    # ws_IIII[I,J,K,L] += ws_IIII[K,L,I,J]
-    ws_IIII += view("KLIJ->IJKL", ws_IIII)
-    # ws_IIIA[I,J,K,A] = d1_w_IIIA[J,K,A,I]    dressing
-    ws_IIIA = fresh(view("JKAI->IJKA", d1_w_IIIA), dtype)
+    add(ws_IIII, w_IIII, 1 / 2)
+    # ws_IIII[I,J,K,L] += ws_IIII[J,I,L,K]
+    add(ws_IIII, view("JILK->IJKL", ws_IIII))
+    # ws_IIIA[I,J,K,A] = d1_w_IIIA[K,J,I,A]    dressing
+    ws_IIIA = fresh(view("KJIA->IJKA", d1_w_IIIA), dtype)
     # ws_IIIA[I,J,K,A] += w_IIIA[I,J,K,A]    dressing
-    ws_IIIA += w_IIIA
-    ws_IIAI = np.zeros((n_I, n_I, n_A, n_I), dtype)
-    # ws_IIAI[I,J,A,K] += Ft_IA[I,B] d2[K,J,A,B]    fock    2 A^2 I^3
-    ws_IIAI += contract("IB,KJAB->IJAK", Ft_IA, d2)
+    add(ws_IIIA, w_IIIA)
+    ws_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
+    # ws_IAII[I,A,J,K] += Ft_IA[I,B] d2[K,J,A,B]    fock    2 A^2 I^3
+    add(ws_IAII, contract("IB,KJAB->IAJK", Ft_IA, d2))
     # d1_w_IIAA_2[I,J,A,B] = d1[I,C] w_IAAA[J,A,B,C]    dressing, driver, ring    2 A^3 I^2
     d1_w_IIAA_2 = contract("IC,JABC->IJAB", d1, w_IAAA)
     # sum_AIAI_2[I,J,A,B] = d1_w_IIAA_2[I,J,A,B]    dressing, driver
     sum_AIAI_2 = fresh(d1_w_IIAA_2, dtype)
     # d2_as_IAIA[I,A,J,B] = d2[I,J,A,B]    E, PHL, dressing
     d2_as_IAIA = packed(view("IJAB->IAJB", d2), dtype)
-    # w_IAIA_as_IAIA[I,A,J,B] = w_IAIA[J,A,I,B]    E, PHL, dressing
-    w_IAIA_as_IAIA = packed(view("JAIB->IAJB", w_IAIA), dtype)
-    # d2_w_IAAI_2[I,A,J,B] = d2_as_IAIA[I,A,K,C] w_IAIA_as_IAIA[K,C,J,B]    E, PHL, dressing    2 A^3 I^3
-    d2_w_IAAI_2 = contract("IAKC,KCJB->IAJB", d2_as_IAIA, w_IAIA_as_IAIA)
-    # sum_AIAI_2[I,J,A,B] += -d2_w_IAAI_2[I,B,J,A]    PHL, dressing
-    sum_AIAI_2 -= view("IBJA->IJAB", d2_w_IAAI_2)
+    # w_IIAA_as_IAIA_2[I,A,J,B] = w_IIAA[J,I,A,B]    E, PHL, dressing
+    w_IIAA_as_IAIA_2 = packed(view("JIAB->IAJB", w_IIAA), dtype)
+    # d2_w_IAIA_2[I,A,J,B] = d2_as_IAIA[I,A,K,C] w_IIAA_as_IAIA_2[K,C,J,B]    E, PHL, dressing    2 A^3 I^3
+    d2_w_IAIA_2 = contract("IAKC,KCJB->IAJB", d2_as_IAIA, w_IIAA_as_IAIA_2)
+    # sum_AIAI_2[I,J,A,B] += -d2_w_IAIA_2[I,A,J,B]    PHL, dressing
+    add(sum_AIAI_2, view("IAJB->IJAB", d2_w_IAIA_2), -1)
     # u_IIAA_as_IAIA[I,A,J,B] = u_IIAA[I,J,A,B]    B, dressing, ring
     u_IIAA_as_IAIA = packed(view("IJAB->IAJB", u_IIAA), dtype)
     del u_IIAA
-    # u_w_IAIA[I,A,J,B] = u_IIAA_as_IAIA[I,A,K,C] w_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
-    u_w_IAIA = contract("IAKC,JBKC->IAJB", u_IIAA_as_IAIA, w_IAIA)
-    # sum_AIAI_2[I,J,A,B] += u_w_IAIA[I,B,J,A]    dressing, ring
-    sum_AIAI_2 += view("IBJA->IJAB", u_w_IAIA)
+    # u_w_IAIA[I,A,J,B] = u_IIAA_as_IAIA[I,A,K,C] w_IIAA_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
+    u_w_IAIA = contract("IAKC,JBKC->IAJB", u_IIAA_as_IAIA, w_IIAA_as_IAIA)
+    del w_IIAA_as_IAIA
+    # sum_AIAI_2[I,J,A,B] += u_w_IAIA[I,A,J,B]    dressing, ring
+    add(sum_AIAI_2, view("IAJB->IJAB", u_w_IAIA))
     # sum_AIAI_2[I,J,A,B] += w_IAAI[J,A,B,I]    dressing, driver
-    sum_AIAI_2 += view("JABI->IJAB", w_IAAI)
-    # sum_AIAI_2_as_AIIA[A,I,J,B] = sum_AIAI_2[I,J,A,B]    PHL, dressing, driver, ring
-    sum_AIAI_2_as_AIIA = packed(view("IJAB->AIJB", sum_AIAI_2), dtype)
+    add(sum_AIAI_2, view("JABI->IJAB", w_IAAI))
+    # ws_IAII[I,A,J,K] += d1[J,B] sum_AIAI_2[K,I,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
+    add(ws_IAII, contract("JB,KIAB->IAJK", d1, sum_AIAI_2))
     del sum_AIAI_2
-    # ws_IIAI[I,J,A,K] += d1[J,B] sum_AIAI_2_as_AIIA[B,K,I,A]    PHL, dressing, driver, ring    2 A^2 I^3
-    ws_IIAI += contract("JB,BKIA->IJAK", d1, sum_AIAI_2_as_AIIA)
-    del sum_AIAI_2_as_AIIA
     # d2_as_IAIA_2[I,A,J,B] = d2[J,I,A,B]    C, PHL, dressing
     d2_as_IAIA_2 = packed(view("JIAB->IAJB", d2), dtype)
-    # d2_w_IAAI[I,A,J,B] = d2_as_IAIA_2[K,C,I,A] w_IAIA_as_IAIA[K,C,J,B]    C, PHL, dressing    2 A^3 I^3
-    d2_w_IAAI = contract("KCIA,KCJB->IAJB", d2_as_IAIA_2, w_IAIA_as_IAIA)
-    # sum_AIIA[I,A,J,B] = -d2_w_IAAI[I,A,J,B]    PHL, dressing
-    sum_AIIA = fresh(d2_w_IAAI, dtype, -1)
-    # sum_AIIA[I,A,J,B] += w_IIAA[J,I,A,B]    dressing, driver
-    sum_AIIA += view("JIAB->IAJB", w_IIAA)
-    # ws_IIAI[I,J,A,K] += sum_AIIA[J,A,I,B] d1[K,B]    PHL, dressing, driver    2 A^2 I^3
-    ws_IIAI += contract("JAIB,KB->IJAK", sum_AIIA, d1)
-    del sum_AIIA
+    # d2_w_IAIA[I,A,J,B] = d2_as_IAIA_2[K,C,I,A] w_IIAA_as_IAIA_2[K,C,J,B]    C, PHL, dressing    2 A^3 I^3
+    d2_w_IAIA = contract("KCIA,KCJB->IAJB", d2_as_IAIA_2, w_IIAA_as_IAIA_2)
+    # sum_AIAI_3[I,A,J,B] = -d2_w_IAIA[I,A,J,B]    PHL, dressing
+    sum_AIAI_3 = fresh(d2_w_IAIA, dtype, -1)
+    # sum_AIAI_3[I,A,J,B] += w_IAIA[J,A,I,B]    dressing, driver
+    add(sum_AIAI_3, view("JAIB->IAJB", w_IAIA))
+    # ws_IAII[I,A,J,K] += sum_AIAI_3[J,A,I,B] d1[K,B]    PHL, dressing, driver    2 A^2 I^3
+    add(ws_IAII, contract("JAIB,KB->IAJK", sum_AIAI_3, d1))
+    del sum_AIAI_3
     # sum_IIII[I,J,K,L] = -d1_w_IIII[I,J,K,L]    dressing, driver
     sum_IIII = fresh(d1_w_IIII, dtype, -1)
     del d1_w_IIII
-    # sum_IIII[I,J,K,L] += -d1_w_IIII_2[I,L,J,K]    dressing, driver
-    sum_IIII -= view("ILJK->IJKL", d1_w_IIII_2)
-    # sum_IIII[I,J,K,L] += -d1_w_IIII_2[J,K,I,L]    dressing, driver
-    sum_IIII -= view("JKIL->IJKL", d1_w_IIII_2)
+    # sum_IIII[I,J,K,L] += -d1_w_IIII_2[I,L,K,J]    dressing, driver
+    add(sum_IIII, view("ILKJ->IJKL", d1_w_IIII_2), -1)
+    # sum_IIII[I,J,K,L] += -d1_w_IIII_2[J,K,L,I]    dressing, driver
+    add(sum_IIII, view("JKLI->IJKL", d1_w_IIII_2), -1)
     del d1_w_IIII_2
     # sum_IIII[I,J,K,L] += -d2_w_IIII[I,J,K,L]    PPL, dressing
-    sum_IIII -= d2_w_IIII
+    add(sum_IIII, d2_w_IIII, -1)
     del d2_w_IIII
-    # sum_IIII[I,J,K,L] += -w_IIII[L,J,K,I]    dressing, driver
-    sum_IIII -= view("LJKI->IJKL", w_IIII)
+    # sum_IIII[I,J,K,L] += -w_IIII[L,K,J,I]    dressing, driver
+    add(sum_IIII, view("LKJI->IJKL", w_IIII), -1)
     # sum_IIII_as_IIII[I,J,K,L] = sum_IIII[J,K,I,L]    PPL, dressing, driver
     sum_IIII_as_IIII = packed(view("JKIL->IJKL", sum_IIII), dtype)
     del sum_IIII
-    # ws_IIAI[I,J,A,K] += d1[L,A] sum_IIII_as_IIII[I,J,K,L]    PPL, dressing, driver    2 A I^4
-    ws_IIAI += contract("LA,IJKL->IJAK", d1, sum_IIII_as_IIII)
+    # ws_IAII[I,A,J,K] += d1[L,A] sum_IIII_as_IIII[I,J,K,L]    PPL, dressing, driver    2 A I^4
+    add(ws_IAII, contract("LA,IJKL->IAJK", d1, sum_IIII_as_IIII))
     del sum_IIII_as_IIII
-    # w_IAAA_as_IAAA[I,A,B,C] = w_IAAA[I,B,A,C]    PPL, dressing
-    w_IAAA_as_IAAA = packed(view("IBAC->IABC", w_IAAA), dtype)
-    # ws_IIAI[I,J,A,K] += w_IAAA_as_IAAA[I,A,B,C] d2[J,K,B,C]    PPL, dressing    2 A^3 I^3
-    ws_IIAI += contract("IABC,JKBC->IJAK", w_IAAA_as_IAAA, d2)
-    del w_IAAA_as_IAAA
-    # ws_IIAI[I,J,A,K] += -d2_as_IAIA_2[L,B,J,A] w_IIIA_as_IIIA[I,K,L,B]    PHL, dressing    2 A^2 I^4
-    ws_IIAI -= contract("LBJA,IKLB->IJAK", d2_as_IAIA_2, w_IIIA_as_IIIA)
-    # ws_IIAI[I,J,A,K] += -d2_as_IAIA[K,A,L,B] w_IIIA_as_IIIA[I,J,L,B]    PHL, dressing    2 A^2 I^4
-    ws_IIAI -= contract("KALB,IJLB->IJAK", d2_as_IAIA, w_IIIA_as_IIIA)
-    # ws_IIAI[I,J,A,K] += u_IIAA_as_IAIA[K,A,L,B] w_IIIA[I,J,L,B]    dressing, ring    2 A^2 I^4
-    ws_IIAI += contract("KALB,IJLB->IJAK", u_IIAA_as_IAIA, w_IIIA)
-    # ws_IIAI[I,J,A,K] += w_IIAI[I,J,A,K]    dressing, driver
-    ws_IIAI += w_IIAI
-    # d1_w_AIIA[A,I,J,B] = d1[K,A] w_IIIA_as_IIIA[K,I,J,B]    PHL, dressing, driver    2 A^2 I^3
-    d1_w_AIIA = contract("KA,KIJB->AIJB", d1, w_IIIA_as_IIIA)
+    # ws_IAII[I,A,J,K] += w_IAAA[I,A,B,C] d2[J,K,B,C]    PPL, dressing    2 A^3 I^3
+    add(ws_IAII, contract("IABC,JKBC->IAJK", w_IAAA, d2))
+    # ws_IAII[I,A,J,K] += -d2_as_IAIA_2[L,B,J,A] w_IIIA_as_IIIA_2[I,K,L,B]    PHL, dressing    2 A^2 I^4
+    add(ws_IAII, contract("LBJA,IKLB->IAJK", d2_as_IAIA_2, w_IIIA_as_IIIA_2, -1))
+    # ws_IAII[I,A,J,K] += -d2_as_IAIA[K,A,L,B] w_IIIA_as_IIIA_2[I,J,L,B]    PHL, dressing    2 A^2 I^4
+    add(ws_IAII, contract("KALB,IJLB->IAJK", d2_as_IAIA, w_IIIA_as_IIIA_2, -1))
+    # ws_IAII[I,A,J,K] += u_IIAA_as_IAIA[K,A,L,B] w_IIIA_as_IIIA[I,J,L,B]    dressing, ring    2 A^2 I^4
+    add(ws_IAII, contract("KALB,IJLB->IAJK", u_IIAA_as_IAIA, w_IIIA_as_IIIA))
     del w_IIIA_as_IIIA
-    # ws_IIAA[I,J,A,B] = -d1_w_AIIA[A,J,I,B]    PHL, dressing
-    ws_IIAA = fresh(view("AJIB->IJAB", d1_w_AIIA), dtype, -1)
-    # d1_w_IIAA[I,J,A,B] = d1[J,C] w_IAAA[I,C,A,B]    PHL, dressing, driver    2 A^3 I^2
-    d1_w_IIAA = contract("JC,ICAB->IJAB", d1, w_IAAA)
-    # ws_IIAA[I,J,A,B] += d1_w_IIAA[I,J,A,B]    PHL, dressing
-    ws_IIAA += d1_w_IIAA
-    # d1_w_IIAA_3[I,A,B,J] = d1[K,A] d1_w_IIIA[I,K,B,J]    PHL, dressing, driver    2 A^2 I^3
-    d1_w_IIAA_3 = contract("KA,IKBJ->IABJ", d1, d1_w_IIIA)
-    # ws_IIAA[I,J,A,B] += -d1_w_IIAA_3[J,A,B,I]    PHL, dressing
-    ws_IIAA -= view("JABI->IJAB", d1_w_IIAA_3)
-    # ws_IIAA[I,J,A,B] += -d2_w_IAAI[J,A,I,B]    C
-    ws_IIAA -= view("JAIB->IJAB", d2_w_IAAI)
-    # ws_IIAA[I,J,A,B] += w_IIAA[I,J,A,B]    PHL, dressing
-    ws_IIAA += w_IIAA
-    # ws_IAIA[I,A,J,B] = w_IAIA[I,A,J,B]
-    ws_IAIA = fresh(w_IAIA, dtype)
-    # sum_IIAI[I,J,A,K] = -d1_w_IIIA[I,J,A,K]    dressing, ring
+    # ws_IAII[I,A,J,K] += w_IAII[I,A,J,K]    dressing, driver
+    add(ws_IAII, w_IAII)
+    # d1_w_AIIA[A,I,J,B] = d1[K,A] w_IIIA_as_IIIA_2[K,I,J,B]    PHL, dressing, driver    2 A^2 I^3
+    d1_w_AIIA = contract("KA,KIJB->AIJB", d1, w_IIIA_as_IIIA_2)
+    # ws_IAIA[I,A,J,B] = -d1_w_AIIA[A,J,I,B]    PHL, dressing
+    ws_IAIA = fresh(view("AJIB->IAJB", d1_w_AIIA), dtype, -1)
+    # d1_w_IIAA[A,I,J,B] = d1[I,C] w_IAAA_as_AAIA[A,C,J,B]    PHL, dressing, driver    2 A^3 I^2
+    d1_w_IIAA = contract("IC,ACJB->AIJB", d1, w_IAAA_as_AAIA)
+    # ws_IAIA[I,A,J,B] += d1_w_IIAA[A,J,I,B]    PHL, dressing
+    add(ws_IAIA, view("AJIB->IAJB", d1_w_IIAA))
+    # d1_w_IIAA_3[I,A,J,B] = d1[K,A] d1_w_IIIA[I,K,J,B]    PHL, dressing, driver    2 A^2 I^3
+    d1_w_IIAA_3 = contract("KA,IKJB->IAJB", d1, d1_w_IIIA)
+    # ws_IAIA[I,A,J,B] += -d1_w_IIAA_3[J,A,I,B]    PHL, dressing
+    add(ws_IAIA, view("JAIB->IAJB", d1_w_IIAA_3), -1)
+    # ws_IAIA[I,A,J,B] += -d2_w_IAIA[J,A,I,B]    C
+    add(ws_IAIA, view("JAIB->IAJB", d2_w_IAIA), -1)
+    # ws_IAIA[I,A,J,B] += w_IAIA[I,A,J,B]    PHL, dressing
+    add(ws_IAIA, w_IAIA)
+    # ws_IIAA[I,J,A,B] = w_IIAA[I,J,A,B]
+    ws_IIAA = fresh(w_IIAA, dtype)
+    # sum_IIAI[I,J,K,A] = -d1_w_IIIA[I,J,K,A]    dressing, ring
     sum_IIAI = fresh(d1_w_IIIA, dtype, -1)
     del d1_w_IIIA
-    # sum_IIAI[I,J,A,K] += -w_IIIA[K,I,J,A]    dressing, ring
-    sum_IIAI -= view("KIJA->IJAK", w_IIIA)
-    ws_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
-    # ws_IAAI[I,A,B,J] += d1[K,B] sum_IIAI[J,I,A,K]    dressing, ring    2 A^2 I^3
-    ws_IAAI += contract("KB,JIAK->IABJ", d1, sum_IIAI)
+    # sum_IIAI[I,J,K,A] += -w_IIIA_as_IIIA_2[J,I,K,A]    dressing, ring
+    add(sum_IIAI, view("JIKA->IJKA", w_IIIA_as_IIIA_2), -1)
+    del w_IIIA_as_IIIA_2
+    # sum_IIAI_as_IAII[I,A,J,K] = sum_IIAI[J,I,K,A]    dressing, ring
+    sum_IIAI_as_IAII = packed(view("JIKA->IAJK", sum_IIAI), dtype)
     del sum_IIAI
+    ws_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
+    # ws_IAAI[I,A,B,J] += d1[K,A] sum_IIAI_as_IAII[I,B,J,K]    dressing, ring    2 A^2 I^3
+    add(ws_IAAI, contract("KA,IBJK->IABJ", d1, sum_IIAI_as_IAII))
+    del sum_IIAI_as_IAII
     # ws_IAAI[I,A,B,J] += d1_w_IIAA_2[J,I,A,B]    dressing, ring
-    ws_IAAI += view("JIAB->IABJ", d1_w_IIAA_2)
-    # ws_IAAI[I,A,B,J] += -d2_w_IAAI_2[J,B,I,A]    E
-    ws_IAAI -= view("JBIA->IABJ", d2_w_IAAI_2)
-    # ws_IAAI[I,A,B,J] += u_w_IAIA[J,B,I,A]    B
-    ws_IAAI += view("JBIA->IABJ", u_w_IAIA)
+    add(ws_IAAI, view("JIAB->IABJ", d1_w_IIAA_2))
+    # ws_IAAI[I,A,B,J] += -d2_w_IAIA_2[J,A,I,B]    E
+    add(ws_IAAI, view("JAIB->IABJ", d2_w_IAIA_2), -1)
+    # ws_IAAI[I,A,B,J] += u_w_IAIA[J,A,I,B]    B
+    add(ws_IAAI, view("JAIB->IABJ", u_w_IAIA))
     # ws_IAAI[I,A,B,J] += w_IAAI[I,A,B,J]    dressing, ring
-    ws_IAAI += w_IAAI
-    # d1_w_AAIA[A,B,I,C] = d1[J,A] w_IAIA_as_IAIA[J,B,I,C]    PPL, dressing    2 A^3 I^2
-    d1_w_AAIA = contract("JA,JBIC->ABIC", d1, w_IAIA_as_IAIA)
-    del w_IAIA_as_IAIA
-    # ws_IAAA[I,A,B,C] = -d1_w_AAIA[B,A,I,C]    dressing
-    ws_IAAA = fresh(view("BAIC->IABC", d1_w_AAIA), dtype, -1)
+    add(ws_IAAI, w_IAAI)
+    # d1_w_AIAA[A,B,I,C] = d1[J,A] w_IIAA_as_IAIA_2[J,B,I,C]    PPL, dressing    2 A^3 I^2
+    d1_w_AIAA = contract("JA,JBIC->ABIC", d1, w_IIAA_as_IAIA_2)
+    del w_IIAA_as_IAIA_2
+    # ws_IAAA[I,A,B,C] = -d1_w_AIAA[A,B,I,C]    dressing
+    ws_IAAA = fresh(view("ABIC->IABC", d1_w_AIAA), dtype, -1)
     # ws_IAAA[I,A,B,C] += w_IAAA[I,A,B,C]    dressing
-    ws_IAAA += w_IAAA
-    # ws_AIAA[A,I,B,C] = -d2_as_IAIA_2[J,A,I,B] Ft_IA[J,C]    fock    2 A^3 I^2
-    ws_AIAA = contract("JAIB,JC->AIBC", d2_as_IAIA_2, Ft_IA, -1)
+    add(ws_IAAA, w_IAAA)
+    ws_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
+    # ws_AAIA[A,B,I,C] += -d2_as_IAIA_2[J,A,I,B] Ft_IA[J,C]    fock    2 A^3 I^2
+    add(ws_AAIA, contract("JAIB,JC->ABIC", d2_as_IAIA_2, Ft_IA, -1))
     del Ft_IA
-    # d2_w_AAAA[A,B,C,D] = d2[I,J,A,B] w_IAIA_as_IIAA[I,J,C,D]    D, HHL, dressing    2 A^4 I^2
-    d2_w_AAAA = contract("IJAB,IJCD->ABCD", d2, w_IAIA_as_IIAA)
-    del w_IAIA_as_IIAA
+    # d2_w_AAAA[A,B,C,D] = d2[I,J,A,B] w_IIAA[I,J,C,D]    D, HHL, dressing    2 A^4 I^2
+    d2_w_AAAA = contract("IJAB,IJCD->ABCD", d2, w_IIAA)
     # sum_AAAA_3[A,B,C,D] = d2_w_AAAA[A,B,C,D]    HHL, dressing
     sum_AAAA_3 = fresh(d2_w_AAAA, dtype)
-    # sum_AAAA_3[A,B,C,D] += w_AAAA[A,C,B,D]    dressing, driver
-    sum_AAAA_3 += view("ACBD->ABCD", w_AAAA)
-    # ws_AIAA[A,I,B,C] += d1[I,D] sum_AAAA_3[B,A,C,D]    HHL, dressing, driver    2 A^4 I
-    ws_AIAA += contract("ID,BACD->AIBC", d1, sum_AAAA_3)
+    # sum_AAAA_3[A,B,C,D] += w_AAAA[A,B,C,D]    dressing, driver
+    add(sum_AAAA_3, w_AAAA)
+    # ws_AAIA[A,B,I,C] += d1[I,D] sum_AAAA_3[B,A,C,D]    HHL, dressing, driver    2 A^4 I
+    add(ws_AAIA, contract("ID,BACD->ABIC", d1, sum_AAAA_3))
     del sum_AAAA_3
-    # sum_IIAA[A,I,J,B] = d1_w_AIIA[A,I,J,B]    dressing, driver
-    sum_IIAA = fresh(d1_w_AIIA, dtype)
+    # sum_IAIA[A,I,J,B] = d1_w_AIIA[A,I,J,B]    dressing, driver
+    sum_IAIA = fresh(d1_w_AIIA, dtype)
     del d1_w_AIIA
-    # sum_IIAA[A,I,J,B] += -d1_w_IIAA[J,I,A,B]    dressing, driver
-    sum_IIAA -= view("JIAB->AIJB", d1_w_IIAA)
+    # sum_IAIA[A,I,J,B] += -d1_w_IIAA[A,I,J,B]    dressing, driver
+    add(sum_IAIA, d1_w_IIAA, -1)
     del d1_w_IIAA
-    # sum_IIAA[A,I,J,B] += d1_w_IIAA_3[I,A,B,J]    dressing, driver
-    sum_IIAA += view("IABJ->AIJB", d1_w_IIAA_3)
+    # sum_IAIA[A,I,J,B] += d1_w_IIAA_3[I,A,J,B]    dressing, driver
+    add(sum_IAIA, view("IAJB->AIJB", d1_w_IIAA_3))
     del d1_w_IIAA_3
-    # sum_IIAA[A,I,J,B] += d2_w_IAAI[I,A,J,B]    PHL, dressing
-    sum_IIAA += view("IAJB->AIJB", d2_w_IAAI)
-    del d2_w_IAAI
-    # sum_IIAA[A,I,J,B] += -w_IIAA[J,I,A,B]    dressing, driver
-    sum_IIAA -= view("JIAB->AIJB", w_IIAA)
-    # sum_IIAA_as_IIAA[I,J,A,B] = sum_IIAA[A,J,I,B]    PHL, dressing, driver
-    sum_IIAA_as_IIAA = packed(view("AJIB->IJAB", sum_IIAA), dtype)
-    del sum_IIAA
-    # ws_AIAA[A,I,B,C] += d1[J,A] sum_IIAA_as_IIAA[J,I,B,C]    PHL, dressing, driver    2 A^3 I^2
-    ws_AIAA += contract("JA,JIBC->AIBC", d1, sum_IIAA_as_IIAA)
-    del sum_IIAA_as_IIAA
-    # sum_IAIA[I,J,A,B] = -d1_w_IIAA_2[I,J,A,B]    dressing, driver
-    sum_IAIA = fresh(d1_w_IIAA_2, dtype, -1)
-    del d1_w_IIAA_2
-    # sum_IAIA[I,J,A,B] += d2_w_IAAI_2[I,B,J,A]    PHL, dressing
-    sum_IAIA += view("IBJA->IJAB", d2_w_IAAI_2)
-    del d2_w_IAAI_2
-    # sum_IAIA[I,J,A,B] += -u_w_IAIA[I,B,J,A]    dressing, ring
-    sum_IAIA -= view("IBJA->IJAB", u_w_IAIA)
-    del u_w_IAIA
-    # sum_IAIA[I,J,A,B] += -w_IAAI[J,A,B,I]    dressing, driver
-    sum_IAIA -= view("JABI->IJAB", w_IAAI)
-    # sum_IAIA_as_AIAI[A,I,B,J] = sum_IAIA[I,J,B,A]    PHL, dressing, driver, ring
-    sum_IAIA_as_AIAI = packed(view("IJBA->AIBJ", sum_IAIA), dtype)
+    # sum_IAIA[A,I,J,B] += d2_w_IAIA[I,A,J,B]    PHL, dressing
+    add(sum_IAIA, view("IAJB->AIJB", d2_w_IAIA))
+    del d2_w_IAIA
+    # sum_IAIA[A,I,J,B] += -w_IAIA[J,A,I,B]    dressing, driver
+    add(sum_IAIA, view("JAIB->AIJB", w_IAIA), -1)
+    # sum_IAIA_as_IAIA[I,A,J,B] = sum_IAIA[A,J,I,B]    PHL, dressing, driver
+    sum_IAIA_as_IAIA = packed(view("AJIB->IAJB", sum_IAIA), dtype)
     del sum_IAIA
-    # ws_AIAA[A,I,B,C] += d1[J,B] sum_IAIA_as_AIAI[A,I,C,J]    PHL, dressing, driver, ring    2 A^3 I^2
-    ws_AIAA += contract("JB,AICJ->AIBC", d1, sum_IAIA_as_AIAI)
-    del sum_IAIA_as_AIAI
-    # ws_AIAA[A,I,B,C] += -d2_as_IAIA[I,A,J,D] w_IAAA_as_AAIA[B,C,J,D]    PHL, dressing    2 A^4 I^2
-    ws_AIAA -= contract("IAJD,BCJD->AIBC", d2_as_IAIA, w_IAAA_as_AAIA)
+    # ws_AAIA[A,B,I,C] += d1[J,A] sum_IAIA_as_IAIA[J,B,I,C]    PHL, dressing, driver    2 A^3 I^2
+    add(ws_AAIA, contract("JA,JBIC->ABIC", d1, sum_IAIA_as_IAIA))
+    del sum_IAIA_as_IAIA
+    # sum_IAIA_2[I,J,A,B] = -d1_w_IIAA_2[I,J,A,B]    dressing, driver
+    sum_IAIA_2 = fresh(d1_w_IIAA_2, dtype, -1)
+    del d1_w_IIAA_2
+    # sum_IAIA_2[I,J,A,B] += d2_w_IAIA_2[I,A,J,B]    PHL, dressing
+    add(sum_IAIA_2, view("IAJB->IJAB", d2_w_IAIA_2))
+    del d2_w_IAIA_2
+    # sum_IAIA_2[I,J,A,B] += -u_w_IAIA[I,A,J,B]    dressing, ring
+    add(sum_IAIA_2, view("IAJB->IJAB", u_w_IAIA), -1)
+    del u_w_IAIA
+    # sum_IAIA_2[I,J,A,B] += -w_IAAI[J,A,B,I]    dressing, driver
+    add(sum_IAIA_2, view("JABI->IJAB", w_IAAI), -1)
+    # ws_AAIA[A,B,I,C] += d1[J,B] sum_IAIA_2[I,J,A,C]    PHL, dressing, driver, ring    2 A^3 I^2
+    add(ws_AAIA, contract("JB,IJAC->ABIC", d1, sum_IAIA_2))
+    del sum_IAIA_2
+    # ws_AAIA[A,B,I,C] += -d2_as_IAIA[I,A,J,D] w_IAAA_as_AAIA[B,C,J,D]    PHL, dressing    2 A^4 I^2
+    add(ws_AAIA, contract("IAJD,BCJD->ABIC", d2_as_IAIA, w_IAAA_as_AAIA, -1))
     del d2_as_IAIA
-    # ws_AIAA[A,I,B,C] += -d2_as_IAIA_2[J,D,I,B] w_IAAA_as_AAIA[A,C,J,D]    PHL, dressing    2 A^4 I^2
-    ws_AIAA -= contract("JDIB,ACJD->AIBC", d2_as_IAIA_2, w_IAAA_as_AAIA)
+    # ws_AAIA[A,B,I,C] += -d2_as_IAIA_2[J,D,I,B] w_IAAA_as_AAIA[A,C,J,D]    PHL, dressing    2 A^4 I^2
+    add(ws_AAIA, contract("JDIB,ACJD->ABIC", d2_as_IAIA_2, w_IAAA_as_AAIA, -1))
     del d2_as_IAIA_2
-    # w_IIIA_as_IIIA_2[I,J,K,A] = w_IIIA[I,K,J,A]    HHL, dressing
-    w_IIIA_as_IIIA_2 = packed(view("IKJA->IJKA", w_IIIA), dtype)
-    # ws_AIAA[A,I,B,C] += d2[J,K,A,B] w_IIIA_as_IIIA_2[J,K,I,C]    HHL, dressing    2 A^3 I^3
-    ws_AIAA += contract("JKAB,JKIC->AIBC", d2, w_IIIA_as_IIIA_2)
-    del w_IIIA_as_IIIA_2
-    # ws_AIAA[A,I,B,C] += u_IIAA_as_IAIA[I,A,J,D] w_IAAA[J,D,B,C]    dressing, ring    2 A^4 I^2
-    ws_AIAA += contract("IAJD,JDBC->AIBC", u_IIAA_as_IAIA, w_IAAA)
-    del u_IIAA_as_IAIA
-    # ws_AIAA[A,I,B,C] += w_AIAA[A,I,B,C]    dressing, driver
-    ws_AIAA += w_AIAA
-    # sum_IAAA[A,B,I,C] = 1/2 d1_w_AAIA[A,B,I,C]    PPL, dressing
-    sum_IAAA = fresh(d1_w_AAIA, dtype, 1 / 2)
-    del d1_w_AAIA
+    # ws_AAIA[A,B,I,C] += d2[J,K,A,B] w_IIIA[J,K,I,C]    HHL, dressing    2 A^3 I^3
+    add(ws_AAIA, contract("JKAB,JKIC->ABIC", d2, w_IIIA))
+    # w_IAAA_as_IAAA[I,A,B,C] = w_IAAA[I,B,A,C]    dressing, ring
+    w_IAAA_as_IAAA = packed(view("IBAC->IABC", w_IAAA), dtype)
+    # ws_AAIA[A,B,I,C] += u_IIAA_as_IAIA[I,A,J,D] w_IAAA_as_IAAA[J,D,B,C]    dressing, ring    2 A^4 I^2
+    add(ws_AAIA, contract("IAJD,JDBC->ABIC", u_IIAA_as_IAIA, w_IAAA_as_IAAA))
+    del u_IIAA_as_IAIA, w_IAAA_as_IAAA
+    # ws_AAIA[A,B,I,C] += w_AAIA[A,B,I,C]    dressing, driver
+    add(ws_AAIA, w_AAIA)
+    # sum_IAAA[A,B,I,C] = 1/2 d1_w_AIAA[A,B,I,C]    PPL, dressing
+    sum_IAAA = fresh(d1_w_AIAA, dtype, 1 / 2)
+    del d1_w_AIAA
     # sum_IAAA[A,B,I,C] += -w_IAAA_as_AAIA[A,B,I,C]    PPL, dressing
-    sum_IAAA -= w_IAAA_as_AAIA
+    add(sum_IAAA, w_IAAA_as_AAIA, -1)
     del w_IAAA_as_AAIA
-    # sum_IAAA_as_IAAA[I,A,B,C] = sum_IAAA[B,A,I,C]    PPL, dressing
-    sum_IAAA_as_IAAA = packed(view("BAIC->IABC", sum_IAAA), dtype)
+    # sum_IAAA_as_IAAA[I,A,B,C] = sum_IAAA[A,B,I,C]    PPL, dressing
+    sum_IAAA_as_IAAA = packed(view("ABIC->IABC", sum_IAAA), dtype)
     del sum_IAAA
     # ws_AAAA[A,B,C,D] = d1[I,A] sum_IAAA_as_IAAA[I,B,C,D]    PPL, dressing    2 A^4 I
     ws_AAAA = contract("IA,IBCD->ABCD", d1, sum_IAAA_as_IAAA)
     del sum_IAAA_as_IAAA
-    # ws_AAAA[A,B,C,D] += 1/2 d2_w_AAAA[A,C,B,D]    D
-    ws_AAAA += 1 / 2 * view("ACBD->ABCD", d2_w_AAAA)
+    # ws_AAAA[A,B,C,D] += 1/2 d2_w_AAAA[A,B,C,D]    D
+    add(ws_AAAA, d2_w_AAAA, 1 / 2)
     del d2_w_AAAA
     # ws_AAAA[A,B,C,D] += 1/2 w_AAAA[A,B,C,D]    PPL, dressing
-    ws_AAAA += 1 / 2 * w_AAAA
-    # ws_AAAA[A,B,C,D] += ws_AAAA[C,D,A,B]
-    ws_AAAA += view("CDAB->ABCD", ws_AAAA)
-    return fs_II, fs_IA, fs_AA, ws_IIII, ws_IIIA, ws_IIAI, ws_IIAA, ws_IAIA, ws_IAAI, ws_IAAA, ws_AIAA, ws_AAAA
+    add(ws_AAAA, w_AAAA, 1 / 2)
+    # ws_AAAA[A,B,C,D] += ws_AAAA[B,A,D,C]
+    add(ws_AAAA, view("BADC->ABCD", ws_AAAA))
+    return fs_II, fs_IA, fs_AA, ws_IIII, ws_IIIA, ws_IAII, ws_IAIA, ws_IIAA, ws_IAAI, ws_IAAA, ws_AAIA, ws_AAAA
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -381,7 +376,7 @@ def _cost(n_A: int, n_I: int) -> Cost:
         plain_flops=8 * n_A**4 * n_I**2 + 4 * n_A**4 * n_I + 10 * n_A**3 * n_I**3 + 14 * n_A**3 * n_I**2 + 4 * n_A**3 * n_I + 8 * n_A**2 * n_I**4 + 16 * n_A**2 * n_I**3 + 4 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I + 6 * n_A * n_I**4 + 4 * n_A * n_I**3 + 2 * n_A * n_I**2,
         held=max(
             2 * n_A**4 + 5 * n_A**3 * n_I + 13 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2,
-            n_A**3 * n_I + 9 * n_A**2 * n_I**2 + n_A**2 + 4 * n_A * n_I**3 + 2 * n_A * n_I + 5 * n_I**4 + n_I**2,
+            n_A**3 * n_I + 8 * n_A**2 * n_I**2 + n_A**2 + 5 * n_A * n_I**3 + 2 * n_A * n_I + 5 * n_I**4 + n_I**2,
             3 * n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2,
         ),
         loops=[

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract
+from mpccgen.runtime import Cost, Executor, Signature, contract, threaded
 
 SIGNATURE = Signature(
     function="rotate",
@@ -26,6 +26,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def rotate(
     U1: Any,
     U2: Any,

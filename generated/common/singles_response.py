@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, packed, threaded, view
 
 SIGNATURE = Signature(
     function="singles_response",
@@ -25,6 +25,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def singles_response(
     J_oo: Any,
     J_ov: Any,

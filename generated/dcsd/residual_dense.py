@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="residual",
@@ -29,6 +29,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def residual(
     F_oo: Any,
     F_ov: Any,
@@ -125,12 +126,12 @@ def residual(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # u[i,j,a,b] = 2 t2[i,j,a,b]    B, EPV, energy, ring, singles, singles-mp1
     u = fresh(t2, dtype, 2)
     # u[i,j,a,b] += -t2[j,i,a,b]    B, EPV, energy, ring, singles, singles-mp1
-    u -= view("jiab->ijab", t2)
+    add(u, view("jiab->ijab", t2), -1)
     # u_as_ovov[i,a,j,b] = u[i,j,a,b]    B, EPV, energy, ring, singles
     u_as_ovov = packed(view("ijab->iajb", u), dtype)
     del u
@@ -139,7 +140,7 @@ def residual(
     # r1[i,a] += -Jd_oo[Q,j,i] M[Q,j,a]    singles    2 Q o^2 v
     r1 -= contract("Qji,Qja->ia", Jd_oo, M)
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    Jd_vv -= contract("ia,Qib->Qab", t1, J_ov)
+    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
     # M_as_oQv[i,Q,a] = M[Q,i,a]    singles
     M_as_oQv = packed(view("Qia->iQa", M), dtype)
     # Jd_vv_as_vQv[a,Q,b] = Jd_vv[Q,a,b]    singles
@@ -163,7 +164,7 @@ def residual(
     Jd_oooo_as_oooo = packed(view("ikjl->ijkl", Jd_oooo), dtype)
     del Jd_oooo
     # r2[i,j,a,b] += 1/2 Jd_oooo_as_oooo[k,l,i,j] t2[k,l,a,b]    HHL    2 o^4 v^2
-    r2 += contract("klij,klab->ijab", Jd_oooo_as_oooo, t2, 1 / 2)
+    add(r2, contract("klij,klab->ijab", Jd_oooo_as_oooo, t2, 1 / 2))
     del Jd_oooo_as_oooo
     # Jd_oovv[i,j,a,b] = Jd_oo[Q,i,j] Jd_vv[Q,a,b]    PHL    2 Q o^2 v^2
     Jd_oovv = contract("Qij,Qab->ijab", Jd_oo, Jd_vv)
@@ -174,12 +175,12 @@ def residual(
     # t2_as_ovov[i,a,j,b] = t2[i,j,a,b]    PHL
     t2_as_ovov = packed(view("ijab->iajb", t2), dtype)
     # r2[i,j,a,b] += -Jd_oovv_as_ovov[i,a,k,c] t2_as_ovov[j,b,k,c]    PHL    2 o^3 v^3
-    r2 -= contract("iakc,jbkc->ijab", Jd_oovv_as_ovov, t2_as_ovov)
+    add(r2, contract("iakc,jbkc->ijab", Jd_oovv_as_ovov, t2_as_ovov, -1))
     del t2_as_ovov
     # t2_as_ovov_2[i,a,j,b] = t2[j,i,a,b]    PHL
     t2_as_ovov_2 = packed(view("jiab->iajb", t2), dtype)
     # r2[i,j,a,b] += -t2_as_ovov_2[k,c,j,a] Jd_oovv_as_ovov[i,b,k,c]    PHL    2 o^3 v^3
-    r2 -= contract("kcja,ibkc->ijab", t2_as_ovov_2, Jd_oovv_as_ovov)
+    add(r2, contract("kcja,ibkc->ijab", t2_as_ovov_2, Jd_oovv_as_ovov, -1))
     del t2_as_ovov_2, Jd_oovv_as_ovov
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -188,19 +189,19 @@ def residual(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # sum_Qov[Q,i,a] = 1/2 Jd_vo[Q,i,a]    driver
     sum_Qov = fresh(Jd_vo, dtype, 1 / 2)
     # sum_Qov[Q,i,a] += M[Q,i,a]    ring
-    sum_Qov += M
+    add(sum_Qov, M)
     # r2[i,j,a,b] += Jd_vo[Q,i,a] sum_Qov[Q,j,b]    driver, ring    2 Q o^2 v^2
-    r2 += contract("Qia,Qjb->ijab", Jd_vo, sum_Qov)
+    add(r2, contract("Qia,Qjb->ijab", Jd_vo, sum_Qov))
     del Jd_vo, sum_Qov
     # r2[i,j,a,b] += 1/2 M[Q,i,a] M[Q,j,b]    B    2 Q o^2 v^2
-    r2 += contract("Qia,Qjb->ijab", M, M, 1 / 2)
+    add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
     sum_oo_3 = np.zeros((n_o, n_o), wide)
@@ -211,7 +212,7 @@ def residual(
     sum_oo_3 -= Fd_oo
     del Fd_oo
     # r2[i,j,a,b] += sum_oo_3[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    r2 += contract("ki,kjab->ijab", sum_oo_3, t2)
+    add(r2, contract("ki,kjab->ijab", sum_oo_3, t2))
     del sum_oo_3
     sum_vv_2 = np.zeros((n_v, n_v), wide)
     # sum_vv_2[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
@@ -223,10 +224,10 @@ def residual(
     sum_vv_2 += Ft_vv
     del Ft_vv
     # r2[i,j,a,b] += sum_vv_2[c,a] t2[j,i,b,c]    EPV, fock    2 o^2 v^3
-    r2 += contract("ca,jibc->ijab", sum_vv_2, t2)
+    add(r2, contract("ca,jibc->ijab", sum_vv_2, t2))
     del sum_vv_2
     # r2[i,j,a,b] += r2[j,i,b,a]
-    r2 += view("jiba->ijab", r2)
+    add(r2, view("jiba->ijab", r2))
     energy = np.zeros((), wide)
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="residual",
@@ -29,6 +29,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def residual(
     Delta: Any,
     F_oo: Any,
@@ -144,7 +145,7 @@ def residual(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -152,9 +153,9 @@ def residual(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # Ft_Go_Gv_Lov_as_Lov[z,i,a] = Ft_Go_Gv_Lov[z,a,i]    driver, fock, singles-mp1
     Ft_Go_Gv_Lov_as_Lov = packed(view("zai->zia", Ft_Go_Gv_Lov), dtype)
@@ -172,7 +173,7 @@ def residual(
     Ft_Go_Gv_Jd_LoQo_as_QoLo = packed(view("ziQj->Qizj", Ft_Go_Gv_Jd_LoQo), dtype)
     del Ft_Go_Gv_Jd_LoQo
     # sum_vLo[z,i,a] += Ft_Go_Gv_Jd_LoQo_as_QoLo[Q,j,z,i] Jd_vo[Q,j,a]    driver, fock, singles-mp1    2 L Q o^2 v
-    sum_vLo += contract("Qjzi,Qja->zia", Ft_Go_Gv_Jd_LoQo_as_QoLo, Jd_vo)
+    add(sum_vLo, contract("Qjzi,Qja->zia", Ft_Go_Gv_Jd_LoQo_as_QoLo, Jd_vo))
     del Ft_Go_Gv_Jd_LoQo_as_QoLo
     # sum_Lov[z,a,i] = Gv[z,a,b] sum_vLo[z,i,b]    driver, fock, singles-mp1    2 L o v^2
     sum_Lov = contract("zab,zib->zai", Gv, sum_vLo)
@@ -246,13 +247,13 @@ def residual(
     r1[:n_I, :n_A] += contract("JaIA,Ja->IA", Dv_as_IvIA, Ft_ov_as_Iv, 2)
     del Ft_ov_as_Iv
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    Jd_QAv -= contract("iA,Qia->QAa", t1[:, :n_A], J_ov)
+    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    B, EPV, ring, singles
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
     # M_QvI[I,a,Q] = 2 Dv_as_IvIA[I,a,J,A] J_ov_as_QIA[Q,J,A]    B, EPV, ring, singles    2 A I^2 Q v
     M_QvI = contract("IaJA,QJA->IaQ", Dv_as_IvIA, J_ov_as_QIA, 2)
     # M_QvI[I,a,Q] += -Dv_as_IvIA_2[I,a,J,A] J_ov_as_QIA[Q,J,A]    B, EPV, ring, singles    2 A I^2 Q v
-    M_QvI -= contract("IaJA,QJA->IaQ", Dv_as_IvIA_2, J_ov_as_QIA)
+    add(M_QvI, contract("IaJA,QJA->IaQ", Dv_as_IvIA_2, J_ov_as_QIA, -1))
     # Jd_vo_as_oQv[i,Q,a] = Jd_vo[Q,i,a]    driver, fock
     Jd_vo_as_oQv = packed(view("Qia->iQa", Jd_vo), dtype)
     Go_Gv_Jd_Y_ovvI = np.zeros((n_o, n_v, n_I, n_v), dtype)
@@ -263,35 +264,35 @@ def residual(
     # Go_Gv_Jd_Y_ovvI_as_Ivov[I,a,i,b] = Go_Gv_Jd_Y_ovvI[i,a,I,b]    driver, fock
     Go_Gv_Jd_Y_ovvI_as_Ivov = packed(view("iaIb->Iaib", Go_Gv_Jd_Y_ovvI), dtype)
     # M_QvI[I,a,Q] += Go_Gv_Jd_Y_ovvI_as_Ivov[I,a,i,b] J_ov[Q,i,b]    driver, fock    2 I Q o v^2
-    M_QvI += contract("Iaib,Qib->IaQ", Go_Gv_Jd_Y_ovvI_as_Ivov, J_ov)
+    add(M_QvI, contract("Iaib,Qib->IaQ", Go_Gv_Jd_Y_ovvI_as_Ivov, J_ov))
     del Go_Gv_Jd_Y_ovvI_as_Ivov
     # M_QvI[I,a,Q] += -2 Go_Gv_Jd_Y_ovvI[i,b,I,a] J_ov[Q,i,b]    driver, fock    2 I Q o v^2
-    M_QvI -= contract("ibIa,Qib->IaQ", Go_Gv_Jd_Y_ovvI, J_ov, 2)
+    add(M_QvI, contract("ibIa,Qib->IaQ", Go_Gv_Jd_Y_ovvI, J_ov, -2))
     del Go_Gv_Jd_Y_ovvI
     # Delta_as_IAIA[I,A,J,B] = Delta_as_AIIA[A,I,J,B]    B, EPV, ring, singles
     Delta_as_IAIA = packed(view("AIJB->IAJB", Delta_as_AIIA), dtype)
     del Delta_as_AIIA
     # M_QvI[I,A,Q] += 2 Delta_as_IAIA[J,B,I,A] J_ov_as_QIA[Q,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    M_QvI[:, :n_A] += contract("JBIA,QJB->IAQ", Delta_as_IAIA, J_ov_as_QIA, 2)
+    add(M_QvI[:, :n_A], contract("JBIA,QJB->IAQ", Delta_as_IAIA, J_ov_as_QIA, 2))
     # Delta_as_IAIA_2[I,A,J,B] = Delta[J,I,A,B]    B, EPV, ring, singles
     Delta_as_IAIA_2 = packed(view("JIAB->IAJB", Delta), dtype)
     # M_QvI[I,A,Q] += -Delta_as_IAIA_2[J,B,I,A] J_ov_as_QIA[Q,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    M_QvI[:, :n_A] -= contract("JBIA,QJB->IAQ", Delta_as_IAIA_2, J_ov_as_QIA)
+    add(M_QvI[:, :n_A], contract("JBIA,QJB->IAQ", Delta_as_IAIA_2, J_ov_as_QIA, -1))
     # M_QvI[I,A,Q] += 2 Do_as_oAIA[I,A,J,B] J_ov_as_QIA[Q,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    M_QvI[:, :n_A] += contract("IAJB,QJB->IAQ", Do_as_oAIA[:n_I], J_ov_as_QIA, 2)
+    add(M_QvI[:, :n_A], contract("IAJB,QJB->IAQ", Do_as_oAIA[:n_I], J_ov_as_QIA, 2))
     # M_QvI[I,A,Q] += -Do_as_IAoA[J,B,I,A] J_ov_as_QIA[Q,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    M_QvI[:, :n_A] -= contract("JBIA,QJB->IAQ", Do_as_IAoA[:, :, :n_I], J_ov_as_QIA)
+    add(M_QvI[:, :n_A], contract("JBIA,QJB->IAQ", Do_as_IAoA[:, :, :n_I], J_ov_as_QIA, -1))
     del J_ov_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    B, EPV, ring, singles
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # M_QvI[I,A,Q] += -Do_as_IAoA[I,A,i,B] J_ov_as_QoA[Q,i,B]    B, EPV, ring, singles    2 A^2 I Q o
-    M_QvI[:, :n_A] -= contract("IAiB,QiB->IAQ", Do_as_IAoA, J_ov_as_QoA)
+    add(M_QvI[:, :n_A], contract("IAiB,QiB->IAQ", Do_as_IAoA, J_ov_as_QoA, -1))
     # M_QvI[I,A,Q] += 2 Do_as_oAIA[i,B,I,A] J_ov_as_QoA[Q,i,B]    B, EPV, ring, singles    2 A^2 I Q o
-    M_QvI[:, :n_A] += contract("iBIA,QiB->IAQ", Do_as_oAIA, J_ov_as_QoA, 2)
+    add(M_QvI[:, :n_A], contract("iBIA,QiB->IAQ", Do_as_oAIA, J_ov_as_QoA, 2))
     # M_QvI[I,A,Q] += -Dv_as_IvIA_2[J,a,I,A] J_ov[Q,J,a]    B, EPV, ring, singles    2 A I^2 Q v
-    M_QvI[:, :n_A] -= contract("JaIA,QJa->IAQ", Dv_as_IvIA_2, J_ov[:, :n_I])
+    add(M_QvI[:, :n_A], contract("JaIA,QJa->IAQ", Dv_as_IvIA_2, J_ov[:, :n_I], -1))
     # M_QvI[I,A,Q] += 2 Dv_as_IvIA[J,a,I,A] J_ov[Q,J,a]    B, EPV, ring, singles    2 A I^2 Q v
-    M_QvI[:, :n_A] += contract("JaIA,QJa->IAQ", Dv_as_IvIA, J_ov[:, :n_I], 2)
+    add(M_QvI[:, :n_A], contract("JaIA,QJa->IAQ", Dv_as_IvIA, J_ov[:, :n_I], 2))
     # M_QvI_as_IQv[I,Q,a] = M_QvI[I,a,Q]    singles
     M_QvI_as_IQv = packed(view("IaQ->IQa", M_QvI), dtype)
     # Jd_QAv_as_AQv[A,Q,a] = Jd_QAv[Q,A,a]    singles
@@ -302,29 +303,29 @@ def residual(
     # u_ooAv[i,a,j,A] = -tfree_oovA[i,a,j,A]    EPV, singles
     u_ooAv = fresh(tfree_oovA, dtype, -1)
     # u_ooAv[i,a,j,A] += 2 tfree_oovA[j,a,i,A]    EPV, singles
-    u_ooAv += 2 * view("jaiA->iajA", tfree_oovA)
+    add(u_ooAv, view("jaiA->iajA", tfree_oovA), 2)
     # u_ooAv[I,A,J,B] += 2 Delta_as_IAIA_2[I,A,J,B]    EPV, singles
-    u_ooAv[:n_I, :n_A, :n_I] += 2 * Delta_as_IAIA_2
+    add(u_ooAv[:n_I, :n_A, :n_I], Delta_as_IAIA_2, 2)
     del Delta_as_IAIA_2
     # u_ooAv[I,A,J,B] += -Delta_as_IAIA[I,A,J,B]    EPV, singles
-    u_ooAv[:n_I, :n_A, :n_I] -= Delta_as_IAIA
+    add(u_ooAv[:n_I, :n_A, :n_I], Delta_as_IAIA, -1)
     # u_ooAv[i,A,I,B] += 2 Do[i,I,B,A]    EPV, singles
-    u_ooAv[:, :n_A, :n_I] += 2 * view("iIBA->iAIB", Do)
+    add(u_ooAv[:, :n_A, :n_I], view("iIBA->iAIB", Do), 2)
     # u_ooAv[i,A,I,B] += -Do_as_oAIA[i,A,I,B]    EPV, singles
-    u_ooAv[:, :n_A, :n_I] -= Do_as_oAIA
+    add(u_ooAv[:, :n_A, :n_I], Do_as_oAIA, -1)
     # u_ooAv[I,A,i,B] += -Do[i,I,B,A]    EPV, singles
-    u_ooAv[:n_I, :n_A] -= view("iIBA->IAiB", Do)
+    add(u_ooAv[:n_I, :n_A], view("iIBA->IAiB", Do), -1)
     # u_ooAv[I,A,i,B] += 2 Do_as_IAoA[I,A,i,B]    EPV, singles
-    u_ooAv[:n_I, :n_A] += 2 * Do_as_IAoA
+    add(u_ooAv[:n_I, :n_A], Do_as_IAoA, 2)
     del Do_as_IAoA
     # u_ooAv[I,A,J,B] += 2 Dv[I,J,B,A]    EPV, singles
-    u_ooAv[:n_I, :n_A, :n_I] += 2 * view("IJBA->IAJB", Dv[:, :, :n_A])
+    add(u_ooAv[:n_I, :n_A, :n_I], view("IJBA->IAJB", Dv[:, :, :n_A]), 2)
     # u_ooAv[I,a,J,A] += -Dv_as_IvIA[I,a,J,A]    EPV, singles
-    u_ooAv[:n_I, :, :n_I] -= Dv_as_IvIA
+    add(u_ooAv[:n_I, :, :n_I], Dv_as_IvIA, -1)
     # u_ooAv[I,A,J,B] += -Dv[J,I,B,A]    EPV, singles
-    u_ooAv[:n_I, :n_A, :n_I] -= view("JIBA->IAJB", Dv[:, :, :n_A])
+    add(u_ooAv[:n_I, :n_A, :n_I], view("JIBA->IAJB", Dv[:, :, :n_A]), -1)
     # u_ooAv[I,a,J,A] += 2 Dv_as_IvIA_2[I,a,J,A]    EPV, singles
-    u_ooAv[:n_I, :, :n_I] += 2 * Dv_as_IvIA_2
+    add(u_ooAv[:n_I, :, :n_I], Dv_as_IvIA_2, 2)
     del Dv_as_IvIA_2
     # u_ooAv_as_ovoA[i,a,j,A] = u_ooAv[j,a,i,A]    EPV, singles
     u_ooAv_as_ovoA = packed(view("jaiA->iajA", u_ooAv), dtype)
@@ -335,15 +336,15 @@ def residual(
     # r1[I,A] += -Jd_oo[Q,i,I] M_QAo[Q,i,A]    singles    2 A I Q o
     r1[:n_I, :n_A] -= contract("QiI,QiA->IA", Jd_oo[:, :, :n_I], M_QAo)
     # t2_IIvv[I,A,J,B] += Delta_as_IAIA[I,A,J,B]    7 diagrams
-    t2_IIvv[:, :n_A, :, :n_A] += Delta_as_IAIA
+    add(t2_IIvv[:, :n_A, :, :n_A], Delta_as_IAIA)
     # t2_IIvv[I,A,J,B] += Do_as_oAIA[I,A,J,B]    7 diagrams
-    t2_IIvv[:, :n_A, :, :n_A] += Do_as_oAIA[:n_I]
+    add(t2_IIvv[:, :n_A, :, :n_A], Do_as_oAIA[:n_I])
     # t2_IIvv[I,A,J,B] += Do[J,I,B,A]    7 diagrams
-    t2_IIvv[:, :n_A, :, :n_A] += view("JIBA->IAJB", Do[:n_I])
+    add(t2_IIvv[:, :n_A, :, :n_A], view("JIBA->IAJB", Do[:n_I]))
     # t2_IIvv[I,a,J,A] += Dv_as_IvIA[I,a,J,A]    7 diagrams
-    t2_IIvv[:, :, :, :n_A] += Dv_as_IvIA
+    add(t2_IIvv[:, :, :, :n_A], Dv_as_IvIA)
     # t2_IIvv[I,A,J,a] += Dv[J,I,a,A]    7 diagrams
-    t2_IIvv[:, :n_A] += view("JIaA->IAJa", Dv)
+    add(t2_IIvv[:, :n_A], view("JIaA->IAJa", Dv))
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
     r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
@@ -358,53 +359,53 @@ def residual(
     # t2_IoAv[i,a,I,A] = tfree_oovA[i,a,I,A]    E, F, PHL
     t2_IoAv = fresh(tfree_oovA[:, :, :n_I], dtype)
     # t2_IoAv[I,A,J,B] += Delta_as_IAIA[I,A,J,B]    E, F, PHL
-    t2_IoAv[:n_I, :n_A] += Delta_as_IAIA
+    add(t2_IoAv[:n_I, :n_A], Delta_as_IAIA)
     # t2_IoAv[I,A,J,B] += Do[J,I,B,A]    E, F, PHL
-    t2_IoAv[:n_I, :n_A] += view("JIBA->IAJB", Do[:n_I])
+    add(t2_IoAv[:n_I, :n_A], view("JIBA->IAJB", Do[:n_I]))
     # t2_IoAv[i,A,I,B] += Do_as_oAIA[i,A,I,B]    E, F, PHL
-    t2_IoAv[:, :n_A] += Do_as_oAIA
+    add(t2_IoAv[:, :n_A], Do_as_oAIA)
     # t2_IoAv[I,A,J,B] += Dv[J,I,B,A]    E, F, PHL
-    t2_IoAv[:n_I, :n_A] += view("JIBA->IAJB", Dv[:, :, :n_A])
+    add(t2_IoAv[:n_I, :n_A], view("JIBA->IAJB", Dv[:, :, :n_A]))
     # t2_IoAv[I,a,J,A] += Dv_as_IvIA[I,a,J,A]    E, F, PHL
-    t2_IoAv[:n_I] += Dv_as_IvIA
+    add(t2_IoAv[:n_I], Dv_as_IvIA)
     # Jd_AvoI_as_ovAI[i,a,A,I] = Jd_AvoI[A,a,i,I]    PHL
     Jd_AvoI_as_ovAI = packed(view("AaiI->iaAI", Jd_AvoI), dtype)
     del Jd_AvoI
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv[i,a,J,B]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_IoAv)
+    add(r2, contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_IoAv, -1))
     # t2_IovA[I,a,i,A] = tfree_oovA[I,a,i,A]    C, E, EPV, PHL, fock
     t2_IovA = fresh(tfree_oovA[:n_I], dtype)
     # t2_IovA[I,A,J,B] += Delta_as_IAIA[I,A,J,B]    C, E, EPV, PHL, fock
-    t2_IovA[:, :n_A, :n_I] += Delta_as_IAIA
+    add(t2_IovA[:, :n_A, :n_I], Delta_as_IAIA)
     # t2_IovA[I,A,J,B] += Do_as_oAIA[I,A,J,B]    C, E, EPV, PHL, fock
-    t2_IovA[:, :n_A, :n_I] += Do_as_oAIA[:n_I]
+    add(t2_IovA[:, :n_A, :n_I], Do_as_oAIA[:n_I])
     # t2_IovA[I,A,i,B] += Do[i,I,B,A]    C, E, EPV, PHL, fock
-    t2_IovA[:, :n_A] += view("iIBA->IAiB", Do)
+    add(t2_IovA[:, :n_A], view("iIBA->IAiB", Do))
     # t2_IovA[I,a,J,A] += Dv_as_IvIA[I,a,J,A]    C, E, EPV, PHL, fock
-    t2_IovA[:, :, :n_I] += Dv_as_IvIA
+    add(t2_IovA[:, :, :n_I], Dv_as_IvIA)
     # t2_IovA[I,A,J,B] += Dv[J,I,B,A]    C, E, EPV, PHL, fock
-    t2_IovA[:, :n_A, :n_I] += view("JIBA->IAJB", Dv[:, :, :n_A])
+    add(t2_IovA[:, :n_A, :n_I], view("JIBA->IAJB", Dv[:, :, :n_A]))
     # t2_IovA_as_ovIA[i,a,I,A] = t2_IovA[I,a,i,A]    PHL
     t2_IovA_as_ovIA = packed(view("IaiA->iaIA", t2_IovA), dtype)
     del t2_IovA
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_ovIA[i,a,I,B]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAJ,iaIB->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_ovIA)
+    add(r2, contract("iaAJ,iaIB->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_ovIA, -1))
     del Jd_AvoI_as_ovAI
     # sum_QIA[Q,I,A] = 1/2 Jd_vo[Q,I,A]    driver
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype, 1 / 2)
     # sum_QIA[Q,I,A] += M_QvI_as_IQv[I,Q,A]    ring
-    sum_QIA += view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A])
+    add(sum_QIA, view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A]))
     # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver, ring
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
     # r2[I,J,A,B] += Jd_vo_as_QIA[Q,I,A] sum_QIA[Q,J,B]    driver, ring    2 A^2 I^2 Q
-    r2 += contract("QIA,QJB->IJAB", Jd_vo_as_QIA, sum_QIA)
+    add(r2, contract("QIA,QJB->IJAB", Jd_vo_as_QIA, sum_QIA))
     del Jd_vo_as_QIA, sum_QIA
     # M_QvI_as_IAQ[I,A,Q] = M_QvI[I,A,Q]    B
     M_QvI_as_IAQ = packed(M_QvI[:, :n_A], dtype)
     del M_QvI
     # r2[I,J,A,B] += 1/2 M_QvI_as_IAQ[I,A,Q] M_QvI_as_IAQ[J,B,Q]    B    2 A^2 I^2 Q
-    r2 += contract("IAQ,JBQ->IJAB", M_QvI_as_IAQ, M_QvI_as_IAQ, 1 / 2)
+    add(r2, contract("IAQ,JBQ->IJAB", M_QvI_as_IAQ, M_QvI_as_IAQ, 1 / 2))
     del M_QvI_as_IAQ
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
     J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
@@ -420,7 +421,7 @@ def residual(
     J_t2_AIIA_2 = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_IovA_as_ovIA)
     del J_oAIv_as_AIov
     # sum_IAIA[A,I,J,B] += J_t2_AIIA_2[A,I,J,B]    E
-    sum_IAIA += J_t2_AIIA_2
+    add(sum_IAIA, J_t2_AIIA_2)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_IAIA[I,A,J,B] = J_IvIv[J,A,I,B]    E, F
@@ -431,31 +432,31 @@ def residual(
     J_tF_IAIA = contract("KCIA,JBKC->IAJB", J_IvIv_as_IAIA, t2_IIvv_as_IAIA)
     del t2_IIvv_as_IAIA
     # sum_IAIA[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
-    sum_IAIA += view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA, view("IAJB->AIJB", J_tF_IAIA))
     # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,A,J,B]    E, F
     t2_IIvv_as_AIIA = packed(view("IAJB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA))
     del sum_IAIA, t2_IIvv_as_AIIA
     # sum_IAIA_2[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
     del J_t2_AIIA
     # sum_IAIA_2[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    sum_IAIA_2 -= view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,A,I,B]    E
     t2_IIvv_as_AIIA_2 = packed(view("JAIB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2))
     del sum_IAIA_2
     # sum_IAIA_3[I,A,B,J] = -1/2 J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_AIIA_2[B,J,K,C]    C    2 A^3 I^3
     sum_IAIA_3 = contract("KCIA,BJKC->IABJ", J_IvIv_as_IAIA, t2_IIvv_as_AIIA_2, -1 / 2)
     del J_IvIv_as_IAIA
     # sum_IAIA_3[I,A,B,J] += J_t2_AIIA_2[A,I,J,B]    C
-    sum_IAIA_3 += view("AIJB->IABJ", J_t2_AIIA_2)
+    add(sum_IAIA_3, view("AIJB->IABJ", J_t2_AIIA_2))
     del J_t2_AIIA_2
     # r2[I,J,A,B] += sum_IAIA_3[K,C,B,I] t2_IIvv_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    r2 += contract("KCBI,AJKC->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2)
+    add(r2, contract("KCBI,AJKC->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2))
     del sum_IAIA_3, t2_IIvv_as_AIIA_2
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
@@ -478,9 +479,9 @@ def residual(
     J_tF_ooII = contract("ijAB,IJAB->ijIJ", J_oAoA_as_ooAA, t2_IIvv_as_IIAA)
     del J_oAoA_as_ooAA
     # sum_IIII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
-    sum_IIII -= 1 / 2 * J_tF_ooII[:n_I, :n_I]
+    add(sum_IIII, J_tF_ooII[:n_I, :n_I], -1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
-    r2 += contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA)
+    add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
     del sum_IIII, t2_IIvv_as_IIAA
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
@@ -492,31 +493,31 @@ def residual(
     sum_oI_8 -= Fd_oo[:, :n_I]
     del Fd_oo
     # r2[I,J,A,B] += sum_oI_8[i,I] t2_IovA_as_ovIA[i,B,J,A]    EPV, fock    2 A^2 I^2 o
-    r2 += contract("iI,iBJA->IJAB", sum_oI_8, t2_IovA_as_ovIA[:, :n_A])
+    add(r2, contract("iI,iBJA->IJAB", sum_oI_8, t2_IovA_as_ovIA[:, :n_A]))
     del sum_oI_8, t2_IovA_as_ovIA
     # sum_ooII[i,I,j,J] = 1/2 Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     sum_ooII = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI, 1 / 2)
     del Jd_oo_as_QoI
     # sum_ooII[i,I,j,J] += 1/2 J_tF_ooII[i,j,I,J]    D
-    sum_ooII += 1 / 2 * view("ijIJ->iIjJ", J_tF_ooII)
+    add(sum_ooII, view("ijIJ->iIjJ", J_tF_ooII), 1 / 2)
     del J_tF_ooII
     # t2_ooAA[i,A,j,B] = tfree_oovA[i,A,j,B]    D, HHL
     t2_ooAA = fresh(tfree_oovA[:, :n_A], dtype)
     del tfree_oovA
     # t2_ooAA[I,A,J,B] += Delta_as_IAIA[I,A,J,B]    D, HHL
-    t2_ooAA[:n_I, :, :n_I] += Delta_as_IAIA
+    add(t2_ooAA[:n_I, :, :n_I], Delta_as_IAIA)
     del Delta_as_IAIA
     # t2_ooAA[i,A,I,B] += Do_as_oAIA[i,A,I,B]    D, HHL
-    t2_ooAA[:, :, :n_I] += Do_as_oAIA
+    add(t2_ooAA[:, :, :n_I], Do_as_oAIA)
     del Do_as_oAIA
     # t2_ooAA[I,A,i,B] += Do[i,I,B,A]    D, HHL
-    t2_ooAA[:n_I] += view("iIBA->IAiB", Do)
+    add(t2_ooAA[:n_I], view("iIBA->IAiB", Do))
     del Do
     # t2_ooAA[I,A,J,B] += Dv_as_IvIA[I,A,J,B]    D, HHL
-    t2_ooAA[:n_I, :, :n_I] += Dv_as_IvIA[:, :n_A]
+    add(t2_ooAA[:n_I, :, :n_I], Dv_as_IvIA[:, :n_A])
     del Dv_as_IvIA
     # t2_ooAA[I,A,J,B] += Dv[J,I,B,A]    D, HHL
-    t2_ooAA[:n_I, :, :n_I] += view("JIBA->IAJB", Dv[:, :, :n_A])
+    add(t2_ooAA[:n_I, :, :n_I], view("JIBA->IAJB", Dv[:, :, :n_A]))
     del Dv
     # sum_ooII_as_ooII[i,j,I,J] = sum_ooII[i,I,j,J]    D, HHL
     sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
@@ -525,7 +526,7 @@ def residual(
     t2_ooAA_as_ooAA = packed(view("iAjB->ijAB", t2_ooAA), dtype)
     del t2_ooAA
     # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_ooAA_as_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    r2 += contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_ooAA_as_ooAA)
+    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_ooAA_as_ooAA))
     del sum_ooII_as_ooII, t2_ooAA_as_ooAA
     sum_vA_3 = np.zeros((n_v, n_A), wide)
     # sum_vA_3[a,A] += -J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
@@ -535,10 +536,10 @@ def residual(
     sum_vA_3 += view("Aa->aA", Fd_vv[:n_A])
     del Fd_vv
     # r2[I,J,A,B] += sum_vA_3[a,A] t2_IIvv_as_IIvv_2[I,J,a,B]    EPV, fock    2 A^2 I^2 v
-    r2 += contract("aA,IJaB->IJAB", sum_vA_3, t2_IIvv_as_IIvv_2[:, :, :, :n_A])
+    add(r2, contract("aA,IJaB->IJAB", sum_vA_3, t2_IIvv_as_IIvv_2[:, :, :, :n_A]))
     del sum_vA_3
     # r2[I,J,A,B] += r2[J,I,B,A]
-    r2 += view("JIBA->IJAB", r2)
+    add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_IIvv_as_IIvv_2[I,J,A,B]
     tF = fresh(t2_IIvv_as_IIvv_2[:, :, :n_A, :n_A], dtype)
     return r1, r2, tF

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="residual",
@@ -29,6 +29,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def residual(
     F_oo: Any,
     F_ov: Any,
@@ -129,7 +130,7 @@ def residual(
     # u[i,j,a,b] = 2 t2[i,j,a,b]    B, EPV, energy, ring, singles, singles-mp1
     u = fresh(t2, dtype, 2)
     # u[i,j,a,b] += -t2[j,i,a,b]    B, EPV, energy, ring, singles, singles-mp1
-    u -= view("jiab->ijab", t2)
+    add(u, view("jiab->ijab", t2), -1)
     # u_as_ovov[i,a,j,b] = u[i,j,a,b]    singles-mp1
     u_as_ovov = packed(view("ijab->iajb", u), dtype)
     del u
@@ -141,7 +142,7 @@ def residual(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    Jd_QAv -= contract("iA,Qia->QAa", t1[:, :n_A], J_ov)
+    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # M[Q,i,a] = J_ov[Q,j,b] u_as_ovov[i,a,j,b]    B, EPV, energy, ring, singles    2 Q o^2 v^2
     M = contract("Qjb,iajb->Qia", J_ov, u_as_ovov)
     del u_as_ovov
@@ -155,7 +156,7 @@ def residual(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # r1[I,A] += -Jd_oo[Q,i,I] M[Q,i,A]    singles    2 A I Q o
     r1[:n_I, :n_A] -= contract("QiI,QiA->IA", Jd_oo[:, :, :n_I], M[:, :, :n_A])
@@ -165,7 +166,7 @@ def residual(
     executor.run(_loop_2, loops[1], (Jd_QAv_as_vAQ, t2, dtype, n_A, n_I), (r2,))
     del Jd_QAv_as_vAQ
     # r2[i,j,a,b] += -Fd_oo[k,i] t2[k,j,a,b]    fock    2 o^3 v^2
-    r2 -= contract("ki,kjab->ijab", Fd_oo, t2)
+    add(r2, contract("ki,kjab->ijab", Fd_oo, t2, -1))
     del Fd_oo
     Fd_vv = np.zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
@@ -175,7 +176,7 @@ def residual(
     Fd_vv += Ft_vv
     del Ft_vv
     # r2[i,j,a,b] += Fd_vv[c,a] t2[j,i,b,c]    fock    2 o^2 v^3
-    r2 += contract("ca,jibc->ijab", Fd_vv, t2)
+    add(r2, contract("ca,jibc->ijab", Fd_vv, t2))
     del Fd_vv
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -183,12 +184,12 @@ def residual(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # r2[i,j,a,b] += 1/2 Jd_vo[Q,i,a] Jd_vo[Q,j,b]    driver    2 Q o^2 v^2
-    r2 += contract("Qia,Qjb->ijab", Jd_vo, Jd_vo, 1 / 2)
+    add(r2, contract("Qia,Qjb->ijab", Jd_vo, Jd_vo, 1 / 2))
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
     J_M_oI = np.zeros((n_o, n_I), wide)
@@ -198,23 +199,23 @@ def residual(
     # t2_as_oIAA[i,I,A,B] = t2[i,I,A,B]    EPV
     t2_as_oIAA = packed(t2[:, :n_I, :n_A, :n_A], dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    r2[:n_I, :n_I, :n_A, :n_A] -= contract("iI,iJAB->IJAB", J_M_oI, t2_as_oIAA)
+    add(r2[:n_I, :n_I, :n_A, :n_A], contract("iI,iJAB->IJAB", J_M_oI, t2_as_oIAA, -1))
     del J_M_oI
     J_M_vA = np.zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M[:, :, :n_A])
     # r2[I,J,A,B] += -J_M_vA[a,A] t2[I,J,a,B]    EPV    2 A^2 I^2 v
-    r2[:n_I, :n_I, :n_A, :n_A] -= contract("aA,IJaB->IJAB", J_M_vA, t2[:n_I, :n_I, :, :n_A])
+    add(r2[:n_I, :n_I, :n_A, :n_A], contract("aA,IJaB->IJAB", J_M_vA, t2[:n_I, :n_I, :, :n_A], -1))
     del J_M_vA
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
     # sum_QIA[Q,I,A] += 1/2 M[Q,I,A]    B
-    sum_QIA += 1 / 2 * M[:, :n_I, :n_A]
+    add(sum_QIA, M[:, :n_I, :n_A], 1 / 2)
     # M_as_QIA[Q,I,A] = M[Q,I,A]    B, ring
     M_as_QIA = packed(M[:, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA)
+    add(r2[:n_I, :n_I, :n_A, :n_A], contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA))
     del sum_QIA, M_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -239,11 +240,11 @@ def residual(
     J_tF_IAIA = contract("KCIA,JBKC->IAJB", J_IvIv_as_IAIA, t2_as_IAIA)
     del t2_as_IAIA
     # sum_IAIA_2[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    sum_IAIA_2 -= view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA), -1)
     # t2_as_AIIA[A,I,J,B] = t2[J,I,A,B]    E
     t2_as_AIIA = packed(view("JIAB->AIJB", t2[:n_I, :n_I, :n_A, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_as_AIIA[C,K,J,B]    E    2 A^3 I^3
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_as_AIIA)
+    add(r2[:n_I, :n_I, :n_A, :n_A], contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_as_AIIA))
     del sum_IAIA_2
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
@@ -262,7 +263,7 @@ def residual(
     # Jd_oIoI[i,I,j,J] = Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
     # sum_ooII[i,j,I,J] += 1/2 Jd_oIoI[i,I,j,J]    HHL
-    sum_ooII += 1 / 2 * view("iIjJ->ijIJ", Jd_oIoI)
+    add(sum_ooII, view("iIjJ->ijIJ", Jd_oIoI), 1 / 2)
     del Jd_oIoI
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
@@ -273,15 +274,15 @@ def residual(
     J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_as_IIvv_2)
     del J_IvIv_as_IIvv, t2_as_IIvv_2
     # sum_ooII[I,J,K,L] += 1/2 J_t2_IIII[I,J,K,L]    D
-    sum_ooII[:n_I, :n_I] += 1 / 2 * J_t2_IIII
+    add(sum_ooII[:n_I, :n_I], J_t2_IIII, 1 / 2)
     del J_t2_IIII
     # sum_ooII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
-    sum_ooII[:n_I, :n_I] -= 1 / 2 * J_tF_ooII[:n_I, :n_I]
+    add(sum_ooII[:n_I, :n_I], J_tF_ooII[:n_I, :n_I], -1 / 2)
     del J_tF_ooII
     # t2_as_ooAA[i,j,A,B] = t2[i,j,A,B]    D, HHL
     t2_as_ooAA = packed(t2[:, :, :n_A, :n_A], dtype)
     # r2[I,J,A,B] += sum_ooII[i,j,I,J] t2_as_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("ijIJ,ijAB->IJAB", sum_ooII, t2_as_ooAA)
+    add(r2[:n_I, :n_I, :n_A, :n_A], contract("ijIJ,ijAB->IJAB", sum_ooII, t2_as_ooAA))
     del sum_ooII, t2_as_ooAA
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
@@ -289,7 +290,7 @@ def residual(
     # sum_ovIA[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
     sum_ovIA = fresh(Jd_AvoI, dtype, -1)
     # sum_ovIA[A,B,I,J] += -2 J_t2_AIIA[B,I,J,A]    F
-    sum_ovIA[:, :n_A, :n_I] -= 2 * view("BIJA->ABIJ", J_t2_AIIA)
+    add(sum_ovIA[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA), -2)
     del J_t2_AIIA
     # t2_as_ovIA[i,a,I,A] = t2[I,i,a,A]    C, E
     t2_as_ovIA = packed(view("IiaA->iaIA", t2[:n_I, :, :, :n_A]), dtype)
@@ -297,33 +298,33 @@ def residual(
     J_t2_AIIA_2 = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_as_ovIA)
     del J_oAIv_as_AIov
     # sum_ovIA[A,B,I,J] += J_t2_AIIA_2[B,I,J,A]    E
-    sum_ovIA[:, :n_A, :n_I] += view("BIJA->ABIJ", J_t2_AIIA_2)
+    add(sum_ovIA[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA_2))
     # sum_ovIA[A,B,I,J] += J_tF_IAIA[I,B,J,A]    F
-    sum_ovIA[:, :n_A, :n_I] += view("IBJA->ABIJ", J_tF_IAIA)
+    add(sum_ovIA[:, :n_A, :n_I], view("IBJA->ABIJ", J_tF_IAIA))
     del J_tF_IAIA
     # sum_ovIA_as_ovAI[i,a,A,I] = sum_ovIA[A,a,i,I]    E, F, PHL
     sum_ovIA_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA), dtype)
     del sum_ovIA
     # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,A,I] t2_as_IAov[J,B,i,a]    E, F, PHL    2 A^2 I^2 o v
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("iaAI,JBia->IJAB", sum_ovIA_as_ovAI, t2_as_IAov)
+    add(r2[:n_I, :n_I, :n_A, :n_A], contract("iaAI,JBia->IJAB", sum_ovIA_as_ovAI, t2_as_IAov))
     del sum_ovIA_as_ovAI, t2_as_IAov
     # sum_ovIA_2[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
     sum_ovIA_2 = fresh(Jd_AvoI, dtype, -1)
     del Jd_AvoI
     # sum_ovIA_2[A,B,I,J] += -1/2 J_IvIv_as_IAIA[K,C,I,B] t2_as_AIIA[A,J,K,C]    C    2 A^3 I^3
-    sum_ovIA_2[:, :n_A, :n_I] -= contract("KCIB,AJKC->ABIJ", J_IvIv_as_IAIA, t2_as_AIIA, 1 / 2)
+    add(sum_ovIA_2[:, :n_A, :n_I], contract("KCIB,AJKC->ABIJ", J_IvIv_as_IAIA, t2_as_AIIA, -1 / 2))
     del J_IvIv_as_IAIA, t2_as_AIIA
     # sum_ovIA_2[A,B,I,J] += J_t2_AIIA_2[B,I,J,A]    C
-    sum_ovIA_2[:, :n_A, :n_I] += view("BIJA->ABIJ", J_t2_AIIA_2)
+    add(sum_ovIA_2[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA_2))
     del J_t2_AIIA_2
     # sum_ovIA_2_as_ovAI[i,a,A,I] = sum_ovIA_2[A,a,i,I]    C, PHL
     sum_ovIA_2_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA_2), dtype)
     del sum_ovIA_2
     # r2[I,J,A,B] += sum_ovIA_2_as_ovAI[i,a,B,I] t2_as_ovIA[i,a,J,A]    C, PHL    2 A^2 I^2 o v
-    r2[:n_I, :n_I, :n_A, :n_A] += contract("iaBI,iaJA->IJAB", sum_ovIA_2_as_ovAI, t2_as_ovIA)
+    add(r2[:n_I, :n_I, :n_A, :n_A], contract("iaBI,iaJA->IJAB", sum_ovIA_2_as_ovAI, t2_as_ovIA))
     del sum_ovIA_2_as_ovAI, t2_as_ovIA
     # r2[i,j,a,b] += r2[j,i,b,a]
-    r2 += view("jiba->ijab", r2)
+    add(r2, view("jiba->ijab", r2))
     energy = np.zeros((), wide)
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="residual",
@@ -29,6 +29,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def residual(
     F_oo: Any,
     F_ov: Any,
@@ -144,7 +145,7 @@ def residual(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -152,9 +153,9 @@ def residual(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # Ft_Go_Gv_Lov_as_Lov[z,i,a] = Ft_Go_Gv_Lov[z,a,i]    driver, fock, singles-mp1
     Ft_Go_Gv_Lov_as_Lov = packed(view("zai->zia", Ft_Go_Gv_Lov), dtype)
@@ -170,7 +171,7 @@ def residual(
     Ft_Go_Gv_Jd_LoQo_as_QoLo = packed(view("ziQj->Qizj", Ft_Go_Gv_Jd_LoQo), dtype)
     del Ft_Go_Gv_Jd_LoQo
     # sum_vLo[z,i,a] += Ft_Go_Gv_Jd_LoQo_as_QoLo[Q,j,z,i] Jd_vo[Q,j,a]    driver, fock, singles-mp1    2 L Q o^2 v
-    sum_vLo += contract("Qjzi,Qja->zia", Ft_Go_Gv_Jd_LoQo_as_QoLo, Jd_vo)
+    add(sum_vLo, contract("Qjzi,Qja->zia", Ft_Go_Gv_Jd_LoQo_as_QoLo, Jd_vo))
     del Ft_Go_Gv_Jd_LoQo_as_QoLo
     # Ft_Go_Gv_Lov_as_LAI[z,A,I] = Ft_Go_Gv_Lov[z,A,I]    driver, fock, singles-mp1
     Ft_Go_Gv_Lov_as_LAI = packed(Ft_Go_Gv_Lov[:, :n_A, :n_I], dtype)
@@ -178,13 +179,13 @@ def residual(
     # X_as_AIIA[A,I,J,B] = X[I,J,A,B]    driver, fock, singles-mp1
     X_as_AIIA = packed(view("IJAB->AIJB", X), dtype)
     # sum_vLo[z,I,A] += 2 Ft_Go_Gv_Lov_as_LAI[z,B,J] X_as_AIIA[B,J,I,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    sum_vLo[:, :n_I, :n_A] += contract("zBJ,BJIA->zIA", Ft_Go_Gv_Lov_as_LAI, X_as_AIIA, 2)
+    add(sum_vLo[:, :n_I, :n_A], contract("zBJ,BJIA->zIA", Ft_Go_Gv_Lov_as_LAI, X_as_AIIA, 2))
     del Ft_Go_Gv_Lov_as_LAI
     # Ft_Go_Gv_Lov_as_LIA[z,I,A] = Ft_Go_Gv_Lov_as_Lov[z,I,A]    driver, fock, singles-mp1
     Ft_Go_Gv_Lov_as_LIA = packed(Ft_Go_Gv_Lov_as_Lov[:, :n_I, :n_A], dtype)
     del Ft_Go_Gv_Lov_as_Lov
     # sum_vLo[z,I,A] += -Ft_Go_Gv_Lov_as_LIA[z,J,B] X[I,J,B,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    sum_vLo[:, :n_I, :n_A] -= contract("zJB,IJBA->zIA", Ft_Go_Gv_Lov_as_LIA, X)
+    add(sum_vLo[:, :n_I, :n_A], contract("zJB,IJBA->zIA", Ft_Go_Gv_Lov_as_LIA, X, -1))
     del Ft_Go_Gv_Lov_as_LIA
     # sum_Lov[z,a,i] = Gv[z,a,b] sum_vLo[z,i,b]    driver, fock, singles-mp1    2 L o v^2
     sum_Lov = contract("zab,zib->zai", Gv, sum_vLo)
@@ -206,7 +207,7 @@ def residual(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    Jd_QAv -= contract("iA,Qia->QAa", t1[:, :n_A], J_ov)
+    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Jd_vo_as_oQv[i,Q,a] = Jd_vo[Q,i,a]    driver, fock
     Jd_vo_as_oQv = packed(view("Qia->iQa", Jd_vo), dtype)
     Go_Gv_Jd_Y_ovvI = np.zeros((n_o, n_v, n_I, n_v), dtype)
@@ -220,7 +221,7 @@ def residual(
     M_QvI = contract("aIib,Qib->aIQ", Go_Gv_Jd_Y_ovvI_as_vIov, J_ov)
     del Go_Gv_Jd_Y_ovvI_as_vIov
     # M_QvI[a,I,Q] += -2 Go_Gv_Jd_Y_ovvI[i,b,I,a] J_ov[Q,i,b]    driver, fock    2 I Q o v^2
-    M_QvI -= contract("ibIa,Qib->aIQ", Go_Gv_Jd_Y_ovvI, J_ov, 2)
+    add(M_QvI, contract("ibIa,Qib->aIQ", Go_Gv_Jd_Y_ovvI, J_ov, -2))
     del Go_Gv_Jd_Y_ovvI
     # Go_as_oLI[i,z,I] = Go_as_oLo[i,z,I]    driver, fock
     Go_as_oLI = packed(Go_as_oLo[:, :, :n_I], dtype)
@@ -238,7 +239,7 @@ def residual(
     # sum_IALAI[I,z,J,A,B] = -Go_X_LIIAA[I,z,J,A,B]    driver, fock
     sum_IALAI = fresh(Go_X_LIIAA, dtype, -1)
     # sum_IALAI[I,z,J,A,B] += 2 Go_X_LIIAA[I,z,J,B,A]    driver, fock
-    sum_IALAI += 2 * view("IzJBA->IzJAB", Go_X_LIIAA)
+    add(sum_IALAI, view("IzJBA->IzJAB", Go_X_LIIAA), 2)
     # sum_IALAI_as_LIAIA[z,I,A,J,B] = sum_IALAI[J,z,I,A,B]    driver, fock
     sum_IALAI_as_LIAIA = packed(view("JzIAB->zIAJB", sum_IALAI), dtype)
     del sum_IALAI
@@ -251,7 +252,7 @@ def residual(
     sum_LAQI_as_IQLA = packed(view("zQIA->IQzA", sum_LAQI), dtype)
     del sum_LAQI
     # M_QvI[a,I,Q] += Gv_as_vLA[a,z,A] sum_LAQI_as_IQLA[I,Q,z,A]    driver, fock    2 A I L Q v
-    M_QvI += contract("azA,IQzA->aIQ", Gv_as_vLA, sum_LAQI_as_IQLA)
+    add(M_QvI, contract("azA,IQzA->aIQ", Gv_as_vLA, sum_LAQI_as_IQLA))
     del sum_LAQI_as_IQLA
     # M_QvI_as_IQv[I,Q,a] = M_QvI[a,I,Q]    singles
     M_QvI_as_IQv = packed(view("aIQ->IQa", M_QvI), dtype)
@@ -279,12 +280,12 @@ def residual(
     Go_Gv_X_LoAvI_as_voALI = packed(view("ziaAI->aiAzI", Go_Gv_X_LoAvI), dtype)
     del Go_Gv_X_LoAvI
     # t2_oovA[i,a,j,A] += Go_as_oLI[i,z,I] Go_Gv_X_LoAvI_as_voALI[a,j,A,z,I]    driver, fock    2 A I L o^2 v
-    t2_oovA += contract("izI,ajAzI->iajA", Go_as_oLI, Go_Gv_X_LoAvI_as_voALI)
+    add(t2_oovA, contract("izI,ajAzI->iajA", Go_as_oLI, Go_Gv_X_LoAvI_as_voALI))
     del Go_as_oLI, Go_Gv_X_LoAvI_as_voALI
     # u_ooAv[i,a,j,A] = -t2_oovA[i,a,j,A]    EPV, singles
     u_ooAv = fresh(t2_oovA, dtype, -1)
     # u_ooAv[i,a,j,A] += 2 t2_oovA[j,a,i,A]    EPV, singles
-    u_ooAv += 2 * view("jaiA->iajA", t2_oovA)
+    add(u_ooAv, view("jaiA->iajA", t2_oovA), 2)
     # u_ooAv_as_ovoA[i,a,j,A] = u_ooAv[j,a,i,A]    EPV, singles
     u_ooAv_as_ovoA = packed(view("jaiA->iajA", u_ooAv), dtype)
     del u_ooAv
@@ -306,7 +307,7 @@ def residual(
     Go_Gv_X_LIIvA_as_LAIIv = packed(view("zJIAa->zAIJa", Go_Gv_X_LIIvA), dtype)
     del Go_Gv_X_LIIvA
     # t2_IIvv[I,a,J,b] += Gv_as_vLA[a,z,A] Go_Gv_X_LIIvA_as_LAIIv[z,A,I,J,b]    driver, fock    2 A I^2 L v^2
-    t2_IIvv += contract("azA,zAIJb->IaJb", Gv_as_vLA, Go_Gv_X_LIIvA_as_LAIIv)
+    add(t2_IIvv, contract("azA,zAIJb->IaJb", Gv_as_vLA, Go_Gv_X_LIIvA_as_LAIIv))
     del Gv_as_vLA, Go_Gv_X_LIIvA_as_LAIIv
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
@@ -322,14 +323,14 @@ def residual(
     # t2_oovA_as_oIAA[i,I,A,B] = t2_oovA[I,A,i,B]    EPV
     t2_oovA_as_oIAA = packed(view("IAiB->iIAB", t2_oovA[:n_I, :n_A]), dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_oovA_as_oIAA[i,J,B,A]    EPV    2 A^2 I^2 o
-    r2 -= contract("iI,iJBA->IJAB", J_M_oI, t2_oovA_as_oIAA)
+    add(r2, contract("iI,iJBA->IJAB", J_M_oI, t2_oovA_as_oIAA, -1))
     del J_M_oI
     J_M_vA = np.zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_oovA[I,a,J,B]    EPV    2 A^2 I^2 v
-    r2 -= contract("aA,IaJB->IJAB", J_M_vA, t2_oovA[:n_I, :, :n_I])
+    add(r2, contract("aA,IaJB->IJAB", J_M_vA, t2_oovA[:n_I, :, :n_I], -1))
     del J_M_vA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -345,7 +346,7 @@ def residual(
     # t2_oovA_as_AIIA[A,I,J,B] = t2_oovA_as_ovIA[I,A,J,B]    C
     t2_oovA_as_AIIA = packed(view("IAJB->AIJB", t2_oovA_as_ovIA[:n_I, :n_A]), dtype)
     # r2[I,J,A,B] += t2_oovA_as_AIIA[C,K,J,A] J_t2_AIIA[C,K,I,B]    C    2 A^3 I^3
-    r2 += contract("CKJA,CKIB->IJAB", t2_oovA_as_AIIA, J_t2_AIIA)
+    add(r2, contract("CKJA,CKIB->IJAB", t2_oovA_as_AIIA, J_t2_AIIA))
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_AIIA[A,I,J,B] = J_IvIv[J,A,I,B]    C
@@ -355,7 +356,7 @@ def residual(
     # t2_oovA_as_IAIA[I,A,J,B] = t2_oovA_as_ovIA[I,A,J,B]    C
     t2_oovA_as_IAIA = packed(t2_oovA_as_ovIA[:n_I, :n_A], dtype)
     # r2[I,J,A,B] += -1/2 J_tF_IAIA_4[K,C,J,A] t2_oovA_as_IAIA[K,C,I,B]    C    2 A^3 I^3
-    r2 -= contract("KCJA,KCIB->IJAB", J_tF_IAIA_4, t2_oovA_as_IAIA, 1 / 2)
+    add(r2, contract("KCJA,KCIB->IJAB", J_tF_IAIA_4, t2_oovA_as_IAIA, -1 / 2))
     del J_tF_IAIA_4, t2_oovA_as_IAIA
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -367,18 +368,18 @@ def residual(
     Jd_AvoI_as_ovAI = packed(view("AaiI->iaAI", Jd_AvoI), dtype)
     del Jd_AvoI
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_oovA[i,a,J,B]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_oovA[:, :, :n_I])
+    add(r2, contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_oovA[:, :, :n_I], -1))
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_oovA_as_ovIA[i,a,I,B]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAJ,iaIB->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_ovIA)
+    add(r2, contract("iaAJ,iaIB->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_ovIA, -1))
     del Jd_AvoI_as_ovAI, t2_oovA_as_ovIA
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
     # sum_QIA[Q,I,A] += 1/2 M_QvI_as_IQv[I,Q,A]    B
-    sum_QIA += 1 / 2 * view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A])
+    add(sum_QIA, view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A]), 1 / 2)
     del M_QvI_as_IQv
     # r2[I,J,A,B] += M_QvI[B,J,Q] sum_QIA[Q,I,A]    B, ring    2 A^2 I^2 Q
-    r2 += contract("BJQ,QIA->IJAB", M_QvI[:n_A], sum_QIA)
+    add(r2, contract("BJQ,QIA->IJAB", M_QvI[:n_A], sum_QIA))
     del M_QvI, sum_QIA
     # sum_IAIA_3[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA_3 = fresh(J_t2_AIIA, dtype)
@@ -387,28 +388,28 @@ def residual(
     J_t2_AIIA_2 = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_oovA[:, :, :n_I])
     del J_oAIv_as_AIov
     # sum_IAIA_3[A,I,J,B] += -2 J_t2_AIIA_2[A,I,J,B]    F
-    sum_IAIA_3 -= 2 * J_t2_AIIA_2
+    add(sum_IAIA_3, J_t2_AIIA_2, -2)
     # t2_oovA_as_IAIA_2[I,A,J,B] = t2_oovA[I,A,J,B]    E, F
     t2_oovA_as_IAIA_2 = packed(t2_oovA[:n_I, :n_A, :n_I], dtype)
     # J_tF_IAIA[A,I,J,B] = J_IvIv_as_AIIA[A,I,K,C] t2_oovA_as_IAIA_2[J,B,K,C]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("AIKC,JBKC->AIJB", J_IvIv_as_AIIA, t2_oovA_as_IAIA_2)
     del J_IvIv_as_AIIA
     # sum_IAIA_3[A,I,J,B] += J_tF_IAIA[A,I,J,B]    F
-    sum_IAIA_3 += J_tF_IAIA
+    add(sum_IAIA_3, J_tF_IAIA)
     # sum_IAIA_3_as_IAIA[I,A,J,B] = sum_IAIA_3[A,I,J,B]    E, F
     sum_IAIA_3_as_IAIA = packed(view("AIJB->IAJB", sum_IAIA_3), dtype)
     del sum_IAIA_3
     # r2[I,J,A,B] += sum_IAIA_3_as_IAIA[K,C,I,A] t2_oovA_as_IAIA_2[J,B,K,C]    E, F    2 A^3 I^3
-    r2 += contract("KCIA,JBKC->IJAB", sum_IAIA_3_as_IAIA, t2_oovA_as_IAIA_2)
+    add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_3_as_IAIA, t2_oovA_as_IAIA_2))
     del sum_IAIA_3_as_IAIA, t2_oovA_as_IAIA_2
     # sum_IAIA_4[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
     sum_IAIA_4 = fresh(J_t2_AIIA_2, dtype)
     del J_t2_AIIA_2
     # sum_IAIA_4[A,I,J,B] += -J_tF_IAIA[A,I,J,B]    E
-    sum_IAIA_4 -= J_tF_IAIA
+    add(sum_IAIA_4, J_tF_IAIA, -1)
     del J_tF_IAIA
     # r2[I,J,A,B] += sum_IAIA_4[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA_4, t2_oovA_as_AIIA)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_4, t2_oovA_as_AIIA))
     del sum_IAIA_4, t2_oovA_as_AIIA
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
@@ -425,7 +426,7 @@ def residual(
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
     del Jd_oo_as_QoI
     # sum_ooII[i,j,I,J] += 1/2 Jd_oIoI[j,I,i,J]    HHL
-    sum_ooII += 1 / 2 * view("jIiJ->ijIJ", Jd_oIoI)
+    add(sum_ooII, view("jIiJ->ijIJ", Jd_oIoI), 1 / 2)
     del Jd_oIoI
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
@@ -437,21 +438,21 @@ def residual(
     J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv_as_IIvv_2)
     del J_IvIv_as_IIvv, t2_IIvv_as_IIvv_2
     # sum_ooII[I,J,K,L] += 1/2 J_t2_IIII[J,I,K,L]    D
-    sum_ooII[:n_I, :n_I] += 1 / 2 * view("JIKL->IJKL", J_t2_IIII)
+    add(sum_ooII[:n_I, :n_I], view("JIKL->IJKL", J_t2_IIII), 1 / 2)
     del J_t2_IIII
     # sum_ooII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
-    sum_ooII[:n_I, :n_I] -= 1 / 2 * J_tF_ooII[:n_I, :n_I]
+    add(sum_ooII[:n_I, :n_I], J_tF_ooII[:n_I, :n_I], -1 / 2)
     del J_tF_ooII
     # t2_oovA_as_ooAA[i,j,A,B] = t2_oovA[i,A,j,B]    D, HHL
     t2_oovA_as_ooAA = packed(view("iAjB->ijAB", t2_oovA[:, :n_A]), dtype)
     del t2_oovA
     # r2[I,J,A,B] += sum_ooII[i,j,J,I] t2_oovA_as_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    r2 += contract("ijJI,ijAB->IJAB", sum_ooII, t2_oovA_as_ooAA)
+    add(r2, contract("ijJI,ijAB->IJAB", sum_ooII, t2_oovA_as_ooAA))
     del sum_ooII
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
-    r2 += 1 / 2 * X
+    add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
-    r2 += view("JIBA->IJAB", r2)
+    add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_oovA_as_ooAA[I,J,A,B]
     tF = fresh(t2_oovA_as_ooAA[:n_I, :n_I], dtype)
     return r1, r2, tF

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="residual",
@@ -29,6 +29,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def residual(
     F_oo: Any,
     F_ov: Any,
@@ -147,7 +148,7 @@ def residual(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -155,9 +156,9 @@ def residual(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # Jd_Wv_Qov[Q,i,p] = Jd_vo[Q,i,a] Wv[p,a]    driver, fock    2 Q o v^2
     Jd_Wv_Qov = contract("Qia,pa->Qip", Jd_vo, Wv)
@@ -208,7 +209,7 @@ def residual(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    Jd_QAv -= contract("iA,Qia->QAa", t1[:, :n_A], J_ov)
+    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # J_Uo_Uv_upsilon_QvI_as_vQI[p,Q,I] = J_Uo_Uv_upsilon_QvI[Q,p,I]    B, EPV, ring, singles
     J_Uo_Uv_upsilon_QvI_as_vQI = packed(view("QpI->pQI", J_Uo_Uv_upsilon_QvI), dtype)
     del J_Uo_Uv_upsilon_QvI
@@ -268,14 +269,14 @@ def residual(
     # t2_IovA_as_oIAA[i,I,A,B] = t2_IovA[I,i,A,B]    EPV
     t2_IovA_as_oIAA = packed(view("IiAB->iIAB", t2_IovA[:, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_IovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    r2 -= contract("iI,iJAB->IJAB", J_M_oI, t2_IovA_as_oIAA)
+    add(r2, contract("iI,iJAB->IJAB", J_M_oI, t2_IovA_as_oIAA, -1))
     del J_M_oI, t2_IovA_as_oIAA
     J_M_vA = np.zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv[I,J,a,B]    EPV    2 A^2 I^2 v
-    r2 -= contract("aA,IJaB->IJAB", J_M_vA, t2_IIvv[:, :, :, :n_A])
+    add(r2, contract("aA,IJaB->IJAB", J_M_vA, t2_IIvv[:, :, :, :n_A], -1))
     del J_M_vA
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -296,23 +297,23 @@ def residual(
     t2_IoAv_as_IAov = packed(view("IiAa->IAia", t2_IoAv), dtype)
     del t2_IoAv
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov)
+    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov, -1))
     # t2_IovA_as_IAov[I,A,i,a] = t2_IovA[I,i,A,a]    PHL
     t2_IovA_as_IAov = packed(view("IiAa->IAia", t2_IovA), dtype)
     del t2_IovA
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_IAov[I,B,i,a]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov)
+    add(r2, contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1))
     del Jd_AvoI_as_ovAI
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
     # sum_QIA[Q,I,A] += 1/2 M_QvI[Q,I,A]    B
-    sum_QIA += 1 / 2 * M_QvI[:, :, :n_A]
+    add(sum_QIA, M_QvI[:, :, :n_A], 1 / 2)
     # M_QvI_as_QIA[Q,I,A] = M_QvI[Q,I,A]    B, ring
     M_QvI_as_QIA = packed(M_QvI[:, :, :n_A], dtype)
     del M_QvI
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_QvI_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    r2 += contract("QIA,QJB->IJAB", sum_QIA, M_QvI_as_QIA)
+    add(r2, contract("QIA,QJB->IJAB", sum_QIA, M_QvI_as_QIA))
     del sum_QIA, M_QvI_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -330,7 +331,7 @@ def residual(
     J_t2_AIIA_2 = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_IovA_as_IAov)
     del J_oAIv_as_AIov, t2_IovA_as_IAov
     # sum_IAIA_3[A,I,J,B] += J_t2_AIIA_2[A,I,J,B]    E
-    sum_IAIA_3 += J_t2_AIIA_2
+    add(sum_IAIA_3, J_t2_AIIA_2)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_AIIA[A,I,J,B] = J_IvIv[J,A,I,B]    E, F
@@ -340,29 +341,29 @@ def residual(
     # J_tF_IAIA[I,A,J,B] = J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA)
     # sum_IAIA_3[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
-    sum_IAIA_3 += view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_3, view("IAJB->AIJB", J_tF_IAIA))
     # r2[I,J,A,B] += sum_IAIA_3[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA))
     del sum_IAIA_3, t2_IIvv_as_AIIA
     # sum_IAIA_4[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA_4 = fresh(J_t2_AIIA, dtype)
     del J_t2_AIIA
     # sum_IAIA_4[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    sum_IAIA_4 -= view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_4, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,I,A,B]    E
     t2_IIvv_as_AIIA_2 = packed(view("JIAB->AIJB", t2_IIvv[:, :, :n_A, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_4[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA_4, t2_IIvv_as_AIIA_2)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_4, t2_IIvv_as_AIIA_2))
     del sum_IAIA_4
     # sum_IAIA_5[I,A,J,B] = -1/2 J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    C    2 A^3 I^3
     sum_IAIA_5 = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA_2, -1 / 2)
     del J_IvIv_as_AIIA
     # sum_IAIA_5[I,A,J,B] += J_t2_AIIA_2[A,I,J,B]    C
-    sum_IAIA_5 += view("AIJB->IAJB", J_t2_AIIA_2)
+    add(sum_IAIA_5, view("AIJB->IAJB", J_t2_AIIA_2))
     del J_t2_AIIA_2
     # r2[I,J,A,B] += t2_IIvv_as_AIIA_2[A,J,K,C] sum_IAIA_5[K,C,I,B]    C    2 A^3 I^3
-    r2 += contract("AJKC,KCIB->IJAB", t2_IIvv_as_AIIA_2, sum_IAIA_5)
+    add(r2, contract("AJKC,KCIB->IJAB", t2_IIvv_as_AIIA_2, sum_IAIA_5))
     del t2_IIvv_as_AIIA_2, sum_IAIA_5
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
@@ -382,15 +383,15 @@ def residual(
     J_tF_ooII = contract("ijAB,IJAB->ijIJ", J_oAoA_as_ooAA, t2_IIvv_as_IIAA)
     del J_oAoA_as_ooAA
     # sum_IIII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
-    sum_IIII -= 1 / 2 * J_tF_ooII[:n_I, :n_I]
+    add(sum_IIII, J_tF_ooII[:n_I, :n_I], -1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
-    r2 += contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA)
+    add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
     del sum_IIII, t2_IIvv_as_IIAA
     # sum_ooII[i,I,j,J] = 1/2 Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     sum_ooII = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI, 1 / 2)
     del Jd_oo_as_QoI
     # sum_ooII[i,I,j,J] += 1/2 J_tF_ooII[i,j,I,J]    D
-    sum_ooII += 1 / 2 * view("ijIJ->iIjJ", J_tF_ooII)
+    add(sum_ooII, view("ijIJ->iIjJ", J_tF_ooII), 1 / 2)
     del J_tF_ooII
     # Uv_tau_AooA[A,B,w,x] = Uv[B,p] Uv_tau_Aoov[A,p,w,x]    D, HHL    2 A^2 o^2 v
     Uv_tau_AooA = contract("Bp,Apwx->ABwx", Uv[:n_A], Uv_tau_Aoov)
@@ -405,12 +406,12 @@ def residual(
     sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
     # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    r2 += contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_ooAA)
+    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_ooAA))
     del sum_ooII_as_ooII, t2_ooAA
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
-    r2 += 1 / 2 * X
+    add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
-    r2 += view("JIBA->IJAB", r2)
+    add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_IIvv[I,J,A,B]
     tF = fresh(t2_IIvv[:, :, :n_A, :n_A], dtype)
     return r1, r2, tF

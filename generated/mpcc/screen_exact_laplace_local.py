@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="screen",
@@ -22,13 +22,14 @@ SIGNATURE = Signature(
         "X": ("I", "I", "A", "A"),
         "t1": ("o", "v"),
     },
-    results=("r1", "r2", "tF", "f_II", "f_IA", "f_AA", "w_IIII", "w_IIIA", "w_IIAI", "w_IIAA", "w_IAIA", "w_IAAI", "w_IAAA", "w_AIAA", "w_AAAA"),
+    results=("r1", "r2", "tF", "f_II", "f_IA", "f_AA", "w_IIII", "w_IIIA", "w_IAII", "w_IAIA", "w_IIAA", "w_IAAI", "w_IAAA", "w_AAIA", "w_AAAA"),
     sizes=("A", "I", "L", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
 )
 
 
+@threaded
 def screen(
     F_oo: Any,
     F_ov: Any,
@@ -67,12 +68,12 @@ def screen(
         f_AA[A, A]
         w_IIII[I, I, I, I]
         w_IIIA[I, I, I, A]
-        w_IIAI[I, I, A, I]
-        w_IIAA[I, I, A, A]
+        w_IAII[I, A, I, I]
         w_IAIA[I, A, I, A]
+        w_IIAA[I, I, A, A]
         w_IAAI[I, A, A, I]
         w_IAAA[I, A, A, A]
-        w_AIAA[A, I, A, A]
+        w_AAIA[A, A, I, A]
         w_AAAA[A, A, A, A]
 
     Arrays are fastest in C order. A counts the first of v. I counts the first of o.
@@ -154,7 +155,7 @@ def screen(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -162,9 +163,9 @@ def screen(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # Ft_Go_Gv_Lov_as_Lov[z,i,a] = Ft_Go_Gv_Lov[z,a,i]    driver, fock, singles-mp1
     Ft_Go_Gv_Lov_as_Lov = packed(view("zai->zia", Ft_Go_Gv_Lov), dtype)
@@ -180,7 +181,7 @@ def screen(
     Ft_Go_Gv_Jd_LoQo_as_QoLo = packed(view("ziQj->Qizj", Ft_Go_Gv_Jd_LoQo), dtype)
     del Ft_Go_Gv_Jd_LoQo
     # sum_vLo[z,i,a] += Ft_Go_Gv_Jd_LoQo_as_QoLo[Q,j,z,i] Jd_vo[Q,j,a]    driver, fock, singles-mp1    2 L Q o^2 v
-    sum_vLo += contract("Qjzi,Qja->zia", Ft_Go_Gv_Jd_LoQo_as_QoLo, Jd_vo)
+    add(sum_vLo, contract("Qjzi,Qja->zia", Ft_Go_Gv_Jd_LoQo_as_QoLo, Jd_vo))
     del Ft_Go_Gv_Jd_LoQo_as_QoLo
     # Ft_Go_Gv_Lov_as_LAI[z,A,I] = Ft_Go_Gv_Lov[z,A,I]    driver, fock, singles-mp1
     Ft_Go_Gv_Lov_as_LAI = packed(Ft_Go_Gv_Lov[:, :n_A, :n_I], dtype)
@@ -188,13 +189,13 @@ def screen(
     # X_as_AIIA[A,I,J,B] = X[I,J,A,B]    driver, fock, singles-mp1
     X_as_AIIA = packed(view("IJAB->AIJB", X), dtype)
     # sum_vLo[z,I,A] += 2 Ft_Go_Gv_Lov_as_LAI[z,B,J] X_as_AIIA[B,J,I,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    sum_vLo[:, :n_I, :n_A] += contract("zBJ,BJIA->zIA", Ft_Go_Gv_Lov_as_LAI, X_as_AIIA, 2)
+    add(sum_vLo[:, :n_I, :n_A], contract("zBJ,BJIA->zIA", Ft_Go_Gv_Lov_as_LAI, X_as_AIIA, 2))
     del Ft_Go_Gv_Lov_as_LAI
     # Ft_Go_Gv_Lov_as_LIA[z,I,A] = Ft_Go_Gv_Lov_as_Lov[z,I,A]    driver, fock, singles-mp1
     Ft_Go_Gv_Lov_as_LIA = packed(Ft_Go_Gv_Lov_as_Lov[:, :n_I, :n_A], dtype)
     del Ft_Go_Gv_Lov_as_Lov
     # sum_vLo[z,I,A] += -Ft_Go_Gv_Lov_as_LIA[z,J,B] X[I,J,B,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    sum_vLo[:, :n_I, :n_A] -= contract("zJB,IJBA->zIA", Ft_Go_Gv_Lov_as_LIA, X)
+    add(sum_vLo[:, :n_I, :n_A], contract("zJB,IJBA->zIA", Ft_Go_Gv_Lov_as_LIA, X, -1))
     del Ft_Go_Gv_Lov_as_LIA
     # sum_Lov[z,a,i] = Gv[z,a,b] sum_vLo[z,i,b]    driver, fock, singles-mp1    2 L o v^2
     sum_Lov = contract("zab,zib->zai", Gv, sum_vLo)
@@ -216,7 +217,7 @@ def screen(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    Jd_QAv -= contract("iA,Qia->QAa", t1[:, :n_A], J_ov)
+    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Jd_vo_as_oQv[i,Q,a] = Jd_vo[Q,i,a]    driver, fock
     Jd_vo_as_oQv = packed(view("Qia->iQa", Jd_vo), dtype)
     Go_Gv_Jd_Y_ovvI = np.zeros((n_o, n_v, n_I, n_v), dtype)
@@ -230,7 +231,7 @@ def screen(
     M_QvI = contract("aIib,Qib->aIQ", Go_Gv_Jd_Y_ovvI_as_vIov, J_ov)
     del Go_Gv_Jd_Y_ovvI_as_vIov
     # M_QvI[a,I,Q] += -2 Go_Gv_Jd_Y_ovvI[i,b,I,a] J_ov[Q,i,b]    driver, fock    2 I Q o v^2
-    M_QvI -= contract("ibIa,Qib->aIQ", Go_Gv_Jd_Y_ovvI, J_ov, 2)
+    add(M_QvI, contract("ibIa,Qib->aIQ", Go_Gv_Jd_Y_ovvI, J_ov, -2))
     del Go_Gv_Jd_Y_ovvI
     # Go_as_oLI[i,z,I] = Go_as_oLo[i,z,I]    driver, fock
     Go_as_oLI = packed(Go_as_oLo[:, :, :n_I], dtype)
@@ -248,7 +249,7 @@ def screen(
     # sum_IALAI[I,z,J,A,B] = -Go_X_LIIAA[I,z,J,A,B]    driver, fock
     sum_IALAI = fresh(Go_X_LIIAA, dtype, -1)
     # sum_IALAI[I,z,J,A,B] += 2 Go_X_LIIAA[I,z,J,B,A]    driver, fock
-    sum_IALAI += 2 * view("IzJBA->IzJAB", Go_X_LIIAA)
+    add(sum_IALAI, view("IzJBA->IzJAB", Go_X_LIIAA), 2)
     # sum_IALAI_as_LIAIA[z,I,A,J,B] = sum_IALAI[J,z,I,A,B]    driver, fock
     sum_IALAI_as_LIAIA = packed(view("JzIAB->zIAJB", sum_IALAI), dtype)
     del sum_IALAI
@@ -261,7 +262,7 @@ def screen(
     sum_LAQI_as_IQLA = packed(view("zQIA->IQzA", sum_LAQI), dtype)
     del sum_LAQI
     # M_QvI[a,I,Q] += Gv_as_vLA[a,z,A] sum_LAQI_as_IQLA[I,Q,z,A]    driver, fock    2 A I L Q v
-    M_QvI += contract("azA,IQzA->aIQ", Gv_as_vLA, sum_LAQI_as_IQLA)
+    add(M_QvI, contract("azA,IQzA->aIQ", Gv_as_vLA, sum_LAQI_as_IQLA))
     del sum_LAQI_as_IQLA
     # M_QvI_as_IQv[I,Q,a] = M_QvI[a,I,Q]    singles
     M_QvI_as_IQv = packed(view("aIQ->IQa", M_QvI), dtype)
@@ -289,12 +290,12 @@ def screen(
     Go_Gv_X_LoAvI_as_voALI = packed(view("ziaAI->aiAzI", Go_Gv_X_LoAvI), dtype)
     del Go_Gv_X_LoAvI
     # t2_oovA[i,a,j,A] += Go_as_oLI[i,z,I] Go_Gv_X_LoAvI_as_voALI[a,j,A,z,I]    driver, fock    2 A I L o^2 v
-    t2_oovA += contract("izI,ajAzI->iajA", Go_as_oLI, Go_Gv_X_LoAvI_as_voALI)
+    add(t2_oovA, contract("izI,ajAzI->iajA", Go_as_oLI, Go_Gv_X_LoAvI_as_voALI))
     del Go_as_oLI, Go_Gv_X_LoAvI_as_voALI
     # u_ooAv[i,a,j,A] = -t2_oovA[i,a,j,A]    EPV, singles
     u_ooAv = fresh(t2_oovA, dtype, -1)
     # u_ooAv[i,a,j,A] += 2 t2_oovA[j,a,i,A]    EPV, singles
-    u_ooAv += 2 * view("jaiA->iajA", t2_oovA)
+    add(u_ooAv, view("jaiA->iajA", t2_oovA), 2)
     # u_ooAv_as_ovoA[i,a,j,A] = u_ooAv[j,a,i,A]    EPV, singles
     u_ooAv_as_ovoA = packed(view("jaiA->iajA", u_ooAv), dtype)
     del u_ooAv
@@ -316,7 +317,7 @@ def screen(
     Go_Gv_X_LIIvA_as_LAIIv = packed(view("zJIAa->zAIJa", Go_Gv_X_LIIvA), dtype)
     del Go_Gv_X_LIIvA
     # t2_IIvv[I,a,J,b] += Gv_as_vLA[a,z,A] Go_Gv_X_LIIvA_as_LAIIv[z,A,I,J,b]    driver, fock    2 A I^2 L v^2
-    t2_IIvv += contract("azA,zAIJb->IaJb", Gv_as_vLA, Go_Gv_X_LIIvA_as_LAIIv)
+    add(t2_IIvv, contract("azA,zAIJb->IaJb", Gv_as_vLA, Go_Gv_X_LIIvA_as_LAIIv))
     del Gv_as_vLA, Go_Gv_X_LIIvA_as_LAIIv
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
@@ -331,13 +332,13 @@ def screen(
     # t2_oovA_as_oIAA[i,I,A,B] = t2_oovA[I,A,i,B]    EPV
     t2_oovA_as_oIAA = packed(view("IAiB->iIAB", t2_oovA[:n_I, :n_A]), dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_oovA_as_oIAA[i,J,B,A]    EPV    2 A^2 I^2 o
-    r2 -= contract("iI,iJBA->IJAB", J_M_oI, t2_oovA_as_oIAA)
+    add(r2, contract("iI,iJBA->IJAB", J_M_oI, t2_oovA_as_oIAA, -1))
     J_M_vA = np.zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_oovA[I,a,J,B]    EPV    2 A^2 I^2 v
-    r2 -= contract("aA,IaJB->IJAB", J_M_vA, t2_oovA[:n_I, :, :n_I])
+    add(r2, contract("aA,IaJB->IJAB", J_M_vA, t2_oovA[:n_I, :, :n_I], -1))
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    D
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
@@ -351,7 +352,7 @@ def screen(
     J_t2_AAAA = contract("ijAB,ijCD->ABCD", J_oAoA_as_ooAA, t2_oovA_as_ooAA)
     del J_oAoA_as_ooAA
     # r2[I,J,A,B] += 1/2 t2_oovA_as_oIAA[J,I,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
-    r2 += contract("JICD,CDAB->IJAB", t2_oovA_as_oIAA[:n_I], J_t2_AAAA, 1 / 2)
+    add(r2, contract("JICD,CDAB->IJAB", t2_oovA_as_oIAA[:n_I], J_t2_AAAA, 1 / 2))
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
     J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
     # J_oAIv_as_AIov[A,I,i,a] = J_oAIv[i,A,I,a]    C, E
@@ -364,7 +365,7 @@ def screen(
     # t2_oovA_as_AIIA[A,I,J,B] = t2_oovA_as_ovIA[I,A,J,B]    C
     t2_oovA_as_AIIA = packed(view("IAJB->AIJB", t2_oovA_as_ovIA[:n_I, :n_A]), dtype)
     # r2[I,J,A,B] += t2_oovA_as_AIIA[C,K,J,A] J_t2_AIIA[C,K,I,B]    C    2 A^3 I^3
-    r2 += contract("CKJA,CKIB->IJAB", t2_oovA_as_AIIA, J_t2_AIIA)
+    add(r2, contract("CKJA,CKIB->IJAB", t2_oovA_as_AIIA, J_t2_AIIA))
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_AIIA[A,I,J,B] = J_IvIv[J,A,I,B]    C
@@ -374,7 +375,7 @@ def screen(
     # t2_oovA_as_IAIA[I,A,J,B] = t2_oovA_as_ovIA[I,A,J,B]    C
     t2_oovA_as_IAIA = packed(t2_oovA_as_ovIA[:n_I, :n_A], dtype)
     # r2[I,J,A,B] += -1/2 J_tF_IAIA_4[K,C,J,A] t2_oovA_as_IAIA[K,C,I,B]    C    2 A^3 I^3
-    r2 -= contract("KCJA,KCIB->IJAB", J_tF_IAIA_4, t2_oovA_as_IAIA, 1 / 2)
+    add(r2, contract("KCJA,KCIB->IJAB", J_tF_IAIA_4, t2_oovA_as_IAIA, -1 / 2))
     del J_tF_IAIA_4, t2_oovA_as_IAIA
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -384,16 +385,16 @@ def screen(
     # Jd_AvoI_as_ovAI[i,a,A,I] = Jd_AvoI[A,a,i,I]    PHL
     Jd_AvoI_as_ovAI = packed(view("AaiI->iaAI", Jd_AvoI), dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_oovA[i,a,J,B]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_oovA[:, :, :n_I])
+    add(r2, contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_oovA[:, :, :n_I], -1))
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_oovA_as_ovIA[i,a,I,B]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAJ,iaIB->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_ovIA)
-    del Jd_AvoI_as_ovAI
+    add(r2, contract("iaAJ,iaIB->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_ovIA, -1))
+    del Jd_AvoI_as_ovAI, t2_oovA_as_ovIA
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     # sum_QIA[Q,I,A] += 1/2 M_QvI_as_IQv[I,Q,A]    B
-    sum_QIA += 1 / 2 * view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A])
+    add(sum_QIA, view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A]), 1 / 2)
     # r2[I,J,A,B] += M_QvI[B,J,Q] sum_QIA[Q,I,A]    B, ring    2 A^2 I^2 Q
-    r2 += contract("BJQ,QIA->IJAB", M_QvI[:n_A], sum_QIA)
+    add(r2, contract("BJQ,QIA->IJAB", M_QvI[:n_A], sum_QIA))
     del M_QvI, sum_QIA
     # sum_IAIA_2[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
@@ -401,27 +402,28 @@ def screen(
     J_t2_AIIA_2 = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_oovA[:, :, :n_I])
     del J_oAIv_as_AIov
     # sum_IAIA_2[A,I,J,B] += -2 J_t2_AIIA_2[A,I,J,B]    F
-    sum_IAIA_2 -= 2 * J_t2_AIIA_2
+    add(sum_IAIA_2, J_t2_AIIA_2, -2)
     # t2_oovA_as_IAIA_2[I,A,J,B] = t2_oovA[I,A,J,B]    E, F
     t2_oovA_as_IAIA_2 = packed(t2_oovA[:n_I, :n_A, :n_I], dtype)
+    del t2_oovA
     # J_tF_IAIA[A,I,J,B] = J_IvIv_as_AIIA[A,I,K,C] t2_oovA_as_IAIA_2[J,B,K,C]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("AIKC,JBKC->AIJB", J_IvIv_as_AIIA, t2_oovA_as_IAIA_2)
     del J_IvIv_as_AIIA
     # sum_IAIA_2[A,I,J,B] += J_tF_IAIA[A,I,J,B]    F
-    sum_IAIA_2 += J_tF_IAIA
+    add(sum_IAIA_2, J_tF_IAIA)
     # sum_IAIA_2_as_IAIA[I,A,J,B] = sum_IAIA_2[A,I,J,B]    E, F
     sum_IAIA_2_as_IAIA = packed(view("AIJB->IAJB", sum_IAIA_2), dtype)
     del sum_IAIA_2
     # r2[I,J,A,B] += sum_IAIA_2_as_IAIA[K,C,I,A] t2_oovA_as_IAIA_2[J,B,K,C]    E, F    2 A^3 I^3
-    r2 += contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA_2)
+    add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA_2))
     del sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA_2
     # sum_IAIA_3[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
     sum_IAIA_3 = fresh(J_t2_AIIA_2, dtype)
     # sum_IAIA_3[A,I,J,B] += -J_tF_IAIA[A,I,J,B]    E
-    sum_IAIA_3 -= J_tF_IAIA
+    add(sum_IAIA_3, J_tF_IAIA, -1)
     del J_tF_IAIA
     # r2[I,J,A,B] += sum_IAIA_3[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_oovA_as_AIIA)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_oovA_as_AIIA))
     del sum_IAIA_3, t2_oovA_as_AIIA
     # Jd_oIoI[i,I,j,J] = Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
@@ -429,34 +431,36 @@ def screen(
     sum_ooII = fresh(Jd_oIoI, dtype, 1 / 2)
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
+    del J_IvIv
     # t2_IIvv_as_IIvv_2[I,J,a,b] = t2_IIvv[I,a,J,b]    D
     t2_IIvv_as_IIvv_2 = packed(view("IaJb->IJab", t2_IIvv), dtype)
     del t2_IIvv
     # J_t2_IIII[I,J,K,L] = J_IvIv_as_IIvv[I,J,a,b] t2_IIvv_as_IIvv_2[K,L,a,b]    D    2 I^4 v^2
     J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv_as_IIvv_2)
+    del t2_IIvv_as_IIvv_2
     # sum_ooII[I,J,K,L] += 1/2 J_t2_IIII[I,K,J,L]    D
-    sum_ooII[:n_I, :, :n_I] += 1 / 2 * view("IKJL->IJKL", J_t2_IIII)
+    add(sum_ooII[:n_I, :, :n_I], view("IKJL->IJKL", J_t2_IIII), 1 / 2)
     # J_IvIv_as_IIAA[I,J,A,B] = J_IvIv_as_IIvv[I,J,A,B]    D
     J_IvIv_as_IIAA = packed(J_IvIv_as_IIvv[:, :, :n_A, :n_A], dtype)
-    del J_IvIv_as_IIvv
     # J_tF_IIII[I,J,K,L] = J_IvIv_as_IIAA[I,J,A,B] t2_oovA_as_oIAA[K,L,A,B]    D    2 A^2 I^4
     J_tF_IIII = contract("IJAB,KLAB->IJKL", J_IvIv_as_IIAA, t2_oovA_as_oIAA[:n_I])
     del J_IvIv_as_IIAA, t2_oovA_as_oIAA
     # sum_ooII[I,J,K,L] += -1/2 J_tF_IIII[K,I,J,L]    D
-    sum_ooII[:n_I, :, :n_I] -= 1 / 2 * view("KIJL->IJKL", J_tF_IIII)
+    add(sum_ooII[:n_I, :, :n_I], view("KIJL->IJKL", J_tF_IIII), -1 / 2)
     del J_tF_IIII
     # sum_ooII_as_ooII[i,j,I,J] = sum_ooII[i,I,j,J]    D, HHL
     sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
     # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_oovA_as_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    r2 += contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_oovA_as_ooAA)
+    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_oovA_as_ooAA))
     del sum_ooII_as_ooII
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
-    r2 += 1 / 2 * X
+    add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
-    r2 += view("JIBA->IJAB", r2)
+    add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_oovA_as_ooAA[I,J,A,B]
     tF = fresh(t2_oovA_as_ooAA[:n_I, :n_I], dtype)
+    del t2_oovA_as_ooAA
     # f_II[I,J] = Fd_oo[I,J]    fock
     f_II = fresh(Fd_oo[:n_I, :n_I], wide)
     del Fd_oo
@@ -465,111 +469,67 @@ def screen(
     del J_M_oI
     # f_IA[I,A] = Ft_ov[A,I]    singles-mp1
     f_IA = fresh(view("AI->IA", Ft_ov[:n_A, :n_I]), wide)
+    del Ft_ov
     # f_AA[A,B] = Fd_vv[A,B]    fock
     f_AA = fresh(Fd_vv[:n_A, :n_A], wide)
     del Fd_vv
     # f_AA[A,B] += -J_M_vA[B,A]    EPV
     f_AA -= view("BA->AB", J_M_vA[:n_A])
     del J_M_vA
-    # w_IIII[I,J,K,L] = J_t2_IIII[I,K,J,L]    D
-    w_IIII = fresh(view("IKJL->IJKL", J_t2_IIII), dtype)
+    # w_IIII[I,J,K,L] = J_t2_IIII[I,J,K,L]    D
+    w_IIII = fresh(J_t2_IIII, dtype)
     del J_t2_IIII
-    # w_IIII[I,J,K,L] += Jd_oIoI[I,J,K,L]    HHL
-    w_IIII += Jd_oIoI[:n_I, :, :n_I]
+    # w_IIII[I,J,K,L] += Jd_oIoI[I,K,J,L]    HHL
+    add(w_IIII, view("IKJL->IJKL", Jd_oIoI[:n_I, :, :n_I]))
     del Jd_oIoI
-    # J_Jd_IvoI[I,a,i,J] = J_ov[Q,I,a] Jd_oo_as_QoI[Q,i,J]    PHL    2 I^2 Q o v
-    J_Jd_IvoI = contract("QIa,QiJ->IaiJ", J_ov[:, :n_I], Jd_oo_as_QoI)
-    # w_IIIA[I,J,K,A] = J_Jd_IvoI[K,A,I,J]
-    w_IIIA = fresh(view("KAIJ->IJKA", J_Jd_IvoI[:, :n_A, :n_I]), dtype)
-    w_IIAI = np.zeros((n_I, n_I, n_A, n_I), dtype)
-    # w_IIAI[I,J,A,K] += Ft_ov[a,I] t2_oovA[J,a,K,A]    fock    2 A I^3 v
-    w_IIAI += contract("aI,JaKA->IJAK", Ft_ov[:, :n_I], t2_oovA[:n_I, :, :n_I])
-    # J_Jd_IvAv[I,a,A,b] = J_ov[Q,I,a] Jd_QAv[Q,A,b]    PPL    2 A I Q v^2
-    J_Jd_IvAv = contract("QIa,QAb->IaAb", J_ov[:, :n_I], Jd_QAv)
-    # J_Jd_IvAv_as_IAvv[I,A,a,b] = J_Jd_IvAv[I,a,A,b]    PPL
-    J_Jd_IvAv_as_IAvv = packed(view("IaAb->IAab", J_Jd_IvAv), dtype)
-    # w_IIAI[I,J,A,K] += J_Jd_IvAv_as_IAvv[I,A,a,b] t2_IIvv_as_IIvv_2[J,K,a,b]    PPL    2 A I^3 v^2
-    w_IIAI += contract("IAab,JKab->IJAK", J_Jd_IvAv_as_IAvv, t2_IIvv_as_IIvv_2)
-    del J_Jd_IvAv_as_IAvv, t2_IIvv_as_IIvv_2
-    # J_Jd_IvoI_as_ovII[i,a,I,J] = J_Jd_IvoI[I,a,i,J]    PHL
-    J_Jd_IvoI_as_ovII = packed(view("IaiJ->iaIJ", J_Jd_IvoI), dtype)
-    del J_Jd_IvoI
-    # w_IIAI[I,J,A,K] += -J_Jd_IvoI_as_ovII[i,a,I,J] t2_oovA[i,a,K,A]    PHL    2 A I^3 o v
-    w_IIAI -= contract("iaIJ,iaKA->IJAK", J_Jd_IvoI_as_ovII, t2_oovA[:, :, :n_I])
-    # w_IIAI[I,J,A,K] += -t2_oovA_as_ovIA[i,a,J,A] J_Jd_IvoI_as_ovII[i,a,I,K]    PHL    2 A I^3 o v
-    w_IIAI -= contract("iaJA,iaIK->IJAK", t2_oovA_as_ovIA, J_Jd_IvoI_as_ovII)
-    del J_Jd_IvoI_as_ovII
-    # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    driver
-    sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QAI[Q,I,A] += M_QvI_as_IQv[I,Q,A]    ring
-    sum_QAI += view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A])
-    # w_IIAI[I,J,A,K] += Jd_oo_as_QoI[Q,I,J] sum_QAI[Q,K,A]    driver, ring    2 A I^3 Q
-    w_IIAI += contract("QIJ,QKA->IJAK", Jd_oo_as_QoI[:, :n_I], sum_QAI)
-    del sum_QAI
-    # w_IIAA[I,J,A,B] = -J_t2_AIIA[B,I,J,A]    C
-    w_IIAA = fresh(view("BIJA->IJAB", J_t2_AIIA), dtype, -1)
+    w_IIIA = np.zeros((n_I, n_I, n_I, n_A), dtype)
+    # w_IIIA[I,J,K,A] += Jd_oo_as_QoI[Q,I,K] J_ov_as_QoA[Q,J,A]    2 A I^3 Q
+    add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I]))
+    # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
+    Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
+    w_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
+    # w_IAII[I,A,J,K] += Jd_oo_as_QoI[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
+    add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QoI[:, :n_I], Jd_vo_as_QIA))
+    del Jd_oo_as_QoI
+    # w_IAIA[I,A,J,B] = -J_t2_AIIA[B,I,J,A]    C
+    w_IAIA = fresh(view("BIJA->IAJB", J_t2_AIIA), dtype, -1)
     del J_t2_AIIA
-    # w_IIAA[I,J,A,B] += Jd_AvoI[A,B,I,J]    PHL
-    w_IIAA += view("ABIJ->IJAB", Jd_AvoI[:, :n_A, :n_I])
+    # w_IAIA[I,A,J,B] += Jd_AvoI[A,B,I,J]    PHL
+    add(w_IAIA, view("ABIJ->IAJB", Jd_AvoI[:, :n_A, :n_I]))
     del Jd_AvoI
-    # w_IAIA[I,A,J,B] = J_IvIv[I,A,J,B]
-    w_IAIA = fresh(J_IvIv[:, :n_A, :, :n_A], dtype)
-    del J_IvIv
-    # sum_QAI_2[Q,I,A] = Jd_vo[Q,I,A]    ring
-    sum_QAI_2 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QAI_2[Q,I,A] += M_QvI_as_IQv[I,Q,A]    B
-    sum_QAI_2 += view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A])
-    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
-    # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,A] sum_QAI_2[Q,J,B]    B, ring    2 A^2 I^2 Q
-    w_IAAI += contract("QIA,QJB->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI_2)
-    del sum_QAI_2
-    # w_IAAI[I,A,B,J] += -J_t2_AIIA_2[A,I,J,B]    E
-    w_IAAI -= view("AIJB->IABJ", J_t2_AIIA_2)
-    del J_t2_AIIA_2
-    # w_IAAA[I,A,B,C] = J_Jd_IvAv[I,A,B,C]
-    w_IAAA = fresh(J_Jd_IvAv[:, :n_A, :, :n_A], dtype)
-    del J_Jd_IvAv
-    # w_AIAA[A,I,B,C] = -t2_oovA_as_ovIA[i,A,I,B] Ft_ov[C,i]    fock    2 A^3 I o
-    w_AIAA = contract("iAIB,Ci->AIBC", t2_oovA_as_ovIA[:, :n_A], Ft_ov[:n_A], -1)
-    del Ft_ov
-    # J_Jd_oAAv[i,A,B,a] = J_ov_as_QoA[Q,i,A] Jd_QAv[Q,B,a]    PHL    2 A^2 Q o v
-    J_Jd_oAAv = contract("QiA,QBa->iABa", J_ov_as_QoA, Jd_QAv)
-    # J_Jd_oAAv_as_AAov[A,B,i,a] = J_Jd_oAAv[i,B,A,a]    PHL
-    J_Jd_oAAv_as_AAov = packed(view("iBAa->ABia", J_Jd_oAAv), dtype)
-    del J_Jd_oAAv
-    # w_AIAA[A,I,B,C] += -t2_oovA_as_ovIA[i,a,I,B] J_Jd_oAAv_as_AAov[A,C,i,a]    PHL    2 A^3 I o v
-    w_AIAA -= contract("iaIB,ACia->AIBC", t2_oovA_as_ovIA, J_Jd_oAAv_as_AAov)
-    del t2_oovA_as_ovIA
-    # w_AIAA[A,I,B,C] += -t2_oovA[i,a,I,A] J_Jd_oAAv_as_AAov[B,C,i,a]    PHL    2 A^3 I o v
-    w_AIAA -= contract("iaIA,BCia->AIBC", t2_oovA[:, :, :n_I], J_Jd_oAAv_as_AAov)
-    del t2_oovA, J_Jd_oAAv_as_AAov
-    # J_Jd_oAoI[i,A,j,I] = J_ov_as_QoA[Q,i,A] Jd_oo_as_QoI[Q,j,I]    HHL    2 A I Q o^2
-    J_Jd_oAoI = contract("QiA,QjI->iAjI", J_ov_as_QoA, Jd_oo_as_QoI)
-    del J_ov_as_QoA, Jd_oo_as_QoI
-    # J_Jd_oAoI_as_ooAI[i,j,A,I] = J_Jd_oAoI[i,A,j,I]    HHL
-    J_Jd_oAoI_as_ooAI = packed(view("iAjI->ijAI", J_Jd_oAoI), dtype)
-    del J_Jd_oAoI
-    # w_AIAA[A,I,B,C] += J_Jd_oAoI_as_ooAI[i,j,C,I] t2_oovA_as_ooAA[i,j,B,A]    HHL    2 A^3 I o^2
-    w_AIAA += contract("ijCI,ijBA->AIBC", J_Jd_oAoI_as_ooAI, t2_oovA_as_ooAA)
-    del J_Jd_oAoI_as_ooAI, t2_oovA_as_ooAA
-    # sum_QAI_3[Q,I,A] = Jd_vo[Q,I,A]    driver
-    sum_QAI_3 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
+    # w_IIAA[I,J,A,B] = J_IvIv_as_IIvv[I,J,A,B]
+    w_IIAA = fresh(J_IvIv_as_IIvv[:, :, :n_A, :n_A], dtype)
+    del J_IvIv_as_IIvv
+    # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    ring
+    sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
-    # sum_QAI_3[Q,I,A] += M_QvI_as_IQv[I,Q,A]    ring
-    sum_QAI_3 += view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A])
+    # sum_QAI[Q,I,A] += M_QvI_as_IQv[I,Q,A]    B
+    add(sum_QAI, view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A]))
     del M_QvI_as_IQv
-    # w_AIAA[A,I,B,C] += Jd_QAv_as_vAQ[C,B,Q] sum_QAI_3[Q,I,A]    driver, ring    2 A^3 I Q
-    w_AIAA += contract("CBQ,QIA->AIBC", Jd_QAv_as_vAQ[:n_A], sum_QAI_3)
-    del Jd_QAv_as_vAQ, sum_QAI_3
+    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
+    # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
+    add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI))
+    del sum_QAI
+    # w_IAAI[I,A,B,J] += -J_t2_AIIA_2[B,I,J,A]    E
+    add(w_IAAI, view("BIJA->IABJ", J_t2_AIIA_2), -1)
+    del J_t2_AIIA_2
+    w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
+    # w_IAAA[I,A,B,C] += J_ov_as_QoA[Q,I,B] Jd_QAv_as_vAQ[C,A,Q]    2 A^3 I Q
+    add(w_IAAA, contract("QIB,CAQ->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_vAQ[:n_A]))
+    del J_ov_as_QoA
+    w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
+    # w_AAIA[A,B,I,C] += Jd_QAv_as_vAQ[C,B,Q] Jd_vo_as_QIA[Q,I,A]    driver    2 A^3 I Q
+    add(w_AAIA, contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA))
+    del Jd_QAv_as_vAQ, Jd_vo_as_QIA
     w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
     executor.run(_loop_4, loops[3], (Jd_QAv, n_A), (w_AAAA,))
     del Jd_QAv
-    # w_AAAA[A,B,C,D] += 1/2 J_t2_AAAA[B,D,A,C]    D
-    w_AAAA += 1 / 2 * view("BDAC->ABCD", J_t2_AAAA)
+    # w_AAAA[A,B,C,D] += 1/2 J_t2_AAAA[C,D,A,B]    D
+    add(w_AAAA, view("CDAB->ABCD", J_t2_AAAA), 1 / 2)
     del J_t2_AAAA
-    # w_AAAA[A,B,C,D] += w_AAAA[C,D,A,B]
-    w_AAAA += view("CDAB->ABCD", w_AAAA)
-    return r1, r2, tF, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IIAI, w_IIAA, w_IAIA, w_IAAI, w_IAAA, w_AIAA, w_AAAA
+    # w_AAAA[A,B,C,D] += w_AAAA[B,A,D,C]
+    add(w_AAAA, view("BADC->ABCD", w_AAAA))
+    return r1, r2, tF, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
 def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
@@ -627,8 +587,8 @@ def _loop_4(tile1: slice, tile2: slice, Jd_QAv: Any, n_A: Any, w_AAAA: Any) -> N
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # Jd_AvAv_tile_2[A,a,B,b] = Jd_QAv[Q,A,a] Jd_QAv[Q,B,b]    PPL    A^2 Q v^2
     Jd_AvAv_tile_2 = contract("QAa,QBb->AaBb", Jd_QAv[:, tile1], Jd_QAv[:, tile2])
-    # w_AAAA[A,B,C,D] += 1/2 Jd_AvAv_tile_2[A,B,C,D]    PPL
-    add(w_AAAA[tile1, :, tile2], 1 / 2 * weight * Jd_AvAv_tile_2[:, :n_A, :, :n_A])
+    # w_AAAA[A,B,C,D] += 1/2 Jd_AvAv_tile_2[A,C,B,D]    PPL
+    add(w_AAAA[tile1, tile2], view("ACBD->ABCD", Jd_AvAv_tile_2[:, :n_A, :, :n_A]), 1 / 2 * weight)
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -643,14 +603,13 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_o**2 + 12 * n_A**3 * n_I**3 + 2 * n_A**3 * n_I**2 * n_L + 2 * n_A**3 * n_I * n_Q + 2 * n_A**3 * n_I * n_o**2 + 4 * n_A**3 * n_I * n_o * n_v + 2 * n_A**3 * n_I * n_o + 2 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**3 * n_L + 2 * n_A**2 * n_I**2 * n_L * n_Q + 4 * n_A**2 * n_I**2 * n_L * n_v + 4 * n_A**2 * n_I**2 * n_L + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 2 * n_A**2 * n_Q * n_o * n_v + 2 * n_A * n_I**3 * n_Q + 4 * n_A * n_I**3 * n_o * n_v + 2 * n_A * n_I**3 * n_v**2 + 2 * n_A * n_I**3 * n_v + 2 * n_A * n_I**2 * n_L * n_o * n_v + 2 * n_A * n_I**2 * n_L * n_v**2 + 4 * n_A * n_I * n_L * n_Q * n_v + 2 * n_A * n_I * n_L * n_o**2 * n_v + 2 * n_A * n_I * n_Q * n_o**2 + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v**2 + 2 * n_A * n_I * n_Q * n_v + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_o * n_v + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I * n_L * n_Q * n_o * n_v + 4 * n_I * n_Q * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v + 4 * n_L * n_Q * n_o**2 * n_v + 4 * n_L * n_Q * n_o * n_v + 4 * n_L * n_o**2 * n_v + 4 * n_L * n_o * n_v**2 + 2 * n_Q * n_o**3 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
+        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_o**2 + 12 * n_A**3 * n_I**3 + 2 * n_A**3 * n_I**2 * n_L + 4 * n_A**3 * n_I * n_Q + 2 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**3 * n_L + 2 * n_A**2 * n_I**2 * n_L * n_Q + 4 * n_A**2 * n_I**2 * n_L * n_v + 4 * n_A**2 * n_I**2 * n_L + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I**3 * n_Q + 2 * n_A * n_I**2 * n_L * n_o * n_v + 2 * n_A * n_I**2 * n_L * n_v**2 + 4 * n_A * n_I * n_L * n_Q * n_v + 2 * n_A * n_I * n_L * n_o**2 * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I * n_L * n_Q * n_o * n_v + 4 * n_I * n_Q * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v + 4 * n_L * n_Q * n_o**2 * n_v + 4 * n_L * n_Q * n_o * n_v + 4 * n_L * n_o**2 * n_v + 4 * n_L * n_o * n_v**2 + 2 * n_Q * n_o**3 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
         held=max(
             n_A**2 * n_I**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + 2 * n_I * n_o * n_v**2 + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
             3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o * n_v,
             n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A**4 + 3 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_A * n_v + 2 * n_I**2 * n_o**2 + 4 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_I * n_o + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A**4 + 3 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_v + 2 * n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_I * n_o + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
             n_A**2 * n_I**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A**4 + 4 * n_A**2 * n_I**2 + n_A**2 * n_o**2 + n_A**2 + 3 * n_A * n_I**3 + 2 * n_A * n_I * n_o * n_v + 2 * n_A * n_I * n_v**2 + n_A * n_I + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**4 + n_I**2 * n_o * n_v + 2 * n_I**2 * n_v**2 + n_I**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v + 2 * n_o * n_v,
             n_A * n_Q * n_v + 2 * n_L * n_Q * n_o**2 + n_L * n_o**2 + 3 * n_L * n_o * n_v + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 3 * n_o * n_v + n_v**2,
         ),
         loops=[

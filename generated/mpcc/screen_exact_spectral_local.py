@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="screen",
@@ -22,13 +22,14 @@ SIGNATURE = Signature(
         "X": ("I", "I", "A", "A"),
         "t1": ("o", "v"),
     },
-    results=("r1", "r2", "tF", "f_II", "f_IA", "f_AA", "w_IIII", "w_IIIA", "w_IIAI", "w_IIAA", "w_IAIA", "w_IAAI", "w_IAAA", "w_AIAA", "w_AAAA"),
+    results=("r1", "r2", "tF", "f_II", "f_IA", "f_AA", "w_IIII", "w_IIIA", "w_IAII", "w_IAIA", "w_IIAA", "w_IAAI", "w_IAAA", "w_AAIA", "w_AAAA"),
     sizes=("A", "I", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
 )
 
 
+@threaded
 def screen(
     F_oo: Any,
     F_ov: Any,
@@ -65,12 +66,12 @@ def screen(
         f_AA[A, A]
         w_IIII[I, I, I, I]
         w_IIIA[I, I, I, A]
-        w_IIAI[I, I, A, I]
-        w_IIAA[I, I, A, A]
+        w_IAII[I, A, I, I]
         w_IAIA[I, A, I, A]
+        w_IIAA[I, I, A, A]
         w_IAAI[I, A, A, I]
         w_IAAA[I, A, A, A]
-        w_AIAA[A, I, A, A]
+        w_AAIA[A, A, I, A]
         w_AAAA[A, A, A, A]
 
     Arrays are fastest in C order. A counts the first of v. I counts the first of o.
@@ -88,7 +89,7 @@ def screen(
     Ft_ov = np.zeros((n_v, n_o), wide)
     # Ft_ov[a,i] += -J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing    2 Q o^2 v
     Ft_ov -= contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
-    # Ft_ov[a,i] += F_ov[i,a]    dressing, fock, singles-mp1
+    # Ft_ov[a,i] += F_ov[i,a]    dressing, singles-mp1
     Ft_ov += view("ia->ai", F_ov)
     J_t1_Q = np.zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, singles-mp1    2 Q o v
@@ -156,7 +157,7 @@ def screen(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -164,9 +165,9 @@ def screen(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # Jd_Wv_Qov[Q,i,p] = Jd_vo[Q,i,a] Wv[p,a]    driver, fock    2 Q o v^2
     Jd_Wv_Qov = contract("Qia,pa->Qip", Jd_vo, Wv)
@@ -217,7 +218,7 @@ def screen(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    Jd_QAv -= contract("iA,Qia->QAa", t1[:, :n_A], J_ov)
+    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # J_Uo_Uv_upsilon_QvI_as_vQI[p,Q,I] = J_Uo_Uv_upsilon_QvI[Q,p,I]    B, EPV, ring, singles
     J_Uo_Uv_upsilon_QvI_as_vQI = packed(view("QpI->pQI", J_Uo_Uv_upsilon_QvI), dtype)
     del J_Uo_Uv_upsilon_QvI
@@ -248,10 +249,10 @@ def screen(
     del u_ooAv_as_ovoA
     # r1[I,A] += -Jd_oo[Q,i,I] M_QAo[Q,i,A]    singles    2 A I Q o
     r1[:n_I, :n_A] -= contract("QiI,QiA->IA", Jd_oo[:, :, :n_I], M_QAo)
-    # Uo_Uv_tau_IvIv[I,J,p,a] = Uo_tau_IvvI[I,J,p,q] Uv[a,q]    7 diagrams    2 I^2 v^3
+    # Uo_Uv_tau_IvIv[I,J,p,a] = Uo_tau_IvvI[I,J,p,q] Uv[a,q]    C, D, E, EPV, F, PPL    2 I^2 v^3
     Uo_Uv_tau_IvIv = contract("IJpq,aq->IJpa", Uo_tau_IvvI, Uv)
     del Uo_tau_IvvI
-    # t2_IIvv[I,J,a,b] = Uv[a,p] Uo_Uv_tau_IvIv[I,J,p,b]    7 diagrams    2 I^2 v^3
+    # t2_IIvv[I,J,a,b] = Uv[a,p] Uo_Uv_tau_IvIv[I,J,p,b]    C, D, E, EPV, F, PPL    2 I^2 v^3
     t2_IIvv = contract("ap,IJpb->IJab", Uv, Uo_Uv_tau_IvIv)
     del Uo_Uv_tau_IvIv
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
@@ -264,25 +265,26 @@ def screen(
     # J_M_oI[i,I] += J_ov_as_oQv[i,Q,a] M_QvI_as_IQv[I,Q,a]    EPV    2 I Q o v
     J_M_oI += contract("iQa,IQa->iI", J_ov_as_oQv, M_QvI_as_IQv)
     del J_ov_as_oQv, M_QvI_as_IQv
-    # Uo_Uv_tau_IovA_2_as_vIoA[p,I,w,A] = Uo_Uv_tau_IovA_2[I,w,p,A]    C, E, EPV, PHL, fock
+    # Uo_Uv_tau_IovA_2_as_vIoA[p,I,w,A] = Uo_Uv_tau_IovA_2[I,w,p,A]    C, E, EPV, PHL
     Uo_Uv_tau_IovA_2_as_vIoA = packed(view("IwpA->pIwA", Uo_Uv_tau_IovA_2), dtype)
     del Uo_Uv_tau_IovA_2
-    # Uo_Uv_tau_IovA_3[I,w,A,a] = Uo_Uv_tau_IovA_2_as_vIoA[p,I,w,A] Uv[a,p]    C, E, EPV, PHL, fock    2 A I o v^2
+    # Uo_Uv_tau_IovA_3[I,w,A,a] = Uo_Uv_tau_IovA_2_as_vIoA[p,I,w,A] Uv[a,p]    C, E, EPV, PHL    2 A I o v^2
     Uo_Uv_tau_IovA_3 = contract("pIwA,ap->IwAa", Uo_Uv_tau_IovA_2_as_vIoA, Uv)
     del Uo_Uv_tau_IovA_2_as_vIoA
-    # t2_IovA[I,i,A,a] = Uo[i,w] Uo_Uv_tau_IovA_3[I,w,A,a]    C, E, EPV, PHL, fock    2 A I o^2 v
+    # t2_IovA[I,i,A,a] = Uo[i,w] Uo_Uv_tau_IovA_3[I,w,A,a]    C, E, EPV, PHL    2 A I o^2 v
     t2_IovA = contract("iw,IwAa->IiAa", Uo, Uo_Uv_tau_IovA_3)
     del Uo_Uv_tau_IovA_3
     # t2_IovA_as_oIAA[i,I,A,B] = t2_IovA[I,i,A,B]    EPV
     t2_IovA_as_oIAA = packed(view("IiAB->iIAB", t2_IovA[:, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_IovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    r2 -= contract("iI,iJAB->IJAB", J_M_oI, t2_IovA_as_oIAA)
+    add(r2, contract("iI,iJAB->IJAB", J_M_oI, t2_IovA_as_oIAA, -1))
+    del t2_IovA_as_oIAA
     J_M_vA = np.zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv[I,J,a,B]    EPV    2 A^2 I^2 v
-    r2 -= contract("aA,IJaB->IJAB", J_M_vA, t2_IIvv[:, :, :, :n_A])
+    add(r2, contract("aA,IJaB->IJAB", J_M_vA, t2_IIvv[:, :, :, :n_A], -1))
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    D
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
@@ -305,7 +307,7 @@ def screen(
     # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[I,J,A,B]    D
     t2_IIvv_as_IIAA = packed(t2_IIvv[:, :, :n_A, :n_A], dtype)
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIAA[I,J,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
-    r2 += contract("IJCD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2)
+    add(r2, contract("IJCD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2))
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
     del Jd_oo
@@ -323,28 +325,29 @@ def screen(
     t2_IoAv_as_IAov = packed(view("IiAa->IAia", t2_IoAv), dtype)
     del t2_IoAv
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov)
+    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov, -1))
     # t2_IovA_as_IAov[I,A,i,a] = t2_IovA[I,i,A,a]    PHL
     t2_IovA_as_IAov = packed(view("IiAa->IAia", t2_IovA), dtype)
     del t2_IovA
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_IAov[I,B,i,a]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov)
+    add(r2, contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1))
     del Jd_AvoI_as_ovAI
     # Jd_oIoI[i,I,j,J] = Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
     # Jd_oIoI_as_ooII[i,j,I,J] = Jd_oIoI[i,I,j,J]    HHL
     Jd_oIoI_as_ooII = packed(view("iIjJ->ijIJ", Jd_oIoI), dtype)
+    del Jd_oIoI
     # r2[I,J,A,B] += 1/2 Jd_oIoI_as_ooII[i,j,I,J] t2_ooAA[i,j,A,B]    HHL    2 A^2 I^2 o^2
-    r2 += contract("ijIJ,ijAB->IJAB", Jd_oIoI_as_ooII, t2_ooAA, 1 / 2)
-    del Jd_oIoI_as_ooII
+    add(r2, contract("ijIJ,ijAB->IJAB", Jd_oIoI_as_ooII, t2_ooAA, 1 / 2))
+    del t2_ooAA
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     # sum_QIA[Q,I,A] += 1/2 M_QvI[Q,I,A]    B
-    sum_QIA += 1 / 2 * M_QvI[:, :, :n_A]
+    add(sum_QIA, M_QvI[:, :, :n_A], 1 / 2)
     # M_QvI_as_QIA[Q,I,A] = M_QvI[Q,I,A]    B, ring
     M_QvI_as_QIA = packed(M_QvI[:, :, :n_A], dtype)
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_QvI_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    r2 += contract("QIA,QJB->IJAB", sum_QIA, M_QvI_as_QIA)
+    add(r2, contract("QIA,QJB->IJAB", sum_QIA, M_QvI_as_QIA))
     del sum_QIA, M_QvI_as_QIA
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
     J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
@@ -353,13 +356,14 @@ def screen(
     del J_oAIv
     # J_t2_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IoAv_as_IAov[J,B,i,a]    E, F    2 A^2 I^2 o v
     J_t2_AIIA = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_IoAv_as_IAov)
+    del t2_IoAv_as_IAov
     # sum_IAIA_2[A,I,J,B] = -2 J_t2_AIIA[A,I,J,B]    F
     sum_IAIA_2 = fresh(J_t2_AIIA, dtype, -2)
     # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IovA_as_IAov[J,B,i,a]    C, E    2 A^2 I^2 o v
     J_t2_AIIA_2 = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_IovA_as_IAov)
-    del J_oAIv_as_AIov
+    del J_oAIv_as_AIov, t2_IovA_as_IAov
     # sum_IAIA_2[A,I,J,B] += J_t2_AIIA_2[A,I,J,B]    E
-    sum_IAIA_2 += J_t2_AIIA_2
+    add(sum_IAIA_2, J_t2_AIIA_2)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_AIIA[A,I,J,B] = J_IvIv[J,A,I,B]    E, F
@@ -369,49 +373,50 @@ def screen(
     # J_tF_IAIA[I,A,J,B] = J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA)
     # sum_IAIA_2[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
-    sum_IAIA_2 += view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA))
     # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA))
     del sum_IAIA_2, t2_IIvv_as_AIIA
     # sum_IAIA_3[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA_3 = fresh(J_t2_AIIA, dtype)
     # sum_IAIA_3[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    sum_IAIA_3 -= view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_3, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,I,A,B]    E
     t2_IIvv_as_AIIA_2 = packed(view("JIAB->AIJB", t2_IIvv[:, :, :n_A, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_3[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2))
     del sum_IAIA_3
     # sum_IAIA_4[I,A,J,B] = -1/2 J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    C    2 A^3 I^3
     sum_IAIA_4 = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA_2, -1 / 2)
     del J_IvIv_as_AIIA
     # sum_IAIA_4[I,A,J,B] += J_t2_AIIA_2[A,I,J,B]    C
-    sum_IAIA_4 += view("AIJB->IAJB", J_t2_AIIA_2)
+    add(sum_IAIA_4, view("AIJB->IAJB", J_t2_AIIA_2))
     # r2[I,J,A,B] += t2_IIvv_as_AIIA_2[A,J,K,C] sum_IAIA_4[K,C,I,B]    C    2 A^3 I^3
-    r2 += contract("AJKC,KCIB->IJAB", t2_IIvv_as_AIIA_2, sum_IAIA_4)
+    add(r2, contract("AJKC,KCIB->IJAB", t2_IIvv_as_AIIA_2, sum_IAIA_4))
     del t2_IIvv_as_AIIA_2, sum_IAIA_4
     # J_IvIv_as_IIAA[I,J,A,B] = J_IvIv[I,A,J,B]    D
     J_IvIv_as_IIAA = packed(view("IAJB->IJAB", J_IvIv[:, :n_A, :, :n_A]), dtype)
     # sum_IIII[I,J,K,L] = -1/2 J_IvIv_as_IIAA[I,J,A,B] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
     sum_IIII = contract("IJAB,KLAB->IJKL", J_IvIv_as_IIAA, t2_IIvv_as_IIAA, -1 / 2)
-    del J_IvIv_as_IIAA
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
+    del J_IvIv
     # J_t2_IIII[I,J,K,L] = J_IvIv_as_IIvv[I,J,a,b] t2_IIvv[K,L,a,b]    D    2 I^4 v^2
     J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv)
     del J_IvIv_as_IIvv
     # sum_IIII[I,J,K,L] += 1/2 J_t2_IIII[I,J,K,L]    D
-    sum_IIII += 1 / 2 * J_t2_IIII
+    add(sum_IIII, J_t2_IIII, 1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
-    r2 += contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA)
+    add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
     del sum_IIII, t2_IIvv_as_IIAA
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
-    r2 += 1 / 2 * X
+    add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
-    r2 += view("JIBA->IJAB", r2)
+    add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_IIvv[I,J,A,B]
     tF = fresh(t2_IIvv[:, :, :n_A, :n_A], dtype)
+    del t2_IIvv
     # f_II[I,J] = Fd_oo[I,J]    fock
     f_II = fresh(Fd_oo[:n_I, :n_I], wide)
     del Fd_oo
@@ -420,112 +425,67 @@ def screen(
     del J_M_oI
     # f_IA[I,A] = Ft_ov[A,I]    singles-mp1
     f_IA = fresh(view("AI->IA", Ft_ov[:n_A, :n_I]), wide)
+    del Ft_ov
     # f_AA[A,B] = Fd_vv[A,B]    fock
     f_AA = fresh(Fd_vv[:n_A, :n_A], wide)
     del Fd_vv
     # f_AA[A,B] += -J_M_vA[B,A]    EPV
     f_AA -= view("BA->AB", J_M_vA[:n_A])
     del J_M_vA
-    # w_IIII[I,J,K,L] = J_t2_IIII[I,K,J,L]    D
-    w_IIII = fresh(view("IKJL->IJKL", J_t2_IIII), dtype)
+    # w_IIII[I,J,K,L] = J_t2_IIII[I,J,K,L]    D
+    w_IIII = fresh(J_t2_IIII, dtype)
     del J_t2_IIII
-    # w_IIII[I,J,K,L] += Jd_oIoI[I,J,K,L]    HHL
-    w_IIII += Jd_oIoI[:n_I, :, :n_I]
-    del Jd_oIoI
-    # J_Jd_IvoI[I,a,i,J] = J_ov[Q,I,a] Jd_oo_as_QoI[Q,i,J]    PHL    2 I^2 Q o v
-    J_Jd_IvoI = contract("QIa,QiJ->IaiJ", J_ov[:, :n_I], Jd_oo_as_QoI)
-    # w_IIIA[I,J,K,A] = J_Jd_IvoI[K,A,I,J]
-    w_IIIA = fresh(view("KAIJ->IJKA", J_Jd_IvoI[:, :n_A, :n_I]), dtype)
-    w_IIAI = np.zeros((n_I, n_I, n_A, n_I), dtype)
-    # w_IIAI[I,J,A,K] += Ft_ov[a,I] t2_IIvv[J,K,a,A]    fock    2 A I^3 v
-    w_IIAI += contract("aI,JKaA->IJAK", Ft_ov[:, :n_I], t2_IIvv[:, :, :, :n_A])
-    # J_Jd_IvAv[I,a,A,b] = J_ov[Q,I,a] Jd_QAv[Q,A,b]    PPL    2 A I Q v^2
-    J_Jd_IvAv = contract("QIa,QAb->IaAb", J_ov[:, :n_I], Jd_QAv)
-    # J_Jd_IvAv_as_IAvv[I,A,a,b] = J_Jd_IvAv[I,a,A,b]    PPL
-    J_Jd_IvAv_as_IAvv = packed(view("IaAb->IAab", J_Jd_IvAv), dtype)
-    # w_IIAI[I,J,A,K] += J_Jd_IvAv_as_IAvv[I,A,a,b] t2_IIvv[J,K,a,b]    PPL    2 A I^3 v^2
-    w_IIAI += contract("IAab,JKab->IJAK", J_Jd_IvAv_as_IAvv, t2_IIvv)
-    del J_Jd_IvAv_as_IAvv, t2_IIvv
-    # J_Jd_IvoI_as_ovII[i,a,I,J] = J_Jd_IvoI[I,a,i,J]    PHL
-    J_Jd_IvoI_as_ovII = packed(view("IaiJ->iaIJ", J_Jd_IvoI), dtype)
-    del J_Jd_IvoI
-    # w_IIAI[I,J,A,K] += -J_Jd_IvoI_as_ovII[i,a,I,J] t2_IoAv_as_IAov[K,A,i,a]    PHL    2 A I^3 o v
-    w_IIAI -= contract("iaIJ,KAia->IJAK", J_Jd_IvoI_as_ovII, t2_IoAv_as_IAov)
-    # w_IIAI[I,J,A,K] += -t2_IovA_as_IAov[J,A,i,a] J_Jd_IvoI_as_ovII[i,a,I,K]    PHL    2 A I^3 o v
-    w_IIAI -= contract("JAia,iaIK->IJAK", t2_IovA_as_IAov, J_Jd_IvoI_as_ovII)
-    del J_Jd_IvoI_as_ovII
-    # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    driver
-    sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QAI[Q,I,A] += M_QvI[Q,I,A]    ring
-    sum_QAI += M_QvI[:, :, :n_A]
-    # w_IIAI[I,J,A,K] += Jd_oo_as_QoI[Q,I,J] sum_QAI[Q,K,A]    driver, ring    2 A I^3 Q
-    w_IIAI += contract("QIJ,QKA->IJAK", Jd_oo_as_QoI[:, :n_I], sum_QAI)
-    del sum_QAI
-    # w_IIAA[I,J,A,B] = -J_t2_AIIA_2[B,I,J,A]    C
-    w_IIAA = fresh(view("BIJA->IJAB", J_t2_AIIA_2), dtype, -1)
+    # w_IIII[I,J,K,L] += Jd_oIoI_as_ooII[I,J,K,L]    HHL
+    add(w_IIII, Jd_oIoI_as_ooII[:n_I, :n_I])
+    del Jd_oIoI_as_ooII
+    w_IIIA = np.zeros((n_I, n_I, n_I, n_A), dtype)
+    # w_IIIA[I,J,K,A] += Jd_oo_as_QoI[Q,I,K] J_ov_as_QoA[Q,J,A]    2 A I^3 Q
+    add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I]))
+    # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
+    Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
+    w_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
+    # w_IAII[I,A,J,K] += Jd_oo_as_QoI[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
+    add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QoI[:, :n_I], Jd_vo_as_QIA))
+    del Jd_oo_as_QoI
+    # w_IAIA[I,A,J,B] = -J_t2_AIIA_2[B,I,J,A]    C
+    w_IAIA = fresh(view("BIJA->IAJB", J_t2_AIIA_2), dtype, -1)
     del J_t2_AIIA_2
-    # w_IIAA[I,J,A,B] += Jd_AvoI[A,B,I,J]    PHL
-    w_IIAA += view("ABIJ->IJAB", Jd_AvoI[:, :n_A, :n_I])
+    # w_IAIA[I,A,J,B] += Jd_AvoI[A,B,I,J]    PHL
+    add(w_IAIA, view("ABIJ->IAJB", Jd_AvoI[:, :n_A, :n_I]))
     del Jd_AvoI
-    # w_IAIA[I,A,J,B] = J_IvIv[I,A,J,B]
-    w_IAIA = fresh(J_IvIv[:, :n_A, :, :n_A], dtype)
-    del J_IvIv
-    # sum_QAI_2[Q,I,A] = Jd_vo[Q,I,A]    ring
-    sum_QAI_2 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QAI_2[Q,I,A] += M_QvI[Q,I,A]    B
-    sum_QAI_2 += M_QvI[:, :, :n_A]
-    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
-    # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,A] sum_QAI_2[Q,J,B]    B, ring    2 A^2 I^2 Q
-    w_IAAI += contract("QIA,QJB->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI_2)
-    del sum_QAI_2
-    # w_IAAI[I,A,B,J] += -J_t2_AIIA[A,I,J,B]    E
-    w_IAAI -= view("AIJB->IABJ", J_t2_AIIA)
-    del J_t2_AIIA
-    # w_IAAA[I,A,B,C] = J_Jd_IvAv[I,A,B,C]
-    w_IAAA = fresh(J_Jd_IvAv[:, :n_A, :, :n_A], dtype)
-    del J_Jd_IvAv
-    w_AIAA = np.zeros((n_A, n_I, n_A, n_A), dtype)
-    # w_AIAA[A,I,B,C] += -t2_IovA_as_oIAA[i,I,B,A] Ft_ov[C,i]    fock    2 A^3 I o
-    w_AIAA -= contract("iIBA,Ci->AIBC", t2_IovA_as_oIAA, Ft_ov[:n_A])
-    del t2_IovA_as_oIAA, Ft_ov
-    # J_Jd_oAAv[i,A,B,a] = J_ov_as_QoA[Q,i,A] Jd_QAv[Q,B,a]    PHL    2 A^2 Q o v
-    J_Jd_oAAv = contract("QiA,QBa->iABa", J_ov_as_QoA, Jd_QAv)
-    # J_Jd_oAAv_as_AAov[A,B,i,a] = J_Jd_oAAv[i,B,A,a]    PHL
-    J_Jd_oAAv_as_AAov = packed(view("iBAa->ABia", J_Jd_oAAv), dtype)
-    del J_Jd_oAAv
-    # w_AIAA[A,I,B,C] += -t2_IovA_as_IAov[I,B,i,a] J_Jd_oAAv_as_AAov[A,C,i,a]    PHL    2 A^3 I o v
-    w_AIAA -= contract("IBia,ACia->AIBC", t2_IovA_as_IAov, J_Jd_oAAv_as_AAov)
-    del t2_IovA_as_IAov
-    # w_AIAA[A,I,B,C] += -t2_IoAv_as_IAov[I,A,i,a] J_Jd_oAAv_as_AAov[B,C,i,a]    PHL    2 A^3 I o v
-    w_AIAA -= contract("IAia,BCia->AIBC", t2_IoAv_as_IAov, J_Jd_oAAv_as_AAov)
-    del t2_IoAv_as_IAov, J_Jd_oAAv_as_AAov
-    # J_Jd_oAoI[i,A,j,I] = J_ov_as_QoA[Q,i,A] Jd_oo_as_QoI[Q,j,I]    HHL    2 A I Q o^2
-    J_Jd_oAoI = contract("QiA,QjI->iAjI", J_ov_as_QoA, Jd_oo_as_QoI)
-    del J_ov_as_QoA, Jd_oo_as_QoI
-    # J_Jd_oAoI_as_ooAI[i,j,A,I] = J_Jd_oAoI[i,A,j,I]    HHL
-    J_Jd_oAoI_as_ooAI = packed(view("iAjI->ijAI", J_Jd_oAoI), dtype)
-    del J_Jd_oAoI
-    # w_AIAA[A,I,B,C] += J_Jd_oAoI_as_ooAI[i,j,C,I] t2_ooAA[i,j,B,A]    HHL    2 A^3 I o^2
-    w_AIAA += contract("ijCI,ijBA->AIBC", J_Jd_oAoI_as_ooAI, t2_ooAA)
-    del J_Jd_oAoI_as_ooAI, t2_ooAA
-    # sum_QAI_3[Q,I,A] = Jd_vo[Q,I,A]    driver
-    sum_QAI_3 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
+    # w_IIAA[I,J,A,B] = J_IvIv_as_IIAA[I,J,A,B]
+    w_IIAA = fresh(J_IvIv_as_IIAA, dtype)
+    del J_IvIv_as_IIAA
+    # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    ring
+    sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
-    # sum_QAI_3[Q,I,A] += M_QvI[Q,I,A]    ring
-    sum_QAI_3 += M_QvI[:, :, :n_A]
+    # sum_QAI[Q,I,A] += M_QvI[Q,I,A]    B
+    add(sum_QAI, M_QvI[:, :, :n_A])
     del M_QvI
-    # w_AIAA[A,I,B,C] += Jd_QAv_as_vAQ[C,B,Q] sum_QAI_3[Q,I,A]    driver, ring    2 A^3 I Q
-    w_AIAA += contract("CBQ,QIA->AIBC", Jd_QAv_as_vAQ[:n_A], sum_QAI_3)
-    del Jd_QAv_as_vAQ, sum_QAI_3
+    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
+    # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
+    add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI))
+    del sum_QAI
+    # w_IAAI[I,A,B,J] += -J_t2_AIIA[B,I,J,A]    E
+    add(w_IAAI, view("BIJA->IABJ", J_t2_AIIA), -1)
+    del J_t2_AIIA
+    w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
+    # w_IAAA[I,A,B,C] += J_ov_as_QoA[Q,I,B] Jd_QAv_as_vAQ[C,A,Q]    2 A^3 I Q
+    add(w_IAAA, contract("QIB,CAQ->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_vAQ[:n_A]))
+    del J_ov_as_QoA
+    w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
+    # w_AAIA[A,B,I,C] += Jd_QAv_as_vAQ[C,B,Q] Jd_vo_as_QIA[Q,I,A]    driver    2 A^3 I Q
+    add(w_AAIA, contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA))
+    del Jd_QAv_as_vAQ, Jd_vo_as_QIA
     w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
     executor.run(_loop_4, loops[3], (Jd_QAv, n_A), (w_AAAA,))
     del Jd_QAv
-    # w_AAAA[A,B,C,D] += 1/2 J_t2_AAAA[B,D,A,C]    D
-    w_AAAA += 1 / 2 * view("BDAC->ABCD", J_t2_AAAA)
+    # w_AAAA[A,B,C,D] += 1/2 J_t2_AAAA[C,D,A,B]    D
+    add(w_AAAA, view("CDAB->ABCD", J_t2_AAAA), 1 / 2)
     del J_t2_AAAA
-    # w_AAAA[A,B,C,D] += w_AAAA[C,D,A,B]
-    w_AAAA += view("CDAB->ABCD", w_AAAA)
-    return r1, r2, tF, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IIAI, w_IIAA, w_IAIA, w_IAAI, w_IAAA, w_AIAA, w_AAAA
+    # w_AAAA[A,B,C,D] += w_AAAA[B,A,D,C]
+    add(w_AAAA, view("BADC->ABCD", w_AAAA))
+    return r1, r2, tF, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
 def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
@@ -574,11 +534,11 @@ def _loop_2(tile1: slice, tile2: slice, Wv_X_vIIv: Any, Wo: Any, Z_as_voQ: Any, 
     del Uo_upsilon_Iovv_tile_as_vIvo
     # Uv_upsilon_Aoov[A,w,x,p] += Uv[A,q] upsilon_tile_as_voov[q,w,x,p]    EPV, singles    A o^2 v^2
     add(Uv_upsilon_Aoov[:, :, :, tile2], contract("Aq,qwxp->Awxp", Uv[:n_A, tile1], upsilon_tile_as_voov))
-    # Uo_tau_Iovv_tile[I,w,p,q] = Uo[I,x] tau_tile[x,w,p,q]    8 diagrams    I o^2 v^2
+    # Uo_tau_Iovv_tile[I,w,p,q] = Uo[I,x] tau_tile[x,w,p,q]    7 diagrams    I o^2 v^2
     Uo_tau_Iovv_tile = contract("Ix,xwpq->Iwpq", Uo[:n_I], tau_tile)
-    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile[I,w,p,q] Uv[A,q]    C, E, EPV, PHL, fock    A I o v^2
+    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile[I,w,p,q] Uv[A,q]    C, E, EPV, PHL    A I o v^2
     add(Uo_Uv_tau_IovA_2[:, :, tile1], contract("Iwpq,Aq->IwpA", Uo_tau_Iovv_tile, Uv[:n_A, tile2]))
-    # Uo_tau_IvvI[I,J,p,q] += Uo[J,w] Uo_tau_Iovv_tile[I,w,p,q]    7 diagrams    I^2 o v^2
+    # Uo_tau_IvvI[I,J,p,q] += Uo[J,w] Uo_tau_Iovv_tile[I,w,p,q]    C, D, E, EPV, F, PPL    I^2 o v^2
     add(Uo_tau_IvvI[:, :, tile1, tile2], contract("Jw,Iwpq->IJpq", Uo[:n_I], Uo_tau_Iovv_tile))
     # tau_tile_as_voov[p,w,x,q] = tau_tile[w,x,q,p]    D, HHL
     tau_tile_as_voov = packed(view("wxqp->pwxq", tau_tile), dtype)
@@ -607,14 +567,14 @@ def _loop_2(tile1: slice, tile2: slice, Wv_X_vIIv: Any, Wo: Any, Z_as_voQ: Any, 
     # Uv_upsilon_Aoov[A,w,x,p] += Uv[A,q] upsilon_tile[x,w,p,q]    EPV, singles    A o^2 v^2
     add(Uv_upsilon_Aoov[:, :, :, tile1], contract("Aq,xwpq->Awxp", Uv[:n_A, tile2], upsilon_tile))
     del upsilon_tile
-    # Uo_tau_Iovv_tile_2[w,I,p,q] = Uo[I,x] tau_tile[w,x,p,q]    8 diagrams    I o^2 v^2
+    # Uo_tau_Iovv_tile_2[w,I,p,q] = Uo[I,x] tau_tile[w,x,p,q]    7 diagrams    I o^2 v^2
     Uo_tau_Iovv_tile_2 = contract("Ix,wxpq->wIpq", Uo[:n_I], tau_tile)
-    # Uo_tau_Iovv_tile_2_as_voIv[p,w,I,q] = Uo_tau_Iovv_tile_2[w,I,q,p]    C, E, EPV, PHL, fock
+    # Uo_tau_Iovv_tile_2_as_voIv[p,w,I,q] = Uo_tau_Iovv_tile_2[w,I,q,p]    C, E, EPV, PHL
     Uo_tau_Iovv_tile_2_as_voIv = packed(view("wIqp->pwIq", Uo_tau_Iovv_tile_2), dtype)
-    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile_2_as_voIv[p,w,I,q] Uv[A,q]    C, E, EPV, PHL, fock    A I o v^2
+    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile_2_as_voIv[p,w,I,q] Uv[A,q]    C, E, EPV, PHL    A I o v^2
     add(Uo_Uv_tau_IovA_2[:, :, tile2], contract("pwIq,Aq->IwpA", Uo_tau_Iovv_tile_2_as_voIv, Uv[:n_A, tile1]))
     del Uo_tau_Iovv_tile_2_as_voIv
-    # Uo_tau_IvvI[I,J,p,q] += Uo[J,w] Uo_tau_Iovv_tile_2[w,I,q,p]    7 diagrams    I^2 o v^2
+    # Uo_tau_IvvI[I,J,p,q] += Uo[J,w] Uo_tau_Iovv_tile_2[w,I,q,p]    C, D, E, EPV, F, PPL    I^2 o v^2
     add(Uo_tau_IvvI[:, :, tile2, tile1], contract("Jw,wIqp->IJpq", Uo[:n_I], Uo_tau_Iovv_tile_2))
     # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[x,w,p,q]    D, HHL    A o^2 v^2
     add(Uv_tau_Aoov[:, tile1], contract("Aq,xwpq->Apwx", Uv[:n_A, tile2], tau_tile))
@@ -642,8 +602,8 @@ def _loop_4(tile1: slice, tile2: slice, Jd_QAv: Any, n_A: Any, w_AAAA: Any) -> N
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # Jd_AvAv_tile_2[A,a,B,b] = Jd_QAv[Q,A,a] Jd_QAv[Q,B,b]    PPL    A^2 Q v^2
     Jd_AvAv_tile_2 = contract("QAa,QBb->AaBb", Jd_QAv[:, tile1], Jd_QAv[:, tile2])
-    # w_AAAA[A,B,C,D] += 1/2 Jd_AvAv_tile_2[A,B,C,D]    PPL
-    add(w_AAAA[tile1, :, tile2], 1 / 2 * weight * Jd_AvAv_tile_2[:, :n_A, :, :n_A])
+    # w_AAAA[A,B,C,D] += 1/2 Jd_AvAv_tile_2[A,C,B,D]    PPL
+    add(w_AAAA[tile1, tile2], view("ACBD->ABCD", Jd_AvAv_tile_2[:, :n_A, :, :n_A]), 1 / 2 * weight)
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -658,13 +618,13 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_o**2 + 10 * n_A**3 * n_I**3 + 2 * n_A**3 * n_I * n_Q + 2 * n_A**3 * n_I * n_o**2 + 4 * n_A**3 * n_I * n_o * n_v + 2 * n_A**3 * n_I * n_o + 4 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 4 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 2 * n_A**2 * n_Q * n_o * n_v + 4 * n_A**2 * n_o**3 + 2 * n_A**2 * n_o**2 * n_v + 2 * n_A * n_I**3 * n_Q + 4 * n_A * n_I**3 * n_o * n_v + 2 * n_A * n_I**3 * n_v**2 + 2 * n_A * n_I**3 * n_v + 2 * n_A * n_I**2 * n_v**2 + 2 * n_A * n_I * n_Q * n_o**2 + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v**2 + 2 * n_A * n_I * n_Q * n_v + 4 * n_A * n_I * n_o**2 * n_v + 4 * n_A * n_I * n_o * n_v**2 + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 4 * n_A * n_o**3 * n_v + 2 * n_A * n_o**2 * n_v**2 + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_o * n_v + 2 * n_I**2 * n_Q * n_v**2 + 4 * n_I**2 * n_v**3 + 2 * n_I * n_Q * n_o * n_v + 2 * n_I * n_Q * n_v**2 + 2 * n_Q * n_o**3 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 8 * n_o**2 * n_v + 8 * n_o * n_v**2,
+        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_o**2 + 10 * n_A**3 * n_I**3 + 4 * n_A**3 * n_I * n_Q + 4 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 4 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A**2 * n_o**3 + 2 * n_A**2 * n_o**2 * n_v + 4 * n_A * n_I**3 * n_Q + 2 * n_A * n_I**2 * n_v**2 + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 4 * n_A * n_I * n_o**2 * n_v + 4 * n_A * n_I * n_o * n_v**2 + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 4 * n_A * n_o**3 * n_v + 2 * n_A * n_o**2 * n_v**2 + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 4 * n_I**2 * n_v**3 + 2 * n_I * n_Q * n_o * n_v + 2 * n_I * n_Q * n_v**2 + 2 * n_Q * n_o**3 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 8 * n_o**2 * n_v + 8 * n_o * n_v**2,
         held=max(
             2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 3 * n_o**2 + 5 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
             3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o * n_v,
-            n_A**4 + 4 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + n_A**2 + 3 * n_A * n_I**3 + 3 * n_A * n_I * n_o * n_v + 2 * n_A * n_I * n_v**2 + n_A * n_I + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_I**4 + n_I**2 * n_o * n_v + 2 * n_I**2 * n_v**2 + n_I**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v + 2 * n_o * n_v,
-            n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + 3 * n_o**2 + 5 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_v + n_I**4 + n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_I * n_o + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
             2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
+            n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + 3 * n_o**2 + 5 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
         ),
         loops=[
             Loop(

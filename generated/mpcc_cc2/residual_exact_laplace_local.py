@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="residual",
@@ -29,6 +29,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def residual(
     F_oo: Any,
     F_ov: Any,
@@ -141,7 +142,7 @@ def residual(
     # sum_IAAI[I,J,A,B] = 2 X[I,J,A,B]    driver, fock
     sum_IAAI = fresh(X, dtype, 2)
     # sum_IAAI[I,J,A,B] += -X[J,I,A,B]    driver, fock
-    sum_IAAI -= view("JIAB->IJAB", X)
+    add(sum_IAAI, view("JIAB->IJAB", X), -1)
     # sum_IAAI_as_IAIA[I,A,J,B] = sum_IAAI[I,J,A,B]    driver, fock
     sum_IAAI_as_IAIA = packed(view("IJAB->IAJB", sum_IAAI), dtype)
     del sum_IAAI
@@ -160,16 +161,16 @@ def residual(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
     # Jd_vo[Q,i,a] = -Jd_oo_as_oQo[j,Q,i] t1[j,a]    dressing    2 Q o^2 v
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # Go_as_ooL[i,j,z] = Go[z,i,j]    driver, fock, singles-mp1
     Go_as_ooL = packed(view("zij->ijz", Go), dtype)
@@ -179,13 +180,13 @@ def residual(
     # Go_Gv_Jd_oovv_as_ovov[i,a,j,b] = Go_Gv_Jd_oovv[j,i,a,b]    driver, fock
     Go_Gv_Jd_oovv_as_ovov = packed(view("jiab->iajb", Go_Gv_Jd_oovv), dtype)
     # M[i,a,Q] += -2 Go_Gv_Jd_oovv_as_ovov[j,b,i,a] J_ov[Q,j,b]    driver, fock    2 Q o^2 v^2
-    M -= contract("jbia,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov, J_ov, 2)
+    add(M, contract("jbia,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov, J_ov, -2))
     del Go_Gv_Jd_oovv_as_ovov
     # Go_Gv_Jd_oovv_as_ovov_2[i,a,j,b] = Go_Gv_Jd_oovv[i,j,a,b]    driver, fock
     Go_Gv_Jd_oovv_as_ovov_2 = packed(view("ijab->iajb", Go_Gv_Jd_oovv), dtype)
     del Go_Gv_Jd_oovv
     # M[i,a,Q] += Go_Gv_Jd_oovv_as_ovov_2[i,a,j,b] J_ov[Q,j,b]    driver, fock    2 Q o^2 v^2
-    M += contract("iajb,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov_2, J_ov)
+    add(M, contract("iajb,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov_2, J_ov))
     # M_as_oQv[i,Q,a] = M[i,a,Q]    dressing, singles
     M_as_oQv = packed(view("iaQ->iQa", M), dtype)
     r1 = np.zeros((n_o, n_v), wide)
@@ -293,9 +294,9 @@ def residual(
     Y_LQvI = contract("QIzb,zab->zQIa", Go_Jd_LIQv, Gv)
     del Go_Jd_LIQv
     # t2_IIvv[I,J,a,b] += -Y_LQvI[z,Q,I,a] Y_LQvI[z,Q,J,b]    driver, fock    2 I^2 L Q v^2
-    t2_IIvv -= contract("zQIa,zQJb->IJab", Y_LQvI, Y_LQvI)
+    add(t2_IIvv, contract("zQIa,zQJb->IJab", Y_LQvI, Y_LQvI, -1))
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    Jd_QAv -= contract("iA,Qia->QAa", t1[:, :n_A], J_ov)
+    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
     r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
@@ -325,18 +326,18 @@ def residual(
     Y_LQAo_as_oALQ = packed(view("ziAQ->iAzQ", Y_LQAo), dtype)
     del Y_LQAo
     # t2_IovA[i,I,A,a] += -Y_LQAo_as_oALQ[i,A,z,Q] Y_LQvI[z,Q,I,a]    driver, fock    2 A I L Q o v
-    t2_IovA -= contract("iAzQ,zQIa->iIAa", Y_LQAo_as_oALQ, Y_LQvI)
+    add(t2_IovA, contract("iAzQ,zQIa->iIAa", Y_LQAo_as_oALQ, Y_LQvI, -1))
     # t2_IovA_as_oIAA[i,I,A,B] = t2_IovA[i,I,A,B]    EPV
     t2_IovA_as_oIAA = packed(t2_IovA[:, :, :, :n_A], dtype)
     # r2[I,J,A,B] += -J_M_oo[i,I] t2_IovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    r2 -= contract("iI,iJAB->IJAB", J_M_oo[:, :n_I], t2_IovA_as_oIAA)
+    add(r2, contract("iI,iJAB->IJAB", J_M_oo[:, :n_I], t2_IovA_as_oIAA, -1))
     del J_M_oo, t2_IovA_as_oIAA
     J_M_vA = np.zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov_as_oQv[i,Q,a] M_as_oQv[i,Q,A]    EPV    2 A Q o v
     J_M_vA += contract("iQa,iQA->aA", J_ov_as_oQv, M_as_oQv[:, :, :n_A])
     del J_ov_as_oQv
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv[I,J,a,B]    EPV    2 A^2 I^2 v
-    r2 -= contract("aA,IJaB->IJAB", J_M_vA, t2_IIvv[:, :, :, :n_A])
+    add(r2, contract("aA,IJaB->IJAB", J_M_vA, t2_IIvv[:, :, :, :n_A], -1))
     del J_M_vA
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -378,30 +379,30 @@ def residual(
     Go_Gv_X_LIAvI_as_LIIAv = packed(view("zJIAa->zIJAa", Go_Gv_X_LIAvI), dtype)
     del Go_Gv_X_LIAvI
     # t2_IoAv[i,a,I,A] += Go_as_oLI[i,z,J] Go_Gv_X_LIAvI_as_LIIAv[z,J,I,A,a]    driver, fock    2 A I^2 L o v
-    t2_IoAv += contract("izJ,zJIAa->iaIA", Go_as_oLI, Go_Gv_X_LIAvI_as_LIIAv)
+    add(t2_IoAv, contract("izJ,zJIAa->iaIA", Go_as_oLI, Go_Gv_X_LIAvI_as_LIIAv))
     del Go_Gv_X_LIAvI_as_LIIAv
     # Jd_AvoI_as_ovAI[i,a,A,I] = Jd_AvoI[A,a,i,I]    PHL
     Jd_AvoI_as_ovAI = packed(view("AaiI->iaAI", Jd_AvoI), dtype)
     del Jd_AvoI
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv[i,a,J,B]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_IoAv)
+    add(r2, contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_IoAv, -1))
     # t2_IovA_as_IAov[I,A,i,a] = t2_IovA[i,I,A,a]    PHL
     t2_IovA_as_IAov = packed(view("iIAa->IAia", t2_IovA), dtype)
     del t2_IovA
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_IAov[I,B,i,a]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov)
+    add(r2, contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1))
     del Jd_AvoI_as_ovAI
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
     # sum_QIA[Q,I,A] += 1/2 M_as_oQv[I,Q,A]    B
-    sum_QIA += 1 / 2 * view("IQA->QIA", M_as_oQv[:n_I, :, :n_A])
+    add(sum_QIA, view("IQA->QIA", M_as_oQv[:n_I, :, :n_A]), 1 / 2)
     del M_as_oQv
     # M_as_IAQ[I,A,Q] = M[I,A,Q]    B, ring
     M_as_IAQ = packed(M[:n_I, :n_A], dtype)
     del M
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_IAQ[J,B,Q]    B, ring    2 A^2 I^2 Q
-    r2 += contract("QIA,JBQ->IJAB", sum_QIA, M_as_IAQ)
+    add(r2, contract("QIA,JBQ->IJAB", sum_QIA, M_as_IAQ))
     del sum_QIA, M_as_IAQ
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -419,7 +420,7 @@ def residual(
     J_t2_AIIA_2 = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_IovA_as_IAov)
     del J_oAIv_as_AIov, t2_IovA_as_IAov
     # sum_IAIA_3[A,I,J,B] += J_t2_AIIA_2[A,I,J,B]    E
-    sum_IAIA_3 += J_t2_AIIA_2
+    add(sum_IAIA_3, J_t2_AIIA_2)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_AIIA[A,I,J,B] = J_IvIv[J,A,I,B]    E, F
@@ -429,29 +430,29 @@ def residual(
     # J_tF_IAIA[I,A,J,B] = J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA)
     # sum_IAIA_3[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
-    sum_IAIA_3 += view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_3, view("IAJB->AIJB", J_tF_IAIA))
     # r2[I,J,A,B] += sum_IAIA_3[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA))
     del sum_IAIA_3, t2_IIvv_as_AIIA
     # sum_IAIA_4[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA_4 = fresh(J_t2_AIIA, dtype)
     del J_t2_AIIA
     # sum_IAIA_4[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    sum_IAIA_4 -= view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_4, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,I,A,B]    E
     t2_IIvv_as_AIIA_2 = packed(view("JIAB->AIJB", t2_IIvv[:, :, :n_A, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_4[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA_4, t2_IIvv_as_AIIA_2)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_4, t2_IIvv_as_AIIA_2))
     del sum_IAIA_4
     # sum_IAIA_5[I,A,J,B] = -1/2 J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    C    2 A^3 I^3
     sum_IAIA_5 = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA_2, -1 / 2)
     del J_IvIv_as_AIIA
     # sum_IAIA_5[I,A,J,B] += J_t2_AIIA_2[A,I,J,B]    C
-    sum_IAIA_5 += view("AIJB->IAJB", J_t2_AIIA_2)
+    add(sum_IAIA_5, view("AIJB->IAJB", J_t2_AIIA_2))
     del J_t2_AIIA_2
     # r2[I,J,A,B] += t2_IIvv_as_AIIA_2[A,J,K,C] sum_IAIA_5[K,C,I,B]    C    2 A^3 I^3
-    r2 += contract("AJKC,KCIB->IJAB", t2_IIvv_as_AIIA_2, sum_IAIA_5)
+    add(r2, contract("AJKC,KCIB->IJAB", t2_IIvv_as_AIIA_2, sum_IAIA_5))
     del t2_IIvv_as_AIIA_2, sum_IAIA_5
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
@@ -471,15 +472,15 @@ def residual(
     J_tF_ooII = contract("ijAB,IJAB->ijIJ", J_oAoA_as_ooAA, t2_IIvv_as_IIAA)
     del J_oAoA_as_ooAA
     # sum_IIII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
-    sum_IIII -= 1 / 2 * J_tF_ooII[:n_I, :n_I]
+    add(sum_IIII, J_tF_ooII[:n_I, :n_I], -1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
-    r2 += contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA)
+    add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
     del sum_IIII, t2_IIvv_as_IIAA
     # sum_ooII[i,I,j,J] = 1/2 Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     sum_ooII = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI, 1 / 2)
     del Jd_oo_as_QoI
     # sum_ooII[i,I,j,J] += 1/2 J_tF_ooII[i,j,I,J]    D
-    sum_ooII += 1 / 2 * view("ijIJ->iIjJ", J_tF_ooII)
+    add(sum_ooII, view("ijIJ->iIjJ", J_tF_ooII), 1 / 2)
     del J_tF_ooII
     # Gv_X_LAIIA[A,z,I,J,B] = Gv_as_vLA[A,z,C] X_as_AIIA[C,I,J,B]    driver, fock    2 A^3 I^2 L
     Gv_X_LAIIA = contract("AzC,CIJB->AzIJB", Gv_as_vLA[:n_A], X_as_AIIA)
@@ -500,18 +501,18 @@ def residual(
     t2_ooAA = contract("izI,jABzI->ijAB", Go_as_oLI, Go_Gv_X_LoAAI_as_oAALI)
     del Go_as_oLI, Go_Gv_X_LoAAI_as_oAALI
     # t2_ooAA[i,j,A,B] += -Y_LQAo_as_oALQ[j,A,z,Q] Y_LQAo_as_oALQ[i,B,z,Q]    driver, fock    2 A^2 L Q o^2
-    t2_ooAA -= contract("jAzQ,iBzQ->ijAB", Y_LQAo_as_oALQ, Y_LQAo_as_oALQ)
+    add(t2_ooAA, contract("jAzQ,iBzQ->ijAB", Y_LQAo_as_oALQ, Y_LQAo_as_oALQ, -1))
     del Y_LQAo_as_oALQ
     # sum_ooII_as_ooII[i,j,I,J] = sum_ooII[j,I,i,J]    D, HHL
     sum_ooII_as_ooII = packed(view("jIiJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
     # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    r2 += contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_ooAA)
+    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_ooAA))
     del sum_ooII_as_ooII, t2_ooAA
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
-    r2 += 1 / 2 * X
+    add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
-    r2 += view("JIBA->IJAB", r2)
+    add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_IIvv[I,J,A,B]
     tF = fresh(t2_IIvv[:, :, :n_A, :n_A], dtype)
     return r1, r2, tF

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="residual",
@@ -29,6 +29,7 @@ SIGNATURE = Signature(
 )
 
 
+@threaded
 def residual(
     F_oo: Any,
     F_ov: Any,
@@ -153,7 +154,7 @@ def residual(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -161,9 +162,9 @@ def residual(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # Jd_Wv_Qov[Q,i,p] = Jd_vo[Q,i,a] Wv[p,a]    driver, fock    2 Q o v^2
     Jd_Wv_Qov = contract("Qia,pa->Qip", Jd_vo, Wv)
@@ -175,7 +176,7 @@ def residual(
     # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    B, EPV, dressing, energy, ring, singles    2 Q o^2 v
     J_Uo_Uv_Qov = contract("iw,Qip->Qwp", Uo, J_Uv_Qov)
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    Jd_QAv -= contract("iA,Qia->QAa", t1[:, :n_A], J_ov)
+    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Jd_Uv_QAv[Q,A,p] = Jd_QAv[Q,A,a] Uv[a,p]    PPL    2 A Q v^2
     Jd_Uv_QAv = contract("QAa,ap->QAp", Jd_QAv, Uv)
     # Wo_Wv_X_oAov_as_vooA[p,w,x,A] = Wo_Wv_X_oAov[w,x,A,p]    driver, fock
@@ -270,7 +271,7 @@ def residual(
     # t2_oovA_as_IIAv[I,J,A,a] = t2_oovA[I,J,A,a]    EPV
     t2_oovA_as_IIAv = packed(t2_oovA[:n_I, :n_I], dtype)
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_oovA_as_IIAv[I,J,B,a]    EPV    2 A^2 I^2 v
-    r2 -= contract("aA,IJBa->IJAB", J_M_vA, t2_oovA_as_IIAv)
+    add(r2, contract("aA,IJBa->IJAB", J_M_vA, t2_oovA_as_IIAv, -1))
     del J_M_vA, t2_oovA_as_IIAv
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -283,10 +284,10 @@ def residual(
     # t2_oovA_as_IAov[I,A,i,a] = t2_oovA[i,I,A,a]    PHL
     t2_oovA_as_IAov = packed(view("iIAa->IAia", t2_oovA[:, :n_I]), dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_oovA_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_IAov)
+    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_IAov, -1))
     del Jd_AvoI_as_ovAI
     # Jd_Uv_tau_AAoo[A,B,w,x] += Jd_Uv_tau_AAoo[B,A,x,w]
-    Jd_Uv_tau_AAoo += view("BAxw->ABwx", Jd_Uv_tau_AAoo)
+    add(Jd_Uv_tau_AAoo, view("BAxw->ABwx", Jd_Uv_tau_AAoo))
     # Jd_Uo_Uv_tau_AAoI[A,B,w,I] = Jd_Uv_tau_AAoo[A,B,w,x] Uo[I,x]    PPL    2 A^2 I o^2
     Jd_Uo_Uv_tau_AAoI = contract("ABwx,Ix->ABwI", Jd_Uv_tau_AAoo, Uo[:n_I])
     del Jd_Uv_tau_AAoo
@@ -294,17 +295,17 @@ def residual(
     Jd_Uo_Uv_tau_AAoI_as_IAAo = packed(view("ABwI->IABw", Jd_Uo_Uv_tau_AAoI), dtype)
     del Jd_Uo_Uv_tau_AAoI
     # r2[I,J,A,B] += 1/2 Uo[I,w] Jd_Uo_Uv_tau_AAoI_as_IAAo[J,A,B,w]    PPL    2 A^2 I^2 o
-    r2 += contract("Iw,JABw->IJAB", Uo[:n_I], Jd_Uo_Uv_tau_AAoI_as_IAAo, 1 / 2)
+    add(r2, contract("Iw,JABw->IJAB", Uo[:n_I], Jd_Uo_Uv_tau_AAoI_as_IAAo, 1 / 2))
     del Jd_Uo_Uv_tau_AAoI_as_IAAo
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
     # sum_QIA[Q,I,A] += 1/2 M[Q,I,A]    B
-    sum_QIA += 1 / 2 * M[:, :n_I, :n_A]
+    add(sum_QIA, M[:, :n_I, :n_A], 1 / 2)
     # M_as_QIA[Q,I,A] = M[Q,I,A]    B, ring
     M_as_QIA = packed(M[:, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    r2 += contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA)
+    add(r2, contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA))
     del sum_QIA, M_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -322,7 +323,7 @@ def residual(
     # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_oovA_as_IAov[J,B,i,a]    E, F    2 A^2 I^2 o v
     J_t2_AIIA_2 = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_oovA_as_IAov)
     # sum_IAIA[A,I,J,B] += -2 J_t2_AIIA_2[A,I,J,B]    F
-    sum_IAIA -= 2 * J_t2_AIIA_2
+    add(sum_IAIA, J_t2_AIIA_2, -2)
     # J_oAIv_as_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,J,B]    E, F
     J_oAIv_as_AIIA = packed(J_oAIv_as_AIov[:, :, :n_I, :n_A], dtype)
     # t2_oovA_as_AIIA[A,I,J,B] = t2_oovA_as_IAov[I,A,J,B]    E, F
@@ -332,15 +333,15 @@ def residual(
     J_tF_IAIA = contract("CKIA,CKJB->IAJB", J_oAIv_as_AIIA, t2_oovA_as_AIIA)
     del J_oAIv_as_AIIA
     # sum_IAIA[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
-    sum_IAIA += view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA, view("IAJB->AIJB", J_tF_IAIA))
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA, t2_oovA_as_AIIA)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_oovA_as_AIIA))
     del sum_IAIA, t2_oovA_as_AIIA
     # sum_IAIA_2[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
     sum_IAIA_2 = fresh(J_t2_AIIA_2, dtype)
     del J_t2_AIIA_2
     # sum_IAIA_2[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    sum_IAIA_2 -= view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # sum_IAIA_2_as_IAIA[I,A,J,B] = sum_IAIA_2[A,I,J,B]    E
     sum_IAIA_2_as_IAIA = packed(view("AIJB->IAJB", sum_IAIA_2), dtype)
@@ -348,7 +349,7 @@ def residual(
     # t2_oovA_as_IAIA[I,A,J,B] = t2_oovA_as_IAov_2[I,A,J,B]    E
     t2_oovA_as_IAIA = packed(t2_oovA_as_IAov_2[:, :, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_IAIA_2_as_IAIA[K,C,I,A] t2_oovA_as_IAIA[J,B,K,C]    E    2 A^3 I^3
-    r2 += contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA)
+    add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA))
     del sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
@@ -365,10 +366,10 @@ def residual(
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
     del Jd_oo_as_QoI
     # sum_ooII[i,j,I,J] += 1/2 Jd_oIoI[i,I,j,J]    HHL
-    sum_ooII += 1 / 2 * view("iIjJ->ijIJ", Jd_oIoI)
+    add(sum_ooII, view("iIjJ->ijIJ", Jd_oIoI), 1 / 2)
     del Jd_oIoI
     # J_Uv_tau_IIoo[I,J,w,x] += J_Uv_tau_IIoo[J,I,x,w]
-    J_Uv_tau_IIoo += view("JIxw->IJwx", J_Uv_tau_IIoo)
+    add(J_Uv_tau_IIoo, view("JIxw->IJwx", J_Uv_tau_IIoo))
     # J_Uo_Uv_tau_IIoI[I,J,w,K] = J_Uv_tau_IIoo[I,J,w,x] Uo[K,x]    D    2 I^3 o^2
     J_Uo_Uv_tau_IIoI = contract("IJwx,Kx->IJwK", J_Uv_tau_IIoo, Uo[:n_I])
     del J_Uv_tau_IIoo
@@ -379,15 +380,15 @@ def residual(
     J_Uo_Uv_tau_IIII = contract("wIJK,Lw->IJKL", J_Uo_Uv_tau_IIoI_as_oIII, Uo[:n_I])
     del J_Uo_Uv_tau_IIoI_as_oIII, Uo
     # sum_ooII[I,J,K,L] += 1/2 J_Uo_Uv_tau_IIII[J,I,K,L]    D
-    sum_ooII[:n_I, :n_I] += 1 / 2 * view("JIKL->IJKL", J_Uo_Uv_tau_IIII)
+    add(sum_ooII[:n_I, :n_I], view("JIKL->IJKL", J_Uo_Uv_tau_IIII), 1 / 2)
     del J_Uo_Uv_tau_IIII
     # sum_ooII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
-    sum_ooII[:n_I, :n_I] -= 1 / 2 * J_tF_ooII[:n_I, :n_I]
+    add(sum_ooII[:n_I, :n_I], J_tF_ooII[:n_I, :n_I], -1 / 2)
     del J_tF_ooII
     # t2_oovA_as_ooAA[i,j,A,B] = t2_oovA[j,i,A,B]    D, HHL
     t2_oovA_as_ooAA = packed(view("jiAB->ijAB", t2_oovA[:, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_ooII[i,j,J,I] t2_oovA_as_ooAA[i,j,B,A]    D, HHL    2 A^2 I^2 o^2
-    r2 += contract("ijJI,ijBA->IJAB", sum_ooII, t2_oovA_as_ooAA)
+    add(r2, contract("ijJI,ijBA->IJAB", sum_ooII, t2_oovA_as_ooAA))
     del sum_ooII, t2_oovA_as_ooAA
     # sum_ovIA[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
     sum_ovIA = fresh(Jd_AvoI, dtype, -1)
@@ -398,21 +399,21 @@ def residual(
     # t2_oovA_as_AIIA_2[A,I,J,B] = t2_oovA_as_IAov_2[I,A,J,B]    C
     t2_oovA_as_AIIA_2 = packed(view("IAJB->AIJB", t2_oovA_as_IAov_2[:, :, :n_I, :n_A]), dtype)
     # sum_ovIA[A,B,I,J] += -1/2 J_oAIv_as_IAIA[K,C,I,B] t2_oovA_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    sum_ovIA[:, :n_A, :n_I] -= contract("KCIB,AJKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_AIIA_2, 1 / 2)
+    add(sum_ovIA[:, :n_A, :n_I], contract("KCIB,AJKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_AIIA_2, -1 / 2))
     del J_oAIv_as_IAIA, t2_oovA_as_AIIA_2
     # sum_ovIA[A,B,I,J] += J_t2_AIIA[B,I,J,A]    C
-    sum_ovIA[:, :n_A, :n_I] += view("BIJA->ABIJ", J_t2_AIIA)
+    add(sum_ovIA[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA))
     del J_t2_AIIA
     # sum_ovIA_as_ovAI[i,a,A,I] = sum_ovIA[A,a,i,I]    C, PHL
     sum_ovIA_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA), dtype)
     del sum_ovIA
     # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,B,I] t2_oovA_as_IAov_2[J,A,i,a]    C, PHL    2 A^2 I^2 o v
-    r2 += contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov_2)
+    add(r2, contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov_2))
     del sum_ovIA_as_ovAI, t2_oovA_as_IAov_2
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
-    r2 += 1 / 2 * X
+    add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
-    r2 += view("JIBA->IJAB", r2)
+    add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_oovA[I,J,B,A]
     tF = fresh(view("IJBA->IJAB", t2_oovA[:n_I, :n_I, :, :n_A]), dtype)
     del t2_oovA

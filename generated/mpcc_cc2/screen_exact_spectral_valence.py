@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, view
+from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
 
 SIGNATURE = Signature(
     function="screen",
@@ -22,13 +22,14 @@ SIGNATURE = Signature(
         "X": ("I", "I", "A", "A"),
         "t1": ("o", "v"),
     },
-    results=("r1", "r2", "tF", "energy", "f_II", "f_IA", "f_AA", "w_IIII", "w_IIIA", "w_IIAI", "w_IIAA", "w_IAIA", "w_IAAI", "w_IAAA", "w_AIAA", "w_AAAA"),
+    results=("r1", "r2", "tF", "energy", "f_II", "f_IA", "f_AA", "w_IIII", "w_IIIA", "w_IAII", "w_IAIA", "w_IIAA", "w_IAAI", "w_IAAA", "w_AAIA", "w_AAAA"),
     sizes=("A", "I", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
 )
 
 
+@threaded
 def screen(
     F_oo: Any,
     F_ov: Any,
@@ -66,12 +67,12 @@ def screen(
         f_AA[A, A]
         w_IIII[I, I, I, I]
         w_IIIA[I, I, I, A]
-        w_IIAI[I, I, A, I]
-        w_IIAA[I, I, A, A]
+        w_IAII[I, A, I, I]
         w_IAIA[I, A, I, A]
+        w_IIAA[I, I, A, A]
         w_IAAI[I, A, A, I]
         w_IAAA[I, A, A, A]
-        w_AIAA[A, I, A, A]
+        w_AAIA[A, A, I, A]
         w_AAAA[A, A, A, A]
 
     Arrays are fastest in C order. A counts the first of v. I counts the first of o.
@@ -82,7 +83,7 @@ def screen(
     n_A, n_I, n_Q, n_o, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    # Ft_ov[i,a] = F_ov[i,a]    dressing, fock, singles-mp1
+    # Ft_ov[i,a] = F_ov[i,a]    dressing, singles-mp1
     Ft_ov = fresh(F_ov, wide)
     J_t1_Q = np.zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy, singles-mp1    2 Q o v
@@ -163,7 +164,7 @@ def screen(
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    Jd_oo += J_t1_Qoo
+    add(Jd_oo, J_t1_Qoo)
     del J_t1_Qoo
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -171,21 +172,21 @@ def screen(
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
     del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    Jd_vo += J_ov
+    add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    Jd_vo += view("Qai->Qia", J_t1_Qvo)
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # Jd_Wv_Qov[Q,i,p] = Jd_vo[Q,i,a] Wv[p,a]    driver, fock    2 Q o v^2
     Jd_Wv_Qov = contract("Qia,pa->Qip", Jd_vo, Wv)
     # Z[Q,w,p] = Wo[w,i] Jd_Wv_Qov[Q,i,p]    driver, fock    2 Q o^2 v
     Z = contract("wi,Qip->Qwp", Wo, Jd_Wv_Qov)
     del Wo, Jd_Wv_Qov
-    # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    8 diagrams    2 Q o v^2
+    # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    7 diagrams    2 Q o v^2
     J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
     # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    B, EPV, dressing, energy, ring, singles    2 Q o^2 v
     J_Uo_Uv_Qov = contract("iw,Qip->Qwp", Uo, J_Uv_Qov)
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    Jd_QAv -= contract("iA,Qia->QAa", t1[:, :n_A], J_ov)
+    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Jd_Uv_QAv[Q,A,p] = Jd_QAv[Q,A,a] Uv[a,p]    PPL    2 A Q v^2
     Jd_Uv_QAv = contract("QAa,ap->QAp", Jd_QAv, Uv)
     # Wo_Wv_X_oAov_as_vooA[p,w,x,A] = Wo_Wv_X_oAov[w,x,A,p]    driver, fock
@@ -208,8 +209,7 @@ def screen(
     J_Uv_Qov_as_vIQ = packed(view("QIp->pIQ", J_Uv_Qov[:, :n_I]), dtype)
     del J_Uv_Qov
     J_Uv_tau_IIoo = np.zeros((n_I, n_I, n_o, n_o), dtype)
-    J_Jd_Uv_tau_IAoo = np.zeros((n_I, n_A, n_o, n_o), dtype)
-    executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Uv, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ, dtype, n_A), (Ft_Uo_Uv_upsilon_ov, J_Uo_Uv_upsilon_Qov, Uv_tau_Aoov, Jd_Uv_tau_AAoo, J_Uv_tau_IIoo, J_Jd_Uv_tau_IAoo))
+    executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Uv, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ, dtype, n_A), (Ft_Uo_Uv_upsilon_ov, J_Uo_Uv_upsilon_Qov, Uv_tau_Aoov, Jd_Uv_tau_AAoo, J_Uv_tau_IIoo))
     del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ
     # J_Uo_Uv_upsilon_Qov_as_vQo[p,Q,w] = J_Uo_Uv_upsilon_Qov[Q,p,w]    B, EPV, dressing, energy, ring, singles
     J_Uo_Uv_upsilon_Qov_as_vQo = packed(view("Qpw->pQw", J_Uo_Uv_upsilon_Qov), dtype)
@@ -257,16 +257,16 @@ def screen(
     # r1[i,a] += 2 J_t1_ov_2[i,a]    dressing, singles-mp1
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
-    # Uv_tau_vooA[A,a,w,x] = Uv[a,p] Uv_tau_Aoov[A,p,w,x]    8 diagrams    2 A o^2 v^2
+    # Uv_tau_vooA[A,a,w,x] = Uv[a,p] Uv_tau_Aoov[A,p,w,x]    7 diagrams    2 A o^2 v^2
     Uv_tau_vooA = contract("ap,Apwx->Aawx", Uv, Uv_tau_Aoov)
     del Uv, Uv_tau_Aoov
-    # Uv_tau_vooA_as_oAvo[w,A,a,x] = Uv_tau_vooA[A,a,w,x]    8 diagrams
+    # Uv_tau_vooA_as_oAvo[w,A,a,x] = Uv_tau_vooA[A,a,w,x]    7 diagrams
     Uv_tau_vooA_as_oAvo = packed(view("Aawx->wAax", Uv_tau_vooA), dtype)
     del Uv_tau_vooA
-    # Uo_Uv_tau_ooAv[i,A,a,w] = Uo[i,x] Uv_tau_vooA_as_oAvo[x,A,a,w]    8 diagrams    2 A o^3 v
+    # Uo_Uv_tau_ooAv[i,A,a,w] = Uo[i,x] Uv_tau_vooA_as_oAvo[x,A,a,w]    7 diagrams    2 A o^3 v
     Uo_Uv_tau_ooAv = contract("ix,xAaw->iAaw", Uo, Uv_tau_vooA_as_oAvo)
     del Uv_tau_vooA_as_oAvo
-    # t2_oovA[i,j,A,a] = Uo[i,w] Uo_Uv_tau_ooAv[j,A,a,w]    8 diagrams    2 A o^3 v
+    # t2_oovA[i,j,A,a] = Uo[i,w] Uo_Uv_tau_ooAv[j,A,a,w]    7 diagrams    2 A o^3 v
     t2_oovA = contract("iw,jAaw->ijAa", Uo, Uo_Uv_tau_ooAv)
     del Uo_Uv_tau_ooAv
     # t2_oovA_as_oIAA[i,I,A,B] = t2_oovA[I,i,A,B]    EPV
@@ -279,7 +279,8 @@ def screen(
     # t2_oovA_as_IIAv[I,J,A,a] = t2_oovA[I,J,A,a]    EPV
     t2_oovA_as_IIAv = packed(t2_oovA[:n_I, :n_I], dtype)
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_oovA_as_IIAv[I,J,B,a]    EPV    2 A^2 I^2 v
-    r2 -= contract("aA,IJBa->IJAB", J_M_vA, t2_oovA_as_IIAv)
+    add(r2, contract("aA,IJBa->IJAB", J_M_vA, t2_oovA_as_IIAv, -1))
+    del t2_oovA_as_IIAv
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
     del Jd_oo
@@ -290,10 +291,10 @@ def screen(
     # t2_oovA_as_IAov[I,A,i,a] = t2_oovA[i,I,A,a]    PHL
     t2_oovA_as_IAov = packed(view("iIAa->IAia", t2_oovA[:, :n_I]), dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_oovA_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
-    r2 -= contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_IAov)
+    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_IAov, -1))
     del Jd_AvoI_as_ovAI
     # Jd_Uv_tau_AAoo[A,B,w,x] += Jd_Uv_tau_AAoo[B,A,x,w]
-    Jd_Uv_tau_AAoo += view("BAxw->ABwx", Jd_Uv_tau_AAoo)
+    add(Jd_Uv_tau_AAoo, view("BAxw->ABwx", Jd_Uv_tau_AAoo))
     # Jd_Uo_Uv_tau_AAoI[A,B,w,I] = Jd_Uv_tau_AAoo[A,B,w,x] Uo[I,x]    PPL    2 A^2 I o^2
     Jd_Uo_Uv_tau_AAoI = contract("ABwx,Ix->ABwI", Jd_Uv_tau_AAoo, Uo[:n_I])
     del Jd_Uv_tau_AAoo
@@ -301,16 +302,16 @@ def screen(
     Jd_Uo_Uv_tau_AAoI_as_IAAo = packed(view("ABwI->IABw", Jd_Uo_Uv_tau_AAoI), dtype)
     del Jd_Uo_Uv_tau_AAoI
     # r2[I,J,A,B] += 1/2 Uo[I,w] Jd_Uo_Uv_tau_AAoI_as_IAAo[J,A,B,w]    PPL    2 A^2 I^2 o
-    r2 += contract("Iw,JABw->IJAB", Uo[:n_I], Jd_Uo_Uv_tau_AAoI_as_IAAo, 1 / 2)
+    add(r2, contract("Iw,JABw->IJAB", Uo[:n_I], Jd_Uo_Uv_tau_AAoI_as_IAAo, 1 / 2))
     del Jd_Uo_Uv_tau_AAoI_as_IAAo
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     # sum_QIA[Q,I,A] += 1/2 M[Q,I,A]    B
-    sum_QIA += 1 / 2 * M[:, :n_I, :n_A]
+    add(sum_QIA, M[:, :n_I, :n_A], 1 / 2)
     # M_as_QIA[Q,I,A] = M[Q,I,A]    B, ring
     M_as_QIA = packed(M[:, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    r2 += contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA)
+    add(r2, contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA))
     del sum_QIA, M_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -327,23 +328,24 @@ def screen(
     # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_oovA_as_IAov[J,B,i,a]    E, F    2 A^2 I^2 o v
     J_t2_AIIA_2 = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_oovA_as_IAov)
     # sum_IAIA[A,I,J,B] += -2 J_t2_AIIA_2[A,I,J,B]    F
-    sum_IAIA -= 2 * J_t2_AIIA_2
+    add(sum_IAIA, J_t2_AIIA_2, -2)
     # J_oAIv_as_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,J,B]    E, F
     J_oAIv_as_AIIA = packed(J_oAIv_as_AIov[:, :, :n_I, :n_A], dtype)
     # t2_oovA_as_AIIA[A,I,J,B] = t2_oovA_as_IAov[I,A,J,B]    E, F
     t2_oovA_as_AIIA = packed(view("IAJB->AIJB", t2_oovA_as_IAov[:, :, :n_I, :n_A]), dtype)
+    del t2_oovA_as_IAov
     # J_tF_IAIA[I,A,J,B] = J_oAIv_as_AIIA[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("CKIA,CKJB->IAJB", J_oAIv_as_AIIA, t2_oovA_as_AIIA)
     del J_oAIv_as_AIIA
     # sum_IAIA[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
-    sum_IAIA += view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA, view("IAJB->AIJB", J_tF_IAIA))
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    r2 += contract("CKIA,CKJB->IJAB", sum_IAIA, t2_oovA_as_AIIA)
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_oovA_as_AIIA))
     del sum_IAIA, t2_oovA_as_AIIA
     # sum_IAIA_2[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
     sum_IAIA_2 = fresh(J_t2_AIIA_2, dtype)
     # sum_IAIA_2[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    sum_IAIA_2 -= view("IAJB->AIJB", J_tF_IAIA)
+    add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # sum_IAIA_2_as_IAIA[I,A,J,B] = sum_IAIA_2[A,I,J,B]    E
     sum_IAIA_2_as_IAIA = packed(view("AIJB->IAJB", sum_IAIA_2), dtype)
@@ -351,7 +353,7 @@ def screen(
     # t2_oovA_as_IAIA[I,A,J,B] = t2_oovA_as_IAov_2[I,A,J,B]    E
     t2_oovA_as_IAIA = packed(t2_oovA_as_IAov_2[:, :, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_IAIA_2_as_IAIA[K,C,I,A] t2_oovA_as_IAIA[J,B,K,C]    E    2 A^3 I^3
-    r2 += contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA)
+    add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA))
     del sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
@@ -360,14 +362,15 @@ def screen(
     del J_oAoA
     # J_tF_ooII[i,j,I,J] = J_oAoA_as_ooAA[i,j,A,B] t2_oovA_as_oIAA[I,J,A,B]    D    2 A^2 I^2 o^2
     J_tF_ooII = contract("ijAB,IJAB->ijIJ", J_oAoA_as_ooAA, t2_oovA_as_oIAA[:n_I])
+    del t2_oovA_as_oIAA
     # sum_ooII[i,j,I,J] = 1/2 J_tF_ooII[i,j,I,J]    D
     sum_ooII = fresh(J_tF_ooII, dtype, 1 / 2)
     # Jd_oIoI[i,I,j,J] = Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
     # sum_ooII[i,j,I,J] += 1/2 Jd_oIoI[i,I,j,J]    HHL
-    sum_ooII += 1 / 2 * view("iIjJ->ijIJ", Jd_oIoI)
+    add(sum_ooII, view("iIjJ->ijIJ", Jd_oIoI), 1 / 2)
     # J_Uv_tau_IIoo[I,J,w,x] += J_Uv_tau_IIoo[J,I,x,w]
-    J_Uv_tau_IIoo += view("JIxw->IJwx", J_Uv_tau_IIoo)
+    add(J_Uv_tau_IIoo, view("JIxw->IJwx", J_Uv_tau_IIoo))
     # J_Uo_Uv_tau_IIoI[I,J,w,K] = J_Uv_tau_IIoo[I,J,w,x] Uo[K,x]    D    2 I^3 o^2
     J_Uo_Uv_tau_IIoI = contract("IJwx,Kx->IJwK", J_Uv_tau_IIoo, Uo[:n_I])
     del J_Uv_tau_IIoo
@@ -376,17 +379,17 @@ def screen(
     del J_Uo_Uv_tau_IIoI
     # J_Uo_Uv_tau_IIII[I,J,K,L] = J_Uo_Uv_tau_IIoI_as_oIII[w,I,J,K] Uo[L,w]    D    2 I^4 o
     J_Uo_Uv_tau_IIII = contract("wIJK,Lw->IJKL", J_Uo_Uv_tau_IIoI_as_oIII, Uo[:n_I])
-    del J_Uo_Uv_tau_IIoI_as_oIII
+    del J_Uo_Uv_tau_IIoI_as_oIII, Uo
     # sum_ooII[I,J,K,L] += 1/2 J_Uo_Uv_tau_IIII[J,I,K,L]    D
-    sum_ooII[:n_I, :n_I] += 1 / 2 * view("JIKL->IJKL", J_Uo_Uv_tau_IIII)
+    add(sum_ooII[:n_I, :n_I], view("JIKL->IJKL", J_Uo_Uv_tau_IIII), 1 / 2)
     # sum_ooII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
-    sum_ooII[:n_I, :n_I] -= 1 / 2 * J_tF_ooII[:n_I, :n_I]
+    add(sum_ooII[:n_I, :n_I], J_tF_ooII[:n_I, :n_I], -1 / 2)
     del J_tF_ooII
     # t2_oovA_as_ooAA[i,j,A,B] = t2_oovA[j,i,A,B]    D, HHL
     t2_oovA_as_ooAA = packed(view("jiAB->ijAB", t2_oovA[:, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_ooII[i,j,J,I] t2_oovA_as_ooAA[i,j,B,A]    D, HHL    2 A^2 I^2 o^2
-    r2 += contract("ijJI,ijBA->IJAB", sum_ooII, t2_oovA_as_ooAA)
-    del sum_ooII
+    add(r2, contract("ijJI,ijBA->IJAB", sum_ooII, t2_oovA_as_ooAA))
+    del sum_ooII, t2_oovA_as_ooAA
     # sum_ovIA[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
     sum_ovIA = fresh(Jd_AvoI, dtype, -1)
     # J_oAIv_as_IAIA[I,A,J,B] = J_oAIv_as_AIov[A,I,J,B]    C
@@ -395,20 +398,20 @@ def screen(
     # t2_oovA_as_AIIA_2[A,I,J,B] = t2_oovA_as_IAov_2[I,A,J,B]    C
     t2_oovA_as_AIIA_2 = packed(view("IAJB->AIJB", t2_oovA_as_IAov_2[:, :, :n_I, :n_A]), dtype)
     # sum_ovIA[A,B,I,J] += -1/2 J_oAIv_as_IAIA[K,C,I,B] t2_oovA_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    sum_ovIA[:, :n_A, :n_I] -= contract("KCIB,AJKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_AIIA_2, 1 / 2)
+    add(sum_ovIA[:, :n_A, :n_I], contract("KCIB,AJKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_AIIA_2, -1 / 2))
     del J_oAIv_as_IAIA, t2_oovA_as_AIIA_2
     # sum_ovIA[A,B,I,J] += J_t2_AIIA[B,I,J,A]    C
-    sum_ovIA[:, :n_A, :n_I] += view("BIJA->ABIJ", J_t2_AIIA)
+    add(sum_ovIA[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA))
     # sum_ovIA_as_ovAI[i,a,A,I] = sum_ovIA[A,a,i,I]    C, PHL
     sum_ovIA_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA), dtype)
     del sum_ovIA
     # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,B,I] t2_oovA_as_IAov_2[J,A,i,a]    C, PHL    2 A^2 I^2 o v
-    r2 += contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov_2)
-    del sum_ovIA_as_ovAI
+    add(r2, contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov_2))
+    del sum_ovIA_as_ovAI, t2_oovA_as_IAov_2
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
-    r2 += 1 / 2 * X
+    add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
-    r2 += view("JIBA->IJAB", r2)
+    add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_oovA[I,J,B,A]
     tF = fresh(view("IJBA->IJAB", t2_oovA[:n_I, :n_I, :, :n_A]), dtype)
     energy = np.zeros((), wide)
@@ -432,118 +435,71 @@ def screen(
     del J_M_oo
     # f_IA[I,A] = Ft_ov[I,A]    singles-mp1
     f_IA = fresh(Ft_ov[:n_I, :n_A], wide)
+    del Ft_ov
     # f_AA[A,B] = Fd_vv[A,B]    fock
     f_AA = fresh(Fd_vv[:n_A, :n_A], wide)
     del Fd_vv
     # f_AA[A,B] += -J_M_vA[B,A]    EPV
     f_AA -= view("BA->AB", J_M_vA[:n_A])
     del J_M_vA
-    # w_IIII[I,J,K,L] = J_Uo_Uv_tau_IIII[K,I,J,L]    D
-    w_IIII = fresh(view("KIJL->IJKL", J_Uo_Uv_tau_IIII), dtype)
+    # w_IIII[I,J,K,L] = J_Uo_Uv_tau_IIII[J,I,K,L]    D
+    w_IIII = fresh(view("JIKL->IJKL", J_Uo_Uv_tau_IIII), dtype)
     del J_Uo_Uv_tau_IIII
-    # w_IIII[I,J,K,L] += Jd_oIoI[I,J,K,L]    HHL
-    w_IIII += Jd_oIoI[:n_I, :, :n_I]
+    # w_IIII[I,J,K,L] += Jd_oIoI[I,K,J,L]    HHL
+    add(w_IIII, view("IKJL->IJKL", Jd_oIoI[:n_I, :, :n_I]))
     del Jd_oIoI
-    # J_Jd_IvoI[I,a,i,J] = J_ov[Q,I,a] Jd_oo_as_QoI[Q,i,J]    PHL    2 I^2 Q o v
-    J_Jd_IvoI = contract("QIa,QiJ->IaiJ", J_ov[:, :n_I], Jd_oo_as_QoI)
-    # w_IIIA[I,J,K,A] = J_Jd_IvoI[K,A,I,J]
-    w_IIIA = fresh(view("KAIJ->IJKA", J_Jd_IvoI[:, :n_A, :n_I]), dtype)
-    w_IIAI = np.zeros((n_I, n_I, n_A, n_I), dtype)
-    # w_IIAI[I,J,A,K] += Ft_ov[I,a] t2_oovA_as_IIAv[J,K,A,a]    fock    2 A I^3 v
-    w_IIAI += contract("Ia,JKAa->IJAK", Ft_ov[:n_I], t2_oovA_as_IIAv)
-    del t2_oovA_as_IIAv
-    # J_Jd_IvoI_as_ovII[i,a,I,J] = J_Jd_IvoI[I,a,i,J]    PHL
-    J_Jd_IvoI_as_ovII = packed(view("IaiJ->iaIJ", J_Jd_IvoI), dtype)
-    del J_Jd_IvoI
-    # w_IIAI[I,J,A,K] += -J_Jd_IvoI_as_ovII[i,a,I,J] t2_oovA_as_IAov[K,A,i,a]    PHL    2 A I^3 o v
-    w_IIAI -= contract("iaIJ,KAia->IJAK", J_Jd_IvoI_as_ovII, t2_oovA_as_IAov)
-    # w_IIAI[I,J,A,K] += -t2_oovA_as_IAov_2[J,A,i,a] J_Jd_IvoI_as_ovII[i,a,I,K]    PHL    2 A I^3 o v
-    w_IIAI -= contract("JAia,iaIK->IJAK", t2_oovA_as_IAov_2, J_Jd_IvoI_as_ovII)
-    del J_Jd_IvoI_as_ovII
-    # J_Jd_Uo_Uv_IAoI[I,A,w,J] = J_Jd_Uv_tau_IAoo[I,A,w,x] Uo[J,x]    PPL    2 A I^2 o^2
-    J_Jd_Uo_Uv_IAoI = contract("IAwx,Jx->IAwJ", J_Jd_Uv_tau_IAoo, Uo[:n_I])
-    del J_Jd_Uv_tau_IAoo
-    # J_Jd_Uo_Uv_IAoI_as_oIAI[w,I,A,J] = J_Jd_Uo_Uv_IAoI[I,A,w,J]    PPL
-    J_Jd_Uo_Uv_IAoI_as_oIAI = packed(view("IAwJ->wIAJ", J_Jd_Uo_Uv_IAoI), dtype)
-    del J_Jd_Uo_Uv_IAoI
-    # w_IIAI[I,J,A,K] += Uo[J,w] J_Jd_Uo_Uv_IAoI_as_oIAI[w,I,A,K]    PPL    2 A I^3 o
-    w_IIAI += contract("Jw,wIAK->IJAK", Uo[:n_I], J_Jd_Uo_Uv_IAoI_as_oIAI)
-    del Uo, J_Jd_Uo_Uv_IAoI_as_oIAI
-    # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    driver
-    sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QAI[Q,I,A] += M[Q,I,A]    ring
-    sum_QAI += M[:, :n_I, :n_A]
-    # w_IIAI[I,J,A,K] += Jd_oo_as_QoI[Q,I,J] sum_QAI[Q,K,A]    driver, ring    2 A I^3 Q
-    w_IIAI += contract("QIJ,QKA->IJAK", Jd_oo_as_QoI[:, :n_I], sum_QAI)
-    del sum_QAI
-    # w_IIAA[I,J,A,B] = -J_t2_AIIA[B,I,J,A]    C
-    w_IIAA = fresh(view("BIJA->IJAB", J_t2_AIIA), dtype, -1)
+    w_IIIA = np.zeros((n_I, n_I, n_I, n_A), dtype)
+    # w_IIIA[I,J,K,A] += Jd_oo_as_QoI[Q,I,K] J_ov_as_QoA[Q,J,A]    2 A I^3 Q
+    add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I]))
+    # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
+    Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
+    w_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
+    # w_IAII[I,A,J,K] += Jd_oo_as_QoI[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
+    add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QoI[:, :n_I], Jd_vo_as_QIA))
+    del Jd_oo_as_QoI
+    # w_IAIA[I,A,J,B] = -J_t2_AIIA[B,I,J,A]    C
+    w_IAIA = fresh(view("BIJA->IAJB", J_t2_AIIA), dtype, -1)
     del J_t2_AIIA
-    # w_IIAA[I,J,A,B] += Jd_AvoI[A,B,I,J]    PHL
-    w_IIAA += view("ABIJ->IJAB", Jd_AvoI[:, :n_A, :n_I])
+    # w_IAIA[I,A,J,B] += Jd_AvoI[A,B,I,J]    PHL
+    add(w_IAIA, view("ABIJ->IAJB", Jd_AvoI[:, :n_A, :n_I]))
     del Jd_AvoI
-    # w_IAIA[I,A,J,B] = J_oAIv[I,A,J,B]
-    w_IAIA = fresh(J_oAIv[:n_I, :, :, :n_A], dtype)
+    # w_IIAA[I,J,A,B] = J_oAIv[I,A,J,B]
+    w_IIAA = fresh(view("IAJB->IJAB", J_oAIv[:n_I, :, :, :n_A]), dtype)
     del J_oAIv
-    # sum_QAI_2[Q,I,A] = Jd_vo[Q,I,A]    ring
-    sum_QAI_2 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QAI_2[Q,I,A] += M[Q,I,A]    B
-    sum_QAI_2 += M[:, :n_I, :n_A]
-    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
-    # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,A] sum_QAI_2[Q,J,B]    B, ring    2 A^2 I^2 Q
-    w_IAAI += contract("QIA,QJB->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI_2)
-    del sum_QAI_2
-    # w_IAAI[I,A,B,J] += -J_t2_AIIA_2[A,I,J,B]    E
-    w_IAAI -= view("AIJB->IABJ", J_t2_AIIA_2)
-    del J_t2_AIIA_2
-    # J_Jd_oAAv[i,A,B,a] = J_ov_as_QoA[Q,i,A] Jd_QAv[Q,B,a]    PHL    2 A^2 Q o v
-    J_Jd_oAAv = contract("QiA,QBa->iABa", J_ov_as_QoA, Jd_QAv)
-    # w_IAAA[I,A,B,C] = J_Jd_oAAv[I,A,B,C]
-    w_IAAA = fresh(J_Jd_oAAv[:n_I, :, :, :n_A], dtype)
-    w_AIAA = np.zeros((n_A, n_I, n_A, n_A), dtype)
-    # w_AIAA[A,I,B,C] += -t2_oovA_as_oIAA[i,I,B,A] Ft_ov[i,C]    fock    2 A^3 I o
-    w_AIAA -= contract("iIBA,iC->AIBC", t2_oovA_as_oIAA, Ft_ov[:, :n_A])
-    del t2_oovA_as_oIAA, Ft_ov
-    # J_Jd_oAAv_as_AAov[A,B,i,a] = J_Jd_oAAv[i,B,A,a]    PHL
-    J_Jd_oAAv_as_AAov = packed(view("iBAa->ABia", J_Jd_oAAv), dtype)
-    del J_Jd_oAAv
-    # w_AIAA[A,I,B,C] += -t2_oovA_as_IAov_2[I,B,i,a] J_Jd_oAAv_as_AAov[A,C,i,a]    PHL    2 A^3 I o v
-    w_AIAA -= contract("IBia,ACia->AIBC", t2_oovA_as_IAov_2, J_Jd_oAAv_as_AAov)
-    del t2_oovA_as_IAov_2
-    # w_AIAA[A,I,B,C] += -t2_oovA_as_IAov[I,A,i,a] J_Jd_oAAv_as_AAov[B,C,i,a]    PHL    2 A^3 I o v
-    w_AIAA -= contract("IAia,BCia->AIBC", t2_oovA_as_IAov, J_Jd_oAAv_as_AAov)
-    del t2_oovA_as_IAov, J_Jd_oAAv_as_AAov
-    # J_Jd_oAoI[i,A,j,I] = J_ov_as_QoA[Q,i,A] Jd_oo_as_QoI[Q,j,I]    HHL    2 A I Q o^2
-    J_Jd_oAoI = contract("QiA,QjI->iAjI", J_ov_as_QoA, Jd_oo_as_QoI)
-    del J_ov_as_QoA, Jd_oo_as_QoI
-    # J_Jd_oAoI_as_IAoo[I,A,i,j] = J_Jd_oAoI[j,A,i,I]    HHL
-    J_Jd_oAoI_as_IAoo = packed(view("jAiI->IAij", J_Jd_oAoI), dtype)
-    del J_Jd_oAoI
-    # w_AIAA[A,I,B,C] += t2_oovA_as_ooAA[i,j,A,B] J_Jd_oAoI_as_IAoo[I,C,i,j]    HHL    2 A^3 I o^2
-    w_AIAA += contract("ijAB,ICij->AIBC", t2_oovA_as_ooAA, J_Jd_oAoI_as_IAoo)
-    del t2_oovA_as_ooAA, J_Jd_oAoI_as_IAoo
-    # sum_QAI_3[Q,I,A] = Jd_vo[Q,I,A]    driver
-    sum_QAI_3 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
+    # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    ring
+    sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
-    # sum_QAI_3[Q,I,A] += M[Q,I,A]    ring
-    sum_QAI_3 += M[:, :n_I, :n_A]
+    # sum_QAI[Q,I,A] += M[Q,I,A]    B
+    add(sum_QAI, M[:, :n_I, :n_A])
     del M
-    # Jd_QAv_as_QAA[Q,A,B] = Jd_QAv[Q,A,B]    driver, ring
+    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
+    # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
+    add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI))
+    del sum_QAI
+    # w_IAAI[I,A,B,J] += -J_t2_AIIA_2[B,I,J,A]    E
+    add(w_IAAI, view("BIJA->IABJ", J_t2_AIIA_2), -1)
+    del J_t2_AIIA_2
+    # Jd_QAv_as_QAA[Q,A,B] = Jd_QAv[Q,A,B]
     Jd_QAv_as_QAA = packed(Jd_QAv[:, :, :n_A], dtype)
     del Jd_QAv
-    # w_AIAA[A,I,B,C] += sum_QAI_3[Q,I,A] Jd_QAv_as_QAA[Q,B,C]    driver, ring    2 A^3 I Q
-    w_AIAA += contract("QIA,QBC->AIBC", sum_QAI_3, Jd_QAv_as_QAA)
-    del sum_QAI_3
+    w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
+    # w_IAAA[I,A,B,C] += J_ov_as_QoA[Q,I,B] Jd_QAv_as_QAA[Q,A,C]    2 A^3 I Q
+    add(w_IAAA, contract("QIB,QAC->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_QAA))
+    del J_ov_as_QoA
+    w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
+    # w_AAIA[A,B,I,C] += Jd_vo_as_QIA[Q,I,A] Jd_QAv_as_QAA[Q,B,C]    driver    2 A^3 I Q
+    add(w_AAIA, contract("QIA,QBC->ABIC", Jd_vo_as_QIA, Jd_QAv_as_QAA))
+    del Jd_vo_as_QIA
     # t2_oovA_as_ooAA_2[i,j,A,B] = t2_oovA[i,j,A,B]    D
     t2_oovA_as_ooAA_2 = packed(t2_oovA[:, :, :, :n_A], dtype)
     del t2_oovA
     w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
-    # w_AAAA[A,B,C,D] += t2_oovA_as_ooAA_2[i,j,C,A] J_oAoA_as_ooAA[i,j,B,D]    D    2 A^4 o^2
-    w_AAAA += contract("ijCA,ijBD->ABCD", t2_oovA_as_ooAA_2, J_oAoA_as_ooAA)
+    # w_AAAA[A,B,C,D] += t2_oovA_as_ooAA_2[i,j,B,A] J_oAoA_as_ooAA[i,j,C,D]    D    2 A^4 o^2
+    add(w_AAAA, contract("ijBA,ijCD->ABCD", t2_oovA_as_ooAA_2, J_oAoA_as_ooAA))
     del t2_oovA_as_ooAA_2, J_oAoA_as_ooAA
-    # w_AAAA[A,B,C,D] += Jd_QAv_as_QAA[Q,A,B] Jd_QAv_as_QAA[Q,C,D]    PPL    2 A^4 Q
-    w_AAAA += contract("QAB,QCD->ABCD", Jd_QAv_as_QAA, Jd_QAv_as_QAA)
-    return r1, r2, tF, energy, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IIAI, w_IIAA, w_IAIA, w_IAAI, w_IAAA, w_AIAA, w_AAAA
+    # w_AAAA[A,B,C,D] += Jd_QAv_as_QAA[Q,A,C] Jd_QAv_as_QAA[Q,B,D]    PPL    2 A^4 Q
+    add(w_AAAA, contract("QAC,QBD->ABCD", Jd_QAv_as_QAA, Jd_QAv_as_QAA))
+    return r1, r2, tF, energy, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
 def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
@@ -558,7 +514,7 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, Ft_Uo_Uv_ov: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, Jd_Uv_QAv_as_vAQ: Any, J_Uv_Qov_as_vIQ: Any, dtype: Any, n_A: Any, Ft_Uo_Uv_upsilon_ov: Any, J_Uo_Uv_upsilon_Qov: Any, Uv_tau_Aoov: Any, Jd_Uv_tau_AAoo: Any, J_Uv_tau_IIoo: Any, J_Jd_Uv_tau_IAoo: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, Ft_Uo_Uv_ov: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, Jd_Uv_QAv_as_vAQ: Any, J_Uv_Qov_as_vIQ: Any, dtype: Any, n_A: Any, Ft_Uo_Uv_upsilon_ov: Any, J_Uo_Uv_upsilon_Qov: Any, Uv_tau_Aoov: Any, Jd_Uv_tau_AAoo: Any, J_Uv_tau_IIoo: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # tau_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
@@ -577,7 +533,7 @@ def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as
     add(Ft_Uo_Uv_upsilon_ov[tile1], contract("pwqx,qx->pw", upsilon_tile_as_vovo, Ft_Uo_Uv_ov[tile2]))
     # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile_as_vovo[p,w,q,x]    B, EPV, dressing, energy, ring, singles    Q o^2 v^2
     add(J_Uo_Uv_upsilon_Qov[:, tile1], contract("Qqx,pwqx->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile2], upsilon_tile_as_vovo))
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[p,w,x,q]    8 diagrams    A o^2 v^2
+    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[p,w,x,q]    7 diagrams    A o^2 v^2
     add(Uv_tau_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], tau_tile))
     # Jd_Uv_AAvv_tile[p,A,q,B] = Jd_Uv_QAv_as_vAQ[p,A,Q] Jd_Uv_QAv_as_vAQ[q,B,Q]    PPL    A^2 Q v^2
     Jd_Uv_AAvv_tile = contract("pAQ,qBQ->pAqB", Jd_Uv_QAv_as_vAQ[tile1], Jd_Uv_QAv_as_vAQ[tile2])
@@ -596,15 +552,7 @@ def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as
     del J_Uv_IIvv_tile
     # J_Uv_tau_IIoo[I,J,w,x] += 1/2 J_Uv_IIvv_tile_as_vvII[p,q,I,J] tau_tile_as_oovv[w,x,p,q]    D    I^2 o^2 v^2
     add(J_Uv_tau_IIoo, contract("pqIJ,wxpq->IJwx", J_Uv_IIvv_tile_as_vvII, tau_tile_as_oovv, 1 / 2 * weight))
-    del J_Uv_IIvv_tile_as_vvII
-    # J_Jd_Uv_IAvv_tile[p,I,q,A] = J_Uv_Qov_as_vIQ[p,I,Q] Jd_Uv_QAv_as_vAQ[q,A,Q]    PPL    A I Q v^2
-    J_Jd_Uv_IAvv_tile = contract("pIQ,qAQ->pIqA", J_Uv_Qov_as_vIQ[tile1], Jd_Uv_QAv_as_vAQ[tile2])
-    # J_Jd_Uv_IAvv_tile_as_vvIA[p,q,I,A] = J_Jd_Uv_IAvv_tile[q,I,p,A]    PPL
-    J_Jd_Uv_IAvv_tile_as_vvIA = packed(view("qIpA->pqIA", J_Jd_Uv_IAvv_tile), dtype)
-    del J_Jd_Uv_IAvv_tile
-    # J_Jd_Uv_tau_IAoo[I,A,w,x] += J_Jd_Uv_IAvv_tile_as_vvIA[p,q,I,A] tau_tile_as_oovv[w,x,p,q]    PPL    A I o^2 v^2
-    add(J_Jd_Uv_tau_IAoo, contract("pqIA,wxpq->IAwx", J_Jd_Uv_IAvv_tile_as_vvIA, tau_tile_as_oovv))
-    del J_Jd_Uv_IAvv_tile_as_vvIA
+    del J_Uv_IIvv_tile_as_vvII, tau_tile_as_oovv
     if tile1 == tile2:
         return
     # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
@@ -612,22 +560,11 @@ def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as
     # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile_as_vovo[q,x,p,w]    B, EPV, dressing, energy, ring, singles    Q o^2 v^2
     add(J_Uo_Uv_upsilon_Qov[:, tile2], contract("Qqx,qxpw->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile1], upsilon_tile_as_vovo))
     del upsilon_tile_as_vovo
-    # tau_tile_as_voov[p,w,x,q] = tau_tile[q,x,w,p]    8 diagrams
+    # tau_tile_as_voov[p,w,x,q] = tau_tile[q,x,w,p]    7 diagrams
     tau_tile_as_voov = packed(view("qxwp->pwxq", tau_tile), dtype)
     del tau_tile
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile_as_voov[p,w,x,q]    8 diagrams    A o^2 v^2
+    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile_as_voov[p,w,x,q]    7 diagrams    A o^2 v^2
     add(Uv_tau_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], tau_tile_as_voov))
-    del tau_tile_as_voov
-    # J_Jd_Uv_IAvv_tile_2[p,I,q,A] = J_Uv_Qov_as_vIQ[p,I,Q] Jd_Uv_QAv_as_vAQ[q,A,Q]    PPL    A I Q v^2
-    J_Jd_Uv_IAvv_tile_2 = contract("pIQ,qAQ->pIqA", J_Uv_Qov_as_vIQ[tile2], Jd_Uv_QAv_as_vAQ[tile1])
-    # J_Jd_Uv_IAvv_tile_2_as_vvIA[p,q,I,A] = J_Jd_Uv_IAvv_tile_2[p,I,q,A]    PPL
-    J_Jd_Uv_IAvv_tile_2_as_vvIA = packed(view("pIqA->pqIA", J_Jd_Uv_IAvv_tile_2), dtype)
-    del J_Jd_Uv_IAvv_tile_2
-    # tau_tile_as_oovv_2[w,x,p,q] = tau_tile_as_oovv[x,w,p,q]    PPL
-    tau_tile_as_oovv_2 = packed(view("xwpq->wxpq", tau_tile_as_oovv), dtype)
-    del tau_tile_as_oovv
-    # J_Jd_Uv_tau_IAoo[I,A,w,x] += J_Jd_Uv_IAvv_tile_2_as_vvIA[p,q,I,A] tau_tile_as_oovv_2[w,x,p,q]    PPL    A I o^2 v^2
-    add(J_Jd_Uv_tau_IAoo, contract("pqIA,wxpq->IAwx", J_Jd_Uv_IAvv_tile_2_as_vvIA, tau_tile_as_oovv_2))
 
 
 def _loop_3(tile1: slice, J_vv: Any, M_as_oQv: Any, dtype: Any, r1: Any) -> None:
@@ -653,14 +590,12 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**4 * n_Q + 2 * n_A**4 * n_o**2 + 8 * n_A**3 * n_I**3 + 2 * n_A**3 * n_I * n_Q + 2 * n_A**3 * n_I * n_o**2 + 4 * n_A**3 * n_I * n_o * n_v + 2 * n_A**3 * n_I * n_o + 4 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 6 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 4 * n_A**2 * n_I * n_o**2 + 2 * n_A**2 * n_Q * n_o**2 + 2 * n_A**2 * n_Q * n_o * n_v + 2 * n_A**2 * n_o**2 * n_v + 2 * n_A * n_I**3 * n_Q + 4 * n_A * n_I**3 * n_o * n_v + 2 * n_A * n_I**3 * n_o + 2 * n_A * n_I**3 * n_v + 2 * n_A * n_I**2 * n_o**2 + 2 * n_A * n_I * n_Q * n_o**2 + 4 * n_A * n_I * n_Q * n_o * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_A * n_Q * n_v**2 + 4 * n_A * n_o**3 * n_v + 2 * n_A * n_o**2 * n_v**2 + 2 * n_I**4 * n_o + 2 * n_I**3 * n_o**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_o * n_v + 2 * n_Q * n_o**3 + 18 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 8 * n_o**2 * n_v + 8 * n_o * n_v**2 + 4 * n_o * n_v,
+        plain_flops=2 * n_A**4 * n_Q + 2 * n_A**4 * n_o**2 + 8 * n_A**3 * n_I**3 + 4 * n_A**3 * n_I * n_Q + 4 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 6 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 4 * n_A**2 * n_I * n_o**2 + 2 * n_A**2 * n_Q * n_o**2 + 2 * n_A**2 * n_o**2 * n_v + 4 * n_A * n_I**3 * n_Q + 4 * n_A * n_I * n_Q * n_o * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_A * n_Q * n_v**2 + 4 * n_A * n_o**3 * n_v + 2 * n_A * n_o**2 * n_v**2 + 2 * n_I**4 * n_o + 2 * n_I**3 * n_o**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_Q * n_o**3 + 18 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 8 * n_o**2 * n_v + 8 * n_o * n_v**2 + 4 * n_o * n_v,
         held=max(
-            4 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A**2 * n_o**2 + n_A * n_I**2 * n_v + n_A * n_I * n_o**2 + 6 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_A * n_v + n_I**4 + n_I**2 * n_o**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v + n_Q + 3 * n_o**2 + 3 * n_o * n_v + n_v**2,
+            3 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_Q * n_o**2 + 6 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
             n_A**2 * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 6 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
             2 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 * n_Q + 2 * n_A**2 * n_o**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o * n_v + 1,
-            3 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_Q * n_o**2 + 6 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
-            n_A**2 * n_o**2 + n_A * n_I * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
-            6 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A**2 * n_o**2 + n_A * n_I**2 * n_v + n_A * n_I * n_o**2 + 5 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_A * n_v + n_I**4 + n_I**2 * n_o**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v + n_Q + 3 * n_o**2 + 3 * n_o * n_v + n_v**2,
+            6 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 5 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_A * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v + n_Q + 3 * n_o**2 + 3 * n_o * n_v + n_v**2,
         ),
         loops=[
             Loop(
@@ -677,15 +612,14 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
             Loop(
                 extents=(n_v, n_v),
                 triangular=True,
-                flops=2 * n_A**2 * n_Q * n_v**2 + 2 * n_A**2 * n_o**2 * n_v**2 + 2 * n_A * n_I * n_Q * n_v**2 + 2 * n_A * n_I * n_o**2 * n_v**2 + 4 * n_A * n_o**2 * n_v**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I**2 * n_o**2 * n_v**2 + 4 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                mirrored_flops=2 * n_A * n_I * n_Q * n_v**2 + 2 * n_A * n_I * n_o**2 * n_v**2 + 2 * n_A * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                held=n_A**2 * n_o**2 + n_A * n_I * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
+                flops=2 * n_A**2 * n_Q * n_v**2 + 2 * n_A**2 * n_o**2 * n_v**2 + 4 * n_A * n_o**2 * n_v**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I**2 * n_o**2 * n_v**2 + 4 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
+                mirrored_flops=2 * n_A * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
+                held=n_A**2 * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
                 live=lambda tile1, tile2: max(
                     n_A**2 * n_o**2 + n_A**2 * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
                     n_I**2 * n_o**2 + n_I**2 * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
-                    n_Q * n_o * tile2 + 3 * n_o**2 * tile1 * tile2,
+                    n_Q * n_o * tile1 + 2 * n_o**2 * tile1 * tile2,
                     2 * n_A**2 * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
-                    2 * n_A * n_I * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
                 ),
             ),
             Loop(
@@ -693,7 +627,7 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 triangular=False,
                 flops=2 * n_Q * n_o * n_v**2,
                 mirrored_flops=0,
-                held=n_A**2 * n_o**2 + n_A * n_I * n_o**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 5 * n_o * n_v + 3 * n_v**2,
+                held=n_A**2 * n_o**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 5 * n_o * n_v + 3 * n_v**2,
                 live=lambda tile1: 2 * n_v**2 * tile1,
             ),
         ],

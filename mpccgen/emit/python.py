@@ -79,7 +79,7 @@ def write(schedule: Schedule) -> str:
         name=writer.function,
         headline=summary,
         summary=summary,
-        imports=sorted({"Cost", "Executor", "Signature", *["Loop"] * bool(loops), *writer.used & IMPORTED}),
+        imports=sorted({"Cost", "Executor", "Signature", "threaded", *["Loop"] * bool(loops), *writer.used & IMPORTED}),
         inputs=list(map(array, schedule.inputs)),
         outputs=list(map(array, schedule.outputs)),
         operations=list({step.name: operation(step) for step in schedule.steps if isinstance(step, Call)}.values()),

@@ -14,7 +14,7 @@ from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.terms import Factor, Term
 
 TILES = ("tile1", "tile2")
-IMPORTED = {"Cost", "Executor", "Loop", "Signature", "add", "contract", "divide", "fresh", "packed", "view"}
+IMPORTED = {"Cost", "Executor", "Loop", "Signature", "add", "contract", "divide", "fresh", "packed", "threaded", "view"}
 RESERVED = {
     *keyword.kwlist,
     *IMPORTED,
@@ -145,7 +145,8 @@ class Writer:
     def update(self, step: Update) -> str:
         term, target = step.term, self.block(Factor(step.target, step.term.out))
         shared = self.loop is not None and not self.loop.is_local(step.target)
-        subtracts = term.coefficient < 0 and not step.defines and not shared
+        by_team = not step.defines and (shared or (self.loop is None and len(term.out) > 2))
+        subtracts = term.coefficient < 0 and not step.defines and not by_team
         number = -term.coefficient if subtracts else term.coefficient
         scale = _scaled(number, self.use("weight")) if step.doubled else _number(number)
         scale_argument = "" if scale == "1" else f", {scale}"
@@ -158,9 +159,11 @@ class Writer:
                 value = f"{self.use('packed')}({value}, {self.dtype(step.target)})"
             elif step.defines:
                 value = f"{self.use('fresh')}({value}, {self.dtype(step.target)}{scale_argument})"
+            elif by_team:
+                value += scale_argument
             elif scale != "1":
                 value = f"{scale} * {value}"
-        if shared:
+        if by_team:
             return f"{self.use('add')}({target}, {value})"
         return f"{target} {'=' if step.defines else '-=' if subtracts else '+='} {value}"
 

@@ -2,7 +2,7 @@
 
 from .arrays import add, contract, divide, fresh, packed, record, view
 from .eigen import eig
-from .executor import Cost, Executor, Loop
+from .executor import Cost, Executor, Loop, threaded
 from .signature import Signature
 
 __all__ = [
@@ -17,5 +17,6 @@ __all__ = [
     "fresh",
     "packed",
     "record",
+    "threaded",
     "view",
 ]

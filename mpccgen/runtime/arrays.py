@@ -3,7 +3,6 @@
 import sys
 import threading
 import time
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,9 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .threads import each, shares
+
 Line = tuple[str, int]  # a generated file, and a line in it
 _records: list[list[tuple[Line, int, float]]] = []
-_locks: dict[int, threading.Lock] = defaultdict(threading.Lock)
+_locks = [threading.Lock() for _ in range(251)]
 
 
 @contextmanager
@@ -78,11 +79,34 @@ class _Product:
             return np.asarray(np.einsum(self.spec, left, right, dtype=np.result_type(left, right, np.float64)))
         left = left.transpose(self.left_axes).reshape([prod(sizes[x] for x in group) for group in self.left_groups])
         right = right.transpose(self.right_axes).reshape([prod(sizes[x] for x in group) for group in self.right_groups])
-        result = left @ right if self.summed else np.multiply(left, right, order="C")
+        result = _matmul(left, right) if self.summed else np.multiply(left, right, order="C")
         return result.reshape([sizes[x] for x in self.natural]).transpose(self.out_axes)
 
 
 _product = cache(_Product)
+
+
+def _matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left @ right`, shared among the team along a stack, or else along the longest axis."""
+    shape = (*right.shape[:-2], rows := left.shape[-2], columns := right.shape[-1])
+    inner = left.shape[-1]
+    weight = prod(shape) * inner / 50 + (left.size + right.size) / 2
+    if len(shares(max(*shape, inner), weight)) == 1:
+        return left @ right
+    if len(shape) == 2 and inner > 8 * max(shape):
+        return np.sum(each(lambda cut: left[:, cut] @ right[cut], shares(inner, weight)), axis=0)
+    result = np.empty(shape, np.result_type(left, right))
+
+    def work(cut: slice) -> None:
+        if len(shape) > 2:
+            np.matmul(left[cut] if left.ndim > 2 else left, right[cut], out=result[cut])
+        elif rows >= columns:
+            np.matmul(left[cut], right, out=result[cut])
+        else:
+            np.matmul(left, right[:, cut], out=result[:, cut])
+
+    each(work, shares(shape[0] if len(shape) > 2 else max(shape), weight))
+    return result
 
 
 def view(spec: str, array: np.ndarray) -> np.ndarray:
@@ -90,28 +114,43 @@ def view(spec: str, array: np.ndarray) -> np.ndarray:
     return np.einsum(spec, array)
 
 
+def _slabs(array: np.ndarray) -> list[Any]:
+    return shares(len(array), array.size) if array.ndim else [...]
+
+
 def fresh(array: np.ndarray, dtype: DTypeLike, scale: float = 1) -> np.ndarray:
     """A new contiguous array that holds `scale * array`."""
-    return np.multiply(array, scale, out=np.empty(np.shape(array), dtype))
+    array = np.asarray(array)
+    result = np.empty(array.shape, dtype)
+    if scale == 1:
+        each(lambda cut: np.copyto(result[cut], array[cut]), _slabs(result))
+    else:
+        each(lambda cut: np.multiply(array[cut], scale, out=result[cut]), _slabs(result))
+    return result
 
 
 def packed(array: Any, dtype: DTypeLike) -> np.ndarray:
     """The array, contiguous; copied only if it is not."""
-    return np.asarray(array, dtype, order="C")
+    array = np.asarray(array)
+    return array if array.flags.c_contiguous and array.dtype == dtype else fresh(array, dtype)
 
 
-def add(block: np.ndarray, values: np.ndarray) -> None:
-    """Add to a block of an array that other tiles add to at the same time."""
-    with _locks[id(block if block.base is None else block.base) % 251]:
-        block += values
+def add(block: np.ndarray, values: np.ndarray, scale: float = 1) -> None:
+    """`block += scale * values`, even while other tiles add to the same array."""
+    if abs(scale) != 1 or np.may_share_memory(block, values):
+        values, scale = fresh(values, block.dtype, scale), 1
+    values, operation = np.asarray(values), np.add if scale == 1 else np.subtract
+    with _locks[id(block if block.base is None else block.base) % len(_locks)]:
+        each(lambda cut: operation(block[cut], values[cut], out=block[cut]), _slabs(block))
 
 
 def divide(array: np.ndarray, *vectors: tuple[int, np.ndarray]) -> None:
-    """Divide in place by a sum of vectors, each given with the axis that it runs along."""
-    along = [np.expand_dims(x, [n for n in range(array.ndim) if n != axis]) for axis, x in sorted(vectors, key=_axis)]
-    half = len(along) // 2  # two small sums first, so that only the last addition is as large as the array
-    array /= np.asarray(sum(along[:half]), array.dtype) + np.asarray(sum(along[half:]), array.dtype)
-
-
-def _axis(vector: tuple[int, np.ndarray]) -> int:
-    return vector[0]
+    """Divide a contiguous array in place by a sum of vectors, each given with the axis that it runs along."""
+    half = array.ndim // 2  # as a matrix, so that NumPy's inner loop is long
+    sums = [np.zeros(array.shape[:half]), np.zeros(array.shape[half:])]
+    for axis, vector in vectors:
+        side, place = (0, axis) if axis < half else (1, axis - half)
+        sums[side] = sums[side] + vector.reshape(len(vector), *[1] * (sums[side].ndim - place - 1))
+    rows, columns = (side.astype(array.dtype).ravel() for side in sums)
+    matrix = array.reshape(rows.size, columns.size, copy=False)
+    each(lambda cut: np.divide(matrix[cut], rows[cut, None] + columns, out=matrix[cut]), _slabs(matrix))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .executor import one_thread
+from .threads import team
 
 OVERLAP = 0.5  # eigenvectors closer than this would make the basis ill-conditioned
 DEGENERATE = 1e-8
@@ -14,7 +14,7 @@ def eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     A dressed Fock matrix can have complex or nearly parallel pairs. It is symmetrised within those clusters only.
     """
     matrix = np.asarray(matrix, np.float64)
-    with one_thread():  # LAPACK's iteration gains nothing from threads at these sizes
+    with team(1):  # LAPACK's iteration gains nothing from threads at these sizes
         if np.allclose(matrix, matrix.T, rtol=0, atol=1e-11):
             values, vectors = np.linalg.eigh(matrix)
             return values, vectors, vectors.T

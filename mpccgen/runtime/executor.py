@@ -1,15 +1,17 @@
 """Runs a kernel's tile loops on this machine's cores, and works out what a kernel costs with those tiles."""
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from functools import cache
-from itertools import combinations_with_replacement, pairwise, product
-from typing import Any
+from functools import wraps
+from itertools import combinations_with_replacement, product
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+
+from .threads import cuts, default_threads, each, team
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 CACHED = 2_000_000  # the elements that one tile's arrays may hold and stay in the last cache
 FULL_SPEED = {1: 4, 2: 16}  # the shortest edges, by tiled axes, with which the matrix products run well
@@ -28,26 +30,9 @@ class Loop:
     live: Callable[..., int]  # the most elements that one tile holds, by its edges
 
 
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-def one_thread() -> AbstractContextManager:
-    """Keeps each call of the BLAS on the thread that makes it."""
-    return _blas().limit(limits=1)
-
-
-def default_threads() -> int:
-    """As many as NumPy's matrix product uses, so that OMP_NUM_THREADS and its kin are obeyed."""
-    return max((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
-
-
 @dataclass
 class Executor:
-    """Gives each thread a tile of its own, with a one-thread BLAS, so that all of NumPy's work runs in parallel.
+    """Chooses the tiles, and gives each thread a tile of its own.
 
     `edge` fixes the length of the tiles. `budget` is the most elements that the tiles in flight may hold together.
     """
@@ -73,28 +58,25 @@ class Executor:
 
     def tiles(self, loop: Loop) -> list[tuple[slice, ...]]:
         edge = self.edge_of(loop)
-        cuts = []
-        for extent in loop.extents:
-            count = -(-extent // edge)
-            cuts.append([slice(*ends) for ends in pairwise(extent * n // max(count, 1) for n in range(count + 1))])
-        return list(combinations_with_replacement(cuts[0], 2) if loop.triangular else product(*cuts))
+        axes = [cuts(extent, -(-extent // edge)) for extent in loop.extents]
+        return list(combinations_with_replacement(axes[0], 2) if loop.triangular else product(*axes))
 
     def run(self, body: Callable[..., None], loop: Loop, operands: Sequence[Any], sums: Sequence[np.ndarray]) -> None:
         """Call `body(*tile, *operands, *sums)` for each tile. It adds to the sums and changes nothing else."""
-        tiles = self.tiles(loop)
-        if self.threads == 1 or len(tiles) < 2:
-            for tile in tiles:
-                body(*tile, *operands, *sums)
-            return
-        errors = np.geterr()
+        each(lambda tile: body(*tile, *operands, *sums), self.tiles(loop))
 
-        def work(tile: tuple[slice, ...]) -> None:
-            with np.errstate(**errors):
-                body(*tile, *operands, *sums)
 
-        with one_thread(), ThreadPoolExecutor(self.threads) as pool:
-            for _ in pool.map(work, tiles):  # an error, or Ctrl-C, cancels the tiles that wait
-                pass
+def threaded(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Runs a kernel on its executor's team of threads."""
+
+    @wraps(kernel)
+    def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        executor: Any = keywords.get("executor") or Executor()
+        keywords["executor"] = executor
+        with team(executor.threads):
+            return kernel(*arguments, **keywords)
+
+    return run
 
 
 @dataclass(frozen=True)

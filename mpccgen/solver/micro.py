@@ -16,7 +16,7 @@ def blocks_of(results: Arrays) -> Arrays:
 
 def with_residuals(W: Arrays, r1: np.ndarray, r2: np.ndarray) -> Arrays:
     """The fragment's whole Hamiltonian: its excitation blocks are the residuals."""
-    return W | {"f_AI": r1.T, "w_AIAI": r2.transpose(2, 0, 3, 1)}
+    return W | {"f_AI": r1.T, "w_AAII": r2.transpose(2, 3, 0, 1)}
 
 
 class Micro:
@@ -49,7 +49,7 @@ class Micro:
 
 
 def solve_fragment(kernels: Kernels, W: Arrays, inverse: FockInverse, cycles: int) -> list[np.ndarray]:
-    r1, r2 = W["f_AI"].T, W["w_AIAI"].transpose(1, 3, 0, 2)
+    r1, r2 = W["f_AI"].T, W["w_AAII"].transpose(2, 3, 0, 1)
     enough, diis = REDUCTION * norm(r1, r2), DIIS()
     amplitudes = diis([np.zeros_like(r1), np.zeros_like(r2)], [-inverse.singles(r1), -inverse.doubles(r2)])
     for _ in range(cycles):

@@ -12,7 +12,9 @@ from pyscf import scf
 
 from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.integrals import transform
+from mpccgen.chem.packed import PackedStack
 from mpccgen.runtime import eig
+from mpccgen.runtime.threads import cuts, each, team
 from mpccgen.solver import Arrays
 from mpccgen.solver.levels import LEVELS, Level
 
@@ -53,11 +55,21 @@ class BoundKernels:
         )
 
 
+def _unpacked(stack: PackedStack) -> np.ndarray:
+    whole = np.empty(stack.shape, stack.dtype)
+    each(lambda cut: stack.unpack(stack.read(cut.start, cut.stop), whole[cut]), cuts(len(stack), 16))
+    stack.close()
+    return whole
+
+
 @contextmanager
 def bound(plan: Plan, mf: scf.hf.RHF, fragment: Fragment, auxbasis: Any) -> Iterator[BoundKernels]:
     integrals = transform(mf, fragment, auxbasis, plan.dtype, plan.work_bytes, plan.spill, plan.low_level != "none")
     arrays = {name: getattr(integrals, name) for name in ("F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv")}
     try:
-        yield BoundKernels(plan, arrays | {"executor": plan.executor})
+        with team(plan.executor.threads):
+            if plan.unpacked:
+                arrays["J_vv"] = _unpacked(integrals.J_vv)
+            yield BoundKernels(plan, arrays | {"executor": plan.executor})
     finally:
         integrals.close()

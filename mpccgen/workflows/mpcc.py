@@ -127,8 +127,8 @@ class MPCC:
     def screened_interaction(self) -> dict[str, np.ndarray]:
         """The Hamiltonian in which the fragment's amplitudes solve the plain CCSD equations.
 
-        Its blocks are f_oo, f_ov, f_vo and f_vv, a normal-ordered one-electron part, and w_oooo, w_ooov, w_oovo,
-        w_oovv, w_ovov, w_ovvo, w_ovvv, w_vovo, w_vovv and w_vvvv, with w[p,q,r,s] = (pq|rs) = (rs|pq) and no other
+        Its blocks are f_oo, f_ov, f_vo and f_vv, a normal-ordered one-electron part, and w_oooo, w_ooov, w_oovv,
+        w_ovoo, w_ovov, w_ovvo, w_ovvv, w_vvoo, w_vvov and w_vvvv, with w[p,q,r,s] = <pq|rs> = <qp|sr> and no other
         symmetry. Here o and v are the fragment's orbitals.
         """
         if self.e_corr is None:
@@ -137,7 +137,7 @@ class MPCC:
             raise InputError("The fragment has no excitation, so there is no screened interaction.")
         state, (I, A) = self._snapshot.state, self.t2_fragment.shape[1:3]
         with bound(replace(self._plan, micro_cycles=0), self.mf, self.fragment, self.auxbasis) as kernels:
-            results = kernels.level(self._accuracy).evaluate("screen", state.t1, state.doubles)
+            results = kernels.level(self._accuracy).evaluate("interaction", state.t1, state.doubles)
             r1, r2 = results["r1"][:I, :A], results["r2"][:I, :I, :A, :A]
             W = unscreened(kernels, blocks_of(results), r1, r2, state.t1[:I, :A], results["tF"])
         return {name.translate(str.maketrans("IA", "ov")): np.array(W[name], float, order="C") for name in sorted(W)}

@@ -22,6 +22,7 @@ TYPICAL_POINTS = 9  # of the Laplace quadrature
 SMALL = 1e9  # flops an iteration, below which neither float32 nor micro-iterations save time
 TIGHT = 5e-6  # a residual that float32 may not reach
 MICRO_CYCLES = 3  # the most in one macro-iteration
+UNPACKED = 250_000_000  # bytes of J_vv, beyond which unpacking it is a small part of an iteration
 EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run reaches
 SLACK = 40_000_000  # bytes a thread: the BLAS's buffers, and what the allocator holds back
 
@@ -37,6 +38,7 @@ class Plan:
     dtype: np.dtype
     executor: Executor
     micro_cycles: int = 0
+    unpacked: bool = False  # J_vv is held as square matrices
     spill: bool = False  # J_vv lies on disk
     diis_space: int = SPACE
     work_bytes: int | None = None  # for the integrals' transformation
@@ -57,7 +59,7 @@ class Plan:
         return f"{function}_{self.low_level}_{self.form}_{self.regime}"
 
     def kernel(self, function: str) -> ModuleType:
-        of_method = function in ("residual", "screen", "energy")
+        of_method = function in ("residual", "screen", "interaction", "energy")
         return self.choice.kernel(self.name(function)) if of_method else common_kernel(function)
 
     def cost(self, function: str) -> int:
@@ -96,7 +98,7 @@ class Plan:
         """The most that the run adds to the process."""
         o, v, I, A, Q = (self.sizes[name] for name in "ovIAQ")
         itemsize, with_vv = self.dtype.itemsize, self.low_level != "none" and not self.spill
-        integrals = Q * (o * o + o * v + with_vv * triangle(v))
+        integrals = Q * (o * o + o * v + with_vv * (v * v if self.unpacked else triangle(v)))
         doubles = (o * v if self.low_level == "dense" else I * A) ** 2 * (self.low_level != "none")
         vectors = doubles * (2 * min(self.diis_space, self.iterations) + 1)
         screened = sum(self.micro_space) ** 4 * 5 // 8 * bool(self.micro_cycles)
@@ -104,10 +106,14 @@ class Plan:
         kernels = max(self.kernel(function).memory(self.kernel_sizes, self.executor, 1) for function in self.calls)
         solving = itemsize * (integrals + vectors + screened + boundary + max(kernels, 4 * doubles))
         setup = transform_memory(self.sizes, self.n_ao, self.dtype, self.work_bytes, self.spill)
+        if self.unpacked:
+            setup = max(setup, itemsize * (integrals + Q * triangle(v)) + SLACK)
         return max(setup, solving + SLACK * self.executor.threads)
 
     def leaner(self) -> Iterator["Plan"]:
         """This plan, then ever leaner ones, roughly in the order of the time that they lose."""
+        if self.low_level != "none" and self.sizes["Q"] * self.sizes["v"] ** 2 * self.dtype.itemsize < UNPACKED:
+            yield replace(self, unpacked=True)
         yield (plan := self)
         yield (plan := replace(plan, spill=True))
         for budget in (8_000_000, 2_000_000, 500_000):
