@@ -6,6 +6,7 @@ from .expressions import Expression, Tensor
 from .kernel import Kernel
 from .method import Diagram, Method
 from .spaces import Index, Space
+from .symbolic import from_sympy, to_sympy
 
 __all__ = [
     "Definition",
@@ -21,6 +22,8 @@ __all__ = [
     "Stream",
     "Tensor",
     "coefficient",
+    "from_sympy",
     "substitute",
+    "to_sympy",
     "variation",
 ]

@@ -7,15 +7,15 @@ from mpccgen.errors import DeclarationError
 
 from .canonical import collect, tidy
 from .definitions import Definition, bind, match
-from .expressions import Expression, listed
+from .expressions import MAX_TERMS, Expression, listed
 from .spaces import Index, Space
 from .terms import Factor, Term, fresh
-
-MAX_TERMS = 20_000  # of one expansion; also what stops a definition that uses itself
 
 
 def P(expression: Expression, *pairs: tuple[Index, Index]) -> Expression:
     """X[i,j,a,b] + X[j,i,b,a]: add the expression with all `pairs` swapped, by default its open indices by space."""
+    if not isinstance(expression, Expression):
+        raise DeclarationError(f"P takes tensors with their indices, not {expression!r}.")
     if not pairs:
         by_space: dict[Space, list[Index]] = defaultdict(list)
         for index in expression.open:

@@ -29,10 +29,11 @@ def labellings(term: Term, *, ordered: bool) -> tuple[tuple, list[Labelling]]:
     states = [(Labelling((), start, 1), term.factors)]
     key = []
     for _ in term.factors:
-        best, ties = None, []
+        best = None
+        ties: list[tuple[Labelling, tuple[Factor, ...]]] = []
         for (placed, numbers, sign), left in states:
             for n, factor in enumerate(left):
-                rank = (numbers.keys().isdisjoint(factor.indices), factor.tensor.name)
+                rank = (numbers.keys().isdisjoint(factor.indices), factor.tensor.name, factor.tensor.serial)
                 if best is not None and rank > best[0]:
                     continue
                 for image, image_sign in factor.images():

@@ -6,17 +6,20 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import Any, TypeAlias
 
 from sympy import Rational
 
 from mpccgen.errors import DeclarationError
 
 from .canonical import tidy
+from .identity import Declared
 from .spaces import Index, Space, check_name
 from .terms import ONE, Factor, Term
 
 MAX_OPERANDS = 12  # the path search takes exponential time
-Number = int | float | str | Fraction | Rational
+MAX_TERMS = 20_000  # of one product or expansion; also what stops a definition that uses itself
+Number: TypeAlias = int | float | str | Fraction | Rational
 Axes = tuple[int, ...]
 
 
@@ -32,7 +35,7 @@ def exact(number: Number) -> Rational:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tensor:
+class Tensor(Declared):
     """A named array with one space for each axis.
 
     `symmetric` and `antisymmetric` list permutations of the axes: `[(1, 0, 3, 2)]` says t[i,j,a,b] = t[j,i,b,a].
@@ -70,7 +73,7 @@ class Tensor:
         return group
 
     def __getitem__(self, key: Index | tuple[Index, ...]) -> Expression:
-        indices = (key,) if isinstance(key, Index) or not isinstance(key, tuple) else key
+        indices: Any = (key,) if isinstance(key, Index) or not isinstance(key, tuple) else key
         written = f"{self.name}[{','.join(map(repr, indices))}]"
         if len(indices) != len(self.spaces):
             raise DeclarationError(f"{written}: {self.name} takes {len(self.spaces)} indices, over {self.spaces}.")
@@ -144,6 +147,8 @@ class Expression:
         if not isinstance(other, Expression):
             number = exact(other)
             return Expression(tuple(term.times(number) for term in self.terms))
+        if len(self.terms) * len(other.terms) > MAX_TERMS:
+            raise DeclarationError(f"A product of sums has over {MAX_TERMS} terms: make one of them an Intermediate.")
         products = tuple(
             Term(left.coefficient * right.coefficient, left.factors + right.factors, (), left.sources | right.sources)
             for left in self.terms

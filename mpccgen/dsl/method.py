@@ -8,7 +8,7 @@ from typing import Literal
 from mpccgen.errors import DeclarationError, unknown
 
 from .algebra import substitute
-from .definitions import Definition, check_result
+from .definitions import Definition, check_result, match
 from .expressions import Expression, Number, listed
 
 
@@ -25,6 +25,8 @@ class Diagram:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip() or not isinstance(self.expression, Expression):
             raise DeclarationError(f"A diagram is Diagram(name, expression), not ({self.name!r}, {self.expression!r}).")
+        if not isinstance(self.title, str):
+            raise DeclarationError(f"The title of {self.name!r} must be text, not {self.title!r}.")
         if not self.expression.terms:
             raise DeclarationError(f"The diagram {self.name!r} has no terms.")
 
@@ -51,6 +53,8 @@ class Method:
     fragment: Literal["chosen", "whole", "empty"] = "chosen"
 
     def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise DeclarationError(f"A method's name must be text, not {self.name!r}.")
         if self.fragment not in ("chosen", "whole", "empty"):
             raise unknown("kind of fragment", str(self.fragment), ("chosen", "whole", "empty"))
         if not isinstance(self.energy, Expression) or self.energy.open:
@@ -60,6 +64,8 @@ class Method:
             raise DeclarationError(f"{self.name} has a diagram {twice!r} already: `replace` it, or take another name.")
 
     def __getitem__(self, name: str) -> Diagram:
+        if not isinstance(name, str):
+            raise DeclarationError(f"Give each diagram by its name, as in prune('C', 'D'), not as {name!r:.60}.")
         for diagram in self.diagrams:
             if diagram.name == name:
                 return diagram
@@ -80,9 +86,11 @@ class Method:
 
     def define(self, *definitions: Definition) -> Method:
         """Declare tensors that diagrams added later may use."""
-        for definition in definitions:
+        for n, definition in enumerate(definitions):
             if not isinstance(definition, Definition):
                 raise DeclarationError(f"`define` takes a Definition or an Intermediate, not {definition!r}.")
+            if any(match(earlier.head, definition.head) for earlier in (*self.definitions, *definitions[:n])):
+                raise DeclarationError(f"{definition.head} is defined already: declare another tensor for this.")
         return replace(self, definitions=(*self.definitions, *definitions))
 
     def add(self, *diagrams: Diagram) -> Method:

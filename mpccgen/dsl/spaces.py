@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from mpccgen.errors import DeclarationError
 
+from .identity import Declared
+
 
 def check_name(kind: str, name: object) -> None:
     """Names reach generated code, so they are plain identifiers."""
@@ -16,7 +18,7 @@ def check_name(kind: str, name: object) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Space:
+class Space(Declared):
     """A range of index values, whose length is called `size` in costs and in generated code.
 
     A space `within` another is its leading part, so a block is a slice. `letters` name the indices that the compiler
