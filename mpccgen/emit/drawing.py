@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise, product
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from markupsafe import Markup
 
@@ -12,9 +12,9 @@ from .document import markup
 from .goldstone import Layout, Line, distance, lay_out
 from .notation import SVG, TEXT, Summand, as_markup, folded
 
-UNIT, RISE = 52, 60  # a bar's length, and the height from one operator to the next
-MARGIN, CAPTION, HEADING = 30, 30, 34
-SHEET = 1080  # the width of a sheet of many diagrams
+UNIT, RISE = 48, 70  # a bar's length, and the height from one operator to the next
+MARGIN, CAPTION, HEADING, GAP = 25, 30, 30, 8
+SHEET = 1240  # the width of a sheet of many diagrams
 LETTER = 7.4  # about the width of one
 
 
@@ -51,30 +51,41 @@ def drawings(expression: Expression, holes: Space, particles: Space) -> list[Dra
 
 def sheet(title: str, legend: str, panels: Iterable[tuple[str, str, Sequence[Drawing]]]) -> str:
     """An SVG file. Each panel has a name, a remark and its drawings, and they flow in rows."""
-    placed: list[dict[str, Any]] = []
-    x, y = 0.0, 2.0 * HEADING
-    for name, remark, own in panels:
-        for n, row in enumerate(_rows(own)):
-            heading = (name, remark) if n == 0 else ("", "")
-            width = max(sum(drawing.width for drawing in row), LETTER * len("".join(heading)) + MARGIN)
-            if x and x + width > SHEET:
-                x, y = 0, max(panel["y"] + panel["height"] for panel in placed) + 8
-            height = HEADING + max((drawing.height for drawing in row), default=0)
-            placed.append({"heading": heading, "drawings": row, "x": x, "y": y, "width": width, "height": height})
-            x += width + 8
-    for panel in placed:
-        panel["height"] = max(other["height"] for other in placed if other["y"] == panel["y"])
-    width = max([SHEET, *(panel["x"] + panel["width"] for panel in placed)])
-    height = max([y, *(panel["y"] + panel["height"] for panel in placed)])
-    return markup("sheet.svg.jinja", title=title, legend=legend, panels=placed, width=width, height=height)
+    boxes = [
+        _Panel(("", "") if n else (name, remark), row)
+        for name, remark, own in panels
+        for n, row in enumerate(_rows(own))
+    ]
+    width = max([SHEET, *(box.width for box in boxes)])
+    placed, y = [], 2.2 * HEADING
+    for line in _rows(boxes):
+        x, stretch = 0.0, width / max(sum(box.width for box in line), 0.7 * width)
+        height = HEADING + max((drawing.height for box in line for drawing in box.drawings), default=0)
+        for box in line:
+            placed.append({**box._asdict(), "x": x, "y": y, "width": stretch * box.width - GAP, "height": height})
+            x += stretch * box.width
+        y += height + GAP
+    return markup("sheet.svg.jinja", title=title, legend=legend, panels=placed, width=width - GAP, height=y - GAP)
 
 
-def _rows(drawings: Sequence[Drawing]) -> list[list[Drawing]]:
-    rows: list[list[Drawing]] = [[]]
-    for drawing in drawings:
-        if rows[-1] and sum(other.width for other in rows[-1]) + drawing.width > SHEET:
+class _Panel(NamedTuple):
+    heading: tuple[str, str]
+    drawings: Sequence[Drawing]
+
+    @property
+    def width(self) -> float:
+        return GAP + max(sum(drawing.width for drawing in self.drawings), LETTER * len("".join(self.heading)) + MARGIN)
+
+
+_Box = TypeVar("_Box", Drawing, _Panel)
+
+
+def _rows(boxes: Sequence[_Box]) -> list[list[_Box]]:
+    rows: list[list[_Box]] = [[]]
+    for box in boxes:
+        if rows[-1] and sum(other.width for other in rows[-1]) + box.width > SHEET:
             rows.append([])
-        rows[-1].append(drawing)
+        rows[-1].append(box)
     return rows
 
 
@@ -115,8 +126,8 @@ def _draw(layout: Layout, summand: Summand) -> Drawing:
         obstacles.append((label, label))
         lines.append(
             {
-                "name": line.index.name,
-                "marked": line.index.space.within is not None,
+                "name": line.label.name,
+                "marked": line.label.space.within is not None,
                 "path": _path(*curve.points),
                 "arrow": " ".join(_point(tip + step * corner) for corner in (5, -4 + 3.4j, -2, -4 - 3.4j)),
                 "label": label + 4j,

@@ -7,13 +7,13 @@ two halves of a fitted integral, are one operator.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice, pairwise, permutations, product, zip_longest
+from itertools import combinations, islice, pairwise, permutations, product, starmap, zip_longest
 from typing import NamedTuple
 
 from mpccgen.dsl import Index, Space
 from mpccgen.dsl.terms import Factor, Term
 
-LEAN = 0.28  # how far an open line ends to the side of its vertex
+SHORT, LONG = 0.32 + 0.62j, 0.42 + 1j  # where an open line ends: to the side of its vertex, and above it
 MOST_TRIES = 48  # of the orders of the amplitudes, or of the operators
 
 
@@ -33,7 +33,7 @@ class Operator(NamedTuple):
 class Line(NamedTuple):
     """In the direction of its arrow: a particle runs up, and a hole down."""
 
-    index: Index
+    label: Index
     start: complex
     end: complex
     is_open: bool
@@ -50,12 +50,11 @@ def lay_out(term: Term, holes: Space, particles: Space) -> Layout:
     operators = _operators(term, holes, particles)
     amplitudes = [operator for operator in operators if operator.is_amplitude]
     interactions = _in_time_order([operator for operator in operators if not operator.is_amplitude], particles)
-    top = len(interactions) - (not amplitudes) + (0.75 if amplitudes and interactions else 1)
 
-    def layout(places: dict[Vertex, complex]) -> Layout:
-        return Layout(operators, places, list(_lines(places, top, particles)))
+    def completed(bottom: Sequence[Vertex], reach: complex) -> Layout:
+        def layout(places: dict[Vertex, complex]) -> Layout:
+            return Layout(operators, places, list(_lines(places, reach, particles)))
 
-    def completed(bottom: Sequence[Vertex]) -> Layout:
         places = {vertex: complex(x, 0) for x, vertex in enumerate(bottom)}
         levels = list(enumerate(interactions, start=bool(amplitudes)))
         for level, operator in levels + levels[:-1]:  # once more for those that were placed before the others
@@ -63,7 +62,8 @@ def lay_out(term: Term, holes: Space, particles: Space) -> Layout:
             places = min(options, key=_untidiness).places
         return layout(places)
 
-    return min(map(completed, islice(_bottoms(amplitudes), MOST_TRIES)), key=_untidiness)
+    tries = product(islice(_bottoms(amplitudes), MOST_TRIES), (SHORT, LONG))
+    return min(starmap(completed, tries), key=_untidiness)
 
 
 def _operators(term: Term, holes: Space, particles: Space) -> list[Operator]:
@@ -119,27 +119,27 @@ def _rows(vertices: Sequence[Vertex], width: int, level: int) -> Iterator[dict[V
         yield {vertex: complex(start / 2 + n * step, level) for n, vertex in enumerate(order)}
 
 
-def _lines(places: dict[Vertex, complex], top: float, particles: Space) -> Iterator[Line]:
+def _lines(places: dict[Vertex, complex], reach: complex, particles: Space) -> Iterator[Line]:
     ends: dict[Index, list[Vertex]] = {}
     for vertex in places:
         for index in vertex.indices:
             ends.setdefault(index, []).append(vertex)
     middle = sum(place.real for place in places.values()) / len(places)
 
-    def lean(index: Index, vertex: Vertex) -> float:
+    def lean(index: Index, vertex: Vertex) -> int:
         """Away from the vertex's other line, or else outwards."""
         x = places[vertex].real
         partner = next((other for other in vertex.indices if other != index), None)
         if partner is None:
             return 0
         if len(ends[partner]) == 1:
-            return LEAN if vertex.indices.index(index) == (x <= middle) else -LEAN
+            return 1 if vertex.indices.index(index) == (x <= middle) else -1
         away = sum(x - places[end].real for end in ends[partner]) or x - middle
-        return LEAN if away > 0 else -LEAN
+        return 1 if away > 0 else -1
 
     for index, (first, *rest) in ends.items():
         start = places[first]
-        end = places[rest[0]] if rest else complex(start.real + lean(index, first), top)
+        end = places[rest[0]] if rest else start + complex(lean(index, first) * reach.real, reach.imag)
         if start.imag == end.imag:
             forwards = first.indices[0] == index
         else:
@@ -156,7 +156,7 @@ def _untidiness(layout: Layout) -> float:
     tips = [max(line.start, line.end, key=lambda z: z.imag) for line in lines if line.is_open]
     crossings = sum(_cross(*first, *second) for first, second in combinations(segments, 2))
     grazes = sum(z not in ends and distance(z, *ends) < 0.24 for z in places.values() for ends in segments)
-    crowded = sum(abs(first - second) < 0.4 for first, second in combinations(tips, 2))
+    crowded = sum(z not in ends and distance(z + 0.1j, *ends) < 0.27 for z in tips for ends in segments)
     return 3 * crossings + 10 * (grazes + crowded) + sum((start - end).real ** 2 for start, end in segments)
 
 

@@ -15,8 +15,8 @@ _GREEK = (
     "nu xi - pi rho - sigma tau upsilon phi chi psi omega"
 )
 _SPECIAL = (
-    {char: rf"\{char}" for char in "#$%&"}
-    | {char: rf"{{\ttfamily\char{ord(char)}}}" for char in '\\{}_^~<>|"`'}  # the text fonts lack these
+    {char: rf"\{char}" for char in "#%&"}
+    | {char: rf"{{\ttfamily\char{ord(char)}}}" for char in '\\{}_^~<>|"`$'}  # the text fonts lack these
     | {"-": "-{}", "'": "'{}", "\u2013": "--{}", "\u2014": "---{}", "ß": r"\ss{}", "ø": r"\o{}"}
     | {chr(0x3B1 + n): rf"$\{name}$" for n, name in enumerate(_GREEK.split()) if name != "-"}
     | {chr(0x391 + n): rf"$\{_GREEK.split()[n].title()}$" for n in (2, 3, 7, 10, 13, 15, 18, 20, 22, 23, 24)}

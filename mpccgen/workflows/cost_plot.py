@@ -25,11 +25,13 @@ def plot_bytes(methods: Sequence[Costs], path: str) -> bytes:
     with rc_context({"text.parse_math": False, "text.usetex": False}):  # a method's name stays text
         figure = Figure(figsize=(9, 4), layout="constrained")
         for axes, (title, growing) in zip(figure.subplots(1, 2, sharey=True), GROWTHS.items()):
-            curves = [
+            curves: list[tuple[str, np.ndarray, dict]] = [
                 (printable(costs.method.name), _flops(costs, LAYERS, growing), {"color": "black", "ls": style})
                 for costs, style in zip(methods, ("-", ":"))
             ]
-            curves += [(layer, _flops(first, [layer], growing), {"lw": 1}) for layer in LAYERS]
+            curves += [
+                (layer, _flops(first, [layer], growing), {"lw": 1, "color": f"C{n}"}) for n, layer in enumerate(LAYERS)
+            ]
             shown = [(name, flops, style) for name, flops, style in curves if flops.any()]
             lines = [axes.loglog(orbitals, flops, **style)[0] for _, flops, style in shown]
             slopes = [np.log(flops[-1] / flops[-2]) / np.log(FACTORS[1]) for _, flops, _ in shown]

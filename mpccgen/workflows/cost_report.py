@@ -52,7 +52,7 @@ def largest(diagram: Document) -> str:
 
 def saving(diagram: Document, report: Document) -> str:
     saved = diagram["pruning_saves"]
-    return NOTHING if saved is None else f"{amount(saved)} ({saved / max(report['kernel_flops'], 1):z.0%})"
+    return NOTHING if saved is None else f"{amount(saved, 'Flop')} ({saved / max(report['kernel_flops'], 1):z.0%})"
 
 
 def verb(report: Document) -> str:
@@ -76,9 +76,10 @@ def _diagrams(report: Document, brief: bool) -> Section:
 
 
 def layers(report: Document) -> Section:
+    total: Document = {**report, "name": "total", "dearest_step": None}
     rows = [
         [x["name"], x["dearest_step"] or "", amount(x["iteration_flops"]), amount(x["run_flops"])]
-        for x in (*report["layers"], {**report, "name": "total", "dearest_step": None})
+        for x in (*report["layers"], total)
     ]
     return Section("Layers", [], ["Layer", "Main kernel's dearest step", ">Flops an iteration", ">Flops a run"], rows)
 
@@ -116,7 +117,7 @@ def _comparison(ours: Document, theirs: Document) -> Section:
     for key in first | second:
         (name, unit), a, b = key, first.get(key), second.get(key)
         if a != b or not name.startswith("diagram"):
-            rows.append([name, amount(a, unit), amount(b, unit), f"{a / b:.3g}" if a and b else NOTHING])
+            rows.append([name, amount(a, unit), amount(b, unit), amount(a / b) if a and b else NOTHING])
     columns = ["", f">{ours['method']}", f">against {theirs['method']}", ">Ratio"]
     return Section(f"Against {theirs['method']}", [], columns, rows)
 

@@ -41,7 +41,9 @@ def _holding(method: Method) -> list[Diagram]:
 
 
 def _entry(diagram: Diagram, method: Method) -> Entry:
-    remark = ", ".join(filter(None, [diagram.title, "pruned" * (diagram.name in method.pruned)]))
+    remark = ", ".join(
+        filter(None, [diagram.title * (diagram.title != diagram.name), "pruned" * (diagram.name in method.pruned)])
+    )
     return Entry(diagram.name, remark, _where_it_holds(diagram.expression, diagram, method))
 
 
@@ -90,7 +92,7 @@ def as_svg(method: Method) -> str:
 def as_html(method: Method, report: Mapping[str, Any]) -> str:
     """`report` is the method's cost document."""
     costs, diagrams = {d["name"]: d for d in report["diagrams"]}, _holding(method)
-    cards = []
+    cards: list[dict[str, Any]] = []
     for n, (name, remark, expression) in enumerate(entries(method)):
         card = {"name": name, "remark": remark, "formula": as_markup(HTML, folded(expression))}
         cards.append(card | {"drawings": [], "costs": None})
@@ -98,7 +100,7 @@ def as_html(method: Method, report: Mapping[str, Any]) -> str:
             cost = costs[name]
             figures = {
                 "Scaling": cost["scaling"],
-                "Flops alone": cost_report.amount(cost["flops"]),
+                "Alone": cost_report.amount(cost["flops"], "Flop"),
                 "Largest intermediate": cost_report.largest(cost),
                 f"{cost_report.verb(report)} saves": cost_report.saving(cost, report),
             }
