@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from mpccgen.workflows.methods import SHIPPED
+
 Document = dict[str, Any]
 FLAG = "NOT CONVERGED"
-SHIPPED = ("mpcc", "mpcc-cc2", "ccsd", "dcsd", "mp2")
 
 
 def describe(document: Document) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 from mpccgen.errors import InputError
 
 from .documents import Document
+from .methods import SHIPPED
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 _COLUMNS = ("distance", "converged", "iterations", "n_frag_occ", "n_frag_vir", "e_hf", "e_mp2", "e_corr", "e_tot")
@@ -63,7 +64,7 @@ def plot_bytes(scan: Document, path: str) -> bytes:
 
 
 def _levels(scan: Document) -> dict[str, str]:
-    name = "".join(character if character.isprintable() else " " for character in scan["method"])
+    name = scan["method"].upper() if scan["method"] in SHIPPED else _on_one_line(scan["method"])
     return {"hf": "HF", "mp2": "MP2", "total": name} | ({"ccsd": "CCSD"} if scan["settings"]["compare"] else {})
 
 
@@ -72,6 +73,9 @@ def _height(point: Document, level: str) -> float:
 
 
 def _as_text(cell: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, and some split cells at semicolons and tabs too."""
-    cell = "".join(character if character.isprintable() else " " for character in cell)
-    return re.sub(r"(^|;)(?=[ \"]*[=+\-@\uff1d\uff0b\uff0d\uff20])", r"\1'", cell)
+    """A spreadsheet runs a cell that starts like a formula, and some split cells at semicolons too."""
+    return re.sub(r"(^|;)(?=[ \"]*[=+\-@\uff1d\uff0b\uff0d\uff20])", r"\1'", _on_one_line(cell))
+
+
+def _on_one_line(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)

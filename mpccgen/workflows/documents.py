@@ -1,6 +1,7 @@
 """The parts of the JSON documents that several commands share."""
 
 import platform
+import re
 import resource
 import sys
 from collections.abc import Iterable, Mapping
@@ -65,15 +66,12 @@ def kcal_per_mol(terms: Iterable[tuple[float, Document]]) -> dict[str, float]:
 
 
 def gathered_warnings(parts: list[Document]) -> list[str]:
-    """Each warning of the parts once, with the names of those that it concerns unless it concerns all."""
-    names: dict[str, list[str]] = {}
+    """Each warning of the parts once, whatever its figures, with the names of those that it concerns."""
+    kinds: dict[str, list[tuple[str, str]]] = {}
     for part in parts:
         for warning in part["warnings"]:
-            names.setdefault(warning, []).append(part["name"])
-    return [
-        warning if len(some) == len(parts) else f"{', '.join(some[:3])}{_more(len(some) - 3)}: {warning}"
-        for warning, some in names.items()
-    ]
+            kinds.setdefault(re.sub(r"\d+\.\d+(e[+-]\d+)?", "", warning), []).append((part["name"], warning))
+    return [_summary(cases, len(parts)) for cases in kinds.values()]
 
 
 def peak_memory() -> int:
@@ -84,5 +82,9 @@ def peak_memory() -> int:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def _more(count: int) -> str:
-    return f" and {count} more" if count > 0 else ""
+def _summary(cases: list[tuple[str, str]], n_parts: int) -> str:
+    (name, warning), *others = cases
+    if [text for _, text in cases] == [warning] * n_parts:
+        return warning
+    names = [other for other, _ in others[:3]] + [f"{len(others) - 3} more"] * (len(others) > 3)
+    return f"{name}: {warning}" + (f" Likewise: {', '.join(names)}." if names else "")

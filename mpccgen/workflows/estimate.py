@@ -10,6 +10,7 @@ import numpy as np
 
 from mpccgen.chem.basis import fitting_size
 from mpccgen.chem.meanfield import scf_memory
+from mpccgen.chem.threads import thread_count
 from mpccgen.errors import InputError
 
 from . import memory
@@ -21,7 +22,7 @@ from .planning import Plan, matmul_rate, plan_job
 if TYPE_CHECKING:
     from .job import Job
 
-LEFT_BY_SCF = 25_000_000  # bytes of libraries and their buffers, beside the RHF's own matrices
+BUFFERS = 12_000_000  # bytes a thread that the libraries keep after an SCF, and again after a correlated run
 JITTER = 8_000_000  # by which two runs of one command differ
 SCF_CYCLES, SCF_EFFICIENCY = 12, 0.4
 SECONDS_AN_INTEGRAL = 5e-8  # on one core
@@ -77,7 +78,7 @@ class Demand:
             "peak_memory_bytes": int(peak),
             "least_memory_bytes": int(self.enough() + JITTER),
             "seconds": {
-                "scf": self._scf_seconds(plans["total"]),
+                "scf": self._scf_seconds(),
                 "correlation": sum(p.seconds for p in plans.values()),
             },
             "plan": plan_entry(plans["total"]),
@@ -90,13 +91,14 @@ class Demand:
     def _after_scf(self) -> int:
         o, v, I, A = (self.sizes[name] for name in "ovIA")
         whole = self.job.settings.compare or self.job.settings.low_level == "dense"
-        kept = 2 * 8 * (o * v if whole else I * A) ** 2 * self.keeps
-        return memory.resident() + LEFT_BY_SCF + 8 * 12 * self.n_ao**2 + kept
+        buffers = BUFFERS * thread_count()
+        kept = (buffers + 2 * 8 * (o * v if whole else I * A) ** 2) * self.keeps
+        return memory.resident() + buffers + 8 * 12 * self.n_ao**2 + kept
 
-    def _scf_seconds(self, plan: Plan) -> float:
+    def _scf_seconds(self) -> float:
         n, Q = self.n_ao, self.n_scf_aux
         flops = n * n * Q * Q + SCF_CYCLES * 4 * Q * n * n * self.n_pairs
-        integrals = Q * n * n / 2 * SECONDS_AN_INTEGRAL / plan.executor.threads
+        integrals = Q * n * n / 2 * SECONDS_AN_INTEGRAL / thread_count()
         return integrals + flops / matmul_rate(np.dtype(float)) / SCF_EFFICIENCY
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from mpccgen.chem.geometry import Geometry, distances
+from mpccgen.chem.geometry import Geometry, bonds, distances, geometry_warnings
 from mpccgen.chem.xyz import MAX_FRAMES, read_xyz
 from mpccgen.errors import InputError
 
@@ -44,7 +44,10 @@ def scan(
 
     points = batch.run_in_series()
     origin = next((point for point in points if point["converged"]), None)
+    has_bonds = any(bonds(job.geometry).any() for job in jobs)
     for job, point in zip(jobs, points):
+        if has_bonds and not bonds(job.geometry).any():  # it has dissociated, and the unit is not in doubt
+            point["warnings"] = [w for w in point["warnings"] if w not in geometry_warnings(job.geometry)]
         has_energy = origin is not None and point["e_tot"] is not None
         point["kcal_per_mol"] = kcal_per_mol([(1, point), (-1, origin or {})]) if has_energy else None
         point["distance"] = _bond_length(job.geometry)

@@ -1,0 +1,27 @@
+"""What the tests of the workflows and of the command line share."""
+
+from pathlib import Path
+
+MOLECULES = Path(__file__).parent / "molecules"
+WATER = str(MOLECULES / "water.xyz")
+WATER_DIMER = str(MOLECULES / "s22_water_dimer.xyz")
+VALENCE = {"basis": "cc-pvdz", "ao": ["O 2p", "H 1s"]}
+VALENCE_FLAGS = ["--basis", "cc-pvdz", "--ao", "O 2p", "--ao", "H 1s"]
+VALENCE_ENERGY = -0.207656679  # of water, from references.json
+
+
+def write_xyz(path, *frames, title=""):
+    """Each frame is written as in 'H 0 0 0; H 0 0 0.74'."""
+    Path(path).write_text("".join(f"{f.count(';') + 1}\n{title}\n" + f.replace(";", "\n") + "\n" for f in frames))
+    return str(path)
+
+
+def stretched(path, first, second, *lengths, title=""):
+    return write_xyz(path, *(f"{first} 0 0 0; {second} 0 0 {length}" for length in lengths), title=title)
+
+
+def forbid_scf(monkeypatch):
+    def run_rhf(*_):
+        raise AssertionError("an SCF was started")
+
+    monkeypatch.setattr("mpccgen.workflows.job.run_rhf", run_rhf)
