@@ -35,14 +35,12 @@ def mean_field(integral: Callable[[Index, Index, Index, Index], Expression]) -> 
     return dressing(t1[k, c] * (2 * integral(p, q, k, c) - integral(p, c, k, q)))
 
 
-dressed_fock = dress(lambda x, y: Fd[x, y], lambda x, y: Ft[x, y])
-
 HAMILTONIAN: tuple[Declaration, ...] = (
     density_fitting,
     Stream(J_bare[Q, a, b], over=[Q]),
     *dress(lambda x, y: Jd[Q, x, y], lambda x, y: J_bare[Q, x, y]),
     Intermediate(Ft[p, q], F_bare[p, q] + mean_field(lambda w, x, y, z: J_bare[Q, w, x] * J_bare[Q, y, z])),
-    *dressed_fock,
+    *dress(lambda x, y: Fd[x, y], lambda x, y: Ft[x, y]),
 )
 
 UNDRESSED = (density_fitting, Definition(Jd[Q, p, q], J_bare[Q, p, q]), Definition(Fd[p, q], F_bare[p, q]))

@@ -5,12 +5,12 @@ from mpccgen.dsl.definitions import Declaration
 
 from . import low_level
 from .diagrams import ENERGY, driver, fock
-from .dressing import HAMILTONIAN, UNDRESSED, mean_field, ring_factor, spin_sum
-from .embedding import energy, on_fragment, r2F, residuals, tF
+from .dressing import HAMILTONIAN, UNDRESSED, mean_field, ring_factor
+from .embedding import energy, on_fragment, r2F, residuals, tF, uF
 from .low_level import Fo, Fv, amplitudes, corrections
 from .methods import ccsd
 from .screening import MO_F, by_doubles, by_singles, d1, d2, f, fragment_hamiltonian, screened_blocks, w
-from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, J_bare, Q, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t1, t2
+from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, J_bare, Q, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t1, t2, u
 
 # The typical sizes at which paths are ranked.
 REGIMES = {
@@ -63,7 +63,7 @@ def mp2_energy() -> Kernel:
 
 def pair_density() -> Kernel:
     density = Tensor("density", (a.space, a.space))
-    declarations = [Definition(density[a, b], t2[I, J, a, c] * low_level.u[I, J, b, c]), *first_order()]
+    declarations = [Definition(density[a, b], t2[I, J, a, c] * u[I, J, b, c]), *first_order()]
     summary = "The virtual density of the fragment's occupied pairs, from MP2 amplitudes."
     return Kernel("pair_density", [density[a, b]], declarations, REGIMES["local"], summary=summary)
 
@@ -78,11 +78,12 @@ def fragment_driver() -> Kernel:
 
 def in_fragment_hamiltonian() -> list[Declaration]:
     changes = [Definition(t1[i, a], d1[i, a]), Definition(t2[i, j, a, b], d2[i, j, a, b])]
-    return [*changes, spin_sum, *fragment_hamiltonian()]
+    spin_sum = Intermediate(uF[I, J, A, B], 2 * d2[I, J, A, B] - d2[I, J, B, A])
+    return [*changes, spin_sum, Definition(u[i, j, a, b], uF[i, j, a, b]), *fragment_hamiltonian()]
 
 
 def micro_residual() -> Kernel:
-    declarations = [*residuals(ccsd, "dense"), *in_fragment_hamiltonian()]
+    declarations = [*in_fragment_hamiltonian(), *residuals(ccsd, "dense")]
     summary = "The CCSD residuals of the amplitudes d1 and d2 in the fragment's Hamiltonian (f, w)."
     return Kernel("micro_residual", [r1[I, A], r2[I, J, A, B]], declarations, FRAGMENT, summary=summary)
 

@@ -4,10 +4,10 @@ The coefficients are the blocks of a non-Hermitian Hamiltonian (f, w) on the fra
 plain CCSD equations. Its excitation blocks are the residuals. Terms of rank 6 are left at the current amplitudes.
 """
 
-from mpccgen.dsl import Definition, Expression, Intermediate, Method, Tensor, coefficient, substitute, variation
+from mpccgen.dsl import Definition, Expression, Method, Tensor, coefficient, substitute, variation
 
 from .diagrams import driver
-from .dressing import Ft, Operator, dress, dressed_fock, mean_field
+from .dressing import Ft, Operator, dress, mean_field
 from .embedding import on_fragment, total, written_out
 from .tensors import (
     MO,
@@ -107,6 +107,6 @@ def fragment_hamiltonian() -> list[Definition]:
     return [
         *dress(lambda x, y: half_dressed[x, y, r, s], lambda x, y: w[x, r, y, s], Definition),
         *dress(lambda x, y: g[r, s, x, y], lambda x, y: half_dressed[r, s, x, y], Definition),
-        Intermediate(Ft[p, q], f[p, q] + mean_field(lambda p, q, r, s: w[p, r, q, s])),
-        *dressed_fock,
+        Definition(Ft[p, q], f[p, q] + mean_field(lambda p, q, r, s: w[p, r, q, s])),
+        *dress(lambda x, y: Fd[x, y], lambda x, y: Ft[x, y], Definition),
     ]

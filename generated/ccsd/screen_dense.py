@@ -199,11 +199,9 @@ def screen(
     Jd_oovv = contract("Qij,Qab->ijab", Jd_oo, Jd_vv)
     # Jd_oovv_as_ovov[i,a,j,b] = Jd_oovv[j,i,a,b]    PHL
     Jd_oovv_as_ovov = packed(view("jiab->iajb", Jd_oovv), dtype)
-    # t2_as_ovov[i,a,j,b] = t2_as_voov[a,i,j,b]    PHL
-    t2_as_ovov = packed(view("aijb->iajb", t2_as_voov), dtype)
-    # r2[i,j,a,b] += -Jd_oovv_as_ovov[i,a,k,c] t2_as_ovov[k,c,j,b]    PHL    2 o^3 v^3
-    add(r2, contract("iakc,kcjb->ijab", Jd_oovv_as_ovov, t2_as_ovov, -1))
-    del Jd_oovv_as_ovov, t2_as_ovov
+    # r2[i,j,a,b] += -Jd_oovv_as_ovov[i,a,k,c] t2_as_voov[b,j,k,c]    PHL    2 o^3 v^3
+    add(r2, contract("iakc,bjkc->ijab", Jd_oovv_as_ovov, t2_as_voov, -1))
+    del Jd_oovv_as_ovov, t2_as_voov
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
     # Jd_vo[Q,i,a] = -Jd_oo_as_oQo[j,Q,i] t1[j,a]    dressing    2 Q o^2 v
@@ -259,12 +257,9 @@ def screen(
     sum_ovov = fresh(J_t2_voov_2, dtype, 1 / 2)
     # sum_ovov[i,a,j,b] += -Jd_oovv[i,j,b,a]    PHL
     add(sum_ovov, view("ijba->iajb", Jd_oovv), -1)
-    # t2_as_ovov_2[i,a,j,b] = t2_as_voov_2[a,i,j,b]    C, PHL
-    t2_as_ovov_2 = packed(view("aijb->iajb", t2_as_voov_2), dtype)
-    del t2_as_voov_2
-    # r2[i,j,a,b] += sum_ovov[k,c,j,a] t2_as_ovov_2[k,c,i,b]    C, PHL    2 o^3 v^3
-    add(r2, contract("kcja,kcib->ijab", sum_ovov, t2_as_ovov_2))
-    del sum_ovov, t2_as_ovov_2
+    # r2[i,j,a,b] += sum_ovov[k,c,j,a] t2_as_voov_2[b,i,k,c]    C, PHL    2 o^3 v^3
+    add(r2, contract("kcja,bikc->ijab", sum_ovov, t2_as_voov_2))
+    del sum_ovov, t2_as_voov_2
     Fd_vv = np.zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
     Fd_vv -= contract("ia,ib->ab", Ft_ov, t1)
@@ -278,9 +273,9 @@ def screen(
     J_M_vv += contract("Qia,Qib->ab", J_ov, M)
     # sum_vv_5[a,b] += -J_M_vv[a,b]    EPV
     sum_vv_5 -= J_M_vv
-    # r2[i,j,a,b] += sum_vv_5[c,a] t2_as_voov[c,i,j,b]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,cijb->ijab", sum_vv_5, t2_as_voov))
-    del sum_vv_5, t2_as_voov
+    # r2[i,j,a,b] += sum_vv_5[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
+    add(r2, contract("ca,ijcb->ijab", sum_vv_5, t2))
+    del sum_vv_5
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
     energy = np.zeros((), wide)
@@ -423,10 +418,11 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=2 * n_A**4 * n_o**2 + 4 * n_A**3 * n_I * n_Q + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A * n_I**3 * n_Q + 2 * n_Q * n_o**4 + 2 * n_Q * n_o**3 + 10 * n_Q * n_o**2 * n_v**2 + 10 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 4 * n_o**4 * n_v**2 + 10 * n_o**3 * n_v**3 + 2 * n_o**3 * n_v**2 + 2 * n_o**2 * n_v**3 + 4 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2 + 4 * n_o * n_v,
         held=max(
-            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 9 * n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
+            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 8 * n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
             2 * n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A**2 * n_o**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o**2 * n_v**2 + n_o * n_v + 1,
-            n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 2 * n_o**4 + 9 * n_o**2 * n_v**2 + 2 * n_o**2 + 3 * n_o * n_v + n_v**2,
+            n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 2 * n_o**4 + 8 * n_o**2 * n_v**2 + 2 * n_o**2 + 3 * n_o * n_v + n_v**2,
             n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + n_Q + 2 * n_o**2 * n_v**2 + n_o**2 + 5 * n_o * n_v + n_v**2,
+            n_A**2 + 3 * n_A * n_I**3 + 2 * n_A * n_I * n_Q + n_A * n_I + n_I**4 + n_I**2 * n_Q + n_I**2 + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + 5 * n_o**2 * n_v**2 + n_o * n_v + 1,
         ),
         loops=[
             Loop(

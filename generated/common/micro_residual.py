@@ -31,8 +31,8 @@ SIGNATURE = Signature(
         "w_IIII": ("I", "I", "I", "I"),
     },
     results=("r1", "r2"),
-    sizes=("A", "I", "o", "v"),
-    nested={"A": "v", "I": "o"},
+    sizes=("A", "I"),
+    nested={},
     streams=(),
 )
 
@@ -56,8 +56,6 @@ def micro_residual(
     w_IIIA: Any,
     w_IIII: Any,
     *,
-    n_o: int,
-    n_v: int,
     executor: Executor | None = None,
 ) -> tuple[np.ndarray, ...]:
     """The CCSD residuals of the amplitudes d1 and d2 in the fragment's Hamiltonian (f, w).
@@ -79,101 +77,117 @@ def micro_residual(
         w_IIAA[I, I, A, A]
         w_IIIA[I, I, I, A]
         w_IIII[I, I, I, I]
-        n_o: the size o
-        n_v: the size v
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
         r1[I, A]
         r2[I, I, A, A]
 
-    Arrays are fastest in C order. A counts the first of v. I counts the first of o.
+    Arrays are fastest in C order.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
-    sizes, dtype, wide, arrays = SIGNATURE.bind(d1, d2, f_AA, f_AI, f_IA, f_II, w_AAAA, w_AAIA, w_AAII, w_IAAA, w_IAAI, w_IAIA, w_IAII, w_IIAA, w_IIIA, w_IIII, o=n_o, v=n_v)
+    sizes, dtype, wide, arrays = SIGNATURE.bind(d1, d2, f_AA, f_AI, f_IA, f_II, w_AAAA, w_AAIA, w_AAII, w_IAAA, w_IAAI, w_IAIA, w_IAII, w_IIAA, w_IIIA, w_IIII)
     d1, d2, f_AA, f_AI, f_IA, f_II, w_AAAA, w_AAIA, w_AAII, w_IAAA, w_IAAI, w_IAIA, w_IAII, w_IIAA, w_IIIA, w_IIII = arrays
-    n_A, n_I, n_o, n_v = sizes
+    n_A, n_I = sizes
 
-    # w_IAAA_as_AAIA[A,B,I,C] = w_IAAA[I,A,B,C]    dressing
+    # w_IAAA_as_AAIA[A,B,I,C] = w_IAAA[I,A,B,C]    dressing, fock, singles-mp1
     w_IAAA_as_AAIA = packed(view("IABC->ABIC", w_IAAA), dtype)
-    Ft_AA = np.zeros((n_A, n_A), wide)
-    # Ft_AA[A,B] += -w_IAAA_as_AAIA[A,B,I,C] d1[I,C]    dressing    2 A^3 I
-    Ft_AA -= contract("ABIC,IC->AB", w_IAAA_as_AAIA, d1)
-    # d1_as_AI[A,I] = d1[I,A]    dressing
+    d1_w_AA = np.zeros((n_A, n_A), wide)
+    # d1_w_AA[A,B] += w_IAAA_as_AAIA[A,B,I,C] d1[I,C]    dressing, fock, singles-mp1    2 A^3 I
+    d1_w_AA += contract("ABIC,IC->AB", w_IAAA_as_AAIA, d1)
+    # sum_AA_3[A,B] = -d1_w_AA[A,B]    dressing, singles-mp1
+    sum_AA_3 = fresh(d1_w_AA, wide, -1)
+    # d1_as_AI[A,I] = d1[I,A]    dressing, fock, singles-mp1
     d1_as_AI = packed(view("IA->AI", d1), wide)
-    # Ft_AA[A,B] += 2 d1_as_AI[C,I] w_IAAA_as_AAIA[A,C,I,B]    dressing    2 A^3 I
-    Ft_AA += contract("CI,ACIB->AB", d1_as_AI, w_IAAA_as_AAIA, 2)
+    d1_w_AA_2 = np.zeros((n_A, n_A), wide)
+    # d1_w_AA_2[A,B] += d1_as_AI[C,I] w_IAAA_as_AAIA[A,C,I,B]    dressing, fock, singles-mp1    2 A^3 I
+    d1_w_AA_2 += contract("CI,ACIB->AB", d1_as_AI, w_IAAA_as_AAIA)
     del d1_as_AI
-    # Ft_AA[A,B] += f_AA[A,B]    dressing, fock, singles-mp1
-    Ft_AA += f_AA
-    # sum_AA_2[A,B] = Ft_AA[A,B]    dressing, singles-mp1
-    sum_AA_2 = fresh(Ft_AA, wide)
-    u_IoAv = np.zeros((n_I, n_o, n_A, n_v), dtype)
-    # u_IoAv[I,J,A,B] += 2 d2[I,J,A,B]    B, EPV, dressing, ring, singles, singles-mp1
-    add(u_IoAv[:, :n_I, :, :n_A], d2, 2)
-    # u_IoAv[I,J,A,B] += -d2[J,I,A,B]    B, EPV, dressing, ring, singles, singles-mp1
-    add(u_IoAv[:, :n_I, :, :n_A], view("JIAB->IJAB", d2), -1)
-    # u_IoAv_as_AIIA[A,I,J,B] = u_IoAv[J,I,A,B]    EPV, dressing, singles
-    u_IoAv_as_AIIA = packed(view("JIAB->AIJB", u_IoAv[:, :n_I, :, :n_A]), dtype)
-    u_w_AA = np.zeros((n_A, n_A), wide)
-    # u_w_AA[A,B] += u_IoAv_as_AIIA[A,I,J,C] w_IIAA[I,J,C,B]    EPV, dressing, singles    2 A^3 I^2
-    u_w_AA += contract("AIJC,IJCB->AB", u_IoAv_as_AIIA, w_IIAA)
-    # sum_AA_2[A,B] += -u_w_AA[A,B]    dressing, singles
-    sum_AA_2 -= u_w_AA
+    # sum_AA_3[A,B] += 2 d1_w_AA_2[A,B]    dressing, singles-mp1
+    sum_AA_3 += 2 * d1_w_AA_2
+    # sum_AA_3[A,B] += f_AA[A,B]    dressing, singles-mp1
+    sum_AA_3 += f_AA
+    # uF[I,J,A,B] = 2 d2[I,J,A,B]    B, EPV, dressing, ring, singles, singles-mp1
+    uF = fresh(d2, dtype, 2)
+    # uF[I,J,A,B] += -d2[J,I,A,B]    B, EPV, dressing, ring, singles, singles-mp1
+    add(uF, view("JIAB->IJAB", d2), -1)
+    uF_w_AA = np.zeros((n_A, n_A), wide)
+    # uF_w_AA[A,B] += uF[I,J,C,A] w_IIAA[I,J,C,B]    EPV, dressing, singles    2 A^3 I^2
+    uF_w_AA += contract("IJCA,IJCB->AB", uF, w_IIAA)
+    # sum_AA_3[A,B] += -uF_w_AA[A,B]    dressing, singles
+    sum_AA_3 -= uF_w_AA
     r1 = np.zeros((n_I, n_A), wide)
-    # r1[I,A] += d1[I,B] sum_AA_2[A,B]    dressing, singles, singles-mp1    2 A^2 I
-    r1 += contract("IB,AB->IA", d1, sum_AA_2)
-    del sum_AA_2
-    # w_IIAA_as_IAIA[I,A,J,B] = w_IIAA[I,J,A,B]    dressing
+    # r1[I,A] += d1[I,B] sum_AA_3[A,B]    dressing, singles, singles-mp1    2 A^2 I
+    r1 += contract("IB,AB->IA", d1, sum_AA_3)
+    del sum_AA_3
+    d1_f_II = np.zeros((n_I, n_I), wide)
+    # d1_f_II[I,J] += d1[I,A] f_IA[J,A]    dressing, fock, singles-mp1    2 A I^2
+    d1_f_II += contract("IA,JA->IJ", d1, f_IA)
+    # sum_II_2[I,J] = -d1_f_II[I,J]    dressing, singles-mp1
+    sum_II_2 = fresh(d1_f_II, wide, -1)
+    # w_IIAA_as_IAIA[I,A,J,B] = w_IIAA[I,J,A,B]    dressing, fock, singles-mp1
     w_IIAA_as_IAIA = packed(view("IJAB->IAJB", w_IIAA), dtype)
-    Ft_ov = np.zeros((n_o, n_v), wide)
-    # Ft_ov[I,A] += 2 w_IIAA_as_IAIA[I,A,J,B] d1[J,B]    dressing    2 A^2 I^2
-    Ft_ov[:n_I, :n_A] += contract("IAJB,JB->IA", w_IIAA_as_IAIA, d1, 2)
-    # Ft_ov[I,A] += -d1[J,B] w_IIAA[I,J,B,A]    dressing    2 A^2 I^2
-    Ft_ov[:n_I, :n_A] -= contract("JB,IJBA->IA", d1, w_IIAA)
-    # Ft_ov[I,A] += f_IA[I,A]    dressing, fock, singles-mp1
-    Ft_ov[:n_I, :n_A] += f_IA
-    Fd_II = np.zeros((n_I, n_I), wide)
-    # Fd_II[I,J] += Ft_ov[I,A] d1[J,A]    dressing    2 A I^2
-    Fd_II += contract("IA,JA->IJ", Ft_ov[:n_I, :n_A], d1)
-    # w_IIIA_as_IIIA[I,J,K,A] = w_IIIA[I,K,J,A]    dressing
+    d1_w_IA = np.zeros((n_I, n_A), wide)
+    # d1_w_IA[I,A] += w_IIAA_as_IAIA[I,A,J,B] d1[J,B]    dressing, fock, singles-mp1    2 A^2 I^2
+    d1_w_IA += contract("IAJB,JB->IA", w_IIAA_as_IAIA, d1)
+    d1_w_II = np.zeros((n_I, n_I), wide)
+    # d1_w_II[I,J] += d1[I,A] d1_w_IA[J,A]    dressing, fock, singles-mp1    2 A I^2
+    d1_w_II += contract("IA,JA->IJ", d1, d1_w_IA)
+    # sum_II_2[I,J] += -2 d1_w_II[I,J]    dressing, singles-mp1
+    sum_II_2 -= 2 * d1_w_II
+    d1_w_IA_2 = np.zeros((n_I, n_A), wide)
+    # d1_w_IA_2[I,A] += d1[J,B] w_IIAA[I,J,B,A]    dressing, fock, singles-mp1    2 A^2 I^2
+    d1_w_IA_2 += contract("JB,IJBA->IA", d1, w_IIAA)
+    d1_w_II_2 = np.zeros((n_I, n_I), wide)
+    # d1_w_II_2[I,J] += d1[I,A] d1_w_IA_2[J,A]    dressing, fock, singles-mp1    2 A I^2
+    d1_w_II_2 += contract("IA,JA->IJ", d1, d1_w_IA_2)
+    # sum_II_2[I,J] += d1_w_II_2[I,J]    dressing, singles-mp1
+    sum_II_2 += d1_w_II_2
+    # w_IIIA_as_IIIA[I,J,K,A] = w_IIIA[I,K,J,A]    dressing, fock, singles-mp1
     w_IIIA_as_IIIA = packed(view("IKJA->IJKA", w_IIIA), dtype)
-    # Fd_II[I,J] += 2 w_IIIA_as_IIIA[I,J,K,A] d1[K,A]    dressing    2 A I^3
-    Fd_II += contract("IJKA,KA->IJ", w_IIIA_as_IIIA, d1, 2)
-    # w_IIIA_as_IIIA_2[I,J,K,A] = w_IIIA[K,I,J,A]    dressing
+    d1_w_II_3 = np.zeros((n_I, n_I), wide)
+    # d1_w_II_3[I,J] += w_IIIA_as_IIIA[I,J,K,A] d1[K,A]    dressing, fock, singles-mp1    2 A I^3
+    d1_w_II_3 += contract("IJKA,KA->IJ", w_IIIA_as_IIIA, d1)
+    # sum_II_2[I,J] += -2 d1_w_II_3[J,I]    dressing, singles-mp1
+    sum_II_2 -= 2 * view("JI->IJ", d1_w_II_3)
+    # w_IIIA_as_IIIA_2[I,J,K,A] = w_IIIA[K,I,J,A]    dressing, fock, singles-mp1
     w_IIIA_as_IIIA_2 = packed(view("KIJA->IJKA", w_IIIA), dtype)
-    # Fd_II[I,J] += -w_IIIA_as_IIIA_2[I,J,K,A] d1[K,A]    dressing    2 A I^3
-    Fd_II -= contract("IJKA,KA->IJ", w_IIIA_as_IIIA_2, d1)
-    # Fd_II[I,J] += f_II[I,J]    dressing
-    Fd_II += f_II
-    # sum_II[I,J] = -Fd_II[I,J]    dressing, singles-mp1
-    sum_II = fresh(Fd_II, wide, -1)
-    # u_IoAv_as_IIAA[I,J,A,B] = u_IoAv[I,J,A,B]    EPV, dressing, singles
-    u_IoAv_as_IIAA = packed(u_IoAv[:, :n_I, :, :n_A], dtype)
-    u_w_II = np.zeros((n_I, n_I), wide)
-    # u_w_II[I,J] += u_IoAv_as_IIAA[I,K,A,B] w_IIAA[J,K,A,B]    EPV, dressing, singles    2 A^2 I^3
-    u_w_II += contract("IKAB,JKAB->IJ", u_IoAv_as_IIAA, w_IIAA)
-    del u_IoAv_as_IIAA
-    # sum_II[I,J] += -u_w_II[J,I]    dressing, singles
-    sum_II -= view("JI->IJ", u_w_II)
-    # r1[I,A] += sum_II[J,I] d1[J,A]    dressing, singles, singles-mp1    2 A I^2
-    r1 += contract("JI,JA->IA", sum_II, d1)
-    del sum_II
-    # u_IoAv_as_IAov[I,A,i,a] = u_IoAv[I,i,A,a]    singles-mp1
-    u_IoAv_as_IAov = packed(view("IiAa->IAia", u_IoAv), dtype)
-    # r1[I,A] += u_IoAv_as_IAov[I,A,i,a] Ft_ov[i,a]    singles-mp1    2 A I o v
-    r1 += contract("IAia,ia->IA", u_IoAv_as_IAov, Ft_ov)
-    # u_IoAv_as_IAIA[I,A,J,B] = u_IoAv[I,J,B,A]    dressing, singles
-    u_IoAv_as_IAIA = packed(view("IJBA->IAJB", u_IoAv[:, :n_I, :, :n_A]), dtype)
-    del u_IoAv
-    # r1[I,A] += u_IoAv_as_IAIA[I,B,J,C] w_IAAA_as_AAIA[A,B,J,C]    dressing, singles    2 A^3 I^2
-    r1 += contract("IBJC,ABJC->IA", u_IoAv_as_IAIA, w_IAAA_as_AAIA)
-    del u_IoAv_as_IAIA
+    d1_w_II_4 = np.zeros((n_I, n_I), wide)
+    # d1_w_II_4[I,J] += w_IIIA_as_IIIA_2[I,J,K,A] d1[K,A]    dressing, fock, singles-mp1    2 A I^3
+    d1_w_II_4 += contract("IJKA,KA->IJ", w_IIIA_as_IIIA_2, d1)
+    # sum_II_2[I,J] += d1_w_II_4[J,I]    dressing, singles-mp1
+    sum_II_2 += view("JI->IJ", d1_w_II_4)
+    # sum_II_2[I,J] += -f_II[J,I]    dressing, singles-mp1
+    sum_II_2 -= view("JI->IJ", f_II)
+    uF_w_II = np.zeros((n_I, n_I), wide)
+    # uF_w_II[I,J] += uF[I,K,A,B] w_IIAA[J,K,A,B]    EPV, dressing, singles    2 A^2 I^3
+    uF_w_II += contract("IKAB,JKAB->IJ", uF, w_IIAA)
+    # sum_II_2[I,J] += -uF_w_II[I,J]    dressing, singles
+    sum_II_2 -= uF_w_II
+    # r1[I,A] += sum_II_2[I,J] d1[J,A]    dressing, singles, singles-mp1    2 A I^2
+    r1 += contract("IJ,JA->IA", sum_II_2, d1)
+    del sum_II_2
+    # sum_IA[I,A] = 2 d1_w_IA[I,A]    dressing, singles-mp1
+    sum_IA = fresh(d1_w_IA, wide, 2)
+    # sum_IA[I,A] += -d1_w_IA_2[I,A]    dressing, singles-mp1
+    sum_IA -= d1_w_IA_2
+    # sum_IA[I,A] += f_IA[I,A]    singles-mp1
+    sum_IA += f_IA
+    # uF_as_IAIA[I,A,J,B] = uF[I,J,A,B]    dressing, singles-mp1
+    uF_as_IAIA = packed(view("IJAB->IAJB", uF), dtype)
+    # r1[I,A] += uF_as_IAIA[I,A,J,B] sum_IA[J,B]    dressing, singles-mp1    2 A^2 I^2
+    r1 += contract("IAJB,JB->IA", uF_as_IAIA, sum_IA)
+    del sum_IA
+    # uF_as_IAIA_2[I,A,J,B] = uF[J,I,A,B]    dressing, singles
+    uF_as_IAIA_2 = packed(view("JIAB->IAJB", uF), dtype)
+    # r1[I,A] += uF_as_IAIA_2[I,B,J,C] w_IAAA_as_AAIA[A,B,J,C]    dressing, singles    2 A^3 I^2
+    r1 += contract("IBJC,ABJC->IA", uF_as_IAIA_2, w_IAAA_as_AAIA)
+    del uF_as_IAIA_2
     # w_IIIA_as_IIIA_3[I,J,K,A] = w_IIIA_as_IIIA_2[J,I,K,A]    dressing, singles
     w_IIIA_as_IIIA_3 = packed(view("JIKA->IJKA", w_IIIA_as_IIIA_2), dtype)
-    # r1[I,A] += -w_IIIA_as_IIIA_3[I,J,K,B] u_IoAv_as_AIIA[A,J,K,B]    dressing, singles    2 A^2 I^3
-    r1 -= contract("IJKB,AJKB->IA", w_IIIA_as_IIIA_3, u_IoAv_as_AIIA)
-    del w_IIIA_as_IIIA_3, u_IoAv_as_AIIA
+    # r1[I,A] += -w_IIIA_as_IIIA_3[I,J,K,B] uF[J,K,B,A]    dressing, singles    2 A^2 I^3
+    r1 -= contract("IJKB,JKBA->IA", w_IIIA_as_IIIA_3, uF)
+    del w_IIIA_as_IIIA_3, uF
     # w_IAAI_as_IAAI[I,A,B,J] = w_IAAI[I,B,A,J]    dressing, singles-mp1
     w_IAAI_as_IAAI = packed(view("IBAJ->IABJ", w_IAAI), dtype)
     # r1[I,A] += 2 w_IAAI_as_IAAI[J,B,A,I] d1[J,B]    dressing, singles-mp1    2 A^2 I^2
@@ -185,70 +199,78 @@ def micro_residual(
     r1 -= contract("IAJB,JB->IA", w_IAIA_as_IAIA, d1)
     # r1[I,A] += f_AI[A,I]    dressing, singles-mp1
     r1 += view("AI->IA", f_AI)
-    # sum_AIAA[I,A,B,C] = 1/2 d1[I,D] w_AAAA[A,B,C,D]    dressing, driver    2 A^4 I
-    sum_AIAA = contract("ID,ABCD->IABC", d1, w_AAAA, 1 / 2)
-    # sum_AIAA[I,A,B,C] += w_AAIA[B,A,I,C]    dressing, driver
-    add(sum_AIAA, view("BAIC->IABC", w_AAIA))
-    # r2[I,J,A,B] = d1[I,C] sum_AIAA[J,A,B,C]    dressing, driver    2 A^3 I^2
-    r2 = contract("IC,JABC->IJAB", d1, sum_AIAA)
-    del sum_AIAA
+    # sum_AIAA_8[I,A,B,C] = 1/2 d1[I,D] w_AAAA[A,B,C,D]    dressing, driver    2 A^4 I
+    sum_AIAA_8 = contract("ID,ABCD->IABC", d1, w_AAAA, 1 / 2)
+    # sum_AIAA_8[I,A,B,C] += w_AAIA[B,A,I,C]    dressing, driver
+    add(sum_AIAA_8, view("BAIC->IABC", w_AAIA))
+    # r2[I,J,A,B] = d1[I,C] sum_AIAA_8[J,A,B,C]    dressing, driver    2 A^3 I^2
+    r2 = contract("IC,JABC->IJAB", d1, sum_AIAA_8)
+    del sum_AIAA_8
     # d1_w_IIAA_2[I,J,A,B] = d1[I,C] w_IAAA[J,A,B,C]    dressing, driver, ring    2 A^3 I^2
     d1_w_IIAA_2 = contract("IC,JABC->IJAB", d1, w_IAAA)
-    # sum_AIIA_2[I,J,A,B] = -d1_w_IIAA_2[I,J,A,B]    dressing, driver
-    sum_AIIA_2 = fresh(d1_w_IIAA_2, dtype, -1)
+    # sum_AIIA_3[I,J,A,B] = -d1_w_IIAA_2[I,J,A,B]    dressing, driver
+    sum_AIIA_3 = fresh(d1_w_IIAA_2, dtype, -1)
     # d2_as_IAIA[I,A,J,B] = d2[I,J,A,B]    E, F, PHL, dressing
     d2_as_IAIA = packed(view("IJAB->IAJB", d2), dtype)
     # w_IIAA_as_IAIA_2[I,A,J,B] = w_IIAA[J,I,A,B]    E, F, PHL, dressing
     w_IIAA_as_IAIA_2 = packed(view("JIAB->IAJB", w_IIAA), dtype)
     # d2_w_IAIA[I,A,J,B] = d2_as_IAIA[I,A,K,C] w_IIAA_as_IAIA_2[K,C,J,B]    E, F, PHL, dressing    2 A^3 I^3
     d2_w_IAIA = contract("IAKC,KCJB->IAJB", d2_as_IAIA, w_IIAA_as_IAIA_2)
-    # sum_AIIA_2[I,J,A,B] += d2_w_IAIA[I,A,J,B]    PHL, dressing
-    add(sum_AIIA_2, view("IAJB->IJAB", d2_w_IAIA))
-    # u_IoAv_as_IAIA_2[I,A,J,B] = u_IoAv_as_IAov[I,A,J,B]    B, dressing, ring
-    u_IoAv_as_IAIA_2 = packed(u_IoAv_as_IAov[:, :, :n_I, :n_A], dtype)
-    del u_IoAv_as_IAov
-    # u_w_IAIA[I,A,J,B] = u_IoAv_as_IAIA_2[I,A,K,C] w_IIAA_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
-    u_w_IAIA = contract("IAKC,JBKC->IAJB", u_IoAv_as_IAIA_2, w_IIAA_as_IAIA)
+    # sum_AIIA_3[I,J,A,B] += d2_w_IAIA[I,A,J,B]    PHL, dressing
+    add(sum_AIIA_3, view("IAJB->IJAB", d2_w_IAIA))
+    # uF_w_IAIA[I,A,J,B] = uF_as_IAIA[I,A,K,C] w_IIAA_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
+    uF_w_IAIA = contract("IAKC,JBKC->IAJB", uF_as_IAIA, w_IIAA_as_IAIA)
     del w_IIAA_as_IAIA
-    # sum_AIIA_2[I,J,A,B] += -u_w_IAIA[I,A,J,B]    dressing, ring
-    add(sum_AIIA_2, view("IAJB->IJAB", u_w_IAIA), -1)
-    # sum_AIIA_2[I,J,A,B] += -w_IAAI[J,A,B,I]    dressing, driver
-    add(sum_AIIA_2, view("JABI->IJAB", w_IAAI), -1)
-    # sum_IIIA_5[I,J,K,A] = d1[I,B] sum_AIIA_2[J,K,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
-    sum_IIIA_5 = contract("IB,JKAB->IJKA", d1, sum_AIIA_2)
-    del sum_AIIA_2
+    # sum_AIIA_3[I,J,A,B] += -uF_w_IAIA[I,A,J,B]    dressing, ring
+    add(sum_AIIA_3, view("IAJB->IJAB", uF_w_IAIA), -1)
+    # sum_AIIA_3[I,J,A,B] += -w_IAAI[J,A,B,I]    dressing, driver
+    add(sum_AIIA_3, view("JABI->IJAB", w_IAAI), -1)
+    # sum_IIIA_5[I,J,K,A] = d1[I,B] sum_AIIA_3[J,K,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
+    sum_IIIA_5 = contract("IB,JKAB->IJKA", d1, sum_AIIA_3)
+    del sum_AIIA_3
     # d2_as_IAIA_2[I,A,J,B] = d2[J,I,A,B]    C, PHL, dressing
     d2_as_IAIA_2 = packed(view("JIAB->IAJB", d2), dtype)
     # d2_w_IAIA_4[I,A,J,B] = d2_as_IAIA_2[K,C,I,A] w_IIAA_as_IAIA_2[K,C,J,B]    C, PHL, dressing    2 A^3 I^3
     d2_w_IAIA_4 = contract("KCIA,KCJB->IAJB", d2_as_IAIA_2, w_IIAA_as_IAIA_2)
     del w_IIAA_as_IAIA_2
-    # sum_AIIA_3[I,A,J,B] = d2_w_IAIA_4[I,A,J,B]    PHL, dressing
-    sum_AIIA_3 = fresh(d2_w_IAIA_4, dtype)
-    # sum_AIIA_3[I,A,J,B] += -w_IAIA_as_IAIA[I,A,J,B]    dressing, driver
-    add(sum_AIIA_3, w_IAIA_as_IAIA, -1)
-    # sum_IIIA_5[I,J,K,A] += d1[J,B] sum_AIIA_3[I,A,K,B]    PHL, dressing, driver    2 A^2 I^3
-    add(sum_IIIA_5, contract("JB,IAKB->IJKA", d1, sum_AIIA_3))
-    del sum_AIIA_3
+    # sum_AIIA_4[I,A,J,B] = d2_w_IAIA_4[I,A,J,B]    PHL, dressing
+    sum_AIIA_4 = fresh(d2_w_IAIA_4, dtype)
+    # sum_AIIA_4[I,A,J,B] += -w_IAIA_as_IAIA[I,A,J,B]    dressing, driver
+    add(sum_AIIA_4, w_IAIA_as_IAIA, -1)
+    # sum_IIIA_5[I,J,K,A] += d1[J,B] sum_AIIA_4[I,A,K,B]    PHL, dressing, driver    2 A^2 I^3
+    add(sum_IIIA_5, contract("JB,IAKB->IJKA", d1, sum_AIIA_4))
+    del sum_AIIA_4
     # d1_w_IIIA[I,J,K,A] = d1[I,B] w_IIAA[J,K,A,B]    HHL, dressing, driver    2 A^2 I^3
     d1_w_IIIA = contract("IB,JKAB->IJKA", d1, w_IIAA)
     # d1_w_IIII[I,J,K,L] = d1[I,A] d1_w_IIIA[J,K,L,A]    HHL, dressing, driver    2 A I^4
     d1_w_IIII = contract("IA,JKLA->IJKL", d1, d1_w_IIIA)
     del d1_w_IIIA
-    # sum_IIII_2[I,J,K,L] = 1/2 d1_w_IIII[I,J,K,L]    dressing, driver
-    sum_IIII_2 = fresh(d1_w_IIII, dtype, 1 / 2)
+    # sum_IIII_3[I,J,K,L] = 1/2 d1_w_IIII[I,J,K,L]    dressing, driver
+    sum_IIII_3 = fresh(d1_w_IIII, dtype, 1 / 2)
     # d1_w_IIII_2[I,J,K,L] = d1[I,A] w_IIIA[J,K,L,A]    HHL, dressing, driver    2 A I^4
     d1_w_IIII_2 = contract("IA,JKLA->IJKL", d1, w_IIIA)
-    # sum_IIII_2[I,J,K,L] += d1_w_IIII_2[I,L,K,J]    dressing, driver
-    add(sum_IIII_2, view("ILKJ->IJKL", d1_w_IIII_2))
+    # sum_IIII_3[I,J,K,L] += d1_w_IIII_2[I,L,K,J]    dressing, driver
+    add(sum_IIII_3, view("ILKJ->IJKL", d1_w_IIII_2))
     # d2_w_IIII[I,J,K,L] = d2[I,J,A,B] w_IIAA[K,L,A,B]    D, PPL, dressing    2 A^2 I^4
     d2_w_IIII = contract("IJAB,KLAB->IJKL", d2, w_IIAA)
-    # sum_IIII_2[I,J,K,L] += 1/2 d2_w_IIII[I,J,K,L]    PPL, dressing
-    add(sum_IIII_2, d2_w_IIII, 1 / 2)
-    # sum_IIII_2[I,J,K,L] += 1/2 w_IIII[L,K,J,I]    dressing, driver
-    add(sum_IIII_2, view("LKJI->IJKL", w_IIII), 1 / 2)
-    # sum_IIIA_5[I,J,K,A] += sum_IIII_2[I,J,K,L] d1[L,A]    PPL, dressing, driver    2 A I^4
-    add(sum_IIIA_5, contract("IJKL,LA->IJKA", sum_IIII_2, d1))
-    del sum_IIII_2
+    # sum_IIII_3[I,J,K,L] += 1/2 d2_w_IIII[I,J,K,L]    PPL, dressing
+    add(sum_IIII_3, d2_w_IIII, 1 / 2)
+    # sum_IIII_3[I,J,K,L] += 1/2 w_IIII[L,K,J,I]    dressing, driver
+    add(sum_IIII_3, view("LKJI->IJKL", w_IIII), 1 / 2)
+    # sum_IIIA_5[I,J,K,A] += sum_IIII_3[I,J,K,L] d1[L,A]    PPL, dressing, driver    2 A I^4
+    add(sum_IIIA_5, contract("IJKL,LA->IJKA", sum_IIII_3, d1))
+    del sum_IIII_3
+    # sum_AI[I,A] = -2 d1_w_IA[I,A]    dressing, fock
+    sum_AI = fresh(d1_w_IA, wide, -2)
+    del d1_w_IA
+    # sum_AI[I,A] += d1_w_IA_2[I,A]    dressing, fock
+    sum_AI += d1_w_IA_2
+    del d1_w_IA_2
+    # sum_AI[I,A] += -f_IA[I,A]    dressing, fock
+    sum_AI -= f_IA
+    # sum_IIIA_5[I,J,K,A] += sum_AI[K,B] d2[J,I,A,B]    dressing, fock    2 A^2 I^3
+    add(sum_IIIA_5, contract("KB,JIAB->IJKA", sum_AI, d2))
+    del sum_AI
     # sum_IIIA_5[I,J,K,A] += -d2[I,J,B,C] w_IAAA[K,A,B,C]    PPL, dressing    2 A^3 I^3
     add(sum_IIIA_5, contract("IJBC,KABC->IJKA", d2, w_IAAA, -1))
     # sum_IIIA_5[I,J,K,A] += w_IIIA_as_IIIA_2[K,J,L,B] d2_as_IAIA_2[L,B,I,A]    PHL, dressing    2 A^2 I^4
@@ -256,41 +278,56 @@ def micro_residual(
     # sum_IIIA_5[I,J,K,A] += w_IIIA_as_IIIA_2[K,I,L,B] d2_as_IAIA[J,A,L,B]    PHL, dressing    2 A^2 I^4
     add(sum_IIIA_5, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA))
     del w_IIIA_as_IIIA_2
-    # sum_IIIA_5[I,J,K,A] += -w_IIIA_as_IIIA[K,I,L,B] u_IoAv_as_IAIA_2[J,A,L,B]    dressing, ring    2 A^2 I^4
-    add(sum_IIIA_5, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA, u_IoAv_as_IAIA_2, -1))
+    # sum_IIIA_5[I,J,K,A] += -w_IIIA_as_IIIA[K,I,L,B] uF_as_IAIA[J,A,L,B]    dressing, ring    2 A^2 I^4
+    add(sum_IIIA_5, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA, uF_as_IAIA, -1))
     del w_IIIA_as_IIIA
     # sum_IIIA_5[I,J,K,A] += -w_IAII[K,A,I,J]    dressing, driver
     add(sum_IIIA_5, view("KAIJ->IJKA", w_IAII), -1)
-    # sum_IIIA_5_as_IIIA[I,J,K,A] = sum_IIIA_5[J,K,I,A]    PHL, PPL, dressing, driver, ring
+    # sum_IIIA_5_as_IIIA[I,J,K,A] = sum_IIIA_5[J,K,I,A]    PHL, PPL, dressing, driver, fock, ring
     sum_IIIA_5_as_IIIA = packed(view("JKIA->IJKA", sum_IIIA_5), dtype)
     del sum_IIIA_5
-    # r2[I,J,A,B] += d1[K,A] sum_IIIA_5_as_IIIA[K,I,J,B]    PHL, PPL, dressing, driver, ring    2 A^2 I^3
+    # r2[I,J,A,B] += d1[K,A] sum_IIIA_5_as_IIIA[K,I,J,B]    PHL, PPL, dressing, driver, fock, ring    2 A^2 I^3
     add(r2, contract("KA,KIJB->IJAB", d1, sum_IIIA_5_as_IIIA))
     del sum_IIIA_5_as_IIIA
-    sum_AA_7 = np.zeros((n_A, n_A), wide)
-    # sum_AA_7[A,B] += -Ft_ov[I,A] d1[I,B]    dressing, fock    2 A^2 I
-    sum_AA_7 -= contract("IA,IB->AB", Ft_ov[:n_I, :n_A], d1)
-    del Ft_ov
-    # sum_AA_7[A,B] += Ft_AA[B,A]    dressing, fock
-    sum_AA_7 += view("BA->AB", Ft_AA)
-    del Ft_AA
-    # sum_AA_7[A,B] += -u_w_AA[B,A]    EPV
-    sum_AA_7 -= view("BA->AB", u_w_AA)
-    del u_w_AA
-    # r2[I,J,A,B] += sum_AA_7[C,A] d2[J,I,B,C]    EPV, fock    2 A^3 I^2
-    add(r2, contract("CA,JIBC->IJAB", sum_AA_7, d2))
-    del sum_AA_7
+    # sum_AA_4[A,B] = -d1_w_AA[A,B]    dressing, fock
+    sum_AA_4 = fresh(d1_w_AA, wide, -1)
+    del d1_w_AA
+    # sum_AA_4[A,B] += 2 d1_w_AA_2[A,B]    dressing, fock
+    sum_AA_4 += 2 * d1_w_AA_2
+    del d1_w_AA_2
+    # sum_AA_4[A,B] += f_AA[A,B]    dressing, fock
+    sum_AA_4 += f_AA
+    # sum_AA_4[A,B] += -uF_w_AA[A,B]    EPV
+    sum_AA_4 -= uF_w_AA
+    del uF_w_AA
+    # r2[I,J,A,B] += d2[I,J,A,C] sum_AA_4[B,C]    EPV, dressing, fock    2 A^3 I^2
+    add(r2, contract("IJAC,BC->IJAB", d2, sum_AA_4))
+    del sum_AA_4
     # r2[I,J,A,B] += 1/2 d2[I,J,C,D] w_AAAA[A,B,C,D]    PPL, dressing    2 A^4 I^2
     add(r2, contract("IJCD,ABCD->IJAB", d2, w_AAAA, 1 / 2))
-    # sum_II_2[I,J] = -Fd_II[I,J]    fock
-    sum_II_2 = fresh(Fd_II, wide, -1)
-    del Fd_II
-    # sum_II_2[I,J] += -u_w_II[J,I]    EPV
-    sum_II_2 -= view("JI->IJ", u_w_II)
-    del u_w_II
-    # r2[I,J,A,B] += sum_II_2[K,I] d2[K,J,A,B]    EPV, fock    2 A^2 I^3
-    add(r2, contract("KI,KJAB->IJAB", sum_II_2, d2))
-    del sum_II_2
+    # sum_II_3[I,J] = -d1_f_II[I,J]    dressing, fock
+    sum_II_3 = fresh(d1_f_II, wide, -1)
+    del d1_f_II
+    # sum_II_3[I,J] += -2 d1_w_II[I,J]    dressing, fock
+    sum_II_3 -= 2 * d1_w_II
+    del d1_w_II
+    # sum_II_3[I,J] += d1_w_II_2[I,J]    dressing, fock
+    sum_II_3 += d1_w_II_2
+    del d1_w_II_2
+    # sum_II_3[I,J] += -2 d1_w_II_3[J,I]    dressing, fock
+    sum_II_3 -= 2 * view("JI->IJ", d1_w_II_3)
+    del d1_w_II_3
+    # sum_II_3[I,J] += d1_w_II_4[J,I]    dressing, fock
+    sum_II_3 += view("JI->IJ", d1_w_II_4)
+    del d1_w_II_4
+    # sum_II_3[I,J] += -f_II[J,I]    dressing, fock
+    sum_II_3 -= view("JI->IJ", f_II)
+    # sum_II_3[I,J] += -uF_w_II[I,J]    EPV
+    sum_II_3 -= uF_w_II
+    del uF_w_II
+    # r2[I,J,A,B] += sum_II_3[I,K] d2[K,J,A,B]    EPV, dressing, fock    2 A^2 I^3
+    add(r2, contract("IK,KJAB->IJAB", sum_II_3, d2))
+    del sum_II_3
     # d1_w_IIAA[A,I,J,B] = d1[I,C] w_IAAA_as_AAIA[A,C,J,B]    PHL, dressing    2 A^3 I^2
     d1_w_IIAA = contract("IC,ACJB->AIJB", d1, w_IAAA_as_AAIA)
     del w_IAAA_as_AAIA
@@ -335,17 +372,17 @@ def micro_residual(
     # sum_IAIA_3[I,J,A,B] = d1_w_IIAA_2[I,J,A,B]    dressing, ring
     sum_IAIA_3 = fresh(d1_w_IIAA_2, dtype)
     del d1_w_IIAA_2
-    # sum_IAIA_3[I,J,A,B] += 1/2 u_w_IAIA[I,A,J,B]    B
-    add(sum_IAIA_3, view("IAJB->IJAB", u_w_IAIA), 1 / 2)
-    del u_w_IAIA
+    # sum_IAIA_3[I,J,A,B] += 1/2 uF_w_IAIA[I,A,J,B]    B
+    add(sum_IAIA_3, view("IAJB->IJAB", uF_w_IAIA), 1 / 2)
+    del uF_w_IAIA
     # sum_IAIA_3[I,J,A,B] += w_IAAI[J,A,B,I]    dressing, ring
     add(sum_IAIA_3, view("JABI->IJAB", w_IAAI))
     # sum_IAIA_3_as_IAIA[I,A,J,B] = sum_IAIA_3[I,J,A,B]    B, dressing, ring
     sum_IAIA_3_as_IAIA = packed(view("IJAB->IAJB", sum_IAIA_3), dtype)
     del sum_IAIA_3
-    # r2[I,J,A,B] += sum_IAIA_3_as_IAIA[I,A,K,C] u_IoAv_as_IAIA_2[J,B,K,C]    B, dressing, ring    2 A^3 I^3
-    add(r2, contract("IAKC,JBKC->IJAB", sum_IAIA_3_as_IAIA, u_IoAv_as_IAIA_2))
-    del sum_IAIA_3_as_IAIA, u_IoAv_as_IAIA_2
+    # r2[I,J,A,B] += sum_IAIA_3_as_IAIA[I,A,K,C] uF_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
+    add(r2, contract("IAKC,JBKC->IJAB", sum_IAIA_3_as_IAIA, uF_as_IAIA))
+    del sum_IAIA_3_as_IAIA, uF_as_IAIA
     # r2[I,J,A,B] += 1/2 w_AAII[A,B,I,J]    dressing, driver
     add(r2, view("ABIJ->IJAB", w_AAII), 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
@@ -354,7 +391,7 @@ def micro_residual(
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
-    """The flops of one call's contractions, at the sizes A, I, o, v."""
+    """The flops of one call's contractions, at the sizes A, I."""
     return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
 
 
@@ -363,14 +400,13 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
     return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
 
 
-def _cost(n_A: int, n_I: int, n_o: int, n_v: int) -> Cost:
+def _cost(n_A: int, n_I: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_I + 16 * n_A**3 * n_I**3 + 12 * n_A**3 * n_I**2 + 4 * n_A**3 * n_I + 10 * n_A**2 * n_I**4 + 14 * n_A**2 * n_I**3 + 8 * n_A**2 * n_I**2 + 4 * n_A**2 * n_I + 6 * n_A * n_I**4 + 4 * n_A * n_I**3 + 4 * n_A * n_I**2 + 2 * n_A * n_I * n_o * n_v,
+        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_I + 16 * n_A**3 * n_I**3 + 12 * n_A**3 * n_I**2 + 4 * n_A**3 * n_I + 10 * n_A**2 * n_I**4 + 16 * n_A**2 * n_I**3 + 10 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I + 6 * n_A * n_I**4 + 4 * n_A * n_I**3 + 8 * n_A * n_I**2,
         held=max(
-            n_A**3 * n_I + 10 * n_A**2 * n_I**2 + 2 * n_A**2 + 4 * n_A * n_I**3 + n_A * n_I + 2 * n_I**2 + n_o * n_v,
-            n_A**3 * n_I + 9 * n_A**2 * n_I**2 + 2 * n_A**2 + 3 * n_A * n_I**3 + n_A * n_I + 5 * n_I**4 + 2 * n_I**2 + n_o * n_v,
-            2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A**2 + 2 * n_A * n_I**3 + n_A * n_I * n_o * n_v + n_A * n_I + 2 * n_I**2 + n_o * n_v,
-            n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A**2 + 2 * n_A * n_I**3 + 2 * n_A * n_I * n_o * n_v + n_A * n_I + 2 * n_I**2 + n_o * n_v,
+            n_A**3 * n_I + 10 * n_A**2 * n_I**2 + 3 * n_A**2 + 4 * n_A * n_I**3 + 3 * n_A * n_I + 6 * n_I**2,
+            n_A**3 * n_I + 9 * n_A**2 * n_I**2 + 3 * n_A**2 + 3 * n_A * n_I**3 + 3 * n_A * n_I + 5 * n_I**4 + 6 * n_I**2,
+            2 * n_A**3 * n_I + 4 * n_A**2 * n_I**2 + 3 * n_A**2 + 2 * n_A * n_I**3 + 3 * n_A * n_I + 6 * n_I**2,
         ),
         loops=[
         ],

@@ -94,24 +94,30 @@ def rescreen(
     d1, d2, f_AA, f_IA, f_II, w_AAAA, w_AAIA, w_IAAA, w_IAAI, w_IAIA, w_IAII, w_IIAA, w_IIIA, w_IIII = arrays
     n_A, n_I = sizes
 
-    # w_IIAA_as_IAIA[I,A,J,B] = w_IIAA[I,J,A,B]    dressing
+    # w_IIAA_as_IAIA[I,A,J,B] = w_IIAA[I,J,A,B]    dressing, fock, singles-mp1
     w_IIAA_as_IAIA = packed(view("IJAB->IAJB", w_IIAA), dtype)
-    Ft_IA = np.zeros((n_I, n_A), wide)
-    # Ft_IA[I,A] += 2 w_IIAA_as_IAIA[I,A,J,B] d1[J,B]    dressing    2 A^2 I^2
-    Ft_IA += contract("IAJB,JB->IA", w_IIAA_as_IAIA, d1, 2)
-    # Ft_IA[I,A] += -d1[J,B] w_IIAA[I,J,B,A]    dressing    2 A^2 I^2
-    Ft_IA -= contract("JB,IJBA->IA", d1, w_IIAA)
-    # Ft_IA[I,A] += f_IA[I,A]    dressing, fock, singles-mp1
-    Ft_IA += f_IA
+    d1_w_IA = np.zeros((n_I, n_A), wide)
+    # d1_w_IA[I,A] += w_IIAA_as_IAIA[I,A,J,B] d1[J,B]    dressing, fock, singles-mp1    2 A^2 I^2
+    d1_w_IA += contract("IAJB,JB->IA", w_IIAA_as_IAIA, d1)
+    # sum_AI[I,A] = 2 d1_w_IA[I,A]    dressing, fock
+    sum_AI = fresh(d1_w_IA, wide, 2)
+    d1_w_IA_2 = np.zeros((n_I, n_A), wide)
+    # d1_w_IA_2[I,A] += d1[J,B] w_IIAA[I,J,B,A]    dressing, fock, singles-mp1    2 A^2 I^2
+    d1_w_IA_2 += contract("JB,IJBA->IA", d1, w_IIAA)
+    # sum_AI[I,A] += -d1_w_IA_2[I,A]    dressing, fock
+    sum_AI -= d1_w_IA_2
+    # sum_AI[I,A] += f_IA[I,A]    dressing, fock
+    sum_AI += f_IA
     fs_II = np.zeros((n_I, n_I), wide)
-    # fs_II[I,J] += Ft_IA[I,A] d1[J,A]    dressing, fock    2 A I^2
-    fs_II += contract("IA,JA->IJ", Ft_IA, d1)
-    # u_IIAA[I,J,A,B] = 2 d2[I,J,A,B]    B, EPV, dressing, ring
-    u_IIAA = fresh(d2, dtype, 2)
-    # u_IIAA[I,J,A,B] += -d2[J,I,A,B]    B, EPV, dressing, ring
-    add(u_IIAA, view("JIAB->IJAB", d2), -1)
-    # fs_II[I,J] += w_IIAA[I,K,A,B] u_IIAA[J,K,A,B]    EPV    2 A^2 I^3
-    fs_II += contract("IKAB,JKAB->IJ", w_IIAA, u_IIAA)
+    # fs_II[I,J] += sum_AI[I,A] d1[J,A]    dressing, fock    2 A I^2
+    fs_II += contract("IA,JA->IJ", sum_AI, d1)
+    del sum_AI
+    # uF[I,J,A,B] = 2 d2[I,J,A,B]    B, EPV, dressing, ring
+    uF = fresh(d2, dtype, 2)
+    # uF[I,J,A,B] += -d2[J,I,A,B]    B, EPV, dressing, ring
+    add(uF, view("JIAB->IJAB", d2), -1)
+    # fs_II[I,J] += w_IIAA[I,K,A,B] uF[J,K,A,B]    EPV    2 A^2 I^3
+    fs_II += contract("IKAB,JKAB->IJ", w_IIAA, uF)
     # w_IIIA_as_IIIA[I,J,K,A] = w_IIIA[I,K,J,A]    dressing, fock
     w_IIIA_as_IIIA = packed(view("IKJA->IJKA", w_IIIA), dtype)
     # fs_II[I,J] += 2 w_IIIA_as_IIIA[I,J,K,A] d1[K,A]    dressing, fock    2 A I^3
@@ -122,13 +128,24 @@ def rescreen(
     fs_II -= contract("IJKA,KA->IJ", w_IIIA_as_IIIA_2, d1)
     # fs_II[I,J] += f_II[I,J]    dressing, fock
     fs_II += f_II
-    # fs_IA[I,A] = Ft_IA[I,A]    singles-mp1
-    fs_IA = fresh(Ft_IA, wide)
+    # fs_IA[I,A] = 2 d1_w_IA[I,A]    dressing, singles-mp1
+    fs_IA = fresh(d1_w_IA, wide, 2)
+    # fs_IA[I,A] += -d1_w_IA_2[I,A]    dressing, singles-mp1
+    fs_IA -= d1_w_IA_2
+    # fs_IA[I,A] += f_IA[I,A]    singles-mp1
+    fs_IA += f_IA
+    # sum_IA[I,A] = -2 d1_w_IA[I,A]    dressing, fock
+    sum_IA = fresh(d1_w_IA, wide, -2)
+    # sum_IA[I,A] += d1_w_IA_2[I,A]    dressing, fock
+    sum_IA += d1_w_IA_2
+    # sum_IA[I,A] += -f_IA[I,A]    dressing, fock
+    sum_IA -= f_IA
     fs_AA = np.zeros((n_A, n_A), wide)
-    # fs_AA[A,B] += -d1[I,A] Ft_IA[I,B]    dressing, fock    2 A^2 I
-    fs_AA -= contract("IA,IB->AB", d1, Ft_IA)
-    # fs_AA[A,B] += -u_IIAA[I,J,C,A] w_IIAA[I,J,C,B]    EPV    2 A^3 I^2
-    fs_AA -= contract("IJCA,IJCB->AB", u_IIAA, w_IIAA)
+    # fs_AA[A,B] += d1[I,A] sum_IA[I,B]    dressing, fock    2 A^2 I
+    fs_AA += contract("IA,IB->AB", d1, sum_IA)
+    del sum_IA
+    # fs_AA[A,B] += -uF[I,J,C,A] w_IIAA[I,J,C,B]    EPV    2 A^3 I^2
+    fs_AA -= contract("IJCA,IJCB->AB", uF, w_IIAA)
     # w_IAAA_as_AAIA[A,B,I,C] = w_IAAA[I,A,B,C]    dressing, fock
     w_IAAA_as_AAIA = packed(view("IABC->ABIC", w_IAAA), dtype)
     # fs_AA[A,B] += -w_IAAA_as_AAIA[A,B,I,C] d1[I,C]    dressing, fock    2 A^3 I
@@ -162,72 +179,79 @@ def rescreen(
     ws_IIIA = fresh(view("KJIA->IJKA", d1_w_IIIA), dtype)
     # ws_IIIA[I,J,K,A] += w_IIIA[I,J,K,A]    dressing
     add(ws_IIIA, w_IIIA)
-    ws_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
-    # ws_IAII[I,A,J,K] += Ft_IA[I,B] d2[K,J,A,B]    fock    2 A^2 I^3
-    add(ws_IAII, contract("IB,KJAB->IAJK", Ft_IA, d2))
     # d1_w_IIAA_2[I,J,A,B] = d1[I,C] w_IAAA[J,A,B,C]    dressing, driver, ring    2 A^3 I^2
     d1_w_IIAA_2 = contract("IC,JABC->IJAB", d1, w_IAAA)
-    # sum_AIAI_2[I,J,A,B] = d1_w_IIAA_2[I,J,A,B]    dressing, driver
-    sum_AIAI_2 = fresh(d1_w_IIAA_2, dtype)
+    # sum_AIAI_3[I,J,A,B] = d1_w_IIAA_2[I,J,A,B]    dressing, driver
+    sum_AIAI_3 = fresh(d1_w_IIAA_2, dtype)
     # d2_as_IAIA[I,A,J,B] = d2[I,J,A,B]    E, PHL, dressing
     d2_as_IAIA = packed(view("IJAB->IAJB", d2), dtype)
     # w_IIAA_as_IAIA_2[I,A,J,B] = w_IIAA[J,I,A,B]    E, PHL, dressing
     w_IIAA_as_IAIA_2 = packed(view("JIAB->IAJB", w_IIAA), dtype)
     # d2_w_IAIA_2[I,A,J,B] = d2_as_IAIA[I,A,K,C] w_IIAA_as_IAIA_2[K,C,J,B]    E, PHL, dressing    2 A^3 I^3
     d2_w_IAIA_2 = contract("IAKC,KCJB->IAJB", d2_as_IAIA, w_IIAA_as_IAIA_2)
-    # sum_AIAI_2[I,J,A,B] += -d2_w_IAIA_2[I,A,J,B]    PHL, dressing
-    add(sum_AIAI_2, view("IAJB->IJAB", d2_w_IAIA_2), -1)
-    # u_IIAA_as_IAIA[I,A,J,B] = u_IIAA[I,J,A,B]    B, dressing, ring
-    u_IIAA_as_IAIA = packed(view("IJAB->IAJB", u_IIAA), dtype)
-    del u_IIAA
-    # u_w_IAIA[I,A,J,B] = u_IIAA_as_IAIA[I,A,K,C] w_IIAA_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
-    u_w_IAIA = contract("IAKC,JBKC->IAJB", u_IIAA_as_IAIA, w_IIAA_as_IAIA)
+    # sum_AIAI_3[I,J,A,B] += -d2_w_IAIA_2[I,A,J,B]    PHL, dressing
+    add(sum_AIAI_3, view("IAJB->IJAB", d2_w_IAIA_2), -1)
+    # uF_as_IAIA[I,A,J,B] = uF[I,J,A,B]    B, dressing, ring
+    uF_as_IAIA = packed(view("IJAB->IAJB", uF), dtype)
+    del uF
+    # uF_w_IAIA[I,A,J,B] = uF_as_IAIA[I,A,K,C] w_IIAA_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
+    uF_w_IAIA = contract("IAKC,JBKC->IAJB", uF_as_IAIA, w_IIAA_as_IAIA)
     del w_IIAA_as_IAIA
-    # sum_AIAI_2[I,J,A,B] += u_w_IAIA[I,A,J,B]    dressing, ring
-    add(sum_AIAI_2, view("IAJB->IJAB", u_w_IAIA))
-    # sum_AIAI_2[I,J,A,B] += w_IAAI[J,A,B,I]    dressing, driver
-    add(sum_AIAI_2, view("JABI->IJAB", w_IAAI))
-    # ws_IAII[I,A,J,K] += d1[J,B] sum_AIAI_2[K,I,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
-    add(ws_IAII, contract("JB,KIAB->IAJK", d1, sum_AIAI_2))
-    del sum_AIAI_2
+    # sum_AIAI_3[I,J,A,B] += uF_w_IAIA[I,A,J,B]    dressing, ring
+    add(sum_AIAI_3, view("IAJB->IJAB", uF_w_IAIA))
+    # sum_AIAI_3[I,J,A,B] += w_IAAI[J,A,B,I]    dressing, driver
+    add(sum_AIAI_3, view("JABI->IJAB", w_IAAI))
+    ws_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
+    # ws_IAII[I,A,J,K] += d1[J,B] sum_AIAI_3[K,I,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
+    add(ws_IAII, contract("JB,KIAB->IAJK", d1, sum_AIAI_3))
+    del sum_AIAI_3
     # d2_as_IAIA_2[I,A,J,B] = d2[J,I,A,B]    C, PHL, dressing
     d2_as_IAIA_2 = packed(view("JIAB->IAJB", d2), dtype)
     # d2_w_IAIA[I,A,J,B] = d2_as_IAIA_2[K,C,I,A] w_IIAA_as_IAIA_2[K,C,J,B]    C, PHL, dressing    2 A^3 I^3
     d2_w_IAIA = contract("KCIA,KCJB->IAJB", d2_as_IAIA_2, w_IIAA_as_IAIA_2)
-    # sum_AIAI_3[I,A,J,B] = -d2_w_IAIA[I,A,J,B]    PHL, dressing
-    sum_AIAI_3 = fresh(d2_w_IAIA, dtype, -1)
-    # sum_AIAI_3[I,A,J,B] += w_IAIA[J,A,I,B]    dressing, driver
-    add(sum_AIAI_3, view("JAIB->IAJB", w_IAIA))
-    # ws_IAII[I,A,J,K] += sum_AIAI_3[J,A,I,B] d1[K,B]    PHL, dressing, driver    2 A^2 I^3
-    add(ws_IAII, contract("JAIB,KB->IAJK", sum_AIAI_3, d1))
-    del sum_AIAI_3
-    # sum_IIII[I,J,K,L] = -d1_w_IIII[I,J,K,L]    dressing, driver
-    sum_IIII = fresh(d1_w_IIII, dtype, -1)
+    # sum_AIAI_4[I,A,J,B] = -d2_w_IAIA[I,A,J,B]    PHL, dressing
+    sum_AIAI_4 = fresh(d2_w_IAIA, dtype, -1)
+    # sum_AIAI_4[I,A,J,B] += w_IAIA[J,A,I,B]    dressing, driver
+    add(sum_AIAI_4, view("JAIB->IAJB", w_IAIA))
+    # ws_IAII[I,A,J,K] += sum_AIAI_4[J,A,I,B] d1[K,B]    PHL, dressing, driver    2 A^2 I^3
+    add(ws_IAII, contract("JAIB,KB->IAJK", sum_AIAI_4, d1))
+    del sum_AIAI_4
+    # sum_IIII_2[I,J,K,L] = -d1_w_IIII[I,J,K,L]    dressing, driver
+    sum_IIII_2 = fresh(d1_w_IIII, dtype, -1)
     del d1_w_IIII
-    # sum_IIII[I,J,K,L] += -d1_w_IIII_2[I,L,K,J]    dressing, driver
-    add(sum_IIII, view("ILKJ->IJKL", d1_w_IIII_2), -1)
-    # sum_IIII[I,J,K,L] += -d1_w_IIII_2[J,K,L,I]    dressing, driver
-    add(sum_IIII, view("JKLI->IJKL", d1_w_IIII_2), -1)
+    # sum_IIII_2[I,J,K,L] += -d1_w_IIII_2[I,L,K,J]    dressing, driver
+    add(sum_IIII_2, view("ILKJ->IJKL", d1_w_IIII_2), -1)
+    # sum_IIII_2[I,J,K,L] += -d1_w_IIII_2[J,K,L,I]    dressing, driver
+    add(sum_IIII_2, view("JKLI->IJKL", d1_w_IIII_2), -1)
     del d1_w_IIII_2
-    # sum_IIII[I,J,K,L] += -d2_w_IIII[I,J,K,L]    PPL, dressing
-    add(sum_IIII, d2_w_IIII, -1)
+    # sum_IIII_2[I,J,K,L] += -d2_w_IIII[I,J,K,L]    PPL, dressing
+    add(sum_IIII_2, d2_w_IIII, -1)
     del d2_w_IIII
-    # sum_IIII[I,J,K,L] += -w_IIII[L,K,J,I]    dressing, driver
-    add(sum_IIII, view("LKJI->IJKL", w_IIII), -1)
-    # sum_IIII_as_IIII[I,J,K,L] = sum_IIII[J,K,I,L]    PPL, dressing, driver
-    sum_IIII_as_IIII = packed(view("JKIL->IJKL", sum_IIII), dtype)
-    del sum_IIII
-    # ws_IAII[I,A,J,K] += d1[L,A] sum_IIII_as_IIII[I,J,K,L]    PPL, dressing, driver    2 A I^4
-    add(ws_IAII, contract("LA,IJKL->IAJK", d1, sum_IIII_as_IIII))
-    del sum_IIII_as_IIII
+    # sum_IIII_2[I,J,K,L] += -w_IIII[L,K,J,I]    dressing, driver
+    add(sum_IIII_2, view("LKJI->IJKL", w_IIII), -1)
+    # sum_IIII_2_as_IIII[I,J,K,L] = sum_IIII_2[J,K,I,L]    PPL, dressing, driver
+    sum_IIII_2_as_IIII = packed(view("JKIL->IJKL", sum_IIII_2), dtype)
+    del sum_IIII_2
+    # ws_IAII[I,A,J,K] += d1[L,A] sum_IIII_2_as_IIII[I,J,K,L]    PPL, dressing, driver    2 A I^4
+    add(ws_IAII, contract("LA,IJKL->IAJK", d1, sum_IIII_2_as_IIII))
+    del sum_IIII_2_as_IIII
+    # sum_AI_2[I,A] = 2 d1_w_IA[I,A]    dressing, fock
+    sum_AI_2 = fresh(d1_w_IA, wide, 2)
+    # sum_AI_2[I,A] += -d1_w_IA_2[I,A]    dressing, fock
+    sum_AI_2 -= d1_w_IA_2
+    # sum_AI_2[I,A] += f_IA[I,A]    fock
+    sum_AI_2 += f_IA
+    # ws_IAII[I,A,J,K] += sum_AI_2[I,B] d2_as_IAIA_2[J,A,K,B]    dressing, fock    2 A^2 I^3
+    add(ws_IAII, contract("IB,JAKB->IAJK", sum_AI_2, d2_as_IAIA_2))
+    del sum_AI_2
     # ws_IAII[I,A,J,K] += w_IAAA[I,A,B,C] d2[J,K,B,C]    PPL, dressing    2 A^3 I^3
     add(ws_IAII, contract("IABC,JKBC->IAJK", w_IAAA, d2))
     # ws_IAII[I,A,J,K] += -d2_as_IAIA_2[L,B,J,A] w_IIIA_as_IIIA_2[I,K,L,B]    PHL, dressing    2 A^2 I^4
     add(ws_IAII, contract("LBJA,IKLB->IAJK", d2_as_IAIA_2, w_IIIA_as_IIIA_2, -1))
     # ws_IAII[I,A,J,K] += -d2_as_IAIA[K,A,L,B] w_IIIA_as_IIIA_2[I,J,L,B]    PHL, dressing    2 A^2 I^4
     add(ws_IAII, contract("KALB,IJLB->IAJK", d2_as_IAIA, w_IIIA_as_IIIA_2, -1))
-    # ws_IAII[I,A,J,K] += u_IIAA_as_IAIA[K,A,L,B] w_IIIA_as_IIIA[I,J,L,B]    dressing, ring    2 A^2 I^4
-    add(ws_IAII, contract("KALB,IJLB->IAJK", u_IIAA_as_IAIA, w_IIIA_as_IIIA))
+    # ws_IAII[I,A,J,K] += uF_as_IAIA[K,A,L,B] w_IIIA_as_IIIA[I,J,L,B]    dressing, ring    2 A^2 I^4
+    add(ws_IAII, contract("KALB,IJLB->IAJK", uF_as_IAIA, w_IIIA_as_IIIA))
     del w_IIIA_as_IIIA
     # ws_IAII[I,A,J,K] += w_IAII[I,A,J,K]    dressing, driver
     add(ws_IAII, w_IAII)
@@ -266,8 +290,8 @@ def rescreen(
     add(ws_IAAI, view("JIAB->IABJ", d1_w_IIAA_2))
     # ws_IAAI[I,A,B,J] += -d2_w_IAIA_2[J,A,I,B]    E
     add(ws_IAAI, view("JAIB->IABJ", d2_w_IAIA_2), -1)
-    # ws_IAAI[I,A,B,J] += u_w_IAIA[J,A,I,B]    B
-    add(ws_IAAI, view("JAIB->IABJ", u_w_IAIA))
+    # ws_IAAI[I,A,B,J] += uF_w_IAIA[J,A,I,B]    B
+    add(ws_IAAI, view("JAIB->IABJ", uF_w_IAIA))
     # ws_IAAI[I,A,B,J] += w_IAAI[I,A,B,J]    dressing, ring
     add(ws_IAAI, w_IAAI)
     # d1_w_AIAA[A,B,I,C] = d1[J,A] w_IIAA_as_IAIA_2[J,B,I,C]    PPL, dressing    2 A^3 I^2
@@ -277,19 +301,16 @@ def rescreen(
     ws_IAAA = fresh(view("ABIC->IABC", d1_w_AIAA), dtype, -1)
     # ws_IAAA[I,A,B,C] += w_IAAA[I,A,B,C]    dressing
     add(ws_IAAA, w_IAAA)
-    ws_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
-    # ws_AAIA[A,B,I,C] += -d2_as_IAIA_2[J,A,I,B] Ft_IA[J,C]    fock    2 A^3 I^2
-    add(ws_AAIA, contract("JAIB,JC->ABIC", d2_as_IAIA_2, Ft_IA, -1))
-    del Ft_IA
     # d2_w_AAAA[A,B,C,D] = d2[I,J,A,B] w_IIAA[I,J,C,D]    D, HHL, dressing    2 A^4 I^2
     d2_w_AAAA = contract("IJAB,IJCD->ABCD", d2, w_IIAA)
-    # sum_AAAA_3[A,B,C,D] = d2_w_AAAA[A,B,C,D]    HHL, dressing
-    sum_AAAA_3 = fresh(d2_w_AAAA, dtype)
-    # sum_AAAA_3[A,B,C,D] += w_AAAA[A,B,C,D]    dressing, driver
-    add(sum_AAAA_3, w_AAAA)
-    # ws_AAIA[A,B,I,C] += d1[I,D] sum_AAAA_3[B,A,C,D]    HHL, dressing, driver    2 A^4 I
-    add(ws_AAIA, contract("ID,BACD->ABIC", d1, sum_AAAA_3))
-    del sum_AAAA_3
+    # sum_AAAA_4[A,B,C,D] = d2_w_AAAA[A,B,C,D]    HHL, dressing
+    sum_AAAA_4 = fresh(d2_w_AAAA, dtype)
+    # sum_AAAA_4[A,B,C,D] += w_AAAA[A,B,C,D]    dressing, driver
+    add(sum_AAAA_4, w_AAAA)
+    ws_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
+    # ws_AAIA[A,B,I,C] += d1[I,D] sum_AAAA_4[B,A,C,D]    HHL, dressing, driver    2 A^4 I
+    add(ws_AAIA, contract("ID,BACD->ABIC", d1, sum_AAAA_4))
+    del sum_AAAA_4
     # sum_IAIA[A,I,J,B] = d1_w_AIIA[A,I,J,B]    dressing, driver
     sum_IAIA = fresh(d1_w_AIIA, dtype)
     del d1_w_AIIA
@@ -316,14 +337,25 @@ def rescreen(
     # sum_IAIA_2[I,J,A,B] += d2_w_IAIA_2[I,A,J,B]    PHL, dressing
     add(sum_IAIA_2, view("IAJB->IJAB", d2_w_IAIA_2))
     del d2_w_IAIA_2
-    # sum_IAIA_2[I,J,A,B] += -u_w_IAIA[I,A,J,B]    dressing, ring
-    add(sum_IAIA_2, view("IAJB->IJAB", u_w_IAIA), -1)
-    del u_w_IAIA
+    # sum_IAIA_2[I,J,A,B] += -uF_w_IAIA[I,A,J,B]    dressing, ring
+    add(sum_IAIA_2, view("IAJB->IJAB", uF_w_IAIA), -1)
+    del uF_w_IAIA
     # sum_IAIA_2[I,J,A,B] += -w_IAAI[J,A,B,I]    dressing, driver
     add(sum_IAIA_2, view("JABI->IJAB", w_IAAI), -1)
     # ws_AAIA[A,B,I,C] += d1[J,B] sum_IAIA_2[I,J,A,C]    PHL, dressing, driver, ring    2 A^3 I^2
     add(ws_AAIA, contract("JB,IJAC->ABIC", d1, sum_IAIA_2))
     del sum_IAIA_2
+    # sum_IA_2[I,A] = -2 d1_w_IA[I,A]    dressing, fock
+    sum_IA_2 = fresh(d1_w_IA, wide, -2)
+    del d1_w_IA
+    # sum_IA_2[I,A] += d1_w_IA_2[I,A]    dressing, fock
+    sum_IA_2 += d1_w_IA_2
+    del d1_w_IA_2
+    # sum_IA_2[I,A] += -f_IA[I,A]    fock
+    sum_IA_2 -= f_IA
+    # ws_AAIA[A,B,I,C] += d2_as_IAIA_2[J,A,I,B] sum_IA_2[J,C]    dressing, fock    2 A^3 I^2
+    add(ws_AAIA, contract("JAIB,JC->ABIC", d2_as_IAIA_2, sum_IA_2))
+    del sum_IA_2
     # ws_AAIA[A,B,I,C] += -d2_as_IAIA[I,A,J,D] w_IAAA_as_AAIA[B,C,J,D]    PHL, dressing    2 A^4 I^2
     add(ws_AAIA, contract("IAJD,BCJD->ABIC", d2_as_IAIA, w_IAAA_as_AAIA, -1))
     del d2_as_IAIA
@@ -334,9 +366,9 @@ def rescreen(
     add(ws_AAIA, contract("JKAB,JKIC->ABIC", d2, w_IIIA))
     # w_IAAA_as_IAAA[I,A,B,C] = w_IAAA[I,B,A,C]    dressing, ring
     w_IAAA_as_IAAA = packed(view("IBAC->IABC", w_IAAA), dtype)
-    # ws_AAIA[A,B,I,C] += u_IIAA_as_IAIA[I,A,J,D] w_IAAA_as_IAAA[J,D,B,C]    dressing, ring    2 A^4 I^2
-    add(ws_AAIA, contract("IAJD,JDBC->ABIC", u_IIAA_as_IAIA, w_IAAA_as_IAAA))
-    del u_IIAA_as_IAIA, w_IAAA_as_IAAA
+    # ws_AAIA[A,B,I,C] += uF_as_IAIA[I,A,J,D] w_IAAA_as_IAAA[J,D,B,C]    dressing, ring    2 A^4 I^2
+    add(ws_AAIA, contract("IAJD,JDBC->ABIC", uF_as_IAIA, w_IAAA_as_IAAA))
+    del uF_as_IAIA, w_IAAA_as_IAAA
     # ws_AAIA[A,B,I,C] += w_AAIA[A,B,I,C]    dressing, driver
     add(ws_AAIA, w_AAIA)
     # sum_IAAA[A,B,I,C] = 1/2 d1_w_AIAA[A,B,I,C]    PPL, dressing
@@ -375,8 +407,8 @@ def _cost(n_A: int, n_I: int) -> Cost:
     return Cost(
         plain_flops=8 * n_A**4 * n_I**2 + 4 * n_A**4 * n_I + 10 * n_A**3 * n_I**3 + 14 * n_A**3 * n_I**2 + 4 * n_A**3 * n_I + 8 * n_A**2 * n_I**4 + 16 * n_A**2 * n_I**3 + 4 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I + 6 * n_A * n_I**4 + 4 * n_A * n_I**3 + 2 * n_A * n_I**2,
         held=max(
-            2 * n_A**4 + 5 * n_A**3 * n_I + 13 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2,
-            n_A**3 * n_I + 8 * n_A**2 * n_I**2 + n_A**2 + 5 * n_A * n_I**3 + 2 * n_A * n_I + 5 * n_I**4 + n_I**2,
+            2 * n_A**4 + 5 * n_A**3 * n_I + 13 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + 3 * n_A * n_I + n_I**4 + n_I**2,
+            n_A**3 * n_I + 8 * n_A**2 * n_I**2 + n_A**2 + 5 * n_A * n_I**3 + 3 * n_A * n_I + 5 * n_I**4 + n_I**2,
             3 * n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2,
         ),
         loops=[

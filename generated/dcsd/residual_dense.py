@@ -223,8 +223,8 @@ def residual(
     # sum_vv_2[a,b] += Ft_vv[a,b]    dressing, fock
     sum_vv_2 += Ft_vv
     del Ft_vv
-    # r2[i,j,a,b] += sum_vv_2[c,a] t2[j,i,b,c]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,jibc->ijab", sum_vv_2, t2))
+    # r2[i,j,a,b] += sum_vv_2[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
+    add(r2, contract("ca,ijcb->ijab", sum_vv_2, t2))
     del sum_vv_2
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))

@@ -240,8 +240,8 @@ def screen(
     J_M_vv += contract("Qia,Qib->ab", J_ov, M)
     # sum_vv_2[a,b] += -1/2 J_M_vv[a,b]    EPV
     sum_vv_2 -= 1 / 2 * J_M_vv
-    # r2[i,j,a,b] += sum_vv_2[c,a] t2[j,i,b,c]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,jibc->ijab", sum_vv_2, t2))
+    # r2[i,j,a,b] += sum_vv_2[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
+    add(r2, contract("ca,ijcb->ijab", sum_vv_2, t2))
     del sum_vv_2
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))

@@ -175,8 +175,8 @@ def residual(
     # Fd_vv[a,b] += Ft_vv[a,b]    dressing
     Fd_vv += Ft_vv
     del Ft_vv
-    # r2[i,j,a,b] += Fd_vv[c,a] t2[j,i,b,c]    fock    2 o^2 v^3
-    add(r2, contract("ca,jibc->ijab", Fd_vv, t2))
+    # r2[i,j,a,b] += Fd_vv[c,a] t2[i,j,c,b]    fock    2 o^2 v^3
+    add(r2, contract("ca,ijcb->ijab", Fd_vv, t2))
     del Fd_vv
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)

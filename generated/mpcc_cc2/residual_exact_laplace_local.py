@@ -177,16 +177,13 @@ def residual(
     Go_Gv_Jd_oovv = np.zeros((n_o, n_o, n_v, n_v), dtype)
     executor.run(_loop_2, loops[1], (Jd_vo, Gv, Go, Go_as_ooL, dtype), (Go_Gv_Jd_oovv,))
     del Go_as_ooL
-    # Go_Gv_Jd_oovv_as_ovov[i,a,j,b] = Go_Gv_Jd_oovv[j,i,a,b]    driver, fock
-    Go_Gv_Jd_oovv_as_ovov = packed(view("jiab->iajb", Go_Gv_Jd_oovv), dtype)
-    # M[i,a,Q] += -2 Go_Gv_Jd_oovv_as_ovov[j,b,i,a] J_ov[Q,j,b]    driver, fock    2 Q o^2 v^2
-    add(M, contract("jbia,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov, J_ov, -2))
-    del Go_Gv_Jd_oovv_as_ovov
-    # Go_Gv_Jd_oovv_as_ovov_2[i,a,j,b] = Go_Gv_Jd_oovv[i,j,a,b]    driver, fock
-    Go_Gv_Jd_oovv_as_ovov_2 = packed(view("ijab->iajb", Go_Gv_Jd_oovv), dtype)
+    # M[i,a,Q] += -2 J_ov[Q,j,b] Go_Gv_Jd_oovv[i,j,b,a]    driver, fock    2 Q o^2 v^2
+    add(M, contract("Qjb,ijba->iaQ", J_ov, Go_Gv_Jd_oovv, -2))
+    # Go_Gv_Jd_oovv_as_ovov[i,a,j,b] = Go_Gv_Jd_oovv[i,j,a,b]    driver, fock
+    Go_Gv_Jd_oovv_as_ovov = packed(view("ijab->iajb", Go_Gv_Jd_oovv), dtype)
     del Go_Gv_Jd_oovv
-    # M[i,a,Q] += Go_Gv_Jd_oovv_as_ovov_2[i,a,j,b] J_ov[Q,j,b]    driver, fock    2 Q o^2 v^2
-    add(M, contract("iajb,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov_2, J_ov))
+    # M[i,a,Q] += Go_Gv_Jd_oovv_as_ovov[i,a,j,b] J_ov[Q,j,b]    driver, fock    2 Q o^2 v^2
+    add(M, contract("iajb,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov, J_ov))
     # M_as_oQv[i,Q,a] = M[i,a,Q]    dressing, singles
     M_as_oQv = packed(view("iaQ->iQa", M), dtype)
     r1 = np.zeros((n_o, n_v), wide)
@@ -244,9 +241,9 @@ def residual(
     # Ft_ov_as_ov[i,a] = Ft_ov[a,i]    driver, fock, singles-mp1
     Ft_ov_as_ov = packed(view("ai->ia", Ft_ov), wide)
     del Ft_ov
-    # r1[i,a] += Go_Gv_Jd_oovv_as_ovov_2[i,a,j,b] Ft_ov_as_ov[j,b]    driver, fock, singles-mp1    2 o^2 v^2
-    r1 += contract("iajb,jb->ia", Go_Gv_Jd_oovv_as_ovov_2, Ft_ov_as_ov)
-    del Go_Gv_Jd_oovv_as_ovov_2, Ft_ov_as_ov
+    # r1[i,a] += Go_Gv_Jd_oovv_as_ovov[i,a,j,b] Ft_ov_as_ov[j,b]    driver, fock, singles-mp1    2 o^2 v^2
+    r1 += contract("iajb,jb->ia", Go_Gv_Jd_oovv_as_ovov, Ft_ov_as_ov)
+    del Go_Gv_Jd_oovv_as_ovov, Ft_ov_as_ov
     # r1[i,a] += -J_oo[Q,j,i] J_t1_Qvo_as_vQo[a,Q,j]    dressing, singles-mp1    2 Q o^2 v
     r1 -= contract("Qji,aQj->ia", J_oo, J_t1_Qvo_as_vQo)
     del J_t1_Qvo_as_vQo
@@ -592,7 +589,7 @@ def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=10 * n_A**3 * n_I**3 + 8 * n_A**3 * n_I**2 * n_L + 2 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**3 * n_L + 2 * n_A**2 * n_I**2 * n_L * n_Q + 2 * n_A**2 * n_I**2 * n_L * n_o + 6 * n_A**2 * n_I**2 * n_L * n_v + 4 * n_A**2 * n_I**2 * n_L + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_I * n_L * n_o**2 + 2 * n_A**2 * n_L * n_Q * n_o**2 + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I**2 * n_L * n_o * n_v + 2 * n_A * n_I**2 * n_L * n_v**2 + 4 * n_A * n_I * n_L * n_Q * n_o * n_v + 4 * n_A * n_I * n_L * n_Q * n_v + 2 * n_A * n_I * n_L * n_o**2 * n_v + 2 * n_A * n_I * n_L * n_o * n_v**2 + 4 * n_A * n_I * n_L * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_L * n_Q * n_o**2 + 2 * n_A * n_L * n_Q * n_o * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_L * n_Q * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 6 * n_I * n_L * n_Q * n_o * n_v + 2 * n_I * n_L * n_Q * n_v**2 + 4 * n_I * n_L * n_o * n_v + 4 * n_L * n_Q * n_o * n_v + 4 * n_L * n_o**2 * n_v + 4 * n_L * n_o * n_v**2 + 2 * n_Q * n_o**3 + 4 * n_Q * n_o**2 * n_v**2 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
         held=max(
-            n_A * n_Q * n_v + n_I * n_L * n_o + n_L * n_o**2 + n_L * n_v**2 + 2 * n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A * n_Q * n_v + n_I * n_L * n_o + n_L * n_o**2 + n_L * n_v**2 + 2 * n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + n_o**2 + 2 * n_o * n_v + n_v**2,
             2 * n_A**2 * n_I**2 + n_A * n_L * n_Q * n_o + n_A * n_L * n_v + n_A * n_Q * n_o + 3 * n_I**2 * n_v**2 + n_I * n_L * n_o + n_I * n_Q * n_o + n_L * n_o**2 + n_L * n_v**2 + n_o * n_v,
             2 * n_A**2 * n_I**2 * n_L + n_A**2 * n_I**2 + n_A * n_L * n_v + n_A * n_Q * n_v + n_I**2 * n_v**2 + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_o**2 + n_o * n_v,
             n_A**2 * n_I**2 * n_L + 2 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + 2 * n_A * n_L * n_Q * n_o + n_A * n_L * n_v + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_I * n_L * n_Q * n_v + n_I * n_L * n_o + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_o**2 + n_o * n_v,

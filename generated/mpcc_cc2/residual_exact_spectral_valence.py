@@ -350,7 +350,7 @@ def residual(
     t2_oovA_as_IAIA = packed(t2_oovA_as_IAov_2[:, :, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_IAIA_2_as_IAIA[K,C,I,A] t2_oovA_as_IAIA[J,B,K,C]    E    2 A^3 I^3
     add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA))
-    del sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA
+    del sum_IAIA_2_as_IAIA
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
     del J_ov_as_QoA
@@ -396,11 +396,9 @@ def residual(
     # J_oAIv_as_IAIA[I,A,J,B] = J_oAIv_as_AIov[A,I,J,B]    C
     J_oAIv_as_IAIA = packed(view("AIJB->IAJB", J_oAIv_as_AIov[:, :, :n_I, :n_A]), dtype)
     del J_oAIv_as_AIov
-    # t2_oovA_as_AIIA_2[A,I,J,B] = t2_oovA_as_IAov_2[I,A,J,B]    C
-    t2_oovA_as_AIIA_2 = packed(view("IAJB->AIJB", t2_oovA_as_IAov_2[:, :, :n_I, :n_A]), dtype)
-    # sum_ovIA[A,B,I,J] += -1/2 J_oAIv_as_IAIA[K,C,I,B] t2_oovA_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    add(sum_ovIA[:, :n_A, :n_I], contract("KCIB,AJKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_AIIA_2, -1 / 2))
-    del J_oAIv_as_IAIA, t2_oovA_as_AIIA_2
+    # sum_ovIA[A,B,I,J] += -1/2 J_oAIv_as_IAIA[K,C,I,B] t2_oovA_as_IAIA[J,A,K,C]    C    2 A^3 I^3
+    add(sum_ovIA[:, :n_A, :n_I], contract("KCIB,JAKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_IAIA, -1 / 2))
+    del J_oAIv_as_IAIA, t2_oovA_as_IAIA
     # sum_ovIA[A,B,I,J] += J_t2_AIIA[B,I,J,A]    C
     add(sum_ovIA[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA))
     del J_t2_AIIA

@@ -189,16 +189,13 @@ def screen(
     Go_Gv_Jd_oovv = np.zeros((n_o, n_o, n_v, n_v), dtype)
     executor.run(_loop_2, loops[1], (Jd_vo, Gv, Go, Go_as_ooL, dtype), (Go_Gv_Jd_oovv,))
     del Go_as_ooL
-    # Go_Gv_Jd_oovv_as_ovov[i,a,j,b] = Go_Gv_Jd_oovv[j,i,a,b]    driver, fock
-    Go_Gv_Jd_oovv_as_ovov = packed(view("jiab->iajb", Go_Gv_Jd_oovv), dtype)
-    # M[i,a,Q] += -2 Go_Gv_Jd_oovv_as_ovov[j,b,i,a] J_ov[Q,j,b]    driver, fock    2 Q o^2 v^2
-    add(M, contract("jbia,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov, J_ov, -2))
-    del Go_Gv_Jd_oovv_as_ovov
-    # Go_Gv_Jd_oovv_as_ovov_2[i,a,j,b] = Go_Gv_Jd_oovv[i,j,a,b]    driver, fock
-    Go_Gv_Jd_oovv_as_ovov_2 = packed(view("ijab->iajb", Go_Gv_Jd_oovv), dtype)
+    # M[i,a,Q] += -2 J_ov[Q,j,b] Go_Gv_Jd_oovv[i,j,b,a]    driver, fock    2 Q o^2 v^2
+    add(M, contract("Qjb,ijba->iaQ", J_ov, Go_Gv_Jd_oovv, -2))
+    # Go_Gv_Jd_oovv_as_ovov[i,a,j,b] = Go_Gv_Jd_oovv[i,j,a,b]    driver, fock
+    Go_Gv_Jd_oovv_as_ovov = packed(view("ijab->iajb", Go_Gv_Jd_oovv), dtype)
     del Go_Gv_Jd_oovv
-    # M[i,a,Q] += Go_Gv_Jd_oovv_as_ovov_2[i,a,j,b] J_ov[Q,j,b]    driver, fock    2 Q o^2 v^2
-    add(M, contract("iajb,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov_2, J_ov))
+    # M[i,a,Q] += Go_Gv_Jd_oovv_as_ovov[i,a,j,b] J_ov[Q,j,b]    driver, fock    2 Q o^2 v^2
+    add(M, contract("iajb,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov, J_ov))
     # M_as_oQv[i,Q,a] = M[i,a,Q]    dressing, singles
     M_as_oQv = packed(view("iaQ->iQa", M), dtype)
     r1 = np.zeros((n_o, n_v), wide)
@@ -256,9 +253,9 @@ def screen(
     # Ft_ov_as_ov[i,a] = Ft_ov[a,i]    driver, fock, singles-mp1
     Ft_ov_as_ov = packed(view("ai->ia", Ft_ov), wide)
     del Ft_ov
-    # r1[i,a] += Go_Gv_Jd_oovv_as_ovov_2[i,a,j,b] Ft_ov_as_ov[j,b]    driver, fock, singles-mp1    2 o^2 v^2
-    r1 += contract("iajb,jb->ia", Go_Gv_Jd_oovv_as_ovov_2, Ft_ov_as_ov)
-    del Go_Gv_Jd_oovv_as_ovov_2
+    # r1[i,a] += Go_Gv_Jd_oovv_as_ovov[i,a,j,b] Ft_ov_as_ov[j,b]    driver, fock, singles-mp1    2 o^2 v^2
+    r1 += contract("iajb,jb->ia", Go_Gv_Jd_oovv_as_ovov, Ft_ov_as_ov)
+    del Go_Gv_Jd_oovv_as_ovov
     # r1[i,a] += -J_oo[Q,j,i] J_t1_Qvo_as_vQo[a,Q,j]    dressing, singles-mp1    2 Q o^2 v
     r1 -= contract("Qji,aQj->ia", J_oo, J_t1_Qvo_as_vQo)
     del J_t1_Qvo_as_vQo
@@ -379,10 +376,10 @@ def screen(
     # J_t2_AAAA[A,B,C,D] = J_oAoA_as_ooAA[i,j,A,B] t2_ooAA[i,j,C,D]    D    2 A^4 o^2
     J_t2_AAAA = contract("ijAB,ijCD->ABCD", J_oAoA_as_ooAA, t2_ooAA)
     del J_oAoA_as_ooAA
-    # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[I,J,A,B]    D
-    t2_IIvv_as_IIAA = packed(t2_IIvv[:, :, :n_A, :n_A], dtype)
-    # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIAA[J,I,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
-    add(r2, contract("JICD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2))
+    # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[J,I,A,B]    D
+    t2_IIvv_as_IIAA = packed(view("JIAB->IJAB", t2_IIvv[:, :, :n_A, :n_A]), dtype)
+    # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIAA[I,J,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
+    add(r2, contract("IJCD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2))
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
     del Jd_oo
@@ -508,8 +505,8 @@ def screen(
     # J_t2_IIII[I,J,K,L] = J_IvIv_as_IIvv[I,J,a,b] t2_IIvv[K,L,a,b]    D    2 I^4 v^2
     J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv)
     del J_IvIv_as_IIvv
-    # sum_IIII[I,J,K,L] += 1/2 J_t2_IIII[I,J,K,L]    D
-    add(sum_IIII, J_t2_IIII, 1 / 2)
+    # sum_IIII[I,J,K,L] += 1/2 J_t2_IIII[J,I,K,L]    D
+    add(sum_IIII, view("JIKL->IJKL", J_t2_IIII), 1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
     add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
     del sum_IIII, t2_IIvv_as_IIAA
@@ -674,7 +671,7 @@ def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_o**2 + 10 * n_A**3 * n_I**3 + 8 * n_A**3 * n_I**2 * n_L + 4 * n_A**3 * n_I * n_Q + 4 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**3 * n_L + 2 * n_A**2 * n_I**2 * n_L * n_Q + 2 * n_A**2 * n_I**2 * n_L * n_o + 6 * n_A**2 * n_I**2 * n_L * n_v + 4 * n_A**2 * n_I**2 * n_L + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_I * n_L * n_o**2 + 2 * n_A**2 * n_L * n_Q * n_o**2 + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I**3 * n_Q + 4 * n_A * n_I**2 * n_L * n_o * n_v + 2 * n_A * n_I**2 * n_L * n_v**2 + 4 * n_A * n_I * n_L * n_Q * n_o * n_v + 4 * n_A * n_I * n_L * n_Q * n_v + 2 * n_A * n_I * n_L * n_o**2 * n_v + 2 * n_A * n_I * n_L * n_o * n_v**2 + 4 * n_A * n_I * n_L * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_L * n_Q * n_o**2 + 2 * n_A * n_L * n_Q * n_o * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_L * n_Q * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 6 * n_I * n_L * n_Q * n_o * n_v + 2 * n_I * n_L * n_Q * n_v**2 + 4 * n_I * n_L * n_o * n_v + 4 * n_L * n_Q * n_o * n_v + 4 * n_L * n_o**2 * n_v + 4 * n_L * n_o * n_v**2 + 2 * n_Q * n_o**3 + 4 * n_Q * n_o**2 * n_v**2 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
         held=max(
-            n_A * n_Q * n_v + n_I * n_L * n_o + n_L * n_o**2 + n_L * n_v**2 + 2 * n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
+            n_A * n_Q * n_v + n_I * n_L * n_o + n_L * n_o**2 + n_L * n_v**2 + 2 * n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
             3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o * n_v,
             n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_v + n_I**4 + n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,
             2 * n_A**2 * n_I**2 * n_L + n_A**2 * n_I**2 + n_A * n_L * n_v + n_A * n_Q * n_v + n_I**2 * n_v**2 + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,

@@ -354,7 +354,7 @@ def screen(
     t2_oovA_as_IAIA = packed(t2_oovA_as_IAov_2[:, :, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_IAIA_2_as_IAIA[K,C,I,A] t2_oovA_as_IAIA[J,B,K,C]    E    2 A^3 I^3
     add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA))
-    del sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA
+    del sum_IAIA_2_as_IAIA
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
     # J_oAoA_as_ooAA[i,j,A,B] = J_oAoA[i,A,j,B]    D
@@ -395,11 +395,9 @@ def screen(
     # J_oAIv_as_IAIA[I,A,J,B] = J_oAIv_as_AIov[A,I,J,B]    C
     J_oAIv_as_IAIA = packed(view("AIJB->IAJB", J_oAIv_as_AIov[:, :, :n_I, :n_A]), dtype)
     del J_oAIv_as_AIov
-    # t2_oovA_as_AIIA_2[A,I,J,B] = t2_oovA_as_IAov_2[I,A,J,B]    C
-    t2_oovA_as_AIIA_2 = packed(view("IAJB->AIJB", t2_oovA_as_IAov_2[:, :, :n_I, :n_A]), dtype)
-    # sum_ovIA[A,B,I,J] += -1/2 J_oAIv_as_IAIA[K,C,I,B] t2_oovA_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    add(sum_ovIA[:, :n_A, :n_I], contract("KCIB,AJKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_AIIA_2, -1 / 2))
-    del J_oAIv_as_IAIA, t2_oovA_as_AIIA_2
+    # sum_ovIA[A,B,I,J] += -1/2 J_oAIv_as_IAIA[K,C,I,B] t2_oovA_as_IAIA[J,A,K,C]    C    2 A^3 I^3
+    add(sum_ovIA[:, :n_A, :n_I], contract("KCIB,JAKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_IAIA, -1 / 2))
+    del J_oAIv_as_IAIA, t2_oovA_as_IAIA
     # sum_ovIA[A,B,I,J] += J_t2_AIIA[B,I,J,A]    C
     add(sum_ovIA[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA))
     # sum_ovIA_as_ovAI[i,a,A,I] = sum_ovIA[A,a,i,I]    C, PHL
@@ -596,6 +594,7 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
             n_A**2 * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 6 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
             2 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 * n_Q + 2 * n_A**2 * n_o**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o * n_v + 1,
             6 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 5 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_A * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v + n_Q + 3 * n_o**2 + 3 * n_o * n_v + n_v**2,
+            5 * n_A**2 * n_I**2 + 2 * n_A**2 * n_o**2 + 4 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_A * n_v + n_I**4 + 2 * n_I**2 * n_o**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 3 * n_o * n_v + n_v**2,
         ),
         loops=[
             Loop(

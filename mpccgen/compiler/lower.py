@@ -235,7 +235,7 @@ def _disorder(order: Sequence[Index], wanted: Sequence[Index] | None) -> float:
     """The relative cost of moving an element between two layouts: least where they end alike."""
     if wanted is None or tuple(order) == tuple(wanted):
         return 0
-    return 0.1 if order[-2:] == wanted[-2:] else 0.3 if order[-1:] == wanted[-1:] else 1
+    return 0.2 if order[-2:] == wanted[-2:] else 0.4 if order[-1:] == wanted[-1:] else 1
 
 
 def _with_frees(steps: Sequence[Step], kept: set[Tensor]) -> tuple[Step, ...]:

@@ -190,10 +190,10 @@ def plan_job(
 
 
 def _micro_cycles(plan: Plan, iteration: float) -> int:
-    """As many as a quarter of an iteration's flops buys, if they save more than they cost."""
+    """As many as a quarter of an iteration's flops buys, and two at least, if they save more than they cost."""
     if iteration < SMALL:
         return 0
-    cycles = np.clip(iteration / 4 // replace(plan, micro_cycles=1).cost("micro_residual"), 1, MICRO_CYCLES)
+    cycles = np.clip(iteration / 4 // replace(plan, micro_cycles=1).cost("micro_residual"), 2, MICRO_CYCLES)
     return int(cycles) if replace(plan, micro_cycles=int(cycles)).flops < plan.flops else 0
 
 
