@@ -1,0 +1,37 @@
+"""Mean fields and reference cases that the tests of the method share."""
+
+import json
+import shlex
+from functools import cache
+from pathlib import Path
+
+import mpccgen
+from mpccgen.chem.meanfield import run_rhf
+from mpccgen.chem.molecule import build_molecule
+from mpccgen.chem.xyz import read_xyz
+
+HERE = Path(__file__).parent
+REFERENCES = {case["run"]: case for case in json.loads((HERE / "references.json").read_text())}
+
+
+@cache
+def mean_field(name, basis="cc-pvdz"):
+    return run_rhf(
+        build_molecule(read_xyz(HERE / "molecules" / f"{name}.xyz", "angstrom")[0], basis)[0], tolerance=1e-9
+    )
+
+
+def water(**options):
+    """With an environment in both spaces."""
+    mf = mean_field("water")
+    return mpccgen.MPCC(mf, mpccgen.avas(mf, ao=["O 2p", "H 1s"]), **options)
+
+
+def run_case(line, **changes):
+    """A line of references.json, through the Python workflow."""
+    file, *words = shlex.split(line.replace("--no-dca", "--dca False"))
+    options = {}
+    for flag, value in zip(words[::2], words[1::2], strict=True):
+        name = flag[2:].replace("-", "_")
+        options[name] = [*options.get(name, []), value] if name in ("ao", "drop") else value
+    return mpccgen.run(HERE / "molecules" / file, **options | changes)

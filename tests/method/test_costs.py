@@ -1,0 +1,87 @@
+"""Scaling, flop ceilings and the size of what is stored, all read from the schedules."""
+
+from functools import cache
+
+import pytest
+from sympy import Poly, symbols
+
+from mpccgen.compiler import plan
+from mpccgen.compiler.cost import contractions, flops
+from mpccgen.compiler.schedule import walk
+from mpccgen.equations import ccsd, kernels, mpcc
+from mpccgen.runtime import Executor
+from mpccgen.workflows.methods import choose, common_kernel
+from mpccgen.workflows.planning import plan_job
+
+WHOLE, FRAGMENT = symbols("o v Q"), symbols("I A")
+METHODS = {"mpcc": mpcc, "no-dca": mpcc.restore("C", "D", "E", "F"), "ccsd": ccsd}
+HEXATRIENE = {"o": 22, "v": 270, "I": 22, "A": 16, "Q": 696}
+BUTADIENE = {"o": 15, "v": 189, "I": 15, "A": 71, "Q": 486}
+
+
+@cache
+def schedule(method, kernel):
+    return plan(kernels.method_kernel(METHODS[method], kernel))
+
+
+def degree(cost, *sizes):
+    return Poly(cost, *sizes).total_degree()
+
+
+def shapes(planned):
+    """Of every array, with a tile's axes left out."""
+    tensors = {t for step in walk(planned.steps) for t in (*step.reads, *step.writes)} - planned.streams
+    return ["".join(sorted(s.size for s in t.spaces if not s.size.startswith("tile"))) for t in tensors]
+
+
+@pytest.mark.parametrize("method", ["mpcc", "no-dca"])
+@pytest.mark.parametrize("kernel", [*kernels.kernel_names(mpcc), "residual_boundary_laplace_local"])
+def test_mpcc_stores_no_four_index_array_of_the_whole_space(method, kernel):
+    for shape in shapes(schedule(method, kernel)):
+        assert sum(map(shape.count, "ovQ")) < 4, shape
+        assert shape != "Qvv"
+
+
+def test_ccsd_stores_nothing_with_three_virtual_indices():
+    assert all(shape.count("v") < 3 for shape in shapes(schedule("ccsd", "residual_dense")))
+
+
+@pytest.mark.parametrize("level", ["exact", "boundary"])
+def test_the_laplace_low_level_is_quartic(level):
+    low_level = plan(kernels.method_kernel(mpcc.on("empty"), f"residual_{level}_laplace_local"))
+    assert degree(flops(low_level), *WHOLE) == 4
+
+
+@pytest.mark.parametrize("kernel", ["screen_exact_laplace_local", "interaction_exact_laplace_local"])
+def test_the_screened_interaction_with_dca_is_quartic_times_the_fragment(kernel):
+    for _, _, cost in contractions(schedule("mpcc", kernel)):
+        assert degree(cost, *WHOLE) < 4 or (degree(cost, *WHOLE), degree(cost, *FRAGMENT)) in [(4, 0), (4, 1)], cost
+
+
+def test_the_spectral_form_is_quintic():
+    assert degree(flops(schedule("mpcc", "residual_exact_spectral_local")), *WHOLE) == 5
+
+
+def test_a_micro_iteration_knows_only_the_fragment():
+    assert common_kernel("micro_residual").SIGNATURE.sizes == ("A", "I")
+    assert degree(flops(plan(kernels.micro_residual())), *FRAGMENT) == 6
+
+
+@pytest.mark.parametrize(
+    ("method", "sizes", "iteration", "run"),
+    [("mpcc", HEXATRIENE, 180, 950), ("mpcc", BUTADIENE, 215, 1420), ("ccsd", BUTADIENE, 1270, 6900)],
+)
+def test_gigaflop_ceilings(method, sizes, iteration, run):
+    job = plan_job(choose(method), sizes, sizes["o"] + sizes["v"])
+    assert job.kernel("residual").flops(job.sizes, Executor(threads=2)) <= iteration * 1e9
+    assert job.flops <= run * 1e9
+
+
+def test_the_cheaper_plan_is_chosen():
+    def route(**sizes):
+        job = plan_job(choose("mpcc"), sizes, sizes["o"] + sizes["v"])
+        return job.form, job.regime
+
+    assert route(**HEXATRIENE) == ("spectral", "valence")
+    assert route(o=57, v=675, I=8, A=3, Q=1836) == ("spectral", "local")
+    assert route(o=600, v=7000, I=4, A=3, Q=19000) == ("laplace", "local")

@@ -1,0 +1,76 @@
+"""The method's two limits, and what must not change its energy."""
+
+import numpy as np
+import pytest
+from embedded import mean_field, water
+from pyscf import cc, df, mp
+from scipy.stats import ortho_group
+
+import mpccgen
+from mpccgen.equations import mpcc
+
+
+def fitted(solver):
+    solver.with_df = df.DF(solver.mol, df.make_auxbasis(solver.mol, mp2fit=True))
+    return solver
+
+
+def split(mf, I, A):
+    occupied, virtual = mf.mo_coeff[:, mf.mo_occ > 0][:, ::-1], mf.mo_coeff[:, mf.mo_occ == 0]
+    return mpccgen.Fragment(occupied[:, :I], occupied[:, I:], virtual[:, :A], virtual[:, A:])
+
+
+def test_the_whole_space_gives_ccsd():
+    mf = mean_field("water")
+    peer = fitted(cc.dfccsd.RCCSD(mf)).run(conv_tol=1e-12, conv_tol_normt=1e-9)
+    ours = mpccgen.MPCC(mf, split(mf, 5, 19)).run(conv_tol=1e-9)
+    assert ours.e_corr == pytest.approx(peer.e_corr, abs=1e-8)
+    np.testing.assert_allclose(ours.t2_fragment, peer.t2[::-1, ::-1], atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [(0, 0), (0, 4), (3, 0), (5, 0), (0, 19)])
+@pytest.mark.parametrize("low_level", ["exact", "boundary", "dense"])
+def test_a_fragment_without_excitations_gives_mp2(size, low_level):
+    mf = mean_field("water")
+    expected = fitted(mp.dfmp2.DFMP2(mf)).run().e_corr
+    ours = mpccgen.MPCC(mf, split(mf, *size), low_level=low_level).run(conv_tol=1e-9)
+    assert ours.converged
+    assert (ours.e_corr, ours.e_mp2) == pytest.approx((expected, expected), abs=1e-8)
+
+
+@pytest.mark.parametrize("size", [(5, 3), (2, 19), (1, 1)])
+def test_empty_environment_blocks(size):
+    mf = mean_field("water")
+    routes = [{"form": "spectral"}, {"form": "laplace"}, {"low_level": "dense"}]
+    first, *others = (mpccgen.MPCC(mf, split(mf, *size), **route).run(conv_tol=1e-9).e_corr for route in routes)
+    assert others == pytest.approx([first, first], abs=1e-8)
+
+
+def test_rotations_within_the_blocks_change_nothing():
+    plain = water().run(conv_tol=1e-9)
+    f = plain.fragment
+    blocks = (f.occ_fragment, f.occ_environment, f.vir_fragment, f.vir_environment)
+    turned = [-b if b.shape[1] == 1 else b @ ortho_group.rvs(b.shape[1], random_state=1) for b in blocks]
+    rotated = mpccgen.MPCC(plain.mf, mpccgen.Fragment(*turned)).run(conv_tol=1e-9)
+    assert rotated.e_corr == pytest.approx(plain.e_corr, abs=1e-9)
+
+
+@pytest.mark.parametrize("low_level", ["exact", "boundary", "dense"])
+def test_micro_iterations_take_fewer_passes_to_the_same_answer(low_level):
+    plain, micro = (water(low_level=low_level).run(conv_tol=1e-9, micro_cycles=cycles) for cycles in (0, 3))
+    assert micro.e_corr == pytest.approx(plain.e_corr, abs=1e-9)
+    assert micro.iterations < plain.iterations
+
+
+def test_a_run_that_is_cut_short_says_so():
+    run = water().run(max_cycle=2)
+    assert (run.converged, run.iterations) == (False, 2)
+    assert np.isfinite(run.e_corr)
+    assert "Not converged" in run.warnings[-1]
+
+
+def test_other_doubles_in_the_environment_need_the_dense_low_level():
+    method = mpcc.everywhere("ring")
+    with pytest.raises(mpccgen.InputError, match="--low-level dense"):
+        water(method=method).run()
+    assert water(method=method, low_level="dense").run().converged

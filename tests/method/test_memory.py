@@ -1,0 +1,58 @@
+"""The plan's memory against what the kernels allocate, and leaner plans against the reference."""
+
+import re
+import tracemalloc
+
+import numpy as np
+import pytest
+from embedded import water
+
+from mpccgen import InputError
+from mpccgen.compiler.interpreter import random_arguments
+from mpccgen.compiler.restrict import restrict
+from mpccgen.runtime import Executor, eig
+from mpccgen.workflows.binding import call
+from mpccgen.workflows.methods import choose
+from mpccgen.workflows.mpcc import MPCC
+from mpccgen.workflows.planning import plan_job
+
+OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 906}
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [("mpcc", "residual_exact_spectral_valence"), ("mpcc", "screen_exact_spectral_local"), ("ccsd", "residual_dense")],
+)
+def test_a_kernel_predicts_its_memory(method, name):
+    sizes, choice, executor = {"o": 10, "v": 60, "I": 8, "A": 12, "Q": 200}, choose(method), Executor(threads=1)
+    arrays = random_arguments(restrict(choice.declaration(name)).inputs, sizes, np.random.default_rng(0))
+    arrays |= {"F_oo": -np.eye(10), "F_vv": np.eye(60), "t1": arrays["t1"] / 1e3}
+    module = choice.kernel(name)
+    tracemalloc.start()
+    try:
+        call(module, **arrays, eig=eig, executor=executor)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 0.75 * peak < module.memory(sizes, executor) < 1.35 * peak
+
+
+def test_a_lower_limit_spills_and_the_amount_that_a_refusal_names_is_enough():
+    def planned(limit):
+        return plan_job(choose("mpcc"), OCTATETRAENE, 380, limit=limit)
+
+    free = planned(np.inf)
+    assert not free.spill
+    assert planned(0.9 * free.bytes).spill
+    with pytest.raises(InputError, match="needs about") as refusal:
+        planned(1e8)
+    needed = 1e6 * int(re.search(r"about (\d+) MB", str(refusal.value))[1])
+    assert planned(needed).bytes <= needed
+
+
+def test_the_leanest_plan_gives_the_same_energy(monkeypatch):
+    expected, planned = water().run(conv_tol=1e-9).e_corr, MPCC._planned
+    monkeypatch.setattr(MPCC, "_planned", lambda self, precision: list(planned(self, precision).leaner())[-1])
+    lean = water().run(conv_tol=1e-9)
+    assert lean._plan.spill
+    assert lean.e_corr == pytest.approx(expected, abs=1e-9)

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from mpccgen.runtime import add, contract, divide, eig, packed
+from mpccgen.runtime.quadrature import Quadrature, Refitted, fit_reciprocal
+from mpccgen.runtime.threads import default_threads, each, team
+
+rng = np.random.default_rng(0)
+SIZES = {"a": 90, "b": 70, "c": 3, "k": 60, "l": 900, "z": 5}
+
+
+@pytest.mark.parametrize(
+    "spec",
+    ["ack,kb->bac", "kb,lk->bl", "ak,zkb->zab", "zak,zbk->zab", "clk,zlk->cz", "za,zb->abz", "ab,ab->", "lkc,k->lc"],
+)
+def test_products_shared_among_threads(spec):
+    left, right = (rng.standard_normal([SIZES[x] for x in side]) for side in spec.split("->")[0].split(","))
+    with team(3):
+        np.testing.assert_allclose(contract(spec, left, right, -0.5), -0.5 * np.einsum(spec, left, right), atol=1e-9)
+
+
+def test_the_operand_of_higher_rank_sets_the_precision():
+    large = np.ones((2, 3, 4), np.float32)
+    assert contract("abc,cd->abd", large, np.ones((4, 4))).dtype == np.float32
+    assert contract("abc,abc->", large, large).dtype == np.float64
+
+
+def test_elementwise_steps_shared_among_threads():
+    x, (first, second) = rng.standard_normal((80, 80, 80)), 1 + rng.random((2, 80))
+    expected = (x + x.transpose(1, 0, 2)) / (first[:, None, None] + second)
+    with team(3):
+        add(x, x.transpose(1, 0, 2))
+        divide(x, (0, first), (2, second))
+        assert packed(x, float) is x
+        np.testing.assert_allclose(packed(x.T, float), expected.T)
+
+
+def test_a_failing_tile_ends_the_loop_and_the_blas_gets_its_threads_back():
+    before = default_threads()
+    with pytest.raises(ZeroDivisionError), team(2):
+        each(lambda n: 1 / n, [1, 0, 2])
+    assert default_threads() == before
+
+
+@pytest.mark.parametrize("asymmetry", [0, 1e-4, 1e-2])
+def test_eigenvectors_of_a_nearly_symmetric_matrix(asymmetry):
+    turn = np.linalg.qr(rng.standard_normal((12, 12)))[0]
+    similar = turn + asymmetry * rng.standard_normal((12, 12))
+    matrix = similar @ np.diag([1, 1, 1, *range(2, 11)]) @ np.linalg.inv(similar)
+    values, vectors, inverse = eig(matrix)
+    np.testing.assert_allclose(vectors * values @ inverse, matrix, atol=1e-10)
+
+
+def test_a_complex_pair_is_symmetrised_and_nothing_else():
+    matrix = np.array([[1, 1e-5, 0.01], [-1e-5, 1, 0], [0, 0, 3]])
+    values, vectors, inverse = eig(matrix)
+    np.testing.assert_allclose(vectors * values @ inverse, matrix, atol=1.1e-5)
+    assert np.linalg.cond(vectors) < 2
+
+
+@pytest.mark.parametrize(
+    ("ratio", "accuracy", "most"), [(1, 1e-6, 5), (12, 1e-6, 7), (80, 1e-6, 10), (3000, 1e-6, 15), (80, 1e-9, 15)]
+)
+def test_the_quadrature(ratio, accuracy, most):
+    points, weights = fit_reciprocal(ratio, accuracy)
+    x = np.geomspace(1, ratio, 2000)
+    assert abs(np.exp(-x[:, None] * points) @ weights - 1 / x).max() < 1.05 * accuracy
+    assert len(points) <= most
+
+
+def test_propagators_are_exponentials_and_follow_the_spectrum():
+    occupied, virtual = np.array([-20, -1.3, -0.5]), np.array([0.2, 1, 4, 12])
+    Fo, Fv = (np.diag(e) + 0.01 * rng.standard_normal((len(e), len(e))) for e in (occupied, virtual))
+    quadrature = Quadrature(occupied, virtual)
+    for s, w, Go, Gv in zip(quadrature.points, quadrature.weights, *quadrature.propagators(Fo, Fv)):
+        np.testing.assert_allclose(np.kron(Go, Gv), np.sqrt(w) * np.kron(expm(s * Fo), expm(-s * Fv)), atol=1e-11)
+    with pytest.raises(Refitted):
+        quadrature.propagators(Fo, 3 * Fv)
+    quadrature.propagators(Fo, 3 * Fv)
+    with pytest.raises(FloatingPointError, match="gap"):
+        quadrature.propagators(Fo + np.eye(3), Fv)
