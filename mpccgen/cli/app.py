@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Annotated, Any, NoReturn
 
@@ -27,11 +27,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 120},
 )
-for _command in (chemist.run, chemist.fragment, chemist.interaction, chemist.scan, chemist.reaction):
+_COMMANDS: list[Callable[..., None]] = [
+    *(chemist.run, chemist.fragment, chemist.interaction, chemist.scan, chemist.reaction),
+    *(developer.generate, developer.cost, developer.show, developer.check),
+]
+for _command in _COMMANDS:
     app.command()(_command)
-for _name in ("generate", "cost", "show", "check"):
-    if hasattr(developer, _name):
-        app.command()(getattr(developer, _name))
 
 
 @app.callback(invoke_without_command=True)

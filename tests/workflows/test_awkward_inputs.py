@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from chemist import MOLECULES, VALENCE, WATER, stretched, write_xyz
-from pyscf import cc, df, gto, mp, qmmm, scf
+from pyscf import df, gto, mp, qmmm, scf
+from pyscf.cc import dfccsd
+from pyscf.mp import dfmp2
 from pyscf.tools import molden
 
 import mpccgen
@@ -20,7 +22,7 @@ def warns(document, text):
 
 
 def pyscf_ccsd(mf):
-    solver = cc.dfccsd.RCCSD(mf)
+    solver = dfccsd.RCCSD(mf)
     solver.with_df = df.DF(mf.mol, df.make_auxbasis(mf.mol, mp2fit=True))
     return solver.run(conv_tol=1e-9).e_corr
 
@@ -52,7 +54,7 @@ def test_a_core_potential_is_attached_with_a_notice(tmp_path):
     mol = gto.M(atom="H 0 0 0; I 0 0 1.61", basis="def2-svp", ecp={"I": "def2-svp"}, verbose=0)
     assert result["e_hf"] == pytest.approx(scf.RHF(mol).density_fit(df.make_auxbasis(mol)).kernel(), abs=1e-7)
     assert warns(result, "effective core potential")
-    with pytest.raises(mpccgen.InputError, match="all-electron.*def2-svp"):
+    with pytest.raises(mpccgen.InputError, match=r"all-electron.*def2-svp"):
         mpccgen.run(path, "def2-svp", minao="sto-3g")
 
 
@@ -97,6 +99,7 @@ def test_a_fragment_may_break_the_mean_fields_symmetry():
     assert energy(True) == pytest.approx(energy(False), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:remove_linear_dep_")  # newer versions of PySCF do this unasked
 def test_fewer_orbitals_than_basis_functions():
     mol = gto.M(atom="H 0 0 0; H 0 0 0.74; ghost-H 0 0 0.001", basis="aug-cc-pvdz", verbose=0)
     mf = scf.addons.remove_linear_dep_(scf.RHF(mol), threshold=1e-6, lindep=1e-6).run(conv_tol=1e-11)
@@ -113,7 +116,7 @@ def test_fragment_options_on_a_method_without_one():
 def test_natural_virtuals_are_the_leading_ones_of_mp2s_pair_density():
     plain, enlarged = (prepare(WATER, Settings.of(natural=count, **VALENCE)) for count in (0, 4))
     mf, I, A = plain.mf, plain.fragment.n_frag_occ, plain.fragment.n_frag_vir
-    reference = mp.dfmp2.DFMP2(mf)
+    reference = dfmp2.DFMP2(mf)
     reference.with_df = df.DF(mf.mol, df.make_auxbasis(mf.mol, mp2fit=True))
     duals = mf.mo_coeff.T @ mf.get_ovlp()
     Uo, Uv = duals[:5] @ plain.fragment.occ_fragment, duals[5:] @ plain.fragment.virtual

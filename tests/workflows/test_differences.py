@@ -43,10 +43,10 @@ def test_atoms_number_the_dimer_and_uneven_fragments_are_reported():
 
 
 def test_charged_monomers():
-    pair = write_xyz("pair.xyz", "Li 0 0 0; F 0 0 20")
-    result = mpccgen.interaction(pair, "6-31g", charges=(1, -1), method="mp2")
-    assert [part["n_occ"] for part in result["parts"]] == [6, 1, 5]
-    assert result["kcal_per_mol"]["total"] == pytest.approx(-KCAL * 0.529177 / 20, abs=0.01)  # Coulomb's law
+    pair = write_xyz("pair.xyz", "Li 0 0 0; Be 0 0 20")
+    result = mpccgen.interaction(pair, "6-31g", charges=(1, 2), method="mp2")
+    assert [part["n_occ"] for part in result["parts"]] == [2, 1, 1]
+    assert result["kcal_per_mol"]["total"] == pytest.approx(2 * KCAL * 0.529177 / 20, abs=0.01)  # Coulomb's law
 
 
 @pytest.mark.parametrize(

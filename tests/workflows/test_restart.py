@@ -27,17 +27,16 @@ def unfinished(tmp_path_factory):
     return path.read_bytes()
 
 
-def interrupted(command, saves):
-    """Run a command until it has written its checkpoint that often."""
-    left = iter(range(saves - 1))
+def interrupted(command, index, iteration):
+    """Run a command until it has saved that iteration of its job of that index."""
 
-    def replace_file(*arguments, real=checkpoint.replace_file):
-        real(*arguments)
-        if next(left, None) is None:
+    def save(self, real=checkpoint.Checkpoint.save):
+        real(self)
+        if any(snapshot.state.iteration == iteration for snapshot in self.progress[index].snapshots.values()):
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(checkpoint, "replace_file", replace_file)
+        patch.setattr(checkpoint.Checkpoint, "save", save)
         command()
 
 
@@ -73,12 +72,12 @@ def test_finished_work_is_kept_until_more_is_asked(monkeypatch):
     assert again["e_corr"] == tight["e_corr"] and again["resumed"] and "ccsd" not in again
 
 
-@pytest.mark.parametrize("saves", [12, 35])
-def test_a_damped_run_resumes_to_its_root(saves):
+@pytest.mark.parametrize("iteration", [2, 12, 33])
+def test_a_damped_run_resumes_to_its_root(iteration):
     def command():
         return mpccgen.run(MOLECULES / "lif_5.0.xyz", "6-31g", ao=["Li 2s", "F 2p"], checkpoint="run.h5")
 
-    interrupted(command, saves)
+    interrupted(command, 0, iteration)
     assert command()["e_corr"] == pytest.approx(-0.165182564, abs=1e-6)
 
 
@@ -91,7 +90,7 @@ def test_several_jobs_resume_without_their_finished_ones(command, monkeypatch):
         return [part["e_tot"] for part in result.get("points") or result["parts"]]
 
     expected, started = energies(), []
-    interrupted(lambda: energies(checkpoint="run.h5"), 14)
+    interrupted(lambda: energies(checkpoint="run.h5"), 1, 2)
     monkeypatch.setattr(job, "run_rhf", lambda *arguments, real=job.run_rhf: started.append(1) or real(*arguments))
     assert energies(checkpoint="run.h5") == pytest.approx(expected, abs=1e-6)
     assert len(started) == 2
