@@ -1,0 +1,128 @@
+"""Formulas, drawings and tables."""
+
+import shutil
+import subprocess
+from xml.etree import ElementTree
+
+import pytest
+from mpccgen.equations import O_F, V_F, Fd, Jd, O, P, Q, V, a, b, c, ccsd, d, g, i, j, k, t1, t2
+from mpccgen.equations.dressing import spin_sum
+from sympy import symbols
+
+from mpccgen.dsl import substitute
+from mpccgen.emit import latex
+from mpccgen.emit.costs import scaling
+from mpccgen.emit.document import Section, as_html, as_markdown, as_text
+from mpccgen.emit.drawing import drawings, sheet
+from mpccgen.emit.goldstone import lay_out
+from mpccgen.emit.notation import LATEX, TEXT
+
+AWKWARD = r"""it's "x" <b>&amp; [bold]y[/] \input{z} $%#_^~|*`"""
+SVG = "{http://www.w3.org/2000/svg}"
+
+
+def test_formulas_fold_what_p_exchanges():
+    assert TEXT.formula(ccsd["ring"].expression) == "P[u[i,k,a,c] g[k,c,b,j]]"
+    assert LATEX.formula(-ccsd["ring"].expression / 2) == r"-\tfrac{1}{2}\,P\bigl[\mathit{u}_{ikac}\,(kc|bj)\bigr]"
+    assert TEXT.formula(P(g[a, i, b, j])) == "g[a,i,b,j] + g[b,j,a,i]"
+
+
+def test_a_scaling_leaves_out_what_another_term_bounds():
+    o, v, I, A, Q = symbols("o v I A Q")
+    assert scaling(2 * o**2 * v**2 + I**2 * A * v + 4 * o * v, [O_F, V_F]) == "o² v²"
+    sizes = {"v": 100, "A": 10, "I": 2, "Q": 300}
+    assert scaling(A**2 * v**2 * (I**2 + Q), [O_F, V_F], sizes) == "v² A² Q + v² A² I²"
+
+
+def shape(term):
+    """The closed loops, and for each amplitude the particles and holes that join it to the interaction."""
+    layout = lay_out(term, O, V)
+    inner = [line for line in layout.lines if not line.is_open]
+    joined = []
+    for operator in layout.operators:
+        places = {layout.places[vertex] for vertex in operator.vertices}
+        if operator.is_amplitude:
+            joined.append((sum(line.start in places for line in inner), sum(line.end in places for line in inner)))
+    following, loops = {line.start: line.end for line in inner}, 0
+    while following:
+        start = place = next(iter(following))
+        while place in following:
+            place = following.pop(place)
+        loops += place == start
+    return loops, sorted(joined)
+
+
+# As in the appendix of Shee et al., which draws the last of B's terms.
+@pytest.mark.parametrize(
+    ("name", "loops", "joined", "open_pairs"),
+    [
+        ("A", 2, [(1, 1), (1, 1)], 2),
+        ("B", 0, [(1, 1), (1, 1)], 0),
+        ("C", 0, [(1, 1), (1, 1)], 0),
+        ("D", 0, [(0, 2), (2, 0)], 0),
+        ("E", 0, [(1, 1), (1, 1)], 1),
+        ("F", 1, [(1, 1), (1, 1)], 2),
+    ],
+)
+def test_the_quadratic_diagrams_are_the_papers(name, loops, joined, open_pairs):
+    expression = substitute(ccsd[name].expression, spin_sum)
+    term = expression.terms[-1]
+    assert shape(term) == (loops, joined)
+    vertices = lay_out(term, O, V).places
+    assert sum(set(vertex.indices) <= expression.open for vertex in vertices) == open_pairs
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        *(ccsd[name].expression for name in ("driver", "fock", "PHL", "C")),
+        g[a, c, b, d] * g[c, i, d, j],
+        Jd[Q, a, c] * Jd[Q, b, j] * t1[i, c],
+        Fd[a, c] * Fd[c, i] + g[a, i, k, k] + g[a, k, k, i],
+    ],
+    ids=repr,
+)
+def test_one_line_enters_and_one_leaves_each_vertex(expression):
+    for term in expression.terms:
+        layout = lay_out(term, O, V)
+        assert sorted(line.label.name for line in layout.lines) == sorted(x.name for x in term.uses if x != Q)
+        assert len(set(layout.places.values())) == len(layout.places)
+        for vertex, place in layout.places.items():
+            leaving = [line.label for line in layout.lines if line.start == place]
+            entering = [line.label for line in layout.lines if line.end == place]
+            assert (*leaving, *entering) == vertex.indices
+        for line in layout.lines:
+            assert (line.end - line.start).imag * (1 if line.label.space is V else -1) >= 0
+
+
+def test_a_drawing_marks_the_fragment_and_keeps_names_as_text():
+    (I,), (A,) = O_F.indices("I"), V_F.indices("A")
+    panels = [(AWKWARD, "\x1b\x00", drawings(Fd[k, c] * t2[I, k, A, c], O, V))]
+    root = ElementTree.fromstring(sheet(AWKWARD, "", panels))
+    classes = [element.get("class") for element in root.iter() if element.get("class")]
+    assert sorted(classes) == ["amplitude", "fragment", "fragment", "interaction", "line", "line"]
+    assert len(list(root.iter(f"{SVG}polygon"))) == 4
+    assert [text for text in root.itertext() if "bold" in text] == [AWKWARD] * 3
+
+
+def test_tables_keep_names_as_text():
+    sections = [Section(AWKWARD, [AWKWARD], [AWKWARD, ">n"], [[AWKWARD, "\x1b[31m\n"]])]
+    assert as_text(sections).count(AWKWARD) == 4
+    assert "\x1b" not in as_text(sections)
+    assert "<b>" not in as_html(sections)
+    assert as_html(sections).count("&lt;b&gt;&amp;amp;") == 5
+    MarkdownIt = pytest.importorskip("markdown_it").MarkdownIt
+    tokens = MarkdownIt().enable("table").parse(as_markdown(sections))
+    texts = [[(child.type, child.content) for child in token.children] for token in tokens if token.children]
+    assert texts.count([("text", AWKWARD)]) == 4
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_and_keeps_names_as_text(tmp_path):
+    entries = [(diagram.name, diagram.title, diagram.expression) for diagram in ccsd.diagrams]
+    entries += [(AWKWARD, "[λ Ω é ß 中 t₂ \x00", ccsd.energy), ("empty", "", substitute(0 * t1[i, a]))]
+    (tmp_path / "page.tex").write_text(latex.document(AWKWARD, [AWKWARD], entries), encoding="ascii")
+    subprocess.run(["pdflatex", "-halt-on-error", "page.tex"], cwd=tmp_path, stdin=subprocess.DEVNULL, check=True)
+    if shutil.which("pdftotext"):
+        text = subprocess.run(["pdftotext", "page.pdf", "-"], cwd=tmp_path, capture_output=True, text=True).stdout
+        assert "".join(text.split()).count(r'"x"<b>&amp;[bold]y[/]\input{z}$%#_^~|*') == 3

@@ -1,0 +1,78 @@
+import pytest
+from mpccgen.equations import AUX, J_bare, Jd, O, Q, V, a, b, c, ccsd, d, dcsd, dressing, g, i, j, k, l, mpcc, t1, t2, u
+
+from mpccgen.dsl import Definition, Diagram, Intermediate, P, Tensor
+from mpccgen.emit import load
+from mpccgen.workflows.check import TOLERANCE, compare_equations, kernel_error
+from mpccgen.workflows.methods import Choice, choose
+
+
+def differences(method):
+    return {(d.diagrams, d.kind) for comparison in compare_equations(method) for d in comparison.differences}
+
+
+def test_ccsd_passes(command):
+    status, out, _ = command("check", "ccsd")
+    assert status == 0
+    assert "Passed" in out
+
+
+def test_pruning_is_no_difference():
+    assert not differences(mpcc.prune("EPV"))
+
+
+@pytest.mark.parametrize(("name", "factor"), [(d.name, (-1, 2, "1/2")[n % 3]) for n, d in enumerate(ccsd.diagrams)])
+def test_a_changed_sign_or_factor_names_its_diagram(name, factor):
+    assert differences(ccsd.scale(name, factor)) == {((name,), "misweighted")}
+
+
+@pytest.mark.parametrize(
+    ("name", "expression", "kinds"),
+    [
+        ("PPL", g[a, d, b, c] * t2[i, j, c, d], {"missing", "extra"}),
+        ("HHL", g[i, k, j, l] * t2[k, l, a, b], {"missing", "extra"}),  # right only for Hermitian integrals
+        ("F", -2 * t2[j, k, b, c] * g[k, c, l, d] * t2[i, l, a, d], {"missing", "misweighted"}),  # now A's product
+    ],
+)
+def test_a_changed_index_names_its_diagram(name, expression, kinds):
+    assert differences(ccsd.replace(name, expression)) == {((name,), kind) for kind in kinds}
+
+
+def test_a_fault_in_the_shipped_diagrams_is_named_too(monkeypatch):
+    monkeypatch.setattr("mpccgen.equations.methods.ccsd", broken := ccsd.scale("E", -1))
+    assert differences(broken) == {(("E",), "misweighted")}
+
+
+def test_another_spelling_is_no_difference():
+    M = Tensor("M", (AUX, V, O))
+    factor = Intermediate(M[Q, a, i], u[i, k, a, c] * J_bare[Q, k, c])
+    square = (Jd[Q, a, i] + M[Q, a, i]) * (Jd[Q, b, j] + M[Q, b, j]) - g[a, i, b, j]
+    assert not differences(ccsd.define(factor).remove("ring", "A", "B").add(Diagram("rings", square)))
+
+
+def test_the_energy_and_the_dressing_are_checked(monkeypatch):
+    assert differences(ccsd.with_energy(ccsd.energy - g[i, b, j, a] * t1[i, a] * t1[j, b])) == {
+        (("energy",), "misweighted")
+    }
+    wrong = Definition(Jd[Q, a, c], J_bare[Q, a, c] + t1[k, a] * J_bare[Q, k, c])
+    monkeypatch.setattr(dressing, "HAMILTONIAN", (wrong, *dressing.HAMILTONIAN))
+    assert {names for names, _ in differences(ccsd)} == {("dressing",)}
+
+
+def test_dcsd_differs_as_expected(command):
+    assert differences(dcsd) == {(("EPV",), "misweighted"), *(((name,), "missing") for name in "CDEF")}
+    expected = [word for name in "CDEF" for word in ("--expect", name)]
+    status, out, _ = command("check", "dcsd", *expected)
+    assert (status, "differ from CCSD in: EPV." in out) == (1, True)
+    assert command("check", "dcsd", *expected, "--expect", "EPV")[0] == 0
+    assert command("check", "dcsd", "--expect", "EPW")[0] == 2
+
+
+def test_a_kernel_of_other_equations_fails(command, monkeypatch):
+    kernel = choose(ccsd.add(Diagram("slip", P(t1[i, a] * t1[j, b]) / 10**5))).declaration("residual_dense")
+    assert kernel_error(load(kernel), kernel) < TOLERANCE
+    assert kernel_error(choose("ccsd").kernel("residual_dense"), kernel) > TOLERANCE
+    stale, kernel_of = choose("dcsd"), Choice.kernel
+    monkeypatch.setattr(Choice, "kernel", lambda _, name: kernel_of(stale, name))
+    status, out, _ = command("check", "ccsd")
+    assert (status, "do not compute their equations: residual_dense" in out) == (1, True)

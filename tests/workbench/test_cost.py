@@ -1,0 +1,130 @@
+import json
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+import mpccgen
+from mpccgen.runtime import record
+from mpccgen.workflows.cost_profile import profile
+from mpccgen.workflows.cost_subject import EXAMPLE, read_sizes, subject_of
+from mpccgen.workflows.job import sizes_of
+from mpccgen.workflows.methods import choose
+
+AWKWARD = 'a "<b>" \\ [bold]'
+SMALL = f"""method = ccsd.remove(*"ABCDEF", "EPV", "HHL", "PHL", "ring", "singles").named({AWKWARD!r})
+method = method.add(Diagram({AWKWARD!r}, g[k, i, l, j] * t2[k, l, a, b], title="</svg>"))
+print("a method file may print")"""
+
+
+def costs_of(method="mpcc", sizes=None, *, dca=True, drop=(), **options):
+    choice = choose(method, dca=dca, drop=drop)
+    return subject_of([choice], None, sizes, options).costs(choice)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [("mpcc", {}), ("mpcc", {"form": "laplace"}), ("ccsd", {}), ("mp2", {})], ids=str
+)
+def test_reported_flops_are_those_counted(water, method, options):
+    cc = mpccgen.MPCC(*water, method=method)
+    costs = costs_of(method, ",".join(f"{name}={n}" for name, n in sizes_of(cc).items()), **options)
+    costs.plan.executor.edge = 7
+    measured = profile(costs, cc)
+    assert sum(step["flops"] for step in measured["contractions"]) == costs.flops
+    assert sum(layer["run_flops"] for layer in costs.layers()) == costs.plan.flops
+    assert measured["seconds"] > 0
+    if not options:  # the number of quadrature points is fitted at run time
+        assert all(step["flops"] == step["counted_flops"] for step in measured["contractions"])
+    else:
+        assert sum(step["counted_flops"] for step in measured["contractions"]) == pytest.approx(costs.flops, rel=0.01)
+
+
+def test_the_report_gives_the_flops_of_a_real_run(water, water_file, command):
+    options = ["--basis", "cc-pvdz", "--ao", "O 2p", "--ao", "H 1s", "--brief", "--json"]
+    report = json.loads(command("cost", water_file, "--profile", *options)[1])
+    with record() as contractions:
+        cc = mpccgen.MPCC(*water).run()
+    counted = sum(flops for (file, _), flops, _ in contractions if Path(file).stem == report["kernels"][0]["name"])
+    assert counted == pytest.approx(cc.iterations * report["kernel_flops"], rel=0.01)
+    assert report["sizes"] == sizes_of(cc)
+
+
+def test_a_saving_is_the_change_in_the_report():
+    costs = costs_of()
+    saved = {name: costs.saving(costs.method[name]) for name in ("PPL", "C", "fock")}
+    assert saved["PPL"] == costs.flops - costs_of(drop=["PPL"]).flops > 0
+    assert saved["C"] > 0
+    assert saved["fock"] is None
+
+
+def test_a_diagram_alone_costs_what_its_formula_says():
+    costs, (o, v, I, A, Q) = costs_of(), read_sizes(EXAMPLE).values()
+    ring = costs.alone(costs.method["A"])
+    assert [step["flops"] for step in ring["path"] if step["flops"]][0] == 2 * o * v * A * I * Q
+    assert ring["flops"] == sum(step["flops"] for step in ring["path"])
+    assert ring["naive_flops"] == 4 * (o * v * A * I) ** 2 * Q
+    assert ring["largest_intermediate"]["bytes"] == A * I * Q * costs.plan.dtype.itemsize
+
+
+def test_the_manual_has_the_true_scalings():
+    page = (Path(__file__).parents[2] / "docs" / "costs.md").read_text(encoding="utf-8")
+    table = page.split("## Beside the paper")[1]
+    rows = {row[0]: row[1:] for row in re.findall(r"^\| (\w+) \| (.*?) \| (.*?) \| (.*?) ?\|$", table, re.M)[1:]}
+    full, pruned = costs_of(dca=False), costs_of()
+    assert list(rows) == [d.name for d in full.method.diagrams if len(d.expression.open) == 4 and not d.everywhere]
+    for name, (_, ours, left) in rows.items():
+        assert full.alone(full.method[name])["scaling"] == ours
+        assert (pruned.alone(pruned.method[name])["scaling"] if name in pruned.method.pruned else "") == left
+
+
+def test_every_format_keeps_names_as_text(command, method_file, tmp_path):
+    file, sizes = method_file(SMALL), ["--sizes", "o=5; v=20, Q=50"]
+    status, out, _ = command("cost", file, *sizes, "--against", "ccsd", "--json", "--plot", "plot.svg")
+    report = json.loads(out)
+    assert (status, report["schema_version"], report["method"]) == (0, 1, AWKWARD)
+    assert 0 < report["diagrams"][-1]["pruning_saves"] < report["kernel_flops"] < report["against"]["kernel_flops"]
+    ElementTree.parse(tmp_path / "plot.svg")
+    assert f"The cost of {AWKWARD}" in command("cost", file, *sizes, "--brief")[1]
+    assert r'a "\<b\>" \\ \[bold\]' in command("cost", file, *sizes, "--brief", "--format", "markdown")[1]
+    assert command("show", file, *sizes, "--out", "page.html")[:2] == (0, "")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert page.count("<svg") == page.count("</svg>") == 8
+    assert page.count("<dt>Scaling") == 5
+    assert "&lt;b&gt;" in page
+    assert not re.search("<b>|<script|src=|href=|url\\(", page)
+    assert AWKWARD in ElementTree.fromstring(command("show", file, "--format", "svg")[1]).itertext()
+    assert f"{AWKWARD}  </svg>" in command("show", file)[1]
+    assert command("show", file, "--format", "latex")[1].startswith("\\documentclass")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("cost --sizes o=5,v=20,Q=50", "lack I, A"),
+        ("cost --sizes o=5,v=20,I=6,A=2,Q=50", "I = 6 counts the fragment's part of o = 5"),
+        ("cost --sizes o=5,o=6", "given twice"),
+        ("cost --sizes o=0", "from 1 to"),
+        ("cost --sizes v=99999999", "from 1 to"),
+        ("cost --sizes o=2.5", "Cannot read the size 'o=2.5'"),
+        ("cost --sizes q=5", "Did you mean 'Q'"),
+        ("cost --profile", "--profile runs a molecule"),
+        ("cost --basis cc-pvdz", "--basis describes a molecule"),
+        ("cost water.xyz --sizes o=1", "Leave one out"),
+        ("cost missing.xyz --basis cc-pvdz", "missing.xyz"),
+        ("cost --format pdf", "Unknown format"),
+        ("cost --low-level exakt", "Did you mean 'exact'"),
+        ("cost --plot cost.txt", "End its name in"),
+        ("cost --against cssd", "Did you mean 'ccsd'"),
+        ("cost ccsd --drop A", "no environment"),
+        ("cost ccsd --method dcsd", "two methods"),
+        ("show --out nowhere/page.svg", "its folder does not exist"),
+        ("show mine.py --out mine.py", "would replace"),
+        ("show --sizes o=1", "Use --format html"),
+        ("generate ccsd", "add --out DIR"),
+    ],
+)
+def test_bad_input_gets_one_message(command, line, message):
+    status, out, err = command(*line.split())
+    assert (status, out) == (2, "")
+    assert message in err
