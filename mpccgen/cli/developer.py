@@ -29,25 +29,27 @@ ENDINGS = {".md": "markdown", ".json": "json", ".html": "html", ".htm": "html", 
 def generate(
     name: Annotated[Text, typer.Argument(metavar="[METHOD]", help="Default: every shipped method.")] = None,
     out: Annotated[Text, typer.Option(metavar="DIR", help="The folder for the modules.")] = None,
+    kernel: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Write only this module. Repeats.")] = None,
     check: Annotated[bool, typer.Option("--check", help="Write nothing; exit 1 if the modules are stale.")] = False,
     **options: Any,
 ) -> None:
     """Write a method's kernels as Python modules."""
     from mpccgen.workflows import generate as kernels
+    from mpccgen.workflows.kernel_set import chosen_files
     from mpccgen.workflows.settings import read_path
 
-    shipped = name is None and not any(options.values())
+    shipped = name is None and not kernel and not any(options.values())
     if out is None and not shipped:
         raise InputError("Say where the method's kernels go: add --out DIR.")
     folder = kernels.shipped_folder() if out is None else Path(read_path(out, "--out"))
-    files = kernels.shipped_files() if shipped else kernels.method_files(_chosen(name, options))
+    files = kernels.shipped_files() if shipped else chosen_files(_chosen(name, options), kernel or ())
     stale = kernels.stale(files, folder)
     if check and stale:
         print(f"Stale in {folder}:", *(f"  {file}" for file in stale), "Run this without --check.", sep="\n")
         raise typer.Exit(DIFFERENT)
     if not check:
         kernels.write(files, folder)
-    print(f"{len(files)} modules in {folder} are up to date" + (f"; {len(stale)} changed." if stale else "."))
+    print(f"{folder} is up to date: {len(files)} checked, {len(stale)} changed.")
 
 
 @takes(CHOICE | PLAN | MOLECULE | FRAGMENT)

@@ -16,6 +16,7 @@ from mpccgen.runtime import Executor, eig
 
 from .binding import call
 from .generate import ALSO_SHIPPED
+from .kernel_set import kernel_names
 from .methods import Choice, common_kernel, equations
 from .wick import projection
 
@@ -122,10 +123,7 @@ def compare_kernels(choice: Choice) -> Iterator[tuple[str, float]]:
     if choice.fragment == "empty" and not choice.own:
         yield "mp2_energy", kernel_error(common_kernel("mp2_energy"), equations("kernels").mp2_energy())
         return
-    names = [*equations("kernels").kernel_names(choice.method), *ALSO_SHIPPED.get(choice.name, ())]
-    if not equations("embedding").has_first_order_environment(choice.method):
-        names = ["residual_dense"]
-    for name in names:
+    for name in kernel_names(choice, ALSO_SHIPPED.get(choice.name, ())):
         yield name, kernel_error(choice.kernel(name), choice.declaration(name))
 
 

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpccgen.errors import InputError, unknown
+from mpccgen.runtime.quadrature import Quadrature
 
 from .cost import Costs
 from .job import prepare, read_job, sizes_of
@@ -28,7 +29,12 @@ class Subject:
     calculation: MPCC | None = None  # with its SCF done
 
     def costs(self, choice: Choice) -> Costs:
-        return Costs(plan_job(choice, self.sizes, self.n_ao, **self.options))
+        plan = plan_job(choice, self.sizes, self.n_ao, **self.options)
+        if self.calculation and plan.form == "laplace":
+            energies, filled = self.calculation.mf.mo_energy, self.calculation.mf.mo_occ > 0
+            points = len(Quadrature(energies[filled][-self.sizes["o"] :], energies[~filled]))
+            plan = replace(plan, sizes={**plan.sizes, "L": points})
+        return Costs(plan)
 
 
 def subject_of(

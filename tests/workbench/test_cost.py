@@ -8,7 +8,7 @@ import pytest
 import mpccgen
 from mpccgen.runtime import record
 from mpccgen.workflows.cost_profile import profile
-from mpccgen.workflows.cost_subject import EXAMPLE, read_sizes, subject_of
+from mpccgen.workflows.cost_subject import EXAMPLE, Subject, read_sizes, subject_of
 from mpccgen.workflows.job import sizes_of
 from mpccgen.workflows.methods import choose
 
@@ -28,16 +28,13 @@ def costs_of(method="mpcc", sizes=None, *, dca=True, drop=(), **options):
 )
 def test_reported_flops_are_those_counted(water, method, options):
     cc = mpccgen.MPCC(*water, method=method)
-    costs = costs_of(method, ",".join(f"{name}={n}" for name, n in sizes_of(cc).items()), **options)
+    costs = Subject(sizes_of(cc), cc.mf.mol.nao, "", options, cc).costs(choose(method))
     costs.plan.executor.edge = 7
     measured = profile(costs, cc)
     assert sum(step["flops"] for step in measured["contractions"]) == costs.flops
     assert sum(layer["run_flops"] for layer in costs.layers()) == costs.plan.flops
     assert measured["seconds"] > 0
-    if not options:  # the number of quadrature points is fitted at run time
-        assert all(step["flops"] == step["counted_flops"] for step in measured["contractions"])
-    else:
-        assert sum(step["counted_flops"] for step in measured["contractions"]) == pytest.approx(costs.flops, rel=0.01)
+    assert all(step["flops"] == step["counted_flops"] for step in measured["contractions"])
 
 
 def test_the_report_gives_the_flops_of_a_real_run(water, water_file, command):
@@ -61,7 +58,7 @@ def test_a_saving_is_the_change_in_the_report():
 def test_a_diagram_alone_costs_what_its_formula_says():
     costs, (o, v, I, A, Q) = costs_of(), read_sizes(EXAMPLE).values()
     ring = costs.alone(costs.method["A"])
-    assert [step["flops"] for step in ring["path"] if step["flops"]][0] == 2 * o * v * A * I * Q
+    assert max(step["flops"] for step in ring["path"]) == 2 * o * v * A * I * Q
     assert ring["flops"] == sum(step["flops"] for step in ring["path"])
     assert ring["naive_flops"] == 4 * (o * v * A * I) ** 2 * Q
     assert ring["largest_intermediate"]["bytes"] == A * I * Q * costs.plan.dtype.itemsize
@@ -115,13 +112,14 @@ def test_every_format_keeps_names_as_text(command, method_file, tmp_path):
         ("cost --format pdf", "Unknown format"),
         ("cost --low-level exakt", "Did you mean 'exact'"),
         ("cost --plot cost.txt", "End its name in"),
-        ("cost --against cssd", "Did you mean 'ccsd'"),
+        ("cost --against ccsdt", "Did you mean 'ccsd'"),
         ("cost ccsd --drop A", "no environment"),
         ("cost ccsd --method dcsd", "two methods"),
         ("show --out nowhere/page.svg", "its folder does not exist"),
         ("show mine.py --out mine.py", "would replace"),
         ("show --sizes o=1", "Use --format html"),
         ("generate ccsd", "add --out DIR"),
+        ("generate ccsd --out kernels --kernel dense", "Unknown kernel"),
     ],
 )
 def test_bad_input_gets_one_message(command, line, message):

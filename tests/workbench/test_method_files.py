@@ -86,6 +86,11 @@ def test_a_file_is_read_however_it_was_saved(tmp_path, encoding, newline):
     assert choose(tmp_path / "saved.py").method == mpcc.prune("EPV").named("é")
 
 
+def test_only_the_dense_kernels_hold_when_the_environment_changes(command, method_file, tmp_path):
+    assert command("generate", method_file("method = mpcc.everywhere('HHL')"), "--out", "kernels")[0] == 0
+    assert [path.name for path in (tmp_path / "kernels").glob("residual*")] == ["residual_dense.py"]
+
+
 def test_generated_modules_stand_alone(command, method_file, tmp_path):
     name = 'a """ \\N <b>\n'
     file = method_file(f"method = dcsd.add(Diagram({name!r}, t1[k, a] * Fd[k, i])).named({name!r})")
