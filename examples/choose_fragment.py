@@ -8,7 +8,6 @@ from common import KCAL_PER_HARTREE, MOLECULES, Document, Frame, checked, option
 
 import mpccgen
 
-
 REFERENCES: list[dict[str, Any]] = [{"minao": name} for name in ("minao", "6-31g", "def2-svp")]
 # Formic acid's atoms are C, O(H), =O, H(C) and H(O).
 LOCAL: list[dict[str, Any]] = [
@@ -16,7 +15,7 @@ LOCAL: list[dict[str, Any]] = [
     {"atoms": "0,2"},
     {"atoms": "0-2"},
     {"atoms": "1,4"},
-    {"size": "9,20"},
+    {"size": "9,18"},
     {"minao": "minao", "natural": 10},
     {"minao": "minao", "natural": 30},
     {"natural": 20},
