@@ -70,7 +70,7 @@ def laplace(t2: Tensor = t2, u: Tensor = u, *, shifted: bool = True) -> list[Dec
     return [
         *FOCK_BLOCKS,
         Operation("propagators", [Fo[i, k], Fv[a, c]], [Go[z, i, k], Gv[z, a, c]]),
-        Intermediate(Y[z, Q, a, i], solving(Gv[z, a, c] * Go[z, i, k] * Jd[Q, c, k])),
+        Intermediate(Y[z, Q, a, i], solving(Gv[z, a, c] * Go[z, i, k] * Jd[Q, c, k]), stored=True),
         Intermediate(t2[i, j, a, b], amplitudes),
         Intermediate(u[i, j, a, b], 2 * t2[i, j, a, b] - t2[i, j, b, a]),
     ]

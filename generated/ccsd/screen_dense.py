@@ -347,6 +347,7 @@ def screen(
     del J_t2_voov
     # Jd_vv_as_QAA[Q,A,B] = Jd_vv[Q,A,B]
     Jd_vv_as_QAA = packed(Jd_vv[:, :n_A, :n_A], dtype)
+    del Jd_vv
     w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
     # w_IAAA[I,A,B,C] += J_ov_as_QIA[Q,I,B] Jd_vv_as_QAA[Q,A,C]    2 A^3 I Q
     add(w_IAAA, contract("QIB,QAC->IABC", J_ov_as_QIA, Jd_vv_as_QAA))
@@ -354,20 +355,17 @@ def screen(
     w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_vo_as_QIA[Q,I,A] Jd_vv_as_QAA[Q,B,C]    driver    2 A^3 I Q
     add(w_AAIA, contract("QIA,QBC->ABIC", Jd_vo_as_QIA, Jd_vv_as_QAA))
-    del Jd_vo_as_QIA, Jd_vv_as_QAA
-    w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
-    executor.run(_loop_3, loops[2], (Jd_vv, n_A), (w_AAAA,))
-    del Jd_vv
+    del Jd_vo_as_QIA
     # t2_as_ooAA[i,j,A,B] = t2[i,j,A,B]    D
     t2_as_ooAA = packed(t2[:, :, :n_A, :n_A], dtype)
     # J_ovov_as_ooAA[i,j,A,B] = J_ovov_as_oovv[i,j,A,B]    D
     J_ovov_as_ooAA = packed(J_ovov_as_oovv[:, :, :n_A, :n_A], dtype)
     del J_ovov_as_oovv
-    # w_AAAA[A,B,C,D] += 1/2 t2_as_ooAA[i,j,A,B] J_ovov_as_ooAA[i,j,C,D]    D    2 A^4 o^2
-    add(w_AAAA, contract("ijAB,ijCD->ABCD", t2_as_ooAA, J_ovov_as_ooAA, 1 / 2))
+    # w_AAAA[A,B,C,D] = t2_as_ooAA[i,j,A,B] J_ovov_as_ooAA[i,j,C,D]    D    2 A^4 o^2
+    w_AAAA = contract("ijAB,ijCD->ABCD", t2_as_ooAA, J_ovov_as_ooAA)
     del t2_as_ooAA, J_ovov_as_ooAA
-    # w_AAAA[A,B,C,D] += w_AAAA[B,A,D,C]
-    add(w_AAAA, view("BADC->ABCD", w_AAAA))
+    # w_AAAA[A,B,C,D] += Jd_vv_as_QAA[Q,A,C] Jd_vv_as_QAA[Q,B,D]    PPL    2 A^4 Q
+    add(w_AAAA, contract("QAC,QBD->ABCD", Jd_vv_as_QAA, Jd_vv_as_QAA))
     return r1, r2, energy, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
@@ -395,15 +393,6 @@ def _loop_2(tile1: slice, tile2: slice, Jd_vv: Any, t2: Any, dtype: Any, r2: Any
     add(r2[:, :, tile1, tile2], contract("ijcd,abcd->ijab", t2, Jd_vvvv_tile_as_vvvv, 1 / 2 * weight))
 
 
-def _loop_3(tile1: slice, tile2: slice, Jd_vv: Any, n_A: Any, w_AAAA: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V_F x V_F gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
-    # Jd_vvvv_tile_2[A,a,B,b] = Jd_vv[Q,A,a] Jd_vv[Q,B,b]    PPL    A^2 Q v^2
-    Jd_vvvv_tile_2 = contract("QAa,QBb->AaBb", Jd_vv[:, tile1], Jd_vv[:, tile2])
-    # w_AAAA[A,B,C,D] += 1/2 Jd_vvvv_tile_2[A,C,B,D]    PPL
-    add(w_AAAA[tile1, tile2], view("ACBD->ABCD", Jd_vvvv_tile_2[:, :n_A, :, :n_A]), 1 / 2 * weight)
-
-
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I, Q, o, v."""
     return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
@@ -416,10 +405,10 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**4 * n_o**2 + 4 * n_A**3 * n_I * n_Q + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A * n_I**3 * n_Q + 2 * n_Q * n_o**4 + 2 * n_Q * n_o**3 + 10 * n_Q * n_o**2 * n_v**2 + 10 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 4 * n_o**4 * n_v**2 + 10 * n_o**3 * n_v**3 + 2 * n_o**3 * n_v**2 + 2 * n_o**2 * n_v**3 + 4 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2 + 4 * n_o * n_v,
+        plain_flops=2 * n_A**4 * n_Q + 2 * n_A**4 * n_o**2 + 4 * n_A**3 * n_I * n_Q + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A * n_I**3 * n_Q + 2 * n_Q * n_o**4 + 2 * n_Q * n_o**3 + 10 * n_Q * n_o**2 * n_v**2 + 10 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 4 * n_o**4 * n_v**2 + 10 * n_o**3 * n_v**3 + 2 * n_o**3 * n_v**2 + 2 * n_o**2 * n_v**3 + 4 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2 + 4 * n_o * n_v,
         held=max(
             n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 8 * n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
-            2 * n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A**2 * n_o**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o**2 * n_v**2 + n_o * n_v + 1,
+            2 * n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A**2 * n_Q + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o**2 * n_v**2 + n_o * n_v + 1,
             n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 2 * n_o**4 + 8 * n_o**2 * n_v**2 + 2 * n_o**2 + 3 * n_o * n_v + n_v**2,
             n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + n_Q + 2 * n_o**2 * n_v**2 + n_o**2 + 5 * n_o * n_v + n_v**2,
             n_A**2 + 3 * n_A * n_I**3 + 2 * n_A * n_I * n_Q + n_A * n_I + n_I**4 + n_I**2 * n_Q + n_I**2 + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + 5 * n_o**2 * n_v**2 + n_o * n_v + 1,
@@ -435,6 +424,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2, n_Q * n_v**2),
+                by_rows=(0, 2),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
@@ -443,14 +436,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 mirrored_flops=0,
                 held=n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + 2 * n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
                 live=lambda tile1, tile2: 2 * n_v**2 * tile1 * tile2,
-            ),
-            Loop(
-                extents=(n_A, n_A),
-                triangular=True,
-                flops=2 * n_A**2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_Q * n_v**2 + 2 * n_o**2 * n_v**2 + n_o * n_v + 1,
-                live=lambda tile1, tile2: n_A**2 * tile1 * tile2 + n_v**2 * tile1 * tile2,
+                read=n_Q * n_v**2 + n_o**2 * n_v**2,
+                sums=(n_o**2 * n_v**2,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

@@ -115,6 +115,10 @@ def _cost(n_Q: int, n_o: int, n_v: int) -> Cost:
                 mirrored_flops=0,
                 held=n_Q * n_o * n_v + n_o + n_v + 1,
                 live=lambda tile1, tile2: 3 * n_o**2 * tile1 * tile2,
+                read=n_Q * n_o * n_v + n_o + n_v,
+                sums=(1,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

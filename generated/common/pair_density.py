@@ -167,6 +167,10 @@ def _cost(n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 mirrored_flops=4 * n_I**2 * n_o * n_v**2 + 4 * n_I * n_o**2 * n_v**2,
                 held=2 * n_I**2 * n_v**2 + n_Q * n_o * n_v + n_o**2 + n_o + n_v**2 + n_v,
                 live=lambda tile1, tile2: 2 * n_I * n_o * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                read=n_Q * n_o * n_v + n_o**2 + n_o + n_v,
+                sums=(n_I**2 * n_v**2, n_I**2 * n_v**2),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

@@ -133,6 +133,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_A**2 * tile1 + n_A * n_I * tile1 + n_v**2 * tile1,
                 ),
+                read=n_o * n_v,
+                sums=(n_A * n_I * n_Q, n_Q * n_o * n_v),
+                by_rows=(0, 1),
+                streams=True,
             ),
         ],
     )

@@ -297,6 +297,10 @@ def _cost(n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2, n_Q * n_v**2),
+                by_rows=(0, 2),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
@@ -305,6 +309,10 @@ def _cost(n_Q: int, n_o: int, n_v: int) -> Cost:
                 mirrored_flops=0,
                 held=n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
                 live=lambda tile1, tile2: 2 * n_v**2 * tile1 * tile2,
+                read=n_Q * n_v**2 + n_o**2 * n_v**2,
+                sums=(n_o**2 * n_v**2,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

@@ -40,8 +40,8 @@ def correlation_energy(
     J_vv: Any,
     t1: Any,
     *,
-    boundary: Callable[..., Any],
     eig: Callable[..., Any],
+    boundary: Callable[..., Any],
     executor: Executor | None = None,
 ) -> np.ndarray:
     """The correlation energy of mpcc, with the boundary low level.
@@ -55,8 +55,8 @@ def correlation_energy(
         J_ov[Q, o, v]
         J_vv[Q, v, v]; read in slices, so it may be packed or on disk
         t1[o, v]
-        boundary: Fo[o, o], Fd_vv[v, v], Delta[I, I, A, A] -> Do[o, I, A, A], Dv[I, I, v, A]
         eig: Fo_2[o, o] -> eo_3[o], Uo[o, o], Wo[o, o]
+        boundary: Fo[o, o], Fd_vv[v, v], Delta[I, I, A, A] -> Do[o, I, A, A], Dv[I, I, v, A]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
@@ -70,24 +70,6 @@ def correlation_energy(
     n_A, n_I, n_Q, n_o, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    energy
-    J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
-    # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    energy
-    J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
-    # J_oAIA[i,A,I,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QIA[Q,I,B]    energy    2 A^2 I Q o
-    J_oAIA = contract("QiA,QIB->iAIB", J_ov_as_QoA, J_ov_as_QIA)
-    del J_ov_as_QoA, J_ov_as_QIA
-    # J_oAIA_as_IIAA[I,J,A,B] = J_oAIA[I,A,J,B]    energy
-    J_oAIA_as_IIAA = packed(view("IAJB->IJAB", J_oAIA[:n_I]), dtype)
-    energy = np.zeros((), wide)
-    # energy[] += 2 Delta[I,J,A,B] J_oAIA_as_IIAA[I,J,A,B]    energy    2 A^2 I^2
-    energy += contract("IJAB,IJAB->", Delta, J_oAIA_as_IIAA, 2)
-    # J_oAIA_as_IIAA_2[I,J,A,B] = J_oAIA_as_IIAA[J,I,A,B]    energy
-    J_oAIA_as_IIAA_2 = packed(view("JIAB->IJAB", J_oAIA_as_IIAA), dtype)
-    del J_oAIA_as_IIAA
-    # energy[] += -Delta[I,J,A,B] J_oAIA_as_IIAA_2[I,J,A,B]    energy    2 A^2 I^2
-    energy -= contract("IJAB,IJAB->", Delta, J_oAIA_as_IIAA_2)
-    del J_oAIA_as_IIAA_2
     J_t1_Q = np.zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
@@ -105,26 +87,9 @@ def correlation_energy(
     J_t1_vo += contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[i,a] += -J_t1_vo[a,i]    dressing
     Ft_ov -= view("ai->ia", J_t1_vo)
-    Fd_oo = np.zeros((n_o, n_o), wide)
-    # Fd_oo[i,j] += Ft_ov[i,a] t1[j,a]    dressing    2 o^2 v
-    Fd_oo += contract("ia,ja->ij", Ft_ov, t1)
-    # Fd_oo[i,j] += -J_t1_Qoo_as_oQo[i,Q,k] J_oo[Q,k,j]    dressing    2 Q o^3
-    Fd_oo -= contract("iQk,Qkj->ij", J_t1_Qoo_as_oQo, J_oo)
-    del J_t1_Qoo_as_oQo
-    # Fd_oo[i,j] += F_oo[i,j]    dressing
-    Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
-    # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
-    J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
-    # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
-    Fd_oo += 2 * J_t1_oo_2
-    del J_t1_oo_2
-    # Fo[i,j] = Fd_oo[j,i]    energy
-    Fo = fresh(view("ji->ij", Fd_oo), wide)
     Fd_vv = np.zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -t1[i,a] Ft_ov[i,b]    dressing    2 o v^2
     Fd_vv -= contract("ia,ib->ab", t1, Ft_ov)
-    del Ft_ov
     J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
     J_t1_vv_2 = np.zeros((n_v, n_v), wide)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (J_t1_Qvo, J_t1_vv_2))
@@ -138,10 +103,93 @@ def correlation_energy(
     # Fd_vv[a,b] += 2 J_t1_vv_2[a,b]    dressing
     Fd_vv += 2 * J_t1_vv_2
     del J_t1_vv_2
+    ev_3, Uv, Wv = eig(Fd_vv)
+    ev_3 = packed(ev_3, wide)
+    Uv = packed(Uv, wide)
+    Wv = packed(Wv, wide)
+    # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    energy    2 Q o v^2
+    J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
+    del Uv
+    Fd_oo = np.zeros((n_o, n_o), wide)
+    # Fd_oo[i,j] += Ft_ov[i,a] t1[j,a]    dressing    2 o^2 v
+    Fd_oo += contract("ia,ja->ij", Ft_ov, t1)
+    del Ft_ov
+    # Fd_oo[i,j] += -J_t1_Qoo_as_oQo[i,Q,k] J_oo[Q,k,j]    dressing    2 Q o^3
+    Fd_oo -= contract("iQk,Qkj->ij", J_t1_Qoo_as_oQo, J_oo)
+    del J_t1_Qoo_as_oQo
+    # Fd_oo[i,j] += F_oo[i,j]    dressing
+    Fd_oo += F_oo
+    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
+    J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
+    # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
+    Fd_oo += 2 * J_t1_oo_2
+    del J_t1_oo_2
+    # Fo_2[i,j] = Fd_oo[j,i]    driver, energy, fock
+    Fo_2 = fresh(view("ji->ij", Fd_oo), wide)
+    eo_3, Uo, Wo = eig(Fo_2)
+    eo_3 = packed(eo_3, wide)
+    Uo = packed(Uo, wide)
+    Wo = packed(Wo, wide)
+    del Fo_2
+    # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    energy    2 Q o^2 v
+    J_Uo_Uv_Qov = contract("iw,Qip->Qwp", Uo, J_Uv_Qov)
+    del Uo, J_Uv_Qov
+    # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
+    Jd_oo = fresh(J_oo, dtype)
+    # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
+    add(Jd_oo, J_t1_Qoo)
+    del J_t1_Qoo
+    # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
+    Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
+    del Jd_oo
+    # Jd_vo[Q,i,a] = -Jd_oo_as_oQo[j,Q,i] t1[j,a]    dressing    2 Q o^2 v
+    Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
+    del Jd_oo_as_oQo
+    # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
+    add(Jd_vo, J_ov)
+    # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
+    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
+    del J_t1_Qvo
+    # Jd_Wv_Qov[Q,i,p] = Jd_vo[Q,i,a] Wv[p,a]    driver, fock    2 Q o v^2
+    Jd_Wv_Qov = contract("Qia,pa->Qip", Jd_vo, Wv)
+    del Jd_vo, Wv
+    # Z[Q,w,p] = Wo[w,i] Jd_Wv_Qov[Q,i,p]    driver, fock    2 Q o^2 v
+    Z = contract("wi,Qip->Qwp", Wo, Jd_Wv_Qov)
+    del Wo, Jd_Wv_Qov
+    # J_Uo_Uv_Qov_as_voQ[p,w,Q] = J_Uo_Uv_Qov[Q,w,p]    energy
+    J_Uo_Uv_Qov_as_voQ = packed(view("Qwp->pwQ", J_Uo_Uv_Qov), dtype)
+    del J_Uo_Uv_Qov
+    # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
+    Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
+    del Z
+    energy = np.zeros((), wide)
+    executor.run(_loop_2, loops[1], (J_Uo_Uv_Qov_as_voQ, Z_as_voQ, ev_3, eo_3, dtype), (energy,))
+    del J_Uo_Uv_Qov_as_voQ, Z_as_voQ, ev_3, eo_3
+    # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    energy
+    J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
+    # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    energy
+    J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
+    # J_oAIA[i,A,I,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QIA[Q,I,B]    energy    2 A^2 I Q o
+    J_oAIA = contract("QiA,QIB->iAIB", J_ov_as_QoA, J_ov_as_QIA)
+    del J_ov_as_QoA, J_ov_as_QIA
+    # J_oAIA_as_IIAA[I,J,A,B] = J_oAIA[I,A,J,B]    energy
+    J_oAIA_as_IIAA = packed(view("IAJB->IJAB", J_oAIA[:n_I]), dtype)
+    # energy[] += 2 Delta[I,J,A,B] J_oAIA_as_IIAA[I,J,A,B]    energy    2 A^2 I^2
+    energy += contract("IJAB,IJAB->", Delta, J_oAIA_as_IIAA, 2)
+    # J_oAIA_as_IIAA_2[I,J,A,B] = J_oAIA_as_IIAA[J,I,A,B]    energy
+    J_oAIA_as_IIAA_2 = packed(view("JIAB->IJAB", J_oAIA_as_IIAA), dtype)
+    del J_oAIA_as_IIAA
+    # energy[] += -Delta[I,J,A,B] J_oAIA_as_IIAA_2[I,J,A,B]    energy    2 A^2 I^2
+    energy -= contract("IJAB,IJAB->", Delta, J_oAIA_as_IIAA_2)
+    del J_oAIA_as_IIAA_2
+    # Fo[i,j] = Fd_oo[j,i]    energy
+    Fo = fresh(view("ji->ij", Fd_oo), wide)
+    del Fd_oo
     Do, Dv = boundary(Fo, Fd_vv, Delta)
     Do = packed(Do, dtype)
     Dv = packed(Dv, dtype)
-    del Fo
+    del Fo, Fd_vv
     # J_oAIA_as_oIAA[i,I,A,B] = J_oAIA[i,A,I,B]    energy
     J_oAIA_as_oIAA = packed(view("iAIB->iIAB", J_oAIA), dtype)
     # energy[] += 4 Do[i,I,A,B] J_oAIA_as_oIAA[i,I,A,B]    energy    2 A^2 I o
@@ -174,76 +222,6 @@ def correlation_energy(
     del Dv_J_IAQ_2, J_ov_as_IAQ
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)
-    ev_3, Uv, Wv = eig(Fd_vv)
-    ev_3 = packed(ev_3, wide)
-    Uv = packed(Uv, wide)
-    Wv = packed(Wv, wide)
-    del Fd_vv
-    # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    energy    2 Q o v^2
-    J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
-    # Fo_2[i,j] = Fd_oo[j,i]    driver, energy, fock
-    Fo_2 = fresh(view("ji->ij", Fd_oo), wide)
-    del Fd_oo
-    eo_3, Uo, Wo = eig(Fo_2)
-    eo_3 = packed(eo_3, wide)
-    Uo = packed(Uo, wide)
-    Wo = packed(Wo, wide)
-    del Fo_2
-    # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    energy    2 Q o^2 v
-    J_Uo_Uv_Qov = contract("iw,Qip->Qwp", Uo, J_Uv_Qov)
-    del J_Uv_Qov
-    # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
-    Jd_oo = fresh(J_oo, dtype)
-    # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
-    add(Jd_oo, J_t1_Qoo)
-    del J_t1_Qoo
-    # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
-    Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
-    del Jd_oo
-    # Jd_vo[Q,i,a] = -Jd_oo_as_oQo[j,Q,i] t1[j,a]    dressing    2 Q o^2 v
-    Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
-    del Jd_oo_as_oQo
-    # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
-    add(Jd_vo, J_ov)
-    # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
-    add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
-    del J_t1_Qvo
-    # Jd_Wv_Qov[Q,i,p] = Jd_vo[Q,i,a] Wv[p,a]    driver, fock    2 Q o v^2
-    Jd_Wv_Qov = contract("Qia,pa->Qip", Jd_vo, Wv)
-    del Jd_vo, Wv
-    # Z[Q,w,p] = Wo[w,i] Jd_Wv_Qov[Q,i,p]    driver, fock    2 Q o^2 v
-    Z = contract("wi,Qip->Qwp", Wo, Jd_Wv_Qov)
-    del Wo, Jd_Wv_Qov
-    # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
-    Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
-    del Z
-    # J_Uo_Uv_Qov_as_Qvo[Q,p,w] = J_Uo_Uv_Qov[Q,w,p]    energy
-    J_Uo_Uv_Qov_as_Qvo = packed(view("Qwp->Qpw", J_Uo_Uv_Qov), dtype)
-    del J_Uo_Uv_Qov
-    J_Uo_Uv_upsilon_Qov = np.zeros((n_Q, n_v, n_o), dtype)
-    executor.run(_loop_2, loops[1], (Z_as_voQ, ev_3, eo_3, J_Uo_Uv_Qov_as_Qvo, dtype), (J_Uo_Uv_upsilon_Qov,))
-    del Z_as_voQ, ev_3, eo_3, J_Uo_Uv_Qov_as_Qvo
-    # J_Uo_Uv_upsilon_Qov_as_vQo[p,Q,w] = J_Uo_Uv_upsilon_Qov[Q,p,w]    energy
-    J_Uo_Uv_upsilon_Qov_as_vQo = packed(view("Qpw->pQw", J_Uo_Uv_upsilon_Qov), dtype)
-    del J_Uo_Uv_upsilon_Qov
-    # J_Uo_Uv_upsilon_Qov_2[Q,w,a] = J_Uo_Uv_upsilon_Qov_as_vQo[p,Q,w] Uv[a,p]    energy    2 Q o v^2
-    J_Uo_Uv_upsilon_Qov_2 = contract("pQw,ap->Qwa", J_Uo_Uv_upsilon_Qov_as_vQo, Uv)
-    del J_Uo_Uv_upsilon_Qov_as_vQo, Uv
-    # J_Uo_Uv_upsilon_Qov_2_as_oQv[w,Q,a] = J_Uo_Uv_upsilon_Qov_2[Q,w,a]    energy
-    J_Uo_Uv_upsilon_Qov_2_as_oQv = packed(view("Qwa->wQa", J_Uo_Uv_upsilon_Qov_2), dtype)
-    del J_Uo_Uv_upsilon_Qov_2
-    # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    energy
-    J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    J_Uo_Uv_upsilon_oo = np.zeros((n_o, n_o), wide)
-    # J_Uo_Uv_upsilon_oo[w,i] += J_Uo_Uv_upsilon_Qov_2_as_oQv[w,Q,a] J_ov_as_oQv[i,Q,a]    energy    2 Q o^2 v
-    J_Uo_Uv_upsilon_oo += contract("wQa,iQa->wi", J_Uo_Uv_upsilon_Qov_2_as_oQv, J_ov_as_oQv)
-    del J_Uo_Uv_upsilon_Qov_2_as_oQv, J_ov_as_oQv
-    # Uo_as_oo[w,i] = Uo[i,w]    energy
-    Uo_as_oo = packed(view("iw->wi", Uo), wide)
-    del Uo
-    # energy[] += J_Uo_Uv_upsilon_oo[w,i] Uo_as_oo[w,i]    energy    2 o^2
-    energy += contract("wi,wi->", J_Uo_Uv_upsilon_oo, Uo_as_oo)
-    del J_Uo_Uv_upsilon_oo, Uo_as_oo
     # energy[] += 2 J_t1_Q[Q] J_t1_Q[Q]    energy    2 Q
     energy += contract("Q,Q->", J_t1_Q, J_t1_Q, 2)
     del J_t1_Q
@@ -264,8 +242,11 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo:
     add(J_t1_vv_2, contract("Qab,Q->ab", J_vv_tile, J_t1_Q[tile1]))
 
 
-def _loop_2(tile1: slice, tile2: slice, Z_as_voQ: Any, ev_3: Any, eo_3: Any, J_Uo_Uv_Qov_as_Qvo: Any, dtype: Any, J_Uo_Uv_upsilon_Qov: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, dtype: Any, energy: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
+    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
+    # J_Uo_Uv_oovv_tile[p,w,q,x] = J_Uo_Uv_Qov_as_voQ[p,w,Q] J_Uo_Uv_Qov_as_voQ[q,x,Q]    energy    Q o^2 v^2
+    J_Uo_Uv_oovv_tile = contract("pwQ,qxQ->pwqx", J_Uo_Uv_Qov_as_voQ[tile1], J_Uo_Uv_Qov_as_voQ[tile2])
     # tau_tile[p,w,q,x] = -Z_as_voQ[p,w,Q] Z_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
     tau_tile = contract("pwQ,qxQ->pwqx", Z_as_voQ[tile1], Z_as_voQ[tile2], -1)
     divide(tau_tile, (0, ev_3[tile1]), (2, ev_3[tile2]), (1, -eo_3), (3, -eo_3))
@@ -274,12 +255,8 @@ def _loop_2(tile1: slice, tile2: slice, Z_as_voQ: Any, ev_3: Any, eo_3: Any, J_U
     # upsilon_tile[p,w,q,x] += -tau_tile[p,x,q,w]    energy
     upsilon_tile -= view("pxqw->pwqx", tau_tile)
     del tau_tile
-    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile[p,w,q,x]    energy    Q o^2 v^2
-    add(J_Uo_Uv_upsilon_Qov[:, tile1], contract("Qqx,pwqx->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile2], upsilon_tile))
-    if tile1 == tile2:
-        return
-    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile[q,x,p,w]    energy    Q o^2 v^2
-    add(J_Uo_Uv_upsilon_Qov[:, tile2], contract("Qqx,qxpw->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile1], upsilon_tile))
+    # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] upsilon_tile[p,w,q,x]    energy    o^2 v^2
+    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, upsilon_tile, weight))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -294,31 +271,35 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=4 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I * n_Q * n_o + 4 * n_A**2 * n_I * n_o + 4 * n_A * n_I**2 * n_Q * n_v + 4 * n_A * n_I * n_Q + 2 * n_Q * n_o**3 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_Q + 2 * n_o**2 * n_v + 2 * n_o**2 + 2 * n_o * n_v**2 + 4 * n_o * n_v,
-        held=n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + n_o * n_v + n_o + 2 * n_v**2 + n_v + 1,
+        plain_flops=4 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I * n_Q * n_o + 4 * n_A**2 * n_I * n_o + 4 * n_A * n_I**2 * n_Q * n_v + 4 * n_A * n_I * n_Q + 2 * n_Q * n_o**3 + 10 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_Q + 2 * n_o**2 * n_v + 2 * n_o * n_v**2 + 4 * n_o * n_v,
+        held=n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q + 3 * n_o**2 + n_o * n_v + n_o + 2 * n_v**2 + n_v,
         loops=[
             Loop(
                 extents=(n_Q,),
                 triangular=False,
                 flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
                 mirrored_flops=0,
-                held=n_A**2 * n_I * n_o + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + 2 * n_o**2 + n_o * n_v + 2 * n_v**2 + 1,
+                held=2 * n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + 2 * n_o * n_v + 2 * n_v**2,
                 live=lambda tile1: max(
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2),
+                by_rows=(0,),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
                 triangular=True,
-                flops=4 * n_Q * n_o**2 * n_v**2,
-                mirrored_flops=2 * n_Q * n_o**2 * n_v**2,
-                held=3 * n_Q * n_o * n_v + n_Q + n_o**2 + n_o * n_v + n_o + n_v**2 + n_v + 1,
-                live=lambda tile1, tile2: max(
-                    n_Q * n_o * tile1 + n_o**2 * tile1 * tile2,
-                    2 * n_o**2 * tile1 * tile2,
-                    n_Q * n_o * tile2 + n_o**2 * tile1 * tile2,
-                ),
+                flops=4 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
+                mirrored_flops=0,
+                held=2 * n_Q * n_o * n_v + n_Q + n_o**2 + n_o * n_v + n_o + n_v**2 + n_v + 1,
+                live=lambda tile1, tile2: 3 * n_o**2 * tile1 * tile2,
+                read=2 * n_Q * n_o * n_v + n_o + n_v,
+                sums=(1,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

@@ -68,9 +68,6 @@ def correlation_energy(
     n_A, n_I, n_Q, n_o, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    energy = np.zeros((), wide)
-    # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
-    energy += contract("ia,ia->", F_ov, t1, 2)
     J_t1_Q = np.zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
@@ -111,6 +108,7 @@ def correlation_energy(
     del Fv
     # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    energy    2 Q o v^2
     J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
+    del Uv
     Fo = np.zeros((n_o, n_o), wide)
     # Fo[i,j] += t1[i,a] Ft_ov[j,a]    dressing    2 o^2 v
     Fo += contract("ia,ja->ij", t1, Ft_ov)
@@ -133,7 +131,21 @@ def correlation_energy(
     del Fo
     # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    energy    2 Q o^2 v
     J_Uo_Uv_Qov = contract("iw,Qip->Qwp", Uo, J_Uv_Qov)
-    del J_Uv_Qov
+    del Uo, J_Uv_Qov
+    # Wv_X_vIIA[p,I,J,A] = Wv[p,B] X[I,J,A,B]    driver, fock    2 A^2 I^2 v
+    Wv_X_vIIA = contract("pB,IJAB->pIJA", Wv[:, :n_A], X)
+    # Wv_X_vIIA_as_IvIA[I,p,J,A] = Wv_X_vIIA[p,J,I,A]    driver, fock
+    Wv_X_vIIA_as_IvIA = packed(view("pJIA->IpJA", Wv_X_vIIA), dtype)
+    del Wv_X_vIIA
+    # Wo_Wv_X_oIAv[w,p,I,A] = Wo[w,J] Wv_X_vIIA_as_IvIA[J,p,I,A]    driver, fock    2 A I^2 o v
+    Wo_Wv_X_oIAv = contract("wJ,JpIA->wpIA", Wo[:, :n_I], Wv_X_vIIA_as_IvIA)
+    del Wv_X_vIIA_as_IvIA
+    # Wo_Wv_X_oIAv_as_IovA[I,w,p,A] = Wo_Wv_X_oIAv[w,p,I,A]    driver, fock
+    Wo_Wv_X_oIAv_as_IovA = packed(view("wpIA->IwpA", Wo_Wv_X_oIAv), dtype)
+    del Wo_Wv_X_oIAv
+    # Wo_Wv_X_oAov[w,x,p,A] = Wo[w,I] Wo_Wv_X_oIAv_as_IovA[I,x,p,A]    driver, fock    2 A I o^2 v
+    Wo_Wv_X_oAov = contract("wI,IxpA->wxpA", Wo[:, :n_I], Wo_Wv_X_oIAv_as_IovA)
+    del Wo_Wv_X_oIAv_as_IovA
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
@@ -155,42 +167,21 @@ def correlation_energy(
     del Jd_vo
     # Z[Q,w,p] = Wo[w,i] Jd_Wv_Qov[Q,i,p]    driver, fock    2 Q o^2 v
     Z = contract("wi,Qip->Qwp", Wo, Jd_Wv_Qov)
-    del Jd_Wv_Qov
-    # Wv_X_vIIA[p,I,J,A] = Wv[p,B] X[I,J,A,B]    driver, fock    2 A^2 I^2 v
-    Wv_X_vIIA = contract("pB,IJAB->pIJA", Wv[:, :n_A], X)
-    # Wv_X_vIIv[p,q,I,J] = Wv[p,A] Wv_X_vIIA[q,I,J,A]    driver, fock    2 A I^2 v^2
-    Wv_X_vIIv = contract("pA,qIJA->pqIJ", Wv[:, :n_A], Wv_X_vIIA)
-    del Wv, Wv_X_vIIA
+    del Wo, Jd_Wv_Qov
+    # J_Uo_Uv_Qov_as_voQ[p,w,Q] = J_Uo_Uv_Qov[Q,w,p]    energy
+    J_Uo_Uv_Qov_as_voQ = packed(view("Qwp->pwQ", J_Uo_Uv_Qov), dtype)
+    del J_Uo_Uv_Qov
+    # Wo_Wv_X_oAov_as_vooA[p,w,x,A] = Wo_Wv_X_oAov[w,x,p,A]    driver, fock
+    Wo_Wv_X_oAov_as_vooA = packed(view("wxpA->pwxA", Wo_Wv_X_oAov), dtype)
+    del Wo_Wv_X_oAov
     # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
-    # J_Uo_Uv_Qov_as_Qvo[Q,p,w] = J_Uo_Uv_Qov[Q,w,p]    energy
-    J_Uo_Uv_Qov_as_Qvo = packed(view("Qwp->Qpw", J_Uo_Uv_Qov), dtype)
-    del J_Uo_Uv_Qov
-    J_Uo_Uv_upsilon_Qov = np.zeros((n_Q, n_v, n_o), dtype)
-    executor.run(_loop_2, loops[1], (Wv_X_vIIv, Wo, Z_as_voQ, ev_3, eo_3, J_Uo_Uv_Qov_as_Qvo, dtype, n_I), (J_Uo_Uv_upsilon_Qov,))
-    del Wv_X_vIIv, Wo, Z_as_voQ, ev_3, eo_3, J_Uo_Uv_Qov_as_Qvo
-    # J_Uo_Uv_upsilon_Qov_as_vQo[p,Q,w] = J_Uo_Uv_upsilon_Qov[Q,p,w]    energy
-    J_Uo_Uv_upsilon_Qov_as_vQo = packed(view("Qpw->pQw", J_Uo_Uv_upsilon_Qov), dtype)
-    del J_Uo_Uv_upsilon_Qov
-    # J_Uo_Uv_upsilon_Qov_2[Q,w,a] = J_Uo_Uv_upsilon_Qov_as_vQo[p,Q,w] Uv[a,p]    energy    2 Q o v^2
-    J_Uo_Uv_upsilon_Qov_2 = contract("pQw,ap->Qwa", J_Uo_Uv_upsilon_Qov_as_vQo, Uv)
-    del J_Uo_Uv_upsilon_Qov_as_vQo, Uv
-    # J_Uo_Uv_upsilon_Qov_2_as_oQv[w,Q,a] = J_Uo_Uv_upsilon_Qov_2[Q,w,a]    energy
-    J_Uo_Uv_upsilon_Qov_2_as_oQv = packed(view("Qwa->wQa", J_Uo_Uv_upsilon_Qov_2), dtype)
-    del J_Uo_Uv_upsilon_Qov_2
-    # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    energy
-    J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    J_Uo_Uv_upsilon_oo = np.zeros((n_o, n_o), wide)
-    # J_Uo_Uv_upsilon_oo[w,i] += J_Uo_Uv_upsilon_Qov_2_as_oQv[w,Q,a] J_ov_as_oQv[i,Q,a]    energy    2 Q o^2 v
-    J_Uo_Uv_upsilon_oo += contract("wQa,iQa->wi", J_Uo_Uv_upsilon_Qov_2_as_oQv, J_ov_as_oQv)
-    del J_Uo_Uv_upsilon_Qov_2_as_oQv, J_ov_as_oQv
-    # Uo_as_oo[w,i] = Uo[i,w]    energy
-    Uo_as_oo = packed(view("iw->wi", Uo), wide)
-    del Uo
-    # energy[] += J_Uo_Uv_upsilon_oo[w,i] Uo_as_oo[w,i]    energy    2 o^2
-    energy += contract("wi,wi->", J_Uo_Uv_upsilon_oo, Uo_as_oo)
-    del J_Uo_Uv_upsilon_oo, Uo_as_oo
+    energy = np.zeros((), wide)
+    executor.run(_loop_2, loops[1], (J_Uo_Uv_Qov_as_voQ, Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, dtype, n_A), (energy,))
+    del J_Uo_Uv_Qov_as_voQ, Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3
+    # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
+    energy += contract("ia,ia->", F_ov, t1, 2)
     # energy[] += 2 J_t1_Q[Q] J_t1_Q[Q]    energy    2 Q
     energy += contract("Q,Q->", J_t1_Q, J_t1_Q, 2)
     del J_t1_Q
@@ -211,33 +202,26 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo:
     add(J_t1_vv_2, contract("Qab,Q->ab", J_vv_tile, J_t1_Q[tile1]))
 
 
-def _loop_2(tile1: slice, tile2: slice, Wv_X_vIIv: Any, Wo: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, J_Uo_Uv_Qov_as_Qvo: Any, dtype: Any, n_I: Any, J_Uo_Uv_upsilon_Qov: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, dtype: Any, n_A: Any, energy: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
-    # Wv_X_vIIv_as_vvII[p,q,I,J] = Wv_X_vIIv[p,q,I,J]    driver, fock
-    Wv_X_vIIv_as_vvII = packed(Wv_X_vIIv[tile1, tile2], dtype)
-    # Wo_Wv_X_oIvv_tile[w,p,q,I] = Wo[w,J] Wv_X_vIIv_as_vvII[p,q,I,J]    driver, fock    I^2 o v^2
-    Wo_Wv_X_oIvv_tile = contract("wJ,pqIJ->wpqI", Wo[:, :n_I], Wv_X_vIIv_as_vvII)
-    del Wv_X_vIIv_as_vvII
-    # tau_tile[w,x,p,q] = Wo[w,I] Wo_Wv_X_oIvv_tile[x,p,q,I]    driver, fock    I o^2 v^2
-    tau_tile = contract("wI,xpqI->wxpq", Wo[:, :n_I], Wo_Wv_X_oIvv_tile)
-    del Wo_Wv_X_oIvv_tile
-    # tau_tile[w,x,p,q] += -Z_as_voQ[p,w,Q] Z_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
-    tau_tile -= contract("pwQ,qxQ->wxpq", Z_as_voQ[tile1], Z_as_voQ[tile2])
-    divide(tau_tile, (2, ev_3[tile1]), (3, ev_3[tile2]), (0, -eo_3), (1, -eo_3))
-    # upsilon_tile[w,x,p,q] = 2 tau_tile[w,x,p,q]    energy
+    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
+    # J_Uo_Uv_oovv_tile[p,w,q,x] = J_Uo_Uv_Qov_as_voQ[p,w,Q] J_Uo_Uv_Qov_as_voQ[q,x,Q]    energy    Q o^2 v^2
+    J_Uo_Uv_oovv_tile = contract("pwQ,qxQ->pwqx", J_Uo_Uv_Qov_as_voQ[tile1], J_Uo_Uv_Qov_as_voQ[tile2])
+    # tau_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
+    tau_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
+    # tau_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
+    tau_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
+    divide(tau_tile, (3, ev_3[tile1]), (0, ev_3[tile2]), (1, -eo_3), (2, -eo_3))
+    # upsilon_tile[p,w,x,q] = 2 tau_tile[p,w,x,q]    energy
     upsilon_tile = fresh(tau_tile, dtype, 2)
-    # upsilon_tile[w,x,p,q] += -tau_tile[x,w,p,q]    energy
-    upsilon_tile -= view("xwpq->wxpq", tau_tile)
+    # upsilon_tile[p,w,x,q] += -tau_tile[p,x,w,q]    energy
+    upsilon_tile -= view("pxwq->pwxq", tau_tile)
     del tau_tile
-    # upsilon_tile_as_vovo[p,w,q,x] = upsilon_tile[w,x,p,q]    energy
-    upsilon_tile_as_vovo = packed(view("wxpq->pwqx", upsilon_tile), dtype)
+    # upsilon_tile_as_vovo[p,w,q,x] = upsilon_tile[q,w,x,p]    energy
+    upsilon_tile_as_vovo = packed(view("qwxp->pwqx", upsilon_tile), dtype)
     del upsilon_tile
-    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile_as_vovo[p,w,q,x]    energy    Q o^2 v^2
-    add(J_Uo_Uv_upsilon_Qov[:, tile1], contract("Qqx,pwqx->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile2], upsilon_tile_as_vovo))
-    if tile1 == tile2:
-        return
-    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile_as_vovo[q,x,p,w]    energy    Q o^2 v^2
-    add(J_Uo_Uv_upsilon_Qov[:, tile2], contract("Qqx,qxpw->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile1], upsilon_tile_as_vovo))
+    # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] upsilon_tile_as_vovo[p,w,q,x]    energy    o^2 v^2
+    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, upsilon_tile_as_vovo, weight))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -252,10 +236,10 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**2 * n_I**2 * n_v + 2 * n_A * n_I**2 * n_v**2 + 2 * n_Q * n_o**3 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_Q + 2 * n_o**2 * n_v + 2 * n_o**2 + 2 * n_o * n_v**2 + 4 * n_o * n_v,
+        plain_flops=2 * n_A**2 * n_I**2 * n_v + 2 * n_A * n_I**2 * n_o * n_v + 2 * n_A * n_I * n_o**2 * n_v + 2 * n_Q * n_o**3 + 10 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_Q + 2 * n_o**2 * n_v + 2 * n_o * n_v**2 + 4 * n_o * n_v,
         held=max(
-            n_I**2 * n_v**2 + 3 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + n_o * n_v + n_o + n_v**2 + n_v + 1,
-            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + n_o * n_v + n_o + 2 * n_v**2 + n_v + 1,
+            n_A * n_o**2 * n_v + n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q + n_o**2 + n_o * n_v + n_o + n_v**2 + n_v,
+            2 * n_A * n_o**2 * n_v + 2 * n_Q * n_o * n_v + n_Q + n_o * n_v + n_o + n_v**2 + n_v,
         ),
         loops=[
             Loop(
@@ -263,23 +247,27 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 triangular=False,
                 flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
                 mirrored_flops=0,
-                held=2 * n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + 2 * n_o * n_v + 2 * n_v**2 + 1,
+                held=2 * n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + 2 * n_o * n_v + 2 * n_v**2,
                 live=lambda tile1: max(
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2),
+                by_rows=(0,),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
                 triangular=True,
-                flops=2 * n_I**2 * n_o * n_v**2 + 2 * n_I * n_o**2 * n_v**2 + 4 * n_Q * n_o**2 * n_v**2,
-                mirrored_flops=2 * n_Q * n_o**2 * n_v**2,
-                held=n_I**2 * n_v**2 + 3 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + n_o * n_v + n_o + n_v**2 + n_v + 1,
-                live=lambda tile1, tile2: max(
-                    n_Q * n_o * tile1 + n_o**2 * tile1 * tile2,
-                    2 * n_o**2 * tile1 * tile2,
-                    n_Q * n_o * tile2 + n_o**2 * tile1 * tile2,
-                ),
+                flops=2 * n_A * n_o**2 * n_v**2 + 4 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
+                mirrored_flops=0,
+                held=n_A * n_o**2 * n_v + 2 * n_Q * n_o * n_v + n_Q + n_o * n_v + n_o + n_v**2 + n_v + 1,
+                live=lambda tile1, tile2: 3 * n_o**2 * tile1 * tile2,
+                read=n_A * n_o**2 * n_v + 2 * n_Q * n_o * n_v + n_o + n_v**2 + n_v,
+                sums=(1,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

@@ -108,6 +108,11 @@ def residual(
     r1 = np.zeros((n_o, n_v), wide)
     # r1[i,a] += -Fd_oo[j,i] t1[j,a]    dressing, singles-mp1    2 o^2 v
     r1 -= contract("ji,ja->ia", Fd_oo, t1)
+    # Fo[i,j] = Fd_oo[j,i]    driver, fock
+    Fo = fresh(view("ji->ij", Fd_oo), wide)
+    Fd_vv = np.zeros((n_v, n_v), wide)
+    # Fd_vv[a,b] += -t1[i,a] Ft_ov[b,i]    dressing    2 o v^2
+    Fd_vv -= contract("ia,bi->ab", t1, Ft_ov)
     J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
     J_t1_vv_2 = np.zeros((n_v, n_v), wide)
     Jd_QAv = np.zeros((n_Q, n_A, n_v), dtype)
@@ -123,25 +128,12 @@ def residual(
     # Ft_vv[a,b] += 2 J_t1_vv_2[a,b]    dressing
     Ft_vv += 2 * J_t1_vv_2
     del J_t1_vv_2
-    # r1[i,a] += t1[i,b] Ft_vv[b,a]    dressing, singles-mp1    2 o v^2
-    r1 += contract("ib,ba->ia", t1, Ft_vv)
-    # Fo[i,j] = Fd_oo[j,i]    driver, fock, singles-mp1
-    Fo = fresh(view("ji->ij", Fd_oo), wide)
-    Fd_vv = np.zeros((n_v, n_v), wide)
-    # Fd_vv[a,b] += -t1[i,a] Ft_ov[b,i]    dressing    2 o v^2
-    Fd_vv -= contract("ia,bi->ab", t1, Ft_ov)
     # Fd_vv[a,b] += Ft_vv[b,a]    dressing
     Fd_vv += view("ba->ab", Ft_vv)
-    del Ft_vv
     Go, Gv = propagators(Fo, Fd_vv)
     Go = packed(Go, dtype)
     Gv = packed(Gv, dtype)
     del Fo
-    # Ft_Gv_oLv[z,i,a] = Ft_ov[b,i] Gv[z,b,a]    driver, fock, singles-mp1    2 L o v^2
-    Ft_Gv_oLv = contract("bi,zba->zia", Ft_ov, Gv)
-    # Ft_Go_Gv_Lov[z,a,i] = Ft_Gv_oLv[z,j,a] Go[z,j,i]    driver, fock, singles-mp1    2 L o^2 v
-    Ft_Go_Gv_Lov = contract("zja,zji->zai", Ft_Gv_oLv, Go)
-    del Ft_Gv_oLv
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
@@ -157,52 +149,48 @@ def residual(
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
     add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
-    # Ft_Go_Gv_Lov_as_Lov[z,i,a] = Ft_Go_Gv_Lov[z,a,i]    driver, fock, singles-mp1
-    Ft_Go_Gv_Lov_as_Lov = packed(view("zai->zia", Ft_Go_Gv_Lov), dtype)
-    del Ft_Go_Gv_Lov
-    Ft_Go_Gv_Jd_LQ = np.zeros((n_L, n_Q), wide)
-    # Ft_Go_Gv_Jd_LQ[z,Q] += Ft_Go_Gv_Lov_as_Lov[z,i,a] Jd_vo[Q,i,a]    driver, fock, singles-mp1    2 L Q o v
-    Ft_Go_Gv_Jd_LQ += contract("zia,Qia->zQ", Ft_Go_Gv_Lov_as_Lov, Jd_vo)
-    # sum_vLo[z,i,a] = -2 Ft_Go_Gv_Jd_LQ[z,Q] Jd_vo[Q,i,a]    driver, fock, singles-mp1    2 L Q o v
-    sum_vLo = contract("zQ,Qia->zia", Ft_Go_Gv_Jd_LQ, Jd_vo, -2)
-    del Ft_Go_Gv_Jd_LQ
-    # Ft_Go_Gv_Jd_LoQo[z,i,Q,j] = Ft_Go_Gv_Lov_as_Lov[z,i,a] Jd_vo[Q,j,a]    driver, fock, singles-mp1    2 L Q o^2 v
-    Ft_Go_Gv_Jd_LoQo = contract("zia,Qja->ziQj", Ft_Go_Gv_Lov_as_Lov, Jd_vo)
-    del Ft_Go_Gv_Lov_as_Lov
-    # Ft_Go_Gv_Jd_LoQo_as_QoLo[Q,i,z,j] = Ft_Go_Gv_Jd_LoQo[z,i,Q,j]    driver, fock, singles-mp1
-    Ft_Go_Gv_Jd_LoQo_as_QoLo = packed(view("ziQj->Qizj", Ft_Go_Gv_Jd_LoQo), dtype)
-    del Ft_Go_Gv_Jd_LoQo
-    # sum_vLo[z,i,a] += Ft_Go_Gv_Jd_LoQo_as_QoLo[Q,j,z,i] Jd_vo[Q,j,a]    driver, fock, singles-mp1    2 L Q o^2 v
-    add(sum_vLo, contract("Qjzi,Qja->zia", Ft_Go_Gv_Jd_LoQo_as_QoLo, Jd_vo))
-    del Ft_Go_Gv_Jd_LoQo_as_QoLo
-    # sum_Lov[z,a,i] = Gv[z,a,b] sum_vLo[z,i,b]    driver, fock, singles-mp1    2 L o v^2
-    sum_Lov = contract("zab,zib->zai", Gv, sum_vLo)
-    del sum_vLo
-    # Go_as_oLo[i,z,j] = Go[z,i,j]    driver, fock, singles-mp1
-    Go_as_oLo = packed(view("zij->izj", Go), dtype)
-    # sum_Lov_as_vLo[a,z,i] = sum_Lov[z,a,i]    driver, fock, singles-mp1
-    sum_Lov_as_vLo = packed(view("zai->azi", sum_Lov), dtype)
-    del sum_Lov
-    # r1[i,a] += Go_as_oLo[i,z,j] sum_Lov_as_vLo[a,z,j]    driver, fock, singles-mp1    2 L o^2 v
-    r1 += contract("izj,azj->ia", Go_as_oLo, sum_Lov_as_vLo)
-    del Go_as_oLo, sum_Lov_as_vLo
+    Y = np.zeros((n_L, n_o, n_v, n_Q), dtype)
+    executor.run(_loop_2, loops[1], (Gv, Jd_vo, Go), (Y,))
+    del Gv, Go
+    # Ft_Y_oLQo[z,i,j,Q] = Ft_ov[a,j] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    Ft_Y_oLQo = contract("aj,ziaQ->zijQ", Ft_ov, Y)
+    # Ft_Y_oLQo_as_oLoQ[i,z,j,Q] = Ft_Y_oLQo[z,i,j,Q]    driver, fock, singles-mp1
+    Ft_Y_oLQo_as_oLoQ = packed(view("zijQ->izjQ", Ft_Y_oLQo), dtype)
+    del Ft_Y_oLQo
+    # Y_as_vLoQ[a,z,i,Q] = Y[z,i,a,Q]    driver, fock, singles-mp1
+    Y_as_vLoQ = packed(view("ziaQ->aziQ", Y), dtype)
+    # r1[i,a] += Ft_Y_oLQo_as_oLoQ[i,z,j,Q] Y_as_vLoQ[a,z,j,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    r1 += contract("izjQ,azjQ->ia", Ft_Y_oLQo_as_oLoQ, Y_as_vLoQ)
+    del Ft_Y_oLQo_as_oLoQ, Y_as_vLoQ
+    # r1[i,a] += t1[i,b] Ft_vv[b,a]    dressing, singles-mp1    2 o v^2
+    r1 += contract("ib,ba->ia", t1, Ft_vv)
+    del Ft_vv
     # r1[i,a] += -J_oo[Q,j,i] J_t1_Qvo_as_vQo[a,Q,j]    dressing, singles-mp1    2 Q o^2 v
     r1 -= contract("Qji,aQj->ia", J_oo, J_t1_Qvo_as_vQo)
     del J_t1_Qvo_as_vQo
+    # Ft_ov_as_ov[i,a] = Ft_ov[a,i]    driver, fock, singles-mp1
+    Ft_ov_as_ov = packed(view("ai->ia", Ft_ov), wide)
+    del Ft_ov
+    Ft_Y_LQ = np.zeros((n_L, n_Q), wide)
+    # Ft_Y_LQ[z,Q] += Ft_ov_as_ov[i,a] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o v
+    Ft_Y_LQ += contract("ia,ziaQ->zQ", Ft_ov_as_ov, Y)
+    # Y_as_ovLQ[i,a,z,Q] = Y[z,i,a,Q]    driver, fock, singles-mp1
+    Y_as_ovLQ = packed(view("ziaQ->iazQ", Y), dtype)
+    del Y
+    # r1[i,a] += -2 Y_as_ovLQ[i,a,z,Q] Ft_Y_LQ[z,Q]    driver, fock, singles-mp1    2 L Q o v
+    r1 -= contract("iazQ,zQ->ia", Y_as_ovLQ, Ft_Y_LQ, 2)
+    del Ft_Y_LQ
     # r1[i,a] += F_ov[i,a]    dressing, singles-mp1
     r1 += F_ov
     # r1[i,a] += 2 J_t1_ov_2[i,a]    dressing, singles-mp1
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
-    # Delta_as_AIIA[A,I,J,B] = Delta[I,J,A,B]    singles-mp1
-    Delta_as_AIIA = packed(view("IJAB->AIJB", Delta), dtype)
-    # Ft_ov_as_AI[A,I] = Ft_ov[A,I]    singles-mp1
-    Ft_ov_as_AI = packed(Ft_ov[:n_A, :n_I], wide)
-    # r1[I,A] += 2 Delta_as_AIIA[B,J,I,A] Ft_ov_as_AI[B,J]    singles-mp1    2 A^2 I^2
-    r1[:n_I, :n_A] += contract("BJIA,BJ->IA", Delta_as_AIIA, Ft_ov_as_AI, 2)
-    del Ft_ov_as_AI
-    # Ft_ov_as_IA[I,A] = Ft_ov[A,I]    singles-mp1
-    Ft_ov_as_IA = packed(view("AI->IA", Ft_ov[:n_A, :n_I]), wide)
+    # Delta_as_IAIA[I,A,J,B] = Delta[I,J,A,B]    singles-mp1
+    Delta_as_IAIA = packed(view("IJAB->IAJB", Delta), dtype)
+    # Ft_ov_as_IA[I,A] = Ft_ov_as_ov[I,A]    singles-mp1
+    Ft_ov_as_IA = packed(Ft_ov_as_ov[:n_I, :n_A], wide)
+    # r1[I,A] += 2 Delta_as_IAIA[I,A,J,B] Ft_ov_as_IA[J,B]    singles-mp1    2 A^2 I^2
+    r1[:n_I, :n_A] += contract("IAJB,JB->IA", Delta_as_IAIA, Ft_ov_as_IA, 2)
     # r1[I,A] += -Ft_ov_as_IA[J,B] Delta[I,J,B,A]    singles-mp1    2 A^2 I^2
     r1[:n_I, :n_A] -= contract("JB,IJBA->IA", Ft_ov_as_IA, Delta)
     # Fo_2[i,j] = Fd_oo[j,i]    13 diagrams
@@ -219,8 +207,8 @@ def residual(
     r1[:, :n_A] -= contract("IB,iIBA->iA", Ft_ov_as_IA, Do)
     # Do_as_IAoA[I,A,i,B] = Do[i,I,A,B]    singles-mp1
     Do_as_IAoA = packed(view("iIAB->IAiB", Do), dtype)
-    # Ft_ov_as_oA[i,A] = Ft_ov[A,i]    singles-mp1
-    Ft_ov_as_oA = packed(view("Ai->iA", Ft_ov[:n_A]), wide)
+    # Ft_ov_as_oA[i,A] = Ft_ov_as_ov[i,A]    singles-mp1
+    Ft_ov_as_oA = packed(Ft_ov_as_ov[:, :n_A], wide)
     # r1[I,A] += -Do_as_IAoA[I,A,i,B] Ft_ov_as_oA[i,B]    singles-mp1    2 A^2 I o
     r1[:n_I, :n_A] -= contract("IAiB,iB->IA", Do_as_IAoA, Ft_ov_as_oA)
     # r1[I,A] += 2 Do_as_oAIA[i,B,I,A] Ft_ov_as_oA[i,B]    singles-mp1    2 A^2 I o
@@ -230,125 +218,135 @@ def residual(
     Dv_as_IvIA = packed(view("IJaA->IaJA", Dv), dtype)
     # r1[I,a] += 2 Dv_as_IvIA[I,a,J,A] Ft_ov_as_IA[J,A]    singles-mp1    2 A I^2 v
     r1[:n_I] += contract("IaJA,JA->Ia", Dv_as_IvIA, Ft_ov_as_IA, 2)
-    # Ft_ov_as_vI[a,I] = Ft_ov[a,I]    singles-mp1
-    Ft_ov_as_vI = packed(Ft_ov[:, :n_I], wide)
-    # r1[I,A] += -Ft_ov_as_vI[a,J] Dv_as_IvIA[I,a,J,A]    singles-mp1    2 A I^2 v
-    r1[:n_I, :n_A] -= contract("aJ,IaJA->IA", Ft_ov_as_vI, Dv_as_IvIA)
-    del Ft_ov_as_vI
+    # r1[I,A] += -Ft_ov_as_ov[J,a] Dv[I,J,a,A]    singles-mp1    2 A I^2 v
+    r1[:n_I, :n_A] -= contract("Ja,IJaA->IA", Ft_ov_as_ov[:n_I], Dv)
     # Dv_as_IvIA_2[I,a,J,A] = Dv[J,I,a,A]    singles-mp1
     Dv_as_IvIA_2 = packed(view("JIaA->IaJA", Dv), dtype)
     # r1[I,a] += -Dv_as_IvIA_2[I,a,J,A] Ft_ov_as_IA[J,A]    singles-mp1    2 A I^2 v
     r1[:n_I] -= contract("IaJA,JA->Ia", Dv_as_IvIA_2, Ft_ov_as_IA)
     del Ft_ov_as_IA
-    # Ft_ov_as_Iv[I,a] = Ft_ov[a,I]    singles-mp1
-    Ft_ov_as_Iv = packed(view("aI->Ia", Ft_ov[:, :n_I]), wide)
-    del Ft_ov
-    # r1[I,A] += 2 Dv_as_IvIA[J,a,I,A] Ft_ov_as_Iv[J,a]    singles-mp1    2 A I^2 v
-    r1[:n_I, :n_A] += contract("JaIA,Ja->IA", Dv_as_IvIA, Ft_ov_as_Iv, 2)
-    del Ft_ov_as_Iv
+    # r1[I,A] += 2 Dv_as_IvIA[J,a,I,A] Ft_ov_as_ov[J,a]    singles-mp1    2 A I^2 v
+    r1[:n_I, :n_A] += contract("JaIA,Ja->IA", Dv_as_IvIA, Ft_ov_as_ov[:n_I], 2)
+    del Ft_ov_as_ov
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
     add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    # Y_as_voLQ[a,i,z,Q] = Y_as_ovLQ[i,a,z,Q]    driver, fock
+    Y_as_voLQ = packed(view("iazQ->aizQ", Y_as_ovLQ), dtype)
+    M_QvI = np.zeros((n_Q, n_v, n_I), dtype)
+    executor.run(_loop_3, loops[2], (Y_as_voLQ, Y_as_ovLQ, J_ov, dtype, n_I), (M_QvI,))
     # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    B, EPV, ring, singles
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
-    # M_QvI[I,a,Q] = 2 Dv_as_IvIA[I,a,J,A] J_ov_as_QIA[Q,J,A]    B, EPV, ring, singles    2 A I^2 Q v
-    M_QvI = contract("IaJA,QJA->IaQ", Dv_as_IvIA, J_ov_as_QIA, 2)
-    # M_QvI[I,a,Q] += -Dv_as_IvIA_2[I,a,J,A] J_ov_as_QIA[Q,J,A]    B, EPV, ring, singles    2 A I^2 Q v
-    add(M_QvI, contract("IaJA,QJA->IaQ", Dv_as_IvIA_2, J_ov_as_QIA, -1))
-    # Jd_vo_as_oQv[i,Q,a] = Jd_vo[Q,i,a]    driver, fock
-    Jd_vo_as_oQv = packed(view("Qia->iQa", Jd_vo), dtype)
-    Go_Gv_Jd_Y_ovvI = np.zeros((n_o, n_v, n_I, n_v), dtype)
-    tfree_oovA = np.zeros((n_o, n_v, n_o, n_A), dtype)
-    t2_IIvv = np.zeros((n_I, n_v, n_I, n_v), dtype)
-    executor.run(_loop_2, loops[1], (Go, Jd_vo_as_oQv, Gv, dtype, n_A, n_I), (Go_Gv_Jd_Y_ovvI, tfree_oovA, t2_IIvv))
-    del Go, Jd_vo_as_oQv, Gv
-    # Go_Gv_Jd_Y_ovvI_as_Ivov[I,a,i,b] = Go_Gv_Jd_Y_ovvI[i,a,I,b]    driver, fock
-    Go_Gv_Jd_Y_ovvI_as_Ivov = packed(view("iaIb->Iaib", Go_Gv_Jd_Y_ovvI), dtype)
-    # M_QvI[I,a,Q] += Go_Gv_Jd_Y_ovvI_as_Ivov[I,a,i,b] J_ov[Q,i,b]    driver, fock    2 I Q o v^2
-    add(M_QvI, contract("Iaib,Qib->IaQ", Go_Gv_Jd_Y_ovvI_as_Ivov, J_ov))
-    del Go_Gv_Jd_Y_ovvI_as_Ivov
-    # M_QvI[I,a,Q] += -2 Go_Gv_Jd_Y_ovvI[i,b,I,a] J_ov[Q,i,b]    driver, fock    2 I Q o v^2
-    add(M_QvI, contract("ibIa,Qib->IaQ", Go_Gv_Jd_Y_ovvI, J_ov, -2))
-    del Go_Gv_Jd_Y_ovvI
-    # Delta_as_IAIA[I,A,J,B] = Delta_as_AIIA[A,I,J,B]    B, EPV, ring, singles
-    Delta_as_IAIA = packed(view("AIJB->IAJB", Delta_as_AIIA), dtype)
+    # Dv_as_vIIA[a,I,J,A] = Dv_as_IvIA[I,a,J,A]    B, EPV, ring, singles
+    Dv_as_vIIA = packed(view("IaJA->aIJA", Dv_as_IvIA), dtype)
+    # M_QvI[Q,a,I] += 2 J_ov_as_QIA[Q,J,A] Dv_as_vIIA[a,I,J,A]    B, EPV, ring, singles    2 A I^2 Q v
+    add(M_QvI, contract("QJA,aIJA->QaI", J_ov_as_QIA, Dv_as_vIIA, 2))
+    del Dv_as_vIIA
+    # Dv_as_vIIA_2[a,I,J,A] = Dv_as_IvIA_2[I,a,J,A]    B, EPV, ring, singles
+    Dv_as_vIIA_2 = packed(view("IaJA->aIJA", Dv_as_IvIA_2), dtype)
+    # M_QvI[Q,a,I] += -J_ov_as_QIA[Q,J,A] Dv_as_vIIA_2[a,I,J,A]    B, EPV, ring, singles    2 A I^2 Q v
+    add(M_QvI, contract("QJA,aIJA->QaI", J_ov_as_QIA, Dv_as_vIIA_2, -1))
+    del Dv_as_vIIA_2
+    # J_Y_QLQ[Q,z,R] = J_ov[Q,i,a] Y_as_ovLQ[i,a,z,R]    driver, fock    2 L Q^2 o v
+    J_Y_QLQ = contract("Qia,iazR->QzR", J_ov, Y_as_ovLQ)
+    # M_QvI[Q,a,I] += -2 J_Y_QLQ[Q,z,R] Y_as_ovLQ[I,a,z,R]    driver, fock    2 I L Q^2 v
+    add(M_QvI, contract("QzR,IazR->QaI", J_Y_QLQ, Y_as_ovLQ[:n_I], -2))
+    del J_Y_QLQ
+    # Delta_as_AIIA[A,I,J,B] = Delta_as_IAIA[I,A,J,B]    B, EPV, ring, singles
+    Delta_as_AIIA = packed(view("IAJB->AIJB", Delta_as_IAIA), dtype)
+    # M_QvI[Q,A,I] += 2 J_ov_as_QIA[Q,J,B] Delta_as_AIIA[A,I,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
+    add(M_QvI[:, :n_A], contract("QJB,AIJB->QAI", J_ov_as_QIA, Delta_as_AIIA, 2))
     del Delta_as_AIIA
-    # M_QvI[I,A,Q] += 2 Delta_as_IAIA[J,B,I,A] J_ov_as_QIA[Q,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    add(M_QvI[:, :n_A], contract("JBIA,QJB->IAQ", Delta_as_IAIA, J_ov_as_QIA, 2))
-    # Delta_as_IAIA_2[I,A,J,B] = Delta[J,I,A,B]    B, EPV, ring, singles
-    Delta_as_IAIA_2 = packed(view("JIAB->IAJB", Delta), dtype)
-    # M_QvI[I,A,Q] += -Delta_as_IAIA_2[J,B,I,A] J_ov_as_QIA[Q,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    add(M_QvI[:, :n_A], contract("JBIA,QJB->IAQ", Delta_as_IAIA_2, J_ov_as_QIA, -1))
-    # M_QvI[I,A,Q] += 2 Do_as_oAIA[I,A,J,B] J_ov_as_QIA[Q,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    add(M_QvI[:, :n_A], contract("IAJB,QJB->IAQ", Do_as_oAIA[:n_I], J_ov_as_QIA, 2))
-    # M_QvI[I,A,Q] += -Do_as_IAoA[J,B,I,A] J_ov_as_QIA[Q,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    add(M_QvI[:, :n_A], contract("JBIA,QJB->IAQ", Do_as_IAoA[:, :, :n_I], J_ov_as_QIA, -1))
+    # Delta_as_AIIA_2[A,I,J,B] = Delta[J,I,A,B]    B, EPV, ring, singles
+    Delta_as_AIIA_2 = packed(view("JIAB->AIJB", Delta), dtype)
+    # M_QvI[Q,A,I] += -J_ov_as_QIA[Q,J,B] Delta_as_AIIA_2[A,I,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
+    add(M_QvI[:, :n_A], contract("QJB,AIJB->QAI", J_ov_as_QIA, Delta_as_AIIA_2, -1))
+    del Delta_as_AIIA_2
+    # Do_as_AIIA[A,I,J,B] = Do_as_oAIA[I,A,J,B]    B, EPV, ring, singles
+    Do_as_AIIA = packed(view("IAJB->AIJB", Do_as_oAIA[:n_I]), dtype)
+    # M_QvI[Q,A,I] += 2 J_ov_as_QIA[Q,J,B] Do_as_AIIA[A,I,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
+    add(M_QvI[:, :n_A], contract("QJB,AIJB->QAI", J_ov_as_QIA, Do_as_AIIA, 2))
+    del Do_as_AIIA
+    # Do_as_AIIA_2[A,I,J,B] = Do[I,J,B,A]    B, EPV, ring, singles
+    Do_as_AIIA_2 = packed(view("IJBA->AIJB", Do[:n_I]), dtype)
+    # M_QvI[Q,A,I] += -J_ov_as_QIA[Q,J,B] Do_as_AIIA_2[A,I,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
+    add(M_QvI[:, :n_A], contract("QJB,AIJB->QAI", J_ov_as_QIA, Do_as_AIIA_2, -1))
     del J_ov_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    B, EPV, ring, singles
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
-    # M_QvI[I,A,Q] += -Do_as_IAoA[I,A,i,B] J_ov_as_QoA[Q,i,B]    B, EPV, ring, singles    2 A^2 I Q o
-    add(M_QvI[:, :n_A], contract("IAiB,QiB->IAQ", Do_as_IAoA, J_ov_as_QoA, -1))
-    # M_QvI[I,A,Q] += 2 Do_as_oAIA[i,B,I,A] J_ov_as_QoA[Q,i,B]    B, EPV, ring, singles    2 A^2 I Q o
-    add(M_QvI[:, :n_A], contract("iBIA,QiB->IAQ", Do_as_oAIA, J_ov_as_QoA, 2))
-    # M_QvI[I,A,Q] += -Dv_as_IvIA_2[J,a,I,A] J_ov[Q,J,a]    B, EPV, ring, singles    2 A I^2 Q v
-    add(M_QvI[:, :n_A], contract("JaIA,QJa->IAQ", Dv_as_IvIA_2, J_ov[:, :n_I], -1))
-    # M_QvI[I,A,Q] += 2 Dv_as_IvIA[J,a,I,A] J_ov[Q,J,a]    B, EPV, ring, singles    2 A I^2 Q v
-    add(M_QvI[:, :n_A], contract("JaIA,QJa->IAQ", Dv_as_IvIA, J_ov[:, :n_I], 2))
-    # M_QvI_as_IQv[I,Q,a] = M_QvI[I,a,Q]    singles
-    M_QvI_as_IQv = packed(view("IaQ->IQa", M_QvI), dtype)
+    # Do_as_AIoA[A,I,i,B] = Do_as_IAoA[I,A,i,B]    B, EPV, ring, singles
+    Do_as_AIoA = packed(view("IAiB->AIiB", Do_as_IAoA), dtype)
+    del Do_as_IAoA
+    # M_QvI[Q,A,I] += -J_ov_as_QoA[Q,i,B] Do_as_AIoA[A,I,i,B]    B, EPV, ring, singles    2 A^2 I Q o
+    add(M_QvI[:, :n_A], contract("QiB,AIiB->QAI", J_ov_as_QoA, Do_as_AIoA, -1))
+    del Do_as_AIoA
+    # M_QvI[Q,A,I] += 2 Do_as_oAIA[i,B,I,A] J_ov_as_QoA[Q,i,B]    B, EPV, ring, singles    2 A^2 I Q o
+    add(M_QvI[:, :n_A], contract("iBIA,QiB->QAI", Do_as_oAIA, J_ov_as_QoA, 2))
+    # M_QvI[Q,A,I] += -Dv_as_IvIA_2[J,a,I,A] J_ov[Q,J,a]    B, EPV, ring, singles    2 A I^2 Q v
+    add(M_QvI[:, :n_A], contract("JaIA,QJa->QAI", Dv_as_IvIA_2, J_ov[:, :n_I], -1))
+    del Dv_as_IvIA_2
+    # M_QvI[Q,A,I] += 2 Dv_as_IvIA[J,a,I,A] J_ov[Q,J,a]    B, EPV, ring, singles    2 A I^2 Q v
+    add(M_QvI[:, :n_A], contract("JaIA,QJa->QAI", Dv_as_IvIA, J_ov[:, :n_I], 2))
     # Jd_QAv_as_AQv[A,Q,a] = Jd_QAv[Q,A,a]    singles
     Jd_QAv_as_AQv = packed(view("QAa->AQa", Jd_QAv), dtype)
-    # r1[I,A] += M_QvI_as_IQv[I,Q,a] Jd_QAv_as_AQv[A,Q,a]    singles    2 A I Q v
-    r1[:n_I, :n_A] += contract("IQa,AQa->IA", M_QvI_as_IQv, Jd_QAv_as_AQv)
+    # r1[I,A] += M_QvI[Q,a,I] Jd_QAv_as_AQv[A,Q,a]    singles    2 A I Q v
+    r1[:n_I, :n_A] += contract("QaI,AQa->IA", M_QvI, Jd_QAv_as_AQv)
     del Jd_QAv_as_AQv
-    # u_ooAv[i,a,j,A] = -tfree_oovA[i,a,j,A]    EPV, singles
+    # tfree_oovA[i,a,A,j] = -Y_as_ovLQ[i,a,z,Q] Y_as_voLQ[A,j,z,Q]    driver, fock    2 A L Q o^2 v
+    tfree_oovA = contract("iazQ,AjzQ->iaAj", Y_as_ovLQ, Y_as_voLQ[:n_A], -1)
+    del Y_as_voLQ
+    # u_ooAv[i,a,A,j] = -tfree_oovA[i,a,A,j]    EPV, singles
     u_ooAv = fresh(tfree_oovA, dtype, -1)
-    # u_ooAv[i,a,j,A] += 2 tfree_oovA[j,a,i,A]    EPV, singles
-    add(u_ooAv, view("jaiA->iajA", tfree_oovA), 2)
-    # u_ooAv[I,A,J,B] += 2 Delta_as_IAIA_2[I,A,J,B]    EPV, singles
-    add(u_ooAv[:n_I, :n_A, :n_I], Delta_as_IAIA_2, 2)
-    del Delta_as_IAIA_2
-    # u_ooAv[I,A,J,B] += -Delta_as_IAIA[I,A,J,B]    EPV, singles
-    add(u_ooAv[:n_I, :n_A, :n_I], Delta_as_IAIA, -1)
-    # u_ooAv[i,A,I,B] += 2 Do[i,I,B,A]    EPV, singles
-    add(u_ooAv[:, :n_A, :n_I], view("iIBA->iAIB", Do), 2)
-    # u_ooAv[i,A,I,B] += -Do_as_oAIA[i,A,I,B]    EPV, singles
-    add(u_ooAv[:, :n_A, :n_I], Do_as_oAIA, -1)
-    # u_ooAv[I,A,i,B] += -Do[i,I,B,A]    EPV, singles
-    add(u_ooAv[:n_I, :n_A], view("iIBA->IAiB", Do), -1)
-    # u_ooAv[I,A,i,B] += 2 Do_as_IAoA[I,A,i,B]    EPV, singles
-    add(u_ooAv[:n_I, :n_A], Do_as_IAoA, 2)
-    del Do_as_IAoA
-    # u_ooAv[I,A,J,B] += 2 Dv[I,J,B,A]    EPV, singles
-    add(u_ooAv[:n_I, :n_A, :n_I], view("IJBA->IAJB", Dv[:, :, :n_A]), 2)
-    # u_ooAv[I,a,J,A] += -Dv_as_IvIA[I,a,J,A]    EPV, singles
-    add(u_ooAv[:n_I, :, :n_I], Dv_as_IvIA, -1)
-    # u_ooAv[I,A,J,B] += -Dv[J,I,B,A]    EPV, singles
-    add(u_ooAv[:n_I, :n_A, :n_I], view("JIBA->IAJB", Dv[:, :, :n_A]), -1)
-    # u_ooAv[I,a,J,A] += 2 Dv_as_IvIA_2[I,a,J,A]    EPV, singles
-    add(u_ooAv[:n_I, :, :n_I], Dv_as_IvIA_2, 2)
-    del Dv_as_IvIA_2
-    # u_ooAv_as_ovoA[i,a,j,A] = u_ooAv[j,a,i,A]    EPV, singles
-    u_ooAv_as_ovoA = packed(view("jaiA->iajA", u_ooAv), dtype)
+    # u_ooAv[i,a,A,j] += 2 tfree_oovA[j,a,A,i]    EPV, singles
+    add(u_ooAv, view("jaAi->iaAj", tfree_oovA), 2)
+    # u_ooAv[I,A,B,J] += 2 Delta[I,J,B,A]    EPV, singles
+    add(u_ooAv[:n_I, :n_A, :, :n_I], view("IJBA->IABJ", Delta), 2)
+    # u_ooAv[I,A,B,J] += -Delta[I,J,A,B]    EPV, singles
+    add(u_ooAv[:n_I, :n_A, :, :n_I], view("IJAB->IABJ", Delta), -1)
+    # u_ooAv[i,A,B,I] += 2 Do[i,I,B,A]    EPV, singles
+    add(u_ooAv[:, :n_A, :, :n_I], view("iIBA->iABI", Do), 2)
+    # u_ooAv[i,A,B,I] += -Do[i,I,A,B]    EPV, singles
+    add(u_ooAv[:, :n_A, :, :n_I], view("iIAB->iABI", Do), -1)
+    # u_ooAv[I,A,B,i] += -Do[i,I,B,A]    EPV, singles
+    add(u_ooAv[:n_I, :n_A], view("iIBA->IABi", Do), -1)
+    # u_ooAv[I,A,B,i] += 2 Do[i,I,A,B]    EPV, singles
+    add(u_ooAv[:n_I, :n_A], view("iIAB->IABi", Do), 2)
+    # u_ooAv[I,A,B,J] += 2 Dv[I,J,B,A]    EPV, singles
+    add(u_ooAv[:n_I, :n_A, :, :n_I], view("IJBA->IABJ", Dv[:, :, :n_A]), 2)
+    # u_ooAv[I,a,A,J] += -Dv[I,J,a,A]    EPV, singles
+    add(u_ooAv[:n_I, :, :, :n_I], view("IJaA->IaAJ", Dv), -1)
+    # u_ooAv[I,A,B,J] += -Dv[J,I,B,A]    EPV, singles
+    add(u_ooAv[:n_I, :n_A, :, :n_I], view("JIBA->IABJ", Dv[:, :, :n_A]), -1)
+    # u_ooAv[I,a,A,J] += 2 Dv[J,I,a,A]    EPV, singles
+    add(u_ooAv[:n_I, :, :, :n_I], view("JIaA->IaAJ", Dv), 2)
+    # u_ooAv_as_oAov[i,A,j,a] = u_ooAv[i,a,A,j]    EPV, singles
+    u_ooAv_as_oAov = packed(view("iaAj->iAja", u_ooAv), dtype)
     del u_ooAv
-    # M_QAo[Q,i,A] = J_ov[Q,j,a] u_ooAv_as_ovoA[j,a,i,A]    EPV, singles    2 A Q o^2 v
-    M_QAo = contract("Qja,jaiA->QiA", J_ov, u_ooAv_as_ovoA)
-    del u_ooAv_as_ovoA
+    # M_QAo[Q,i,A] = J_ov[Q,j,a] u_ooAv_as_oAov[i,A,j,a]    EPV, singles    2 A Q o^2 v
+    M_QAo = contract("Qja,iAja->QiA", J_ov, u_ooAv_as_oAov)
+    del u_ooAv_as_oAov
     # r1[I,A] += -Jd_oo[Q,i,I] M_QAo[Q,i,A]    singles    2 A I Q o
     r1[:n_I, :n_A] -= contract("QiI,QiA->IA", Jd_oo[:, :, :n_I], M_QAo)
+    # t2_IIvv[I,a,J,b] = -Y_as_ovLQ[I,a,z,Q] Y_as_ovLQ[J,b,z,Q]    driver, fock    2 I^2 L Q v^2
+    t2_IIvv = contract("IazQ,JbzQ->IaJb", Y_as_ovLQ[:n_I], Y_as_ovLQ[:n_I], -1)
+    del Y_as_ovLQ
     # t2_IIvv[I,A,J,B] += Delta_as_IAIA[I,A,J,B]    7 diagrams
     add(t2_IIvv[:, :n_A, :, :n_A], Delta_as_IAIA)
+    del Delta_as_IAIA
     # t2_IIvv[I,A,J,B] += Do_as_oAIA[I,A,J,B]    7 diagrams
     add(t2_IIvv[:, :n_A, :, :n_A], Do_as_oAIA[:n_I])
-    # t2_IIvv[I,A,J,B] += Do[J,I,B,A]    7 diagrams
-    add(t2_IIvv[:, :n_A, :, :n_A], view("JIBA->IAJB", Do[:n_I]))
+    del Do_as_oAIA
+    # t2_IIvv[I,A,J,B] += Do_as_AIIA_2[A,J,I,B]    7 diagrams
+    add(t2_IIvv[:, :n_A, :, :n_A], view("AJIB->IAJB", Do_as_AIIA_2))
+    del Do_as_AIIA_2
     # t2_IIvv[I,a,J,A] += Dv_as_IvIA[I,a,J,A]    7 diagrams
     add(t2_IIvv[:, :, :, :n_A], Dv_as_IvIA)
+    del Dv_as_IvIA
     # t2_IIvv[I,A,J,a] += Dv[J,I,a,A]    7 diagrams
     add(t2_IIvv[:, :n_A], view("JIaA->IAJa", Dv))
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
     r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
-    executor.run(_loop_3, loops[2], (Jd_QAv_as_vAQ, t2_IIvv, dtype), (r2,))
+    executor.run(_loop_4, loops[3], (Jd_QAv_as_vAQ, t2_IIvv, dtype), (r2,))
     del Jd_QAv_as_vAQ
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -356,72 +354,67 @@ def residual(
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
     del Jd_QAv
-    # t2_IoAv[i,a,I,A] = tfree_oovA[i,a,I,A]    E, F, PHL
-    t2_IoAv = fresh(tfree_oovA[:, :, :n_I], dtype)
-    # t2_IoAv[I,A,J,B] += Delta_as_IAIA[I,A,J,B]    E, F, PHL
-    add(t2_IoAv[:n_I, :n_A], Delta_as_IAIA)
-    # t2_IoAv[I,A,J,B] += Do[J,I,B,A]    E, F, PHL
-    add(t2_IoAv[:n_I, :n_A], view("JIBA->IAJB", Do[:n_I]))
-    # t2_IoAv[i,A,I,B] += Do_as_oAIA[i,A,I,B]    E, F, PHL
-    add(t2_IoAv[:, :n_A], Do_as_oAIA)
-    # t2_IoAv[I,A,J,B] += Dv[J,I,B,A]    E, F, PHL
-    add(t2_IoAv[:n_I, :n_A], view("JIBA->IAJB", Dv[:, :, :n_A]))
-    # t2_IoAv[I,a,J,A] += Dv_as_IvIA[I,a,J,A]    E, F, PHL
-    add(t2_IoAv[:n_I], Dv_as_IvIA)
+    # t2_IoAv[i,a,A,I] = tfree_oovA[i,a,A,I]    E, F, PHL
+    t2_IoAv = fresh(tfree_oovA[:, :, :, :n_I], dtype)
+    # t2_IoAv[I,A,B,J] += Delta[J,I,B,A]    E, F, PHL
+    add(t2_IoAv[:n_I, :n_A], view("JIBA->IABJ", Delta))
+    # t2_IoAv[I,A,B,J] += Do[J,I,B,A]    E, F, PHL
+    add(t2_IoAv[:n_I, :n_A], view("JIBA->IABJ", Do[:n_I]))
+    # t2_IoAv[i,A,B,I] += Do[i,I,A,B]    E, F, PHL
+    add(t2_IoAv[:, :n_A], view("iIAB->iABI", Do))
+    # t2_IoAv[I,A,B,J] += Dv[J,I,B,A]    E, F, PHL
+    add(t2_IoAv[:n_I, :n_A], view("JIBA->IABJ", Dv[:, :, :n_A]))
+    # t2_IoAv[I,a,A,J] += Dv[I,J,a,A]    E, F, PHL
+    add(t2_IoAv[:n_I], view("IJaA->IaAJ", Dv))
     # Jd_AvoI_as_ovAI[i,a,A,I] = Jd_AvoI[A,a,i,I]    PHL
     Jd_AvoI_as_ovAI = packed(view("AaiI->iaAI", Jd_AvoI), dtype)
     del Jd_AvoI
-    # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv[i,a,J,B]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_IoAv, -1))
-    # t2_IovA[I,a,i,A] = tfree_oovA[I,a,i,A]    C, E, EPV, PHL, fock
+    # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv[i,a,B,J]    PHL    2 A^2 I^2 o v
+    add(r2, contract("iaAI,iaBJ->IJAB", Jd_AvoI_as_ovAI, t2_IoAv, -1))
+    # t2_IovA[I,a,A,i] = tfree_oovA[I,a,A,i]    C, E, EPV, PHL, fock
     t2_IovA = fresh(tfree_oovA[:n_I], dtype)
-    # t2_IovA[I,A,J,B] += Delta_as_IAIA[I,A,J,B]    C, E, EPV, PHL, fock
-    add(t2_IovA[:, :n_A, :n_I], Delta_as_IAIA)
-    # t2_IovA[I,A,J,B] += Do_as_oAIA[I,A,J,B]    C, E, EPV, PHL, fock
-    add(t2_IovA[:, :n_A, :n_I], Do_as_oAIA[:n_I])
-    # t2_IovA[I,A,i,B] += Do[i,I,B,A]    C, E, EPV, PHL, fock
-    add(t2_IovA[:, :n_A], view("iIBA->IAiB", Do))
-    # t2_IovA[I,a,J,A] += Dv_as_IvIA[I,a,J,A]    C, E, EPV, PHL, fock
-    add(t2_IovA[:, :, :n_I], Dv_as_IvIA)
-    # t2_IovA[I,A,J,B] += Dv[J,I,B,A]    C, E, EPV, PHL, fock
-    add(t2_IovA[:, :n_A, :n_I], view("JIBA->IAJB", Dv[:, :, :n_A]))
-    # t2_IovA_as_ovIA[i,a,I,A] = t2_IovA[I,a,i,A]    PHL
-    t2_IovA_as_ovIA = packed(view("IaiA->iaIA", t2_IovA), dtype)
-    del t2_IovA
-    # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_ovIA[i,a,I,B]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAJ,iaIB->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_ovIA, -1))
+    # t2_IovA[I,A,B,J] += Delta[I,J,A,B]    C, E, EPV, PHL, fock
+    add(t2_IovA[:, :n_A, :, :n_I], view("IJAB->IABJ", Delta))
+    # t2_IovA[I,A,B,J] += Do[I,J,A,B]    C, E, EPV, PHL, fock
+    add(t2_IovA[:, :n_A, :, :n_I], view("IJAB->IABJ", Do[:n_I]))
+    # t2_IovA[I,A,B,i] += Do[i,I,B,A]    C, E, EPV, PHL, fock
+    add(t2_IovA[:, :n_A], view("iIBA->IABi", Do))
+    # t2_IovA[I,a,A,J] += Dv[I,J,a,A]    C, E, EPV, PHL, fock
+    add(t2_IovA[:, :, :, :n_I], view("IJaA->IaAJ", Dv))
+    # t2_IovA[I,A,B,J] += Dv[J,I,B,A]    C, E, EPV, PHL, fock
+    add(t2_IovA[:, :n_A, :, :n_I], view("JIBA->IABJ", Dv[:, :, :n_A]))
+    # t2_IovA_as_IAov[I,A,i,a] = t2_IovA[I,a,A,i]    PHL
+    t2_IovA_as_IAov = packed(view("IaAi->IAia", t2_IovA), dtype)
+    # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_IAov[I,B,i,a]    PHL    2 A^2 I^2 o v
+    add(r2, contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1))
     del Jd_AvoI_as_ovAI
     # sum_QIA[Q,I,A] = 1/2 Jd_vo[Q,I,A]    driver
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype, 1 / 2)
-    # sum_QIA[Q,I,A] += M_QvI_as_IQv[I,Q,A]    ring
-    add(sum_QIA, view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A]))
+    # sum_QIA[Q,I,A] += M_QvI[Q,A,I]    ring
+    add(sum_QIA, view("QAI->QIA", M_QvI[:, :n_A]))
     # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver, ring
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
     # r2[I,J,A,B] += Jd_vo_as_QIA[Q,I,A] sum_QIA[Q,J,B]    driver, ring    2 A^2 I^2 Q
     add(r2, contract("QIA,QJB->IJAB", Jd_vo_as_QIA, sum_QIA))
     del Jd_vo_as_QIA, sum_QIA
-    # M_QvI_as_IAQ[I,A,Q] = M_QvI[I,A,Q]    B
-    M_QvI_as_IAQ = packed(M_QvI[:, :n_A], dtype)
-    del M_QvI
-    # r2[I,J,A,B] += 1/2 M_QvI_as_IAQ[I,A,Q] M_QvI_as_IAQ[J,B,Q]    B    2 A^2 I^2 Q
-    add(r2, contract("IAQ,JBQ->IJAB", M_QvI_as_IAQ, M_QvI_as_IAQ, 1 / 2))
-    del M_QvI_as_IAQ
+    # r2[I,J,A,B] += 1/2 M_QvI[Q,A,I] M_QvI[Q,B,J]    B    2 A^2 I^2 Q
+    add(r2, contract("QAI,QBJ->IJAB", M_QvI[:, :n_A], M_QvI[:, :n_A], 1 / 2))
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
     J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
     # J_oAIv_as_AIov[A,I,i,a] = J_oAIv[i,A,I,a]    E, F
     J_oAIv_as_AIov = packed(view("iAIa->AIia", J_oAIv), dtype)
     del J_oAIv
-    # J_t2_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IoAv[i,a,J,B]    E, F    2 A^2 I^2 o v
-    J_t2_AIIA = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_IoAv)
+    # J_t2_AIIA[A,I,B,J] = J_oAIv_as_AIov[A,I,i,a] t2_IoAv[i,a,B,J]    E, F    2 A^2 I^2 o v
+    J_t2_AIIA = contract("AIia,iaBJ->AIBJ", J_oAIv_as_AIov, t2_IoAv)
     del t2_IoAv
-    # sum_IAIA[A,I,J,B] = -2 J_t2_AIIA[A,I,J,B]    F
+    # sum_IAIA[A,I,B,J] = -2 J_t2_AIIA[A,I,B,J]    F
     sum_IAIA = fresh(J_t2_AIIA, dtype, -2)
-    # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IovA_as_ovIA[i,a,J,B]    C, E    2 A^2 I^2 o v
-    J_t2_AIIA_2 = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_IovA_as_ovIA)
-    del J_oAIv_as_AIov
-    # sum_IAIA[A,I,J,B] += J_t2_AIIA_2[A,I,J,B]    E
-    add(sum_IAIA, J_t2_AIIA_2)
+    # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IovA_as_IAov[J,B,i,a]    C, E    2 A^2 I^2 o v
+    J_t2_AIIA_2 = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_IovA_as_IAov)
+    del J_oAIv_as_AIov, t2_IovA_as_IAov
+    # sum_IAIA[A,I,B,J] += J_t2_AIIA_2[A,I,J,B]    E
+    add(sum_IAIA, view("AIJB->AIBJ", J_t2_AIIA_2))
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_IAIA[I,A,J,B] = J_IvIv[J,A,I,B]    E, F
@@ -431,23 +424,23 @@ def residual(
     # J_tF_IAIA[I,A,J,B] = J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_IAIA[J,B,K,C]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("KCIA,JBKC->IAJB", J_IvIv_as_IAIA, t2_IIvv_as_IAIA)
     del t2_IIvv_as_IAIA
-    # sum_IAIA[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
-    add(sum_IAIA, view("IAJB->AIJB", J_tF_IAIA))
+    # sum_IAIA[A,I,B,J] += J_tF_IAIA[I,A,J,B]    F
+    add(sum_IAIA, view("IAJB->AIBJ", J_tF_IAIA))
     # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,A,J,B]    E, F
     t2_IIvv_as_AIIA = packed(view("IAJB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
-    # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA))
+    # r2[I,J,A,B] += sum_IAIA[C,K,A,I] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
+    add(r2, contract("CKAI,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA))
     del sum_IAIA, t2_IIvv_as_AIIA
-    # sum_IAIA_2[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
+    # sum_IAIA_2[A,I,B,J] = J_t2_AIIA[A,I,B,J]    E
     sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
     del J_t2_AIIA
-    # sum_IAIA_2[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA), -1)
+    # sum_IAIA_2[A,I,B,J] += -J_tF_IAIA[I,A,J,B]    E
+    add(sum_IAIA_2, view("IAJB->AIBJ", J_tF_IAIA), -1)
     del J_tF_IAIA
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,A,I,B]    E
     t2_IIvv_as_AIIA_2 = packed(view("JAIB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
-    # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2))
+    # r2[I,J,A,B] += sum_IAIA_2[C,K,A,I] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
+    add(r2, contract("CKAI,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2))
     del sum_IAIA_2
     # sum_IAIA_3[I,A,B,J] = -1/2 J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_AIIA_2[B,J,K,C]    C    2 A^3 I^3
     sum_IAIA_3 = contract("KCIA,BJKC->IABJ", J_IvIv_as_IAIA, t2_IIvv_as_AIIA_2, -1 / 2)
@@ -486,48 +479,48 @@ def residual(
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
     sum_oI_8 = np.zeros((n_o, n_I), wide)
-    # sum_oI_8[i,I] += -J_ov_as_oQv[i,Q,a] M_QvI_as_IQv[I,Q,a]    EPV    2 I Q o v
-    sum_oI_8 -= contract("iQa,IQa->iI", J_ov_as_oQv, M_QvI_as_IQv)
-    del J_ov_as_oQv, M_QvI_as_IQv
+    # sum_oI_8[i,I] += -J_ov_as_oQv[i,Q,a] M_QvI[Q,a,I]    EPV    2 I Q o v
+    sum_oI_8 -= contract("iQa,QaI->iI", J_ov_as_oQv, M_QvI)
+    del J_ov_as_oQv, M_QvI
     # sum_oI_8[i,I] += -Fd_oo[i,I]    fock
     sum_oI_8 -= Fd_oo[:, :n_I]
     del Fd_oo
-    # r2[I,J,A,B] += sum_oI_8[i,I] t2_IovA_as_ovIA[i,B,J,A]    EPV, fock    2 A^2 I^2 o
-    add(r2, contract("iI,iBJA->IJAB", sum_oI_8, t2_IovA_as_ovIA[:, :n_A]))
-    del sum_oI_8, t2_IovA_as_ovIA
+    # t2_IovA_as_IAAo[I,A,B,i] = t2_IovA[I,A,B,i]    EPV, fock
+    t2_IovA_as_IAAo = packed(t2_IovA[:, :n_A], dtype)
+    del t2_IovA
+    # r2[I,J,A,B] += sum_oI_8[i,I] t2_IovA_as_IAAo[J,B,A,i]    EPV, fock    2 A^2 I^2 o
+    add(r2, contract("iI,JBAi->IJAB", sum_oI_8, t2_IovA_as_IAAo))
+    del sum_oI_8, t2_IovA_as_IAAo
     # sum_ooII[i,I,j,J] = 1/2 Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     sum_ooII = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI, 1 / 2)
     del Jd_oo_as_QoI
     # sum_ooII[i,I,j,J] += 1/2 J_tF_ooII[i,j,I,J]    D
     add(sum_ooII, view("ijIJ->iIjJ", J_tF_ooII), 1 / 2)
     del J_tF_ooII
-    # t2_ooAA[i,A,j,B] = tfree_oovA[i,A,j,B]    D, HHL
+    # t2_ooAA[i,A,B,j] = tfree_oovA[i,A,B,j]    D, HHL
     t2_ooAA = fresh(tfree_oovA[:, :n_A], dtype)
     del tfree_oovA
-    # t2_ooAA[I,A,J,B] += Delta_as_IAIA[I,A,J,B]    D, HHL
-    add(t2_ooAA[:n_I, :, :n_I], Delta_as_IAIA)
-    del Delta_as_IAIA
-    # t2_ooAA[i,A,I,B] += Do_as_oAIA[i,A,I,B]    D, HHL
-    add(t2_ooAA[:, :, :n_I], Do_as_oAIA)
-    del Do_as_oAIA
-    # t2_ooAA[I,A,i,B] += Do[i,I,B,A]    D, HHL
-    add(t2_ooAA[:n_I], view("iIBA->IAiB", Do))
+    # t2_ooAA[I,A,B,J] += Delta[I,J,A,B]    D, HHL
+    add(t2_ooAA[:n_I, :, :, :n_I], view("IJAB->IABJ", Delta))
+    # t2_ooAA[i,A,B,I] += Do[i,I,A,B]    D, HHL
+    add(t2_ooAA[:, :, :, :n_I], view("iIAB->iABI", Do))
+    # t2_ooAA[I,A,B,i] += Do[i,I,B,A]    D, HHL
+    add(t2_ooAA[:n_I], view("iIBA->IABi", Do))
     del Do
-    # t2_ooAA[I,A,J,B] += Dv_as_IvIA[I,A,J,B]    D, HHL
-    add(t2_ooAA[:n_I, :, :n_I], Dv_as_IvIA[:, :n_A])
-    del Dv_as_IvIA
-    # t2_ooAA[I,A,J,B] += Dv[J,I,B,A]    D, HHL
-    add(t2_ooAA[:n_I, :, :n_I], view("JIBA->IAJB", Dv[:, :, :n_A]))
+    # t2_ooAA[I,A,B,J] += Dv[I,J,A,B]    D, HHL
+    add(t2_ooAA[:n_I, :, :, :n_I], view("IJAB->IABJ", Dv[:, :, :n_A]))
+    # t2_ooAA[I,A,B,J] += Dv[J,I,B,A]    D, HHL
+    add(t2_ooAA[:n_I, :, :, :n_I], view("JIBA->IABJ", Dv[:, :, :n_A]))
     del Dv
     # sum_ooII_as_ooII[i,j,I,J] = sum_ooII[i,I,j,J]    D, HHL
     sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
-    # t2_ooAA_as_ooAA[i,j,A,B] = t2_ooAA[i,A,j,B]    D, HHL
-    t2_ooAA_as_ooAA = packed(view("iAjB->ijAB", t2_ooAA), dtype)
+    # t2_ooAA_as_AAoo[A,B,i,j] = t2_ooAA[i,A,B,j]    D, HHL
+    t2_ooAA_as_AAoo = packed(view("iABj->ABij", t2_ooAA), dtype)
     del t2_ooAA
-    # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_ooAA_as_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_ooAA_as_ooAA))
-    del sum_ooII_as_ooII, t2_ooAA_as_ooAA
+    # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_ooAA_as_AAoo[A,B,i,j]    D, HHL    2 A^2 I^2 o^2
+    add(r2, contract("ijIJ,ABij->IJAB", sum_ooII_as_ooII, t2_ooAA_as_AAoo))
+    del sum_ooII_as_ooII, t2_ooAA_as_AAoo
     sum_vA_3 = np.zeros((n_v, n_A), wide)
     # sum_vA_3[a,A] += -J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     sum_vA_3 -= contract("Qia,QiA->aA", J_ov, M_QAo)
@@ -557,31 +550,26 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, Go: Any, Jd_vo_as_oQv: Any, Gv: Any, dtype: Any, n_A: Any, n_I: Any, Go_Gv_Jd_Y_ovvI: Any, tfree_oovA: Any, t2_IIvv: Any) -> None:
+def _loop_2(tile1: slice, Gv: Any, Jd_vo: Any, Go: Any, Y: Any) -> None:
     """Adds what a tile of aux gives."""
-    # Go_Jd_LoQv_tile[z,i,Q,a] = Go[z,i,j] Jd_vo_as_oQv[j,Q,a]    driver, fock    2 L Q o^2 v
-    Go_Jd_LoQv_tile = contract("zij,jQa->ziQa", Go, Jd_vo_as_oQv[:, tile1])
-    # Go_Gv_Jd_LovQ_tile[z,i,Q,a] = Go_Jd_LoQv_tile[z,i,Q,b] Gv[z,a,b]    driver, fock    2 L Q o v^2
-    Go_Gv_Jd_LovQ_tile = contract("ziQb,zab->ziQa", Go_Jd_LoQv_tile, Gv)
-    del Go_Jd_LoQv_tile
-    # Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,i,a] = Go_Gv_Jd_LovQ_tile[z,i,Q,a]    driver, fock
-    Go_Gv_Jd_LovQ_tile_as_LQov = packed(view("ziQa->zQia", Go_Gv_Jd_LovQ_tile), dtype)
-    del Go_Gv_Jd_LovQ_tile
-    # Go_Gv_Jd_LovQ_tile_as_LQIv[z,Q,I,a] = Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,I,a]    driver, fock
-    Go_Gv_Jd_LovQ_tile_as_LQIv = packed(Go_Gv_Jd_LovQ_tile_as_LQov[:, :, :n_I], dtype)
-    # Go_Gv_Jd_Y_ovvI[i,a,I,b] += Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,i,a] Go_Gv_Jd_LovQ_tile_as_LQIv[z,Q,I,b]    driver, fock    2 I L Q o v^2
-    add(Go_Gv_Jd_Y_ovvI, contract("zQia,zQIb->iaIb", Go_Gv_Jd_LovQ_tile_as_LQov, Go_Gv_Jd_LovQ_tile_as_LQIv))
-    del Go_Gv_Jd_LovQ_tile_as_LQIv
-    # Go_Gv_Jd_LovQ_tile_as_LQoA[z,Q,i,A] = Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,i,A]    driver, fock
-    Go_Gv_Jd_LovQ_tile_as_LQoA = packed(Go_Gv_Jd_LovQ_tile_as_LQov[:, :, :, :n_A], dtype)
-    # tfree_oovA[i,a,j,A] += -Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,i,a] Go_Gv_Jd_LovQ_tile_as_LQoA[z,Q,j,A]    driver, fock    2 A L Q o^2 v
-    add(tfree_oovA, contract("zQia,zQjA->iajA", Go_Gv_Jd_LovQ_tile_as_LQov, Go_Gv_Jd_LovQ_tile_as_LQoA, -1))
-    del Go_Gv_Jd_LovQ_tile_as_LQoA
-    # t2_IIvv[I,a,J,b] += -Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,I,a] Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,J,b]    driver, fock    2 I^2 L Q v^2
-    add(t2_IIvv, contract("zQIa,zQJb->IaJb", Go_Gv_Jd_LovQ_tile_as_LQov[:, :, :n_I], Go_Gv_Jd_LovQ_tile_as_LQov[:, :, :n_I], -1))
+    # Gv_Jd_LvQo_tile[z,a,Q,i] = Gv[z,a,b] Jd_vo[Q,i,b]    driver, fock    2 L Q o v^2
+    Gv_Jd_LvQo_tile = contract("zab,Qib->zaQi", Gv, Jd_vo[tile1])
+    # Y[z,i,a,Q] += Go[z,i,j] Gv_Jd_LvQo_tile[z,a,Q,j]    driver, fock    2 L Q o^2 v
+    add(Y[:, :, :, tile1], contract("zij,zaQj->ziaQ", Go, Gv_Jd_LvQo_tile))
 
 
-def _loop_3(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
+def _loop_3(tile1: slice, Y_as_voLQ: Any, Y_as_ovLQ: Any, J_ov: Any, dtype: Any, n_I: Any, M_QvI: Any) -> None:
+    """Adds what a tile of V gives."""
+    # Y_vovI_tile[a,i,I,b] = Y_as_voLQ[a,i,z,Q] Y_as_ovLQ[I,b,z,Q]    driver, fock    2 I L Q o v^2
+    Y_vovI_tile = contract("aizQ,IbzQ->aiIb", Y_as_voLQ[tile1], Y_as_ovLQ[:n_I])
+    # Y_vovI_tile_as_vIov[a,I,i,b] = Y_vovI_tile[a,i,I,b]    driver, fock
+    Y_vovI_tile_as_vIov = packed(view("aiIb->aIib", Y_vovI_tile), dtype)
+    del Y_vovI_tile
+    # M_QvI[Q,a,I] += J_ov[Q,i,b] Y_vovI_tile_as_vIov[a,I,i,b]    driver, fock    2 I Q o v^2
+    add(M_QvI[:, tile1], contract("Qib,aIib->QaI", J_ov, Y_vovI_tile_as_vIov))
+
+
+def _loop_4(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V x V gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # Jd_AvAv_tile[a,A,b,B] = Jd_QAv_as_vAQ[a,A,Q] Jd_QAv_as_vAQ[b,B,Q]    PPL    A^2 Q v^2
@@ -607,12 +595,13 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=10 * n_A**3 * n_I**3 + 2 * n_A**2 * n_I**4 + 12 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 4 * n_A**2 * n_I**2 + 4 * n_A**2 * n_I * n_Q * n_o + 8 * n_A**2 * n_I * n_o + 2 * n_A**2 * n_Q * n_o**2 + 8 * n_A * n_I**2 * n_Q * n_v + 8 * n_A * n_I**2 * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 4 * n_I * n_Q * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v + 4 * n_L * n_Q * n_o**2 * n_v + 4 * n_L * n_Q * n_o * n_v + 4 * n_L * n_o**2 * n_v + 4 * n_L * n_o * n_v**2 + 2 * n_Q * n_o**3 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
+        plain_flops=10 * n_A**3 * n_I**3 + 2 * n_A**2 * n_I**4 + 12 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 4 * n_A**2 * n_I**2 + 4 * n_A**2 * n_I * n_Q * n_o + 8 * n_A**2 * n_I * n_o + 2 * n_A**2 * n_Q * n_o**2 + 8 * n_A * n_I**2 * n_Q * n_v + 8 * n_A * n_I**2 * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 2 * n_A * n_L * n_Q * n_o**2 * n_v + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_L * n_Q * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I * n_L * n_Q**2 * n_v + 2 * n_I * n_Q * n_o * n_v + 2 * n_L * n_Q**2 * n_o * n_v + 4 * n_L * n_Q * n_o**2 * n_v + 4 * n_L * n_Q * n_o * n_v + 2 * n_Q * n_o**3 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
         held=max(
-            n_A**2 * n_I**2 + 3 * n_A**2 * n_I * n_o + 3 * n_A * n_I**2 * n_v + n_A * n_I * n_Q + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + 2 * n_I * n_o * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
-            2 * n_A**2 * n_I**2 + 3 * n_A**2 * n_I * n_o + 3 * n_A * n_I**2 * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
-            n_A * n_Q * n_v + 2 * n_L * n_Q * n_o**2 + n_L * n_o**2 + n_L * n_o * n_v + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 3 * n_o * n_v + n_v**2,
-            2 * n_A**2 * n_I**2 + 3 * n_A**2 * n_I * n_o + 3 * n_A * n_I**2 * n_v + n_A * n_I + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
+            n_A * n_Q * n_v + n_L * n_Q * n_o**2 + 2 * n_L * n_Q * n_o * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 4 * n_o * n_v + 2 * n_v**2,
+            2 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I * n_o + 2 * n_A * n_I**2 * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
+            n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A * n_I**2 * n_v + n_A * n_I * n_o * n_v + 2 * n_A * n_Q * n_o + n_A * n_o**2 * n_v + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_o**2 + n_o * n_v + n_v**2,
+            n_A**2 * n_I**2 + 3 * n_A**2 * n_I * n_o + 3 * n_A * n_I**2 * n_v + n_A * n_I * n_Q + n_A * n_Q * n_v + 2 * n_I * n_Q * n_v + n_L * n_Q**2 + 2 * n_L * n_Q * n_o * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
+            2 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I * n_o + 2 * n_A * n_I**2 * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I * n_Q * n_v + 2 * n_L * n_Q * n_o * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
         ),
         loops=[
             Loop(
@@ -620,33 +609,54 @@ def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 triangular=False,
                 flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
                 mirrored_flops=0,
-                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + n_o**2 + 3 * n_o * n_v + n_v**2,
+                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
                 live=lambda tile1: max(
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
+                by_rows=(0, 2),
+                streams=True,
             ),
             Loop(
                 extents=(n_Q,),
                 triangular=False,
-                flops=2 * n_A * n_L * n_Q * n_o**2 * n_v + 2 * n_I**2 * n_L * n_Q * n_v**2 + 2 * n_I * n_L * n_Q * n_o * n_v**2 + 2 * n_L * n_Q * n_o**2 * n_v + 2 * n_L * n_Q * n_o * n_v**2,
+                flops=2 * n_L * n_Q * n_o**2 * n_v + 2 * n_L * n_Q * n_o * n_v**2,
                 mirrored_flops=0,
-                held=n_A**2 * n_I**2 + 3 * n_A**2 * n_I * n_o + 3 * n_A * n_I**2 * n_v + n_A * n_I * n_Q + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_I * n_o * n_v**2 + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
-                live=lambda tile1: max(
-                    n_I * n_L * n_v * tile1 + n_I * n_o * n_v**2 + n_L * n_o * n_v * tile1,
-                    n_A * n_L * n_o * tile1 + n_A * n_o**2 * n_v + n_L * n_o * n_v * tile1,
-                ),
+                held=n_A * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
+                live=lambda tile1: 2 * n_L * n_o * n_v * tile1,
+                read=n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o * n_v,
+                sums=(n_L * n_Q * n_o * n_v,),
+                by_rows=(),
+                streams=False,
+            ),
+            Loop(
+                extents=(n_v,),
+                triangular=False,
+                flops=2 * n_I * n_L * n_Q * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v**2,
+                mirrored_flops=0,
+                held=n_A**2 * n_I**2 + 3 * n_A**2 * n_I * n_o + 3 * n_A * n_I**2 * n_v + n_A * n_Q * n_v + n_I * n_Q * n_v + 2 * n_L * n_Q * n_o * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
+                live=lambda tile1: 2 * n_I * n_o * n_v * tile1,
+                read=2 * n_L * n_Q * n_o * n_v + n_Q * n_o * n_v,
+                sums=(n_I * n_Q * n_v,),
+                by_rows=(),
+                streams=False,
             ),
             Loop(
                 extents=(n_v, n_v),
                 triangular=True,
                 flops=2 * n_A**2 * n_I**2 * n_v**2 + 2 * n_A**2 * n_Q * n_v**2,
                 mirrored_flops=0,
-                held=2 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I * n_o + 2 * n_A * n_I**2 * n_v + 2 * n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
+                held=n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A * n_I**2 * n_v + 2 * n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_v**2,
                 live=lambda tile1, tile2: max(
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                     n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                 ),
+                read=n_A * n_Q * n_v + n_I**2 * n_v**2,
+                sums=(n_A**2 * n_I**2,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

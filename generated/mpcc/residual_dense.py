@@ -398,6 +398,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
+                by_rows=(0, 2),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
@@ -409,6 +413,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                 ),
+                read=n_A * n_Q * n_v + n_o**2 * n_v**2,
+                sums=(n_o**2 * n_v**2,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

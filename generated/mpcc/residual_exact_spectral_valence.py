@@ -524,6 +524,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
+                by_rows=(0, 2),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
@@ -537,6 +541,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_Q * n_o * tile1 + 2 * n_o**2 * tile1 * tile2,
                     2 * n_A**2 * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
                 ),
+                read=n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + n_o * n_v + n_o + 2 * n_v**2 + n_v,
+                sums=(n_o * n_v, n_Q * n_o * n_v, n_A * n_o**2 * n_v, n_A**2 * n_o**2, n_I**2 * n_o**2),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

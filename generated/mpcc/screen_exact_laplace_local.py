@@ -118,6 +118,11 @@ def screen(
     r1 = np.zeros((n_o, n_v), wide)
     # r1[i,a] += -Fd_oo[j,i] t1[j,a]    dressing, singles-mp1    2 o^2 v
     r1 -= contract("ji,ja->ia", Fd_oo, t1)
+    # Fo[i,j] = Fd_oo[j,i]    driver, fock, singles-mp1
+    Fo = fresh(view("ji->ij", Fd_oo), wide)
+    Fd_vv = np.zeros((n_v, n_v), wide)
+    # Fd_vv[a,b] += -t1[i,a] Ft_ov[b,i]    dressing    2 o v^2
+    Fd_vv -= contract("ia,bi->ab", t1, Ft_ov)
     J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
     J_t1_vv_2 = np.zeros((n_v, n_v), wide)
     Jd_QAv = np.zeros((n_Q, n_A, n_v), dtype)
@@ -133,25 +138,12 @@ def screen(
     # Ft_vv[a,b] += 2 J_t1_vv_2[a,b]    dressing
     Ft_vv += 2 * J_t1_vv_2
     del J_t1_vv_2
-    # r1[i,a] += t1[i,b] Ft_vv[b,a]    dressing, singles-mp1    2 o v^2
-    r1 += contract("ib,ba->ia", t1, Ft_vv)
-    # Fo[i,j] = Fd_oo[j,i]    driver, fock, singles-mp1
-    Fo = fresh(view("ji->ij", Fd_oo), wide)
-    Fd_vv = np.zeros((n_v, n_v), wide)
-    # Fd_vv[a,b] += -t1[i,a] Ft_ov[b,i]    dressing    2 o v^2
-    Fd_vv -= contract("ia,bi->ab", t1, Ft_ov)
     # Fd_vv[a,b] += Ft_vv[b,a]    dressing
     Fd_vv += view("ba->ab", Ft_vv)
-    del Ft_vv
     Go, Gv = propagators(Fo, Fd_vv)
     Go = packed(Go, dtype)
     Gv = packed(Gv, dtype)
     del Fo
-    # Ft_Gv_oLv[z,i,a] = Ft_ov[b,i] Gv[z,b,a]    driver, fock, singles-mp1    2 L o v^2
-    Ft_Gv_oLv = contract("bi,zba->zia", Ft_ov, Gv)
-    # Ft_Go_Gv_Lov[z,a,i] = Ft_Gv_oLv[z,j,a] Go[z,j,i]    driver, fock, singles-mp1    2 L o^2 v
-    Ft_Go_Gv_Lov = contract("zja,zji->zai", Ft_Gv_oLv, Go)
-    del Ft_Gv_oLv
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
@@ -167,50 +159,60 @@ def screen(
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
     add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
-    # Ft_Go_Gv_Lov_as_Lov[z,i,a] = Ft_Go_Gv_Lov[z,a,i]    driver, fock, singles-mp1
-    Ft_Go_Gv_Lov_as_Lov = packed(view("zai->zia", Ft_Go_Gv_Lov), dtype)
-    Ft_Go_Gv_Jd_LQ = np.zeros((n_L, n_Q), wide)
-    # Ft_Go_Gv_Jd_LQ[z,Q] += Ft_Go_Gv_Lov_as_Lov[z,i,a] Jd_vo[Q,i,a]    driver, fock, singles-mp1    2 L Q o v
-    Ft_Go_Gv_Jd_LQ += contract("zia,Qia->zQ", Ft_Go_Gv_Lov_as_Lov, Jd_vo)
-    # sum_vLo[z,i,a] = -2 Ft_Go_Gv_Jd_LQ[z,Q] Jd_vo[Q,i,a]    driver, fock, singles-mp1    2 L Q o v
-    sum_vLo = contract("zQ,Qia->zia", Ft_Go_Gv_Jd_LQ, Jd_vo, -2)
-    del Ft_Go_Gv_Jd_LQ
-    # Ft_Go_Gv_Jd_LoQo[z,i,Q,j] = Ft_Go_Gv_Lov_as_Lov[z,i,a] Jd_vo[Q,j,a]    driver, fock, singles-mp1    2 L Q o^2 v
-    Ft_Go_Gv_Jd_LoQo = contract("zia,Qja->ziQj", Ft_Go_Gv_Lov_as_Lov, Jd_vo)
-    # Ft_Go_Gv_Jd_LoQo_as_QoLo[Q,i,z,j] = Ft_Go_Gv_Jd_LoQo[z,i,Q,j]    driver, fock, singles-mp1
-    Ft_Go_Gv_Jd_LoQo_as_QoLo = packed(view("ziQj->Qizj", Ft_Go_Gv_Jd_LoQo), dtype)
-    del Ft_Go_Gv_Jd_LoQo
-    # sum_vLo[z,i,a] += Ft_Go_Gv_Jd_LoQo_as_QoLo[Q,j,z,i] Jd_vo[Q,j,a]    driver, fock, singles-mp1    2 L Q o^2 v
-    add(sum_vLo, contract("Qjzi,Qja->zia", Ft_Go_Gv_Jd_LoQo_as_QoLo, Jd_vo))
-    del Ft_Go_Gv_Jd_LoQo_as_QoLo
-    # Ft_Go_Gv_Lov_as_LAI[z,A,I] = Ft_Go_Gv_Lov[z,A,I]    driver, fock, singles-mp1
-    Ft_Go_Gv_Lov_as_LAI = packed(Ft_Go_Gv_Lov[:, :n_A, :n_I], dtype)
-    del Ft_Go_Gv_Lov
-    # X_as_AIIA[A,I,J,B] = X[I,J,A,B]    driver, fock, singles-mp1
-    X_as_AIIA = packed(view("IJAB->AIJB", X), dtype)
-    # sum_vLo[z,I,A] += 2 Ft_Go_Gv_Lov_as_LAI[z,B,J] X_as_AIIA[B,J,I,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    add(sum_vLo[:, :n_I, :n_A], contract("zBJ,BJIA->zIA", Ft_Go_Gv_Lov_as_LAI, X_as_AIIA, 2))
-    del Ft_Go_Gv_Lov_as_LAI
-    # Ft_Go_Gv_Lov_as_LIA[z,I,A] = Ft_Go_Gv_Lov_as_Lov[z,I,A]    driver, fock, singles-mp1
-    Ft_Go_Gv_Lov_as_LIA = packed(Ft_Go_Gv_Lov_as_Lov[:, :n_I, :n_A], dtype)
-    del Ft_Go_Gv_Lov_as_Lov
-    # sum_vLo[z,I,A] += -Ft_Go_Gv_Lov_as_LIA[z,J,B] X[I,J,B,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    add(sum_vLo[:, :n_I, :n_A], contract("zJB,IJBA->zIA", Ft_Go_Gv_Lov_as_LIA, X, -1))
-    del Ft_Go_Gv_Lov_as_LIA
-    # sum_Lov[z,a,i] = Gv[z,a,b] sum_vLo[z,i,b]    driver, fock, singles-mp1    2 L o v^2
-    sum_Lov = contract("zab,zib->zai", Gv, sum_vLo)
-    del sum_vLo
-    # Go_as_oLo[i,z,j] = Go[z,i,j]    driver, fock, singles-mp1
-    Go_as_oLo = packed(view("zij->izj", Go), dtype)
-    # sum_Lov_as_vLo[a,z,i] = sum_Lov[z,a,i]    driver, fock, singles-mp1
-    sum_Lov_as_vLo = packed(view("zai->azi", sum_Lov), dtype)
-    del sum_Lov
-    # r1[i,a] += Go_as_oLo[i,z,j] sum_Lov_as_vLo[a,z,j]    driver, fock, singles-mp1    2 L o^2 v
-    r1 += contract("izj,azj->ia", Go_as_oLo, sum_Lov_as_vLo)
-    del sum_Lov_as_vLo
+    Y = np.zeros((n_L, n_o, n_v, n_Q), dtype)
+    executor.run(_loop_2, loops[1], (Gv, Jd_vo, Go), (Y,))
+    # Ft_Y_oLQo[z,i,j,Q] = Ft_ov[a,j] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    Ft_Y_oLQo = contract("aj,ziaQ->zijQ", Ft_ov, Y)
+    # Ft_Y_oLQo_as_oLoQ[i,z,j,Q] = Ft_Y_oLQo[z,i,j,Q]    driver, fock, singles-mp1
+    Ft_Y_oLQo_as_oLoQ = packed(view("zijQ->izjQ", Ft_Y_oLQo), dtype)
+    del Ft_Y_oLQo
+    # Y_as_vLoQ[a,z,i,Q] = Y[z,i,a,Q]    driver, fock, singles-mp1
+    Y_as_vLoQ = packed(view("ziaQ->aziQ", Y), dtype)
+    # r1[i,a] += Ft_Y_oLQo_as_oLoQ[i,z,j,Q] Y_as_vLoQ[a,z,j,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    r1 += contract("izjQ,azjQ->ia", Ft_Y_oLQo_as_oLoQ, Y_as_vLoQ)
+    del Ft_Y_oLQo_as_oLoQ, Y_as_vLoQ
+    # r1[i,a] += t1[i,b] Ft_vv[b,a]    dressing, singles-mp1    2 o v^2
+    r1 += contract("ib,ba->ia", t1, Ft_vv)
+    del Ft_vv
+    # Go_as_oLI[i,z,I] = Go[z,i,I]    driver, fock, singles-mp1
+    Go_as_oLI = packed(view("ziI->izI", Go[:, :, :n_I]), dtype)
+    # Ft_Go_vLI[a,z,I] = Ft_ov[a,i] Go_as_oLI[i,z,I]    driver, fock, singles-mp1    2 I L o v
+    Ft_Go_vLI = contract("ai,izI->azI", Ft_ov, Go_as_oLI)
+    # Ft_Go_Gv_LIA[z,I,A] = Ft_Go_vLI[a,z,I] Gv[z,a,A]    driver, fock, singles-mp1    2 A I L v
+    Ft_Go_Gv_LIA = contract("azI,zaA->zIA", Ft_Go_vLI, Gv[:, :, :n_A])
+    del Ft_Go_vLI
+    # X_as_IAIA[I,A,J,B] = X[I,J,A,B]    driver, fock, singles-mp1
+    X_as_IAIA = packed(view("IJAB->IAJB", X), dtype)
+    # sum_ALI[z,I,A] = 2 Ft_Go_Gv_LIA[z,J,B] X_as_IAIA[I,A,J,B]    driver, fock, singles-mp1    2 A^2 I^2 L
+    sum_ALI = contract("zJB,IAJB->zIA", Ft_Go_Gv_LIA, X_as_IAIA, 2)
+    del X_as_IAIA
+    # sum_ALI[z,I,A] += -Ft_Go_Gv_LIA[z,J,B] X[I,J,B,A]    driver, fock, singles-mp1    2 A^2 I^2 L
+    add(sum_ALI, contract("zJB,IJBA->zIA", Ft_Go_Gv_LIA, X, -1))
+    del Ft_Go_Gv_LIA
+    # sum_LIv[z,a,I] = Gv[z,a,A] sum_ALI[z,I,A]    driver, fock, singles-mp1    2 A I L v
+    sum_LIv = contract("zaA,zIA->zaI", Gv[:, :, :n_A], sum_ALI)
+    del sum_ALI
+    # sum_LIv_as_vLI[a,z,I] = sum_LIv[z,a,I]    driver, fock, singles-mp1
+    sum_LIv_as_vLI = packed(view("zaI->azI", sum_LIv), dtype)
+    del sum_LIv
+    # r1[i,a] += Go_as_oLI[i,z,I] sum_LIv_as_vLI[a,z,I]    driver, fock, singles-mp1    2 I L o v
+    r1 += contract("izI,azI->ia", Go_as_oLI, sum_LIv_as_vLI)
+    del sum_LIv_as_vLI
     # r1[i,a] += -J_oo[Q,j,i] J_t1_Qvo_as_vQo[a,Q,j]    dressing, singles-mp1    2 Q o^2 v
     r1 -= contract("Qji,aQj->ia", J_oo, J_t1_Qvo_as_vQo)
     del J_t1_Qvo_as_vQo
+    # Ft_ov_as_ov[i,a] = Ft_ov[a,i]    driver, fock, singles-mp1
+    Ft_ov_as_ov = packed(view("ai->ia", Ft_ov), wide)
+    del Ft_ov
+    Ft_Y_LQ = np.zeros((n_L, n_Q), wide)
+    # Ft_Y_LQ[z,Q] += Ft_ov_as_ov[i,a] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o v
+    Ft_Y_LQ += contract("ia,ziaQ->zQ", Ft_ov_as_ov, Y)
+    # Y_as_ovLQ[i,a,z,Q] = Y[z,i,a,Q]    driver, fock, singles-mp1
+    Y_as_ovLQ = packed(view("ziaQ->iazQ", Y), dtype)
+    del Y
+    # r1[i,a] += -2 Y_as_ovLQ[i,a,z,Q] Ft_Y_LQ[z,Q]    driver, fock, singles-mp1    2 L Q o v
+    r1 -= contract("iazQ,zQ->ia", Y_as_ovLQ, Ft_Y_LQ, 2)
+    del Ft_Y_LQ
     # r1[i,a] += F_ov[i,a]    dressing, singles-mp1
     r1 += F_ov
     # r1[i,a] += 2 J_t1_ov_2[i,a]    dressing, singles-mp1
@@ -218,23 +220,11 @@ def screen(
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
     add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
-    # Jd_vo_as_oQv[i,Q,a] = Jd_vo[Q,i,a]    driver, fock
-    Jd_vo_as_oQv = packed(view("Qia->iQa", Jd_vo), dtype)
-    Go_Gv_Jd_Y_ovvI = np.zeros((n_o, n_v, n_I, n_v), dtype)
-    t2_oovA = np.zeros((n_o, n_v, n_o, n_A), dtype)
-    t2_IIvv = np.zeros((n_I, n_v, n_I, n_v), dtype)
-    executor.run(_loop_2, loops[1], (Go, Jd_vo_as_oQv, Gv, dtype, n_A, n_I), (Go_Gv_Jd_Y_ovvI, t2_oovA, t2_IIvv))
-    del Jd_vo_as_oQv
-    # Go_Gv_Jd_Y_ovvI_as_vIov[a,I,i,b] = Go_Gv_Jd_Y_ovvI[i,a,I,b]    driver, fock
-    Go_Gv_Jd_Y_ovvI_as_vIov = packed(view("iaIb->aIib", Go_Gv_Jd_Y_ovvI), dtype)
-    # M_QvI[a,I,Q] = Go_Gv_Jd_Y_ovvI_as_vIov[a,I,i,b] J_ov[Q,i,b]    driver, fock    2 I Q o v^2
-    M_QvI = contract("aIib,Qib->aIQ", Go_Gv_Jd_Y_ovvI_as_vIov, J_ov)
-    del Go_Gv_Jd_Y_ovvI_as_vIov
-    # M_QvI[a,I,Q] += -2 Go_Gv_Jd_Y_ovvI[i,b,I,a] J_ov[Q,i,b]    driver, fock    2 I Q o v^2
-    add(M_QvI, contract("ibIa,Qib->aIQ", Go_Gv_Jd_Y_ovvI, J_ov, -2))
-    del Go_Gv_Jd_Y_ovvI
-    # Go_as_oLI[i,z,I] = Go_as_oLo[i,z,I]    driver, fock
-    Go_as_oLI = packed(Go_as_oLo[:, :, :n_I], dtype)
+    # Y_as_voLQ[a,i,z,Q] = Y_as_ovLQ[i,a,z,Q]    driver, fock
+    Y_as_voLQ = packed(view("iazQ->aizQ", Y_as_ovLQ), dtype)
+    M_QvI = np.zeros((n_Q, n_v, n_I), dtype)
+    executor.run(_loop_3, loops[2], (Y_as_voLQ, Y_as_ovLQ, J_ov, dtype, n_I), (M_QvI,))
+    del Y_as_voLQ
     # Go_J_LIQv[Q,z,I,a] = Go_as_oLI[i,z,I] J_ov[Q,i,a]    driver, fock    2 I L Q o v
     Go_J_LIQv = contract("izI,Qia->QzIa", Go_as_oLI, J_ov)
     # Go_J_LIQv_as_LQIv[z,Q,I,a] = Go_J_LIQv[Q,z,I,a]    driver, fock
@@ -243,9 +233,8 @@ def screen(
     # Go_Gv_J_LIAQ[z,Q,I,A] = Go_J_LIQv_as_LQIv[z,Q,I,a] Gv[z,a,A]    driver, fock    2 A I L Q v
     Go_Gv_J_LIAQ = contract("zQIa,zaA->zQIA", Go_J_LIQv_as_LQIv, Gv[:, :, :n_A])
     del Go_J_LIQv_as_LQIv
-    # Go_X_LIIAA[I,z,J,A,B] = Go_as_oLo[I,z,K] X[K,J,A,B]    driver, fock    2 A^2 I^3 L
-    Go_X_LIIAA = contract("IzK,KJAB->IzJAB", Go_as_oLo[:n_I, :, :n_I], X)
-    del Go_as_oLo
+    # Go_X_LIIAA[I,z,J,A,B] = Go_as_oLI[I,z,K] X[K,J,A,B]    driver, fock    2 A^2 I^3 L
+    Go_X_LIIAA = contract("IzK,KJAB->IzJAB", Go_as_oLI[:n_I], X)
     # sum_IALAI[I,z,J,A,B] = -Go_X_LIIAA[I,z,J,A,B]    driver, fock
     sum_IALAI = fresh(Go_X_LIIAA, dtype, -1)
     # sum_IALAI[I,z,J,A,B] += 2 Go_X_LIIAA[I,z,J,B,A]    driver, fock
@@ -258,46 +247,50 @@ def screen(
     del Go_Gv_J_LIAQ, sum_IALAI_as_LIAIA
     # Gv_as_vLA[a,z,A] = Gv[z,a,A]    driver, fock
     Gv_as_vLA = packed(view("zaA->azA", Gv[:, :, :n_A]), dtype)
-    # sum_LAQI_as_IQLA[I,Q,z,A] = sum_LAQI[z,Q,I,A]    driver, fock
-    sum_LAQI_as_IQLA = packed(view("zQIA->IQzA", sum_LAQI), dtype)
+    # sum_LAQI_as_QILA[Q,I,z,A] = sum_LAQI[z,Q,I,A]    driver, fock
+    sum_LAQI_as_QILA = packed(view("zQIA->QIzA", sum_LAQI), dtype)
     del sum_LAQI
-    # M_QvI[a,I,Q] += Gv_as_vLA[a,z,A] sum_LAQI_as_IQLA[I,Q,z,A]    driver, fock    2 A I L Q v
-    add(M_QvI, contract("azA,IQzA->aIQ", Gv_as_vLA, sum_LAQI_as_IQLA))
-    del sum_LAQI_as_IQLA
-    # M_QvI_as_IQv[I,Q,a] = M_QvI[a,I,Q]    singles
-    M_QvI_as_IQv = packed(view("aIQ->IQa", M_QvI), dtype)
+    # M_QvI[Q,a,I] += Gv_as_vLA[a,z,A] sum_LAQI_as_QILA[Q,I,z,A]    driver, fock    2 A I L Q v
+    add(M_QvI, contract("azA,QIzA->QaI", Gv_as_vLA, sum_LAQI_as_QILA))
+    del sum_LAQI_as_QILA
+    # J_Y_QLQ[Q,z,R] = J_ov[Q,i,a] Y_as_ovLQ[i,a,z,R]    driver, fock    2 L Q^2 o v
+    J_Y_QLQ = contract("Qia,iazR->QzR", J_ov, Y_as_ovLQ)
+    # M_QvI[Q,a,I] += -2 J_Y_QLQ[Q,z,R] Y_as_ovLQ[I,a,z,R]    driver, fock    2 I L Q^2 v
+    add(M_QvI, contract("QzR,IazR->QaI", J_Y_QLQ, Y_as_ovLQ[:n_I], -2))
+    del J_Y_QLQ
     # Jd_QAv_as_AQv[A,Q,a] = Jd_QAv[Q,A,a]    singles
     Jd_QAv_as_AQv = packed(view("QAa->AQa", Jd_QAv), dtype)
-    # r1[I,A] += M_QvI_as_IQv[I,Q,a] Jd_QAv_as_AQv[A,Q,a]    singles    2 A I Q v
-    r1[:n_I, :n_A] += contract("IQa,AQa->IA", M_QvI_as_IQv, Jd_QAv_as_AQv)
+    # r1[I,A] += M_QvI[Q,a,I] Jd_QAv_as_AQv[A,Q,a]    singles    2 A I Q v
+    r1[:n_I, :n_A] += contract("QaI,AQa->IA", M_QvI, Jd_QAv_as_AQv)
     del Jd_QAv_as_AQv
-    # Gv_X_LAIIA[A,z,I,J,B] = Gv_as_vLA[A,z,C] X_as_AIIA[C,I,J,B]    driver, fock    2 A^3 I^2 L
-    Gv_X_LAIIA = contract("AzC,CIJB->AzIJB", Gv_as_vLA[:n_A], X_as_AIIA)
-    del X_as_AIIA
+    # Gv_X_LAIIA[A,z,I,J,B] = Gv_as_vLA[A,z,C] X[I,J,B,C]    driver, fock    2 A^3 I^2 L
+    Gv_X_LAIIA = contract("AzC,IJBC->AzIJB", Gv_as_vLA[:n_A], X)
     # Gv_X_LAIIA_as_LAIIA[z,A,I,J,B] = Gv_X_LAIIA[A,z,I,J,B]    driver, fock
     Gv_X_LAIIA_as_LAIIA = packed(view("AzIJB->zAIJB", Gv_X_LAIIA), dtype)
     del Gv_X_LAIIA
     # Gv_X_LvAII[z,a,A,I,J] = Gv[z,a,B] Gv_X_LAIIA_as_LAIIA[z,A,I,J,B]    driver, fock    2 A^2 I^2 L v
     Gv_X_LvAII = contract("zaB,zAIJB->zaAIJ", Gv[:, :, :n_A], Gv_X_LAIIA_as_LAIIA)
     del Gv_X_LAIIA_as_LAIIA
-    # Gv_X_LvAII_as_LIvAI[z,I,a,A,J] = Gv_X_LvAII[z,a,A,I,J]    driver, fock
-    Gv_X_LvAII_as_LIvAI = packed(view("zaAIJ->zIaAJ", Gv_X_LvAII), dtype)
+    # Go_Gv_X_LoAvI[z,i,a,A,I] = Go[z,i,J] Gv_X_LvAII[z,a,A,I,J]    driver, fock    2 A I^2 L o v
+    Go_Gv_X_LoAvI = contract("ziJ,zaAIJ->ziaAI", Go[:, :, :n_I], Gv_X_LvAII)
     del Gv_X_LvAII
-    # Go_Gv_X_LoAvI[z,i,a,A,I] = Go[z,i,J] Gv_X_LvAII_as_LIvAI[z,J,a,A,I]    driver, fock    2 A I^2 L o v
-    Go_Gv_X_LoAvI = contract("ziJ,zJaAI->ziaAI", Go[:, :, :n_I], Gv_X_LvAII_as_LIvAI)
-    del Gv_X_LvAII_as_LIvAI
-    # Go_Gv_X_LoAvI_as_voALI[a,i,A,z,I] = Go_Gv_X_LoAvI[z,i,a,A,I]    driver, fock
-    Go_Gv_X_LoAvI_as_voALI = packed(view("ziaAI->aiAzI", Go_Gv_X_LoAvI), dtype)
+    # Go_Gv_X_LoAvI_as_ovALI[i,a,A,z,I] = Go_Gv_X_LoAvI[z,i,a,A,I]    driver, fock
+    Go_Gv_X_LoAvI_as_ovALI = packed(view("ziaAI->iaAzI", Go_Gv_X_LoAvI), dtype)
     del Go_Gv_X_LoAvI
-    # t2_oovA[i,a,j,A] += Go_as_oLI[i,z,I] Go_Gv_X_LoAvI_as_voALI[a,j,A,z,I]    driver, fock    2 A I L o^2 v
-    add(t2_oovA, contract("izI,ajAzI->iajA", Go_as_oLI, Go_Gv_X_LoAvI_as_voALI))
-    del Go_as_oLI, Go_Gv_X_LoAvI_as_voALI
-    # u_ooAv[i,a,j,A] = -t2_oovA[i,a,j,A]    EPV, singles
+    # t2_oovA[i,j,a,A] = Go_as_oLI[i,z,I] Go_Gv_X_LoAvI_as_ovALI[j,a,A,z,I]    driver, fock    2 A I L o^2 v
+    t2_oovA = contract("izI,jaAzI->ijaA", Go_as_oLI, Go_Gv_X_LoAvI_as_ovALI)
+    del Go_as_oLI, Go_Gv_X_LoAvI_as_ovALI
+    # Y_as_oALQ[i,A,z,Q] = Y_as_ovLQ[i,A,z,Q]    driver, fock
+    Y_as_oALQ = packed(Y_as_ovLQ[:, :n_A], dtype)
+    # t2_oovA[i,j,a,A] += -Y_as_ovLQ[i,a,z,Q] Y_as_oALQ[j,A,z,Q]    driver, fock    2 A L Q o^2 v
+    add(t2_oovA, contract("iazQ,jAzQ->ijaA", Y_as_ovLQ, Y_as_oALQ, -1))
+    del Y_as_oALQ
+    # u_ooAv[i,j,a,A] = -t2_oovA[i,j,a,A]    EPV, singles
     u_ooAv = fresh(t2_oovA, dtype, -1)
-    # u_ooAv[i,a,j,A] += 2 t2_oovA[j,a,i,A]    EPV, singles
-    add(u_ooAv, view("jaiA->iajA", t2_oovA), 2)
-    # u_ooAv_as_ovoA[i,a,j,A] = u_ooAv[j,a,i,A]    EPV, singles
-    u_ooAv_as_ovoA = packed(view("jaiA->iajA", u_ooAv), dtype)
+    # u_ooAv[i,j,a,A] += 2 t2_oovA[j,i,a,A]    EPV, singles
+    add(u_ooAv, view("jiaA->ijaA", t2_oovA), 2)
+    # u_ooAv_as_ovoA[i,a,j,A] = u_ooAv[j,i,a,A]    EPV, singles
+    u_ooAv_as_ovoA = packed(view("jiaA->iajA", u_ooAv), dtype)
     del u_ooAv
     # M_QAo[Q,i,A] = J_ov[Q,j,a] u_ooAv_as_ovoA[j,a,i,A]    EPV, singles    2 A Q o^2 v
     M_QAo = contract("Qja,jaiA->QiA", J_ov, u_ooAv_as_ovoA)
@@ -313,32 +306,33 @@ def screen(
     # Go_Gv_X_LIIvA[z,I,J,A,a] = Go_X_LIIAA_2[z,I,J,A,B] Gv[z,a,B]    driver, fock    2 A^2 I^2 L v
     Go_Gv_X_LIIvA = contract("zIJAB,zaB->zIJAa", Go_X_LIIAA_2, Gv[:, :, :n_A])
     del Go_X_LIIAA_2, Gv
-    # Go_Gv_X_LIIvA_as_LAIIv[z,A,I,J,a] = Go_Gv_X_LIIvA[z,J,I,A,a]    driver, fock
-    Go_Gv_X_LIIvA_as_LAIIv = packed(view("zJIAa->zAIJa", Go_Gv_X_LIIvA), dtype)
+    # Go_Gv_X_LIIvA_as_LAIIv[z,A,I,J,a] = Go_Gv_X_LIIvA[z,I,J,A,a]    driver, fock
+    Go_Gv_X_LIIvA_as_LAIIv = packed(view("zIJAa->zAIJa", Go_Gv_X_LIIvA), dtype)
     del Go_Gv_X_LIIvA
-    # t2_IIvv[I,a,J,b] += Gv_as_vLA[a,z,A] Go_Gv_X_LIIvA_as_LAIIv[z,A,I,J,b]    driver, fock    2 A I^2 L v^2
-    add(t2_IIvv, contract("azA,zAIJb->IaJb", Gv_as_vLA, Go_Gv_X_LIIvA_as_LAIIv))
-    del Gv_as_vLA, Go_Gv_X_LIIvA_as_LAIIv
+    # t2_IIvv[I,J,a,b] = Go_Gv_X_LIIvA_as_LAIIv[z,A,I,J,a] Gv_as_vLA[b,z,A]    driver, fock    2 A I^2 L v^2
+    t2_IIvv = contract("zAIJa,bzA->IJab", Go_Gv_X_LIIvA_as_LAIIv, Gv_as_vLA)
+    del Go_Gv_X_LIIvA_as_LAIIv, Gv_as_vLA
+    # t2_IIvv[I,J,a,b] += -Y_as_ovLQ[I,a,z,Q] Y_as_ovLQ[J,b,z,Q]    driver, fock    2 I^2 L Q v^2
+    add(t2_IIvv, contract("IazQ,JbzQ->IJab", Y_as_ovLQ[:n_I], Y_as_ovLQ[:n_I], -1))
+    del Y_as_ovLQ
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
     r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
-    executor.run(_loop_3, loops[2], (Jd_QAv_as_vAQ, t2_IIvv, dtype), (r2,))
+    executor.run(_loop_4, loops[3], (Jd_QAv_as_vAQ, t2_IIvv, dtype), (r2,))
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
     J_M_oI = np.zeros((n_o, n_I), wide)
-    # J_M_oI[i,I] += J_ov_as_oQv[i,Q,a] M_QvI_as_IQv[I,Q,a]    EPV    2 I Q o v
-    J_M_oI += contract("iQa,IQa->iI", J_ov_as_oQv, M_QvI_as_IQv)
+    # J_M_oI[i,I] += J_ov_as_oQv[i,Q,a] M_QvI[Q,a,I]    EPV    2 I Q o v
+    J_M_oI += contract("iQa,QaI->iI", J_ov_as_oQv, M_QvI)
     del J_ov_as_oQv
-    # t2_oovA_as_oIAA[i,I,A,B] = t2_oovA[I,A,i,B]    EPV
-    t2_oovA_as_oIAA = packed(view("IAiB->iIAB", t2_oovA[:n_I, :n_A]), dtype)
-    # r2[I,J,A,B] += -J_M_oI[i,I] t2_oovA_as_oIAA[i,J,B,A]    EPV    2 A^2 I^2 o
-    add(r2, contract("iI,iJBA->IJAB", J_M_oI, t2_oovA_as_oIAA, -1))
+    # r2[I,J,A,B] += -J_M_oI[i,I] t2_oovA[J,i,B,A]    EPV    2 A^2 I^2 o
+    add(r2, contract("iI,JiBA->IJAB", J_M_oI, t2_oovA[:n_I, :, :n_A], -1))
     J_M_vA = np.zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo
-    # r2[I,J,A,B] += -J_M_vA[a,A] t2_oovA[I,a,J,B]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,IaJB->IJAB", J_M_vA, t2_oovA[:n_I, :, :n_I], -1))
+    # r2[I,J,A,B] += -J_M_vA[a,A] t2_oovA[I,J,a,B]    EPV    2 A^2 I^2 v
+    add(r2, contract("aA,IJaB->IJAB", J_M_vA, t2_oovA[:n_I, :n_I], -1))
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    D
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
@@ -346,20 +340,20 @@ def screen(
     # J_oAoA_as_ooAA[i,j,A,B] = J_oAoA[i,A,j,B]    D
     J_oAoA_as_ooAA = packed(view("iAjB->ijAB", J_oAoA), dtype)
     del J_oAoA
-    # t2_oovA_as_ooAA[i,j,A,B] = t2_oovA[i,A,j,B]    D
-    t2_oovA_as_ooAA = packed(view("iAjB->ijAB", t2_oovA[:, :n_A]), dtype)
-    # J_t2_AAAA[A,B,C,D] = J_oAoA_as_ooAA[i,j,A,B] t2_oovA_as_ooAA[i,j,C,D]    D    2 A^4 o^2
-    J_t2_AAAA = contract("ijAB,ijCD->ABCD", J_oAoA_as_ooAA, t2_oovA_as_ooAA)
+    # J_t2_AAAA[A,B,C,D] = J_oAoA_as_ooAA[i,j,A,B] t2_oovA[i,j,C,D]    D    2 A^4 o^2
+    J_t2_AAAA = contract("ijAB,ijCD->ABCD", J_oAoA_as_ooAA, t2_oovA[:, :, :n_A])
     del J_oAoA_as_ooAA
-    # r2[I,J,A,B] += 1/2 t2_oovA_as_oIAA[J,I,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
-    add(r2, contract("JICD,CDAB->IJAB", t2_oovA_as_oIAA[:n_I], J_t2_AAAA, 1 / 2))
+    # t2_oovA_as_IIAA[I,J,A,B] = t2_oovA[I,J,A,B]    D
+    t2_oovA_as_IIAA = packed(t2_oovA[:n_I, :n_I, :n_A], dtype)
+    # r2[I,J,A,B] += 1/2 t2_oovA_as_IIAA[I,J,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
+    add(r2, contract("IJCD,CDAB->IJAB", t2_oovA_as_IIAA, J_t2_AAAA, 1 / 2))
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
     J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
     # J_oAIv_as_AIov[A,I,i,a] = J_oAIv[i,A,I,a]    C, E
     J_oAIv_as_AIov = packed(view("iAIa->AIia", J_oAIv), dtype)
     del J_oAIv
-    # t2_oovA_as_ovIA[i,a,I,A] = t2_oovA[I,a,i,A]    C, E
-    t2_oovA_as_ovIA = packed(view("IaiA->iaIA", t2_oovA[:n_I]), dtype)
+    # t2_oovA_as_ovIA[i,a,I,A] = t2_oovA[I,i,a,A]    C, E
+    t2_oovA_as_ovIA = packed(view("IiaA->iaIA", t2_oovA[:n_I]), dtype)
     # J_t2_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_oovA_as_ovIA[i,a,J,B]    C, E    2 A^2 I^2 o v
     J_t2_AIIA = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_oovA_as_ovIA)
     # t2_oovA_as_AIIA[A,I,J,B] = t2_oovA_as_ovIA[I,A,J,B]    C
@@ -382,45 +376,56 @@ def screen(
     del Jd_oo
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
-    # Jd_AvoI_as_ovAI[i,a,A,I] = Jd_AvoI[A,a,i,I]    PHL
-    Jd_AvoI_as_ovAI = packed(view("AaiI->iaAI", Jd_AvoI), dtype)
-    # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_oovA[i,a,J,B]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_oovA[:, :, :n_I], -1))
-    # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_oovA_as_ovIA[i,a,I,B]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAJ,iaIB->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_ovIA, -1))
-    del Jd_AvoI_as_ovAI, t2_oovA_as_ovIA
+    del Jd_QAv
+    # Jd_AvoI_as_voAI[a,i,A,I] = Jd_AvoI[A,a,i,I]    PHL
+    Jd_AvoI_as_voAI = packed(view("AaiI->aiAI", Jd_AvoI), dtype)
+    # t2_oovA_as_voIA[a,i,I,A] = t2_oovA[i,I,a,A]    PHL
+    t2_oovA_as_voIA = packed(view("iIaA->aiIA", t2_oovA[:, :n_I]), dtype)
+    # r2[I,J,A,B] += -Jd_AvoI_as_voAI[a,i,A,I] t2_oovA_as_voIA[a,i,J,B]    PHL    2 A^2 I^2 o v
+    add(r2, contract("aiAI,aiJB->IJAB", Jd_AvoI_as_voAI, t2_oovA_as_voIA, -1))
+    # t2_oovA_as_voIA_2[a,i,I,A] = t2_oovA_as_ovIA[i,a,I,A]    PHL
+    t2_oovA_as_voIA_2 = packed(view("iaIA->aiIA", t2_oovA_as_ovIA), dtype)
+    del t2_oovA_as_ovIA
+    # r2[I,J,A,B] += -Jd_AvoI_as_voAI[a,i,A,J] t2_oovA_as_voIA_2[a,i,I,B]    PHL    2 A^2 I^2 o v
+    add(r2, contract("aiAJ,aiIB->IJAB", Jd_AvoI_as_voAI, t2_oovA_as_voIA_2, -1))
+    del Jd_AvoI_as_voAI, t2_oovA_as_voIA_2
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QIA[Q,I,A] += 1/2 M_QvI_as_IQv[I,Q,A]    B
-    add(sum_QIA, view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A]), 1 / 2)
-    # r2[I,J,A,B] += M_QvI[B,J,Q] sum_QIA[Q,I,A]    B, ring    2 A^2 I^2 Q
-    add(r2, contract("BJQ,QIA->IJAB", M_QvI[:n_A], sum_QIA))
-    del M_QvI, sum_QIA
+    # sum_QIA[Q,I,A] += 1/2 M_QvI[Q,A,I]    B
+    add(sum_QIA, view("QAI->QIA", M_QvI[:, :n_A]), 1 / 2)
+    # r2[I,J,A,B] += M_QvI[Q,B,J] sum_QIA[Q,I,A]    B, ring    2 A^2 I^2 Q
+    add(r2, contract("QBJ,QIA->IJAB", M_QvI[:, :n_A], sum_QIA))
+    del sum_QIA
     # sum_IAIA_2[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
-    # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_oovA[i,a,J,B]    E, F    2 A^2 I^2 o v
-    J_t2_AIIA_2 = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_oovA[:, :, :n_I])
+    # t2_oovA_as_ovIA_2[i,a,I,A] = t2_oovA_as_voIA[a,i,I,A]    E, F
+    t2_oovA_as_ovIA_2 = packed(view("aiIA->iaIA", t2_oovA_as_voIA), dtype)
+    # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_oovA_as_ovIA_2[i,a,J,B]    E, F    2 A^2 I^2 o v
+    J_t2_AIIA_2 = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_oovA_as_ovIA_2)
     del J_oAIv_as_AIov
     # sum_IAIA_2[A,I,J,B] += -2 J_t2_AIIA_2[A,I,J,B]    F
     add(sum_IAIA_2, J_t2_AIIA_2, -2)
-    # t2_oovA_as_IAIA_2[I,A,J,B] = t2_oovA[I,A,J,B]    E, F
-    t2_oovA_as_IAIA_2 = packed(t2_oovA[:n_I, :n_A, :n_I], dtype)
-    del t2_oovA
-    # J_tF_IAIA[A,I,J,B] = J_IvIv_as_AIIA[A,I,K,C] t2_oovA_as_IAIA_2[J,B,K,C]    E, F    2 A^3 I^3
-    J_tF_IAIA = contract("AIKC,JBKC->AIJB", J_IvIv_as_AIIA, t2_oovA_as_IAIA_2)
-    del J_IvIv_as_AIIA
-    # sum_IAIA_2[A,I,J,B] += J_tF_IAIA[A,I,J,B]    F
-    add(sum_IAIA_2, J_tF_IAIA)
+    # t2_oovA_as_AIIA_2[A,I,J,B] = t2_oovA_as_voIA[A,I,J,B]    E, F
+    t2_oovA_as_AIIA_2 = packed(t2_oovA_as_voIA[:n_A, :n_I], dtype)
+    del t2_oovA_as_voIA
+    # J_tF_IAIA[A,I,B,J] = J_IvIv_as_AIIA[A,I,K,C] t2_oovA_as_AIIA_2[B,J,K,C]    E, F    2 A^3 I^3
+    J_tF_IAIA = contract("AIKC,BJKC->AIBJ", J_IvIv_as_AIIA, t2_oovA_as_AIIA_2)
+    del J_IvIv_as_AIIA, t2_oovA_as_AIIA_2
+    # sum_IAIA_2[A,I,J,B] += J_tF_IAIA[A,I,B,J]    F
+    add(sum_IAIA_2, view("AIBJ->AIJB", J_tF_IAIA))
     # sum_IAIA_2_as_IAIA[I,A,J,B] = sum_IAIA_2[A,I,J,B]    E, F
     sum_IAIA_2_as_IAIA = packed(view("AIJB->IAJB", sum_IAIA_2), dtype)
     del sum_IAIA_2
+    # t2_oovA_as_IAIA_2[I,A,J,B] = t2_oovA_as_ovIA_2[I,A,J,B]    E, F
+    t2_oovA_as_IAIA_2 = packed(t2_oovA_as_ovIA_2[:n_I, :n_A], dtype)
+    del t2_oovA_as_ovIA_2
     # r2[I,J,A,B] += sum_IAIA_2_as_IAIA[K,C,I,A] t2_oovA_as_IAIA_2[J,B,K,C]    E, F    2 A^3 I^3
     add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA_2))
     del sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA_2
     # sum_IAIA_3[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
     sum_IAIA_3 = fresh(J_t2_AIIA_2, dtype)
-    # sum_IAIA_3[A,I,J,B] += -J_tF_IAIA[A,I,J,B]    E
-    add(sum_IAIA_3, J_tF_IAIA, -1)
+    # sum_IAIA_3[A,I,J,B] += -J_tF_IAIA[A,I,B,J]    E
+    add(sum_IAIA_3, view("AIBJ->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # r2[I,J,A,B] += sum_IAIA_3[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E    2 A^3 I^3
     add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_oovA_as_AIIA))
@@ -432,44 +437,41 @@ def screen(
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
     del J_IvIv
-    # t2_IIvv_as_IIvv_2[I,J,a,b] = t2_IIvv[I,a,J,b]    D
-    t2_IIvv_as_IIvv_2 = packed(view("IaJb->IJab", t2_IIvv), dtype)
+    # J_t2_IIII[I,J,K,L] = J_IvIv_as_IIvv[I,J,a,b] t2_IIvv[K,L,a,b]    D    2 I^4 v^2
+    J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv)
     del t2_IIvv
-    # J_t2_IIII[I,J,K,L] = J_IvIv_as_IIvv[I,J,a,b] t2_IIvv_as_IIvv_2[K,L,a,b]    D    2 I^4 v^2
-    J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv_as_IIvv_2)
-    del t2_IIvv_as_IIvv_2
     # sum_ooII[I,J,K,L] += 1/2 J_t2_IIII[I,K,J,L]    D
     add(sum_ooII[:n_I, :, :n_I], view("IKJL->IJKL", J_t2_IIII), 1 / 2)
     # J_IvIv_as_IIAA[I,J,A,B] = J_IvIv_as_IIvv[I,J,A,B]    D
     J_IvIv_as_IIAA = packed(J_IvIv_as_IIvv[:, :, :n_A, :n_A], dtype)
-    # J_tF_IIII[I,J,K,L] = J_IvIv_as_IIAA[I,J,A,B] t2_oovA_as_oIAA[K,L,A,B]    D    2 A^2 I^4
-    J_tF_IIII = contract("IJAB,KLAB->IJKL", J_IvIv_as_IIAA, t2_oovA_as_oIAA[:n_I])
-    del J_IvIv_as_IIAA, t2_oovA_as_oIAA
-    # sum_ooII[I,J,K,L] += -1/2 J_tF_IIII[K,I,J,L]    D
-    add(sum_ooII[:n_I, :, :n_I], view("KIJL->IJKL", J_tF_IIII), -1 / 2)
+    # J_tF_IIII[I,J,K,L] = J_IvIv_as_IIAA[I,J,A,B] t2_oovA_as_IIAA[K,L,A,B]    D    2 A^2 I^4
+    J_tF_IIII = contract("IJAB,KLAB->IJKL", J_IvIv_as_IIAA, t2_oovA_as_IIAA)
+    del J_IvIv_as_IIAA, t2_oovA_as_IIAA
+    # sum_ooII[I,J,K,L] += -1/2 J_tF_IIII[I,K,J,L]    D
+    add(sum_ooII[:n_I, :, :n_I], view("IKJL->IJKL", J_tF_IIII), -1 / 2)
     del J_tF_IIII
     # sum_ooII_as_ooII[i,j,I,J] = sum_ooII[i,I,j,J]    D, HHL
     sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
-    # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_oovA_as_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_oovA_as_ooAA))
+    # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_oovA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
+    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_oovA[:, :, :n_A]))
     del sum_ooII_as_ooII
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
     add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
     add(r2, view("JIBA->IJAB", r2))
-    # tF[I,J,A,B] = t2_oovA_as_ooAA[I,J,A,B]
-    tF = fresh(t2_oovA_as_ooAA[:n_I, :n_I], dtype)
-    del t2_oovA_as_ooAA
+    # tF[I,J,A,B] = t2_oovA[I,J,A,B]
+    tF = fresh(t2_oovA[:n_I, :n_I, :n_A], dtype)
+    del t2_oovA
     # f_II[I,J] = Fd_oo[I,J]    fock
     f_II = fresh(Fd_oo[:n_I, :n_I], wide)
     del Fd_oo
     # f_II[I,J] += J_M_oI[I,J]    EPV
     f_II += J_M_oI[:n_I]
     del J_M_oI
-    # f_IA[I,A] = Ft_ov[A,I]    singles-mp1
-    f_IA = fresh(view("AI->IA", Ft_ov[:n_A, :n_I]), wide)
-    del Ft_ov
+    # f_IA[I,A] = Ft_ov_as_ov[I,A]    singles-mp1
+    f_IA = fresh(Ft_ov_as_ov[:n_I, :n_A], wide)
+    del Ft_ov_as_ov
     # f_AA[A,B] = Fd_vv[A,B]    fock
     f_AA = fresh(Fd_vv[:n_A, :n_A], wide)
     del Fd_vv
@@ -503,9 +505,9 @@ def screen(
     # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
-    # sum_QAI[Q,I,A] += M_QvI_as_IQv[I,Q,A]    B
-    add(sum_QAI, view("IQA->QIA", M_QvI_as_IQv[:, :, :n_A]))
-    del M_QvI_as_IQv
+    # sum_QAI[Q,I,A] += M_QvI[Q,A,I]    B
+    add(sum_QAI, view("QAI->QIA", M_QvI[:, :n_A]))
+    del M_QvI
     w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
     # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
     add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI))
@@ -520,15 +522,13 @@ def screen(
     w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_QAv_as_vAQ[C,B,Q] Jd_vo_as_QIA[Q,I,A]    driver    2 A^3 I Q
     add(w_AAIA, contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA))
-    del Jd_QAv_as_vAQ, Jd_vo_as_QIA
+    del Jd_vo_as_QIA
     w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
-    executor.run(_loop_4, loops[3], (Jd_QAv, n_A), (w_AAAA,))
-    del Jd_QAv
-    # w_AAAA[A,B,C,D] += 1/2 J_t2_AAAA[C,D,A,B]    D
-    add(w_AAAA, view("CDAB->ABCD", J_t2_AAAA), 1 / 2)
-    del J_t2_AAAA
-    # w_AAAA[A,B,C,D] += w_AAAA[B,A,D,C]
-    add(w_AAAA, view("BADC->ABCD", w_AAAA))
+    # w_AAAA[A,B,C,D] += Jd_QAv_as_vAQ[C,A,Q] Jd_QAv_as_vAQ[D,B,Q]    PPL    2 A^4 Q
+    add(w_AAAA, contract("CAQ,DBQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A]))
+    del Jd_QAv_as_vAQ
+    # w_AAAA[A,B,C,D] += J_t2_AAAA[C,D,A,B]    D
+    add(w_AAAA, view("CDAB->ABCD", J_t2_AAAA))
     return r1, r2, tF, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
@@ -544,51 +544,37 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, Go: Any, Jd_vo_as_oQv: Any, Gv: Any, dtype: Any, n_A: Any, n_I: Any, Go_Gv_Jd_Y_ovvI: Any, t2_oovA: Any, t2_IIvv: Any) -> None:
+def _loop_2(tile1: slice, Gv: Any, Jd_vo: Any, Go: Any, Y: Any) -> None:
     """Adds what a tile of aux gives."""
-    # Go_Jd_LoQv_tile[z,i,Q,a] = Go[z,i,j] Jd_vo_as_oQv[j,Q,a]    driver, fock    2 L Q o^2 v
-    Go_Jd_LoQv_tile = contract("zij,jQa->ziQa", Go, Jd_vo_as_oQv[:, tile1])
-    # Go_Gv_Jd_LovQ_tile[z,i,Q,a] = Go_Jd_LoQv_tile[z,i,Q,b] Gv[z,a,b]    driver, fock    2 L Q o v^2
-    Go_Gv_Jd_LovQ_tile = contract("ziQb,zab->ziQa", Go_Jd_LoQv_tile, Gv)
-    del Go_Jd_LoQv_tile
-    # Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,i,a] = Go_Gv_Jd_LovQ_tile[z,i,Q,a]    driver, fock
-    Go_Gv_Jd_LovQ_tile_as_LQov = packed(view("ziQa->zQia", Go_Gv_Jd_LovQ_tile), dtype)
-    del Go_Gv_Jd_LovQ_tile
-    # Go_Gv_Jd_LovQ_tile_as_LQIv[z,Q,I,a] = Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,I,a]    driver, fock
-    Go_Gv_Jd_LovQ_tile_as_LQIv = packed(Go_Gv_Jd_LovQ_tile_as_LQov[:, :, :n_I], dtype)
-    # Go_Gv_Jd_Y_ovvI[i,a,I,b] += Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,i,a] Go_Gv_Jd_LovQ_tile_as_LQIv[z,Q,I,b]    driver, fock    2 I L Q o v^2
-    add(Go_Gv_Jd_Y_ovvI, contract("zQia,zQIb->iaIb", Go_Gv_Jd_LovQ_tile_as_LQov, Go_Gv_Jd_LovQ_tile_as_LQIv))
-    del Go_Gv_Jd_LovQ_tile_as_LQIv
-    # Go_Gv_Jd_LovQ_tile_as_LQoA[z,Q,i,A] = Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,i,A]    driver, fock
-    Go_Gv_Jd_LovQ_tile_as_LQoA = packed(Go_Gv_Jd_LovQ_tile_as_LQov[:, :, :, :n_A], dtype)
-    # t2_oovA[i,a,j,A] += -Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,i,a] Go_Gv_Jd_LovQ_tile_as_LQoA[z,Q,j,A]    driver, fock    2 A L Q o^2 v
-    add(t2_oovA, contract("zQia,zQjA->iajA", Go_Gv_Jd_LovQ_tile_as_LQov, Go_Gv_Jd_LovQ_tile_as_LQoA, -1))
-    del Go_Gv_Jd_LovQ_tile_as_LQoA
-    # t2_IIvv[I,a,J,b] += -Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,I,a] Go_Gv_Jd_LovQ_tile_as_LQov[z,Q,J,b]    driver, fock    2 I^2 L Q v^2
-    add(t2_IIvv, contract("zQIa,zQJb->IaJb", Go_Gv_Jd_LovQ_tile_as_LQov[:, :, :n_I], Go_Gv_Jd_LovQ_tile_as_LQov[:, :, :n_I], -1))
+    # Gv_Jd_LvQo_tile[z,a,Q,i] = Gv[z,a,b] Jd_vo[Q,i,b]    driver, fock    2 L Q o v^2
+    Gv_Jd_LvQo_tile = contract("zab,Qib->zaQi", Gv, Jd_vo[tile1])
+    # Y[z,i,a,Q] += Go[z,i,j] Gv_Jd_LvQo_tile[z,a,Q,j]    driver, fock    2 L Q o^2 v
+    add(Y[:, :, :, tile1], contract("zij,zaQj->ziaQ", Go, Gv_Jd_LvQo_tile))
 
 
-def _loop_3(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
+def _loop_3(tile1: slice, Y_as_voLQ: Any, Y_as_ovLQ: Any, J_ov: Any, dtype: Any, n_I: Any, M_QvI: Any) -> None:
+    """Adds what a tile of V gives."""
+    # Y_vovI_tile[a,i,I,b] = Y_as_voLQ[a,i,z,Q] Y_as_ovLQ[I,b,z,Q]    driver, fock    2 I L Q o v^2
+    Y_vovI_tile = contract("aizQ,IbzQ->aiIb", Y_as_voLQ[tile1], Y_as_ovLQ[:n_I])
+    # Y_vovI_tile_as_vIov[a,I,i,b] = Y_vovI_tile[a,i,I,b]    driver, fock
+    Y_vovI_tile_as_vIov = packed(view("aiIb->aIib", Y_vovI_tile), dtype)
+    del Y_vovI_tile
+    # M_QvI[Q,a,I] += J_ov[Q,i,b] Y_vovI_tile_as_vIov[a,I,i,b]    driver, fock    2 I Q o v^2
+    add(M_QvI[:, tile1], contract("Qib,aIib->QaI", J_ov, Y_vovI_tile_as_vIov))
+
+
+def _loop_4(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V x V gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # Jd_AvAv_tile[a,A,b,B] = Jd_QAv_as_vAQ[a,A,Q] Jd_QAv_as_vAQ[b,B,Q]    PPL    A^2 Q v^2
     Jd_AvAv_tile = contract("aAQ,bBQ->aAbB", Jd_QAv_as_vAQ[tile1], Jd_QAv_as_vAQ[tile2])
-    # t2_IIvv_as_IIvv[I,J,a,b] = t2_IIvv[I,a,J,b]    PPL
-    t2_IIvv_as_IIvv = packed(view("IaJb->IJab", t2_IIvv[:, tile1, :, tile2]), dtype)
+    # t2_IIvv_as_IIvv[I,J,a,b] = t2_IIvv[I,J,a,b]    PPL
+    t2_IIvv_as_IIvv = packed(t2_IIvv[:, :, tile1, tile2], dtype)
     # Jd_AvAv_tile_as_vvAA[a,b,A,B] = Jd_AvAv_tile[a,A,b,B]    PPL
     Jd_AvAv_tile_as_vvAA = packed(view("aAbB->abAB", Jd_AvAv_tile), dtype)
     del Jd_AvAv_tile
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIvv[I,J,a,b] Jd_AvAv_tile_as_vvAA[a,b,A,B]    PPL    A^2 I^2 v^2
     add(r2, contract("IJab,abAB->IJAB", t2_IIvv_as_IIvv, Jd_AvAv_tile_as_vvAA, 1 / 2 * weight))
-
-
-def _loop_4(tile1: slice, tile2: slice, Jd_QAv: Any, n_A: Any, w_AAAA: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V_F x V_F gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
-    # Jd_AvAv_tile_2[A,a,B,b] = Jd_QAv[Q,A,a] Jd_QAv[Q,B,b]    PPL    A^2 Q v^2
-    Jd_AvAv_tile_2 = contract("QAa,QBb->AaBb", Jd_QAv[:, tile1], Jd_QAv[:, tile2])
-    # w_AAAA[A,B,C,D] += 1/2 Jd_AvAv_tile_2[A,C,B,D]    PPL
-    add(w_AAAA[tile1, tile2], view("ACBD->ABCD", Jd_AvAv_tile_2[:, :n_A, :, :n_A]), 1 / 2 * weight)
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -603,14 +589,15 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_o**2 + 12 * n_A**3 * n_I**3 + 2 * n_A**3 * n_I**2 * n_L + 4 * n_A**3 * n_I * n_Q + 2 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**3 * n_L + 2 * n_A**2 * n_I**2 * n_L * n_Q + 4 * n_A**2 * n_I**2 * n_L * n_v + 4 * n_A**2 * n_I**2 * n_L + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I**3 * n_Q + 2 * n_A * n_I**2 * n_L * n_o * n_v + 2 * n_A * n_I**2 * n_L * n_v**2 + 4 * n_A * n_I * n_L * n_Q * n_v + 2 * n_A * n_I * n_L * n_o**2 * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I * n_L * n_Q * n_o * n_v + 4 * n_I * n_Q * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v + 4 * n_L * n_Q * n_o**2 * n_v + 4 * n_L * n_Q * n_o * n_v + 4 * n_L * n_o**2 * n_v + 4 * n_L * n_o * n_v**2 + 2 * n_Q * n_o**3 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
+        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_Q + 2 * n_A**4 * n_o**2 + 12 * n_A**3 * n_I**3 + 2 * n_A**3 * n_I**2 * n_L + 4 * n_A**3 * n_I * n_Q + 2 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**3 * n_L + 2 * n_A**2 * n_I**2 * n_L * n_Q + 4 * n_A**2 * n_I**2 * n_L * n_v + 4 * n_A**2 * n_I**2 * n_L + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I**3 * n_Q + 2 * n_A * n_I**2 * n_L * n_o * n_v + 2 * n_A * n_I**2 * n_L * n_v**2 + 4 * n_A * n_I * n_L * n_Q * n_v + 2 * n_A * n_I * n_L * n_o**2 * n_v + 4 * n_A * n_I * n_L * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 2 * n_A * n_L * n_Q * n_o**2 * n_v + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_L * n_Q * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I * n_L * n_Q**2 * n_v + 2 * n_I * n_L * n_Q * n_o * n_v + 4 * n_I * n_L * n_o * n_v + 2 * n_I * n_Q * n_o * n_v + 2 * n_L * n_Q**2 * n_o * n_v + 4 * n_L * n_Q * n_o**2 * n_v + 4 * n_L * n_Q * n_o * n_v + 2 * n_Q * n_o**3 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
         held=max(
-            n_A**2 * n_I**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + 2 * n_I * n_o * n_v**2 + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o * n_v,
-            n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A**4 + 3 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_v + 2 * n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_I * n_o + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A**2 * n_I**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A * n_Q * n_v + 2 * n_L * n_Q * n_o**2 + n_L * n_o**2 + 3 * n_L * n_o * n_v + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 3 * n_o * n_v + n_v**2,
+            n_A * n_Q * n_v + n_L * n_Q * n_o**2 + 2 * n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 4 * n_o * n_v + 2 * n_v**2,
+            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_A * n_Q * n_v + n_I**4 + n_I**2 + n_o * n_v,
+            n_A**4 + 4 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_A * n_v + 2 * n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_I * n_o + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A**2 * n_I**2 * n_L + 2 * n_A * n_I * n_L * n_o * n_v + n_A * n_L * n_v + n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A * n_Q * n_v + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
         ),
         loops=[
             Loop(
@@ -618,41 +605,54 @@ def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 triangular=False,
                 flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
                 mirrored_flops=0,
-                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + n_o**2 + 3 * n_o * n_v + n_v**2,
+                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
                 live=lambda tile1: max(
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
+                by_rows=(0, 2),
+                streams=True,
             ),
             Loop(
                 extents=(n_Q,),
                 triangular=False,
-                flops=2 * n_A * n_L * n_Q * n_o**2 * n_v + 2 * n_I**2 * n_L * n_Q * n_v**2 + 2 * n_I * n_L * n_Q * n_o * n_v**2 + 2 * n_L * n_Q * n_o**2 * n_v + 2 * n_L * n_Q * n_o * n_v**2,
+                flops=2 * n_L * n_Q * n_o**2 * n_v + 2 * n_L * n_Q * n_o * n_v**2,
                 mirrored_flops=0,
-                held=n_A**2 * n_I**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_o * n_v**2 + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-                live=lambda tile1: max(
-                    n_I * n_L * n_v * tile1 + n_I * n_o * n_v**2 + n_L * n_o * n_v * tile1,
-                    n_A * n_L * n_o * tile1 + n_A * n_o**2 * n_v + n_L * n_o * n_v * tile1,
-                ),
+                held=n_A * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
+                live=lambda tile1: 2 * n_L * n_o * n_v * tile1,
+                read=n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o * n_v,
+                sums=(n_L * n_Q * n_o * n_v,),
+                by_rows=(),
+                streams=False,
+            ),
+            Loop(
+                extents=(n_v,),
+                triangular=False,
+                flops=2 * n_I * n_L * n_Q * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v**2,
+                mirrored_flops=0,
+                held=n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + 2 * n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+                live=lambda tile1: 2 * n_I * n_o * n_v * tile1,
+                read=2 * n_L * n_Q * n_o * n_v + n_Q * n_o * n_v,
+                sums=(n_I * n_Q * n_v,),
+                by_rows=(),
+                streams=False,
             ),
             Loop(
                 extents=(n_v, n_v),
                 triangular=True,
                 flops=2 * n_A**2 * n_I**2 * n_v**2 + 2 * n_A**2 * n_Q * n_v**2,
                 mirrored_flops=0,
-                held=n_A**2 * n_I**2 + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+                held=n_A**2 * n_I**2 + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
                 live=lambda tile1, tile2: max(
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                     n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                 ),
-            ),
-            Loop(
-                extents=(n_A, n_A),
-                triangular=True,
-                flops=2 * n_A**2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=2 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_A * n_Q * n_v + n_I**4 + n_I**2 + n_o * n_v,
-                live=lambda tile1, tile2: n_A**2 * tile1 * tile2 + n_v**2 * tile1 * tile2,
+                read=n_A * n_Q * n_v + n_I**2 * n_v**2,
+                sums=(n_A**2 * n_I**2,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

@@ -154,6 +154,20 @@ def screen(
     # Ft_Uo_Uv_ov[p,w] += Ft_Uv_ov[i,p] Uo[i,w]    singles-mp1    2 o^2 v
     Ft_Uo_Uv_ov += contract("ip,iw->pw", Ft_Uv_ov, Uo)
     del Ft_Uv_ov
+    # Wv_X_vIIA[p,I,J,A] = Wv[p,B] X[I,J,A,B]    driver, fock    2 A^2 I^2 v
+    Wv_X_vIIA = contract("pB,IJAB->pIJA", Wv[:, :n_A], X)
+    # Wv_X_vIIA_as_IvIA[I,p,J,A] = Wv_X_vIIA[p,J,I,A]    driver, fock
+    Wv_X_vIIA_as_IvIA = packed(view("pJIA->IpJA", Wv_X_vIIA), dtype)
+    del Wv_X_vIIA
+    # Wo_Wv_X_oIAv[w,p,I,A] = Wo[w,J] Wv_X_vIIA_as_IvIA[J,p,I,A]    driver, fock    2 A I^2 o v
+    Wo_Wv_X_oIAv = contract("wJ,JpIA->wpIA", Wo[:, :n_I], Wv_X_vIIA_as_IvIA)
+    del Wv_X_vIIA_as_IvIA
+    # Wo_Wv_X_oIAv_as_IovA[I,w,p,A] = Wo_Wv_X_oIAv[w,p,I,A]    driver, fock
+    Wo_Wv_X_oIAv_as_IovA = packed(view("wpIA->IwpA", Wo_Wv_X_oIAv), dtype)
+    del Wo_Wv_X_oIAv
+    # Wo_Wv_X_oAov[w,x,p,A] = Wo[w,I] Wo_Wv_X_oIAv_as_IovA[I,x,p,A]    driver, fock    2 A I o^2 v
+    Wo_Wv_X_oAov = contract("wI,IxpA->wxpA", Wo[:, :n_I], Wo_Wv_X_oIAv_as_IovA)
+    del Wo_Wv_X_oIAv_as_IovA
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
@@ -173,17 +187,15 @@ def screen(
     Jd_Wv_Qov = contract("Qia,pa->Qip", Jd_vo, Wv)
     # Z[Q,w,p] = Wo[w,i] Jd_Wv_Qov[Q,i,p]    driver, fock    2 Q o^2 v
     Z = contract("wi,Qip->Qwp", Wo, Jd_Wv_Qov)
-    del Jd_Wv_Qov
-    # Wv_X_vIIA[p,I,J,A] = Wv[p,B] X[I,J,A,B]    driver, fock    2 A^2 I^2 v
-    Wv_X_vIIA = contract("pB,IJAB->pIJA", Wv[:, :n_A], X)
-    # Wv_X_vIIv[p,q,I,J] = Wv[p,A] Wv_X_vIIA[q,I,J,A]    driver, fock    2 A I^2 v^2
-    Wv_X_vIIv = contract("pA,qIJA->pqIJ", Wv[:, :n_A], Wv_X_vIIA)
-    del Wv, Wv_X_vIIA
+    del Wo, Jd_Wv_Qov
     # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    B, EPV, ring, singles    2 Q o v^2
     J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
     # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    B, EPV, ring, singles    2 Q o^2 v
     J_Uo_Uv_Qov = contract("iw,Qip->Qwp", Uo, J_Uv_Qov)
     del J_Uv_Qov
+    # Wo_Wv_X_oAov_as_vooA[p,w,x,A] = Wo_Wv_X_oAov[w,x,p,A]    driver, fock
+    Wo_Wv_X_oAov_as_vooA = packed(view("wxpA->pwxA", Wo_Wv_X_oAov), dtype)
+    del Wo_Wv_X_oAov
     # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
@@ -192,13 +204,13 @@ def screen(
     J_Uo_Uv_Qov_as_Qvo = packed(view("Qwp->Qpw", J_Uo_Uv_Qov), dtype)
     del J_Uo_Uv_Qov
     J_Uo_Uv_upsilon_QvI = np.zeros((n_Q, n_v, n_I), dtype)
-    Uv_upsilon_Aoov = np.zeros((n_A, n_o, n_o, n_v), dtype)
+    Uv_upsilon_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
     Uo_Uv_tau_IovA_2 = np.zeros((n_I, n_o, n_v, n_A), dtype)
-    Uo_tau_IvvI = np.zeros((n_I, n_I, n_v, n_v), dtype)
+    Uo_tau_IvvI = np.zeros((n_I, n_v, n_v, n_I), dtype)
     Uv_tau_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
     Uo_Uv_tau_IovA = np.zeros((n_v, n_I, n_o, n_A), dtype)
-    executor.run(_loop_2, loops[1], (Wv_X_vIIv, Wo, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, Uo, J_Uo_Uv_Qov_as_Qvo, Uv, dtype, n_A, n_I, wide), (Ft_Uo_Uv_upsilon_ov, J_Uo_Uv_upsilon_QvI, Uv_upsilon_Aoov, Uo_Uv_tau_IovA_2, Uo_tau_IvvI, Uv_tau_Aoov, Uo_Uv_tau_IovA))
-    del Wv_X_vIIv, Wo, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo
+    executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, Uo, J_Uo_Uv_Qov_as_Qvo, Uv, dtype, n_A, n_I), (Ft_Uo_Uv_upsilon_ov, J_Uo_Uv_upsilon_QvI, Uv_upsilon_Aoov, Uo_Uv_tau_IovA_2, Uo_tau_IvvI, Uv_tau_Aoov, Uo_Uv_tau_IovA))
+    del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo
     Ft_Uo_Uv_upsilon_ov_2 = np.zeros((n_o, n_v), wide)
     # Ft_Uo_Uv_upsilon_ov_2[w,a] += Ft_Uo_Uv_upsilon_ov[p,w] Uv[a,p]    singles-mp1    2 o v^2
     Ft_Uo_Uv_upsilon_ov_2 += contract("pw,ap->wa", Ft_Uo_Uv_upsilon_ov, Uv)
@@ -232,29 +244,32 @@ def screen(
     # r1[I,A] += M_QvI_as_IQv[I,Q,a] Jd_QAv_as_AQv[A,Q,a]    singles    2 A I Q v
     r1[:n_I, :n_A] += contract("IQa,AQa->IA", M_QvI_as_IQv, Jd_QAv_as_AQv)
     del Jd_QAv_as_AQv
-    # Uv_upsilon_vooA[a,A,w,x] = Uv[a,p] Uv_upsilon_Aoov[A,w,x,p]    EPV, singles    2 A o^2 v^2
-    Uv_upsilon_vooA = contract("ap,Awxp->aAwx", Uv, Uv_upsilon_Aoov)
+    # Uv_upsilon_vooA[A,a,w,x] = Uv[a,p] Uv_upsilon_Aoov[A,p,w,x]    EPV, singles    2 A o^2 v^2
+    Uv_upsilon_vooA = contract("ap,Apwx->Aawx", Uv, Uv_upsilon_Aoov)
     del Uv_upsilon_Aoov
-    # Uo_Uv_upsilon_oovA[i,a,A,w] = Uo[i,x] Uv_upsilon_vooA[a,A,w,x]    EPV, singles    2 A o^3 v
-    Uo_Uv_upsilon_oovA = contract("ix,aAwx->iaAw", Uo, Uv_upsilon_vooA)
+    # Uo_Uv_upsilon_oovA[i,A,a,w] = Uo[i,x] Uv_upsilon_vooA[A,a,w,x]    EPV, singles    2 A o^3 v
+    Uo_Uv_upsilon_oovA = contract("ix,Aawx->iAaw", Uo, Uv_upsilon_vooA)
     del Uv_upsilon_vooA
-    # u_ooAv[i,j,a,A] = Uo[i,w] Uo_Uv_upsilon_oovA[j,a,A,w]    EPV, singles    2 A o^3 v
-    u_ooAv = contract("iw,jaAw->ijaA", Uo, Uo_Uv_upsilon_oovA)
+    # u_ooAv[i,j,A,a] = Uo[i,w] Uo_Uv_upsilon_oovA[j,A,a,w]    EPV, singles    2 A o^3 v
+    u_ooAv = contract("iw,jAaw->ijAa", Uo, Uo_Uv_upsilon_oovA)
     del Uo_Uv_upsilon_oovA
-    # u_ooAv_as_ovoA[i,a,j,A] = u_ooAv[j,i,a,A]    EPV, singles
-    u_ooAv_as_ovoA = packed(view("jiaA->iajA", u_ooAv), dtype)
+    # u_ooAv_as_oAov[i,A,j,a] = u_ooAv[i,j,A,a]    EPV, singles
+    u_ooAv_as_oAov = packed(view("ijAa->iAja", u_ooAv), dtype)
     del u_ooAv
-    # M_QAo[Q,i,A] = J_ov[Q,j,a] u_ooAv_as_ovoA[j,a,i,A]    EPV, singles    2 A Q o^2 v
-    M_QAo = contract("Qja,jaiA->QiA", J_ov, u_ooAv_as_ovoA)
-    del u_ooAv_as_ovoA
+    # M_QAo[Q,i,A] = J_ov[Q,j,a] u_ooAv_as_oAov[i,A,j,a]    EPV, singles    2 A Q o^2 v
+    M_QAo = contract("Qja,iAja->QiA", J_ov, u_ooAv_as_oAov)
+    del u_ooAv_as_oAov
     # r1[I,A] += -Jd_oo[Q,i,I] M_QAo[Q,i,A]    singles    2 A I Q o
     r1[:n_I, :n_A] -= contract("QiI,QiA->IA", Jd_oo[:, :, :n_I], M_QAo)
-    # Uo_Uv_tau_IvIv[I,J,p,a] = Uo_tau_IvvI[I,J,p,q] Uv[a,q]    C, D, E, EPV, F, PPL    2 I^2 v^3
-    Uo_Uv_tau_IvIv = contract("IJpq,aq->IJpa", Uo_tau_IvvI, Uv)
+    # Uo_Uv_tau_IvIv[I,a,p,J] = Uv[a,q] Uo_tau_IvvI[I,q,p,J]    C, D, E, EPV, F, PPL    2 I^2 v^3
+    Uo_Uv_tau_IvIv = contract("aq,IqpJ->IapJ", Uv, Uo_tau_IvvI)
     del Uo_tau_IvvI
-    # t2_IIvv[I,J,a,b] = Uv[a,p] Uo_Uv_tau_IvIv[I,J,p,b]    C, D, E, EPV, F, PPL    2 I^2 v^3
-    t2_IIvv = contract("ap,IJpb->IJab", Uv, Uo_Uv_tau_IvIv)
+    # Uo_Uv_tau_IvIv_as_vIvI[p,I,a,J] = Uo_Uv_tau_IvIv[I,a,p,J]    C, D, E, EPV, F, PPL
+    Uo_Uv_tau_IvIv_as_vIvI = packed(view("IapJ->pIaJ", Uo_Uv_tau_IvIv), dtype)
     del Uo_Uv_tau_IvIv
+    # t2_IIvv[I,a,J,b] = Uo_Uv_tau_IvIv_as_vIvI[p,I,a,J] Uv[b,p]    C, D, E, EPV, F, PPL    2 I^2 v^3
+    t2_IIvv = contract("pIaJ,bp->IaJb", Uo_Uv_tau_IvIv_as_vIvI, Uv)
+    del Uo_Uv_tau_IvIv_as_vIvI
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
     r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
@@ -283,8 +298,11 @@ def screen(
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo
-    # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv[I,J,a,B]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,IJaB->IJAB", J_M_vA, t2_IIvv[:, :, :, :n_A], -1))
+    # t2_IIvv_as_IAIv[I,A,J,a] = t2_IIvv[I,A,J,a]    EPV
+    t2_IIvv_as_IAIv = packed(t2_IIvv[:, :n_A], dtype)
+    # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv_as_IAIv[J,B,I,a]    EPV    2 A^2 I^2 v
+    add(r2, contract("aA,JBIa->IJAB", J_M_vA, t2_IIvv_as_IAIv, -1))
+    del t2_IIvv_as_IAIv
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    D
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
@@ -304,8 +322,8 @@ def screen(
     # J_t2_AAAA[A,B,C,D] = J_oAoA_as_ooAA[i,j,A,B] t2_ooAA[i,j,C,D]    D    2 A^4 o^2
     J_t2_AAAA = contract("ijAB,ijCD->ABCD", J_oAoA_as_ooAA, t2_ooAA)
     del J_oAoA_as_ooAA
-    # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[I,J,A,B]    D
-    t2_IIvv_as_IIAA = packed(t2_IIvv[:, :, :n_A, :n_A], dtype)
+    # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[I,A,J,B]    D
+    t2_IIvv_as_IIAA = packed(view("IAJB->IJAB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIAA[I,J,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
     add(r2, contract("IJCD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2))
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
@@ -313,6 +331,7 @@ def screen(
     del Jd_oo
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
+    del Jd_QAv
     # Uo_Uv_tau_IoAv[I,w,A,a] = Uo_Uv_tau_IovA[p,I,w,A] Uv[a,p]    E, F, PHL    2 A I o v^2
     Uo_Uv_tau_IoAv = contract("pIwA,ap->IwAa", Uo_Uv_tau_IovA, Uv)
     del Uo_Uv_tau_IovA, Uv
@@ -366,14 +385,17 @@ def screen(
     add(sum_IAIA_2, J_t2_AIIA_2)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
-    # J_IvIv_as_AIIA[A,I,J,B] = J_IvIv[J,A,I,B]    E, F
-    J_IvIv_as_AIIA = packed(view("JAIB->AIJB", J_IvIv[:, :n_A, :, :n_A]), dtype)
-    # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,J,A,B]    E, F
-    t2_IIvv_as_AIIA = packed(view("IJAB->AIJB", t2_IIvv[:, :, :n_A, :n_A]), dtype)
-    # J_tF_IAIA[I,A,J,B] = J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    J_tF_IAIA = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA)
+    # J_IvIv_as_IAIA[I,A,J,B] = J_IvIv[J,A,I,B]    E, F
+    J_IvIv_as_IAIA = packed(view("JAIB->IAJB", J_IvIv[:, :n_A, :, :n_A]), dtype)
+    # t2_IIvv_as_IAIA[I,A,J,B] = t2_IIvv[I,A,J,B]    E, F
+    t2_IIvv_as_IAIA = packed(t2_IIvv[:, :n_A, :, :n_A], dtype)
+    # J_tF_IAIA[I,A,J,B] = J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_IAIA[K,C,J,B]    E, F    2 A^3 I^3
+    J_tF_IAIA = contract("KCIA,KCJB->IAJB", J_IvIv_as_IAIA, t2_IIvv_as_IAIA)
+    del t2_IIvv_as_IAIA
     # sum_IAIA_2[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
     add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA))
+    # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,A,J,B]    E, F
+    t2_IIvv_as_AIIA = packed(view("IAJB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
     add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA))
     del sum_IAIA_2, t2_IIvv_as_AIIA
@@ -382,19 +404,19 @@ def screen(
     # sum_IAIA_3[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
     add(sum_IAIA_3, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
-    # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,I,A,B]    E
-    t2_IIvv_as_AIIA_2 = packed(view("JIAB->AIJB", t2_IIvv[:, :, :n_A, :n_A]), dtype)
+    # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,A,I,B]    E
+    t2_IIvv_as_AIIA_2 = packed(view("JAIB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_3[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
     add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2))
     del sum_IAIA_3
-    # sum_IAIA_4[I,A,J,B] = -1/2 J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    C    2 A^3 I^3
-    sum_IAIA_4 = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA_2, -1 / 2)
-    del J_IvIv_as_AIIA
-    # sum_IAIA_4[I,A,J,B] += J_t2_AIIA_2[A,I,J,B]    C
-    add(sum_IAIA_4, view("AIJB->IAJB", J_t2_AIIA_2))
-    # r2[I,J,A,B] += t2_IIvv_as_AIIA_2[A,J,K,C] sum_IAIA_4[K,C,I,B]    C    2 A^3 I^3
-    add(r2, contract("AJKC,KCIB->IJAB", t2_IIvv_as_AIIA_2, sum_IAIA_4))
-    del t2_IIvv_as_AIIA_2, sum_IAIA_4
+    # sum_IAIA_4[I,A,B,J] = -1/2 J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_AIIA_2[B,J,K,C]    C    2 A^3 I^3
+    sum_IAIA_4 = contract("KCIA,BJKC->IABJ", J_IvIv_as_IAIA, t2_IIvv_as_AIIA_2, -1 / 2)
+    del J_IvIv_as_IAIA
+    # sum_IAIA_4[I,A,B,J] += J_t2_AIIA_2[A,I,J,B]    C
+    add(sum_IAIA_4, view("AIJB->IABJ", J_t2_AIIA_2))
+    # r2[I,J,A,B] += sum_IAIA_4[K,C,B,I] t2_IIvv_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
+    add(r2, contract("KCBI,AJKC->IJAB", sum_IAIA_4, t2_IIvv_as_AIIA_2))
+    del sum_IAIA_4, t2_IIvv_as_AIIA_2
     # J_IvIv_as_IIAA[I,J,A,B] = J_IvIv[I,A,J,B]    D
     J_IvIv_as_IIAA = packed(view("IAJB->IJAB", J_IvIv[:, :n_A, :, :n_A]), dtype)
     # sum_IIII[I,J,K,L] = -1/2 J_IvIv_as_IIAA[I,J,A,B] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
@@ -402,21 +424,24 @@ def screen(
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
     del J_IvIv
-    # J_t2_IIII[I,J,K,L] = J_IvIv_as_IIvv[I,J,a,b] t2_IIvv[K,L,a,b]    D    2 I^4 v^2
-    J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv)
-    del J_IvIv_as_IIvv
+    # t2_IIvv_as_IIvv_2[I,J,a,b] = t2_IIvv[I,a,J,b]    D
+    t2_IIvv_as_IIvv_2 = packed(view("IaJb->IJab", t2_IIvv), dtype)
+    del t2_IIvv
+    # J_t2_IIII[I,J,K,L] = J_IvIv_as_IIvv[I,J,a,b] t2_IIvv_as_IIvv_2[K,L,a,b]    D    2 I^4 v^2
+    J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv_as_IIvv_2)
+    del J_IvIv_as_IIvv, t2_IIvv_as_IIvv_2
     # sum_IIII[I,J,K,L] += 1/2 J_t2_IIII[I,J,K,L]    D
     add(sum_IIII, J_t2_IIII, 1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
     add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
-    del sum_IIII, t2_IIvv_as_IIAA
+    del sum_IIII
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
     add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
     add(r2, view("JIBA->IJAB", r2))
-    # tF[I,J,A,B] = t2_IIvv[I,J,A,B]
-    tF = fresh(t2_IIvv[:, :, :n_A, :n_A], dtype)
-    del t2_IIvv
+    # tF[I,J,A,B] = t2_IIvv_as_IIAA[I,J,A,B]
+    tF = fresh(t2_IIvv_as_IIAA, dtype)
+    del t2_IIvv_as_IIAA
     # f_II[I,J] = Fd_oo[I,J]    fock
     f_II = fresh(Fd_oo[:n_I, :n_I], wide)
     del Fd_oo
@@ -476,15 +501,13 @@ def screen(
     w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_QAv_as_vAQ[C,B,Q] Jd_vo_as_QIA[Q,I,A]    driver    2 A^3 I Q
     add(w_AAIA, contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA))
-    del Jd_QAv_as_vAQ, Jd_vo_as_QIA
+    del Jd_vo_as_QIA
     w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
-    executor.run(_loop_4, loops[3], (Jd_QAv, n_A), (w_AAAA,))
-    del Jd_QAv
-    # w_AAAA[A,B,C,D] += 1/2 J_t2_AAAA[C,D,A,B]    D
-    add(w_AAAA, view("CDAB->ABCD", J_t2_AAAA), 1 / 2)
-    del J_t2_AAAA
-    # w_AAAA[A,B,C,D] += w_AAAA[B,A,D,C]
-    add(w_AAAA, view("BADC->ABCD", w_AAAA))
+    # w_AAAA[A,B,C,D] += Jd_QAv_as_vAQ[C,A,Q] Jd_QAv_as_vAQ[D,B,Q]    PPL    2 A^4 Q
+    add(w_AAAA, contract("CAQ,DBQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A]))
+    del Jd_QAv_as_vAQ
+    # w_AAAA[A,B,C,D] += J_t2_AAAA[C,D,A,B]    D
+    add(w_AAAA, view("CDAB->ABCD", J_t2_AAAA))
     return r1, r2, tF, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
@@ -500,87 +523,84 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, tile2: slice, Wv_X_vIIv: Any, Wo: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, Ft_Uo_Uv_ov: Any, Uo: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, dtype: Any, n_A: Any, n_I: Any, wide: Any, Ft_Uo_Uv_upsilon_ov: Any, J_Uo_Uv_upsilon_QvI: Any, Uv_upsilon_Aoov: Any, Uo_Uv_tau_IovA_2: Any, Uo_tau_IvvI: Any, Uv_tau_Aoov: Any, Uo_Uv_tau_IovA: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, Ft_Uo_Uv_ov: Any, Uo: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, dtype: Any, n_A: Any, n_I: Any, Ft_Uo_Uv_upsilon_ov: Any, J_Uo_Uv_upsilon_QvI: Any, Uv_upsilon_Aoov: Any, Uo_Uv_tau_IovA_2: Any, Uo_tau_IvvI: Any, Uv_tau_Aoov: Any, Uo_Uv_tau_IovA: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
-    # Wv_X_vIIv_as_vvII[p,q,I,J] = Wv_X_vIIv[p,q,I,J]    driver, fock
-    Wv_X_vIIv_as_vvII = packed(Wv_X_vIIv[tile1, tile2], dtype)
-    # Wo_Wv_X_oIvv_tile[w,p,q,I] = Wo[w,J] Wv_X_vIIv_as_vvII[p,q,I,J]    driver, fock    I^2 o v^2
-    Wo_Wv_X_oIvv_tile = contract("wJ,pqIJ->wpqI", Wo[:, :n_I], Wv_X_vIIv_as_vvII)
-    del Wv_X_vIIv_as_vvII
-    # tau_tile[w,x,p,q] = Wo[w,I] Wo_Wv_X_oIvv_tile[x,p,q,I]    driver, fock    I o^2 v^2
-    tau_tile = contract("wI,xpqI->wxpq", Wo[:, :n_I], Wo_Wv_X_oIvv_tile)
-    del Wo_Wv_X_oIvv_tile
-    # tau_tile[w,x,p,q] += -Z_as_voQ[p,w,Q] Z_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
-    tau_tile -= contract("pwQ,qxQ->wxpq", Z_as_voQ[tile1], Z_as_voQ[tile2])
-    divide(tau_tile, (2, ev_3[tile1]), (3, ev_3[tile2]), (0, -eo_3), (1, -eo_3))
-    # upsilon_tile[w,x,p,q] = 2 tau_tile[w,x,p,q]    B, EPV, ring, singles, singles-mp1
+    # tau_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
+    tau_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
+    # tau_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
+    tau_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
+    divide(tau_tile, (3, ev_3[tile1]), (0, ev_3[tile2]), (1, -eo_3), (2, -eo_3))
+    # upsilon_tile[p,w,x,q] = 2 tau_tile[p,w,x,q]    B, EPV, ring, singles, singles-mp1
     upsilon_tile = fresh(tau_tile, dtype, 2)
-    # upsilon_tile[w,x,p,q] += -tau_tile[x,w,p,q]    B, EPV, ring, singles, singles-mp1
-    upsilon_tile -= view("xwpq->wxpq", tau_tile)
-    # upsilon_tile_as_voov[p,w,x,q] = upsilon_tile[w,x,p,q]    singles-mp1
-    upsilon_tile_as_voov = packed(view("wxpq->pwxq", upsilon_tile), dtype)
-    # Ft_Uo_Uv_ov_as_ov[w,p] = Ft_Uo_Uv_ov[p,w]    singles-mp1
-    Ft_Uo_Uv_ov_as_ov = packed(view("pw->wp", Ft_Uo_Uv_ov[tile2]), wide)
-    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_voov[p,w,x,q] Ft_Uo_Uv_ov_as_ov[x,q]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_upsilon_ov[tile1], contract("pwxq,xq->pw", upsilon_tile_as_voov, Ft_Uo_Uv_ov_as_ov))
-    del Ft_Uo_Uv_ov_as_ov
-    # Uo_upsilon_Iovv_tile[I,w,p,q] = Uo[I,x] upsilon_tile[x,w,p,q]    B, EPV, ring, singles    I o^2 v^2
-    Uo_upsilon_Iovv_tile = contract("Ix,xwpq->Iwpq", Uo[:n_I], upsilon_tile)
-    # Uo_upsilon_Iovv_tile_as_vIvo[p,I,q,w] = Uo_upsilon_Iovv_tile[I,w,p,q]    B, EPV, ring, singles
-    Uo_upsilon_Iovv_tile_as_vIvo = packed(view("Iwpq->pIqw", Uo_upsilon_Iovv_tile), dtype)
+    # upsilon_tile[p,w,x,q] += -tau_tile[p,x,w,q]    B, EPV, ring, singles, singles-mp1
+    upsilon_tile -= view("pxwq->pwxq", tau_tile)
+    # upsilon_tile_as_vovo[p,w,q,x] = upsilon_tile[q,w,x,p]    singles-mp1
+    upsilon_tile_as_vovo = packed(view("qwxp->pwqx", upsilon_tile), dtype)
+    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_vovo[p,w,q,x] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+    add(Ft_Uo_Uv_upsilon_ov[tile1], contract("pwqx,qx->pw", upsilon_tile_as_vovo, Ft_Uo_Uv_ov[tile2]))
+    # Uo_upsilon_Iovv_tile[p,I,w,q] = Uo[I,x] upsilon_tile[p,x,w,q]    B, EPV, ring, singles    I o^2 v^2
+    Uo_upsilon_Iovv_tile = contract("Ix,pxwq->pIwq", Uo[:n_I], upsilon_tile)
+    # Uo_upsilon_Iovv_tile_as_vIvo[p,I,q,w] = Uo_upsilon_Iovv_tile[q,I,w,p]    B, EPV, ring, singles
+    Uo_upsilon_Iovv_tile_as_vIvo = packed(view("qIwp->pIqw", Uo_upsilon_Iovv_tile), dtype)
     del Uo_upsilon_Iovv_tile
     # J_Uo_Uv_upsilon_QvI[Q,p,I] += J_Uo_Uv_Qov_as_Qvo[Q,q,w] Uo_upsilon_Iovv_tile_as_vIvo[p,I,q,w]    B, EPV, ring, singles    I Q o v^2
     add(J_Uo_Uv_upsilon_QvI[:, tile1], contract("Qqw,pIqw->QpI", J_Uo_Uv_Qov_as_Qvo[:, tile2], Uo_upsilon_Iovv_tile_as_vIvo))
     del Uo_upsilon_Iovv_tile_as_vIvo
-    # Uv_upsilon_Aoov[A,w,x,p] += Uv[A,q] upsilon_tile_as_voov[q,w,x,p]    EPV, singles    A o^2 v^2
-    add(Uv_upsilon_Aoov[:, :, :, tile2], contract("Aq,qwxp->Awxp", Uv[:n_A, tile1], upsilon_tile_as_voov))
-    # Uo_tau_Iovv_tile[I,w,p,q] = Uo[I,x] tau_tile[x,w,p,q]    7 diagrams    I o^2 v^2
-    Uo_tau_Iovv_tile = contract("Ix,xwpq->Iwpq", Uo[:n_I], tau_tile)
-    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile[I,w,p,q] Uv[A,q]    C, E, EPV, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA_2[:, :, tile1], contract("Iwpq,Aq->IwpA", Uo_tau_Iovv_tile, Uv[:n_A, tile2]))
-    # Uo_tau_IvvI[I,J,p,q] += Uo[J,w] Uo_tau_Iovv_tile[I,w,p,q]    C, D, E, EPV, F, PPL    I^2 o v^2
-    add(Uo_tau_IvvI[:, :, tile1, tile2], contract("Jw,Iwpq->IJpq", Uo[:n_I], Uo_tau_Iovv_tile))
-    # tau_tile_as_voov[p,w,x,q] = tau_tile[w,x,q,p]    D, HHL
-    tau_tile_as_voov = packed(view("wxqp->pwxq", tau_tile), dtype)
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile_as_voov[p,w,x,q]    D, HHL    A o^2 v^2
-    add(Uv_tau_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], tau_tile_as_voov))
-    del tau_tile_as_voov
-    # Uo_tau_Iovv_tile_as_vIov[p,I,w,q] = Uo_tau_Iovv_tile[I,w,q,p]    E, F, PHL
-    Uo_tau_Iovv_tile_as_vIov = packed(view("Iwqp->pIwq", Uo_tau_Iovv_tile), dtype)
+    # Uv_upsilon_Aoov[A,p,w,x] += Uv[A,q] upsilon_tile[p,w,x,q]    EPV, singles    A o^2 v^2
+    add(Uv_upsilon_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], upsilon_tile))
+    # Uo_tau_Iovv_tile[p,I,w,q] = Uo[I,x] tau_tile[p,x,w,q]    7 diagrams    I o^2 v^2
+    Uo_tau_Iovv_tile = contract("Ix,pxwq->pIwq", Uo[:n_I], tau_tile)
+    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile[q,I,w,p] Uv[A,q]    C, E, EPV, PHL    A I o v^2
+    add(Uo_Uv_tau_IovA_2[:, :, tile1], contract("qIwp,Aq->IwpA", Uo_tau_Iovv_tile, Uv[:n_A, tile2]))
+    # Uo_tau_Iovv_tile_as_vvIo[p,q,I,w] = Uo_tau_Iovv_tile[p,I,w,q]    C, D, E, EPV, F, PPL
+    Uo_tau_Iovv_tile_as_vvIo = packed(view("pIwq->pqIw", Uo_tau_Iovv_tile), dtype)
+    # Uo_tau_IvvI[I,p,q,J] += Uo[I,w] Uo_tau_Iovv_tile_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
+    add(Uo_tau_IvvI[:, tile2, tile1], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_tau_Iovv_tile_as_vvIo))
+    del Uo_tau_Iovv_tile_as_vvIo
+    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[p,w,x,q]    D, HHL    A o^2 v^2
+    add(Uv_tau_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], tau_tile))
+    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile[p,I,w,q] Uv[A,q]    E, F, PHL    A I o v^2
+    add(Uo_Uv_tau_IovA[tile2], contract("pIwq,Aq->pIwA", Uo_tau_Iovv_tile, Uv[:n_A, tile1]))
     del Uo_tau_Iovv_tile
-    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile_as_vIov[p,I,w,q] Uv[A,q]    E, F, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA[tile2], contract("pIwq,Aq->pIwA", Uo_tau_Iovv_tile_as_vIov, Uv[:n_A, tile1]))
-    del Uo_tau_Iovv_tile_as_vIov
     if tile1 == tile2:
         return
-    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_voov[q,x,w,p] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_upsilon_ov[tile2], contract("qxwp,qx->pw", upsilon_tile_as_voov, Ft_Uo_Uv_ov[tile1]))
-    del upsilon_tile_as_voov
-    # Uo_upsilon_Iovv_tile_2[w,I,p,q] = Uo[I,x] upsilon_tile[w,x,p,q]    B, EPV, ring, singles    I o^2 v^2
-    Uo_upsilon_Iovv_tile_2 = contract("Ix,wxpq->wIpq", Uo[:n_I], upsilon_tile)
-    # Uo_upsilon_Iovv_tile_2_as_vIvo[p,I,q,w] = Uo_upsilon_Iovv_tile_2[w,I,q,p]    B, EPV, ring, singles
-    Uo_upsilon_Iovv_tile_2_as_vIvo = packed(view("wIqp->pIqw", Uo_upsilon_Iovv_tile_2), dtype)
+    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+    add(Ft_Uo_Uv_upsilon_ov[tile2], contract("qxpw,qx->pw", upsilon_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
+    # Uo_upsilon_Iovv_tile_2[I,p,w,q] = Uo[I,x] upsilon_tile_as_vovo[p,w,q,x]    B, EPV, ring, singles    I o^2 v^2
+    Uo_upsilon_Iovv_tile_2 = contract("Ix,pwqx->Ipwq", Uo[:n_I], upsilon_tile_as_vovo)
+    del upsilon_tile_as_vovo
+    # Uo_upsilon_Iovv_tile_2_as_vIvo[p,I,q,w] = Uo_upsilon_Iovv_tile_2[I,q,w,p]    B, EPV, ring, singles
+    Uo_upsilon_Iovv_tile_2_as_vIvo = packed(view("Iqwp->pIqw", Uo_upsilon_Iovv_tile_2), dtype)
     del Uo_upsilon_Iovv_tile_2
     # J_Uo_Uv_upsilon_QvI[Q,p,I] += J_Uo_Uv_Qov_as_Qvo[Q,q,w] Uo_upsilon_Iovv_tile_2_as_vIvo[p,I,q,w]    B, EPV, ring, singles    I Q o v^2
     add(J_Uo_Uv_upsilon_QvI[:, tile2], contract("Qqw,pIqw->QpI", J_Uo_Uv_Qov_as_Qvo[:, tile1], Uo_upsilon_Iovv_tile_2_as_vIvo))
     del Uo_upsilon_Iovv_tile_2_as_vIvo
-    # Uv_upsilon_Aoov[A,w,x,p] += Uv[A,q] upsilon_tile[x,w,p,q]    EPV, singles    A o^2 v^2
-    add(Uv_upsilon_Aoov[:, :, :, tile1], contract("Aq,xwpq->Awxp", Uv[:n_A, tile2], upsilon_tile))
+    # upsilon_tile_as_voov[p,w,x,q] = upsilon_tile[q,x,w,p]    EPV, singles
+    upsilon_tile_as_voov = packed(view("qxwp->pwxq", upsilon_tile), dtype)
     del upsilon_tile
-    # Uo_tau_Iovv_tile_2[w,I,p,q] = Uo[I,x] tau_tile[w,x,p,q]    7 diagrams    I o^2 v^2
-    Uo_tau_Iovv_tile_2 = contract("Ix,wxpq->wIpq", Uo[:n_I], tau_tile)
-    # Uo_tau_Iovv_tile_2_as_voIv[p,w,I,q] = Uo_tau_Iovv_tile_2[w,I,q,p]    C, E, EPV, PHL
-    Uo_tau_Iovv_tile_2_as_voIv = packed(view("wIqp->pwIq", Uo_tau_Iovv_tile_2), dtype)
-    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile_2_as_voIv[p,w,I,q] Uv[A,q]    C, E, EPV, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA_2[:, :, tile2], contract("pwIq,Aq->IwpA", Uo_tau_Iovv_tile_2_as_voIv, Uv[:n_A, tile1]))
-    del Uo_tau_Iovv_tile_2_as_voIv
-    # Uo_tau_IvvI[I,J,p,q] += Uo[J,w] Uo_tau_Iovv_tile_2[w,I,q,p]    C, D, E, EPV, F, PPL    I^2 o v^2
-    add(Uo_tau_IvvI[:, :, tile2, tile1], contract("Jw,wIqp->IJpq", Uo[:n_I], Uo_tau_Iovv_tile_2))
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[x,w,p,q]    D, HHL    A o^2 v^2
-    add(Uv_tau_Aoov[:, tile1], contract("Aq,xwpq->Apwx", Uv[:n_A, tile2], tau_tile))
+    # Uv_upsilon_Aoov[A,p,w,x] += Uv[A,q] upsilon_tile_as_voov[p,w,x,q]    EPV, singles    A o^2 v^2
+    add(Uv_upsilon_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], upsilon_tile_as_voov))
+    del upsilon_tile_as_voov
+    # tau_tile_as_vvoo[p,q,w,x] = tau_tile[p,w,x,q]    7 diagrams
+    tau_tile_as_vvoo = packed(view("pwxq->pqwx", tau_tile), dtype)
+    # Uo_tau_Iovv_tile_2[I,p,q,w] = Uo[I,x] tau_tile_as_vvoo[p,q,w,x]    7 diagrams    I o^2 v^2
+    Uo_tau_Iovv_tile_2 = contract("Ix,pqwx->Ipqw", Uo[:n_I], tau_tile_as_vvoo)
+    del tau_tile_as_vvoo
+    # Uo_tau_Iovv_tile_2_as_vvIo[p,q,I,w] = Uo_tau_Iovv_tile_2[I,q,p,w]    C, E, EPV, PHL
+    Uo_tau_Iovv_tile_2_as_vvIo = packed(view("Iqpw->pqIw", Uo_tau_Iovv_tile_2), dtype)
+    del Uo_tau_Iovv_tile_2
+    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile_2_as_vvIo[q,p,I,w] Uv[A,q]    C, E, EPV, PHL    A I o v^2
+    add(Uo_Uv_tau_IovA_2[:, :, tile2], contract("qpIw,Aq->IwpA", Uo_tau_Iovv_tile_2_as_vvIo, Uv[:n_A, tile1]))
+    # Uo_tau_IvvI[I,p,q,J] += Uo[I,w] Uo_tau_Iovv_tile_2_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
+    add(Uo_tau_IvvI[:, tile1, tile2], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_tau_Iovv_tile_2_as_vvIo))
+    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[q,x,w,p]    D, HHL    A o^2 v^2
+    add(Uv_tau_Aoov[:, tile1], contract("Aq,qxwp->Apwx", Uv[:n_A, tile2], tau_tile))
     del tau_tile
-    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile_2[w,I,p,q] Uv[A,q]    E, F, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA[tile1], contract("wIpq,Aq->pIwA", Uo_tau_Iovv_tile_2, Uv[:n_A, tile2]))
+    # Uo_tau_Iovv_tile_2_as_vvIo_2[p,q,I,w] = Uo_tau_Iovv_tile_2_as_vvIo[q,p,I,w]    E, F, PHL
+    Uo_tau_Iovv_tile_2_as_vvIo_2 = packed(view("qpIw->pqIw", Uo_tau_Iovv_tile_2_as_vvIo), dtype)
+    del Uo_tau_Iovv_tile_2_as_vvIo
+    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile_2_as_vvIo_2[q,p,I,w] Uv[A,q]    E, F, PHL    A I o v^2
+    add(Uo_Uv_tau_IovA[tile1], contract("qpIw,Aq->pIwA", Uo_tau_Iovv_tile_2_as_vvIo_2, Uv[:n_A, tile2]))
 
 
 def _loop_3(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
@@ -588,22 +608,13 @@ def _loop_3(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype:
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # Jd_AvAv_tile[a,A,b,B] = Jd_QAv_as_vAQ[a,A,Q] Jd_QAv_as_vAQ[b,B,Q]    PPL    A^2 Q v^2
     Jd_AvAv_tile = contract("aAQ,bBQ->aAbB", Jd_QAv_as_vAQ[tile1], Jd_QAv_as_vAQ[tile2])
-    # t2_IIvv_as_IIvv[I,J,a,b] = t2_IIvv[I,J,a,b]    PPL
-    t2_IIvv_as_IIvv = packed(t2_IIvv[:, :, tile1, tile2], dtype)
+    # t2_IIvv_as_IIvv[I,J,a,b] = t2_IIvv[I,a,J,b]    PPL
+    t2_IIvv_as_IIvv = packed(view("IaJb->IJab", t2_IIvv[:, tile1, :, tile2]), dtype)
     # Jd_AvAv_tile_as_vvAA[a,b,A,B] = Jd_AvAv_tile[a,A,b,B]    PPL
     Jd_AvAv_tile_as_vvAA = packed(view("aAbB->abAB", Jd_AvAv_tile), dtype)
     del Jd_AvAv_tile
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIvv[I,J,a,b] Jd_AvAv_tile_as_vvAA[a,b,A,B]    PPL    A^2 I^2 v^2
     add(r2, contract("IJab,abAB->IJAB", t2_IIvv_as_IIvv, Jd_AvAv_tile_as_vvAA, 1 / 2 * weight))
-
-
-def _loop_4(tile1: slice, tile2: slice, Jd_QAv: Any, n_A: Any, w_AAAA: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V_F x V_F gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
-    # Jd_AvAv_tile_2[A,a,B,b] = Jd_QAv[Q,A,a] Jd_QAv[Q,B,b]    PPL    A^2 Q v^2
-    Jd_AvAv_tile_2 = contract("QAa,QBb->AaBb", Jd_QAv[:, tile1], Jd_QAv[:, tile2])
-    # w_AAAA[A,B,C,D] += 1/2 Jd_AvAv_tile_2[A,C,B,D]    PPL
-    add(w_AAAA[tile1, tile2], view("ACBD->ABCD", Jd_AvAv_tile_2[:, :n_A, :, :n_A]), 1 / 2 * weight)
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -618,13 +629,13 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_o**2 + 10 * n_A**3 * n_I**3 + 4 * n_A**3 * n_I * n_Q + 4 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 4 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A**2 * n_o**3 + 2 * n_A**2 * n_o**2 * n_v + 4 * n_A * n_I**3 * n_Q + 2 * n_A * n_I**2 * n_v**2 + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 4 * n_A * n_I * n_o**2 * n_v + 4 * n_A * n_I * n_o * n_v**2 + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 4 * n_A * n_o**3 * n_v + 2 * n_A * n_o**2 * n_v**2 + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 4 * n_I**2 * n_v**3 + 2 * n_I * n_Q * n_o * n_v + 2 * n_I * n_Q * n_v**2 + 2 * n_Q * n_o**3 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 8 * n_o**2 * n_v + 8 * n_o * n_v**2,
+        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_Q + 2 * n_A**4 * n_o**2 + 10 * n_A**3 * n_I**3 + 4 * n_A**3 * n_I * n_Q + 4 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 4 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A**2 * n_o**3 + 2 * n_A**2 * n_o**2 * n_v + 4 * n_A * n_I**3 * n_Q + 2 * n_A * n_I**2 * n_o * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 6 * n_A * n_I * n_o**2 * n_v + 4 * n_A * n_I * n_o * n_v**2 + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 4 * n_A * n_o**3 * n_v + 2 * n_A * n_o**2 * n_v**2 + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 4 * n_I**2 * n_v**3 + 2 * n_I * n_Q * n_o * n_v + 2 * n_I * n_Q * n_v**2 + 2 * n_Q * n_o**3 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 8 * n_o**2 * n_v + 8 * n_o * n_v**2,
         held=max(
-            2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 3 * n_o**2 + 5 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
-            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o * n_v,
-            n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_v + n_I**4 + n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_I * n_o + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
-            n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + 3 * n_o**2 + 5 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
+            2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
+            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_A * n_Q * n_v + n_I**4 + n_I**2 + n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_v + n_I**4 + n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_I * n_o + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
+            n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + 2 * n_I * n_o + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
         ),
         loops=[
             Loop(
@@ -637,18 +648,27 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
+                by_rows=(0, 2),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
                 triangular=True,
-                flops=4 * n_A * n_I * n_o * n_v**2 + 4 * n_A * n_o**2 * n_v**2 + 4 * n_I**2 * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v**2 + 6 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
+                flops=4 * n_A * n_I * n_o * n_v**2 + 6 * n_A * n_o**2 * n_v**2 + 2 * n_I**2 * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v**2 + 4 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
                 mirrored_flops=4 * n_A * n_I * n_o * n_v**2 + 4 * n_A * n_o**2 * n_v**2 + 2 * n_I**2 * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v**2 + 4 * n_I * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                held=2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 3 * n_o**2 + 5 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
+                held=2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
                 live=lambda tile1, tile2: max(
-                    n_A * n_o**2 * tile2 + n_I * n_o * tile1 * tile2 + 4 * n_o**2 * tile1 * tile2,
+                    n_A * n_o**2 * tile2 + n_I * n_o * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
                     n_I * n_Q * tile1 + n_I * n_o * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
+                    n_I**2 * tile1 * tile2 + 2 * n_I * n_o * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
                     n_A * n_o**2 * tile1 + 2 * n_o**2 * tile1 * tile2,
                 ),
+                read=n_A * n_o**2 * n_v + 2 * n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_o + 2 * n_v**2 + n_v,
+                sums=(n_o * n_v, n_I * n_Q * n_v, n_A * n_o**2 * n_v, n_A * n_I * n_o * n_v, n_I**2 * n_v**2, n_A * n_o**2 * n_v, n_A * n_I * n_o * n_v),
+                by_rows=(),
+                streams=False,
             ),
             Loop(
                 extents=(n_v, n_v),
@@ -660,14 +680,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                     n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                 ),
-            ),
-            Loop(
-                extents=(n_A, n_A),
-                triangular=True,
-                flops=2 * n_A**2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=2 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_A * n_Q * n_v + n_I**4 + n_I**2 + n_o * n_v,
-                live=lambda tile1, tile2: n_A**2 * tile1 * tile2 + n_v**2 * tile1 * tile2,
+                read=n_A * n_Q * n_v + n_I**2 * n_v**2,
+                sums=(n_A**2 * n_I**2,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

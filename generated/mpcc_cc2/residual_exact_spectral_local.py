@@ -141,6 +141,20 @@ def residual(
     # Ft_Uo_Uv_ov[p,w] += Ft_Uv_ov[i,p] Uo[i,w]    singles-mp1    2 o^2 v
     Ft_Uo_Uv_ov += contract("ip,iw->pw", Ft_Uv_ov, Uo)
     del Ft_Uv_ov
+    # Wv_X_vIIA[p,I,J,A] = Wv[p,B] X[I,J,A,B]    driver, fock    2 A^2 I^2 v
+    Wv_X_vIIA = contract("pB,IJAB->pIJA", Wv[:, :n_A], X)
+    # Wv_X_vIIA_as_IvIA[I,p,J,A] = Wv_X_vIIA[p,J,I,A]    driver, fock
+    Wv_X_vIIA_as_IvIA = packed(view("pJIA->IpJA", Wv_X_vIIA), dtype)
+    del Wv_X_vIIA
+    # Wo_Wv_X_oIAv[w,p,I,A] = Wo[w,J] Wv_X_vIIA_as_IvIA[J,p,I,A]    driver, fock    2 A I^2 o v
+    Wo_Wv_X_oIAv = contract("wJ,JpIA->wpIA", Wo[:, :n_I], Wv_X_vIIA_as_IvIA)
+    del Wv_X_vIIA_as_IvIA
+    # Wo_Wv_X_oIAv_as_IovA[I,w,p,A] = Wo_Wv_X_oIAv[w,p,I,A]    driver, fock
+    Wo_Wv_X_oIAv_as_IovA = packed(view("wpIA->IwpA", Wo_Wv_X_oIAv), dtype)
+    del Wo_Wv_X_oIAv
+    # Wo_Wv_X_oAov[w,x,p,A] = Wo[w,I] Wo_Wv_X_oIAv_as_IovA[I,x,p,A]    driver, fock    2 A I o^2 v
+    Wo_Wv_X_oAov = contract("wI,IxpA->wxpA", Wo[:, :n_I], Wo_Wv_X_oIAv_as_IovA)
+    del Wo_Wv_X_oIAv_as_IovA
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
@@ -160,30 +174,29 @@ def residual(
     Jd_Wv_Qov = contract("Qia,pa->Qip", Jd_vo, Wv)
     # Z[Q,w,p] = Wo[w,i] Jd_Wv_Qov[Q,i,p]    driver, fock    2 Q o^2 v
     Z = contract("wi,Qip->Qwp", Wo, Jd_Wv_Qov)
-    del Jd_Wv_Qov
-    # Wv_X_vIIA[p,I,J,A] = Wv[p,B] X[I,J,A,B]    driver, fock    2 A^2 I^2 v
-    Wv_X_vIIA = contract("pB,IJAB->pIJA", Wv[:, :n_A], X)
-    # Wv_X_vIIv[p,q,I,J] = Wv[p,A] Wv_X_vIIA[q,I,J,A]    driver, fock    2 A I^2 v^2
-    Wv_X_vIIv = contract("pA,qIJA->pqIJ", Wv[:, :n_A], Wv_X_vIIA)
-    del Wv, Wv_X_vIIA
+    del Wo, Jd_Wv_Qov
     # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    B, EPV, dressing, ring, singles    2 Q o v^2
     J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
     # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    B, EPV, dressing, ring, singles    2 Q o^2 v
     J_Uo_Uv_Qov = contract("iw,Qip->Qwp", Uo, J_Uv_Qov)
     del J_Uv_Qov
+    # Wo_Wv_X_oAov_as_vooA[p,w,x,A] = Wo_Wv_X_oAov[w,x,p,A]    driver, fock
+    Wo_Wv_X_oAov_as_vooA = packed(view("wxpA->pwxA", Wo_Wv_X_oAov), dtype)
+    del Wo_Wv_X_oAov
     # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
     Ft_Uo_Uv_upsilon_ov = np.zeros((n_v, n_o), wide)
-    J_Uo_Uv_upsilon_Qov = np.zeros((n_Q, n_v, n_o), dtype)
-    Uo_Uv_tau_IovA_2 = np.zeros((n_I, n_o, n_v, n_A), dtype)
-    Uo_tau_IvvI = np.zeros((n_I, n_I, n_v, n_v), dtype)
-    Uo_Uv_tau_IovA = np.zeros((n_v, n_I, n_o, n_A), dtype)
-    Uv_tau_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
     # J_Uo_Uv_Qov_as_Qvo[Q,p,w] = J_Uo_Uv_Qov[Q,w,p]    B, EPV, dressing, ring, singles
     J_Uo_Uv_Qov_as_Qvo = packed(view("Qwp->Qpw", J_Uo_Uv_Qov), dtype)
-    executor.run(_loop_2, loops[1], (Wv_X_vIIv, Wo, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov, Uo, Uv, J_Uo_Uv_Qov_as_Qvo, dtype, n_A, n_I, wide), (Ft_Uo_Uv_upsilon_ov, J_Uo_Uv_upsilon_Qov, Uo_Uv_tau_IovA_2, Uo_tau_IvvI, Uo_Uv_tau_IovA, Uv_tau_Aoov))
-    del Wv_X_vIIv, Wo, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_Qvo
+    del J_Uo_Uv_Qov
+    J_Uo_Uv_upsilon_Qov = np.zeros((n_Q, n_v, n_o), dtype)
+    Uo_Uv_tau_IovA_2 = np.zeros((n_I, n_o, n_v, n_A), dtype)
+    Uo_tau_IvvI = np.zeros((n_I, n_v, n_v, n_I), dtype)
+    Uo_Uv_tau_IovA = np.zeros((n_v, n_I, n_o, n_A), dtype)
+    Uv_tau_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
+    executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Uo, Uv, dtype, n_A, n_I), (Ft_Uo_Uv_upsilon_ov, J_Uo_Uv_upsilon_Qov, Uo_Uv_tau_IovA_2, Uo_tau_IvvI, Uo_Uv_tau_IovA, Uv_tau_Aoov))
+    del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo
     # J_Uo_Uv_upsilon_Qov_as_vQo[p,Q,w] = J_Uo_Uv_upsilon_Qov[Q,p,w]    B, EPV, dressing, ring, singles
     J_Uo_Uv_upsilon_Qov_as_vQo = packed(view("Qpw->pQw", J_Uo_Uv_upsilon_Qov), dtype)
     del J_Uo_Uv_upsilon_Qov
@@ -231,12 +244,15 @@ def residual(
     # r1[i,a] += 2 J_t1_ov_2[i,a]    dressing, singles-mp1
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
-    # Uo_Uv_tau_IvIv[I,J,p,a] = Uo_tau_IvvI[I,J,p,q] Uv[a,q]    C, D, E, EPV, F, PPL    2 I^2 v^3
-    Uo_Uv_tau_IvIv = contract("IJpq,aq->IJpa", Uo_tau_IvvI, Uv)
+    # Uo_Uv_tau_IvIv[I,a,p,J] = Uv[a,q] Uo_tau_IvvI[I,q,p,J]    C, D, E, EPV, F, PPL    2 I^2 v^3
+    Uo_Uv_tau_IvIv = contract("aq,IqpJ->IapJ", Uv, Uo_tau_IvvI)
     del Uo_tau_IvvI
-    # t2_IIvv[I,J,a,b] = Uv[a,p] Uo_Uv_tau_IvIv[I,J,p,b]    C, D, E, EPV, F, PPL    2 I^2 v^3
-    t2_IIvv = contract("ap,IJpb->IJab", Uv, Uo_Uv_tau_IvIv)
+    # Uo_Uv_tau_IvIv_as_vIvI[p,I,a,J] = Uo_Uv_tau_IvIv[I,a,p,J]    C, D, E, EPV, F, PPL
+    Uo_Uv_tau_IvIv_as_vIvI = packed(view("IapJ->pIaJ", Uo_Uv_tau_IvIv), dtype)
     del Uo_Uv_tau_IvIv
+    # t2_IIvv[I,a,J,b] = Uo_Uv_tau_IvIv_as_vIvI[p,I,a,J] Uv[b,p]    C, D, E, EPV, F, PPL    2 I^2 v^3
+    t2_IIvv = contract("pIaJ,bp->IaJb", Uo_Uv_tau_IvIv_as_vIvI, Uv)
+    del Uo_Uv_tau_IvIv_as_vIvI
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
     add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
@@ -261,9 +277,11 @@ def residual(
     J_M_vA = np.zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M[:, :, :n_A])
-    # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv[I,J,a,B]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,IJaB->IJAB", J_M_vA, t2_IIvv[:, :, :, :n_A], -1))
-    del J_M_vA
+    # t2_IIvv_as_IAIv[I,A,J,a] = t2_IIvv[I,A,J,a]    EPV
+    t2_IIvv_as_IAIv = packed(t2_IIvv[:, :n_A], dtype)
+    # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv_as_IAIv[J,B,I,a]    EPV    2 A^2 I^2 v
+    add(r2, contract("aA,JBIa->IJAB", J_M_vA, t2_IIvv_as_IAIv, -1))
+    del J_M_vA, t2_IIvv_as_IAIv
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
     del Jd_oo
@@ -320,14 +338,17 @@ def residual(
     add(sum_IAIA_3, J_t2_AIIA_2)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
-    # J_IvIv_as_AIIA[A,I,J,B] = J_IvIv[J,A,I,B]    E, F
-    J_IvIv_as_AIIA = packed(view("JAIB->AIJB", J_IvIv[:, :n_A, :, :n_A]), dtype)
-    # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,J,A,B]    E, F
-    t2_IIvv_as_AIIA = packed(view("IJAB->AIJB", t2_IIvv[:, :, :n_A, :n_A]), dtype)
-    # J_tF_IAIA[I,A,J,B] = J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    J_tF_IAIA = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA)
+    # J_IvIv_as_IAIA[I,A,J,B] = J_IvIv[J,A,I,B]    E, F
+    J_IvIv_as_IAIA = packed(view("JAIB->IAJB", J_IvIv[:, :n_A, :, :n_A]), dtype)
+    # t2_IIvv_as_IAIA[I,A,J,B] = t2_IIvv[I,A,J,B]    E, F
+    t2_IIvv_as_IAIA = packed(t2_IIvv[:, :n_A, :, :n_A], dtype)
+    # J_tF_IAIA[I,A,J,B] = J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_IAIA[K,C,J,B]    E, F    2 A^3 I^3
+    J_tF_IAIA = contract("KCIA,KCJB->IAJB", J_IvIv_as_IAIA, t2_IIvv_as_IAIA)
+    del t2_IIvv_as_IAIA
     # sum_IAIA_3[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
     add(sum_IAIA_3, view("IAJB->AIJB", J_tF_IAIA))
+    # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,A,J,B]    E, F
+    t2_IIvv_as_AIIA = packed(view("IAJB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_3[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
     add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA))
     del sum_IAIA_3, t2_IIvv_as_AIIA
@@ -337,25 +358,28 @@ def residual(
     # sum_IAIA_4[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
     add(sum_IAIA_4, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
-    # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,I,A,B]    E
-    t2_IIvv_as_AIIA_2 = packed(view("JIAB->AIJB", t2_IIvv[:, :, :n_A, :n_A]), dtype)
+    # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,A,I,B]    E
+    t2_IIvv_as_AIIA_2 = packed(view("JAIB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_4[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
     add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_4, t2_IIvv_as_AIIA_2))
     del sum_IAIA_4
-    # sum_IAIA_5[I,A,J,B] = -1/2 J_IvIv_as_AIIA[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    C    2 A^3 I^3
-    sum_IAIA_5 = contract("CKIA,CKJB->IAJB", J_IvIv_as_AIIA, t2_IIvv_as_AIIA_2, -1 / 2)
-    del J_IvIv_as_AIIA
-    # sum_IAIA_5[I,A,J,B] += J_t2_AIIA_2[A,I,J,B]    C
-    add(sum_IAIA_5, view("AIJB->IAJB", J_t2_AIIA_2))
+    # sum_IAIA_5[I,A,B,J] = -1/2 J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_AIIA_2[B,J,K,C]    C    2 A^3 I^3
+    sum_IAIA_5 = contract("KCIA,BJKC->IABJ", J_IvIv_as_IAIA, t2_IIvv_as_AIIA_2, -1 / 2)
+    del J_IvIv_as_IAIA
+    # sum_IAIA_5[I,A,B,J] += J_t2_AIIA_2[A,I,J,B]    C
+    add(sum_IAIA_5, view("AIJB->IABJ", J_t2_AIIA_2))
     del J_t2_AIIA_2
-    # r2[I,J,A,B] += t2_IIvv_as_AIIA_2[A,J,K,C] sum_IAIA_5[K,C,I,B]    C    2 A^3 I^3
-    add(r2, contract("AJKC,KCIB->IJAB", t2_IIvv_as_AIIA_2, sum_IAIA_5))
-    del t2_IIvv_as_AIIA_2, sum_IAIA_5
+    # r2[I,J,A,B] += sum_IAIA_5[K,C,B,I] t2_IIvv_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
+    add(r2, contract("KCBI,AJKC->IJAB", sum_IAIA_5, t2_IIvv_as_AIIA_2))
+    del sum_IAIA_5, t2_IIvv_as_AIIA_2
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
     del J_IvIv
-    # sum_IIII[I,J,K,L] = 1/2 J_IvIv_as_IIvv[I,J,a,b] t2_IIvv[K,L,a,b]    D    2 I^4 v^2
-    sum_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv, 1 / 2)
+    # t2_IIvv_as_IIvv_2[I,J,a,b] = t2_IIvv[I,a,J,b]    D
+    t2_IIvv_as_IIvv_2 = packed(view("IaJb->IJab", t2_IIvv), dtype)
+    del t2_IIvv
+    # sum_IIII[I,J,K,L] = 1/2 J_IvIv_as_IIvv[I,J,a,b] t2_IIvv_as_IIvv_2[K,L,a,b]    D    2 I^4 v^2
+    sum_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv_as_IIvv_2, 1 / 2)
     del J_IvIv_as_IIvv
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
@@ -363,8 +387,8 @@ def residual(
     # J_oAoA_as_ooAA[i,j,A,B] = J_oAoA[i,A,j,B]    D
     J_oAoA_as_ooAA = packed(view("iAjB->ijAB", J_oAoA), dtype)
     del J_oAoA
-    # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[I,J,A,B]    D
-    t2_IIvv_as_IIAA = packed(t2_IIvv[:, :, :n_A, :n_A], dtype)
+    # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv_as_IIvv_2[I,J,A,B]    D
+    t2_IIvv_as_IIAA = packed(t2_IIvv_as_IIvv_2[:, :, :n_A, :n_A], dtype)
     # J_tF_ooII[i,j,I,J] = J_oAoA_as_ooAA[i,j,A,B] t2_IIvv_as_IIAA[I,J,A,B]    D    2 A^2 I^2 o^2
     J_tF_ooII = contract("ijAB,IJAB->ijIJ", J_oAoA_as_ooAA, t2_IIvv_as_IIAA)
     del J_oAoA_as_ooAA
@@ -398,8 +422,8 @@ def residual(
     add(r2, X, 1 / 2)
     # r2[I,J,A,B] += r2[J,I,B,A]
     add(r2, view("JIBA->IJAB", r2))
-    # tF[I,J,A,B] = t2_IIvv[I,J,A,B]
-    tF = fresh(t2_IIvv[:, :, :n_A, :n_A], dtype)
+    # tF[I,J,A,B] = t2_IIvv_as_IIvv_2[I,J,A,B]
+    tF = fresh(t2_IIvv_as_IIvv_2[:, :, :n_A, :n_A], dtype)
     return r1, r2, tF
 
 
@@ -415,77 +439,65 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, tile2: slice, Wv_X_vIIv: Any, Wo: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, Ft_Uo_Uv_ov: Any, J_Uo_Uv_Qov: Any, Uo: Any, Uv: Any, J_Uo_Uv_Qov_as_Qvo: Any, dtype: Any, n_A: Any, n_I: Any, wide: Any, Ft_Uo_Uv_upsilon_ov: Any, J_Uo_Uv_upsilon_Qov: Any, Uo_Uv_tau_IovA_2: Any, Uo_tau_IvvI: Any, Uo_Uv_tau_IovA: Any, Uv_tau_Aoov: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, Ft_Uo_Uv_ov: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uo: Any, Uv: Any, dtype: Any, n_A: Any, n_I: Any, Ft_Uo_Uv_upsilon_ov: Any, J_Uo_Uv_upsilon_Qov: Any, Uo_Uv_tau_IovA_2: Any, Uo_tau_IvvI: Any, Uo_Uv_tau_IovA: Any, Uv_tau_Aoov: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
-    # Wv_X_vIIv_as_vvII[p,q,I,J] = Wv_X_vIIv[p,q,I,J]    driver, fock
-    Wv_X_vIIv_as_vvII = packed(Wv_X_vIIv[tile1, tile2], dtype)
-    # Wo_Wv_X_oIvv_tile[w,p,q,I] = Wo[w,J] Wv_X_vIIv_as_vvII[p,q,I,J]    driver, fock    I^2 o v^2
-    Wo_Wv_X_oIvv_tile = contract("wJ,pqIJ->wpqI", Wo[:, :n_I], Wv_X_vIIv_as_vvII)
-    del Wv_X_vIIv_as_vvII
-    # tau_tile[w,x,p,q] = Wo[w,I] Wo_Wv_X_oIvv_tile[x,p,q,I]    driver, fock    I o^2 v^2
-    tau_tile = contract("wI,xpqI->wxpq", Wo[:, :n_I], Wo_Wv_X_oIvv_tile)
-    del Wo_Wv_X_oIvv_tile
-    # tau_tile[w,x,p,q] += -Z_as_voQ[p,w,Q] Z_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
-    tau_tile -= contract("pwQ,qxQ->wxpq", Z_as_voQ[tile1], Z_as_voQ[tile2])
-    divide(tau_tile, (2, ev_3[tile1]), (3, ev_3[tile2]), (0, -eo_3), (1, -eo_3))
-    # upsilon_tile[w,x,p,q] = 2 tau_tile[w,x,p,q]    B, EPV, dressing, ring, singles, singles-mp1
+    # tau_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
+    tau_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
+    # tau_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
+    tau_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
+    divide(tau_tile, (3, ev_3[tile1]), (0, ev_3[tile2]), (1, -eo_3), (2, -eo_3))
+    # upsilon_tile[p,w,x,q] = 2 tau_tile[p,w,x,q]    B, EPV, dressing, ring, singles, singles-mp1
     upsilon_tile = fresh(tau_tile, dtype, 2)
-    # upsilon_tile[w,x,p,q] += -tau_tile[x,w,p,q]    B, EPV, dressing, ring, singles, singles-mp1
-    upsilon_tile -= view("xwpq->wxpq", tau_tile)
-    # upsilon_tile_as_voov[p,w,x,q] = upsilon_tile[w,x,p,q]    singles-mp1
-    upsilon_tile_as_voov = packed(view("wxpq->pwxq", upsilon_tile), dtype)
-    # Ft_Uo_Uv_ov_as_ov[w,p] = Ft_Uo_Uv_ov[p,w]    singles-mp1
-    Ft_Uo_Uv_ov_as_ov = packed(view("pw->wp", Ft_Uo_Uv_ov[tile2]), wide)
-    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_voov[p,w,x,q] Ft_Uo_Uv_ov_as_ov[x,q]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_upsilon_ov[tile1], contract("pwxq,xq->pw", upsilon_tile_as_voov, Ft_Uo_Uv_ov_as_ov))
-    del Ft_Uo_Uv_ov_as_ov
-    # J_Uo_Uv_Qov_as_Qov[Q,w,p] = J_Uo_Uv_Qov[Q,w,p]    B, EPV, dressing, ring, singles
-    J_Uo_Uv_Qov_as_Qov = packed(J_Uo_Uv_Qov[:, :, tile2], dtype)
-    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qov[Q,x,q] upsilon_tile_as_voov[p,w,x,q]    B, EPV, dressing, ring, singles    Q o^2 v^2
-    add(J_Uo_Uv_upsilon_Qov[:, tile1], contract("Qxq,pwxq->Qpw", J_Uo_Uv_Qov_as_Qov, upsilon_tile_as_voov))
-    del J_Uo_Uv_Qov_as_Qov
-    # Uo_tau_Iovv_tile[I,w,p,q] = Uo[I,x] tau_tile[x,w,p,q]    7 diagrams    I o^2 v^2
-    Uo_tau_Iovv_tile = contract("Ix,xwpq->Iwpq", Uo[:n_I], tau_tile)
-    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile[I,w,p,q] Uv[A,q]    C, E, EPV, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA_2[:, :, tile1], contract("Iwpq,Aq->IwpA", Uo_tau_Iovv_tile, Uv[:n_A, tile2]))
-    # Uo_tau_IvvI[I,J,p,q] += Uo[J,w] Uo_tau_Iovv_tile[I,w,p,q]    C, D, E, EPV, F, PPL    I^2 o v^2
-    add(Uo_tau_IvvI[:, :, tile1, tile2], contract("Jw,Iwpq->IJpq", Uo[:n_I], Uo_tau_Iovv_tile))
-    # Uo_tau_Iovv_tile_as_vIov[p,I,w,q] = Uo_tau_Iovv_tile[I,w,q,p]    E, F, PHL
-    Uo_tau_Iovv_tile_as_vIov = packed(view("Iwqp->pIwq", Uo_tau_Iovv_tile), dtype)
+    # upsilon_tile[p,w,x,q] += -tau_tile[p,x,w,q]    B, EPV, dressing, ring, singles, singles-mp1
+    upsilon_tile -= view("pxwq->pwxq", tau_tile)
+    # upsilon_tile_as_vovo[p,w,q,x] = upsilon_tile[q,w,x,p]    singles-mp1
+    upsilon_tile_as_vovo = packed(view("qwxp->pwqx", upsilon_tile), dtype)
+    del upsilon_tile
+    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_vovo[p,w,q,x] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+    add(Ft_Uo_Uv_upsilon_ov[tile1], contract("pwqx,qx->pw", upsilon_tile_as_vovo, Ft_Uo_Uv_ov[tile2]))
+    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile_as_vovo[p,w,q,x]    B, EPV, dressing, ring, singles    Q o^2 v^2
+    add(J_Uo_Uv_upsilon_Qov[:, tile1], contract("Qqx,pwqx->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile2], upsilon_tile_as_vovo))
+    # Uo_tau_Iovv_tile[p,I,w,q] = Uo[I,x] tau_tile[p,x,w,q]    7 diagrams    I o^2 v^2
+    Uo_tau_Iovv_tile = contract("Ix,pxwq->pIwq", Uo[:n_I], tau_tile)
+    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile[q,I,w,p] Uv[A,q]    C, E, EPV, PHL    A I o v^2
+    add(Uo_Uv_tau_IovA_2[:, :, tile1], contract("qIwp,Aq->IwpA", Uo_tau_Iovv_tile, Uv[:n_A, tile2]))
+    # Uo_tau_Iovv_tile_as_vvIo[p,q,I,w] = Uo_tau_Iovv_tile[p,I,w,q]    C, D, E, EPV, F, PPL
+    Uo_tau_Iovv_tile_as_vvIo = packed(view("pIwq->pqIw", Uo_tau_Iovv_tile), dtype)
+    # Uo_tau_IvvI[I,p,q,J] += Uo[I,w] Uo_tau_Iovv_tile_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
+    add(Uo_tau_IvvI[:, tile2, tile1], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_tau_Iovv_tile_as_vvIo))
+    del Uo_tau_Iovv_tile_as_vvIo
+    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile[p,I,w,q] Uv[A,q]    E, F, PHL    A I o v^2
+    add(Uo_Uv_tau_IovA[tile2], contract("pIwq,Aq->pIwA", Uo_tau_Iovv_tile, Uv[:n_A, tile1]))
     del Uo_tau_Iovv_tile
-    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile_as_vIov[p,I,w,q] Uv[A,q]    E, F, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA[tile2], contract("pIwq,Aq->pIwA", Uo_tau_Iovv_tile_as_vIov, Uv[:n_A, tile1]))
-    del Uo_tau_Iovv_tile_as_vIov
-    # tau_tile_as_voov[p,w,x,q] = tau_tile[w,x,q,p]    D, HHL
-    tau_tile_as_voov = packed(view("wxqp->pwxq", tau_tile), dtype)
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile_as_voov[p,w,x,q]    D, HHL    A o^2 v^2
-    add(Uv_tau_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], tau_tile_as_voov))
-    del tau_tile_as_voov
+    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[p,w,x,q]    D, HHL    A o^2 v^2
+    add(Uv_tau_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], tau_tile))
     if tile1 == tile2:
         return
-    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_voov[q,x,w,p] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_upsilon_ov[tile2], contract("qxwp,qx->pw", upsilon_tile_as_voov, Ft_Uo_Uv_ov[tile1]))
-    del upsilon_tile_as_voov
-    # upsilon_tile_as_vovo[p,w,q,x] = upsilon_tile[x,w,q,p]    B, EPV, dressing, ring, singles
-    upsilon_tile_as_vovo = packed(view("xwqp->pwqx", upsilon_tile), dtype)
-    del upsilon_tile
-    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile_as_vovo[p,w,q,x]    B, EPV, dressing, ring, singles    Q o^2 v^2
-    add(J_Uo_Uv_upsilon_Qov[:, tile2], contract("Qqx,pwqx->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile1], upsilon_tile_as_vovo))
+    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+    add(Ft_Uo_Uv_upsilon_ov[tile2], contract("qxpw,qx->pw", upsilon_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
+    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile_as_vovo[q,x,p,w]    B, EPV, dressing, ring, singles    Q o^2 v^2
+    add(J_Uo_Uv_upsilon_Qov[:, tile2], contract("Qqx,qxpw->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile1], upsilon_tile_as_vovo))
     del upsilon_tile_as_vovo
-    # Uo_tau_Iovv_tile_2[w,I,p,q] = Uo[I,x] tau_tile[w,x,p,q]    7 diagrams    I o^2 v^2
-    Uo_tau_Iovv_tile_2 = contract("Ix,wxpq->wIpq", Uo[:n_I], tau_tile)
-    # Uo_tau_Iovv_tile_2_as_voIv[p,w,I,q] = Uo_tau_Iovv_tile_2[w,I,q,p]    C, E, EPV, PHL
-    Uo_tau_Iovv_tile_2_as_voIv = packed(view("wIqp->pwIq", Uo_tau_Iovv_tile_2), dtype)
-    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile_2_as_voIv[p,w,I,q] Uv[A,q]    C, E, EPV, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA_2[:, :, tile2], contract("pwIq,Aq->IwpA", Uo_tau_Iovv_tile_2_as_voIv, Uv[:n_A, tile1]))
-    del Uo_tau_Iovv_tile_2_as_voIv
-    # Uo_tau_IvvI[I,J,p,q] += Uo[J,w] Uo_tau_Iovv_tile_2[w,I,q,p]    C, D, E, EPV, F, PPL    I^2 o v^2
-    add(Uo_tau_IvvI[:, :, tile2, tile1], contract("Jw,wIqp->IJpq", Uo[:n_I], Uo_tau_Iovv_tile_2))
-    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile_2[w,I,p,q] Uv[A,q]    E, F, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA[tile1], contract("wIpq,Aq->pIwA", Uo_tau_Iovv_tile_2, Uv[:n_A, tile2]))
+    # tau_tile_as_vvoo[p,q,w,x] = tau_tile[p,w,x,q]    7 diagrams
+    tau_tile_as_vvoo = packed(view("pwxq->pqwx", tau_tile), dtype)
+    # Uo_tau_Iovv_tile_2[I,p,q,w] = Uo[I,x] tau_tile_as_vvoo[p,q,w,x]    7 diagrams    I o^2 v^2
+    Uo_tau_Iovv_tile_2 = contract("Ix,pqwx->Ipqw", Uo[:n_I], tau_tile_as_vvoo)
+    del tau_tile_as_vvoo
+    # Uo_tau_Iovv_tile_2_as_vvIo[p,q,I,w] = Uo_tau_Iovv_tile_2[I,q,p,w]    C, E, EPV, PHL
+    Uo_tau_Iovv_tile_2_as_vvIo = packed(view("Iqpw->pqIw", Uo_tau_Iovv_tile_2), dtype)
     del Uo_tau_Iovv_tile_2
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[x,w,p,q]    D, HHL    A o^2 v^2
-    add(Uv_tau_Aoov[:, tile1], contract("Aq,xwpq->Apwx", Uv[:n_A, tile2], tau_tile))
+    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile_2_as_vvIo[q,p,I,w] Uv[A,q]    C, E, EPV, PHL    A I o v^2
+    add(Uo_Uv_tau_IovA_2[:, :, tile2], contract("qpIw,Aq->IwpA", Uo_tau_Iovv_tile_2_as_vvIo, Uv[:n_A, tile1]))
+    # Uo_tau_IvvI[I,p,q,J] += Uo[I,w] Uo_tau_Iovv_tile_2_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
+    add(Uo_tau_IvvI[:, tile1, tile2], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_tau_Iovv_tile_2_as_vvIo))
+    # Uo_tau_Iovv_tile_2_as_vvIo_2[p,q,I,w] = Uo_tau_Iovv_tile_2_as_vvIo[q,p,I,w]    E, F, PHL
+    Uo_tau_Iovv_tile_2_as_vvIo_2 = packed(view("qpIw->pqIw", Uo_tau_Iovv_tile_2_as_vvIo), dtype)
+    del Uo_tau_Iovv_tile_2_as_vvIo
+    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile_2_as_vvIo_2[q,p,I,w] Uv[A,q]    E, F, PHL    A I o v^2
+    add(Uo_Uv_tau_IovA[tile1], contract("qpIw,Aq->pIwA", Uo_tau_Iovv_tile_2_as_vvIo_2, Uv[:n_A, tile2]))
+    del Uo_tau_Iovv_tile_2_as_vvIo_2
+    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[q,x,w,p]    D, HHL    A o^2 v^2
+    add(Uv_tau_Aoov[:, tile1], contract("Aq,qxwp->Apwx", Uv[:n_A, tile2], tau_tile))
 
 
 def _loop_3(tile1: slice, J_vv: Any, M_as_oQv: Any, dtype: Any, r1: Any) -> None:
@@ -504,8 +516,8 @@ def _loop_4(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype:
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # Jd_AvAv_tile[a,A,b,B] = Jd_QAv_as_vAQ[a,A,Q] Jd_QAv_as_vAQ[b,B,Q]    PPL    A^2 Q v^2
     Jd_AvAv_tile = contract("aAQ,bBQ->aAbB", Jd_QAv_as_vAQ[tile1], Jd_QAv_as_vAQ[tile2])
-    # t2_IIvv_as_IIvv[I,J,a,b] = t2_IIvv[I,J,a,b]    PPL
-    t2_IIvv_as_IIvv = packed(t2_IIvv[:, :, tile1, tile2], dtype)
+    # t2_IIvv_as_IIvv[I,J,a,b] = t2_IIvv[I,a,J,b]    PPL
+    t2_IIvv_as_IIvv = packed(view("IaJb->IJab", t2_IIvv[:, tile1, :, tile2]), dtype)
     # Jd_AvAv_tile_as_vvAA[a,b,A,B] = Jd_AvAv_tile[a,A,b,B]    PPL
     Jd_AvAv_tile_as_vvAA = packed(view("aAbB->abAB", Jd_AvAv_tile), dtype)
     del Jd_AvAv_tile
@@ -525,10 +537,11 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=10 * n_A**3 * n_I**3 + 2 * n_A**2 * n_I**4 + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 4 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A**2 * n_o**3 + 2 * n_A**2 * n_o**2 * n_v + 2 * n_A * n_I**2 * n_v**2 + 4 * n_A * n_I * n_Q * n_o * n_v + 4 * n_A * n_I * n_o**2 * n_v + 4 * n_A * n_I * n_o * n_v**2 + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 4 * n_I**2 * n_v**3 + 2 * n_Q * n_o**3 + 18 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 8 * n_o**2 * n_v + 8 * n_o * n_v**2,
+        plain_flops=10 * n_A**3 * n_I**3 + 2 * n_A**2 * n_I**4 + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 4 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A**2 * n_o**3 + 2 * n_A**2 * n_o**2 * n_v + 2 * n_A * n_I**2 * n_o * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 6 * n_A * n_I * n_o**2 * n_v + 4 * n_A * n_I * n_o * n_v**2 + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 4 * n_I**2 * n_v**3 + 2 * n_Q * n_o**3 + 18 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 8 * n_o**2 * n_v + 8 * n_o * n_v**2,
         held=max(
-            2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_Q * n_o**2 + 6 * n_Q * n_o * n_v + 3 * n_o**2 + 3 * n_o * n_v + n_o + 2 * n_v**2 + n_v,
+            2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + 2 * n_o**2 + 3 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
             n_A**2 * n_I**2 + n_A * n_Q * n_o + n_A * n_o**2 * n_v + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_o**2 + n_o * n_v + n_v**2,
+            n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + 2 * n_o**2 + n_o * n_v + n_v**2,
         ),
         loops=[
             Loop(
@@ -541,17 +554,27 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
+                by_rows=(0, 2),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
                 triangular=True,
-                flops=4 * n_A * n_I * n_o * n_v**2 + 2 * n_A * n_o**2 * n_v**2 + 4 * n_I**2 * n_o * n_v**2 + 4 * n_I * n_o**2 * n_v**2 + 4 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
+                flops=4 * n_A * n_I * n_o * n_v**2 + 4 * n_A * n_o**2 * n_v**2 + 2 * n_I**2 * n_o * n_v**2 + 2 * n_I * n_o**2 * n_v**2 + 4 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
                 mirrored_flops=4 * n_A * n_I * n_o * n_v**2 + 2 * n_A * n_o**2 * n_v**2 + 2 * n_I**2 * n_o * n_v**2 + 2 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                held=2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_Q * n_o**2 + 6 * n_Q * n_o * n_v + 3 * n_o**2 + 3 * n_o * n_v + n_o + 2 * n_v**2 + n_v,
+                held=2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + 2 * n_o**2 + 3 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
                 live=lambda tile1, tile2: max(
-                    n_Q * n_o * tile1 + n_Q * n_o * tile2 + 3 * n_o**2 * tile1 * tile2,
-                    n_A * n_o**2 * tile2 + 4 * n_o**2 * tile1 * tile2,
+                    n_Q * n_o * tile1 + 2 * n_o**2 * tile1 * tile2,
+                    n_A * n_o**2 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                    n_I**2 * tile1 * tile2 + 2 * n_I * n_o * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                    n_Q * n_o * tile2 + 2 * n_o**2 * tile1 * tile2,
                 ),
+                read=n_A * n_o**2 * n_v + 2 * n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_o + 2 * n_v**2 + n_v,
+                sums=(n_o * n_v, n_Q * n_o * n_v, n_A * n_I * n_o * n_v, n_I**2 * n_v**2, n_A * n_I * n_o * n_v, n_A * n_o**2 * n_v),
+                by_rows=(),
+                streams=False,
             ),
             Loop(
                 extents=(n_Q,),
@@ -560,6 +583,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 mirrored_flops=0,
                 held=2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
                 live=lambda tile1: 2 * n_v**2 * tile1,
+                read=n_Q * n_o * n_v,
+                sums=(n_o * n_v,),
+                by_rows=(),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
@@ -571,6 +598,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                     n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                 ),
+                read=n_A * n_Q * n_v + n_I**2 * n_v**2,
+                sums=(n_A**2 * n_I**2,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

@@ -141,35 +141,6 @@ def screen(
     Go = packed(Go, dtype)
     Gv = packed(Gv, dtype)
     del Fo
-    # Go_as_oLI[i,z,I] = Go[z,i,I]    driver, fock
-    Go_as_oLI = packed(view("ziI->izI", Go[:, :, :n_I]), dtype)
-    # Go_J_LIQv[Q,z,I,a] = Go_as_oLI[i,z,I] J_ov[Q,i,a]    driver, fock    2 I L Q o v
-    Go_J_LIQv = contract("izI,Qia->QzIa", Go_as_oLI, J_ov)
-    # Go_J_LIQv_as_LQIv[z,Q,I,a] = Go_J_LIQv[Q,z,I,a]    driver, fock
-    Go_J_LIQv_as_LQIv = packed(view("QzIa->zQIa", Go_J_LIQv), dtype)
-    del Go_J_LIQv
-    # Go_Gv_J_LIAQ[z,Q,I,A] = Go_J_LIQv_as_LQIv[z,Q,I,a] Gv[z,a,A]    driver, fock    2 A I L Q v
-    Go_Gv_J_LIAQ = contract("zQIa,zaA->zQIA", Go_J_LIQv_as_LQIv, Gv[:, :, :n_A])
-    del Go_J_LIQv_as_LQIv
-    # sum_IAAI[I,J,A,B] = 2 X[I,J,A,B]    driver, fock
-    sum_IAAI = fresh(X, dtype, 2)
-    # sum_IAAI[I,J,A,B] += -X[J,I,A,B]    driver, fock
-    add(sum_IAAI, view("JIAB->IJAB", X), -1)
-    # sum_IAAI_as_IAIA[I,A,J,B] = sum_IAAI[I,J,A,B]    driver, fock
-    sum_IAAI_as_IAIA = packed(view("IJAB->IAJB", sum_IAAI), dtype)
-    del sum_IAAI
-    # sum_ALIQ[z,Q,I,A] = Go_Gv_J_LIAQ[z,Q,J,B] sum_IAAI_as_IAIA[I,A,J,B]    driver, fock    2 A^2 I^2 L Q
-    sum_ALIQ = contract("zQJB,IAJB->zQIA", Go_Gv_J_LIAQ, sum_IAAI_as_IAIA)
-    del Go_Gv_J_LIAQ, sum_IAAI_as_IAIA
-    # sum_LIQv[z,a,Q,I] = Gv[z,a,A] sum_ALIQ[z,Q,I,A]    driver, fock    2 A I L Q v
-    sum_LIQv = contract("zaA,zQIA->zaQI", Gv[:, :, :n_A], sum_ALIQ)
-    del sum_ALIQ
-    # sum_LIQv_as_vQLI[a,Q,z,I] = sum_LIQv[z,a,Q,I]    driver, fock
-    sum_LIQv_as_vQLI = packed(view("zaQI->aQzI", sum_LIQv), dtype)
-    del sum_LIQv
-    # M[i,a,Q] = Go_as_oLI[i,z,I] sum_LIQv_as_vQLI[a,Q,z,I]    driver, fock    2 I L Q o v
-    M = contract("izI,aQzI->iaQ", Go_as_oLI, sum_LIQv_as_vQLI)
-    del sum_LIQv_as_vQLI
     # Jd_oo[Q,i,j] = J_oo[Q,i,j]    dressing
     Jd_oo = fresh(J_oo, dtype)
     # Jd_oo[Q,i,j] += J_t1_Qoo[Q,i,j]    dressing
@@ -179,101 +150,113 @@ def screen(
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
     # Jd_vo[Q,i,a] = -Jd_oo_as_oQo[j,Q,i] t1[j,a]    dressing    2 Q o^2 v
     Jd_vo = contract("jQi,ja->Qia", Jd_oo_as_oQo, t1, -1)
+    del Jd_oo_as_oQo
     # Jd_vo[Q,i,a] += J_ov[Q,i,a]    dressing
     add(Jd_vo, J_ov)
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
     add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
-    # Go_as_ooL[i,j,z] = Go[z,i,j]    driver, fock, singles-mp1
-    Go_as_ooL = packed(view("zij->ijz", Go), dtype)
-    Go_Gv_Jd_oovv = np.zeros((n_o, n_o, n_v, n_v), dtype)
-    executor.run(_loop_2, loops[1], (Jd_vo, Gv, Go, Go_as_ooL, dtype), (Go_Gv_Jd_oovv,))
-    del Go_as_ooL
-    # M[i,a,Q] += -2 J_ov[Q,j,b] Go_Gv_Jd_oovv[i,j,b,a]    driver, fock    2 Q o^2 v^2
-    add(M, contract("Qjb,ijba->iaQ", J_ov, Go_Gv_Jd_oovv, -2))
-    # Go_Gv_Jd_oovv_as_ovov[i,a,j,b] = Go_Gv_Jd_oovv[i,j,a,b]    driver, fock
-    Go_Gv_Jd_oovv_as_ovov = packed(view("ijab->iajb", Go_Gv_Jd_oovv), dtype)
-    del Go_Gv_Jd_oovv
-    # M[i,a,Q] += Go_Gv_Jd_oovv_as_ovov[i,a,j,b] J_ov[Q,j,b]    driver, fock    2 Q o^2 v^2
-    add(M, contract("iajb,Qjb->iaQ", Go_Gv_Jd_oovv_as_ovov, J_ov))
-    # M_as_oQv[i,Q,a] = M[i,a,Q]    dressing, singles
-    M_as_oQv = packed(view("iaQ->iQa", M), dtype)
+    Y = np.zeros((n_L, n_o, n_v, n_Q), dtype)
+    executor.run(_loop_2, loops[1], (Gv, Jd_vo, Go), (Y,))
+    # Y_as_voLQ[a,i,z,Q] = Y[z,i,a,Q]    driver, fock
+    Y_as_voLQ = packed(view("ziaQ->aizQ", Y), dtype)
+    del Y
+    # J_ov_as_Qvo[Q,a,i] = J_ov[Q,i,a]    driver, fock
+    J_ov_as_Qvo = packed(view("Qia->Qai", J_ov), dtype)
+    M = np.zeros((n_Q, n_v, n_o), dtype)
+    executor.run(_loop_3, loops[2], (Y_as_voLQ, J_ov_as_Qvo, dtype), (M,))
+    # Go_as_oLI[i,z,I] = Go[z,i,I]    driver, fock
+    Go_as_oLI = packed(view("ziI->izI", Go[:, :, :n_I]), dtype)
+    # Go_J_LIQv[z,I,Q,a] = Go_as_oLI[i,z,I] J_ov_as_Qvo[Q,a,i]    driver, fock    2 I L Q o v
+    Go_J_LIQv = contract("izI,Qai->zIQa", Go_as_oLI, J_ov_as_Qvo)
+    # Go_Gv_J_LIAQ[z,I,Q,A] = Go_J_LIQv[z,I,Q,a] Gv[z,a,A]    driver, fock    2 A I L Q v
+    Go_Gv_J_LIAQ = contract("zIQa,zaA->zIQA", Go_J_LIQv, Gv[:, :, :n_A])
+    del Go_J_LIQv
+    # sum_IAAI[I,J,A,B] = 2 X[I,J,A,B]    driver, fock
+    sum_IAAI = fresh(X, dtype, 2)
+    # sum_IAAI[I,J,A,B] += -X[J,I,A,B]    driver, fock
+    add(sum_IAAI, view("JIAB->IJAB", X), -1)
+    # Go_Gv_J_LIAQ_as_LQIA[z,Q,I,A] = Go_Gv_J_LIAQ[z,I,Q,A]    driver, fock
+    Go_Gv_J_LIAQ_as_LQIA = packed(view("zIQA->zQIA", Go_Gv_J_LIAQ), dtype)
+    del Go_Gv_J_LIAQ
+    # sum_IAAI_as_IAIA[I,A,J,B] = sum_IAAI[I,J,A,B]    driver, fock
+    sum_IAAI_as_IAIA = packed(view("IJAB->IAJB", sum_IAAI), dtype)
+    del sum_IAAI
+    # sum_ALIQ[z,Q,I,A] = Go_Gv_J_LIAQ_as_LQIA[z,Q,J,B] sum_IAAI_as_IAIA[I,A,J,B]    driver, fock    2 A^2 I^2 L Q
+    sum_ALIQ = contract("zQJB,IAJB->zQIA", Go_Gv_J_LIAQ_as_LQIA, sum_IAAI_as_IAIA)
+    del Go_Gv_J_LIAQ_as_LQIA, sum_IAAI_as_IAIA
+    # sum_LIQv[z,a,Q,I] = Gv[z,a,A] sum_ALIQ[z,Q,I,A]    driver, fock    2 A I L Q v
+    sum_LIQv = contract("zaA,zQIA->zaQI", Gv[:, :, :n_A], sum_ALIQ)
+    del sum_ALIQ
+    # sum_LIQv_as_QvLI[Q,a,z,I] = sum_LIQv[z,a,Q,I]    driver, fock
+    sum_LIQv_as_QvLI = packed(view("zaQI->QazI", sum_LIQv), dtype)
+    del sum_LIQv
+    # M[Q,a,i] += sum_LIQv_as_QvLI[Q,a,z,I] Go_as_oLI[i,z,I]    driver, fock    2 I L Q o v
+    add(M, contract("QazI,izI->Qai", sum_LIQv_as_QvLI, Go_as_oLI))
+    del sum_LIQv_as_QvLI
+    # J_Y_QLQ[Q,z,R] = J_ov_as_Qvo[Q,a,i] Y_as_voLQ[a,i,z,R]    driver, fock    2 L Q^2 o v
+    J_Y_QLQ = contract("Qai,aizR->QzR", J_ov_as_Qvo, Y_as_voLQ)
+    # M[Q,a,i] += -2 J_Y_QLQ[Q,z,R] Y_as_voLQ[a,i,z,R]    driver, fock    2 L Q^2 o v
+    add(M, contract("QzR,aizR->Qai", J_Y_QLQ, Y_as_voLQ, -2))
+    del J_Y_QLQ
     r1 = np.zeros((n_o, n_v), wide)
-    executor.run(_loop_3, loops[2], (J_vv, M_as_oQv, dtype), (r1,))
-    # Ft_Gv_oLv[z,i,a] = Ft_ov[b,i] Gv[z,b,a]    driver, fock, singles-mp1    2 L o v^2
-    Ft_Gv_oLv = contract("bi,zba->zia", Ft_ov, Gv)
-    # Ft_Go_Gv_Lov[z,a,i] = Ft_Gv_oLv[z,j,a] Go[z,j,i]    driver, fock, singles-mp1    2 L o^2 v
-    Ft_Go_Gv_Lov = contract("zja,zji->zai", Ft_Gv_oLv, Go)
-    del Ft_Gv_oLv
-    # Ft_Go_Gv_Lov_as_Lov[z,i,a] = Ft_Go_Gv_Lov[z,a,i]    driver, fock, singles-mp1
-    Ft_Go_Gv_Lov_as_Lov = packed(view("zai->zia", Ft_Go_Gv_Lov), dtype)
-    Ft_Go_Gv_Jd_LQ = np.zeros((n_L, n_Q), wide)
-    # Ft_Go_Gv_Jd_LQ[z,Q] += Ft_Go_Gv_Lov_as_Lov[z,i,a] Jd_vo[Q,i,a]    driver, fock, singles-mp1    2 L Q o v
-    Ft_Go_Gv_Jd_LQ += contract("zia,Qia->zQ", Ft_Go_Gv_Lov_as_Lov, Jd_vo)
-    # Ft_Go_Gv_Jd_Lvo[z,i,a] = Ft_Go_Gv_Jd_LQ[z,Q] Jd_vo[Q,i,a]    driver, fock, singles-mp1    2 L Q o v
-    Ft_Go_Gv_Jd_Lvo = contract("zQ,Qia->zia", Ft_Go_Gv_Jd_LQ, Jd_vo)
-    del Ft_Go_Gv_Jd_LQ
-    # Ft_Go_Gv_Jd_Lvo_2[z,i,a] = Ft_Go_Gv_Jd_Lvo[z,i,b] Gv[z,a,b]    driver, fock, singles-mp1    2 L o v^2
-    Ft_Go_Gv_Jd_Lvo_2 = contract("zib,zab->zia", Ft_Go_Gv_Jd_Lvo, Gv)
-    del Ft_Go_Gv_Jd_Lvo
-    # Go_as_oLo[i,z,j] = Go[z,i,j]    driver, fock, singles-mp1
-    Go_as_oLo = packed(view("zij->izj", Go), dtype)
-    # r1[i,a] += -2 Go_as_oLo[i,z,j] Ft_Go_Gv_Jd_Lvo_2[z,j,a]    driver, fock, singles-mp1    2 L o^2 v
-    r1 -= contract("izj,zja->ia", Go_as_oLo, Ft_Go_Gv_Jd_Lvo_2, 2)
-    del Ft_Go_Gv_Jd_Lvo_2
-    # Ft_Go_Gv_Lov_as_LAI[z,A,I] = Ft_Go_Gv_Lov[z,A,I]    driver, fock, singles-mp1
-    Ft_Go_Gv_Lov_as_LAI = packed(Ft_Go_Gv_Lov[:, :n_A, :n_I], dtype)
-    del Ft_Go_Gv_Lov
-    # X_as_AIIA[A,I,J,B] = X[I,J,A,B]    driver, fock, singles-mp1
-    X_as_AIIA = packed(view("IJAB->AIJB", X), dtype)
-    # Ft_Go_Gv_X_LIA[z,I,A] = Ft_Go_Gv_Lov_as_LAI[z,B,J] X_as_AIIA[B,J,I,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    Ft_Go_Gv_X_LIA = contract("zBJ,BJIA->zIA", Ft_Go_Gv_Lov_as_LAI, X_as_AIIA)
-    del Ft_Go_Gv_Lov_as_LAI
-    # Ft_Go_Gv_X_LvI[z,I,a] = Ft_Go_Gv_X_LIA[z,I,A] Gv[z,a,A]    driver, fock, singles-mp1    2 A I L v
-    Ft_Go_Gv_X_LvI = contract("zIA,zaA->zIa", Ft_Go_Gv_X_LIA, Gv[:, :, :n_A])
-    del Ft_Go_Gv_X_LIA
-    # r1[i,a] += 2 Go_as_oLI[i,z,I] Ft_Go_Gv_X_LvI[z,I,a]    driver, fock, singles-mp1    2 I L o v
-    r1 += contract("izI,zIa->ia", Go_as_oLI, Ft_Go_Gv_X_LvI, 2)
-    del Ft_Go_Gv_X_LvI
-    # Ft_Go_Gv_Lov_as_LIA[z,I,A] = Ft_Go_Gv_Lov_as_Lov[z,I,A]    driver, fock, singles-mp1
-    Ft_Go_Gv_Lov_as_LIA = packed(Ft_Go_Gv_Lov_as_Lov[:, :n_I, :n_A], dtype)
-    del Ft_Go_Gv_Lov_as_Lov
-    # Ft_Go_Gv_X_LIA_2[I,z,A] = Ft_Go_Gv_Lov_as_LIA[z,J,B] X[I,J,B,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    Ft_Go_Gv_X_LIA_2 = contract("zJB,IJBA->IzA", Ft_Go_Gv_Lov_as_LIA, X)
-    del Ft_Go_Gv_Lov_as_LIA
-    # Ft_Go_Gv_X_LvI_2[z,I,a] = Ft_Go_Gv_X_LIA_2[I,z,A] Gv[z,a,A]    driver, fock, singles-mp1    2 A I L v
-    Ft_Go_Gv_X_LvI_2 = contract("IzA,zaA->zIa", Ft_Go_Gv_X_LIA_2, Gv[:, :, :n_A])
-    del Ft_Go_Gv_X_LIA_2
-    # r1[i,a] += -Go_as_oLI[i,z,I] Ft_Go_Gv_X_LvI_2[z,I,a]    driver, fock, singles-mp1    2 I L o v
-    r1 -= contract("izI,zIa->ia", Go_as_oLI, Ft_Go_Gv_X_LvI_2)
-    del Ft_Go_Gv_X_LvI_2
+    executor.run(_loop_4, loops[3], (J_vv, M, dtype), (r1,))
+    # Ft_Y_oLQo[i,j,z,Q] = Ft_ov[a,i] Y_as_voLQ[a,j,z,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    Ft_Y_oLQo = contract("ai,ajzQ->ijzQ", Ft_ov, Y_as_voLQ)
+    # Ft_Y_oLQo_as_ooLQ[i,j,z,Q] = Ft_Y_oLQo[j,i,z,Q]    driver, fock, singles-mp1
+    Ft_Y_oLQo_as_ooLQ = packed(view("jizQ->ijzQ", Ft_Y_oLQo), dtype)
+    del Ft_Y_oLQo
+    # r1[i,a] += Ft_Y_oLQo_as_ooLQ[i,j,z,Q] Y_as_voLQ[a,j,z,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    r1 += contract("ijzQ,ajzQ->ia", Ft_Y_oLQo_as_ooLQ, Y_as_voLQ)
+    del Ft_Y_oLQo_as_ooLQ
     # r1[i,a] += t1[i,b] Ft_vv[b,a]    dressing, singles-mp1    2 o v^2
     r1 += contract("ib,ba->ia", t1, Ft_vv)
     del Ft_vv
-    # Ft_ov_as_ov[i,a] = Ft_ov[a,i]    driver, fock, singles-mp1
-    Ft_ov_as_ov = packed(view("ai->ia", Ft_ov), wide)
-    del Ft_ov
-    # r1[i,a] += Go_Gv_Jd_oovv_as_ovov[i,a,j,b] Ft_ov_as_ov[j,b]    driver, fock, singles-mp1    2 o^2 v^2
-    r1 += contract("iajb,jb->ia", Go_Gv_Jd_oovv_as_ovov, Ft_ov_as_ov)
-    del Go_Gv_Jd_oovv_as_ovov
+    # Ft_Go_vLI[a,z,I] = Ft_ov[a,i] Go_as_oLI[i,z,I]    driver, fock, singles-mp1    2 I L o v
+    Ft_Go_vLI = contract("ai,izI->azI", Ft_ov, Go_as_oLI)
+    # Ft_Go_Gv_LIA[z,I,A] = Ft_Go_vLI[a,z,I] Gv[z,a,A]    driver, fock, singles-mp1    2 A I L v
+    Ft_Go_Gv_LIA = contract("azI,zaA->zIA", Ft_Go_vLI, Gv[:, :, :n_A])
+    del Ft_Go_vLI
+    # X_as_IAIA[I,A,J,B] = X[I,J,A,B]    driver, fock, singles-mp1
+    X_as_IAIA = packed(view("IJAB->IAJB", X), dtype)
+    # sum_ALI[z,I,A] = 2 Ft_Go_Gv_LIA[z,J,B] X_as_IAIA[I,A,J,B]    driver, fock, singles-mp1    2 A^2 I^2 L
+    sum_ALI = contract("zJB,IAJB->zIA", Ft_Go_Gv_LIA, X_as_IAIA, 2)
+    del X_as_IAIA
+    # sum_ALI[z,I,A] += -Ft_Go_Gv_LIA[z,J,B] X[I,J,B,A]    driver, fock, singles-mp1    2 A^2 I^2 L
+    add(sum_ALI, contract("zJB,IJBA->zIA", Ft_Go_Gv_LIA, X, -1))
+    del Ft_Go_Gv_LIA
+    # sum_LIv[z,a,I] = Gv[z,a,A] sum_ALI[z,I,A]    driver, fock, singles-mp1    2 A I L v
+    sum_LIv = contract("zaA,zIA->zaI", Gv[:, :, :n_A], sum_ALI)
+    del sum_ALI
+    # sum_LIv_as_vLI[a,z,I] = sum_LIv[z,a,I]    driver, fock, singles-mp1
+    sum_LIv_as_vLI = packed(view("zaI->azI", sum_LIv), dtype)
+    del sum_LIv
+    # r1[i,a] += Go_as_oLI[i,z,I] sum_LIv_as_vLI[a,z,I]    driver, fock, singles-mp1    2 I L o v
+    r1 += contract("izI,azI->ia", Go_as_oLI, sum_LIv_as_vLI)
+    del sum_LIv_as_vLI
     # r1[i,a] += -J_oo[Q,j,i] J_t1_Qvo_as_vQo[a,Q,j]    dressing, singles-mp1    2 Q o^2 v
     r1 -= contract("Qji,aQj->ia", J_oo, J_t1_Qvo_as_vQo)
     del J_t1_Qvo_as_vQo
-    # r1[i,a] += -Jd_oo_as_oQo[j,Q,i] M_as_oQv[j,Q,a]    singles    2 Q o^2 v
-    r1 -= contract("jQi,jQa->ia", Jd_oo_as_oQo, M_as_oQv)
-    del Jd_oo_as_oQo
-    # sum_oo[i,j] = -Fd_oo[i,j]    dressing, singles-mp1
-    sum_oo = fresh(Fd_oo, wide, -1)
-    # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV, dressing, singles
-    J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
+    # M_as_vQo[a,Q,i] = M[Q,a,i]    singles
+    M_as_vQo = packed(view("Qai->aQi", M), dtype)
+    # r1[i,a] += -Jd_oo[Q,j,i] M_as_vQo[a,Q,j]    singles    2 Q o^2 v
+    r1 -= contract("Qji,aQj->ia", Jd_oo, M_as_vQo)
+    Ft_Y_LQ = np.zeros((n_L, n_Q), wide)
+    # Ft_Y_LQ[z,Q] += Y_as_voLQ[a,i,z,Q] Ft_ov[a,i]    driver, fock, singles-mp1    2 L Q o v
+    Ft_Y_LQ += contract("aizQ,ai->zQ", Y_as_voLQ, Ft_ov)
+    # r1[i,a] += -2 Y_as_voLQ[a,i,z,Q] Ft_Y_LQ[z,Q]    driver, fock, singles-mp1    2 L Q o v
+    r1 -= contract("aizQ,zQ->ia", Y_as_voLQ, Ft_Y_LQ, 2)
+    del Ft_Y_LQ
+    # sum_oo_2[i,j] = -Fd_oo[i,j]    dressing, singles-mp1
+    sum_oo_2 = fresh(Fd_oo, wide, -1)
     J_M_oo = np.zeros((n_o, n_o), wide)
-    # J_M_oo[i,j] += J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV, dressing, singles    2 Q o^2 v
-    J_M_oo += contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv)
-    # sum_oo[i,j] += -J_M_oo[i,j]    dressing, singles
-    sum_oo -= J_M_oo
-    # r1[i,a] += sum_oo[j,i] t1[j,a]    dressing, singles, singles-mp1    2 o^2 v
-    r1 += contract("ji,ja->ia", sum_oo, t1)
-    del sum_oo
+    # J_M_oo[i,j] += J_ov_as_Qvo[Q,a,i] M[Q,a,j]    EPV, dressing, singles    2 Q o^2 v
+    J_M_oo += contract("Qai,Qaj->ij", J_ov_as_Qvo, M)
+    # sum_oo_2[i,j] += -J_M_oo[i,j]    dressing, singles
+    sum_oo_2 -= J_M_oo
+    # r1[i,a] += sum_oo_2[j,i] t1[j,a]    dressing, singles, singles-mp1    2 o^2 v
+    r1 += contract("ji,ja->ia", sum_oo_2, t1)
+    del sum_oo_2
     # r1[i,a] += F_ov[i,a]    dressing, singles-mp1
     r1 += F_ov
     # r1[i,a] += 2 J_t1_ov_2[i,a]    dressing, singles-mp1
@@ -296,19 +279,18 @@ def screen(
     # t2_IIvv[I,J,a,b] = Go_Gv_X_LIIvA_as_LAIIv[z,A,I,J,a] Gv_as_vLA[b,z,A]    driver, fock    2 A I^2 L v^2
     t2_IIvv = contract("zAIJa,bzA->IJab", Go_Gv_X_LIIvA_as_LAIIv, Gv_as_vLA)
     del Go_Gv_X_LIIvA_as_LAIIv
-    # Go_Jd_LIQv[Q,I,z,a] = Go_as_oLo[I,z,i] Jd_vo[Q,i,a]    driver, fock    2 I L Q o v
-    Go_Jd_LIQv = contract("Izi,Qia->QIza", Go_as_oLo[:n_I], Jd_vo)
-    # Y_LQvI[z,Q,I,a] = Go_Jd_LIQv[Q,I,z,b] Gv[z,a,b]    driver, fock    2 I L Q v^2
-    Y_LQvI = contract("QIzb,zab->zQIa", Go_Jd_LIQv, Gv)
-    del Go_Jd_LIQv
-    # t2_IIvv[I,J,a,b] += -Y_LQvI[z,Q,I,a] Y_LQvI[z,Q,J,b]    driver, fock    2 I^2 L Q v^2
-    add(t2_IIvv, contract("zQIa,zQJb->IJab", Y_LQvI, Y_LQvI, -1))
+    # Y_as_vILQ[a,I,z,Q] = Y_as_voLQ[a,I,z,Q]    driver, fock
+    Y_as_vILQ = packed(Y_as_voLQ[:, :n_I], dtype)
+    # Y_as_IvLQ[I,a,z,Q] = Y_as_voLQ[a,I,z,Q]    driver, fock
+    Y_as_IvLQ = packed(view("aIzQ->IazQ", Y_as_voLQ[:, :n_I]), dtype)
+    # t2_IIvv[I,J,a,b] += -Y_as_vILQ[a,I,z,Q] Y_as_IvLQ[J,b,z,Q]    driver, fock    2 I^2 L Q v^2
+    add(t2_IIvv, contract("aIzQ,JbzQ->IJab", Y_as_vILQ, Y_as_IvLQ, -1))
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
     add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
     r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
-    executor.run(_loop_4, loops[3], (Jd_QAv_as_vAQ, t2_IIvv, dtype), (r2,))
+    executor.run(_loop_5, loops[4], (Jd_QAv_as_vAQ, t2_IIvv, dtype), (r2,))
     # Go_Gv_X_LIAIA_2[z,I,J,A,B] = Go_X_LIIAA_as_LIIAA[z,I,J,A,C] Gv[z,B,C]    driver, fock    2 A^3 I^2 L
     Go_Gv_X_LIAIA_2 = contract("zIJAC,zBC->zIJAB", Go_X_LIIAA_as_LIIAA, Gv[:, :n_A, :n_A])
     del Go_X_LIIAA_as_LIIAA
@@ -321,37 +303,25 @@ def screen(
     # t2_IovA[i,I,A,a] = Go_as_oLI[i,z,J] Go_Gv_X_LIvAI[z,J,I,A,a]    driver, fock    2 A I^2 L o v
     t2_IovA = contract("izJ,zJIAa->iIAa", Go_as_oLI, Go_Gv_X_LIvAI)
     del Go_Gv_X_LIvAI
-    # Gv_as_LAv[z,A,a] = Gv[z,A,a]    driver, fock
-    Gv_as_LAv = packed(Gv[:, :n_A], dtype)
-    # Gv_Jd_LAQo[z,A,Q,i] = Gv_as_LAv[z,A,a] Jd_vo[Q,i,a]    driver, fock    2 A L Q o v
-    Gv_Jd_LAQo = contract("zAa,Qia->zAQi", Gv_as_LAv, Jd_vo)
-    del Gv_as_LAv
-    # Y_LQAo[z,i,A,Q] = Go[z,i,j] Gv_Jd_LAQo[z,A,Q,j]    driver, fock    2 A L Q o^2
-    Y_LQAo = contract("zij,zAQj->ziAQ", Go, Gv_Jd_LAQo)
-    del Gv_Jd_LAQo
-    # Y_LQAo_as_oALQ[i,A,z,Q] = Y_LQAo[z,i,A,Q]    driver, fock
-    Y_LQAo_as_oALQ = packed(view("ziAQ->iAzQ", Y_LQAo), dtype)
-    del Y_LQAo
-    # t2_IovA[i,I,A,a] += -Y_LQAo_as_oALQ[i,A,z,Q] Y_LQvI[z,Q,I,a]    driver, fock    2 A I L Q o v
-    add(t2_IovA, contract("iAzQ,zQIa->iIAa", Y_LQAo_as_oALQ, Y_LQvI, -1))
+    # t2_IovA[i,I,A,a] += -Y_as_voLQ[A,i,z,Q] Y_as_IvLQ[I,a,z,Q]    driver, fock    2 A I L Q o v
+    add(t2_IovA, contract("AizQ,IazQ->iIAa", Y_as_voLQ[:n_A], Y_as_IvLQ, -1))
+    del Y_as_IvLQ
     # t2_IovA_as_oIAA[i,I,A,B] = t2_IovA[i,I,A,B]    EPV
     t2_IovA_as_oIAA = packed(t2_IovA[:, :, :, :n_A], dtype)
     # r2[I,J,A,B] += -J_M_oo[i,I] t2_IovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
     add(r2, contract("iI,iJAB->IJAB", J_M_oo[:, :n_I], t2_IovA_as_oIAA, -1))
     del t2_IovA_as_oIAA
     J_M_vA = np.zeros((n_v, n_A), wide)
-    # J_M_vA[a,A] += J_ov_as_oQv[i,Q,a] M_as_oQv[i,Q,A]    EPV    2 A Q o v
-    J_M_vA += contract("iQa,iQA->aA", J_ov_as_oQv, M_as_oQv[:, :, :n_A])
-    del J_ov_as_oQv
+    # J_M_vA[a,A] += J_ov[Q,i,a] M_as_vQo[A,Q,i]    EPV    2 A Q o v
+    J_M_vA += contract("Qia,AQi->aA", J_ov, M_as_vQo[:n_A])
+    del M_as_vQo
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv[I,J,a,B]    EPV    2 A^2 I^2 v
     add(r2, contract("aA,IJaB->IJAB", J_M_vA, t2_IIvv[:, :, :, :n_A], -1))
-    # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    D
-    J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
-    # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
-    J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
-    # Gv_X_LAIIA[A,z,I,J,B] = Gv_as_vLA[A,z,C] X_as_AIIA[C,I,J,B]    driver, fock    2 A^3 I^2 L
-    Gv_X_LAIIA = contract("AzC,CIJB->AzIJB", Gv_as_vLA[:n_A], X_as_AIIA)
-    del Gv_as_vLA, X_as_AIIA
+    # J_oAoA[A,i,B,j] = J_ov_as_Qvo[Q,A,i] J_ov_as_Qvo[Q,B,j]    D    2 A^2 Q o^2
+    J_oAoA = contract("QAi,QBj->AiBj", J_ov_as_Qvo[:, :n_A], J_ov_as_Qvo[:, :n_A])
+    # Gv_X_LAIIA[A,z,I,J,B] = Gv_as_vLA[A,z,C] X[I,J,B,C]    driver, fock    2 A^3 I^2 L
+    Gv_X_LAIIA = contract("AzC,IJBC->AzIJB", Gv_as_vLA[:n_A], X)
+    del Gv_as_vLA
     # Gv_X_LAIIA_as_LAIIA[z,A,I,J,B] = Gv_X_LAIIA[A,z,I,J,B]    driver, fock
     Gv_X_LAIIA_as_LAIIA = packed(view("AzIJB->zAIJB", Gv_X_LAIIA), dtype)
     del Gv_X_LAIIA
@@ -367,17 +337,16 @@ def screen(
     # t2_ooAA[i,j,A,B] = Go_as_oLI[i,z,I] Go_Gv_X_LoAAI_as_oAALI[j,A,B,z,I]    driver, fock    2 A^2 I L o^2
     t2_ooAA = contract("izI,jABzI->ijAB", Go_as_oLI, Go_Gv_X_LoAAI_as_oAALI)
     del Go_Gv_X_LoAAI_as_oAALI
-    # t2_ooAA[i,j,A,B] += -Y_LQAo_as_oALQ[j,A,z,Q] Y_LQAo_as_oALQ[i,B,z,Q]    driver, fock    2 A^2 L Q o^2
-    add(t2_ooAA, contract("jAzQ,iBzQ->ijAB", Y_LQAo_as_oALQ, Y_LQAo_as_oALQ, -1))
-    del Y_LQAo_as_oALQ
-    # J_oAoA_as_ooAA[i,j,A,B] = J_oAoA[i,A,j,B]    D
-    J_oAoA_as_ooAA = packed(view("iAjB->ijAB", J_oAoA), dtype)
+    # t2_ooAA[i,j,A,B] += -Y_as_voLQ[A,i,z,Q] Y_as_voLQ[B,j,z,Q]    driver, fock    2 A^2 L Q o^2
+    add(t2_ooAA, contract("AizQ,BjzQ->ijAB", Y_as_voLQ[:n_A], Y_as_voLQ[:n_A], -1))
+    # J_oAoA_as_AAoo[A,B,i,j] = J_oAoA[A,i,B,j]    D
+    J_oAoA_as_AAoo = packed(view("AiBj->ABij", J_oAoA), dtype)
     del J_oAoA
-    # J_t2_AAAA[A,B,C,D] = J_oAoA_as_ooAA[i,j,A,B] t2_ooAA[i,j,C,D]    D    2 A^4 o^2
-    J_t2_AAAA = contract("ijAB,ijCD->ABCD", J_oAoA_as_ooAA, t2_ooAA)
-    del J_oAoA_as_ooAA
-    # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[J,I,A,B]    D
-    t2_IIvv_as_IIAA = packed(view("JIAB->IJAB", t2_IIvv[:, :, :n_A, :n_A]), dtype)
+    # J_t2_AAAA[A,B,C,D] = J_oAoA_as_AAoo[A,B,i,j] t2_ooAA[i,j,C,D]    D    2 A^4 o^2
+    J_t2_AAAA = contract("ABij,ijCD->ABCD", J_oAoA_as_AAoo, t2_ooAA)
+    del J_oAoA_as_AAoo
+    # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[I,J,A,B]    D
+    t2_IIvv_as_IIAA = packed(t2_IIvv[:, :, :n_A, :n_A], dtype)
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIAA[I,J,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
     add(r2, contract("IJCD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2))
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
@@ -385,24 +354,7 @@ def screen(
     del Jd_oo
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
-    # Y_LQvI_as_QLIA[Q,z,I,A] = Y_LQvI[z,Q,I,A]    driver, fock
-    Y_LQvI_as_QLIA = packed(view("zQIA->QzIA", Y_LQvI[:, :, :, :n_A]), dtype)
-    del Y_LQvI
-    # Jd_Y_voLAI[i,a,z,I,A] = Jd_vo[Q,i,a] Y_LQvI_as_QLIA[Q,z,I,A]    driver, fock    2 A I L Q o v
-    Jd_Y_voLAI = contract("Qia,QzIA->iazIA", Jd_vo, Y_LQvI_as_QLIA)
-    del Y_LQvI_as_QLIA
-    # Jd_Y_voLAI_as_LvoIA[z,a,i,I,A] = Jd_Y_voLAI[i,a,z,I,A]    driver, fock
-    Jd_Y_voLAI_as_LvoIA = packed(view("iazIA->zaiIA", Jd_Y_voLAI), dtype)
-    del Jd_Y_voLAI
-    # Gv_Jd_Y_LvoAI[z,a,i,I,A] = Gv[z,a,b] Jd_Y_voLAI_as_LvoIA[z,b,i,I,A]    driver, fock    2 A I L o v^2
-    Gv_Jd_Y_LvoAI = contract("zab,zbiIA->zaiIA", Gv, Jd_Y_voLAI_as_LvoIA)
-    del Jd_Y_voLAI_as_LvoIA
-    # Gv_Jd_Y_LvoAI_as_LovIA[z,i,a,I,A] = Gv_Jd_Y_LvoAI[z,a,i,I,A]    driver, fock
-    Gv_Jd_Y_LvoAI_as_LovIA = packed(view("zaiIA->ziaIA", Gv_Jd_Y_LvoAI), dtype)
-    del Gv_Jd_Y_LvoAI
-    # t2_IoAv[i,a,I,A] = -Go_as_oLo[i,z,j] Gv_Jd_Y_LvoAI_as_LovIA[z,j,a,I,A]    driver, fock    2 A I L o^2 v
-    t2_IoAv = contract("izj,zjaIA->iaIA", Go_as_oLo, Gv_Jd_Y_LvoAI_as_LovIA, -1)
-    del Go_as_oLo, Gv_Jd_Y_LvoAI_as_LovIA
+    del Jd_QAv
     # Go_X_LIIAA_as_LAIIA[z,A,I,J,B] = Go_X_LIIAA[I,z,J,A,B]    driver, fock
     Go_X_LIIAA_as_LAIIA = packed(view("IzJAB->zAIJB", Go_X_LIIAA), dtype)
     del Go_X_LIIAA
@@ -418,13 +370,19 @@ def screen(
     # Go_Gv_X_LIAvI_as_LIIAv[z,I,J,A,a] = Go_Gv_X_LIAvI[z,J,I,A,a]    driver, fock
     Go_Gv_X_LIAvI_as_LIIAv = packed(view("zJIAa->zIJAa", Go_Gv_X_LIAvI), dtype)
     del Go_Gv_X_LIAvI
-    # t2_IoAv[i,a,I,A] += Go_as_oLI[i,z,J] Go_Gv_X_LIAvI_as_LIIAv[z,J,I,A,a]    driver, fock    2 A I^2 L o v
-    add(t2_IoAv, contract("izJ,zJIAa->iaIA", Go_as_oLI, Go_Gv_X_LIAvI_as_LIIAv))
+    # t2_IoAv[i,I,A,a] = Go_as_oLI[i,z,J] Go_Gv_X_LIAvI_as_LIIAv[z,J,I,A,a]    driver, fock    2 A I^2 L o v
+    t2_IoAv = contract("izJ,zJIAa->iIAa", Go_as_oLI, Go_Gv_X_LIAvI_as_LIIAv)
     del Go_as_oLI, Go_Gv_X_LIAvI_as_LIIAv
+    # t2_IoAv[i,I,A,a] += -Y_as_vILQ[A,I,z,Q] Y_as_voLQ[a,i,z,Q]    driver, fock    2 A I L Q o v
+    add(t2_IoAv, contract("AIzQ,aizQ->iIAa", Y_as_vILQ[:n_A], Y_as_voLQ, -1))
+    del Y_as_vILQ, Y_as_voLQ
     # Jd_AvoI_as_ovAI[i,a,A,I] = Jd_AvoI[A,a,i,I]    PHL
     Jd_AvoI_as_ovAI = packed(view("AaiI->iaAI", Jd_AvoI), dtype)
-    # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv[i,a,J,B]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,iaJB->IJAB", Jd_AvoI_as_ovAI, t2_IoAv, -1))
+    # t2_IoAv_as_IAov[I,A,i,a] = t2_IoAv[i,I,A,a]    PHL
+    t2_IoAv_as_IAov = packed(view("iIAa->IAia", t2_IoAv), dtype)
+    del t2_IoAv
+    # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
+    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov, -1))
     # t2_IovA_as_IAov[I,A,i,a] = t2_IovA[i,I,A,a]    PHL
     t2_IovA_as_IAov = packed(view("iIAa->IAia", t2_IovA), dtype)
     del t2_IovA
@@ -433,30 +391,30 @@ def screen(
     del Jd_AvoI_as_ovAI
     # Jd_oIoI[i,I,j,J] = Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
-    # Jd_oIoI_as_ooII[i,j,I,J] = Jd_oIoI[j,I,i,J]    HHL
-    Jd_oIoI_as_ooII = packed(view("jIiJ->ijIJ", Jd_oIoI), dtype)
+    # Jd_oIoI_as_ooII[i,j,I,J] = Jd_oIoI[i,I,j,J]    HHL
+    Jd_oIoI_as_ooII = packed(view("iIjJ->ijIJ", Jd_oIoI), dtype)
     del Jd_oIoI
     # r2[I,J,A,B] += 1/2 Jd_oIoI_as_ooII[i,j,I,J] t2_ooAA[i,j,A,B]    HHL    2 A^2 I^2 o^2
     add(r2, contract("ijIJ,ijAB->IJAB", Jd_oIoI_as_ooII, t2_ooAA, 1 / 2))
     del t2_ooAA
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
-    # sum_QIA[Q,I,A] += 1/2 M_as_oQv[I,Q,A]    B
-    add(sum_QIA, view("IQA->QIA", M_as_oQv[:n_I, :, :n_A]), 1 / 2)
-    # M_as_IAQ[I,A,Q] = M[I,A,Q]    B, ring
-    M_as_IAQ = packed(M[:n_I, :n_A], dtype)
-    del M
-    # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_IAQ[J,B,Q]    B, ring    2 A^2 I^2 Q
-    add(r2, contract("QIA,JBQ->IJAB", sum_QIA, M_as_IAQ))
-    del sum_QIA, M_as_IAQ
-    # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
-    J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
-    # J_oAIv_as_AIov[A,I,i,a] = J_oAIv[i,A,I,a]    E, F
-    J_oAIv_as_AIov = packed(view("iAIa->AIia", J_oAIv), dtype)
+    # sum_QIA[Q,I,A] += 1/2 M[Q,A,I]    B
+    add(sum_QIA, view("QAI->QIA", M[:, :n_A, :n_I]), 1 / 2)
+    # M_as_QAI[Q,A,I] = M[Q,A,I]    B, ring
+    M_as_QAI = packed(M[:, :n_A, :n_I], dtype)
+    # r2[I,J,A,B] += M_as_QAI[Q,B,J] sum_QIA[Q,I,A]    B, ring    2 A^2 I^2 Q
+    add(r2, contract("QBJ,QIA->IJAB", M_as_QAI, sum_QIA))
+    del M_as_QAI, sum_QIA
+    # J_oAIv[A,i,I,a] = J_ov_as_Qvo[Q,A,i] J_ov[Q,I,a]    C, E, F    2 A I Q o v
+    J_oAIv = contract("QAi,QIa->AiIa", J_ov_as_Qvo[:, :n_A], J_ov[:, :n_I])
+    del J_ov_as_Qvo
+    # J_oAIv_as_AIov[A,I,i,a] = J_oAIv[A,i,I,a]    E, F
+    J_oAIv_as_AIov = packed(view("AiIa->AIia", J_oAIv), dtype)
     del J_oAIv
-    # J_t2_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IoAv[i,a,J,B]    E, F    2 A^2 I^2 o v
-    J_t2_AIIA = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_IoAv)
-    del t2_IoAv
+    # J_t2_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IoAv_as_IAov[J,B,i,a]    E, F    2 A^2 I^2 o v
+    J_t2_AIIA = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_IoAv_as_IAov)
+    del t2_IoAv_as_IAov
     # sum_IAIA_2[A,I,J,B] = -2 J_t2_AIIA[A,I,J,B]    F
     sum_IAIA_2 = fresh(J_t2_AIIA, dtype, -2)
     # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IovA_as_IAov[J,B,i,a]    C, E    2 A^2 I^2 o v
@@ -505,8 +463,8 @@ def screen(
     # J_t2_IIII[I,J,K,L] = J_IvIv_as_IIvv[I,J,a,b] t2_IIvv[K,L,a,b]    D    2 I^4 v^2
     J_t2_IIII = contract("IJab,KLab->IJKL", J_IvIv_as_IIvv, t2_IIvv)
     del J_IvIv_as_IIvv
-    # sum_IIII[I,J,K,L] += 1/2 J_t2_IIII[J,I,K,L]    D
-    add(sum_IIII, view("JIKL->IJKL", J_t2_IIII), 1 / 2)
+    # sum_IIII[I,J,K,L] += 1/2 J_t2_IIII[I,J,K,L]    D
+    add(sum_IIII, J_t2_IIII, 1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
     add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
     del sum_IIII, t2_IIvv_as_IIAA
@@ -523,9 +481,9 @@ def screen(
     # f_II[I,J] += J_M_oo[I,J]    EPV
     f_II += J_M_oo[:n_I, :n_I]
     del J_M_oo
-    # f_IA[I,A] = Ft_ov_as_ov[I,A]    singles-mp1
-    f_IA = fresh(Ft_ov_as_ov[:n_I, :n_A], wide)
-    del Ft_ov_as_ov
+    # f_IA[I,A] = Ft_ov[A,I]    singles-mp1
+    f_IA = fresh(view("AI->IA", Ft_ov[:n_A, :n_I]), wide)
+    del Ft_ov
     # f_AA[A,B] = Fd_vv[A,B]    fock
     f_AA = fresh(Fd_vv[:n_A, :n_A], wide)
     del Fd_vv
@@ -535,12 +493,14 @@ def screen(
     # w_IIII[I,J,K,L] = J_t2_IIII[I,J,K,L]    D
     w_IIII = fresh(J_t2_IIII, dtype)
     del J_t2_IIII
-    # w_IIII[I,J,K,L] += Jd_oIoI_as_ooII[J,I,K,L]    HHL
-    add(w_IIII, view("JIKL->IJKL", Jd_oIoI_as_ooII[:n_I, :n_I]))
+    # w_IIII[I,J,K,L] += Jd_oIoI_as_ooII[I,J,K,L]    HHL
+    add(w_IIII, Jd_oIoI_as_ooII[:n_I, :n_I])
     del Jd_oIoI_as_ooII
+    # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]
+    J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
     w_IIIA = np.zeros((n_I, n_I, n_I, n_A), dtype)
-    # w_IIIA[I,J,K,A] += Jd_oo_as_QoI[Q,I,K] J_ov_as_QoA[Q,J,A]    2 A I^3 Q
-    add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I]))
+    # w_IIIA[I,J,K,A] += Jd_oo_as_QoI[Q,I,K] J_ov_as_QIA[Q,J,A]    2 A I^3 Q
+    add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QIA))
     # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
     w_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
@@ -559,32 +519,30 @@ def screen(
     # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QAI = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
-    # sum_QAI[Q,I,A] += M_as_oQv[I,Q,A]    B
-    add(sum_QAI, view("IQA->QIA", M_as_oQv[:n_I, :, :n_A]))
-    del M_as_oQv
+    # sum_QAI[Q,I,A] += M[Q,A,I]    B
+    add(sum_QAI, view("QAI->QIA", M[:, :n_A, :n_I]))
+    del M
     w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
-    # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
-    add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI))
+    # w_IAAI[I,A,B,J] += J_ov_as_QIA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
+    add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QIA, sum_QAI))
     del sum_QAI
     # w_IAAI[I,A,B,J] += -J_t2_AIIA[B,I,J,A]    E
     add(w_IAAI, view("BIJA->IABJ", J_t2_AIIA), -1)
     del J_t2_AIIA
     w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
-    # w_IAAA[I,A,B,C] += J_ov_as_QoA[Q,I,B] Jd_QAv_as_vAQ[C,A,Q]    2 A^3 I Q
-    add(w_IAAA, contract("QIB,CAQ->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_vAQ[:n_A]))
-    del J_ov_as_QoA
+    # w_IAAA[I,A,B,C] += J_ov_as_QIA[Q,I,B] Jd_QAv_as_vAQ[C,A,Q]    2 A^3 I Q
+    add(w_IAAA, contract("QIB,CAQ->IABC", J_ov_as_QIA, Jd_QAv_as_vAQ[:n_A]))
+    del J_ov_as_QIA
     w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_QAv_as_vAQ[C,B,Q] Jd_vo_as_QIA[Q,I,A]    driver    2 A^3 I Q
     add(w_AAIA, contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA))
-    del Jd_QAv_as_vAQ, Jd_vo_as_QIA
+    del Jd_vo_as_QIA
     w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
-    executor.run(_loop_5, loops[4], (Jd_QAv, n_A), (w_AAAA,))
-    del Jd_QAv
-    # w_AAAA[A,B,C,D] += 1/2 J_t2_AAAA[C,D,B,A]    D
-    add(w_AAAA, view("CDBA->ABCD", J_t2_AAAA), 1 / 2)
-    del J_t2_AAAA
-    # w_AAAA[A,B,C,D] += w_AAAA[B,A,D,C]
-    add(w_AAAA, view("BADC->ABCD", w_AAAA))
+    # w_AAAA[A,B,C,D] += Jd_QAv_as_vAQ[C,A,Q] Jd_QAv_as_vAQ[D,B,Q]    PPL    2 A^4 Q
+    add(w_AAAA, contract("CAQ,DBQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A]))
+    del Jd_QAv_as_vAQ
+    # w_AAAA[A,B,C,D] += J_t2_AAAA[C,D,A,B]    D
+    add(w_AAAA, view("CDAB->ABCD", J_t2_AAAA))
     return r1, r2, tF, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
@@ -600,41 +558,41 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, Jd_vo: Any, Gv: Any, Go: Any, Go_as_ooL: Any, dtype: Any, Go_Gv_Jd_oovv: Any) -> None:
-    """Adds what a tile of O gives."""
-    # Jd_vovo_tile[i,a,j,b] = Jd_vo[Q,i,a] Jd_vo[Q,j,b]    driver, fock, singles-mp1    2 Q o^2 v^2
-    Jd_vovo_tile = contract("Qia,Qjb->iajb", Jd_vo, Jd_vo[:, tile1])
-    # Gv_Jd_Lvovo_tile[z,a,i,b,j] = Gv[z,a,c] Jd_vovo_tile[i,b,j,c]    driver, fock, singles-mp1    2 L o^2 v^3
-    Gv_Jd_Lvovo_tile = contract("zac,ibjc->zaibj", Gv, Jd_vovo_tile)
-    del Jd_vovo_tile
-    # Gv_Jd_Lvovo_tile_as_Lovov[z,i,a,j,b] = Gv_Jd_Lvovo_tile[z,a,j,b,i]    driver, fock, singles-mp1
-    Gv_Jd_Lvovo_tile_as_Lovov = packed(view("zajbi->ziajb", Gv_Jd_Lvovo_tile), dtype)
-    del Gv_Jd_Lvovo_tile
-    # Gv_Jd_Lvvoo_tile[z,a,i,b,j] = Gv[z,a,c] Gv_Jd_Lvovo_tile_as_Lovov[z,i,b,j,c]    driver, fock, singles-mp1    2 L o^2 v^3
-    Gv_Jd_Lvvoo_tile = contract("zac,zibjc->zaibj", Gv, Gv_Jd_Lvovo_tile_as_Lovov)
-    del Gv_Jd_Lvovo_tile_as_Lovov
-    # Go_Gv_Jd_Lovvo_tile[z,i,a,j,b] = Go[z,i,k] Gv_Jd_Lvvoo_tile[z,a,j,b,k]    driver, fock, singles-mp1    2 L o^3 v^2
-    Go_Gv_Jd_Lovvo_tile = contract("zik,zajbk->ziajb", Go, Gv_Jd_Lvvoo_tile)
-    del Gv_Jd_Lvvoo_tile
-    # Go_Gv_Jd_Lovvo_tile_as_oLovv[i,z,j,a,b] = Go_Gv_Jd_Lovvo_tile[z,j,a,i,b]    driver, fock, singles-mp1
-    Go_Gv_Jd_Lovvo_tile_as_oLovv = packed(view("zjaib->izjab", Go_Gv_Jd_Lovvo_tile), dtype)
-    del Go_Gv_Jd_Lovvo_tile
-    # Go_Gv_Jd_oovv[i,j,a,b] += Go_as_ooL[i,k,z] Go_Gv_Jd_Lovvo_tile_as_oLovv[k,z,j,a,b]    driver, fock, singles-mp1    2 L o^3 v^2
-    add(Go_Gv_Jd_oovv, contract("ikz,kzjab->ijab", Go_as_ooL[:, tile1], Go_Gv_Jd_Lovvo_tile_as_oLovv))
+def _loop_2(tile1: slice, Gv: Any, Jd_vo: Any, Go: Any, Y: Any) -> None:
+    """Adds what a tile of aux gives."""
+    # Gv_Jd_LvQo_tile[z,a,Q,i] = Gv[z,a,b] Jd_vo[Q,i,b]    driver, fock    2 L Q o v^2
+    Gv_Jd_LvQo_tile = contract("zab,Qib->zaQi", Gv, Jd_vo[tile1])
+    # Y[z,i,a,Q] += Go[z,i,j] Gv_Jd_LvQo_tile[z,a,Q,j]    driver, fock    2 L Q o^2 v
+    add(Y[:, :, :, tile1], contract("zij,zaQj->ziaQ", Go, Gv_Jd_LvQo_tile))
 
 
-def _loop_3(tile1: slice, J_vv: Any, M_as_oQv: Any, dtype: Any, r1: Any) -> None:
+def _loop_3(tile1: slice, tile2: slice, Y_as_voLQ: Any, J_ov_as_Qvo: Any, dtype: Any, M: Any) -> None:
+    """Adds what a pair of tiles, and off the diagonal its mirror image, of V x V gives."""
+    # Y_vovo_tile[a,i,b,j] = Y_as_voLQ[a,i,z,Q] Y_as_voLQ[b,j,z,Q]    driver, fock    L Q o^2 v^2
+    Y_vovo_tile = contract("aizQ,bjzQ->aibj", Y_as_voLQ[tile1], Y_as_voLQ[tile2])
+    # Y_vovo_tile_as_vovo[a,i,b,j] = Y_vovo_tile[b,i,a,j]    driver, fock
+    Y_vovo_tile_as_vovo = packed(view("biaj->aibj", Y_vovo_tile), dtype)
+    del Y_vovo_tile
+    # M[Q,a,i] += J_ov_as_Qvo[Q,b,j] Y_vovo_tile_as_vovo[b,j,a,i]    driver, fock    Q o^2 v^2
+    add(M[:, tile1], contract("Qbj,bjai->Qai", J_ov_as_Qvo[:, tile2], Y_vovo_tile_as_vovo))
+    if tile1 == tile2:
+        return
+    # M[Q,a,i] += J_ov_as_Qvo[Q,b,j] Y_vovo_tile_as_vovo[a,i,b,j]    driver, fock    Q o^2 v^2
+    add(M[:, tile2], contract("Qbj,aibj->Qai", J_ov_as_Qvo[:, tile1], Y_vovo_tile_as_vovo))
+
+
+def _loop_4(tile1: slice, J_vv: Any, M: Any, dtype: Any, r1: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile_2[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile_2 = packed(J_vv[tile1], dtype)
     # J_vv_tile_2_as_vQv[a,Q,b] = J_vv_tile_2[Q,a,b]    dressing, singles
     J_vv_tile_2_as_vQv = packed(view("Qab->aQb", J_vv_tile_2), dtype)
     del J_vv_tile_2
-    # r1[i,a] += M_as_oQv[i,Q,b] J_vv_tile_2_as_vQv[a,Q,b]    dressing, singles    2 Q o v^2
-    add(r1, contract("iQb,aQb->ia", M_as_oQv[:, tile1], J_vv_tile_2_as_vQv))
+    # r1[i,a] += M[Q,b,i] J_vv_tile_2_as_vQv[a,Q,b]    dressing, singles    2 Q o v^2
+    add(r1, contract("Qbi,aQb->ia", M[tile1], J_vv_tile_2_as_vQv))
 
 
-def _loop_4(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
+def _loop_5(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V x V gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # Jd_AvAv_tile[a,A,b,B] = Jd_QAv_as_vAQ[a,A,Q] Jd_QAv_as_vAQ[b,B,Q]    PPL    A^2 Q v^2
@@ -646,15 +604,6 @@ def _loop_4(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype:
     del Jd_AvAv_tile
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIvv[I,J,a,b] Jd_AvAv_tile_as_vvAA[a,b,A,B]    PPL    A^2 I^2 v^2
     add(r2, contract("IJab,abAB->IJAB", t2_IIvv_as_IIvv, Jd_AvAv_tile_as_vvAA, 1 / 2 * weight))
-
-
-def _loop_5(tile1: slice, tile2: slice, Jd_QAv: Any, n_A: Any, w_AAAA: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V_F x V_F gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
-    # Jd_AvAv_tile_2[A,a,B,b] = Jd_QAv[Q,A,a] Jd_QAv[Q,B,b]    PPL    A^2 Q v^2
-    Jd_AvAv_tile_2 = contract("QAa,QBb->AaBb", Jd_QAv[:, tile1], Jd_QAv[:, tile2])
-    # w_AAAA[A,B,C,D] += 1/2 Jd_AvAv_tile_2[A,C,B,D]    PPL
-    add(w_AAAA[tile1, tile2], view("ACBD->ABCD", Jd_AvAv_tile_2[:, :n_A, :, :n_A]), 1 / 2 * weight)
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -669,13 +618,14 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_o**2 + 10 * n_A**3 * n_I**3 + 8 * n_A**3 * n_I**2 * n_L + 4 * n_A**3 * n_I * n_Q + 4 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**3 * n_L + 2 * n_A**2 * n_I**2 * n_L * n_Q + 2 * n_A**2 * n_I**2 * n_L * n_o + 6 * n_A**2 * n_I**2 * n_L * n_v + 4 * n_A**2 * n_I**2 * n_L + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_I * n_L * n_o**2 + 2 * n_A**2 * n_L * n_Q * n_o**2 + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I**3 * n_Q + 4 * n_A * n_I**2 * n_L * n_o * n_v + 2 * n_A * n_I**2 * n_L * n_v**2 + 4 * n_A * n_I * n_L * n_Q * n_o * n_v + 4 * n_A * n_I * n_L * n_Q * n_v + 2 * n_A * n_I * n_L * n_o**2 * n_v + 2 * n_A * n_I * n_L * n_o * n_v**2 + 4 * n_A * n_I * n_L * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_L * n_Q * n_o**2 + 2 * n_A * n_L * n_Q * n_o * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_L * n_Q * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 6 * n_I * n_L * n_Q * n_o * n_v + 2 * n_I * n_L * n_Q * n_v**2 + 4 * n_I * n_L * n_o * n_v + 4 * n_L * n_Q * n_o * n_v + 4 * n_L * n_o**2 * n_v + 4 * n_L * n_o * n_v**2 + 2 * n_Q * n_o**3 + 4 * n_Q * n_o**2 * n_v**2 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
+        plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_Q + 2 * n_A**4 * n_o**2 + 10 * n_A**3 * n_I**3 + 8 * n_A**3 * n_I**2 * n_L + 4 * n_A**3 * n_I * n_Q + 4 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**3 * n_L + 2 * n_A**2 * n_I**2 * n_L * n_Q + 2 * n_A**2 * n_I**2 * n_L * n_o + 6 * n_A**2 * n_I**2 * n_L * n_v + 4 * n_A**2 * n_I**2 * n_L + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_I * n_L * n_o**2 + 2 * n_A**2 * n_L * n_Q * n_o**2 + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I**3 * n_Q + 4 * n_A * n_I**2 * n_L * n_o * n_v + 2 * n_A * n_I**2 * n_L * n_v**2 + 4 * n_A * n_I * n_L * n_Q * n_o * n_v + 4 * n_A * n_I * n_L * n_Q * n_v + 4 * n_A * n_I * n_L * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_L * n_Q * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 4 * n_I * n_L * n_Q * n_o * n_v + 4 * n_I * n_L * n_o * n_v + 4 * n_L * n_Q**2 * n_o * n_v + 4 * n_L * n_Q * n_o**2 * n_v + 4 * n_L * n_Q * n_o * n_v + 2 * n_Q * n_o**3 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
         held=max(
-            n_A * n_Q * n_v + n_I * n_L * n_o + n_L * n_o**2 + n_L * n_v**2 + 2 * n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
-            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2 + n_o * n_v,
-            n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_v + n_I**4 + n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,
-            2 * n_A**2 * n_I**2 * n_L + n_A**2 * n_I**2 + n_A * n_L * n_v + n_A * n_Q * n_v + n_I**2 * n_v**2 + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A**2 * n_I**2 * n_L + 2 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + 2 * n_A * n_L * n_Q * n_o + n_A * n_L * n_v + 2 * n_A * n_Q * n_v + n_I**2 * n_v**2 + n_I * n_L * n_Q * n_v + n_I * n_L * n_o + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A * n_Q * n_v + 2 * n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
+            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_A * n_Q * n_v + n_I**4 + n_I**2 + n_o * n_v,
+            2 * n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + n_A * n_Q * n_v + 2 * n_I**2 * n_v**2 + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A**2 * n_I**2 * n_L + n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_L * n_v + 2 * n_A * n_Q * n_v + n_I**2 * n_v**2 + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A**2 * n_I**2 * n_L + n_A**2 * n_I**2 + n_A * n_I**2 * n_L * n_v + n_A * n_I * n_o * n_v + n_A * n_L * n_v + 2 * n_A * n_Q * n_v + n_I**2 * n_v**2 + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A * n_Q * n_v + n_I * n_L * n_o + 2 * n_L * n_Q * n_o**2 + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
         ),
         loops=[
             Loop(
@@ -688,44 +638,65 @@ def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_o * n_v * tile1 + n_v**2 * tile1,
                     n_v**2 * tile1 + n_v**2,
                 ),
+                read=n_Q + n_o * n_v,
+                sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
+                by_rows=(0, 2),
+                streams=True,
             ),
             Loop(
-                extents=(n_o,),
+                extents=(n_Q,),
                 triangular=False,
-                flops=4 * n_L * n_o**3 * n_v**2 + 4 * n_L * n_o**2 * n_v**3 + 2 * n_Q * n_o**2 * n_v**2,
+                flops=2 * n_L * n_Q * n_o**2 * n_v + 2 * n_L * n_Q * n_o * n_v**2,
                 mirrored_flops=0,
-                held=n_A * n_Q * n_v + n_I * n_L * n_o + 2 * n_L * n_o**2 + n_L * n_v**2 + 2 * n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_o**2 * n_v**2 + n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
-                live=lambda tile1: max(
-                    2 * n_L * n_o * n_v**2 * tile1,
-                    n_L * n_o * n_v**2 * tile1 + n_o**2 * n_v**2,
+                held=n_A * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
+                live=lambda tile1: 2 * n_L * n_o * n_v * tile1,
+                read=n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o * n_v,
+                sums=(n_L * n_Q * n_o * n_v,),
+                by_rows=(),
+                streams=False,
+            ),
+            Loop(
+                extents=(n_v, n_v),
+                triangular=True,
+                flops=2 * n_L * n_Q * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2,
+                mirrored_flops=2 * n_Q * n_o**2 * n_v**2,
+                held=n_A * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
+                live=lambda tile1, tile2: max(
+                    n_Q * n_o * tile1 + n_o**2 * tile1 * tile2,
+                    2 * n_o**2 * tile1 * tile2,
+                    n_Q * n_o * tile2 + n_o**2 * tile1 * tile2,
                 ),
+                read=n_L * n_Q * n_o * n_v + n_Q * n_o * n_v,
+                sums=(n_Q * n_o * n_v,),
+                by_rows=(),
+                streams=False,
             ),
             Loop(
                 extents=(n_Q,),
                 triangular=False,
                 flops=2 * n_Q * n_o * n_v**2,
                 mirrored_flops=0,
-                held=n_A * n_Q * n_v + n_I * n_L * n_o + n_L * n_o**2 + n_L * n_v**2 + 2 * n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
+                held=n_A * n_Q * n_v + n_I * n_L * n_o + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
                 live=lambda tile1: 2 * n_v**2 * tile1,
+                read=n_Q * n_o * n_v,
+                sums=(n_o * n_v,),
+                by_rows=(),
+                streams=True,
             ),
             Loop(
                 extents=(n_v, n_v),
                 triangular=True,
                 flops=2 * n_A**2 * n_I**2 * n_v**2 + 2 * n_A**2 * n_Q * n_v**2,
                 mirrored_flops=0,
-                held=2 * n_A**2 * n_I**2 * n_L + 2 * n_A**2 * n_I**2 + n_A * n_L * n_v + 2 * n_A * n_Q * n_v + n_I**2 * n_v**2 + n_I * n_L * n_Q * n_v + n_I * n_L * n_o + 2 * n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,
+                held=2 * n_A**2 * n_I**2 * n_L + n_A**2 * n_I**2 + n_A * n_L * n_v + 2 * n_A * n_Q * n_v + n_I**2 * n_v**2 + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + n_v**2,
                 live=lambda tile1, tile2: max(
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                     n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                 ),
-            ),
-            Loop(
-                extents=(n_A, n_A),
-                triangular=True,
-                flops=2 * n_A**2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=2 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_A * n_Q * n_v + n_I**4 + n_I**2 + n_o * n_v,
-                live=lambda tile1, tile2: n_A**2 * tile1 * tile2 + n_v**2 * tile1 * tile2,
+                read=n_A * n_Q * n_v + n_I**2 * n_v**2,
+                sums=(n_A**2 * n_I**2,),
+                by_rows=(),
+                streams=False,
             ),
         ],
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 from opt_einsum.paths import DynamicProgramming
 
-from mpccgen.dsl import Tensor
+from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.canonical import collect, symmetries, tidy
 from mpccgen.dsl.terms import ONE, Factor, Term
 
@@ -77,12 +77,17 @@ class _Planner:
         (first, first_sign), (second, second_sign) = (self.build(term, branch) for branch in tree)
         return self.store(product, Term(ONE * first_sign * second_sign, (first, second), product.out))
 
+    def holds(self, block: Sequence[Space], part: Sequence[Space]) -> bool:
+        """Whether a part can be read from a block. Not from an oversized one, which would be computed again for it."""
+        size, largest = self.program.size, self.program.largest
+        return within(part, block) and (size(block) <= largest or size(part) > largest)
+
     def known(self, product: Term) -> tuple[Factor, int] | None:
         if _contents(product.factors) in self.contents:
             key, orders = blockless(product)
             for tensor in self.blocks.get(key, ()):
                 for out, sign in orders:
-                    if within([index.space for index in out], tensor.spaces):
+                    if self.holds(tensor.spaces, [index.space for index in out]):
                         return Factor(tensor, out), sign
         return None
 
@@ -94,7 +99,7 @@ class _Planner:
         name = self.names.new("_".join([*sorted(stems)[:4], *filter(None, [shape_code(spaces)])]))
         tensor = with_symmetries(name, spaces, symmetries([product._replace(out=out)]))
         self.products[tensor] = Assignment(tensor, collect([step._replace(out=out, sources=frozenset()).times(sign)]))
-        for smaller in [block for block in self.blocks[key] if within(block.spaces, spaces)]:
+        for smaller in [block for block in self.blocks[key] if self.holds(spaces, block.spaces)]:
             indices = tuple(space.nth(n) for n, space in enumerate(smaller.spaces))
             self.products[smaller] = Assignment(smaller, (Term(ONE, (Factor(tensor, indices),), indices),))
             self.blocks[key].remove(smaller)
@@ -112,7 +117,7 @@ class _Planner:
 
         @cache
         def part(mask: int) -> tuple[frozenset, int, bool, int, bool]:
-            """Open indices, elements, whether it is known, the size of the stream whose loop it is in, and lateness."""
+            """Open indices, elements, whether it is free, the size of the stream whose loop it is in, and lateness."""
             product = term.part(n for n in everything if mask >> n & 1)
             out = frozenset(product.out)
             inside = [
@@ -121,13 +126,20 @@ class _Planner:
                 if f.tensor in self.streams and out.issuperset(f.indices[n] for n in self.streams[f.tensor])
             ]
             late = any(factor.tensor in self.late for factor in product.factors)
-            return out, size(out), bool(self.known(product)), sum(inside), late
+            # An oversized product is not kept, so it is free only in the one loop that its stream has.
+            free = bool((inside or size(out) <= self.program.largest) and self.known(product))
+            return out, size(out), free, sum(inside), late
+
+        @cache
+        def is_symmetric(mask: int) -> bool:
+            return bool(symmetries([term.part(n for n in everything if mask >> n & 1)]))
 
         def step(left: int, right: int) -> int:
             (out1, size1, _, stream1, late1), (out2, size2, _, stream2, late2) = part(left), part(right)
             _, result, _, stream, _ = part(left | right)
             cost = 2 * size(out1 | out2) + READ * (size1 + size2) + WRITE * result
             if result > self.program.largest:
+                cost //= 2 if is_symmetric(left | right) else 1  # half of its tiles are enough
                 leaves_loop = (stream1 or stream2) and not stream
                 cost += result * (SECOND_PASS if leaves_loop else OVERSIZED)
             return cost + SECOND_PASS * (stream1 * late2 + stream2 * late1)

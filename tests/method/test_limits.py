@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from embedded import mean_field, water
-from pyscf import cc, df, mp
+from pyscf import df
+from pyscf.cc import dfccsd
+from pyscf.mp import dfmp2
 from scipy.stats import ortho_group
 
 import mpccgen
@@ -22,7 +24,7 @@ def split(mf, I, A):
 
 def test_the_whole_space_gives_ccsd():
     mf = mean_field("water")
-    peer = fitted(cc.dfccsd.RCCSD(mf)).run(conv_tol=1e-12, conv_tol_normt=1e-9)
+    peer = fitted(dfccsd.RCCSD(mf)).run(conv_tol=1e-12, conv_tol_normt=1e-9)
     ours = mpccgen.MPCC(mf, split(mf, 5, 19)).run(conv_tol=1e-9)
     assert ours.e_corr == pytest.approx(peer.e_corr, abs=1e-8)
     np.testing.assert_allclose(ours.t2_fragment, peer.t2[::-1, ::-1], atol=1e-7)
@@ -32,7 +34,7 @@ def test_the_whole_space_gives_ccsd():
 @pytest.mark.parametrize("low_level", ["exact", "boundary", "dense"])
 def test_a_fragment_without_excitations_gives_mp2(size, low_level):
     mf = mean_field("water")
-    expected = fitted(mp.dfmp2.DFMP2(mf)).run().e_corr
+    expected = fitted(dfmp2.DFMP2(mf)).run().e_corr
     ours = mpccgen.MPCC(mf, split(mf, *size), low_level=low_level).run(conv_tol=1e-9)
     assert ours.converged
     assert (ours.e_corr, ours.e_mp2) == pytest.approx((expected, expected), abs=1e-8)
