@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from sympy import Add, Expr, Symbol, sstr
 
 from mpccgen.compiler import plan
-from mpccgen.compiler.cost import footprints, held, peaks, step_flops
+from mpccgen.compiler.cost import extent, footprints, held, peaks, step_flops
 from mpccgen.compiler.program import Call
 from mpccgen.compiler.schedule import Loop, Schedule, Update, walk
 from mpccgen.dsl import Kernel, Space, Tensor
@@ -119,7 +119,17 @@ def _loop(number: int, loop: Loop, whole: Expr, writer: Writer, schedule: Schedu
         "mirrored_flops": _code(Add(*(step_flops(step, loop) for step in loop.mirrored))),
         "held": _code(whole),
         "live": list(map(_code, live)),
+        "read": _code(Add(*(extent(tensor.spaces) for tensor in loop.reads if tensor not in schedule.streams))),
+        "sums": as_tuple(_code(extent(tensor.spaces)) for tensor in loop.writes),
+        "by_rows": as_tuple(str(n) for n, tensor in enumerate(loop.writes) if _by_rows(loop, tensor)),
+        "streams": not schedule.streams.isdisjoint(loop.reads),
     }
+
+
+def _by_rows(loop: Loop, tensor: Tensor) -> bool:
+    """Whether the loop's one tiled axis is the tensor's first, wherever it is added to."""
+    terms = [step.term for step in loop.body if isinstance(step, Update) and step.target == tensor]
+    return all(tuple(index.space for index in term.out[:1]) == loop.tiles for term in terms)
 
 
 def _spaces(schedule: Schedule) -> list[Space]:

@@ -28,6 +28,11 @@ class Loop:
     mirrored_flops: int  # of the steps that a triangular loop runs off the diagonal only
     held: int  # the elements of the whole arrays that are alive meanwhile
     live: Callable[..., int]  # the most elements that one tile holds, by its edges
+    # What travels when the tiles run in other processes:
+    read: int = 0  # the operands' elements, without a stream's
+    sums: tuple[int, ...] = ()  # the elements of each
+    by_rows: tuple[int, ...] = ()  # the sums of which a tile touches only its own rows
+    streams: bool = False  # whether an operand is a stream
 
 
 @dataclass
@@ -51,15 +56,24 @@ class Executor:
                 edge = edge * 7 // 8
             return edge
 
-        # Enough tiles to keep the threads busy, and to waste little on a triangle's diagonal.
-        pieces = 1 if loop.flops < WORTH_THREADS else max(12 * loop.triangular, round((4 * self.threads) ** (1 / rank)))
-        edge = max(min(FULL_SPEED[rank], longest), fitting(-(-longest // pieces), CACHED))
+        edge = max(min(FULL_SPEED[rank], longest), fitting(-(-longest // self.pieces(loop)), CACHED))
         return edge if self.budget is None else fitting(edge, self.budget / self.threads)
+
+    def pieces(self, loop: Loop) -> int:
+        """Of an axis: enough to keep the threads busy, and to waste little on a triangle's diagonal."""
+        if loop.flops < WORTH_THREADS:
+            return 1
+        return max(12 * loop.triangular, round((4 * self.threads) ** (1 / len(loop.extents))))
 
     def tiles(self, loop: Loop) -> list[tuple[slice, ...]]:
         edge = self.edge_of(loop)
         axes = [cuts(extent, -(-extent // edge)) for extent in loop.extents]
         return list(combinations_with_replacement(axes[0], 2) if loop.triangular else product(*axes))
+
+    def in_flight(self, loop: Loop) -> int:
+        """The elements that this process holds for a loop, beside its whole arrays."""
+        edges = (min(self.edge_of(loop), extent) for extent in loop.extents)
+        return loop.live(*edges) * min(self.threads, len(self.tiles(loop)))
 
     def run(self, body: Callable[..., None], loop: Loop, operands: Sequence[Any], sums: Sequence[np.ndarray]) -> None:
         """Call `body(*tile, *operands, *sums)` for each tile. It adds to the sums and changes nothing else."""
@@ -100,9 +114,4 @@ class Cost:
 
     def elements(self, executor: Executor | None = None) -> int:
         executor = executor or Executor()
-
-        def in_flight(loop: Loop) -> int:
-            edges = (min(executor.edge_of(loop), extent) for extent in loop.extents)
-            return loop.live(*edges) * min(executor.threads, len(executor.tiles(loop)))
-
-        return max([self.held, *(loop.held + in_flight(loop) for loop in self.loops)])
+        return max([self.held, *(loop.held + executor.in_flight(loop) for loop in self.loops)])

@@ -18,6 +18,7 @@ from mpccgen.runtime.threads import cuts, each, team
 from mpccgen.solver import Arrays
 from mpccgen.solver.levels import LEVELS, Level
 
+from .cluster import Cluster
 from .planning import Plan
 
 
@@ -63,7 +64,19 @@ def _unpacked(stack: PackedStack) -> np.ndarray:
 
 
 @contextmanager
-def bound(plan: Plan, mf: scf.hf.RHF, fragment: Fragment, auxbasis: Any) -> Iterator[BoundKernels]:
+def bound(
+    plan: Plan, mf: scf.hf.RHF, fragment: Fragment, auxbasis: Any, cluster: Cluster | None = None
+) -> Iterator[BoundKernels]:
+    if cluster:
+        from .cluster_integrals import constants_on
+
+        with (
+            cluster.connected() as crew,
+            constants_on(crew, plan, mf, fragment, auxbasis) as constants,
+            team(plan.executor.threads),
+        ):
+            yield BoundKernels(plan, constants)
+        return
     integrals = transform(mf, fragment, auxbasis, plan.dtype, plan.work_bytes, plan.spill, plan.low_level != "none")
     arrays = {name: getattr(integrals, name) for name in ("F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv")}
     try:

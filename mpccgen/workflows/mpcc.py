@@ -20,6 +20,7 @@ from mpccgen.solver.micro import Micro, blocks_of, unscreened
 
 from . import memory
 from .binding import BoundKernels, bound
+from .cluster import cluster_of
 from .diagnostics import diagnose, doubts
 from .methods import choose, equations
 from .planning import Plan, check_options, plan_job
@@ -35,6 +36,7 @@ class MPCC:
         which orbitals are frozen.
     method: a shipped method's name, a method file, or a method value. `dca=False` keeps the diagrams C to F in the
         screened interaction, and `drop` prunes further ones.
+    scheduler: "local:N", a Dask scheduler's address or a Dask client, on whose workers the tile loops then run.
 
     Set before `run()`: `conv_tol` (a residual norm; None gives 1e-6 Eh), `max_cycle`, `max_memory` (MB, for the whole
     process), `verbose`, and `micro_cycles` (None: as the cost model says).
@@ -52,8 +54,10 @@ class MPCC:
         *,
         form: str = "auto",
         precision: str = "mixed",
+        scheduler: Any = None,
     ) -> None:
         check_options(low_level, form, precision)
+        self._cluster = cluster_of(scheduler)
         self._choice = choose(method, dca=dca, drop=drop)
         kind = self._choice.fragment
         if fragment is None:
@@ -136,7 +140,8 @@ class MPCC:
         if not (self._snapshot and self._plan and self.t2_fragment is not None and self.t2_fragment.size):
             raise InputError("The fragment has no excitation, so there is no screened interaction.")
         state, (I, A) = self._snapshot.state, self.t2_fragment.shape[1:3]
-        with bound(replace(self._plan, micro_cycles=0), self.mf, self.fragment, self.auxbasis) as kernels:
+        plan = replace(self._plan, micro_cycles=0)
+        with bound(plan, self.mf, self.fragment, self.auxbasis, self._cluster) as kernels:
             results = kernels.level(self._accuracy).evaluate("interaction", state.t1, state.doubles)
             r1, r2 = results["r1"][:I, :A], results["r2"][:I, :I, :A, :A]
             W = unscreened(kernels, blocks_of(results), r1, r2, state.t1[:I, :A], results["tF"])
@@ -166,12 +171,13 @@ class MPCC:
             micro_cycles=self.micro_cycles,
             limit=self.max_memory * 1e6,
             in_use=memory.resident(),
+            cluster=self._cluster and self._cluster.shape,
         )
 
     def _solve(self, plan: Plan, guess: Snapshot | None, max_cycle: int) -> None:
         self._plan = plan
         o, v, I, A = (plan.sizes[name] for name in "ovIA")
-        with bound(plan, self.mf, self.fragment, self.auxbasis) as kernels:
+        with bound(plan, self.mf, self.fragment, self.auxbasis, self._cluster) as kernels:
             if plan.low_level == "none":
                 self.e_mp2 = float(kernels("mp2_energy")["energy"])
                 state = State(np.zeros((o, v)), np.zeros((I, I, A, A)), energy=self.e_mp2, converged=True)

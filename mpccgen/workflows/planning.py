@@ -12,8 +12,10 @@ from mpccgen.chem.integrals import transform_memory
 from mpccgen.chem.packed import triangle
 from mpccgen.errors import InputError, unknown
 from mpccgen.runtime import Executor
+from mpccgen.runtime.cluster_shares import Shape, Spread
 from mpccgen.solver.diis import SPACE
 
+from .cluster_estimate import OnCluster
 from .memory import in_words
 from .methods import Choice, choose, common_kernel, equations
 
@@ -48,6 +50,15 @@ class Plan:
         """The fragment. A method without an environment has its slow amplitudes among the lowest virtual orbitals."""
         I, A = self.sizes["I"], self.sizes["A"]
         return (I, -(-A // 3)) if self.choice.fragment == "whole" and self.micro_cycles else (I, A)
+
+    @property
+    def cluster(self) -> OnCluster | None:
+        return OnCluster(self, self.executor) if isinstance(self.executor, Spread) else None
+
+    @property
+    def thread_rate(self) -> float:
+        """The flops a second that one of this machine's threads reaches in a run."""
+        return EFFICIENCY * matmul_rate(self.dtype) / self.executor.threads
 
     @property
     def kernel_sizes(self) -> dict[str, int]:
@@ -91,13 +102,15 @@ class Plan:
         """An estimate, from this machine's matrix product."""
         n, v, Q = self.n_ao, self.sizes["v"], self.sizes["Q"]
         setup = n * n * Q * Q / matmul_rate(np.dtype(float)) + 4 * Q * n * n * v / matmul_rate(self.dtype)
+        if cluster := self.cluster:
+            return cluster.seconds(setup * self.executor.threads / EFFICIENCY, self.thread_rate)
         return (setup + self.flops / matmul_rate(self.dtype)) / EFFICIENCY
 
     @property
     def bytes(self) -> int:
-        """The most that the run adds to the process."""
+        """The most that the run adds to the process, and to any workers that it starts."""
         o, v, I, A, Q = (self.sizes[name] for name in "ovIAQ")
-        itemsize, with_vv = self.dtype.itemsize, self.low_level != "none" and not self.spill
+        itemsize, with_vv = self.dtype.itemsize, self.low_level != "none" and not (self.spill or self.cluster)
         integrals = Q * (o * o + o * v + with_vv * (v * v if self.unpacked else triangle(v)))
         doubles = (o * v if self.low_level == "dense" else I * A) ** 2 * (self.low_level != "none")
         vectors = doubles * (2 * min(self.diis_space, self.iterations) + 1)
@@ -105,6 +118,8 @@ class Plan:
         boundary = 30 * (o * I * A * A + I * I * v * A) * 8 // itemsize * (self.low_level == "boundary")
         kernels = max(self.kernel(function).memory(self.kernel_sizes, self.executor, 1) for function in self.calls)
         solving = itemsize * (integrals + vectors + screened + boundary + max(kernels, 4 * doubles))
+        if cluster := self.cluster:
+            return max(cluster.client_setup_bytes, solving + SLACK * self.executor.threads) + cluster.local_bytes
         setup = transform_memory(self.sizes, self.n_ao, self.dtype, self.work_bytes, self.spill)
         if self.unpacked:
             setup = max(setup, itemsize * (integrals + Q * triangle(v)) + SLACK)
@@ -112,10 +127,12 @@ class Plan:
 
     def leaner(self) -> Iterator["Plan"]:
         """This plan, then ever leaner ones, roughly in the order of the time that they lose."""
-        if self.low_level != "none" and self.sizes["Q"] * self.sizes["v"] ** 2 * self.dtype.itemsize < UNPACKED:
+        square = self.sizes["Q"] * self.sizes["v"] ** 2 * self.dtype.itemsize
+        if self.low_level != "none" and square < UNPACKED and not self.cluster:
             yield replace(self, unpacked=True)
         yield (plan := self)
-        yield (plan := replace(plan, spill=True))
+        if not self.cluster:
+            yield (plan := replace(plan, spill=True))
         for budget in (8_000_000, 2_000_000, 500_000):
             executor = replace(plan.executor, budget=budget)
             yield (plan := replace(plan, executor=executor, work_bytes=8 * budget))
@@ -147,6 +164,7 @@ def plan_job(
     micro_cycles: int | None = None,
     limit: float = np.inf,
     in_use: int = 0,
+    cluster: Shape | None = None,
 ) -> Plan:
     """The fastest plan that keeps the process, which has `in_use` bytes, within `limit`. Sizes are o, v, I, A and Q."""
     check_options(low_level, form, precision)
@@ -168,11 +186,13 @@ def plan_job(
         for route in (("spectral", "valence"), ("spectral", "local"), ("laplace", "local"))
         if form == route[0] or (form == "auto" and (low_level == "exact" or route[0] == "laplace"))
     ]
-    plans = [Plan(choice, sizes, n_ao, low_level, *route, np.dtype(float), Executor()) for route in routes]
+    executor = Spread(shape=cluster) if cluster else Executor()
+    plans = [Plan(choice, sizes, n_ao, low_level, *route, np.dtype(float), executor) for route in routes]
     if len(plans) > 1:  # ranked as the shipped method, so that only the winner is compiled
         plans.sort(key=lambda plan: replace(plan, choice=choose("mpcc")).flops)
 
-    least = np.inf
+    least = least_on_a_worker = np.inf
+    room = cluster.memory if cluster else np.inf
     for plan in plans:
         iteration = plan.flops / max(plan.iterations, 1)
         if precision == "mixed" and iteration > SMALL and (tolerance or TIGHT) >= TIGHT:
@@ -180,9 +200,15 @@ def plan_job(
         if sizes["I"] * sizes["A"] and low_level != "none":
             plan = replace(plan, micro_cycles=_micro_cycles(plan, iteration) if micro_cycles is None else micro_cycles)
         for lean in plan.leaner():
-            if (needed := in_use + lean.bytes) <= limit:
+            needed, on_a_worker = in_use + lean.bytes, lean.cluster.worker_bytes if lean.cluster else 0
+            if needed <= limit and on_a_worker <= room:
                 return lean
-            least = min(least, needed)
+            least, least_on_a_worker = min(least, needed), min(least_on_a_worker, on_a_worker)
+    if least_on_a_worker > room:
+        raise InputError(
+            f"This job needs about {in_words(least_on_a_worker)} on each worker, but may use "
+            f"{in_words(room)} of a worker's memory limit. Start more workers, or larger ones."
+        )
     raise InputError(
         f"This job needs about {in_words(least)} of memory, but may use {in_words(limit)}. "
         "Raise --max-memory, or choose a smaller fragment or basis."
