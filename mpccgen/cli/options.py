@@ -46,7 +46,7 @@ MaxMemory = Annotated[
 ]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Estimate sizes, flops, memory and time, with no SCF.")]
 Checkpoint = Annotated[Text, _option("--checkpoint", "FILE", "Save each iteration here, and resume from it.")]
-Scheduler = Annotated[Text, _option("--scheduler", "ADDRESS|local:N", "A Dask cluster.")]
+Scheduler = Annotated[Text, _option("--scheduler", "ADDRESS|local:N", "Run on a Dask cluster, or on N workers here.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document, and nothing else, on stdout.")]
 
 MOLECULE = {

@@ -109,6 +109,23 @@ def _dry_run(estimate: Document) -> Iterator[str]:
     peak, least = _bytes(estimate["peak_memory_bytes"]), _bytes(estimate["least_memory_bytes"])
     yield f"Peak memory  {peak}; it can run in a --max-memory of {least}"
     yield f"Time         {_time(seconds['scf'])} for the SCF, {_time(seconds['correlation'])} after it"
+    if cluster := estimate["cluster"]:
+        yield from _cluster(cluster, estimate["side_by_side"])
+
+
+def _cluster(cluster: Document, side_by_side: bool) -> Iterator[str]:
+    threads, seconds = cluster["worker_threads"], cluster["iteration_seconds"]
+    yield (
+        f"Workers      {cluster['workers']} of {threads} thread{'s' * (threads > 1)}, each with "
+        f"{_bytes(cluster['worker_memory_bytes'])}, of which {_bytes(cluster['shard_bytes'])} are its share of J_vv"
+    )
+    yield (
+        f"Iteration    moves {_bytes(cluster['iteration_bytes_moved'])} and takes {_time(sum(seconds.values()))}: "
+        f"{_time(seconds['workers'])} on the workers, {_time(seconds['client'])} here, "
+        f"{_time(seconds['transfer'])} in transit"
+    )
+    if side_by_side:
+        yield "These figures are for jobs spread over all workers in turn. They fit side by side, and will run so."
 
 
 def _orbitals(run: Document) -> Iterator[str]:

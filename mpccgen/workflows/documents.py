@@ -46,6 +46,7 @@ def plan_entry(plan: Plan) -> Document:
         "form": plan.form or None,
         "dtype": plan.dtype.name,
         "threads": int(plan.executor.threads),
+        "workers": plan.cluster.spread.shape.workers if plan.cluster else 0,
         "micro_cycles": int(plan.micro_cycles),
         "integrals_on_disk": bool(plan.spill),
         "flops": int(plan.flops),

@@ -82,6 +82,7 @@ class Demand:
                 "correlation": sum(p.seconds for p in plans.values()),
             },
             "plan": plan_entry(plans["total"]),
+            "cluster": cluster.as_document() if (cluster := plans["total"].cluster) else None,
         }
 
     def _before_solving(self) -> int:
@@ -140,4 +141,6 @@ def _plan(
 ) -> Plan:
     s = job.settings
     options: dict[str, Any] = {"low_level": s.low_level, "form": s.form, "precision": s.precision, "tolerance": s.tol}
-    return plan_job(choice, sizes, n_ao, limit=limit, in_use=in_use, **options)
+    return plan_job(
+        choice, sizes, n_ao, limit=limit, in_use=in_use, cluster=s.scheduler and s.scheduler.shape, **options
+    )

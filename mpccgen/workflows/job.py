@@ -107,7 +107,8 @@ class Job:
         """A stage's calculation, not yet run."""
         s = self.settings
         fragment = self.fragment(mf) if stage == "total" else whole_space(mf, s.frozen)
-        cc = MPCC(mf, fragment, s.auxbasis, self.stages[stage], s.low_level, form=s.form, precision=s.precision)
+        options = {"form": s.form, "precision": s.precision, "scheduler": s.scheduler}
+        cc = MPCC(mf, fragment, s.auxbasis, self.stages[stage], s.low_level, **options)
         cc.conv_tol, cc.max_cycle, cc.max_memory = s.tol, s.max_cycle, self.limit / 1e6
         check_fit(self, self.stages[stage], sizes_of(cc), len(mf.mo_coeff))
         return cc

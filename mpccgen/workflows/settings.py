@@ -9,6 +9,8 @@ from typing import Any
 
 from mpccgen.errors import InputError, unknown
 
+from .cluster import cluster_of
+
 MAX_ATOM = 100_000  # far beyond any molecule's, and small enough to list a range
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
 _MEMORY = re.compile(r"(\d+\.?\d*|\.\d+)(e\+?\d{1,2})? ?(?:([kmgt])(i?)b?|(b))?", re.ASCII)
@@ -44,7 +46,7 @@ class Settings:
     max_memory: float | None = None  # MB
     dry_run: bool = False
     checkpoint: str | None = None
-    scheduler: Any = None
+    scheduler: Any = None  # once read, a Cluster
 
     @classmethod
     def of(cls, **options: Any) -> "Settings":
@@ -205,4 +207,5 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "max_memory": read_memory,
     "dry_run": lambda value: _read_switch(value, "dry_run"),
     "checkpoint": lambda value: read_path(value, "--checkpoint"),
+    "scheduler": cluster_of,
 }
