@@ -86,7 +86,7 @@ def cost(
     choices = [_chosen(name, options), *([] if against is None else [_chosen(against, {})])]
     subject = subject_of(choices, molecule, sizes, _without_choice(options), exact=profile)
     ours, *others = map(subject.costs, choices)
-    report = ours.document(savings=not brief) | {"sizes_from": subject.origin}
+    report = ours.document(savings=not brief) | {"sizes_from": subject.described(choices[0])}
     if others:
         report["against"] = others[0].document(savings=False)
     if subject.calculation:
@@ -120,7 +120,8 @@ def show(
         from mpccgen.workflows.cost_subject import subject_of
 
         subject = subject_of([choice], molecule, sizes, _without_choice(options))
-        _deliver(views.as_html(choice.method, subject.costs(choice).document() | {"sizes_from": subject.origin}), out)
+        report = subject.costs(choice).document() | {"sizes_from": subject.described(choice)}
+        _deliver(views.as_html(choice.method, report), out)
     elif molecule or sizes or any(_without_choice(options).values()):
         raise InputError(f"The {format} view has no costs, so it takes no sizes, molecule or plan. Use --format html.")
     else:

@@ -28,6 +28,12 @@ class Subject:
     options: Mapping[str, Any]
     calculation: MPCC | None = None  # with its SCF done
 
+    def described(self, choice: Choice) -> str:
+        whole = choice.fragment == "chosen" and all(
+            self.sizes[inner] == self.sizes[outer] for inner, outer in ("Io", "Av")
+        )
+        return self.origin + f". The fragment is the whole space, so {choice.name} has no environment" * whole
+
     def costs(self, choice: Choice) -> Costs:
         plan = plan_job(choice, self.sizes, self.n_ao, **self.options)
         if self.calculation and plan.form == "laplace":

@@ -47,6 +47,12 @@ def test_the_report_gives_the_flops_of_a_real_run(water, water_file, command):
     assert report["sizes"] == sizes_of(cc)
 
 
+def test_a_fragment_that_is_the_whole_space_is_costed_as_ccsd(command):
+    _, out, _ = command("cost", "mpcc", "--brief", "--sizes", "o=2,v=3,I=2,A=3,Q=4")
+    assert "The cost of ccsd" in out
+    assert "mpcc has no environment" in out
+
+
 def test_a_saving_is_the_change_in_the_report():
     costs = costs_of()
     saved = {name: costs.saving(costs.method[name]) for name in ("PPL", "C", "fock")}
