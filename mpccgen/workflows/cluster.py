@@ -18,6 +18,8 @@ from mpccgen.errors import InputError
 from mpccgen.runtime.cluster_shares import Shape
 from mpccgen.runtime.threads import default_threads
 
+from . import memory
+
 if TYPE_CHECKING:
     from mpccgen.runtime.cluster_crew import Crew
     from mpccgen.runtime.cluster_local import Processes
@@ -67,8 +69,12 @@ class Cluster:
             return self._local
         with self.connected() as crew:
             workers = crew.client.scheduler_info(n_workers=-1)["workers"].values()
-        memory = min((USABLE * (worker["memory_limit"] or inf) for worker in workers), default=inf)
-        return Shape(max(len(workers), 1), min((worker["nthreads"] for worker in workers), default=1), memory)
+        room = min((USABLE * (worker["memory_limit"] or inf) for worker in workers), default=inf)
+        return Shape(max(len(workers), 1), min((worker["nthreads"] for worker in workers), default=1), room)
+
+    def memory_of_one(self, limit: float) -> float:
+        """The bytes for a worker that runs a job alone. Local workers share what this process leaves of its limit."""
+        return (limit - memory.resident()) / self.shape.workers if self._local else self.shape.memory
 
     @contextmanager
     def connected(self) -> Iterator[Crew]:
