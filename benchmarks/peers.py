@@ -18,7 +18,7 @@ def correlation_energy(peer: str, mf: Any, threshold: float) -> float:
     if peer == "ebcc":
         from ebcc import REBCC, NullLogger
 
-        return REBCC(mf, ansatz="DFCCSD", log=NullLogger(), e_tol=1e-7, t_tol=1e-4).kernel()
+        return REBCC(mf, ansatz="CCSD", log=NullLogger(), e_tol=1e-7, t_tol=1e-4).kernel()  # fitted, as mf is
     from pyscf import cc, mp
 
     if peer == "df-mp2":
