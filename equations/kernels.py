@@ -6,7 +6,7 @@ from mpccgen.dsl.definitions import Declaration
 from . import low_level
 from .diagrams import ENERGY, driver, fock
 from .dressing import HAMILTONIAN, UNDRESSED, mean_field, ring_factor
-from .embedding import energy, on_fragment, r2F, residuals, tF, uF
+from .embedding import energy, has_first_order_environment, on_fragment, r2F, residuals, tF, uF
 from .low_level import Fo, Fv, amplitudes, corrections
 from .methods import ccsd
 from .screening import MO_F, by_doubles, by_singles, d1, d2, f, fragment_hamiltonian, screened_blocks, w
@@ -113,7 +113,7 @@ def singles_response() -> Kernel:
     dt, dtF = Tensor("dt", t1.spaces), Tensor("dtF", (O_F, V_F))
     response, within = Tensor("response", t1.spaces), Tensor("within", (O_F, V_F))
     field = mean_field(lambda *indices: g[indices]).rename({p: a, q: i})
-    declarations = [
+    declarations: list[Declaration] = [
         Definition(dtF[I, A], dt[I, A]),
         Definition(within[I, A], substitute(field, Definition(t1[i, a], dtF[i, a])).rename({i: I, a: A})),
         Definition(response[i, a], substitute(field, Definition(t1[i, a], dt[i, a])) - within[i, a]),
@@ -180,6 +180,8 @@ def kernel_names(method: Method) -> list[str]:
     """The kernels that a method runs on by default."""
     if method.fragment == "whole":
         return ["residual_dense", "screen_dense"]
+    if not has_first_order_environment(method):
+        return ["residual_dense"]
     plans = ["exact_spectral_valence", "exact_spectral_local", "exact_laplace_local"]
     return [*(f"{function}_{plan}" for plan in plans for function in ("residual", "screen")), "energy_exact"]
 

@@ -95,7 +95,8 @@ class Solver:
             self.report(state)
             residuals.append(state.residual)
             stalled = len(residuals) > PATIENCE and min(residuals[-PATIENCE:]) > min(residuals[:-PATIENCE]) / 2
-            if not state.trusted and state.largest > DOUBTFUL:
+            wanders = len(residuals) > 3 and state.residual > max(residuals[0] / 2, 5e-3)
+            if not state.trusted and (wanders or state.largest > DOUBTFUL):
                 return None
             if state.converged:
                 return state

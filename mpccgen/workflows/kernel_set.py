@@ -10,15 +10,14 @@ from .methods import Choice, equations
 
 
 def kernel_names(choice: Choice, also: Iterable[str] = ()) -> list[str]:
-    """The factorized low levels solve driver + fock, so a method with other doubles in its environment has none."""
-    if not equations("embedding").has_first_order_environment(choice.method) and choice.fragment != "whole":
-        return ["residual_dense"]
-    return list(dict.fromkeys([*equations("kernels").kernel_names(choice.method), *also]))
+    """The method's default kernels, and if those are factorized, the further ones."""
+    names = equations("kernels").kernel_names(choice.method)
+    return names if "residual_dense" in names else list(dict.fromkeys([*names, *also]))
 
 
 def chosen_files(choice: Choice, names: Sequence[str] = ()) -> dict[str, str]:
     """The text of the named modules, or else of the method's package, by file name."""
-    known = kernel_names(choice, ALSO_SHIPPED["mpcc"] if choice.fragment != "whole" else ())
+    known = kernel_names(choice, ALSO_SHIPPED["mpcc"])
     if misspelt := [name for name in names if name not in known]:
         raise unknown("kernel", misspelt[0], known)
     if names or len(known) == 1:

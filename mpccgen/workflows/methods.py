@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # Where each shipped method's diagrams hold. Known here, so that running one needs no SymPy.
 SHIPPED = {"mpcc": "chosen", "mpcc-cc2": "chosen", "ccsd": "whole", "dcsd": "whole", "mp2": "empty"}
+SUPPLIED = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1", "t2", "X", "Delta"}  # to kernels, by a run
 
 
 def equations(module: str) -> Any:
@@ -76,7 +77,13 @@ class Choice:
         if name not in self.compiled:
             from mpccgen.emit import load
 
-            self.compiled[name] = load(self.declaration(name))
+            module = load(self.declaration(name))
+            if undefined := sorted(set(module.SIGNATURE.arguments) - SUPPLIED):
+                raise InputError(
+                    f"{self.name} uses the tensor {undefined[0]}, which nothing defines. "
+                    "Give the method a Definition or an Intermediate of it, with `.define(...)`."
+                )
+            self.compiled[name] = module
         return self.compiled[name]
 
 

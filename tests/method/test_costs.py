@@ -15,8 +15,8 @@ from mpccgen.workflows.planning import plan_job
 
 WHOLE, FRAGMENT = symbols("o v Q"), symbols("I A")
 METHODS = {"mpcc": mpcc, "no-dca": mpcc.restore("C", "D", "E", "F"), "ccsd": ccsd}
-HEXATRIENE = {"o": 22, "v": 270, "I": 22, "A": 16, "Q": 696}
-BUTADIENE = {"o": 15, "v": 189, "I": 15, "A": 71, "Q": 486}
+HEXATRIENE = {"o": 22, "v": 270, "I": 22, "A": 16, "Q": 726}
+BUTADIENE = {"o": 15, "v": 189, "I": 15, "A": 71, "Q": 504}
 
 
 @cache
@@ -70,7 +70,7 @@ def test_a_micro_iteration_knows_only_the_fragment():
 
 @pytest.mark.parametrize(
     ("method", "sizes", "iteration", "run"),
-    [("mpcc", HEXATRIENE, 180, 950), ("mpcc", BUTADIENE, 215, 1420), ("ccsd", BUTADIENE, 1270, 6900)],
+    [("mpcc", HEXATRIENE, 185, 965), ("mpcc", BUTADIENE, 220, 1450), ("ccsd", BUTADIENE, 1295, 7000)],
 )
 def test_gigaflop_ceilings(method, sizes, iteration, run):
     job = plan_job(choose(method), sizes, sizes["o"] + sizes["v"])

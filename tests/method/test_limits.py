@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 from embedded import mean_field, water
-from pyscf import df
+from pyscf import df, gto
 from pyscf.cc import dfccsd
 from pyscf.mp import dfmp2
 from scipy.stats import ortho_group
 
 import mpccgen
-from mpccgen.equations import mpcc
+from mpccgen.chem.meanfield import run_rhf
+from mpccgen.equations import Diagram, O, Tensor, V, a, i, mpcc
 
 
 def fitted(solver):
@@ -69,6 +70,17 @@ def test_a_run_that_is_cut_short_says_so():
     assert (run.converged, run.iterations) == (False, 2)
     assert np.isfinite(run.e_corr)
     assert "Not converged" in run.warnings[-1]
+
+
+def test_a_wandering_run_ends_on_the_root_that_follows_from_equilibrium():
+    """The plain step converges, with small amplitudes, to -0.1413. A scan from 1.6 Angstrom gives this value."""
+    mf = run_rhf(gto.M(atom="C 0 0 0; O 0 0 2.2", basis="6-31g", verbose=0))
+    assert mpccgen.MPCC(mf, mpccgen.avas(mf, minao="minao")).run().e_corr == pytest.approx(-0.3042896, abs=1e-6)
+
+
+def test_an_undefined_tensor_is_named():
+    with pytest.raises(mpccgen.InputError, match="tensor W, which nothing defines"):
+        water(method=mpcc.add(Diagram("mine", Tensor("W", (O, V))[i, a]))).run()
 
 
 def test_other_doubles_in_the_environment_need_the_dense_low_level():

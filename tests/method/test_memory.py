@@ -16,7 +16,7 @@ from mpccgen.workflows.methods import choose
 from mpccgen.workflows.mpcc import MPCC
 from mpccgen.workflows.planning import plan_job
 
-OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 906}
+OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 948}
 
 
 @pytest.mark.parametrize(
