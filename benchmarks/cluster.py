@@ -20,6 +20,7 @@ from mpccgen.workflows.planning import plan_job
 from mpccgen.workflows.settings import Settings
 
 MOLECULES = Path(__file__).parents[1] / "tests" / "molecules"
+REPEATS = 2
 CORES, RATE, BANDWIDTH = 32, 50e9, 1e9  # of a projected node: float32 flops a second on one core, bytes a second
 
 
@@ -36,8 +37,8 @@ def measure():
     start = time.perf_counter()
     serial.run()
     print(f"tpa_3/cc-pVTZ, no cluster, {serial._plan.executor.threads} threads: {time.perf_counter() - start:.2f} s")
-    seconds = [on_workers(serial, count) for count in (1, 2)]
-    print(f"Two one-thread workers are {seconds[0] / seconds[1]:.2f}x as fast as one.")
+    one, two = map(min, zip(*[[on_workers(serial, count) for count in (1, 2)] for _ in range(REPEATS)]))
+    print(f"Two one-thread workers are {one / two:.2f}x as fast as one, by the best of {REPEATS} runs each.")
 
 
 def on_workers(serial, count):
@@ -73,7 +74,9 @@ def project():
         sized = job.with_settings(minao=minao)
         sizes = sized.sizes()
         print(f"\nProjection, not a measurement: stacked adenine-thymine, --minao {minao or 'def2-svp'}, {sizes}")
-        print("| Nodes | Client, GB | Worker, GB | J_vv, GB | Moved, GB | Workers, s | Client, s | Transit, s | Sum, s |")
+        print(
+            "| Nodes | Client, GB | Worker, GB | J_vv, GB | Moved, GB | Workers, s | Client, s | Transit, s | Sum, s |"
+        )
         print("| --- " * 9 + "|")
         for nodes in (1, 2, 4, 8, 16, 32, 64):
             plan = plan_job(job.choice, sizes, job.molecule().nao, cluster=Shape(nodes, CORES))

@@ -15,6 +15,7 @@ from .executor import Loop
 from .threads import cuts, each, team
 
 Shards = dict[str, tuple[slice, Future]]  # a worker's rows, and the stack that holds them
+FAILED = ("lost", "cancelled", "error")
 
 
 @dataclass
@@ -27,7 +28,7 @@ class Sharded:
     build: Callable[[], Shards]
 
     def on(self, crew: Crew) -> Shards:
-        if list(self.shards) != crew.workers or any(stack.status != "finished" for _, stack in self.shards.values()):
+        if list(self.shards) != crew.workers or any(stack.status in FAILED for _, stack in self.shards.values()):
             self.shards = {}  # the old ones go first
             self.shards = self.build()
         return self.shards
@@ -66,17 +67,31 @@ class ClusterExecutor(Spread):
             loop.by_rows,
             dict(np.geterr()),
         )
-        own_rows, overlapping = [], []
-        for (worker, tiles), copy in zip(busy.items(), crew.broadcast(Parcel(order), list(busy))):
-            stacks = [shards[worker][1] for shards in streams.values()]
-            parts = crew.submit(worker, _run_batch, copy, Parcel(tiles), crew.threads[worker], *stacks)
-            own_rows += [crew.submit(worker, _part, parts, 0)] if loop.by_rows else []
-            overlapping.append((worker, crew.submit(worker, _part, parts, 1)))
-        while len(overlapping) > 1:
-            pairs = zip(overlapping[::2], overlapping[1::2])
-            added = [(worker, crew.submit(worker, _added, mine, other)) for (worker, mine), (_, other) in pairs]
-            overlapping = added + overlapping[2 * len(added) :]
-        return [*own_rows, overlapping[0][1]]
+        copies = crew.broadcast(Parcel(order), list(busy))
+
+        def tasks() -> list[Future]:
+            results = {}
+            for (worker, tiles), copy in zip(busy.items(), copies):
+                stacks = [shards[worker][1] for shards in streams.values()]
+                results[worker] = crew.submit(worker, _run_batch, copy, Parcel(tiles), crew.threads[worker], *stacks)
+            return self._summed(loop, results)
+
+        return crew.together(tasks)
+
+    def _summed(self, loop: Loop, results: dict[str, Future]) -> list[Future]:
+        """Each worker's own rows, and one total of the other sums, added up in pairs."""
+        submit, shared = self.crew.submit, tuple(n for n in range(len(loop.sums)) if n not in loop.by_rows)
+        if not shared:
+            return list(results.values())
+        own_rows, partial = [], list(results.items())
+        if loop.by_rows:
+            own_rows = [submit(worker, _only, result, Parcel(loop.by_rows)) for worker, result in partial]
+            partial = [(worker, submit(worker, _only, result, Parcel(shared))) for worker, result in partial]
+        while len(partial) > 1:
+            pairs = zip(partial[::2], partial[1::2])
+            added = [(worker, submit(worker, _added, mine, other)) for (worker, mine), (_, other) in pairs]
+            partial = added + partial[2 * len(added) :]
+        return [*own_rows, partial[0][1]]
 
     def _tiles_within(self, loop: Loop, rows: slice) -> list[Tile]:
         length = rows.stop - rows.start
@@ -106,32 +121,34 @@ class _Rows:
 
 
 def _run_batch(parcel: Parcel, batch: Parcel, threads: int, *stacks: Any) -> Parcel:
-    """The sums that the tiles have to themselves and those that they share, by number, each with its rows."""
+    """What the tiles add to each sum, by its number, with the rows that it belongs to."""
     order, tiles = parcel.content, batch.content
     body, rows = cloudpickle.loads(order.body), slice(tiles[0][0].start, tiles[-1][0].stop)
     streams = (_Rows(stack, rows.start) for stack in stacks)
     operands = [next(streams) if operand is None else _aligned(operand) for operand in order.operands]
-    own, shared, sums = {}, {}, list[Any]()
-    for n, (shape, dtype) in enumerate(order.sums):
-        if n in order.by_rows:
-            own[n] = rows, np.zeros((rows.stop - rows.start, *shape[1:]), dtype)
-            sums.append(_Rows(own[n][1], rows.start))
-        else:
-            shared[n] = ..., np.zeros(shape, dtype)
-            sums.append(shared[n][1])
+    blocks: dict[int, tuple[Any, np.ndarray]] = {
+        n: (rows, np.zeros((rows.stop - rows.start, *shape[1:]), dtype))
+        if n in order.by_rows
+        else (..., np.zeros(shape, dtype))
+        for n, (shape, dtype) in enumerate(order.sums)
+    }
+    sums = [_Rows(block, rows.start) if n in order.by_rows else block for n, (_, block) in blocks.items()]
     with team(threads), np.errstate(**order.errors):
         each(lambda tile: body(*tile, *operands, *sums), tiles)
-    return Parcel((own, shared))
+    return Parcel(blocks)
 
 
 def _aligned(operand: Any) -> Any:
-    """An array lies wherever it fell in its message, and the BLAS cannot read one at an odd address."""
+    """A small array lies wherever it fell in its message, and the BLAS cannot read one at an odd address."""
     return operand.copy("K") if isinstance(operand, np.ndarray) and not operand.flags.aligned else operand
 
 
-def _part(parts: Parcel, number: int) -> Parcel:
-    return Parcel(parts.content[number])
+def _only(blocks: Parcel, numbers: Parcel) -> Parcel:
+    return Parcel({n: blocks.content[n] for n in numbers.content})
 
 
 def _added(mine: Parcel, other: Parcel) -> Parcel:
-    return Parcel({n: (rows, values + other.content[n][1]) for n, (rows, values) in mine.content.items()})
+    """In place: no task is run twice, since a loop that fails starts afresh."""
+    for n, (_, values) in mine.content.items():
+        values += other.content[n][1]
+    return mine

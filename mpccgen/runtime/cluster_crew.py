@@ -9,6 +9,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from distributed import Client, Future, KilledWorker
@@ -78,7 +79,13 @@ class Crew:
         return copies
 
     def gather(self, futures: Sequence[Future]) -> list[Any]:
-        return self.watch(lambda: self.client.gather(list(futures), direct=self._direct, asynchronous=True))
+        """Each result sets out as soon as it is ready."""
+        fetch = partial(self.client.gather, direct=self._direct, asynchronous=True)
+        return self.watch(lambda: asyncio.gather(*map(fetch, futures)))
+
+    def together(self, submit: Callable[[], Result]) -> Result:
+        """Submit tasks in one message. Otherwise the client sends the first, and holds the rest for 10 ms."""
+        return self.watch(lambda: asyncio.sleep(0, submit()))
 
     def watch(self, start: Callable[[], Awaitable[Result]]) -> Result:
         """Await a call of the client's, unless a worker goes: Dask would wait for it to come back."""

@@ -26,6 +26,12 @@ from mpccgen.errors import InputError
 HOST = "127.0.0.1"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 MOST_STARTS = 5  # of one worker
+CONFIG: dict[str, Any] = {  # nothing watches this cluster, so it need not sample itself many times a second
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 
 
 class _WithoutHttp:
@@ -91,7 +97,7 @@ def local_cluster(count: int, threads: int, preload: str) -> Iterator[Processes]
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="mpccgen-", ignore_cleanup_errors=True))
         options = {"host": HOST, "port": 0, "protocol": "tcp", "dashboard": False}
-        with dask.config.set({"temporary-directory": folder, "distributed.scheduler.http.routes": []}):
+        with dask.config.set(CONFIG | {"temporary-directory": folder}):
             scheduler = SpecCluster(scheduler={"cls": _Scheduler, "options": options}, shutdown_on_close=False)
         stack.enter_context(scheduler)
         processes = Processes(scheduler.scheduler_address, folder, count, threads, preload)
@@ -106,7 +112,7 @@ async def _work(address: str, folder: str, threads: str, preload: str) -> None:
         os._exit(0)
 
     logging.getLogger("distributed").setLevel(logging.ERROR)
-    dask.config.set({"distributed.worker.http.routes": [], "distributed.worker.profile.enabled": False})
+    dask.config.set(CONFIG)
     # No memory limit: the plan keeps to one, and Dask would only pause the worker.
     worker = _Worker(address, host=HOST, nthreads=int(threads), memory_limit=0, local_directory=folder)
     threading.Thread(target=end_with_parent, daemon=True).start()

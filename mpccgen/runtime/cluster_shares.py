@@ -54,10 +54,10 @@ class Spread(Executor):
         return self.busy(loop) * (loop.read + overlapping) + rows
 
     def on_a_worker(self, loop: Loop) -> int:
-        """The most elements that a worker holds for a loop. What arrives may be copied once, to align it."""
+        """The most elements that a worker holds for a loop. Another worker's sums arrive while it has its own."""
         rows, overlapping = _sums(loop)
         tile = loop.live(*(min(self.edge_of(loop), extent) for extent in loop.extents))
-        return 2 * (loop.read + overlapping) + rows // self.shape.workers + tile * self.shape.threads
+        return loop.read + 2 * overlapping + rows // self.shape.workers + tile * self.shape.threads
 
     def transfer_seconds(self, loop: Loop, itemsize: int, bandwidth: float = BANDWIDTH) -> float:
         """Operands go down a binary tree and sums come up one. Sums by rows all pass through the client's link."""

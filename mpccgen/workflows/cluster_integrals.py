@@ -74,7 +74,6 @@ def constants_on(crew: Crew, plan: Plan, mf: scf.hf.RHF, fragment: Fragment, aux
         shards, results = _build(crew, recipe)
         blocks = crew.gather([crew.submit(worker, _occupied_blocks, made) for worker, made in zip(shards, results)])
         arrays["J_oo"], arrays["J_ov"] = map(np.concatenate, zip(*(parcel.content for parcel in blocks)))
-        crew.gather([crew.submit(worker, len, stack) for worker, (_, stack) in shards.items()])
         return shards
 
     shape = (fitting.n_aux, *[fragment.n_vir * recipe.with_vv] * 2)
@@ -89,22 +88,21 @@ def constants_on(crew: Crew, plan: Plan, mf: scf.hf.RHF, fragment: Fragment, aux
 def _build(crew: Crew, recipe: _Recipe) -> tuple[Shards, list[Any]]:
     workers = crew.workers
     rows, copies = cuts(recipe.fitting.n_aux, len(workers)), crew.broadcast(Parcel(recipe), workers)
-    hands, arrived = recipe.fitting.dealt(len(workers)), list[Any]()
+    hands, filled = recipe.fitting.dealt(len(workers)), list[list[Any]]()
     stacks = [crew.submit(worker, _empty, copy, cut) for worker, copy, cut in zip(workers, copies, rows)]
     # In rounds, of which two are under way at a time, so that the blocks in transit take little memory.
     rounds = min(ROUNDS, -(-max(map(len, hands)) // max(crew.threads.values())))
     for turn in range(rounds):
+        after = filled[turn - 2] if turn >= 2 else stacks
         made = {
-            worker: crew.submit(worker, _columns, copy, Parcel(hand[turn::rounds]), crew.threads[worker])
-            for worker, copy, hand in zip(workers, copies, hands)
+            worker: crew.submit(worker, _columns, copy, Parcel(hand[turn::rounds]), crew.threads[worker], stack)
+            for worker, copy, hand, stack in zip(workers, copies, hands, after)
             if hand[turn::rounds]
         }
         for n, (worker, cut) in enumerate(zip(workers, rows)):
             blocks = [crew.submit(maker, _rows, columns, cut) for maker, columns in made.items()]
             stacks[n] = crew.submit(worker, _filled, stacks[n], *blocks)
-        del made, blocks
-        crew.gather(arrived)
-        arrived = [crew.submit(worker, len, stack) for worker, stack in zip(workers, stacks)]
+        filled.append(list(stacks))
     results = [crew.submit(w, _transformed, c, stack, crew.threads[w]) for w, c, stack in zip(workers, copies, stacks)]
     return {w: (cut, crew.submit(w, _virtual_block, made)) for w, cut, made in zip(workers, rows, results)}, results
 
@@ -113,7 +111,7 @@ def _empty(recipe: Parcel, rows: slice) -> PackedStack:
     return PackedStack(rows.stop - rows.start, recipe.content.fitting.n_ao, recipe.content.dtype)
 
 
-def _columns(recipe: Parcel, hand: Parcel, threads: int) -> Parcel:
+def _columns(recipe: Parcel, hand: Parcel, threads: int, _after: PackedStack) -> Parcel:
     with team_of(threads) as team:
         return Parcel(team.map(lambda run: recipe.content.fitting.columns(run, recipe.content.dtype), hand.content))
 

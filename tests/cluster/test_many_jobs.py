@@ -1,0 +1,68 @@
+import logging
+
+import pytest
+from chemist import WATER_DIMER, stretched
+
+import mpccgen
+from mpccgen.workflows import batch
+from mpccgen.workflows.interaction import interaction
+from mpccgen.workflows.scan import scan
+
+SMALL = {"basis": "6-31g", "minao": "sto-3g", "tol": 1e-8}
+
+
+@pytest.fixture
+def run_here(monkeypatch):
+    """The names of the jobs that the client computes itself."""
+    names, compute = [], batch.compute
+
+    def noted(job, progress, *arguments):
+        names.extend([job.name] * bool(progress.pending(job)))
+        return compute(job, progress, *arguments)
+
+    monkeypatch.setattr(batch, "compute", noted)
+    return names
+
+
+def energies(runs):
+    return [run["e_tot"] for run in runs]
+
+
+def test_species_run_side_by_side_and_resume_anywhere(client, run_here, tmp_path):
+    checkpoint = tmp_path / "dimer.h5"
+    result = interaction(WATER_DIMER, **SMALL, scheduler=client(2), checkpoint=checkpoint)
+    resumed = interaction(WATER_DIMER, **SMALL, checkpoint=checkpoint)
+    assert not run_here
+    assert resumed["kcal_per_mol"] == result["kcal_per_mol"]
+    assert {part["settings"]["scheduler"] for part in result["parts"]} == {"Client"}
+    assert energies(result["parts"]) == pytest.approx(energies(interaction(WATER_DIMER, **SMALL)["parts"]), abs=1e-8)
+
+
+def test_a_scan_keeps_its_first_frames_counts(client, run_here, tmp_path):
+    frames = stretched(tmp_path / "lih.xyz", "Li", "H", 1.4, 1.6, 1.8, 2.0, 2.2)
+    points = scan(frames, **SMALL, scheduler=client(2))["points"]
+    assert run_here == [points[0]["name"]]
+    assert [point["plan"]["workers"] for point in points] == [2, 0, 0, 0, 0]
+    assert {tuple(point["settings"]["size"]) for point in points[1:]} == {tuple(points[0]["fragment"]["avas_counts"])}
+    assert energies(points) == pytest.approx(energies(scan(frames, **SMALL)["points"]), abs=1e-8)
+
+
+def test_a_stretch_whose_start_failed_is_joined_to_the_one_before(client, run_here, tmp_path, monkeypatch):
+    alone = batch.Batch._alone
+
+    def starved(self, job):
+        return alone(self, job).with_settings(max_memory=1) if job.name.endswith("frame 4") else alone(self, job)
+
+    monkeypatch.setattr(batch.Batch, "_alone", starved)
+    result = scan(stretched(tmp_path / "lih.xyz", "Li", "H", 1.4, 1.5, 1.6, 1.7, 1.8), **SMALL, scheduler=client(2))
+    assert result["converged"]
+    assert [name[-7:] for name in run_here] == ["frame 1", "frame 4"]
+
+
+def test_a_workers_refusal_and_progress_reach_the_client(client, monkeypatch, caplog):
+    alone = batch.Batch._alone
+    monkeypatch.setattr(batch.Batch, "_fit_side_by_side", lambda *_: True)
+    monkeypatch.setattr(batch.Batch, "_alone", lambda self, job: alone(self, job).with_settings(max_memory=1))
+    with caplog.at_level(logging.INFO, "mpccgen"), pytest.raises(mpccgen.InputError, match="memory"):
+        interaction(WATER_DIMER, **SMALL, scheduler=client(2))
+    assert ": RHF" in caplog.text

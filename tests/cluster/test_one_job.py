@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from chemist import MOLECULES, VALENCE, WATER
+from distributed.comm.tcp import TCP
+from pyscf import gto, scf
+
+import mpccgen
+from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.runtime import Executor
+from mpccgen.runtime.cluster_shares import Shape, Spread
+from mpccgen.workflows.energy import run
+from mpccgen.workflows.methods import choose, equations
+from mpccgen.workflows.planning import plan_job
+
+TPA_3 = {"o": 22, "v": 270, "I": 22, "A": 16, "Q": 726}
+
+
+def solved(system, observer=None, **options):
+    cc = mpccgen.MPCC(*system, precision="double", **options)
+    cc._observer = observer
+    return cc.run()
+
+
+@pytest.mark.parametrize("workers", [1, 2, 3])
+def test_workers_give_the_serial_energy_and_each_holds_its_share(water, client, workers, monkeypatch):
+    serial, shards = solved(water), {}
+
+    def look(_):
+        def held(dask_worker):
+            return sum({id(x): x.nbytes for x in list(dask_worker.data.values()) if hasattr(x, "unpack")}.values())
+
+        shards.update(client(workers).run(held))
+
+    client(workers)
+    monkeypatch.setattr(Executor, "run", lambda *_: pytest.fail("a loop ran on the client"))
+    monkeypatch.setattr(PackedStack, "__init__", lambda *_: pytest.fail("the client made integrals"))
+    cc = solved(water, look, scheduler=client(workers))
+    assert cc.e_corr == pytest.approx(serial.e_corr, abs=1e-10)
+    assert cc.e_mp2 == pytest.approx(serial.e_mp2, abs=1e-10)
+    assert list(shards.values()) == [8 * cc.n_aux * triangle(cc.fragment.n_vir) // workers] * workers
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "ccsd"}, {"method": "mp2"}, {"method": "mpcc-cc2"}, {"form": "laplace"}, {"low_level": "boundary"}],
+    ids=str,
+)
+def test_every_route_gives_the_serial_energy(water, client, options):
+    expected = solved(water, **options).e_corr
+    assert solved(water, scheduler=client(3), **options).e_corr == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_users_method_travels_by_value(water, client):
+    own = choose(equations("methods").METHODS["mpcc"].prune("EPV"))
+    cc = solved(water, method=own, scheduler=client(2))
+    assert own.compiled
+    assert cc.e_corr == pytest.approx(solved(water, method=own).e_corr, abs=1e-10)
+
+
+def test_a_molecule_with_no_virtual_orbital(client):
+    mf = scf.RHF(gto.M(atom="He", basis="sto-3g", verbose=0)).run()
+    assert solved((mf,), method="ccsd", auxbasis="def2-svp-ri", scheduler=client(3)).e_corr == 0
+
+
+def test_predicted_bytes_are_those_that_dask_sends(client, monkeypatch):
+    mf = scf.RHF(gto.M(atom=str(MOLECULES / "tpa_1.xyz"), basis="cc-pvdz", verbose=0)).density_fit().run()
+    dask, write, from_here, totals = client(3), TCP.write, [], []
+
+    async def counted(self, message, *arguments, **options):
+        size = await write(self, message, *arguments, **options)
+        if isinstance(message, dict) and message.get("op") == "update_data":
+            from_here.append(size)
+        return size
+
+    def note(_):
+        from_workers = dask.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+        totals.append(sum(from_here) + sum(from_workers.values()))
+
+    monkeypatch.setattr(TCP, "write", counted)
+    cc = solved((mf, mpccgen.avas(mf, minao="sto-3g")), note, scheduler=dask)
+    assert cc._plan.cluster.iteration_bytes == pytest.approx(np.diff(totals).mean(), rel=0.2)
+
+
+def test_a_dry_run_starts_no_worker(monkeypatch):
+    monkeypatch.setattr("mpccgen.runtime.cluster_local.local_cluster", None)
+    one, four = (run(WATER, **VALENCE, dry_run=True, scheduler=f"local:{n}")["cluster"] for n in (1, 4))
+    assert (one["workers"], four["workers"]) == (1, 4)
+    assert four["shard_bytes"] * 4 == one["shard_bytes"]
+    assert four["iteration_bytes_moved"] > one["iteration_bytes_moved"] > 0
+    assert min(four["iteration_seconds"].values()) > 0
+
+
+def test_the_plan_counts_j_vv_on_the_workers_only():
+    sizes = {"o": 10, "v": 1000, "I": 4, "A": 8, "Q": 2500}
+    serial, remote, local = (
+        plan_job(choose(), sizes, 1010, cluster=shape) for shape in (None, Shape(8), Shape(8, local=True))
+    )
+    J_vv = 2500 * triangle(1000) * 4
+    assert remote.bytes < J_vv / 4 < J_vv < serial.bytes
+    assert J_vv / 8 < remote.cluster.worker_bytes < J_vv / 4
+    assert local.bytes == remote.bytes + 8 * remote.cluster.worker_bytes
+    with pytest.raises(mpccgen.InputError, match="on each worker"):
+        plan_job(choose(), sizes, 1010, cluster=Shape(2, memory=2e9))
+
+
+@pytest.mark.parametrize("threads", [[1], [1, 1], [1, 3], [2] * 7, [1] * 500])
+def test_every_tile_goes_to_one_worker_in_even_shares(threads):
+    loop = choose().kernel("residual_exact_spectral_valence")._cost(*(TPA_3[name] for name in "AIQov")).loops[1]
+    spread = Spread(shape=Shape(len(threads), min(threads)))
+    batches, tiles = spread.batches(loop, threads), spread.tiles(loop)
+    assert [tile for batch in batches for tile in batch] == tiles
+    for batch, count in zip(batches, threads):
+        assert len(batch) == pytest.approx(len(tiles) * count / sum(threads), abs=1.5, rel=0.1)
