@@ -182,7 +182,7 @@ def kernel_names(method: Method) -> list[str]:
         return ["residual_dense", "screen_dense"]
     if not has_first_order_environment(method):
         return ["residual_dense"]
-    plans = ["exact_spectral_valence", "exact_spectral_local", "exact_laplace_local"]
+    plans = [f"exact_{form}_{regime}" for form in low_level.FORMS for regime in ("valence", "local")]
     return [*(f"{function}_{plan}" for plan in plans for function in ("residual", "screen")), "energy_exact"]
 
 

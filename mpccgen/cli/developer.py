@@ -35,14 +35,13 @@ def generate(
 ) -> None:
     """Write a method's kernels as Python modules."""
     from mpccgen.workflows import generate as kernels
-    from mpccgen.workflows.kernel_set import chosen_files
     from mpccgen.workflows.settings import read_path
 
     shipped = name is None and not kernel and not any(options.values())
     if out is None and not shipped:
         raise InputError("Say where the method's kernels go: add --out DIR.")
     folder = kernels.shipped_folder() if out is None else Path(read_path(out, "--out"))
-    files = kernels.shipped_files() if shipped else chosen_files(_chosen(name, options), kernel or ())
+    files = kernels.shipped_files() if shipped else kernels.method_files(_chosen(name, options), kernel or ())
     stale = kernels.stale(files, folder)
     if check and stale:
         print(f"Stale in {folder}:", *(f"  {file}" for file in stale), "Run this without --check.", sep="\n")

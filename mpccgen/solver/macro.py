@@ -41,10 +41,7 @@ class State:
 
 
 class NeedsPrecision(Exception):
-    """Float32 cannot reach the residual that this state needs."""
-
-    def __init__(self, state: State) -> None:
-        self.state = state
+    """Float32 cannot reach the residual that the last state needs."""
 
 
 @dataclass
@@ -56,6 +53,7 @@ class Solver:
     micro: Micro | None
     report: Callable[[State], None]
     diis_space: int = SPACE
+    can_widen: bool = False  # whether the caller would go on in float64
 
     def solve(self, guess: State | None = None) -> State:
         """The converged state, or else the best one."""
@@ -100,8 +98,8 @@ class Solver:
                 return None
             if state.converged:
                 return state
-            if self.dtype == np.float32 and state.residual < 1e-4 and (stalled or goal < FLOAT32_FLOOR):
-                raise NeedsPrecision(state)
+            if self.can_widen and state.residual < 1e-4 and (stalled or goal < FLOAT32_FLOOR):
+                raise NeedsPrecision
             if stalled and damped_steps is None:
                 return None
 

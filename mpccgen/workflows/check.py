@@ -15,8 +15,7 @@ from mpccgen.dsl.terms import ONE, Term
 from mpccgen.runtime import Executor, eig
 
 from .binding import call
-from .generate import ALSO_SHIPPED
-from .kernel_set import kernel_names
+from .generate import kernel_names
 from .methods import Choice, common_kernel, equations
 from .wick import projection
 
@@ -123,7 +122,7 @@ def compare_kernels(choice: Choice) -> Iterator[tuple[str, float]]:
     if choice.fragment == "empty" and not choice.own:
         yield "mp2_energy", kernel_error(common_kernel("mp2_energy"), equations("kernels").mp2_energy())
         return
-    for name in kernel_names(choice, ALSO_SHIPPED.get(choice.name, ())):
+    for name in kernel_names(choice):
         yield name, kernel_error(choice.kernel(name), choice.declaration(name))
 
 

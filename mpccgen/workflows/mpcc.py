@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -62,7 +63,10 @@ class MPCC:
         kind = self._choice.fragment
         if fragment is None:
             fragment = avas(mf) if kind == "chosen" else whole_space(mf)
-        self._notes = [*check_fragment(mf, fragment), *fragment.warnings]
+        self._notes = [
+            *check_fragment(mf, fragment),
+            *(fragment.warnings if kind == "chosen" or not fragment.minao else ()),
+        ]
         if kind != "chosen":
             occupied, virtual, nothing = fragment.occupied, fragment.virtual, empty_fragment(mf).occ_fragment
             blocks = (occupied, nothing, virtual, nothing) if kind == "whole" else (nothing, occupied, nothing, virtual)
@@ -82,6 +86,7 @@ class MPCC:
         self._observer: Callable[[Snapshot], None] | None = None
         self._snapshot: Snapshot | None = None
         self._plan: Plan | None = None
+        self._wider: Plan | None = None  # to go on in, if float32 proves too coarse
 
         self.converged, self.iterations = False, 0
         self.e_corr: float | None = None
@@ -117,11 +122,14 @@ class MPCC:
         """Solve, and return the correlation energy, the singles, and the fragment's doubles."""
         check_settings(self.conv_tol, self.max_cycle, self.max_memory, self.micro_cycles)
         self.warnings, self.e_mp2 = list(self._notes), self._guess.e_mp2 if self._guess else None
-        try:
-            self._solve(self._planned(self.precision), self._guess, self.max_cycle)
-        except NeedsPrecision as reached:
-            spent = reached.state.iteration - (self._guess.state.iteration if self._guess else 0)
-            self._solve(self._planned("double"), self._snapshot, max(self.max_cycle - spent, 1))
+        plan, self._wider = self._planned(self.precision), None
+        if plan.dtype == np.float32:
+            with suppress(InputError):  # it may not fit in memory
+                self._wider = self._planned("double")
+        if not self._solve(plan, self._guess, self.max_cycle):
+            assert self._snapshot and self._wider
+            spent = self._snapshot.state.iteration - (self._guess.state.iteration if self._guess else 0)
+            self._solve(self._wider, self._snapshot, max(self.max_cycle - spent, 1))
         assert self.e_corr is not None and self.t1 is not None and self.t2_fragment is not None
         for warning in self.warnings:
             lib.logger.warn(self, "%s", warning)
@@ -174,7 +182,8 @@ class MPCC:
             cluster=self._cluster and self._cluster.shape,
         )
 
-    def _solve(self, plan: Plan, guess: Snapshot | None, max_cycle: int) -> None:
+    def _solve(self, plan: Plan, guess: Snapshot | None, max_cycle: int) -> bool:
+        """Whether the run came to its end in this plan's precision."""
         self._plan = plan
         o, v, I, A = (plan.sizes[name] for name in "ovIA")
         with bound(plan, self.mf, self.fragment, self.auxbasis, self._cluster) as kernels:
@@ -182,7 +191,10 @@ class MPCC:
                 self.e_mp2 = float(kernels("mp2_energy")["energy"])
                 state = State(np.zeros((o, v)), np.zeros((I, I, A, A)), energy=self.e_mp2, converged=True)
             else:
-                state = self._iterate(kernels, guess, max_cycle)
+                try:
+                    state = self._iterate(kernels, guess, max_cycle)
+                except NeedsPrecision:
+                    return False
             self.e_corr, self.converged, self.iterations = state.energy, state.converged, state.iteration
             self.t1 = state.t1
             self.t2_fragment = np.array(state.doubles if state.t2_fragment is None else state.t2_fragment, float)
@@ -193,6 +205,7 @@ class MPCC:
                 f"Not converged after {self.iterations} iterations: the best residual was {state.residual:.1e}. "
                 "Raise --max-cycle, or reach this geometry by a scan from a shorter one."
             )
+        return True
 
     def _iterate(self, kernels: BoundKernels, guess: Snapshot | None, max_cycle: int) -> State:
         plan, level = kernels.plan, kernels.level(self._accuracy)
@@ -201,13 +214,12 @@ class MPCC:
         if guess and guess.low_level == plan.low_level and len(guess.occupied) == len(orbitals[0]):
             shape = tuple(plan.sizes[name] for name in ("oovv" if plan.low_level == "dense" else "IIAA"))
             start = guess.carried(orbitals[0], orbitals[1], shape)
-        # The first iteration's amplitudes are MP2's.
-        if self.e_mp2 is None and (start or plan.choice.own or plan.regime == "local"):
-            self.e_mp2 = float(kernels("mp2_energy")["energy"])
 
         def report(state: State) -> None:
-            if self.e_mp2 is None and state.energy is not None:
-                self.e_mp2 = state.energy - state.correction
+            if self.e_mp2 is None:  # a cold start's first amplitudes are MP2's
+                first = not (start or plan.choice.own) and state.damped_steps is None
+                known = state.energy - state.correction if first and state.energy is not None else None
+                self.e_mp2 = float(kernels("mp2_energy")["energy"]) if known is None else known
             self._snapshot = Snapshot(state, plan.low_level, orbitals[0], orbitals[1], self.e_mp2)
             lib.logger.info(
                 self, "cycle = %d  E_corr = %s  residual = %.2e", state.iteration, state.energy, state.residual
@@ -216,7 +228,8 @@ class MPCC:
                 self._observer(self._snapshot)
 
         micro = Micro(level, plan.micro_cycles, plan.micro_space) if plan.micro_cycles else None
-        solver = Solver(level, plan.dtype, self._tolerance, max_cycle, micro, report, plan.diis_space)
+        can_widen = self._wider is not None and self._wider is not plan
+        solver = Solver(level, plan.dtype, self._tolerance, max_cycle, micro, report, plan.diis_space, can_widen)
         try:
             state = solver.solve(start)
         except FloatingPointError:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import product
 from types import ModuleType
 
 import numpy as np
@@ -113,7 +114,7 @@ class Plan:
         itemsize, with_vv = self.dtype.itemsize, self.low_level != "none" and not (self.spill or self.cluster)
         integrals = Q * (o * o + o * v + with_vv * (v * v if self.unpacked else triangle(v)))
         doubles = (o * v if self.low_level == "dense" else I * A) ** 2 * (self.low_level != "none")
-        vectors = doubles * (2 * min(self.diis_space, self.iterations) + 1)
+        vectors = doubles * (2 * self.diis_space + 1)
         screened = sum(self.micro_space) ** 4 * 5 // 8 * bool(self.micro_cycles)
         boundary = 30 * (o * I * A * A + I * I * v * A) * 8 // itemsize * (self.low_level == "boundary")
         kernels = max(self.kernel(function).memory(self.kernel_sizes, self.executor, 1) for function in self.calls)
@@ -182,9 +183,9 @@ def plan_job(
         )
 
     routes = {"none": [("spectral", "local")], "dense": [("", "stored")]}.get(low_level) or [
-        route
-        for route in (("spectral", "valence"), ("spectral", "local"), ("laplace", "local"))
-        if form == route[0] or (form == "auto" and (low_level == "exact" or route[0] == "laplace"))
+        (name, regime)
+        for name, regime in product(("spectral", "laplace"), ("valence", "local"))
+        if form == name or (form == "auto" and (low_level == "exact" or name == "laplace"))
     ]
     executor = Spread(shape=cluster) if cluster else Executor()
     plans = [Plan(choice, sizes, n_ao, low_level, *route, np.dtype(float), executor) for route in routes]
