@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import psutil
+from threadpoolctl import threadpool_limits
 
 import mpccgen
 from mpccgen.chem.packed import PackedStack, triangle
@@ -37,13 +38,16 @@ def measure():
     start = time.perf_counter()
     serial.run()
     print(f"tpa_3/cc-pVTZ, no cluster, {serial._plan.executor.threads} threads: {time.perf_counter() - start:.2f} s")
-    one, two = map(min, zip(*[[on_workers(serial, count) for count in (1, 2)] for _ in range(REPEATS)]))
-    print(f"Two one-thread workers are {one / two:.2f}x as fast as one, by the best of {REPEATS} runs each.")
+    runs = [[on_workers(serial, *setting) for setting in ((1, 1), (1, 2), (2, 1))] for _ in range(REPEATS)]
+    one_core, one_worker, two_workers = map(min, zip(*runs))
+    print(f"Two one-thread workers against one, by the best of {REPEATS} runs each:")
+    print(f"  {one_core / two_workers:.2f}x when the client has as many threads as the workers (OMP_NUM_THREADS=1)")
+    print(f"  {one_worker / two_workers:.2f}x when it has two threads in both runs")
 
 
-def on_workers(serial, count):
+def on_workers(serial, count, threads):
     cluster, marks, shards = Cluster(f"local:{count}x1"), [], {}
-    with cluster.connected() as crew:
+    with cluster.connected() as crew, threadpool_limits(threads):
         crew.client.wait_for_workers(count)  # in a command they start during the SCF
         cc = mpccgen.MPCC(serial.mf, serial.fragment, scheduler=cluster)
 
@@ -59,7 +63,8 @@ def on_workers(serial, count):
     plan, model = cc._plan, cc._plan.cluster
     whole = plan.sizes["Q"] * triangle(plan.sizes["v"]) * plan.dtype.itemsize
     each = (marks[-1] - marks[0]) / (len(marks) - 1)
-    print(f"{count} worker(s): {seconds:.2f} s (predicted {plan.seconds:.2f}), {cc.e_corr - serial.e_corr:+.1e} Eh")
+    print(f"{count} worker(s), {plan.executor.threads} thread(s) on the client: {cc.e_corr - serial.e_corr:+.1e} Eh")
+    print(f"  time: {seconds:.2f} s (predicted {plan.seconds:.2f})")
     print(f"  shares of J_vv: {', '.join(f'{size / whole:.0%}' for size in shards.values())} of {whole / 1e6:.0f} MB")
     print(f"  peak of a worker: {max(peaks) / 1e6:.0f} MB (predicted {model.worker_bytes / 1e6:.0f})")
     print(f"  moved in an iteration: {each / 1e6:.0f} MB (predicted {model.iteration_bytes / 1e6:.0f})")

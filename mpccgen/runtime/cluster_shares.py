@@ -1,5 +1,6 @@
 """How a loop is shared among a cluster's workers, and what that moves and holds. It needs no Dask."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import inf, prod
@@ -28,6 +29,10 @@ class Spread(Executor):
     """Chooses the tiles for a cluster. `threads` are the client's, which runs the steps outside the loops."""
 
     shape: Shape = field(default_factory=Shape)
+
+    def __post_init__(self) -> None:
+        if self.shape.local:  # the workers' cores are idle between the loops
+            self.threads = max(self.threads, min(self.shape.workers * self.shape.threads, os.cpu_count() or 1))
 
     def pieces(self, loop: Loop) -> int:
         tiles = 4 * self.shape.workers * self.shape.threads * (1 + loop.triangular)

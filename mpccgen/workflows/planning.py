@@ -14,6 +14,7 @@ from mpccgen.chem.packed import triangle
 from mpccgen.errors import InputError, unknown
 from mpccgen.runtime import Executor
 from mpccgen.runtime.cluster_shares import Shape, Spread
+from mpccgen.runtime.threads import default_threads
 from mpccgen.solver.diis import SPACE
 
 from .cluster_estimate import OnCluster
@@ -59,7 +60,7 @@ class Plan:
     @property
     def thread_rate(self) -> float:
         """The flops a second that one of this machine's threads reaches in a run."""
-        return EFFICIENCY * matmul_rate(self.dtype) / self.executor.threads
+        return EFFICIENCY * matmul_rate(self.dtype) / default_threads()
 
     @property
     def kernel_sizes(self) -> dict[str, int]:
@@ -104,7 +105,7 @@ class Plan:
         n, v, Q = self.n_ao, self.sizes["v"], self.sizes["Q"]
         setup = n * n * Q * Q / matmul_rate(np.dtype(float)) + 4 * Q * n * n * v / matmul_rate(self.dtype)
         if cluster := self.cluster:
-            return cluster.seconds(setup * self.executor.threads / EFFICIENCY, self.thread_rate)
+            return cluster.seconds(setup * default_threads() / EFFICIENCY, self.thread_rate)
         return (setup + self.flops / matmul_rate(self.dtype)) / EFFICIENCY
 
     @property

@@ -64,19 +64,24 @@ def test_a_molecule_with_no_virtual_orbital(client):
 
 def test_predicted_bytes_are_those_that_dask_sends(client, monkeypatch):
     mf = scf.RHF(gto.M(atom=str(MOLECULES / "tpa_1.xyz"), basis="cc-pvdz", verbose=0)).density_fit().run()
-    dask, write, from_here, totals = client(3), TCP.write, [], []
+    dask, totals = client(3), []
 
-    async def counted(self, message, *arguments, **options):
-        size = await write(self, message, *arguments, **options)
-        if isinstance(message, dict) and message.get("op") == "update_data":
-            from_here.append(size)
-        return size
+    def count_writes():
+        write, TCP.written = TCP.write, 0
+
+        async def counted(*arguments, **options):
+            size = await write(*arguments, **options)
+            TCP.written += size
+            return size
+
+        TCP.write = counted
 
     def note(_):
-        from_workers = dask.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
-        totals.append(sum(from_here) + sum(from_workers.values()))
+        totals.append(TCP.written + sum(dask.run(lambda: TCP.written).values()))
 
-    monkeypatch.setattr(TCP, "write", counted)
+    monkeypatch.setattr(TCP, "write", TCP.write)  # so that it is put back
+    count_writes()
+    dask.run(count_writes)
     cc = solved((mf, mpccgen.avas(mf, minao="sto-3g")), note, scheduler=dask)
     assert cc._plan.cluster.iteration_bytes == pytest.approx(np.diff(totals).mean(), rel=0.2)
 
