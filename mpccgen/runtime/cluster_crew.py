@@ -7,7 +7,7 @@ import asyncio
 import concurrent.futures
 import logging
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -69,7 +69,7 @@ class Crew:
         def scatter(worker: str, parcel: Parcel) -> Awaitable[Future]:
             return self.client.scatter(parcel, [worker], direct=self._direct, hash=False, asynchronous=True)
 
-        return self.watch(lambda: asyncio.gather(*(scatter(*pair) for pair in parcels.items())))
+        return self.watch(lambda: _all(scatter(*pair) for pair in parcels.items()))
 
     def broadcast(self, parcel: Parcel, workers: Sequence[str]) -> list[Future]:
         """A copy on each worker. They pass it on, so that no link carries it more than twice."""
@@ -81,7 +81,7 @@ class Crew:
     def gather(self, futures: Sequence[Future]) -> list[Any]:
         """Each result sets out as soon as it is ready."""
         fetch = partial(self.client.gather, direct=self._direct, asynchronous=True)
-        return self.watch(lambda: asyncio.gather(*map(fetch, futures)))
+        return self.watch(lambda: _all(map(fetch, futures)))
 
     def together(self, submit: Callable[[], Result]) -> Result:
         """Submit tasks in one message. Otherwise the client sends the first, and holds the rest for 10 ms."""
@@ -93,7 +93,8 @@ class Crew:
         async def call() -> Result:
             return await start()
 
-        pending = asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
+        loop: Any = self.client.loop
+        pending = asyncio.run_coroutine_threadsafe(call(), loop.asyncio_loop)
         try:
             while not concurrent.futures.wait([pending], POLL).done:
                 self.check()
@@ -114,6 +115,16 @@ def present(client: Client) -> dict[str, int]:
     except OSError:
         pass
     raise InputError("The connection to the Dask scheduler is closed. Start the cluster again, and connect anew.")
+
+
+async def _all(calls: Iterable[Awaitable[Result]]) -> list[Result]:
+    """If one call fails the others are cancelled, so that none keeps its data alive on the workers."""
+    tasks = list(map(asyncio.ensure_future, calls))
+    try:
+        return await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
 
 
 def _passed_on(parcel: Parcel) -> Parcel:

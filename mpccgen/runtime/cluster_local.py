@@ -19,17 +19,18 @@ from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Scheduler, SpecCluster, Worker
+from distributed import Client, Scheduler, SpecCluster, Worker
 
 from mpccgen.errors import InputError
 
 HOST = "127.0.0.1"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 MOST_STARTS = 5  # of one worker
-CONFIG: dict[str, Any] = {  # nothing watches this cluster, so it need not sample itself many times a second
+CONFIG: dict[str, Any] = {
+    "distributed.comm.require-encryption": False,  # the user's certificates are for other clusters
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
-    "distributed.worker.profile.enabled": False,
+    "distributed.worker.profile.enabled": False,  # nothing watches this cluster, so it need not sample itself
     "distributed.admin.tick.interval": "500ms",
 }
 
@@ -58,6 +59,10 @@ class Processes:
         self._log = Path(folder, "workers.log")
         self._starts_left = MOST_STARTS * count
         self.running = [self._start() for _ in range(count)]
+
+    def client(self) -> Client:
+        with dask.config.set(CONFIG):
+            return Client(self.address, set_as_default=False)
 
     def revive(self) -> None:
         """Replace the workers that have ended."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import wraps
 from itertools import combinations_with_replacement, product
+from math import prod
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -65,15 +66,20 @@ class Executor:
             return 1
         return max(12 * loop.triangular, round((4 * self.threads) ** (1 / len(loop.extents))))
 
-    def tiles(self, loop: Loop) -> list[tuple[slice, ...]]:
+    def axes(self, loop: Loop) -> list[list[slice]]:
         edge = self.edge_of(loop)
-        axes = [cuts(extent, -(-extent // edge)) for extent in loop.extents]
+        return [cuts(extent, -(-extent // edge)) for extent in loop.extents]
+
+    def tiles(self, loop: Loop) -> list[tuple[slice, ...]]:
+        axes = self.axes(loop)
         return list(combinations_with_replacement(axes[0], 2) if loop.triangular else product(*axes))
 
     def in_flight(self, loop: Loop) -> int:
         """The elements that this process holds for a loop, beside its whole arrays."""
         edges = (min(self.edge_of(loop), extent) for extent in loop.extents)
-        return loop.live(*edges) * min(self.threads, len(self.tiles(loop)))
+        counts = [len(axis) for axis in self.axes(loop)]
+        tiles = counts[0] * (counts[0] + 1) // 2 if loop.triangular else prod(counts)
+        return loop.live(*edges) * min(self.threads, tiles)
 
     def run(self, body: Callable[..., None], loop: Loop, operands: Sequence[Any], sums: Sequence[np.ndarray]) -> None:
         """Call `body(*tile, *operands, *sums)` for each tile. It adds to the sums and changes nothing else."""
@@ -105,8 +111,8 @@ class Cost:
         total = self.plain_flops
         for loop in self.loops:
             if loop.triangular and (square := loop.extents[0] ** 2):
-                tiles = (executor or Executor()).tiles(loop)
-                below = sum((a.stop - a.start) * (b.stop - b.start) for a, b in tiles if a != b)
+                diagonal = sum((cut.stop - cut.start) ** 2 for cut in (executor or Executor()).axes(loop)[0])
+                below = (square - diagonal) // 2
                 total += (loop.flops * (square - below) + loop.mirrored_flops * below) // square
             else:
                 total += loop.flops

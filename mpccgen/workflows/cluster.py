@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import re
 import sys
 import time
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from importlib import import_module
@@ -48,7 +50,7 @@ class Cluster:
         if local and all(1 <= int(number) <= MOST_LOCAL for number in local.groups("1")):
             workers = int(local[1])
             self._local = Shape(workers, int(local[2] or max(default_threads() // workers, 1)), local=True)
-        elif isinstance(scheduler, getattr(sys.modules.get("distributed"), "Client", ())):
+        elif _is_client(scheduler):
             if scheduler.asynchronous:
                 raise InputError("The Dask client is asynchronous. Give one made without asynchronous=True.")
             self._client, text = scheduler, "Client"
@@ -92,7 +94,7 @@ class Cluster:
                 if self._local:
                     preload = f"{__package__}.cluster_integrals"
                     processes = stack.enter_context(local_cluster(self._local.workers, self._local.threads, preload))
-                client = _connect(processes.address if processes else self.name)
+                client = processes.client() if processes else _connect(self.name)
                 stack.callback(client.close)
             if processes:  # they start while the SCF runs
                 self._crew = Crew(client, lambda: _all_local(client, processes))
@@ -103,15 +105,26 @@ class Cluster:
             yield self._crew
 
 
+def _is_client(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("distributed"), "Client", ()))
+
+
 def _connect(address: str) -> Any:
-    from distributed import Client
+    from distributed import Client, Security, rpc
     from distributed.versions import VersionMismatchWarning
 
+    async def knock() -> None:
+        """A client would wait for ever on a port that accepts but never answers."""
+        async with rpc(address, connection_args=Security().get_connection_args("client")) as scheduler:
+            await asyncio.wait_for(scheduler.identity(), CONNECTING)
+
     try:
+        with ThreadPoolExecutor(1) as thread:  # a notebook's own thread runs an event loop already
+            thread.submit(asyncio.run, knock()).result()
         with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
             return Client(address, timeout=CONNECTING, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
-        cause = f"no answer in {CONNECTING} s" if isinstance(error, OSError) else f"{error!s:.200}"
+    except Exception as error:  # whatever answers may say anything
+        cause = f"{error!s:.200}" or f"no answer in {CONNECTING} s"
         raise InputError(
             f"Cannot reach a Dask scheduler at {address}: {cause}. Check the address, that the scheduler is running, "
             "and for tls:// Dask's TLS settings."

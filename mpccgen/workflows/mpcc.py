@@ -179,7 +179,7 @@ class MPCC:
             micro_cycles=self.micro_cycles,
             limit=self.max_memory * 1e6,
             in_use=memory.resident(),
-            cluster=self._cluster and self._cluster.shape,
+            cluster=self._cluster.shape if self._cluster else None,
         )
 
     def _solve(self, plan: Plan, guess: Snapshot | None, max_cycle: int) -> bool:
@@ -201,9 +201,10 @@ class MPCC:
             self.diagnostics = diagnose(kernels, self.t1, self.t2_fragment)
         self.warnings += doubts(self.diagnostics)
         if not self.converged:
+            cut_short = state.iteration - (guess.state.iteration if guess else 0) >= max_cycle
             self.warnings.append(
                 f"Not converged after {self.iterations} iterations: the best residual was {state.residual:.1e}. "
-                "Raise --max-cycle, or reach this geometry by a scan from a shorter one."
+                f"{'Raise --max-cycle, or reach' if cut_short else 'Reach'} this geometry by a scan from a shorter one."
             )
         return True
 

@@ -28,7 +28,8 @@ TIGHT = 5e-6  # a residual that float32 may not reach
 MICRO_CYCLES = 3  # the most in one macro-iteration
 UNPACKED = 250_000_000  # bytes of J_vv, beyond which unpacking it is a small part of an iteration
 EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run reaches
-SLACK = 40_000_000  # bytes a thread: the BLAS's buffers, and what the allocator holds back
+SLACK = 10_000_000  # bytes a thread: the BLAS's buffers
+HELD_BACK = 0.25  # of a kernel's arrays, by the allocator
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,9 @@ class Plan:
         screened = sum(self.micro_space) ** 4 * 5 // 8 * bool(self.micro_cycles)
         boundary = 30 * (o * I * A * A + I * I * v * A) * 8 // itemsize * (self.low_level == "boundary")
         kernels = max(self.kernel(function).memory(self.kernel_sizes, self.executor, 1) for function in self.calls)
-        solving = itemsize * (integrals + vectors + screened + boundary + max(kernels, 4 * doubles))
+        solving = itemsize * (
+            integrals + vectors + screened + boundary + max(int(kernels * (1 + HELD_BACK)), 4 * doubles)
+        )
         if cluster := self.cluster:
             return max(cluster.client_setup_bytes, solving + SLACK * self.executor.threads) + cluster.local_bytes
         setup = transform_memory(self.sizes, self.n_ao, self.dtype, self.work_bytes, self.spill)

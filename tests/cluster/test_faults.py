@@ -91,13 +91,16 @@ def has_ended(process):
     return False
 
 
-def test_an_unreachable_scheduler_is_refused_before_the_scf(monkeypatch):
+@pytest.mark.parametrize("accepts", [False, True])
+def test_an_unreachable_scheduler_is_refused_before_the_scf(monkeypatch, accepts):
     forbid_scf(monkeypatch)
     monkeypatch.setattr(cluster, "CONNECTING", 0.3)
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
+    with socket.socket() as mute:
+        mute.bind(("127.0.0.1", 0))
+        if accepts:
+            mute.listen()
         with pytest.raises(mpccgen.InputError, match="Cannot reach a Dask scheduler"):
-            run(WATER, **VALENCE, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+            run(WATER, **VALENCE, scheduler=f"tcp://127.0.0.1:{mute.getsockname()[1]}")
 
 
 def test_workers_of_another_version_are_refused_before_the_scf(client, monkeypatch, tmp_path):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from chemist import MOLECULES, VALENCE, WATER
@@ -100,10 +102,11 @@ def test_the_plan_counts_j_vv_on_the_workers_only():
     serial, remote, local = (
         plan_job(choose(), sizes, 1010, cluster=shape) for shape in (None, Shape(8), Shape(8, local=True))
     )
+    alike = replace(remote.executor, threads=local.executor.threads)
     J_vv = 2500 * triangle(1000) * 4
     assert remote.bytes < J_vv / 4 < J_vv < serial.bytes
     assert J_vv / 8 < remote.cluster.worker_bytes < J_vv / 4
-    assert local.bytes == remote.bytes + 8 * remote.cluster.worker_bytes
+    assert local.bytes == replace(remote, executor=alike).bytes + 8 * remote.cluster.worker_bytes
     with pytest.raises(mpccgen.InputError, match="on each worker"):
         plan_job(choose(), sizes, 1010, cluster=Shape(2, memory=2e9))
 
