@@ -172,10 +172,8 @@ def _release(package: str, version: str | None) -> str:
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
     """Dask logs a page for each connection and each lost worker. What matters of that is said in one line."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
-    try:
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ("distributed", "distributed.client")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
         yield
-    finally:
-        logger.setLevel(level)
