@@ -41,7 +41,7 @@ def pair_density(
         F_vv[v, v]
         J_ov[Q, o, v]
         n_I: the size I
-        eig: F_vv[v, v] -> ev_3[v], Uv[v, v], Wv[v, v]
+        eig: F_oo[o, o] -> eo_3[o], Uo[o, o], Wo[o, o]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
@@ -55,16 +55,16 @@ def pair_density(
     n_I, _, _, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    eo_3, Uo, Wo = eig(F_oo)
-    eo_3 = packed(eo_3, wide)
-    Uo = packed(Uo, wide)
-    Wo = packed(Wo, wide)
-    del Wo
     ev_3, Uv, Wv = eig(F_vv)
     ev_3 = packed(ev_3, wide)
     Uv = packed(Uv, wide)
     Wv = packed(Wv, wide)
     del Wv
+    eo_3, Uo, Wo = eig(F_oo)
+    eo_3 = packed(eo_3, wide)
+    Uo = packed(Uo, wide)
+    Wo = packed(Wo, wide)
+    del Wo
     # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    driver, fock    2 Q o v^2
     J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
     # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    driver, fock    2 Q o^2 v
@@ -72,73 +72,61 @@ def pair_density(
     del J_Uv_Qov
     # J_Uo_Uv_Qov_as_voQ[p,w,Q] = J_Uo_Uv_Qov[Q,w,p]    driver, fock
     J_Uo_Uv_Qov_as_voQ = packed(view("Qwp->pwQ", J_Uo_Uv_Qov), dtype)
-    del J_Uo_Uv_Qov
-    Uo_tau_IvvI = np.zeros((n_I, n_v, n_v, n_I), dtype)
-    Uo_upsilon_IvvI = np.zeros((n_I, n_v, n_v, n_I), dtype)
-    executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo, dtype, n_I), (Uo_tau_IvvI, Uo_upsilon_IvvI))
-    del J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo
-    # Uo_Uv_tau_IvIv[I,a,p,J] = Uv[a,q] Uo_tau_IvvI[I,q,p,J]    2 I^2 v^3
-    Uo_Uv_tau_IvIv = contract("aq,IqpJ->IapJ", Uv, Uo_tau_IvvI)
-    del Uo_tau_IvvI
-    # Uo_Uv_tau_IvIv_as_vIvI[p,I,a,J] = Uo_Uv_tau_IvIv[I,a,p,J]
-    Uo_Uv_tau_IvIv_as_vIvI = packed(view("IapJ->pIaJ", Uo_Uv_tau_IvIv), dtype)
-    del Uo_Uv_tau_IvIv
-    # t2_IIvv[I,a,J,b] = Uo_Uv_tau_IvIv_as_vIvI[p,I,a,J] Uv[b,p]    2 I^2 v^3
-    t2_IIvv = contract("pIaJ,bp->IaJb", Uo_Uv_tau_IvIv_as_vIvI, Uv)
-    del Uo_Uv_tau_IvIv_as_vIvI
-    # Uo_Uv_upsilon_IvIv[I,a,p,J] = Uv[a,q] Uo_upsilon_IvvI[I,q,p,J]    2 I^2 v^3
-    Uo_Uv_upsilon_IvIv = contract("aq,IqpJ->IapJ", Uv, Uo_upsilon_IvvI)
-    del Uo_upsilon_IvvI
-    # Uo_Uv_upsilon_IvIv_as_vIvI[p,I,a,J] = Uo_Uv_upsilon_IvIv[I,a,p,J]
-    Uo_Uv_upsilon_IvIv_as_vIvI = packed(view("IapJ->pIaJ", Uo_Uv_upsilon_IvIv), dtype)
-    del Uo_Uv_upsilon_IvIv
-    # u_IIvv[I,a,J,b] = Uo_Uv_upsilon_IvIv_as_vIvI[p,I,a,J] Uv[b,p]    2 I^2 v^3
-    u_IIvv = contract("pIaJ,bp->IaJb", Uo_Uv_upsilon_IvIv_as_vIvI, Uv)
-    del Uo_Uv_upsilon_IvIv_as_vIvI, Uv
-    density = np.zeros((n_v, n_v), wide)
-    # density[a,b] += t2_IIvv[I,c,J,a] u_IIvv[I,c,J,b]    2 I^2 v^3
-    density += contract("IcJa,IcJb->ab", t2_IIvv, u_IIvv)
+    Uv_pairs_vIIv = np.zeros((n_v, n_v, n_I, n_I), dtype)
+    executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo, Uv, dtype, n_I), (Uv_pairs_vIIv,))
+    Uv_pairs_vv = np.zeros((n_v, n_v), wide)
+    executor.run(_loop_2, loops[1], (J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo, Uv_pairs_vIIv, dtype, n_I), (Uv_pairs_vv,))
+    del J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo
+    Uv_pairs_vv_2 = np.zeros((n_v, n_v), wide)
+    # Uv_pairs_vv_2[a,b] += Uv[a,p] Uv_pairs_vv[b,p]    2 v^3
+    Uv_pairs_vv_2 += contract("ap,bp->ab", Uv, Uv_pairs_vv)
+    del Uv, Uv_pairs_vv
+    # density[a,b] = -Uv_pairs_vv_2[a,b]
+    density = fresh(Uv_pairs_vv_2, wide, -1)
+    del Uv_pairs_vv_2
+    Uv_pairs_vv_3 = np.zeros((n_v, n_v), wide)
+    # Uv_pairs_vv_3[a,b] += Uv_pairs_vIIv[a,p,I,J] Uv_pairs_vIIv[b,p,I,J]    2 I^2 v^3
+    Uv_pairs_vv_3 += contract("apIJ,bpIJ->ab", Uv_pairs_vIIv, Uv_pairs_vIIv)
+    del Uv_pairs_vIIv
+    # density[a,b] += 2 Uv_pairs_vv_3[a,b]
+    density += 2 * Uv_pairs_vv_3
     return density
 
 
-def _loop_1(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, ev_3: Any, eo_3: Any, Uo: Any, dtype: Any, n_I: Any, Uo_tau_IvvI: Any, Uo_upsilon_IvvI: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
-    # tau_tile[p,w,q,x] = -J_Uo_Uv_Qov_as_voQ[p,w,Q] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
-    tau_tile = contract("pwQ,qxQ->pwqx", J_Uo_Uv_Qov_as_voQ[tile2], J_Uo_Uv_Qov_as_voQ[tile1], -1)
-    divide(tau_tile, (0, ev_3[tile2]), (2, ev_3[tile1]), (1, -eo_3), (3, -eo_3))
-    # Uo_tau_Iovv_tile[I,p,w,q] = Uo[I,x] tau_tile[p,w,q,x]    I o^2 v^2
-    Uo_tau_Iovv_tile = contract("Ix,pwqx->Ipwq", Uo[:n_I], tau_tile)
-    # Uo_tau_Iovv_tile_as_vvIo[p,q,I,w] = Uo_tau_Iovv_tile[I,p,w,q]
-    Uo_tau_Iovv_tile_as_vvIo = packed(view("Ipwq->pqIw", Uo_tau_Iovv_tile), dtype)
-    del Uo_tau_Iovv_tile
-    # Uo_tau_IvvI[I,p,q,J] += Uo[I,w] Uo_tau_Iovv_tile_as_vvIo[p,q,J,w]    I^2 o v^2
-    add(Uo_tau_IvvI[:, tile2, tile1], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_tau_Iovv_tile_as_vvIo))
-    del Uo_tau_Iovv_tile_as_vvIo
-    # upsilon_tile[p,w,q,x] = 2 tau_tile[p,w,q,x]
-    upsilon_tile = fresh(tau_tile, dtype, 2)
-    # upsilon_tile[p,w,q,x] += -tau_tile[p,x,q,w]
-    upsilon_tile -= view("pxqw->pwqx", tau_tile)
-    # Uo_upsilon_Iovv_tile[I,p,w,q] = Uo[I,x] upsilon_tile[p,w,q,x]    I o^2 v^2
-    Uo_upsilon_Iovv_tile = contract("Ix,pwqx->Ipwq", Uo[:n_I], upsilon_tile)
-    # Uo_upsilon_Iovv_tile_as_vvIo[p,q,I,w] = Uo_upsilon_Iovv_tile[I,p,w,q]
-    Uo_upsilon_Iovv_tile_as_vvIo = packed(view("Ipwq->pqIw", Uo_upsilon_Iovv_tile), dtype)
-    del Uo_upsilon_Iovv_tile
-    # Uo_upsilon_IvvI[I,p,q,J] += Uo[I,w] Uo_upsilon_Iovv_tile_as_vvIo[p,q,J,w]    I^2 o v^2
-    add(Uo_upsilon_IvvI[:, tile2, tile1], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_upsilon_Iovv_tile_as_vvIo))
-    del Uo_upsilon_Iovv_tile_as_vvIo
-    if tile1 == tile2:
-        return
-    # Uo_tau_Iovv_tile_2[p,I,q,w] = Uo[I,x] tau_tile[p,x,q,w]    I o^2 v^2
-    Uo_tau_Iovv_tile_2 = contract("Ix,pxqw->pIqw", Uo[:n_I], tau_tile)
+def _loop_1(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, ev_3: Any, eo_3: Any, Uo: Any, Uv: Any, dtype: Any, n_I: Any, Uv_pairs_vIIv: Any) -> None:
+    """Adds what a tile of V_eigen gives."""
+    # tau_tile[w,p,q,x] = -J_Uo_Uv_Qov[Q,w,p] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    2 Q o^2 v^2
+    tau_tile = contract("Qwp,qxQ->wpqx", J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ[tile1], -1)
+    divide(tau_tile, (1, ev_3), (2, ev_3[tile1]), (0, -eo_3), (3, -eo_3))
+    # Uo_tau_Iovv_tile[I,w,p,q] = Uo[I,x] tau_tile[w,p,q,x]    2 I o^2 v^2
+    Uo_tau_Iovv_tile = contract("Ix,wpqx->Iwpq", Uo[:n_I], tau_tile)
     del tau_tile
-    # Uo_tau_IvvI[I,p,q,J] += Uo[I,w] Uo_tau_Iovv_tile_2[q,J,p,w]    I^2 o v^2
-    add(Uo_tau_IvvI[:, tile1, tile2], contract("Iw,qJpw->IpqJ", Uo[:n_I], Uo_tau_Iovv_tile_2))
+    # pairs_tile[I,J,p,q] = Uo[J,w] Uo_tau_Iovv_tile[I,w,p,q]    2 I^2 o v^2
+    pairs_tile = contract("Jw,Iwpq->IJpq", Uo[:n_I], Uo_tau_Iovv_tile)
+    del Uo_tau_Iovv_tile
+    # pairs_tile_as_vIIv[p,I,J,q] = pairs_tile[I,J,q,p]
+    pairs_tile_as_vIIv = packed(view("IJqp->pIJq", pairs_tile), dtype)
+    del pairs_tile
+    # Uv_pairs_vIIv[a,p,I,J] += Uv[a,q] pairs_tile_as_vIIv[p,I,J,q]    2 I^2 v^3
+    add(Uv_pairs_vIIv[:, tile1], contract("aq,pIJq->apIJ", Uv, pairs_tile_as_vIIv))
+
+
+def _loop_2(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, ev_3: Any, eo_3: Any, Uo: Any, Uv_pairs_vIIv: Any, dtype: Any, n_I: Any, Uv_pairs_vv: Any) -> None:
+    """Adds what a tile of V_eigen gives."""
+    # tau_tile_2[w,p,q,x] = -J_Uo_Uv_Qov[Q,w,p] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    2 Q o^2 v^2
+    tau_tile_2 = contract("Qwp,qxQ->wpqx", J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ[tile1], -1)
+    divide(tau_tile_2, (1, ev_3), (2, ev_3[tile1]), (0, -eo_3), (3, -eo_3))
+    # Uo_tau_Iovv_tile_2[I,w,p,q] = Uo[I,x] tau_tile_2[w,p,q,x]    2 I o^2 v^2
+    Uo_tau_Iovv_tile_2 = contract("Ix,wpqx->Iwpq", Uo[:n_I], tau_tile_2)
+    del tau_tile_2
+    # pairs_tile_2[I,J,p,q] = Uo[J,w] Uo_tau_Iovv_tile_2[I,w,p,q]    2 I^2 o v^2
+    pairs_tile_2 = contract("Jw,Iwpq->IJpq", Uo[:n_I], Uo_tau_Iovv_tile_2)
     del Uo_tau_Iovv_tile_2
-    # Uo_upsilon_Iovv_tile_2[p,I,q,w] = Uo[I,x] upsilon_tile[p,x,q,w]    I o^2 v^2
-    Uo_upsilon_Iovv_tile_2 = contract("Ix,pxqw->pIqw", Uo[:n_I], upsilon_tile)
-    del upsilon_tile
-    # Uo_upsilon_IvvI[I,p,q,J] += Uo[I,w] Uo_upsilon_Iovv_tile_2[q,J,p,w]    I^2 o v^2
-    add(Uo_upsilon_IvvI[:, tile1, tile2], contract("Iw,qJpw->IpqJ", Uo[:n_I], Uo_upsilon_Iovv_tile_2))
+    # pairs_tile_2_as_vIIv[p,I,J,q] = pairs_tile_2[I,J,p,q]
+    pairs_tile_2_as_vIIv = packed(view("IJpq->pIJq", pairs_tile_2), dtype)
+    del pairs_tile_2
+    # Uv_pairs_vv[a,p] += Uv_pairs_vIIv[a,q,I,J] pairs_tile_2_as_vIIv[q,I,J,p]    2 I^2 v^3
+    add(Uv_pairs_vv[:, tile1], contract("aqIJ,qIJp->ap", Uv_pairs_vIIv, pairs_tile_2_as_vIIv))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -153,22 +141,30 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=10 * n_I**2 * n_v**3 + 2 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o * n_v**2,
-        held=max(
-            2 * n_I**2 * n_v**2 + n_Q * n_o * n_v + n_o**2 + n_o + n_v**2 + n_v,
-            2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v**2 + n_v,
-            3 * n_I**2 * n_v**2 + n_v**2,
-        ),
+        plain_flops=2 * n_I**2 * n_v**3 + 2 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o * n_v**2 + 2 * n_v**3,
+        held=n_I**2 * n_v**2 + 2 * n_Q * n_o * n_v + n_o**2 + n_o + 2 * n_v**2 + n_v,
         loops=[
             Loop(
-                extents=(n_v, n_v),
-                triangular=True,
-                flops=4 * n_I**2 * n_o * n_v**2 + 4 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2,
-                mirrored_flops=4 * n_I**2 * n_o * n_v**2 + 4 * n_I * n_o**2 * n_v**2,
-                held=2 * n_I**2 * n_v**2 + n_Q * n_o * n_v + n_o**2 + n_o + n_v**2 + n_v,
-                live=lambda tile1, tile2: 2 * n_I * n_o * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
-                read=n_Q * n_o * n_v + n_o**2 + n_o + n_v,
-                sums=(n_I**2 * n_v**2, n_I**2 * n_v**2),
+                extents=(n_v,),
+                triangular=False,
+                flops=2 * n_I**2 * n_o * n_v**2 + 2 * n_I**2 * n_v**3 + 2 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2,
+                mirrored_flops=0,
+                held=n_I**2 * n_v**2 + 2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v**2 + n_v,
+                live=lambda tile1: 2 * n_o**2 * n_v * tile1,
+                read=2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v**2 + n_v,
+                sums=(n_I**2 * n_v**2,),
+                by_rows=(),
+                streams=False,
+            ),
+            Loop(
+                extents=(n_v,),
+                triangular=False,
+                flops=2 * n_I**2 * n_o * n_v**2 + 2 * n_I**2 * n_v**3 + 2 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2,
+                mirrored_flops=0,
+                held=n_I**2 * n_v**2 + 2 * n_Q * n_o * n_v + n_o**2 + n_o + 2 * n_v**2 + n_v,
+                live=lambda tile1: 2 * n_o**2 * n_v * tile1,
+                read=n_I**2 * n_v**2 + 2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v,
+                sums=(n_v**2,),
                 by_rows=(),
                 streams=False,
             ),

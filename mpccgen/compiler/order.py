@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from opt_einsum.paths import DynamicProgramming
 
-from mpccgen.dsl import Space, Tensor
+from mpccgen.dsl import Index, Space, Tensor
 from mpccgen.dsl.canonical import collect, symmetries, tidy
 from mpccgen.dsl.terms import ONE, Factor, Term
 
@@ -35,6 +35,18 @@ def order(program: Program) -> Program:
 
 def _contents(factors: Sequence[Factor]) -> tuple[str, ...]:
     return tuple(sorted(factor.tensor.name for factor in factors))
+
+
+class _Subset(NamedTuple):
+    """What the search needs to know of the product of some of a term's factors."""
+
+    out: frozenset[Index]
+    size: int
+    free: bool  # another term has made it
+    halved: bool  # it is tiled and symmetric, so half of its tiles are enough
+    stream: int  # the elements of the streams in whose loop it lives
+    tiled: frozenset[Index]  # that loop's indices
+    late: bool  # it needs a stream
 
 
 class _Planner:
@@ -109,6 +121,35 @@ class _Planner:
             self.late.add(tensor)
         return Factor(tensor, out), sign
 
+    def subset(self, product: Term) -> _Subset:
+        out, size = frozenset(product.out), self.program.size(product.out)
+        streams = [
+            (factor.tensor, tiled)
+            for factor in product.factors
+            if (tiled := frozenset(factor.indices[n] for n in self.streams.get(factor.tensor, ()))) and tiled <= out
+        ]
+        oversized = size > self.program.largest
+        return _Subset(
+            out,
+            size,
+            # An oversized product is not kept, so it is free only in the one loop that its stream has.
+            free=bool((streams or not oversized) and self.known(product)),
+            halved=oversized and bool(symmetries([product])),
+            stream=sum(self.program.size(tensor.spaces) for tensor, _ in streams),
+            tiled=frozenset().union(*(tiled for _, tiled in streams)),
+            late=any(factor.tensor in self.late for factor in product.factors),
+        )
+
+    def step_cost(self, left: _Subset, right: _Subset, result: _Subset) -> int:
+        cost = 2 * self.program.size(left.out | right.out) + READ * (left.size + right.size) + WRITE * result.size
+        cost //= 2 if result.halved else 1
+        if result.size > self.program.largest:
+            leaves_loop = (left.stream or right.stream) and not result.stream
+            cost += result.size * (SECOND_PASS if leaves_loop else OVERSIZED)
+        if left.tiled != right.tiled:  # or else they are made in the same loop
+            cost += SECOND_PASS * (left.stream * right.late + right.stream * left.late)
+        return cost
+
     def search(self, term: Term) -> tuple[int, Any]:
         """The cost and the tree of the cheapest path."""
         size, everything = self.program.size, range(len(term.factors))
@@ -116,39 +157,17 @@ class _Planner:
             return 0, (0, 1)
 
         @cache
-        def part(mask: int) -> tuple[frozenset, int, bool, int, bool]:
-            """Open indices, elements, whether it is free, the size of the stream whose loop it is in, and lateness."""
-            product = term.part(n for n in everything if mask >> n & 1)
-            out = frozenset(product.out)
-            inside = [
-                size(f.tensor.spaces)
-                for f in product.factors
-                if f.tensor in self.streams and out.issuperset(f.indices[n] for n in self.streams[f.tensor])
-            ]
-            late = any(factor.tensor in self.late for factor in product.factors)
-            # An oversized product is not kept, so it is free only in the one loop that its stream has.
-            free = bool((inside or size(out) <= self.program.largest) and self.known(product))
-            return out, size(out), free, sum(inside), late
-
-        @cache
-        def is_symmetric(mask: int) -> bool:
-            return bool(symmetries([term.part(n for n in everything if mask >> n & 1)]))
+        def part(mask: int) -> _Subset:
+            return self.subset(term.part(n for n in everything if mask >> n & 1))
 
         def step(left: int, right: int) -> int:
-            (out1, size1, _, stream1, late1), (out2, size2, _, stream2, late2) = part(left), part(right)
-            _, result, _, stream, _ = part(left | right)
-            cost = 2 * size(out1 | out2) + READ * (size1 + size2) + WRITE * result
-            if result > self.program.largest:
-                cost //= 2 if is_symmetric(left | right) else 1  # half of its tiles are enough
-                leaves_loop = (stream1 or stream2) and not stream
-                cost += result * (SECOND_PASS if leaves_loop else OVERSIZED)
-            return cost + SECOND_PASS * (stream1 * late2 + stream2 * late1)
+            return self.step_cost(part(left), part(right), part(left | right))
 
         def compare(cost1: int, cost2: int, both: frozenset, *state: Any) -> None:
             """The search's hook for a cost function: offers a way to contract the union of two subsets."""
             _, _, left, right, best, _, _, inputs, shared, _, *trees = state
             mask = left | right
-            cost = 0 if part(mask)[2] else cost1 + cost2 + step(left, right)
+            cost = 0 if part(mask).free else cost1 + cost2 + step(left, right)
             if mask not in best or cost < best[mask][1]:
                 summed = shared.difference(*(legs for n, legs in enumerate(inputs) if not mask >> n & 1))
                 best[mask] = (both - summed, cost, tuple(trees))

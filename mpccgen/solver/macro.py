@@ -145,7 +145,7 @@ def energy_error(singles: float, doubles: float, largest_amplitude: float, n_occ
 
     The correction takes out most of the doubles' part. The rest grows as a bond stretches.
     """
-    stretch = 0.7 + (largest_amplitude / 0.15) ** 2
+    stretch = 0.7 + (largest_amplitude / 0.15) ** 2 + (largest_amplitude / 0.22) ** 4
     return np.sqrt(max(n_occupied, 8) / 15) * stretch * (0.08 * singles + min(0.012 * stretch, 0.08) * doubles)
 
 
