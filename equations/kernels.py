@@ -76,7 +76,7 @@ def pair_density() -> Kernel:
         ),
     ]
     summary = "The virtual density of the fragment's occupied pairs, from MP2 amplitudes."
-    return Kernel("pair_density", [density[a, b]], declarations, REGIMES["local"], summary=summary)
+    return Kernel("pair_density", [density[a, b]], declarations, REGIMES["valence"], summary=summary)
 
 
 def fragment_driver() -> Kernel:

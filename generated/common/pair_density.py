@@ -72,28 +72,35 @@ def pair_density(
     del J_Uv_Qov
     # J_Uo_Uv_Qov_as_voQ[p,w,Q] = J_Uo_Uv_Qov[Q,w,p]    driver, fock
     J_Uo_Uv_Qov_as_voQ = packed(view("Qwp->pwQ", J_Uo_Uv_Qov), dtype)
-    Uv_pairs_vIIv = np.zeros((n_v, n_v, n_I, n_I), dtype)
-    executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo, Uv, dtype, n_I), (Uv_pairs_vIIv,))
-    Uv_pairs_vv = np.zeros((n_v, n_v), wide)
-    executor.run(_loop_2, loops[1], (J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo, Uv_pairs_vIIv, dtype, n_I), (Uv_pairs_vv,))
+    pairs_vv = np.zeros((n_v, n_v), wide)
+    pairs_vv_2 = np.zeros((n_v, n_v), wide)
+    executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo, dtype, n_I), (pairs_vv, pairs_vv_2))
     del J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo
+    Uv_pairs_vv = np.zeros((n_v, n_v), wide)
+    # Uv_pairs_vv[a,p] += Uv[a,q] pairs_vv[p,q]    2 v^3
+    Uv_pairs_vv += contract("aq,pq->ap", Uv, pairs_vv)
+    del pairs_vv
     Uv_pairs_vv_2 = np.zeros((n_v, n_v), wide)
     # Uv_pairs_vv_2[a,b] += Uv[a,p] Uv_pairs_vv[b,p]    2 v^3
     Uv_pairs_vv_2 += contract("ap,bp->ab", Uv, Uv_pairs_vv)
-    del Uv, Uv_pairs_vv
+    del Uv_pairs_vv
     # density[a,b] = -Uv_pairs_vv_2[a,b]
     density = fresh(Uv_pairs_vv_2, wide, -1)
     del Uv_pairs_vv_2
     Uv_pairs_vv_3 = np.zeros((n_v, n_v), wide)
-    # Uv_pairs_vv_3[a,b] += Uv_pairs_vIIv[a,p,I,J] Uv_pairs_vIIv[b,p,I,J]    2 I^2 v^3
-    Uv_pairs_vv_3 += contract("apIJ,bpIJ->ab", Uv_pairs_vIIv, Uv_pairs_vIIv)
-    del Uv_pairs_vIIv
-    # density[a,b] += 2 Uv_pairs_vv_3[a,b]
-    density += 2 * Uv_pairs_vv_3
+    # Uv_pairs_vv_3[a,p] += Uv[a,q] pairs_vv_2[p,q]    2 v^3
+    Uv_pairs_vv_3 += contract("aq,pq->ap", Uv, pairs_vv_2)
+    del pairs_vv_2
+    Uv_pairs_vv_4 = np.zeros((n_v, n_v), wide)
+    # Uv_pairs_vv_4[a,b] += Uv[a,p] Uv_pairs_vv_3[b,p]    2 v^3
+    Uv_pairs_vv_4 += contract("ap,bp->ab", Uv, Uv_pairs_vv_3)
+    del Uv, Uv_pairs_vv_3
+    # density[a,b] += 2 Uv_pairs_vv_4[a,b]
+    density += 2 * Uv_pairs_vv_4
     return density
 
 
-def _loop_1(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, ev_3: Any, eo_3: Any, Uo: Any, Uv: Any, dtype: Any, n_I: Any, Uv_pairs_vIIv: Any) -> None:
+def _loop_1(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, ev_3: Any, eo_3: Any, Uo: Any, dtype: Any, n_I: Any, pairs_vv: Any, pairs_vv_2: Any) -> None:
     """Adds what a tile of V_eigen gives."""
     # tau_tile[w,p,q,x] = -J_Uo_Uv_Qov[Q,w,p] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    2 Q o^2 v^2
     tau_tile = contract("Qwp,qxQ->wpqx", J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ[tile1], -1)
@@ -104,29 +111,16 @@ def _loop_1(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, ev_3: Any, 
     # pairs_tile[I,J,p,q] = Uo[J,w] Uo_tau_Iovv_tile[I,w,p,q]    2 I^2 o v^2
     pairs_tile = contract("Jw,Iwpq->IJpq", Uo[:n_I], Uo_tau_Iovv_tile)
     del Uo_tau_Iovv_tile
-    # pairs_tile_as_vIIv[p,I,J,q] = pairs_tile[I,J,q,p]
-    pairs_tile_as_vIIv = packed(view("IJqp->pIJq", pairs_tile), dtype)
+    # pairs_tile_as_vIIv[p,I,J,q] = pairs_tile[I,J,p,q]
+    pairs_tile_as_vIIv = packed(view("IJpq->pIJq", pairs_tile), dtype)
+    # pairs_tile_as_vIIv_2[p,I,J,q] = pairs_tile[J,I,p,q]
+    pairs_tile_as_vIIv_2 = packed(view("JIpq->pIJq", pairs_tile), dtype)
     del pairs_tile
-    # Uv_pairs_vIIv[a,p,I,J] += Uv[a,q] pairs_tile_as_vIIv[p,I,J,q]    2 I^2 v^3
-    add(Uv_pairs_vIIv[:, tile1], contract("aq,pIJq->apIJ", Uv, pairs_tile_as_vIIv))
-
-
-def _loop_2(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, ev_3: Any, eo_3: Any, Uo: Any, Uv_pairs_vIIv: Any, dtype: Any, n_I: Any, Uv_pairs_vv: Any) -> None:
-    """Adds what a tile of V_eigen gives."""
-    # tau_tile_2[w,p,q,x] = -J_Uo_Uv_Qov[Q,w,p] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    2 Q o^2 v^2
-    tau_tile_2 = contract("Qwp,qxQ->wpqx", J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ[tile1], -1)
-    divide(tau_tile_2, (1, ev_3), (2, ev_3[tile1]), (0, -eo_3), (3, -eo_3))
-    # Uo_tau_Iovv_tile_2[I,w,p,q] = Uo[I,x] tau_tile_2[w,p,q,x]    2 I o^2 v^2
-    Uo_tau_Iovv_tile_2 = contract("Ix,wpqx->Iwpq", Uo[:n_I], tau_tile_2)
-    del tau_tile_2
-    # pairs_tile_2[I,J,p,q] = Uo[J,w] Uo_tau_Iovv_tile_2[I,w,p,q]    2 I^2 o v^2
-    pairs_tile_2 = contract("Jw,Iwpq->IJpq", Uo[:n_I], Uo_tau_Iovv_tile_2)
-    del Uo_tau_Iovv_tile_2
-    # pairs_tile_2_as_vIIv[p,I,J,q] = pairs_tile_2[I,J,p,q]
-    pairs_tile_2_as_vIIv = packed(view("IJpq->pIJq", pairs_tile_2), dtype)
-    del pairs_tile_2
-    # Uv_pairs_vv[a,p] += Uv_pairs_vIIv[a,q,I,J] pairs_tile_2_as_vIIv[q,I,J,p]    2 I^2 v^3
-    add(Uv_pairs_vv[:, tile1], contract("aqIJ,qIJp->ap", Uv_pairs_vIIv, pairs_tile_2_as_vIIv))
+    # pairs_vv[p,q] += pairs_tile_as_vIIv[p,I,J,r] pairs_tile_as_vIIv_2[q,I,J,r]    2 I^2 v^3
+    add(pairs_vv, contract("pIJr,qIJr->pq", pairs_tile_as_vIIv, pairs_tile_as_vIIv_2))
+    del pairs_tile_as_vIIv_2
+    # pairs_vv_2[p,q] += pairs_tile_as_vIIv[p,I,J,r] pairs_tile_as_vIIv[q,I,J,r]    2 I^2 v^3
+    add(pairs_vv_2, contract("pIJr,qIJr->pq", pairs_tile_as_vIIv, pairs_tile_as_vIIv))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -141,30 +135,22 @@ def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize:
 
 def _cost(n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_I**2 * n_v**3 + 2 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o * n_v**2 + 2 * n_v**3,
-        held=n_I**2 * n_v**2 + 2 * n_Q * n_o * n_v + n_o**2 + n_o + 2 * n_v**2 + n_v,
+        plain_flops=2 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o * n_v**2 + 8 * n_v**3,
+        held=2 * n_Q * n_o * n_v + n_o**2 + n_o + 3 * n_v**2 + n_v,
         loops=[
             Loop(
                 extents=(n_v,),
                 triangular=False,
-                flops=2 * n_I**2 * n_o * n_v**2 + 2 * n_I**2 * n_v**3 + 2 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2,
+                flops=2 * n_I**2 * n_o * n_v**2 + 4 * n_I**2 * n_v**3 + 2 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2,
                 mirrored_flops=0,
-                held=n_I**2 * n_v**2 + 2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v**2 + n_v,
-                live=lambda tile1: 2 * n_o**2 * n_v * tile1,
-                read=2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v**2 + n_v,
-                sums=(n_I**2 * n_v**2,),
-                by_rows=(),
-                streams=False,
-            ),
-            Loop(
-                extents=(n_v,),
-                triangular=False,
-                flops=2 * n_I**2 * n_o * n_v**2 + 2 * n_I**2 * n_v**3 + 2 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2,
-                mirrored_flops=0,
-                held=n_I**2 * n_v**2 + 2 * n_Q * n_o * n_v + n_o**2 + n_o + 2 * n_v**2 + n_v,
-                live=lambda tile1: 2 * n_o**2 * n_v * tile1,
-                read=n_I**2 * n_v**2 + 2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v,
-                sums=(n_v**2,),
+                held=2 * n_Q * n_o * n_v + n_o**2 + n_o + 3 * n_v**2 + n_v,
+                live=lambda tile1: max(
+                    3 * n_I**2 * n_v * tile1,
+                    2 * n_o**2 * n_v * tile1,
+                    2 * n_I**2 * n_v * tile1 + n_v**2,
+                ),
+                read=2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v,
+                sums=(n_v**2, n_v**2),
                 by_rows=(),
                 streams=False,
             ),
