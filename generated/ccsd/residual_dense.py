@@ -26,6 +26,7 @@ SIGNATURE = Signature(
     sizes=("Q", "o", "v"),
     nested={},
     streams=("J_vv",),
+    version=1,
 )
 
 

@@ -22,6 +22,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=(),
+    version=1,
 )
 
 

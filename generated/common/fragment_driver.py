@@ -19,6 +19,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=(),
+    version=1,
 )
 
 

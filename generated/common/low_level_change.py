@@ -24,6 +24,7 @@ SIGNATURE = Signature(
     sizes=("A", "I"),
     nested={},
     streams=(),
+    version=1,
 )
 
 

@@ -34,6 +34,7 @@ SIGNATURE = Signature(
     sizes=("A", "I"),
     nested={},
     streams=(),
+    version=1,
 )
 
 

@@ -21,6 +21,7 @@ SIGNATURE = Signature(
     sizes=("Q", "o", "v"),
     nested={},
     streams=(),
+    version=1,
 )
 
 

@@ -21,6 +21,7 @@ SIGNATURE = Signature(
     sizes=("I", "Q", "o", "v"),
     nested={"I": "o"},
     streams=(),
+    version=1,
 )
 
 

@@ -27,6 +27,7 @@ SIGNATURE = Signature(
     sizes=("m1", "m2", "m3", "m4", "n1", "n2", "n3", "n4"),
     nested={},
     streams=(),
+    version=1,
 )
 
 

@@ -32,6 +32,7 @@ SIGNATURE = Signature(
     sizes=("A", "I"),
     nested={},
     streams=(),
+    version=1,
 )
 
 

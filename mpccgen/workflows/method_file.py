@@ -9,6 +9,7 @@ from mpccgen.errors import InputError
 from .methods import equations
 
 MAX_BYTES = 1_000_000
+VERSION = 1
 
 
 def read_method(path: Path) -> Method:
@@ -26,6 +27,9 @@ def read_method(path: Path) -> Method:
         exec(compile(code, str(path), "exec"), names)
     except (Exception, SystemExit) as error:
         raise InputError(_explained(error, path, code)) from None
+
+    if (version := names.get("format_version", 1)) not in range(1, VERSION + 1):
+        raise InputError(f"{path} has format_version = {version!r:.20}, but this mpccgen reads {VERSION}. Upgrade it.")
 
     shipped = equations("methods").METHODS.values()
     made = [value for value in names.values() if isinstance(value, Method) and not any(value is s for s in shipped)]
