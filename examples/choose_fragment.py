@@ -61,7 +61,7 @@ def compare(axes: Any, title: str, choices: list[dict[str, Any]], results: list[
             (number, f"`{spelled(choice)}`", size, f"{energy:.3f}", f"{error:+.3f}", f"{gflop:.1f}", f"{amplitude:.3f}")
         )
         axes.semilogx(gflop, error, "o", color="C0")
-        axes.annotate(str(number), (gflop, error), xytext=(4, 4), textcoords="offset points")
+        axes.annotate(str(number), (gflop, error), xytext=(0, 5), textcoords="offset points", ha="center", fontsize=8)
     axes.axhline(0, color="black", linewidth=0.8)
     axes.set(xlabel="GFlop", ylabel="Error against CCSD, kcal/mol", title=title)
     axes.margins(0.1)
