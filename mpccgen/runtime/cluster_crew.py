@@ -5,11 +5,11 @@ Every task is pinned, because each takes all of a worker's threads and much of i
 
 import asyncio
 import concurrent.futures
+import gc
 import logging
 import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeVar
 
 from distributed import Client, Future, KilledWorker
@@ -55,6 +55,7 @@ class Crew:
                 cause, self.threads = str(error) or type(error).__name__, {}
                 log.info("  a worker was lost, and its work is done again")
             time.sleep(POLL)  # for the scheduler to notice
+            gc.collect()  # the error's frames refer to futures, whose data the workers would keep
         raise InputError(
             f"The cluster failed {MOST_ATTEMPTS} times at one step ({cause:.200}). "
             "Check that its workers have enough memory and time, and that this machine can reach them."
@@ -80,8 +81,19 @@ class Crew:
 
     def gather(self, futures: Sequence[Future]) -> list[Any]:
         """Each result sets out as soon as it is ready."""
-        fetch = partial(self.client.gather, direct=self._direct, asynchronous=True)
-        return self.watch(lambda: _all(map(fetch, futures)))
+
+        def fetch(future: Future) -> Awaitable[Any]:
+            # Dask's gather leaves a stray task if it is cancelled, so it is ended by releasing its future.
+            task = asyncio.ensure_future(self.client.gather(future, direct=self._direct, asynchronous=True))
+            task.add_done_callback(lambda _: task.cancelled() or task.exception())
+            return asyncio.shield(task)
+
+        try:
+            return self.watch(lambda: _all(map(fetch, futures)))
+        except BaseException:
+            for future in futures:
+                future.release()
+            raise
 
     def together(self, submit: Callable[[], Result]) -> Result:
         """Submit tasks in one message. Otherwise the client sends the first, and holds the rest for 10 ms."""
