@@ -13,12 +13,12 @@ from threadpoolctl import threadpool_limits
 
 import mpccgen
 from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.runtime.cluster_shares import Shape
-from mpccgen.workflows.cluster import Cluster
-from mpccgen.workflows.documents import peak_memory
-from mpccgen.workflows.job import prepare, read_job
-from mpccgen.workflows.planning import plan_job
-from mpccgen.workflows.settings import Settings
+from mpccgen.runtime.cluster.shares import Shape
+from mpccgen.workflows.calculation.planning import plan_job
+from mpccgen.workflows.cluster.scheduler import Cluster
+from mpccgen.workflows.jobs.documents import peak_memory
+from mpccgen.workflows.jobs.job import prepare, read_job
+from mpccgen.workflows.jobs.settings import Settings
 
 MOLECULES = Path(__file__).parents[1] / "tests" / "molecules"
 REPEATS = 2

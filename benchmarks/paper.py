@@ -14,12 +14,12 @@ from functools import cache
 
 import numpy as np
 from measure import describe_machine, exponent, table
+from mpccgen.equations import mpcc
 
 from mpccgen.chem.packed import PackedStack
-from mpccgen.equations import mpcc
-from mpccgen.workflows.binding import BoundKernels
+from mpccgen.workflows.calculation.binding import BoundKernels
+from mpccgen.workflows.calculation.planning import Plan, plan_job
 from mpccgen.workflows.methods import Choice, choose
-from mpccgen.workflows.planning import Plan, plan_job
 
 OPTIONAL = [diagram.name for diagram in mpcc.diagrams if not diagram.everywhere]
 FIRST_ORDER = mpcc.remove(*OPTIONAL).named("first-order")

@@ -9,13 +9,13 @@ __version__ = "0.1.0"
 _HOMES = {
     "Fragment": "chem.fragment",
     "InputError": "errors",
-    "MPCC": "workflows.mpcc",
+    "MPCC": "workflows.calculation.mpcc",
     "avas": "chem.avas",
-    "fragment": "workflows.fragment",
-    "interaction": "workflows.interaction",
-    "reaction": "workflows.reaction",
-    "run": "workflows.energy",
-    "scan": "workflows.scan",
+    "fragment": "workflows.commands.fragment",
+    "interaction": "workflows.commands.interaction",
+    "reaction": "workflows.commands.reaction",
+    "run": "workflows.commands.energy",
+    "scan": "workflows.commands.scan",
 }
 __all__ = list(_HOMES)
 

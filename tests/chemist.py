@@ -24,4 +24,4 @@ def forbid_scf(monkeypatch):
     def run_rhf(*_):
         raise AssertionError("an SCF was started")
 
-    monkeypatch.setattr("mpccgen.workflows.job.run_rhf", run_rhf)
+    monkeypatch.setattr("mpccgen.workflows.jobs.job.run_rhf", run_rhf)

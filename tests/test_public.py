@@ -7,9 +7,9 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from mpccgen.generated.ccsd.residual_dense import SIGNATURE
 
 from mpccgen import InputError
-from mpccgen.generated.ccsd.residual_dense import SIGNATURE
 from mpccgen.workflows.methods import choose
 
 ROOT = Path(__file__).parents[1]

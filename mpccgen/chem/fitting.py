@@ -1,5 +1,7 @@
 """Density-fitted integrals over atomic orbitals: (mn|ls) = J[Q,m,n] J[Q,l,s]."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
@@ -12,6 +14,8 @@ LINEAR_DEPENDENCE = 1e-7  # PySCF's cut on the eigenvalues of a singular metric
 BLOCK_PAIRS = 1024  # orbital pairs in a task: enough for a fast matrix product
 METRIC_ROWS = 96  # rows of the metric in a product: few, so that the zeros above its diagonal are skipped
 CACHE_BYTES = 1 << 21  # unpacked matrices in a task: they should stay in the cache
+
+Shells = tuple[int, int]  # a run of them
 
 
 class Fitting:
@@ -26,40 +30,53 @@ class Fitting:
         self._offsets = gto.moleintor.make_loc(self._tables[1], self._integral)
         with serial_libraries():
             self._weights = _inverse_root(auxmol.intor("int2c2e", hermi=1))
+        bands = (self._weights[row : row + METRIC_ROWS] for row in range(0, self.n_aux, METRIC_ROWS))
+        self._widths = [np.flatnonzero(band.any(axis=0))[-1] + 1 for band in bands]  # beyond them lie only zeros
 
     @property
     def n_aux(self) -> int:
         """The number of independent fitting functions."""
         return len(self._weights)
 
-    def integrals(self, dtype: DTypeLike, spill: bool, team: Team, rows: slice = slice(None)) -> PackedStack:
-        """J[rows,m,n]. The metric is ill-conditioned, so it is applied in float64 whatever the dtype."""
-        weights = self._weights[rows]
-        bands = [
-            (start, _trimmed(weights[start : start + METRIC_ROWS])) for start in range(0, len(weights), METRIC_ROWS)
-        ]
-        needed = max((band.shape[1] for _, band in bands), default=0)
-        last_aux_shell = int(np.searchsorted(self._offsets, self.n_ao + needed))
+    def integrals(self, dtype: DTypeLike, spill: bool, team: Team) -> PackedStack:
+        """J[Q,m,n]."""
         optimizer = gto.moleintor.make_cintopt(*self._tables, self._integral)
-        stack = PackedStack(len(weights), self.n_ao, dtype, spill)
+        stack = PackedStack(self.n_aux, self.n_ao, dtype, spill)
 
-        def fill(shells: tuple[int, int]) -> None:
-            first, last = shells
-            ranges = (first, last, 0, last, self._shells, last_aux_shell)
-            bare = gto.moleintor.getints3c(self._integral, *self._tables, ranges, 1, "s2ij", self._offsets, optimizer).T
-            for start, band in bands:
-                stack.write(start, triangle(int(self._offsets[first])), band @ bare[: band.shape[1]])
+        def fill(shells: Shells) -> None:
+            for row, band in self._bands(shells, optimizer):
+                stack.write(row, self._pairs_before(shells[0]), band)
 
-        if bands:
-            team.map(fill, reversed(self._shell_blocks()))
+        team.map(fill, reversed(self._shell_blocks()))
         return stack
 
-    def _shell_blocks(self) -> list[tuple[int, int]]:
+    def columns(self, shells: Shells, dtype: DTypeLike) -> tuple[int, np.ndarray]:
+        """The number of the first pair mn whose m is in a run of shells, and J[Q,mn] for those pairs."""
+        return self._pairs_before(shells[0]), np.concatenate([band for _, band in self._bands(shells)], dtype=dtype)
+
+    def dealt(self, hands: int) -> list[list[Shells]]:
+        """The runs of shells, dealt so that each hand has about as many pairs."""
+        sizes = {run: self._pairs_before(run[1]) - self._pairs_before(run[0]) for run in self._shell_blocks()}
+        dealt: list[list[Shells]] = [[] for _ in range(hands)]
+        for run in sorted(sizes, key=lambda run: -sizes[run]):
+            min(dealt, key=lambda hand: sum(sizes[held] for held in hand)).append(run)
+        return dealt
+
+    def _bands(self, shells: Shells, optimizer: object = None) -> Iterator[tuple[int, np.ndarray]]:
+        """Some rows at a time, with the first one's number. The metric is ill-conditioned, so they are in float64."""
+        ranges = (*shells, 0, shells[1], self._shells, len(self._offsets) - 1)
+        bare = gto.moleintor.getints3c(self._integral, *self._tables, ranges, 1, "s2ij", self._offsets, optimizer).T
+        for row, width in zip(range(0, self.n_aux, METRIC_ROWS), self._widths):
+            yield row, self._weights[row : row + METRIC_ROWS, :width] @ bare[:width]
+
+    def _pairs_before(self, shell: int) -> int:
+        return triangle(int(self._offsets[shell]))
+
+    def _shell_blocks(self) -> list[Shells]:
         """Runs of shells whose rows of the lower triangle hold about BLOCK_PAIRS pairs."""
-        pairs = [triangle(int(offset)) for offset in self._offsets[: self._shells + 1]]
         edges = [0]
         for shell in range(1, self._shells):
-            if pairs[shell + 1] - pairs[edges[-1]] > BLOCK_PAIRS:
+            if self._pairs_before(shell + 1) - self._pairs_before(edges[-1]) > BLOCK_PAIRS:
                 edges.append(shell)
         return list(zip(edges, [*edges[1:], self._shells]))
 
@@ -92,8 +109,3 @@ def _inverse_root(metric: np.ndarray) -> np.ndarray:
         kept = values > LINEAR_DEPENDENCE
         return np.ascontiguousarray((vectors[:, kept] / np.sqrt(values[kept])).T)
     return np.ascontiguousarray(scipy.linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0])
-
-
-def _trimmed(band: np.ndarray) -> np.ndarray:
-    """The band without its trailing columns of zeros."""
-    return band[:, : np.flatnonzero(band.any(axis=0))[-1] + 1]

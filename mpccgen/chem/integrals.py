@@ -12,24 +12,7 @@ from mpccgen.chem.fitting import Fitting, row_blocks, thread_bytes, threads_with
 from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.meanfield import fock_matrix
 from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.chem.threads import serial_libraries, team_of
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """All that another process needs to build its own rows of J_vv. It can be pickled."""
-
-    fitting: Fitting
-    virtual: np.ndarray
-
-    def shard(
-        self, start: int, stop: int, dtype: DTypeLike = np.float64, work_bytes: int | None = None, spill: bool = False
-    ) -> PackedStack:
-        """J_vv[start:stop], with its rows counted from 0."""
-        no_orbitals = self.virtual[:, :0]
-        return _transform(self.fitting, no_orbitals, self.virtual, dtype, work_bytes, spill, True, slice(start, stop))[
-            2
-        ]
+from mpccgen.chem.threads import Team, serial_libraries, team_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +25,6 @@ class Integrals:
     J_oo: np.ndarray
     J_ov: np.ndarray
     J_vv: PackedStack
-    recipe: Recipe
 
     @property
     def n_aux(self) -> int:
@@ -64,13 +46,17 @@ def transform(
     with_vv: bool = True,
 ) -> Integrals:
     """Transform from atomic orbitals. `work_bytes` limits the threads' buffers; `spill` puts J_vv in a scratch file."""
-    occupied, virtual = fragment.occupied, fragment.virtual
-    fock = fock_matrix(mf)
-    with serial_libraries():
-        F_oo, F_ov, F_vv = occupied.T @ fock @ occupied, occupied.T @ fock @ virtual, virtual.T @ fock @ virtual
     fitting = Fitting(mf.mol, fitting_basis(mf.mol, auxbasis, correlation=True))
-    J_oo, J_ov, J_vv = _transform(fitting, occupied, virtual, dtype, work_bytes, spill, with_vv)
-    return Integrals(F_oo, F_ov, F_vv, J_oo, J_ov, J_vv, Recipe(fitting, virtual))
+    with team_of(threads_within(work_bytes, fitting.n_ao, fitting.n_aux)) as team:
+        stack = fitting.integrals(dtype, spill, team)
+        J_oo, J_ov = to_orbitals(stack, fragment.occupied, fragment.virtual, with_vv, team)
+    return Integrals(**fock_blocks(mf, fragment), J_oo=J_oo, J_ov=J_ov, J_vv=stack)
+
+
+def fock_blocks(mf: scf.hf.RHF, fragment: Fragment) -> dict[str, np.ndarray]:
+    C, fock = {"o": fragment.occupied, "v": fragment.virtual}, fock_matrix(mf)
+    with serial_libraries():
+        return {f"F_{p}{q}": C[p].T @ fock @ C[q] for p, q in ("oo", "ov", "vv")}
 
 
 def transform_memory(
@@ -87,40 +73,30 @@ def transform_memory(
     return stored + work + 8 * (2 * n_aux**2 + 8 * n_ao**2)
 
 
-def _transform(
-    fitting: Fitting,
-    occupied: np.ndarray,
-    virtual: np.ndarray,
-    dtype: DTypeLike,
-    work_bytes: int | None,
-    spill: bool,
-    with_vv: bool,
-    rows: slice = slice(None),
-) -> tuple[np.ndarray, np.ndarray, PackedStack]:
-    """J_oo, J_ov and J_vv. Each matrix of J_vv overwrites the atomic-orbital one that it comes from."""
-    (n, o), v = occupied.shape, virtual.shape[1]
+def to_orbitals(
+    stack: PackedStack, occupied: np.ndarray, virtual: np.ndarray, with_vv: bool, team: Team
+) -> tuple[np.ndarray, np.ndarray]:
+    """J_oo and J_ov from a stack over atomic orbitals, which becomes J_vv: each matrix overwrites its source."""
+    (n, o), v, dtype = occupied.shape, virtual.shape[1], stack.dtype
     C_v = np.ascontiguousarray(virtual, dtype)
     lower = np.flatnonzero(np.tri(v, dtype=bool))
     bands = [(v * k // 3, v * (k + 1) // 3) for k in range(3)]
+    J_oo, J_ov = np.empty((len(stack), o, o), dtype), np.empty((len(stack), o, v), dtype)
 
-    with team_of(threads_within(work_bytes, n, fitting.n_aux)) as team:
-        stack = fitting.integrals(dtype, spill, team, rows)
-        J_oo, J_ov = np.empty((len(stack), o, o), dtype), np.empty((len(stack), o, v), dtype)
+    def transform_rows(block: tuple[int, int]) -> None:
+        start, stop = block
+        J = stack[start:stop]
+        # The energy is of first order in these blocks: float32 products would cost it 2e-7 Eh.
+        J_on = (occupied.T @ J.astype(np.float64, copy=False)).reshape(-1, n)
+        J_oo[start:stop] = (J_on @ occupied).reshape(len(J), o, o)
+        J_ov[start:stop] = (J_on @ virtual).reshape(len(J), o, v)
+        if with_vv:
+            J_nv = (J.reshape(-1, n) @ C_v).reshape(len(J), n, v)
+            J_vv = np.empty((len(J), v, v), dtype)
+            for a0, a1 in bands:  # they cover the lower triangle
+                np.matmul(C_v[:, a0:a1].T, J_nv[:, :, :a1], out=J_vv[:, a0:a1, :a1])
+            stack.write(start, 0, J_vv.reshape(len(J), v * v).take(lower, axis=1))
 
-        def transform_rows(block: tuple[int, int]) -> None:
-            start, stop = block
-            J = stack[start:stop]
-            # The energy is of first order in these blocks: float32 products would cost it 2e-7 Eh.
-            J_on = (occupied.T @ J.astype(np.float64, copy=False)).reshape(-1, n)
-            J_oo[start:stop] = (J_on @ occupied).reshape(len(J), o, o)
-            J_ov[start:stop] = (J_on @ virtual).reshape(len(J), o, v)
-            if with_vv:
-                J_nv = (J.reshape(-1, n) @ C_v).reshape(len(J), n, v)
-                J_vv = np.empty((len(J), v, v), dtype)
-                for a0, a1 in bands:  # they cover the lower triangle
-                    np.matmul(C_v[:, a0:a1].T, J_nv[:, :, :a1], out=J_vv[:, a0:a1, :a1])
-                stack.write(start, 0, J_vv.reshape(len(J), v * v).take(lower, axis=1))
-
-        team.map(transform_rows, row_blocks(stack))
+    team.map(transform_rows, row_blocks(stack))
     stack.shrink(v if with_vv else 0)
-    return J_oo, J_ov, stack
+    return J_oo, J_ov

@@ -1,4 +1,4 @@
-"""The options that commands share. They arrive as text, and `workflows.settings` reads them, as it does in Python."""
+"""The options that commands share. They arrive as text, and `Settings` reads them, as it does in Python."""
 
 import inspect
 from collections.abc import Callable

@@ -1,0 +1,1 @@
+"""Puts the compiler, the chemistry and the solver together."""

@@ -1,4 +1,3 @@
-import pickle
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -63,13 +62,6 @@ def test_missing_scratch_folder(water, tmp_path, monkeypatch):
     monkeypatch.setattr(lib.param, "TMPDIR", str(tmp_path / "missing"))
     with pytest.raises(InputError, match="PYSCF_TMPDIR"):
         transform(water, avas(water), spill=True)
-
-
-def test_shards_are_built_from_a_pickled_recipe(water):
-    integrals = transform(water, avas(water))
-    recipe = pickle.loads(pickle.dumps(integrals.recipe))
-    shards = [recipe.shard(start, stop)[:] for start, stop in [(0, 11), (11, 11), (11, 50), (50, 84)]]
-    np.testing.assert_allclose(np.concatenate(shards), integrals.J_vv[:], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("spill", [False, True])

@@ -9,10 +9,10 @@ import pytest
 from chemist import VALENCE, WATER, WATER_DIMER, forbid_scf
 
 import mpccgen
-from mpccgen.runtime.cluster_crew import Crew
-from mpccgen.workflows import cluster
-from mpccgen.workflows.energy import run
-from mpccgen.workflows.interaction import interaction
+from mpccgen.runtime.cluster.crew import Crew
+from mpccgen.workflows.cluster import scheduler as cluster
+from mpccgen.workflows.commands.energy import run
+from mpccgen.workflows.commands.interaction import interaction
 
 
 def kill_one(crew):
@@ -59,7 +59,7 @@ def test_only_loopback_is_open_and_nothing_is_left_behind(tmp_path, stop):
     scratch.mkdir()
     script.write_text(
         "import signal\n"
-        "from mpccgen.workflows.cluster import Cluster\n"
+        "from mpccgen.workflows.cluster.scheduler import Cluster\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "with Cluster('local:2').connected() as crew:\n"
         "    crew.persist(lambda: print(flush=True))\n"
@@ -127,5 +127,5 @@ def test_an_unreadable_scheduler_is_refused(text):
 
 
 def test_a_serial_run_does_not_load_dask():
-    code = f"import mpccgen.workflows.energy as e, sys; e.run({WATER!r}, 'sto-3g'); assert 'dask' not in sys.modules"
+    code = f"import mpccgen, sys; mpccgen.run({WATER!r}, 'sto-3g'); assert 'dask' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -9,10 +9,10 @@ from pyscf import gto, scf
 import mpccgen
 from mpccgen.chem.packed import PackedStack, triangle
 from mpccgen.runtime import Executor
-from mpccgen.runtime.cluster_shares import Shape, Spread
-from mpccgen.workflows.energy import run
+from mpccgen.runtime.cluster.shares import Shape, Spread
+from mpccgen.workflows.calculation.planning import plan_job
+from mpccgen.workflows.commands.energy import run
 from mpccgen.workflows.methods import choose, equations
-from mpccgen.workflows.planning import plan_job
 
 TPA_3 = {"o": 22, "v": 270, "I": 22, "A": 16, "Q": 726}
 
@@ -89,7 +89,7 @@ def test_predicted_bytes_are_those_that_dask_sends(client, monkeypatch):
 
 
 def test_a_dry_run_starts_no_worker(monkeypatch):
-    monkeypatch.setattr("mpccgen.runtime.cluster_local.local_cluster", None)
+    monkeypatch.setattr("mpccgen.runtime.cluster.local.local_cluster", None)
     one, four = (run(WATER, **VALENCE, dry_run=True, scheduler=f"local:{n}")["cluster"] for n in (1, 4))
     assert (one["workers"], four["workers"]) == (1, 4)
     assert four["shard_bytes"] * 4 == one["shard_bytes"]

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mpccgen.equations import kernels, mpcc
 
 from mpccgen.dsl import Definition, Intermediate, Kernel, Space, Tensor
 from mpccgen.emit import load, source
-from mpccgen.equations import kernels, mpcc
 from mpccgen.errors import DeclarationError
-from mpccgen.workflows.generate import shipped_folder
+from mpccgen.workflows.workbench.generate import shipped_folder
 
 NAME = "residual_exact_spectral_valence"
 N = Space("N", "n", "pqrs")

@@ -3,15 +3,15 @@
 from functools import cache
 
 import pytest
+from mpccgen.equations import ccsd, kernels, mpcc
 from sympy import Poly, symbols
 
 from mpccgen.compiler import plan
 from mpccgen.compiler.cost import contractions, flops
 from mpccgen.compiler.schedule import walk
-from mpccgen.equations import ccsd, kernels, mpcc
 from mpccgen.runtime import Executor
+from mpccgen.workflows.calculation.planning import plan_job
 from mpccgen.workflows.methods import choose, common_kernel
-from mpccgen.workflows.planning import plan_job
 
 WHOLE, FRAGMENT = symbols("o v Q"), symbols("I A")
 METHODS = {"mpcc": mpcc, "no-dca": mpcc.restore("C", "D", "E", "F"), "ccsd": ccsd}

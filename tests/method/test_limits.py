@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from embedded import mean_field, water
+from mpccgen.equations import Diagram, O, Tensor, V, a, i, mpcc
 from pyscf import df, gto
 from pyscf.cc import dfccsd
 from pyscf.mp import dfmp2
@@ -10,7 +11,6 @@ from scipy.stats import ortho_group
 
 import mpccgen
 from mpccgen.chem.meanfield import run_rhf
-from mpccgen.equations import Diagram, O, Tensor, V, a, i, mpcc
 
 
 def fitted(solver):

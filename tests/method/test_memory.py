@@ -11,10 +11,10 @@ from mpccgen import InputError
 from mpccgen.compiler.interpreter import random_arguments
 from mpccgen.compiler.restrict import restrict
 from mpccgen.runtime import Executor, eig
-from mpccgen.workflows.binding import call
+from mpccgen.workflows.calculation.binding import call
+from mpccgen.workflows.calculation.mpcc import MPCC
+from mpccgen.workflows.calculation.planning import plan_job
 from mpccgen.workflows.methods import choose
-from mpccgen.workflows.mpcc import MPCC
-from mpccgen.workflows.planning import plan_job
 
 OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 948}
 

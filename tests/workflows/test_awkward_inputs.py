@@ -10,8 +10,8 @@ from pyscf.tools import molden
 
 import mpccgen
 from mpccgen.chem.fragment import whole_space
-from mpccgen.workflows.job import prepare
-from mpccgen.workflows.settings import Settings
+from mpccgen.workflows.jobs.job import prepare
+from mpccgen.workflows.jobs.settings import Settings
 
 WATER_MP2, WATER_CCSD = -0.203990044, -0.21346505
 METHANE = "C 0 0 0; H .629 .629 .629; H -.629 -.629 .629; H -.629 .629 -.629; H .629 -.629 -.629"

@@ -7,7 +7,7 @@ from chemist import WATER, WATER_DIMER, forbid_scf, stretched, write_xyz
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.workflows import job
+from mpccgen.workflows.jobs import job
 
 KCAL = 627.509474
 

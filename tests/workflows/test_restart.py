@@ -10,8 +10,8 @@ from chemist import MOLECULES, VALENCE, VALENCE_ENERGY, WATER, WATER_DIMER, forb
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.workflows import checkpoint, job
-from mpccgen.workflows.settings import Settings
+from mpccgen.workflows.jobs import checkpoint, job
+from mpccgen.workflows.jobs.settings import Settings
 
 
 @pytest.fixture(autouse=True)

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpccgen import InputError
-from mpccgen.workflows.job import checked_choice
-from mpccgen.workflows.mpcc import MAX_CYCLE
-from mpccgen.workflows.reaction import read_equation
-from mpccgen.workflows.settings import Settings
+from mpccgen.workflows.calculation.mpcc import MAX_CYCLE
+from mpccgen.workflows.commands.reaction import read_equation
+from mpccgen.workflows.jobs.job import checked_choice
+from mpccgen.workflows.jobs.settings import Settings
 
 
 def read(name, value):

@@ -1,0 +1,1 @@
+"""Tile loops on Dask workers."""

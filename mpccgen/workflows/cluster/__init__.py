@@ -1,0 +1,1 @@
+"""Calculations and jobs on a Dask cluster."""

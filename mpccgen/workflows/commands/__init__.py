@@ -1,0 +1,1 @@
+"""The chemist's commands."""

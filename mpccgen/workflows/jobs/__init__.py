@@ -1,0 +1,1 @@
+"""Jobs from files and options: estimated, run in batches, and checkpointed."""
