@@ -17,8 +17,8 @@ LOCAL: list[dict[str, Any]] = [
     {"atoms": "1,4"},
     {"size": "9,18"},
     {"minao": "minao", "natural": 10},
-    {"minao": "minao", "natural": 30},
-    {"natural": 20},
+    {"minao": "minao", "natural": 15},
+    {"natural": 15},
 ]
 MP2, CCSD = {"method": "mp2"}, {"method": "ccsd"}
 

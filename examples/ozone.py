@@ -1,10 +1,12 @@
 """The symmetric stretch of ozone: MPCC against CCSD, and the effects of DCA and of the boundary low level."""
 
+from typing import Any
+
 import numpy as np
 from common import Frame, options, panels, parsed, save, scan, table
 
 ANGLE = np.radians(116.8)
-VARIANTS = {"No DCA": {"dca": False}, "Boundary": {"low_level": "boundary"}}
+VARIANTS: dict[str, dict[str, Any]] = {"No DCA": {"dca": False}, "Boundary": {"low_level": "boundary"}}
 
 
 def ozone(bond: float) -> Frame:
