@@ -48,6 +48,11 @@ def has_first_order_environment(method: Method) -> bool:
     return not substitute(difference, density_fitting, spin_sum).terms
 
 
+def has_singles(method: Method) -> bool:
+    """Whether every single has an equation. If not, a step by the CCSD equations would move some for good."""
+    return any(d.everywhere or method.fragment == "whole" for d in method.diagrams_of(r1[i, a]))
+
+
 def residuals(method: Method, low_level: str) -> list[Definition]:
     """Definitions of r1, r2 and the energy. Unless the low level is dense, r2 is right on the fragment only."""
 

@@ -86,6 +86,9 @@ def fitting_basis(mol: gto.Mole, name: str | dict | None, correlation: bool) -> 
     A dictionary in PySCF's format is passed on.
     """
     if isinstance(name, dict):
+        for symbol, _ in mol._atom:
+            if not any(name.get(key) for key in (symbol, element_of(symbol), "default")):
+                raise InputError(f"The fitting basis has no functions for {symbol}. Add them to its dictionary.")
         return name
     kinds = {symbol: element_of(symbol) for symbol, _ in mol._atom}
     if name is not None:

@@ -48,7 +48,7 @@ def generate(
         raise typer.Exit(DIFFERENT)
     if not check:
         kernels.write(files, folder)
-    print(f"{folder} is up to date: {len(files)} checked, {len(stale)} changed.")
+    print(f"Wrote {len(stale)} of the {len(files)} modules in {folder}." if stale else f"{folder} is up to date.")
 
 
 @takes(CHOICE | PLAN | MOLECULE | FRAGMENT)

@@ -131,7 +131,7 @@ class Solver:
         correction = float(self.level.kernels("energy_correction", t1=state.t1, r1=r1, tF=t2, r2F=r2)["energy"])
         energy = float(results["energy"]) + correction if "energy" in results else None
         state = replace(state, residual=norm(r1, r2), energy=energy, correction=correction, t2_fragment=tF)
-        error = energy_error(norm(r1), norm(r2), state.largest, len(r1))
+        error = energy_error(r1, norm(r2), state.largest, (self.level.I, self.level.A))
         goal = self.tolerance or (state.residual * ACCURACY / error if error else np.inf)
         return replace(state, converged=bool(state.residual < goal)), goal
 
@@ -140,13 +140,20 @@ class Solver:
         return replace(state, energy=energy + state.correction)
 
 
-def energy_error(singles: float, doubles: float, largest_amplitude: float, n_occupied: int) -> float:
-    """A generous estimate of what residuals of these norms leave in the corrected energy; fitted to measured runs.
+def energy_error(r1: np.ndarray, doubles: float, largest_amplitude: float, fragment: tuple[int, int]) -> float:
+    """A generous estimate of what the residuals leave in the corrected energy; fitted to measured runs.
 
-    The correction takes out most of the doubles' part. The rest grows as a bond stretches.
+    The correction takes out most of the doubles' part, and the rest grows as a bond stretches. It misses the
+    environment's singles, whose true multipliers are MP2's orbital response.
     """
-    stretch = 0.7 + (largest_amplitude / 0.15) ** 2 + (largest_amplitude / 0.22) ** 4
-    return np.sqrt(max(n_occupied, 8) / 15) * stretch * (0.08 * singles + min(0.012 * stretch, 0.08) * doubles)
+    environment = r1.copy()
+    environment[: fragment[0], : fragment[1]] = 0
+    size, stretch = (
+        np.sqrt(max(len(r1), 8) / 15),
+        0.7 + (largest_amplitude / 0.15) ** 2 + (largest_amplitude / 0.22) ** 4,
+    )
+    corrected = size * stretch * (0.08 * norm(r1) + min(0.012 * stretch, 0.08) * doubles)
+    return corrected + 0.25 * max(size, 1) * norm(environment)
 
 
 def _drift(state: State, earlier: State) -> float:

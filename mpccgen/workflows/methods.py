@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import import_module
@@ -81,7 +82,8 @@ class Choice:
             if undefined := sorted(set(module.SIGNATURE.arguments) - SUPPLIED):
                 raise InputError(
                     f"{self.name} uses the tensor {undefined[0]}, which nothing defines. "
-                    "Give the method a Definition or an Intermediate of it, with `.define(...)`."
+                    "Give the method a Definition or an Intermediate of it, "
+                    "with `.define(...)`, in the tensors of mpccgen.equations."
                 )
             self.compiled[name] = module
         return self.compiled[name]
@@ -104,7 +106,9 @@ def choose(method: Any = "mpcc", *, dca: bool = True, drop: Any = ()) -> Choice:
     else:
         raise InputError(f"A method is a name, a .py file or a Method value, not {type(method).__name__}.")
 
-    names = [drop] if isinstance(drop, str) else list(drop or ())
+    if dca not in (True, False):
+        raise InputError(f"dca must be True or False, not {dca!r}.")
+    names = list(drop) if isinstance(drop, Iterable) and not isinstance(drop, str) else [drop] * (drop is not None)
     if names or (not dca and choice.fragment == "chosen"):
         value = choice.method
         kept = () if dca else value.pruned.intersection(equations("methods").DCA)

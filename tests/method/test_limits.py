@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from embedded import mean_field, water
-from mpccgen.equations import Diagram, O, Tensor, V, a, i, mpcc
+from mpccgen.equations import Diagram, O, Tensor, V, a, ccsd, i, mpcc
 from pyscf import df, gto
 from pyscf.cc import dfccsd
 from pyscf.mp import dfmp2
@@ -76,6 +76,49 @@ def test_a_wandering_run_ends_on_the_root_that_follows_from_equilibrium():
     """The plain step converges, with small amplitudes, to -0.1413. A scan from 1.6 Angstrom gives this value."""
     mf = run_rhf(gto.M(atom="C 0 0 0; O 0 0 2.2", basis="6-31g", verbose=0))
     assert mpccgen.MPCC(mf, mpccgen.avas(mf, minao="minao")).run().e_corr == pytest.approx(-0.3042896, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", [ccsd, mpcc], ids=["ccd", "embedded"])
+def test_a_method_without_singles_keeps_them_at_zero(method):
+    run = water(method=method.remove("singles", "singles-mp1")).run(micro_cycles=3)
+    assert run.converged
+    assert not run.t1.any()
+
+
+@pytest.mark.parametrize(
+    ("atoms", "basis", "cycles"), [("C 0 0 0; O 0 0 1.25", "def2-tzvp", 0), ("Be 0 0 0; O 0 0 1.33", "def2-svp", 3)]
+)
+def test_the_default_stop_holds_where_the_environments_singles_matter(atoms, basis, cycles):
+    mf = run_rhf(gto.M(atom=atoms, basis=basis, verbose=0))
+    run = mpccgen.MPCC(mf, mpccgen.avas(mf, atoms=[1], minao="6-31g"))
+    assert run.run(micro_cycles=cycles).e_corr == pytest.approx(run.run(conv_tol=1e-9).e_corr, abs=1e-6)
+
+
+def test_a_mean_field_that_has_moved_on_is_refused():
+    def hydride(length):
+        return gto.M(atom=f"Li 0 0 0; H 0 0 {length}", basis="6-31g", verbose=0)
+
+    mf = hydride(1.6).RHF().run()
+    run = mpccgen.MPCC(mf, mpccgen.avas(mf, minao="minao")).run()
+    mf.reset(hydride(2)).run()
+    for call in (run.kernel, run.screened_interaction):
+        with pytest.raises(mpccgen.InputError, match="not orthonormal"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: water(auxbasis={"O": "cc-pvdz-ri"}), "no functions for H"),
+        (lambda: water(dca="no"), "True or False"),
+        (lambda: water(drop=3), "Unknown diagram '3'"),
+        (lambda: water().run(verbose="x"), "verbose"),
+        (lambda: setattr(water(), "frozen", 1), "mpccgen.avas"),
+    ],
+)
+def test_settings_that_would_be_ignored_are_refused(mistake, message):
+    with pytest.raises(mpccgen.InputError, match=message):
+        mistake()
 
 
 def test_an_undefined_tensor_is_named():

@@ -28,6 +28,7 @@ from .planning import Plan, check_options, plan_job
 from .snapshot import Snapshot
 
 MAX_CYCLE = 200
+FIXED = ("frozen", "method", "dca", "drop", "scheduler")  # that a script might set too late
 
 
 class MPCC:
@@ -96,6 +97,12 @@ class MPCC:
         self.diagnostics: dict[str, float] = {}
         self.warnings = list(self._notes)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in FIXED:
+            where = "mpccgen.avas" if name == "frozen" else "MPCC(...)"
+            raise InputError(f"{name} cannot be set on an MPCC object. Give it to {where}.")
+        super().__setattr__(name, value)
+
     @property
     def mo_coeff(self) -> np.ndarray:
         """The correlated orbitals: occupied, then virtual, each with the fragment's first."""
@@ -121,6 +128,10 @@ class MPCC:
     def kernel(self) -> tuple[float, np.ndarray, np.ndarray]:
         """Solve, and return the correlation energy, the singles, and the fragment's doubles."""
         check_settings(self.conv_tol, self.max_cycle, self.max_memory, self.micro_cycles)
+        if not isinstance(self.verbose, Integral):
+            raise InputError(f"verbose must be one of PySCF's levels from 0 to 9, not {self.verbose!r}.")
+        check_fragment(self.mf, self.fragment)  # the mean field may have been run anew since
+        self.n_aux = fitting_size(self.mf.mol, self.auxbasis, correlation=True)
         self.warnings, self.e_mp2 = list(self._notes), self._guess.e_mp2 if self._guess else None
         plan, self._wider = self._planned(self.precision), None
         if plan.dtype == np.float32:
@@ -147,6 +158,7 @@ class MPCC:
             self.kernel()
         if not (self._snapshot and self._plan and self.t2_fragment is not None and self.t2_fragment.size):
             raise InputError("The fragment has no excitation, so there is no screened interaction.")
+        check_fragment(self.mf, self.fragment)
         state, (I, A) = self._snapshot.state, self.t2_fragment.shape[1:3]
         plan = replace(self._plan, micro_cycles=0)
         with bound(plan, self.mf, self.fragment, self.auxbasis, self._cluster) as kernels:

@@ -185,6 +185,9 @@ def plan_job(
             "factorized low level. Run it with --low-level dense."
         )
 
+    if choice.own and not equations("embedding").has_singles(choice.own):
+        micro_cycles = 0
+
     routes = {"none": [("spectral", "local")], "dense": [("", "stored")]}.get(low_level) or [
         (name, regime)
         for name, regime in product(("spectral", "laplace"), ("valence", "local"))

@@ -21,7 +21,8 @@ def difference(command: str, batch: Batch, coefficients: Sequence[float], entrie
     terms = list(zip(coefficients, parts))
     warnings = gathered_warnings(parts) + batch.warnings
     gained, lost = (_counts([(sign * c, part) for c, part in terms if sign * c > 0]) for sign in (1, -1))
-    if batch.jobs[0].choice.fragment == "chosen" and gained != lost:
+    embedded = any((part["n_frag_occ"], part["n_frag_vir"]) != (part["n_occ"], part["n_vir"]) for part in parts)
+    if batch.jobs[0].choice.fragment == "chosen" and embedded and gained != lost:
         sides = ("dimer", "monomers") if command == "interaction" else ("products", "reactants")
         warnings.append(
             f"The fragment sizes do not add up: {gained} orbitals in the {sides[0]}, {lost} in the {sides[1]}. "

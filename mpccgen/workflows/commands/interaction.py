@@ -38,6 +38,8 @@ def interaction(
                 f"With charge {job.charge}, {job.name} ({' '.join(_real_symbols(job)[:20])}) has {electrons} "
                 "electrons, so it is a radical. Only closed shells are supported: check --split and --charges."
             )
+        if electrons <= 0:
+            raise InputError(f"With charge {job.charge}, {job.name} has no electrons. Check --split and --charges.")
     batch = Batch(jobs, settings)
     if bonds(dimer.geometry)[first][:, second].any():
         batch.warnings.append("Atoms of the two monomers are as close as bonded ones. Check --split.")

@@ -65,7 +65,8 @@ class Job:
         notices = [*geometry_warnings(self.geometry), *self._built()[1]]
         if self.geometry.charge not in (None, self.charge) and not self.ghosts:
             notices.append(f"The file says charge={self.geometry.charge}, but the charge {self.charge} was asked for.")
-        unused = self.settings.changed(*FRAGMENT_OPTIONS, "low_level", "form", "dca")
+        has_low_level = self.choice.own and self.choice.fragment == "empty"
+        unused = self.settings.changed(*FRAGMENT_OPTIONS, "dca", *(() if has_low_level else ("low_level", "form")))
         if unused and self.choice.fragment != "chosen":
             notices.append(f"{self.choice.name} takes no fragment, so these have no effect: {', '.join(unused)}.")
         return notices
@@ -135,11 +136,6 @@ def read_geometry(path: str | os.PathLike, unit: str) -> Geometry:
 def read_job(path: str | os.PathLike, settings: Settings) -> Job:
     geometry = read_geometry(path, settings.unit)
     return Job(geometry.source, geometry, settings, checked_choice(settings))
-
-
-def estimated_sizes(path: str | os.PathLike, settings: Settings) -> dict[str, int]:
-    """A file's sizes o, v, I, A and Q, with no SCF."""
-    return read_job(path, settings).sizes()
 
 
 def prepare(path: str | os.PathLike, settings: Settings) -> MPCC:

@@ -11,7 +11,7 @@ from mpccgen.workflows.calculation.mpcc import MPCC
 from mpccgen.workflows.calculation.planning import plan_job
 from mpccgen.workflows.jobs.job import prepare, read_job, sizes_of
 from mpccgen.workflows.jobs.settings import Settings, flag
-from mpccgen.workflows.methods import Choice
+from mpccgen.workflows.methods import Choice, equations
 
 from .cost import Costs
 
@@ -35,7 +35,10 @@ class Subject:
         return self.origin + f". The fragment is the whole space, so {choice.name} has no environment" * whole
 
     def costs(self, choice: Choice) -> Costs:
-        plan = plan_job(choice, self.sizes, self.n_ao, **self.options)
+        options = dict(self.options)
+        if choice.own and not equations("embedding").has_first_order_environment(choice.own):
+            options |= {"low_level": "dense", "form": "auto"}  # the only way that it runs
+        plan = plan_job(choice, self.sizes, self.n_ao, **options)
         if self.calculation and plan.form == "laplace":
             energies, filled = self.calculation.mf.mo_energy, self.calculation.mf.mo_occ > 0
             points = len(Quadrature(energies[filled][-self.sizes["o"] :], energies[~filled]))

@@ -31,7 +31,8 @@ def entries(method: Method) -> Iterator[Entry]:
     yield from (_entry(diagram, method) for diagram in _holding(method))
     for definition in method.definitions:
         vectors = getattr(definition, "denominator", ())
-        divisor = f"divided by {sum(weight * vector for weight, vector in vectors)}" if vectors else ""
+        summands = " + ".join(str(weight * vector) for weight, vector in vectors).replace("+ -", "- ")
+        divisor = f"divided by {summands}" if vectors else ""
         yield Entry(f"{definition.head} =", divisor, definition.right)
     yield Entry("energy", "", method.energy)
 
