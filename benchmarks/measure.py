@@ -45,9 +45,16 @@ def timed(command: Sequence[str], **environment: str) -> dict[str, Any]:
 
 
 def ours(molecule: str, options: str = "", basis: str = "cc-pvtz") -> dict[str, Any]:
-    return timed(
-        ["-m", "mpccgen", "run", str(MOLECULES / f"{molecule}.xyz"), "--basis", basis, "--json", *options.split()]
-    )
+    return timed(_run_command(molecule, options, basis))
+
+
+def dry_run(molecule: str, options: str = "") -> dict[str, Any]:
+    command = [sys.executable, *_run_command(molecule, f"{options} --dry-run", "cc-pvtz")]
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def _run_command(molecule: str, options: str, basis: str) -> list[str]:
+    return ["-m", "mpccgen", "run", str(MOLECULES / f"{molecule}.xyz"), "--basis", basis, "--json", *options.split()]
 
 
 def exponent(sizes: Sequence[float], values: Sequence[float]) -> float:

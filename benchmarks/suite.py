@@ -13,7 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from measure import MOLECULES, describe_machine, exponent, matmul_rate, ours, table, timed
+from measure import MOLECULES, describe_machine, dry_run, exponent, matmul_rate, ours, table, timed
 
 VALENCE = "--minao sto-3g"
 TARGETS = [("tpa_3", VALENCE, 1.3), ("tpa_2", VALENCE, 0.32), ("tpa_2", "", 1.3), ("tpa_2", "--method ccsd", 6.5)]
@@ -94,12 +94,12 @@ def peers(_: argparse.Namespace) -> None:
 
 
 def chains(arguments: argparse.Namespace) -> None:
-    lengths = [n for n in (2, 3, 4, 6, 8) if n <= arguments.longest]
+    lengths = [n for n in (2, 3, 4, 5, 8) if n <= arguments.longest]
 
     def rows() -> Iterator[list[object]]:
         for n in lengths:
             result = job(f"tpa_{n}", VALENCE)
-            predicted = ours_dry(f"tpa_{n}", VALENCE)["peak_memory_bytes"] / 1e9
+            predicted = dry_run(f"tpa_{n}", VALENCE)["peak_memory_bytes"] / 1e9
             yield [
                 f"C{2 * n}H{2 * n + 2}",
                 *figures(result),
@@ -112,15 +112,6 @@ def chains(arguments: argparse.Namespace) -> None:
     table("Chains", ["Chain", "s", "TFlop", "GB", "Predicted GB", "Iterations", "SCF, s", "E(corr)"], rows())
     results = [job(f"tpa_{n}", VALENCE) for n in lengths]
     print(f"\nTime grows as N^{exponent([r['n_ao'] for r in results], [r['tflop'] for r in results]):.1f}.")
-
-
-def ours_dry(molecule: str, options: str) -> dict[str, Any]:
-    import json
-
-    command = ["-m", "mpccgen", "run", str(MOLECULES / f"{molecule}.xyz"), "--basis", "cc-pvtz", "--dry-run", "--json"]
-    return json.loads(
-        subprocess.run([sys.executable, *command, *options.split()], capture_output=True, check=True).stdout
-    )
 
 
 def budget(_: argparse.Namespace) -> None:

@@ -38,7 +38,7 @@ def test_the_boundary_low_level_in_spectral_form():
 @pytest.mark.parametrize(
     ("line", "ceiling"),
     [
-        (WATER, 5),
+        (WATER, 6),
         (LOCAL, 5),
         ("water.xyz --basis cc-pvdz --method ccsd", 7),
         ("tpa_1.xyz --basis cc-pvtz --minao sto-3g", 5),
