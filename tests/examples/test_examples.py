@@ -108,10 +108,13 @@ def test_s22(tables):
 
 
 def test_choose_fragment(tables):
-    for rows in tables("choose_fragment", "--basis 6-31g --dimer-basis 6-31g"):
-        errors = {options: abs(float(error)) for _, options, _, _, error, _, _ in rows}
-        # The fragment is the whole space.
-        assert errors["`--minao 6-31g`"] <= 0.001 < errors["`--method mp2`"]
+    bond, dimer = (
+        {options: abs(float(error)) for _, options, _, _, error, _, _ in rows}
+        for rows in tables("choose_fragment", "--basis 6-31g --dimer-basis 6-31g")
+    )
+    # This fragment is formic acid's whole space. A monomer's lacks the functions on its ghost atoms.
+    assert bond["`--minao 6-31g`"] <= 0.001 < bond["`--method mp2`"]
+    assert dimer["`--method ccsd`"] == 0 < dimer["`--minao 6-31g`"]
 
 
 def test_bad_input_gets_one_message(tmp_path):
