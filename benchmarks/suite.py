@@ -94,7 +94,7 @@ def peers(_: argparse.Namespace) -> None:
 
 
 def chains(arguments: argparse.Namespace) -> None:
-    lengths = [n for n in (2, 3, 4, 5, 8) if n <= arguments.longest]
+    lengths = [n for n in (2, 3, 4, 8) if n <= arguments.longest]
 
     def rows() -> Iterator[list[object]]:
         for n in lengths:
@@ -116,7 +116,7 @@ def chains(arguments: argparse.Namespace) -> None:
 
 def budget(_: argparse.Namespace) -> None:
     def rows() -> Iterator[list[object]]:
-        for cap in ("", "1200MB", "600MB"):
+        for cap in ("", "1200MB", "750MB"):
             result = job("tpa_4", f"{VALENCE} --max-memory {cap}" if cap else VALENCE)
             ratio = result["wall"] / job("tpa_4", VALENCE)["wall"]
             yield [

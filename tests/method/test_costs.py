@@ -70,7 +70,7 @@ def test_a_micro_iteration_knows_only_the_fragment():
 
 @pytest.mark.parametrize(
     ("method", "sizes", "iteration", "run"),
-    [("mpcc", HEXATRIENE, 185, 965), ("mpcc", BUTADIENE, 220, 1450), ("ccsd", BUTADIENE, 1295, 7000)],
+    [("mpcc", HEXATRIENE, 185, 965), ("mpcc", BUTADIENE, 220, 1450), ("ccsd", BUTADIENE, 1295, 7300)],
 )
 def test_gigaflop_ceilings(method, sizes, iteration, run):
     job = plan_job(choose(method), sizes, sizes["o"] + sizes["v"])

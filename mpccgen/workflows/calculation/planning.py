@@ -51,7 +51,7 @@ class Plan:
     def micro_space(self) -> tuple[int, int]:
         """The fragment. A method without an environment has its slow amplitudes among the lowest virtual orbitals."""
         I, A = self.sizes["I"], self.sizes["A"]
-        return (I, -(-A // 3)) if self.choice.fragment == "whole" and self.micro_cycles else (I, A)
+        return (I, -(-2 * A // 5)) if self.choice.fragment == "whole" and self.micro_cycles else (I, A)
 
     @property
     def cluster(self) -> OnCluster | None:
