@@ -63,6 +63,9 @@ def solve_fragment(kernels: Kernels, W: Arrays, inverse: FockInverse, cycles: in
 def unscreened(kernels: Kernels, W: Arrays, r1: np.ndarray, r2: np.ndarray, t1: np.ndarray, t2: np.ndarray) -> Arrays:
     """The Hamiltonian for the fragment's amplitudes (t1, t2) themselves, from the one for a change in them."""
     zero = with_residuals({}, np.zeros_like(r1), np.zeros_like(r2))
-    blocks = {name[0] + name[2:]: block for name, block in kernels("rescreen", **W | zero, d1=-t1, d2=-t2).items()}
+    blocks = W
+    for d1, d2 in ((0 * t1, -t2), (-t1, 0 * t2)):  # the doubles go first, and their terms of rank 6 with them
+        results = kernels("rescreen", **blocks | zero, d1=d1, d2=d2)
+        blocks = {name[0] + name[2:]: block for name, block in results.items()}
     own1, own2 = kernels("micro_residual", **blocks | zero, d1=t1, d2=t2).values()
     return with_residuals(blocks, r1 - own1, r2 - own2)

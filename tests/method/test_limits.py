@@ -121,6 +121,16 @@ def test_settings_that_would_be_ignored_are_refused(mistake, message):
         mistake()
 
 
+def test_with_no_environment_the_screened_interaction_is_the_bare_one():
+    mf = mean_field("water")
+    run = mpccgen.MPCC(mf, method="ccsd").run(conv_tol=1e-10)
+    eri = df.DF(mf.mol, df.make_auxbasis(mf.mol, mp2fit=True)).ao2mo(run.mo_coeff, compact=False)
+    bare = {"f": run.mo_coeff.T @ mf.get_fock() @ run.mo_coeff, "w": eri.reshape((24,) * 4).transpose(0, 2, 1, 3)}
+    for name, block in run.screened_interaction().items():
+        cuts = tuple(slice(5) if space == "o" else slice(5, None) for space in name[2:])
+        np.testing.assert_allclose(block, bare[name[0]][cuts], atol=1e-9, err_msg=name)
+
+
 def test_an_undefined_tensor_is_named():
     with pytest.raises(mpccgen.InputError, match="tensor W, which nothing defines"):
         water(method=mpcc.add(Diagram("mine", Tensor("W", (O, V))[i, a]))).run()
