@@ -152,8 +152,8 @@ def accuracy(arguments: argparse.Namespace) -> None:
     for title, results in series.items():
         points = {name: (r["tflop"], 1e3 * abs(r["e_corr"] - exact["e_corr"])) for name, r in results.items()}
         axes.loglog(*zip(*points.values()), "o", label=title)
-        for name, point in points.items():
-            axes.annotate(name, point, xytext=(5, 4), textcoords="offset points", fontsize=8)
+        for n, (name, point) in enumerate(points.items()):
+            axes.annotate(name, point, xytext=(-8, 7 if n in (0, 3) else -13), textcoords="offset points", fontsize=8)
             rows.append([title, name, f"{point[0]:.3g}", f"{point[1]:.2f}"])
     for name, result, style in (("mpccgen", job("tpa_1", "--method ccsd"), "--"), ("PySCF", exact, ":")):
         axes.axvline(result["tflop"], color="gray", linestyle=style, label=f"CCSD, {name}")
