@@ -14,15 +14,16 @@ from functools import cache
 
 import numpy as np
 from measure import describe_machine, exponent, table
-from mpccgen.equations import mpcc
+from mpccgen.equations import F_bare, a, i, mpcc, t1
 
 from mpccgen.chem.packed import PackedStack
 from mpccgen.workflows.calculation.binding import BoundKernels
 from mpccgen.workflows.calculation.planning import Plan, plan_job
 from mpccgen.workflows.methods import Choice, choose
 
+NO_ENERGY = F_bare[i, a] * t1[i, a]  # an update needs none, and this costs nothing
 OPTIONAL = [diagram.name for diagram in mpcc.diagrams if not diagram.everywhere]
-FIRST_ORDER = mpcc.remove(*OPTIONAL).named("first-order")
+FIRST_ORDER = mpcc.remove(*OPTIONAL).with_energy(NO_ENERGY).named("first-order")
 FULL = mpcc.restore("C", "D", "E", "F").named("no-dca")
 GROUPS = [["PPL"], ["HHL"], ["PHL"], ["ring", "A", "B"], ["EPV"], ["C"], ["D"], ["E", "F"]]
 TWO_CARBONS = {"I": 8, "A": 3}  # what AVAS finds for --atoms 0,1 --minao sto-3g
@@ -136,7 +137,7 @@ def screening(longest: int) -> None:
     base = seconds(plan, n)
 
     def row(names: list[str]) -> list[str]:
-        alone = replace(plan, choice=choose(FULL.remove(*set(OPTIONAL) - set(names))))
+        alone = replace(plan, choice=choose(FULL.remove(*set(OPTIONAL) - set(names)).with_energy(NO_ENERGY)))
         return [
             ", ".join(names),
             f"{seconds(alone, n) - base:.2f}",

@@ -53,7 +53,8 @@ class Executor:
         rank, longest = len(loop.extents), max(*loop.extents, 1)
 
         def fitting(edge: int, elements: float) -> int:
-            while edge > 1 and loop.live(*[edge] * rank) > elements:
+            # Shorter tiles than half the full-speed ones would save little memory, and cost a great deal of time.
+            while edge > FULL_SPEED[rank] // 2 and loop.live(*[edge] * rank) > elements:
                 edge = edge * 7 // 8
             return edge
 

@@ -10,7 +10,7 @@ from embedded import water
 from mpccgen import InputError
 from mpccgen.compiler.interpreter import random_arguments
 from mpccgen.compiler.restrict import restrict
-from mpccgen.runtime import Executor, eig
+from mpccgen.runtime import Executor, Loop, eig
 from mpccgen.workflows.calculation.binding import call
 from mpccgen.workflows.calculation.mpcc import MPCC
 from mpccgen.workflows.calculation.planning import plan_job
@@ -48,6 +48,12 @@ def test_a_lower_limit_spills_and_the_amount_that_a_refusal_names_is_enough():
         planned(1e8)
     needed = 1e6 * int(re.search(r"about (\d+) MB", str(refusal.value))[1])
     assert planned(needed).bytes <= needed
+
+
+def test_the_leanest_plan_keeps_tiles_that_are_worth_running():
+    leanest = list(plan_job(choose("mpcc"), OCTATETRAENE, 380).leaner())[-1]
+    loop = Loop((351, 351), True, 10**12, 0, 0, live=lambda first, second: 10**9)  # no tile fits the budget
+    assert leanest.executor.edge_of(loop) >= 7
 
 
 def test_the_leanest_plan_gives_the_same_energy(monkeypatch):
