@@ -1,4 +1,4 @@
-"""Speed and memory beside the peers, as Markdown. Run it on an idle machine: all parts take about half an hour.
+"""Speed and memory beside the peers, as Markdown. Run it on an idle machine: all parts take about 40 minutes.
 
 python benchmarks/suite.py [targets] [start] [peers] [chains] [budget] [accuracy] [--longest N] [--plot FILE]
 """
@@ -116,7 +116,7 @@ def chains(arguments: argparse.Namespace) -> None:
 
 def budget(_: argparse.Namespace) -> None:
     def rows() -> Iterator[list[object]]:
-        for cap in ("", "1200MB", "750MB"):
+        for cap in ("", "1200MB"):
             result = job("tpa_4", f"{VALENCE} --max-memory {cap}" if cap else VALENCE)
             ratio = result["wall"] / job("tpa_4", VALENCE)["wall"]
             yield [
