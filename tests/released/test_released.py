@@ -1,0 +1,131 @@
+"""Programs written against a release keep working, and what it stored still opens. store.py makes the fixtures."""
+
+import json
+import runpy
+import shlex
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mpccgen import runtime
+from mpccgen.cli.app import execute
+
+HERE = Path(__file__).parent
+store = runpy.run_path(str(HERE / "store.py"))
+RELEASES = {path.parent.name: json.loads(path.read_text()) for path in sorted(HERE.glob("*/promised.json"))}
+
+
+def promises(part, keep=lambda promise: True):
+    cases = [
+        pytest.param(release, name, promise, id=f"{release}-{name}")
+        for release, promised in RELEASES.items()
+        for name, promise in promised[part].items()
+        if keep(promise)
+    ]
+    return pytest.mark.parametrize(("release", "name", "promise"), cases)
+
+
+@pytest.fixture
+def answer(release, tmp_path, monkeypatch, capsys):
+    """Runs a command line in a copy of the release's folder, and gives its JSON document."""
+    shutil.copytree(HERE / release, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status, printed = execute([*shlex.split(line), "--json"]), capsys.readouterr()
+        assert status == 0, printed.err
+        return json.loads(printed.out)
+
+    return run
+
+
+def runs_of(document):
+    return document.get("parts") or document.get("points") or [document]
+
+
+def assert_accepts_the_same_calls(new, old):
+    def positional(parameters):
+        return [name for name, kind, _ in parameters if kind.startswith("POSITIONAL")]
+
+    assert positional(new)[: len(positional(old))] == positional(old)
+    defaults = {name: default for name, kind, default in new if not kind.startswith("VAR")}
+    for name, kind, default in old:
+        if kind.startswith("VAR"):
+            assert kind in [kind for _, kind, _ in new]
+        else:
+            now = defaults.pop(name)
+            assert default in (now, "required"), name
+    assert "required" not in defaults.values()
+
+
+@promises("names")
+def test_public_names(release, name, promise):
+    module, attribute = name.split(":")
+    now = store["described"](getattr(import_module(module), attribute))
+    assert set(promise.get("members", ())) <= set(now.get("members", ()))
+    if "parameters" in promise:
+        assert_accepts_the_same_calls(now["parameters"], promise["parameters"])
+
+
+@promises("flags")
+def test_flags(release, name, promise):
+    assert set(promise) <= set(store["flags"]()[name])
+
+
+@promises("modules")
+def test_shipped_modules(release, name, promise):
+    now, module = store["generated_modules"]()[name], import_module(name)
+    assert_accepts_the_same_calls(now.pop("parameters"), promise["parameters"])
+    assert now == {key: promise[key] for key in now}
+    sizes = dict.fromkeys(promise["sizes"], 4)
+    assert module.flops(sizes) > 0 and module.memory(sizes) > 0
+
+
+@promises("keys")
+def test_json_keys(release, name, promise, answer):
+    assert set(promise) <= store["key_paths"](answer(name))
+
+
+@promises("checkpoints", lambda promise: not promise["wrong"])
+def test_a_finished_checkpoint_gives_its_results(release, name, promise, answer):
+    runs = runs_of(answer(f"{promise['command']} --checkpoint {name}.h5"))
+    assert all(run["resumed"] for run in runs)
+    assert [run["e_tot"] for run in runs] == pytest.approx(promise["e_tot"], abs=1e-6)
+
+
+@promises("checkpoints", lambda promise: not promise["wrong"])
+def test_an_unfinished_checkpoint_goes_on(release, name, promise, answer):
+    runs = runs_of(answer(f"{promise['command']} --checkpoint {name}_unfinished.h5"))
+    assert all(run["resumed"] for run in runs)
+    assert [run["e_tot"] for run in runs] == pytest.approx(promise["e_tot"], abs=2e-6)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_csv_columns(release, answer):
+    answer(f"{RELEASES[release]['checkpoints']['scan']['command']} --checkpoint scan.h5 --csv new.csv")
+    old, new = (Path(name).read_text().splitlines()[0].split(",") for name in ("scan.csv", "new.csv"))
+    assert set(old) <= set(new)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("edge", [None, 2])
+def test_a_stored_module_agrees_with_its_method_file(release, edge, tmp_path):
+    name, method = "residual_exact_spectral_valence", str(HERE / release / "variant.py")
+    assert execute(["generate", method, "--out", str(tmp_path), "--kernel", name]) == 0
+    old, new = (runpy.run_path(str(folder / f"{name}.py")) for folder in (HERE / release, tmp_path))
+    sizes, rng = {"o": 4, "v": 7, "I": 2, "A": 3, "Q": 5}, np.random.default_rng(0)
+    arrays = {x: 0.05 * rng.standard_normal([sizes[n] for n in axes]) for x, axes in old["SIGNATURE"].arguments.items()}
+    for x in ("F_oo", "F_vv", "J_oo", "J_vv"):
+        arrays[x] = arrays[x] + arrays[x].swapaxes(-1, -2)
+    arrays["X"] = arrays["X"] + arrays["X"].transpose(1, 0, 3, 2)
+    arrays["F_vv"] += 2 * np.eye(7)
+    executor = runtime.Executor(threads=2, edge=edge)
+    with runtime.record() as contractions:
+        found = old["residual"](**arrays, eig=runtime.eig, executor=executor)
+    assert sum(flops for _, flops, _ in contractions) == old["flops"](sizes, executor)
+    assert old["memory"](sizes, executor) > 0
+    for have, want in zip(found, new["residual"](**arrays, eig=runtime.eig), strict=True):
+        np.testing.assert_allclose(have, want, atol=1e-12)
