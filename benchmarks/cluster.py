@@ -12,13 +12,13 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 import mpccgen
+from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.runtime.cluster.shares import Shape
-from mpccgen.workflows.calculation.planning import plan_job
-from mpccgen.workflows.cluster.scheduler import Cluster
-from mpccgen.workflows.jobs.documents import peak_memory
-from mpccgen.workflows.jobs.job import prepare, read_job
-from mpccgen.workflows.jobs.settings import Settings
+from mpccgen.cluster.scheduler import Cluster
+from mpccgen.cluster.shares import Shape
+from mpccgen.jobs.documents import peak_memory
+from mpccgen.jobs.job import prepare, read_job
+from mpccgen.jobs.settings import Settings
 
 MOLECULES = Path(__file__).parents[1] / "tests" / "molecules"
 REPEATS = 2

@@ -16,10 +16,10 @@ import numpy as np
 from measure import describe_machine, exponent, table
 from mpccgen.equations import F_bare, a, i, mpcc, t1
 
+from mpccgen.calculation.binding import BoundKernels
+from mpccgen.calculation.planning import Plan, plan_job
 from mpccgen.chem.packed import PackedStack
-from mpccgen.workflows.calculation.binding import BoundKernels
-from mpccgen.workflows.calculation.planning import Plan, plan_job
-from mpccgen.workflows.methods import Choice, choose
+from mpccgen.kernels.choice import Choice, choose
 
 NO_ENERGY = F_bare[i, a] * t1[i, a]  # an update needs none, and this costs nothing
 OPTIONAL = [diagram.name for diagram in mpcc.diagrams if not diagram.everywhere]

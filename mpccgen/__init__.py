@@ -9,13 +9,13 @@ __version__ = "0.1.0"
 _HOMES = {
     "Fragment": "chem.fragment",
     "InputError": "errors",
-    "MPCC": "workflows.calculation.mpcc",
+    "MPCC": "calculation.mpcc",
     "avas": "chem.avas",
-    "fragment": "workflows.commands.fragment",
-    "interaction": "workflows.commands.interaction",
-    "reaction": "workflows.commands.reaction",
-    "run": "workflows.commands.energy",
-    "scan": "workflows.commands.scan",
+    "fragment": "jobs.commands.fragment",
+    "interaction": "jobs.commands.interaction",
+    "reaction": "jobs.commands.reaction",
+    "run": "jobs.commands.energy",
+    "scan": "jobs.commands.scan",
 }
 __all__ = list(_HOMES)
 

@@ -1,4 +1,4 @@
-"""What the tests of the workflows and of the command line share."""
+"""What the tests of the jobs and of the command line share."""
 
 from pathlib import Path
 
@@ -24,4 +24,4 @@ def forbid_scf(monkeypatch):
     def run_rhf(*_):
         raise AssertionError("an SCF was started")
 
-    monkeypatch.setattr("mpccgen.workflows.jobs.job.run_rhf", run_rhf)
+    monkeypatch.setattr("mpccgen.jobs.job.run_rhf", run_rhf)

@@ -10,7 +10,7 @@ import pytest
 from mpccgen.generated.ccsd.residual_dense import SIGNATURE
 
 from mpccgen import InputError
-from mpccgen.workflows.methods import choose
+from mpccgen.kernels.choice import choose
 
 ROOT = Path(__file__).parents[1]
 

@@ -10,8 +10,8 @@ from mpccgen.chem.fragment import Fragment, correlated_orbitals, semicanonical
 from mpccgen.chem.meanfield import fock_matrix
 from mpccgen.chem.molecule import checked_size
 from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference
-from mpccgen.chem.threads import serial_libraries
 from mpccgen.errors import InputError
+from mpccgen.runtime.threads import team
 
 NEAR_CUT = 0.1  # of the threshold
 DEGENERATE = 1e-5
@@ -41,7 +41,7 @@ def avas(
     if size is not None:
         size = checked_size(size, occupied.shape[1], virtual.shape[1])
     fock = fock_matrix(mf)
-    with serial_libraries():
+    with team(1):
         overlaps = _orthonormal_overlaps(mf.mol, reference)
         occ_weights, occupied = _by_weight(overlaps, occupied)
         vir_weights, virtual = _by_weight(overlaps, virtual)

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from pyscf import df, gto
 
 from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.chem.threads import Team, serial_libraries, thread_count
+from mpccgen.runtime.threads import default_threads, each, team
 
 LINEAR_DEPENDENCE = 1e-7  # PySCF's cut on the eigenvalues of a singular metric
 BLOCK_PAIRS = 1024  # orbital pairs in a task: enough for a fast matrix product
@@ -28,7 +28,7 @@ class Fitting:
         self._integral = "int3c2e_cart" if mol.cart else "int3c2e_sph"
         self._tables = gto.conc_env(mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env)
         self._offsets = gto.moleintor.make_loc(self._tables[1], self._integral)
-        with serial_libraries():
+        with team(1):
             self._weights = _inverse_root(auxmol.intor("int2c2e", hermi=1))
         bands = (self._weights[row : row + METRIC_ROWS] for row in range(0, self.n_aux, METRIC_ROWS))
         self._widths = [np.flatnonzero(band.any(axis=0))[-1] + 1 for band in bands]  # beyond them lie only zeros
@@ -38,7 +38,7 @@ class Fitting:
         """The number of independent fitting functions."""
         return len(self._weights)
 
-    def integrals(self, dtype: DTypeLike, spill: bool, team: Team) -> PackedStack:
+    def integrals(self, dtype: DTypeLike, spill: bool) -> PackedStack:
         """J[Q,m,n]."""
         optimizer = gto.moleintor.make_cintopt(*self._tables, self._integral)
         stack = PackedStack(self.n_aux, self.n_ao, dtype, spill)
@@ -47,7 +47,7 @@ class Fitting:
             for row, band in self._bands(shells, optimizer):
                 stack.write(row, self._pairs_before(shells[0]), band)
 
-        team.map(fill, reversed(self._shell_blocks()))
+        each(fill, reversed(self._shell_blocks()))
         return stack
 
     def columns(self, shells: Shells, dtype: DTypeLike) -> tuple[int, np.ndarray]:
@@ -96,8 +96,8 @@ def thread_bytes(n_ao: int, n_aux: int) -> int:
 def threads_within(work_bytes: float | None, n_ao: int, n_aux: int) -> int:
     """As many of the allowed threads as the work memory holds, and at least one."""
     if work_bytes is None:
-        return thread_count()
-    return int(max(1, min(thread_count(), work_bytes / thread_bytes(n_ao, n_aux))))
+        return default_threads()
+    return int(max(1, min(default_threads(), work_bytes / thread_bytes(n_ao, n_aux))))
 
 
 def _inverse_root(metric: np.ndarray) -> np.ndarray:

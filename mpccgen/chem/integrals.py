@@ -12,7 +12,7 @@ from mpccgen.chem.fitting import Fitting, row_blocks, thread_bytes, threads_with
 from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.meanfield import fock_matrix
 from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.chem.threads import Team, serial_libraries, team_of
+from mpccgen.runtime.threads import each, team
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +47,15 @@ def transform(
 ) -> Integrals:
     """Transform from atomic orbitals. `work_bytes` limits the threads' buffers; `spill` puts J_vv in a scratch file."""
     fitting = Fitting(mf.mol, fitting_basis(mf.mol, auxbasis, correlation=True))
-    with team_of(threads_within(work_bytes, fitting.n_ao, fitting.n_aux)) as team:
-        stack = fitting.integrals(dtype, spill, team)
-        J_oo, J_ov = to_orbitals(stack, fragment.occupied, fragment.virtual, with_vv, team)
+    with team(threads_within(work_bytes, fitting.n_ao, fitting.n_aux)):
+        stack = fitting.integrals(dtype, spill)
+        J_oo, J_ov = to_orbitals(stack, fragment.occupied, fragment.virtual, with_vv)
     return Integrals(**fock_blocks(mf, fragment), J_oo=J_oo, J_ov=J_ov, J_vv=stack)
 
 
 def fock_blocks(mf: scf.hf.RHF, fragment: Fragment) -> dict[str, np.ndarray]:
     C, fock = {"o": fragment.occupied, "v": fragment.virtual}, fock_matrix(mf)
-    with serial_libraries():
+    with team(1):
         return {f"F_{p}{q}": C[p].T @ fock @ C[q] for p, q in ("oo", "ov", "vv")}
 
 
@@ -74,7 +74,7 @@ def transform_memory(
 
 
 def to_orbitals(
-    stack: PackedStack, occupied: np.ndarray, virtual: np.ndarray, with_vv: bool, team: Team
+    stack: PackedStack, occupied: np.ndarray, virtual: np.ndarray, with_vv: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """J_oo and J_ov from a stack over atomic orbitals, which becomes J_vv: each matrix overwrites its source."""
     (n, o), v, dtype = occupied.shape, virtual.shape[1], stack.dtype
@@ -97,6 +97,6 @@ def to_orbitals(
                 np.matmul(C_v[:, a0:a1].T, J_nv[:, :, :a1], out=J_vv[:, a0:a1, :a1])
             stack.write(start, 0, J_vv.reshape(len(J), v * v).take(lower, axis=1))
 
-    team.map(transform_rows, row_blocks(stack))
+    each(transform_rows, row_blocks(stack))
     stack.shrink(v if with_vv else 0)
     return J_oo, J_ov

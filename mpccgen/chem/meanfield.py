@@ -6,8 +6,8 @@ from pyscf import gto, scf
 from mpccgen.chem.basis import fitting_basis, fitting_size
 from mpccgen.chem.fitting import Fitting, row_blocks, thread_bytes, threads_within
 from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.chem.threads import Team, team_of, thread_count
 from mpccgen.errors import InputError
+from mpccgen.runtime.threads import default_threads, each, team, team_size
 
 SADDLE_POINTS = 4  # that a descent may leave before it gives up
 TIGHTEST_GRADIENT = 1e-9  # rounding errors stop the iteration not far below
@@ -38,10 +38,10 @@ def run_rhf(
     fitting = Fitting(mol, auxbasis)
     matrices, integrals, per_thread = _memory_parts(mol.nao, fitting.n_aux)
     room = np.inf if max_memory_bytes is None else max_memory_bytes - matrices
-    spill = integrals + thread_count() * per_thread > room
-    with team_of(threads_within(room, mol.nao, fitting.n_aux)) as team:
-        stack = fitting.integrals(np.float64, spill, team)
-        mf.get_jk = lambda mol=None, dm=None, *_, **__: _coulomb_exchange(stack, team, dm)
+    spill = integrals + default_threads() * per_thread > room
+    with team(threads_within(room, mol.nao, fitting.n_aux)):
+        stack = fitting.integrals(np.float64, spill)
+        mf.get_jk = lambda mol=None, dm=None, *_, **__: _coulomb_exchange(stack, dm)
         try:
             _converge(mf, guess_density)
         finally:
@@ -53,7 +53,7 @@ def run_rhf(
 def scf_memory(mol: gto.Mole, scf_auxbasis: str | dict | None = None) -> tuple[int, int]:
     """The bytes that `run_rhf` adds to the process: the least that it needs, and what it takes with no limit."""
     matrices, integrals, per_thread = _memory_parts(int(mol.nao), fitting_size(mol, scf_auxbasis, correlation=False))
-    return matrices + per_thread, matrices + integrals + thread_count() * per_thread
+    return matrices + per_thread, matrices + integrals + default_threads() * per_thread
 
 
 def check_mean_field(mf: scf.hf.RHF) -> None:
@@ -130,10 +130,10 @@ def _memory_parts(n_ao: int, n_aux: int) -> tuple[int, int, int]:
     return 8 * (2 * n_aux**2 + 40 * n_ao**2), 8 * n_aux * triangle(n_ao), thread_bytes(n_ao, n_aux)
 
 
-def _coulomb_exchange(stack: PackedStack, team: Team, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _coulomb_exchange(stack: PackedStack, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """J and K of a symmetric density, from its factors: density = orbitals' diag(weights) orbitals."""
     if density.ndim == 3:
-        coulomb, exchange = np.stack([_coulomb_exchange(stack, team, each) for each in density], axis=1)
+        coulomb, exchange = np.stack([_coulomb_exchange(stack, one) for one in density], axis=1)
         return coulomb, exchange
     n = stack.shape[1]
     if getattr(density, "mo_coeff", None) is not None:
@@ -147,7 +147,7 @@ def _coulomb_exchange(stack: PackedStack, team: Team, density: np.ndarray) -> tu
 
     def partial_sums(thread: int) -> tuple[np.ndarray, np.ndarray]:
         coulomb, exchange = np.zeros(triangle(n)), np.zeros((n, n))
-        for start, stop in blocks[thread :: team.size]:
+        for start, stop in blocks[thread :: team_size()]:
             rows = stack.read(start, stop)
             half = factor @ stack.unpack(rows)
             signed = half if signs.min() > 0 else half * signs
@@ -155,5 +155,5 @@ def _coulomb_exchange(stack: PackedStack, team: Team, density: np.ndarray) -> tu
             exchange += signed.reshape(-1, n).T @ half.reshape(-1, n)
         return coulomb, exchange
 
-    coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*team.map(partial_sums, range(team.size))))
+    coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*each(partial_sums, range(team_size()))))
     return stack.unpack(coulomb[None])[0], exchange

@@ -34,8 +34,8 @@ def generate(
     **options: Any,
 ) -> None:
     """Write a method's kernels as Python modules."""
-    from mpccgen.workflows.jobs.settings import read_path
-    from mpccgen.workflows.workbench import generate as kernels
+    from mpccgen.jobs.settings import read_path
+    from mpccgen.workbench import generate as kernels
 
     shipped = name is None and not kernel and not any(options.values())
     if out is None and not shipped:
@@ -67,11 +67,11 @@ def cost(
 ) -> None:
     """What each diagram, layer and kernel of a method costs."""
     from mpccgen.emit.document import as_html, as_markdown, as_text
-    from mpccgen.workflows.commands.curve import check_plot
-    from mpccgen.workflows.workbench import cost_report
-    from mpccgen.workflows.workbench.cost_plot import plot_bytes
-    from mpccgen.workflows.workbench.cost_profile import profile as profiled
-    from mpccgen.workflows.workbench.cost_subject import subject_of
+    from mpccgen.jobs.commands.curve import check_plot
+    from mpccgen.workbench import cost_report
+    from mpccgen.workbench.cost_plot import plot_bytes
+    from mpccgen.workbench.cost_profile import profile as profiled
+    from mpccgen.workbench.cost_subject import subject_of
 
     if as_json and format not in (None, "json"):
         raise InputError(f"--json and --format {format} ask for two formats. Give one.")
@@ -109,14 +109,14 @@ def show(
     **options: Any,
 ) -> None:
     """A method's diagrams as formulas or drawings. The HTML page has both, and the costs at the given sizes."""
-    from mpccgen.workflows.workbench import show as views
+    from mpccgen.workbench import show as views
 
     format = _format(format, out, ("text", "latex", "svg", "html"))
     name, molecule = _arguments(name, molecule)
     (out,) = _checked({"--out": out}, [name, options["method"], molecule])
     choice = _chosen(name, options)
     if format == "html":
-        from mpccgen.workflows.workbench.cost_subject import subject_of
+        from mpccgen.workbench.cost_subject import subject_of
 
         subject = subject_of([choice], molecule, sizes, _without_choice(options))
         report = subject.costs(choice).document() | {"sizes_from": subject.described(choice)}
@@ -137,7 +137,7 @@ def check(
 ) -> None:
     """Compare a method's diagrams with Wick's theorem, and its kernels with the interpreter."""
     from mpccgen.emit.document import as_text
-    from mpccgen.workflows.workbench.check_report import checked
+    from mpccgen.workbench.check_report import checked
 
     passed, sections = checked(_chosen(name, options), expect or ())
     _deliver(as_text(sections), None)
@@ -146,7 +146,7 @@ def check(
 
 
 def _chosen(name: str | None, options: dict[str, Any]) -> Any:
-    from mpccgen.workflows.methods import choose
+    from mpccgen.kernels.choice import choose
 
     given = [text for text in (name, options.get("method")) if text is not None]
     if len(set(given)) > 1:
@@ -172,8 +172,8 @@ def _format(format: str | None, out: str | None, known: tuple[str, ...]) -> str:
 
 
 def _checked(outputs: dict[str, str | None], inputs: list[str | None]) -> list[str | None]:
-    from mpccgen.workflows.files import check_outputs
-    from mpccgen.workflows.jobs.settings import read_path
+    from mpccgen.files import check_outputs
+    from mpccgen.jobs.settings import read_path
 
     paths = {option: None if path is None else read_path(path, option) for option, path in outputs.items()}
     check_outputs(paths, inputs)
@@ -189,7 +189,7 @@ def _deliver(text: str, out: str | None) -> None:
 
 
 def _save(path: str, content: bytes) -> None:
-    from mpccgen.workflows.files import replace_file
+    from mpccgen.files import replace_file
 
     try:
         replace_file(path, content)

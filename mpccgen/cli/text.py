@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from mpccgen.workflows.methods import SHIPPED
+from mpccgen.kernels.choice import SHIPPED
 
 Document = dict[str, Any]
 FLAG = "NOT CONVERGED"

@@ -5,6 +5,7 @@ the thread that calls it, and the team shares out products, copies and tiles ali
 """
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -31,12 +32,12 @@ class _SerialBlas:
     def own_threads(self) -> int:
         if self.users:
             return self.threads
-        return max((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
+        return max((library["num_threads"] for library in _libraries("blas").info()), default=os.cpu_count() or 1)
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.threads, self.limit = self.own_threads(), _blas().limit(limits=1)
+                self.threads, self.limit = self.own_threads(), _libraries("blas").limit(limits=1)
             self.users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -46,11 +47,16 @@ class _SerialBlas:
                 self.limit.restore_original_limits()
 
 
+def _libraries(api: str) -> Any:
+    """SciPy and PySCF bring pools of their own, and may be imported at any time."""
+    return _controller("scipy.linalg" in sys.modules, "pyscf.lib" in sys.modules).select(user_api=api)
+
+
 @cache
-def _blas() -> Any:
+def _controller(*_loaded: bool) -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController()
 
 
 _team, _serial_blas, _pool = _Team(), _SerialBlas(), cache(ThreadPoolExecutor)
@@ -67,10 +73,15 @@ def default_threads() -> int:
 def team(size: int) -> Iterator[None]:
     outer, _team.size = _team.size, size
     try:
-        with _serial_blas:
+        with _serial_blas, _libraries("openmp").limit(limits=1):
             yield
     finally:
         _team.size = outer
+
+
+def team_size() -> int:
+    """The threads that `each` has here."""
+    return _team.size
 
 
 def each(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -80,7 +91,8 @@ def each(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         return [work(item) for item in items]
 
     def task(item: Any) -> Any:
-        with np.errstate(**errors):
+        # OpenMP's thread count belongs to the calling thread, so each of the team sets its own.
+        with np.errstate(**errors), _libraries("openmp").limit(limits=1):
             return work(item)
 
     futures = [_pool(_team.size).submit(task, item) for item in items]

@@ -33,7 +33,7 @@ def pyscf_mp2_energy(mf, auxbasis):
 def test_blocks_equal_pyscfs(water, monkeypatch, spill, threads, dtype, tolerance):
     for name, value in {"BLOCK_PAIRS": 40, "METRIC_ROWS": 25, "CACHE_BYTES": 25_000}.items():
         monkeypatch.setattr(fitting, name, value)
-    monkeypatch.setattr(fitting, "thread_count", lambda: threads)
+    monkeypatch.setattr(fitting, "default_threads", lambda: threads)
     fragment = avas(water, ["O 2p", "H 1s"], frozen=1)
     ours = transform(water, fragment, dtype=dtype, spill=spill)
     J = lib.unpack_tril(df.incore.cholesky_eri(water.mol, "cc-pvdz-ri"))

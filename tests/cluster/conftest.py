@@ -5,7 +5,7 @@ from chemist import WATER
 from pyscf import gto, scf
 
 import mpccgen
-from mpccgen.workflows.cluster.scheduler import Cluster
+from mpccgen.cluster.scheduler import Cluster
 
 pytest.importorskip("distributed")
 

@@ -9,10 +9,10 @@ import pytest
 from chemist import VALENCE, WATER, WATER_DIMER, forbid_scf
 
 import mpccgen
-from mpccgen.runtime.cluster.crew import Crew
-from mpccgen.workflows.cluster import scheduler as cluster
-from mpccgen.workflows.commands.energy import run
-from mpccgen.workflows.commands.interaction import interaction
+from mpccgen.cluster import scheduler as cluster
+from mpccgen.cluster.crew import Crew
+from mpccgen.jobs.commands.energy import run
+from mpccgen.jobs.commands.interaction import interaction
 
 
 def kill_one(crew):
@@ -59,7 +59,7 @@ def test_only_loopback_is_open_and_nothing_is_left_behind(tmp_path, stop):
     scratch.mkdir()
     script.write_text(
         "import signal\n"
-        "from mpccgen.workflows.cluster.scheduler import Cluster\n"
+        "from mpccgen.cluster.scheduler import Cluster\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "with Cluster('local:2').connected() as crew:\n"
         "    crew.persist(lambda: print(flush=True))\n"

@@ -4,9 +4,9 @@ import pytest
 from chemist import WATER_DIMER, stretched
 
 import mpccgen
-from mpccgen.workflows.commands.interaction import interaction
-from mpccgen.workflows.commands.scan import scan
-from mpccgen.workflows.jobs import batch
+from mpccgen.jobs import batch
+from mpccgen.jobs.commands.interaction import interaction
+from mpccgen.jobs.commands.scan import scan
 
 SMALL = {"basis": "6-31g", "minao": "sto-3g", "tol": 1e-8}
 

@@ -7,12 +7,12 @@ from distributed.comm.tcp import TCP
 from pyscf import gto, scf
 
 import mpccgen
+from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.cluster.shares import Shape, Spread
+from mpccgen.jobs.commands.energy import run
+from mpccgen.kernels.choice import choose, equations
 from mpccgen.runtime import Executor
-from mpccgen.runtime.cluster.shares import Shape, Spread
-from mpccgen.workflows.calculation.planning import plan_job
-from mpccgen.workflows.commands.energy import run
-from mpccgen.workflows.methods import choose, equations
 
 TPA_3 = {"o": 22, "v": 270, "I": 22, "A": 16, "Q": 726}
 
@@ -89,7 +89,7 @@ def test_predicted_bytes_are_those_that_dask_sends(client, monkeypatch):
 
 
 def test_a_dry_run_starts_no_worker(monkeypatch):
-    monkeypatch.setattr("mpccgen.runtime.cluster.local.local_cluster", None)
+    monkeypatch.setattr("mpccgen.cluster.local.local_cluster", None)
     one, four = (run(WATER, **VALENCE, dry_run=True, scheduler=f"local:{n}")["cluster"] for n in (1, 4))
     assert (one["workers"], four["workers"]) == (1, 4)
     assert four["shard_bytes"] * 4 == one["shard_bytes"]

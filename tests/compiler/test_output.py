@@ -13,7 +13,7 @@ from mpccgen.equations import kernels, mpcc
 from mpccgen.dsl import Definition, Intermediate, Kernel, Space, Tensor
 from mpccgen.emit import load, source
 from mpccgen.errors import DeclarationError
-from mpccgen.workflows.workbench.generate import shipped_folder
+from mpccgen.workbench.generate import shipped_folder
 
 NAME = "residual_exact_spectral_valence"
 N = Space("N", "n", "pqrs")

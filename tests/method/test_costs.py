@@ -6,12 +6,12 @@ import pytest
 from mpccgen.equations import ccsd, kernels, mpcc
 from sympy import Poly, symbols
 
+from mpccgen.calculation.planning import plan_job
 from mpccgen.compiler import plan
 from mpccgen.compiler.cost import contractions, flops
 from mpccgen.compiler.schedule import walk
+from mpccgen.kernels.choice import choose, common_kernel
 from mpccgen.runtime import Executor
-from mpccgen.workflows.calculation.planning import plan_job
-from mpccgen.workflows.methods import choose, common_kernel
 
 WHOLE, FRAGMENT = symbols("o v Q"), symbols("I A")
 METHODS = {"mpcc": mpcc, "no-dca": mpcc.restore("C", "D", "E", "F"), "ccsd": ccsd}

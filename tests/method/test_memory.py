@@ -8,13 +8,13 @@ import pytest
 from embedded import water
 
 from mpccgen import InputError
+from mpccgen.calculation.binding import call
+from mpccgen.calculation.mpcc import MPCC
+from mpccgen.calculation.planning import plan_job
 from mpccgen.compiler.interpreter import random_arguments
 from mpccgen.compiler.restrict import restrict
+from mpccgen.kernels.choice import choose
 from mpccgen.runtime import Executor, Loop, eig
-from mpccgen.workflows.calculation.binding import call
-from mpccgen.workflows.calculation.mpcc import MPCC
-from mpccgen.workflows.calculation.planning import plan_job
-from mpccgen.workflows.methods import choose
 
 OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 948}
 

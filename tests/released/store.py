@@ -111,8 +111,8 @@ def store(folder):
     for name, line in (RESUMABLE | WRONG).items():
         document = json.loads(mpccgen(f"{line} --json --checkpoint {name}.h5"))
         checkpoints[name] = {"command": line, "e_tot": energies(document), "wrong": name in WRONG}
-        keys[line] = sorted(key_paths(document))
         if name in RESUMABLE:
+            keys[line] = sorted(key_paths(document))
             mpccgen(f"{line} --max-cycle 2 --checkpoint {name}_unfinished.h5")
     keys |= {line: sorted(key_paths(json.loads(mpccgen(f"{line} --json")))) for line in DOCUMENTS.values()}
     mpccgen(f"{RESUMABLE['scan']} --csv scan.csv")

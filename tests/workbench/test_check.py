@@ -3,8 +3,8 @@ from mpccgen.equations import AUX, J_bare, Jd, O, Q, V, a, b, c, ccsd, d, dcsd, 
 
 from mpccgen.dsl import Definition, Diagram, Intermediate, P, Tensor
 from mpccgen.emit import load
-from mpccgen.workflows.methods import Choice, choose
-from mpccgen.workflows.workbench.check import TOLERANCE, compare_equations, kernel_error
+from mpccgen.kernels.choice import Choice, choose
+from mpccgen.workbench.check import TOLERANCE, compare_equations, kernel_error
 
 
 def differences(method):

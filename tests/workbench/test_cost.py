@@ -6,11 +6,11 @@ from xml.etree import ElementTree
 import pytest
 
 import mpccgen
+from mpccgen.jobs.job import sizes_of
+from mpccgen.kernels.choice import choose
 from mpccgen.runtime import record
-from mpccgen.workflows.jobs.job import sizes_of
-from mpccgen.workflows.methods import choose
-from mpccgen.workflows.workbench.cost_profile import profile
-from mpccgen.workflows.workbench.cost_subject import EXAMPLE, Subject, read_sizes, subject_of
+from mpccgen.workbench.cost_profile import profile
+from mpccgen.workbench.cost_subject import EXAMPLE, Subject, read_sizes, subject_of
 
 AWKWARD = 'a "<b>" \\ [bold]'
 SMALL = f"""method = ccsd.remove(*"ABCDEF", "EPV", "HHL", "PHL", "ring", "singles").named({AWKWARD!r})

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from mpccgen.workflows.methods import choose
+from mpccgen.kernels.choice import choose
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -11,7 +11,7 @@ from mpccgen.equations import mpcc
 from pyscf import gto, scf
 
 import mpccgen
-from mpccgen.workflows.methods import choose
+from mpccgen.kernels.choice import choose
 
 WATER = {
     " ".join(word for word in shlex.split(case["run"])[3:] if word not in ("--ao", "O 2p", "H 1s")): case["e_corr"]

@@ -1,0 +1,124 @@
+"""Builds the integrals on a cluster's workers, where J_vv stays, each worker with a run of its rows Q.
+
+A row needs the bare integrals of nearly all fitting functions. So each worker computes every row for some pairs of
+atomic orbitals, and the workers exchange the blocks: no integral is computed twice.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyscf import scf
+from threadpoolctl import threadpool_limits
+
+from mpccgen.chem.basis import fitting_basis
+from mpccgen.chem.fitting import Fitting, threads_within
+from mpccgen.chem.fragment import Fragment
+from mpccgen.chem.integrals import fock_blocks, to_orbitals
+from mpccgen.chem.packed import PackedStack
+from mpccgen.cluster.crew import Crew, Parcel
+from mpccgen.cluster.executor import ClusterExecutor, Sharded, Shards
+from mpccgen.runtime.threads import cuts, each, team
+
+from .shares import ROUNDS, Spread
+
+
+@dataclass(frozen=True, eq=False)
+class _Recipe:
+    fitting: Fitting
+    occupied: np.ndarray
+    virtual: np.ndarray
+    dtype: np.dtype
+    work_bytes: int | None
+    with_vv: bool
+
+
+@contextmanager
+def constants_on(
+    crew: Crew,
+    spread: Spread,
+    mf: scf.hf.RHF,
+    fragment: Fragment,
+    auxbasis: Any,
+    dtype: np.dtype,
+    work_bytes: int | None,
+    with_vv: bool,
+) -> Iterator[dict[str, Any]]:
+    """What every kernel takes: the blocks of F and J, with J_vv a handle, and the executor."""
+    fitting = Fitting(mf.mol, fitting_basis(mf.mol, auxbasis, correlation=True))
+    arrays: dict[str, Any] = fock_blocks(mf, fragment)
+    recipe = _Recipe(fitting, fragment.occupied, fragment.virtual, dtype, work_bytes, with_vv)
+
+    def first_build() -> Shards:
+        shards, results = _build(crew, recipe)
+        blocks = crew.gather([crew.submit(worker, _occupied_blocks, made) for worker, made in zip(shards, results)])
+        arrays["J_oo"], arrays["J_ov"] = map(np.concatenate, zip(*(parcel.content for parcel in blocks)))
+        return shards
+
+    shape = (fitting.n_aux, *[fragment.n_vir * recipe.with_vv] * 2)
+    crew.threads = {}  # workers that have joined since the last job take part
+    J_vv = Sharded(shape, dtype, crew.persist(first_build), lambda: _build(crew, recipe)[0])
+    try:
+        yield arrays | {"J_vv": J_vv, "executor": ClusterExecutor(**vars(spread), crew=crew)}
+    finally:
+        J_vv.shards = {}  # Dask frees what no future refers to
+
+
+def _build(crew: Crew, recipe: _Recipe) -> tuple[Shards, list[Any]]:
+    workers = crew.workers
+    rows, copies = cuts(recipe.fitting.n_aux, len(workers)), crew.broadcast(Parcel(recipe), workers)
+    hands, filled = recipe.fitting.dealt(len(workers)), list[list[Any]]()
+    stacks = [crew.submit(worker, _empty, copy, cut) for worker, copy, cut in zip(workers, copies, rows)]
+    # In rounds, of which two are under way at a time, so that the blocks in transit take little memory.
+    rounds = min(ROUNDS, -(-max(map(len, hands)) // max(crew.threads.values())))
+    for turn in range(rounds):
+        after = filled[turn - 2] if turn >= 2 else stacks
+        made = {
+            worker: crew.submit(worker, _columns, copy, Parcel(hand[turn::rounds]), crew.threads[worker], stack)
+            for worker, copy, hand, stack in zip(workers, copies, hands, after)
+            if hand[turn::rounds]
+        }
+        for n, (worker, cut) in enumerate(zip(workers, rows)):
+            blocks = [crew.submit(maker, _rows, columns, cut) for maker, columns in made.items()]
+            stacks[n] = crew.submit(worker, _filled, stacks[n], *blocks)
+        filled.append(list(stacks))
+    results = [crew.submit(w, _transformed, c, stack, crew.threads[w]) for w, c, stack in zip(workers, copies, stacks)]
+    return {w: (cut, crew.submit(w, _virtual_block, made)) for w, cut, made in zip(workers, rows, results)}, results
+
+
+def _empty(recipe: Parcel, rows: slice) -> PackedStack:
+    return PackedStack(rows.stop - rows.start, recipe.content.fitting.n_ao, recipe.content.dtype)
+
+
+def _columns(recipe: Parcel, hand: Parcel, threads: int, _after: PackedStack) -> Parcel:
+    with team(threads):
+        return Parcel(each(lambda run: recipe.content.fitting.columns(run, recipe.content.dtype), hand.content))
+
+
+def _rows(columns: Parcel, rows: slice) -> Parcel:
+    return Parcel([(first, block[rows]) for first, block in columns.content])
+
+
+def _filled(stack: PackedStack, *parcels: Parcel) -> PackedStack:
+    for parcel in parcels:
+        for first, block in parcel.content:
+            stack.write(0, first, block)
+    return stack
+
+
+def _transformed(parcel: Parcel, stack: PackedStack, threads: int) -> Parcel:
+    recipe = parcel.content
+    with threadpool_limits(threads):  # Dask starts its workers with one
+        size = threads_within(recipe.work_bytes, recipe.fitting.n_ao, recipe.fitting.n_aux)
+    with team(size):
+        return Parcel((*to_orbitals(stack, recipe.occupied, recipe.virtual, recipe.with_vv), stack))
+
+
+def _occupied_blocks(results: Parcel) -> Parcel:
+    return Parcel(results.content[:2])
+
+
+def _virtual_block(results: Parcel) -> PackedStack:
+    return results.content[2]

@@ -1,0 +1,178 @@
+"""The one place where a command's jobs are checked, then estimated or run."""
+
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from itertools import pairwise, takewhile
+from typing import Any
+
+import numpy as np
+
+from mpccgen.chem.geometry import distances
+from mpccgen.errors import InputError
+from mpccgen.files import check_outputs
+from mpccgen.runtime.threads import cuts
+
+from .compute import compute, failed_document
+from .documents import Document, document, gathered_warnings
+from .estimate import Demand, check_demands
+from .job import Job, log
+from .progress import Progress
+from .settings import Settings
+
+NEARBY = 0.6  # Angstrom: the most by which a short distance may change between frames for a warm start
+SHORT = 8.0
+UNCONVERGED_KEPT = 3  # jobs whose amplitudes a checkpoint keeps, for a run with more iterations
+
+Request = tuple[Job, Progress, Progress | None]  # the arguments of `compute`
+Series = Generator[Request, Document, None]  # yields jobs in turn, and is sent each one's document or thrown its error
+
+
+class Batch:
+    """Making one refuses all that can be refused before an SCF. `outputs` are further files, by their options."""
+
+    def __init__(self, jobs: Sequence[Job], settings: Settings, outputs: Mapping[str, str | None] = {}) -> None:
+        self.jobs, self.settings = list(jobs), settings
+        inputs = [settings.method, *{job.geometry.source for job in jobs}]
+        check_outputs({"--checkpoint": settings.checkpoint, **outputs}, inputs)
+        keeps = len(jobs) > 1 or bool(settings.checkpoint or settings.compare)
+        # One for all the frames of a molecule, so that a long scan is checked at once.
+        self.demands = {key: Demand.of(job, keeps=keeps) for key, job in {_kind(j): j for j in jobs[::-1]}.items()}
+        check_demands(self.demands.values())
+        self.progress = [Progress() for _ in jobs]
+        self.warnings: list[str] = []
+        self.save = lambda: None
+        self.documents: dict[int, Document] = {}
+        if settings.checkpoint and not settings.dry_run:
+            from .checkpoint import Checkpoint
+
+            checkpoint = Checkpoint(settings.checkpoint, jobs)
+            self.progress, self.save, self.warnings = checkpoint.progress, checkpoint.save, checkpoint.warnings
+        if len(jobs) == 1:
+            for notice in jobs[0].notices():
+                log.warning("%s", notice)
+
+    def estimate(self, command: str) -> Document:
+        """The document of a dry run. Its sizes are those of the largest job."""
+        known = {key: d.as_document() | {"warnings": d.job.notices()} for key, d in self.demands.items()}
+        parts: list[Document] = [known[_kind(job)] | {"name": job.name} for job in self.jobs]
+        body = max(parts, key=lambda part: part["flops"]) | {
+            "dry_run": True,
+            "flops": sum(part["flops"] for part in parts),
+            "seconds": {step: sum(part["seconds"][step] for part in parts) for step in ("scf", "correlation")},
+            **{key: max(part[key] for part in parts) for key in ("peak_memory_bytes", "least_memory_bytes")},
+            "side_by_side": self._fit_side_by_side(len(self.jobs) - (command == "scan")),
+            "parts": parts,
+        }
+        return document(command, body, self.settings, gathered_warnings(parts) + self.warnings)
+
+    def run_each(self) -> list[Document]:
+        """Jobs that are independent of each other."""
+        indices = range(len(self.jobs))
+        with self._connected():
+            if self._fit_side_by_side(len(indices)):
+                self._run_side_by_side(self._job(index, self.jobs[index]) for index in indices)
+            else:
+                for index in indices:
+                    self._run_here(self._job(index, self.jobs[index], earlier=range(index)))
+        return [self.documents[index] for index in indices]
+
+    def run_in_series(self) -> list[Document]:
+        """Frames: each keeps the first one's fragment counts, and starts from the last that converged.
+
+        On a cluster, those after the first that converges are cut into a stretch for each worker.
+        """
+        indices = range(len(self.jobs))
+        with self._connected():
+            shared = self._fit_side_by_side(len(indices) - 1)
+            self._run_here(self._frames(indices, until_converged=shared))
+            if rest := indices[len(self.documents) :]:
+                first, count = rest[0] - 1, min(len(rest), self.settings.scheduler.shape.workers)
+                stretches = [rest[cut] for cut in cuts(len(rest), count)]
+                self._run_side_by_side(self._frames(stretch, first) for stretch in stretches)
+                for before, stretch in pairwise(stretches):
+                    self._join(before, stretch)
+        return [self.documents[index] for index in indices]
+
+    def _join(self, before: Sequence[int], stretch: Sequence[int]) -> None:
+        """Frames that open a stretch and did not converge are run again from their neighbour, as in one series."""
+        last = max((index for index in before if self.documents[index]["converged"]), default=None)
+        again = list(takewhile(lambda index: not self.documents[index]["converged"], stretch))
+        if again and last is not None and _is_nearby(self.jobs[last], self.jobs[again[0]]):
+            for index in again:
+                self.progress[index] = Progress()
+            self._run_here(self._frames(again, last))
+
+    def _frames(self, indices: Sequence[int], last: int | None = None, *, until_converged: bool = False) -> Series:
+        for place, index in enumerate(indices):
+            counts = (tuple(d["fragment"]["avas_counts"]) for d in self.documents.values() if d["fragment"])
+            job = self.jobs[index].with_settings(size=self.settings.size or next(counts, None))
+            neighbour = self.progress[last] if last is not None and _is_nearby(self.jobs[last], job) else None
+            try:
+                yield from self._job(index, job, neighbour, indices[:place])
+            except (InputError, np.linalg.LinAlgError) as error:
+                self.documents[index] = failed_document(job, str(error))
+                log.info("  failed")
+            if self.documents[index]["converged"]:
+                last = index
+                if until_converged:
+                    return
+
+    def _job(self, index: int, job: Job, neighbour: Progress | None = None, earlier: Sequence[int] = ()) -> Series:
+        if self.progress[index].pending(job):
+            self.documents[index] = yield job, self.progress[index], neighbour
+            self._forget_arrays([*earlier, index])
+        else:
+            self.documents[index] = compute(job, self.progress[index])
+
+    def _run_here(self, series: Series) -> None:
+        with suppress(StopIteration):
+            request = next(series)
+            while True:
+                try:
+                    result = compute(*request, self.save)
+                except (InputError, np.linalg.LinAlgError) as error:
+                    request = series.throw(error)
+                else:
+                    request = series.send(result)
+
+    def _run_side_by_side(self, every: Iterable[Series]) -> None:
+        from mpccgen.cluster.side_by_side import SideBySide
+
+        with self._connected() as crew:
+            SideBySide(crew, self._alone, self.save).run(every)
+
+    def _connected(self) -> Any:
+        return self.settings.scheduler.connected() if self.settings.scheduler else nullcontext()
+
+    def _fit_side_by_side(self, count: int) -> bool:
+        """Whether each job fits on one worker, and so many keep at least half of the workers busy."""
+        cluster = self.settings.scheduler
+        if not cluster or count < max(2, cluster.shape.workers / 2):
+            return False
+        return all(replace(demand, job=self._alone(demand.job)).fits() for demand in self.demands.values())
+
+    def _alone(self, job: Job) -> Job:
+        """The job as a worker runs it by itself."""
+        room = self.settings.scheduler.memory_of_one(job.limit)
+        return job.with_settings(scheduler=None, max_memory=room / 1e6 if room < np.inf else job.settings.max_memory)
+
+    def _forget_arrays(self, series: Sequence[int]) -> None:
+        """Of a series' jobs so far, keep those of the last that converged and of the last few that did not."""
+        held = [k for k in series if self.progress[k].density is not None]
+        unconverged = [k for k in held if self.progress[k].pending(self.jobs[k])]
+        kept = [k for k in held if k not in unconverged][-1:]
+        kept += unconverged[-UNCONVERGED_KEPT:] if self.settings.checkpoint else []
+        for k in set(held) - set(kept):
+            self.progress[k].density, self.progress[k].snapshots = None, {}
+
+
+def _kind(job: Job) -> tuple:
+    return job.geometry.symbols, job.charge, job.ghosts
+
+
+def _is_nearby(old: Job, new: Job) -> bool:
+    if old.geometry.symbols != new.geometry.symbols:
+        return False
+    before, after = (np.minimum(distances(job.geometry.coordinates), SHORT) for job in (old, new))
+    return bool(abs(after - before).max() <= NEARBY)

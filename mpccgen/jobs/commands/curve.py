@@ -1,0 +1,80 @@
+"""A scan's document as a table and as a picture."""
+
+import csv
+import io
+import re
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from mpccgen.errors import InputError
+from mpccgen.jobs.documents import Document
+from mpccgen.kernels.choice import SHIPPED
+
+PLOT_FORMATS = (".png", ".svg", ".pdf")
+_COLUMNS = ("distance", "converged", "iterations", "n_frag_occ", "n_frag_vir", "e_hf", "e_mp2", "e_corr", "e_tot")
+
+
+def csv_bytes(scan: Document) -> bytes:
+    levels, text = _levels(scan), io.StringIO()
+    compared = ["e_tot_ccsd"] if "ccsd" in levels else []
+    writer = csv.writer(text)
+    writer.writerow(["frame", "name", "title", *_COLUMNS, *compared, *(f"kcal_per_mol_{level}" for level in levels)])
+    for number, point in enumerate(scan["points"], 1):
+        row = [number, _as_text(point["name"]), _as_text(point["title"]), *(point[key] for key in _COLUMNS)]
+        row += [point.get("ccsd", {}).get("e_tot") for _ in compared]
+        writer.writerow(row + [(point["kcal_per_mol"] or {}).get(level) for level in levels])
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def check_plot(path: str) -> None:
+    if Path(path).suffix.lower() not in PLOT_FORMATS:
+        raise InputError(f"Cannot tell the format of --plot {path}. End its name in {', '.join(PLOT_FORMATS)}.")
+    if not find_spec("matplotlib"):
+        raise InputError("--plot needs Matplotlib. Install it with: pip install 'mpccgen[plot]'")
+
+
+def plot_bytes(scan: Document, path: str) -> bytes:
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    points, picture = scan["points"], io.BytesIO()
+    diatomic = points[0]["distance"] is not None
+    placed = sorted(((p["distance"] if diatomic else k, p) for k, p in enumerate(points, 1)), key=lambda pair: pair[0])
+    with rc_context({"text.parse_math": False, "text.usetex": False}):  # a method's name stays text
+        figure = Figure(figsize=(6, 4), layout="constrained")
+        axes = figure.subplots()
+        lines, labels = [], list(_levels(scan).values())
+        for level in _levels(scan):
+            style: dict[str, Any] = (
+                {"marker": "o", "markersize": 4} if level == "total" else {"marker": ".", "ls": "--"}
+            )
+            lines += axes.plot([x for x, _ in placed], [_height(p, level) for _, p in placed], **style)
+        if flagged := [(x, _height(p, "total")) for x, p in placed if not p["converged"] and p["kcal_per_mol"]]:
+            lines += axes.plot(*zip(*flagged), "kx", markersize=10)
+            labels.append("not converged")
+        if not diatomic:
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set(xlabel="distance / \u00c5" if diatomic else "frame", ylabel="relative energy / (kcal/mol)")
+        axes.legend(lines, labels, frameon=False)
+        figure.savefig(picture, format=Path(path).suffix.lower()[1:], dpi=150)
+    return picture.getvalue()
+
+
+def _levels(scan: Document) -> dict[str, str]:
+    name = scan["method"].upper() if scan["method"] in SHIPPED else _on_one_line(scan["method"])
+    return {"hf": "HF", "mp2": "MP2", "total": name} | ({"ccsd": "CCSD"} if scan["settings"]["compare"] else {})
+
+
+def _height(point: Document, level: str) -> float:
+    return point["kcal_per_mol"][level] if point["kcal_per_mol"] else float("nan")
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, and some split cells at semicolons too."""
+    return re.sub(r"(^|;)(?=[ \"]*[=+\-@\uff1d\uff0b\uff0d\uff20])", r"\1'", _on_one_line(cell))
+
+
+def _on_one_line(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,0 +1,146 @@
+"""What a job will take, known before its SCF."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpccgen.calculation.natural import natural_memory
+from mpccgen.calculation.planning import Plan, matmul_rate, plan_job
+from mpccgen.chem.basis import fitting_size
+from mpccgen.chem.meanfield import scf_memory
+from mpccgen.errors import InputError
+from mpccgen.kernels.choice import Choice
+from mpccgen.runtime import memory
+from mpccgen.runtime.threads import default_threads
+
+from .documents import plan_entry, size_entries
+
+if TYPE_CHECKING:
+    from .job import Job
+
+BUFFERS = 12_000_000  # bytes a thread that the libraries keep after an SCF, and again after a correlated run
+JITTER = 8_000_000  # by which two runs of one command differ
+SCF_CYCLES, SCF_EFFICIENCY = 12, 0.4
+SECONDS_AN_INTEGRAL = 5e-8  # on one core
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A job's needs, by an estimated fragment. `keeps`: amplitudes outlive their run, for a restart or the next job."""
+
+    job: Job
+    sizes: Mapping[str, int]
+    n_ao: int
+    n_pairs: int  # of electrons
+    n_scf_aux: int
+    scf_bytes: tuple[int, int]  # the least, and with no limit
+    keeps: bool
+
+    @classmethod
+    def of(cls, job: Job, *, keeps: bool = False) -> Demand:
+        mol, auxbasis = job.molecule(), job.settings.scf_auxbasis
+        n_scf_aux = fitting_size(mol, auxbasis, correlation=False)
+        sizes = job.sizes()
+        _plan(job, job.choice, sizes, int(mol.nao))  # compiles a user's method, which adds to the process
+        return cls(job, sizes, int(mol.nao), mol.nelectron // 2, n_scf_aux, scf_memory(mol, auxbasis), keeps)
+
+    def fits(self, *, solving: bool = True) -> bool:
+        job, choices = self.job, self.job.stages.values() if solving else ()
+        return self._before_solving() <= job.limit and all(
+            _fits(job, choice, self.sizes, self.n_ao, self._after_scf()) for choice in choices
+        )
+
+    def enough(self, *, solving: bool = True) -> int:
+        """About the lowest limit that the job fits, even if AVAS chooses a few more orbitals than estimated."""
+        sizes = dict(self.sizes)
+        if self.job.settings.size is None:
+            padded = {inner: min(sizes[outer], int(1.03 * sizes[inner]) + 1) for inner, outer in ("Io", "Av")}
+            # The whole space has kernels of its own, whose needs say nothing of a fragment's.
+            sizes |= padded if (padded["I"], padded["A"]) != (sizes["o"], sizes["v"]) else {}
+        stages = [_least(self.job, choice, sizes, self.n_ao) for choice in self.job.stages.values() if solving]
+        return max([self._before_solving(), *(self._after_scf() + stage for stage in stages)])
+
+    def as_document(self) -> dict[str, Any]:
+        job, in_use = self.job, self._after_scf()
+        plans = {stage: _plan(job, c, self.sizes, self.n_ao, job.limit, in_use) for stage, c in job.stages.items()}
+        correlation = in_use + max(plan.bytes for plan in plans.values())
+        scf = memory.resident() + self.scf_bytes[1]
+        peak = max(correlation, scf if scf <= job.limit else 0, self._before_solving())
+        return {
+            "name": job.name,
+            "method": job.choice.name,
+            **size_entries(self.sizes, self.n_ao),
+            "flops": sum(int(plan.flops) for plan in plans.values()),
+            "peak_memory_bytes": int(peak),
+            "least_memory_bytes": int(self.enough() + JITTER),
+            "seconds": {
+                "scf": self._scf_seconds(),
+                "correlation": sum(p.seconds for p in plans.values()),
+            },
+            "plan": plan_entry(plans["total"]),
+            "cluster": cluster.as_document() if (cluster := plans["total"].cluster) else None,
+        }
+
+    def _before_solving(self) -> int:
+        natural = natural_memory(self.sizes, self.n_ao) if self.job.settings.natural else 0
+        return max(memory.resident() + self.scf_bytes[0], self._after_scf() + natural)
+
+    def _after_scf(self) -> int:
+        o, v, I, A = (self.sizes[name] for name in "ovIA")
+        whole = self.job.settings.compare or self.job.settings.low_level == "dense"
+        buffers = BUFFERS * default_threads()
+        kept = (buffers + 2 * 8 * (o * v if whole else I * A) ** 2) * self.keeps
+        return memory.resident() + buffers + 8 * 12 * self.n_ao**2 + kept
+
+    def _scf_seconds(self) -> float:
+        n, Q = self.n_ao, self.n_scf_aux
+        flops = n * n * Q * Q + SCF_CYCLES * 4 * Q * n * n * self.n_pairs
+        integrals = Q * n * n / 2 * SECONDS_AN_INTEGRAL / default_threads()
+        return integrals + flops / matmul_rate(np.dtype(float)) / SCF_EFFICIENCY
+
+
+def check_demands(demands: Collection[Demand], *, solving: bool = True) -> None:
+    """Refuse jobs of which any does not fit, naming an amount that serves them all."""
+    for demand in demands:
+        if not demand.fits(solving=solving):
+            raise _too_little(max(each.enough(solving=solving) for each in demands), demand.job.limit)
+
+
+def check_fit(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int) -> None:
+    """Refuse a calculation that does not fit beside what the process holds now."""
+    if not _fits(job, choice, sizes, n_ao, memory.resident()):
+        raise _too_little(memory.resident() + _least(job, choice, sizes, n_ao), job.limit)
+
+
+def _too_little(needed: float, limit: float) -> InputError:
+    return InputError(
+        f"This job needs about {memory.in_words(needed + JITTER)} of memory, but may use {memory.in_words(limit)}. "
+        "Raise --max-memory, or choose a smaller fragment or basis."
+    )
+
+
+def _fits(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int, in_use: int) -> bool:
+    try:
+        _plan(job, choice, sizes, n_ao, job.limit, in_use)
+    except InputError:
+        return False
+    return True
+
+
+def _least(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int) -> int:
+    *_, leanest = _plan(job, choice, sizes, n_ao).leaner()
+    return leanest.bytes
+
+
+def _plan(
+    job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int, limit: float = np.inf, in_use: int = 0
+) -> Plan:
+    s = job.settings
+    options: dict[str, Any] = {"low_level": s.low_level, "form": s.form, "precision": s.precision, "tolerance": s.tol}
+    return plan_job(
+        choice, sizes, n_ao, limit=limit, in_use=in_use, cluster=s.scheduler and s.scheduler.shape, **options
+    )

@@ -1,0 +1,1 @@
+"""From a method to the modules that run it: shipped, cached or compiled now."""

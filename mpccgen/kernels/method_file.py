@@ -1,0 +1,58 @@
+"""Runs a user's method file. It is Python code, and can do whatever its reader can."""
+
+import traceback
+from pathlib import Path
+
+from mpccgen.dsl import Method
+from mpccgen.errors import InputError
+
+from .choice import equations
+
+MAX_BYTES = 1_000_000
+VERSION = 1
+
+
+def read_method(path: Path) -> Method:
+    """The value that the file calls `method`, or else the only method that it makes."""
+    try:
+        with path.open("rb") as file:
+            text = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the method file {path}: {error.strerror}.") from None
+    if len(text) > MAX_BYTES:
+        raise InputError(f"The method file {path} is over the limit of {MAX_BYTES // 1_000_000} MB.")
+    code = _decoded(text)
+    names: dict[str, object] = {"__name__": "method_file", "__file__": str(path)}
+    try:
+        exec(compile(code, str(path), "exec"), names)
+    except (Exception, SystemExit) as error:
+        raise InputError(_explained(error, path, code)) from None
+
+    if (version := names.get("format_version", 1)) not in range(1, VERSION + 1):
+        raise InputError(f"{path} has format_version = {version!r:.20}, but this mpccgen reads {VERSION}. Upgrade it.")
+
+    shipped = equations("methods").METHODS.values()
+    made = [value for value in names.values() if isinstance(value, Method) and not any(value is s for s in shipped)]
+    method = names.get("method", made[0] if len(made) == 1 else None)
+    if not isinstance(method, Method):
+        raise InputError(f"{path} must set `method` to a method, as in: method = mpcc.prune('EPV')")
+    return method.named(path.stem) if any(method.name == s.name and method != s for s in shipped) else method
+
+
+def _decoded(text: bytes) -> str:
+    try:
+        return text.decode("utf-16" if text[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        return text.decode("cp1252", errors="replace")
+
+
+def _explained(error: BaseException, path: Path, code: str) -> str:
+    """The error at its line of the file, without the frames of the package."""
+    numbers = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+    message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    if isinstance(error, SyntaxError) and not numbers:
+        numbers, message = [error.lineno], f"SyntaxError: {error.msg}"
+    lines = code.splitlines()
+    if not (numbers and (number := numbers[-1]) and number <= len(lines)):
+        return f"{path}: {message}"
+    return f"{path}, line {number}: {message}\n    {lines[number - 1].strip()[:200]}"

@@ -1,1 +1,0 @@
-"""Tile loops on Dask workers."""

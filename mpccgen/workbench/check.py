@@ -1,0 +1,155 @@
+"""Checks a method: its equations against Wick's theorem, and its kernels against the interpreter."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+from sympy import Rational
+
+from mpccgen.calculation.binding import call
+from mpccgen.compiler.interpreter import interpret, random_arguments
+from mpccgen.compiler.restrict import restrict
+from mpccgen.dsl import Definition, Expression, Kernel, Method, Operation, substitute
+from mpccgen.dsl.terms import ONE, Term
+from mpccgen.kernels.choice import Choice, common_kernel, equations
+from mpccgen.runtime import Executor, eig
+
+from .generate import kernel_names
+from .wick import projection
+
+SIZES = {"o": 4, "v": 7, "I": 2, "A": 3, "Q": 5, "L": 2}  # small, and unequal so that a mixed-up axis shows
+TOLERANCE = 1e-9  # of a kernel's largest error, relative to its result
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A product whose declared weight is not the one that Wick's theorem gives."""
+
+    diagrams: tuple[str, ...]
+    product: Term
+    declared: Rational
+    derived: Rational
+
+    @property
+    def kind(self) -> str:
+        return "missing" if not self.declared else "extra" if not self.derived else "misweighted"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    part: str
+    n_terms: int  # that Wick's theorem gives
+    differences: tuple[Difference, ...]
+
+
+def compare_equations(method: Method) -> list[Comparison]:
+    """Pruning plays no part: it changes the screened interaction, and not the diagrams."""
+    ccsd, comparisons = equations("methods").ccsd, []
+    for rank, (part, residual) in enumerate(zip(("singles", "doubles"), ccsd.residuals), start=1):
+        declared, shipped = (
+            {diagram.name: _written_out(diagram.expression, m) for diagram in m.diagrams_of(residual)}
+            for m in (method, ccsd)
+        )
+        comparisons.append(_compare(part, _without_singles(projection(rank)), declared, shipped))
+    energy = _undressed(_written_out(method.energy, method))
+    return [*comparisons, _compare("energy", _bare(projection(0)), {"energy": energy}, {}), _compare_dressing()]
+
+
+def _compare_dressing() -> Comparison:
+    """The derived equations with T1 = 0, once dressed, must be the derived equations with T1."""
+    parts = [
+        _compare("dressing", _bare(full), {"dressing": _undressed(_without_singles(full))}, {})
+        for full in map(projection, (1, 2))
+    ]
+    return Comparison("dressing", sum(p.n_terms for p in parts), tuple(d for p in parts for d in p.differences))
+
+
+def _compare(
+    part: str, derived: Expression, declared: Mapping[str, Expression], shipped: Mapping[str, Expression]
+) -> Comparison:
+    products: dict[tuple, Term] = {}
+
+    def weights(expression: Expression) -> dict[tuple, Rational]:
+        """By the product in three-index integrals, which is the same however a diagram spells them."""
+        found: dict[tuple, Rational] = defaultdict(lambda: 0 * ONE)
+        for term in expression.terms:
+            for fitted in _fitted(Expression((term,))).terms:
+                products.setdefault(fitted.factors, term._replace(coefficient=ONE))
+                found[fitted.factors] += fitted.coefficient
+        return found
+
+    wanted = weights(derived)
+    n_terms = len(wanted)
+    ours, theirs = ({name: weights(x) for name, x in diagrams.items()} for diagrams in (declared, shipped))
+    differences = []
+    for key, product in products.items():
+        if (total := sum(found[key] for found in ours.values())) != wanted[key]:
+            # The diagrams in which the product's weight is not the shipped one, or else all that hold it.
+            changed = [n for n in ours | theirs if ours.get(n, {}).get(key, 0) != theirs.get(n, {}).get(key, 0)]
+            holders = changed or [name for name, found in ours.items() if found[key] or len(ours) == 1]
+            differences.append(Difference(tuple(holders), product, Rational(total), wanted[key]))
+    return Comparison(part, n_terms, tuple(differences))
+
+
+def _written_out(expression: Expression, method: Method) -> Expression:
+    return substitute(equations("embedding").written_out(expression, method), equations("dressing").spin_sum)
+
+
+def _fitted(expression: Expression) -> Expression:
+    x = equations("tensors")
+    unchanged = Definition(x.Jd[x.Q, x.k, x.c], x.J_bare[x.Q, x.k, x.c])
+    return substitute(expression, equations("dressing").density_fitting, unchanged)
+
+
+def _without_singles(expression: Expression) -> Expression:
+    x = equations("tensors")
+    return substitute(expression, Definition(x.t1[x.i, x.a], Expression()))
+
+
+def _bare(expression: Expression) -> Expression:
+    return substitute(expression, *equations("dressing").UNDRESSED)
+
+
+def _undressed(expression: Expression) -> Expression:
+    """With the declared dressing written out, down to the bare integrals and T1."""
+    return substitute(expression, *(d for d in equations("dressing").HAMILTONIAN if isinstance(d, Definition)))
+
+
+def compare_kernels(choice: Choice) -> Iterator[tuple[str, float]]:
+    """The name of each kernel that the method runs on, and its error."""
+    if choice.fragment == "empty" and not choice.own:
+        yield "mp2_energy", kernel_error(common_kernel("mp2_energy"), equations("kernels").mp2_energy())
+        return
+    for name in kernel_names(choice):
+        yield name, kernel_error(choice.kernel(name), choice.declaration(name))
+
+
+def kernel_error(module: ModuleType, kernel: Kernel) -> float:
+    """The largest relative difference from the interpreter, on random arrays cut into uneven tiles."""
+    rng = np.random.default_rng(0)
+    operations = {d.name: _stand_in(d) for d in kernel.declarations if isinstance(d, Operation)}
+    arguments = random_arguments(restrict(kernel).inputs, SIZES, rng) | operations
+    sizes = {f"n_{name}": size for name, size in SIZES.items()}
+    found = call(module, **arguments, **sizes, executor=Executor(threads=1, edge=3)).values()
+    errors = [
+        np.linalg.norm(have - want) / (1 + np.linalg.norm(want)) if have.shape == want.shape else np.inf
+        for have, want in zip(found, interpret(kernel, arguments, SIZES), strict=True)
+    ]
+    return float(np.nan_to_num(np.max(errors), nan=np.inf))
+
+
+def _stand_in(operation: Operation) -> Callable:
+    """What runs for an opaque operation: the real `eig`, or else any smooth function of the right shapes."""
+    if operation.name == "eig":
+        return eig
+
+    def function(*arguments: np.ndarray) -> np.ndarray | list[np.ndarray]:
+        rng = np.random.default_rng(1)
+        shift = np.tanh(sum(np.vdot(rng.standard_normal(x.shape), x) for x in arguments))
+        arrays = random_arguments((result.factor.tensor for result in operation.results), SIZES, rng)
+        results = [(2 + shift) * array for array in arrays.values()]
+        return results if len(results) > 1 else results[0]
+
+    return function

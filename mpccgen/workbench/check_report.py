@@ -1,0 +1,62 @@
+"""Runs a method's checks, and says what they found."""
+
+from collections.abc import Iterable
+
+from mpccgen.dsl import Method
+from mpccgen.emit.document import Section
+from mpccgen.errors import unknown
+from mpccgen.kernels.choice import Choice, equations
+
+from .check import TOLERANCE, Difference, compare_equations, compare_kernels
+
+
+def checked(choice: Choice, expect: Iterable[str] = ()) -> tuple[bool, list[Section]]:
+    """Whether the method passes, and the report. Differences in the diagrams named in `expect` do not fail it."""
+    method, expected = choice.method, set(expect)
+    known = [*(d.name for d in (*method.diagrams, *equations("methods").ccsd.diagrams)), "energy"]
+    if misspelt := sorted(expected.difference(known)):
+        raise unknown("diagram", misspelt[0], known)
+
+    def is_expected(difference: Difference) -> bool:
+        return bool(difference.diagrams) and expected.issuperset(difference.diagrams)
+
+    comparisons, errors = compare_equations(method), dict(compare_kernels(choice))
+    differences = sorted((d for c in comparisons for d in c.differences), key=lambda d: d.diagrams)
+    sections = [
+        Section(
+            f"{method.name} against the CCSD of Wick's theorem",
+            _notes(method),
+            ["Part", ">Terms derived", ">Differences"],
+            [[c.part, str(c.n_terms), str(len(c.differences))] for c in comparisons],
+        )
+    ]
+    if differences:
+        rows = [
+            [_names(d.diagrams), d.kind + " (expected)" * is_expected(d), *map(str, (d.product, d.declared, d.derived))]
+            for d in differences
+        ]
+        sections.append(Section("Differences", [], ["Diagram", "Term is", "Term", ">Declared", ">Derived"], rows))
+    rows = [[name, f"{error:.0e}", "agrees" if error < TOLERANCE else "DIFFERS"] for name, error in errors.items()]
+    sections.append(Section("Kernels against the interpreter", [], ["Kernel", ">Relative error", ""], rows))
+
+    faults = []
+    if unexpected := [d for d in differences if not is_expected(d)]:
+        names = _names(sorted({name for d in unexpected for name in d.diagrams}))
+        faults.append(f"The equations differ from CCSD in: {names}. If that is meant, give --expect NAME for each.")
+    if wrong := [name for name, error in errors.items() if error >= TOLERANCE]:
+        remedy = "" if choice.own else " If the equations were edited, run `mpccgen generate`."
+        faults.append(f"These kernels do not compute their equations: {', '.join(wrong)}.{remedy}")
+    return not faults, [*sections, Section("Failed" if faults else "Passed", faults)]
+
+
+def _names(diagrams: Iterable[str]) -> str:
+    return ", ".join(diagrams) or "no declared diagram"
+
+
+def _notes(method: Method) -> list[str]:
+    if method.fragment == "empty":
+        holding = (diagram.name for diagram in method.diagrams if diagram.everywhere)
+        return [f"All declared diagrams are compared, though with no fragment only these hold: {_names(holding)}."]
+    pruned = [diagram.name for diagram in method.diagrams if diagram.name in method.pruned]
+    note = f"Pruned from the screened interaction, but declared in full and compared in full: {_names(pruned)}."
+    return [note] * bool(pruned)

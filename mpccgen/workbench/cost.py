@@ -1,0 +1,223 @@
+"""What a method costs at given sizes: by diagram, by layer and by kernel. Nothing is run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from sympy import Add, Expr
+
+from mpccgen.calculation.planning import Plan
+from mpccgen.compiler import cost as polynomials
+from mpccgen.compiler import plan as schedule_of
+from mpccgen.compiler.schedule import Loop, Schedule, Update
+from mpccgen.dsl import Definition, Diagram, Kernel, Method, Tensor, substitute
+from mpccgen.emit import costs
+from mpccgen.emit.python import execute, write
+from mpccgen.kernels.choice import Choice, equations
+
+SCHEMA_VERSION = 1
+LAYERS = DRESSING, LOW_LEVEL, SCREENED, SOLVER, ENERGY = (
+    "dressing",
+    "low level",
+    "screened interaction",
+    "fragment solver",
+    "energy",
+)
+
+
+class Contraction(NamedTuple):
+    step: Update
+    loop: int | None  # its number
+    polynomial: Expr
+    flops: int  # as it runs: a triangular loop's diagonal tiles make this more than the polynomial
+    layer: str
+
+
+@dataclass(frozen=True)
+class Costs:
+    """A plan's costs. An iteration is one call of its main kernel, and the solver's step after it."""
+
+    plan: Plan
+
+    @property
+    def method(self) -> Method:
+        return self.plan.choice.method
+
+    @property
+    def function(self) -> str:
+        return "mp2_energy" if self.plan.low_level == "none" else "residual"
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        if self.function == "mp2_energy":
+            return equations("kernels").mp2_energy()
+        return self.plan.choice.declaration(self.plan.name(self.function))
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return schedule_of(self.kernel)
+
+    @cached_property
+    def text(self) -> str:
+        return write(self.schedule)
+
+    @cached_property
+    def module(self) -> ModuleType:
+        return execute(self.text, self.schedule.name)
+
+    @cached_property
+    def flops(self) -> int:
+        """Of one call of the main kernel."""
+        return self.module.flops(self.plan.kernel_sizes, self.plan.executor)
+
+    @cached_property
+    def loops(self) -> list[Any]:
+        """As the executor sees them."""
+        return self.module._cost(*(self.plan.kernel_sizes[name] for name in self.module.SIGNATURE.sizes)).loops
+
+    @cached_property
+    def contractions(self) -> list[Contraction]:
+        loops = [step for step in self.schedule.steps if isinstance(step, Loop)]
+        tiles = [self.plan.executor.tiles(loop) if loop.triangular else [] for loop in self.loops]
+        below = [sum((a.stop - a.start) * (b.stop - b.start) for a, b in pairs if a != b) for pairs in tiles]
+        found = []
+        for step, loop, polynomial in polynomials.contractions(self.schedule):
+            number = next((n for n, other in enumerate(loops) if other is loop), None)
+            flops = costs.value(polynomials.step_flops(step, loop), self.plan.kernel_sizes)
+            if number is not None and loops[number].triangular and flops:
+                square = self.loops[number].extents[0] ** 2
+                mirrored = any(step is other for other in loops[number].mirrored)
+                flops = flops * (below[number] if mirrored else square - below[number]) // square
+            found.append(Contraction(step, number, polynomial, flops, self._layer(step)))
+        return found
+
+    def _layer(self, step: Update) -> str:
+        """The first layer that needs a step pays for it."""
+        served = step.term.sources - {ENERGY}
+        if DRESSING in served:
+            return DRESSING
+        if step.term.sources == {ENERGY} or (self.function == "mp2_energy" and not served):
+            return ENERGY
+        if self.method.fragment == "whole":
+            return SOLVER
+        low_level = {diagram.name for diagram in self.method.diagrams if diagram.everywhere}
+        if served and served <= low_level:
+            return LOW_LEVEL
+        return SOLVER if all(index.space in _fragment() for index in step.term.uses) else SCREENED
+
+    def layer_polynomial(self, layer: str) -> Expr:
+        """Of the main kernel."""
+        return Add(*(c.polynomial for c in self.contractions if c.layer == layer))
+
+    def layers(self) -> Iterator[dict[str, Any]]:
+        plan, calls = self.plan, self.plan.calls
+        main = {layer: sum(c.flops for c in self.contractions if c.layer == layer) for layer in LAYERS}
+        run = {layer: flops * (calls[self.function] + calls.get("screen", 0)) for layer, flops in main.items()}
+        for function in calls.keys() - {self.function}:
+            flops = calls[function] * plan.cost(function)
+            if function == "screen":  # it takes the place of one call of the main kernel
+                run[SOLVER if self.method.fragment == "whole" else SCREENED] += flops - calls[function] * self.flops
+            elif "energy" in function:
+                run[ENERGY] += flops
+            else:  # a part of the step from one iteration to the next
+                layer = SOLVER if function == "micro_residual" or self.method.fragment == "whole" else LOW_LEVEL
+                run[layer] += flops
+                main[layer] += flops // (plan.iterations - 1)
+        for layer in LAYERS:
+            dearest = max((c for c in self.contractions if c.layer == layer), key=lambda c: c.flops, default=None)
+            scaling = costs.scaling(dearest.polynomial) if dearest else None
+            yield {"name": layer, "dearest_step": scaling, "iteration_flops": main[layer], "run_flops": run[layer]}
+
+    def kernels(self) -> Iterator[dict[str, Any]]:
+        plan = self.plan
+        for function, calls in plan.calls.items():
+            module = self.module if function == self.function else plan.kernel(function)
+            yield {
+                "name": plan.name(function) if function in ("residual", "screen", "energy") else function,
+                "calls": calls,
+                "flops": module.flops(plan.kernel_sizes, plan.executor),
+                "bytes": module.memory(plan.kernel_sizes, plan.executor, plan.dtype.itemsize),
+            }
+
+    def alone(self, diagram: Diagram) -> dict[str, Any]:
+        """A diagram, or what pruning leaves of it, compiled by itself from stored amplitudes and dressed factors."""
+        method, embedding, sizes = self.method, equations("embedding"), self.plan.sizes
+        expression = diagram.expression
+        if diagram.name in method.pruned:
+            expression = embedding.pruned(diagram, method)
+        elif method.fragment != "whole" and not diagram.everywhere:
+            expression = embedding.on_fragment(diagram)
+        out = tuple(sorted(expression.open, key=lambda index: (index.space.root.name, index.name)))
+        result = Tensor("r", [index.space for index in out], equations("tensors").PAIR * (len(out) == 4))[out]
+        fitting = equations("dressing").density_fitting
+        declarations = [Definition(result, expression), *method.definitions, fitting]
+        schedule = schedule_of(Kernel("alone", [result], declarations, self.kernel.sizes))
+        polynomial, largest = polynomials.flops(schedule), costs.largest_intermediate(schedule, sizes)
+        written_out = substitute(embedding.written_out(expression, method), fitting)
+        return {
+            "scaling": costs.scaling(polynomial, _fragment(), sizes),
+            "polynomial": str(polynomial),
+            "flops": costs.value(polynomial, sizes),
+            "naive_flops": costs.value(costs.naive_flops(written_out.terms), sizes),
+            "largest_intermediate": largest
+            and {
+                "name": largest.name,
+                "shape": costs.scaling(largest.elements),
+                "bytes": costs.value(largest.elements, sizes) * self.plan.dtype.itemsize,
+                "tiled": largest.tiled,
+            },
+            "path": [
+                {"step": step, "scaling": costs.scaling(flops), "flops": costs.value(flops, sizes)}
+                for step, flops in costs.path(schedule)
+            ],
+        }
+
+    def saving(self, diagram: Diagram) -> int | None:
+        """The flops a call with the diagram, less those with it pruned or, where there is no environment, removed."""
+        method, name = self.method, diagram.name
+        if diagram.everywhere:
+            return None
+        if name in method.pruned:
+            return self._of(method.restore(name)).flops - self.flops
+        return self.flops - self._of(method.prune(name) if method.fragment == "chosen" else method.remove(name)).flops
+
+    def _of(self, method: Method) -> Costs:
+        return Costs(replace(self.plan, choice=Choice(method.name, method.fragment, method)))
+
+    def document(self, *, savings: bool = True) -> dict[str, Any]:
+        """The report as JSON values. Each saving takes a compilation."""
+        plan, method = self.plan, self.method
+        diagrams = [
+            {"name": d.name, "title": d.title, "pruned": d.name in method.pruned}
+            | self.alone(d)
+            | {"pruning_saves": self.saving(d) if savings else None}
+            for d in method.diagrams
+            if d.everywhere or method.fragment != "empty"
+        ]
+        layers = list(self.layers())
+        return {
+            "schema_version": SCHEMA_VERSION,
+            "method": method.name,
+            "fragment": method.fragment,
+            "sizes": {name: plan.sizes[name] for name in "ovIAQ" + "L" * (plan.form == "laplace")},
+            "low_level": plan.low_level,
+            "form": plan.form or None,
+            "dtype": plan.dtype.name,
+            "iterations": plan.iterations,
+            "micro_cycles": plan.micro_cycles,
+            "kernel_flops": self.flops,
+            "iteration_flops": sum(layer["iteration_flops"] for layer in layers),
+            "run_flops": sum(layer["run_flops"] for layer in layers),
+            "peak_memory_bytes": int(plan.bytes),
+            "diagrams": diagrams,
+            "layers": layers,
+            "kernels": list(self.kernels()),
+        }
+
+
+def _fragment() -> tuple:
+    return equations("tensors").O_F, equations("tensors").V_F

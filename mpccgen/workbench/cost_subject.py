@@ -1,0 +1,100 @@
+"""The sizes at which methods are costed: given as text, or those of a molecule."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpccgen.calculation.mpcc import MPCC
+from mpccgen.calculation.planning import plan_job
+from mpccgen.errors import InputError, unknown
+from mpccgen.jobs.job import prepare, read_job, sizes_of
+from mpccgen.jobs.settings import Settings, flag
+from mpccgen.kernels.choice import Choice, equations
+from mpccgen.runtime.quadrature import Quadrature
+
+from .cost import Costs
+
+EXAMPLE = "o=57,v=675,I=57,A=41,Q=1836"
+LIMITS = {"o": 10_000, "v": 10_000, "I": 10_000, "A": 10_000, "Q": 100_000}
+PLAN_OPTIONS = ("low_level", "form", "precision")
+
+
+@dataclass(frozen=True)
+class Subject:
+    sizes: Mapping[str, int]
+    n_ao: int
+    origin: str  # of the sizes, in words
+    options: Mapping[str, Any]
+    calculation: MPCC | None = None  # with its SCF done
+
+    def described(self, choice: Choice) -> str:
+        whole = choice.fragment == "chosen" and all(
+            self.sizes[inner] == self.sizes[outer] for inner, outer in ("Io", "Av")
+        )
+        return self.origin + f". The fragment is the whole space, so {choice.name} has no environment" * whole
+
+    def costs(self, choice: Choice) -> Costs:
+        options = dict(self.options)
+        if choice.own and not equations("embedding").has_first_order_environment(choice.own):
+            options |= {"low_level": "dense", "form": "auto"}  # the only way that it runs
+        plan = plan_job(choice, self.sizes, self.n_ao, **options)
+        if self.calculation and plan.form == "laplace":
+            energies, filled = self.calculation.mf.mo_energy, self.calculation.mf.mo_occ > 0
+            points = len(Quadrature(energies[filled][-self.sizes["o"] :], energies[~filled]))
+            plan = replace(plan, sizes={**plan.sizes, "L": points})
+        return Costs(plan)
+
+
+def subject_of(
+    choices: Sequence[Choice],
+    molecule: str | None,
+    text: str | None,
+    options: Mapping[str, Any],
+    *,
+    exact: bool = False,
+) -> Subject:
+    """A molecule's fragment is estimated, unless `exact`, which runs the SCF."""
+    given = {name: value for name, value in options.items() if value is not None}
+    planning = {name: given.pop(name).strip().lower() for name in PLAN_OPTIONS if name in given}
+    embedded = [choice for choice in choices if choice.fragment == "chosen"]
+    if molecule is None:
+        if given:
+            raise InputError(f"{flag(next(iter(given)))} describes a molecule. Give its XYZ file too, or use --sizes.")
+        sizes = read_sizes(EXAMPLE if text is None else text, with_fragment=bool(embedded))
+        origin = "those of C16H18 in cc-pVTZ, since none were given" if text is None else "as given"
+        return Subject(sizes, sizes["o"] + sizes["v"], origin, planning)
+    if text is not None:
+        raise InputError(f"Both --sizes and {molecule} give the sizes. Leave one out.")
+    settings = Settings.of(**given, **planning, method=(embedded or choices)[0])
+    if exact:
+        cc = prepare(molecule, settings)
+        return Subject(sizes_of(cc), cc.mf.mol.nao, f"those of {molecule}", planning, cc)
+    job = read_job(molecule, settings)
+    origin = f"those of {molecule}" + ", with the fragment estimated" * bool(embedded)
+    return Subject(job.sizes(), job.molecule().nao, origin, planning)
+
+
+def read_sizes(text: str, *, with_fragment: bool = True) -> dict[str, int]:
+    """From text such as EXAMPLE."""
+    remedy = f"Write them as in --sizes {EXAMPLE}."
+    sizes: dict[str, int] = {}
+    for item in re.sub(" ?= ?", "=", " ".join(re.sub("[,;]", " ", text).split())).split():
+        if not (match := re.fullmatch(r"(\w+)=([0-9]{1,12})", item)):
+            raise InputError(f"Cannot read the size {item!r:.40}. {remedy}")
+        name, size = match[1], int(match[2])
+        if name not in LIMITS:
+            raise unknown("size", name[:40], LIMITS)
+        if name in sizes:
+            raise InputError(f"The size {name} is given twice. {remedy}")
+        if not (least := int(name in "ovQ")) <= size <= LIMITS[name]:
+            raise InputError(f"The size {name} must be from {least} to {LIMITS[name]}, not {size}.")
+        sizes[name] = size
+    if missing := [name for name in ("ovIAQ" if with_fragment else "ovQ") if name not in sizes]:
+        raise InputError(f"The sizes lack {', '.join(missing)}. {remedy}")
+    for inner, outer in ("Io", "Av"):
+        if sizes.setdefault(inner, 0) > sizes[outer]:
+            raise InputError(
+                f"{inner} = {sizes[inner]} counts the fragment's part of {outer} = {sizes[outer]}: lower it."
+            )
+    return sizes

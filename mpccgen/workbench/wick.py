@@ -1,0 +1,98 @@
+"""Closed-shell CCSD from Wick's theorem, with no use of the declared diagrams.
+
+Every operator is a sum over spins of normal-ordered vertices p+ q, and a vertex keeps its spin. SymPy contracts the
+strings. The spin sum then gives 2 for each closed loop, and 0 for a line that joins the bra's alpha to its beta.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from itertools import product
+from math import factorial, prod
+from typing import NamedTuple
+
+from sympy import Add, Mul, Rational, Symbol
+from sympy.physics.secondquant import NO, F, Fd, wicks
+
+from mpccgen.dsl import Expression, Index, Tensor, substitute
+from mpccgen.dsl.terms import Factor, Term, fresh
+from mpccgen.kernels.choice import equations
+
+Vertex = tuple[Index, Index]  # the orbital that it fills, and the one that it empties
+
+
+class Operator(NamedTuple):
+    weight: Rational
+    factor: Factor
+    vertices: tuple[Vertex, ...]
+
+
+@cache
+def projection(rank: int) -> Expression:
+    """<rank-fold excitation| exp(-T) H exp(T) |0>: the energy, r1[i,a] or r2[i,j,a,b].
+
+    H has the Fock matrix Fd and the integrals g, of which no Hermitian symmetry is assumed.
+    """
+    names = equations("tensors")
+    bra = ((names.i, names.a), (names.j, names.b))[:rank]
+    terms: list[Term] = []
+    for hamiltonian in _hamiltonian():
+        excitation = sum((p.space is names.V) - (q.space is names.V) for p, q in hamiltonian.vertices)
+        for left_rank in range(rank + 1):
+            for (left_weight, left), (right_weight, right) in product(
+                _exponential(left_rank, -1), _exponential(rank - excitation - left_rank, 1)
+            ):
+                terms += (t.times(left_weight * right_weight) for t in _contracted(bra, [*left, hamiltonian, *right]))
+    return substitute(Expression(tuple(terms)))
+
+
+def _hamiltonian() -> Iterator[Operator]:
+    """Block by block, so that each string holds only the amplitudes that can be contracted with it."""
+    names = equations("tensors")
+    for tensor in (names.Fd, names.g):
+        for spaces in product((names.O, names.V), repeat=len(tensor.spaces)):
+            indices = tuple(map(fresh, spaces))
+            vertices = tuple(zip(indices[::2], indices[1::2]))
+            yield Operator(Rational(1, factorial(len(vertices))), Factor(tensor, indices), vertices)
+
+
+def _exponential(rank: int, sign: int) -> Iterator[tuple[Rational, list[Operator]]]:
+    """The products in exp(sign (T1 + T2)) that excite `rank` electrons."""
+    names = equations("tensors")
+    for doubles in range(rank // 2 + 1):
+        singles = rank - 2 * doubles
+        weight = Rational(sign ** (singles + doubles), factorial(singles) * factorial(doubles))
+        yield weight, [_cluster(tensor) for tensor in [names.t1] * singles + [names.t2] * doubles]
+
+
+def _cluster(amplitudes: Tensor) -> Operator:
+    indices, rank = tuple(map(fresh, amplitudes.spaces)), len(amplitudes.spaces) // 2
+    vertices = tuple(zip(indices[rank:], indices[:rank]))
+    return Operator(Rational(1, factorial(rank)), Factor(amplitudes, indices), vertices)
+
+
+def _contracted(bra: Sequence[Vertex], operators: Sequence[Operator]) -> Iterator[Term]:
+    """The fully contracted terms of the bra times the operators, summed over spins."""
+    groups = [bra, *(operator.vertices for operator in operators)]
+    vertices = [vertex for group in groups for vertex in group]
+    indices = [index for vertex in vertices for index in vertex]
+    occupied = equations("tensors").O
+    symbols = {
+        index: Symbol(f"x{n:02}", **{"below_fermi" if index.space is occupied else "above_fermi": True})
+        for n, index in enumerate(indices)
+    }
+    places = {symbol: n for n, symbol in enumerate(symbols.values())}
+    strings = [NO(Mul(*(Fd(symbols[p]) * F(symbols[q]) for p, q in group))) for group in groups if group]
+    whole = Term(prod(operator.weight for operator in operators), tuple(operator.factor for operator in operators))
+    for contraction in Add.make_args(wicks(Mul(*strings), keep_only_fully_contracted=True)):
+        sign, deltas = contraction.as_coeff_mul()
+        lines = [sorted(places[symbol] for symbol in delta.args) for delta in deltas]
+        if weight := sign * _spin_sum(len(vertices), len(bra), [(first // 2, second // 2) for first, second in lines]):
+            yield whole.rename({indices[second]: indices[first] for first, second in lines}).times(weight)
+
+
+def _spin_sum(n_vertices: int, n_fixed: int, lines: Sequence[tuple[int, int]]) -> int:
+    """The ways to give each vertex the spin of those that it is joined to. The first `n_fixed` have opposite spins."""
+    labels = list(range(n_vertices))
+    for first, second in lines:
+        labels = [labels[first] if label == labels[second] else label for label in labels]
+    return 2 ** (len(set(labels)) - n_fixed) if len(set(labels[:n_fixed])) == n_fixed else 0

@@ -1,1 +1,0 @@
-"""Puts the compiler, the chemistry and the solver together."""
