@@ -12,6 +12,10 @@ class DeclarationError(InputError):
     """A wrong declaration of a space, tensor, term or method."""
 
 
+class Missed(ArithmeticError):
+    """An inner solver missed its accuracy. The message names the solver, the miss and a remedy."""
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest known one."""
     names = {known_name.lower(): known_name for known_name in known}

@@ -1,5 +1,6 @@
 """How much memory the process has, and may have."""
 
+import sys
 from pathlib import Path
 
 import psutil
@@ -7,6 +8,19 @@ import psutil
 
 def resident() -> int:
     return psutil.Process().memory_info().rss
+
+
+def peak() -> int:
+    """The most that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    # Linux's ru_maxrss would count what the parent held when it forked.
+    for line in _text(Path("/proc/self/status")).splitlines():
+        if line.startswith("VmHWM:"):
+            return 1024 * int(line.split()[1])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def allowed() -> int:
@@ -32,6 +46,6 @@ def _cgroup_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path(
 
 def _text(path: Path) -> str:
     try:
-        return path.read_text().strip()
+        return path.read_text(errors="replace").strip()
     except OSError:
         return ""
