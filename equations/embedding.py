@@ -6,7 +6,6 @@ from mpccgen.dsl import Definition, Diagram, Expression, Intermediate, Method, T
 
 from .diagrams import driver, fock
 from .dressing import density_fitting, spin_sum
-from .low_level import X, solving
 from .tensors import O_F, ON_FRAGMENT, PAIR, V_F, A, B, I, J, O, V, a, b, i, j, r1, r2, t2, u
 
 tF, uF = (Tensor(name, (O_F, O_F, V_F, V_F), PAIR) for name in ("tF", "uF"))
@@ -53,8 +52,8 @@ def has_singles(method: Method) -> bool:
     return any(d.everywhere or method.fragment == "whole" for d in method.diagrams_of(r1[i, a]))
 
 
-def residuals(method: Method, low_level: str) -> list[Definition]:
-    """Definitions of r1, r2 and the energy. Unless the low level is dense, r2 is right on the fragment only."""
+def residuals(method: Method, first_order: Expression | None = None) -> list[Definition]:
+    """Definitions of r1, r2 and the energy. `first_order` stands for the doubles' diagrams that hold everywhere."""
 
     def shared(residual: Expression) -> Expression:
         return total(d.traced for d in method.diagrams_of(residual) if d.everywhere or method.fragment == "whole")
@@ -63,8 +62,8 @@ def residuals(method: Method, low_level: str) -> list[Definition]:
         diagrams = [d for d in method.diagrams_of(residual) if not d.everywhere and method.fragment != "whole"]
         return total(pruned(d, method) if d.name in method.pruned else on_fragment(d) for d in diagrams)
 
-    # The exact low level makes driver + fock equal to X.
-    first_order = solving(X[i, j, a, b]) if low_level == "exact" else shared(r2[i, j, a, b])
+    if first_order is None:
+        first_order = shared(r2[i, j, a, b])
     return [
         *method.definitions,
         Intermediate(tF[I, J, A, B], t2[I, J, A, B]),

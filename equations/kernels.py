@@ -1,82 +1,44 @@
 """The kernels that the solver calls, each put together from the declarations."""
 
-from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Method, Space, Stream, Tensor, substitute
+from collections.abc import Sequence
+
+from mpccgen.dsl import Definition, Intermediate, Kernel, Method, Space, Stream, Tensor, substitute
 from mpccgen.dsl.definitions import Declaration
 
 from . import low_level
-from .diagrams import ENERGY, driver, fock
+from .diagrams import driver, fock
 from .dressing import HAMILTONIAN, UNDRESSED, mean_field, ring_factor
 from .embedding import energy, has_first_order_environment, on_fragment, r2F, residuals, tF, uF
-from .low_level import Fo, Fv, amplitudes, corrections
+from .first_order import mp2_energy, pair_density
+from .low_level import Doubles, Fo, Fv, corrections
 from .methods import ccsd
+from .regimes import FRAGMENT, REGIMES
 from .screening import MO_F, by_doubles, by_singles, d1, d2, f, fragment_hamiltonian, screened_blocks, w
 from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, J_bare, Q, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t1, t2, u
 
-# The typical sizes at which paths are ranked.
-REGIMES = {
-    "valence": {"o": 30, "v": 350, "I": 29, "A": 40, "Q": 930, "L": 9},  # nearly every occupied orbital
-    "local": {"o": 60, "v": 700, "I": 10, "A": 30, "Q": 1900, "L": 9},  # a few atoms of a large molecule
-    "stored": {"o": 20, "v": 220, "I": 19, "A": 70, "Q": 600},  # small enough to hold all of T2
-}
-FRAGMENT = {"o": 15, "v": 40, "I": 15, "A": 40, "Q": 900}
 
-
-def method_declarations(method: Method, level: str, form: str) -> list[Declaration]:
-    return [*residuals(method, level), *amplitudes(level, form), *HAMILTONIAN]
-
-
-def residual(
-    method: Method, level: str, form: str, regime: str, *, screened: bool = False, complete: bool = False
-) -> Kernel:
-    """One macro-iteration. The energy comes too where it needs no further pass over T2."""
-    outputs = [r1[i, a], r2[i, j, a, b] if level == "dense" else r2[I, J, A, B]]
-    if level != "dense":
-        outputs.append(tF[I, J, A, B])
-    if regime != "local":
+def residual(method: Method, doubles: Doubles, regime: str, blocks: Sequence[Definition] = ()) -> Kernel:
+    """One macro-iteration, with any `blocks` of the screened interaction."""
+    outputs = [r1[i, a], r2[i, j, a, b]] if doubles.stored else [r1[i, a], r2[I, J, A, B], tF[I, J, A, B]]
+    if regime != "local":  # there the energy would take a pass over T2 of its own
         outputs.append(energy[()])
-    blocks = screened_blocks(method, complete=complete) if screened else []
-    described = "with all of T2 stored" if level == "dense" else f"with the {level} low level in {form} form"
+    results = "The residuals and the screened interaction" if blocks else "The residuals"
     return Kernel(
-        "screen" if screened else "residual",
+        "screen" if blocks else "residual",
         [*outputs, *(block.left for block in blocks)],
-        [*method_declarations(method, level, form), ring_factor, *blocks],
+        [*_equations(method, doubles), ring_factor, *blocks],
         REGIMES[regime],
-        summary=f"The residuals{' and the screened interaction' * screened} of {method.name}, {described}.",
+        summary=f"{results} of {method.name}, with {doubles.description}.",
     )
 
 
-def correlation_energy(method: Method, level: str) -> Kernel:
-    summary = f"The correlation energy of {method.name}, with the {level} low level."
-    declarations = method_declarations(method, level, "spectral")
-    return Kernel("correlation_energy", [energy[()]], declarations, REGIMES["local"], summary=summary)
+def correlation_energy(method: Method, doubles: Doubles, low_level: str) -> Kernel:
+    summary = f"The correlation energy of {method.name}, with the {low_level} low level."
+    return Kernel("correlation_energy", [energy[()]], _equations(method, doubles), REGIMES["local"], summary=summary)
 
 
-def first_order() -> list[Declaration]:
-    """MP2's amplitudes and integrals."""
-    return [*low_level.spectral(shifted=False, symmetric=True), *UNDRESSED, Definition(t1[i, a], Expression())]
-
-
-def mp2_energy() -> Kernel:
-    declarations = [Definition(energy[()], ENERGY), *first_order()]
-    return Kernel("mp2_energy", [energy[()]], declarations, REGIMES["local"], summary="The MP2 correlation energy.")
-
-
-def pair_density() -> Kernel:
-    """t2[I,J,a,c] u[I,J,b,c]. The sum over c is the same in the eigenvectors, where it can be streamed."""
-    tau, Uo, Uv = low_level.tau, low_level.Uo, low_level.Uv
-    (w, x), (p, q, r) = low_level.O_E.indices("w x"), low_level.V_E.indices("p q r")
-    density, pairs = Tensor("density", (a.space, a.space)), Tensor("pairs", (O_F, O_F, p.space, p.space), PAIR)
-    declarations = [
-        *(declaration for declaration in first_order() if not isinstance(declaration, Stream)),
-        Intermediate(pairs[I, J, p, q], Uo[I, w] * Uo[J, x] * tau[w, x, p, q]),
-        Stream(tau[w, x, p, q], over=[q]),
-        Stream(pairs[I, J, p, q], over=[q]),
-        Definition(
-            density[a, b], Uv[a, p] * Uv[b, r] * pairs[I, J, p, q] * (2 * pairs[I, J, r, q] - pairs[I, J, q, r])
-        ),
-    ]
-    summary = "The virtual density of the fragment's occupied pairs, from MP2 amplitudes."
-    return Kernel("pair_density", [density[a, b]], declarations, REGIMES["valence"], summary=summary)
+def _equations(method: Method, doubles: Doubles) -> list[Declaration]:
+    return [*residuals(method, doubles.first_order), *doubles.declarations, *HAMILTONIAN]
 
 
 def fragment_driver() -> Kernel:
@@ -94,7 +56,7 @@ def in_fragment_hamiltonian() -> list[Declaration]:
 
 
 def micro_residual() -> Kernel:
-    declarations = [*in_fragment_hamiltonian(), *residuals(ccsd, "dense")]
+    declarations = [*in_fragment_hamiltonian(), *residuals(ccsd)]
     summary = "The CCSD residuals of the amplitudes d1 and d2 in the fragment's Hamiltonian (f, w)."
     return Kernel("micro_residual", [r1[I, A], r2[I, J, A, B]], declarations, FRAGMENT, summary=summary)
 
@@ -181,10 +143,12 @@ def method_kernel(method: Method, name: str) -> Kernel:
     `screen` adds the screened interaction as the micro-iterations use it, and `interaction` the complete one.
     """
     function, level, *plan = name.split("_")
+    form, regime = plan or ("spectral", "stored")
+    doubles = low_level.dense() if level == "dense" else getattr(low_level, level)(form)
     if function == "energy":
-        return correlation_energy(method, level)
-    form, regime = plan or ("", "stored")
-    return residual(method, level, form, regime, screened=function != "residual", complete=function == "interaction")
+        return correlation_energy(method, doubles, level)
+    blocks = screened_blocks(method, complete=function == "interaction") if function != "residual" else []
+    return residual(method, doubles, regime, blocks)
 
 
 def kernel_names(method: Method) -> list[str]:
@@ -193,7 +157,7 @@ def kernel_names(method: Method) -> list[str]:
         return ["residual_dense", "screen_dense"]
     if not has_first_order_environment(method):
         return ["residual_dense"]
-    plans = [f"exact_{form}_{regime}" for form in low_level.FORMS for regime in ("valence", "local")]
+    plans = [f"exact_{form}_{regime}" for form in ("spectral", "laplace") for regime in ("valence", "local")]
     return [*(f"{function}_{plan}" for plan in plans for function in ("residual", "screen")), "energy_exact"]
 
 

@@ -3,6 +3,8 @@
 With L the fock diagram and S the driver, the exact low level is t2 = L^-1[-S + X], where X lives on the fragment.
 """
 
+from typing import NamedTuple
+
 from mpccgen.dsl import Definition, Expression, Index, Intermediate, Operation, P, Space, Stream, Tensor
 from mpccgen.dsl.definitions import Declaration
 
@@ -89,16 +91,28 @@ def corrections(a: Index, b: Index) -> Expression:
     return Delta[i, j, a, b] + P(Do[i, j, a, b] + Dv[i, j, a, b])
 
 
-def boundary(form: str) -> list[Declaration]:
-    return [
+class Doubles(NamedTuple):
+    """What a low level gives the kernels."""
+
+    description: str
+    declarations: list[Declaration]  # of t2 and u
+    first_order: Expression | None = None  # driver + fock, where it is known without evaluating them
+    stored: bool = False  # all of t2 is the unknown
+
+
+def exact(form: str) -> Doubles:
+    return Doubles(f"the exact low level in {form} form", FORMS[form](), first_order=solving(X[i, j, a, b]))
+
+
+def boundary(form: str) -> Doubles:
+    declarations = [
         *FORMS[form](t_free, u_free, shifted=False),
         Operation("boundary", [Fo[i, k], Fv[a, c], Delta[I, J, A, B]], [Do[i, J, A, B], Dv[I, J, a, B]]),
         Intermediate(t2[i, j, a, b], t_free[i, j, a, b] + corrections(a, b)),
         Intermediate(u[i, j, a, b], u_free[i, j, a, b] + 2 * corrections(a, b) - corrections(b, a)),
     ]
+    return Doubles(f"the boundary low level in {form} form", declarations)
 
 
-def amplitudes(low_level: str, form: str) -> list[Declaration]:
-    if low_level == "dense":
-        return [spin_sum]
-    return boundary(form) if low_level == "boundary" else FORMS[form]()
+def dense() -> Doubles:
+    return Doubles("all of T2 stored", [spin_sum], stored=True)
