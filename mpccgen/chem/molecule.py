@@ -7,31 +7,34 @@ from numbers import Integral
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis import core_potential, fitting_basis, fitting_size, lacks_core, library_name, shells_of
+from mpccgen.chem.basis import basis_remarks, fitting_size
+from mpccgen.chem.basis_names import BasisNames, Named
 from mpccgen.chem.geometry import Geometry, bonds
+from mpccgen.chem.library import core_potential, lacks_core, shells_of
 from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference, real_atoms
 from mpccgen.errors import InputError, unknown
 
-__all__ = ["build_molecule", "checked_size", "estimate_sizes", "fitting_basis", "frozen_count"]
-
 
 def build_molecule(
-    geometry: Geometry, basis: str, charge: int | None = None, ghosts: Iterable[int] = ()
+    geometry: Geometry, basis: Named, charge: int | None = None, ghosts: Iterable[int] = ()
 ) -> tuple[gto.Mole, list[str]]:
-    """A closed-shell molecule, and notices for the user. `charge` defaults to the geometry's, else to 0.
+    """`make_molecule`, with the sentences of its `basis_remarks`."""
+    mol = make_molecule(geometry, basis, charge, ghosts)
+    return mol, [remark.sentence() for remark in basis_remarks(mol, asked=basis)]
+
+
+def make_molecule(geometry: Geometry, basis: Named, charge: int | None = None, ghosts: Iterable[int] = ()) -> gto.Mole:
+    """A closed-shell molecule, with its basis sets' core potentials. `charge` defaults to the geometry's, else to 0.
 
     The atoms numbered in `ghosts` keep their basis functions and lose all else.
     """
-    name, ghosts = library_name(basis), set(ghosts)
+    asked, ghosts = BasisNames.read(basis), set(ghosts)
     charge = (geometry.charge or 0) if charge is None else charge
     if not _is_whole(charge):
         raise InputError(f"The charge must be a whole number, not {charge!r:.40}.")
-    for symbol in dict.fromkeys(geometry.symbols):
-        if symbol not in elements.ELEMENTS[1:]:
-            raise unknown("element", symbol, elements.ELEMENTS[1:])
-        shells_of(name, symbol)
+    names = {symbol: _basis_for(symbol, asked) for symbol in dict.fromkeys(geometry.symbols)}
     real = [symbol for atom, symbol in enumerate(geometry.symbols) if atom not in ghosts]
-    ecp = _core_potentials(name, real)
+    ecp = _core_potentials({symbol: names[symbol] for symbol in real})
     electrons = sum(elements.charge(symbol) - (ecp[symbol][0] if symbol in ecp else 0) for symbol in real) - charge
     subject = f"With charge {charge}, {geometry.source or 'the molecule'} has {electrons} electrons"
     if electrons <= 0:
@@ -44,14 +47,12 @@ def build_molecule(
         (f"ghost-{symbol}" if atom in ghosts else symbol, tuple(map(float, position)))
         for atom, (symbol, position) in enumerate(zip(geometry.symbols, geometry.coordinates))
     ]
-    mol = gto.M(atom=atoms, unit="angstrom", basis=name, ecp=ecp, charge=int(charge), verbose=0, parse_arg=False)
+    labelled = {label: names[symbol] for (label, _), symbol in zip(atoms, geometry.symbols)}
+    sets = labelled if len(set(names.values())) > 1 else names[geometry.symbols[0]]
+    mol = gto.M(atom=atoms, unit="angstrom", basis=sets, ecp=ecp, charge=int(charge), verbose=0, parse_arg=False)
     if electrons > 2 * mol.nao:
         raise InputError(f"{subject}, more than its {mol.nao} basis functions hold. Check --charge and --basis.")
-    notices = [
-        f"{symbol} has the effective core potential of {name}, in place of {potential[0]} electrons."
-        for symbol, potential in ecp.items()
-    ]
-    return mol, notices
+    return mol
 
 
 def frozen_count(mol: gto.Mole, frozen: int | str | None) -> int:
@@ -83,11 +84,11 @@ def checked_size(size: Sequence[int], o: int, v: int) -> tuple[int, int]:
 
 def estimate_sizes(
     mol: gto.Mole,
-    auxbasis: str | dict | None = None,
+    auxbasis: Named | None = None,
     frozen: int | str = 0,
     ao: str | Sequence[str] | None = None,
     atoms: Iterable[int] | None = None,
-    minao: str | None = None,
+    minao: Named | None = None,
     size: tuple[int, int] | None = None,
 ) -> dict[str, int]:
     """The sizes o, v, I, A and Q with no SCF, which also checks these options. I and A are estimates."""
@@ -98,7 +99,7 @@ def estimate_sizes(
     return {"o": o, "v": v, "I": max(0, min(I, o)), "A": max(0, min(A, v)), "Q": sizes["Q"]}
 
 
-def space_sizes(mol: gto.Mole, auxbasis: str | dict | None = None, frozen: int | str = 0) -> dict[str, int]:
+def space_sizes(mol: gto.Mole, auxbasis: Named | None = None, frozen: int | str = 0) -> dict[str, int]:
     """The sizes o, v and Q, for a method that takes no fragment and so needs no reference basis."""
     occupied = mol.nelectron // 2
     n_aux = fitting_size(mol, auxbasis, correlation=True)
@@ -121,9 +122,21 @@ def _estimate_fragment(mol: gto.Mole, reference: Reference, frozen: int) -> tupl
     return filled - min(core, frozen), len(functions) - filled + cut_bonds // 4
 
 
-def _core_potentials(name: str, symbols: list[str]) -> dict[str, list]:
+def _basis_for(element: str, asked: BasisNames) -> str:
+    if element not in elements.ELEMENTS[1:]:
+        raise unknown("element", element, elements.ELEMENTS[1:])
+    name = asked.name_or_parent(element)
+    if name is None:
+        raise InputError(
+            f'The basis {str(asked)!r} names none for {element}. Add a name for all others, as in "cc-pvdz,{asked}".'
+        )
+    shells_of(name, element)
+    return name
+
+
+def _core_potentials(names: dict[str, str]) -> dict[str, list]:
     potentials = {}
-    for symbol in dict.fromkeys(symbols):
+    for symbol, name in names.items():
         if potential := core_potential(name, symbol):
             potentials[symbol] = potential
         elif lacks_core(name, symbol):

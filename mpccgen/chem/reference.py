@@ -10,7 +10,8 @@ from typing import NamedTuple
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis import core_potential, element_of, lacks_core, library_name, shells_of
+from mpccgen.chem.basis_names import BasisNames, Named
+from mpccgen.chem.library import core_potential, element_of, lacks_core, shells_of
 from mpccgen.errors import InputError
 
 _KIND = "reference basis (--minao)"
@@ -59,41 +60,41 @@ class _Label:
 
 
 def choose_reference(
-    mol: gto.Mole, ao: str | Sequence[str] | None, atoms: Iterable[int] | None, minao: str | None
+    mol: gto.Mole, ao: str | Sequence[str] | None, atoms: Iterable[int] | None, minao: Named | None
 ) -> Reference:
     """The functions that match any label and lie on any of the atoms, ghosts aside.
 
     Every label must match a function, if only a ghost's, so that the same options serve a dimer and its monomers.
     """
     labels = _parse_labels(ao)
-    name = _reference_name(labels, minao)
+    names = _reference_names(labels, minao)
     allowed, real = _checked_atoms(mol, atoms), set(real_atoms(mol))
     for label in labels:
-        _check_label(mol, label, allowed, name)
+        _check_label(mol, label, allowed, names)
     used = [a for a in allowed if a in real and (not labels or any(label.names_atom(mol, a) for label in labels))]
-    _check_cores(mol, used, name)
-    reference, functions = _functions(mol, used, name)
+    _check_cores(mol, used, names)
+    reference, functions = _functions(mol, used, names)
     chosen = {k: f for k, f in enumerate(functions) if not labels or any(label.names(mol, f) for label in labels)}
-    return Reference(name, reference, chosen)
+    return Reference(str(names), reference, chosen)
 
 
-def options_for_each(mols: Sequence[gto.Mole], ao: str | Sequence[str] | None, minao: str | None) -> list[dict]:
+def options_for_each(mols: Sequence[gto.Mole], ao: str | Sequence[str] | None, minao: Named | None) -> list[dict]:
     """One fragment rule for several species, as each one's `ao`, `atoms` and `minao`.
 
     A species takes the labels that match in it. Only a label that matches in none is refused.
     """
     labels = _parse_labels(ao)
-    name = _reference_name(labels, minao)
+    names = _reference_names(labels, minao)
     texts: list[list[str]] = [[] for _ in mols]
     for label in labels:
         for mol, own in zip(mols, texts):
-            if any(label.names(mol, f) for f in _candidates(mol, label, real_atoms(mol), name)):
+            if any(label.names(mol, f) for f in _candidates(mol, label, real_atoms(mol), names)):
                 own.append(label.text)
         if not any(label.text in own for own in texts):
             everything = functools.reduce(gto.conc_mol, mols)
-            _check_label(everything, label, real_atoms(everything), name)
+            _check_label(everything, label, real_atoms(everything), names)
             raise InputError(f"The label {label.text!r} matches in no species. Leave out the atom's number.")
-    return [{"ao": own or None, "atoms": [] if labels and not own else None, "minao": name} for own in texts]
+    return [{"ao": own or None, "atoms": [] if labels and not own else None, "minao": str(names)} for own in texts]
 
 
 def atomic_occupation(element: str, function: Function) -> float:
@@ -122,13 +123,13 @@ def _parse_labels(ao: str | Sequence[str] | None) -> list[_Label]:
     return labels
 
 
-def _reference_name(labels: list[_Label], minao: str | None) -> str:
+def _reference_names(labels: list[_Label], minao: Named | None) -> BasisNames:
     default = "minao" if any(label.l for label in labels) else "def2-svp"
-    return library_name(default if minao is None else minao, "reference basis")
+    return BasisNames.read(default if minao is None else minao, "reference basis").with_default(default)
 
 
-def _check_label(mol: gto.Mole, label: _Label, atoms: list[int], name: str) -> None:
-    candidates = _candidates(mol, label, atoms, name)
+def _check_label(mol: gto.Mole, label: _Label, atoms: list[int], names: BasisNames) -> None:
+    candidates = _candidates(mol, label, atoms, names)
     if not candidates:
         among = "" if len(atoms) == mol.natm else " among those chosen"
         raise InputError(
@@ -137,13 +138,13 @@ def _check_label(mol: gto.Mole, label: _Label, atoms: list[int], name: str) -> N
     if not any(label.names(mol, function) for function in candidates):
         existing = [f"{_element(mol, f.atom)} {f.n}{f.l}{f.component if label.component else ''}" for f in candidates]
         raise InputError(
-            f"The label {label.text!r} matches no function of the reference basis {name!r}, which has: "
+            f"The label {label.text!r} matches no function of the reference basis {str(names)!r}, which has: "
             f"{_listing(existing)}. Choose from those, or give a larger --minao."
         )
 
 
-def _candidates(mol: gto.Mole, label: _Label, atoms: list[int], name: str) -> list[Function]:
-    return _functions(mol, [atom for atom in atoms if label.names_atom(mol, atom)], name)[1]
+def _candidates(mol: gto.Mole, label: _Label, atoms: list[int], names: BasisNames) -> list[Function]:
+    return _functions(mol, [atom for atom in atoms if label.names_atom(mol, atom)], names)[1]
 
 
 def _checked_atoms(mol: gto.Mole, atoms: Iterable[int] | None) -> list[int]:
@@ -160,10 +161,10 @@ def _checked_atoms(mol: gto.Mole, atoms: Iterable[int] | None) -> list[int]:
     return sorted(given)
 
 
-def _check_cores(mol: gto.Mole, atoms: list[int], name: str) -> None:
+def _check_cores(mol: gto.Mole, atoms: list[int], names: BasisNames) -> None:
     for atom in atoms:
         element = _element(mol, atom)
-        shells_of(name, element, _KIND)
+        name = _name_for(element, names)
         if mol.atom_nelec_core(atom) and not lacks_core(name, element):
             working = "def2-svp" if elements.charge(element) > 36 else "the molecule's own basis"
             raise InputError(
@@ -172,18 +173,26 @@ def _check_cores(mol: gto.Mole, atoms: list[int], name: str) -> None:
             )
 
 
-def _functions(mol: gto.Mole, atoms: list[int], name: str) -> tuple[gto.Mole, list[Function]]:
+def _functions(mol: gto.Mole, atoms: list[int], names: BasisNames) -> tuple[gto.Mole, list[Function]]:
     """The reference basis on some atoms, and its functions in order."""
     if not atoms:
         return gto.Mole(verbose=0), []
     geometry = [(_element(mol, atom), mol.atom_coord(atom)) for atom in atoms]
-    basis = {element: shells_of(name, element, _KIND) for element, _ in geometry}
+    sets = {element: _name_for(element, names) for element, _ in geometry}
+    basis = {element: shells_of(name, element) for element, name in sets.items()}
     # A potential only makes PySCF number the shells from above the core. minao has none, and follows def2's.
-    potentials = {e: core_potential(name, e) or core_potential("def2-svp", e) for e in basis if lacks_core(name, e)}
+    potentials = {e: core_potential(n, e) or core_potential("def2-svp", e) for e, n in sets.items() if lacks_core(n, e)}
     ecp = {element: potential for element, potential in potentials.items() if potential}
     reference = gto.M(atom=geometry, unit="bohr", basis=basis, ecp=ecp, spin=None, cart=mol.cart, verbose=0)
     labels = reference.ao_labels(fmt=False)
     return reference, [Function(atoms[k], int(shell[:-1]), shell[-1], component) for k, _, shell, component in labels]
+
+
+def _name_for(element: str, names: BasisNames) -> str:
+    name = names.name_or_parent(element)
+    assert name is not None  # a reference basis always has a default
+    shells_of(name, element, _KIND)
+    return name
 
 
 def _element(mol: gto.Mole, atom: int) -> str:

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from pyscf import df, gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis import fitting_size
-from mpccgen.chem.molecule import build_molecule, estimate_sizes, fitting_basis, frozen_count
+from mpccgen.chem.basis import fitting_basis, fitting_size
+from mpccgen.chem.molecule import build_molecule, estimate_sizes, frozen_count
 from mpccgen.chem.xyz import parse_xyz
 from mpccgen.errors import InputError
 

@@ -1,0 +1,116 @@
+"""PySCF's library of basis sets. It runs the text of a basis as Python, so only the library's names ever reach it."""
+
+import functools
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+from pyscf import gto
+from pyscf.data import elements
+
+from mpccgen.errors import InputError, unknown
+
+_POPLE = re.compile(r"(321|431|631|6311)\+{0,2}g(\*{0,2}|\(\d?d?\d?f?(,\d?p?\d?d?)?\))")
+_COMMON_NAMES = (
+    *(f"{aug}cc-p{core}v{zeta}z" for aug in ("", "aug-") for core in ("", "c", "wc") for zeta in "dtq5"),
+    *(f"def2-{size}" for size in ("svp", "svpd", "tzvp", "tzvpd", "tzvpp", "tzvppd", "qzvp", "qzvpp")),
+    *("sto-3g", "sto-6g", "3-21g", "6-31g", "6-31g*", "6-31g**", "6-31+g*", "6-311g", "6-311g**", "6-311++g**"),
+)
+_SPELLINGS = {
+    gto.basis._format_basis_name(name + suffix): name + suffix
+    for name in _COMMON_NAMES
+    for suffix in ("", "-ri", "-jkfit", "-pp", "-dk")
+}
+_TIGHT_D = re.compile(r"pv ?\(([dtq56]) ?\+ ?d\) ?z|pv([dtq56])\+dz")  # the library spells cc-pV(D+d)Z as cc-pvdpdz
+# Each step leads from a variant of a Dunning basis towards the set that it was made from.
+_TO_PARENT = ((r"pp(nr)?$", ""), (r"dk3$", "dk"), (r"pw?cv", "pv"), (r"pdz$", "z"))
+_DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
+
+
+def library_name(name: str, kind: str = "basis") -> str:
+    """The name as it is safe to give to PySCF, or an error that suggests the nearest."""
+    if not isinstance(name, str):
+        raise InputError(f"The {kind} must be a name such as 'cc-pvdz', not {type(name).__name__}.")
+    name = _TIGHT_D.sub(r"pv\1\2pdz", name.strip().translate(_DASHES).lower())
+    key = key_of(name)
+    if len(name) > 60 or not (key in gto.basis.ALIAS or _POPLE.fullmatch(key)):
+        raise unknown(kind, name[:60], [_SPELLINGS.get(known, known) for known in gto.basis.ALIAS])
+    while Path(name).is_file():  # PySCF prefers a file of that name, and ignores underscores
+        name += "_"
+    return name
+
+
+def key_of(name: str) -> str:
+    """What all spellings of a name share."""
+    return gto.basis._format_basis_name(name)
+
+
+def name_or_parent(name: str, element: str) -> str:
+    """The name, unless it is a Dunning variant that leaves the element to its parent, as cc-pcvdz does hydrogen."""
+    key = key_of(name)
+    if load(name, element) or not key.removeprefix("aug").startswith("ccp"):
+        return name
+    for variant, plain in _TO_PARENT:
+        key = re.sub(variant, plain, key)
+        if key in gto.basis.ALIAS and load(parent := library_name(_SPELLINGS.get(key, key)), element):
+            return parent
+    return name
+
+
+def shells_of(name: str, element: str, kind: str = "basis") -> list:
+    """An element's shells in a basis whose name came from `library_name`."""
+    shells = load(name, element)
+    if not shells:
+        others = (other for other in ("def2-svp", "ano-rcc") if load(other, element))
+        example = next((f', as in {other} or "{name},{element}={other}"' for other in others), "")
+        remedy = "Name none, and a suitable one is chosen." if "fitting" in kind else f"Choose one that has{example}."
+        raise InputError(f"The {kind} {name!r} has no functions for {element}. {remedy}")
+    return shells
+
+
+@functools.cache
+def lacks_core(name: str, element: str) -> bool:
+    """Whether the basis was made for a core potential: it comes with one, or cannot describe the 1s orbital."""
+    charge = elements.charge(element)
+    if charge <= 2:
+        return False
+    if core_potential(name, element):
+        return True
+    s_shells = [shell for shell in load(name, element) if shell[0] == 0]
+    one_s = [0, [0.27 * (charge - 0.3) ** 2, 1.0]]  # the best single Gaussian, with Slater's screening
+    atom = gto.M(atom=[(element, (0, 0, 0))], basis={element: [*s_shells, one_s]}, spin=None, verbose=0)
+    overlap = atom.intor("int1e_ovlp")
+    described = overlap[-1, :-1] @ np.linalg.pinv(overlap[:-1, :-1], hermitian=True) @ overlap[-1, :-1]
+    return bool(described < 0.8)
+
+
+def core_potential(name: str, element: str) -> list:
+    """The effective core potential that belongs to the basis, in PySCF's format; empty if there is none."""
+    key = key_of(name)
+    if "def2" in key:
+        key = "def2svp" if elements.charge(element) > 36 else ""  # the family shares its potentials
+    elif key.endswith("pp"):
+        key = key.removeprefix("aug").replace("pwcv", "pv")
+    file = gto.basis.ALIAS.get(key)
+    if not (isinstance(file, str) and file.endswith(".dat")):
+        return []
+    try:
+        return gto.basis.load_ecp(library_name(key), element)
+    except gto.basis.BasisNotFoundError:
+        return []
+
+
+def element_of(symbol: str) -> str:
+    """The element of one of PySCF's atom symbols, such as O1 or GHOST-O."""
+    return elements._std_symbol_without_ghost(symbol)
+
+
+@functools.cache
+def load(name: str, element: str) -> list:
+    """As `shells_of`, but empty if the basis lacks the element."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return gto.basis.load(name, element)
+    except (gto.basis.BasisNotFoundError, KeyError, OSError):  # a Pople name may ask for a file that does not exist
+        return []
