@@ -1,16 +1,37 @@
 """The restricted Hartree-Fock reference: running one, checking a user's, and its Fock matrix."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from pyscf import gto, scf
 
 from mpccgen.chem.basis import fitting_basis, fitting_size
-from mpccgen.chem.fitting import Fitting, row_blocks, thread_bytes, threads_within
-from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.errors import InputError
-from mpccgen.runtime.threads import default_threads, each, team, team_size
+from mpccgen.chem.coulomb import coulomb_exchange
+from mpccgen.chem.fitting import Fitting, thread_bytes, threads_within
+from mpccgen.chem.hamiltonian import Hamiltonian
+from mpccgen.chem.packed import triangle
+from mpccgen.errors import InputError, unknown
+from mpccgen.remarks import Doubt, Remark, Remedy
+from mpccgen.runtime.threads import default_threads, team
 
 SADDLE_POINTS = 4  # that a descent may leave before it gives up
 TIGHTEST_GRADIENT = 1e-9  # rounding errors stop the iteration not far below
+STABILITY_MODES = ("check", "follow", "skip")
+VACUUM = Hamiltonian()
+
+
+@dataclass(frozen=True)
+class MeanField:
+    """An SCF's result. `stable` is None if it was not tested."""
+
+    mf: scf.hf.RHF
+    stable: bool | None
+    remarks: tuple[Remark, ...]
+
+
+def check_stability_mode(stability: str) -> None:
+    if not isinstance(stability, str) or stability not in STABILITY_MODES:
+        raise unknown("stability mode", str(stability)[:40], STABILITY_MODES)
 
 
 def run_rhf(
@@ -19,15 +40,31 @@ def run_rhf(
     tolerance: float = 1e-6,
     max_memory_bytes: int | None = None,
     guess_density: np.ndarray | None = None,
+    hamiltonian: Hamiltonian = VACUUM,
 ) -> scf.hf.RHF:
+    """The PySCF object of `run_scf`, with no test of its stability."""
+    return run_scf(mol, scf_auxbasis, tolerance, max_memory_bytes, guess_density, hamiltonian, "skip").mf
+
+
+def run_scf(
+    mol: gto.Mole,
+    scf_auxbasis: str | dict | None = None,
+    tolerance: float = 1e-6,
+    max_memory_bytes: int | None = None,
+    guess_density: np.ndarray | None = None,
+    hamiltonian: Hamiltonian = VACUUM,
+    stability: str = "check",
+) -> MeanField:
     """A density-fitted RHF, as an ordinary PySCF object that holds no integrals. See its `converged`.
 
     `tolerance` is the norm of the orbital gradient. `max_memory_bytes` is what the SCF may add to the process.
     """
+    check_stability_mode(stability)
+    hamiltonian.check(mol)
     auxbasis = fitting_basis(mol, scf_auxbasis, correlation=False)
     mf = scf.hf.RHF(mol)
     _drop_checkpoint_file(mf)
-    mf = mf.density_fit(auxbasis=auxbasis)
+    mf = hamiltonian.applied_to(mf.density_fit(auxbasis=auxbasis))
     mf.conv_tol_grad = max(tolerance, TIGHTEST_GRADIENT)
     mf.conv_tol = 1e-9
     mf.conv_check = False
@@ -41,18 +78,24 @@ def run_rhf(
     spill = integrals + default_threads() * per_thread > room
     with team(threads_within(room, mol.nao, fitting.n_aux)):
         stack = fitting.integrals(np.float64, spill)
-        mf.get_jk = lambda mol=None, dm=None, *_, **__: _coulomb_exchange(stack, dm)
+        mf.get_jk = lambda mol=None, dm=None, *_, **__: coulomb_exchange(stack, dm)
         try:
             _converge(mf, guess_density)
+            stable = _test_stability(mf, stability) if mf.converged else None
         finally:
             del mf.get_jk
             stack.close()
-    return mf
+    remedy = Remedy("Give --stability follow to go down to a stable one.", ("stability",))
+    saddle = Doubt("The SCF stopped on a saddle point: a lower RHF solution exists.", (remedy,))
+    return MeanField(mf, stable, (saddle,) if stable is False else ())
 
 
-def scf_memory(mol: gto.Mole, scf_auxbasis: str | dict | None = None) -> tuple[int, int]:
+def scf_memory(
+    mol: gto.Mole, scf_auxbasis: str | dict | None = None, hamiltonian: Hamiltonian = VACUUM, stability: str = "check"
+) -> tuple[int, int]:
     """The bytes that `run_rhf` adds to the process: the least that it needs, and what it takes with no limit."""
     matrices, integrals, per_thread = _memory_parts(int(mol.nao), fitting_size(mol, scf_auxbasis, correlation=False))
+    matrices += hamiltonian.memory(mol)
     return matrices + per_thread, matrices + integrals + default_threads() * per_thread
 
 
@@ -102,6 +145,19 @@ def _converge(mf: scf.hf.RHF, guess_density: np.ndarray | None) -> None:
         _descend(mf, *best[1:])
 
 
+def _test_stability(mf: scf.hf.RHF, stability: str) -> bool | None:
+    if stability == "skip":
+        return None
+    if mf.mo_occ.all():
+        return True
+    orbitals, _, stable, _ = mf.stability(return_status=True)
+    if stable or stability == "check":
+        return bool(stable)
+    mf.converged = False
+    _descend(mf, orbitals, mf.mo_occ)
+    return True if mf.converged else None
+
+
 def _descend(mf: scf.hf.RHF, orbitals: np.ndarray, occupations: np.ndarray) -> None:
     """Newton's method, which also stops on saddle points. So only a stable solution counts as converged."""
     newton = mf.newton()
@@ -128,32 +184,3 @@ def _drop_checkpoint_file(mf: scf.hf.RHF) -> None:
 def _memory_parts(n_ao: int, n_aux: int) -> tuple[int, int, int]:
     """Bytes of the matrices (the metric, DIIS, eigenvectors), of the integrals, and of each thread's work."""
     return 8 * (2 * n_aux**2 + 40 * n_ao**2), 8 * n_aux * triangle(n_ao), thread_bytes(n_ao, n_aux)
-
-
-def _coulomb_exchange(stack: PackedStack, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """J and K of a symmetric density, from its factors: density = orbitals' diag(weights) orbitals."""
-    if density.ndim == 3:
-        coulomb, exchange = np.stack([_coulomb_exchange(stack, one) for one in density], axis=1)
-        return coulomb, exchange
-    n = stack.shape[1]
-    if getattr(density, "mo_coeff", None) is not None:
-        weights, orbitals = density.mo_occ, density.mo_coeff  # type: ignore[attr-defined]
-    else:
-        weights, orbitals = np.linalg.eigh(density)
-    kept = abs(weights) >= 1e-13 * abs(weights).max()
-    signs = np.sign(weights[kept])[:, None]
-    factor = np.ascontiguousarray((orbitals[:, kept] * np.sqrt(abs(weights[kept]))).T)
-    blocks = row_blocks(stack)
-
-    def partial_sums(thread: int) -> tuple[np.ndarray, np.ndarray]:
-        coulomb, exchange = np.zeros(triangle(n)), np.zeros((n, n))
-        for start, stop in blocks[thread :: team_size()]:
-            rows = stack.read(start, stop)
-            half = factor @ stack.unpack(rows)
-            signed = half if signs.min() > 0 else half * signs
-            coulomb += (signed.reshape(len(rows), -1) @ factor.ravel()) @ rows
-            exchange += signed.reshape(-1, n).T @ half.reshape(-1, n)
-        return coulomb, exchange
-
-    coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*each(partial_sums, range(team_size()))))
-    return stack.unpack(coulomb[None])[0], exchange

@@ -1,0 +1,36 @@
+"""Coulomb and exchange matrices from fitted integrals."""
+
+import numpy as np
+
+from mpccgen.chem.fitting import row_blocks
+from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.runtime.threads import each, team_size
+
+
+def coulomb_exchange(stack: PackedStack, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """J and K of a symmetric density, from its factors: density = orbitals' diag(weights) orbitals."""
+    if density.ndim == 3:
+        coulomb, exchange = np.stack([coulomb_exchange(stack, one) for one in density], axis=1)
+        return coulomb, exchange
+    n = stack.shape[1]
+    if getattr(density, "mo_coeff", None) is not None:
+        weights, orbitals = density.mo_occ, density.mo_coeff  # type: ignore[attr-defined]
+    else:
+        weights, orbitals = np.linalg.eigh(density)
+    kept = abs(weights) >= 1e-13 * abs(weights).max()
+    signs = np.sign(weights[kept])[:, None]
+    factor = np.ascontiguousarray((orbitals[:, kept] * np.sqrt(abs(weights[kept]))).T)
+    blocks = row_blocks(stack)
+
+    def partial_sums(thread: int) -> tuple[np.ndarray, np.ndarray]:
+        coulomb, exchange = np.zeros(triangle(n)), np.zeros((n, n))
+        for start, stop in blocks[thread :: team_size()]:
+            rows = stack.read(start, stop)
+            half = factor @ stack.unpack(rows)
+            signed = half if signs.min() > 0 else half * signs
+            coulomb += (signed.reshape(len(rows), -1) @ factor.ravel()) @ rows
+            exchange += signed.reshape(-1, n).T @ half.reshape(-1, n)
+        return coulomb, exchange
+
+    coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*each(partial_sums, range(team_size()))))
+    return stack.unpack(coulomb[None])[0], exchange

@@ -1,0 +1,160 @@
+"""A solvent as a conductor-like polarisable continuum (C-PCM), with PySCF's cavity and dielectric constants."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+from pyscf import df, gto, lib
+from pyscf.data import elements
+from pyscf.solvent import pcm, smd
+
+from mpccgen.chem.packed import triangle
+from mpccgen.errors import InputError, unknown
+from mpccgen.runtime.threads import each, team_size
+
+RADIUS_SCALE = 1.2  # of Bondi's radii, as in PySCF
+BLOCK_BYTES = 1 << 22  # of the integrals that a thread holds
+
+_ABBREVIATIONS = {
+    "h2o": "water",
+    "acn": "acetonitrile",
+    "mecn": "acetonitrile",
+    "ccl4": "carbon tetrachloride",
+    "chcl3": "chloroform",
+    "ch2cl2": "dichloromethane",
+    "dcm": "dichloromethane",
+    "dma": "N,N-dimethylacetamide",
+    "dmf": "N,N-dimethylformamide",
+    "dmso": "dimethylsulfoxide",
+    "et2o": "diethylether",
+    "ether": "diethylether",
+    "etoh": "ethanol",
+    "meoh": "methanol",
+    "thf": "tetrahydrofuran",
+}
+
+
+def solvent_name(name: str) -> str:
+    """The name in PySCF's table, whatever the case, spaces and hyphens; or an error that suggests the nearest."""
+    if not isinstance(name, str):
+        raise InputError(f"The solvent must be a name such as 'water', not {type(name).__name__}.")
+    names = [known for known in smd.solvent_db if known]
+    spellings = {known.removeprefix("n-"): known for known in names} | {known: known for known in names}
+    spellings |= _ABBREVIATIONS
+    for spelling, known in spellings.items():
+        if _squeezed(spelling) == _squeezed(name):
+            return known
+    raise unknown("solvent", name[:60], spellings)
+
+
+def dielectric_constant(name: str) -> float:
+    return float(smd.solvent_db[name][5])
+
+
+class Continuum(pcm.PCM):
+    """PySCF's default PCM, but ghosts have no cavity, and the work is shared by the team within known memory."""
+
+    def __init__(self, mol: gto.Mole, name: str) -> None:
+        super().__init__(mol)
+        self.eps = dielectric_constant(name)
+        self._cavity: _Cavity | None = None
+
+    def reset(self, mol: gto.Mole | None = None) -> "Continuum":
+        """Free the cavity's matrix, which is built again when it is needed."""
+        self._cavity = None
+        return super().reset(mol)
+
+    def kernel(self, dm: np.ndarray) -> tuple[float, np.ndarray]:
+        """The energy of polarisation at a density, and the reaction field over atomic orbitals."""
+        cavity = self._built_cavity()
+        total = np.reshape(dm, (-1, self.mol.nao, self.mol.nao)).sum(axis=0, keepdims=True)  # over spins
+        potential = cavity.nuclear_potential + cavity.electronic_potential(total)
+        charges = self._induced(potential)
+        return float(np.vdot(charges, potential)) / 2, cavity.field(charges)[0]
+
+    def response(self, changes: np.ndarray) -> np.ndarray:
+        """The change in the reaction field for each of some symmetric changes in the density."""
+        cavity = self._built_cavity()
+        return cavity.field(self._induced(cavity.electronic_potential(changes)))
+
+    def _induced(self, potentials: np.ndarray) -> np.ndarray:
+        return (1 / self.eps - 1) * self._built_cavity().charges_with(potentials)
+
+    def _built_cavity(self) -> "_Cavity":
+        if self._cavity is None:
+            self._cavity = _Cavity(self.mol)
+        return self._cavity
+
+
+def solvent_bytes(mol: gto.Mole) -> int:
+    """The memory of the cavity's matrix. Its integrals take no more of a thread's memory than the fitted ones."""
+    return 8 * len(_surface(mol)["grid_coords"]) ** 2
+
+
+class _Cavity:
+    """Gaussian charges on the molecule's surface: Lange and Herbert, J. Chem. Phys. 133, 244111 (2010)."""
+
+    def __init__(self, mol: gto.Mole) -> None:
+        surface = _surface(mol)
+        self.mol, self.points, self.sharpness = mol, surface["grid_coords"], surface["charge_exp"]
+        self.nuclear_potential = mol.atom_charges() @ np.array([self._potential(at) for at in mol.atom_coords()])
+        repulsion = np.empty((len(self.points), len(self.points)))
+        for row, point, sharpness in zip(repulsion, self.points, self.sharpness):
+            row[:] = self._potential(point, 1 / sharpness)
+        np.fill_diagonal(repulsion, self.sharpness * np.sqrt(2 / np.pi) / surface["switch_fun"])
+        self._factor = scipy.linalg.cho_factor(repulsion.T, overwrite_a=True, check_finite=False)
+
+    def charges_with(self, potentials: np.ndarray) -> np.ndarray:
+        """For each row, the surface charges that have this potential."""
+        return scipy.linalg.cho_solve(self._factor, potentials.T, check_finite=False).T
+
+    def electronic_potential(self, densities: np.ndarray) -> np.ndarray:
+        """On the surface, a row for each density."""
+        packed = lib.pack_tril(np.array([2 * density - np.diag(density.diagonal()) for density in densities]))
+        potentials = np.empty((len(densities), len(self.points)))
+
+        def fill(thread: int) -> None:
+            for block, integrals in self._integrals(thread):
+                potentials[:, block] = -packed @ integrals
+
+        each(fill, range(team_size()))
+        return potentials
+
+    def field(self, charges: np.ndarray) -> np.ndarray:
+        """An electron's energy over atomic orbitals, for each row of surface charges."""
+
+        def partial_sum(thread: int) -> np.ndarray:
+            total = np.zeros((len(charges), triangle(self.mol.nao)))
+            for block, integrals in self._integrals(thread):
+                total -= charges[:, block] @ integrals.T
+            return total
+
+        return lib.unpack_tril(np.sum(each(partial_sum, range(team_size())), axis=0))
+
+    def _integrals(self, thread: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """A thread's share of the points, and their repulsion with the pairs of atomic orbitals."""
+        step = max(8, BLOCK_BYTES // (8 * triangle(self.mol.nao)))
+        for start in range(thread * step, len(self.points), team_size() * step):
+            block = slice(start, start + step)
+            charges = gto.fakemol_for_charges(self.points[block], expnt=self.sharpness[block] ** 2)
+            charges.cart = self.mol.cart
+            yield block, df.incore.aux_e2(self.mol, charges, "int3c2e", aosym="s2ij")
+
+    def _potential(self, centre: np.ndarray, width: float = 0.0) -> np.ndarray:
+        """Each surface charge's repulsion with a unit Gaussian charge."""
+        distance = np.maximum(np.linalg.norm(self.points - centre, axis=1), 1e-100)
+        return scipy.special.erf(distance / np.hypot(1 / self.sharpness, width)) / distance
+
+
+def _surface(mol: gto.Mole) -> dict:
+    """Of the real atoms. PySCF would give a ghost a sphere, and 2.8 takes an element from the charge less its core."""
+    real = [(symbol, at) for symbol, at in zip(mol.elements, mol.atom_coords()) if elements.charge(symbol)]
+    any_shell = [[0, [1.0, 1.0]]]
+    nuclei = gto.M(atom=real, unit="bohr", basis={"default": any_shell}, spin=None, verbose=0, parse_arg=False)
+    return pcm.gen_surface(nuclei, rad=RADIUS_SCALE * pcm.modified_Bondi)
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"[\s_\u2010-\u2014-]", "", name.lower())
