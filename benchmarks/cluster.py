@@ -17,8 +17,9 @@ from mpccgen.chem.packed import PackedStack, triangle
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.cluster.shares import Shape
 from mpccgen.jobs.documents import peak_memory
-from mpccgen.jobs.job import prepare, read_job
+from mpccgen.jobs.job import read_job
 from mpccgen.jobs.settings import Settings
+from mpccgen.jobs.stage import prepare
 
 MOLECULES = Path(__file__).parents[1] / "tests" / "molecules"
 REPEATS = 2

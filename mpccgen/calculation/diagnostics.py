@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from mpccgen.remarks import Doubt
+
 from .binding import BoundKernels
 
 FRONTIER = 12  # orbitals of each of the four blocks
@@ -23,15 +25,19 @@ def diagnose(kernels: BoundKernels, t1: np.ndarray, t2_fragment: np.ndarray) -> 
     }
 
 
-def doubts(diagnostics: Mapping[str, float]) -> Iterator[str]:
+def doubts(diagnostics: Mapping[str, float]) -> Iterator[Doubt]:
     if (t1 := diagnostics["t1"]) > LARGE_T1:
-        yield f"The T1 diagnostic is {t1:.3f}, over {LARGE_T1}: one determinant describes this molecule poorly."
+        yield Doubt(f"The T1 diagnostic is {t1:.3f}, over {LARGE_T1}: one determinant describes this molecule poorly.")
     if 0 < (gap := diagnostics["gap"]) < SMALL_GAP:
-        yield f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable."
+        yield Doubt(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
     if (largest := diagnostics["largest_fragment_amplitude"]) > LARGE_FRAGMENT:
-        yield f"The fragment has an amplitude of {largest:.2f}: a bond may be breaking, where CCSD itself is in doubt."
+        yield Doubt(
+            f"The fragment has an amplitude of {largest:.2f}: a bond may be breaking, where CCSD itself is in doubt."
+        )
     if (largest := diagnostics["largest_environment_amplitude"]) > LARGE_ENVIRONMENT:
-        yield f"The environment has an amplitude of {largest:.2f}, too large for first order: enlarge the fragment."
+        yield Doubt(
+            f"The environment has an amplitude of {largest:.2f}, too large for first order: enlarge the fragment."
+        )
 
 
 def _frontier_doubles(kernels: BoundKernels, I: int, A: int) -> np.ndarray:

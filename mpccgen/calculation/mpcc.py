@@ -18,6 +18,7 @@ from mpccgen.chem.orbitals import in_lowdin_basis
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError
 from mpccgen.kernels.choice import choose, equations
+from mpccgen.remarks import Doubt
 from mpccgen.runtime import memory
 from mpccgen.solver.macro import NeedsPrecision, Solver, State
 from mpccgen.solver.micro import Micro, blocks_of, unscreened
@@ -66,7 +67,7 @@ class MPCC:
             fragment = avas(mf) if kind == "chosen" else whole_space(mf)
         self._notes = [
             *check_fragment(mf, fragment),
-            *(fragment.warnings if kind == "chosen" or not fragment.minao else ()),
+            *(fragment.remarks if kind == "chosen" or not fragment.minao else ()),
         ]
         if kind != "chosen":
             occupied, virtual, nothing = fragment.occupied, fragment.virtual, empty_fragment(mf).occ_fragment
@@ -95,7 +96,11 @@ class MPCC:
         self.t1: np.ndarray | None = None
         self.t2_fragment: np.ndarray | None = None
         self.diagnostics: dict[str, float] = {}
-        self.warnings = list(self._notes)
+        self.remarks = list(self._notes)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [remark.sentence() for remark in self.remarks]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in FIXED:
@@ -132,7 +137,7 @@ class MPCC:
             raise InputError(f"verbose must be one of PySCF's levels from 0 to 9, not {self.verbose!r}.")
         check_fragment(self.mf, self.fragment)  # the mean field may have been run anew since
         self.n_aux = fitting_size(self.mf.mol, self.auxbasis, correlation=True)
-        self.warnings, self.e_mp2 = list(self._notes), self._guess.e_mp2 if self._guess else None
+        self.remarks, self.e_mp2 = list(self._notes), self._guess.e_mp2 if self._guess else None
         plan, self._wider = self._planned(self.precision), None
         if plan.dtype == np.float32:
             with suppress(InputError):  # it may not fit in memory
@@ -211,12 +216,15 @@ class MPCC:
             self.t1 = state.t1
             self.t2_fragment = np.array(state.doubles if state.t2_fragment is None else state.t2_fragment, float)
             self.diagnostics = diagnose(kernels, self.t1, self.t2_fragment)
-        self.warnings += doubts(self.diagnostics)
+        self.remarks += doubts(self.diagnostics)
         if not self.converged:
             cut_short = state.iteration - (guess.state.iteration if guess else 0) >= max_cycle
-            self.warnings.append(
-                f"Not converged after {self.iterations} iterations: the best residual was {state.residual:.1e}. "
-                f"{'Raise --max-cycle, or reach' if cut_short else 'Reach'} this geometry by a scan from a shorter one."
+            self.remarks.append(
+                Doubt(
+                    f"Not converged after {self.iterations} iterations: the best residual was {state.residual:.1e}. "
+                    f"{'Raise --max-cycle, or reach' if cut_short else 'Reach'} this geometry by a scan "
+                    "from a shorter one."
+                )
             )
         return True
 

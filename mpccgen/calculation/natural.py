@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.avas import NEARLY_WHOLE
+from mpccgen.chem.avas import NEARLY_WHOLE, TooFewOrbitals
 from mpccgen.chem.basis import fitting_size
 from mpccgen.chem.fragment import Fragment, semicanonical
 from mpccgen.chem.integrals import transform, transform_memory
 from mpccgen.chem.meanfield import fock_matrix
 from mpccgen.kernels.choice import common_kernel
+from mpccgen.remarks import Doubt, Remedy
 from mpccgen.runtime import Executor, eig, memory
 
 from .binding import call
@@ -27,33 +28,30 @@ def with_natural_virtuals(
 ) -> Fragment:
     """Move the `count` virtuals that the fragment's occupied pairs use most from the environment to the fragment."""
     I, A, environment = fragment.n_frag_occ, fragment.n_frag_vir, fragment.vir_environment
-    warnings = list(fragment.warnings)
+    remarks = list(fragment.remarks)
     if not I:
-        return replace(fragment, warnings=(*warnings, "The fragment has no occupied pair, so --natural adds nothing."))
+        return fragment.with_remarks([*remarks, Doubt("The fragment has no occupied pair, so --natural adds nothing.")])
     if count > environment.shape[1]:
         count = environment.shape[1]
-        warnings.append(f"The environment has only {count} virtual orbitals for --natural to add.")
+        remarks.append(Doubt(f"The environment has only {count} virtual orbitals for --natural to add."))
     if not count:
-        return replace(fragment, warnings=tuple(warnings))
+        return fragment.with_remarks(remarks)
 
     occupations, vectors = np.linalg.eigh(_pair_density(mf, fragment, auxbasis, limit)[A:, A:])
     occupations, orbitals = occupations[::-1], environment @ vectors[:, ::-1]
-    # What AVAS said of too few virtuals no longer holds.
-    warnings = [warning for warning in warnings if "no CCSD was done" not in warning and "is minimal" not in warning]
+    remarks = [remark for remark in remarks if not isinstance(remark, TooFewOrbitals)]
     if count < len(occupations) and occupations[count] > (1 - DEGENERATE) * occupations[count - 1]:
-        warnings.append(
-            "--natural cuts a degenerate set of orbitals, so the energy depends on an arbitrary choice. "
-            "Change it to take all of the set or none of it."
-        )
-    share = (I * np.array([A, A + count]) / (fragment.n_occ * fragment.n_vir)) ** 2
-    if share[0] < NEARLY_WHOLE <= share[1]:
-        warnings.append("With --natural the fragment is nearly the whole space, so this run is CCSD, at CCSD's price.")
+        fact = "--natural cuts a degenerate set of orbitals, so the energy depends on an arbitrary choice."
+        remarks.append(Doubt(fact, (Remedy("Change it to take all of the set or none of it.", ("natural",)),)))
+    before, after = (I * np.array([A, A + count]) / (fragment.n_occ * fragment.n_vir)) ** 2
+    if before < NEARLY_WHOLE <= after:
+        fact = "With --natural the fragment is nearly the whole space, so this run is CCSD, at CCSD's price."
+        remarks.append(Doubt(fact))
     fock = fock_matrix(mf)
     return replace(
-        fragment,
+        fragment.with_remarks(remarks),
         vir_fragment=semicanonical(fock, np.hstack([fragment.vir_fragment, orbitals[:, :count]])),
         vir_environment=semicanonical(fock, orbitals[:, count:]),
-        warnings=tuple(warnings),
     )
 
 

@@ -11,11 +11,16 @@ from mpccgen.chem.meanfield import fock_matrix
 from mpccgen.chem.molecule import checked_size
 from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference
 from mpccgen.errors import InputError
+from mpccgen.remarks import Doubt, Remedy
 from mpccgen.runtime.threads import team
 
 NEAR_CUT = 0.1  # of the threshold
 DEGENERATE = 1e-5
 NEARLY_WHOLE = 0.8  # of the doubles amplitudes
+
+
+class TooFewOrbitals(Doubt):
+    """The fragment is empty or minimal, which natural virtuals mend."""
 
 
 def avas(
@@ -36,7 +41,7 @@ def avas(
     size: keep this many (occupied, virtual) orbitals, whatever the threshold.
     """
     check_threshold(threshold)
-    occupied, virtual, frozen_warnings = correlated_orbitals(mf, frozen)
+    occupied, virtual, frozen_remarks = correlated_orbitals(mf, frozen)
     reference = choose_reference(mf.mol, ao, atoms, minao)
     if size is not None:
         size = checked_size(size, occupied.shape[1], virtual.shape[1])
@@ -49,15 +54,15 @@ def avas(
         I, A = size or counts
         blocks = [semicanonical(fock, C) for C in (occupied[:, :I], occupied[:, I:], virtual[:, :A], virtual[:, A:])]
     cut = threshold if size is None else None
-    warnings = (
-        *frozen_warnings,
-        *_size_warnings(mf.mol, reference, I * A, len(occ_weights) * len(vir_weights), (I, A)),
-        *_cut_warnings("occupied", occ_weights, I, cut),
-        *_cut_warnings("virtual", vir_weights, A, cut),
+    remarks = (
+        *frozen_remarks,
+        *_size_doubts(mf.mol, reference, I * A, len(occ_weights) * len(vir_weights), (I, A)),
+        *_cut_doubts("occupied", occ_weights, I, cut),
+        *_cut_doubts("virtual", vir_weights, A, cut),
     )
     return Fragment(
         *blocks,
-        warnings=warnings,
+        remarks=remarks,
         occ_eigenvalues=occ_weights,
         vir_eigenvalues=vir_weights,
         threshold_counts=counts,
@@ -97,22 +102,30 @@ def _by_weight(overlaps: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, 
     return weights[::-1].clip(0, 1), orbitals @ rotation[:, ::-1].copy()
 
 
-def _size_warnings(
+def _size_doubts(
     mol: gto.Mole, reference: Reference, singles: int, all_singles: int, size: tuple[int, int]
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     if singles == 0:
-        remedy = " Choose more functions, a larger --minao or a lower --threshold." if all_singles else ""
-        yield f"The fragment has {size[0]} occupied and {size[1]} virtual orbitals, so no CCSD was done.{remedy}"
+        remedies = (
+            Remedy("Choose more functions or a larger --minao.", ("minao",)),
+            Remedy("A lower --threshold takes in more orbitals too.", ("threshold",)),
+        )
+        fact = f"The fragment has {size[0]} occupied and {size[1]} virtual orbitals, so no CCSD was done."
+        yield TooFewOrbitals(fact, remedies if all_singles else ())
     elif singles**2 >= NEARLY_WHOLE * all_singles**2:
         extent = "the whole space" if singles == all_singles else "nearly the whole space"
-        yield (
-            f"The fragment is {extent}, so this run is CCSD, at CCSD's price. "
-            "For a cheaper one, choose fewer --atoms or a --minao that is smaller than the basis."
+        yield Doubt(
+            f"The fragment is {extent}, so this run is CCSD, at CCSD's price.",
+            (
+                Remedy("For a cheaper one, choose a --minao that is smaller than the basis.", ("minao",)),
+                Remedy("Fewer --atoms are cheaper too.", ("atoms",)),
+            ),
         )
     elif _is_minimal(mol, reference):
-        yield (
+        yield TooFewOrbitals(
             "The fragment is minimal (one function for each atomic orbital), which is not reliably better than MP2 "
-            "for energy differences. Prefer whole atoms with --minao def2-svp."
+            "for energy differences.",
+            (Remedy("Prefer whole atoms with --minao def2-svp.", ("minao",)),),
         )
 
 
@@ -124,19 +137,21 @@ def _is_minimal(mol: gto.Mole, reference: Reference) -> bool:
     )
 
 
-def _cut_warnings(space: str, weights: np.ndarray, count: int, threshold: float | None) -> Iterator[str]:
+def _cut_doubts(space: str, weights: np.ndarray, count: int, threshold: float | None) -> Iterator[Doubt]:
     cuts_a_set = 0 < count < len(weights) and weights[count - 1] - weights[count] < DEGENERATE
     # Whether a threshold that lies on a set does cut it is up to rounding.
     on_a_set = threshold is not None and (abs(weights - threshold) < DEGENERATE).sum() > 1
     if cuts_a_set or on_a_set:
-        yield (
-            f"The fragment cuts a degenerate set of {space} orbitals, so the energy depends on an arbitrary choice. "
-            "Change --threshold or --size to take all of the set or none of it."
+        option = "size" if threshold is None else "threshold"
+        yield Doubt(
+            f"The fragment cuts a degenerate set of {space} orbitals, so the energy depends on an arbitrary choice.",
+            (Remedy(f"Change --{option} to take all of the set or none of it.", (option,)),),
         )
     elif threshold is not None and len(weights):
         nearest = weights[abs(weights - threshold).argmin()]
         if abs(nearest - threshold) < NEAR_CUT * min(threshold, 1 - threshold):
-            yield (
+            yield Doubt(
                 f"The {space} AVAS eigenvalue {nearest:.4f} is near the cut at {threshold:g}, so a similar geometry "
-                "may get another fragment. Move --threshold into a gap, or fix the counts with --size."
+                "may get another fragment.",
+                (Remedy("Move --threshold into a gap.", ("threshold",)), Remedy("--size fixes the counts.", ("size",))),
             )

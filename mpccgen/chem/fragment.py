@@ -1,6 +1,7 @@
 """A split of the correlated orbitals into a fragment and its environment."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pyscf import scf
@@ -8,6 +9,7 @@ from pyscf import scf
 from mpccgen.chem.meanfield import check_mean_field
 from mpccgen.chem.molecule import frozen_count
 from mpccgen.errors import InputError
+from mpccgen.remarks import Doubt, Remark, Remedy
 
 _BLOCKS = ("occ_fragment", "occ_environment", "vir_fragment", "vir_environment")
 TOLERANCE = 1e-6  # on overlaps that should be 0 or 1
@@ -30,6 +32,7 @@ class Fragment:
     vir_eigenvalues: np.ndarray | None = field(default=None, kw_only=True)
     threshold_counts: tuple[int, int] | None = field(default=None, kw_only=True)
     minao: str | None = field(default=None, kw_only=True)
+    remarks: tuple[Remark, ...] = field(default=(), kw_only=True)  # the warnings as values
 
     def __post_init__(self) -> None:
         blocks = {name: _as_block(name, getattr(self, name)) for name in _BLOCKS}
@@ -40,6 +43,14 @@ class Fragment:
         height = max(heights or {len(block) for block in blocks.values()})
         for name, block in blocks.items():
             object.__setattr__(self, name, block if block.size else np.empty((height, 0)))
+        sentences = [remark.sentence() for remark in self.remarks]
+        remarks = (*self.remarks, *(Doubt(text) for text in self.warnings if text not in sentences))
+        object.__setattr__(self, "remarks", remarks)
+        object.__setattr__(self, "warnings", tuple(remark.sentence() for remark in remarks))
+
+    def with_remarks(self, remarks: Iterable[Remark]) -> "Fragment":
+        """With these in place of its own."""
+        return replace(self, remarks=tuple(remarks), warnings=())
 
     def __repr__(self) -> str:
         return f"<Fragment: {self.n_frag_occ} of {self.n_occ} occupied, {self.n_frag_vir} of {self.n_vir} virtual>"
@@ -74,37 +85,40 @@ class Fragment:
         """All virtual orbitals."""
         return self.n_frag_vir + self.vir_environment.shape[1]
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        """By the kernels' names for them."""
+        return {"o": self.n_occ, "v": self.n_vir, "I": self.n_frag_occ, "A": self.n_frag_vir}
+
 
 def whole_space(mf: scf.hf.RHF, frozen: int | str = 0) -> Fragment:
     """Every correlated orbital in the fragment: MPCC is then CCSD."""
-    occupied, virtual, warnings = correlated_orbitals(mf, frozen)
-    return Fragment(occupied, occupied[:, :0], virtual, virtual[:, :0], warnings=warnings)
+    occupied, virtual, remarks = correlated_orbitals(mf, frozen)
+    return Fragment(occupied, occupied[:, :0], virtual, virtual[:, :0], remarks=remarks)
 
 
 def empty_fragment(mf: scf.hf.RHF, frozen: int | str = 0) -> Fragment:
     """No orbital in the fragment: MPCC is then MP2."""
-    occupied, virtual, warnings = correlated_orbitals(mf, frozen)
-    return Fragment(occupied[:, :0], occupied, virtual[:, :0], virtual, warnings=warnings)
+    occupied, virtual, remarks = correlated_orbitals(mf, frozen)
+    return Fragment(occupied[:, :0], occupied, virtual[:, :0], virtual, remarks=remarks)
 
 
-def correlated_orbitals(mf: scf.hf.RHF, frozen: int | str) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+def correlated_orbitals(mf: scf.hf.RHF, frozen: int | str) -> tuple[np.ndarray, np.ndarray, tuple[Remark, ...]]:
     """The mean field's occupied orbitals above the frozen ones, its virtual ones, and any warning about that cut."""
     check_mean_field(mf)
     count = frozen_count(mf.mol, frozen)
     order = np.argsort(mf.mo_energy, kind="stable")
     filled = np.asarray(mf.mo_occ)[order] > 0
     orbitals, energies = np.asarray(mf.mo_coeff)[:, order], np.asarray(mf.mo_energy)[order][filled]
-    warnings: tuple[str, ...] = ()
+    remarks: tuple[Remark, ...] = ()
     if 0 < count < len(energies) and energies[count] - energies[count - 1] < 1e-6:
-        warnings = (
-            f"Freezing {count} orbitals cuts a degenerate set, so the energy depends on an arbitrary choice. "
-            "Freeze all of the set or none of it.",
-        )
-    return orbitals[:, filled][:, count:], orbitals[:, ~filled], warnings
+        fact = f"Freezing {count} orbitals cuts a degenerate set, so the energy depends on an arbitrary choice."
+        remarks = (Doubt(fact, (Remedy("Freeze all of the set or none of it.", ("frozen",)),)),)
+    return orbitals[:, filled][:, count:], orbitals[:, ~filled], remarks
 
 
-def check_fragment(mf: scf.hf.RHF, fragment: Fragment) -> list[str]:
-    """Refuse orbitals that do not belong to this mean field. Returns warnings beyond the fragment's own."""
+def check_fragment(mf: scf.hf.RHF, fragment: Fragment) -> list[Remark]:
+    """Refuse orbitals that do not belong to this mean field. Returns remarks beyond the fragment's own."""
     occupied, virtual, _ = correlated_orbitals(mf, 0)
     if not isinstance(fragment, Fragment):
         raise InputError(
@@ -131,7 +145,7 @@ def check_fragment(mf: scf.hf.RHF, fragment: Fragment) -> list[str]:
             "Rotate this mean field's occupied orbitals among themselves, and its virtual ones likewise."
         )
     if (missing := virtual.shape[1] - fragment.n_vir) > 0:
-        return [f"{missing} virtual orbitals are in neither the fragment nor its environment, and are left out."]
+        return [Doubt(f"{missing} virtual orbitals are in neither the fragment nor its environment, and are left out.")]
     return []
 
 

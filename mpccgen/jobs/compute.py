@@ -33,7 +33,8 @@ def compute(
     save()
     for stage in pending:
         nearby = neighbour.snapshots.get(stage) if neighbour else None
-        progress.results[stage] = run_stage(job, mf, stage, progress, nearby, save) | {"scf_seconds": scf_seconds}
+        outcome = run_stage(job, mf, stage, progress, nearby, save)
+        progress.results[stage] = outcome.result | {"scf_seconds": scf_seconds}
         save()
     return run_document(job, progress.results, resumed=resumed)
 

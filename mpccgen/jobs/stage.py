@@ -1,28 +1,73 @@
 """One stage of a job, which is one method on its SCF, from its start to its entries in a document."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from pyscf import scf
 
 from mpccgen.calculation.mpcc import MPCC
+from mpccgen.calculation.natural import with_natural_virtuals
 from mpccgen.calculation.snapshot import Snapshot
+from mpccgen.chem.avas import avas
+from mpccgen.chem.fragment import Fragment, whole_space
 from mpccgen.chem.orbitals import in_lowdin_basis
+from mpccgen.remarks import Remark
 
 from .documents import Document, plan_entry, size_entries
-from .job import Job, log, sizes_of
+from .estimate import Demand, check_demands, check_fit
+from .job import Job, log, read_job
 from .progress import Progress
+from .settings import Settings
 
 SAME_ORBITALS = 0.7  # the least overlap of two geometries' occupied spaces for a warm start
 
 
+class Outcome(NamedTuple):
+    result: Document
+    remarks: list[Remark]  # of the fragment and the calculation
+
+
+def fragment_of(job: Job, mf: scf.hf.RHF) -> Fragment:
+    s = job.settings
+    if job.choice.fragment != "chosen":
+        return whole_space(mf, s.frozen)
+    fragment = avas(mf, s.ao, s.atoms, s.minao, s.threshold, s.frozen, s.size)
+    return with_natural_virtuals(mf, fragment, s.natural, s.auxbasis, job.limit) if s.natural else fragment
+
+
+def calculation_of(job: Job, mf: scf.hf.RHF, stage: str = "total") -> MPCC:
+    """A stage's calculation, not yet run."""
+    s = job.settings
+    fragment = fragment_of(job, mf) if stage == "total" else whole_space(mf, s.frozen)
+    options = {"form": s.form, "precision": s.precision, "scheduler": s.scheduler}
+    cc = MPCC(mf, fragment, s.auxbasis, job.stages[stage], s.low_level, **options)
+    cc.conv_tol, cc.max_cycle, cc.max_memory = s.tol, s.max_cycle, job.limit / 1e6
+    check_fit(job, job.stages[stage], sizes_of(cc), len(mf.mo_coeff))
+    return cc
+
+
+def prepare(path: str | os.PathLike, settings: Settings) -> MPCC:
+    """A file's calculation with its SCF and fragment done, not yet run."""
+    job = read_job(path, settings)
+    check_demands([Demand.of(job)])
+    for notice in job.notices():
+        log.warning("%s", notice)
+    return calculation_of(job, job.mean_field())
+
+
+def sizes_of(cc: MPCC) -> dict[str, int]:
+    return cc.fragment.sizes | {"Q": cc.n_aux}
+
+
 def run_stage(
     job: Job, mf: scf.hf.RHF, stage: str, progress: Progress, nearby: Snapshot | None, save: Callable[[], None]
-) -> Document:
+) -> Outcome:
     start = time.perf_counter()
-    cc = job.solver(mf, stage)
+    cc = calculation_of(job, mf, stage)
     log.info("  %s: %s", job.stages[stage].name, repr(cc.fragment).strip("<>").lower())
     if own := progress.snapshots.get(stage):
         log.info("  resumed at iteration %d", own.state.iteration)
@@ -40,7 +85,7 @@ def run_stage(
     cc._observer = observe
     cc.run()
     cc._observer = None  # it refers to cc, whose arrays should go when this returns
-    return _result(cc, job) | {"seconds": time.perf_counter() - start}
+    return Outcome(_result(cc, job) | {"seconds": time.perf_counter() - start}, cc.remarks)
 
 
 def _warm_start(cc: MPCC, nearby: Snapshot) -> Snapshot | None:

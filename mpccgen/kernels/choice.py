@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -51,14 +50,23 @@ class Choice:
     def method(self) -> Method:
         return self.own or equations("methods").METHODS[self.name]
 
+    @cached_property
+    def digest(self) -> str:
+        """Equal for two choices only if they solve the same equations. A shipped method's name says which those are."""
+        if not self.own:
+            return self.name
+        from mpccgen.dsl.digest import digest
+
+        return digest(self.own)
+
     @property
     def fingerprint(self) -> str:
-        """Equal for two choices only if they solve the same equations."""
-        if not (method := self.own):
+        """What stands for the digest in checkpoints of version 1."""
+        if not self.own:
             return self.name
-        diagrams = [(d.name, repr(d.expression), d.everywhere) for d in method.diagrams]
-        text = repr((diagrams, method.energy, method.definitions, sorted(method.pruned), method.fragment))
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+        from .fingerprint import fingerprint
+
+        return fingerprint(self.own)
 
     def on_whole_space(self) -> Choice:
         """What the method is when nothing is left for an environment."""

@@ -8,8 +8,9 @@ from typing import Any
 from mpccgen.calculation.mpcc import MPCC
 from mpccgen.calculation.planning import plan_job
 from mpccgen.errors import InputError, unknown
-from mpccgen.jobs.job import prepare, read_job, sizes_of
+from mpccgen.jobs.job import read_job
 from mpccgen.jobs.settings import Settings, flag
+from mpccgen.jobs.stage import prepare, sizes_of
 from mpccgen.kernels.choice import Choice, equations
 from mpccgen.runtime.quadrature import Quadrature
 

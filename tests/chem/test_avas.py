@@ -192,7 +192,7 @@ def test_own_orbitals(water):
     fragment = Fragment(C[:, 1:5], [], None, C[:, 5:])
     assert (counts(fragment), fragment.virtual.shape, check_fragment(water, fragment)) == ((4, 0), (24, 19), [])
     assert (counts(whole_space(water, "core")), counts(empty_fragment(water))) == ((4, 19), (0, 0))
-    assert "4 virtual orbitals" in check_fragment(water, Fragment(C[:, :5], [], C[:, 5:20], []))[0]
+    assert "4 virtual orbitals" in check_fragment(water, Fragment(C[:, :5], [], C[:, 5:20], []))[0].fact
 
 
 def test_wrong_orbitals_are_refused(water, rhf):

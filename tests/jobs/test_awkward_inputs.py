@@ -10,8 +10,8 @@ from pyscf.tools import molden
 
 import mpccgen
 from mpccgen.chem.fragment import whole_space
-from mpccgen.jobs.job import prepare
 from mpccgen.jobs.settings import Settings
+from mpccgen.jobs.stage import prepare
 
 WATER_MP2, WATER_CCSD = -0.203990044, -0.21346505
 METHANE = "C 0 0 0; H .629 .629 .629; H -.629 -.629 .629; H -.629 .629 -.629; H .629 -.629 -.629"

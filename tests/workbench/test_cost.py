@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 import mpccgen
-from mpccgen.jobs.job import sizes_of
+from mpccgen.jobs.stage import sizes_of
 from mpccgen.kernels.choice import choose
 from mpccgen.runtime import record
 from mpccgen.workbench.cost_profile import profile

@@ -14,6 +14,7 @@ from mpccgen.jobs.documents import Document, document, size_entries
 from mpccgen.jobs.estimate import Demand, check_demands
 from mpccgen.jobs.job import Job, log, read_job
 from mpccgen.jobs.settings import Settings, read_path
+from mpccgen.jobs.stage import fragment_of
 
 BEYOND_CUT = 5  # orbitals of each environment block that are listed
 
@@ -35,7 +36,7 @@ def fragment(
     check_demands([demand], solving=False)
     log.info("%s: RHF", job.name)
     mf = job.mean_field()
-    chosen = job.fragment(mf)
+    chosen = fragment_of(job, mf)
     assert chosen.threshold_counts
     counts = settings.size or chosen.threshold_counts
     sizes = {"o": chosen.n_occ, "v": chosen.n_vir, "I": chosen.n_frag_occ, "A": chosen.n_frag_vir}

@@ -1,0 +1,90 @@
+"""One digest for all ways to write the same equations.
+
+It sees the canonical terms, with every index's space and every tensor's symmetries. It does not see the names of
+summed indices, the order of factors, terms, diagrams or definitions, or what a method and its diagrams are called.
+"""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from .canonical import collect
+from .expressions import Expression, Tensor
+from .method import Method
+from .spaces import Index, Space
+from .terms import Term
+
+
+def digest(method: Method) -> str:
+    """Equal for two methods only if they solve the same equations."""
+    describe = _Describer(method)
+    description = {
+        "fragment": method.fragment,
+        "residuals": [describe.residual(residual) for residual in method.residuals],
+        "energy": describe.value(method.energy, ()),
+        "definitions": _in_any_order([describe.value(each, each.head.indices) for each in method.definitions]),
+    }
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
+
+
+class _Describer:
+    """Turns the parts of one method into JSON values. An open index is described by its place in `out`."""
+
+    def __init__(self, method: Method) -> None:
+        self.method = method
+        self.namesakes: dict[str, list[Tensor]] = defaultdict(list)  # a user's tensor may have a shipped one's name
+        for tensor in sorted(set(_tensors(method)), key=lambda tensor: tensor.serial):
+            self.namesakes[tensor.name].append(tensor)
+
+    def residual(self, residual: Expression) -> dict[str, Any]:
+        """The sums of the diagrams that are treated alike."""
+        sums: dict[str, list[Term]] = {"everywhere": [], "pruned": [], "fragment": []}
+        for diagram in self.method.diagrams_of(residual):
+            if diagram.name in self.method.pruned:
+                sums["pruned"] += diagram.expression.terms
+            else:
+                sums["everywhere" if diagram.everywhere else "fragment"] += diagram.expression.terms
+        return {where: self.sum(terms, residual.factor.indices) for where, terms in sums.items()}
+
+    def value(self, value: Any, out: tuple[Index, ...]) -> Any:
+        if isinstance(value, Expression):
+            return self.sum(value.terms, out)
+        if isinstance(value, Index):
+            return out.index(value)
+        if isinstance(value, Tensor):
+            spaces = [self.value(space, out) for space in value.spaces]
+            return [value.name, self.namesakes[value.name].index(value), spaces, sorted(value.group)]
+        if isinstance(value, Space):
+            parts = [self.value(part, out) for part in value.parts]
+            return [value.name, value.size, self.value(value.within, out), value.pointwise, parts]
+        if is_dataclass(value):  # without its defaults, so that a field that a later release adds changes no digest
+            given = {f.name: getattr(value, f.name) for f in fields(value) if getattr(value, f.name) != f.default}
+            return [type(value).__name__, {name: self.value(part, out) for name, part in given.items()}]
+        if isinstance(value, list | tuple):
+            return [self.value(part, out) for part in value]
+        return str(value)
+
+    def sum(self, terms: Sequence[Term], out: tuple[Index, ...]) -> list[Any]:
+        return _in_any_order([self.term(term) for term in collect(term._replace(out=out) for term in terms)])
+
+    def term(self, term: Term) -> list[Any]:
+        indices = list(dict.fromkeys([*term.out, *term.uses]))
+        factors = [[self.value(f.tensor, ()), [indices.index(index) for index in f.indices]] for f in term.factors]
+        return [str(term.coefficient), factors, [self.value(index.space, ()) for index in indices]]
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for part in value:
+            yield from _tensors(part)
+    elif is_dataclass(value) and not isinstance(value, Space):
+        yield from _tensors([getattr(value, field.name) for field in fields(value)])
+
+
+def _in_any_order(descriptions: list[Any]) -> list[Any]:
+    return sorted(descriptions, key=lambda description: json.dumps(description, sort_keys=True))
