@@ -1,27 +1,61 @@
 """Atoms in space, and which of them are bonded."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from pyscf.data import elements, nist, radii
 
-BOND_STRETCH = 1.3  # atoms are bonded within this multiple of the sum of their covalent radii
+from mpccgen.remarks import Doubt, Remark, Remedy
+
+# Lengths as multiples of the sum of two covalent radii. All are guesses, from common complexes.
+BOND_STRETCH = 1.3  # atoms are bonded within this
+CONTACT = 1.15  # a bond beyond this may be a contact between molecules, such as a halogen bond
+METAL_SLACK = 0.4  # added for a metal, whose ion binds a molecule at the length of a covalent bond
+CLEAR_MARGIN = 0.04  # by which the weakest contact must differ from the next
+
+_RARE_GASES = {"He", "Ne", "Ar", "Kr", "Xe", "Rn"}
+_NON_METALS = _RARE_GASES | {"H", "B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "Ge", "As", "Se", "Br", "Te", "I"}
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Element symbols and coordinates in Angstrom. `charge` is None unless the file states it."""
+    """Element symbols and coordinates in Angstrom, with what their file states and what is to be said of that.
+
+    `spin` is a number that may be 2S or 2S+1: `multiplicity_at` tells which.
+    """
 
     symbols: tuple[str, ...]
     coordinates: np.ndarray
     title: str = ""
     charge: int | None = None
     source: str = ""
+    multiplicity: int | None = None
+    spin: int | None = None
+    remarks: tuple[Remark, ...] = ()
+
+    def multiplicity_at(self, charge: int) -> int | None:
+        """The stated multiplicity. One that is stated for another charge does not count."""
+        if self.charge not in (None, charge):
+            return None
+        if self.multiplicity is not None or self.spin is None:
+            return self.multiplicity
+        counts_unpaired = self.spin == 0 or (electrons(self.symbols, charge) - self.spin) % 2 == 0
+        return self.spin + 1 if counts_unpaired else self.spin
+
+
+class NoBonds(Doubt):
+    """The coordinates may be in Bohr."""
 
 
 def atomic_number(symbol: str) -> int:
     """Of an element."""
     return int(elements.charge(symbol))
+
+
+def electrons(symbols: Iterable[str], charge: int) -> int:
+    """Of some atoms, cores included."""
+    return sum(map(atomic_number, symbols)) - charge
 
 
 def distances(coordinates: np.ndarray) -> np.ndarray:
@@ -39,29 +73,63 @@ def bonds(geometry: Geometry) -> np.ndarray:
 
 def bonded_groups(geometry: Geometry) -> list[list[int]]:
     """The atoms of each molecule in the geometry, in the order of their first atoms."""
-    bonded, left, groups = bonds(geometry), set(range(len(geometry.symbols))), []
+    return _groups(bonds(geometry))
+
+
+def firm_bonds(geometry: Geometry) -> np.ndarray:
+    """For each two atoms, whether they are bonded too closely to be in different molecules."""
+    return _looseness(geometry) < CONTACT
+
+
+def partners(geometry: Geometry) -> list[list[int]]:
+    """The molecules of a complex. If bonds join all atoms, it is cut at a contact that is clearly the weakest."""
+    groups, looseness = bonded_groups(geometry), _looseness(geometry)
+    if len(groups) > 1:
+        return groups
+    for length in np.unique(looseness[bonds(geometry) & (looseness >= CONTACT)])[::-1]:
+        if len(parts := _groups(looseness < length)) > 1:
+            is_clear = len(_groups(looseness < max(length - CLEAR_MARGIN, CONTACT))) == 2
+            return parts if is_clear else groups
+    return groups
+
+
+def geometry_doubts(geometry: Geometry) -> list[Doubt]:
+    """Signs that the coordinates are in another unit than was assumed."""
+    if len(geometry.symbols) < 2:
+        return []
+    where = f" in {geometry.source}" if geometry.source else ""
+    closest = _relative_distances(geometry).min()
+    others = [symbol for symbol in geometry.symbols if symbol not in _RARE_GASES]
+    expects_bonds = len(others) > 1 or bool(_NON_METALS.intersection(others))
+    if closest >= BOND_STRETCH and expects_bonds:
+        remedy = Remedy("If the coordinates are in Bohr, give --unit bohr.", ("unit",))
+        return [NoBonds(f"No atoms are bonded{where}.", (remedy,))]
+    if closest < 0.6:
+        remedy = Remedy("Check the coordinates and their --unit.", ("unit",))
+        return [Doubt(f"Some atoms{where} are far closer than any bond.", (remedy,))]
+    return []
+
+
+def geometry_warnings(geometry: Geometry) -> list[str]:
+    return [doubt.sentence() for doubt in geometry_doubts(geometry)]
+
+
+def _groups(joined: np.ndarray) -> list[list[int]]:
+    left, groups = set(range(len(joined))), []
     while left:
         group = [min(left)]
         left.remove(group[0])
         for atom in group:  # it grows as we go
-            neighbours = left.intersection(np.flatnonzero(bonded[atom]).tolist())
+            neighbours = left.intersection(np.flatnonzero(joined[atom]).tolist())
             left -= neighbours
             group += neighbours
         groups.append(sorted(group))
     return groups
 
 
-def geometry_warnings(geometry: Geometry) -> list[str]:
-    """Signs that the coordinates are in another unit than was assumed."""
-    if len(geometry.symbols) < 2:
-        return []
-    where = f" in {geometry.source}" if geometry.source else ""
-    closest = _relative_distances(geometry).min()
-    if closest >= BOND_STRETCH:
-        return [f"No atoms are bonded{where}. If the coordinates are in Bohr, give --unit bohr."]
-    if closest < 0.6:
-        return [f"Some atoms{where} are far closer than any bond. Check the coordinates and their --unit."]
-    return []
+def _looseness(geometry: Geometry) -> np.ndarray:
+    is_metal = np.array([symbol not in _NON_METALS for symbol in geometry.symbols])
+    return _relative_distances(geometry) + np.where(is_metal[:, None] | is_metal, METAL_SLACK, 0)
 
 
 def _relative_distances(geometry: Geometry) -> np.ndarray:

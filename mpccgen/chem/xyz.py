@@ -4,17 +4,16 @@ import codecs
 import csv
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from pyscf.data import elements, nist
 
-from mpccgen.chem.geometry import Geometry, bonded_groups, distances, geometry_warnings
+from mpccgen.chem.geometry import Geometry, distances
+from mpccgen.chem.title import PERIODIC, TitleError, as_titled
 from mpccgen.errors import InputError, unknown
-
-__all__ = ["Geometry", "bonded_groups", "geometry_warnings", "parse_xyz", "read_xyz"]
 
 MAX_BYTES = 5_000_000
 MAX_LINES = 100_000
@@ -41,7 +40,9 @@ _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+)
 _ATOM_LABEL = re.compile(r"([a-z]{1,2})(?:[_:-]?\d+[a-z']?|\(\d+\))?|0*(\d{1,3})(?:\.0*)?", re.ASCII)
 _SEPARATOR = re.compile(r"[^\s,;|]*\s*([,;|])")
 _COUNT = re.compile(r"[\s\"']*(\d+)(?:\.0*)?(?: +atoms?)?[\s\"',;|]*(?:[#!].*)?", re.ASCII | re.IGNORECASE)
-_CHARGE = re.compile(r"(?<![\w-])charge\s*=\s*[\"']?([^\s\"';]*)", re.IGNORECASE)
+_TINKER_HEADER = re.compile(r"\s*(\d{1,9})(?:\s+|$)", re.ASCII)
+_TINKER_ATOM = re.compile(r"\s*\d+\s+[a-z]\S*(?:\s+\S+){3}(?:\s+\d+)+\s*", re.ASCII | re.IGNORECASE)
+_QM9_TRAILER = 3  # lines after the atoms: frequencies, SMILES and InChI
 _PROPERTIES = re.compile(r"(?<![\w-])properties\s*=\s*[\"']?(\w+:[^\s\"']*)", re.IGNORECASE)
 
 
@@ -56,6 +57,8 @@ class _Frame:
 
     title: int | None
     atoms: list[int]
+    is_tinker: bool = False  # whose title follows the count, and whose atoms start with a serial number
+    has_cell: bool = False
 
 
 class _LineError(Exception):
@@ -122,13 +125,16 @@ def _decode(data: bytes) -> str:
 
 
 def _is_filler(line: str) -> bool:
-    """Whether a line is blank, a spreadsheet's empty row, or a comment."""
-    return line.lstrip(" \t\f\v,;|\"'")[:1] in ("", "#", "!")
+    """Whether a line is blank, a spreadsheet's empty row, a comment, or the mark between ORCA's frames."""
+    return line.strip() == ">" or line.lstrip(" \t\f\v,;|\"'")[:1] in ("", "#", "!")
 
 
 def _frames(lines: list[str]) -> Iterator[_Frame]:
     """Split the file by its atom counts, reading as few lines as possible, so that the limits are checked quickly."""
     content = [index for index, line in enumerate(lines) if not _is_filler(line)]
+    if _is_tinker([lines[index] for index in content[:3]]):
+        yield from _tinker_frames(lines, content)
+        return
     counts = [k for k, index in enumerate(content) if _COUNT.fullmatch(lines[index])]
     if counts and not all(_is_prose(lines[index]) for index in content[: min(counts[0], MAX_ATOMS)]):
         raise _LineError(content[counts[0]], "an atom count follows atoms that have none. Give every frame its count.")
@@ -152,9 +158,9 @@ def _frames(lines: list[str]) -> Iterator[_Frame]:
 
 
 def _frame(lines: list[str], header: int, body: list[int]) -> _Frame:
-    count = int(_COUNT.findall(lines[header])[0].lstrip("0")[:18] or 0)
-    if not 0 < count <= MAX_ATOMS:
-        raise _LineError(header, f"the atom count is {count}. It must be from 1 to the limit of {MAX_ATOMS}.")
+    count = _count(header, _COUNT.findall(lines[header])[0])
+    if len(body) > _QM9_TRAILER and lines[body[-1]].lstrip('" ').startswith("InChI="):
+        body = body[:-_QM9_TRAILER]
     atoms = [index for index in body if index != header + 1]
     if len(atoms) == count:
         return _Frame(header + 1, atoms)
@@ -167,6 +173,55 @@ def _frame(lines: list[str], header: int, body: list[int]) -> _Frame:
         f"the atom count is {count}, but {len(atoms)} lines follow the title. "
         "Correct the count, or remove the lines that are not atoms.",
     )
+
+
+def _count(index: int, digits: str) -> int:
+    count = int(digits.lstrip("0")[:18] or 0)
+    if not 0 < count <= MAX_ATOMS:
+        raise _LineError(index, f"the atom count is {count}. It must be from 1 to the limit of {MAX_ATOMS}.")
+    return count
+
+
+def _is_tinker(first_lines: list[str]) -> bool:
+    """A count with its title, perhaps a cell, and an atom with its serial number, name, position and type."""
+    if len(first_lines) < 2 or not _TINKER_HEADER.match(first_lines[0]):
+        return False
+    atom = first_lines[-1] if _is_cell(first_lines[1]) else first_lines[1]
+    return bool(_TINKER_ATOM.fullmatch(atom)) and all(map(_NUMBER.fullmatch, _fields(atom)[2:5]))
+
+
+def _is_cell(line: str) -> bool:
+    fields = _fields(line)
+    return len(fields) == 6 and all(map(_NUMBER.fullmatch, fields))
+
+
+def _tinker_frames(lines: list[str], content: list[int]) -> Iterator[_Frame]:
+    start = 0
+    for _ in range(MAX_FRAMES):
+        header = content[start]
+        match = _TINKER_HEADER.match(lines[header])
+        if not match or _TINKER_ATOM.fullmatch(lines[header]):
+            raise _LineError(header, "an atom count should come here. Correct the count before, or remove the line.")
+        count = _count(header, match[1])
+        has_cell = any(_is_cell(lines[index]) for index in content[start + 1 : start + 2])
+        first = start + (2 if has_cell else 1)
+        atoms, start = content[first : first + count], first + count
+        if len(atoms) < count:
+            raise _LineError(header, f"the atom count is {count}, but {len(atoms)} lines follow. Correct the count.")
+        yield _Frame(header, atoms, is_tinker=True, has_cell=has_cell)
+        if start == len(content):
+            return
+    raise _LineError(content[start], f"more than the limit of {MAX_FRAMES} frames. Split the file.")
+
+
+def _tinker_element(index: int, name: str) -> str:
+    """Force fields name a carbon CA and a hydrogen HO, so capitals that also spell an element are refused."""
+    letters = name.rstrip("+-*'0123456789")
+    if len(letters) == 1 or not letters.isupper() or letters[0] not in "HCNOPS" or letters == "CL":
+        return letters
+    if symbol := _element(letters):
+        raise _LineError(index, f"the name {name!r:.40} may be {letters[0]} or {symbol}. Write one of those.")
+    return letters[0]
 
 
 def _is_atom(line: str) -> bool:
@@ -185,11 +240,13 @@ def _is_prose(line: str) -> bool:
 
 
 def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, source: str) -> Geometry:
-    title, columns, charge = "", None, None
-    if frame.title is not None:
-        title = lines[frame.title].strip()
-        columns, charge = _columns(frame.title, plain[frame.title]), _charge(frame.title, plain[frame.title])
+    title, plain_title = ("" if frame.title is None else text[frame.title] for text in (lines, plain))
+    columns = _columns(frame.title or 0, plain_title)
     rows = {index: _fields(plain[index]) for index in frame.atoms}
+    if frame.is_tinker:
+        title, plain_title = (text.strip().lstrip("0123456789") for text in (title, plain_title))
+        columns = _Columns()
+        rows = {index: [_tinker_element(index, "".join(row[1:2])), *row[2:5]] for index, row in rows.items()}
     symbols, positions = zip(*(_atom(index, fields, columns or _Columns()) for index, fields in rows.items()))
     if columns is None:
         _check_extra_columns(rows, plain, symbols)
@@ -198,17 +255,11 @@ def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, s
     if table.min() < MIN_DISTANCE:
         first, second = (frame.atoms[atom] for atom in divmod(int(table.argmin()), len(table)))
         raise _LineError(second, f"this atom is on the same spot as that on line {first + 1}. Remove or move one.")
-    return Geometry(symbols, coordinates, title, charge, source)
-
-
-def _charge(index: int, title: str) -> int | None:
-    match = _CHARGE.search(title)
-    if not match:
-        return None
-    value = re.fullmatch(r"([+-]?\d{1,4})(?:\.0*)?[,.)\]]*(?:,\D.*)?", match[1], re.ASCII)
-    if not value:
-        raise _LineError(index, f"the charge {match[1]!r:.40} is not a whole number. Write it as in charge=-1.")
-    return int(value[1])
+    try:
+        geometry = as_titled(Geometry(symbols, coordinates, title.strip(), source=source), plain_title)
+    except TitleError as error:
+        raise _LineError(frame.title, str(error)) from None
+    return replace(geometry, remarks=(*geometry.remarks, PERIODIC)) if frame.has_cell else geometry
 
 
 def _columns(index: int, title: str) -> _Columns | None:

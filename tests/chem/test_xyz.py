@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpccgen.chem import xyz
+from mpccgen.chem.geometry import bonded_groups, geometry_warnings
 from mpccgen.chem.molecule import build_molecule
-from mpccgen.chem.xyz import bonded_groups, geometry_warnings, parse_xyz, read_xyz
+from mpccgen.chem.xyz import parse_xyz, read_xyz
 from mpccgen.errors import InputError
 
 ATOMS = "O 0.0 0.0 0.0\nH 0.0 0.757 0.587\nH 0.0 -0.757 0.587\n"
