@@ -1,59 +1,70 @@
-"""Runs whole jobs side by side, one on each worker. Their progress comes to the client, which keeps the checkpoint."""
+"""Runs whole pieces of work side by side, one on each worker. Their progress and their logs come to the client."""
 
 import logging
 import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from distributed import Future, get_worker
 from threadpoolctl import threadpool_limits
 
 from mpccgen.cluster.crew import POLL, Crew, Parcel, WorkerLost
-from mpccgen.jobs.batch import Request, Series
-from mpccgen.jobs.compute import compute
-from mpccgen.jobs.documents import Document
-from mpccgen.jobs.job import Job, log
-from mpccgen.jobs.progress import Progress
+
+log = logging.getLogger("mpccgen")
+
+
+class Named(Protocol):
+    @property
+    def name(self) -> str: ...
+
+
+Request = TypeVar("Request", bound=Named)
+Work = Callable[[Callable[[Any], None]], Any]  # can be pickled; is called with a function that reports its progress
+
+
+class _Running(NamedTuple):
+    series: Generator
+    request: Any
+    ticket: str
+    future: Future
 
 
 @dataclass
 class _Mail:
     lines: deque[tuple[int, str]] = field(default_factory=deque)
-    latest: deque[Progress] = field(default_factory=lambda: deque(maxlen=1))
+    latest: deque[Any] = field(default_factory=lambda: deque(maxlen=1))
 
 
-_mail: dict[str, _Mail] = {}  # on a worker, by the ticket of the job that it runs
+_mail: dict[str, _Mail] = {}  # on a worker, by the ticket of the work that it does
 
 
-class SideBySide:
-    """`alone` makes a job what a worker runs by itself. `save` is called when any job's progress has changed."""
+class SideBySide(Generic[Request]):
+    """`work` makes a request into what a worker calls, anew if one is lost. `receive` is given a request's progress."""
 
-    def __init__(self, crew: Crew, alone: Callable[[Job], Job], save: Callable[[], None]) -> None:
-        self.crew, self.alone, self.save = crew, alone, save
-        self.waiting: deque[tuple[Series, Request]] = deque()
-        self.running: dict[str, tuple[Series, Request, str, Future]] = {}
+    def __init__(self, crew: Crew, work: Callable[[Request], Work], receive: Callable[[Request, Any], None]) -> None:
+        self.crew, self.work, self.receive = crew, work, receive
+        self.waiting: deque[tuple[Generator, Request]] = deque()
+        self.running: dict[str, _Running] = {}
 
-    def run(self, every: Iterable[Series]) -> None:
+    def run(self, every: Iterable[Generator[Request, Any, None]]) -> None:
+        """Each series yields its requests in turn, and is sent each one's result or thrown its error."""
         for series in every:
             with suppress(StopIteration):
                 self.waiting.append((series, next(series)))
         try:
             while self.waiting or self.running:
-                worker, (outcome, reached, lines) = self.crew.persist(self._next_to_end)
+                worker, (outcome, lines, latest) = self.crew.persist(self._next_to_end)
                 series, request, *_ = self.running.pop(worker)
-                self._receive(request, lines, [reached])
+                self._deliver(request, lines, latest)
                 with suppress(StopIteration):
-                    if isinstance(outcome, Exception):
-                        self.waiting.append((series, series.throw(outcome)))
-                    else:
-                        settings = outcome["settings"] | _resources(request[0])
-                        self.waiting.append((series, series.send(outcome | {"settings": settings})))
+                    following = series.throw(outcome) if isinstance(outcome, Exception) else series.send(outcome)
+                    self.waiting.append((series, following))
         finally:
             self.running.clear()  # Dask cancels what no future refers to
 
@@ -65,11 +76,11 @@ class SideBySide:
                 self.waiting.appendleft((series, request))
         for worker in crew.workers:
             if self.waiting and worker not in self.running:
-                series, (job, progress, neighbour) = self.waiting[0]
-                (order,) = crew.send({worker: Parcel((self.alone(job), progress, neighbour))})
+                series, request = self.waiting[0]
+                (order,) = crew.send({worker: Parcel(self.work(request))})
                 ticket = uuid.uuid4().hex
                 future = crew.submit(worker, _compute, order, ticket, crew.threads[worker])
-                self.running[worker] = (*self.waiting.popleft(), ticket, future)
+                self.running[worker] = _Running(*self.waiting.popleft(), ticket, future)
         while True:
             for worker, (*_, future) in self.running.items():
                 if future.status == "lost":
@@ -81,52 +92,47 @@ class SideBySide:
             self._collect_mail()
 
     def _collect_mail(self) -> None:
-        tickets, client = [ticket for *_, ticket, _ in self.running.values()], self.crew.client
+        tickets, client = [running.ticket for running in self.running.values()], self.crew.client
         workers = list(self.running)
         for worker, mail in self.crew.watch(lambda: client.run(_emptied, tickets, workers=workers)).items():
-            self._receive(self.running[worker][1], *mail.content)
+            self._deliver(self.running[worker].request, *mail.content)
 
-    def _receive(self, request: Request, lines: list[tuple[int, str]], latest: list[Progress]) -> None:
-        job, progress, _ = request
-        for reached in latest:
-            vars(progress).update(vars(reached))
-            self.save()
+    def _deliver(self, request: Request, lines: list[tuple[int, str]], latest: list[Any]) -> None:
+        for progress in latest:
+            self.receive(request, progress)
         for level, line in lines:
-            log.log(level, "%s", line if line.startswith(job.name) else f"{job.name}: {line.strip()}")
-
-
-def _resources(job: Job) -> Document:
-    return {name: job.settings.as_document()[name] for name in ("scheduler", "max_memory")}
+            log.log(level, "%s", line if line.startswith(request.name) else f"{request.name}: {line.strip()}")
 
 
 def _compute(order: Parcel, ticket: str, threads: int) -> Parcel:
-    """The document or the error, the progress, and the lines of the log that have not been collected."""
-    (job, progress, neighbour), worker, thread = order.content, get_worker(), threading.get_ident()
+    """The result or the error, the lines of the log that have not been collected, and the last progress if any."""
+    worker, thread = get_worker(), threading.get_ident()
     task, mail = worker.state.tasks[worker.get_current_task()], _mail.setdefault(ticket, _Mail())
+    last: list[Any] = []  # sent again at the end, in case its mail was lost
 
     class Post(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if record.thread == thread:
                 mail.lines.append((record.levelno, record.getMessage()))
 
-    def save() -> None:
+    def report(progress: Any) -> None:
         if task.state == "cancelled":  # the client has gone, and Dask cannot stop a task that runs
             raise CancelledError
-        mail.latest.append(Progress(progress.density, dict(progress.snapshots), dict(progress.results)))
+        last[:] = [progress]
+        mail.latest.append(progress)
 
     post = Post()
     log.addHandler(post)
     log.setLevel(logging.INFO)
-    outcome: Document | Exception
     try:
         with threadpool_limits(threads):  # Dask starts its workers with one
-            outcome = compute(job, progress, neighbour, save)
+            outcome = order.content(report)
     except (ValueError, MemoryError) as error:  # InputError and LinAlgError are ValueErrors
         outcome = error
     finally:
         log.removeHandler(post)
         del _mail[ticket]
-    return Parcel((outcome, progress, _drained(mail.lines)))
+    return Parcel((outcome, _drained(mail.lines), last))
 
 
 def _emptied(tickets: list[str]) -> Parcel:

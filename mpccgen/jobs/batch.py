@@ -1,10 +1,11 @@
 """The one place where a command's jobs are checked, then estimated or run."""
 
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise, takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,19 @@ NEARBY = 0.6  # Angstrom: the most by which a short distance may change between 
 SHORT = 8.0
 UNCONVERGED_KEPT = 3  # jobs whose amplitudes a checkpoint keeps, for a run with more iterations
 
-Request = tuple[Job, Progress, Progress | None]  # the arguments of `compute`
+
+class Request(NamedTuple):
+    """The arguments of `compute`."""
+
+    job: Job
+    progress: Progress
+    neighbour: Progress | None
+
+    @property
+    def name(self) -> str:
+        return self.job.name
+
+
 Series = Generator[Request, Document, None]  # yields jobs in turn, and is sent each one's document or thrown its error
 
 
@@ -120,7 +133,9 @@ class Batch:
 
     def _job(self, index: int, job: Job, neighbour: Progress | None = None, earlier: Sequence[int] = ()) -> Series:
         if self.progress[index].pending(job):
-            self.documents[index] = yield job, self.progress[index], neighbour
+            result = yield Request(job, self.progress[index], neighbour)
+            asked = {name: job.settings.as_document()[name] for name in ("scheduler", "max_memory")}  # not a worker's
+            self.documents[index] = result | {"settings": result["settings"] | asked}
             self._forget_arrays([*earlier, index])
         else:
             self.documents[index] = compute(job, self.progress[index])
@@ -139,8 +154,15 @@ class Batch:
     def _run_side_by_side(self, every: Iterable[Series]) -> None:
         from mpccgen.cluster.side_by_side import SideBySide
 
+        def work(request: Request) -> Callable:
+            return partial(_compute_and_report, request._replace(job=self._alone(request.job)))
+
+        def receive(request: Request, reached: Progress) -> None:
+            vars(request.progress).update(vars(reached))
+            self.save()
+
         with self._connected() as crew:
-            SideBySide(crew, self._alone, self.save).run(every)
+            SideBySide(crew, work, receive).run(every)
 
     def _connected(self) -> Any:
         return self.settings.scheduler.connected() if self.settings.scheduler else nullcontext()
@@ -165,6 +187,10 @@ class Batch:
         kept += unconverged[-UNCONVERGED_KEPT:] if self.settings.checkpoint else []
         for k in set(held) - set(kept):
             self.progress[k].density, self.progress[k].snapshots = None, {}
+
+
+def _compute_and_report(request: Request, report: Callable[[Progress], None]) -> Document:
+    return compute(*request, lambda: report(request.progress.copy()))
 
 
 def _kind(job: Job) -> tuple:

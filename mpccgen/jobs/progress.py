@@ -1,6 +1,6 @@
 """How far a job has come, which is what a checkpoint holds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +20,10 @@ class Progress:
     density: np.ndarray | None = None
     snapshots: dict[str, Snapshot] = field(default_factory=dict)
     results: dict[str, Document] = field(default_factory=dict)
+
+    def copy(self) -> "Progress":
+        """One that further iterations leave as it is."""
+        return replace(self, snapshots=dict(self.snapshots), results=dict(self.results))
 
     def pending(self, job: Job) -> list[str]:
         """The stages that have not converged as tightly as the job asks."""
