@@ -1,10 +1,11 @@
 """The tensor-expression language."""
 
-from .algebra import P, coefficient, substitute, variation
+from .algebra import coefficient, substitute, variation
 from .definitions import Definition, Intermediate, Operation, Stream
-from .expressions import Expression, Tensor
+from .expressions import Expression, Tensor, elementwise
 from .kernel import Kernel
 from .method import Diagram, Method
+from .permutation import P
 from .spaces import Index, Space
 from .symbolic import from_sympy, to_sympy
 
@@ -22,6 +23,7 @@ __all__ = [
     "Stream",
     "Tensor",
     "coefficient",
+    "elementwise",
     "from_sympy",
     "substitute",
     "to_sympy",

@@ -1,32 +1,14 @@
-"""Algebra on expressions: permutation, substitution, variation."""
+"""Algebra on expressions: substitution, variation, coefficients."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from mpccgen.errors import DeclarationError
 
 from .canonical import collect, tidy
 from .definitions import Definition, bind, match
-from .expressions import MAX_TERMS, Expression, listed
-from .spaces import Index, Space
+from .expressions import MAX_TERMS, Expression, check_indexed, listed, unbound
+from .spaces import Index
 from .terms import Factor, Term, fresh
-
-
-def P(expression: Expression, *pairs: tuple[Index, Index]) -> Expression:
-    """X[i,j,a,b] + X[j,i,b,a]: add the expression with all `pairs` swapped, by default its open indices by space."""
-    if not isinstance(expression, Expression):
-        raise DeclarationError(f"P takes tensors with their indices, not {expression!r}.")
-    if not pairs:
-        by_space: dict[Space, list[Index]] = defaultdict(list)
-        for index in expression.open:
-            by_space[index.space].append(index)
-        if not by_space or any(len(indices) != 2 for indices in by_space.values()):
-            raise DeclarationError(f"P({expression}) needs two open indices a space, not {listed(expression.open)}.")
-        pairs = tuple((first, second) for first, second in by_space.values())
-    swap = dict(pairs) | {second: first for first, second in pairs}
-    if not swap.keys() <= expression.open or any(first.space is not second.space for first, second in pairs):
-        raise DeclarationError(f"P({expression}) swaps open indices of one space, not {pairs}.")
-    return expression + Expression(tuple(term.rename(swap) for term in expression.terms))
 
 
 def find(factor: Factor, definitions: Iterable[Definition]) -> tuple[Definition, Factor, int] | None:
@@ -73,13 +55,18 @@ def expand(terms: Iterable[Term], definitions: Sequence[Definition]) -> tuple[Te
 
 
 def substitute(expression: Expression, *definitions: Definition) -> Expression:
-    """The expression with the definitions substituted and like terms added."""
+    """The expression with the definitions substituted and like terms added. What is divided or solved for stays."""
+    _check_arguments("substitute", expression, definitions)
     out = _ordered(expression)
-    return _unbind(expand(bind(expression, out), definitions), out)
+    return _unbind(expand(bind(expression, out), [d for d in definitions if d.is_explicit]), out)
 
 
 def variation(expression: Expression, *changes: Definition) -> Expression:
     """The first-order change of an expression when each left side changes by its right side."""
+    _check_arguments("variation", expression, changes)
+    for change in changes:
+        if not change.is_explicit:
+            raise DeclarationError(f"Give the change of {change.head} as a Definition, with no denominator or Solve.")
     out = _ordered(expression)
     terms = bind(expression, out)
     varied = (new for term in terms for n in range(len(term.factors)) for new in insert(term, n, changes) or ())
@@ -91,6 +78,7 @@ def coefficient(expression: Expression, of: Expression) -> Expression:
 
     Its other indices are summed in those terms, and are open in the result under the given names.
     """
+    check_indexed("coefficient", expression, of)
     pattern = of.factor
     out = sorted(expression.open ^ set(pattern.indices), key=repr)
 
@@ -99,6 +87,10 @@ def coefficient(expression: Expression, of: Expression) -> Expression:
             for image, sign in factor.images() if factor.tensor is pattern.tensor else ():
                 pairs = list(zip(image.indices, pattern.indices))
                 if all(have == want or expression.open.isdisjoint((have, want)) for have, want in pairs):
+                    if any(term.uses[index] > 1 for index in expression.open.intersection(pattern.indices)):
+                        raise DeclarationError(
+                            f"{of} has no coefficient in {term}, where it is multiplied elementwise."
+                        )
                     names = {index: fresh(index.space) for index in term.uses if index not in expression.open}
                     yield term.splice([n]).rename(names | dict(pairs)).times(sign)._replace(out=tuple(out))
                     break
@@ -106,14 +98,21 @@ def coefficient(expression: Expression, of: Expression) -> Expression:
     return _unbind(collect(new for term in expression.terms for new in cofactors(term)), out)
 
 
+def _check_arguments(function: str, expression: Expression, definitions: Sequence[Definition]) -> None:
+    check_indexed(function, expression)
+    for definition in definitions:
+        if not isinstance(definition, Definition):
+            raise DeclarationError(f"{function} takes each Definition as an argument, not {definition!r:.60}.")
+
+
 def _ordered(expression: Expression) -> list[Index]:
     return sorted(expression.open, key=repr)
 
 
 def _unbind(terms: Iterable[Term], out: Sequence[Index]) -> Expression:
-    unbound = []
+    named = []
     for term in terms:
         if [index.space for index in term.out] != [index.space for index in out]:
             raise DeclarationError(f"{term} is zero for part of the range of {listed(out)}: restrict them first.")
-        unbound.append(tidy(term, out)._replace(out=()))
-    return Expression(tuple(unbound))
+        named.append(unbound(tidy(term, out)))
+    return Expression(tuple(named))

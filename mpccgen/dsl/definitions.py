@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from numbers import Real
 
 from mpccgen.errors import DeclarationError
 
 from .canonical import has_symmetry
-from .expressions import Expression, listed
+from .expressions import Expression, check_indexed, check_indexed_list, listed
 from .spaces import Index, check_name
 from .terms import Factor, Term, fresh
 
@@ -29,8 +30,18 @@ def check_result(left: Factor, right: Expression) -> None:
         if image.spaces == left.spaces and not has_symmetry(bind(right, left.indices), symmetry):
             raise DeclarationError(
                 f"{right} lacks the symmetry {left} = {'-' if sign < 0 else ''}{image}: "
-                "symmetrise it, for example with P(...), or declare no symmetry."
+                f"{_remedy(left, image, sign)}, or declare no symmetry."
             )
+
+
+def _remedy(left: Factor, image: Factor, sign: int) -> str:
+    """How to give a right side the symmetry between `left` and its image."""
+    verb = "symmetrise" if sign > 0 else "antisymmetrise"
+    partner = dict(zip(left.indices, image.indices))
+    if any(partner[partner[index]] != index for index in partner):
+        return f"{verb} it, by adding its images under that permutation"
+    swaps = [f"({x}, {y})" for n, (x, y) in enumerate(partner.items()) if left.indices.index(y) > n]
+    return f"{verb} it, for example with P(..., {', '.join(swaps)}{', sign=-1' if sign < 0 else ''})"
 
 
 def match(pattern: Factor, factor: Factor) -> tuple[Factor, int] | None:
@@ -61,6 +72,16 @@ class Definition:
     def head(self) -> Factor:
         return self.left.factor
 
+    @property
+    def is_explicit(self) -> bool:
+        """Whether the left side equals the right, so that it can be substituted."""
+        return True
+
+    @property
+    def operands(self) -> tuple[Expression, ...]:
+        """All that the left side is computed from."""
+        return (self.right,)
+
     def at(self, indices: Sequence[Index]) -> list[Term]:
         """The right side with the given open indices, and new summed ones."""
         given = dict(zip(self.head.indices, indices))
@@ -85,6 +106,12 @@ class Intermediate(Definition):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not isinstance(self.denominator, Sequence) or not all(map(_is_weighted, self.denominator)):
+            raise DeclarationError(
+                f"The denominator of {self.head} is a list like [(1, ev[a]), (-1, eo[i])], not {self.denominator!r}."
+            )
+        if self.stored not in (True, False) or self.recognised not in (True, False):
+            raise DeclarationError(f"`stored` and `recognised` of {self.head} are True or False.")
         if self.recognised and (len(self.right.terms) != 1 or self.denominator):
             raise DeclarationError(f"{self.head} can be recognised only if it is a single product.")
         vectors = {(weight, vector.factor) for weight, vector in self.denominator}
@@ -95,6 +122,21 @@ class Intermediate(Definition):
             names = dict(zip(self.head.indices, image.indices))
             if image.spaces == self.head.spaces and vectors != {(w, vector.rename(names)) for w, vector in vectors}:
                 raise DeclarationError(f"The denominator of {self.head} lacks its symmetry with {image}.")
+
+    @property
+    def is_explicit(self) -> bool:
+        return not self.denominator
+
+    @property
+    def operands(self) -> tuple[Expression, ...]:
+        return (self.right, *(vector for _, vector in self.denominator))
+
+
+def _is_weighted(entry: object) -> bool:
+    match entry:
+        case (Real(), Expression()):
+            return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -107,6 +149,8 @@ class Operation:
 
     def __post_init__(self) -> None:
         check_name("an operation", self.name)
+        check_indexed_list(f"The operation {self.name}", self.arguments)
+        check_indexed_list(f"The operation {self.name}", self.results)
         for access in (*self.arguments, *self.results):
             _ = access.factor  # refuses anything but one indexed tensor
 
@@ -119,6 +163,9 @@ class Stream:
     over: Sequence[Index]
 
     def __post_init__(self) -> None:
+        check_indexed("Stream", self.block)
+        if not isinstance(self.over, Collection) or not all(isinstance(index, Index) for index in self.over):
+            raise DeclarationError(f"{self.block} is streamed over a list of its indices, not {self.over!r}.")
         if not 1 <= len(set(self.over)) == len(self.over) <= 2 or not set(self.over) <= set(self.block.factor.indices):
             raise DeclarationError(f"{self.block} can be streamed over one or two of its indices, not {self.over}.")
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, TypeAlias
+from numbers import Integral
+from typing import Any, NoReturn, TypeAlias
 
 from sympy import Rational
 
@@ -51,8 +52,12 @@ class Tensor(Declared):
         if not isinstance(self.spaces, Iterable) or not all(isinstance(space, Space) for space in self.spaces):
             raise DeclarationError(f"The axes of {self.name} must be a tuple of spaces, not {self.spaces!r}.")
         object.__setattr__(self, "spaces", tuple(self.spaces))
+        for symmetries in (self.symmetric, self.antisymmetric):
+            if not isinstance(symmetries, Iterable):
+                raise DeclarationError(f"The symmetries of {self.name} are a list like [(1, 0)], not {symmetries!r}.")
         for axes in (*self.symmetric, *self.antisymmetric):
-            if not isinstance(axes, Sequence) or sorted(axes) != list(range(len(self.spaces))):
+            is_numbers = isinstance(axes, Sequence) and all(isinstance(axis, Integral) for axis in axes)
+            if not is_numbers or sorted(axes) != list(range(len(self.spaces))):
                 raise DeclarationError(f"The symmetry {axes} of {self.name} is not a permutation of its axes.")
             if tuple(self.spaces[axis] for axis in axes) != self.spaces:
                 raise DeclarationError(f"The symmetry {axes} of {self.name} exchanges axes of different spaces.")
@@ -82,12 +87,48 @@ class Tensor(Declared):
                 raise DeclarationError(f"{written}: {index!r} is not an index; make one with `space.indices`.")
             if not slot.part_for(index.space):
                 raise DeclarationError(f"{written}: {index} runs over {index.space}, but that axis is over {slot}.")
-        return Expression((Term(ONE, (Factor(self, indices),)),))
+        term = Term(ONE, (Factor(self, indices),))
+        _check_uses(term, [index for index, uses in term.uses.items() if uses > 2])
+        return Expression((term,))
+
+    def _needs_indices(self, *_: object) -> NoReturn:
+        raise DeclarationError(f"{self} needs its indices, over {self.spaces}; a scalar takes `[()]`.")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __neg__ = _needs_indices
 
 
 def open_indices(term: Term) -> frozenset[Index]:
     """The indices that a term does not sum. Those of pointwise spaces are left to the definition that holds it."""
-    return frozenset(index for index, uses in term.uses.items() if uses == 1 and not index.space.pointwise)
+    once = (index for index, uses in term.uses.items() if uses == 1 and not index.space.pointwise)
+    return frozenset((*once, *term.out))
+
+
+def unbound(term: Term) -> Term:
+    """A term of a definition as an expression holds it: `out` lists only the open indices that are repeated."""
+    uses = term.uses
+    repeated = (index for index in term.out if uses[index] > 1 and not index.space.pointwise)
+    return term._replace(out=tuple(sorted(repeated, key=repr)))
+
+
+def check_indexed(taker: str, *values: object) -> None:
+    for value in values:
+        if not isinstance(value, Expression):
+            raise DeclarationError(f"{taker} takes tensors with their indices, not {value!r:.60}.")
+
+
+def check_indexed_list(taker: str, values: object) -> None:
+    if not isinstance(values, Sequence):
+        raise DeclarationError(f"{taker} must be a list of tensors with their indices, not {values!r:.60}.")
+    check_indexed(taker, *values)
+
+
+def _check_uses(term: Term, overused: Iterable[Index]) -> None:
+    for index in overused:
+        if not index.space.pointwise:
+            raise DeclarationError(
+                f"In {term}, the index {index} is used {term.uses[index]} times: at most twice. "
+                "To keep an index open in a product, use `elementwise`."
+            )
 
 
 def listed(indices: Iterable[Index]) -> str:
@@ -96,15 +137,16 @@ def listed(indices: Iterable[Index]) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Expression:
-    """A sum of terms with the same open indices. Repeated indices are summed."""
+    """A sum of terms with the same open indices. A repeated index is summed, unless the term's `out` lists it."""
 
     terms: tuple[Term, ...] = ()
 
     def __post_init__(self) -> None:
+        if not isinstance(self.terms, Sequence) or not all(isinstance(term, Term) for term in self.terms):
+            raise DeclarationError(
+                f"Expression() is zero; make any other from indexed tensors, not {self.terms!r:.60}."
+            )
         for term in self.terms:
-            for index, uses in term.uses.items():
-                if uses > 2 and not index.space.pointwise:
-                    raise DeclarationError(f"In {term}, the index {index} is used {uses} times: at most twice.")
             if open_indices(term) != self.open:
                 raise DeclarationError(
                     f"{term} has the open indices {listed(open_indices(term))}, "
@@ -112,7 +154,8 @@ class Expression:
                 )
 
     def __repr__(self) -> str:
-        return " + ".join(map(repr, self.terms)).replace("+ -", "- ") or "0"
+        written = (f"{term} (no sum over {listed(term.out)[1:-1]})" if term.out else repr(term) for term in self.terms)
+        return " + ".join(written).replace("+ -", "- ") or "0"
 
     @cached_property
     def open(self) -> frozenset[Index]:
@@ -139,7 +182,12 @@ class Expression:
         return self * -1
 
     def __sub__(self, other: Expression) -> Expression:
+        if not isinstance(other, Expression) and other != 0:
+            raise DeclarationError(f"Cannot subtract {other!r} from {self}: only indexed tensors add.")
         return self + -other
+
+    def __rsub__(self, other: int) -> Expression:
+        return -self + other
 
     def __mul__(self, other: Expression | Number) -> Expression:
         if isinstance(other, Tensor):
@@ -147,17 +195,7 @@ class Expression:
         if not isinstance(other, Expression):
             number = exact(other)
             return Expression(tuple(term.times(number) for term in self.terms))
-        if len(self.terms) * len(other.terms) > MAX_TERMS:
-            raise DeclarationError(f"A product of sums has over {MAX_TERMS} terms: make one of them an Intermediate.")
-        products = tuple(
-            Term(left.coefficient * right.coefficient, left.factors + right.factors, (), left.sources | right.sources)
-            for left in self.terms
-            for right in other.terms
-        )
-        for term in products:
-            if len(term.factors) > MAX_OPERANDS:
-                raise DeclarationError(f"{term} has over {MAX_OPERANDS} operands: make a part of it an Intermediate.")
-        return Expression(products)
+        return _product(self, other, kept=frozenset())
 
     __rmul__ = __mul__
 
@@ -166,8 +204,61 @@ class Expression:
             raise DeclarationError(f"Cannot divide {self} by {number}: use a number, or an Intermediate's denominator.")
         return self * (1 / exact(number))
 
+    def __rtruediv__(self, number: Number) -> NoReturn:
+        raise DeclarationError(f"Cannot divide by {self}: use a Solve, or an Intermediate's denominator.")
+
+    def __pow__(self, exponent: Number) -> NoReturn:
+        raise DeclarationError(f"Write a power of {self} as a product: `x * x` sums, and `elementwise(x, x)` does not.")
+
     def rename(self, names: Mapping[Index, Index]) -> Expression:
         """The expression with open indices replaced; by narrower ones, this is a restriction."""
+        if not isinstance(names, Mapping) or not all(isinstance(x, Index) for pair in names.items() for x in pair):
+            raise DeclarationError(f"`rename` takes a dictionary of indices, like {{i: j}}, not {names!r:.60}.")
         out = tuple(self.open)
         renamed = tuple(names.get(index, index) for index in out)
-        return Expression(tuple(tidy(term._replace(out=out), renamed)._replace(out=()) for term in self.terms))
+        for old, new in zip(out, renamed):
+            if not old.space.part_for(new.space) and not new.space.part_for(old.space):
+                raise DeclarationError(f"{old} runs over {old.space}, so it cannot become {new}, over {new.space}.")
+        still_open = tuple(index for index in renamed if renamed.count(index) == 1)  # two that get one name are summed
+        terms = (tidy(term._replace(out=out), renamed)._replace(out=still_open) for term in self.terms)
+        return Expression(tuple(map(unbound, terms)))
+
+
+def elementwise(*operands: Expression, over: Sequence[Index] | None = None) -> Expression:
+    """The product in which the open indices that operands share stay open: all of them, or those listed in `over`.
+
+    `elementwise(x[i, a], y[i, a])` has i and a open. With `over=[i]`, a is summed as in any product.
+    """
+    check_indexed("elementwise", *operands)
+    if len(operands) < 2:
+        raise DeclarationError(f"elementwise multiplies two or more operands, not {len(operands)}.")
+    if not all(operand.terms for operand in operands):
+        return Expression()
+    available = frozenset().union(*(operand.open for operand in operands))
+    if over is None:
+        over = list(available)
+    elif not isinstance(over, Sequence) or not all(isinstance(x, Index) and x in available for x in over):
+        raise DeclarationError(f"`over` must be a list of the operands' open indices {listed(available)}, not {over}.")
+    product, *others = operands
+    for operand in others:
+        product = _product(product, operand, kept=frozenset(over))
+    return product
+
+
+def _product(first: Expression, second: Expression, kept: frozenset[Index]) -> Expression:
+    """Indices that are open on both sides are summed, but for those `kept`."""
+    if len(first.terms) * len(second.terms) > MAX_TERMS:
+        raise DeclarationError(f"A product of sums has over {MAX_TERMS} terms: make one of them an Intermediate.")
+    shared = first.open & second.open
+    out = tuple((first.open | second.open) - (shared - kept))
+    products = []
+    for left in first.terms:
+        for right in second.terms:
+            weight, sources = left.coefficient * right.coefficient, left.sources | right.sources
+            term = Term(weight, left.factors + right.factors, out, sources)
+            if len(term.factors) > MAX_OPERANDS:
+                raise DeclarationError(f"{term} has over {MAX_OPERANDS} operands: make a part of it an Intermediate.")
+            on_right = right.uses
+            _check_uses(term, [index for index in left.uses if index in on_right and index not in shared])
+            products.append(unbound(term))
+    return Expression(tuple(products))

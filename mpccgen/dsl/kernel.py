@@ -1,7 +1,8 @@
 """A kernel: what one generated function computes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 
 from mpccgen.errors import DeclarationError
 
@@ -34,6 +35,14 @@ class Kernel:
         for output in self.outputs:
             if not isinstance(output, Expression) or any(space.parts for space in output.factor.spaces):
                 raise DeclarationError(f"The output {output} of {self.name} needs indices over plain spaces.")
+        if not isinstance(self.declarations, Collection):
+            raise DeclarationError(f"The declarations of {self.name} must be a list, not {self.declarations!r:.60}.")
+        if not isinstance(self.sizes, Mapping):
+            raise DeclarationError(f"The sizes of {self.name} are a dictionary like {{'o': 20}}, not {self.sizes!r}.")
+        if not isinstance(self.summary, str | None):
+            raise DeclarationError(f"The summary of {self.name} must be text, not {self.summary!r:.60}.")
+        if self.largest is not None and not (isinstance(self.largest, Real) and self.largest >= 0):
+            raise DeclarationError(f"`largest` of {self.name} is a number of elements, not {self.largest!r}.")
         for declaration in self.declarations:
             if not isinstance(declaration, Declaration):
                 raise DeclarationError(f"{declaration!r} in {self.name} is not a definition, operation or stream.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
@@ -9,7 +10,7 @@ from mpccgen.errors import DeclarationError, unknown
 
 from .algebra import substitute
 from .definitions import Definition, check_result, match
-from .expressions import Expression, Number, listed
+from .expressions import Expression, Number, check_indexed_list, listed
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,13 @@ class Method:
             raise unknown("kind of fragment", str(self.fragment), ("chosen", "whole", "empty"))
         if not isinstance(self.energy, Expression) or self.energy.open:
             raise DeclarationError(f"The energy {self.energy} must be an expression with no open index.")
+        check_indexed_list(f"`residuals` of {self.name}", self.residuals)
+        for field, kind in (("diagrams", Diagram), ("definitions", Definition)):
+            values = getattr(self, field)
+            if not isinstance(values, Sequence) or not all(isinstance(value, kind) for value in values):
+                raise DeclarationError(
+                    f"The {field} of {self.name} are a tuple of {kind.__name__}, not {values!r:.60}."
+                )
         names = [diagram.name for diagram in self.diagrams]
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise DeclarationError(f"{self.name} has a diagram {twice!r} already: `replace` it, or take another name.")
@@ -88,7 +96,7 @@ class Method:
         """Declare tensors that diagrams added later may use."""
         for n, definition in enumerate(definitions):
             if not isinstance(definition, Definition):
-                raise DeclarationError(f"`define` takes a Definition or an Intermediate, not {definition!r}.")
+                raise DeclarationError(f"`define` takes a Definition, Intermediate or Solve, not {definition!r}.")
             if any(match(earlier.head, definition.head) for earlier in (*self.definitions, *definitions[:n])):
                 raise DeclarationError(f"{definition.head} is defined already: declare another tensor for this.")
         return replace(self, definitions=(*self.definitions, *definitions))
@@ -141,6 +149,5 @@ class Method:
                 f"The diagram {diagram.name!r}, {diagram.expression}, has the open indices "
                 f"{listed(diagram.expression.open)}: they must be {allowed}."
             )
-        plain = [definition for definition in self.definitions if not getattr(definition, "denominator", ())]
-        check_result(residual.factor, substitute(diagram.expression, *plain))
+        check_result(residual.factor, substitute(diagram.expression, *self.definitions))
         return diagram

@@ -36,7 +36,7 @@ class Space(Declared):
     def __post_init__(self) -> None:
         check_name("a space", self.name)
         check_name("a size", self.size)
-        if self.letters and not (self.letters.isascii() and self.letters.isalpha()):
+        if self.letters and not (isinstance(self.letters, str) and self.letters.isascii() and self.letters.isalpha()):
             raise DeclarationError(f"The index letters of {self.name} must be ASCII letters, not {self.letters!r}.")
         if self.within is not None and (not isinstance(self.within, Space) or self.within.parts):
             raise DeclarationError(f"{self.name} must lie within one plain space, not {self.within!r}.")
@@ -45,6 +45,8 @@ class Space(Declared):
         return self.name
 
     def __add__(self, other: Space) -> Space:
+        if not isinstance(other, Space):
+            raise DeclarationError(f"A union joins spaces, not {self} and {other!r}.")
         parts = (self.parts or (self,)) + (other.parts or (other,))
         if len({part.root for part in parts}) < len(parts):
             raise DeclarationError(f"{self} and {other} overlap, so they have no union.")
@@ -75,6 +77,8 @@ class Space(Declared):
 
     def indices(self, names: str) -> tuple[Index, ...]:
         """Indices over this space, from names separated by spaces or commas."""
+        if not isinstance(names, str):
+            raise DeclarationError(f"Name the indices of {self} in one text, like 'i j k', not as {names!r}.")
         split = names.replace(",", " ").split()
         for name in split:
             check_name("an index", name)

@@ -3,18 +3,25 @@
 from collections.abc import Iterable
 from functools import reduce
 from operator import mul
+from typing import Any
 
 from sympy import Add, Basic, Expr, Idx, Indexed, IndexedBase, Mul, Sum, Symbol
 
 from mpccgen.errors import DeclarationError, unknown
 
-from .expressions import MAX_OPERANDS, Expression, Tensor, exact
+from .expressions import MAX_OPERANDS, Expression, Tensor, check_indexed, exact
 from .spaces import Index, Space
 from .terms import Factor
 
 
 def to_sympy(expression: Expression) -> Expr:
     """Each index is an `Idx` whose range is its space's size. A tensor with no axes is a `Symbol`."""
+    check_indexed("to_sympy", expression)
+    for term in expression.terms:
+        if term.out or any(uses > 2 and not index.space.pointwise for index, uses in term.uses.items()):
+            raise DeclarationError(
+                f"SymPy has no elementwise product, as in {Expression((term,))}: declare it as a tensor of its own."
+            )
 
     def indexed(factor: Factor) -> Expr:
         indices = tuple(Idx(index.name, Symbol(index.space.size, integer=True)) for index in factor.indices)
@@ -29,6 +36,7 @@ def from_sympy(expression: Expr, tensors: Iterable[Tensor], spaces: Iterable[Spa
     An index runs over the space whose size is its range, else the one that has its letter, else its tensor's axis.
     The candidates are `spaces` and the tensors' own.
     """
+    tensors, spaces = _listed(tensors, Tensor), _listed(spaces, Space)
     named = {tensor.name: tensor for tensor in tensors}
     slots = [space for tensor in named.values() for slot in tensor.spaces for space in (slot, *slot.parts)]
     candidates = [*spaces, *slots]
@@ -74,3 +82,10 @@ def from_sympy(expression: Expr, tensors: Iterable[Tensor], spaces: Iterable[Spa
     if not isinstance(expression, Basic):
         raise DeclarationError(f"{expression!r} is not a SymPy expression.")
     return convert(expression)
+
+
+def _listed(values: Any, kind: type) -> list:
+    listed = list(values) if isinstance(values, Iterable) else [None]
+    if not all(isinstance(value, kind) for value in listed):
+        raise DeclarationError(f"from_sympy takes a list of {kind.__name__} objects, not {values!r:.60}.")
+    return listed

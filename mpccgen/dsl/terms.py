@@ -46,7 +46,11 @@ class Factor(NamedTuple):
 
 
 class Term(NamedTuple):
-    """An exact coefficient times a product. In a definition it adds to the block `out`, and sums all other indices."""
+    """An exact coefficient times a product.
+
+    In a definition it adds to the block `out`, and sums all other indices. In an `Expression` an index that stands
+    once is open too, and `out` lists only the repeated ones that `elementwise` has kept open.
+    """
 
     coefficient: Rational
     factors: tuple[Factor, ...]

@@ -51,6 +51,7 @@ class Notation:
     space: str = " "
     minus: str = "-"
     paired: str = "P[{}]"
+    unsummed: str = "(no sum over {})"
 
     def formula(self, expression: Expression) -> str:
         return " ".join(self.pieces(folded(expression))) or "0"
@@ -61,6 +62,8 @@ class Notation:
         for n, (term, paired) in enumerate(summands):
             number = abs(term.coefficient)
             product = self.space.join(map(self.factor, term.factors))
+            if term.out:
+                product += self.space + self.unsummed.format(self.indices(term.out))
             sign = (self.minus if term.coefficient < 0 else "+" * bool(n)) + " " * bool(n)
             weight = str(number) if number.q == 1 else self.fraction.format(number.p, number.q)
             pieces.append(
@@ -94,6 +97,7 @@ LATEX = Notation(
     fraction=r"\tfrac{{{}}}{{{}}}",
     space=r"\,",
     paired=r"P\bigl[{}\bigr]",
+    unsummed=r"(\text{{no sum over }}{})",
 )
 
 
