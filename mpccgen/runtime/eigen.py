@@ -2,32 +2,60 @@
 
 import numpy as np
 
+from mpccgen.errors import Missed
+
 from .threads import team
 
 OVERLAP = 0.5  # eigenvectors closer than this would make the basis ill-conditioned
 DEGENERATE = 1e-8
+# Symmetrising costs the energy up to about half this norm's square, in Eh: benchmarks/inner_solvers.py measures it.
+MOST_REMAINDER = 1e-3
+MOST_CONDITION = 100  # a guess: molecules have under 2, and float32 products lose this factor on each axis
+REMEDY = "Use --form laplace or --low-level dense, which need no eigenvectors."
 
 
 def eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Real values e, vectors U and their inverse W, with matrix = U diag(e) W.
 
-    A dressed Fock matrix can have complex or nearly parallel pairs. It is symmetrised within those clusters only.
+    A dressed Fock matrix can have complex or nearly parallel pairs. It is symmetrised within those clusters only, and
+    `Missed` is raised if that changes it enough to matter.
     """
     matrix = np.asarray(matrix, np.float64)
+    if not np.isfinite(matrix).all():
+        raise FloatingPointError("the Fock matrix is not finite")
     with team(1):  # LAPACK's iteration gains nothing from threads at these sizes
-        if np.allclose(matrix, matrix.T, rtol=0, atol=1e-11):
-            values, vectors = np.linalg.eigh(matrix)
-            return values, vectors, vectors.T
-        roots, directions = np.linalg.eig(matrix)
-        values = roots.real.copy()
-        vectors = np.where(roots.imag < 0, directions.imag, directions.real)
-        close = (abs(directions.conj().T @ directions) > OVERLAP) | (abs(values - values[:, None]) < DEGENERATE)
-        for cluster in _clusters(close):
-            basis = np.linalg.qr(vectors[:, cluster])[0]
-            block = basis.T @ matrix @ basis
-            values[cluster], turn = np.linalg.eigh((block + block.T) / 2)
-            vectors[:, cluster] = basis @ turn
-        return values, vectors, np.linalg.inv(vectors)
+        try:
+            values, vectors, inverse = _diagonalised(matrix)
+        except np.linalg.LinAlgError as error:
+            raise Missed(f"The dressed Fock matrix's eigenvectors were not found: {error}. {REMEDY}") from None
+        remainder = np.linalg.norm(vectors * values @ inverse - matrix)
+    # Every vector has length 1, so a row of the inverse is as long as its eigenvalue's condition number.
+    if not (condition := np.linalg.norm(inverse, axis=1).max(initial=1)) <= MOST_CONDITION:
+        raise Missed(
+            f"The dressed Fock matrix's eigenvectors are nearly dependent: their condition is {condition:.1e}. {REMEDY}"
+        )
+    if not remainder <= MOST_REMAINDER:
+        raise Missed(
+            f"Real eigenvectors miss the dressed Fock matrix by {remainder:.1e} Eh, for at most {MOST_REMAINDER:.0e}, "
+            f"as they can in a molecule of C3h symmetry. {REMEDY}"
+        )
+    return values, vectors, inverse
+
+
+def _diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if np.allclose(matrix, matrix.T, rtol=0, atol=1e-11):
+        values, vectors = np.linalg.eigh(matrix)
+        return values, vectors, vectors.T
+    roots, directions = np.linalg.eig(matrix)
+    values = roots.real.copy()
+    vectors = np.where(roots.imag < 0, directions.imag, directions.real)
+    close = (abs(directions.conj().T @ directions) > OVERLAP) | (abs(values - values[:, None]) < DEGENERATE)
+    for cluster in _clusters(close):
+        basis = np.linalg.qr(vectors[:, cluster])[0]
+        block = basis.T @ matrix @ basis
+        values[cluster], turn = np.linalg.eigh((block + block.T) / 2)
+        vectors[:, cluster] = basis @ turn
+    return values, vectors, np.linalg.inv(vectors)
 
 
 def _clusters(close: np.ndarray) -> list[np.ndarray]:

@@ -2,8 +2,16 @@
 
 import numpy as np
 
-MOST_POINTS = 24
-SAMPLES = 300
+from mpccgen.errors import InputError, Missed
+
+from .chebyshev import exponentials
+from .minimax import LEAST_RATIO, Target, best_sums
+
+FINEST = 1e-11  # accuracy: beyond it the exchange meets rounding errors
+WIDENINGS = (1, 1.1, 1.3, 2)  # of the range. Should an exchange fail, a wider range's sum serves too
+CHECKS = 256  # of the range, for each point: a peak between two of them is under 0.1% higher
+SLACK = 4  # how far the gap may open before the points are too many
+OFF_AXIS = 3  # the factor by which complex denominators may raise the error
 
 
 class Refitted(Exception):
@@ -15,28 +23,55 @@ class Quadrature:
 
     def __init__(self, occupied: np.ndarray, virtual: np.ndarray, accuracy: float = 1e-6) -> None:
         self.accuracy = accuracy
-        self._fit(occupied, virtual)
+        self._fit(*_gap_and_span(occupied, virtual))
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def _fit(self, occupied: np.ndarray, virtual: np.ndarray) -> None:
-        gap, span = _gap_and_span(occupied, virtual)
-        self.range = (1.6 * gap, 2.1 * span)  # with room for the dressing to move the orbital energies
-        points, weights = fit_reciprocal(self.range[1] / self.range[0], self.accuracy)
-        self.points, self.weights = points / self.range[0], weights / self.range[0]
+    def _fit(self, gap: float, span: float) -> None:
+        low, high = 1.6 * gap, 2.1 * span  # with room for the dressing to move the orbital energies
+        target = Target(high / low, knee_of(high / low))
+        points, weights = fit_reciprocal(target.ratio, self.accuracy, target.knee)
+        self.range, self._target, self.points, self.weights = (low, high), target, points / low, weights / low
 
     def propagators(self, Fo: np.ndarray, Fv: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """sqrt(w) exp(s Fo) and exp(-s Fv) at each point, with both matrices measured from the middle of the gap."""
-        occupied, virtual = np.linalg.eigvals(Fo).real, np.linalg.eigvals(Fv).real
-        gap, span = _gap_and_span(occupied, virtual)
-        if 2 * gap < self.range[0] or 2 * span > self.range[1]:
-            self._fit(occupied, virtual)
+        if not (np.isfinite(Fo).all() and np.isfinite(Fv).all()):
+            raise FloatingPointError("the Fock matrix is not finite")
+        occupied, virtual = np.linalg.eigvals(Fo), np.linalg.eigvals(Fv)
+        gap, span = _gap_and_span(occupied.real, virtual.real)
+        low, high = self.range
+        if not (low <= 2 * gap <= SLACK * low and 2 * span <= high):
+            self._fit(gap, span)
             raise Refitted
-        middle = occupied.max() + gap / 2
-        Go = exponentials(middle * np.eye(len(Fo)) - Fo, middle - occupied, self.points)
-        Gv = exponentials(Fv - middle * np.eye(len(Fv)), virtual - middle, self.points)
+        middle = occupied.real.max() + gap / 2
+        holes, particles = middle - occupied, virtual - middle
+        self._check_off_axis(np.concatenate([holes, particles]), gap, span)
+        Go = exponentials(middle * np.eye(len(Fo)) - Fo, holes, self.points)
+        Gv = exponentials(Fv - middle * np.eye(len(Fv)), particles, self.points)
         return np.sqrt(self.weights)[:, None, None] * Go, Gv
+
+    def _check_off_axis(self, energies: np.ndarray, gap: float, span: float) -> None:
+        """The fit is for real x. A denominator is a sum of four energies, so it lies in the wedge that they lie in."""
+        if not energies.imag.any():
+            return
+        low = self.range[0]
+        x = np.geomspace(2 * gap, 2 * span, CHECKS * len(self)) / low
+        heights = np.minimum(x * abs(energies.imag / energies.real).max(), 4 * abs(energies.imag).max() / low)
+        error = abs(self._target.errors(x + 1j * heights, self.points * low, self.weights * low)).max()
+        if not error <= OFF_AXIS * self.accuracy:
+            raise Missed(
+                f"The Laplace quadrature is off by {error:.1e}, for {self.accuracy:.0e}, at the dressed Fock matrix's "
+                "complex eigenvalues. Use --low-level dense, which needs no quadrature."
+            )
+
+
+def knee_of(ratio: float) -> float:
+    """The x / x_min beyond which the error is kept in proportion to 1/x. benchmarks/inner_solvers.py tests the choice.
+
+    On a wide range a core's pairs have large integrals over large denominators, and an absolute error costs 1e-6 Eh.
+    """
+    return max(4, 600 / ratio)
 
 
 def _gap_and_span(occupied: np.ndarray, virtual: np.ndarray) -> tuple[float, float]:
@@ -45,50 +80,24 @@ def _gap_and_span(occupied: np.ndarray, virtual: np.ndarray) -> tuple[float, flo
     return gap, virtual.max() - occupied.min()
 
 
-def fit_reciprocal(ratio: float, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
-    """The fewest points, with positive weights, that give 1/x on [1, ratio] to an absolute accuracy."""
-    from scipy.optimize import least_squares
+def fit_reciprocal(ratio: float, accuracy: float, knee: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+    """The fewest points, with positive weights, that give 1/x on [1, ratio] to an absolute accuracy.
 
-    ratio = max(ratio, 4)
-    x = ratio ** ((1 - np.cos(np.linspace(0, np.pi, SAMPLES))) / 2)
-
-    def solve(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The weights are linear, so only the points are searched for. Also the error, and its derivative."""
-        exponents = x[:, None] * np.exp(np.minimum(logs, 10))
-        basis = np.exp(-exponents)
-        weights = np.linalg.lstsq(basis, 1 / x, rcond=1e-15)[0]
-        slopes, span = -exponents * basis * weights, np.linalg.qr(basis)[0]
-        return weights, basis @ weights - 1 / x, slopes - span @ (span.T @ slopes)
-
-    logs = np.linspace(-np.log(ratio) / 2 - 1, 1, 3)
-    best = (np.inf, logs, logs)
-    while best[0] > accuracy and len(logs) <= MOST_POINTS:
-        fit = least_squares(lambda y: solve(y)[1], logs, lambda y: solve(y)[2], method="lm", ftol=1e-3, max_nfev=40)
-        logs = np.sort(fit.x)
-        weights, errors, _ = solve(logs)
-        if weights.min() > 0 and abs(errors).max() < best[0]:
-            best = (abs(errors).max(), np.exp(logs), weights)
-        logs = np.interp(np.linspace(0, 1, len(logs) + 1), np.linspace(0, 1, len(logs)), logs)
-        logs += np.linspace(-0.15, 0.15, len(logs))
-    return best[1], best[2]
-
-
-def exponentials(matrix: np.ndarray, spectrum: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """exp(-s matrix) for each time s, from one series of Chebyshev polynomials."""
-    from scipy.special import ive
-
-    low = 0.9 * spectrum.min()
-    radius = 1.01 * (spectrum.max() - low) / 2
-    orders = np.arange(int(20 + np.sqrt(80 * radius * times.max())))[:, None]
-    coefficients = np.where(orders, 2, 1) * (-1.0) ** orders * ive(orders, radius * times) * np.exp(-low * times)
-    identity = np.eye(len(matrix))
-    scaled = (matrix - (low + radius) * identity) / radius
-    result = np.zeros((len(times), *matrix.shape))
-    polynomial, following = identity, scaled
-    for row in coefficients:
-        if not len(needed := np.flatnonzero(abs(row) > 1e-14)):
-            break
-        for n in needed:
-            result[n] += row[n] * polynomial
-        polynomial, following = following, 2 * scaled @ following - polynomial
-    return result
+    With a knee, the error beyond it is under `accuracy * knee / x`.
+    """
+    if not accuracy >= FINEST:
+        raise InputError(f"The quadrature's accuracy must be at least {FINEST:g}, not {accuracy!r}.")
+    wanted, least = Target(max(ratio, LEAST_RATIO), knee), np.inf
+    for widening in WIDENINGS if ratio < 1e12 else ():
+        for best in best_sums(Target(widening * wanted.ratio, knee)):
+            error = best.error
+            if error <= accuracy and best.weights.min() > 0:
+                x = wanted.grid(CHECKS * len(best.points))
+                error = 1.001 * abs(wanted.errors(x, best.points, best.weights)).max()
+                if error <= accuracy:
+                    return best.points, best.weights
+            least = min(least, error)
+    raise Missed(
+        f"The Laplace quadrature reached {least:.1e}, for {accuracy:.0e}, on denominators that span a factor of "
+        f"{ratio:.3g}. Use --form spectral, which needs no quadrature."
+    )

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from mpccgen.errors import Missed
+
 from . import Kernels
 from .diis import norm
 from .fock import divided
@@ -48,14 +50,18 @@ class Boundary:
 
         n = (o - I) * I * A * A + I * I * (v - A) * A
         source, nothing = -fock(np.zeros(n), Delta), np.zeros_like(Delta)
-        if not norm(source):
+        if not np.isfinite(size := norm(source)):
+            raise FloatingPointError("the boundary amplitudes are not finite")
+        if not size:
             return padded(source)
         operator = LinearOperator((n, n), lambda x: fock(x, nothing), dtype=float)
         inverse = LinearOperator((n, n), precondition, dtype=float)
-        self.solution, failed = gmres(
-            operator, source, self.solution, rtol=0, atol=self.tolerance, maxiter=20, M=inverse
-        )
+        # SciPy judges by the true residual, which it computes anew from the solution.
+        solution, failed = gmres(operator, source, self.solution, rtol=0, atol=self.tolerance, maxiter=20, M=inverse)
+        self.solution = None if failed else solution
         if failed:
-            self.solution = None
-            raise FloatingPointError("GMRES found no boundary amplitudes")
-        return padded(self.solution)
+            raise Missed(
+                f"GMRES left a residual of {norm(fock(solution, Delta)):.1e}, for {self.tolerance:.0e}, in the "
+                "boundary amplitudes. Use --low-level exact, which has none."
+            )
+        return padded(solution)
