@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from mpccgen.dsl import Definition, Diagram, Expression, Intermediate, Method, Tensor, substitute
+from mpccgen.errors import DeclarationError
 
 from .diagrams import driver, fock
 from .dressing import density_fitting, spin_sum
@@ -23,12 +24,24 @@ def on_fragment(diagram: Diagram) -> Expression:
 
 
 def written_out(expression: Expression, method: Method) -> Expression:
-    """In the shipped tensors, so that every T2 shows."""
-    return substitute(expression, *(d for d in method.definitions if not getattr(d, "denominator", ())))
+    """In the shipped tensors, so that every T2 shows. What is divided or solved for stays as it is."""
+    return substitute(expression, *method.definitions)
+
+
+def can_be_pruned(diagram: Diagram, method: Method) -> bool:
+    """Not if it has a T2 that writing it out does not show, such as one in the source of a Solve."""
+    behind = {factor.tensor for term in written_out(diagram.expression, method).terms for factor in term.factors}
+    behind -= {t2, u}
+    for _ in method.definitions:  # one may read another, in any order
+        operands = [x for each in method.definitions if each.head.tensor in behind for x in each.operands]
+        behind |= {factor.tensor for x in operands for term in x.terms for factor in term.factors}
+    return behind.isdisjoint({t2, u})
 
 
 def pruned(diagram: Diagram, method: Method) -> Expression:
     """D(t) - D(t - tF): the diagram without the part in which every T2 is the environment's."""
+    if not can_be_pruned(diagram, method):
+        raise DeclarationError(f"{diagram.name!r} cannot be pruned: it has T2 inside a Solve or a division.")
     full = written_out(on_fragment(diagram), method)
     environment = substitute(
         full, Definition(t2[i, j, a, b], tE[i, j, a, b]), Definition(u[i, j, a, b], uE[i, j, a, b])

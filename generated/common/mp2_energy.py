@@ -40,7 +40,7 @@ def mp2_energy(
         F_oo[o, o]
         F_vv[v, v]
         J_ov[Q, o, v]
-        eig: F_oo[o, o] -> eo_3[o], Uo[o, o], Wo[o, o]
+        eig: Fo[o, o] -> eo_3[o], Uo[o, o], Wo[o, o]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
@@ -53,19 +53,33 @@ def mp2_energy(
     F_oo, F_vv, J_ov = arrays
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    ev_3, Uv, Wv = eig(F_vv)
+    # Fv_rounded[a,b] = F_vv[a,b]    driver, fock
+    Fv_rounded = fresh(F_vv, wide)
+    # Fv[a,b] = 1/2 Fv_rounded[a,b]    driver, fock
+    Fv = fresh(Fv_rounded, wide, 1 / 2)
+    # Fv[a,b] += 1/2 Fv_rounded[b,a]    driver, fock
+    Fv += 1 / 2 * view("ba->ab", Fv_rounded)
+    del Fv_rounded
+    ev_3, Uv, Wv = eig(Fv)
     ev_3 = packed(ev_3, wide)
     Uv = packed(Uv, wide)
     Wv = packed(Wv, wide)
-    del Wv
+    del Fv, Wv
     # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    driver, fock    2 Q o v^2
     J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
     del Uv
-    eo_3, Uo, Wo = eig(F_oo)
+    # Fo_rounded[i,j] = F_oo[i,j]    driver, fock
+    Fo_rounded = fresh(F_oo, wide)
+    # Fo[i,j] = 1/2 Fo_rounded[i,j]    driver, fock
+    Fo = fresh(Fo_rounded, wide, 1 / 2)
+    # Fo[i,j] += 1/2 Fo_rounded[j,i]    driver, fock
+    Fo += 1 / 2 * view("ji->ij", Fo_rounded)
+    del Fo_rounded
+    eo_3, Uo, Wo = eig(Fo)
     eo_3 = packed(eo_3, wide)
     Uo = packed(Uo, wide)
     Wo = packed(Wo, wide)
-    del Wo
+    del Fo, Wo
     # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    driver, fock    2 Q o^2 v
     J_Uo_Uv_Qov = contract("iw,Qip->Qwp", Uo, J_Uv_Qov)
     del Uo, J_Uv_Qov
@@ -73,25 +87,25 @@ def mp2_energy(
     J_Uo_Uv_Qov_as_voQ = packed(view("Qwp->pwQ", J_Uo_Uv_Qov), dtype)
     del J_Uo_Uv_Qov
     energy = np.zeros((), wide)
-    executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, dtype), (energy,))
+    executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov_as_voQ, eo_3, ev_3, dtype), (energy,))
     return energy
 
 
-def _loop_1(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, ev_3: Any, eo_3: Any, dtype: Any, energy: Any) -> None:
+def _loop_1(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, eo_3: Any, ev_3: Any, dtype: Any, energy: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # J_Uo_Uv_oovv_tile[p,w,q,x] = J_Uo_Uv_Qov_as_voQ[p,w,Q] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
     J_Uo_Uv_oovv_tile = contract("pwQ,qxQ->pwqx", J_Uo_Uv_Qov_as_voQ[tile1], J_Uo_Uv_Qov_as_voQ[tile2])
-    # tau_tile[p,w,q,x] = -J_Uo_Uv_oovv_tile[p,w,q,x]    driver, fock
-    tau_tile = fresh(J_Uo_Uv_oovv_tile, dtype, -1)
-    divide(tau_tile, (0, ev_3[tile1]), (2, ev_3[tile2]), (1, -eo_3), (3, -eo_3))
-    # upsilon_tile[p,w,q,x] = 2 tau_tile[p,w,q,x]
-    upsilon_tile = fresh(tau_tile, dtype, 2)
-    # upsilon_tile[p,w,q,x] += -tau_tile[p,x,q,w]
-    upsilon_tile -= view("pxqw->pwqx", tau_tile)
-    del tau_tile
-    # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] upsilon_tile[p,w,q,x]    o^2 v^2
-    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, upsilon_tile, weight))
+    # t2_eigen_tile[p,w,q,x] = -J_Uo_Uv_oovv_tile[p,w,q,x]    driver, fock
+    t2_eigen_tile = fresh(J_Uo_Uv_oovv_tile, dtype, -1)
+    divide(t2_eigen_tile, (1, -eo_3), (3, -eo_3), (0, ev_3[tile1]), (2, ev_3[tile2]))
+    # u_eigen_tile[p,w,q,x] = 2 t2_eigen_tile[p,w,q,x]
+    u_eigen_tile = fresh(t2_eigen_tile, dtype, 2)
+    # u_eigen_tile[p,w,q,x] += -t2_eigen_tile[p,x,q,w]
+    u_eigen_tile -= view("pxqw->pwqx", t2_eigen_tile)
+    del t2_eigen_tile
+    # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] u_eigen_tile[p,w,q,x]    o^2 v^2
+    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, u_eigen_tile, weight))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:

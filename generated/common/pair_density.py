@@ -42,7 +42,7 @@ def pair_density(
         F_vv[v, v]
         J_ov[Q, o, v]
         n_I: the size I
-        eig: F_oo[o, o] -> eo_3[o], Uo[o, o], Wo[o, o]
+        eig: Fo[o, o] -> eo_3[o], Uo[o, o], Wo[o, o]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
@@ -56,16 +56,30 @@ def pair_density(
     n_I, _, _, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    ev_3, Uv, Wv = eig(F_vv)
+    # Fv_rounded[a,b] = F_vv[a,b]    driver, fock
+    Fv_rounded = fresh(F_vv, wide)
+    # Fv[a,b] = 1/2 Fv_rounded[a,b]    driver, fock
+    Fv = fresh(Fv_rounded, wide, 1 / 2)
+    # Fv[a,b] += 1/2 Fv_rounded[b,a]    driver, fock
+    Fv += 1 / 2 * view("ba->ab", Fv_rounded)
+    del Fv_rounded
+    ev_3, Uv, Wv = eig(Fv)
     ev_3 = packed(ev_3, wide)
     Uv = packed(Uv, wide)
     Wv = packed(Wv, wide)
-    del Wv
-    eo_3, Uo, Wo = eig(F_oo)
+    del Fv, Wv
+    # Fo_rounded[i,j] = F_oo[i,j]    driver, fock
+    Fo_rounded = fresh(F_oo, wide)
+    # Fo[i,j] = 1/2 Fo_rounded[i,j]    driver, fock
+    Fo = fresh(Fo_rounded, wide, 1 / 2)
+    # Fo[i,j] += 1/2 Fo_rounded[j,i]    driver, fock
+    Fo += 1 / 2 * view("ji->ij", Fo_rounded)
+    del Fo_rounded
+    eo_3, Uo, Wo = eig(Fo)
     eo_3 = packed(eo_3, wide)
     Uo = packed(Uo, wide)
     Wo = packed(Wo, wide)
-    del Wo
+    del Fo, Wo
     # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    driver, fock    2 Q o v^2
     J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
     # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    driver, fock    2 Q o^2 v
@@ -75,8 +89,8 @@ def pair_density(
     J_Uo_Uv_Qov_as_voQ = packed(view("Qwp->pwQ", J_Uo_Uv_Qov), dtype)
     pairs_vv = np.zeros((n_v, n_v), wide)
     pairs_vv_2 = np.zeros((n_v, n_v), wide)
-    executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo, dtype, n_I), (pairs_vv, pairs_vv_2))
-    del J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, ev_3, eo_3, Uo
+    executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, eo_3, ev_3, Uo, dtype, n_I), (pairs_vv, pairs_vv_2))
+    del J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, eo_3, ev_3, Uo
     Uv_pairs_vv = np.zeros((n_v, n_v), wide)
     # Uv_pairs_vv[a,p] += Uv[a,q] pairs_vv[p,q]    2 v^3
     Uv_pairs_vv += contract("aq,pq->ap", Uv, pairs_vv)
@@ -101,27 +115,27 @@ def pair_density(
     return density
 
 
-def _loop_1(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, ev_3: Any, eo_3: Any, Uo: Any, dtype: Any, n_I: Any, pairs_vv: Any, pairs_vv_2: Any) -> None:
+def _loop_1(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, eo_3: Any, ev_3: Any, Uo: Any, dtype: Any, n_I: Any, pairs_vv: Any, pairs_vv_2: Any) -> None:
     """Adds what a tile of V_eigen gives."""
-    # tau_tile[w,p,q,x] = -J_Uo_Uv_Qov[Q,w,p] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    2 Q o^2 v^2
-    tau_tile = contract("Qwp,qxQ->wpqx", J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ[tile1], -1)
-    divide(tau_tile, (1, ev_3), (2, ev_3[tile1]), (0, -eo_3), (3, -eo_3))
-    # Uo_tau_Iovv_tile[I,w,p,q] = Uo[I,x] tau_tile[w,p,q,x]    2 I o^2 v^2
-    Uo_tau_Iovv_tile = contract("Ix,wpqx->Iwpq", Uo[:n_I], tau_tile)
-    del tau_tile
-    # pairs_tile[I,J,p,q] = Uo[J,w] Uo_tau_Iovv_tile[I,w,p,q]    2 I^2 o v^2
-    pairs_tile = contract("Jw,Iwpq->IJpq", Uo[:n_I], Uo_tau_Iovv_tile)
-    del Uo_tau_Iovv_tile
-    # pairs_tile_as_vIIv[p,I,J,q] = pairs_tile[I,J,p,q]
-    pairs_tile_as_vIIv = packed(view("IJpq->pIJq", pairs_tile), dtype)
-    # pairs_tile_as_vIIv_2[p,I,J,q] = pairs_tile[J,I,p,q]
-    pairs_tile_as_vIIv_2 = packed(view("JIpq->pIJq", pairs_tile), dtype)
-    del pairs_tile
-    # pairs_vv[p,q] += pairs_tile_as_vIIv[p,I,J,r] pairs_tile_as_vIIv_2[q,I,J,r]    2 I^2 v^3
-    add(pairs_vv, contract("pIJr,qIJr->pq", pairs_tile_as_vIIv, pairs_tile_as_vIIv_2))
-    del pairs_tile_as_vIIv_2
-    # pairs_vv_2[p,q] += pairs_tile_as_vIIv[p,I,J,r] pairs_tile_as_vIIv[q,I,J,r]    2 I^2 v^3
-    add(pairs_vv_2, contract("pIJr,qIJr->pq", pairs_tile_as_vIIv, pairs_tile_as_vIIv))
+    # t2_eigen_tile[w,p,q,x] = -J_Uo_Uv_Qov[Q,w,p] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    2 Q o^2 v^2
+    t2_eigen_tile = contract("Qwp,qxQ->wpqx", J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ[tile1], -1)
+    divide(t2_eigen_tile, (0, -eo_3), (3, -eo_3), (1, ev_3), (2, ev_3[tile1]))
+    # Uo_t2_Iovv_tile[I,w,p,q] = Uo[I,x] t2_eigen_tile[w,p,q,x]    2 I o^2 v^2
+    Uo_t2_Iovv_tile = contract("Ix,wpqx->Iwpq", Uo[:n_I], t2_eigen_tile)
+    del t2_eigen_tile
+    # pairs_eigen_tile[I,J,p,q] = Uo[J,w] Uo_t2_Iovv_tile[I,w,p,q]    2 I^2 o v^2
+    pairs_eigen_tile = contract("Jw,Iwpq->IJpq", Uo[:n_I], Uo_t2_Iovv_tile)
+    del Uo_t2_Iovv_tile
+    # pairs_eigen_tile_as_vIIv[p,I,J,q] = pairs_eigen_tile[I,J,p,q]
+    pairs_eigen_tile_as_vIIv = packed(view("IJpq->pIJq", pairs_eigen_tile), dtype)
+    # pairs_eigen_tile_as_vIIv_2[p,I,J,q] = pairs_eigen_tile[J,I,p,q]
+    pairs_eigen_tile_as_vIIv_2 = packed(view("JIpq->pIJq", pairs_eigen_tile), dtype)
+    del pairs_eigen_tile
+    # pairs_vv[p,q] += pairs_eigen_tile_as_vIIv[p,I,J,r] pairs_eigen_tile_as_vIIv_2[q,I,J,r]    2 I^2 v^3
+    add(pairs_vv, contract("pIJr,qIJr->pq", pairs_eigen_tile_as_vIIv, pairs_eigen_tile_as_vIIv_2))
+    del pairs_eigen_tile_as_vIIv_2
+    # pairs_vv_2[p,q] += pairs_eigen_tile_as_vIIv[p,I,J,r] pairs_eigen_tile_as_vIIv[q,I,J,r]    2 I^2 v^3
+    add(pairs_vv_2, contract("pIJr,qIJr->pq", pairs_eigen_tile_as_vIIv, pairs_eigen_tile_as_vIIv))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:

@@ -165,8 +165,8 @@ def correlation_energy(
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
     energy = np.zeros((), wide)
-    executor.run(_loop_2, loops[1], (J_Uo_Uv_Qov_as_voQ, Z_as_voQ, ev_3, eo_3, dtype), (energy,))
-    del J_Uo_Uv_Qov_as_voQ, Z_as_voQ, ev_3, eo_3
+    executor.run(_loop_2, loops[1], (J_Uo_Uv_Qov_as_voQ, Z_as_voQ, eo_3, ev_3, dtype), (energy,))
+    del J_Uo_Uv_Qov_as_voQ, Z_as_voQ, eo_3, ev_3
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    energy
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    energy
@@ -243,21 +243,21 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo:
     add(J_t1_vv_2, contract("Qab,Q->ab", J_vv_tile, J_t1_Q[tile1]))
 
 
-def _loop_2(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, dtype: Any, energy: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, dtype: Any, energy: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # J_Uo_Uv_oovv_tile[p,w,q,x] = J_Uo_Uv_Qov_as_voQ[p,w,Q] J_Uo_Uv_Qov_as_voQ[q,x,Q]    energy    Q o^2 v^2
     J_Uo_Uv_oovv_tile = contract("pwQ,qxQ->pwqx", J_Uo_Uv_Qov_as_voQ[tile1], J_Uo_Uv_Qov_as_voQ[tile2])
-    # tau_tile[p,w,q,x] = -Z_as_voQ[p,w,Q] Z_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
-    tau_tile = contract("pwQ,qxQ->pwqx", Z_as_voQ[tile1], Z_as_voQ[tile2], -1)
-    divide(tau_tile, (0, ev_3[tile1]), (2, ev_3[tile2]), (1, -eo_3), (3, -eo_3))
-    # upsilon_tile[p,w,q,x] = 2 tau_tile[p,w,q,x]    energy
-    upsilon_tile = fresh(tau_tile, dtype, 2)
-    # upsilon_tile[p,w,q,x] += -tau_tile[p,x,q,w]    energy
-    upsilon_tile -= view("pxqw->pwqx", tau_tile)
-    del tau_tile
-    # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] upsilon_tile[p,w,q,x]    energy    o^2 v^2
-    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, upsilon_tile, weight))
+    # tfree_eigen_tile[p,w,q,x] = -Z_as_voQ[p,w,Q] Z_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
+    tfree_eigen_tile = contract("pwQ,qxQ->pwqx", Z_as_voQ[tile1], Z_as_voQ[tile2], -1)
+    divide(tfree_eigen_tile, (1, -eo_3), (3, -eo_3), (0, ev_3[tile1]), (2, ev_3[tile2]))
+    # ufree_eigen_tile[p,w,q,x] = 2 tfree_eigen_tile[p,w,q,x]    energy
+    ufree_eigen_tile = fresh(tfree_eigen_tile, dtype, 2)
+    # ufree_eigen_tile[p,w,q,x] += -tfree_eigen_tile[p,x,q,w]    energy
+    ufree_eigen_tile -= view("pxqw->pwqx", tfree_eigen_tile)
+    del tfree_eigen_tile
+    # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] ufree_eigen_tile[p,w,q,x]    energy    o^2 v^2
+    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, ufree_eigen_tile, weight))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:

@@ -155,16 +155,16 @@ def residual(
     Y = np.zeros((n_L, n_o, n_v, n_Q), dtype)
     executor.run(_loop_2, loops[1], (Gv, Jd_vo, Go), (Y,))
     del Gv, Go
-    # Ft_Y_oLQo[z,i,j,Q] = Ft_ov[j,a] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o^2 v
-    Ft_Y_oLQo = contract("ja,ziaQ->zijQ", Ft_ov, Y)
-    # Ft_Y_oLQo_as_oLoQ[i,z,j,Q] = Ft_Y_oLQo[z,i,j,Q]    driver, fock, singles-mp1
-    Ft_Y_oLQo_as_oLoQ = packed(view("zijQ->izjQ", Ft_Y_oLQo), dtype)
-    del Ft_Y_oLQo
+    # Ft_Y_oLoQ[z,i,j,Q] = Ft_ov[j,a] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    Ft_Y_oLoQ = contract("ja,ziaQ->zijQ", Ft_ov, Y)
+    # Ft_Y_oLoQ_as_oLoQ[i,z,j,Q] = Ft_Y_oLoQ[z,i,j,Q]    driver, fock, singles-mp1
+    Ft_Y_oLoQ_as_oLoQ = packed(view("zijQ->izjQ", Ft_Y_oLoQ), dtype)
+    del Ft_Y_oLoQ
     # Y_as_vLoQ[a,z,i,Q] = Y[z,i,a,Q]    driver, fock, singles-mp1
     Y_as_vLoQ = packed(view("ziaQ->aziQ", Y), dtype)
-    # r1[i,a] += Ft_Y_oLQo_as_oLoQ[i,z,j,Q] Y_as_vLoQ[a,z,j,Q]    driver, fock, singles-mp1    2 L Q o^2 v
-    r1 += contract("izjQ,azjQ->ia", Ft_Y_oLQo_as_oLoQ, Y_as_vLoQ)
-    del Ft_Y_oLQo_as_oLoQ, Y_as_vLoQ
+    # r1[i,a] += Ft_Y_oLoQ_as_oLoQ[i,z,j,Q] Y_as_vLoQ[a,z,j,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    r1 += contract("izjQ,azjQ->ia", Ft_Y_oLoQ_as_oLoQ, Y_as_vLoQ)
+    del Ft_Y_oLoQ_as_oLoQ, Y_as_vLoQ
     # r1[i,a] += t1[i,b] Ft_vv[b,a]    dressing, singles-mp1    2 o v^2
     r1 += contract("ib,ba->ia", t1, Ft_vv)
     del Ft_vv
@@ -512,35 +512,35 @@ def _loop_2(tile1: slice, Gv: Any, Jd_vo: Any, Go: Any, Y: Any) -> None:
 def _loop_3(tile1: slice, tile2: slice, Y_as_voLQ: Any, J_ov_as_Qvo: Any, J_ov_as_QvI: Any, Jd_QAv_as_vAQ: Any, dtype: Any, n_I: Any, M: Any, J_Y_IIII: Any, r2: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V x V gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
-    # Y_vovo_tile[a,i,b,j] = Y_as_voLQ[a,i,z,Q] Y_as_voLQ[b,j,z,Q]    D, PPL, driver, fock    L Q o^2 v^2
-    Y_vovo_tile = contract("aizQ,bjzQ->aibj", Y_as_voLQ[tile1], Y_as_voLQ[tile2])
-    # Y_vovo_tile_as_vovo[a,i,b,j] = Y_vovo_tile[b,i,a,j]    driver, fock
-    Y_vovo_tile_as_vovo = packed(view("biaj->aibj", Y_vovo_tile), dtype)
-    # M[Q,a,i] += J_ov_as_Qvo[Q,b,j] Y_vovo_tile_as_vovo[b,j,a,i]    driver, fock    Q o^2 v^2
-    add(M[:, tile1], contract("Qbj,bjai->Qai", J_ov_as_Qvo[:, tile2], Y_vovo_tile_as_vovo))
+    # Y_ovov_tile[a,i,b,j] = Y_as_voLQ[a,i,z,Q] Y_as_voLQ[b,j,z,Q]    D, PPL, driver, fock    L Q o^2 v^2
+    Y_ovov_tile = contract("aizQ,bjzQ->aibj", Y_as_voLQ[tile1], Y_as_voLQ[tile2])
+    # Y_ovov_tile_as_vovo[a,i,b,j] = Y_ovov_tile[b,i,a,j]    driver, fock
+    Y_ovov_tile_as_vovo = packed(view("biaj->aibj", Y_ovov_tile), dtype)
+    # M[Q,a,i] += J_ov_as_Qvo[Q,b,j] Y_ovov_tile_as_vovo[a,i,b,j]    driver, fock    Q o^2 v^2
+    add(M[:, tile2], contract("Qbj,aibj->Qai", J_ov_as_Qvo[:, tile1], Y_ovov_tile_as_vovo))
     # J_IvIv_tile[a,I,b,J] = J_ov_as_QvI[Q,a,I] J_ov_as_QvI[Q,b,J]    D, driver, fock    I^2 Q v^2
     J_IvIv_tile = contract("QaI,QbJ->aIbJ", J_ov_as_QvI[:, tile1], J_ov_as_QvI[:, tile2])
     # J_IvIv_tile_as_vvII[a,b,I,J] = J_IvIv_tile[a,I,b,J]    D, driver, fock
     J_IvIv_tile_as_vvII = packed(view("aIbJ->abIJ", J_IvIv_tile), dtype)
     del J_IvIv_tile
-    # Y_vovo_tile_as_vvII[a,b,I,J] = Y_vovo_tile[a,I,b,J]    D, driver, fock
-    Y_vovo_tile_as_vvII = packed(view("aIbJ->abIJ", Y_vovo_tile[:, :n_I, :, :n_I]), dtype)
-    del Y_vovo_tile
-    # J_Y_IIII[I,J,K,L] += 1/2 J_IvIv_tile_as_vvII[a,b,I,J] Y_vovo_tile_as_vvII[a,b,K,L]    D, driver, fock    I^4 v^2
-    add(J_Y_IIII, contract("abIJ,abKL->IJKL", J_IvIv_tile_as_vvII, Y_vovo_tile_as_vvII, 1 / 2 * weight))
+    # Y_ovov_tile_as_vvII[a,b,I,J] = Y_ovov_tile[a,I,b,J]    D, driver, fock
+    Y_ovov_tile_as_vvII = packed(view("aIbJ->abIJ", Y_ovov_tile[:, :n_I, :, :n_I]), dtype)
+    del Y_ovov_tile
+    # J_Y_IIII[I,J,K,L] += 1/2 J_IvIv_tile_as_vvII[a,b,I,J] Y_ovov_tile_as_vvII[a,b,K,L]    D, driver, fock    I^4 v^2
+    add(J_Y_IIII, contract("abIJ,abKL->IJKL", J_IvIv_tile_as_vvII, Y_ovov_tile_as_vvII, 1 / 2 * weight))
     del J_IvIv_tile_as_vvII
     # Jd_AvAv_tile[a,A,b,B] = Jd_QAv_as_vAQ[a,A,Q] Jd_QAv_as_vAQ[b,B,Q]    PPL, driver, fock    A^2 Q v^2
     Jd_AvAv_tile = contract("aAQ,bBQ->aAbB", Jd_QAv_as_vAQ[tile1], Jd_QAv_as_vAQ[tile2])
     # Jd_AvAv_tile_as_vvAA[a,b,A,B] = Jd_AvAv_tile[a,A,b,B]    PPL, driver, fock
     Jd_AvAv_tile_as_vvAA = packed(view("aAbB->abAB", Jd_AvAv_tile), dtype)
     del Jd_AvAv_tile
-    # r2[I,J,A,B] += -1/2 Y_vovo_tile_as_vvII[a,b,I,J] Jd_AvAv_tile_as_vvAA[a,b,A,B]    PPL, driver, fock    A^2 I^2 v^2
-    add(r2, contract("abIJ,abAB->IJAB", Y_vovo_tile_as_vvII, Jd_AvAv_tile_as_vvAA, -1 / 2 * weight))
-    del Y_vovo_tile_as_vvII, Jd_AvAv_tile_as_vvAA
+    # r2[I,J,A,B] += -1/2 Y_ovov_tile_as_vvII[a,b,I,J] Jd_AvAv_tile_as_vvAA[a,b,A,B]    PPL, driver, fock    A^2 I^2 v^2
+    add(r2, contract("abIJ,abAB->IJAB", Y_ovov_tile_as_vvII, Jd_AvAv_tile_as_vvAA, -1 / 2 * weight))
+    del Y_ovov_tile_as_vvII, Jd_AvAv_tile_as_vvAA
     if tile1 == tile2:
         return
-    # M[Q,a,i] += J_ov_as_Qvo[Q,b,j] Y_vovo_tile_as_vovo[a,i,b,j]    driver, fock    Q o^2 v^2
-    add(M[:, tile2], contract("Qbj,aibj->Qai", J_ov_as_Qvo[:, tile1], Y_vovo_tile_as_vovo))
+    # M[Q,a,i] += J_ov_as_Qvo[Q,b,j] Y_ovov_tile_as_vovo[b,j,a,i]    driver, fock    Q o^2 v^2
+    add(M[:, tile1], contract("Qbj,bjai->Qai", J_ov_as_Qvo[:, tile2], Y_ovov_tile_as_vovo))
 
 
 def _loop_4(tile1: slice, tile2: slice, Jd_QAv: Any, Dv: Any, Dv_as_IIAv: Any, dtype: Any, n_A: Any, r2: Any) -> None:
@@ -619,7 +619,7 @@ def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2 + n_o**2 * tile1 * tile2,
                     n_I**4 + 2 * n_I**2 * tile1 * tile2 + n_o**2 * tile1 * tile2,
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2 + n_o**2 * tile1 * tile2,
-                    n_Q * n_o * tile1 + 2 * n_o**2 * tile1 * tile2,
+                    n_Q * n_o * tile2 + 2 * n_o**2 * tile1 * tile2,
                 ),
                 read=n_A * n_Q * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_Q * n_o * n_v,
                 sums=(n_Q * n_o * n_v, n_I**4, n_A**2 * n_I**2),

@@ -151,16 +151,16 @@ def residual(
     del J_t1_Qvo
     Y = np.zeros((n_L, n_o, n_v, n_Q), dtype)
     executor.run(_loop_2, loops[1], (Gv, Jd_vo, Go), (Y,))
-    # Ft_Y_oLQo[z,i,j,Q] = Ft_ov[a,j] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o^2 v
-    Ft_Y_oLQo = contract("aj,ziaQ->zijQ", Ft_ov, Y)
-    # Ft_Y_oLQo_as_oLoQ[i,z,j,Q] = Ft_Y_oLQo[z,i,j,Q]    driver, fock, singles-mp1
-    Ft_Y_oLQo_as_oLoQ = packed(view("zijQ->izjQ", Ft_Y_oLQo), dtype)
-    del Ft_Y_oLQo
+    # Ft_Y_oLoQ[z,i,j,Q] = Ft_ov[a,j] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    Ft_Y_oLoQ = contract("aj,ziaQ->zijQ", Ft_ov, Y)
+    # Ft_Y_oLoQ_as_oLoQ[i,z,j,Q] = Ft_Y_oLoQ[z,i,j,Q]    driver, fock, singles-mp1
+    Ft_Y_oLoQ_as_oLoQ = packed(view("zijQ->izjQ", Ft_Y_oLoQ), dtype)
+    del Ft_Y_oLoQ
     # Y_as_vLoQ[a,z,i,Q] = Y[z,i,a,Q]    driver, fock, singles-mp1
     Y_as_vLoQ = packed(view("ziaQ->aziQ", Y), dtype)
-    # r1[i,a] += Ft_Y_oLQo_as_oLoQ[i,z,j,Q] Y_as_vLoQ[a,z,j,Q]    driver, fock, singles-mp1    2 L Q o^2 v
-    r1 += contract("izjQ,azjQ->ia", Ft_Y_oLQo_as_oLoQ, Y_as_vLoQ)
-    del Ft_Y_oLQo_as_oLoQ, Y_as_vLoQ
+    # r1[i,a] += Ft_Y_oLoQ_as_oLoQ[i,z,j,Q] Y_as_vLoQ[a,z,j,Q]    driver, fock, singles-mp1    2 L Q o^2 v
+    r1 += contract("izjQ,azjQ->ia", Ft_Y_oLoQ_as_oLoQ, Y_as_vLoQ)
+    del Ft_Y_oLoQ_as_oLoQ, Y_as_vLoQ
     # r1[i,a] += t1[i,b] Ft_vv[b,a]    dressing, singles-mp1    2 o v^2
     r1 += contract("ib,ba->ia", t1, Ft_vv)
     del Ft_vv
@@ -481,13 +481,13 @@ def _loop_2(tile1: slice, Gv: Any, Jd_vo: Any, Go: Any, Y: Any) -> None:
 
 def _loop_3(tile1: slice, Y_as_voLQ: Any, Y_as_ovLQ: Any, J_ov: Any, dtype: Any, n_I: Any, M_QvI: Any) -> None:
     """Adds what a tile of V gives."""
-    # Y_vovI_tile[a,i,I,b] = Y_as_voLQ[a,i,z,Q] Y_as_ovLQ[I,b,z,Q]    driver, fock    2 I L Q o v^2
-    Y_vovI_tile = contract("aizQ,IbzQ->aiIb", Y_as_voLQ[tile1], Y_as_ovLQ[:n_I])
-    # Y_vovI_tile_as_vIov[a,I,i,b] = Y_vovI_tile[a,i,I,b]    driver, fock
-    Y_vovI_tile_as_vIov = packed(view("aiIb->aIib", Y_vovI_tile), dtype)
-    del Y_vovI_tile
-    # M_QvI[Q,a,I] += J_ov[Q,i,b] Y_vovI_tile_as_vIov[a,I,i,b]    driver, fock    2 I Q o v^2
-    add(M_QvI[:, tile1], contract("Qib,aIib->QaI", J_ov, Y_vovI_tile_as_vIov))
+    # Y_ovIv_tile[a,i,I,b] = Y_as_voLQ[a,i,z,Q] Y_as_ovLQ[I,b,z,Q]    driver, fock    2 I L Q o v^2
+    Y_ovIv_tile = contract("aizQ,IbzQ->aiIb", Y_as_voLQ[tile1], Y_as_ovLQ[:n_I])
+    # Y_ovIv_tile_as_vIov[a,I,i,b] = Y_ovIv_tile[a,i,I,b]    driver, fock
+    Y_ovIv_tile_as_vIov = packed(view("aiIb->aIib", Y_ovIv_tile), dtype)
+    del Y_ovIv_tile
+    # M_QvI[Q,a,I] += J_ov[Q,i,b] Y_ovIv_tile_as_vIov[a,I,i,b]    driver, fock    2 I Q o v^2
+    add(M_QvI[:, tile1], contract("Qib,aIib->QaI", J_ov, Y_ovIv_tile_as_vIov))
 
 
 def _loop_4(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:

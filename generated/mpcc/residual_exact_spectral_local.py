@@ -191,25 +191,25 @@ def residual(
     # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
-    Ft_Uo_Uv_upsilon_ov = np.zeros((n_v, n_o), wide)
+    Ft_Uo_Uv_u_ov = np.zeros((n_v, n_o), wide)
     # J_Uo_Uv_Qov_as_Qvo[Q,p,w] = J_Uo_Uv_Qov[Q,w,p]    B, EPV, ring, singles
     J_Uo_Uv_Qov_as_Qvo = packed(view("Qwp->Qpw", J_Uo_Uv_Qov), dtype)
     del J_Uo_Uv_Qov
-    J_Uo_Uv_upsilon_QvI = np.zeros((n_Q, n_v, n_I), dtype)
-    Uv_upsilon_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
-    Uo_Uv_tau_IovA_2 = np.zeros((n_I, n_o, n_v, n_A), dtype)
-    Uo_tau_IvvI = np.zeros((n_I, n_v, n_v, n_I), dtype)
-    Uo_Uv_tau_IovA = np.zeros((n_v, n_I, n_o, n_A), dtype)
-    Uv_tau_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
-    executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, Uo, J_Uo_Uv_Qov_as_Qvo, Uv, dtype, n_A, n_I), (Ft_Uo_Uv_upsilon_ov, J_Uo_Uv_upsilon_QvI, Uv_upsilon_Aoov, Uo_Uv_tau_IovA_2, Uo_tau_IvvI, Uo_Uv_tau_IovA, Uv_tau_Aoov))
-    del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo
-    Ft_Uo_Uv_upsilon_ov_2 = np.zeros((n_o, n_v), wide)
-    # Ft_Uo_Uv_upsilon_ov_2[w,a] += Ft_Uo_Uv_upsilon_ov[p,w] Uv[a,p]    singles-mp1    2 o v^2
-    Ft_Uo_Uv_upsilon_ov_2 += contract("pw,ap->wa", Ft_Uo_Uv_upsilon_ov, Uv)
-    del Ft_Uo_Uv_upsilon_ov
-    # r1[i,a] += Uo[i,w] Ft_Uo_Uv_upsilon_ov_2[w,a]    singles-mp1    2 o^2 v
-    r1 += contract("iw,wa->ia", Uo, Ft_Uo_Uv_upsilon_ov_2)
-    del Ft_Uo_Uv_upsilon_ov_2
+    J_Uo_Uv_u_QvI = np.zeros((n_Q, n_v, n_I), dtype)
+    Uv_u_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
+    Uo_Uv_t2_IovA_2 = np.zeros((n_I, n_o, n_v, n_A), dtype)
+    Uo_t2_IvvI = np.zeros((n_I, n_v, n_v, n_I), dtype)
+    Uo_Uv_t2_IovA = np.zeros((n_v, n_I, n_o, n_A), dtype)
+    Uv_t2_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
+    executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, Uo, J_Uo_Uv_Qov_as_Qvo, Uv, dtype, n_A, n_I), (Ft_Uo_Uv_u_ov, J_Uo_Uv_u_QvI, Uv_u_Aoov, Uo_Uv_t2_IovA_2, Uo_t2_IvvI, Uo_Uv_t2_IovA, Uv_t2_Aoov))
+    del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo
+    Ft_Uo_Uv_u_ov_2 = np.zeros((n_o, n_v), wide)
+    # Ft_Uo_Uv_u_ov_2[w,a] += Ft_Uo_Uv_u_ov[p,w] Uv[a,p]    singles-mp1    2 o v^2
+    Ft_Uo_Uv_u_ov_2 += contract("pw,ap->wa", Ft_Uo_Uv_u_ov, Uv)
+    del Ft_Uo_Uv_u_ov
+    # r1[i,a] += Uo[i,w] Ft_Uo_Uv_u_ov_2[w,a]    singles-mp1    2 o^2 v
+    r1 += contract("iw,wa->ia", Uo, Ft_Uo_Uv_u_ov_2)
+    del Ft_Uo_Uv_u_ov_2
     # r1[i,a] += t1[i,b] Ft_vv[b,a]    dressing, singles-mp1    2 o v^2
     r1 += contract("ib,ba->ia", t1, Ft_vv)
     del Ft_vv
@@ -223,12 +223,12 @@ def residual(
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
     add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
-    # J_Uo_Uv_upsilon_QvI_as_vQI[p,Q,I] = J_Uo_Uv_upsilon_QvI[Q,p,I]    B, EPV, ring, singles
-    J_Uo_Uv_upsilon_QvI_as_vQI = packed(view("QpI->pQI", J_Uo_Uv_upsilon_QvI), dtype)
-    del J_Uo_Uv_upsilon_QvI
-    # M_QvI[Q,I,a] = J_Uo_Uv_upsilon_QvI_as_vQI[p,Q,I] Uv[a,p]    B, EPV, ring, singles    2 I Q v^2
-    M_QvI = contract("pQI,ap->QIa", J_Uo_Uv_upsilon_QvI_as_vQI, Uv)
-    del J_Uo_Uv_upsilon_QvI_as_vQI
+    # J_Uo_Uv_u_QvI_as_vQI[p,Q,I] = J_Uo_Uv_u_QvI[Q,p,I]    B, EPV, ring, singles
+    J_Uo_Uv_u_QvI_as_vQI = packed(view("QpI->pQI", J_Uo_Uv_u_QvI), dtype)
+    del J_Uo_Uv_u_QvI
+    # M_QvI[Q,I,a] = J_Uo_Uv_u_QvI_as_vQI[p,Q,I] Uv[a,p]    B, EPV, ring, singles    2 I Q v^2
+    M_QvI = contract("pQI,ap->QIa", J_Uo_Uv_u_QvI_as_vQI, Uv)
+    del J_Uo_Uv_u_QvI_as_vQI
     # M_QvI_as_IQv[I,Q,a] = M_QvI[Q,I,a]    singles
     M_QvI_as_IQv = packed(view("QIa->IQa", M_QvI), dtype)
     # Jd_QAv_as_AQv[A,Q,a] = Jd_QAv[Q,A,a]    singles
@@ -236,15 +236,15 @@ def residual(
     # r1[I,A] += M_QvI_as_IQv[I,Q,a] Jd_QAv_as_AQv[A,Q,a]    singles    2 A I Q v
     r1[:n_I, :n_A] += contract("IQa,AQa->IA", M_QvI_as_IQv, Jd_QAv_as_AQv)
     del Jd_QAv_as_AQv
-    # Uv_upsilon_vooA[A,a,w,x] = Uv[a,p] Uv_upsilon_Aoov[A,p,w,x]    EPV, singles    2 A o^2 v^2
-    Uv_upsilon_vooA = contract("ap,Apwx->Aawx", Uv, Uv_upsilon_Aoov)
-    del Uv_upsilon_Aoov
-    # Uo_Uv_upsilon_oovA[i,A,a,w] = Uo[i,x] Uv_upsilon_vooA[A,a,w,x]    EPV, singles    2 A o^3 v
-    Uo_Uv_upsilon_oovA = contract("ix,Aawx->iAaw", Uo, Uv_upsilon_vooA)
-    del Uv_upsilon_vooA
-    # u_ooAv[i,j,A,a] = Uo[i,w] Uo_Uv_upsilon_oovA[j,A,a,w]    EPV, singles    2 A o^3 v
-    u_ooAv = contract("iw,jAaw->ijAa", Uo, Uo_Uv_upsilon_oovA)
-    del Uo_Uv_upsilon_oovA
+    # Uv_u_vooA[A,a,w,x] = Uv[a,p] Uv_u_Aoov[A,p,w,x]    EPV, singles    2 A o^2 v^2
+    Uv_u_vooA = contract("ap,Apwx->Aawx", Uv, Uv_u_Aoov)
+    del Uv_u_Aoov
+    # Uo_Uv_u_oovA[i,A,a,w] = Uo[i,x] Uv_u_vooA[A,a,w,x]    EPV, singles    2 A o^3 v
+    Uo_Uv_u_oovA = contract("ix,Aawx->iAaw", Uo, Uv_u_vooA)
+    del Uv_u_vooA
+    # u_ooAv[i,j,A,a] = Uo[i,w] Uo_Uv_u_oovA[j,A,a,w]    EPV, singles    2 A o^3 v
+    u_ooAv = contract("iw,jAaw->ijAa", Uo, Uo_Uv_u_oovA)
+    del Uo_Uv_u_oovA
     # u_ooAv_as_oAov[i,A,j,a] = u_ooAv[i,j,A,a]    EPV, singles
     u_ooAv_as_oAov = packed(view("ijAa->iAja", u_ooAv), dtype)
     del u_ooAv
@@ -253,15 +253,15 @@ def residual(
     del u_ooAv_as_oAov
     # r1[I,A] += -Jd_oo[Q,i,I] M_QAo[Q,i,A]    singles    2 A I Q o
     r1[:n_I, :n_A] -= contract("QiI,QiA->IA", Jd_oo[:, :, :n_I], M_QAo)
-    # Uo_Uv_tau_IvIv[I,a,p,J] = Uv[a,q] Uo_tau_IvvI[I,q,p,J]    C, D, E, EPV, F, PPL    2 I^2 v^3
-    Uo_Uv_tau_IvIv = contract("aq,IqpJ->IapJ", Uv, Uo_tau_IvvI)
-    del Uo_tau_IvvI
-    # Uo_Uv_tau_IvIv_as_vIvI[p,I,a,J] = Uo_Uv_tau_IvIv[I,a,p,J]    C, D, E, EPV, F, PPL
-    Uo_Uv_tau_IvIv_as_vIvI = packed(view("IapJ->pIaJ", Uo_Uv_tau_IvIv), dtype)
-    del Uo_Uv_tau_IvIv
-    # t2_IIvv[I,a,J,b] = Uo_Uv_tau_IvIv_as_vIvI[p,I,a,J] Uv[b,p]    C, D, E, EPV, F, PPL    2 I^2 v^3
-    t2_IIvv = contract("pIaJ,bp->IaJb", Uo_Uv_tau_IvIv_as_vIvI, Uv)
-    del Uo_Uv_tau_IvIv_as_vIvI
+    # Uo_Uv_t2_IvIv[I,a,p,J] = Uv[a,q] Uo_t2_IvvI[I,q,p,J]    C, D, E, EPV, F, PPL    2 I^2 v^3
+    Uo_Uv_t2_IvIv = contract("aq,IqpJ->IapJ", Uv, Uo_t2_IvvI)
+    del Uo_t2_IvvI
+    # Uo_Uv_t2_IvIv_as_vIvI[p,I,a,J] = Uo_Uv_t2_IvIv[I,a,p,J]    C, D, E, EPV, F, PPL
+    Uo_Uv_t2_IvIv_as_vIvI = packed(view("IapJ->pIaJ", Uo_Uv_t2_IvIv), dtype)
+    del Uo_Uv_t2_IvIv
+    # t2_IIvv[I,a,J,b] = Uo_Uv_t2_IvIv_as_vIvI[p,I,a,J] Uv[b,p]    C, D, E, EPV, F, PPL    2 I^2 v^3
+    t2_IIvv = contract("pIaJ,bp->IaJb", Uo_Uv_t2_IvIv_as_vIvI, Uv)
+    del Uo_Uv_t2_IvIv_as_vIvI
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
     r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
@@ -273,15 +273,15 @@ def residual(
     # J_M_oI[i,I] += J_ov_as_oQv[i,Q,a] M_QvI_as_IQv[I,Q,a]    EPV    2 I Q o v
     J_M_oI += contract("iQa,IQa->iI", J_ov_as_oQv, M_QvI_as_IQv)
     del J_ov_as_oQv, M_QvI_as_IQv
-    # Uo_Uv_tau_IovA_2_as_vIoA[p,I,w,A] = Uo_Uv_tau_IovA_2[I,w,p,A]    C, E, EPV, PHL
-    Uo_Uv_tau_IovA_2_as_vIoA = packed(view("IwpA->pIwA", Uo_Uv_tau_IovA_2), dtype)
-    del Uo_Uv_tau_IovA_2
-    # Uo_Uv_tau_IovA_3[I,w,A,a] = Uo_Uv_tau_IovA_2_as_vIoA[p,I,w,A] Uv[a,p]    C, E, EPV, PHL    2 A I o v^2
-    Uo_Uv_tau_IovA_3 = contract("pIwA,ap->IwAa", Uo_Uv_tau_IovA_2_as_vIoA, Uv)
-    del Uo_Uv_tau_IovA_2_as_vIoA
-    # t2_IovA[I,i,A,a] = Uo[i,w] Uo_Uv_tau_IovA_3[I,w,A,a]    C, E, EPV, PHL    2 A I o^2 v
-    t2_IovA = contract("iw,IwAa->IiAa", Uo, Uo_Uv_tau_IovA_3)
-    del Uo_Uv_tau_IovA_3
+    # Uo_Uv_t2_IovA_2_as_vIoA[p,I,w,A] = Uo_Uv_t2_IovA_2[I,w,p,A]    C, E, EPV, PHL
+    Uo_Uv_t2_IovA_2_as_vIoA = packed(view("IwpA->pIwA", Uo_Uv_t2_IovA_2), dtype)
+    del Uo_Uv_t2_IovA_2
+    # Uo_Uv_t2_IovA_3[I,w,A,a] = Uo_Uv_t2_IovA_2_as_vIoA[p,I,w,A] Uv[a,p]    C, E, EPV, PHL    2 A I o v^2
+    Uo_Uv_t2_IovA_3 = contract("pIwA,ap->IwAa", Uo_Uv_t2_IovA_2_as_vIoA, Uv)
+    del Uo_Uv_t2_IovA_2_as_vIoA
+    # t2_IovA[I,i,A,a] = Uo[i,w] Uo_Uv_t2_IovA_3[I,w,A,a]    C, E, EPV, PHL    2 A I o^2 v
+    t2_IovA = contract("iw,IwAa->IiAa", Uo, Uo_Uv_t2_IovA_3)
+    del Uo_Uv_t2_IovA_3
     # t2_IovA_as_oIAA[i,I,A,B] = t2_IovA[I,i,A,B]    EPV
     t2_IovA_as_oIAA = packed(view("IiAB->iIAB", t2_IovA[:, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_IovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
@@ -302,12 +302,12 @@ def residual(
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
     del Jd_QAv
-    # Uo_Uv_tau_IoAv[I,w,A,a] = Uo_Uv_tau_IovA[p,I,w,A] Uv[a,p]    E, F, PHL    2 A I o v^2
-    Uo_Uv_tau_IoAv = contract("pIwA,ap->IwAa", Uo_Uv_tau_IovA, Uv)
-    del Uo_Uv_tau_IovA
-    # t2_IoAv[I,i,A,a] = Uo[i,w] Uo_Uv_tau_IoAv[I,w,A,a]    E, F, PHL    2 A I o^2 v
-    t2_IoAv = contract("iw,IwAa->IiAa", Uo, Uo_Uv_tau_IoAv)
-    del Uo_Uv_tau_IoAv
+    # Uo_Uv_t2_IoAv[I,w,A,a] = Uo_Uv_t2_IovA[p,I,w,A] Uv[a,p]    E, F, PHL    2 A I o v^2
+    Uo_Uv_t2_IoAv = contract("pIwA,ap->IwAa", Uo_Uv_t2_IovA, Uv)
+    del Uo_Uv_t2_IovA
+    # t2_IoAv[I,i,A,a] = Uo[i,w] Uo_Uv_t2_IoAv[I,w,A,a]    E, F, PHL    2 A I o^2 v
+    t2_IoAv = contract("iw,IwAa->IiAa", Uo, Uo_Uv_t2_IoAv)
+    del Uo_Uv_t2_IoAv
     # Jd_AvoI_as_ovAI[i,a,A,I] = Jd_AvoI[A,a,i,I]    PHL
     Jd_AvoI_as_ovAI = packed(view("AaiI->iaAI", Jd_AvoI), dtype)
     del Jd_AvoI
@@ -417,15 +417,15 @@ def residual(
     # sum_ooII[i,I,j,J] += 1/2 J_tF_ooII[i,j,I,J]    D
     add(sum_ooII, view("ijIJ->iIjJ", J_tF_ooII), 1 / 2)
     del J_tF_ooII
-    # Uv_tau_AooA[A,B,w,x] = Uv[B,p] Uv_tau_Aoov[A,p,w,x]    D, HHL    2 A^2 o^2 v
-    Uv_tau_AooA = contract("Bp,Apwx->ABwx", Uv[:n_A], Uv_tau_Aoov)
-    del Uv, Uv_tau_Aoov
-    # Uo_Uv_tau_ooAA[i,A,B,w] = Uo[i,x] Uv_tau_AooA[A,B,w,x]    D, HHL    2 A^2 o^3
-    Uo_Uv_tau_ooAA = contract("ix,ABwx->iABw", Uo, Uv_tau_AooA)
-    del Uv_tau_AooA
-    # t2_ooAA[i,j,A,B] = Uo[i,w] Uo_Uv_tau_ooAA[j,A,B,w]    D, HHL    2 A^2 o^3
-    t2_ooAA = contract("iw,jABw->ijAB", Uo, Uo_Uv_tau_ooAA)
-    del Uo, Uo_Uv_tau_ooAA
+    # Uv_t2_AooA[A,B,w,x] = Uv[B,p] Uv_t2_Aoov[A,p,w,x]    D, HHL    2 A^2 o^2 v
+    Uv_t2_AooA = contract("Bp,Apwx->ABwx", Uv[:n_A], Uv_t2_Aoov)
+    del Uv, Uv_t2_Aoov
+    # Uo_Uv_t2_ooAA[i,A,B,w] = Uo[i,x] Uv_t2_AooA[A,B,w,x]    D, HHL    2 A^2 o^3
+    Uo_Uv_t2_ooAA = contract("ix,ABwx->iABw", Uo, Uv_t2_AooA)
+    del Uv_t2_AooA
+    # t2_ooAA[i,j,A,B] = Uo[i,w] Uo_Uv_t2_ooAA[j,A,B,w]    D, HHL    2 A^2 o^3
+    t2_ooAA = contract("iw,jABw->ijAB", Uo, Uo_Uv_t2_ooAA)
+    del Uo, Uo_Uv_t2_ooAA
     # sum_ooII_as_ooII[i,j,I,J] = sum_ooII[i,I,j,J]    D, HHL
     sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
@@ -453,84 +453,84 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, Ft_Uo_Uv_ov: Any, Uo: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, dtype: Any, n_A: Any, n_I: Any, Ft_Uo_Uv_upsilon_ov: Any, J_Uo_Uv_upsilon_QvI: Any, Uv_upsilon_Aoov: Any, Uo_Uv_tau_IovA_2: Any, Uo_tau_IvvI: Any, Uo_Uv_tau_IovA: Any, Uv_tau_Aoov: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, Ft_Uo_Uv_ov: Any, Uo: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, dtype: Any, n_A: Any, n_I: Any, Ft_Uo_Uv_u_ov: Any, J_Uo_Uv_u_QvI: Any, Uv_u_Aoov: Any, Uo_Uv_t2_IovA_2: Any, Uo_t2_IvvI: Any, Uo_Uv_t2_IovA: Any, Uv_t2_Aoov: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
-    # tau_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
-    tau_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
-    # tau_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
-    tau_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
-    divide(tau_tile, (3, ev_3[tile1]), (0, ev_3[tile2]), (1, -eo_3), (2, -eo_3))
-    # upsilon_tile[p,w,x,q] = 2 tau_tile[p,w,x,q]    B, EPV, ring, singles, singles-mp1
-    upsilon_tile = fresh(tau_tile, dtype, 2)
-    # upsilon_tile[p,w,x,q] += -tau_tile[p,x,w,q]    B, EPV, ring, singles, singles-mp1
-    upsilon_tile -= view("pxwq->pwxq", tau_tile)
-    # upsilon_tile_as_vovo[p,w,q,x] = upsilon_tile[q,w,x,p]    singles-mp1
-    upsilon_tile_as_vovo = packed(view("qwxp->pwqx", upsilon_tile), dtype)
-    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_vovo[p,w,q,x] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_upsilon_ov[tile1], contract("pwqx,qx->pw", upsilon_tile_as_vovo, Ft_Uo_Uv_ov[tile2]))
-    # Uo_upsilon_Iovv_tile[p,I,w,q] = Uo[I,x] upsilon_tile[p,x,w,q]    B, EPV, ring, singles    I o^2 v^2
-    Uo_upsilon_Iovv_tile = contract("Ix,pxwq->pIwq", Uo[:n_I], upsilon_tile)
-    # Uo_upsilon_Iovv_tile_as_vIvo[p,I,q,w] = Uo_upsilon_Iovv_tile[q,I,w,p]    B, EPV, ring, singles
-    Uo_upsilon_Iovv_tile_as_vIvo = packed(view("qIwp->pIqw", Uo_upsilon_Iovv_tile), dtype)
-    del Uo_upsilon_Iovv_tile
-    # J_Uo_Uv_upsilon_QvI[Q,p,I] += J_Uo_Uv_Qov_as_Qvo[Q,q,w] Uo_upsilon_Iovv_tile_as_vIvo[p,I,q,w]    B, EPV, ring, singles    I Q o v^2
-    add(J_Uo_Uv_upsilon_QvI[:, tile1], contract("Qqw,pIqw->QpI", J_Uo_Uv_Qov_as_Qvo[:, tile2], Uo_upsilon_Iovv_tile_as_vIvo))
-    del Uo_upsilon_Iovv_tile_as_vIvo
-    # Uv_upsilon_Aoov[A,p,w,x] += Uv[A,q] upsilon_tile[p,w,x,q]    EPV, singles    A o^2 v^2
-    add(Uv_upsilon_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], upsilon_tile))
-    # Uo_tau_Iovv_tile[p,I,w,q] = Uo[I,x] tau_tile[p,x,w,q]    7 diagrams    I o^2 v^2
-    Uo_tau_Iovv_tile = contract("Ix,pxwq->pIwq", Uo[:n_I], tau_tile)
-    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile[q,I,w,p] Uv[A,q]    C, E, EPV, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA_2[:, :, tile1], contract("qIwp,Aq->IwpA", Uo_tau_Iovv_tile, Uv[:n_A, tile2]))
-    # Uo_tau_Iovv_tile_as_vvIo[p,q,I,w] = Uo_tau_Iovv_tile[p,I,w,q]    C, D, E, EPV, F, PPL
-    Uo_tau_Iovv_tile_as_vvIo = packed(view("pIwq->pqIw", Uo_tau_Iovv_tile), dtype)
-    # Uo_tau_IvvI[I,p,q,J] += Uo[I,w] Uo_tau_Iovv_tile_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
-    add(Uo_tau_IvvI[:, tile2, tile1], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_tau_Iovv_tile_as_vvIo))
-    del Uo_tau_Iovv_tile_as_vvIo
-    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile[p,I,w,q] Uv[A,q]    E, F, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA[tile2], contract("pIwq,Aq->pIwA", Uo_tau_Iovv_tile, Uv[:n_A, tile1]))
-    del Uo_tau_Iovv_tile
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[p,w,x,q]    D, HHL    A o^2 v^2
-    add(Uv_tau_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], tau_tile))
+    # t2_eigen_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
+    t2_eigen_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
+    # t2_eigen_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
+    t2_eigen_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
+    divide(t2_eigen_tile, (1, -eo_3), (2, -eo_3), (3, ev_3[tile1]), (0, ev_3[tile2]))
+    # u_eigen_tile[p,w,x,q] = 2 t2_eigen_tile[p,w,x,q]    B, EPV, ring, singles, singles-mp1
+    u_eigen_tile = fresh(t2_eigen_tile, dtype, 2)
+    # u_eigen_tile[p,w,x,q] += -t2_eigen_tile[p,x,w,q]    B, EPV, ring, singles, singles-mp1
+    u_eigen_tile -= view("pxwq->pwxq", t2_eigen_tile)
+    # u_eigen_tile_as_vovo[p,w,q,x] = u_eigen_tile[q,w,x,p]    singles-mp1
+    u_eigen_tile_as_vovo = packed(view("qwxp->pwqx", u_eigen_tile), dtype)
+    # Ft_Uo_Uv_u_ov[p,w] += u_eigen_tile_as_vovo[p,w,q,x] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+    add(Ft_Uo_Uv_u_ov[tile1], contract("pwqx,qx->pw", u_eigen_tile_as_vovo, Ft_Uo_Uv_ov[tile2]))
+    # Uo_u_Iovv_tile[p,I,w,q] = Uo[I,x] u_eigen_tile[p,x,w,q]    B, EPV, ring, singles    I o^2 v^2
+    Uo_u_Iovv_tile = contract("Ix,pxwq->pIwq", Uo[:n_I], u_eigen_tile)
+    # Uo_u_Iovv_tile_as_vIvo[p,I,q,w] = Uo_u_Iovv_tile[q,I,w,p]    B, EPV, ring, singles
+    Uo_u_Iovv_tile_as_vIvo = packed(view("qIwp->pIqw", Uo_u_Iovv_tile), dtype)
+    del Uo_u_Iovv_tile
+    # J_Uo_Uv_u_QvI[Q,p,I] += J_Uo_Uv_Qov_as_Qvo[Q,q,w] Uo_u_Iovv_tile_as_vIvo[p,I,q,w]    B, EPV, ring, singles    I Q o v^2
+    add(J_Uo_Uv_u_QvI[:, tile1], contract("Qqw,pIqw->QpI", J_Uo_Uv_Qov_as_Qvo[:, tile2], Uo_u_Iovv_tile_as_vIvo))
+    del Uo_u_Iovv_tile_as_vIvo
+    # Uv_u_Aoov[A,p,w,x] += Uv[A,q] u_eigen_tile[p,w,x,q]    EPV, singles    A o^2 v^2
+    add(Uv_u_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], u_eigen_tile))
+    # Uo_t2_Iovv_tile[p,I,w,q] = Uo[I,x] t2_eigen_tile[p,x,w,q]    7 diagrams    I o^2 v^2
+    Uo_t2_Iovv_tile = contract("Ix,pxwq->pIwq", Uo[:n_I], t2_eigen_tile)
+    # Uo_Uv_t2_IovA_2[I,w,p,A] += Uo_t2_Iovv_tile[q,I,w,p] Uv[A,q]    C, E, EPV, PHL    A I o v^2
+    add(Uo_Uv_t2_IovA_2[:, :, tile1], contract("qIwp,Aq->IwpA", Uo_t2_Iovv_tile, Uv[:n_A, tile2]))
+    # Uo_t2_Iovv_tile_as_vvIo[p,q,I,w] = Uo_t2_Iovv_tile[p,I,w,q]    C, D, E, EPV, F, PPL
+    Uo_t2_Iovv_tile_as_vvIo = packed(view("pIwq->pqIw", Uo_t2_Iovv_tile), dtype)
+    # Uo_t2_IvvI[I,p,q,J] += Uo[I,w] Uo_t2_Iovv_tile_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
+    add(Uo_t2_IvvI[:, tile2, tile1], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_t2_Iovv_tile_as_vvIo))
+    del Uo_t2_Iovv_tile_as_vvIo
+    # Uo_Uv_t2_IovA[p,I,w,A] += Uo_t2_Iovv_tile[p,I,w,q] Uv[A,q]    E, F, PHL    A I o v^2
+    add(Uo_Uv_t2_IovA[tile2], contract("pIwq,Aq->pIwA", Uo_t2_Iovv_tile, Uv[:n_A, tile1]))
+    del Uo_t2_Iovv_tile
+    # Uv_t2_Aoov[A,p,w,x] += Uv[A,q] t2_eigen_tile[p,w,x,q]    D, HHL    A o^2 v^2
+    add(Uv_t2_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], t2_eigen_tile))
     if tile1 == tile2:
         return
-    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_upsilon_ov[tile2], contract("qxpw,qx->pw", upsilon_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
-    # Uo_upsilon_Iovv_tile_2[I,p,w,q] = Uo[I,x] upsilon_tile_as_vovo[p,w,q,x]    B, EPV, ring, singles    I o^2 v^2
-    Uo_upsilon_Iovv_tile_2 = contract("Ix,pwqx->Ipwq", Uo[:n_I], upsilon_tile_as_vovo)
-    del upsilon_tile_as_vovo
-    # Uo_upsilon_Iovv_tile_2_as_vIvo[p,I,q,w] = Uo_upsilon_Iovv_tile_2[I,q,w,p]    B, EPV, ring, singles
-    Uo_upsilon_Iovv_tile_2_as_vIvo = packed(view("Iqwp->pIqw", Uo_upsilon_Iovv_tile_2), dtype)
-    del Uo_upsilon_Iovv_tile_2
-    # J_Uo_Uv_upsilon_QvI[Q,p,I] += J_Uo_Uv_Qov_as_Qvo[Q,q,w] Uo_upsilon_Iovv_tile_2_as_vIvo[p,I,q,w]    B, EPV, ring, singles    I Q o v^2
-    add(J_Uo_Uv_upsilon_QvI[:, tile2], contract("Qqw,pIqw->QpI", J_Uo_Uv_Qov_as_Qvo[:, tile1], Uo_upsilon_Iovv_tile_2_as_vIvo))
-    del Uo_upsilon_Iovv_tile_2_as_vIvo
-    # upsilon_tile_as_voov[p,w,x,q] = upsilon_tile[q,x,w,p]    EPV, singles
-    upsilon_tile_as_voov = packed(view("qxwp->pwxq", upsilon_tile), dtype)
-    del upsilon_tile
-    # Uv_upsilon_Aoov[A,p,w,x] += Uv[A,q] upsilon_tile_as_voov[p,w,x,q]    EPV, singles    A o^2 v^2
-    add(Uv_upsilon_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], upsilon_tile_as_voov))
-    del upsilon_tile_as_voov
-    # tau_tile_as_vvoo[p,q,w,x] = tau_tile[p,w,x,q]    7 diagrams
-    tau_tile_as_vvoo = packed(view("pwxq->pqwx", tau_tile), dtype)
-    # Uo_tau_Iovv_tile_2[I,p,q,w] = Uo[I,x] tau_tile_as_vvoo[p,q,w,x]    7 diagrams    I o^2 v^2
-    Uo_tau_Iovv_tile_2 = contract("Ix,pqwx->Ipqw", Uo[:n_I], tau_tile_as_vvoo)
-    del tau_tile_as_vvoo
-    # Uo_tau_Iovv_tile_2_as_vvIo[p,q,I,w] = Uo_tau_Iovv_tile_2[I,q,p,w]    C, E, EPV, PHL
-    Uo_tau_Iovv_tile_2_as_vvIo = packed(view("Iqpw->pqIw", Uo_tau_Iovv_tile_2), dtype)
-    del Uo_tau_Iovv_tile_2
-    # Uo_Uv_tau_IovA_2[I,w,p,A] += Uo_tau_Iovv_tile_2_as_vvIo[q,p,I,w] Uv[A,q]    C, E, EPV, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA_2[:, :, tile2], contract("qpIw,Aq->IwpA", Uo_tau_Iovv_tile_2_as_vvIo, Uv[:n_A, tile1]))
-    # Uo_tau_IvvI[I,p,q,J] += Uo[I,w] Uo_tau_Iovv_tile_2_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
-    add(Uo_tau_IvvI[:, tile1, tile2], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_tau_Iovv_tile_2_as_vvIo))
-    # Uo_tau_Iovv_tile_2_as_vvIo_2[p,q,I,w] = Uo_tau_Iovv_tile_2_as_vvIo[q,p,I,w]    E, F, PHL
-    Uo_tau_Iovv_tile_2_as_vvIo_2 = packed(view("qpIw->pqIw", Uo_tau_Iovv_tile_2_as_vvIo), dtype)
-    del Uo_tau_Iovv_tile_2_as_vvIo
-    # Uo_Uv_tau_IovA[p,I,w,A] += Uo_tau_Iovv_tile_2_as_vvIo_2[q,p,I,w] Uv[A,q]    E, F, PHL    A I o v^2
-    add(Uo_Uv_tau_IovA[tile1], contract("qpIw,Aq->pIwA", Uo_tau_Iovv_tile_2_as_vvIo_2, Uv[:n_A, tile2]))
-    del Uo_tau_Iovv_tile_2_as_vvIo_2
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[q,x,w,p]    D, HHL    A o^2 v^2
-    add(Uv_tau_Aoov[:, tile1], contract("Aq,qxwp->Apwx", Uv[:n_A, tile2], tau_tile))
+    # Ft_Uo_Uv_u_ov[p,w] += u_eigen_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+    add(Ft_Uo_Uv_u_ov[tile2], contract("qxpw,qx->pw", u_eigen_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
+    # Uo_u_Iovv_tile_2[I,p,w,q] = Uo[I,x] u_eigen_tile_as_vovo[p,w,q,x]    B, EPV, ring, singles    I o^2 v^2
+    Uo_u_Iovv_tile_2 = contract("Ix,pwqx->Ipwq", Uo[:n_I], u_eigen_tile_as_vovo)
+    del u_eigen_tile_as_vovo
+    # Uo_u_Iovv_tile_2_as_vIvo[p,I,q,w] = Uo_u_Iovv_tile_2[I,q,w,p]    B, EPV, ring, singles
+    Uo_u_Iovv_tile_2_as_vIvo = packed(view("Iqwp->pIqw", Uo_u_Iovv_tile_2), dtype)
+    del Uo_u_Iovv_tile_2
+    # J_Uo_Uv_u_QvI[Q,p,I] += J_Uo_Uv_Qov_as_Qvo[Q,q,w] Uo_u_Iovv_tile_2_as_vIvo[p,I,q,w]    B, EPV, ring, singles    I Q o v^2
+    add(J_Uo_Uv_u_QvI[:, tile2], contract("Qqw,pIqw->QpI", J_Uo_Uv_Qov_as_Qvo[:, tile1], Uo_u_Iovv_tile_2_as_vIvo))
+    del Uo_u_Iovv_tile_2_as_vIvo
+    # u_eigen_tile_as_voov[p,w,x,q] = u_eigen_tile[q,x,w,p]    EPV, singles
+    u_eigen_tile_as_voov = packed(view("qxwp->pwxq", u_eigen_tile), dtype)
+    del u_eigen_tile
+    # Uv_u_Aoov[A,p,w,x] += Uv[A,q] u_eigen_tile_as_voov[p,w,x,q]    EPV, singles    A o^2 v^2
+    add(Uv_u_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], u_eigen_tile_as_voov))
+    del u_eigen_tile_as_voov
+    # t2_eigen_tile_as_vvoo[p,q,w,x] = t2_eigen_tile[p,w,x,q]    7 diagrams
+    t2_eigen_tile_as_vvoo = packed(view("pwxq->pqwx", t2_eigen_tile), dtype)
+    # Uo_t2_Iovv_tile_2[I,p,q,w] = Uo[I,x] t2_eigen_tile_as_vvoo[p,q,w,x]    7 diagrams    I o^2 v^2
+    Uo_t2_Iovv_tile_2 = contract("Ix,pqwx->Ipqw", Uo[:n_I], t2_eigen_tile_as_vvoo)
+    del t2_eigen_tile_as_vvoo
+    # Uo_t2_Iovv_tile_2_as_vvIo[p,q,I,w] = Uo_t2_Iovv_tile_2[I,q,p,w]    C, E, EPV, PHL
+    Uo_t2_Iovv_tile_2_as_vvIo = packed(view("Iqpw->pqIw", Uo_t2_Iovv_tile_2), dtype)
+    del Uo_t2_Iovv_tile_2
+    # Uo_Uv_t2_IovA_2[I,w,p,A] += Uo_t2_Iovv_tile_2_as_vvIo[q,p,I,w] Uv[A,q]    C, E, EPV, PHL    A I o v^2
+    add(Uo_Uv_t2_IovA_2[:, :, tile2], contract("qpIw,Aq->IwpA", Uo_t2_Iovv_tile_2_as_vvIo, Uv[:n_A, tile1]))
+    # Uo_t2_IvvI[I,p,q,J] += Uo[I,w] Uo_t2_Iovv_tile_2_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
+    add(Uo_t2_IvvI[:, tile1, tile2], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_t2_Iovv_tile_2_as_vvIo))
+    # Uo_t2_Iovv_tile_2_as_vvIo_2[p,q,I,w] = Uo_t2_Iovv_tile_2_as_vvIo[q,p,I,w]    E, F, PHL
+    Uo_t2_Iovv_tile_2_as_vvIo_2 = packed(view("qpIw->pqIw", Uo_t2_Iovv_tile_2_as_vvIo), dtype)
+    del Uo_t2_Iovv_tile_2_as_vvIo
+    # Uo_Uv_t2_IovA[p,I,w,A] += Uo_t2_Iovv_tile_2_as_vvIo_2[q,p,I,w] Uv[A,q]    E, F, PHL    A I o v^2
+    add(Uo_Uv_t2_IovA[tile1], contract("qpIw,Aq->pIwA", Uo_t2_Iovv_tile_2_as_vvIo_2, Uv[:n_A, tile2]))
+    del Uo_t2_Iovv_tile_2_as_vvIo_2
+    # Uv_t2_Aoov[A,p,w,x] += Uv[A,q] t2_eigen_tile[q,x,w,p]    D, HHL    A o^2 v^2
+    add(Uv_t2_Aoov[:, tile1], contract("Aq,qxwp->Apwx", Uv[:n_A, tile2], t2_eigen_tile))
 
 
 def _loop_3(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:

@@ -179,8 +179,8 @@ def correlation_energy(
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
     energy = np.zeros((), wide)
-    executor.run(_loop_2, loops[1], (J_Uo_Uv_Qov_as_voQ, Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, dtype, n_A), (energy,))
-    del J_Uo_Uv_Qov_as_voQ, Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3
+    executor.run(_loop_2, loops[1], (J_Uo_Uv_Qov_as_voQ, Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, dtype, n_A), (energy,))
+    del J_Uo_Uv_Qov_as_voQ, Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)
     # energy[] += 2 J_t1_Q[Q] J_t1_Q[Q]    energy    2 Q
@@ -203,26 +203,26 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo:
     add(J_t1_vv_2, contract("Qab,Q->ab", J_vv_tile, J_t1_Q[tile1]))
 
 
-def _loop_2(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, dtype: Any, n_A: Any, energy: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, dtype: Any, n_A: Any, energy: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
     # J_Uo_Uv_oovv_tile[p,w,q,x] = J_Uo_Uv_Qov_as_voQ[p,w,Q] J_Uo_Uv_Qov_as_voQ[q,x,Q]    energy    Q o^2 v^2
     J_Uo_Uv_oovv_tile = contract("pwQ,qxQ->pwqx", J_Uo_Uv_Qov_as_voQ[tile1], J_Uo_Uv_Qov_as_voQ[tile2])
-    # tau_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
-    tau_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
-    # tau_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
-    tau_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
-    divide(tau_tile, (3, ev_3[tile1]), (0, ev_3[tile2]), (1, -eo_3), (2, -eo_3))
-    # upsilon_tile[p,w,x,q] = 2 tau_tile[p,w,x,q]    energy
-    upsilon_tile = fresh(tau_tile, dtype, 2)
-    # upsilon_tile[p,w,x,q] += -tau_tile[p,x,w,q]    energy
-    upsilon_tile -= view("pxwq->pwxq", tau_tile)
-    del tau_tile
-    # upsilon_tile_as_vovo[p,w,q,x] = upsilon_tile[q,w,x,p]    energy
-    upsilon_tile_as_vovo = packed(view("qwxp->pwqx", upsilon_tile), dtype)
-    del upsilon_tile
-    # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] upsilon_tile_as_vovo[p,w,q,x]    energy    o^2 v^2
-    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, upsilon_tile_as_vovo, weight))
+    # t2_eigen_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
+    t2_eigen_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
+    # t2_eigen_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
+    t2_eigen_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
+    divide(t2_eigen_tile, (1, -eo_3), (2, -eo_3), (3, ev_3[tile1]), (0, ev_3[tile2]))
+    # u_eigen_tile[p,w,x,q] = 2 t2_eigen_tile[p,w,x,q]    energy
+    u_eigen_tile = fresh(t2_eigen_tile, dtype, 2)
+    # u_eigen_tile[p,w,x,q] += -t2_eigen_tile[p,x,w,q]    energy
+    u_eigen_tile -= view("pxwq->pwxq", t2_eigen_tile)
+    del t2_eigen_tile
+    # u_eigen_tile_as_vovo[p,w,q,x] = u_eigen_tile[q,w,x,p]    energy
+    u_eigen_tile_as_vovo = packed(view("qwxp->pwqx", u_eigen_tile), dtype)
+    del u_eigen_tile
+    # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] u_eigen_tile_as_vovo[p,w,q,x]    energy    o^2 v^2
+    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, u_eigen_tile_as_vovo, weight))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:

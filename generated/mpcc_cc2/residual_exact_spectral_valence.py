@@ -186,42 +186,42 @@ def residual(
     # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
-    Ft_Uo_Uv_upsilon_ov = np.zeros((n_v, n_o), wide)
+    Ft_Uo_Uv_u_ov = np.zeros((n_v, n_o), wide)
     # J_Uo_Uv_Qov_as_Qvo[Q,p,w] = J_Uo_Uv_Qov[Q,w,p]    B, EPV, dressing, energy, ring, singles
     J_Uo_Uv_Qov_as_Qvo = packed(view("Qwp->Qpw", J_Uo_Uv_Qov), dtype)
     del J_Uo_Uv_Qov
-    J_Uo_Uv_upsilon_Qov = np.zeros((n_Q, n_v, n_o), dtype)
-    Uv_tau_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
+    J_Uo_Uv_u_Qov = np.zeros((n_Q, n_v, n_o), dtype)
+    Uv_t2_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
     # Jd_Uv_QAv_as_vAQ[p,A,Q] = Jd_Uv_QAv[Q,A,p]    PPL
     Jd_Uv_QAv_as_vAQ = packed(view("QAp->pAQ", Jd_Uv_QAv), dtype)
     del Jd_Uv_QAv
-    Jd_Uv_tau_AAoo = np.zeros((n_A, n_A, n_o, n_o), dtype)
+    Jd_Uv_t2_AAoo = np.zeros((n_A, n_A, n_o, n_o), dtype)
     # J_Uv_Qov_as_vIQ[p,I,Q] = J_Uv_Qov[Q,I,p]    D
     J_Uv_Qov_as_vIQ = packed(view("QIp->pIQ", J_Uv_Qov[:, :n_I]), dtype)
     del J_Uv_Qov
-    J_Uv_tau_IIoo = np.zeros((n_I, n_I, n_o, n_o), dtype)
-    executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Uv, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ, dtype, n_A), (Ft_Uo_Uv_upsilon_ov, J_Uo_Uv_upsilon_Qov, Uv_tau_Aoov, Jd_Uv_tau_AAoo, J_Uv_tau_IIoo))
-    del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, ev_3, eo_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ
-    # J_Uo_Uv_upsilon_Qov_as_vQo[p,Q,w] = J_Uo_Uv_upsilon_Qov[Q,p,w]    B, EPV, dressing, energy, ring, singles
-    J_Uo_Uv_upsilon_Qov_as_vQo = packed(view("Qpw->pQw", J_Uo_Uv_upsilon_Qov), dtype)
-    del J_Uo_Uv_upsilon_Qov
-    # J_Uo_Uv_upsilon_Qov_2[Q,w,a] = J_Uo_Uv_upsilon_Qov_as_vQo[p,Q,w] Uv[a,p]    B, EPV, dressing, energy, ring, singles    2 Q o v^2
-    J_Uo_Uv_upsilon_Qov_2 = contract("pQw,ap->Qwa", J_Uo_Uv_upsilon_Qov_as_vQo, Uv)
-    del J_Uo_Uv_upsilon_Qov_as_vQo
-    # M[Q,i,a] = Uo[i,w] J_Uo_Uv_upsilon_Qov_2[Q,w,a]    B, EPV, dressing, energy, ring, singles    2 Q o^2 v
-    M = contract("iw,Qwa->Qia", Uo, J_Uo_Uv_upsilon_Qov_2)
-    del J_Uo_Uv_upsilon_Qov_2
+    J_Uv_t2_IIoo = np.zeros((n_I, n_I, n_o, n_o), dtype)
+    executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Uv, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ, dtype, n_A), (Ft_Uo_Uv_u_ov, J_Uo_Uv_u_Qov, Uv_t2_Aoov, Jd_Uv_t2_AAoo, J_Uv_t2_IIoo))
+    del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ
+    # J_Uo_Uv_u_Qov_as_vQo[p,Q,w] = J_Uo_Uv_u_Qov[Q,p,w]    B, EPV, dressing, energy, ring, singles
+    J_Uo_Uv_u_Qov_as_vQo = packed(view("Qpw->pQw", J_Uo_Uv_u_Qov), dtype)
+    del J_Uo_Uv_u_Qov
+    # J_Uo_Uv_u_Qov_2[Q,w,a] = J_Uo_Uv_u_Qov_as_vQo[p,Q,w] Uv[a,p]    B, EPV, dressing, energy, ring, singles    2 Q o v^2
+    J_Uo_Uv_u_Qov_2 = contract("pQw,ap->Qwa", J_Uo_Uv_u_Qov_as_vQo, Uv)
+    del J_Uo_Uv_u_Qov_as_vQo
+    # M[Q,i,a] = Uo[i,w] J_Uo_Uv_u_Qov_2[Q,w,a]    B, EPV, dressing, energy, ring, singles    2 Q o^2 v
+    M = contract("iw,Qwa->Qia", Uo, J_Uo_Uv_u_Qov_2)
+    del J_Uo_Uv_u_Qov_2
     # M_as_oQv[i,Q,a] = M[Q,i,a]    dressing, singles
     M_as_oQv = packed(view("Qia->iQa", M), dtype)
     r1 = np.zeros((n_o, n_v), wide)
     executor.run(_loop_3, loops[2], (J_vv, M_as_oQv, dtype), (r1,))
-    Ft_Uo_Uv_upsilon_ov_2 = np.zeros((n_o, n_v), wide)
-    # Ft_Uo_Uv_upsilon_ov_2[w,a] += Ft_Uo_Uv_upsilon_ov[p,w] Uv[a,p]    singles-mp1    2 o v^2
-    Ft_Uo_Uv_upsilon_ov_2 += contract("pw,ap->wa", Ft_Uo_Uv_upsilon_ov, Uv)
-    del Ft_Uo_Uv_upsilon_ov
-    # r1[i,a] += Uo[i,w] Ft_Uo_Uv_upsilon_ov_2[w,a]    singles-mp1    2 o^2 v
-    r1 += contract("iw,wa->ia", Uo, Ft_Uo_Uv_upsilon_ov_2)
-    del Ft_Uo_Uv_upsilon_ov_2
+    Ft_Uo_Uv_u_ov_2 = np.zeros((n_o, n_v), wide)
+    # Ft_Uo_Uv_u_ov_2[w,a] += Ft_Uo_Uv_u_ov[p,w] Uv[a,p]    singles-mp1    2 o v^2
+    Ft_Uo_Uv_u_ov_2 += contract("pw,ap->wa", Ft_Uo_Uv_u_ov, Uv)
+    del Ft_Uo_Uv_u_ov
+    # r1[i,a] += Uo[i,w] Ft_Uo_Uv_u_ov_2[w,a]    singles-mp1    2 o^2 v
+    r1 += contract("iw,wa->ia", Uo, Ft_Uo_Uv_u_ov_2)
+    del Ft_Uo_Uv_u_ov_2
     # r1[i,a] += t1[i,b] Ft_vv[b,a]    dressing, singles-mp1    2 o v^2
     r1 += contract("ib,ba->ia", t1, Ft_vv)
     del Ft_vv
@@ -249,18 +249,18 @@ def residual(
     # r1[i,a] += 2 J_t1_ov_2[i,a]    dressing, singles-mp1
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
-    # Uv_tau_vooA[A,a,w,x] = Uv[a,p] Uv_tau_Aoov[A,p,w,x]    7 diagrams    2 A o^2 v^2
-    Uv_tau_vooA = contract("ap,Apwx->Aawx", Uv, Uv_tau_Aoov)
-    del Uv, Uv_tau_Aoov
-    # Uv_tau_vooA_as_oAvo[w,A,a,x] = Uv_tau_vooA[A,a,w,x]    7 diagrams
-    Uv_tau_vooA_as_oAvo = packed(view("Aawx->wAax", Uv_tau_vooA), dtype)
-    del Uv_tau_vooA
-    # Uo_Uv_tau_ooAv[i,A,a,w] = Uo[i,x] Uv_tau_vooA_as_oAvo[x,A,a,w]    7 diagrams    2 A o^3 v
-    Uo_Uv_tau_ooAv = contract("ix,xAaw->iAaw", Uo, Uv_tau_vooA_as_oAvo)
-    del Uv_tau_vooA_as_oAvo
-    # t2_oovA[i,j,A,a] = Uo[i,w] Uo_Uv_tau_ooAv[j,A,a,w]    7 diagrams    2 A o^3 v
-    t2_oovA = contract("iw,jAaw->ijAa", Uo, Uo_Uv_tau_ooAv)
-    del Uo_Uv_tau_ooAv
+    # Uv_t2_vooA[A,a,w,x] = Uv[a,p] Uv_t2_Aoov[A,p,w,x]    7 diagrams    2 A o^2 v^2
+    Uv_t2_vooA = contract("ap,Apwx->Aawx", Uv, Uv_t2_Aoov)
+    del Uv, Uv_t2_Aoov
+    # Uv_t2_vooA_as_oAvo[w,A,a,x] = Uv_t2_vooA[A,a,w,x]    7 diagrams
+    Uv_t2_vooA_as_oAvo = packed(view("Aawx->wAax", Uv_t2_vooA), dtype)
+    del Uv_t2_vooA
+    # Uo_Uv_t2_ooAv[i,A,a,w] = Uo[i,x] Uv_t2_vooA_as_oAvo[x,A,a,w]    7 diagrams    2 A o^3 v
+    Uo_Uv_t2_ooAv = contract("ix,xAaw->iAaw", Uo, Uv_t2_vooA_as_oAvo)
+    del Uv_t2_vooA_as_oAvo
+    # t2_oovA[i,j,A,a] = Uo[i,w] Uo_Uv_t2_ooAv[j,A,a,w]    7 diagrams    2 A o^3 v
+    t2_oovA = contract("iw,jAaw->ijAa", Uo, Uo_Uv_t2_ooAv)
+    del Uo_Uv_t2_ooAv
     # t2_oovA_as_oIAA[i,I,A,B] = t2_oovA[I,i,A,B]    EPV
     t2_oovA_as_oIAA = packed(view("IiAB->iIAB", t2_oovA[:n_I, :, :, :n_A]), dtype)
     # r2[I,J,A,B] = -J_M_oo[i,I] t2_oovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
@@ -287,17 +287,17 @@ def residual(
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_oovA_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
     add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_IAov, -1))
     del Jd_AvoI_as_ovAI
-    # Jd_Uv_tau_AAoo[A,B,w,x] += Jd_Uv_tau_AAoo[B,A,x,w]
-    add(Jd_Uv_tau_AAoo, view("BAxw->ABwx", Jd_Uv_tau_AAoo))
-    # Jd_Uo_Uv_tau_AAoI[A,B,w,I] = Jd_Uv_tau_AAoo[A,B,w,x] Uo[I,x]    PPL    2 A^2 I o^2
-    Jd_Uo_Uv_tau_AAoI = contract("ABwx,Ix->ABwI", Jd_Uv_tau_AAoo, Uo[:n_I])
-    del Jd_Uv_tau_AAoo
-    # Jd_Uo_Uv_tau_AAoI_as_IAAo[I,A,B,w] = Jd_Uo_Uv_tau_AAoI[A,B,w,I]    PPL
-    Jd_Uo_Uv_tau_AAoI_as_IAAo = packed(view("ABwI->IABw", Jd_Uo_Uv_tau_AAoI), dtype)
-    del Jd_Uo_Uv_tau_AAoI
-    # r2[I,J,A,B] += 1/2 Uo[I,w] Jd_Uo_Uv_tau_AAoI_as_IAAo[J,A,B,w]    PPL    2 A^2 I^2 o
-    add(r2, contract("Iw,JABw->IJAB", Uo[:n_I], Jd_Uo_Uv_tau_AAoI_as_IAAo, 1 / 2))
-    del Jd_Uo_Uv_tau_AAoI_as_IAAo
+    # Jd_Uv_t2_AAoo[A,B,w,x] += Jd_Uv_t2_AAoo[B,A,x,w]
+    add(Jd_Uv_t2_AAoo, view("BAxw->ABwx", Jd_Uv_t2_AAoo))
+    # Jd_Uo_Uv_t2_AAoI[A,B,w,I] = Jd_Uv_t2_AAoo[A,B,w,x] Uo[I,x]    PPL    2 A^2 I o^2
+    Jd_Uo_Uv_t2_AAoI = contract("ABwx,Ix->ABwI", Jd_Uv_t2_AAoo, Uo[:n_I])
+    del Jd_Uv_t2_AAoo
+    # Jd_Uo_Uv_t2_AAoI_as_IAAo[I,A,B,w] = Jd_Uo_Uv_t2_AAoI[A,B,w,I]    PPL
+    Jd_Uo_Uv_t2_AAoI_as_IAAo = packed(view("ABwI->IABw", Jd_Uo_Uv_t2_AAoI), dtype)
+    del Jd_Uo_Uv_t2_AAoI
+    # r2[I,J,A,B] += 1/2 Uo[I,w] Jd_Uo_Uv_t2_AAoI_as_IAAo[J,A,B,w]    PPL    2 A^2 I^2 o
+    add(r2, contract("Iw,JABw->IJAB", Uo[:n_I], Jd_Uo_Uv_t2_AAoI_as_IAAo, 1 / 2))
+    del Jd_Uo_Uv_t2_AAoI_as_IAAo
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
@@ -369,20 +369,20 @@ def residual(
     # sum_ooII[i,j,I,J] += 1/2 Jd_oIoI[i,I,j,J]    HHL
     add(sum_ooII, view("iIjJ->ijIJ", Jd_oIoI), 1 / 2)
     del Jd_oIoI
-    # J_Uv_tau_IIoo[I,J,w,x] += J_Uv_tau_IIoo[J,I,x,w]
-    add(J_Uv_tau_IIoo, view("JIxw->IJwx", J_Uv_tau_IIoo))
-    # J_Uo_Uv_tau_IIoI[I,J,w,K] = J_Uv_tau_IIoo[I,J,w,x] Uo[K,x]    D    2 I^3 o^2
-    J_Uo_Uv_tau_IIoI = contract("IJwx,Kx->IJwK", J_Uv_tau_IIoo, Uo[:n_I])
-    del J_Uv_tau_IIoo
-    # J_Uo_Uv_tau_IIoI_as_oIII[w,I,J,K] = J_Uo_Uv_tau_IIoI[I,J,w,K]    D
-    J_Uo_Uv_tau_IIoI_as_oIII = packed(view("IJwK->wIJK", J_Uo_Uv_tau_IIoI), dtype)
-    del J_Uo_Uv_tau_IIoI
-    # J_Uo_Uv_tau_IIII[I,J,K,L] = J_Uo_Uv_tau_IIoI_as_oIII[w,I,J,K] Uo[L,w]    D    2 I^4 o
-    J_Uo_Uv_tau_IIII = contract("wIJK,Lw->IJKL", J_Uo_Uv_tau_IIoI_as_oIII, Uo[:n_I])
-    del J_Uo_Uv_tau_IIoI_as_oIII, Uo
-    # sum_ooII[I,J,K,L] += 1/2 J_Uo_Uv_tau_IIII[J,I,K,L]    D
-    add(sum_ooII[:n_I, :n_I], view("JIKL->IJKL", J_Uo_Uv_tau_IIII), 1 / 2)
-    del J_Uo_Uv_tau_IIII
+    # J_Uv_t2_IIoo[I,J,w,x] += J_Uv_t2_IIoo[J,I,x,w]
+    add(J_Uv_t2_IIoo, view("JIxw->IJwx", J_Uv_t2_IIoo))
+    # J_Uo_Uv_t2_IIoI[I,J,w,K] = J_Uv_t2_IIoo[I,J,w,x] Uo[K,x]    D    2 I^3 o^2
+    J_Uo_Uv_t2_IIoI = contract("IJwx,Kx->IJwK", J_Uv_t2_IIoo, Uo[:n_I])
+    del J_Uv_t2_IIoo
+    # J_Uo_Uv_t2_IIoI_as_oIII[w,I,J,K] = J_Uo_Uv_t2_IIoI[I,J,w,K]    D
+    J_Uo_Uv_t2_IIoI_as_oIII = packed(view("IJwK->wIJK", J_Uo_Uv_t2_IIoI), dtype)
+    del J_Uo_Uv_t2_IIoI
+    # J_Uo_Uv_t2_IIII[I,J,K,L] = J_Uo_Uv_t2_IIoI_as_oIII[w,I,J,K] Uo[L,w]    D    2 I^4 o
+    J_Uo_Uv_t2_IIII = contract("wIJK,Lw->IJKL", J_Uo_Uv_t2_IIoI_as_oIII, Uo[:n_I])
+    del J_Uo_Uv_t2_IIoI_as_oIII, Uo
+    # sum_ooII[I,J,K,L] += 1/2 J_Uo_Uv_t2_IIII[J,I,K,L]    D
+    add(sum_ooII[:n_I, :n_I], view("JIKL->IJKL", J_Uo_Uv_t2_IIII), 1 / 2)
+    del J_Uo_Uv_t2_IIII
     # sum_ooII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
     add(sum_ooII[:n_I, :n_I], J_tF_ooII[:n_I, :n_I], -1 / 2)
     del J_tF_ooII
@@ -444,57 +444,57 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, ev_3: Any, eo_3: Any, Ft_Uo_Uv_ov: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, Jd_Uv_QAv_as_vAQ: Any, J_Uv_Qov_as_vIQ: Any, dtype: Any, n_A: Any, Ft_Uo_Uv_upsilon_ov: Any, J_Uo_Uv_upsilon_Qov: Any, Uv_tau_Aoov: Any, Jd_Uv_tau_AAoo: Any, J_Uv_tau_IIoo: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, Ft_Uo_Uv_ov: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, Jd_Uv_QAv_as_vAQ: Any, J_Uv_Qov_as_vIQ: Any, dtype: Any, n_A: Any, Ft_Uo_Uv_u_ov: Any, J_Uo_Uv_u_Qov: Any, Uv_t2_Aoov: Any, Jd_Uv_t2_AAoo: Any, J_Uv_t2_IIoo: Any) -> None:
     """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
     weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
-    # tau_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
-    tau_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
-    # tau_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
-    tau_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
-    divide(tau_tile, (3, ev_3[tile1]), (0, ev_3[tile2]), (1, -eo_3), (2, -eo_3))
-    # upsilon_tile[p,w,x,q] = 2 tau_tile[p,w,x,q]    7 diagrams
-    upsilon_tile = fresh(tau_tile, dtype, 2)
-    # upsilon_tile[p,w,x,q] += -tau_tile[p,x,w,q]    7 diagrams
-    upsilon_tile -= view("pxwq->pwxq", tau_tile)
-    # upsilon_tile_as_vovo[p,w,q,x] = upsilon_tile[q,w,x,p]    singles-mp1
-    upsilon_tile_as_vovo = packed(view("qwxp->pwqx", upsilon_tile), dtype)
-    del upsilon_tile
-    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_vovo[p,w,q,x] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_upsilon_ov[tile1], contract("pwqx,qx->pw", upsilon_tile_as_vovo, Ft_Uo_Uv_ov[tile2]))
-    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile_as_vovo[p,w,q,x]    B, EPV, dressing, energy, ring, singles    Q o^2 v^2
-    add(J_Uo_Uv_upsilon_Qov[:, tile1], contract("Qqx,pwqx->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile2], upsilon_tile_as_vovo))
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile[p,w,x,q]    7 diagrams    A o^2 v^2
-    add(Uv_tau_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], tau_tile))
+    # t2_eigen_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
+    t2_eigen_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
+    # t2_eigen_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
+    t2_eigen_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
+    divide(t2_eigen_tile, (1, -eo_3), (2, -eo_3), (3, ev_3[tile1]), (0, ev_3[tile2]))
+    # u_eigen_tile[p,w,x,q] = 2 t2_eigen_tile[p,w,x,q]    7 diagrams
+    u_eigen_tile = fresh(t2_eigen_tile, dtype, 2)
+    # u_eigen_tile[p,w,x,q] += -t2_eigen_tile[p,x,w,q]    7 diagrams
+    u_eigen_tile -= view("pxwq->pwxq", t2_eigen_tile)
+    # u_eigen_tile_as_vovo[p,w,q,x] = u_eigen_tile[q,w,x,p]    singles-mp1
+    u_eigen_tile_as_vovo = packed(view("qwxp->pwqx", u_eigen_tile), dtype)
+    del u_eigen_tile
+    # Ft_Uo_Uv_u_ov[p,w] += u_eigen_tile_as_vovo[p,w,q,x] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+    add(Ft_Uo_Uv_u_ov[tile1], contract("pwqx,qx->pw", u_eigen_tile_as_vovo, Ft_Uo_Uv_ov[tile2]))
+    # J_Uo_Uv_u_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] u_eigen_tile_as_vovo[p,w,q,x]    B, EPV, dressing, energy, ring, singles    Q o^2 v^2
+    add(J_Uo_Uv_u_Qov[:, tile1], contract("Qqx,pwqx->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile2], u_eigen_tile_as_vovo))
+    # Uv_t2_Aoov[A,p,w,x] += Uv[A,q] t2_eigen_tile[p,w,x,q]    7 diagrams    A o^2 v^2
+    add(Uv_t2_Aoov[:, tile2], contract("Aq,pwxq->Apwx", Uv[:n_A, tile1], t2_eigen_tile))
     # Jd_Uv_AAvv_tile[p,A,q,B] = Jd_Uv_QAv_as_vAQ[p,A,Q] Jd_Uv_QAv_as_vAQ[q,B,Q]    PPL    A^2 Q v^2
     Jd_Uv_AAvv_tile = contract("pAQ,qBQ->pAqB", Jd_Uv_QAv_as_vAQ[tile1], Jd_Uv_QAv_as_vAQ[tile2])
     # Jd_Uv_AAvv_tile_as_vvAA[p,q,A,B] = Jd_Uv_AAvv_tile[q,A,p,B]    PPL
     Jd_Uv_AAvv_tile_as_vvAA = packed(view("qApB->pqAB", Jd_Uv_AAvv_tile), dtype)
     del Jd_Uv_AAvv_tile
-    # tau_tile_as_oovv[w,x,p,q] = tau_tile[p,w,x,q]    PPL
-    tau_tile_as_oovv = packed(view("pwxq->wxpq", tau_tile), dtype)
-    # Jd_Uv_tau_AAoo[A,B,w,x] += 1/2 Jd_Uv_AAvv_tile_as_vvAA[p,q,A,B] tau_tile_as_oovv[w,x,p,q]    PPL    A^2 o^2 v^2
-    add(Jd_Uv_tau_AAoo, contract("pqAB,wxpq->ABwx", Jd_Uv_AAvv_tile_as_vvAA, tau_tile_as_oovv, 1 / 2 * weight))
+    # t2_eigen_tile_as_oovv[w,x,p,q] = t2_eigen_tile[p,w,x,q]    PPL
+    t2_eigen_tile_as_oovv = packed(view("pwxq->wxpq", t2_eigen_tile), dtype)
+    # Jd_Uv_t2_AAoo[A,B,w,x] += 1/2 Jd_Uv_AAvv_tile_as_vvAA[p,q,A,B] t2_eigen_tile_as_oovv[w,x,p,q]    PPL    A^2 o^2 v^2
+    add(Jd_Uv_t2_AAoo, contract("pqAB,wxpq->ABwx", Jd_Uv_AAvv_tile_as_vvAA, t2_eigen_tile_as_oovv, 1 / 2 * weight))
     del Jd_Uv_AAvv_tile_as_vvAA
     # J_Uv_IIvv_tile[p,I,q,J] = J_Uv_Qov_as_vIQ[p,I,Q] J_Uv_Qov_as_vIQ[q,J,Q]    D    I^2 Q v^2
     J_Uv_IIvv_tile = contract("pIQ,qJQ->pIqJ", J_Uv_Qov_as_vIQ[tile1], J_Uv_Qov_as_vIQ[tile2])
     # J_Uv_IIvv_tile_as_vvII[p,q,I,J] = J_Uv_IIvv_tile[q,I,p,J]    D
     J_Uv_IIvv_tile_as_vvII = packed(view("qIpJ->pqIJ", J_Uv_IIvv_tile), dtype)
     del J_Uv_IIvv_tile
-    # J_Uv_tau_IIoo[I,J,w,x] += 1/2 J_Uv_IIvv_tile_as_vvII[p,q,I,J] tau_tile_as_oovv[w,x,p,q]    D    I^2 o^2 v^2
-    add(J_Uv_tau_IIoo, contract("pqIJ,wxpq->IJwx", J_Uv_IIvv_tile_as_vvII, tau_tile_as_oovv, 1 / 2 * weight))
-    del J_Uv_IIvv_tile_as_vvII, tau_tile_as_oovv
+    # J_Uv_t2_IIoo[I,J,w,x] += 1/2 J_Uv_IIvv_tile_as_vvII[p,q,I,J] t2_eigen_tile_as_oovv[w,x,p,q]    D    I^2 o^2 v^2
+    add(J_Uv_t2_IIoo, contract("pqIJ,wxpq->IJwx", J_Uv_IIvv_tile_as_vvII, t2_eigen_tile_as_oovv, 1 / 2 * weight))
+    del J_Uv_IIvv_tile_as_vvII, t2_eigen_tile_as_oovv
     if tile1 == tile2:
         return
-    # Ft_Uo_Uv_upsilon_ov[p,w] += upsilon_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_upsilon_ov[tile2], contract("qxpw,qx->pw", upsilon_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
-    # J_Uo_Uv_upsilon_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] upsilon_tile_as_vovo[q,x,p,w]    B, EPV, dressing, energy, ring, singles    Q o^2 v^2
-    add(J_Uo_Uv_upsilon_Qov[:, tile2], contract("Qqx,qxpw->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile1], upsilon_tile_as_vovo))
-    del upsilon_tile_as_vovo
-    # tau_tile_as_voov[p,w,x,q] = tau_tile[q,x,w,p]    7 diagrams
-    tau_tile_as_voov = packed(view("qxwp->pwxq", tau_tile), dtype)
-    del tau_tile
-    # Uv_tau_Aoov[A,p,w,x] += Uv[A,q] tau_tile_as_voov[p,w,x,q]    7 diagrams    A o^2 v^2
-    add(Uv_tau_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], tau_tile_as_voov))
+    # Ft_Uo_Uv_u_ov[p,w] += u_eigen_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+    add(Ft_Uo_Uv_u_ov[tile2], contract("qxpw,qx->pw", u_eigen_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
+    # J_Uo_Uv_u_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] u_eigen_tile_as_vovo[q,x,p,w]    B, EPV, dressing, energy, ring, singles    Q o^2 v^2
+    add(J_Uo_Uv_u_Qov[:, tile2], contract("Qqx,qxpw->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile1], u_eigen_tile_as_vovo))
+    del u_eigen_tile_as_vovo
+    # t2_eigen_tile_as_voov[p,w,x,q] = t2_eigen_tile[q,x,w,p]    7 diagrams
+    t2_eigen_tile_as_voov = packed(view("qxwp->pwxq", t2_eigen_tile), dtype)
+    del t2_eigen_tile
+    # Uv_t2_Aoov[A,p,w,x] += Uv[A,q] t2_eigen_tile_as_voov[p,w,x,q]    7 diagrams    A o^2 v^2
+    add(Uv_t2_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], t2_eigen_tile_as_voov))
 
 
 def _loop_3(tile1: slice, J_vv: Any, M_as_oQv: Any, dtype: Any, r1: Any) -> None:

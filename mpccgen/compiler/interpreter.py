@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from opt_einsum import contract
 
-from mpccgen.dsl import Definition, Index, Intermediate, Kernel, Operation, Space, Tensor
+from mpccgen.dsl import Definition, Expression, Index, Intermediate, Kernel, Operation, Solve, Space, Tensor
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
@@ -31,6 +31,14 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
     def block(factor: Factor) -> np.ndarray:
         return _sum([Term(ONE, (factor,), factor.indices)], factor.spaces, read, sizes)
 
+    def solution(solve: Solve, source: np.ndarray) -> np.ndarray:
+        matrices = [np.zeros((length, length)) for length in source.shape]
+        for action in solve.actions:
+            array = _sum([action.term.times(action.weight)], action.factor.spaces, read, sizes)
+            matrices[action.axis] = np.diag(array) if action.is_diagonal else array
+        shift = _sum(solve.shift.terms, (), read, sizes) if isinstance(solve.shift, Expression) else solve.shift
+        return _solved(matrices, float(shift), source)
+
     @cache
     def results(number: int) -> Sequence[np.ndarray]:
         operation = operations[number]
@@ -47,7 +55,9 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
             if isinstance(definition, Intermediate) and definition.denominator:
                 names = dict(zip(definition.head.indices, out))
                 vectors = [(weight, vector.factor.rename(names)) for weight, vector in definition.denominator]
-                total /= sum(w * _along(block(x), out.index(x.indices[0]), len(out)) for w, x in vectors)
+                total /= sum(float(w) * _along(block(x), out.index(x.indices[0]), len(out)) for w, x in vectors)
+            if isinstance(definition, Solve):
+                return solution(definition, total)
             return total
         for number, operation in enumerate(operations):
             for position, result in enumerate(operation.results):
@@ -70,7 +80,9 @@ def interpret_program(program: Program, arguments: Mapping[str, Any], sizes: Siz
         spaces = statement.tensor.spaces
         total = _sum(statement.all_terms, spaces, lambda f: _block(values[f.tensor], f.spaces, sizes), sizes)
         if statement.denominator:
-            total /= sum(w * _along(values[vector], axis, len(spaces)) for w, vector, axis in statement.denominator)
+            total /= sum(
+                float(w) * _along(values[vector], axis, len(spaces)) for w, vector, axis in statement.denominator
+            )
         values[statement.tensor] = total
     return [values[output] for output in program.outputs]
 
@@ -102,6 +114,30 @@ def _product(term: Term, read: Callable[[Factor], np.ndarray]) -> np.ndarray:
     number: dict[Index, int] = {index: n for n, index in enumerate(term.uses)}
     operands = [x for factor in term.factors for x in (read(factor), [number[index] for index in factor.indices])]
     return contract(*operands, [number[index] for index in term.out], optimize="greedy", use_blas=False)
+
+
+def _solved(matrices: Sequence[np.ndarray], shift: float, source: np.ndarray) -> np.ndarray:
+    """By Bartels and Stewart's method, which needs no eigenvectors: any matrix is triangular in some unitary basis."""
+    from scipy.linalg import schur
+
+    def turned(array: np.ndarray, rotations: Iterable[np.ndarray]) -> np.ndarray:
+        for rotation in rotations:  # each axis in turn comes first, and goes last
+            array = np.tensordot(array, rotation, (0, 1))
+        return array
+
+    def substituted(triangles: Sequence[np.ndarray], diagonal: complex, right: np.ndarray) -> np.ndarray:
+        if not triangles:
+            return right / diagonal
+        first, x = triangles[0], np.zeros_like(right)
+        for n in reversed(range(len(first))):
+            known = np.tensordot(first[n, n + 1 :], x[n + 1 :], 1)
+            x[n] = substituted(triangles[1:], diagonal + first[n, n], right[n] - known)
+        return x
+
+    if not source.size:
+        return source
+    triangles, unitaries = zip(*(schur(matrix, "complex") for matrix in matrices))
+    return turned(substituted(triangles, shift, turned(source, (U.conj().T for U in unitaries))), unitaries).real
 
 
 def _block(array: np.ndarray, spaces: Sequence[Space], sizes: Sizes) -> np.ndarray:

@@ -10,9 +10,10 @@ from opt_einsum.paths import DynamicProgramming
 
 from mpccgen.dsl import Index, Space, Tensor
 from mpccgen.dsl.canonical import collect, symmetries, tidy
+from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term
 
-from .program import Assignment, Program, shape_code, with_symmetries, within
+from .program import Assignment, Program, shape_code, within
 from .substitute import blockless
 
 # What moving one element through memory costs, in the flops that a matrix product does meanwhile.

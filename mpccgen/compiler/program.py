@@ -131,15 +131,6 @@ def whole(tensor: Tensor) -> Term:
     return tidy(Term(ONE, (Factor(tensor, indices),), indices))
 
 
-def with_symmetries(name: str, spaces: Sequence[Space], group: Iterable[Symmetry]) -> Tensor:
-    """A tensor with those of the symmetries that map its block to itself."""
-    spaces = tuple(spaces)
-    kept = [(axes, sign) for axes, sign in group if tuple(spaces[n] for n in axes) == spaces]
-    if any(sign < 0 and axes == tuple(sorted(axes)) for axes, sign in kept):
-        kept = []  # it is zero
-    return Tensor(name, spaces, [axes for axes, sign in kept if sign > 0], [axes for axes, sign in kept if sign < 0])
-
-
 def inlined(host: Term, position: int, terms: Iterable[Term]) -> Iterator[Term]:
     """A term with one factor replaced by each of the terms that sum to it."""
     for term in terms:

@@ -10,6 +10,7 @@ from mpccgen.dsl import Definition, Intermediate, Kernel, Operation, Space, Stre
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.canonical import collect
 from mpccgen.dsl.definitions import match
+from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 
@@ -22,9 +23,9 @@ from .program import (
     elements,
     inlined,
     shape_code,
-    with_symmetries,
     within,
 )
+from .solve import without_solves
 from .substitute import substitute
 
 Block = tuple[Space, ...]
@@ -51,7 +52,7 @@ class Part(NamedTuple):
 
 
 def restrict(kernel: Kernel) -> Program:
-    return _Restriction(kernel).program()
+    return _Restriction(without_solves(kernel)).program()
 
 
 def part_of(factor: Factor, definitions: Sequence[Definition]) -> tuple[Part, Factor, int]:

@@ -7,10 +7,11 @@ from functools import reduce
 
 from mpccgen.dsl import Tensor
 from mpccgen.dsl.canonical import collect, symmetries
+from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
 from .order import WRITE
-from .program import Assignment, Call, Names, Program, Statement, bounding, inlined, shape_code, with_symmetries
+from .program import Assignment, Call, Names, Program, Statement, bounding, inlined, shape_code
 
 
 def share(program: Program) -> Program:

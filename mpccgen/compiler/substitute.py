@@ -12,7 +12,7 @@ from mpccgen.dsl.terms import Factor, Term, fresh
 
 def substitute(terms: Iterable[Term], definitions: Sequence[Definition], *, recognise: bool = True) -> tuple[Term, ...]:
     """The terms in nothing but intermediates and arguments."""
-    plain = [definition for definition in definitions if not isinstance(definition, Intermediate)]
+    plain = [definition for definition in definitions if definition.is_plain]
     expanded = expand(terms, plain)
     for known in definitions:
         if recognise and isinstance(known, Intermediate) and known.recognised:

@@ -6,6 +6,7 @@ from .expressions import Expression, Tensor, elementwise
 from .kernel import Kernel
 from .method import Diagram, Method
 from .permutation import P
+from .solve import Solve
 from .spaces import Index, Space
 from .symbolic import from_sympy, to_sympy
 
@@ -19,6 +20,7 @@ __all__ = [
     "Method",
     "Operation",
     "P",
+    "Solve",
     "Space",
     "Stream",
     "Tensor",

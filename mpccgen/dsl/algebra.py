@@ -58,7 +58,7 @@ def substitute(expression: Expression, *definitions: Definition) -> Expression:
     """The expression with the definitions substituted and like terms added. What is divided or solved for stays."""
     _check_arguments("substitute", expression, definitions)
     out = _ordered(expression)
-    return _unbind(expand(bind(expression, out), [d for d in definitions if d.is_explicit]), out)
+    return unbind(expand(bind(expression, out), [d for d in definitions if d.is_explicit]), out)
 
 
 def variation(expression: Expression, *changes: Definition) -> Expression:
@@ -70,32 +70,31 @@ def variation(expression: Expression, *changes: Definition) -> Expression:
     out = _ordered(expression)
     terms = bind(expression, out)
     varied = (new for term in terms for n in range(len(term.factors)) for new in insert(term, n, changes) or ())
-    return _unbind(expand(varied, ()), out)
+    return unbind(expand(varied, ()), out)
 
 
 def coefficient(expression: Expression, of: Expression) -> Expression:
     """What multiplies a tensor in the terms where its indices that are open in the expression stand exactly as given.
 
-    Its other indices are summed in those terms, and are open in the result under the given names.
+    Its other indices are summed in those terms, and are open in the result under the given names. A term in which one
+    of its open indices stands on another factor too, elementwise, does not count.
     """
     check_indexed("coefficient", expression, of)
     pattern = of.factor
     out = sorted(expression.open ^ set(pattern.indices), key=repr)
 
     def cofactors(term: Term) -> Iterator[Term]:
+        if not set(term.out).isdisjoint(pattern.indices):
+            return
         for n, factor in enumerate(term.factors):
             for image, sign in factor.images() if factor.tensor is pattern.tensor else ():
                 pairs = list(zip(image.indices, pattern.indices))
                 if all(have == want or expression.open.isdisjoint((have, want)) for have, want in pairs):
-                    if any(term.uses[index] > 1 for index in expression.open.intersection(pattern.indices)):
-                        raise DeclarationError(
-                            f"{of} has no coefficient in {term}, where it is multiplied elementwise."
-                        )
                     names = {index: fresh(index.space) for index in term.uses if index not in expression.open}
                     yield term.splice([n]).rename(names | dict(pairs)).times(sign)._replace(out=tuple(out))
                     break
 
-    return _unbind(collect(new for term in expression.terms for new in cofactors(term)), out)
+    return unbind(collect(new for term in expression.terms for new in cofactors(term)), out)
 
 
 def _check_arguments(function: str, expression: Expression, definitions: Sequence[Definition]) -> None:
@@ -109,7 +108,8 @@ def _ordered(expression: Expression) -> list[Index]:
     return sorted(expression.open, key=repr)
 
 
-def _unbind(terms: Iterable[Term], out: Sequence[Index]) -> Expression:
+def unbind(terms: Iterable[Term], out: Sequence[Index]) -> Expression:
+    """The inverse of `bind`: the terms as an expression, whose open indices get the names `out`."""
     named = []
     for term in terms:
         if [index.space for index in term.out] != [index.space for index in out]:

@@ -68,9 +68,22 @@ class Definition:
                 raise DeclarationError(f"{self.head} must span its tensor, but {index} runs over {index.space} only.")
         check_result(self.head, self.right)
 
+    def __str__(self) -> str:
+        return f"{self.left} := {self.right}"
+
     @cached_property
     def head(self) -> Factor:
         return self.left.factor
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the compiler substitutes it wherever it is used."""
+        return True
+
+    @property
+    def remark(self) -> str:
+        """In words, what else makes the left side from the right."""
+        return ""
 
     @property
     def is_explicit(self) -> bool:
@@ -123,6 +136,19 @@ class Intermediate(Definition):
             if image.spaces == self.head.spaces and vectors != {(w, vector.rename(names)) for w, vector in vectors}:
                 raise DeclarationError(f"The denominator of {self.head} lacks its symmetry with {image}.")
 
+    def __str__(self) -> str:
+        notes = [self.remark, "stored" if self.stored else "", "recognised" if self.recognised else ""]
+        return "    ".join([f"{self.left} = {self.right}", *filter(None, notes)])
+
+    @property
+    def is_plain(self) -> bool:
+        return False
+
+    @property
+    def remark(self) -> str:
+        summands = (f"{weight} {vector}".removeprefix("1 ").replace("-1 ", "-") for weight, vector in self.denominator)
+        return f"divided by {' + '.join(summands)}".replace("+ -", "- ") if self.denominator else ""
+
     @property
     def is_explicit(self) -> bool:
         return not self.denominator
@@ -154,6 +180,9 @@ class Operation:
         for access in (*self.arguments, *self.results):
             _ = access.factor  # refuses anything but one indexed tensor
 
+    def __str__(self) -> str:
+        return f"{', '.join(map(str, self.results))} = {self.name}({', '.join(map(str, self.arguments))})"
+
 
 @dataclass(frozen=True)
 class Stream:
@@ -168,6 +197,9 @@ class Stream:
             raise DeclarationError(f"{self.block} is streamed over a list of its indices, not {self.over!r}.")
         if not 1 <= len(set(self.over)) == len(self.over) <= 2 or not set(self.over) <= set(self.block.factor.indices):
             raise DeclarationError(f"{self.block} can be streamed over one or two of its indices, not {self.over}.")
+
+    def __str__(self) -> str:
+        return f"{self.block} is streamed over {', '.join(map(repr, self.over))}"
 
 
 Declaration = Definition | Operation | Stream

@@ -13,7 +13,7 @@ from sympy import Rational
 
 from mpccgen.errors import DeclarationError
 
-from .canonical import tidy
+from .canonical import Symmetry, tidy
 from .identity import Declared
 from .spaces import Index, Space, check_name
 from .terms import ONE, Factor, Term
@@ -95,6 +95,15 @@ class Tensor(Declared):
         raise DeclarationError(f"{self} needs its indices, over {self.spaces}; a scalar takes `[()]`.")
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __neg__ = _needs_indices
+
+
+def with_symmetries(name: str, spaces: Sequence[Space], group: Iterable[Symmetry]) -> Tensor:
+    """A tensor with those of the symmetries that map its block to itself."""
+    spaces = tuple(spaces)
+    kept = [(axes, sign) for axes, sign in group if tuple(spaces[n] for n in axes) == spaces]
+    if any(sign < 0 and axes == tuple(sorted(axes)) for axes, sign in kept):
+        kept = []  # it is zero
+    return Tensor(name, spaces, [axes for axes, sign in kept if sign > 0], [axes for axes, sign in kept if sign < 0])
 
 
 def open_indices(term: Term) -> frozenset[Index]:

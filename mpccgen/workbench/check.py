@@ -11,6 +11,7 @@ from sympy import Rational
 from mpccgen.calculation.binding import call
 from mpccgen.compiler.interpreter import interpret, random_arguments
 from mpccgen.compiler.restrict import restrict
+from mpccgen.compiler.solve import without_solves
 from mpccgen.dsl import Definition, Expression, Kernel, Method, Operation, substitute
 from mpccgen.dsl.terms import ONE, Term
 from mpccgen.kernels.choice import Choice, common_kernel, equations
@@ -128,6 +129,7 @@ def compare_kernels(choice: Choice) -> Iterator[tuple[str, float]]:
 
 def kernel_error(module: ModuleType, kernel: Kernel) -> float:
     """The largest relative difference from the interpreter, on random arrays cut into uneven tiles."""
+    kernel = without_solves(kernel)  # random matrices have complex eigenvalues, which `eig` only approximates
     rng = np.random.default_rng(0)
     operations = {d.name: _stand_in(d) for d in kernel.declarations if isinstance(d, Operation)}
     arguments = random_arguments(restrict(kernel).inputs, SIZES, rng) | operations

@@ -181,6 +181,8 @@ class Costs:
         method, name = self.method, diagram.name
         if diagram.everywhere:
             return None
+        if method.fragment == "chosen" and not equations("embedding").can_be_pruned(diagram, method):
+            return None
         if name in method.pruned:
             return self._of(method.restore(name)).flops - self.flops
         return self.flops - self._of(method.prune(name) if method.fragment == "chosen" else method.remove(name)).flops

@@ -30,10 +30,7 @@ def entries(method: Method) -> Iterator[Entry]:
     """The diagrams where they hold, the method's own tensors, and the energy."""
     yield from (_entry(diagram, method) for diagram in _holding(method))
     for definition in method.definitions:
-        vectors = getattr(definition, "denominator", ())
-        summands = " + ".join(str(weight * vector) for weight, vector in vectors).replace("+ -", "- ")
-        divisor = f"divided by {summands}" if vectors else ""
-        yield Entry(f"{definition.head} =", divisor, definition.right)
+        yield Entry(f"{definition.head} =", definition.remark, definition.right)
     yield Entry("energy", "", method.energy)
 
 

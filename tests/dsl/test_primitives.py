@@ -100,6 +100,7 @@ def test_elementwise(case):
 
 def test_an_elementwise_product_is_told_from_a_sum():
     assert not (x[i, j] * y[i, j]).open
+    assert coefficient(xy + x[i, j] * e[k] * e[k], x[i, j]) == substitute(e[k] * e[k])
     assert not x[i, j].rename({i: j}).open
     assert repr(xy) == "x[i,j] y[i,j] (no sum over i, j)"
     assert TEXT.formula(xy) == "x[i,j] y[i,j] (no sum over i,j)"
@@ -120,7 +121,6 @@ WRONG = {
     "`over` must be a list": lambda: elementwise(x[i, j], y[i, j], over=i),
     "SymPy has no elementwise product": lambda: to_sympy(xy),
     "x[i,j] y[i,j] e[j]: declare it": lambda: to_sympy(elementwise(x[i, j], y[i, j], over=[j]) * e[j]),
-    "multiplied elementwise": lambda: coefficient(xy, x[i, j]),
     "The operation f takes tensors with their indices, not x": lambda: Operation("f", [x], [y]),
     "The operation f must be a list": lambda: Operation("f", x[i, j], [y[i, j]]),
     "Stream takes tensors with their indices": lambda: Stream(x, over=[i]),

@@ -1,0 +1,1 @@
+"""From declarations to declarations: one file a transformation."""

@@ -1,0 +1,50 @@
+"""Method files that use Solve and elementwise products, in every command."""
+
+import json
+
+import pytest
+
+import mpccgen
+
+# The source is the operator applied to T2, so the solution is T2 and the method is mpcc.
+SOLVED = """
+x, F = Tensor("x", (O, O, V, V), [(1, 0, 3, 2)]), {}
+source = P(F[b, c] * t2[i, j, a, c] - F[k, j] * t2[i, k, a, b]) + t2[i, j, a, b] / 4
+solve = Solve(x[i, j, a, b], source, [F[a, c], F[b, c], -F[k, i], -F[k, j]], shift=0.25)
+method = mpcc.define(solve).replace("HHL", g[k, i, l, j] * x[k, l, a, b])
+"""
+SQUARED = "method = ccsd.add(Diagram('square', elementwise(t2[i, j, a, b], t2[i, j, a, b])))"
+
+
+@pytest.mark.parametrize("fock", ["F_bare", "Fd"])
+def test_a_method_divides_by_the_fock_operator(water, method_file, fock):
+    cc = mpccgen.MPCC(*water, method=method_file(SOLVED.format(fock))).run()
+    assert cc.converged
+    assert cc.e_corr == pytest.approx(mpccgen.MPCC(*water).run().e_corr, abs=1e-6)
+
+
+def test_show_and_cost_of_a_solve(command, method_file):
+    file = method_file(
+        SOLVED.format("Fd") + "method = method.remove('PPL', 'PHL', 'ring', 'EPV', 'singles', *'ABCDEF')"
+    )
+    status, output, _ = command("show", file)
+    assert status == 0
+    assert "x[i,j,a,b] =  divided by the operator Fd[a,c] + Fd[b,c] - Fd[k,i] - Fd[k,j] + 1/4" in output
+    status, output, _ = command("show", file, "--format", "svg")
+    assert status == 0
+    status, output, _ = command("cost", file, "--sizes", "o=20,v=200,I=10,A=30,Q=500", "--json")
+    assert status == 0
+    savings = {diagram["name"]: diagram["pruning_saves"] for diagram in json.loads(output)["diagrams"]}
+    assert savings["HHL"] is None
+
+
+def test_t2_inside_a_solve_cannot_be_pruned(command, method_file):
+    status, _, errors = command("generate", method_file(SOLVED.format("Fd")), "--drop", "HHL", "--out", "kernels")
+    assert status == 2
+    assert "'HHL' cannot be pruned" in errors
+
+
+def test_an_elementwise_diagram_is_shown_as_one(command, method_file):
+    status, output, _ = command("show", method_file(SQUARED))
+    assert status == 0
+    assert "t2[i,j,a,b] t2[i,j,a,b] (no sum over a,b,i,j)" in output
