@@ -16,10 +16,10 @@ from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.packed import PackedStack, triangle
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.cluster.shares import Shape
-from mpccgen.jobs.documents import peak_memory
 from mpccgen.jobs.job import read_job
 from mpccgen.jobs.settings import Settings
 from mpccgen.jobs.stage import prepare
+from mpccgen.runtime.memory import peak
 
 MOLECULES = Path(__file__).parents[1] / "tests" / "molecules"
 REPEATS = 2
@@ -60,7 +60,7 @@ def on_workers(serial, count, threads):
         before, start = loopback_bytes(), time.perf_counter()
         cc.run()
         seconds, moved = time.perf_counter() - start, loopback_bytes() - before
-        peaks = crew.client.run(peak_memory).values()
+        peaks = crew.client.run(peak).values()
     plan, model = cc._plan, cc._plan.cluster
     whole = plan.sizes["Q"] * triangle(plan.sizes["v"]) * plan.dtype.itemsize
     each = (marks[-1] - marks[0]) / (len(marks) - 1)

@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
+NOTICE_LEVEL = 25  # in the log: above progress, and below a warning
+
 
 @dataclass(frozen=True)
 class Remedy:

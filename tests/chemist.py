@@ -21,7 +21,7 @@ def stretched(path, first, second, *lengths, title=""):
 
 
 def forbid_scf(monkeypatch):
-    def run_rhf(*_):
+    def run_scf(*_):
         raise AssertionError("an SCF was started")
 
-    monkeypatch.setattr("mpccgen.jobs.job.run_rhf", run_rhf)
+    monkeypatch.setattr("mpccgen.jobs.job.run_scf", run_scf)

@@ -33,6 +33,16 @@ class Geometry:
     multiplicity: int | None = None
     spin: int | None = None
     remarks: tuple[Remark, ...] = ()
+    ghosts: tuple[int, ...] = ()  # atoms with basis functions only
+
+    @property
+    def real_atoms(self) -> list[int]:
+        return [atom for atom in range(len(self.symbols)) if atom not in self.ghosts]
+
+    def without_ghosts(self) -> "Geometry":
+        """The real atoms alone, for a look at their bonds."""
+        real = self.real_atoms
+        return Geometry(tuple(self.symbols[atom] for atom in real), self.coordinates[real], source=self.source)
 
     def multiplicity_at(self, charge: int) -> int | None:
         """The stated multiplicity. One that is stated for another charge does not count."""
@@ -40,7 +50,7 @@ class Geometry:
             return None
         if self.multiplicity is not None or self.spin is None:
             return self.multiplicity
-        counts_unpaired = self.spin == 0 or (electrons(self.symbols, charge) - self.spin) % 2 == 0
+        counts_unpaired = self.spin == 0 or (electrons(self.without_ghosts().symbols, charge) - self.spin) % 2 == 0
         return self.spin + 1 if counts_unpaired else self.spin
 
 
@@ -108,10 +118,6 @@ def geometry_doubts(geometry: Geometry) -> list[Doubt]:
         remedy = Remedy("Check the coordinates and their --unit.", ("unit",))
         return [Doubt(f"Some atoms{where} are far closer than any bond.", (remedy,))]
     return []
-
-
-def geometry_warnings(geometry: Geometry) -> list[str]:
-    return [doubt.sentence() for doubt in geometry_doubts(geometry)]
 
 
 def _groups(joined: np.ndarray) -> list[list[int]]:

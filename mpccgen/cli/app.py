@@ -6,18 +6,21 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 from mpccgen import __version__
-from mpccgen.errors import InputError
+from mpccgen.errors import InputError, Missed
+from mpccgen.remarks import NOTICE_LEVEL
 
 from . import chemist, developer
+from .streams import StdoutFailed, guard_streams
 from .text import printable
 
 BAD_INPUT = 2
+CLOSED_PIPE = 141  # as a shell reports SIGPIPE, which Windows lacks
 # Typer has its own copy of Click in some versions, and exports only this subclass in all of them.
 UsageError = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "ClickException")
 
@@ -49,16 +52,17 @@ def _root(
 
 
 def main() -> NoReturn:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    if not guard_streams():
+        _complain(f"Cannot write to stdout: it is closed. Redirect it to a file, or to {os.devnull}.")
+        sys.exit(BAD_INPUT)
     with _stoppable() as received:
         try:
             status = execute(sys.argv[1:])
             sys.stdout.flush()
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            status = 128 + signal.SIGPIPE
+        except StdoutFailed as error:
+            status = CLOSED_PIPE if error.is_closed_pipe else BAD_INPUT
+            if not error.is_closed_pipe:
+                _complain(f"Cannot write to stdout: {error}. Redirect it to another file.")
         except BaseException:  # a library may have turned the stop into an error of its own
             if not received:
                 raise
@@ -81,6 +85,9 @@ def execute(arguments: Sequence[str]) -> int:
             return app(list(arguments), prog_name="mpccgen", standalone_mode=False) or 0
     except InputError as error:
         message = str(error)
+    except Missed as error:
+        _complain(str(error))
+        return chemist.NOT_CONVERGED
     except MemoryError:
         message = "The machine ran out of memory. Give a --max-memory that it really has free."
     except Exception as error:
@@ -89,8 +96,12 @@ def execute(arguments: Sequence[str]) -> int:
         usage: Any = error
         command = usage.ctx.command_path if getattr(usage, "ctx", None) else "mpccgen"
         message = f"{usage.format_message().rstrip('.')}. See `{command} --help`.".replace("?.", "?")
-    print("Error:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    _complain(message)
     return BAD_INPUT
+
+
+def _complain(message: str) -> None:
+    print("Error:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
 
 
 class _Stop(BaseException):
@@ -123,21 +134,20 @@ def _stoppable() -> Iterator[list[int]]:
 
 
 class _Progress(logging.Handler):
-    """Prints progress as it comes, and each warning once."""
+    """Prints progress as it comes, and each notice and warning once."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.warned: set[str] = set()
+        self.told: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         text = printable(record.getMessage())
-        if record.levelno >= logging.WARNING:
-            if text in self.warned:
+        if record.levelno >= NOTICE_LEVEL:
+            if text in self.told:
                 return
-            self.warned.add(text)
-            text = f"Warning: {text}"
-        with suppress(OSError):  # a log on a full disk must not cost the run
-            print(text, file=sys.stderr, flush=True)
+            self.told.add(text)
+            text = f"Warning: {text}" if record.levelno >= logging.WARNING else f"Notice: {text}"
+        print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager

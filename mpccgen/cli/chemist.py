@@ -10,9 +10,11 @@ import typer
 
 import mpccgen
 from mpccgen.errors import InputError
+from mpccgen.remarks import NOTICE_LEVEL
 
 from . import text
-from .options import EVERY, FRAGMENT, MOLECULE, RESOURCES, Json, Text, as_keywords, takes
+from .options import EVERY, FRAGMENT, MOLECULE, RESOURCES, SCF, Json, Text, as_keywords, takes
+from .streams import StdoutFailed
 
 NOT_CONVERGED = 3
 Molecule = Annotated[str, typer.Argument(metavar="MOL.xyz", help="The geometry.", show_default=False)]
@@ -24,7 +26,7 @@ def run(molecule: Molecule, as_json: Json = False, **options: Any) -> None:
     _answer("run", molecule, options, as_json)
 
 
-@takes(MOLECULE | FRAGMENT | {"max_memory": RESOURCES["max_memory"]})
+@takes(MOLECULE | SCF | FRAGMENT | {"max_memory": RESOURCES["max_memory"]})
 def fragment(
     molecule: Molecule,
     molden: Annotated[Text, typer.Option(metavar="FILE", help="Write the orbitals in Molden format.")] = None,
@@ -78,16 +80,16 @@ def _answer(command: str, subject: Any, options: dict[str, Any], as_json: bool) 
     keywords = as_keywords(options)
     with redirect_stdout(sys.stderr):  # a method file or a library may print
         document = getattr(mpccgen, command)(subject, **keywords)
-    for warning in document["warnings"]:
-        logging.getLogger("mpccgen").warning("%s", warning)
+    for level, key in ((NOTICE_LEVEL, "notices"), (logging.WARNING, "warnings")):
+        for sentence in document[key]:
+            logging.getLogger("mpccgen").log(level, "%s", sentence)
     answer = json.dumps(document, indent=2) if as_json else text.describe(document)
     try:
         print(answer, flush=True)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        sys.stdout = sys.stderr  # or Python tries the write again as it exits
-        raise InputError(f"Cannot write the result: {error.strerror}. Here it is:\n{answer}") from None
+    except StdoutFailed as error:
+        if error.is_closed_pipe:
+            raise
+        raise InputError(f"Cannot write the result to stdout: {error}. Here it is:\n{answer}") from None
     if document.get("unwritten"):
         raise InputError(f"The energies are printed, but {' and '.join(document['unwritten'])} could not be written.")
     if not document.get("converged", True):

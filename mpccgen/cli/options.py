@@ -12,11 +12,20 @@ def _option(name: str, metavar: str, help: str) -> Any:
 
 
 Text = str | None
-Basis = Annotated[Text, _option("--basis", "NAME", "The orbital basis, such as cc-pvtz. A molecule needs one.")]
-Charge = Annotated[Text, _option("--charge", "N", "Default: charge=N on the file's second line, else 0.")]
+Basis = Annotated[Text, _option("--basis", "NAME", "The orbital basis, such as cc-pvtz or cc-pvdz,I=cc-pvdz-pp.")]
+Charge = Annotated[Text, _option("--charge", "N", "Default: the one on the file's second line, else 0.")]
+Multiplicity = Annotated[Text, _option("--multiplicity", "M", "Default: the file's, else 1. Only singlets run.")]
 Unit = Annotated[Text, _option("--unit", "angstrom|bohr", "Of the coordinates. Default: angstrom.")]
-Auxbasis = Annotated[Text, _option("--auxbasis", "NAME", "Fits the correlation. Default: the basis's RI set.")]
-ScfAuxbasis = Annotated[Text, _option("--scf-auxbasis", "NAME", "Fits the RHF. Default: the basis's JK set.")]
+Auxbasis = Annotated[Text, _option("--auxbasis", "NAME", "Fits the correlation. Default: an RI set that suits.")]
+ScfAuxbasis = Annotated[Text, _option("--scf-auxbasis", "NAME", "Fits the RHF. Default: a JK set that suits.")]
+Stability = Annotated[
+    Text, _option("--stability", "check|follow|skip", "Warn of an SCF saddle point (default), or go down from it.")
+]
+X2c = Annotated[bool, typer.Option("--x2c", help="Scalar relativity. A relativistic basis switches it on.")]
+Solvent = Annotated[
+    Text, _option("--solvent", "NAME", "A continuum, such as water, with its field frozen at the SCF's.")
+]
+PointCharges = Annotated[Text, _option("--point-charges", "FILE", "Rows of x, y, z and charge, in the --unit.")]
 Frozen = Annotated[Text, _option("--frozen", "N|core", "The lowest orbitals, left uncorrelated. Default: 0.")]
 Minao = Annotated[
     Text, _option("--minao", "NAME", "AVAS's reference basis. Default: def2-svp, or minao when --ao names shells.")
@@ -52,16 +61,18 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON document, and
 MOLECULE = {
     "basis": Basis,
     "charge": Charge,
+    "multiplicity": Multiplicity,
     "unit": Unit,
     "auxbasis": Auxbasis,
     "scf_auxbasis": ScfAuxbasis,
     "frozen": Frozen,
 }
+SCF = {"stability": Stability, "x2c": X2c, "solvent": Solvent, "point_charges": PointCharges}
 FRAGMENT = {"ao": Ao, "atoms": Atoms, "minao": Minao, "threshold": Threshold, "size": Size, "natural": Natural}
 METHOD = {"method": Method, "compare": Compare, "low_level": LowLevel, "form": Form, "no_dca": NoDca, "drop": Drop}
 SOLVER = {"tol": Tol, "max_cycle": MaxCycle, "precision": Precision}
 RESOURCES = {"max_memory": MaxMemory, "dry_run": DryRun, "checkpoint": Checkpoint, "scheduler": Scheduler}
-EVERY = MOLECULE | FRAGMENT | METHOD | SOLVER | RESOURCES
+EVERY = MOLECULE | SCF | FRAGMENT | METHOD | SOLVER | RESOURCES
 
 
 def takes(options: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -87,5 +98,9 @@ def takes(options: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[.
 
 def as_keywords(options: dict[str, Any]) -> dict[str, Any]:
     """The options as `Settings.of` and the Python functions name them."""
-    keywords = {name: value for name, value in options.items() if name != "no_dca"}
-    return keywords | ({"dca": False} if options.get("no_dca") else {})
+    keywords = {name: value for name, value in options.items() if name not in ("no_dca", "x2c")}
+    if options.get("no_dca"):
+        keywords["dca"] = False
+    if options.get("x2c"):  # without the flag, the basis decides
+        keywords["x2c"] = True
+    return keywords

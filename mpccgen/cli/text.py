@@ -37,11 +37,14 @@ def _run(run: Document) -> Iterator[str]:
     if ccsd:
         yield f"{name} - CCSD: {ccsd['difference']:+.9f} Eh, {ccsd['difference_kcal_per_mol']:+.3f} kcal/mol"
     yield ""
-    yield f"T1 diagnostic {figures['t1']:.4f}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
-    yield (
-        f"Largest amplitude: {figures['largest_fragment_amplitude']:.3f} in the fragment, "
-        f"{figures['largest_environment_amplitude']:.3f} in the environment"
-    )
+    if _has_singles(run):
+        yield f"T1 diagnostic {_t1(run)}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
+        yield (
+            f"Largest amplitude: {figures['largest_fragment_amplitude']:.3f} in the fragment, "
+            f"{figures['largest_environment_amplitude']:.3f} in the environment"
+        )
+    else:
+        yield f"HOMO-LUMO gap {figures['gap']:.3f} Eh, largest amplitude {figures['largest_environment_amplitude']:.3f}"
     yield (
         f"SCF {_time(seconds['scf'])}, correlation {_time(seconds['correlation'])}, "
         f"peak memory {_bytes(run['peak_memory_bytes'])}{', resumed from a checkpoint' * run['resumed']}"
@@ -51,12 +54,14 @@ def _run(run: Document) -> Iterator[str]:
 def _difference(result: Document) -> Iterator[str]:
     what = result.get("equation") or "Counterpoise-corrected interaction energy"
     yield f"{what}, in {result['settings']['basis']}"
+    yield from _setup(result["parts"])
     yield ""
     rows = [
         [p["name"], f"{c:+g}", _sizes(p), f"{p['e_hf']:.9f}", f"{p['e_tot']:.9f}", _t1(p), _flag(p)]
         for c, p in zip(result["coefficients"], result["parts"])
     ]
-    yield from _table(["", "", "fragment", "HF / Eh", f"{_method(result)} / Eh", "T1", ""], rows, "<>>>>><")
+    t1 = _t1_heading(result["parts"])
+    yield from _table(["", "", "fragment", "HF / Eh", f"{_method(result)} / Eh", t1, ""], rows, "<>>>>><")
     yield ""
     levels, energies = _levels(result), result["kcal_per_mol"]
     row = ["kcal/mol", *(_kcal(energies[level]) for level in levels), _flag(result)]
@@ -75,8 +80,9 @@ def _scan(scan: Document) -> Iterator[str]:
             relative = [_kcal(point["kcal_per_mol"][level]) if point["kcal_per_mol"] else "" for level in levels]
             rows.append([*row, _sizes(point), f"{point['e_tot']:.9f}", *relative, _t1(point), _flag(point)])
     yield f"Scan in {scan['settings']['basis']}. Levels are in kcal/mol, from the first frame that converged."
+    yield from _setup(scan["points"])
     yield ""
-    header = ["frame", "", "fragment", f"{_method(scan)} / Eh", *levels.values(), "T1", ""]
+    header = ["frame", "", "fragment", f"{_method(scan)} / Eh", *levels.values(), _t1_heading(scan["points"]), ""]
     yield from _table(header, rows, "><" + ">" * (len(levels) + 3) + "<")
 
 
@@ -131,6 +137,38 @@ def _cluster(cluster: Document, side_by_side: bool) -> Iterator[str]:
 def _orbitals(run: Document) -> Iterator[str]:
     yield f"Correlated: {run['n_occ']} occupied and {run['n_vir']} virtual orbitals, {run['n_aux']} fitting functions"
     yield f"Fragment:   {run['n_frag_occ']} occupied and {run['n_frag_vir']} virtual"
+    yield from _setup([run])
+
+
+def _setup(runs: Sequence[Document]) -> Iterator[str]:
+    """What was really used. A value in which the runs differ is given for each."""
+
+    def values(key: str) -> str:
+        if len({run[key] for run in runs}) == 1:
+            return str(runs[0][key])
+        return "; ".join(f"{run[key]} in {run['name']}" for run in runs)
+
+    yield f"Frozen:     {values('n_frozen')}"
+    yield f"Fitting:    {values('auxbasis')}"
+    yield f"SCF fit:    {values('scf_auxbasis')}"
+    if "stable" in runs[0]:  # a dry run has no SCF
+        yield f"SCF:        {', '.join(['RHF', *_additions(runs[0]), _stability(runs)])}"
+
+
+def _additions(run: Document) -> Iterator[str]:
+    if run["x2c"]:
+        yield "with X2C"
+    if solvent := run["settings"]["solvent"]:
+        yield f"in {solvent}"
+    if charges := run["settings"]["point_charges"]:
+        yield f"with the point charges of {charges}"
+
+
+def _stability(runs: Sequence[Document]) -> str:
+    verdicts = {run["stable"] for run in runs if run["e_hf"] is not None}
+    if False in verdicts:
+        return "on a SADDLE point"
+    return "stable" if verdicts == {True} else "stability not tested"
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]], alignment: str) -> Iterator[str]:
@@ -153,12 +191,22 @@ def _sizes(run: Document) -> str:
     return f"{run['n_frag_occ']},{run['n_frag_vir']} of {run['n_occ']},{run['n_vir']}"
 
 
+def _has_singles(run: Document) -> bool:
+    return run["plan"] is not None and run["plan"]["low_level"] != "none"
+
+
 def _t1(run: Document) -> str:
-    return f"{run['diagnostics']['t1']:.4f}"
+    return f"{run['diagnostics']['t1']:.4f}" if _has_singles(run) else ""
+
+
+def _t1_heading(runs: Sequence[Document]) -> str:
+    return "T1" if any(map(_has_singles, runs)) else ""
 
 
 def _flag(run: Document) -> str:
-    return "" if run["converged"] else FLAG
+    if not run["converged"]:
+        return FLAG
+    return "SCF SADDLE" if run["stable"] is False else ""
 
 
 def _ending(run: Document) -> str:

@@ -15,6 +15,7 @@ from distributed import Future, get_worker
 from threadpoolctl import threadpool_limits
 
 from mpccgen.cluster.crew import POLL, Crew, Parcel, WorkerLost
+from mpccgen.errors import Missed
 
 log = logging.getLogger("mpccgen")
 
@@ -127,7 +128,7 @@ def _compute(order: Parcel, ticket: str, threads: int) -> Parcel:
     try:
         with threadpool_limits(threads):  # Dask starts its workers with one
             outcome = order.content(report)
-    except (ValueError, MemoryError) as error:  # InputError and LinAlgError are ValueErrors
+    except (ValueError, Missed, MemoryError) as error:  # InputError and LinAlgError are ValueErrors
         outcome = error
     finally:
         log.removeHandler(post)

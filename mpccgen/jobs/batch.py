@@ -10,20 +10,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpccgen.chem.geometry import distances
-from mpccgen.errors import InputError
+from mpccgen.chem.given import GivenMolecule
+from mpccgen.errors import InputError, Missed
 from mpccgen.files import check_outputs
+from mpccgen.remarks import Remark
 from mpccgen.runtime.threads import cuts
 
 from .compute import compute, failed_document
-from .documents import Document, document, gathered_warnings
+from .documents import Document, document
 from .estimate import Demand, check_demands
+from .identity import digest
 from .job import Job, log
+from .preamble import preamble
 from .progress import Progress
+from .sentences import announce, gathered
 from .settings import Settings
 
 NEARBY = 0.6  # Angstrom: the most by which a short distance may change between frames for a warm start
 SHORT = 8.0
 UNCONVERGED_KEPT = 3  # jobs whose amplitudes a checkpoint keeps, for a run with more iterations
+FAILURES = (InputError, Missed, np.linalg.LinAlgError)  # of one job, after which a scan goes on
 
 
 class Request(NamedTuple):
@@ -46,28 +52,31 @@ class Batch:
 
     def __init__(self, jobs: Sequence[Job], settings: Settings, outputs: Mapping[str, str | None] = {}) -> None:
         self.jobs, self.settings = list(jobs), settings
-        inputs = [settings.method, *{job.geometry.source for job in jobs}]
+        inputs = [settings.method, settings.point_charges, *{job.geometry.source for job in jobs}]
         check_outputs({"--checkpoint": settings.checkpoint, **outputs}, inputs)
+        for job in jobs:
+            job.check_spin()
+            if job.hamiltonian.point_charges:  # which any frame may run into
+                job.hamiltonian.check(job.molecule())
         keeps = len(jobs) > 1 or bool(settings.checkpoint or settings.compare)
         # One for all the frames of a molecule, so that a long scan is checked at once.
         self.demands = {key: Demand.of(job, keeps=keeps) for key, job in {_kind(j): j for j in jobs[::-1]}.items()}
         check_demands(self.demands.values())
         self.progress = [Progress() for _ in jobs]
-        self.warnings: list[str] = []
+        self.remarks: list[Remark] = []
         self.save = lambda: None
         self.documents: dict[int, Document] = {}
         if settings.checkpoint and not settings.dry_run:
             from .checkpoint import Checkpoint
 
             checkpoint = Checkpoint(settings.checkpoint, jobs)
-            self.progress, self.save, self.warnings = checkpoint.progress, checkpoint.save, checkpoint.warnings
+            self.progress, self.save, self.remarks = checkpoint.progress, checkpoint.save, checkpoint.remarks
         if len(jobs) == 1:
-            for notice in jobs[0].notices():
-                log.warning("%s", notice)
+            announce(preamble(jobs[0])["remarks"])
 
     def estimate(self, command: str) -> Document:
         """The document of a dry run. Its sizes are those of the largest job."""
-        known = {key: d.as_document() | {"warnings": d.job.notices()} for key, d in self.demands.items()}
+        known = {key: d.as_document() | preamble(d.job) for key, d in self.demands.items()}
         parts: list[Document] = [known[_kind(job)] | {"name": job.name} for job in self.jobs]
         body = max(parts, key=lambda part: part["flops"]) | {
             "dry_run": True,
@@ -77,7 +86,7 @@ class Batch:
             "side_by_side": self._fit_side_by_side(len(self.jobs) - (command == "scan")),
             "parts": parts,
         }
-        return document(command, body, self.settings, gathered_warnings(parts) + self.warnings)
+        return document(command, body, self.settings, gathered(parts) + self.remarks)
 
     def run_each(self) -> list[Document]:
         """Jobs that are independent of each other."""
@@ -123,7 +132,7 @@ class Batch:
             neighbour = self.progress[last] if last is not None and _is_nearby(self.jobs[last], job) else None
             try:
                 yield from self._job(index, job, neighbour, indices[:place])
-            except (InputError, np.linalg.LinAlgError) as error:
+            except FAILURES as error:
                 self.documents[index] = failed_document(job, str(error))
                 log.info("  failed")
             if self.documents[index]["converged"]:
@@ -132,7 +141,7 @@ class Batch:
                     return
 
     def _job(self, index: int, job: Job, neighbour: Progress | None = None, earlier: Sequence[int] = ()) -> Series:
-        if self.progress[index].pending(job):
+        if not self.progress[index].is_finished(job):
             result = yield Request(job, self.progress[index], neighbour)
             asked = {name: job.settings.as_document()[name] for name in ("scheduler", "max_memory")}  # not a worker's
             self.documents[index] = result | {"settings": result["settings"] | asked}
@@ -146,7 +155,7 @@ class Batch:
             while True:
                 try:
                     result = compute(*request, self.save)
-                except (InputError, np.linalg.LinAlgError) as error:
+                except FAILURES as error:
                     request = series.throw(error)
                 else:
                     request = series.send(result)
@@ -194,11 +203,13 @@ def _compute_and_report(request: Request, report: Callable[[Progress], None]) ->
 
 
 def _kind(job: Job) -> tuple:
-    return job.geometry.symbols, job.charge, job.ghosts
+    """Jobs of one kind differ only in their atoms' positions."""
+    functions = digest(job.geometry.functions) if isinstance(job.geometry, GivenMolecule) else None
+    return job.geometry.symbols, job.charge, job.ghosts, functions
 
 
 def _is_nearby(old: Job, new: Job) -> bool:
-    if old.geometry.symbols != new.geometry.symbols:
+    if _kind(old) != _kind(new):
         return False
     before, after = (np.minimum(distances(job.geometry.coordinates), SHORT) for job in (old, new))
     return bool(abs(after - before).max() <= NEARBY)

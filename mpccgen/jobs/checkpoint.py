@@ -1,33 +1,33 @@
 """The restart file: the progress of every job of one command, in HDF5. docs/formats.md has the layout."""
 
-import hashlib
 import io
-import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from mpccgen.errors import InputError
 from mpccgen.files import replace_file
+from mpccgen.remarks import Doubt, Remark, Remedy
 
-from .job import FRAGMENT_OPTIONS, Job, log
+from .identity import differences, identity
+from .job import Job
+from .migration import migrate, old_identity
 from .progress import Progress
 from .records import put_array, put_json, put_snapshot, read_json, read_snapshot
-from .settings import flag
+from .sentences import announce
 
-FORMAT, VERSION = "mpccgen checkpoint", 1
+FORMAT, VERSION = "mpccgen checkpoint", 2
 REMEDY = "It was left as it is. Give another --checkpoint file, or delete this one to start afresh."
 
 
 class Checkpoint:
     def __init__(self, path: str, jobs: Sequence[Job]) -> None:
         """Reads the file if there is one, and otherwise writes it."""
-        self.path, self.identity = path, _identity(jobs)
+        self.path, self.jobs, self.identity = path, jobs, identity(jobs)
         self.progress = [Progress() for _ in jobs]
-        self.warnings: list[str] = []
+        self.remarks: list[Remark] = []
         if Path(path).exists():
             self._read()
             return
@@ -41,13 +41,14 @@ class Checkpoint:
         try:
             replace_file(self.path, self._image())
         except OSError as error:
-            warning = (
-                f"Cannot update the checkpoint {self.path}: {error.strerror}. The last good one is kept, and the run "
-                "goes on. Free some space, and the next iteration is saved again."
+            doubt = Doubt(
+                f"Cannot update the checkpoint {self.path}: {error.strerror}. "
+                "The last good one is kept, and the run goes on.",
+                (Remedy("Free some space, and the next iteration is saved again."),),
             )
-            if warning not in self.warnings:
-                self.warnings.append(warning)
-                log.warning("%s", warning)
+            if doubt not in self.remarks:
+                self.remarks.append(doubt)
+                announce([doubt])
 
     def _image(self) -> memoryview:
         """Built in memory, because HDF5 does not survive a failed write."""
@@ -72,13 +73,16 @@ class Checkpoint:
             with h5py.File(self.path, "r", locking=False) as file:
                 if file.attrs["format"] != FORMAT.encode():
                     raise damaged
-                self._check(int(file.attrs["version"]), file)
+                version = int(file.attrs["version"])
+                found = self._checked_identity(version, file)
                 for progress, results in zip(self.progress, read_json(file["results"]), strict=True):
                     progress.results = results
                 for index, group in file["jobs"].items() if "jobs" in file else ():
                     progress = self.progress[int(index)]
                     progress.density = group["density"][()]
                     progress.snapshots = {stage: read_snapshot(group[stage]) for stage in group if stage != "density"}
+            if version == 1:
+                migrate(self.jobs, self.progress, found)
         except InputError:
             raise
         except PermissionError as error:
@@ -86,38 +90,13 @@ class Checkpoint:
         except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError):
             raise damaged from None
 
-    def _check(self, version: int, file: h5py.File) -> None:
-        if version != VERSION:
+    def _checked_identity(self, version: int, file: h5py.File) -> dict[str, str]:
+        if version not in (1, VERSION):
             raise InputError(
-                f"{self.path} has checkpoint version {version}, and this mpccgen reads {VERSION}. {REMEDY}"
+                f"{self.path} has checkpoint version {version}, and this mpccgen reads up to {VERSION}. {REMEDY}"
             )
-        stored = read_json(file["identity"])
-        if differing := [name for name in self.identity if stored[name] != self.identity[name]]:
+        found = read_json(file["identity"])
+        if differing := differences(found, self.identity if version == VERSION else old_identity(self.jobs, found)):
             what = ", ".join(["geometry"] if "geometry" in differing else differing)
             raise InputError(f"The checkpoint {self.path} is from another job: it differs in its {what}. {REMEDY}")
-
-
-def _identity(jobs: Sequence[Job]) -> dict[str, str]:
-    """Digests of all that decides the answer, by the name that a refusal gives it."""
-    traits = [_traits(job) for job in jobs]
-    return {name: hashlib.sha256(json.dumps([t[name] for t in traits]).encode()).hexdigest() for name in traits[0]}
-
-
-def _traits(job: Job) -> dict[str, Any]:
-    s, embedded = job.settings, job.choice.fragment == "chosen"
-    positions = np.rint(job.geometry.coordinates * 1e8).astype(int).tolist()
-    fragment = {name: getattr(s, name) for name in FRAGMENT_OPTIONS}
-    fragment |= {"minao": _spelling(s.minao), "ao": sorted({" ".join(label.lower().split()) for label in s.ao or ()})}
-    return {
-        "geometry": [job.geometry.symbols, positions, job.ghosts],
-        "charge": job.charge,
-        "basis": _spelling(s.basis),
-        "fitting basis": [_spelling(s.auxbasis), _spelling(s.scf_auxbasis)],
-        "frozen orbitals": s.frozen,
-        "method": [job.choice.fingerprint, embedded and s.low_level],
-        **{f"fragment ({flag(name)})": embedded and value for name, value in fragment.items()},
-    }
-
-
-def _spelling(basis: Any) -> str:
-    return "".join(character for character in str(basis).lower() if character.isalnum() or character in "+*(),")
+        return found

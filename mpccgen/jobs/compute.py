@@ -6,60 +6,74 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpccgen.remarks import Doubt, Notice
+
 from .documents import KCAL_PER_HARTREE, Document, document
 from .job import Job, log
+from .preamble import preamble
 from .progress import Progress
+from .sentences import recalled, stored
 from .settings import Settings
 from .stage import run_stage
+
+INNER_KEYS = ("tol", "scf_seconds", "scf_remarks", "remarks")  # of a stage's result
 
 
 def compute(
     job: Job, progress: Progress, neighbour: Progress | None = None, save: Callable[[], None] = lambda: None
 ) -> Document:
     """Brings `progress` up to date, calling `save` after each step. `neighbour` is that of a nearby geometry."""
-    pending, resumed = progress.pending(job), progress.density is not None or bool(progress.results)
-    if not pending:
+    if progress.is_finished(job):
         log.info("%s: resumed from the checkpoint, where it is finished", job.name)
         return run_document(job, progress.results, resumed=True)
 
+    resumed = progress.density is not None or bool(progress.results)
     log.info("%s: %s", job.name, "resuming from the checkpoint" if resumed else "RHF")
     # A neighbour's density comes last: past a crossing it leads to an excited determinant.
     guesses = [*_density(progress), None, *_density(neighbour)]
     start = time.perf_counter()
-    mf = job.mean_field(guesses)
-    scf_seconds = time.perf_counter() - start
+    field = job.solve_scf(guesses)
+    mf, scf_seconds = field.mf, time.perf_counter() - start
     log.info("  E(HF) = %.9f  (%.1f s)", mf.e_tot, scf_seconds)
-    progress.density = np.asarray(mf.make_rdm1())
+
+    density = np.asarray(mf.make_rdm1())
+    if not progress.is_of(mf.e_tot, density):
+        progress.outdate()
+    progress.density = density
+    of_the_scf = {"stable": field.stable, "scf_remarks": list(map(stored, field.remarks)), "scf_seconds": scf_seconds}
+    progress.results = {stage: result | of_the_scf for stage, result in progress.results.items()}
     save()
-    for stage in pending:
-        nearby = neighbour.snapshots.get(stage) if neighbour else None
+    for stage in progress.pending(job):
+        nearby = progress.starts.pop(stage, None) or (neighbour.snapshots.get(stage) if neighbour else None)
         outcome = run_stage(job, mf, stage, progress, nearby, save)
-        progress.results[stage] = outcome.result | {"scf_seconds": scf_seconds}
+        progress.results[stage] = outcome.result | of_the_scf | {"remarks": list(map(stored, outcome.remarks))}
         save()
     return run_document(job, progress.results, resumed=resumed)
 
 
 def run_document(job: Job, results: dict[str, Document], *, resumed: bool) -> Document:
     main = results["total"]
-    body = _heading(job) | {key: value for key, value in main.items() if key not in ("tol", "scf_seconds", "warnings")}
+    body = _heading(job) | {key: value for key, value in main.items() if key not in INNER_KEYS}
     seconds = {"scf": main["scf_seconds"], "correlation": sum(results[stage]["seconds"] for stage in job.stages)}
-    warnings = [*job.notices(), *main["warnings"]]
+    remarks = [*body.pop("remarks"), *map(recalled, main["scf_remarks"] + main["remarks"])]
     if job.settings.compare:
         ccsd = results["ccsd"]
         difference = main["e_corr"] - ccsd["e_corr"]
         body["ccsd"] = {key: ccsd[key] for key in ("e_corr", "e_tot", "converged", "iterations", "seconds")}
         body["ccsd"] |= {"difference": difference, "difference_kcal_per_mol": difference * KCAL_PER_HARTREE}
         body["converged"] = main["converged"] and ccsd["converged"]
-        warnings += [f"CCSD: {warning}" for warning in ccsd["warnings"] if not ccsd["converged"]]
-    return document("run", body | {"seconds": seconds, "resumed": resumed}, _settings(job), warnings)
+        if not ccsd["converged"]:
+            doubts = (remark for remark in map(recalled, ccsd["remarks"]) if not isinstance(remark, Notice))
+            remarks += [Doubt(f"CCSD: {doubt.fact}", doubt.remedies) for doubt in doubts]
+    return document("run", body | {"seconds": seconds, "resumed": resumed}, _settings(job), remarks)
 
 
 def failed_document(job: Job, cause: str) -> Document:
     """For a scan's frame that gave no energy."""
     unknown = ("e_hf", "e_mp2", "e_corr", "e_tot", "n_occ", "n_vir", "n_frag_occ", "n_frag_vir", "n_aux", "n_ao")
-    body = _heading(job) | dict.fromkeys([*unknown, "fragment", "diagnostics", "plan"])
+    body = _heading(job) | dict.fromkeys([*unknown, "fragment", "diagnostics", "plan", "stable"])
     body |= {"converged": False, "iterations": 0, "seconds": {"scf": None, "correlation": None}, "resumed": False}
-    return document("run", body, _settings(job), [*job.notices(), f"Failed. {cause}"])
+    return document("run", body, _settings(job), [*body.pop("remarks"), Doubt(f"Failed. {cause}")])
 
 
 def _density(progress: Progress | None) -> list[np.ndarray]:
@@ -67,7 +81,7 @@ def _density(progress: Progress | None) -> list[np.ndarray]:
 
 
 def _heading(job: Job) -> Document:
-    return {"name": job.name, "title": job.geometry.title, "method": job.choice.name}
+    return {"name": job.name, "title": job.geometry.title, "method": job.choice.name, **preamble(job)}
 
 
 def _settings(job: Job) -> Settings:

@@ -1,11 +1,7 @@
 """The parts of the JSON documents that several commands share."""
 
 import platform
-import re
-import resource
-import sys
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +10,8 @@ import scipy
 
 from mpccgen import __version__
 from mpccgen.calculation.planning import Plan
+from mpccgen.remarks import Remark
+from mpccgen.runtime import memory
 
 from .settings import Settings
 
@@ -22,16 +20,16 @@ SCHEMA_VERSION = 1
 KCAL_PER_HARTREE = 627.5094740631
 
 
-def document(command: str, body: Mapping[str, Any], settings: Settings, warnings: Iterable[str]) -> Document:
+def document(command: str, body: Mapping[str, Any], settings: Settings, remarks: Iterable[Remark]) -> Document:
     versions = {"mpccgen": __version__, "python": platform.python_version()}
     return {
         "schema_version": SCHEMA_VERSION,
         "command": command,
-        "peak_memory_bytes": peak_memory(),
+        "peak_memory_bytes": memory.peak(),
         **body,
         "settings": settings.as_document(),
         "versions": versions | {module.__name__: module.__version__ for module in (np, scipy, pyscf)},
-        "warnings": list(dict.fromkeys(warnings)),
+        "remarks": list(remarks),
     }
 
 
@@ -66,26 +64,9 @@ def kcal_per_mol(terms: Iterable[tuple[float, Document]]) -> dict[str, float]:
     return {level: KCAL_PER_HARTREE * sum(c * e[level] for c, e in energies) for level in energies[0][1]}
 
 
-def gathered_warnings(parts: list[Document]) -> list[str]:
-    """Each warning of the parts once, whatever its figures, with the names of those that it concerns."""
-    kinds: dict[str, list[tuple[str, str]]] = {}
-    for part in parts:
-        for warning in part["warnings"]:
-            kinds.setdefault(re.sub(r"\d+\.\d+(e[+-]\d+)?", "", warning), []).append((part["name"], warning))
-    return [_summary(cases, len(parts)) for cases in kinds.values()]
-
-
-def peak_memory() -> int:
-    """This process's high-water mark. On Linux ru_maxrss will not do: it is inherited from the parent."""
-    try:
-        return 1024 * int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0])
-    except (OSError, IndexError):
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-
-def _summary(cases: list[tuple[str, str]], n_parts: int) -> str:
-    (name, warning), *others = cases
-    if [text for _, text in cases] == [warning] * n_parts:
-        return warning
-    names = [other for other, _ in others[:3]] + [f"{len(others) - 3} more"] * (len(others) > 3)
-    return f"{name}: {warning}" + (f" Likewise: {', '.join(names)}." if names else "")
+def all_stable(parts: Iterable[Document]) -> bool | None:
+    """False if any SCF is on a saddle, and else None if any was not tested."""
+    verdicts = {part["stable"] for part in parts}
+    if False in verdicts:
+        return False
+    return None if None in verdicts else True

@@ -1,48 +1,61 @@
-"""One molecule with its options: checked before any SCF, then set up step by step."""
+"""One molecule with its options, checked before any SCF."""
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyscf import gto, scf
+from pyscf import gto
 
-from mpccgen.calculation.mpcc import MPCC, check_settings
-from mpccgen.calculation.natural import with_natural_virtuals
+from mpccgen.calculation.mpcc import check_settings
 from mpccgen.calculation.planning import check_options
-from mpccgen.chem.avas import avas, check_threshold
-from mpccgen.chem.fragment import Fragment, whole_space
-from mpccgen.chem.geometry import Geometry, geometry_warnings
-from mpccgen.chem.meanfield import run_rhf
-from mpccgen.chem.molecule import build_molecule, estimate_sizes, space_sizes
+from mpccgen.chem.avas import check_threshold
+from mpccgen.chem.basis import relativistic_basis
+from mpccgen.chem.geometry import Geometry, electrons
+from mpccgen.chem.given import GivenMolecule
+from mpccgen.chem.hamiltonian import Hamiltonian
+from mpccgen.chem.meanfield import VACUUM, MeanField, check_stability_mode, run_scf
+from mpccgen.chem.molecule import estimate_sizes, make_molecule, space_sizes
 from mpccgen.chem.xyz import read_xyz
 from mpccgen.errors import InputError
 from mpccgen.kernels.choice import Choice, choose
 from mpccgen.runtime import memory
 
-from .estimate import Demand, check_demands, check_fit
 from .settings import Settings, read_path
 
 log = logging.getLogger("mpccgen")
 FRAGMENT_OPTIONS = ("ao", "atoms", "minao", "threshold", "size", "natural")
 SCF_GRADIENT = 1e-6
 
+Molecule = str | os.PathLike | gto.Mole  # as a user gives one
+
 
 @dataclass(frozen=True)
 class Job:
-    """Small, and can be pickled."""
+    """Small, and can be pickled. `ghosts` are the atoms that a counterpoise run takes away."""
 
     name: str
     geometry: Geometry
     settings: Settings
     choice: Choice
     ghosts: tuple[int, ...] = ()
+    hamiltonian: Hamiltonian = VACUUM
 
     @property
     def charge(self) -> int:
         return (self.geometry.charge or 0) if self.settings.charge is None else self.settings.charge
+
+    @property
+    def multiplicity(self) -> int | None:
+        """None if none is stated. A dimer's says nothing of its monomers."""
+        return self.settings.multiplicity or (None if self.ghosts else self.geometry.multiplicity_at(self.charge))
+
+    @property
+    def real_symbols(self) -> list[str]:
+        ghosts = {*self.ghosts, *self.geometry.ghosts}
+        return [symbol for atom, symbol in enumerate(self.geometry.symbols) if atom not in ghosts]
 
     @property
     def limit(self) -> float:
@@ -58,25 +71,37 @@ class Job:
         return replace(self, settings=replace(self.settings, **changes))
 
     def molecule(self) -> gto.Mole:
-        return self._built()[0]
+        self.check_spin()
+        if isinstance(self.geometry, GivenMolecule):
+            return self.geometry.molecule(self.settings.basis, self.charge, self.ghosts)
+        return make_molecule(self.geometry, self.settings.basis, self.charge, self.ghosts)
 
-    def notices(self) -> list[str]:
-        """What the user should know of the input."""
-        notices = [*geometry_warnings(self.geometry), *self._built()[1]]
-        if self.geometry.charge not in (None, self.charge) and not self.ghosts:
-            notices.append(f"The file says charge={self.geometry.charge}, but the charge {self.charge} was asked for.")
-        has_low_level = self.choice.own and self.choice.fragment == "empty"
-        unused = self.settings.changed(*FRAGMENT_OPTIONS, "dca", *(() if has_low_level else ("low_level", "form")))
-        if unused and self.choice.fragment != "chosen":
-            notices.append(f"{self.choice.name} takes no fragment, so these have no effect: {', '.join(unused)}.")
-        return notices
+    def check_spin(self) -> None:
+        count, multiplicity = electrons(self.real_symbols, self.charge), self.multiplicity
+        subject = f"With charge {self.charge}, {self.name} has {count} electrons"
+        if count <= 0:
+            raise InputError(f"{subject}. Give a lower charge.")
+        if multiplicity and (multiplicity > count + 1 or (count + multiplicity) % 2 == 0):
+            raise InputError(
+                f"{subject}, which cannot have the multiplicity {multiplicity}. Correct the charge or the multiplicity."
+            )
+        if count % 2:
+            raise InputError(
+                f"{subject}, so it is a radical. Only closed shells are supported: check the atoms and the charge."
+            )
+        if multiplicity not in (None, 1):
+            raise InputError(
+                f"{self.name} has the multiplicity {multiplicity}, and only closed shells are supported. "
+                "If the singlet is meant, give --multiplicity 1."
+            )
 
     def sizes(self) -> dict[str, int]:
         """o, v, I, A and Q with no SCF, which also checks the options against the molecule. I and A are estimates."""
         s, mol = self.settings, self.molecule()
+        self.hamiltonian.check(mol)
         if self.choice.fragment != "chosen":
             sizes, whole = space_sizes(mol, s.auxbasis, s.frozen), self.choice.fragment == "whole"
-            return sizes | {"I": whole * sizes["o"], "A": whole * sizes["v"]}
+            return sizes | {"I": sizes["o"] if whole else 0, "A": sizes["v"] if whole else 0}
         sizes = estimate_sizes(mol, s.auxbasis, s.frozen, s.ao, s.atoms, s.minao, s.size)
         if s.natural > sizes["v"]:
             raise InputError(
@@ -84,38 +109,19 @@ class Job:
             )
         return sizes | {"A": min(sizes["A"] + s.natural, sizes["v"])}
 
-    def mean_field(self, guesses: Iterable[np.ndarray | None] = (None,)) -> scf.hf.RHF:
+    def solve_scf(self, guesses: Iterable[np.ndarray | None] = (None,)) -> MeanField:
         """The RHF from the first of the densities that converges. None is PySCF's own guess."""
         mol, s = self.molecule(), self.settings
         tolerance = min(SCF_GRADIENT, (s.tol or 1) / 10)
         for guess in guesses:
-            mf = run_rhf(mol, s.scf_auxbasis, tolerance, int(self.limit - memory.resident()), guess)
-            if mf.converged:
-                return mf
+            room = int(self.limit - memory.resident())
+            field = run_scf(mol, s.scf_auxbasis, tolerance, room, guess, self.hamiltonian, s.stability)
+            if field.mf.converged:
+                return field
         raise InputError(
             f"The RHF of {self.name} did not converge. Check the geometry, its unit and the charge, "
             "or converge it in PySCF and pass that to mpccgen.MPCC."
         )
-
-    def fragment(self, mf: scf.hf.RHF) -> Fragment:
-        s = self.settings
-        if self.choice.fragment != "chosen":
-            return whole_space(mf, s.frozen)
-        fragment = avas(mf, s.ao, s.atoms, s.minao, s.threshold, s.frozen, s.size)
-        return with_natural_virtuals(mf, fragment, s.natural, s.auxbasis, self.limit) if s.natural else fragment
-
-    def solver(self, mf: scf.hf.RHF, stage: str = "total") -> MPCC:
-        """A stage's calculation, not yet run."""
-        s = self.settings
-        fragment = self.fragment(mf) if stage == "total" else whole_space(mf, s.frozen)
-        options = {"form": s.form, "precision": s.precision, "scheduler": s.scheduler}
-        cc = MPCC(mf, fragment, s.auxbasis, self.stages[stage], s.low_level, **options)
-        cc.conv_tol, cc.max_cycle, cc.max_memory = s.tol, s.max_cycle, self.limit / 1e6
-        check_fit(self, self.stages[stage], sizes_of(cc), len(mf.mo_coeff))
-        return cc
-
-    def _built(self) -> tuple[gto.Mole, list[str]]:
-        return build_molecule(self.geometry, self.settings.basis, self.charge, self.ghosts)
 
 
 def checked_choice(settings: Settings) -> Choice:
@@ -123,30 +129,38 @@ def checked_choice(settings: Settings) -> Choice:
     check_threshold(settings.threshold)
     check_settings(settings.tol, settings.max_cycle)
     check_options(settings.low_level, settings.form, settings.precision)
+    check_stability_mode(settings.stability)
     return choose(settings.method, dca=settings.dca, drop=settings.drop)
 
 
-def read_geometry(path: str | os.PathLike, unit: str) -> Geometry:
-    frames = read_xyz(read_path(path, "A molecule"), unit)
+def read_frames(molecule: Molecule, settings: Settings) -> list[Geometry]:
+    if isinstance(molecule, gto.MoleBase):
+        if settings.changed("unit"):
+            raise InputError("A PySCF molecule has its own unit. Leave out `unit`, and give point charges in Angstrom.")
+        return [GivenMolecule.of(molecule)]
+    path = read_path(molecule, "A molecule that is not a pyscf.gto.Mole")
+    if settings.basis is None:
+        raise InputError("No basis was given. Name one, as in --basis cc-pvdz.")
+    return read_xyz(path, settings.unit)
+
+
+def read_geometry(molecule: Molecule, settings: Settings) -> Geometry:
+    frames = read_frames(molecule, settings)
     if len(frames) > 1:
-        raise InputError(f"{path} has {len(frames)} frames. Use `mpccgen scan` for all of them, or keep only one.")
+        raise InputError(f"{molecule} has {len(frames)} frames. Use `mpccgen scan` for all of them, or keep only one.")
     return frames[0]
 
 
-def read_job(path: str | os.PathLike, settings: Settings) -> Job:
-    geometry = read_geometry(path, settings.unit)
-    return Job(geometry.source, geometry, settings, checked_choice(settings))
+def read_job(molecule: Molecule, settings: Settings) -> Job:
+    geometry = read_geometry(molecule, settings)
+    job = Job(geometry.source, geometry, settings, checked_choice(settings))
+    return replace(job, hamiltonian=shared_hamiltonian([job]))
 
 
-def prepare(path: str | os.PathLike, settings: Settings) -> MPCC:
-    """A file's calculation with its SCF and fragment done, not yet run."""
-    job = read_job(path, settings)
-    check_demands([Demand.of(job)])
-    for notice in job.notices():
-        log.warning("%s", notice)
-    return job.solver(job.mean_field())
-
-
-def sizes_of(cc: MPCC) -> dict[str, int]:
-    f = cc.fragment
-    return {"o": f.n_occ, "v": f.n_vir, "I": f.n_frag_occ, "A": f.n_frag_vir, "Q": cc.n_aux}
+def shared_hamiltonian(jobs: Sequence[Job]) -> Hamiltonian:
+    """One for all the species of a difference, with X2C if any of their bases needs it and all of them allow it."""
+    s, x2c = jobs[0].settings, jobs[0].settings.x2c
+    if x2c is None:
+        mols = [job.molecule() for job in jobs]
+        x2c = any(map(relativistic_basis, mols)) and not any(mol.has_ecp() for mol in mols)
+    return Hamiltonian.of(x2c, s.solvent, s.point_charges, s.unit)

@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+from mpccgen.chem.point_charges import read_point_charges
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError, unknown
 
@@ -21,11 +22,16 @@ _RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?", re.ASCII)
 class Settings:
     """Each field is the option of that name, and `dca=False` is `--no-dca`. `Settings.of` reads and checks them."""
 
-    basis: str
+    basis: Any = None  # a name, text with one for each element, or a dictionary. None: a PySCF molecule's own
     charge: int | None = None  # None: the file's, else 0
+    multiplicity: int | None = None
     unit: str = "angstrom"
-    auxbasis: str | None = None
-    scf_auxbasis: str | None = None
+    auxbasis: Any = None
+    scf_auxbasis: Any = None
+    stability: str = "check"
+    x2c: bool | None = None  # None: if the basis needs it
+    solvent: str | None = None
+    point_charges: Any = None  # a path, or rows of x, y, z and the charge
     frozen: int | str = 0
     minao: str | None = None
     threshold: float = 0.2
@@ -55,8 +61,6 @@ class Settings:
             if name not in names:
                 raise unknown("option", name, names)
         given = {name: value for name, value in options.items() if value is not None}
-        if "basis" not in given:
-            raise InputError("No basis was given. Name one, as in --basis cc-pvdz.")
         return cls(**{name: _READERS[name](value) if name in _READERS else value for name, value in given.items()})
 
     def changed(self, *names: str) -> list[str]:
@@ -145,6 +149,13 @@ def _read_compare(value: Any) -> str:
     return "ccsd"
 
 
+def _read_point_charges(value: Any) -> Any:
+    """A file is read with the job, which knows its unit."""
+    if isinstance(value, str | os.PathLike):
+        return read_path(value, "--point-charges")
+    return read_point_charges(value) or None
+
+
 def _read_names(value: Any, option: str) -> tuple[str, ...]:
     names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     if not all(isinstance(name, str) for name in names):
@@ -181,7 +192,9 @@ def _word(value: Any) -> str:
 
 def _as_json(value: Any) -> Any:
     if isinstance(value, tuple):
-        return list(value)
+        return [_as_json(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): item if isinstance(item, str) else "custom" for key, item in value.items()}
     if value is None or isinstance(value, str | int | float):
         return value
     return os.fspath(value) if isinstance(value, os.PathLike) else str(getattr(value, "name", type(value).__name__))
@@ -189,6 +202,11 @@ def _as_json(value: Any) -> Any:
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     "charge": lambda value: read_whole(value, "--charge"),
+    "multiplicity": lambda value: read_whole(value, "--multiplicity", 1),
+    "stability": _word,
+    "x2c": lambda value: _read_switch(value, "x2c"),
+    "solvent": _word,
+    "point_charges": _read_point_charges,
     "frozen": _read_frozen,
     "threshold": lambda value: _read_number(value, "--threshold", "0.2"),
     "size": lambda value: read_pair(value, "--size", "4,8"),

@@ -20,7 +20,9 @@ from mpccgen.remarks import Remark
 from .documents import Document, plan_entry, size_entries
 from .estimate import Demand, check_demands, check_fit
 from .job import Job, log, read_job
+from .preamble import preamble
 from .progress import Progress
+from .sentences import announce
 from .settings import Settings
 
 SAME_ORBITALS = 0.7  # the least overlap of two geometries' occupied spaces for a warm start
@@ -54,9 +56,10 @@ def prepare(path: str | os.PathLike, settings: Settings) -> MPCC:
     """A file's calculation with its SCF and fragment done, not yet run."""
     job = read_job(path, settings)
     check_demands([Demand.of(job)])
-    for notice in job.notices():
-        log.warning("%s", notice)
-    return calculation_of(job, job.mean_field())
+    announce(preamble(job)["remarks"])
+    field = job.solve_scf()
+    announce(field.remarks)
+    return calculation_of(job, field.mf)
 
 
 def sizes_of(cc: MPCC) -> dict[str, int]:
@@ -117,6 +120,5 @@ def _result(cc: MPCC, job: Job) -> Document:
         "fragment": choice,
         "diagnostics": cc.diagnostics,
         "plan": plan_entry(cc._plan),
-        "warnings": cc.warnings,
         "tol": job.settings.tol,
     }

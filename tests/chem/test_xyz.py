@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpccgen.chem import xyz
-from mpccgen.chem.geometry import bonded_groups, geometry_warnings
+from mpccgen.chem.geometry import bonded_groups, geometry_doubts
 from mpccgen.chem.molecule import build_molecule
 from mpccgen.chem.xyz import parse_xyz, read_xyz
 from mpccgen.errors import InputError
@@ -156,9 +156,9 @@ def test_frames():
 def test_bohr():
     text = "\n".join(f"{symbol} {x} {y} {z}" for symbol, (x, y, z) in zip("OHH", np.divide(COORDINATES, 0.52917721092)))
     np.testing.assert_allclose(parse_xyz(text, "Bohr")[0].coordinates, COORDINATES, atol=1e-8)
-    assert geometry_warnings(parse_xyz(text, "bohr")[0]) == []
-    assert "--unit bohr" in geometry_warnings(parse_xyz(text)[0])[0]
-    assert "far closer" in geometry_warnings(parse_xyz(WATER, "bohr")[0])[0]
+    assert geometry_doubts(parse_xyz(text, "bohr")[0]) == []
+    assert "--unit bohr" in geometry_doubts(parse_xyz(text)[0])[0].sentence()
+    assert "far closer" in geometry_doubts(parse_xyz(WATER, "bohr")[0])[0].fact
     with pytest.raises(InputError, match="Did you mean 'bohr'"):
         parse_xyz(text, "bhor")
 
@@ -197,7 +197,7 @@ def assert_molecule_or_refusal(read):
     with contextlib.suppress(InputError):
         for frame in read():
             assert frame.coordinates.shape == (len(frame.symbols), 3)
-            geometry_warnings(frame)
+            geometry_doubts(frame)
             assert np.isfinite(build_molecule(frame, "sto-3g")[0].energy_nuc())
 
 

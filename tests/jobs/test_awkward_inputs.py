@@ -53,7 +53,7 @@ def test_a_core_potential_is_attached_with_a_notice(tmp_path):
     result = mpccgen.run(path, "def2-svp", method="mp2")
     mol = gto.M(atom="H 0 0 0; I 0 0 1.61", basis="def2-svp", ecp={"I": "def2-svp"}, verbose=0)
     assert result["e_hf"] == pytest.approx(scf.RHF(mol).density_fit(df.make_auxbasis(mol)).kernel(), abs=1e-7)
-    assert warns(result, "effective core potential")
+    assert "effective core potential" in result["notices"][0] and not warns(result, "core potential")
     with pytest.raises(mpccgen.InputError, match=r"all-electron.*def2-svp"):
         mpccgen.run(path, "def2-svp", minao="sto-3g")
 

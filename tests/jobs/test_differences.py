@@ -99,7 +99,7 @@ def test_ions_and_the_bare_proton():
         ("h2.xyz + -> h2.xyz", {}, "missing"),
         ("0 h2.xyz -> h2.xyz", {}, "positive"),
         ("h2.xyz -> 2 h.xyz", {}, "Cannot read h.xyz"),
-        ("h2.xyz -> h2.xyz", {"atoms": "0"}, "--atoms"),
+        ("2 h2.xyz -> h4.xyz", {"atoms": "0"}, "--atoms needs"),
         ("h2.xyz -> h2.xyz", {"size": "1,1"}, "--size"),
         ("h2.xyz -> h2.xyz", {"frozen": 1}, "--frozen core"),
         ("h2.xyz -> h2.xyz", {"charge": 1}, "second line"),
@@ -109,6 +109,7 @@ def test_ions_and_the_bare_proton():
 def test_reaction_refusals(monkeypatch, equation, options, message):
     forbid_scf(monkeypatch)
     stretched("h2.xyz", "H", "H", 0.74), write_xyz("h-.xyz", "H 0 0 0", title="charge=-1")
+    write_xyz("h4.xyz", "H 0 0 0; H 0 0 0.74; H 0 0 3; H 0 0 3.74")
     with pytest.raises(InputError, match=message):
         mpccgen.reaction(equation, "sto-3g", **options)
 
@@ -135,12 +136,12 @@ def test_scan_starts_afresh_after_a_long_step():
 
 
 def test_scan_flags_a_failed_scf_and_goes_on(monkeypatch):
-    def run_rhf(mol, *arguments, real=job.run_rhf):
-        mf = real(mol, *arguments)
-        mf.converged = bool(mol.atom_coords("angstrom")[1, 2] > 0.75)
-        return mf
+    def run_scf(mol, *arguments, real=job.run_scf):
+        field = real(mol, *arguments)
+        field.mf.converged = bool(mol.atom_coords("angstrom")[1, 2] > 0.75)
+        return field
 
-    monkeypatch.setattr(job, "run_rhf", run_rhf)
+    monkeypatch.setattr(job, "run_scf", run_scf)
     result = mpccgen.scan(stretched("h2.xyz", "H", "H", 0.7, 0.8, 0.9), "6-31g", csv="h2.csv", plot="h2.png")
     assert [point["converged"] for point in result["points"]] == [False, True, True]
     assert not result["converged"] and warns(result, "frame 1: Failed. The RHF")

@@ -10,7 +10,7 @@ from chemist import MOLECULES, VALENCE, VALENCE_ENERGY, WATER, WATER_DIMER, forb
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.jobs import checkpoint, job
+from mpccgen.jobs import checkpoint, job, stage
 from mpccgen.jobs.settings import Settings
 
 
@@ -41,7 +41,7 @@ def interrupted(command, index, iteration):
 
 
 def test_restart_does_not_depend_on_signs_or_order(unfinished, monkeypatch, caplog):
-    def avas(*arguments, real=job.avas):
+    def avas(*arguments, real=stage.avas):
         f, random = real(*arguments), np.random.default_rng(0)
         blocks = (f.occ_fragment, f.occ_environment, f.vir_fragment, f.vir_environment)
         return mpccgen.Fragment(*(block[:, ::-1] * random.choice([-1, 1], block.shape[1]) for block in blocks))
@@ -56,7 +56,7 @@ def test_restart_does_not_depend_on_signs_or_order(unfinished, monkeypatch, capl
 
     caplog.set_level("INFO", "mpccgen")
     plain = residuals()
-    monkeypatch.setattr(job, "avas", avas)
+    monkeypatch.setattr(stage, "avas", avas)
     assert residuals()[0] == pytest.approx(plain[0], rel=1e-6)
     assert plain[0] < 0.02  # the first iteration's is 0.04
 
@@ -91,7 +91,7 @@ def test_several_jobs_resume_without_their_finished_ones(command, monkeypatch):
 
     expected, started = energies(), []
     interrupted(lambda: energies(checkpoint="run.h5"), 1, 2)
-    monkeypatch.setattr(job, "run_rhf", lambda *arguments, real=job.run_rhf: started.append(1) or real(*arguments))
+    monkeypatch.setattr(job, "run_scf", lambda *arguments, real=job.run_scf: started.append(1) or real(*arguments))
     assert energies(checkpoint="run.h5") == pytest.approx(expected, abs=1e-6)
     assert len(started) == 2
 
@@ -124,13 +124,13 @@ def test_damaged_and_foreign_files_are_refused_and_kept(unfinished, monkeypatch)
     Path("run.h5").write_bytes(unfinished)
     with h5py.File("run.h5", "r+") as file:
         place = file["jobs/0/total/t1"].id.get_chunk_info(0).byte_offset
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
     later = Path("run.h5").read_bytes()
     h5py.File("run.h5", "w").close()
     flipped = unfinished[:place] + bytes([unfinished[place] ^ 1]) + unfinished[place + 1 :]
     for content in (b"", b"notes", unfinished[:100], unfinished[:-1], flipped, later, Path("run.h5").read_bytes()):
         Path("run.h5").write_bytes(content)
-        with pytest.raises(InputError, match="version 2" if content is later else "truncated, damaged"):
+        with pytest.raises(InputError, match="version 3" if content is later else "truncated, damaged"):
             mpccgen.run(WATER, checkpoint="run.h5", **VALENCE)
         assert Path("run.h5").read_bytes() == content
 
@@ -152,4 +152,4 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_result(unfinished, monkey
 def test_jobs_can_be_pickled():
     original = job.read_job(WATER, Settings.of(drop="EPV", **VALENCE))
     copy = pickle.loads(pickle.dumps(original))
-    assert (copy.sizes(), copy.choice.fingerprint) == (original.sizes(), original.choice.fingerprint)
+    assert (copy.sizes(), copy.choice.digest) == (original.sizes(), original.choice.digest)

@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import mpccgen
 from mpccgen import InputError
 from mpccgen.calculation.mpcc import MAX_CYCLE
-from mpccgen.jobs.commands.reaction import read_equation
+from mpccgen.jobs.commands.equation import read_equation
 from mpccgen.jobs.job import checked_choice
 from mpccgen.jobs.settings import Settings
 
@@ -73,7 +74,7 @@ def test_misspelt_and_missing_options():
     with pytest.raises(InputError, match="Did you mean 'low_level'"):
         read("lowlevel", "dense")
     with pytest.raises(InputError, match="--basis"):
-        Settings.of()
+        mpccgen.run("water.xyz")
 
 
 TEXT = st.text(max_size=12) | st.text("0123456789,-+. eEgGmMbBi\u2212\u00b2\u0663", max_size=12)

@@ -1,11 +1,18 @@
 """What interaction and reaction energies share: one fragment rule, and a weighted sum of runs."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
+from mpccgen.chem.centres import centres
+from mpccgen.chem.given import GivenMolecule
 from mpccgen.errors import InputError
 from mpccgen.jobs.batch import Batch
-from mpccgen.jobs.documents import Document, document, gathered_warnings, kcal_per_mol
+from mpccgen.jobs.documents import Document, all_stable, document, kcal_per_mol
+from mpccgen.jobs.identity import digest
+from mpccgen.jobs.job import Job
+from mpccgen.jobs.sentences import gathered
 from mpccgen.jobs.settings import Settings
+from mpccgen.remarks import Doubt, Remedy
 
 
 def check_one_rule(settings: Settings, what: str) -> None:
@@ -19,25 +26,53 @@ def check_one_rule(settings: Settings, what: str) -> None:
 def difference(command: str, batch: Batch, coefficients: Sequence[float], entries: Document) -> Document:
     parts = batch.run_each()
     terms = list(zip(coefficients, parts))
-    warnings = gathered_warnings(parts) + batch.warnings
-    gained, lost = (_counts([(sign * c, part) for c, part in terms if sign * c > 0]) for sign in (1, -1))
-    embedded = any((part["n_frag_occ"], part["n_frag_vir"]) != (part["n_occ"], part["n_vir"]) for part in parts)
-    if batch.jobs[0].choice.fragment == "chosen" and embedded and gained != lost:
-        sides = ("dimer", "monomers") if command == "interaction" else ("products", "reactants")
-        warnings.append(
-            f"The fragment sizes do not add up: {gained} orbitals in the {sides[0]}, {lost} in the {sides[1]}. "
-            "Their errors may not cancel. Look for a better --threshold with `mpccgen fragment`"
-            + (", or leave out --natural." if batch.settings.natural else ".")
-        )
     body = {
         "method": batch.jobs[0].choice.name,
         "kcal_per_mol": kcal_per_mol(terms),
         "converged": all(part["converged"] for part in parts),
+        "stable": all_stable(parts),
         **entries,
         "coefficients": list(coefficients),
         "parts": parts,
     }
-    return document(command, body, batch.settings, warnings)
+    remarks = [*gathered(parts), *batch.remarks, *_uneven_fragments(command, batch, terms)]
+    return document(command, body, batch.settings, remarks)
+
+
+def mixed_bases(jobs: Sequence[Job]) -> list[Doubt]:
+    """PySCF molecules each bring their own."""
+    if not any(isinstance(job.geometry, GivenMolecule) for job in jobs):
+        return []
+    found: dict[str, list[set[str]]] = defaultdict(list)
+    for mol in (job.molecule() for job in jobs):
+        own = defaultdict(set)
+        for centre in filter(lambda centre: centre.is_real, centres(mol)):
+            own[centre.element].add(digest([centre.shells, centre.potential, bool(mol.cart)]))
+        for element, kinds in own.items():
+            found[element].append(kinds)
+    mixed = [element for element, kinds in found.items() if any(other != kinds[0] for other in kinds)]
+    fact = f"The molecules do not have the same basis on {', '.join(mixed)}, so its errors do not cancel."
+    return [Doubt(fact, (Remedy("Give them all one basis."),))] if mixed else []
+
+
+def _uneven_fragments(command: str, batch: Batch, terms: list[tuple[float, Document]]) -> list[Doubt]:
+    gained, lost = (_counts([(sign * c, part) for c, part in terms if sign * c > 0]) for sign in (1, -1))
+    embedded = any((part["n_frag_occ"], part["n_frag_vir"]) != (part["n_occ"], part["n_vir"]) for _, part in terms)
+    if batch.jobs[0].choice.fragment != "chosen" or not embedded or gained == lost:
+        return []
+    sides = ("dimer", "monomers") if command == "interaction" else ("products", "reactants")
+    fact = (
+        f"The fragment sizes do not add up: {gained} orbitals in the {sides[0]}, {lost} in the {sides[1]}. "
+        "Their errors may not cancel."
+    )
+    protons = sum(c * len(job.real_symbols) for (c, _), job in zip(terms, batch.jobs))
+    if abs(protons) > 1e-9:
+        remedies = [Remedy("No rule mends that, since a bare proton has no orbitals: --compare ccsd shows the error.")]
+    else:
+        remedies = [Remedy("Look for a better --threshold with `mpccgen fragment`.", ("threshold",))]
+    if batch.settings.natural:
+        remedies.append(Remedy("--natural adds to each species, so try without it."))
+    return [Doubt(fact, tuple(remedies))]
 
 
 def _counts(terms: list[tuple[float, Document]]) -> str:

@@ -12,15 +12,18 @@ from mpccgen.errors import InputError
 from mpccgen.files import check_outputs
 from mpccgen.jobs.documents import Document, document, size_entries
 from mpccgen.jobs.estimate import Demand, check_demands
-from mpccgen.jobs.job import Job, log, read_job
+from mpccgen.jobs.job import Job, Molecule, log, read_job
+from mpccgen.jobs.preamble import preamble
+from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings, read_path
 from mpccgen.jobs.stage import fragment_of
+from mpccgen.remarks import Doubt
 
 BEYOND_CUT = 5  # orbitals of each environment block that are listed
 
 
 def fragment(
-    path: str | os.PathLike, basis: str | None = None, *, molden: str | os.PathLike | None = None, **options: Any
+    path: Molecule, basis: str | dict | None = None, *, molden: str | os.PathLike | None = None, **options: Any
 ) -> Document:
     """Sizes, AVAS eigenvalues, and where each orbital sits: the document of `mpccgen fragment`.
 
@@ -31,11 +34,12 @@ def fragment(
         raise InputError(f"{unused[0]} has no meaning for a look at the fragment. Leave it out.")
     molden = None if molden is None else read_path(molden, "--molden")
     job = read_job(path, settings)
-    check_outputs({"--molden": molden}, [job.geometry.source])
+    check_outputs({"--molden": molden}, [job.geometry.source, settings.point_charges])
     demand = Demand.of(job)
     check_demands([demand], solving=False)
     log.info("%s: RHF", job.name)
-    mf = job.mean_field()
+    field = job.solve_scf()
+    mf = field.mf
     chosen = fragment_of(job, mf)
     assert chosen.threshold_counts
     counts = settings.size or chosen.threshold_counts
@@ -43,14 +47,18 @@ def fragment(
     body = {
         "name": job.name,
         "e_hf": float(mf.e_tot),
+        "stable": field.stable,
+        **preamble(job),
         **size_entries(sizes | {"Q": demand.sizes["Q"]}, demand.n_ao),
         "minao": chosen.minao,
         "threshold_counts": list(chosen.threshold_counts),
         "natural": chosen.n_frag_vir - counts[1],
         **_spectra(job, mf, counts),
     }
-    warnings = [*job.notices(), *chosen.warnings, *(write_molden(molden, mf, chosen) if molden else ())]
-    return document("fragment", body, settings, warnings)
+    remarks = [*body.pop("remarks"), *field.remarks, *chosen.remarks]
+    if molden:
+        remarks += map(Doubt, write_molden(molden, mf, chosen))
+    return published(document("fragment", body, settings, remarks))
 
 
 def _spectra(job: Job, mf: scf.hf.RHF, counts: tuple[int, int]) -> Document:

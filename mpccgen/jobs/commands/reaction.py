@@ -1,103 +1,123 @@
 """Reaction energies."""
 
-import os
-import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 from mpccgen.chem.geometry import Geometry
 from mpccgen.chem.reference import options_for_each
 from mpccgen.errors import InputError
 from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document
-from mpccgen.jobs.job import Job, checked_choice, read_geometry
+from mpccgen.jobs.job import Job, Molecule, checked_choice, read_geometry, shared_hamiltonian
+from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings
+from mpccgen.remarks import Doubt
 
-from .difference import check_one_rule, difference
+from .difference import check_one_rule, difference, mixed_bases
+from .equation import EXAMPLE, read_equation
 
-MAX_LENGTH = 10_000
-EXAMPLE = "Write it as in 'n2.xyz + 3 h2.xyz -> 2 nh3.xyz'."
-_ARROW = re.compile(r"<?(?:-{1,3}|={1,2}|[\u2013\u2014\u2212])>|[\u2192\u27f6\u21cc\u21d2\u2194]|(?<=\s)=(?=\s)")
-# A plus inside a name, as in nh4+.xyz, has no space before it and follows no extension.
-_PLUS = re.compile(r"(?:(?<=\s)|(?<=\.xyz)|(?<=\.xyz[\"']))\+", re.IGNORECASE)
-_COEFFICIENT = re.compile(r"(\d{1,6}/\d{1,6}|\d{1,6}(?:\.\d{1,9})?|\.\d{1,9})\s*[*\u00d7]?\s*(.+)", re.DOTALL)
+LARGEST_COEFFICIENT = 10**6
 
 
-def reaction(equation: str, basis: str | None = None, **options: Any) -> Document:
-    """The products' energy less the reactants': the document of `mpccgen reaction`.
+class _Term(NamedTuple):
+    coefficient: Fraction  # negative for a reactant
+    geometry: Geometry
 
-    equation: XYZ files with their coefficients, as in "n2.xyz + 3 h2.xyz -> 2 nh3.xyz". A species' charge is
-    `charge=-1` on its file's second line. Options are those of `run`.
+
+def reaction(
+    equation: str | Mapping[Molecule, float],
+    basis: str | dict | None = None,
+    *,
+    species: Mapping[str, Molecule] | None = None,
+    **options: Any,
+) -> Document:
+    """The products' energy less the reactants': the document of `mpccgen reaction`. Options are those of `run`.
+
+    equation: XYZ files with their coefficients, as in "n2.xyz + 3 h2.xyz -> 2 nh3.xyz"; an ion's title has its charge.
+        Or a dictionary from PySCF molecules or files to their coefficients, as in {n2: -1, h2: -3, nh3: 2}.
+    species: the molecules that names in the text stand for, as in {"N2": n2}.
     """
     settings = Settings.of(basis=basis, **options)
     check_one_rule(settings, "a reaction")
-    if settings.atoms is not None:
-        raise InputError("--atoms cannot number the atoms of every species of a reaction. Choose elements by --ao.")
     if settings.charge:
         raise InputError("--charge cannot hold for every species. Write charge=-1 on the second line of an ion's file.")
     settings = replace(settings, charge=None)
-    coefficients = read_equation(equation)
-    species = {path: read_geometry(path, settings.unit) for path in coefficients}
-    _check_balance([(coefficients[path], geometry) for path, geometry in species.items()])
+    if isinstance(equation, Mapping) and species is None:
+        terms = _weighted_terms(equation, settings)
+        equation = _as_text(terms)
+    else:
+        terms = _written_terms(equation, {} if species is None else species, settings)
+    _check_balance(list(terms.values()))
+
     choice = checked_choice(settings)
-    jobs = [Job(path, geometry, settings, choice) for path, geometry in species.items() if not _is_proton(geometry)]
+    jobs = [Job(name, term.geometry, settings, choice) for name, term in terms.items() if not _is_proton(term.geometry)]
     if not jobs:
         raise InputError(f"The reaction has no species with electrons. {EXAMPLE}")
-    if choice.fragment == "chosen":
-        rules = options_for_each([job.molecule() for job in jobs], settings.ao, settings.minao)
-        rules = [{name: tuple(x) if isinstance(x, list) else x for name, x in rule.items()} for rule in rules]
-        jobs = [job.with_settings(**rule) for job, rule in zip(jobs, rules)]
-    batch = Batch(jobs, settings)
+    have_same_atoms = len({job.geometry.symbols for job in jobs}) == 1
+    if settings.atoms is not None and not have_same_atoms:
+        raise InputError(
+            "--atoms needs species that have the same atoms in the same order. Otherwise choose elements by --ao."
+        )
+    if choice.fragment == "chosen" and settings.atoms is None:
+        jobs = _under_one_rule(jobs, settings)
+    hamiltonian = shared_hamiltonian(jobs)
+    batch = Batch([replace(job, hamiltonian=hamiltonian) for job in jobs], settings)
+    batch.remarks += mixed_bases(jobs)
+    if len(jobs) < len(terms) and (hamiltonian.solvent or hamiltonian.point_charges):
+        batch.remarks.append(Doubt("The bare proton has the energy 0, as in a vacuum: add that of its surroundings."))
     if settings.dry_run:
-        return batch.estimate("reaction")
-    return difference("reaction", batch, [float(coefficients[job.name]) for job in jobs], {"equation": equation})
+        result = batch.estimate("reaction")
+    else:
+        coefficients = [float(terms[job.name].coefficient) for job in jobs]
+        result = difference("reaction", batch, coefficients, {"equation": equation})
+    return published(result, refused=["size", "charge"] if have_same_atoms else ["size", "charge", "atoms"])
 
 
-def read_equation(equation: str) -> dict[str, Fraction]:
-    """Each file's net coefficient, which is negative for a reactant."""
-    if not isinstance(equation, str) or len(equation) > MAX_LENGTH:
-        raise InputError(f"A reaction is text of at most {MAX_LENGTH} characters. {EXAMPLE}")
-    sides = _ARROW.split(equation)
-    if len(sides) != 2:
-        raise InputError(f"The reaction {equation!r:.100} needs one arrow, and quotes round it in a shell. {EXAMPLE}")
-    coefficients: dict[str, Fraction] = {}
-    for sign, side in zip((-1, 1), sides):
-        for term in _PLUS.split(side):
-            coefficient, path = _read_term(term.strip())
-            coefficients[path] = coefficients.get(path, Fraction()) + sign * coefficient
-    return coefficients
+def _written_terms(equation: Any, species: Any, settings: Settings) -> dict[str, _Term]:
+    if not isinstance(species, Mapping):
+        raise InputError("species must be a dictionary from names in the equation to molecules, as in {'N2': n2}.")
+    return {
+        name: _Term(coefficient, read_geometry(species.get(name, name), settings))
+        for name, coefficient in read_equation(equation, species).items()
+    }
 
 
-def _read_term(term: str) -> tuple[Fraction, str]:
-    """A file's name may start with a digit, as 2-butene.xyz does: the file that exists decides."""
-    if not _unquoted(term):
-        raise InputError(f"A species is missing beside a plus or the arrow. {EXAMPLE}")
-    match = _COEFFICIENT.fullmatch(term)
-    if not match or _exists(_unquoted(term)):
-        return Fraction(1), _unquoted(term)
-    number, path = match[1], _unquoted(match[2])
-    if len(number) + len(match[2]) == len(term) and not _exists(path):
-        return Fraction(1), term
-    if any(float(part) == 0 for part in number.split("/")):
-        raise InputError(f"The coefficient of {path} is {number}. Give a positive number, such as 2, 0.5 or 1/2.")
-    return Fraction(number), path
+def _weighted_terms(coefficients: Mapping[Molecule, float], settings: Settings) -> dict[str, _Term]:
+    terms: dict[str, _Term] = {}
+    for place, (molecule, number) in enumerate(coefficients.items(), 1):
+        geometry = read_geometry(molecule, settings)
+        if isinstance(number, bool) or not isinstance(number, Real) or not 0 < abs(float(number)) < LARGEST_COEFFICIENT:
+            raise InputError(
+                f"The coefficient of {geometry.source} is {number!r:.40}. Give a number, negative for a reactant."
+            )
+        name = f"{geometry.source} ({place})" if geometry.source in terms else geometry.source
+        terms[name] = _Term(Fraction(float(number)).limit_denominator(LARGEST_COEFFICIENT), geometry)
+    return terms
 
 
-def _unquoted(name: str) -> str:
-    return name[1:-1] if len(name) > 1 and name[0] == name[-1] and name[0] in "\"'" else name
+def _as_text(terms: Mapping[str, _Term]) -> str:
+    reactants, products = list[str](), list[str]()
+    for name, (coefficient, _) in terms.items():
+        side = reactants if coefficient < 0 else products
+        side.append(name if abs(coefficient) == 1 else f"{abs(coefficient)} {name}")
+    return f"{' + '.join(reactants)} -> {' + '.join(products)}"
 
 
-def _exists(path: str) -> bool:
-    return os.path.isfile(os.path.expanduser(path)) if "\0" not in path else False  # noqa: PTH111, PTH113  (never raise)
+def _under_one_rule(jobs: list[Job], settings: Settings) -> list[Job]:
+    rules = options_for_each([job.molecule() for job in jobs], settings.ao, settings.minao)
+    rules = [{name: tuple(x) if isinstance(x, list) else x for name, x in rule.items()} for rule in rules]
+    return [job.with_settings(**rule) for job, rule in zip(jobs, rules)]
 
 
-def _check_balance(terms: list[tuple[Fraction, Geometry]]) -> None:
+def _check_balance(terms: list[_Term]) -> None:
     excess: defaultdict[str, Fraction] = defaultdict(Fraction)
     for coefficient, geometry in terms:
         excess["charge"] += coefficient * (geometry.charge or 0)
-        for symbol in geometry.symbols:
+        for symbol in geometry.without_ghosts().symbols:
             excess[symbol] += coefficient
     if unbalanced := [f"{name} {float(amount):+g}" for name, amount in excess.items() if amount]:
         raise InputError(
@@ -108,4 +128,4 @@ def _check_balance(terms: list[tuple[Fraction, Geometry]]) -> None:
 
 def _is_proton(geometry: Geometry) -> bool:
     """It has no electrons, and so no energy."""
-    return geometry.symbols == ("H",) and geometry.charge == 1
+    return geometry.without_ghosts().symbols == ("H",) and geometry.charge == 1

@@ -1,0 +1,55 @@
+"""The text of a reaction."""
+
+import os
+import re
+from collections.abc import Collection
+from fractions import Fraction
+
+from mpccgen.errors import InputError
+
+MAX_LENGTH = 10_000
+EXAMPLE = "Write it as in 'n2.xyz + 3 h2.xyz -> 2 nh3.xyz'."
+_ARROW = re.compile(r"<?(?:-{1,3}|={1,2}|[\u2013\u2014\u2212])>|[\u2192\u27f6\u21cc\u21d2\u2194]|(?<=\s)=(?=\s)")
+# A plus inside a name, as in nh4+.xyz, has no space before it and follows no extension.
+_PLUS = re.compile(r"(?:(?<=\s)|(?<=\.xyz)|(?<=\.xyz[\"']))\+", re.IGNORECASE)
+_COEFFICIENT = re.compile(r"(\d{1,6}/\d{1,6}|\d{1,6}(?:\.\d{1,9})?|\.\d{1,9})\s*[*\u00d7]?\s*(.+)", re.DOTALL)
+
+
+def read_equation(equation: str, names: Collection[str] = ()) -> dict[str, Fraction]:
+    """Each file's net coefficient, which is negative for a reactant. `names` count as files that exist."""
+    if not isinstance(equation, str) or len(equation) > MAX_LENGTH:
+        raise InputError(f"A reaction is text of at most {MAX_LENGTH} characters. {EXAMPLE}")
+    sides = _ARROW.split(equation)
+    if len(sides) != 2:
+        raise InputError(f"The reaction {equation!r:.100} needs one arrow, and quotes round it in a shell. {EXAMPLE}")
+    coefficients: dict[str, Fraction] = {}
+    for sign, side in zip((-1, 1), sides):
+        for term in _PLUS.split(side):
+            coefficient, path = _read_term(term.strip(), names)
+            coefficients[path] = coefficients.get(path, Fraction()) + sign * coefficient
+    return coefficients
+
+
+def _read_term(term: str, names: Collection[str]) -> tuple[Fraction, str]:
+    """A file's name may start with a digit, as 2-butene.xyz does: the file that exists decides."""
+    if not _unquoted(term):
+        raise InputError(f"A species is missing beside a plus or the arrow. {EXAMPLE}")
+    match = _COEFFICIENT.fullmatch(term)
+    if not match or _exists(_unquoted(term), names):
+        return Fraction(1), _unquoted(term)
+    number, path = match[1], _unquoted(match[2])
+    if len(number) + len(match[2]) == len(term) and not _exists(path, names):
+        return Fraction(1), term
+    if any(float(part) == 0 for part in number.split("/")):
+        raise InputError(f"The coefficient of {path} is {number}. Give a positive number, such as 2, 0.5 or 1/2.")
+    return Fraction(number), path
+
+
+def _unquoted(name: str) -> str:
+    return name[1:-1] if len(name) > 1 and name[0] == name[-1] and name[0] in "\"'" else name
+
+
+def _exists(path: str, names: Collection[str]) -> bool:
+    if path in names:
+        return True
+    return os.path.isfile(os.path.expanduser(path)) if "\0" not in path else False  # noqa: PTH111, PTH113  (never raise)

@@ -1,0 +1,67 @@
+"""What decides the answer of a command's jobs, as digests by the name that a refusal gives each."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpccgen.chem.basis_names import BasisNames
+from mpccgen.chem.given import GivenMolecule
+
+from .job import FRAGMENT_OPTIONS, Job
+from .settings import flag
+
+FOLLOWED = "SCF solution (--stability follow)"
+
+
+def identity(jobs: Sequence[Job]) -> dict[str, str]:
+    return digests(map(traits, jobs))
+
+
+def differences(stored: Mapping[str, str], wanted: Mapping[str, str]) -> list[str]:
+    """A job may go on to follow its saddle points, but not back up to them."""
+    names = [name for name in {**wanted, **stored} if stored.get(name) != wanted.get(name)]
+    return [name for name in names if name != FOLLOWED or name in stored]
+
+
+def digests(every: Iterable[Mapping[str, Any]]) -> dict[str, str]:
+    """Of each trait, over all jobs."""
+    rows = list(every)
+    return {name: digest([row.get(name) for row in rows]) for name in {name: None for row in rows for name in row}}
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=_plain).encode()).hexdigest()
+
+
+def traits(job: Job) -> dict[str, Any]:
+    """Those that are not in use are left out, so that a later release can add more."""
+    s, embedded = job.settings, job.choice.fragment == "chosen"
+    positions = np.rint(job.geometry.coordinates * 1e8).astype(int).tolist()
+    fragment = {name: getattr(s, name) for name in FRAGMENT_OPTIONS}
+    fragment |= {"minao": _basis(s.minao), "ao": sorted({" ".join(label.lower().split()) for label in s.ao or ()})}
+    optional = {
+        "PySCF molecule": job.geometry.functions if isinstance(job.geometry, GivenMolecule) else None,
+        **{f"Hamiltonian ({flag(name)})": value for name, value in job.hamiltonian.as_dict().items()},
+        FOLLOWED: s.stability == "follow",
+    }
+    return {
+        "geometry": [job.geometry.symbols, positions, job.ghosts],
+        "charge": job.charge,
+        "basis": _basis(s.basis),
+        "fitting basis": [x if isinstance(x, Mapping) else _basis(x) for x in (s.auxbasis, s.scf_auxbasis)],
+        "frozen orbitals": s.frozen,
+        "method": [job.choice.digest, embedded and s.low_level],
+        **{f"fragment ({flag(name)})": embedded and value for name, value in fragment.items()},
+        **{name: value for name, value in optional.items() if value},
+    }
+
+
+def _basis(named: Any) -> str | None:
+    return None if named is None else BasisNames.read(named).spelling
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)

@@ -1,0 +1,94 @@
+"""Checkpoints of version 1. They open as they are, but a result that a later fix may change is computed again."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from mpccgen.chem.basis import default_fitting_changed, relativistic_basis
+from mpccgen.remarks import Doubt
+
+from .documents import Document
+from .identity import digest, digests, traits
+from .job import Job, log
+from .progress import Progress
+from .sentences import stored
+
+# Beyond these, the default stopping rule of that version could leave over 1e-6 Eh. Both are cautious guesses.
+LARGE_AMPLITUDE, LARGE_T1 = 0.15, 0.02
+_CHARGE = re.compile(r"(?<![\w-])charge\s*=\s*[\"']?([+-]?\d{1,4})", re.IGNORECASE)
+
+
+def old_identity(jobs: Sequence[Job], found: Mapping[str, str]) -> dict[str, str]:
+    """What version 1 would have stored for this command. `found` is what the file has."""
+    expected = digests(map(_old_traits, jobs))
+    charges = [_old_charge(job) for job in jobs]
+    if found["charge"] in (digest(charges), digest(charges[:1] * len(jobs))):  # a scan's is on its first frame
+        expected["charge"] = found["charge"]
+    return expected
+
+
+def migrate(jobs: Sequence[Job], every: Sequence[Progress], found: Mapping[str, str]) -> None:
+    """Bring the jobs' progress to today's layout."""
+    has_other_charges = found["charge"] != digest([job.charge for job in jobs])
+    for job, progress in zip(jobs, every):
+        for result in progress.results.values():
+            result["remarks"] = [stored(Doubt(sentence)) for sentence in result.pop("warnings")]
+            result |= {"stable": None, "scf_remarks": []}
+        # Their MP2 energy may have come from another fitting set, or from the quadrature.
+        progress.snapshots = {stage: replace(snapshot, e_mp2=None) for stage, snapshot in progress.snapshots.items()}
+        if has_other_charges and _old_charge(job) != job.charge:
+            cause = "its title's charge was passed over"
+            progress.density, progress.snapshots = None, {}
+        else:
+            cause = (_change_of_equations(job) or _inaccuracy(progress)) if progress.results else ""
+        if cause and progress.results:
+            log.info("%s: the checkpoint is from an earlier release, and is only a start: %s", job.name, cause)
+            progress.results = {}
+
+
+def _change_of_equations(job: Job) -> str:
+    s, mol = job.settings, job.molecule()
+    if job.hamiltonian.x2c:
+        return "it had no X2C"
+    if default_fitting_changed(mol, s.scf_auxbasis, False) or default_fitting_changed(mol, s.auxbasis, True):
+        return "the default fitting sets have changed"
+    return "it could not tell every two methods apart" if job.choice.own else ""
+
+
+def _inaccuracy(progress: Progress) -> str:
+    results = progress.results.values()
+    if any(result["plan"]["form"] == "laplace" or result["plan"]["low_level"] == "boundary" for result in results):
+        return "its quadrature was not checked"
+    return "it may have stopped too early" if any(map(_is_hard_to_converge, results)) else ""
+
+
+def _is_hard_to_converge(result: Document) -> bool:
+    figures = result["diagnostics"]
+    largest = max(figures["largest_fragment_amplitude"], figures["largest_environment_amplitude"])
+    is_by_default_rule = result["converged"] and result["tol"] is None and result["iterations"] > 0
+    return is_by_default_rule and (largest > LARGE_AMPLITUDE or figures["t1"] > LARGE_T1)
+
+
+def _old_traits(job: Job) -> dict[str, Any]:
+    s, embedded, new = job.settings, job.choice.fragment == "chosen", traits(job)
+    if job.hamiltonian.x2c and (s.x2c is None or relativistic_basis(job.molecule())):
+        del new["Hamiltonian (--x2c)"]
+    return new | {
+        "basis": _spelling(s.basis),
+        "fitting basis": [_spelling(s.auxbasis), _spelling(s.scf_auxbasis)],
+        "method": [job.choice.fingerprint, embedded and s.low_level],
+        "fragment (--minao)": embedded and _spelling(s.minao),
+    }
+
+
+def _old_charge(job: Job) -> int:
+    """Only charge=N was read from a title."""
+    if job.settings.charge is not None:
+        return job.settings.charge
+    match = _CHARGE.search(job.geometry.title)
+    return int(match[1]) if match else 0
+
+
+def _spelling(basis: Any) -> str:
+    return "".join(character for character in str(basis).lower() if character.isalnum() or character in "+*(),")

@@ -1,0 +1,77 @@
+"""What a result says of its input, all of which is known before the SCF."""
+
+from collections.abc import Iterator
+
+from pyscf import gto
+
+from mpccgen.chem.basis import basis_remarks, fitting_name, fitting_remarks, relativistic_basis
+from mpccgen.chem.geometry import geometry_doubts
+from mpccgen.chem.given import GivenMolecule
+from mpccgen.chem.molecule import frozen_count
+from mpccgen.chem.title import UnclearTitle
+from mpccgen.remarks import Doubt, Notice, Remark, Remedy
+
+from .documents import Document
+from .job import FRAGMENT_OPTIONS, Job
+
+
+def preamble(job: Job) -> Document:
+    """What is really used, and the remarks on the input."""
+    s, mol = job.settings, job.molecule()
+    n_frozen = frozen_count(mol, s.frozen)
+    remarks = [
+        *_on_the_title(job),
+        *geometry_doubts(job.geometry.without_ghosts()),
+        *basis_remarks(mol, n_frozen, s.basis),
+        *fitting_remarks(mol, s.scf_auxbasis, False),
+        *fitting_remarks(mol, s.auxbasis, True, n_frozen),
+        *_on_relativity(job, mol),
+        *job.hamiltonian.check(mol),
+        *_on_the_options(job),
+    ]
+    return {
+        "n_frozen": n_frozen,
+        "auxbasis": fitting_name(mol, s.auxbasis, correlation=True),
+        "scf_auxbasis": fitting_name(mol, s.scf_auxbasis, correlation=False),
+        "x2c": job.hamiltonian.x2c,
+        "remarks": remarks,
+    }
+
+
+def _on_the_title(job: Job) -> Iterator[Remark]:
+    geometry, s = job.geometry, job.settings
+    is_settled = s.charge is not None and s.multiplicity is not None
+    yield from (remark for remark in geometry.remarks if not (is_settled and isinstance(remark, UnclearTitle)))
+    if job.ghosts:
+        return
+    where = "The molecule has" if isinstance(geometry, GivenMolecule) else "The file says"
+    if geometry.charge not in (None, job.charge):
+        yield Notice(f"{where} charge={geometry.charge}, but the charge {job.charge} was asked for.")
+    elif geometry.charge and s.charge is None and not isinstance(geometry, GivenMolecule):
+        yield Notice(f"The charge is {geometry.charge}, as the file's title says.")
+    stated = geometry.multiplicity_at(job.charge if geometry.charge is None else geometry.charge)
+    if stated not in (None, 1):
+        yield Notice(f"{where} multiplicity={stated}, but with the options given it is run as a singlet.")
+
+
+def _on_relativity(job: Job, mol: gto.Mole) -> Iterator[Remark]:
+    basis = relativistic_basis(mol)
+    if job.hamiltonian.x2c and not job.settings.x2c:
+        cause = f"the basis {basis}" if basis else "another species' basis"
+        yield Notice(f"X2C is switched on, since {cause} was made for a relativistic Hamiltonian.")
+    elif basis and not job.hamiltonian.x2c:
+        fact = f"The basis {basis} was made for a relativistic Hamiltonian, but X2C is off."
+        if job.settings.x2c is None:
+            yield Doubt(fact, (Remedy("X2C cannot run beside a core potential: choose bases that all suit one."),))
+        else:
+            yield Doubt(fact, (Remedy("Leave out x2c=False."),))
+
+
+def _on_the_options(job: Job) -> Iterator[Remark]:
+    s, choice = job.settings, job.choice
+    if isinstance(job.geometry, GivenMolecule) and s.basis is not None:
+        yield Notice("The basis that was asked for replaces the molecule's own, and its core potentials.")
+    has_low_level = choice.own and choice.fragment == "empty"
+    unused = s.changed(*FRAGMENT_OPTIONS, "dca", *(() if has_low_level else ("low_level", "form")))
+    if unused and choice.fragment != "chosen":
+        yield Doubt(f"{choice.name} takes no fragment, so these have no effect: {', '.join(unused)}.")
