@@ -1,15 +1,10 @@
 """A stack of symmetric matrices, stored as lower triangles in memory or in a scratch file."""
 
-import os
-import shutil
-import tempfile
-from typing import IO
-
 import numpy as np
 from numpy.typing import DTypeLike
-from pyscf import lib
 
-from mpccgen.errors import InputError
+from mpccgen.chem.scratch import ScratchFile
+from mpccgen.runtime import memory
 
 
 def triangle(n: int) -> int:
@@ -20,8 +15,8 @@ def triangle(n: int) -> int:
 class PackedStack:
     """Symmetric matrices `stack[q]`. `stack[q0:q1]` is a new, unpacked array; any thread may ask for one.
 
-    With `spill` the triangles lie in a file that has no name, so that it vanishes however the process ends. It is read
-    with pread, not mapped, because mapped pages would count as the process's memory.
+    With `spill` the triangles lie in a scratch file. Work on a stack ends with `shrink` or `close`, so these also
+    return the buffers that the threads have freed to the system.
     """
 
     ndim = 3
@@ -29,7 +24,7 @@ class PackedStack:
     def __init__(self, count: int, n: int, dtype: DTypeLike, spill: bool = False) -> None:
         self.dtype = np.dtype(dtype)
         self._stride = triangle(n) * self.dtype.itemsize  # of the file's rows, which never move
-        self._file = _scratch_file(count * self._stride) if spill else None
+        self._file = ScratchFile(count * self._stride) if spill else None
         self._rows = np.empty((0 if spill else count, triangle(n)), self.dtype)
         self._set_shape(count, n)
 
@@ -58,8 +53,7 @@ class PackedStack:
             return self._rows[start:stop]
         rows = np.empty((stop - start, triangle(self.shape[1])), self.dtype)
         for q, row in enumerate(rows, start):
-            if os.preadv(self._file.fileno(), [row.data], q * self._stride) != row.nbytes:
-                raise OSError("the scratch file of the integrals was cut short")
+            self._file.read(row, q * self._stride)
         return rows
 
     def unpack(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -73,49 +67,40 @@ class PackedStack:
             self._rows[start : start + len(block), column : column + block.shape[1]] = block
             return
         for q, row in enumerate(np.ascontiguousarray(block, self.dtype), start):
-            offset = q * self._stride + column * self.dtype.itemsize
-            try:
-                written = os.pwrite(self._file.fileno(), row.data, offset)
-            except OSError as error:
-                raise _no_scratch(len(self) * self._stride, error.strerror) from None
-            if written != row.nbytes:
-                raise _no_scratch(len(self) * self._stride, "the disk is full")
+            self._file.write(row, q * self._stride + column * self.dtype.itemsize)
 
     def shrink(self, n: int) -> None:
         """Keep the leading n by n block of each matrix, and free the rest without a second copy."""
         if self._file is None:
-            width, flat = triangle(n), self._rows.reshape(-1)
-            for q in range(1, len(self)):
-                flat[q * width : (q + 1) * width] = self._rows[q, :width]
-            del flat
-            self._rows.resize((len(self), width), refcheck=False)
+            self._narrow(triangle(n))
         self._set_shape(len(self), n)
+        memory.return_freed()
 
     def close(self) -> None:
         """Free the memory or the file."""
         if self._file is not None:
             self._file.close()
         self._rows = np.empty((0, 0), self.dtype)
+        memory.return_freed()
+
+    def __setstate__(self, state: dict) -> None:
+        """Dask reloads a stack that it has spilled, and the rows may then lie in a read-only buffer."""
+        vars(self).update(state)
+        if not self._rows.flags.writeable:
+            self._rows = self._rows.copy()
+
+    def _narrow(self, width: int) -> None:
+        flat = self._rows.reshape(-1)
+        for q in range(1, len(self)):
+            flat[q * width : (q + 1) * width] = self._rows[q, :width]
+        del flat
+        try:
+            self._rows.resize((len(self), width))
+        except ValueError:  # the memory is not the array's alone: Dask has reloaded it, or is spilling it
+            self._rows = self._rows.reshape(-1)[: len(self) * width].reshape(len(self), width).copy()
 
     def _set_shape(self, count: int, n: int) -> None:
         self.shape = (count, n, n)
         index = np.arange(n)
         larger, smaller = np.maximum.outer(index, index), np.minimum.outer(index, index)
         self._positions = larger * (larger + 1) // 2 + smaller
-
-
-def _scratch_file(size: int) -> IO[bytes]:
-    try:
-        free = shutil.disk_usage(lib.param.TMPDIR).free
-        if free < size:
-            raise _no_scratch(size, f"only {free / 1e6:.0f} MB are free")
-        return tempfile.TemporaryFile(dir=lib.param.TMPDIR, buffering=0)
-    except OSError as error:
-        raise _no_scratch(size, error.strerror) from None
-
-
-def _no_scratch(size: int, cause: str | None) -> InputError:
-    return InputError(
-        f"Cannot write {size / 1e6:.0f} MB of integrals to the scratch folder {lib.param.TMPDIR}: {cause}. "
-        "Set PYSCF_TMPDIR to a folder with room, or raise --max-memory."
-    )

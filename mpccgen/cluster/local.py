@@ -22,9 +22,10 @@ import dask
 from distributed import Client, Scheduler, SpecCluster, Worker
 
 from mpccgen.errors import InputError
+from mpccgen.runtime import memory
+from mpccgen.runtime.threads import THREAD_VARIABLES
 
 HOST = "127.0.0.1"
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 MOST_STARTS = 5  # of one worker
 CONFIG: dict[str, Any] = {
     "distributed.comm.require-encryption": False,  # the user's certificates are for other clusters
@@ -117,6 +118,7 @@ async def _work(address: str, folder: str, threads: str, preload: str) -> None:
         os._exit(0)
 
     logging.getLogger("distributed").setLevel(logging.ERROR)
+    memory.pool_freed_blocks()  # a nanny that the client has started leaves its setting in the environment
     dask.config.set(CONFIG)
     # No memory limit: the plan keeps to one, and Dask would only pause the worker.
     worker = _Worker(address, host=HOST, nthreads=int(threads), memory_limit=0, local_directory=folder)

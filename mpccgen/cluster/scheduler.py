@@ -148,7 +148,10 @@ def _any_workers(client: Any, patience: float) -> dict[str, int]:
     deadline = time.monotonic() + patience
     while not (workers := present(client)):
         if time.monotonic() > deadline:
-            raise InputError("The Dask cluster has no workers. Start some, and wait until they have joined.")
+            raise InputError(
+                "The Dask cluster has no workers. Start some, and wait until they have joined. An adaptive cluster "
+                "starts none for a job, which is planned for the workers that there are: give it a minimum above 0."
+            )
         time.sleep(0.1)
     versions = client.get_versions(packages=["mpccgen"])
     for address, theirs in versions["workers"].items():
@@ -159,6 +162,7 @@ def _any_workers(client: Any, patience: float) -> dict[str, int]:
                     f"The worker at {address} has {there}, but this process has {here}. "
                     "Start the workers from the same environment."
                 )
+    client.run(memory.pool_freed_blocks, on_error="ignore")
     return workers
 
 

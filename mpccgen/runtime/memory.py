@@ -1,9 +1,19 @@
 """How much memory the process has, and may have."""
 
+import ctypes
+import os
 import sys
 from pathlib import Path
+from typing import Any
 
 import psutil
+
+from . import limits
+from .threads import MAPPED_BY_A_THREAD, default_threads
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+LARGEST_POOLED = 32 << 20  # bytes: where glibc's own threshold for mapping a block ends up
+NANNYS_THRESHOLD = "65536"
 
 
 def resident() -> int:
@@ -15,7 +25,7 @@ def peak() -> int:
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     # Linux's ru_maxrss would count what the parent held when it forked.
-    for line in _text(Path("/proc/self/status")).splitlines():
+    for line in limits.text_of(Path("/proc/self/status")).splitlines():
         if line.startswith("VmHWM:"):
             return 1024 * int(line.split()[1])
     import resource
@@ -24,8 +34,24 @@ def peak() -> int:
 
 
 def allowed() -> int:
-    """What the machine has free, or what the job's control group leaves, beside what the process holds already."""
-    return min([psutil.virtual_memory().available + resident(), *_cgroup_limits()])
+    """What the process holds already, and what the machine, its control groups and `ulimit -v` leave beside that."""
+    now = psutil.Process().memory_info()
+    unmapped = limits.address_space() - now.vms - MAPPED_BY_A_THREAD * default_threads()
+    free = min(psutil.virtual_memory().available, unmapped, limits.group_memory(now.rss) - now.rss)
+    return now.rss + int(max(free, 0))
+
+
+def return_freed() -> None:
+    """glibc would keep the threads' freed buffers, which count against the memory limit of what follows."""
+    if trim := _glibc("malloc_trim"):
+        trim(0)
+
+
+def pool_freed_blocks() -> None:
+    """Undo the setting of Dask's nanny, under which every array is mapped anew and faults its pages in."""
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == NANNYS_THRESHOLD and (mallopt := _glibc("mallopt")):
+        mallopt(M_MMAP_THRESHOLD, LARGEST_POOLED)
+        mallopt(M_TRIM_THRESHOLD, 2 * LARGEST_POOLED)
 
 
 def in_words(size: float) -> str:
@@ -33,19 +59,5 @@ def in_words(size: float) -> str:
     return f"{-(-size // 1e8) / 10:g} GB" if size >= 1e10 else f"{-(-size // 1e6):.0f} MB"
 
 
-def _cgroup_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
-    limits = []
-    for line in _text(membership).splitlines():
-        _, controllers, group = line.split(":", 2)
-        if controllers in ("", "memory"):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            groups = (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents)
-            limits += [int(text) for g in groups if (text := _text(root / controllers / g / name)).isdecimal()]
-    return limits
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text(errors="replace").strip()
-    except OSError:
-        return ""
+def _glibc(function: str) -> Any:
+    return getattr(ctypes.CDLL(None), function, None) if sys.platform == "linux" else None

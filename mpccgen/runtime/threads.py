@@ -1,11 +1,10 @@
-"""One team of threads for everything that a kernel does.
+"""One team of threads, for everything that a kernel does and for the work with atomic orbitals.
 
-Between matrix products NumPy runs on one core, while the BLAS's own threads spin on the others. So the BLAS is kept to
-the thread that calls it, and the team shares out products, copies and tiles alike.
+NumPy, SciPy and PySCF each bring a pool whose idle threads spin, and between matrix products NumPy runs on one core. So
+each library is kept to the thread that calls it, and the team shares out products, copies, tiles and integrals alike.
 """
 
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -16,86 +15,97 @@ from typing import Any
 
 import numpy as np
 
+from . import limits
+from .libraries import Libraries, Serial, loaded
+
 WORTH_A_THREAD = 100_000  # elements moved, or hundreds of flops
+MAPPED_BY_A_THREAD = (8 + 64 + 2 * 32) << 20  # bytes of address space: its stack, its heap, and two BLAS's buffers
+THREAD_VARIABLES = ("VECLIB_MAXIMUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
 
 
-class _Team(threading.local):
-    size = 1  # for the team's own threads too, so that work is shared out only once
-
-
-class _SerialBlas:
-    """Counts the kernels that are running, so that the last one to end gives the BLAS its threads back."""
+class _Thread(threading.local):
+    """OpenMP's thread count belongs to the calling thread, as some BLAS's does."""
 
     def __init__(self) -> None:
-        self.lock, self.users, self.threads = threading.Lock(), 0, 1
-
-    def own_threads(self) -> int:
-        if self.users:
-            return self.threads
-        return max((library["num_threads"] for library in _libraries("blas").info()), default=os.cpu_count() or 1)
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.threads, self.limit = self.own_threads(), _libraries("blas").limit(limits=1)
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.restore_original_limits()
+        self.team_size = 1  # for the team's own threads too, so that work is shared out only once
+        self.serial = Serial()
 
 
-def _libraries(api: str) -> Any:
-    """SciPy and PySCF bring pools of their own, and may be imported at any time."""
-    return _controller("scipy.linalg" in sys.modules, "pyscf.lib" in sys.modules).select(user_api=api)
+class _Process:
+    """OpenBLAS's thread count belongs to the process, in which several teams may run."""
+
+    def __init__(self) -> None:
+        self.lock, self.serial, self.pool = threading.Lock(), Serial(), cache(ThreadPoolExecutor)
+        self.openmp: tuple[Any, ...] = ()  # that may have started threads
 
 
-@cache
-def _controller(*_loaded: bool) -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-_team, _serial_blas, _pool = _Team(), _SerialBlas(), cache(ThreadPoolExecutor)
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of its parent's threads
+_thread, _process = _Thread(), _Process()
 
 
 def default_threads() -> int:
-    """As many as NumPy's matrix product uses, so that OMP_NUM_THREADS and its kin are obeyed."""
-    return _serial_blas.own_threads()
+    """As many as NumPy's matrix product uses, so that OMP_NUM_THREADS and its kin are obeyed, and the system allows."""
+    libraries = loaded()
+    with _process.lock:
+        counts = [_process.serial.own_threads(library) for library in libraries.blas]
+    wanted = max(counts) if counts else _threads_in_environment()
+    return min(wanted or libraries.most_callers, libraries.most_callers, _system_threads(os.getpid()))
+
+
+def _threads_in_environment() -> int | None:
+    firsts = (os.environ.get(name, "").split(",")[0].strip() for name in THREAD_VARIABLES)
+    return next((int(first) for first in firsts if first.isdecimal() and int(first)), None)
+
+
+@cache
+def _system_threads(_process_id: int) -> int:
+    """Under `ulimit -v`, the threads may take a quarter of the address space."""
+    return int(max(1, min(limits.cores(), limits.address_space() / 4 / MAPPED_BY_A_THREAD)))
 
 
 @contextmanager
 def team(size: int) -> Iterator[None]:
-    outer, _team.size = _team.size, size
+    """Inside, `each` has so many threads, and every library runs serially."""
+    libraries, outer = loaded(), _thread.team_size
+    with _process.lock:
+        _process.serial.holders += 1
+    _thread.serial.holders += 1
     try:
-        with _serial_blas, _libraries("openmp").limit(limits=1):
-            yield
+        _keep_serial(libraries)
+        _thread.team_size = min(size, libraries.most_callers)
+        yield
     finally:
-        _team.size = outer
+        _thread.team_size = outer
+        _thread.serial.let_go()
+        with _process.lock:
+            _process.serial.let_go()
+
+
+def _keep_serial(libraries: Libraries) -> None:
+    with _process.lock:
+        _process.serial.include(libraries.blas)
+        _process.openmp = libraries.openmp
+    _thread.serial.include(libraries.blas + libraries.openmp)
 
 
 def team_size() -> int:
     """The threads that `each` has here."""
-    return _team.size
+    return _thread.team_size
 
 
 def each(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """The work's result for each item, computed by the team."""
-    items, errors = list(items), np.geterr()
-    if _team.size == 1 or len(items) < 2:
+    items, errors, libraries = list(items), np.geterr(), loaded()
+    if _thread.serial.holders:  # a library may have been loaded since the team began
+        _keep_serial(libraries)
+    if _thread.team_size == 1 or len(items) < 2:
         return [work(item) for item in items]
 
     def task(item: Any) -> Any:
-        # OpenMP's thread count belongs to the calling thread, so each of the team sets its own.
-        with np.errstate(**errors), _libraries("openmp").limit(limits=1):
+        _thread.serial.include(libraries.blas + libraries.openmp)
+        with np.errstate(**errors):
             return work(item)
 
-    futures = [_pool(_team.size).submit(task, item) for item in items]
+    futures = [_process.pool(_thread.team_size).submit(task, item) for item in items]
     try:
         return [future.result() for future in futures]
     finally:  # after an error or Ctrl-C, nothing may go on writing
@@ -108,4 +118,16 @@ def cuts(length: int, count: int) -> list[slice]:
 
 def shares(length: int, weight: float) -> list[slice]:
     """An axis cut into one piece for each thread that work of this weight keeps busy."""
-    return cuts(length, max(1, min(_team.size, length, int(weight // WORTH_A_THREAD))))
+    return cuts(length, max(1, min(_thread.team_size, length, int(weight // WORTH_A_THREAD))))
+
+
+def _forget_parents_threads() -> None:
+    """A forked child has none of them. GNU OpenMP would wait for its own for ever, unless it runs serially."""
+    _process.lock = threading.Lock()
+    _process.pool.cache_clear()
+    for library in _process.openmp:
+        library.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_parents_threads)
