@@ -26,7 +26,7 @@ OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 948}
 def test_a_kernel_predicts_its_memory(method, name):
     sizes, choice, executor = {"o": 10, "v": 60, "I": 8, "A": 12, "Q": 200}, choose(method), Executor(threads=1)
     arrays = random_arguments(restrict(choice.declaration(name)).inputs, sizes, np.random.default_rng(0))
-    arrays |= {"F_oo": -np.eye(10), "F_vv": np.eye(60), "t1": arrays["t1"] / 1e3}
+    arrays |= {"F_oo": -np.eye(10), "F_vv": np.eye(60), "t1": arrays["t1"] / 1e7}
     module = choice.kernel(name)
     tracemalloc.start()
     try:
