@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pyscf.data import elements
 
@@ -54,10 +54,6 @@ class BasisNames:
         """The name that is used: hydrogen in cc-pcvdz gets cc-pvdz."""
         name = self.name(element)
         return name and name_or_parent(name, element)
-
-    def with_default(self, name: str) -> "BasisNames":
-        """With that name for the elements that have none."""
-        return replace(self, default=self.default or name)
 
     @property
     def spelling(self) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pyscf import gto
 from pyscf.data import elements
 
@@ -12,13 +13,14 @@ from mpccgen.chem.library import element_of
 
 @dataclass(frozen=True)
 class Centre:
-    """The atoms that share one of PySCF's symbols, such as O, H1, GHOST-O, or X for a dummy."""
+    """The atoms that share one of PySCF's symbols, such as O, H1, GHOST-O, or X for a dummy. It can be hashed."""
 
     symbol: str
     basis: str | None  # None if it was given as shells
-    shells: list
-    potential: list  # in PySCF's format; empty if there is none
-    core_electrons: int  # that a potential replaces
+    shells: tuple  # in PySCF's format, as the potential is
+    cartesian: bool = False
+    potential: tuple = ()
+    core_electrons: int = 0  # that a potential replaces
 
     @property
     def element(self) -> str:
@@ -28,17 +30,26 @@ class Centre:
     def is_real(self) -> bool:
         return elements.charge(self.symbol) > 0
 
+    @property
+    def is_dummy(self) -> bool:
+        """Whether it stands for no element, as a midbond centre may."""
+        return elements.charge(self.element) == 0
+
+    @property
+    def core_orbitals(self) -> int:
+        """Those that --frozen core freezes on one atom."""
+        return max(0, elements.chemcore_atm[elements.charge(self.symbol)] - self.core_electrons // 2)
+
 
 def centres(mol: gto.Mole) -> list[Centre]:
     """In the order of their first atoms. Those with no basis functions are left out."""
     found: dict[str, Centre] = {}
     for atom, (symbol, _) in enumerate(mol._atom):
         if symbol not in found and mol.atom_nshells(atom):
-            given = entry_for(symbol, mol.basis) if isinstance(mol.basis, Mapping) else mol.basis
-            name = given if isinstance(given, str) and "\n" not in given else None
-            core = int(mol.atom_nelec_core(atom))
-            potential = entry_for(symbol, mol._ecp) if elements.charge(symbol) else None
-            found[symbol] = Centre(symbol, name, entry_for(symbol, mol._basis), potential or [], core)
+            name = name_in(entry_for(symbol, mol.basis) if isinstance(mol.basis, Mapping) else mol.basis)
+            shells, core = hashable(entry_for(symbol, mol._basis)), int(mol.atom_nelec_core(atom))
+            potential = hashable(entry_for(symbol, mol._ecp) or ()) if elements.charge(symbol) else ()
+            found[symbol] = Centre(symbol, name, shells, bool(mol.cart), potential, core)
     return list(found.values())
 
 
@@ -46,6 +57,15 @@ def entry_for(symbol: str, table: Mapping) -> Any:
     """What a dictionary in PySCF's style gives an atom: by its symbol, its default, or its element. Else None."""
     entries = {key if key == "default" else elements._atom_symbol(key): entry for key, entry in table.items()}
     unlabelled = elements._std_symbol(symbol)
-    other_ghost = unlabelled.replace("X-", "GHOST-") if "X-" in unlabelled else unlabelled.replace("GHOST-", "X-")
-    keys = (symbol, "default", unlabelled, other_ghost, element_of(symbol))
+    keys = (symbol, "default", unlabelled, symbol.removeprefix("X-").removeprefix("GHOST-"), element_of(symbol))
     return next((entries[key] for key in keys if key in entries), None)
+
+
+def name_in(entry: object) -> str | None:
+    """A basis's name, if PySCF was given one rather than shells or the text of a file."""
+    return entry if isinstance(entry, str) and "\n" not in entry else None
+
+
+def hashable(nested: Any) -> Any:
+    """With tuples for lists."""
+    return tuple(map(hashable, nested)) if isinstance(nested, list | tuple | np.ndarray) else nested

@@ -10,7 +10,7 @@ from pyscf import df, gto
 from mpccgen.chem.packed import PackedStack, triangle
 from mpccgen.runtime.threads import default_threads, each, team
 
-LINEAR_DEPENDENCE = 1e-7  # PySCF's cut on the eigenvalues of a singular metric
+LINEAR_DEPENDENCE = 1e-12  # in a metric with a unit diagonal, smaller eigenvalues are close to rounding errors
 BLOCK_PAIRS = 1024  # orbital pairs in a task: enough for a fast matrix product
 METRIC_ROWS = 96  # rows of the metric in a product: few, so that the zeros above its diagonal are skipped
 CACHE_BYTES = 1 << 21  # unpacked matrices in a task: they should stay in the cache
@@ -102,10 +102,21 @@ def threads_within(work_bytes: float | None, n_ao: int, n_aux: int) -> int:
 
 def _inverse_root(metric: np.ndarray) -> np.ndarray:
     """W with W metric W' = 1: triangular, or with fewer rows where the functions are linearly dependent."""
+    if (weights := _inverse_cholesky(metric)) is not None:
+        return weights
+    norms = np.sqrt(metric.diagonal())  # tight functions have small ones, and an unscaled cut would drop them
+    values, vectors = np.linalg.eigh(metric / norms / norms[:, None])
+    kept = values > LINEAR_DEPENDENCE
+    return np.ascontiguousarray((vectors[:, kept] / np.sqrt(values[kept])).T / norms)
+
+
+def _inverse_cholesky(metric: np.ndarray) -> np.ndarray | None:
+    """None if the metric is nearly singular, where rounding alone decides whether the factorisation succeeds."""
     try:
         lower = scipy.linalg.cholesky(metric, lower=True, check_finite=False)
     except scipy.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(metric)
-        kept = values > LINEAR_DEPENDENCE
-        return np.ascontiguousarray((vectors[:, kept] / np.sqrt(values[kept])).T)
-    return np.ascontiguousarray(scipy.linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0])
+        return None
+    weights = np.ascontiguousarray(scipy.linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0])
+    # The share of each function's squared norm that all the others together cannot reproduce.
+    own_shares = 1 / (np.einsum("qp,qp->p", weights, weights) * metric.diagonal())
+    return weights if own_shares.min() > LINEAR_DEPENDENCE else None

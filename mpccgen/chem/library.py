@@ -23,8 +23,8 @@ _SPELLINGS = {
     for suffix in ("", "-ri", "-jkfit", "-pp", "-dk")
 }
 _TIGHT_D = re.compile(r"pv ?\(([dtq56]) ?\+ ?d\) ?z|pv([dtq56])\+dz")  # the library spells cc-pV(D+d)Z as cc-pvdpdz
-# Each step leads from a variant of a Dunning basis towards the set that it was made from.
-_TO_PARENT = ((r"pp(nr)?$", ""), (r"dk3$", "dk"), (r"pw?cv", "pv"), (r"pdz$", "z"))
+# The steps from a variant of a Dunning basis to its parent. Those that keep the Hamiltonian come first.
+_VARIANTS = ((r"pwcv", "pcv"), (r"pcv", "pv"), (r"pdz$", "z"), (r"dk3$", "dk"), (r"pp(nr)?$", ""))
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
 
 
@@ -51,11 +51,11 @@ def name_or_parent(name: str, element: str) -> str:
     key = key_of(name)
     if load(name, element) or not key.removeprefix("aug").startswith("ccp"):
         return name
-    for variant, plain in _TO_PARENT:
-        key = re.sub(variant, plain, key)
-        if key in gto.basis.ALIAS and load(parent := library_name(_SPELLINGS.get(key, key)), element):
-            return parent
-    return name
+    keys = [key]
+    for variant, plain in _VARIANTS:
+        keys += [re.sub(variant, plain, known) for known in keys]
+    parents = (library_name(_SPELLINGS.get(key, key)) for key in keys if key in gto.basis.ALIAS)
+    return next((parent for parent in parents if load(parent, element)), name)
 
 
 def shells_of(name: str, element: str, kind: str = "basis") -> list:

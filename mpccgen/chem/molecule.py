@@ -111,7 +111,9 @@ def _estimate_fragment(mol: gto.Mole, reference: Reference, frozen: int) -> tupl
     functions = list(reference.chosen.values())
     real, used = real_atoms(mol), {function.atom for function in functions}
     if len(used) == len(real) and len(functions) == reference.mol.nao:
-        return mol.nelectron // 2 - frozen, len(functions) - mol.nelectron // 2
+        # A reference basis that was made for a core potential leaves out the deep core of an all-electron atom.
+        spanned = min(mol.nelectron, mol.nelectron - _core_electrons(reference.mol) + _core_electrons(mol)) // 2
+        return min(spanned, mol.nelectron // 2 - frozen), len(functions) - spanned
     bonded = bonds(Geometry(tuple(mol.atom_pure_symbol(atom) for atom in real), mol.atom_coords("angstrom")[real]))
     inside = [k for k, atom in enumerate(real) if atom in used]
     cut_bonds = int(bonded[inside].sum() - bonded[inside][:, inside].sum())
@@ -120,6 +122,10 @@ def _estimate_fragment(mol: gto.Mole, reference: Reference, frozen: int) -> tupl
     with_core = {function.atom for function in functions if (function.n, function.l) == (1, "s")}
     core = sum(elements.chemcore_atm[elements.charge(mol.atom_symbol(atom))] for atom in with_core)
     return filled - min(core, frozen), len(functions) - filled + cut_bonds // 4
+
+
+def _core_electrons(mol: gto.Mole) -> int:
+    return sum(mol.atom_nelec_core(atom) for atom in range(mol.natm))
 
 
 def _basis_for(element: str, asked: BasisNames) -> str:

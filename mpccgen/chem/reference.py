@@ -11,10 +11,12 @@ from pyscf import gto
 from pyscf.data import elements
 
 from mpccgen.chem.basis_names import BasisNames, Named
-from mpccgen.chem.library import core_potential, element_of, lacks_core, shells_of
+from mpccgen.chem.centres import Centre, centres
+from mpccgen.chem.library import core_potential, element_of, lacks_core, load, shells_of
 from mpccgen.errors import InputError
 
 _KIND = "reference basis (--minao)"
+_VALENCE_BASES = ("cc-pvdz-pp", "lanl2dz", "sbkjc")
 _LABEL = re.compile(
     r"(?:(?P<atom>\d{1,9})(?: |$))?"
     r"(?:(?P<symbol>[a-z]{1,2}(?:[@_]?\d{1,9})?)(?: |$))?"
@@ -67,11 +69,11 @@ def choose_reference(
     Every label must match a function, if only a ghost's, so that the same options serve a dimer and its monomers.
     """
     labels = _parse_labels(ao)
-    names = _reference_names(labels, minao)
     allowed, real = _checked_atoms(mol, atoms), set(real_atoms(mol))
+    used = [a for a in allowed if a in real and (not labels or any(label.names_atom(mol, a) for label in labels))]
+    names = _reference_names(labels, minao, _potentials(mol, used))
     for label in labels:
         _check_label(mol, label, allowed, names)
-    used = [a for a in allowed if a in real and (not labels or any(label.names_atom(mol, a) for label in labels))]
     _check_cores(mol, used, names)
     reference, functions = _functions(mol, used, names)
     chosen = {k: f for k, f in enumerate(functions) if not labels or any(label.names(mol, f) for label in labels)}
@@ -84,7 +86,7 @@ def options_for_each(mols: Sequence[gto.Mole], ao: str | Sequence[str] | None, m
     A species takes the labels that match in it. Only a label that matches in none is refused.
     """
     labels = _parse_labels(ao)
-    names = _reference_names(labels, minao)
+    names = _reference_names(labels, minao, [centre for mol in mols for centre in _potentials(mol, real_atoms(mol))])
     texts: list[list[str]] = [[] for _ in mols]
     for label in labels:
         for mol, own in zip(mols, texts):
@@ -105,7 +107,7 @@ def atomic_occupation(element: str, function: Function) -> float:
 
 
 def real_atoms(mol: gto.Mole) -> list[int]:
-    """The atoms that are not ghosts."""
+    """The atoms that are neither ghosts nor dummies."""
     return [atom for atom in range(mol.natm) if elements.charge(mol.atom_symbol(atom)) > 0]
 
 
@@ -123,9 +125,29 @@ def _parse_labels(ao: str | Sequence[str] | None) -> list[_Label]:
     return labels
 
 
-def _reference_names(labels: list[_Label], minao: Named | None) -> BasisNames:
+def _reference_names(labels: list[_Label], minao: Named | None, with_potentials: list[Centre]) -> BasisNames:
+    """Those asked for, and defaults for the rest: a valence basis where the default one is all-electron."""
     default = "minao" if any(label.l for label in labels) else "def2-svp"
-    return BasisNames.read(default if minao is None else minao, "reference basis").with_default(default)
+    asked = BasisNames(None) if minao is None else BasisNames.read(minao, "reference basis")
+    valence = {
+        centre.element: _valence_basis(centre)
+        for centre in with_potentials
+        if asked.default is None and not (load(default, centre.element) and lacks_core(default, centre.element))
+    }
+    names = {element: name for element, name in valence.items() if name} | dict(asked.exceptions)
+    return BasisNames.of(asked.default or default, names)
+
+
+def _potentials(mol: gto.Mole, atoms: list[int]) -> list[Centre]:
+    """The kinds of atom among those that have a core potential."""
+    symbols = {mol.atom_symbol(atom) for atom in atoms if mol.atom_nelec_core(atom)}
+    return [centre for centre in centres(mol) if centre.symbol in symbols] if symbols else []
+
+
+def _valence_basis(centre: Centre) -> str | None:
+    """A small basis for the same number of valence electrons, if the library has one."""
+    potentials = {name: core_potential(name, centre.element) for name in _VALENCE_BASES if load(name, centre.element)}
+    return next((name for name, own in potentials.items() if own and own[0] == centre.core_electrons), None)
 
 
 def _check_label(mol: gto.Mole, label: _Label, atoms: list[int], names: BasisNames) -> None:
@@ -144,7 +166,8 @@ def _check_label(mol: gto.Mole, label: _Label, atoms: list[int], names: BasisNam
 
 
 def _candidates(mol: gto.Mole, label: _Label, atoms: list[int], names: BasisNames) -> list[Function]:
-    return _functions(mol, [atom for atom in atoms if label.names_atom(mol, atom)], names)[1]
+    named = [atom for atom in atoms if label.names_atom(mol, atom) and elements.charge(_element(mol, atom))]
+    return _functions(mol, named, names)[1]
 
 
 def _checked_atoms(mol: gto.Mole, atoms: Iterable[int] | None) -> list[int]:
@@ -166,7 +189,8 @@ def _check_cores(mol: gto.Mole, atoms: list[int], names: BasisNames) -> None:
         element = _element(mol, atom)
         name = _name_for(element, names)
         if mol.atom_nelec_core(atom) and not lacks_core(name, element):
-            working = "def2-svp" if elements.charge(element) > 36 else "the molecule's own basis"
+            valence = "def2-svp" if elements.charge(element) > 36 else _valence_basis(_potentials(mol, [atom])[0])
+            working = f'"{names.default},{element}={valence}"' if valence else "the atom's own basis"
             raise InputError(
                 f"The reference basis {name!r} is all-electron, but atom {atom} ({element}) has a core potential. "
                 f"For --minao give {working}, or leave that atom out of the fragment."
