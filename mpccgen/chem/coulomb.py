@@ -1,6 +1,7 @@
-"""Coulomb and exchange matrices from fitted integrals."""
+"""Coulomb and exchange matrices, and their response to a change of orbitals, from fitted integrals."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mpccgen.chem.fitting import row_blocks
 from mpccgen.chem.packed import PackedStack, triangle
@@ -34,3 +35,24 @@ def coulomb_exchange(stack: PackedStack, density: np.ndarray) -> tuple[np.ndarra
 
     coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*each(partial_sums, range(team_size()))))
     return stack.unpack(coulomb[None])[0], exchange
+
+
+def orbital_response(stack: PackedStack, occupied: np.ndarray, changes: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """How the two-electron part of F[i,m] changes as each doubly occupied orbital j gains its column j' of `changes`.
+
+    That is 4 (im|jj') - (ij'|jm) - (ij|j'm), summed over j, in one pass over the integrals.
+    """
+    n, o = occupied.shape
+    both = np.ascontiguousarray(np.hstack([occupied, changes]).T, dtype)
+    blocks = row_blocks(stack)
+
+    def partial_sum(thread: int) -> np.ndarray:
+        total = np.zeros((o, n))
+        for start, stop in blocks[thread :: team_size()]:
+            half = (both @ stack.unpack(stack.read(start, stop).astype(dtype, copy=False))).reshape(-1, n)
+            plain, changed = np.split((half @ both[:o].T).reshape(-1, 2 * o, o), 2, axis=1)  # J[Q,j,i], J[Q,j',i]
+            coulomb = 4 * np.trace(changed, axis1=1, axis2=2)[:, None, None] * np.eye(o, dtype=dtype)
+            total += np.concatenate([coulomb - changed, -plain], axis=1).reshape(-1, o).T @ half
+        return total
+
+    return np.sum(each(partial_sum, range(team_size())), axis=0)

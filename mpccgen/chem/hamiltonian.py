@@ -80,7 +80,7 @@ class Hamiltonian:
             table = np.array(self.point_charges)
             mf = importlib.import_module("pyscf.qmmm").mm_charge(mf, table[:, :3], table[:, 3], unit="angstrom")
         if self.solvent:
-            mf = mf.PCM(_solvents().Continuum(mf.mol, self.solvent))
+            mf = _solvents().solvated(mf, self.solvent)
         return mf
 
     def memory(self, mol: gto.Mole) -> int:

@@ -1,21 +1,25 @@
 """The restricted Hartree-Fock reference: running one, checking a user's, and its Fock matrix."""
 
+from contextlib import closing
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto, scf
 
 from mpccgen.chem.basis import fitting_basis, fitting_size
-from mpccgen.chem.coulomb import coulomb_exchange
+from mpccgen.chem.convergence import converge
+from mpccgen.chem.determinant import System
 from mpccgen.chem.fitting import Fitting, thread_bytes, threads_within
 from mpccgen.chem.hamiltonian import Hamiltonian
 from mpccgen.chem.packed import triangle
+from mpccgen.chem.stability import LANCZOS_STEPS
 from mpccgen.errors import InputError, unknown
-from mpccgen.remarks import Doubt, Remark, Remedy
+from mpccgen.remarks import Remark
 from mpccgen.runtime.threads import default_threads, team
 
-SADDLE_POINTS = 4  # that a descent may leave before it gives up
 TIGHTEST_GRADIENT = 1e-9  # rounding errors stop the iteration not far below
+STALE_GRADIENT = 3e-3  # a guess, above what fitting the integrals after the SCF leaves
 STABILITY_MODES = ("check", "follow", "skip")
 VACUUM = Hamiltonian()
 
@@ -27,6 +31,14 @@ class MeanField:
     mf: scf.hf.RHF
     stable: bool | None
     remarks: tuple[Remark, ...]
+
+
+class _KnownFock(NamedTuple):
+    """PySCF hands attributes on to an object with another Hamiltonian, which is then of another class."""
+
+    class_name: str
+    density: np.ndarray
+    fock: np.ndarray
 
 
 def check_stability_mode(stability: str) -> None:
@@ -55,47 +67,39 @@ def run_scf(
     hamiltonian: Hamiltonian = VACUUM,
     stability: str = "check",
 ) -> MeanField:
-    """A density-fitted RHF, as an ordinary PySCF object that holds no integrals. See its `converged`.
+    """A density-fitted RHF, whose `mf` is an ordinary PySCF object that holds no integrals. See `mf.converged`.
 
     `tolerance` is the norm of the orbital gradient. `max_memory_bytes` is what the SCF may add to the process.
+    The remarks leave out those of `hamiltonian.check`, which need no SCF.
     """
     check_stability_mode(stability)
     hamiltonian.check(mol)
     auxbasis = fitting_basis(mol, scf_auxbasis, correlation=False)
-    mf = scf.hf.RHF(mol)
-    _drop_checkpoint_file(mf)
-    mf = hamiltonian.applied_to(mf.density_fit(auxbasis=auxbasis))
-    mf.conv_tol_grad = max(tolerance, TIGHTEST_GRADIENT)
-    mf.conv_tol = 1e-9
-    mf.conv_check = False
-    mf.gcp = False  # or PySCF imports all of itself to look for this attribute
+    mf = hamiltonian.applied_to(_fitted_rhf(mol, auxbasis, tolerance))
     if guess_density is not None and guess_density.shape != (mol.nao, mol.nao):
         guess_density = None
 
     fitting = Fitting(mol, auxbasis)
-    matrices, integrals, per_thread = _memory_parts(mol.nao, fitting.n_aux)
+    matrices, integrals, per_thread = _memory_parts(mol, fitting.n_aux, hamiltonian)
     room = np.inf if max_memory_bytes is None else max_memory_bytes - matrices
     spill = integrals + default_threads() * per_thread > room
-    with team(threads_within(room, mol.nao, fitting.n_aux)):
-        stack = fitting.integrals(np.float64, spill)
-        mf.get_jk = lambda mol=None, dm=None, *_, **__: coulomb_exchange(stack, dm)
+    with team(threads_within(room, mol.nao, fitting.n_aux)), closing(fitting.integrals(np.float64, spill)) as stack:
         try:
-            _converge(mf, guess_density)
-            stable = _test_stability(mf, stability) if mf.converged else None
+            outcome = converge(System(mf, mf.get_hcore(), stack), guess_density, stability)
         finally:
-            del mf.get_jk
-            stack.close()
-    remedy = Remedy("Give --stability follow to go down to a stable one.", ("stability",))
-    saddle = Doubt("The SCF stopped on a saddle point: a lower RHF solution exists.", (remedy,))
-    return MeanField(mf, stable, (saddle,) if stable is False else ())
+            if hamiltonian.solvent:
+                mf.with_solvent.reset()
+    if mf.converged:
+        mf._converged_fock = _KnownFock(type(mf).__name__, np.asarray(mf.make_rdm1()), outcome.point.fock)
+    return MeanField(mf, outcome.stable, outcome.remarks)
 
 
 def scf_memory(
-    mol: gto.Mole, scf_auxbasis: str | dict | None = None, hamiltonian: Hamiltonian = VACUUM, stability: str = "check"
+    mol: gto.Mole, scf_auxbasis: str | dict | None = None, hamiltonian: Hamiltonian = VACUUM
 ) -> tuple[int, int]:
-    """The bytes that `run_rhf` adds to the process: the least that it needs, and what it takes with no limit."""
-    matrices, integrals, per_thread = _memory_parts(int(mol.nao), fitting_size(mol, scf_auxbasis, correlation=False))
-    matrices += hamiltonian.memory(mol)
+    """The bytes that `run_scf` adds to the process: the least that it needs, and what it takes with no limit."""
+    n_aux = fitting_size(mol, scf_auxbasis, correlation=False)
+    matrices, integrals, per_thread = _memory_parts(mol, n_aux, hamiltonian)
     return matrices + per_thread, matrices + integrals + default_threads() * per_thread
 
 
@@ -117,61 +121,56 @@ def check_mean_field(mf: scf.hf.RHF) -> None:
         )
     if np.iscomplexobj(mf.mo_coeff) or not np.isin(mf.mo_occ, (0, 2)).all():
         raise InputError(f"The RHF has complex orbitals or fractional occupations. {remedy}")
+    if _x2c_hides_point_charges(mf):
+        raise InputError(
+            "X2C was added after the point charges, so PySCF hides them from the electrons. "
+            "Add them last, as in qmmm.mm_charge(mf.x2c(), coordinates, charges), and run that."
+        )
 
 
 def fock_matrix(mf: scf.hf.RHF) -> np.ndarray:
-    """The mean field's own Fock matrix over atomic orbitals, at the density of its orbitals."""
+    """The mean field's own Fock matrix over atomic orbitals, at the density of its orbitals.
+
+    It holds X2C, point charges and a solvent's reaction field, which correlation therefore sees frozen.
+    """
     density = mf.make_rdm1()
-    # Only run_rhf's is kept: a user's object may have been given another Hamiltonian since.
+    # Only run_scf's is kept: a user's object may have been given another Hamiltonian since.
     known = getattr(mf, "_converged_fock", None)
-    if known is not None and np.allclose(density, known[0], rtol=0, atol=1e-12):
-        return known[1]
-    return np.asarray(mf.get_fock(dm=density))
+    if known and known.class_name == type(mf).__name__ and np.allclose(density, known.density, rtol=0, atol=1e-12):
+        return known.fock
+    fock = np.asarray(mf.get_fock(dm=density))
+    if any(getattr(mf, name, None) is not None for name in ("with_x2c", "with_solvent", "mm_mol")):
+        _check_was_run_with(mf, fock)
+    return fock
 
 
-def _converge(mf: scf.hf.RHF, guess_density: np.ndarray | None) -> None:
-    """DIIS, and a second-order descent from its best point if that fails, as it can on stretched bonds."""
-    best: list = []
-
-    def record(state: dict) -> None:
-        mf._converged_fock = np.asarray(state["dm"]), np.asarray(state["fock"])
-        if not best or state["e_tot"] < best[0]:
-            best[:] = state["e_tot"], state["mo_coeff"], state["mo_occ"]
-
-    mf.callback = record
-    mf.kernel(guess_density)
-    mf.callback = None
-    if not mf.converged:
-        _descend(mf, *best[1:])
+def _check_was_run_with(mf: scf.hf.RHF, fock: np.ndarray) -> None:
+    """In `mf.run().x2c()`, the new object has the old orbitals and energy, and says that it has converged."""
+    filled = np.asarray(mf.mo_occ) > 0
+    gradient = 2 * np.linalg.norm(mf.mo_coeff[:, filled].T @ fock @ mf.mo_coeff[:, ~filled])
+    asked = mf.conv_tol_grad or np.sqrt(mf.conv_tol)
+    if gradient > max(STALE_GRADIENT, 10 * asked):
+        raise InputError(
+            f"The RHF's orbitals do not solve its Hamiltonian (their gradient is {gradient:.1e}). "
+            "Call its run() again after adding X2C, a solvent or point charges."
+        )
 
 
-def _test_stability(mf: scf.hf.RHF, stability: str) -> bool | None:
-    if stability == "skip":
-        return None
-    if mf.mo_occ.all():
-        return True
-    orbitals, _, stable, _ = mf.stability(return_status=True)
-    if stable or stability == "check":
-        return bool(stable)
-    mf.converged = False
-    _descend(mf, orbitals, mf.mo_occ)
-    return True if mf.converged else None
+def _x2c_hides_point_charges(mf: scf.hf.RHF) -> bool:
+    """X2C's one-electron Hamiltonian replaces those of the classes below it."""
+    layers = [name for cls in type(mf).__mro__ for name in ("undo_x2c", "undo_qmmm") if name in vars(cls)]
+    return bool(getattr(mf, "with_x2c", None)) and "undo_qmmm" in layers and layers[0] == "undo_x2c"
 
 
-def _descend(mf: scf.hf.RHF, orbitals: np.ndarray, occupations: np.ndarray) -> None:
-    """Newton's method, which also stops on saddle points. So only a stable solution counts as converged."""
-    newton = mf.newton()
-    newton.max_cycle, newton.ah_lindep, newton.ah_conv_tol = 25, 1e-24, 1e-20  # the defaults stall near 1e-6
-    for _ in range(SADDLE_POINTS):
-        newton.kernel(orbitals, occupations)
-        orbitals, _, stable, _ = newton.stability(return_status=True)
-        energies = newton.mo_energy
-        if stable and newton.converged and energies[occupations > 0].max() < energies[occupations == 0].min():
-            for name in ("mo_coeff", "mo_occ", "mo_energy", "e_tot", "converged"):
-                setattr(mf, name, getattr(newton, name))
-            density = mf.make_rdm1()
-            mf._converged_fock = np.asarray(density), np.asarray(mf.get_fock(dm=density))
-            return
+def _fitted_rhf(mol: gto.Mole, auxbasis: dict, tolerance: float) -> scf.hf.RHF:
+    mf = scf.hf.RHF(mol)
+    _drop_checkpoint_file(mf)
+    mf = mf.density_fit(auxbasis=auxbasis)
+    mf.conv_tol_grad = max(tolerance, TIGHTEST_GRADIENT)
+    mf.conv_tol = 1e-9
+    mf.conv_check = False
+    mf.gcp = False  # or PySCF imports all of itself to look for this attribute
+    return mf
 
 
 def _drop_checkpoint_file(mf: scf.hf.RHF) -> None:
@@ -181,6 +180,8 @@ def _drop_checkpoint_file(mf: scf.hf.RHF) -> None:
         file.close()
 
 
-def _memory_parts(n_ao: int, n_aux: int) -> tuple[int, int, int]:
-    """Bytes of the matrices (the metric, DIIS, eigenvectors), of the integrals, and of each thread's work."""
-    return 8 * (2 * n_aux**2 + 40 * n_ao**2), 8 * n_aux * triangle(n_ao), thread_bytes(n_ao, n_aux)
+def _memory_parts(mol: gto.Mole, n_aux: int, hamiltonian: Hamiltonian) -> tuple[int, int, int]:
+    """Bytes of the matrices (the metric, DIIS, Lanczos's vectors), of the integrals, and of each thread's work."""
+    n_ao, occupied = int(mol.nao), int(mol.nelectron) // 2
+    matrices = 8 * (2 * n_aux**2 + 40 * n_ao**2 + LANCZOS_STEPS * occupied * (n_ao - occupied))
+    return matrices + hamiltonian.memory(mol), 8 * n_aux * triangle(n_ao), thread_bytes(n_ao, n_aux)

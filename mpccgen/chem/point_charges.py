@@ -93,7 +93,7 @@ def _parse(text: str, source: str) -> tuple[np.ndarray, list[int]]:
 def _is_meant_as_row(line: str) -> bool:
     """Even a mistyped one, which must not pass for a title."""
     fields = [field for field in fields_of(line) if field]
-    numbers = sum(number(field) is not None for field in fields)
+    numbers = sum(number(field) is not None or field.lower().strip("+-") in ("nan", "inf") for field in fields)
     return numbers >= 2 and 2 * numbers >= len(fields)
 
 
@@ -132,12 +132,10 @@ def _without_labels(fields: list[str]) -> list[str]:
 
 
 def _charge_seems_first(table: np.ndarray) -> bool:
-    """ORCA and xtb put it first. Charges are small and add up to a whole number; coordinates seldom do both."""
-
-    def like_charges(column: np.ndarray) -> bool:
-        return bool(column.any() and abs(column).max() <= 2 and abs(column.sum() - column.sum().round()) < 1e-3)
-
-    return like_charges(table[:, 0]) and abs(table[:, 3]).max() > 2 and bool((table[:, 3] % 1).any())
+    """ORCA and xtb put it first. A charge is small, unless it is an ion's whole one."""
+    first, last = table[:, 0], table[:, 3]
+    like_an_ion = (last == last.round()) & (abs(last) <= 4)
+    return bool(first.all() and abs(first).max() <= 3 and (abs(last[~like_an_ion]) > 2).any())
 
 
 def _check_count(count: int, source: str) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 import scipy.special
-from pyscf import df, gto, lib
+from pyscf import df, gto, lib, scf
 from pyscf.data import elements
 from pyscf.solvent import pcm, smd
 
@@ -16,6 +16,7 @@ from mpccgen.runtime.threads import each, team_size
 
 RADIUS_SCALE = 1.2  # of Bondi's radii, as in PySCF
 BLOCK_BYTES = 1 << 22  # of the integrals that a thread holds
+KEPT_BYTES = 1 << 25  # of integrals that are computed only once: all of a small molecule's
 
 _ABBREVIATIONS = {
     "h2o": "water",
@@ -69,18 +70,18 @@ class Continuum(pcm.PCM):
     def kernel(self, dm: np.ndarray) -> tuple[float, np.ndarray]:
         """The energy of polarisation at a density, and the reaction field over atomic orbitals."""
         cavity = self._built_cavity()
-        total = np.reshape(dm, (-1, self.mol.nao, self.mol.nao)).sum(axis=0, keepdims=True)  # over spins
+        total = np.reshape(dm, (-1, self.mol.nao, self.mol.nao)).sum(axis=0)  # over spins
         potential = cavity.nuclear_potential + cavity.electronic_potential(total)
         charges = self._induced(potential)
-        return float(np.vdot(charges, potential)) / 2, cavity.field(charges)[0]
+        return float(charges @ potential) / 2, cavity.field(charges)
 
-    def response(self, changes: np.ndarray) -> np.ndarray:
-        """The change in the reaction field for each of some symmetric changes in the density."""
+    def response(self, change: np.ndarray) -> np.ndarray:
+        """The change in the reaction field for a symmetric change in the density."""
         cavity = self._built_cavity()
-        return cavity.field(self._induced(cavity.electronic_potential(changes)))
+        return cavity.field(self._induced(cavity.electronic_potential(change)))
 
-    def _induced(self, potentials: np.ndarray) -> np.ndarray:
-        return (1 / self.eps - 1) * self._built_cavity().charges_with(potentials)
+    def _induced(self, potential: np.ndarray) -> np.ndarray:
+        return (1 / self.eps - 1) * self._built_cavity().charges_with(potential)
 
     def _built_cavity(self) -> "_Cavity":
         if self._cavity is None:
@@ -88,9 +89,14 @@ class Continuum(pcm.PCM):
         return self._cavity
 
 
+def solvated(mf: scf.hf.SCF, name: str) -> scf.hf.SCF:
+    return pcm.pcm_for_scf(mf, Continuum(mf.mol, name))
+
+
 def solvent_bytes(mol: gto.Mole) -> int:
-    """The memory of the cavity's matrix. Its integrals take no more of a thread's memory than the fitted ones."""
-    return 8 * len(_surface(mol)["grid_coords"]) ** 2
+    """The cavity's matrix and kept integrals. The others take no more of a thread's memory than the fitted ones."""
+    points = len(_surface(mol)["grid_coords"])
+    return 8 * points**2 + min(KEPT_BYTES, 8 * points * triangle(int(mol.nao)))
 
 
 class _Cavity:
@@ -105,42 +111,52 @@ class _Cavity:
             row[:] = self._potential(point, 1 / sharpness)
         np.fill_diagonal(repulsion, self.sharpness * np.sqrt(2 / np.pi) / surface["switch_fun"])
         self._factor = scipy.linalg.cho_factor(repulsion.T, overwrite_a=True, check_finite=False)
+        self._kept: dict[int, np.ndarray] = {}  # blocks of integrals, by their first point
 
-    def charges_with(self, potentials: np.ndarray) -> np.ndarray:
-        """For each row, the surface charges that have this potential."""
-        return scipy.linalg.cho_solve(self._factor, potentials.T, check_finite=False).T
+    def charges_with(self, potential: np.ndarray) -> np.ndarray:
+        """The surface charges that have this potential."""
+        return scipy.linalg.cho_solve(self._factor, potential, check_finite=False)
 
-    def electronic_potential(self, densities: np.ndarray) -> np.ndarray:
-        """On the surface, a row for each density."""
-        packed = lib.pack_tril(np.array([2 * density - np.diag(density.diagonal()) for density in densities]))
-        potentials = np.empty((len(densities), len(self.points)))
+    def electronic_potential(self, density: np.ndarray) -> np.ndarray:
+        """On the surface."""
+        packed = lib.pack_tril(2 * density - np.diag(density.diagonal()))
+        potential = np.empty(len(self.points))
 
         def fill(thread: int) -> None:
             for block, integrals in self._integrals(thread):
-                potentials[:, block] = -packed @ integrals
+                potential[block] = -packed @ integrals
 
         each(fill, range(team_size()))
-        return potentials
+        return potential
 
     def field(self, charges: np.ndarray) -> np.ndarray:
-        """An electron's energy over atomic orbitals, for each row of surface charges."""
+        """An electron's energy over atomic orbitals, among these surface charges."""
 
         def partial_sum(thread: int) -> np.ndarray:
-            total = np.zeros((len(charges), triangle(self.mol.nao)))
+            total = np.zeros(triangle(self.mol.nao))
             for block, integrals in self._integrals(thread):
-                total -= charges[:, block] @ integrals.T
+                total -= integrals @ charges[block]
             return total
 
         return lib.unpack_tril(np.sum(each(partial_sum, range(team_size())), axis=0))
 
     def _integrals(self, thread: int) -> Iterator[tuple[slice, np.ndarray]]:
         """A thread's share of the points, and their repulsion with the pairs of atomic orbitals."""
-        step = max(8, BLOCK_BYTES // (8 * triangle(self.mol.nao)))
+        point_bytes = 8 * triangle(self.mol.nao)
+        step = max(1, BLOCK_BYTES // point_bytes)
         for start in range(thread * step, len(self.points), team_size() * step):
             block = slice(start, start + step)
-            charges = gto.fakemol_for_charges(self.points[block], expnt=self.sharpness[block] ** 2)
-            charges.cart = self.mol.cart
-            yield block, df.incore.aux_e2(self.mol, charges, "int3c2e", aosym="s2ij")
+            integrals = self._kept[start] if start in self._kept else self._computed(block)
+            if block.stop * point_bytes <= KEPT_BYTES:
+                self._kept[start] = integrals
+            yield block, integrals
+
+    def _computed(self, block: slice) -> np.ndarray:
+        mol, name = self.mol, "int3c2e_cart" if self.mol.cart else "int3c2e_sph"
+        optimizer = gto.moleintor.make_cintopt(mol._atm, mol._bas, mol._env, name)  # PySCF's own would pair the points
+        charges = gto.fakemol_for_charges(self.points[block], expnt=self.sharpness[block] ** 2)
+        charges.cart = mol.cart
+        return df.incore.aux_e2(mol, charges, name, aosym="s2ij", cintopt=optimizer)
 
     def _potential(self, centre: np.ndarray, width: float = 0.0) -> np.ndarray:
         """Each surface charge's repulsion with a unit Gaussian charge."""

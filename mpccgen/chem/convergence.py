@@ -1,0 +1,138 @@
+"""The course of an SCF: PySCF's DIIS on our integrals, the test of its solution, and a descent where one is needed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf import scf
+
+from mpccgen.chem.coulomb import coulomb_exchange
+from mpccgen.chem.degeneracy import open_shell_hint
+from mpccgen.chem.dependence import dependence_remarks, independent_functions
+from mpccgen.chem.determinant import Determinant, Space, System
+from mpccgen.chem.stability import STATIONARY, descend, is_stable
+from mpccgen.errors import Missed
+from mpccgen.remarks import Doubt, Notice, Remark, Remedy
+
+SELF_CONSISTENT = 1e-2  # Eh between DIIS's orbital energies and those of its last density; a guess
+
+_FOLLOW = Remedy("Give --stability follow to go down to it.", ("stability",))
+_IN_PYSCF = Remedy("Converge a stable one in PySCF, and pass that to mpccgen.MPCC.")
+
+
+class Saddle(Doubt):
+    """The SCF's solution is not a minimum."""
+
+
+class Followed(Notice):
+    """The SCF went down from a saddle point."""
+
+
+class Outcome(NamedTuple):
+    """Where the SCF ended. `stable` is None if that was not tested."""
+
+    point: Determinant
+    stable: bool | None
+    remarks: tuple[Remark, ...] = ()
+
+
+def converge(system: System, guess_density: np.ndarray | None, stability: str) -> Outcome:
+    """Run the system's mean field. Its `converged` says whether it now holds a solution."""
+    mf = system.mf
+    functions = independent_functions(mf.mol)
+    methods: dict[str, Callable] = {
+        "get_jk": lambda mol=None, dm=None, *_, **__: coulomb_exchange(system.stack, dm),
+        "get_hcore": lambda mol=None: system.core,
+    }
+    if functions.shape[1] < len(functions):
+        methods["eig"] = lambda fock, *_, **__: Space.canonical(fock, functions)
+    with _overriding(mf, **methods):
+        # How far DIIS goes can decide where it ends, since rounding errors grow near a saddle.
+        tolerance = STATIONARY if stability == "follow" else mf.conv_tol_grad
+        point, atomic_fock = _iterate(system, guess_density, tolerance)
+        outcome = _settle(point, stability)
+    remarks = [*dependence_remarks(*functions.shape), *outcome.remarks]
+    if mf.converged:
+        levels = Space.canonical(atomic_fock, functions)
+        remarks += open_shell_hint(outcome.point.occupied.orbitals, levels, mf.get_ovlp())
+    return outcome._replace(remarks=tuple(remarks))
+
+
+def _iterate(system: System, guess_density: np.ndarray | None, tolerance: float) -> tuple[Determinant, np.ndarray]:
+    """DIIS's solution, or else its lowest point; and the Fock matrix of overlapping spherical atoms."""
+    mf = system.mf
+    first: dict[str, Any] = {}
+    kept: dict[str, Any] = {}
+
+    def record_first(state: dict) -> None:
+        first["vhf"] = state["vhf"]
+
+    def record(state: dict) -> None:
+        if state["scf_conv"] or not kept or state["e_tot"] < kept["e_tot"]:
+            kept.update({name: state[name] for name in ("mo_coeff", "mo_occ", "e_tot", "fock")})
+
+    with _overriding(mf, pre_kernel=record_first, callback=record, conv_tol_grad=tolerance):
+        mf.kernel(guess_density)
+    orbitals, filled = kept["mo_coeff"], kept["mo_occ"] > 0
+    point = Determinant(system, orbitals[:, filled], orbitals[:, ~filled], kept["e_tot"], np.asarray(kept["fock"]))
+    # Between far-apart atoms the gradient can vanish for orbitals that are not the lowest of their own Fock matrix.
+    if not np.allclose(point.whole.energies, mf.mo_energy, rtol=0, atol=SELF_CONSISTENT):
+        mf.converged = False
+    atomic = first["vhf"] if guess_density is None else mf.get_veff(mf.mol, mf.get_init_guess())
+    return point, system.core + np.asarray(atomic)
+
+
+def _settle(point: Determinant, stability: str) -> Outcome:
+    """Where DIIS failed, as it can on stretched bonds, only a stable solution counts, whatever was asked for."""
+    mf = point.system.mf
+    try:
+        if not mf.converged:
+            lowest = _go_down(point)
+            return Outcome(lowest or point, True if lowest and stability != "skip" else None)
+        if stability == "follow":
+            return _follow(point)
+        if stability == "skip":
+            return Outcome(point, None)
+        if is_stable(point):
+            return Outcome(point, True)
+    except Missed as miss:
+        return Outcome(point, None, (Doubt(f"{miss} A lower RHF solution may exist.", (_IN_PYSCF,)),))
+    saddle = Saddle("The SCF stopped on a saddle point: a lower RHF solution exists.", (_FOLLOW,))
+    return Outcome(point, False, (saddle,))
+
+
+def _follow(point: Determinant) -> Outcome:
+    lowest = _go_down(point)
+    if lowest is None:
+        return Outcome(point, None)
+    drop = point.energy - lowest.energy
+    if drop < point.system.mf.conv_tol:
+        return Outcome(lowest, True)
+    fact = f"The SCF stopped on a saddle point, and went on down to a stable solution {drop:.3g} Eh lower."
+    return Outcome(lowest, True, (Followed(fact),))
+
+
+def _go_down(point: Determinant) -> Determinant | None:
+    """Put a stable solution into the mean field, or else mark that as not converged."""
+    mf = point.system.mf
+    mf.converged = False
+    lowest = descend(point, mf.conv_tol_grad)
+    if lowest is None or (lowest.gaps <= 0).any():
+        return None
+    mf.mo_energy, mf.mo_coeff = lowest.whole
+    mf.mo_occ, mf.e_tot, mf.converged = mf.get_occ(mf.mo_energy), lowest.energy, True
+    return lowest
+
+
+@contextmanager
+def _overriding(mf: scf.hf.RHF, **attributes: object) -> Iterator[None]:
+    """Unlike PySCF's temporary_env, this leaves no bound method behind for a copy of the object to inherit."""
+    own = {name: value for name, value in vars(mf).items() if name in attributes}
+    vars(mf).update(attributes)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            delattr(mf, name)
+        vars(mf).update(own)
