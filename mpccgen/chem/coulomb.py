@@ -7,6 +7,8 @@ from mpccgen.chem.fitting import row_blocks
 from mpccgen.chem.packed import PackedStack, triangle
 from mpccgen.runtime.threads import each, team_size
 
+Rows = tuple[int, int]  # a run of them
+
 
 def coulomb_exchange(stack: PackedStack, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """J and K of a symmetric density, from its factors: density = orbitals' diag(weights) orbitals."""
@@ -21,11 +23,10 @@ def coulomb_exchange(stack: PackedStack, density: np.ndarray) -> tuple[np.ndarra
     kept = abs(weights) >= 1e-13 * abs(weights).max()
     signs = np.sign(weights[kept])[:, None]
     factor = np.ascontiguousarray((orbitals[:, kept] * np.sqrt(abs(weights[kept]))).T)
-    blocks = row_blocks(stack)
 
-    def partial_sums(thread: int) -> tuple[np.ndarray, np.ndarray]:
+    def partial_sums(blocks: list[Rows]) -> tuple[np.ndarray, np.ndarray]:
         coulomb, exchange = np.zeros(triangle(n)), np.zeros((n, n))
-        for start, stop in blocks[thread :: team_size()]:
+        for start, stop in blocks:
             rows = stack.read(start, stop)
             half = factor @ stack.unpack(rows)
             signed = half if signs.min() > 0 else half * signs
@@ -33,7 +34,7 @@ def coulomb_exchange(stack: PackedStack, density: np.ndarray) -> tuple[np.ndarra
             exchange += signed.reshape(-1, n).T @ half.reshape(-1, n)
         return coulomb, exchange
 
-    coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*each(partial_sums, range(team_size()))))
+    coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*each(partial_sums, _dealt(stack))))
     return stack.unpack(coulomb[None])[0], exchange
 
 
@@ -44,15 +45,20 @@ def orbital_response(stack: PackedStack, occupied: np.ndarray, changes: np.ndarr
     """
     n, o = occupied.shape
     both = np.ascontiguousarray(np.hstack([occupied, changes]).T, dtype)
-    blocks = row_blocks(stack)
 
-    def partial_sum(thread: int) -> np.ndarray:
+    def partial_sum(blocks: list[Rows]) -> np.ndarray:
         total = np.zeros((o, n))
-        for start, stop in blocks[thread :: team_size()]:
+        for start, stop in blocks:
             half = (both @ stack.unpack(stack.read(start, stop).astype(dtype, copy=False))).reshape(-1, n)
             plain, changed = np.split((half @ both[:o].T).reshape(-1, 2 * o, o), 2, axis=1)  # J[Q,j,i], J[Q,j',i]
             coulomb = 4 * np.trace(changed, axis1=1, axis2=2)[:, None, None] * np.eye(o, dtype=dtype)
             total += np.concatenate([coulomb - changed, -plain], axis=1).reshape(-1, o).T @ half
         return total
 
-    return np.sum(each(partial_sum, range(team_size())), axis=0)
+    return np.sum(each(partial_sum, _dealt(stack)), axis=0)
+
+
+def _dealt(stack: PackedStack) -> list[list[Rows]]:
+    """A share of the stack for each thread of the team."""
+    blocks, threads = row_blocks(stack), team_size()
+    return [blocks[thread::threads] for thread in range(threads)]

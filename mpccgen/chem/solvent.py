@@ -1,7 +1,6 @@
 """A solvent as a conductor-like polarisable continuum (C-PCM), with PySCF's cavity and dielectric constants."""
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
@@ -111,6 +110,9 @@ class _Cavity:
             row[:] = self._potential(point, 1 / sharpness)
         np.fill_diagonal(repulsion, self.sharpness * np.sqrt(2 / np.pi) / surface["switch_fun"])
         self._factor = scipy.linalg.cho_factor(repulsion.T, overwrite_a=True, check_finite=False)
+        self._point_bytes = 8 * triangle(mol.nao)
+        step = max(1, BLOCK_BYTES // self._point_bytes)
+        self._blocks = [slice(start, start + step) for start in range(0, len(self.points), step)]
         self._kept: dict[int, np.ndarray] = {}  # blocks of integrals, by their first point
 
     def charges_with(self, potential: np.ndarray) -> np.ndarray:
@@ -120,36 +122,26 @@ class _Cavity:
     def electronic_potential(self, density: np.ndarray) -> np.ndarray:
         """On the surface."""
         packed = lib.pack_tril(2 * density - np.diag(density.diagonal()))
-        potential = np.empty(len(self.points))
-
-        def fill(thread: int) -> None:
-            for block, integrals in self._integrals(thread):
-                potential[block] = -packed @ integrals
-
-        each(fill, range(team_size()))
-        return potential
+        return -np.concatenate(each(lambda block: packed @ self._integrals(block), self._blocks))
 
     def field(self, charges: np.ndarray) -> np.ndarray:
         """An electron's energy over atomic orbitals, among these surface charges."""
 
-        def partial_sum(thread: int) -> np.ndarray:
+        def partial_sum(blocks: list[slice]) -> np.ndarray:
             total = np.zeros(triangle(self.mol.nao))
-            for block, integrals in self._integrals(thread):
-                total -= integrals @ charges[block]
+            for block in blocks:
+                total -= self._integrals(block) @ charges[block]
             return total
 
-        return lib.unpack_tril(np.sum(each(partial_sum, range(team_size())), axis=0))
+        dealt = [self._blocks[thread :: team_size()] for thread in range(team_size())]
+        return lib.unpack_tril(np.sum(each(partial_sum, dealt), axis=0))
 
-    def _integrals(self, thread: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """A thread's share of the points, and their repulsion with the pairs of atomic orbitals."""
-        point_bytes = 8 * triangle(self.mol.nao)
-        step = max(1, BLOCK_BYTES // point_bytes)
-        for start in range(thread * step, len(self.points), team_size() * step):
-            block = slice(start, start + step)
-            integrals = self._kept[start] if start in self._kept else self._computed(block)
-            if block.stop * point_bytes <= KEPT_BYTES:
-                self._kept[start] = integrals
-            yield block, integrals
+    def _integrals(self, block: slice) -> np.ndarray:
+        """The repulsion of the pairs of atomic orbitals with some points."""
+        integrals = self._kept[block.start] if block.start in self._kept else self._computed(block)
+        if block.stop * self._point_bytes <= KEPT_BYTES:
+            self._kept[block.start] = integrals
+        return integrals
 
     def _computed(self, block: slice) -> np.ndarray:
         mol, name = self.mol, "int3c2e_cart" if self.mol.cart else "int3c2e_sph"

@@ -134,7 +134,8 @@ def _lanczos(point: Determinant, start: np.ndarray, shift: float = 0.0) -> Itera
     """Ever larger Krylov spaces of the scaled (Hessian + shift). The one that exhausts it has no residuals."""
     scale, length = _scale(point), np.linalg.norm(start)
     basis = np.empty((min(LANCZOS_STEPS, start.size), start.size))
-    diagonal, couplings = [], []
+    diagonal: list[float] = []
+    couplings: list[float] = []
     vector = start / length
     for step in range(len(basis)):
         basis[step] = vector
@@ -143,7 +144,7 @@ def _lanczos(point: Determinant, start: np.ndarray, shift: float = 0.0) -> Itera
         diagonal.append(vector @ image)
         for _ in range(2):  # once is not enough where most of it cancels
             image -= (known @ image) @ known
-        coupling = np.linalg.norm(image)
+        coupling = float(np.linalg.norm(image))
         values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, couplings)
         yield _Krylov(known, values, vectors, length * vectors[0], coupling * vectors[-1])
         couplings.append(coupling)
