@@ -57,7 +57,7 @@ def quadrature():
 
 def eigenvectors():
     """The spectral form's error, beside the square of the largest remainder that symmetrising left."""
-    diagonalised, remainders = eigen._diagonalised, []
+    diagonalised, remainders = eigen.diagonalised, []
 
     def measured(matrix):
         values, vectors, inverse = diagonalised(matrix)
@@ -68,7 +68,7 @@ def eigenvectors():
         turns = 2 * np.pi / 3 * np.arange(3)
         mf = mean_field([(s, (r * np.cos(a + t), r * np.sin(a + t), 0)) for t in turns for s, r, a in atoms], basis)
         fragment = mpccgen.avas(mf, minao="minao")
-        with patch.multiple(eigen, _diagonalised=measured, MOST_REMAINDER=np.inf):
+        with patch.multiple(eigen, diagonalised=measured, MOST_REMAINDER=np.inf):
             spectral = mpccgen.MPCC(mf, fragment, form="spectral").run(conv_tol=1e-6).e_corr
         error = abs(spectral - mpccgen.MPCC(mf, fragment, form="laplace").run(conv_tol=1e-6).e_corr)
         remainder = max(remainders[-2:])

@@ -25,7 +25,7 @@ def eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         raise FloatingPointError("the Fock matrix is not finite")
     with team(1):  # LAPACK's iteration gains nothing from threads at these sizes
         try:
-            values, vectors, inverse = _diagonalised(matrix)
+            values, vectors, inverse = diagonalised(matrix)
         except np.linalg.LinAlgError as error:
             raise Missed(f"The dressed Fock matrix's eigenvectors were not found: {error}. {REMEDY}") from None
         remainder = np.linalg.norm(vectors * values @ inverse - matrix)
@@ -42,7 +42,8 @@ def eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return values, vectors, inverse
 
 
-def _diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `eig`, unchecked."""
     if np.allclose(matrix, matrix.T, rtol=0, atol=1e-11):
         values, vectors = np.linalg.eigh(matrix)
         return values, vectors, vectors.T

@@ -15,7 +15,8 @@ from mpccgen.compiler.solve import without_solves
 from mpccgen.dsl import Definition, Expression, Kernel, Method, Operation, substitute
 from mpccgen.dsl.terms import ONE, Term
 from mpccgen.kernels.choice import Choice, common_kernel, equations
-from mpccgen.runtime import Executor, eig
+from mpccgen.runtime import Executor
+from mpccgen.runtime.eigen import diagonalised
 
 from .generate import kernel_names
 from .wick import projection
@@ -145,7 +146,7 @@ def kernel_error(module: ModuleType, kernel: Kernel) -> float:
 def _stand_in(operation: Operation) -> Callable:
     """What runs for an opaque operation: the real `eig`, or else any smooth function of the right shapes."""
     if operation.name == "eig":
-        return eig
+        return diagonalised  # unchecked, since a random matrix has complex pairs
 
     def function(*arguments: np.ndarray) -> np.ndarray | list[np.ndarray]:
         rng = np.random.default_rng(1)

@@ -5,9 +5,11 @@ import pytest
 from scipy.linalg import block_diag, expm
 
 from mpccgen.errors import InputError, Missed
+from mpccgen.kernels.choice import choose
 from mpccgen.runtime import eig, minimax
 from mpccgen.runtime.chebyshev import exponentials
 from mpccgen.runtime.quadrature import Quadrature, Refitted, fit_reciprocal
+from mpccgen.workbench.check import kernel_error
 
 
 def errors(x, points, weights):
@@ -117,3 +119,8 @@ def test_lapack_never_sees_a_matrix_that_is_not_finite(bad, capfd):
     with pytest.raises(FloatingPointError):
         Quadrature(np.array([-1.0]), np.array([1.0, 2])).propagators(-np.eye(1), matrix)
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_spectral_kernel_can_still_be_checked_on_random_arrays():
+    choice, name = choose("mpcc-cc2"), "energy_exact"
+    assert kernel_error(choice.kernel(name), choice.declaration(name)) < 1e-10
