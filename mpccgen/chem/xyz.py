@@ -1,7 +1,5 @@
 """XYZ files, as people and programs save them. No text from a file is ever evaluated."""
 
-import codecs
-import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,39 +7,37 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from pyscf.data import elements, nist
+from pyscf.data import elements
 
 from mpccgen.chem.geometry import Geometry, distances
+from mpccgen.chem.plaintext import (
+    angstroms_per,
+    fields_of,
+    is_filler,
+    number,
+    read_text,
+    separator_of,
+    split_lines,
+    to_ascii,
+)
 from mpccgen.chem.title import PERIODIC, TitleError, as_titled
-from mpccgen.errors import InputError, unknown
+from mpccgen.errors import InputError
 
 MAX_BYTES = 5_000_000
 MAX_LINES = 100_000
-MAX_LINE_LENGTH = 10_000
 MAX_ATOMS = 1000
 MAX_FRAMES = 10_000
 MAX_COORDINATE = 1e6  # Angstrom; further out, rounding spoils the integrals
 MIN_DISTANCE = 0.05  # Angstrom
 
-_UNITS = {"angstrom": 1.0, "bohr": nist.BOHR}
-_UNIT_SPELLINGS = {"a": "angstrom", "ang": "angstrom", "\u00e5": "angstrom", "au": "bohr", "a.u.": "bohr", "b": "bohr"}
 _ELEMENTS = {
     key: symbol for number, symbol in enumerate(elements.ELEMENTS) if number for key in (symbol.lower(), str(number))
 } | {"d": "H", "t": "H"}
-# Not Unicode's own normalisation, which would turn a superscript into a digit, and so into another number.
-_TO_ASCII = {
-    **{code: chr(code) for code in range(128)},
-    **{code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)},  # full-width forms
-    **dict.fromkeys([*range(0x2010, 0x2016), 0x2212, 0xFE63], "-"),
-    **dict.fromkeys([*range(0x2000, 0x200B), 0xA0, 0x202F, 0x3000], " "),
-    **dict.fromkeys([*range(0x200B, 0x2010), 0x2060, 0xFEFF], ""),  # invisible
-}
-_NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+))?", re.ASCII | re.IGNORECASE)
 _ATOM_LABEL = re.compile(r"([a-z]{1,2})(?:[_:-]?\d+[a-z']?|\(\d+\))?|0*(\d{1,3})(?:\.0*)?", re.ASCII)
-_SEPARATOR = re.compile(r"[^\s,;|]*\s*([,;|])")
 _COUNT = re.compile(r"[\s\"']*(\d+)(?:\.0*)?(?: +atoms?)?[\s\"',;|]*(?:[#!].*)?", re.ASCII | re.IGNORECASE)
 _TINKER_HEADER = re.compile(r"\s*(\d{1,9})(?:\s+|$)", re.ASCII)
 _TINKER_ATOM = re.compile(r"\s*\d+\s+[a-z]\S*(?:\s+\S+){3}(?:\s+\d+)+\s*", re.ASCII | re.IGNORECASE)
+_ORCA_SEPARATOR = ">"  # between frames
 _QM9_TRAILER = 3  # lines after the atoms: frequencies, SMILES and InChI
 _PROPERTIES = re.compile(r"(?<![\w-])properties\s*=\s*[\"']?(\w+:[^\s\"']*)", re.IGNORECASE)
 
@@ -67,32 +63,14 @@ class _LineError(Exception):
 
 def read_xyz(path: str | Path, unit: str = "angstrom") -> list[Geometry]:
     """Every frame of an XYZ file whose coordinates are in `unit`: angstrom or bohr."""
-    try:
-        with Path(path).open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot read {path}: {cause}. Give the path of an XYZ file.") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB. Split it into smaller files.")
-    return parse_xyz(_decode(data), unit, str(path))
+    return parse_xyz(read_text(path, "an XYZ file", MAX_BYTES), unit, str(path))
 
 
 def parse_xyz(text: str, unit: str = "angstrom", source: str = "the XYZ text") -> list[Geometry]:
     """Every frame of the text of an XYZ file."""
-    scale = _angstroms_per(unit)
-    text = text.rstrip("\0\x1a")  # padding, and DOS's end-of-file mark
-    if "\0" in text:
-        raise InputError(f"{source} is not a text file. Unpack it, or save the molecule as plain XYZ text.")
-    # splitlines would also break a title at a form feed or a Unicode separator.
-    lines = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n", MAX_LINES + 1)
-    if len(lines) > MAX_LINES + 1:
-        raise InputError(f"{source} has more than the limit of {MAX_LINES} lines. Split it into smaller files.")
+    scale, lines = angstroms_per(unit), split_lines(text, source, MAX_LINES)
+    plain = [to_ascii(line) for line in lines]
     try:
-        for index, line in enumerate(lines):
-            if len(line) > MAX_LINE_LENGTH:
-                raise _LineError(index, f"it is longer than the limit of {MAX_LINE_LENGTH} characters. Shorten it.")
-        plain = [line if line.isascii() else line.translate(_TO_ASCII) for line in lines]
         frames = list(_frames(plain))
         if not frames:
             raise InputError(f"{source} has no atoms. Write one a line, as in 'O 0.0 0.0 0.0'.")
@@ -102,36 +80,9 @@ def parse_xyz(text: str, unit: str = "angstrom", source: str = "the XYZ text") -
         raise InputError(f"{source}, line {index + 1}: {message}") from None
 
 
-def _angstroms_per(unit: str) -> float:
-    name = str(unit).strip().lower()
-    name = _UNIT_SPELLINGS.get(name, name.removesuffix("s"))
-    if name not in _UNITS:
-        raise unknown("unit", str(unit)[:40], _UNITS)
-    return _UNITS[name]
-
-
-def _decode(data: bytes) -> str:
-    """UTF-8, 16 or 32, with or without a byte-order mark; else Windows-1252, which includes Latin-1's letters."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", errors="replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    zeros = tuple(byte == 0 for byte in data[:4])  # a file starts with ASCII, so its zero bytes show the encoding
-    wide = {(0, 1, 1, 1): "utf-32-le", (1, 1, 1, 0): "utf-32-be", (0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}
-    try:
-        return data.decode(wide.get(zeros, "utf-8-sig"))  # type: ignore[arg-type]
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-
-
-def _is_filler(line: str) -> bool:
-    """Whether a line is blank, a spreadsheet's empty row, a comment, or the mark between ORCA's frames."""
-    return line.strip() == ">" or line.lstrip(" \t\f\v,;|\"'")[:1] in ("", "#", "!")
-
-
 def _frames(lines: list[str]) -> Iterator[_Frame]:
     """Split the file by its atom counts, reading as few lines as possible, so that the limits are checked quickly."""
-    content = [index for index, line in enumerate(lines) if not _is_filler(line)]
+    content = [index for index, line in enumerate(lines) if not (is_filler(line) or line.strip() == _ORCA_SEPARATOR)]
     if _is_tinker([lines[index] for index in content[:3]]):
         yield from _tinker_frames(lines, content)
         return
@@ -187,12 +138,12 @@ def _is_tinker(first_lines: list[str]) -> bool:
     if len(first_lines) < 2 or not _TINKER_HEADER.match(first_lines[0]):
         return False
     atom = first_lines[-1] if _is_cell(first_lines[1]) else first_lines[1]
-    return bool(_TINKER_ATOM.fullmatch(atom)) and all(map(_NUMBER.fullmatch, _fields(atom)[2:5]))
+    return bool(_TINKER_ATOM.fullmatch(atom)) and all(map(_is_number, fields_of(atom)[2:5]))
 
 
 def _is_cell(line: str) -> bool:
-    fields = _fields(line)
-    return len(fields) == 6 and all(map(_NUMBER.fullmatch, fields))
+    fields = fields_of(line)
+    return len(fields) == 6 and all(map(_is_number, fields))
 
 
 def _tinker_frames(lines: list[str], content: list[int]) -> Iterator[_Frame]:
@@ -224,9 +175,13 @@ def _tinker_element(index: int, name: str) -> str:
     return letters[0]
 
 
+def _is_number(field: str) -> bool:
+    return number(field) is not None
+
+
 def _is_atom(line: str) -> bool:
     try:
-        _atom(0, _fields(line), _Columns())
+        _atom(0, fields_of(line), _Columns())
     except _LineError:
         return False
     return True
@@ -234,15 +189,15 @@ def _is_atom(line: str) -> bool:
 
 def _is_prose(line: str) -> bool:
     """Whether a line cannot have been meant as an atom, even a mistyped one."""
-    fields = _fields(line)
-    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields[1:4])
+    fields = fields_of(line)
+    numbers = sum(map(_is_number, fields[1:4]))
     return any(map(str.isalpha, line)) and numbers < 2 and not (len(fields) > 2 and _element(fields[0]))
 
 
 def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, source: str) -> Geometry:
     title, plain_title = ("" if frame.title is None else text[frame.title] for text in (lines, plain))
     columns = _columns(frame.title or 0, plain_title)
-    rows = {index: _fields(plain[index]) for index in frame.atoms}
+    rows = {index: fields_of(plain[index]) for index in frame.atoms}
     if frame.is_tinker:
         title, plain_title = (text.strip().lstrip("0123456789") for text in (title, plain_title))
         columns = _Columns()
@@ -280,27 +235,13 @@ def _columns(index: int, title: str) -> _Columns | None:
     return _Columns(symbol, position)
 
 
-def _fields(line: str) -> list[str]:
-    """The columns of a line. Where commas do not separate them, a comma is a decimal point."""
-    line = line.partition("#")[0].partition("!")[0].strip().strip("|")
-    separator = _separator(line)
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
-    return [cell.strip().strip("\"',").replace(",", ".") for cell in cells]
-
-
-def _separator(line: str) -> str | None:
-    """What ends the first column; None for white space."""
-    match = _SEPARATOR.match(line)
-    return match[1] if match else None
-
-
 def _check_extra_columns(rows: dict[int, list[str]], lines: list[str], symbols: tuple[str, ...]) -> None:
     """Extra columns are passed over, unless the first three numbers may well not be the position."""
-    numbers = [[field for field in fields[1:] if _NUMBER.fullmatch(field)] for fields in rows.values()]
+    numbers = [[field for field in fields[1:] if _is_number(field)] for fields in rows.values()]
     if min(map(len, numbers)) < 4:
         return
     remedy = "Keep only the element, x, y and z, or name the columns with Properties= on the title line."
-    if all(_separator(lines[index]) == "," and "." not in "".join(fields) for index, fields in rows.items()):
+    if all(separator_of(lines[index]) == "," and "." not in "".join(fields) for index, fields in rows.items()):
         raise _LineError(min(rows), "commas seem to be both separators and decimal points. Write decimal points.")
     if all(re.fullmatch(rf"{elements.charge(symbol)}(\.0*)?", row[0]) for symbol, row in zip(symbols, numbers)):
         raise _LineError(min(rows), f"the second column seems to be the nuclear charge. {remedy}")
@@ -323,10 +264,9 @@ def _element(field: str) -> str | None:
 
 
 def _coordinate(index: int, field: str) -> float:
-    match = _NUMBER.fullmatch(field)
-    if not match:
+    value = number(field)
+    if value is None:
         raise _LineError(index, f"the coordinate {field!r:.40} is not a number. Write it as in -0.757 or 7.57e-1.")
-    value = float(f"{match[1]}e{match[2] or 0}")
     if abs(value) > MAX_COORDINATE:
         raise _LineError(
             index, f"the coordinate {field:.40} is past the limit of {MAX_COORDINATE:g}. Move the atom in."

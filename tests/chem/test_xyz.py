@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpccgen.chem import xyz
+from mpccgen.chem import plaintext, xyz
 from mpccgen.chem.geometry import bonded_groups, geometry_doubts
 from mpccgen.chem.molecule import build_molecule
 from mpccgen.chem.xyz import parse_xyz, read_xyz
@@ -173,7 +173,7 @@ def test_bonded_groups(geometry):
     [
         lambda: " " * (xyz.MAX_BYTES + 1),
         lambda: "\n" * (xyz.MAX_LINES + 1),
-        lambda: "x" * (xyz.MAX_LINE_LENGTH + 1),
+        lambda: "x" * (plaintext.MAX_LINE_LENGTH + 1),
         lambda: f"{xyz.MAX_ATOMS + 1}\n\n",
         lambda: "9" * 5000 + "\n\nHe 0 0 0",
         lambda: "He 0 0 0\n" * (xyz.MAX_ATOMS + 1),
