@@ -77,6 +77,8 @@ class GivenMolecule(Geometry):
 def _checked_copy(given: gto.MoleBase) -> gto.Mole:
     if not isinstance(given, gto.Mole) or hasattr(given, "lattice_vectors"):
         raise InputError(f"A {type(given).__name__} is not a molecule. Give a pyscf.gto.Mole.")
+    if given.omega:
+        raise InputError("The molecule has a range-separated Coulomb operator, which is not supported. Set omega = 0.")
     quiet = {"verbose": 0, "output": None, "symmetry": False}
     rebuilt = given.copy().set(**quiet)
     try:
@@ -96,7 +98,7 @@ def _checked_copy(given: gto.MoleBase) -> gto.Mole:
 def _have_the_same_integrals(first: gto.Mole, second: gto.Mole) -> bool:
     def figures(mol: gto.Mole) -> np.ndarray:
         exponents = [mol.bas_exp(shell) for shell in range(mol.nbas)]
-        return np.concatenate([mol.atom_charges(), mol.atom_coords().ravel(), [mol.omega], *exponents])
+        return np.concatenate([mol.atom_charges(), mol.atom_coords().ravel(), *exponents])
 
     old, new = figures(first), figures(second)
     return old.shape == new.shape and np.allclose(old, new, rtol=1e-10, atol=1e-8)

@@ -1,0 +1,206 @@
+"""Commands that once gave a wrong number with the exit status 0. Right values are PySCF's, with exact integrals."""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from chemist import MOLECULES, forbid_scf, stretched, write_xyz
+from pyscf import gto, qmmm, scf
+
+from mpccgen.cli.app import execute
+
+WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+FIT = 1e-3  # Eh an atom
+
+
+@pytest.fixture(autouse=True)
+def among_molecules(tmp_path, monkeypatch):
+    shutil.copytree(MOLECULES, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def shell(capsys):
+    return lambda line: (execute(shlex.split(line)), *capsys.readouterr())
+
+
+@pytest.fixture
+def answer(shell):
+    def run(line):
+        status, out, err = shell(line + " --json")
+        assert status == 0, err
+        return json.loads(out)
+
+    return run
+
+
+def has(sentences, text):
+    return any(text in sentence for sentence in sentences)
+
+
+def test_the_titles_charge_is_obeyed(answer):
+    assert answer("run mg_dication.xyz --basis cc-pvdz --method mp2")["e_hf"] == pytest.approx(-198.824203, abs=FIT)
+    assert answer("run hydroxide.xyz --basis cc-pvdz --method mp2")["e_hf"] == pytest.approx(-75.330847, abs=2 * FIT)
+
+
+def test_an_option_overrides_the_title_with_a_notice(answer):
+    neutral = answer("run mg_dication.xyz --basis sto-3g --method mp2 --charge 0")
+    assert neutral["n_occ"] == 6 and has(neutral["notices"], "charge=2") and not neutral["warnings"]
+    for option in ("--multiplicity 1", "--charge -2"):
+        assert has(answer(f"run o2_triplet.xyz --basis 6-31g --dry-run {option}")["notices"], "multiplicity=3")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run o2_triplet.xyz", "multiplicity 3, and only closed shells"),
+        ("fragment o2_triplet.xyz", "multiplicity 3"),
+        ("interaction o2_triplet.xyz --split 1", "multiplicity 3"),
+        ("reaction '2 h2.xyz + o2_triplet.xyz -> 2 water.xyz'", "multiplicity 3"),
+        ("scan h2.xyz triplet.xyz", "triplet.xyz has the multiplicity 3"),
+        ("run doublet.xyz", "10 electrons, which cannot have the multiplicity 2"),
+        ("run water.xyz --stability folow", "'follow'"),
+        ("run water.xyz --solvent watr", "'water'"),
+        ("run water.xyz --point-charges missing.txt", "missing.txt"),
+        ("run water.xyz --point-charges q.txt --checkpoint q.txt", "would replace"),
+    ],
+)
+def test_refusals(shell, monkeypatch, line, message):
+    forbid_scf(monkeypatch)
+    write_xyz("doublet.xyz", WATER, title="0 2"), stretched("triplet.xyz", "H", "H", 0.9, title="spin=2")
+    Path("q.txt").write_text("0 0 3 1\n")
+    status, _, err = shell(line + " --basis sto-3g")
+    assert status == 2 and message in err
+
+
+def test_a_saddle_is_warned_of_or_followed(answer):
+    saddle = answer("scan h4_scan.xyz --basis 6-31g --checkpoint scan.h5")
+    assert saddle["stable"] is False and sum("--stability follow" in w for w in saddle["warnings"]) == 1
+    followed = answer("scan h4_scan.xyz --basis 6-31g --checkpoint scan.h5 --stability follow")
+    assert followed["stable"] and not has(followed["warnings"], "--stability")
+    assert followed["points"][2]["kcal_per_mol"]["total"] == pytest.approx(-24.9, abs=0.1)
+    line = "run h4.xyz --basis 6-31g --method mp2 --stability"
+    assert answer(f"{line} follow")["e_hf"] == pytest.approx(-1.933862, abs=1e-6)
+    assert answer(f"{line} skip")["stable"] is None
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "options"),
+    [
+        ("cbd.xyz", "cbd_rotated.xyz", "--basis sto-3g --method mp2 --frozen core"),
+        ("bn.xyz", "bn.xyz --tol 1e-9", "--basis cc-pvdz --method mp2"),
+    ],
+)
+def test_following_finds_one_solution(answer, first, second, options):
+    one, other = (answer(f"run {line} {options} --stability follow")["e_tot"] for line in (first, second))
+    assert one == pytest.approx(other, abs=1e-6)
+
+
+def test_a_relativistic_basis_switches_x2c_on(answer):
+    result = answer("fragment cu_cation.xyz --basis cc-pvtz-dk --minao minao --stability skip")
+    assert result["e_hf"] == pytest.approx(-1652.915, abs=1.5 * FIT) and has(result["notices"], "X2C")
+
+
+def test_every_species_of_a_difference_has_x2c_if_one_needs_it(answer):
+    stretched("f2.xyz", "F", "F", 1.41), stretched("hf.xyz", "H", "F", 0.92)
+    result = answer("reaction 'h2.xyz + f2.xyz -> 2 hf.xyz' --basis cc-pvdz,F=cc-pvdz-dk --method mp2")
+    assert [part["x2c"] for part in result["parts"]] == [True] * 3
+    assert result["parts"][0]["e_tot"] == pytest.approx(
+        answer("run h2.xyz --basis cc-pvdz --method mp2 --x2c")["e_tot"], abs=1e-9
+    )
+
+
+def test_iodine_with_all_its_electrons(answer):
+    result = answer("reaction 'h2.xyz + i2.xyz -> 2 hi.xyz' --basis 3-21g --method mp2")
+    assert result["parts"][2]["e_hf"] == pytest.approx(-6887.870996, abs=2 * FIT)
+    assert result["kcal_per_mol"]["total"] == pytest.approx(-5.54, abs=FIT * 627.5)
+
+
+def test_a_basis_for_each_element(shell, answer):
+    line = "run hi.xyz --basis '6-31g(d,p),I=lanl2dz' --auxbasis H=cc-pvdz-ri --method mp2"
+    result = answer(line)
+    assert (result["n_ao"], result["n_occ"], result["n_frozen"]) == (13, 4, 0) and "H=cc-pvdz-ri" in result["auxbasis"]
+    _, out, err = shell(line)
+    assert "Notice: I has the effective core potential" in err and "Warning: I has" not in err
+    assert result["auxbasis"] in out and result["scf_auxbasis"] in out and "RHF, stable" in out and "T1" not in out
+
+
+def test_a_solvent_and_point_charges_are_pyscfs(answer):
+    mol, line = gto.M(atom=WATER, basis="6-31g", verbose=0), "run water.xyz --basis 6-31g --method mp2"
+    Path("q.txt").write_text("0 0 -2.5 0.8\n")
+    vacuum = answer(line)["e_hf"] - scf.RHF(mol).kernel()
+    for option, mf in [
+        ("--solvent Water", scf.RHF(mol).PCM()),
+        ("--point-charges q.txt", qmmm.mm_charge(scf.RHF(mol), [(0, 0, -2.5)], [0.8])),
+    ]:
+        assert answer(f"{line} {option}")["e_hf"] - mf.kernel() == pytest.approx(vacuum, abs=1e-5)
+
+
+def test_other_programs_files_and_a_periodic_one(answer):
+    assert len(answer("scan h2.allxyz --basis sto-3g --method mp2")["points"]) == 2
+    assert has(answer("run periodic.xyz --basis sto-3g --method mp2")["notices"], "periodic")
+
+
+def test_complexes_split_at_their_weakest_contact(answer):
+    result = answer("interaction na_h2o.xyz --charges 1,0 --basis sto-3g --method mp2")
+    assert result["monomers"] == [[0], [1, 2, 3]] and has(result["notices"], "Na0") and not result["warnings"]
+    parts = answer("interaction icl_nh3.xyz --basis lanl2dz --method mp2 --dry-run")["parts"]
+    assert [part["n_occ"] for part in parts] == [12, 7, 5]
+    stretched("ne2.xyz", "Ne", "Ne", 3.1)
+    assert not answer("interaction ne2.xyz --basis 6-31g --method mp2 --dry-run")["warnings"]
+
+
+def test_atoms_in_a_barrier(answer):
+    write_xyz("linear.xyz", "O 0 0 0; H 0 0.93 0; H 0 -0.93 0")
+    options = "--basis 6-31g --minao sto-3g --atoms 0,1"
+    start, top = answer(f"reaction 'water.xyz -> linear.xyz' {options}")["parts"]
+    assert top["e_tot"] == pytest.approx(answer(f"run linear.xyz {options}")["e_tot"], abs=1e-9)
+    assert start["n_frag_vir"] < 2
+
+
+def test_a_reaction_advises_only_what_it_takes(answer):
+    write_xyz("proton.xyz", "H 0 0 0", title="1 1")
+    line = "reaction 'water.xyz -> hydroxide.xyz + proton.xyz' --basis 6-31g --minao sto-3g"
+    warnings = answer(line)["warnings"]
+    assert has(warnings, "do not add up") and not has(warnings, "better --threshold")
+    assert has(
+        answer("run h2.xyz --basis sto-3g")["warnings"] + answer("run h2.xyz --basis 6-31g")["warnings"], "--atoms"
+    )
+    result = answer("reaction '2 h2.xyz -> h4.xyz' --basis 6-31g")
+    assert has(result["warnings"], "CCSD's price") and "--atoms" not in json.dumps(result)
+
+
+def redirected(line, redirection, **streams):
+    command = f"exec {shlex.quote(sys.executable)} -m mpccgen {line} {redirection}"
+    return subprocess.run(command, shell=True, text=True, stderr=subprocess.PIPE, **streams)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs Linux's /dev/full")
+def test_streams_that_cannot_be_written():
+    run = "run h2.xyz --basis sto-3g --method mp2 --json"
+    for line, redirection, message in [
+        (run, ">&-", "it is closed"),
+        (run, ">/dev/full", '"e_tot"'),
+        ("--help", ">/dev/full", "No space left"),
+    ]:
+        done = redirected(line, redirection)
+        assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
+    done = redirected(run, "2>&-", stdout=subprocess.PIPE)
+    assert done.returncode == 0 and json.loads(done.stdout)["converged"]
+    assert redirected("rnu", "2>/dev/full").returncode == 2
+
+
+@pytest.mark.parametrize(
+    "line", ["--help", "--version", "show mp2", "run h2.xyz --basis sto-3g --method mp2 --dry-run"]
+)
+def test_a_closed_pipe(line):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = redirected(line, "", stdout=writer)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, "")
