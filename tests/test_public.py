@@ -39,7 +39,7 @@ def test_links(page):
 
 def test_files_of_a_later_version_are_refused(tmp_path):
     with pytest.raises(InputError, match="newer mpccgen"):
-        replace(SIGNATURE, version=2)
+        replace(SIGNATURE, version=SIGNATURE.version + 1)
     file = tmp_path / "later.py"
     file.write_text("from mpccgen.equations import mpcc as method\nformat_version = 2\n")
     with pytest.raises(InputError, match="format_version = 2"):

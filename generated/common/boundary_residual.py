@@ -8,7 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, add, contract, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Executor,
+    Signature,
+    add,
+    contract,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="boundary_residual",
@@ -23,7 +33,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=(),
-    version=1,
+    version=2,
 )
 
 
@@ -188,18 +198,27 @@ def boundary_residual(
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=4 * n_A**3 * n_I * n_o + 6 * n_A**2 * n_I**2 * n_o + 10 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_I * n_o**2 + 4 * n_A * n_I**3 * n_v + 2 * n_A * n_I**2 * n_v**2,
-        held=n_A**2 * n_I**2 + 4 * n_A**2 * n_I * n_o + 9 * n_A * n_I**2 * n_v,
+        held=max(
+            5 * n_A**2 * n_I * n_o + 2 * n_A * n_I**2 * n_v,
+            n_A**2 * n_I**2 + 4 * n_A**2 * n_I * n_o + 9 * n_A * n_I**2 * n_v,
+        ),
+        matrices=n_A**2 + n_A * n_v + n_I**2 + n_I * n_o + n_o**2 + n_v**2,
         loops=[
         ],
     )

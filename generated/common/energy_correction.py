@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Executor,
+    Signature,
+    contract,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="energy_correction",
@@ -22,7 +30,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=(),
-    version=1,
+    version=2,
 )
 
 
@@ -67,18 +75,24 @@ def energy_correction(
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=4 * n_A**2 * n_I**2 + 2 * n_o * n_v,
-        held=n_A**2 * n_I**2 + 2,
+        held=n_A**2 * n_I**2,
+        matrices=3,
         loops=[
         ],
     )

@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, add, contract, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Executor,
+    Signature,
+    add,
+    contract,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="low_level_change",
@@ -24,7 +32,7 @@ SIGNATURE = Signature(
     sizes=("A", "I"),
     nested={},
     streams=(),
-    version=1,
+    version=2,
 )
 
 
@@ -76,18 +84,24 @@ def low_level_change(
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int) -> Cost:
     return Cost(
         plain_flops=4 * n_A**3 * n_I**2 + 4 * n_A**2 * n_I**3,
         held=2 * n_A**2 * n_I**2,
+        matrices=n_A**2 + 2 * n_A * n_I + 2 * n_I**2,
         loops=[
         ],
     )

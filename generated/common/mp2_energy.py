@@ -8,7 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Domain,
+    Executor,
+    Signature,
+    TileLoop,
+    add,
+    contract,
+    divide,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="mp2_energy",
@@ -21,7 +34,7 @@ SIGNATURE = Signature(
     sizes=("Q", "o", "v"),
     nested={},
     streams=(),
-    version=1,
+    version=2,
 )
 
 
@@ -91,9 +104,8 @@ def mp2_energy(
     return energy
 
 
-def _loop_1(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, eo_3: Any, ev_3: Any, dtype: Any, energy: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
+def _loop_1(tile1: slice, tile2: slice, weight: tuple[int, ...], J_Uo_Uv_Qov_as_voQ: Any, eo_3: Any, ev_3: Any, dtype: Any, energy: Any) -> None:
+    """Adds what a tile of V_eigen x V_eigen and its images give. `weight` counts each distinct image once."""
     # J_Uo_Uv_oovv_tile[p,w,q,x] = J_Uo_Uv_Qov_as_voQ[p,w,Q] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
     J_Uo_Uv_oovv_tile = contract("pwQ,qxQ->pwqx", J_Uo_Uv_Qov_as_voQ[tile1], J_Uo_Uv_Qov_as_voQ[tile2])
     # t2_eigen_tile[p,w,q,x] = -J_Uo_Uv_oovv_tile[p,w,q,x]    driver, fock
@@ -105,31 +117,41 @@ def _loop_1(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, eo_3: Any, ev_3
     u_eigen_tile -= view("pxqw->pwqx", t2_eigen_tile)
     del t2_eigen_tile
     # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] u_eigen_tile[p,w,q,x]    o^2 v^2
-    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, u_eigen_tile, weight))
+    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, u_eigen_tile, sum(weight)))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes Q, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=2 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o * n_v**2,
-        held=2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v,
+        held=2 * n_Q * n_o * n_v,
+        matrices=12 * n_o**2 + 4 * n_o + 12 * n_v**2 + 4 * n_v + 1,
         loops=[
-            Loop(
-                extents=(n_v, n_v),
-                triangular=True,
-                flops=2 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                mirrored_flops=0,
-                held=n_Q * n_o * n_v + n_o + n_v + 1,
-                live=lambda tile1, tile2: 3 * n_o**2 * tile1 * tile2,
+            TileLoop(
+                domain=Domain((n_v, n_v), group=((0, 1), (1, 0))),
+                flops={
+                    (0,): lambda tile1, tile2: 2 * n_Q * n_o**2 * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                },
+                held=n_Q * n_o * n_v,
+                live=lambda tile1, tile2: max(
+                    2 * n_o**2 * tile1 * tile2 + 6 * n_o * tile1 + 6 * n_o * tile2,
+                    3 * n_o**2 * tile1 * tile2,
+                    2 * n_o**2 * tile1 * tile2 + 4,
+                ),
                 read=n_Q * n_o * n_v + n_o + n_v,
                 sums=(1,),
                 by_rows=(),

@@ -8,7 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Domain,
+    Executor,
+    Signature,
+    TileLoop,
+    add,
+    contract,
+    divide,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="pair_density",
@@ -21,7 +34,7 @@ SIGNATURE = Signature(
     sizes=("I", "Q", "o", "v"),
     nested={"I": "o"},
     streams=(),
-    version=1,
+    version=2,
 )
 
 
@@ -115,7 +128,7 @@ def pair_density(
     return density
 
 
-def _loop_1(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, eo_3: Any, ev_3: Any, Uo: Any, dtype: Any, n_I: Any, pairs_vv: Any, pairs_vv_2: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, eo_3: Any, ev_3: Any, Uo: Any, dtype: Any, n_I: Any, pairs_vv: Any, pairs_vv_2: Any) -> None:
     """Adds what a tile of V_eigen gives."""
     # t2_eigen_tile[w,p,q,x] = -J_Uo_Uv_Qov[Q,w,p] J_Uo_Uv_Qov_as_voQ[q,x,Q]    driver, fock    2 Q o^2 v^2
     t2_eigen_tile = contract("Qwp,qxQ->wpqx", J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ[tile1], -1)
@@ -140,29 +153,37 @@ def _loop_1(tile1: slice, J_Uo_Uv_Qov: Any, J_Uo_Uv_Qov_as_voQ: Any, eo_3: Any, 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes I, Q, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=2 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o * n_v**2 + 8 * n_v**3,
-        held=2 * n_Q * n_o * n_v + n_o**2 + n_o + 3 * n_v**2 + n_v,
+        held=2 * n_Q * n_o * n_v,
+        matrices=12 * n_o**2 + 4 * n_o + 14 * n_v**2 + 4 * n_v,
         loops=[
-            Loop(
-                extents=(n_v,),
-                triangular=False,
-                flops=2 * n_I**2 * n_o * n_v**2 + 4 * n_I**2 * n_v**3 + 2 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2,
-                mirrored_flops=0,
-                held=2 * n_Q * n_o * n_v + n_o**2 + n_o + 3 * n_v**2 + n_v,
+            TileLoop(
+                domain=Domain((n_v,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_I**2 * n_o * n_v * tile1 + 4 * n_I**2 * n_v**2 * tile1 + 2 * n_I * n_o**2 * n_v * tile1 + 2 * n_Q * n_o**2 * n_v * tile1,
+                },
+                held=2 * n_Q * n_o * n_v,
                 live=lambda tile1: max(
+                    n_Q * n_o * tile1 + n_o**2 * n_v * tile1,
+                    n_o**2 * n_v * tile1 + 6 * n_o * n_v + 6 * n_o * tile1,
+                    n_I * n_o * n_v * tile1 + 2 * n_I * n_o + n_o**2 * n_v * tile1,
                     3 * n_I**2 * n_v * tile1,
-                    2 * n_o**2 * n_v * tile1,
-                    2 * n_I**2 * n_v * tile1 + n_v**2,
+                    2 * n_I**2 * n_v * tile1 + 2 * n_v**2,
                 ),
                 read=2 * n_Q * n_o * n_v + n_o**2 + n_o + n_v,
                 sums=(n_v**2, n_v**2),

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, contract, divide, threaded
+from mpccgen.runtime import (
+    Cost,
+    Executor,
+    Signature,
+    contract,
+    divide,
+    threaded,
+)
 
 SIGNATURE = Signature(
     function="precondition",
@@ -27,7 +34,7 @@ SIGNATURE = Signature(
     sizes=("m1", "m2", "m3", "m4", "n1", "n2", "n3", "n4"),
     nested={},
     streams=(),
-    version=1,
+    version=2,
 )
 
 
@@ -96,12 +103,17 @@ def precondition(
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes m1, m2, m3, m4, n1, n2, n3, n4."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_m1: int, n_m2: int, n_m3: int, n_m4: int, n_n1: int, n_n2: int, n_n3: int, n_n4: int) -> Cost:
@@ -109,12 +121,14 @@ def _cost(n_m1: int, n_m2: int, n_m3: int, n_m4: int, n_n1: int, n_n2: int, n_n3
         plain_flops=2 * n_m1 * n_m2 * n_m3 * n_m4 * n_n1 + 2 * n_m1 * n_m2 * n_m3 * n_m4 * n_n4 + 2 * n_m1 * n_m2 * n_m3 * n_n3 * n_n4 + 2 * n_m1 * n_m2 * n_n2 * n_n3 * n_n4 + 2 * n_m1 * n_n1 * n_n2 * n_n3 * n_n4 + 2 * n_m2 * n_m3 * n_m4 * n_n1 * n_n2 + 2 * n_m3 * n_m4 * n_n1 * n_n2 * n_n3 + 2 * n_m4 * n_n1 * n_n2 * n_n3 * n_n4,
         held=max(
             n_m1 * n_m2 * n_m3 * n_n4 + n_m1 * n_m2 * n_n3 * n_n4,
-            2 * n_n1 * n_n2 * n_n3 * n_n4,
-            n_m1 * n_n2 * n_n3 * n_n4 + n_n1 * n_n2 * n_n3 * n_n4,
             n_m1 * n_m2 * n_n3 * n_n4 + n_m1 * n_n2 * n_n3 * n_n4,
-            n_m2 * n_m3 * n_m4 * n_n1 + n_m3 * n_m4 * n_n1 * n_n2,
+            n_m1 * n_n2 * n_n3 * n_n4 + n_n1 * n_n2 * n_n3 * n_n4,
+            n_m4 * n_n1 * n_n2 * n_n3 + n_n1 * n_n2 * n_n3 * n_n4,
             n_m3 * n_m4 * n_n1 * n_n2 + n_m4 * n_n1 * n_n2 * n_n3,
+            n_m2 * n_m3 * n_m4 * n_n1 + n_m3 * n_m4 * n_n1 * n_n2,
+            n_m1 * n_m2 * n_m3 * n_m4 + n_m2 * n_m3 * n_m4 * n_n1,
         ),
+        matrices=n_m1 * n_n1 + n_m2 * n_n2 + n_m3 * n_n3 + n_m4 * n_n4 + 3 * n_n1 * n_n2 + 3 * n_n3 * n_n4,
         loops=[
         ],
     )

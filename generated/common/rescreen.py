@@ -8,7 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Signature, add, contract, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Executor,
+    Signature,
+    add,
+    contract,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="rescreen",
@@ -32,7 +42,7 @@ SIGNATURE = Signature(
     sizes=("A", "I"),
     nested={},
     streams=(),
-    version=1,
+    version=2,
 )
 
 
@@ -396,22 +406,34 @@ def rescreen(
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int) -> Cost:
     return Cost(
         plain_flops=8 * n_A**4 * n_I**2 + 4 * n_A**4 * n_I + 10 * n_A**3 * n_I**3 + 14 * n_A**3 * n_I**2 + 4 * n_A**3 * n_I + 8 * n_A**2 * n_I**4 + 16 * n_A**2 * n_I**3 + 4 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I + 6 * n_A * n_I**4 + 4 * n_A * n_I**3 + 2 * n_A * n_I**2,
         held=max(
-            2 * n_A**4 + 5 * n_A**3 * n_I + 13 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + 3 * n_A * n_I + n_I**4 + n_I**2,
-            n_A**3 * n_I + 8 * n_A**2 * n_I**2 + n_A**2 + 5 * n_A * n_I**3 + 3 * n_A * n_I + 5 * n_I**4 + n_I**2,
-            3 * n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_I**4 + n_I**2,
+            n_A**3 * n_I + 9 * n_A**2 * n_I**2 + 6 * n_A * n_I**3 + 4 * n_I**4,
+            n_A**3 * n_I + 8 * n_A**2 * n_I**2 + 5 * n_A * n_I**3 + 5 * n_I**4,
+            n_A**3 * n_I + 8 * n_A**2 * n_I**2 + 7 * n_A * n_I**3 + n_I**4,
+            n_A**3 * n_I + 13 * n_A**2 * n_I**2 + 5 * n_A * n_I**3 + n_I**4,
+            n_A**3 * n_I + 15 * n_A**2 * n_I**2 + 3 * n_A * n_I**3 + n_I**4,
+            2 * n_A**4 + 5 * n_A**3 * n_I + 13 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_I**4,
+            n_A**4 + 4 * n_A**3 * n_I + 14 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_I**4,
+            n_A**4 + 6 * n_A**3 * n_I + 4 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_I**4,
+            3 * n_A**4 + 2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_I**4,
         ),
+        matrices=3 * n_A**2 + 6 * n_A * n_I + 3 * n_I**2,
         loops=[
         ],
     )

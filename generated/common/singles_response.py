@@ -8,7 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Domain,
+    Executor,
+    Signature,
+    TileLoop,
+    add,
+    contract,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="singles_response",
@@ -22,7 +33,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
-    version=1,
+    version=2,
 )
 
 
@@ -96,7 +107,7 @@ def singles_response(
     return response
 
 
-def _loop_1(tile1: slice, J_vv: Any, dt: Any, dtype: Any, n_A: Any, n_I: Any, J_dt_QAI: Any, J_dt_Qvo: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, dt: Any, dtype: Any, n_A: Any, n_I: Any, J_dt_QAI: Any, J_dt_Qvo: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile = packed(J_vv[tile1], dtype)
@@ -111,28 +122,37 @@ def _loop_1(tile1: slice, J_vv: Any, dt: Any, dtype: Any, n_A: Any, n_I: Any, J_
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I, Q, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=2 * n_A * n_I**2 * n_Q + 4 * n_A * n_I * n_Q + 2 * n_Q * n_o**2 * n_v + 4 * n_Q * n_o * n_v,
-        held=n_A * n_I * n_Q + 2 * n_Q * n_o * n_v,
+        held=max(
+            n_A * n_I * n_Q + 2 * n_Q * n_o * n_v,
+            2 * n_A * n_I * n_Q + n_I**2 * n_Q,
+        ),
+        matrices=2 * n_A * n_I + 3 * n_Q + 3 * n_o * n_v,
         loops=[
-            Loop(
-                extents=(n_Q,),
-                triangular=False,
-                flops=2 * n_A**2 * n_I * n_Q + 2 * n_Q * n_o * n_v**2,
-                mirrored_flops=0,
+            TileLoop(
+                domain=Domain((n_Q,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_A**2 * n_I * tile1 + 2 * n_o * n_v**2 * tile1,
+                },
                 held=n_A * n_I * n_Q + n_Q * n_o * n_v,
                 live=lambda tile1: max(
-                    n_o * n_v * tile1 + n_v**2 * tile1,
-                    n_A**2 * tile1 + n_A * n_I * tile1 + n_v**2 * tile1,
+                    n_A**2 * tile1 + n_A * n_I * tile1 + 2 * n_A * n_I + n_v**2 * tile1,
+                    n_o * n_v * tile1 + 2 * n_o * n_v + n_v**2 * tile1,
                 ),
                 read=n_o * n_v,
                 sums=(n_A * n_I * n_Q, n_Q * n_o * n_v),

@@ -8,7 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Domain,
+    Executor,
+    Signature,
+    TileLoop,
+    add,
+    contract,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="residual",
@@ -26,7 +38,7 @@ SIGNATURE = Signature(
     sizes=("Q", "o", "v"),
     nested={},
     streams=("J_vv",),
-    version=1,
+    version=2,
 )
 
 
@@ -245,7 +257,7 @@ def residual(
     return r1, r2, energy
 
 
-def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_vv: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_vv: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile = packed(J_vv[tile1], dtype)
@@ -257,59 +269,71 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo:
     add(Jd_vv[tile1], J_vv_tile)
 
 
-def _loop_2(tile1: slice, tile2: slice, Jd_vv: Any, t2: Any, dtype: Any, r2: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V x V gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
+def _loop_2(tile1: slice, tile2: slice, weight: tuple[int, ...], Jd_vv: Any, t2: Any, dtype: Any, r2: Any) -> None:
+    """Adds what a tile of V x V and its images give. `weight` counts each distinct image once."""
     # Jd_vvvv_tile[a,b,c,d] = Jd_vv[Q,a,b] Jd_vv[Q,c,d]    PPL    Q v^4
     Jd_vvvv_tile = contract("Qab,Qcd->abcd", Jd_vv[:, tile1], Jd_vv[:, tile2])
     # Jd_vvvv_tile_as_vvvv[a,b,c,d] = Jd_vvvv_tile[a,c,b,d]    PPL
     Jd_vvvv_tile_as_vvvv = packed(view("acbd->abcd", Jd_vvvv_tile), dtype)
     del Jd_vvvv_tile
     # r2[i,j,a,b] += 1/2 t2[i,j,c,d] Jd_vvvv_tile_as_vvvv[a,b,c,d]    PPL    o^2 v^4
-    add(r2[:, :, tile1, tile2], contract("ijcd,abcd->ijab", t2, Jd_vvvv_tile_as_vvvv, 1 / 2 * weight))
+    add(r2[:, :, tile1, tile2], contract("ijcd,abcd->ijab", t2, Jd_vvvv_tile_as_vvvv, 1 / 2 * sum(weight)))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes Q, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=2 * n_Q * n_o**4 + 2 * n_Q * n_o**3 + 8 * n_Q * n_o**2 * n_v**2 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 2 * n_o**4 * n_v**2 + 4 * n_o**3 * n_v**3 + 2 * n_o**3 * n_v**2 + 2 * n_o**2 * n_v**3 + 2 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2 + 4 * n_o * n_v,
         held=max(
-            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + n_Q + n_o**2 * n_v**2 + n_o**2 + 5 * n_o * n_v + n_v**2,
-            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q + 4 * n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
-            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + n_o**4 + 2 * n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
+            2 * n_Q * n_o**2 + n_Q * n_o * n_v + n_Q * n_v**2,
+            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + n_o**2 * n_v**2,
+            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**4 + 2 * n_o**2 * n_v**2,
+            n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 5 * n_o**2 * n_v**2,
+            2 * n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_o**2 * n_v**2,
+            n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2,
         ),
+        matrices=2 * n_Q + 4 * n_o**2 + 6 * n_o * n_v + 4 * n_v**2 + 3,
         loops=[
-            Loop(
-                extents=(n_Q,),
-                triangular=False,
-                flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=n_Q * n_o**2 + n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + n_o**2 + 4 * n_o * n_v + n_v**2,
+            TileLoop(
+                domain=Domain((n_Q,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_o * n_v**2 * tile1 + 2 * n_v**2 * tile1,
+                },
+                held=n_Q * n_o**2 + n_Q * n_o * n_v + n_Q * n_v**2,
                 live=lambda tile1: max(
-                    n_o * n_v * tile1 + n_v**2 * tile1,
-                    n_v**2 * tile1 + n_v**2,
+                    n_o * n_v * tile1 + 2 * n_o * n_v + n_v**2 * tile1,
+                    n_v**2 * tile1 + 2 * n_v**2 + 2 * tile1,
                 ),
                 read=n_Q + n_o * n_v,
                 sums=(n_Q * n_o * n_v, n_v**2, n_Q * n_v**2),
                 by_rows=(0, 2),
                 streams=True,
             ),
-            Loop(
-                extents=(n_v, n_v),
-                triangular=True,
-                flops=2 * n_Q * n_v**4 + 2 * n_o**2 * n_v**4,
-                mirrored_flops=0,
-                held=n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + n_Q + n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
-                live=lambda tile1, tile2: 2 * n_v**2 * tile1 * tile2,
+            TileLoop(
+                domain=Domain((n_v, n_v), group=((0, 1), (1, 0))),
+                flops={
+                    (0,): lambda tile1, tile2: 2 * n_Q * n_v**2 * tile1 * tile2 + 2 * n_o**2 * n_v**2 * tile1 * tile2,
+                },
+                held=n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q * n_v**2 + n_o**2 * n_v**2,
+                live=lambda tile1, tile2: max(
+                    2 * n_v**2 * tile1 * tile2,
+                    2 * n_o**2 * tile1 * tile2 + n_v**2 * tile1 * tile2,
+                ),
                 read=n_Q * n_v**2 + n_o**2 * n_v**2,
                 sums=(n_o**2 * n_v**2,),
                 by_rows=(),

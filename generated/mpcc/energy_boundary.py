@@ -8,7 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Domain,
+    Executor,
+    Signature,
+    TileLoop,
+    add,
+    contract,
+    divide,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="correlation_energy",
@@ -26,7 +39,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
-    version=1,
+    version=2,
 )
 
 
@@ -233,7 +246,7 @@ def correlation_energy(
     return energy
 
 
-def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo: Any, J_t1_vv_2: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo: Any, J_t1_vv_2: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile = packed(J_vv[tile1], dtype)
@@ -243,9 +256,8 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo:
     add(J_t1_vv_2, contract("Qab,Q->ab", J_vv_tile, J_t1_Q[tile1]))
 
 
-def _loop_2(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, dtype: Any, energy: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
+def _loop_2(tile1: slice, tile2: slice, weight: tuple[int, ...], J_Uo_Uv_Qov_as_voQ: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, dtype: Any, energy: Any) -> None:
+    """Adds what a tile of V_eigen x V_eigen and its images give. `weight` counts each distinct image once."""
     # J_Uo_Uv_oovv_tile[p,w,q,x] = J_Uo_Uv_Qov_as_voQ[p,w,Q] J_Uo_Uv_Qov_as_voQ[q,x,Q]    energy    Q o^2 v^2
     J_Uo_Uv_oovv_tile = contract("pwQ,qxQ->pwqx", J_Uo_Uv_Qov_as_voQ[tile1], J_Uo_Uv_Qov_as_voQ[tile2])
     # tfree_eigen_tile[p,w,q,x] = -Z_as_voQ[p,w,Q] Z_as_voQ[q,x,Q]    driver, fock    Q o^2 v^2
@@ -257,46 +269,63 @@ def _loop_2(tile1: slice, tile2: slice, J_Uo_Uv_Qov_as_voQ: Any, Z_as_voQ: Any, 
     ufree_eigen_tile -= view("pxqw->pwqx", tfree_eigen_tile)
     del tfree_eigen_tile
     # energy[] += J_Uo_Uv_oovv_tile[p,w,q,x] ufree_eigen_tile[p,w,q,x]    energy    o^2 v^2
-    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, ufree_eigen_tile, weight))
+    add(energy, contract("pwqx,pwqx->", J_Uo_Uv_oovv_tile, ufree_eigen_tile, sum(weight)))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I, Q, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=4 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I * n_Q * n_o + 4 * n_A**2 * n_I * n_o + 4 * n_A * n_I**2 * n_Q * n_v + 4 * n_A * n_I * n_Q + 2 * n_Q * n_o**3 + 10 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_Q + 2 * n_o**2 * n_v + 2 * n_o * n_v**2 + 4 * n_o * n_v,
-        held=n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_Q + 3 * n_o**2 + n_o * n_v + n_o + 2 * n_v**2 + n_v,
+        held=max(
+            2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_Q * n_o**2 + 3 * n_Q * n_o * n_v,
+            n_A**2 * n_I * n_o + n_A * n_I * n_Q + n_A * n_Q * n_o,
+            3 * n_A**2 * n_I**2 + 5 * n_A**2 * n_I * n_o + 4 * n_A * n_I**2 * n_v,
+            2 * n_A * n_I**2 * n_v + n_A * n_I * n_Q,
+            n_A * n_I**2 * n_v + 2 * n_A * n_I * n_Q,
+        ),
+        matrices=3 * n_Q + 13 * n_o**2 + 3 * n_o * n_v + 4 * n_o + 12 * n_v**2 + 4 * n_v + 3,
         loops=[
-            Loop(
-                extents=(n_Q,),
-                triangular=False,
-                flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=2 * n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + 2 * n_o * n_v + 2 * n_v**2,
+            TileLoop(
+                domain=Domain((n_Q,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_o * n_v**2 * tile1 + 2 * n_v**2 * tile1,
+                },
+                held=2 * n_Q * n_o**2 + n_Q * n_o * n_v,
                 live=lambda tile1: max(
-                    n_o * n_v * tile1 + n_v**2 * tile1,
-                    n_v**2 * tile1 + n_v**2,
+                    n_o * n_v * tile1 + 2 * n_o * n_v + n_v**2 * tile1,
+                    n_v**2 * tile1 + 2 * n_v**2 + 2 * tile1,
                 ),
                 read=n_Q + n_o * n_v,
                 sums=(n_Q * n_o * n_v, n_v**2),
                 by_rows=(0,),
                 streams=True,
             ),
-            Loop(
-                extents=(n_v, n_v),
-                triangular=True,
-                flops=4 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                mirrored_flops=0,
-                held=2 * n_Q * n_o * n_v + n_Q + n_o**2 + n_o * n_v + n_o + n_v**2 + n_v + 1,
-                live=lambda tile1, tile2: 3 * n_o**2 * tile1 * tile2,
+            TileLoop(
+                domain=Domain((n_v, n_v), group=((0, 1), (1, 0))),
+                flops={
+                    (0,): lambda tile1, tile2: 4 * n_Q * n_o**2 * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                },
+                held=2 * n_Q * n_o * n_v,
+                live=lambda tile1, tile2: max(
+                    3 * n_o**2 * tile1 * tile2,
+                    2 * n_o**2 * tile1 * tile2 + 6 * n_o * tile1 + 6 * n_o * tile2,
+                    2 * n_o**2 * tile1 * tile2 + 4,
+                ),
                 read=2 * n_Q * n_o * n_v + n_o + n_v,
                 sums=(1,),
                 by_rows=(),

@@ -8,7 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Domain,
+    Executor,
+    Signature,
+    TileLoop,
+    add,
+    contract,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="residual",
@@ -26,7 +38,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
-    version=1,
+    version=2,
 )
 
 
@@ -342,7 +354,7 @@ def residual(
     return r1, r2, energy
 
 
-def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile = packed(J_vv[tile1], dtype)
@@ -354,9 +366,8 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2: Any, dtype: Any, n_A: Any, n_I: Any, r2: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V x V gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
+def _loop_2(tile1: slice, tile2: slice, weight: tuple[int, ...], Jd_QAv_as_vAQ: Any, t2: Any, dtype: Any, n_A: Any, n_I: Any, r2: Any) -> None:
+    """Adds what a tile of V x V and its images give. `weight` counts each distinct image once."""
     # Jd_AvAv_tile[a,A,b,B] = Jd_QAv_as_vAQ[a,A,Q] Jd_QAv_as_vAQ[b,B,Q]    PPL    A^2 Q v^2
     Jd_AvAv_tile = contract("aAQ,bBQ->aAbB", Jd_QAv_as_vAQ[tile1], Jd_QAv_as_vAQ[tile2])
     # t2_as_IIvv[I,J,a,b] = t2[I,J,a,b]    PPL
@@ -365,54 +376,69 @@ def _loop_2(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2: Any, dtype: Any,
     Jd_AvAv_tile_as_vvAA = packed(view("aAbB->abAB", Jd_AvAv_tile), dtype)
     del Jd_AvAv_tile
     # r2[I,J,A,B] += 1/2 t2_as_IIvv[I,J,a,b] Jd_AvAv_tile_as_vvAA[a,b,A,B]    PPL    A^2 I^2 v^2
-    add(r2[:n_I, :n_I, :n_A, :n_A], contract("IJab,abAB->IJAB", t2_as_IIvv, Jd_AvAv_tile_as_vvAA, 1 / 2 * weight))
+    add(r2[:n_I, :n_I, :n_A, :n_A], contract("IJab,abAB->IJAB", t2_as_IIvv, Jd_AvAv_tile_as_vvAA, 1 / 2 * sum(weight)))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I, Q, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=6 * n_A**3 * n_I**3 + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I * n_Q * n_o * n_v + 2 * n_Q * n_o**3 + 4 * n_Q * n_o**2 * n_v**2 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 2 * n_o**3 * n_v**2 + 2 * n_o**2 * n_v**3 + 2 * n_o**2 * n_v**2 + 4 * n_o**2 * n_v + 4 * n_o * n_v**2 + 4 * n_o * n_v,
         held=max(
-            4 * n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I**4 + 2 * n_I**2 * n_o**2 + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + 2 * n_o * n_v,
-            4 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + 2 * n_o * n_v,
-            n_A * n_Q * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
-            2 * n_A * n_Q * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
-            6 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + 2 * n_o * n_v,
+            2 * n_A * n_Q * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 * n_v**2,
+            n_A * n_Q * n_v + n_I * n_Q * n_v + 2 * n_Q * n_o**2 + 3 * n_Q * n_o * n_v + n_o**2 * n_v**2,
+            n_A * n_Q * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 3 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2,
+            n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 * n_v**2,
+            n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A * n_I * n_Q + n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            6 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 2 * n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 4 * n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I**4 + 2 * n_I**2 * n_o**2 + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_A**2 * n_I**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_I * n_Q * n_o + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_A**2 * n_I**2 + 5 * n_A * n_I * n_o * n_v + n_Q * n_o * n_v + n_o**2 * n_v**2,
         ),
+        matrices=2 * n_A * n_I + 2 * n_A * n_o + 3 * n_A * n_v + 3 * n_I * n_o + 2 * n_Q + 3 * n_o**2 + 6 * n_o * n_v + 4 * n_v**2 + 3,
         loops=[
-            Loop(
-                extents=(n_Q,),
-                triangular=False,
-                flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + n_o**2 + 4 * n_o * n_v + n_v**2,
+            TileLoop(
+                domain=Domain((n_Q,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_o * n_v**2 * tile1 + 2 * n_v**2 * tile1,
+                },
+                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
                 live=lambda tile1: max(
-                    n_o * n_v * tile1 + n_v**2 * tile1,
-                    n_v**2 * tile1 + n_v**2,
+                    n_o * n_v * tile1 + 2 * n_o * n_v + n_v**2 * tile1,
+                    n_v**2 * tile1 + 2 * n_v**2 + 2 * tile1,
                 ),
                 read=n_Q + n_o * n_v,
                 sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
                 by_rows=(0, 2),
                 streams=True,
             ),
-            Loop(
-                extents=(n_v, n_v),
-                triangular=True,
-                flops=2 * n_A**2 * n_I**2 * n_v**2 + 2 * n_A**2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=2 * n_A * n_Q * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q + n_o**2 * n_v**2 + n_o**2 + 3 * n_o * n_v + n_v**2,
+            TileLoop(
+                domain=Domain((n_v, n_v), group=((0, 1), (1, 0))),
+                flops={
+                    (0,): lambda tile1, tile2: 2 * n_A**2 * n_I**2 * tile1 * tile2 + 2 * n_A**2 * n_Q * tile1 * tile2,
+                },
+                held=2 * n_A * n_Q * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 * n_v**2,
                 live=lambda tile1, tile2: max(
-                    n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
+                    n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + 2 * n_I**2 * tile1 * tile2,
                 ),
                 read=n_A * n_Q * n_v + n_o**2 * n_v**2,
                 sums=(n_o**2 * n_v**2,),

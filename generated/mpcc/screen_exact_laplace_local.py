@@ -8,7 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Domain,
+    Executor,
+    Signature,
+    TileLoop,
+    add,
+    contract,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="screen",
@@ -26,7 +38,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "L", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
-    version=1,
+    version=2,
 )
 
 
@@ -533,7 +545,7 @@ def screen(
     return r1, r2, tF, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
-def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile = packed(J_vv[tile1], dtype)
@@ -545,7 +557,7 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, Gv: Any, Jd_vo: Any, Go: Any, Y: Any) -> None:
+def _loop_2(tile1: slice, weight: tuple[int, ...], Gv: Any, Jd_vo: Any, Go: Any, Y: Any) -> None:
     """Adds what a tile of aux gives."""
     # Gv_Jd_LvQo_tile[z,a,Q,i] = Gv[z,a,b] Jd_vo[Q,i,b]    driver, fock    2 L Q o v^2
     Gv_Jd_LvQo_tile = contract("zab,Qib->zaQi", Gv, Jd_vo[tile1])
@@ -553,7 +565,7 @@ def _loop_2(tile1: slice, Gv: Any, Jd_vo: Any, Go: Any, Y: Any) -> None:
     add(Y[:, :, :, tile1], contract("zij,zaQj->ziaQ", Go, Gv_Jd_LvQo_tile))
 
 
-def _loop_3(tile1: slice, Y_as_voLQ: Any, Y_as_ovLQ: Any, J_ov: Any, dtype: Any, n_I: Any, M_QvI: Any) -> None:
+def _loop_3(tile1: slice, weight: tuple[int, ...], Y_as_voLQ: Any, Y_as_ovLQ: Any, J_ov: Any, dtype: Any, n_I: Any, M_QvI: Any) -> None:
     """Adds what a tile of V gives."""
     # Y_ovIv_tile[a,i,I,b] = Y_as_voLQ[a,i,z,Q] Y_as_ovLQ[I,b,z,Q]    driver, fock    2 I L Q o v^2
     Y_ovIv_tile = contract("aizQ,IbzQ->aiIb", Y_as_voLQ[tile1], Y_as_ovLQ[:n_I])
@@ -564,9 +576,8 @@ def _loop_3(tile1: slice, Y_as_voLQ: Any, Y_as_ovLQ: Any, J_ov: Any, dtype: Any,
     add(M_QvI[:, tile1], contract("Qib,aIib->QaI", J_ov, Y_ovIv_tile_as_vIov))
 
 
-def _loop_4(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V x V gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
+def _loop_4(tile1: slice, tile2: slice, weight: tuple[int, ...], Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
+    """Adds what a tile of V x V and its images give. `weight` counts each distinct image once."""
     # Jd_AvAv_tile[a,A,b,B] = Jd_QAv_as_vAQ[a,A,Q] Jd_QAv_as_vAQ[b,B,Q]    PPL    A^2 Q v^2
     Jd_AvAv_tile = contract("aAQ,bBQ->aAbB", Jd_QAv_as_vAQ[tile1], Jd_QAv_as_vAQ[tile2])
     # t2_IIvv_as_IIvv[I,J,a,b] = t2_IIvv[I,J,a,b]    PPL
@@ -575,80 +586,128 @@ def _loop_4(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype:
     Jd_AvAv_tile_as_vvAA = packed(view("aAbB->abAB", Jd_AvAv_tile), dtype)
     del Jd_AvAv_tile
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIvv[I,J,a,b] Jd_AvAv_tile_as_vvAA[a,b,A,B]    PPL    A^2 I^2 v^2
-    add(r2, contract("IJab,abAB->IJAB", t2_IIvv_as_IIvv, Jd_AvAv_tile_as_vvAA, 1 / 2 * weight))
+    add(r2, contract("IJab,abAB->IJAB", t2_IIvv_as_IIvv, Jd_AvAv_tile_as_vvAA, 1 / 2 * sum(weight)))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I, L, Q, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int, n_L: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_Q + 2 * n_A**4 * n_o**2 + 12 * n_A**3 * n_I**3 + 2 * n_A**3 * n_I**2 * n_L + 4 * n_A**3 * n_I * n_Q + 2 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**3 * n_L + 2 * n_A**2 * n_I**2 * n_L * n_Q + 4 * n_A**2 * n_I**2 * n_L * n_v + 4 * n_A**2 * n_I**2 * n_L + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A * n_I**3 * n_Q + 2 * n_A * n_I**2 * n_L * n_o * n_v + 2 * n_A * n_I**2 * n_L * n_v**2 + 4 * n_A * n_I * n_L * n_Q * n_v + 2 * n_A * n_I * n_L * n_o**2 * n_v + 4 * n_A * n_I * n_L * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 2 * n_A * n_L * n_Q * n_o**2 * n_v + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_L * n_Q * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I * n_L * n_Q**2 * n_v + 2 * n_I * n_L * n_Q * n_o * n_v + 4 * n_I * n_L * n_o * n_v + 2 * n_I * n_Q * n_o * n_v + 2 * n_L * n_Q**2 * n_o * n_v + 4 * n_L * n_Q * n_o**2 * n_v + 4 * n_L * n_Q * n_o * n_v + 2 * n_Q * n_o**3 + 8 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 2 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 4 * n_o**2 * n_v + 4 * n_o * n_v**2,
         held=max(
-            n_A * n_Q * n_v + n_L * n_Q * n_o**2 + 2 * n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 4 * n_o * n_v + 2 * n_v**2,
-            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_A * n_Q * n_v + n_I**4 + n_I**2 + n_o * n_v,
-            n_A**4 + 4 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_A * n_v + 2 * n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_I * n_o + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A**2 * n_I**2 * n_L + 2 * n_A * n_I * n_L * n_o * n_v + n_A * n_L * n_v + n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A * n_Q * n_v + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+            n_A * n_Q * n_v + 4 * n_L * n_o**2 + 4 * n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_A * n_Q * n_v + n_L * n_o**2 + n_L * n_v**2 + 2 * n_Q * n_o**2 + 3 * n_Q * n_o * n_v,
+            n_A * n_Q * n_v + 2 * n_L * n_Q * n_o**2 + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_A * n_Q * n_v + n_L * n_Q * n_o**2 + 2 * n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + 3 * n_A * n_I * n_L + n_A * n_Q * n_v + n_I * n_L * n_o + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            4 * n_A * n_I * n_L + n_A * n_Q * n_v + n_I * n_L * n_o + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_A * n_Q * n_v + n_I * n_L * n_o + 2 * n_I * n_L * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + 2 * n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A * n_Q * n_v + 2 * n_I * n_L * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            3 * n_A**2 * n_I**2 * n_L + n_A * n_I * n_L * n_Q + n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            2 * n_A**2 * n_I**2 * n_L + 2 * n_A * n_I * n_L * n_Q + n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + 2 * n_A * n_I * n_L * n_Q + n_A * n_L * n_v + n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + n_A * n_I * n_L * n_Q + n_A * n_L * n_v + n_A * n_Q * n_v + n_I * n_L * n_o + 2 * n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + n_A * n_Q * n_v + n_I * n_L * n_o + 3 * n_I * n_Q * n_v + n_L * n_Q**2 + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + 2 * n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + 2 * n_A * n_I * n_L * n_o * n_v + n_A * n_L * n_v + n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + n_A * n_I * n_L * n_o * n_v + n_A * n_L * n_v + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + 2 * n_A * n_L * n_Q * n_o + n_A * n_L * n_v + n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            2 * n_A**2 * n_I**2 * n_L + n_A * n_L * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 * n_L + n_A * n_I**2 * n_L * n_v + n_A * n_L * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+            2 * n_A * n_I**2 * n_L * n_v + n_A * n_L * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A * n_I**2 * n_L * n_v + n_A * n_L * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_v + n_L * n_Q * n_o * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + 2 * n_A**2 * n_o**2 + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**4 + n_A**2 * n_I**2 + n_A**2 * n_o**2 + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**4 + 9 * n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 7 * n_A**2 * n_I**2 + 5 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + 6 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I * n_Q + 3 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 6 * n_A**2 * n_I**2 + n_A * n_I * n_Q + 3 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 4 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 4 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**4 + 2 * n_I**2 * n_o**2 + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**4 + 2 * n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 3 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 3 * n_I**4 + 2 * n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 3 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**4 + 3 * n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 4 * n_A**2 * n_I**2 + 3 * n_A * n_I**3 + n_A * n_I * n_Q + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**4 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_A * n_I * n_Q + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**4 + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + 2 * n_A * n_I * n_Q + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**4 + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_A * n_I * n_Q + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**4,
+            n_A**4 + 3 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_A * n_I * n_Q + n_A * n_Q * n_v + n_I**4,
+            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_A * n_Q * n_v + n_I**4,
         ),
+        matrices=n_A**2 + 2 * n_A * n_I + 2 * n_A * n_o + 3 * n_A * n_v + n_I**2 + 3 * n_I * n_o + 3 * n_L * n_Q + 2 * n_Q + 5 * n_o**2 + 5 * n_o * n_v + 5 * n_v**2,
         loops=[
-            Loop(
-                extents=(n_Q,),
-                triangular=False,
-                flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
+            TileLoop(
+                domain=Domain((n_Q,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_o * n_v**2 * tile1 + 2 * n_v**2 * tile1,
+                },
+                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
                 live=lambda tile1: max(
-                    n_o * n_v * tile1 + n_v**2 * tile1,
-                    n_v**2 * tile1 + n_v**2,
+                    n_o * n_v * tile1 + 2 * n_o * n_v + n_v**2 * tile1,
+                    n_v**2 * tile1 + 2 * n_v**2 + 2 * tile1,
                 ),
                 read=n_Q + n_o * n_v,
                 sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
                 by_rows=(0, 2),
                 streams=True,
             ),
-            Loop(
-                extents=(n_Q,),
-                triangular=False,
-                flops=2 * n_L * n_Q * n_o**2 * n_v + 2 * n_L * n_Q * n_o * n_v**2,
-                mirrored_flops=0,
-                held=n_A * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
+            TileLoop(
+                domain=Domain((n_Q,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_L * n_o**2 * n_v * tile1 + 2 * n_L * n_o * n_v**2 * tile1,
+                },
+                held=n_A * n_Q * n_v + n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
                 live=lambda tile1: 2 * n_L * n_o * n_v * tile1,
                 read=n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o * n_v,
                 sums=(n_L * n_Q * n_o * n_v,),
                 by_rows=(),
                 streams=False,
             ),
-            Loop(
-                extents=(n_v,),
-                triangular=False,
-                flops=2 * n_I * n_L * n_Q * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v**2,
-                mirrored_flops=0,
-                held=n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + 2 * n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-                live=lambda tile1: 2 * n_I * n_o * n_v * tile1,
+            TileLoop(
+                domain=Domain((n_v,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_I * n_L * n_Q * n_o * n_v * tile1 + 2 * n_I * n_Q * n_o * n_v * tile1,
+                },
+                held=n_A * n_Q * n_v + n_I * n_L * n_o + n_I * n_Q * n_v + 2 * n_L * n_Q * n_o * n_v + n_L * n_o**2 + n_L * n_v**2 + n_Q * n_o**2 + n_Q * n_o * n_v,
+                live=lambda tile1: max(
+                    2 * n_I * n_o * n_v * tile1,
+                    n_I * n_Q * tile1 + n_I * n_o * n_v * tile1,
+                ),
                 read=2 * n_L * n_Q * n_o * n_v + n_Q * n_o * n_v,
                 sums=(n_I * n_Q * n_v,),
                 by_rows=(),
                 streams=False,
             ),
-            Loop(
-                extents=(n_v, n_v),
-                triangular=True,
-                flops=2 * n_A**2 * n_I**2 * n_v**2 + 2 * n_A**2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=n_A**2 * n_I**2 + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
+            TileLoop(
+                domain=Domain((n_v, n_v), group=((0, 1), (1, 0))),
+                flops={
+                    (0,): lambda tile1, tile2: 2 * n_A**2 * n_I**2 * tile1 * tile2 + 2 * n_A**2 * n_Q * tile1 * tile2,
+                },
+                held=n_A**2 * n_I**2 + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
                 live=lambda tile1, tile2: max(
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
-                    n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
+                    n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + 2 * n_I**2 * tile1 * tile2,
                 ),
                 read=n_A * n_Q * n_v + n_I**2 * n_v**2,
                 sums=(n_A**2 * n_I**2,),

@@ -8,7 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Domain,
+    Executor,
+    Signature,
+    TileLoop,
+    add,
+    contract,
+    divide,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="screen",
@@ -26,7 +39,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
-    version=1,
+    version=2,
 )
 
 
@@ -512,7 +525,7 @@ def screen(
     return r1, r2, tF, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 
-def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile = packed(J_vv[tile1], dtype)
@@ -524,8 +537,8 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, Ft_Uo_Uv_ov: Any, Uo: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, dtype: Any, n_A: Any, n_I: Any, Ft_Uo_Uv_u_ov: Any, J_Uo_Uv_u_QvI: Any, Uv_u_Aoov: Any, Uo_Uv_t2_IovA_2: Any, Uo_t2_IvvI: Any, Uv_t2_Aoov: Any, Uo_Uv_t2_IovA: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
+def _loop_2(tile1: slice, tile2: slice, weight: tuple[int, ...], Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, Ft_Uo_Uv_ov: Any, Uo: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, dtype: Any, n_A: Any, n_I: Any, Ft_Uo_Uv_u_ov: Any, J_Uo_Uv_u_QvI: Any, Uv_u_Aoov: Any, Uo_Uv_t2_IovA_2: Any, Uo_t2_IvvI: Any, Uv_t2_Aoov: Any, Uo_Uv_t2_IovA: Any) -> None:
+    """Adds what a tile of V_eigen x V_eigen and its images give. `weight` counts each distinct image once."""
     # t2_eigen_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
     t2_eigen_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
     # t2_eigen_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
@@ -563,50 +576,48 @@ def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as
     # Uo_Uv_t2_IovA[p,I,w,A] += Uo_t2_Iovv_tile[p,I,w,q] Uv[A,q]    E, F, PHL    A I o v^2
     add(Uo_Uv_t2_IovA[tile2], contract("pIwq,Aq->pIwA", Uo_t2_Iovv_tile, Uv[:n_A, tile1]))
     del Uo_t2_Iovv_tile
-    if tile1 == tile2:
-        return
-    # Ft_Uo_Uv_u_ov[p,w] += u_eigen_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_u_ov[tile2], contract("qxpw,qx->pw", u_eigen_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
-    # Uo_u_Iovv_tile_2[I,p,w,q] = Uo[I,x] u_eigen_tile_as_vovo[p,w,q,x]    B, EPV, ring, singles    I o^2 v^2
-    Uo_u_Iovv_tile_2 = contract("Ix,pwqx->Ipwq", Uo[:n_I], u_eigen_tile_as_vovo)
-    del u_eigen_tile_as_vovo
-    # Uo_u_Iovv_tile_2_as_vIvo[p,I,q,w] = Uo_u_Iovv_tile_2[I,q,w,p]    B, EPV, ring, singles
-    Uo_u_Iovv_tile_2_as_vIvo = packed(view("Iqwp->pIqw", Uo_u_Iovv_tile_2), dtype)
-    del Uo_u_Iovv_tile_2
-    # J_Uo_Uv_u_QvI[Q,p,I] += J_Uo_Uv_Qov_as_Qvo[Q,q,w] Uo_u_Iovv_tile_2_as_vIvo[p,I,q,w]    B, EPV, ring, singles    I Q o v^2
-    add(J_Uo_Uv_u_QvI[:, tile2], contract("Qqw,pIqw->QpI", J_Uo_Uv_Qov_as_Qvo[:, tile1], Uo_u_Iovv_tile_2_as_vIvo))
-    del Uo_u_Iovv_tile_2_as_vIvo
-    # u_eigen_tile_as_voov[p,w,x,q] = u_eigen_tile[q,x,w,p]    EPV, singles
-    u_eigen_tile_as_voov = packed(view("qxwp->pwxq", u_eigen_tile), dtype)
-    del u_eigen_tile
-    # Uv_u_Aoov[A,p,w,x] += Uv[A,q] u_eigen_tile_as_voov[p,w,x,q]    EPV, singles    A o^2 v^2
-    add(Uv_u_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], u_eigen_tile_as_voov))
-    del u_eigen_tile_as_voov
-    # t2_eigen_tile_as_vvoo[p,q,w,x] = t2_eigen_tile[p,w,x,q]    7 diagrams
-    t2_eigen_tile_as_vvoo = packed(view("pwxq->pqwx", t2_eigen_tile), dtype)
-    # Uo_t2_Iovv_tile_2[I,p,q,w] = Uo[I,x] t2_eigen_tile_as_vvoo[p,q,w,x]    7 diagrams    I o^2 v^2
-    Uo_t2_Iovv_tile_2 = contract("Ix,pqwx->Ipqw", Uo[:n_I], t2_eigen_tile_as_vvoo)
-    del t2_eigen_tile_as_vvoo
-    # Uo_t2_Iovv_tile_2_as_vvIo[p,q,I,w] = Uo_t2_Iovv_tile_2[I,q,p,w]    C, E, EPV, PHL
-    Uo_t2_Iovv_tile_2_as_vvIo = packed(view("Iqpw->pqIw", Uo_t2_Iovv_tile_2), dtype)
-    del Uo_t2_Iovv_tile_2
-    # Uo_Uv_t2_IovA_2[I,w,p,A] += Uo_t2_Iovv_tile_2_as_vvIo[q,p,I,w] Uv[A,q]    C, E, EPV, PHL    A I o v^2
-    add(Uo_Uv_t2_IovA_2[:, :, tile2], contract("qpIw,Aq->IwpA", Uo_t2_Iovv_tile_2_as_vvIo, Uv[:n_A, tile1]))
-    # Uo_t2_IvvI[I,p,q,J] += Uo[I,w] Uo_t2_Iovv_tile_2_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
-    add(Uo_t2_IvvI[:, tile1, tile2], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_t2_Iovv_tile_2_as_vvIo))
-    # Uv_t2_Aoov[A,p,w,x] += Uv[A,q] t2_eigen_tile[q,x,w,p]    D, HHL    A o^2 v^2
-    add(Uv_t2_Aoov[:, tile1], contract("Aq,qxwp->Apwx", Uv[:n_A, tile2], t2_eigen_tile))
-    del t2_eigen_tile
-    # Uo_t2_Iovv_tile_2_as_vvIo_2[p,q,I,w] = Uo_t2_Iovv_tile_2_as_vvIo[q,p,I,w]    E, F, PHL
-    Uo_t2_Iovv_tile_2_as_vvIo_2 = packed(view("qpIw->pqIw", Uo_t2_Iovv_tile_2_as_vvIo), dtype)
-    del Uo_t2_Iovv_tile_2_as_vvIo
-    # Uo_Uv_t2_IovA[p,I,w,A] += Uo_t2_Iovv_tile_2_as_vvIo_2[q,p,I,w] Uv[A,q]    E, F, PHL    A I o v^2
-    add(Uo_Uv_t2_IovA[tile1], contract("qpIw,Aq->pIwA", Uo_t2_Iovv_tile_2_as_vvIo_2, Uv[:n_A, tile2]))
+    if weight[1]:
+        # Ft_Uo_Uv_u_ov[p,w] += u_eigen_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+        add(Ft_Uo_Uv_u_ov[tile2], contract("qxpw,qx->pw", u_eigen_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
+        # Uo_u_Iovv_tile_2[I,p,w,q] = Uo[I,x] u_eigen_tile_as_vovo[p,w,q,x]    B, EPV, ring, singles    I o^2 v^2
+        Uo_u_Iovv_tile_2 = contract("Ix,pwqx->Ipwq", Uo[:n_I], u_eigen_tile_as_vovo)
+        del u_eigen_tile_as_vovo
+        # Uo_u_Iovv_tile_2_as_vIvo[p,I,q,w] = Uo_u_Iovv_tile_2[I,q,w,p]    B, EPV, ring, singles
+        Uo_u_Iovv_tile_2_as_vIvo = packed(view("Iqwp->pIqw", Uo_u_Iovv_tile_2), dtype)
+        del Uo_u_Iovv_tile_2
+        # J_Uo_Uv_u_QvI[Q,p,I] += J_Uo_Uv_Qov_as_Qvo[Q,q,w] Uo_u_Iovv_tile_2_as_vIvo[p,I,q,w]    B, EPV, ring, singles    I Q o v^2
+        add(J_Uo_Uv_u_QvI[:, tile2], contract("Qqw,pIqw->QpI", J_Uo_Uv_Qov_as_Qvo[:, tile1], Uo_u_Iovv_tile_2_as_vIvo))
+        del Uo_u_Iovv_tile_2_as_vIvo
+        # u_eigen_tile_as_voov[p,w,x,q] = u_eigen_tile[q,x,w,p]    EPV, singles
+        u_eigen_tile_as_voov = packed(view("qxwp->pwxq", u_eigen_tile), dtype)
+        del u_eigen_tile
+        # Uv_u_Aoov[A,p,w,x] += Uv[A,q] u_eigen_tile_as_voov[p,w,x,q]    EPV, singles    A o^2 v^2
+        add(Uv_u_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], u_eigen_tile_as_voov))
+        del u_eigen_tile_as_voov
+        # t2_eigen_tile_as_vvoo[p,q,w,x] = t2_eigen_tile[p,w,x,q]    7 diagrams
+        t2_eigen_tile_as_vvoo = packed(view("pwxq->pqwx", t2_eigen_tile), dtype)
+        # Uo_t2_Iovv_tile_2[I,p,q,w] = Uo[I,x] t2_eigen_tile_as_vvoo[p,q,w,x]    7 diagrams    I o^2 v^2
+        Uo_t2_Iovv_tile_2 = contract("Ix,pqwx->Ipqw", Uo[:n_I], t2_eigen_tile_as_vvoo)
+        del t2_eigen_tile_as_vvoo
+        # Uo_t2_Iovv_tile_2_as_vvIo[p,q,I,w] = Uo_t2_Iovv_tile_2[I,q,p,w]    C, E, EPV, PHL
+        Uo_t2_Iovv_tile_2_as_vvIo = packed(view("Iqpw->pqIw", Uo_t2_Iovv_tile_2), dtype)
+        del Uo_t2_Iovv_tile_2
+        # Uo_Uv_t2_IovA_2[I,w,p,A] += Uo_t2_Iovv_tile_2_as_vvIo[q,p,I,w] Uv[A,q]    C, E, EPV, PHL    A I o v^2
+        add(Uo_Uv_t2_IovA_2[:, :, tile2], contract("qpIw,Aq->IwpA", Uo_t2_Iovv_tile_2_as_vvIo, Uv[:n_A, tile1]))
+        # Uo_t2_IvvI[I,p,q,J] += Uo[I,w] Uo_t2_Iovv_tile_2_as_vvIo[p,q,J,w]    C, D, E, EPV, F, PPL    I^2 o v^2
+        add(Uo_t2_IvvI[:, tile1, tile2], contract("Iw,pqJw->IpqJ", Uo[:n_I], Uo_t2_Iovv_tile_2_as_vvIo))
+        # Uv_t2_Aoov[A,p,w,x] += Uv[A,q] t2_eigen_tile[q,x,w,p]    D, HHL    A o^2 v^2
+        add(Uv_t2_Aoov[:, tile1], contract("Aq,qxwp->Apwx", Uv[:n_A, tile2], t2_eigen_tile))
+        del t2_eigen_tile
+        # Uo_t2_Iovv_tile_2_as_vvIo_2[p,q,I,w] = Uo_t2_Iovv_tile_2_as_vvIo[q,p,I,w]    E, F, PHL
+        Uo_t2_Iovv_tile_2_as_vvIo_2 = packed(view("qpIw->pqIw", Uo_t2_Iovv_tile_2_as_vvIo), dtype)
+        del Uo_t2_Iovv_tile_2_as_vvIo
+        # Uo_Uv_t2_IovA[p,I,w,A] += Uo_t2_Iovv_tile_2_as_vvIo_2[q,p,I,w] Uv[A,q]    E, F, PHL    A I o v^2
+        add(Uo_Uv_t2_IovA[tile1], contract("qpIw,Aq->pIwA", Uo_t2_Iovv_tile_2_as_vvIo_2, Uv[:n_A, tile2]))
 
 
-def _loop_3(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V x V gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
+def _loop_3(tile1: slice, tile2: slice, weight: tuple[int, ...], Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype: Any, r2: Any) -> None:
+    """Adds what a tile of V x V and its images give. `weight` counts each distinct image once."""
     # Jd_AvAv_tile[a,A,b,B] = Jd_QAv_as_vAQ[a,A,Q] Jd_QAv_as_vAQ[b,B,Q]    PPL    A^2 Q v^2
     Jd_AvAv_tile = contract("aAQ,bBQ->aAbB", Jd_QAv_as_vAQ[tile1], Jd_QAv_as_vAQ[tile2])
     # t2_IIvv_as_IIvv[I,J,a,b] = t2_IIvv[I,a,J,b]    PPL
@@ -615,71 +626,106 @@ def _loop_3(tile1: slice, tile2: slice, Jd_QAv_as_vAQ: Any, t2_IIvv: Any, dtype:
     Jd_AvAv_tile_as_vvAA = packed(view("aAbB->abAB", Jd_AvAv_tile), dtype)
     del Jd_AvAv_tile
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIvv[I,J,a,b] Jd_AvAv_tile_as_vvAA[a,b,A,B]    PPL    A^2 I^2 v^2
-    add(r2, contract("IJab,abAB->IJAB", t2_IIvv_as_IIvv, Jd_AvAv_tile_as_vvAA, 1 / 2 * weight))
+    add(r2, contract("IJab,abAB->IJAB", t2_IIvv_as_IIvv, Jd_AvAv_tile_as_vvAA, 1 / 2 * sum(weight)))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I, Q, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=2 * n_A**4 * n_I**2 + 2 * n_A**4 * n_Q + 2 * n_A**4 * n_o**2 + 10 * n_A**3 * n_I**3 + 4 * n_A**3 * n_I * n_Q + 4 * n_A**2 * n_I**4 + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 2 * n_A**2 * n_I**2 * n_o + 4 * n_A**2 * n_I**2 * n_v + 2 * n_A**2 * n_Q * n_o**2 + 4 * n_A**2 * n_o**3 + 2 * n_A**2 * n_o**2 * n_v + 4 * n_A * n_I**3 * n_Q + 2 * n_A * n_I**2 * n_o * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 2 * n_A * n_I * n_Q * n_o + 2 * n_A * n_I * n_Q * n_v + 6 * n_A * n_I * n_o**2 * n_v + 4 * n_A * n_I * n_o * n_v**2 + 2 * n_A * n_Q * n_o**2 * n_v + 4 * n_A * n_Q * n_o * n_v + 4 * n_A * n_o**3 * n_v + 2 * n_A * n_o**2 * n_v**2 + 2 * n_I**4 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_I**2 * n_Q * n_v**2 + 4 * n_I**2 * n_v**3 + 2 * n_I * n_Q * n_o * n_v + 2 * n_I * n_Q * n_v**2 + 2 * n_Q * n_o**3 + 12 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 8 * n_o**2 * n_v + 8 * n_o * n_v**2,
         held=max(
-            2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
-            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + n_A**2 + 2 * n_A * n_I**3 + n_A * n_I + n_A * n_Q * n_v + n_I**4 + n_I**2 + n_o * n_v,
-            n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_v + n_I**4 + n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_I * n_o + n_Q * n_o * n_v + n_o**2 + 2 * n_o * n_v + n_v**2,
-            n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
-            n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + 2 * n_I * n_o + n_Q * n_o**2 + 2 * n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
+            n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_Q * n_o**2 + 3 * n_Q * n_o * n_v,
+            n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_Q * n_o**2 + 5 * n_Q * n_o * n_v,
+            2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 4 * n_Q * n_o * n_v,
+            2 * n_A * n_I * n_o * n_v + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            2 * n_A**2 * n_I**2 + n_A * n_I**2 * n_v + 2 * n_A * n_I * n_o * n_v + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + 2 * n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**4 + n_A**2 * n_I**2 + 2 * n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**4 + 4 * n_A**2 * n_I**2 + n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**4 + 2 * n_A**2 * n_I**2 + n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
+            n_A**4 + 2 * n_A**2 * n_I**2 + n_A**2 * n_o**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 2 * n_A**2 * n_I**2 + n_A**2 * n_o**2 + 5 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 4 * n_A**2 * n_I**2 + n_A**2 * n_o**2 + 4 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 2 * n_A**2 * n_I**2 + n_A**2 * n_o**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + 2 * n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 4 * n_A**2 * n_I**2 + n_A**2 * n_o**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 3 * n_A**2 * n_I**2 + 2 * n_A * n_I * n_Q + 3 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 2 * n_A**2 * n_I**2 + 5 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_o**2 + n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 9 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**2 * n_o**2 + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + 2 * n_I**4 + n_I**2 * n_o**2 + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**4 + n_I**2 * n_o**2 + 3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + 3 * n_I**4 + n_I**2 * n_o**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + 3 * n_A * n_I**3 + n_A * n_I * n_Q + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**4 + n_I * n_Q * n_o + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 6 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_A * n_I * n_Q + n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**4 + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + 2 * n_A * n_I * n_Q + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**4 + n_I * n_Q * n_v + n_Q * n_o * n_v,
+            n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_A * n_I * n_Q + n_A * n_Q * n_o + n_A * n_Q * n_v + n_I**4,
+            n_A**4 + 3 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_A * n_I * n_Q + n_A * n_Q * n_v + n_I**4,
+            3 * n_A**4 + 2 * n_A**3 * n_I + 5 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_A * n_Q * n_v + n_I**4,
         ),
+        matrices=n_A**2 + 2 * n_A * n_I + 2 * n_A * n_o + 4 * n_A * n_v + n_I**2 + 4 * n_I * n_o + 2 * n_Q + 13 * n_o**2 + 11 * n_o * n_v + 4 * n_o + 13 * n_v**2 + 4 * n_v,
         loops=[
-            Loop(
-                extents=(n_Q,),
-                triangular=False,
-                flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + n_o**2 + 3 * n_o * n_v + 2 * n_v**2,
+            TileLoop(
+                domain=Domain((n_Q,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_o * n_v**2 * tile1 + 2 * n_v**2 * tile1,
+                },
+                held=n_A * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
                 live=lambda tile1: max(
-                    n_o * n_v * tile1 + n_v**2 * tile1,
-                    n_v**2 * tile1 + n_v**2,
+                    n_o * n_v * tile1 + 2 * n_o * n_v + n_v**2 * tile1,
+                    n_v**2 * tile1 + 2 * n_v**2 + 2 * tile1,
                 ),
                 read=n_Q + n_o * n_v,
                 sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
                 by_rows=(0, 2),
                 streams=True,
             ),
-            Loop(
-                extents=(n_v, n_v),
-                triangular=True,
-                flops=4 * n_A * n_I * n_o * n_v**2 + 6 * n_A * n_o**2 * n_v**2 + 2 * n_I**2 * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v**2 + 4 * n_I * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                mirrored_flops=4 * n_A * n_I * n_o * n_v**2 + 4 * n_A * n_o**2 * n_v**2 + 2 * n_I**2 * n_o * n_v**2 + 2 * n_I * n_Q * n_o * n_v**2 + 4 * n_I * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                held=2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 + 5 * n_o * n_v + n_o + 4 * n_v**2 + n_v,
+            TileLoop(
+                domain=Domain((n_v, n_v), group=((0, 1), (1, 0))),
+                flops={
+                    (0,): lambda tile1, tile2: 4 * n_A * n_I * n_o * tile1 * tile2 + 6 * n_A * n_o**2 * tile1 * tile2 + 2 * n_I**2 * n_o * tile1 * tile2 + 2 * n_I * n_Q * n_o * tile1 * tile2 + 4 * n_I * n_o**2 * tile1 * tile2 + 2 * n_Q * n_o**2 * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                    (1,): lambda tile1, tile2: 4 * n_A * n_I * n_o * tile1 * tile2 + 4 * n_A * n_o**2 * tile1 * tile2 + 2 * n_I**2 * n_o * tile1 * tile2 + 2 * n_I * n_Q * n_o * tile1 * tile2 + 4 * n_I * n_o**2 * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                },
+                held=2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_v + 3 * n_A * n_o**2 * n_v + n_I**2 * n_v**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 4 * n_Q * n_o * n_v,
                 live=lambda tile1, tile2: max(
-                    n_A * n_o**2 * tile2 + n_I * n_o * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
+                    n_o**2 * tile1 * tile2 + 6 * n_o * tile1 + 6 * n_o * tile2,
+                    3 * n_o**2 * tile1 * tile2 + 2 * n_o * tile1 + 2 * n_o * tile2,
                     n_I * n_Q * tile1 + n_I * n_o * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
-                    n_I**2 * tile1 * tile2 + 2 * n_I * n_o * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
-                    n_A * n_o**2 * tile1 + 2 * n_o**2 * tile1 * tile2,
+                    n_A * n_I * n_o * tile1 + 2 * n_A * tile2 + n_I * n_o * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
+                    n_I**2 * tile1 * tile2 + 2 * n_I * n_o * tile1 * tile2 + 2 * n_I * n_o + 3 * n_o**2 * tile1 * tile2,
+                    n_A * n_o**2 * tile2 + 2 * n_A * tile1 + n_I * n_o * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
+                    n_I * n_Q * tile2 + n_I * n_o * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                    n_A * n_o**2 * tile1 + 2 * n_A * tile2 + 2 * n_o**2 * tile1 * tile2,
                 ),
                 read=n_A * n_o**2 * n_v + 2 * n_Q * n_o * n_v + n_o**2 + n_o * n_v + n_o + 2 * n_v**2 + n_v,
                 sums=(n_o * n_v, n_I * n_Q * n_v, n_A * n_o**2 * n_v, n_A * n_I * n_o * n_v, n_I**2 * n_v**2, n_A * n_o**2 * n_v, n_A * n_I * n_o * n_v),
                 by_rows=(),
                 streams=False,
             ),
-            Loop(
-                extents=(n_v, n_v),
-                triangular=True,
-                flops=2 * n_A**2 * n_I**2 * n_v**2 + 2 * n_A**2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v + 2 * n_o**2 + 2 * n_o * n_v + 2 * n_v**2,
+            TileLoop(
+                domain=Domain((n_v, n_v), group=((0, 1), (1, 0))),
+                flops={
+                    (0,): lambda tile1, tile2: 2 * n_A**2 * n_I**2 * tile1 * tile2 + 2 * n_A**2 * n_Q * tile1 * tile2,
+                },
+                held=n_A**2 * n_I**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + 2 * n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v + n_Q * n_o**2 + n_Q * n_o * n_v,
                 live=lambda tile1, tile2: max(
                     2 * n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
-                    n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + n_I**2 * tile1 * tile2,
+                    n_A**2 * n_I**2 + n_A**2 * tile1 * tile2 + 2 * n_I**2 * tile1 * tile2,
                 ),
                 read=n_A * n_Q * n_v + n_I**2 * n_v**2,
                 sums=(n_A**2 * n_I**2,),

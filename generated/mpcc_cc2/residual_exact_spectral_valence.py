@@ -8,7 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.runtime import Cost, Executor, Loop, Signature, add, contract, divide, fresh, packed, threaded, view
+from mpccgen.runtime import (
+    Cost,
+    Domain,
+    Executor,
+    Signature,
+    TileLoop,
+    add,
+    contract,
+    divide,
+    fresh,
+    packed,
+    threaded,
+    view,
+)
 
 SIGNATURE = Signature(
     function="residual",
@@ -26,7 +39,7 @@ SIGNATURE = Signature(
     sizes=("A", "I", "Q", "o", "v"),
     nested={"A": "v", "I": "o"},
     streams=("J_vv",),
-    version=1,
+    version=2,
 )
 
 
@@ -432,7 +445,7 @@ def residual(
     return r1, r2, tF, energy
 
 
-def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_QAv: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile = packed(J_vv[tile1], dtype)
@@ -444,9 +457,8 @@ def _loop_1(tile1: slice, J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, n_A: Any,
     add(Jd_QAv[tile1], J_vv_tile[:, :n_A])
 
 
-def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, Ft_Uo_Uv_ov: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, Jd_Uv_QAv_as_vAQ: Any, J_Uv_Qov_as_vIQ: Any, dtype: Any, n_A: Any, Ft_Uo_Uv_u_ov: Any, J_Uo_Uv_u_Qov: Any, Uv_t2_Aoov: Any, Jd_Uv_t2_AAoo: Any, J_Uv_t2_IIoo: Any) -> None:
-    """Adds what a pair of tiles, and off the diagonal its mirror image, of V_eigen x V_eigen gives."""
-    weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too
+def _loop_2(tile1: slice, tile2: slice, weight: tuple[int, ...], Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as_voQ: Any, eo_3: Any, ev_3: Any, Ft_Uo_Uv_ov: Any, J_Uo_Uv_Qov_as_Qvo: Any, Uv: Any, Jd_Uv_QAv_as_vAQ: Any, J_Uv_Qov_as_vIQ: Any, dtype: Any, n_A: Any, Ft_Uo_Uv_u_ov: Any, J_Uo_Uv_u_Qov: Any, Uv_t2_Aoov: Any, Jd_Uv_t2_AAoo: Any, J_Uv_t2_IIoo: Any) -> None:
+    """Adds what a tile of V_eigen x V_eigen and its images give. `weight` counts each distinct image once."""
     # t2_eigen_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
     t2_eigen_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
     # t2_eigen_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
@@ -473,7 +485,7 @@ def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as
     # t2_eigen_tile_as_oovv[w,x,p,q] = t2_eigen_tile[p,w,x,q]    PPL
     t2_eigen_tile_as_oovv = packed(view("pwxq->wxpq", t2_eigen_tile), dtype)
     # Jd_Uv_t2_AAoo[A,B,w,x] += 1/2 Jd_Uv_AAvv_tile_as_vvAA[p,q,A,B] t2_eigen_tile_as_oovv[w,x,p,q]    PPL    A^2 o^2 v^2
-    add(Jd_Uv_t2_AAoo, contract("pqAB,wxpq->ABwx", Jd_Uv_AAvv_tile_as_vvAA, t2_eigen_tile_as_oovv, 1 / 2 * weight))
+    add(Jd_Uv_t2_AAoo, contract("pqAB,wxpq->ABwx", Jd_Uv_AAvv_tile_as_vvAA, t2_eigen_tile_as_oovv, 1 / 2 * sum(weight)))
     del Jd_Uv_AAvv_tile_as_vvAA
     # J_Uv_IIvv_tile[p,I,q,J] = J_Uv_Qov_as_vIQ[p,I,Q] J_Uv_Qov_as_vIQ[q,J,Q]    D    I^2 Q v^2
     J_Uv_IIvv_tile = contract("pIQ,qJQ->pIqJ", J_Uv_Qov_as_vIQ[tile1], J_Uv_Qov_as_vIQ[tile2])
@@ -481,23 +493,22 @@ def _loop_2(tile1: slice, tile2: slice, Wo_Wv_X_oAov_as_vooA: Any, Wv: Any, Z_as
     J_Uv_IIvv_tile_as_vvII = packed(view("qIpJ->pqIJ", J_Uv_IIvv_tile), dtype)
     del J_Uv_IIvv_tile
     # J_Uv_t2_IIoo[I,J,w,x] += 1/2 J_Uv_IIvv_tile_as_vvII[p,q,I,J] t2_eigen_tile_as_oovv[w,x,p,q]    D    I^2 o^2 v^2
-    add(J_Uv_t2_IIoo, contract("pqIJ,wxpq->IJwx", J_Uv_IIvv_tile_as_vvII, t2_eigen_tile_as_oovv, 1 / 2 * weight))
+    add(J_Uv_t2_IIoo, contract("pqIJ,wxpq->IJwx", J_Uv_IIvv_tile_as_vvII, t2_eigen_tile_as_oovv, 1 / 2 * sum(weight)))
     del J_Uv_IIvv_tile_as_vvII, t2_eigen_tile_as_oovv
-    if tile1 == tile2:
-        return
-    # Ft_Uo_Uv_u_ov[p,w] += u_eigen_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
-    add(Ft_Uo_Uv_u_ov[tile2], contract("qxpw,qx->pw", u_eigen_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
-    # J_Uo_Uv_u_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] u_eigen_tile_as_vovo[q,x,p,w]    B, EPV, dressing, energy, ring, singles    Q o^2 v^2
-    add(J_Uo_Uv_u_Qov[:, tile2], contract("Qqx,qxpw->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile1], u_eigen_tile_as_vovo))
-    del u_eigen_tile_as_vovo
-    # t2_eigen_tile_as_voov[p,w,x,q] = t2_eigen_tile[q,x,w,p]    7 diagrams
-    t2_eigen_tile_as_voov = packed(view("qxwp->pwxq", t2_eigen_tile), dtype)
-    del t2_eigen_tile
-    # Uv_t2_Aoov[A,p,w,x] += Uv[A,q] t2_eigen_tile_as_voov[p,w,x,q]    7 diagrams    A o^2 v^2
-    add(Uv_t2_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], t2_eigen_tile_as_voov))
+    if weight[1]:
+        # Ft_Uo_Uv_u_ov[p,w] += u_eigen_tile_as_vovo[q,x,p,w] Ft_Uo_Uv_ov[q,x]    singles-mp1    o^2 v^2
+        add(Ft_Uo_Uv_u_ov[tile2], contract("qxpw,qx->pw", u_eigen_tile_as_vovo, Ft_Uo_Uv_ov[tile1]))
+        # J_Uo_Uv_u_Qov[Q,p,w] += J_Uo_Uv_Qov_as_Qvo[Q,q,x] u_eigen_tile_as_vovo[q,x,p,w]    B, EPV, dressing, energy, ring, singles    Q o^2 v^2
+        add(J_Uo_Uv_u_Qov[:, tile2], contract("Qqx,qxpw->Qpw", J_Uo_Uv_Qov_as_Qvo[:, tile1], u_eigen_tile_as_vovo))
+        del u_eigen_tile_as_vovo
+        # t2_eigen_tile_as_voov[p,w,x,q] = t2_eigen_tile[q,x,w,p]    7 diagrams
+        t2_eigen_tile_as_voov = packed(view("qxwp->pwxq", t2_eigen_tile), dtype)
+        del t2_eigen_tile
+        # Uv_t2_Aoov[A,p,w,x] += Uv[A,q] t2_eigen_tile_as_voov[p,w,x,q]    7 diagrams    A o^2 v^2
+        add(Uv_t2_Aoov[:, tile1], contract("Aq,pwxq->Apwx", Uv[:n_A, tile2], t2_eigen_tile_as_voov))
 
 
-def _loop_3(tile1: slice, J_vv: Any, M_as_oQv: Any, dtype: Any, r1: Any) -> None:
+def _loop_3(tile1: slice, weight: tuple[int, ...], J_vv: Any, M_as_oQv: Any, dtype: Any, r1: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile_2[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile_2 = packed(J_vv[tile1], dtype)
@@ -510,62 +521,90 @@ def _loop_3(tile1: slice, J_vv: Any, M_as_oQv: Any, dtype: Any, r1: Any) -> None
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
     """The flops of one call's contractions, at the sizes A, I, Q, o, v."""
-    return _cost(*(sizes[name] for name in SIGNATURE.sizes)).flops(executor)
+    return cost_at(sizes).flops(executor)
 
 
 def memory(sizes: Mapping[str, int], executor: Executor | None = None, itemsize: int = 8) -> int:
-    """The most bytes that one call holds beside its arguments."""
-    return itemsize * _cost(*(sizes[name] for name in SIGNATURE.sizes)).elements(executor)
+    """An upper bound on the bytes that one call holds beside its arguments."""
+    return cost_at(sizes).bytes(executor, itemsize)
+
+
+def cost_at(sizes: Mapping[str, int]) -> Cost:
+    """The call, loop by loop."""
+    return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
         plain_flops=8 * n_A**3 * n_I**3 + 2 * n_A**2 * n_I**2 * n_Q + 4 * n_A**2 * n_I**2 * n_o**2 + 8 * n_A**2 * n_I**2 * n_o * n_v + 6 * n_A**2 * n_I**2 * n_o + 2 * n_A**2 * n_I**2 * n_v + 4 * n_A**2 * n_I * n_o**2 + 2 * n_A**2 * n_Q * n_o**2 + 2 * n_A**2 * n_o**2 * n_v + 4 * n_A * n_I * n_Q * n_o * n_v + 4 * n_A * n_Q * n_o * n_v + 2 * n_A * n_Q * n_v**2 + 4 * n_A * n_o**3 * n_v + 2 * n_A * n_o**2 * n_v**2 + 2 * n_I**4 * n_o + 2 * n_I**3 * n_o**2 + 2 * n_I**2 * n_Q * n_o**2 + 2 * n_Q * n_o**3 + 18 * n_Q * n_o**2 * n_v + 2 * n_Q * n_o**2 + 8 * n_Q * n_o * n_v**2 + 6 * n_Q * n_o * n_v + 2 * n_Q + 8 * n_o**2 * n_v + 8 * n_o * n_v**2 + 4 * n_o * n_v,
         held=max(
-            3 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_Q * n_o**2 + 6 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 4 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
-            n_A**2 * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 6 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 4 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
-            6 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 4 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + n_Q * n_o * n_v + n_Q + n_o**2 + 2 * n_o * n_v,
+            n_A * n_Q * n_v + n_A * n_o**2 * n_v + 2 * n_Q * n_o**2 + 3 * n_Q * n_o * n_v,
+            3 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_Q * n_o**2 + 6 * n_Q * n_o * n_v,
+            n_A**2 * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I * n_Q * n_v + n_Q * n_o**2 + 6 * n_Q * n_o * n_v,
+            n_A**2 * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 5 * n_Q * n_o * n_v,
+            2 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + n_A * n_I**2 * n_v + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + n_Q * n_o**2 + 2 * n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + n_A * n_I * n_o * n_v + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v,
+            3 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A**2 * n_o**2 + 2 * n_A * n_I * n_o * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v,
+            n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A * n_I * n_Q + 2 * n_A * n_I * n_o * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + 2 * n_Q * n_o * n_v,
+            2 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A * n_I * n_Q + 2 * n_A * n_I * n_o * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + n_Q * n_o * n_v,
+            6 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 4 * n_A * n_I * n_o * n_v + n_A * n_Q * n_o + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + n_Q * n_o * n_v,
+            3 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + 2 * n_A**2 * n_o**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_o + n_Q * n_o * n_v,
+            3 * n_A**2 * n_I**2 + n_A**2 * n_I * n_o + n_A**2 * n_o**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_o**2 * n_v + 2 * n_I**2 * n_o**2 + n_I * n_Q * n_o + n_Q * n_o * n_v,
+            3 * n_A**2 * n_I**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_o**2 * n_v + 4 * n_I**2 * n_o**2 + n_I * n_Q * n_o + n_Q * n_o * n_v,
+            3 * n_A**2 * n_I**2 + 3 * n_A * n_I * n_o * n_v + n_A * n_o**2 * n_v + 5 * n_I**2 * n_o**2 + n_Q * n_o * n_v,
         ),
+        matrices=2 * n_A * n_o + 4 * n_A * n_v + 4 * n_I * n_o + 2 * n_Q + 13 * n_o**2 + 11 * n_o * n_v + 4 * n_o + 13 * n_v**2 + 4 * n_v + 3,
         loops=[
-            Loop(
-                extents=(n_Q,),
-                triangular=False,
-                flops=2 * n_Q * n_o * n_v**2 + 2 * n_Q * n_v**2,
-                mirrored_flops=0,
-                held=n_A * n_Q * n_v + 2 * n_Q * n_o**2 + n_Q * n_o * n_v + n_Q + 3 * n_o * n_v + 2 * n_v**2,
+            TileLoop(
+                domain=Domain((n_Q,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_o * n_v**2 * tile1 + 2 * n_v**2 * tile1,
+                },
+                held=n_A * n_Q * n_v + 2 * n_Q * n_o**2 + n_Q * n_o * n_v,
                 live=lambda tile1: max(
-                    n_o * n_v * tile1 + n_v**2 * tile1,
-                    n_v**2 * tile1 + n_v**2,
+                    n_o * n_v * tile1 + 2 * n_o * n_v + n_v**2 * tile1,
+                    n_v**2 * tile1 + 2 * n_v**2 + 2 * tile1,
                 ),
                 read=n_Q + n_o * n_v,
                 sums=(n_Q * n_o * n_v, n_v**2, n_A * n_Q * n_v),
                 by_rows=(0, 2),
                 streams=True,
             ),
-            Loop(
-                extents=(n_v, n_v),
-                triangular=True,
-                flops=2 * n_A**2 * n_Q * n_v**2 + 2 * n_A**2 * n_o**2 * n_v**2 + 4 * n_A * n_o**2 * n_v**2 + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I**2 * n_o**2 * n_v**2 + 4 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                mirrored_flops=2 * n_A * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v**2 + 2 * n_o**2 * n_v**2,
-                held=n_A**2 * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 5 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 4 * n_o * n_v + n_o + 3 * n_v**2 + n_v,
+            TileLoop(
+                domain=Domain((n_v, n_v), group=((0, 1), (1, 0))),
+                flops={
+                    (0,): lambda tile1, tile2: 2 * n_A**2 * n_Q * tile1 * tile2 + 2 * n_A**2 * n_o**2 * tile1 * tile2 + 4 * n_A * n_o**2 * tile1 * tile2 + 2 * n_I**2 * n_Q * tile1 * tile2 + 2 * n_I**2 * n_o**2 * tile1 * tile2 + 4 * n_Q * n_o**2 * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                    (1,): lambda tile1, tile2: 2 * n_A * n_o**2 * tile1 * tile2 + 2 * n_Q * n_o**2 * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                },
+                held=n_A**2 * n_o**2 + 2 * n_A * n_Q * n_v + 2 * n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_I * n_Q * n_v + n_Q * n_o**2 + 5 * n_Q * n_o * n_v,
                 live=lambda tile1, tile2: max(
-                    n_A**2 * n_o**2 + n_A**2 * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
-                    n_I**2 * n_o**2 + n_I**2 * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
+                    n_o**2 * tile1 * tile2 + 6 * n_o * tile1 + 6 * n_o * tile2,
+                    2 * n_o**2 * tile1 * tile2 + 2 * n_o * tile1 + 2 * n_o * tile2,
                     n_Q * n_o * tile1 + 2 * n_o**2 * tile1 * tile2,
+                    n_A * n_o**2 * tile2 + 2 * n_A * tile1 + 2 * n_o**2 * tile1 * tile2,
                     2 * n_A**2 * tile1 * tile2 + 2 * n_o**2 * tile1 * tile2,
+                    n_A**2 * n_o**2 + n_A**2 * tile1 * tile2 + 4 * n_o**2 * tile1 * tile2,
+                    n_I**2 * n_o**2 + 2 * n_I**2 * tile1 * tile2 + 3 * n_o**2 * tile1 * tile2,
+                    n_Q * n_o * tile2 + 2 * n_o**2 * tile1 * tile2,
+                    n_A * n_o**2 * tile1 + 2 * n_A * tile2 + n_o**2 * tile1 * tile2,
                 ),
                 read=n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + n_o * n_v + n_o + 2 * n_v**2 + n_v,
                 sums=(n_o * n_v, n_Q * n_o * n_v, n_A * n_o**2 * n_v, n_A**2 * n_o**2, n_I**2 * n_o**2),
                 by_rows=(),
                 streams=False,
             ),
-            Loop(
-                extents=(n_Q,),
-                triangular=False,
-                flops=2 * n_Q * n_o * n_v**2,
-                mirrored_flops=0,
-                held=n_A**2 * n_o**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v + n_Q + 2 * n_o**2 + 4 * n_o * n_v + 2 * n_v**2,
-                live=lambda tile1: 2 * n_v**2 * tile1,
+            TileLoop(
+                domain=Domain((n_Q,), group=((0,),)),
+                flops={
+                    (0,): lambda tile1: 2 * n_o * n_v**2 * tile1,
+                },
+                held=n_A**2 * n_o**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v,
+                live=lambda tile1: max(
+                    2 * n_v**2 * tile1,
+                    2 * n_o * n_v + n_v**2 * tile1,
+                ),
                 read=n_Q * n_o * n_v,
                 sums=(n_o * n_v,),
                 by_rows=(),

@@ -74,4 +74,4 @@ def _pair_density(mf: scf.hf.RHF, fragment: Fragment, auxbasis: Any, limit: floa
 
 
 def _executor(lean: bool) -> Executor:
-    return Executor(budget=LEAN_TILE) if lean else Executor()
+    return Executor(soft_budget=LEAN_TILE) if lean else Executor()

@@ -118,7 +118,10 @@ class Plan:
         vectors = doubles * (2 * self.diis_space + 1)
         screened = sum(self.micro_space) ** 4 * 5 // 8 * bool(self.micro_cycles)
         boundary = 30 * (o * I * A * A + I * I * v * A) * 8 // itemsize * (self.low_level == "boundary")
-        kernels = max(self.kernel(function).memory(self.kernel_sizes, self.executor, 1) for function in self.calls)
+        kernels = (
+            max(self.kernel(function).memory(self.kernel_sizes, self.executor, itemsize) for function in self.calls)
+            // itemsize
+        )
         solving = itemsize * (
             integrals + vectors + screened + boundary + max(int(kernels * (1 + HELD_BACK)), 4 * doubles)
         )
@@ -138,7 +141,7 @@ class Plan:
         if not self.cluster:
             yield (plan := replace(plan, spill=True))
         for budget in (8_000_000, 2_000_000, 500_000):
-            executor = replace(plan.executor, budget=budget)
+            executor = replace(plan.executor, soft_budget=budget)
             yield (plan := replace(plan, executor=executor, work_bytes=8 * budget))
         yield (plan := replace(plan, micro_cycles=0))
         yield replace(plan, diis_space=5)

@@ -9,11 +9,12 @@ import numpy as np
 from distributed import Future
 
 from mpccgen.runtime.arrays import add
-from mpccgen.runtime.executor import Loop
+from mpccgen.runtime.domain import Tile
+from mpccgen.runtime.loops import TileLoop
 from mpccgen.runtime.threads import cuts, each, team
 
 from .crew import Crew, Parcel
-from .shares import Spread, Tile
+from .shares import Spread
 
 Shards = dict[str, tuple[slice, Future]]  # a worker's rows, and the stack that holds them
 FAILED = ("lost", "cancelled", "error")
@@ -41,8 +42,10 @@ class ClusterExecutor(Spread):
 
     crew: Crew = field(kw_only=True)
 
-    def run(self, body: Callable[..., None], loop: Loop, operands: Sequence[Any], sums: Sequence[np.ndarray]) -> None:
-        if not all(loop.extents):
+    def run(
+        self, body: Callable[..., None], loop: TileLoop, operands: Sequence[Any], sums: Sequence[np.ndarray]
+    ) -> None:
+        if not all(loop.domain.extents):
             return
         # Nothing is added before everything has arrived, so that a loop can be run again.
         for parcel in self.crew.persist(lambda: self.crew.gather(self._submit(body, loop, operands, sums))):
@@ -50,7 +53,7 @@ class ClusterExecutor(Spread):
                 add(sums[n][rows], values)
 
     def _submit(
-        self, body: Callable[..., None], loop: Loop, operands: Sequence[Any], sums: Sequence[np.ndarray]
+        self, body: Callable[..., None], loop: TileLoop, operands: Sequence[Any], sums: Sequence[np.ndarray]
     ) -> list[Future]:
         crew = self.crew
         streams = {n: operand.on(crew) for n, operand in enumerate(operands) if isinstance(operand, Sharded)}
@@ -79,7 +82,7 @@ class ClusterExecutor(Spread):
 
         return crew.together(tasks)
 
-    def _summed(self, loop: Loop, results: dict[str, Future]) -> list[Future]:
+    def _summed(self, loop: TileLoop, results: dict[str, Future]) -> list[Future]:
         """Each worker's own rows, and one total of the other sums, added up in pairs."""
         submit, shared = self.crew.submit, tuple(n for n in range(len(loop.sums)) if n not in loop.by_rows)
         if not shared:
@@ -94,10 +97,10 @@ class ClusterExecutor(Spread):
             partial = added + partial[2 * len(added) :]
         return [*own_rows, partial[0][1]]
 
-    def _tiles_within(self, loop: Loop, rows: slice) -> list[Tile]:
+    def _tiles_within(self, loop: TileLoop, rows: slice) -> list[Tile]:
         length = rows.stop - rows.start
         pieces = cuts(length, -(-length // self.edge_of(loop)))
-        return [(slice(rows.start + cut.start, rows.start + cut.stop),) for cut in pieces]
+        return [Tile((slice(rows.start + cut.start, rows.start + cut.stop),), (1,)) for cut in pieces]
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ class _Rows:
 def _run_batch(parcel: Parcel, batch: Parcel, threads: int, *stacks: Any) -> Parcel:
     """What the tiles add to each sum, by its number, with the rows that it belongs to."""
     order, tiles = parcel.content, batch.content
-    body, rows = cloudpickle.loads(order.body), slice(tiles[0][0].start, tiles[-1][0].stop)
+    body, rows = cloudpickle.loads(order.body), slice(tiles[0].slices[0].start, tiles[-1].slices[0].stop)
     streams = (_Rows(stack, rows.start) for stack in stacks)
     operands = [next(streams) if operand is None else _aligned(operand) for operand in order.operands]
     blocks: dict[int, tuple[Any, np.ndarray]] = {
@@ -135,7 +138,7 @@ def _run_batch(parcel: Parcel, batch: Parcel, threads: int, *stacks: Any) -> Par
     }
     sums = [_Rows(block, rows.start) if n in order.by_rows else block for n, (_, block) in blocks.items()]
     with team(threads), np.errstate(**order.errors):
-        each(lambda tile: body(*tile, *operands, *sums), tiles)
+        each(lambda tile: body(*tile.slices, tile.weights, *operands, *sums), tiles)
     return Parcel(blocks)
 
 

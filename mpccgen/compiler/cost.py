@@ -1,74 +1,49 @@
-"""What a schedule costs, as SymPy polynomials in the sizes."""
+"""The flops of a schedule, as SymPy polynomials in the sizes."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from sympy import Add, Expr, Mul, Rational, Symbol
+from sympy import Add, Expr, Mul, Symbol
 
-from mpccgen.dsl import Space, Tensor
+from mpccgen.dsl import Space
 
-from .schedule import Divide, Free, Loop, Schedule, Step, Update
-
-
-def extent(spaces: Iterable[Space], loop: Loop | None = None) -> Expr:
-    """The elements of a block; given its loop, of all its tiles together."""
-    return Mul(*(Symbol(space.lineage[bool(loop and space in loop.tiles)].size) for space in spaces))
+from .schedule import Loop, Schedule, Section, Step, Update, untiled
 
 
-def step_flops(step: Step, loop: Loop | None = None) -> Expr:
-    """Two for each multiplication of a contraction. In a loop, as if every tile were visited."""
+class Contraction(NamedTuple):
+    step: Update
+    loop: Loop | None
+    section: Section | None
+    flops: Expr  # of all tiles, in the limit of small ones
+
+
+def extent(spaces: Iterable[Space]) -> Expr:
+    """The elements of a block. A tile counts by its edge."""
+    return Mul(*(Symbol(space.size) for space in spaces))
+
+
+def step_flops(step: Step) -> Expr:
+    """Two for each multiplication of a contraction; in a loop, for one tile."""
     if isinstance(step, Update) and len(step.term.factors) == 2:
-        return 2 * extent((index.space for index in step.term.uses), loop)
+        return 2 * extent(index.space for index in step.term.uses)
     return Add()
 
 
-def contractions(schedule: Schedule) -> Iterator[tuple[Update, Loop | None, Expr]]:
-    """Each contraction, its loop, and its flops in the limit of small tiles."""
+def flops_of_all_tiles(step: Step, loop: Loop | None) -> Expr:
+    """In the limit of small tiles, where every orbit is as large as the group."""
+    if not loop:
+        return step_flops(step)
+    return step_flops(step).xreplace({extent([t]): extent([untiled(t)]) for t in loop.tiles}) / len(loop.group)
+
+
+def contractions(schedule: Schedule) -> Iterator[Contraction]:
     for outer in schedule.steps:
         loop = outer if isinstance(outer, Loop) else None
-        for step in loop.body if loop else (outer,):
-            if isinstance(step, Update) and len(step.term.factors) == 2:
-                yield step, loop, step_flops(step, loop) * (Rational(1, 2) if loop and loop.triangular else 1)
+        for section in loop.sections if loop else [None]:
+            for step in section.steps if section else [outer]:
+                if isinstance(step, Update) and len(step.term.factors) == 2:
+                    yield Contraction(step, loop, section, flops_of_all_tiles(step, loop))
 
 
 def flops(schedule: Schedule) -> Expr:
-    return Add(*(cost for _, _, cost in contractions(schedule)))
-
-
-def footprints(steps: Sequence[Step], given: Iterable[Tensor] = ()) -> Iterator[tuple[Step, list[Sequence[Space]]]]:
-    """Each step, with the blocks that are held while it runs: live arrays but those `given`, and its own temporary."""
-    given, live = set(given), dict[Tensor, None]()
-    for step in steps:
-        if isinstance(step, Free):
-            live = {tensor: None for tensor in live if tensor not in step.reads}
-            continue
-        live |= {tensor: None for tensor in step.writes if tensor not in given}
-        blocks = [tensor.spaces for tensor in live]
-        if isinstance(step, Divide):
-            blocks.append(step.target.spaces)
-        elif isinstance(step, Update) and not step.defines:
-            plain = len(step.term.factors) == 1 and abs(step.term.coefficient) == 1 and step.target not in step.reads
-            blocks += [] if plain else [[index.space for index in step.term.out]]
-        yield step, blocks
-
-
-def held(blocks: Iterable[Sequence[Space]]) -> Expr:
-    return Add(*map(extent, blocks))
-
-
-def peaks(moments: Iterable[list[Sequence[Space]]], sizes: Mapping[str, int]) -> list[Expr]:
-    """The few polynomials whose maximum is the peak: those that lead as each size in turn is far from typical."""
-    counted = list(moments)
-    typical: dict[str, float] = {**sizes, "tile1": 16, "tile2": 16}
-    probes = [typical, *({**typical, name: size * by} for name, size in sorted(typical.items()) for by in (0.1, 8))]
-
-    def elements(blocks: list[Sequence[Space]], probe: Mapping[str, float]) -> float:
-        total = 0.0
-        for block in blocks:
-            product = 1.0
-            for space in block:
-                product *= min(probe.get(outer.size, float("inf")) for outer in space.lineage)
-            total += product
-        return total
-
-    leaders = (max(counted, key=lambda blocks: elements(blocks, probe), default=[]) for probe in probes)
-    return list(dict.fromkeys(map(held, leaders)))
+    return Add(*(contraction.flops for contraction in contractions(schedule)))

@@ -8,6 +8,7 @@ from .order import order
 from .restrict import restrict
 from .schedule import Schedule
 from .share import share
+from .stage import stage
 from .tile import tile
 
 
@@ -17,4 +18,4 @@ def plan(kernel: Kernel) -> Schedule:
     program = halve(program)
     program = order(program)
     program = share(program)
-    return lower(tile(program))
+    return lower(tile(stage(program)))

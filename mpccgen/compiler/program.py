@@ -60,6 +60,7 @@ class Program:
     kept: frozenset[Tensor]  # stored whatever their size
     sizes: Mapping[str, int]
     largest: int
+    fixed: frozenset[Tensor] = frozenset()  # the inputs that stay the same from call to call
 
     @cached_property
     def assignments(self) -> dict[Tensor, Assignment]:

@@ -95,8 +95,9 @@ class _Restriction:
             (p for p in parts if p not in self.sums and p.tensor not in self.operations), key=lambda p: p.name
         )
         self.names = Names()
-        held = [part.spaces for part in given if not self.stream_axes(part)] + [output.spaces for output in outputs]
-        self.largest = kernel.largest or 2 * max(map(self.size, held))
+        ends = [*given, *(Part(output.tensor, output.spaces) for output in outputs)]
+        held = [part.spaces for part in ends if not self.stream_axes(part, whole=part not in given)]
+        self.largest = kernel.largest or 2 * max(map(self.size, held), default=1)
 
         inputs = {part: self.stored(part, part.spaces) for part in given}
         results = tuple(self.request(output) for output in outputs)
@@ -108,7 +109,10 @@ class _Restriction:
             else:
                 self.call(self.operations[part.tensor], part)
         signature = (kernel.name, kernel.summary, tuple(inputs.values()), results)
-        program = Program(*signature, (), self.streams, frozenset(self.kept), kernel.sizes, self.largest)
+        fixed = frozenset(tensor for part, tensor in inputs.items() if part.tensor in kernel.fixed)
+        if kernel.fixed and not fixed:
+            raise DeclarationError(f"None of the fixed tensors of {kernel.name} is one of its arguments.")
+        program = Program(*signature, (), self.streams, frozenset(self.kept), kernel.sizes, self.largest, fixed)
         return program.with_statements([*self.assignments, *self.calls.values()])
 
     def size(self, block: Block) -> int:
@@ -146,11 +150,13 @@ class _Restriction:
         except CycleError as cycle:
             raise DeclarationError(f"The definitions are circular: {' -> '.join(map(repr, cycle.args[1]))}.") from None
 
-    def stream_axes(self, part: Part) -> tuple[int, ...]:
+    def stream_axes(self, part: Part, *, whole: bool = False) -> tuple[int, ...]:
+        """Those of the Stream that covers a block; with `whole`, only if the block is all of it."""
         for stream in self.kernel.declarations:
             if isinstance(stream, Stream):
                 block = stream.block.factor
-                if found := match(block, Factor(part.tensor, indices := tuple(map(fresh, part.spaces)))):
+                found = match(block, Factor(part.tensor, indices := tuple(map(fresh, part.spaces))))
+                if found and (not whole or within(block.spaces, found[0].spaces)):
                     return tuple(indices.index(found[0].indices[block.indices.index(index)]) for index in stream.over)
         return ()
 
@@ -166,6 +172,8 @@ class _Restriction:
         name = Part(factor.tensor, factor.spaces).name if unions else factor.tensor.name
         tensor = with_symmetries(self.names.new(name), factor.spaces, factor.tensor.group)
         self.assignments.append(Assignment(tensor, self.value(factor)))
+        if axes := self.stream_axes(Part(factor.tensor, factor.spaces), whole=True):
+            self.streams[tensor] = axes
         return tensor
 
     def call(self, operation: Operation, part: Part) -> None:

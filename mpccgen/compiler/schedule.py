@@ -4,21 +4,56 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.terms import Factor, Term
 
-from .program import Call
+from .program import Call, within
+
+Permutation = tuple[int, ...]
+Images = tuple[int, ...]  # the numbers of some permutations in a loop's group
+
+
+class TileSpace(Space):
+    """The piece of a space that one pass of a loop works on."""
+
+
+@cache
+def tile_of(space: Space, axis: int) -> Space:
+    return TileSpace(f"{space.name}_tile{axis}", f"tile{axis + 1}", space.letters or space.name[0].lower(), space)
+
+
+def is_tile(space: Space) -> bool:
+    return isinstance(space, TileSpace)
+
+
+def untiled(space: Space) -> Space:
+    """The space that a tile is cut from; any other as it is."""
+    return space.lineage[1] if is_tile(space) else space
+
+
+def is_local(tensor: Tensor) -> bool:
+    """Whether an array holds a tile, and so lives for one pass of its loop."""
+    return any(map(is_tile, tensor.spaces))
+
+
+def is_padded(factor: Factor) -> bool:
+    """Whether an index runs beyond the array's axis, where the tensor is zero."""
+    return not within(factor.spaces, factor.tensor.spaces)
 
 
 @dataclass(frozen=True)
 class Update:
-    """Adds a term of one or two factors to a block of `target`, or if it `defines` the target, makes it."""
+    """Adds a term of one or two factors to a block of `target`, or if it `defines` the target, makes it.
+
+    Where several `images` of a loop's tile would add the same, one update stands for them all, with their weight.
+    """
 
     target: Tensor
     term: Term
     defines: bool = False
-    doubled: bool = False  # in a triangular loop: it stands for its mirror image too
+    images: Images = ()
 
     @property
     def reads(self) -> tuple[Tensor, ...]:
@@ -32,6 +67,11 @@ class Update:
 @dataclass(frozen=True)
 class Copy(Update):
     """Makes a contiguous block in another layout. It is never changed, so it may share its source's memory."""
+
+
+@dataclass(frozen=True)
+class Write(Update):
+    """Hands a finished tile to a streamed result."""
 
 
 @dataclass(frozen=True)
@@ -67,31 +107,35 @@ class Free:
 
 
 @dataclass(frozen=True)
-class Loop:
-    """Steps that run once for each tile. A tile is a space within the one that it cuts up.
+class Section:
+    """Steps of a loop that run if any of these images of the tile has weight. The identity, number 0, always has."""
 
-    A `triangular` loop visits one of each two mirrored pairs of tiles, and off the diagonal also runs `mirrored`.
+    images: Images
+    steps: tuple[Step, ...]
+
+
+@dataclass(frozen=True)
+class Loop:
+    """Runs once for each orbit of tiles under a group of permutations of its axes.
+
+    The first section always runs. The others serve the tile's images, and may read the arrays that the first has made.
     """
 
     tiles: tuple[Space, ...]
-    triangular: bool
-    steps: tuple[Step, ...]
-    mirrored: tuple[Step, ...] = ()
-
-    def is_local(self, tensor: Tensor) -> bool:
-        return any(space in self.tiles for space in tensor.spaces)
+    group: tuple[Permutation, ...]
+    sections: tuple[Section, ...]
 
     @property
     def body(self) -> tuple[Step, ...]:
-        return self.steps + self.mirrored
+        return tuple(step for section in self.sections for step in section.steps)
 
     @property
     def reads(self) -> tuple[Tensor, ...]:
-        return tuple(dict.fromkeys(t for step in self.body for t in step.reads if not self.is_local(t)))
+        return tuple(dict.fromkeys(t for step in self.body for t in step.reads if not is_local(t)))
 
     @property
     def writes(self) -> tuple[Tensor, ...]:
-        return tuple(dict.fromkeys(t for step in self.body for t in step.writes if not self.is_local(t)))
+        return tuple(dict.fromkeys(t for step in self.body for t in step.writes if not is_local(t)))
 
 
 Step = Update | Zero | Divide | Free | Call | Loop
@@ -104,8 +148,14 @@ class Schedule:
     inputs: tuple[Tensor, ...]
     outputs: tuple[Tensor, ...]
     steps: tuple[Step, ...]
-    streams: frozenset[Tensor]  # the inputs that are only ever read tile by tile
+    streams: frozenset[Tensor]  # the inputs and outputs that are only ever touched tile by tile
     sizes: Mapping[str, int]
+    fixed: frozenset[Tensor] = frozenset()  # the inputs that stay the same from call to call
+
+    def __str__(self) -> str:
+        """One step a line. An index that runs over a tile carries the number of the loop's axis, as in a:1."""
+        heading = f"{self.name}({_listed(self.inputs)}) -> {_listed(self.outputs)}"
+        return "\n".join([heading, *_lines(self.steps, "    ")])
 
 
 def walk(steps: Iterable[Step]) -> Iterator[Step]:
@@ -114,3 +164,48 @@ def walk(steps: Iterable[Step]) -> Iterator[Step]:
         yield step
         if isinstance(step, Loop):
             yield from step.body
+
+
+def _lines(steps: Iterable[Step], indent: str) -> Iterator[str]:
+    for step in steps:
+        if not isinstance(step, Loop):
+            yield indent + _line(step)
+            continue
+        orbits = f", one of each orbit of {len(step.group)} permutations" if len(step.group) > 1 else ""
+        yield f"{indent}for tiles of {' x '.join(untiled(tile).name for tile in step.tiles)}{orbits}:"
+        yield from _lines(step.sections[0].steps, indent + "    ")
+        for section in step.sections[1:]:
+            yield f"{indent}    if {_weight(section.images)}:"
+            yield from _lines(section.steps, indent + "        ")
+
+
+def _line(step: Update | Zero | Divide | Free | Call) -> str:
+    match step:
+        case Update(target, term):
+            sign = "=" if step.defines or isinstance(step, Copy | Write) else "+="
+            number = {1: "", -1: "-"}.get(term.coefficient, f"{term.coefficient} ")
+            weight = f"{_weight(step.images)} " if step.images else ""
+            return (
+                f"{_indexed(Factor(target, term.out))} {sign} {number}{weight}{' '.join(map(_indexed, term.factors))}"
+            )
+        case Zero(target):
+            return f"{target.name} = 0"
+        case Divide(target, vectors):
+            summands = ({1: "", -1: "-"}.get(weight, f"{weight} ") + _indexed(vector) for weight, vector in vectors)
+            return f"{_indexed(target)} /= {' + '.join(summands).replace('+ -', '- ')}"
+        case Free():
+            return f"free {_listed(step.reads)}"
+    return f"{_listed(step.writes)} = {step.name}({_listed(step.reads)})"
+
+
+def _indexed(factor: Factor) -> str:
+    names = (f"{i.name}:{i.space.size.removeprefix('tile')}" if is_tile(i.space) else i.name for i in factor.indices)
+    return f"{factor.tensor.name}[{','.join(names)}]"
+
+
+def _weight(images: Images) -> str:
+    return f"weight({','.join(map(str, images))})"
+
+
+def _listed(tensors: Iterable[Tensor]) -> str:
+    return ", ".join(tensor.name for tensor in tensors)

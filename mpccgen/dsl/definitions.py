@@ -186,7 +186,7 @@ class Operation:
 
 @dataclass(frozen=True)
 class Stream:
-    """A block that is never held whole: it is read or computed tile by tile, over one or two of its indices."""
+    """A block that is never held whole: it is read or computed tile by tile, over some of its indices."""
 
     block: Expression
     over: Sequence[Index]
@@ -195,8 +195,8 @@ class Stream:
         check_indexed("Stream", self.block)
         if not isinstance(self.over, Collection) or not all(isinstance(index, Index) for index in self.over):
             raise DeclarationError(f"{self.block} is streamed over a list of its indices, not {self.over!r}.")
-        if not 1 <= len(set(self.over)) == len(self.over) <= 2 or not set(self.over) <= set(self.block.factor.indices):
-            raise DeclarationError(f"{self.block} can be streamed over one or two of its indices, not {self.over}.")
+        if not 1 <= len(set(self.over)) == len(self.over) or not set(self.over) <= set(self.block.factor.indices):
+            raise DeclarationError(f"{self.block} can be streamed over distinct indices of its own, not {self.over}.")
 
     def __str__(self) -> str:
         return f"{self.block} is streamed over {', '.join(map(repr, self.over))}"

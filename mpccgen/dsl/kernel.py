@@ -7,7 +7,7 @@ from numbers import Real
 from mpccgen.errors import DeclarationError
 
 from .definitions import Declaration
-from .expressions import Expression
+from .expressions import Expression, Tensor
 from .spaces import check_name
 
 
@@ -17,7 +17,8 @@ class Kernel:
 
     Paths are ranked at the typical `sizes`, keyed by the spaces' size names; the code is right at any size.
     Intermediates of more than `largest` elements at those sizes are tiled: by default, twice the largest array
-    that the kernel takes or returns whole.
+    that the kernel takes or returns whole. With `fixed` arguments the kernel is staged: what depends on those alone is
+    prepared once, by a function of its own.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Kernel:
     _: KW_ONLY
     summary: str = ""
     largest: int | None = None
+    fixed: Sequence[Tensor] = ()
 
     def __post_init__(self) -> None:
         check_name("a kernel", self.name)
@@ -46,6 +48,8 @@ class Kernel:
         for declaration in self.declarations:
             if not isinstance(declaration, Declaration):
                 raise DeclarationError(f"{declaration!r} in {self.name} is not a definition, operation or stream.")
+        if not isinstance(self.fixed, Sequence) or not all(isinstance(tensor, Tensor) for tensor in self.fixed):
+            raise DeclarationError(f"The fixed arguments of {self.name} must be a list of tensors, without indices.")
         for name, size in self.sizes.items():
             if not isinstance(size, int) or size < 1:
                 raise DeclarationError(f"The typical size {name} of {self.name} must be a positive integer.")

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sympy import Add, Expr, Symbol
 
-from mpccgen.compiler.cost import contractions, extent
-from mpccgen.compiler.schedule import Copy, Loop, Schedule, Update, walk
+from mpccgen.compiler.cost import contractions, extent, step_flops
+from mpccgen.compiler.schedule import Copy, Loop, Schedule, Section, Update, is_local, untiled, walk
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.terms import Factor, Term
 
@@ -26,9 +26,18 @@ def value(polynomial: Expr, sizes: Sizes) -> int:
     return int(Add(polynomial).xreplace({Symbol(name): size for name, size in sizes.items()}))
 
 
+def flops_as_run(step: Update, loop: Loop, section: Section, kinds: Mapping[Any, int], sizes: Sizes) -> int:
+    """Of a step in a loop. `kinds` counts the loop's tiles by their edges and weights."""
+    return sum(
+        count * value(step_flops(step), {**sizes, **{tile.size: edge for tile, edge in zip(loop.tiles, edges)}})
+        for (edges, weights), count in kinds.items()
+        if any(weights[image] for image in section.images)
+    )
+
+
 def path(schedule: Schedule) -> Iterator[tuple[str, Expr]]:
     """Each step's formula and flops. A copy in another layout is read as the array that it copies."""
-    costs = {id(step): flops for step, _, flops in contractions(schedule)}
+    costs = {id(step): flops for step, _, _, flops in contractions(schedule)}
     copies: dict[Tensor, Term] = {}
     for step in walk(schedule.steps):
         if not isinstance(step, Update):
@@ -47,10 +56,8 @@ def path(schedule: Schedule) -> Iterator[tuple[str, Expr]]:
 
 def largest_intermediate(schedule: Schedule, sizes: Sizes) -> Array | None:
     arrays = [
-        Array(step.target.name, extent(step.target.spaces, loop), bool(loop and loop.is_local(step.target)))
-        for outer in schedule.steps
-        for loop in [outer if isinstance(outer, Loop) else None]
-        for step in (loop.body if loop else [outer])
+        Array(step.target.name, extent(map(untiled, step.target.spaces)), is_local(step.target))
+        for step in walk(schedule.steps)
         if isinstance(step, Update) and not isinstance(step, Copy) and step.target not in schedule.outputs
     ]
     return max(arrays, key=lambda array: value(array.elements, sizes), default=None)

@@ -12,12 +12,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from sympy import Add, Expr, Symbol, sstr
 
 from mpccgen.compiler import plan
-from mpccgen.compiler.cost import extent, footprints, held, peaks, step_flops
+from mpccgen.compiler.cost import extent, step_flops
+from mpccgen.compiler.memory import memory
 from mpccgen.compiler.program import Call
-from mpccgen.compiler.schedule import Loop, Schedule, Update, walk
+from mpccgen.compiler.schedule import Loop, Schedule, Update, untiled, walk
+from mpccgen.compiler.stage import split
 from mpccgen.dsl import Kernel, Space, Tensor
 
-from .statements import IMPORTED, TILES, Writer, as_tuple, plain_text
+from .statements import IMPORTED, Writer, as_tuple, plain_text
 
 _loaded = count(1)
 
@@ -42,88 +44,82 @@ def execute(text: str, name: str) -> ModuleType:
 
 def write(schedule: Schedule) -> str:
     writer = Writer(schedule)
-    body = list(writer.lines(schedule.steps))
-    while body[-1].startswith("del "):
-        body.pop()
-    spaces = _spaces(schedule)
-    sizes = sorted({space.size for space in spaces})
-    measured = {space.size for tensor in schedule.inputs for space in tensor.spaces}
-    explicit = [size for size in sizes if size not in measured]
-    outer = {space: next((s for s in space.lineage[1:] if s.size in sizes), None) for space in spaces}
-    nested = dict(sorted((space.size, wider.size) for space, wider in outer.items() if wider))
+    if schedule.fixed:
+        prepare, apply = split(schedule)
+        functions = [_Function(apply, writer, writer.function), _Function(prepare, writer, "prepare", "prepare_")]
+    else:
+        functions = [_Function(schedule, writer, writer.function)]
+    imports = {"Cost", "Executor", "Signature", "threaded"}.union(*(f.used & IMPORTED for f in functions))
+    if any(function.loops for function in functions):
+        imports |= {"Domain", "TileLoop"}
+    return _template().render(functions=functions, imports=sorted(imports))
 
-    def array(tensor: Tensor) -> dict[str, str]:
-        axes = [space.size for space in tensor.spaces]
-        name, note = (
-            writer.variables[tensor],
-            "; read in slices, so it may be packed or on disk" * (tensor in schedule.streams),
-        )
+
+class _Function:
+    """What the template needs to know of one function. `prefix` starts the names of its signature and its costs."""
+
+    def __init__(self, schedule: Schedule, writer: Writer, name: str, prefix: str = "") -> None:
+        self._schedule, self._writer = schedule, writer
+        self.name, self.prefix, self.signature = name, prefix, f"{prefix.upper()}SIGNATURE"
+        self.summary = plain_text(schedule.summary or f"Computes {writer.listed(schedule.outputs)}.")
+        self.body, self.used = writer.function_body(schedule, self.signature)
+
+        spaces = _spaces(schedule)
+        self.sizes = sorted({space.size for space in spaces})
+        self.size_variables = [f"n_{size}" if f"n_{size}" in self.used else "_" for size in self.sizes]
+        measured = {space.size for tensor in schedule.inputs for space in tensor.spaces}
+        self.explicit_sizes = [size for size in self.sizes if size not in measured]
+        outer = {space: next((s for s in space.lineage[1:] if s.size in self.sizes), None) for space in spaces}
+        self.nested = dict(sorted((space.size, wider.size) for space, wider in outer.items() if wider))
+
+        self.inputs = list(map(self._array, schedule.inputs))
+        self.bound = [*(array["name"] for array in self.inputs), *(f"{size}=n_{size}" for size in self.explicit_sizes)]
+        self.outputs = list(map(self._array, schedule.outputs))
+        self.destinations = {
+            writer.variables[t]: out for t, out in writer.destinations.items() if t in schedule.outputs
+        }
+        calls = {step.name: step for step in schedule.steps if isinstance(step, Call)}
+        self.operations = list(map(self._operation, calls.values()))
+
+        held = memory(schedule)
+        self.plain_flops = self._code(Add(*map(step_flops, schedule.steps)))
+        self.held, self.matrices = list(map(self._code, held.held)), self._code(held.matrices)
+        loops = [step for step in schedule.steps if isinstance(step, Loop)]
+        self.loops = list(map(self._loop, loops, held.beside_loops, held.in_tiles))
+
+    def _array(self, tensor: Tensor) -> dict[str, Any]:
+        name, axes = self._writer.variables[tensor], [space.size for space in tensor.spaces]
         return {
             "name": name,
-            "variable": name,
-            "axes": _quoted(axes),
-            "description": f"{name}[{', '.join(axes)}]{note}",
+            "axes": axes,
+            "indexed": f"{name}[{', '.join(axes)}]",
+            "streamed": tensor in self._schedule.streams,
         }
 
-    def operation(call: Call) -> dict[str, str]:
-        reads, writes = (", ".join(array(t)["description"] for t in tensors) for tensors in (call.reads, call.writes))
+    def _operation(self, call: Call) -> dict[str, str]:
+        reads, writes = (", ".join(self._array(t)["indexed"] for t in tensors) for tensors in (call.reads, call.writes))
+        return {"name": self._writer.operations[call.name], "reads": reads, "writes": writes}
+
+    def _loop(self, loop: Loop, held: Expr, live: Sequence[Expr]) -> dict[str, Any]:
+        body, streams, code = self._writer.bodies[id(loop)], self._schedule.streams, self._code
         return {
-            "name": writer.operations[call.name],
-            "description": f"{writer.operations[call.name]}: {reads} -> {writes}",
+            "body": body,
+            "over": " x ".join(untiled(tile).name for tile in loop.tiles),
+            "tiles": [tile.size for tile in loop.tiles],
+            "extents": [f"n_{untiled(tile).size}" for tile in loop.tiles],
+            "group": loop.group,
+            "flops": {section.images: code(Add(*map(step_flops, section.steps))) for section in loop.sections},
+            "held": code(held),
+            "live": list(map(code, live)),
+            "read": code(Add(*(extent(tensor.spaces) for tensor in loop.reads if tensor not in streams))),
+            "sums": [code(extent(tensor.spaces)) for tensor in loop.writes],
+            "by_rows": tuple(n for n, tensor in enumerate(loop.writes) if _by_rows(loop, tensor)),
+            "streams": not streams.isdisjoint(loop.reads),
         }
 
-    moments = list(footprints(schedule.steps, schedule.inputs))
-    loops = [(step, blocks) for step, blocks in moments if isinstance(step, Loop)]
-    summary = plain_text(schedule.summary or f"Computes {writer.listed(schedule.outputs)}.")
-    return _template().render(
-        name=writer.function,
-        headline=summary,
-        summary=summary,
-        imports=sorted({"Cost", "Executor", "Signature", "threaded", *["Loop"] * bool(loops), *writer.used & IMPORTED}),
-        inputs=list(map(array, schedule.inputs)),
-        outputs=list(map(array, schedule.outputs)),
-        operations=list({step.name: operation(step) for step in schedule.steps if isinstance(step, Call)}.values()),
-        returns="np.ndarray" if len(schedule.outputs) == 1 else "tuple[np.ndarray, ...]",
-        sizes=[f"n_{size}" for size in sizes],
-        results=_quoted(writer.variables[tensor] for tensor in schedule.outputs),
-        used_sizes=[f"n_{size}" if f"n_{size}" in writer.used else "_" for size in sizes],
-        size_names=_quoted(sizes),
-        size_names_in_words=", ".join(sizes),
-        explicit_sizes=explicit,
-        nested=json.dumps(nested),
-        nesting="".join(f" {inner} counts the first of {wider}." for inner, wider in nested.items()),
-        streams=_quoted(writer.variables[tensor] for tensor in schedule.inputs if tensor in schedule.streams),
-        dtypes=", ".join(name if name in writer.used else "_" for name in ("dtype", "wide")),
-        bound=[*(writer.variables[tensor] for tensor in schedule.inputs), *(f"{size}=n_{size}" for size in explicit)],
-        body=body,
-        plain_flops=_code(Add(*map(step_flops, schedule.steps))),
-        held=[_code(peak) for peak in peaks((blocks for _, blocks in moments), schedule.sizes)],
-        loops=[_loop(n, loop, held(blocks), writer, schedule) for n, (loop, blocks) in enumerate(loops)],
-    )
-
-
-def _loop(number: int, loop: Loop, whole: Expr, writer: Writer, schedule: Schedule) -> dict[str, Any]:
-    parameters, body = writer.bodies[number]
-    cut = [tile.lineage[1] for tile in loop.tiles]
-    live = peaks((blocks for _, blocks in footprints(loop.body, loop.writes)), schedule.sizes)
-    kind = "a pair of tiles, and off the diagonal its mirror image," if loop.triangular else "a tile"
-    return {
-        "name": f"_loop_{number + 1}",
-        "description": f"Adds what {kind} of {' x '.join(space.name for space in cut)} gives.",
-        "parameters": [*(f"{tile.size}: slice" for tile in loop.tiles), *(f"{name}: Any" for name in parameters)],
-        "body": body,
-        "extents": as_tuple(f"n_{space.size}" for space in cut),
-        "edges": ", ".join(tile.size for tile in loop.tiles),
-        "triangular": loop.triangular,
-        "flops": _code(Add(*(step_flops(step, loop) for step in loop.steps))),
-        "mirrored_flops": _code(Add(*(step_flops(step, loop) for step in loop.mirrored))),
-        "held": _code(whole),
-        "live": list(map(_code, live)),
-        "read": _code(Add(*(extent(tensor.spaces) for tensor in loop.reads if tensor not in schedule.streams))),
-        "sums": as_tuple(_code(extent(tensor.spaces)) for tensor in loop.writes),
-        "by_rows": as_tuple(str(n) for n, tensor in enumerate(loop.writes) if _by_rows(loop, tensor)),
-        "streams": not schedule.streams.isdisjoint(loop.reads),
-    }
+    def _code(self, polynomial: Expr) -> str:
+        names = {Symbol(size): Symbol(f"n_{size}") for size in self.sizes}
+        return sstr(polynomial.xreplace(names)).replace("*", " * ").replace(" *  * ", "**")
 
 
 def _by_rows(loop: Loop, tensor: Tensor) -> bool:
@@ -137,12 +133,7 @@ def _spaces(schedule: Schedule) -> list[Space]:
     tensors = [*schedule.inputs, *(tensor for step in steps for tensor in step.writes)]
     spaces = [space for tensor in tensors for space in tensor.spaces]
     spaces += [index.space for step in steps if isinstance(step, Update) for index in step.term.uses]
-    return list(dict.fromkeys(space.lineage[space.size in TILES] for space in spaces))
-
-
-def _code(expression: Expr) -> str:
-    names = {x: Symbol(f"n_{x.name}") for x in expression.free_symbols if x.name not in TILES}
-    return sstr(expression.xreplace(names)).replace("*", " * ").replace(" *  * ", "**")
+    return list(dict.fromkeys(map(untiled, spaces)))
 
 
 def _quoted(names: Iterable[str]) -> str:
@@ -167,5 +158,11 @@ def _template() -> Template:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"largest": _largest, "tuple_target": _target}
+    environment.filters |= {
+        "largest": _largest,
+        "tuple_target": _target,
+        "quoted": _quoted,
+        "as_tuple": as_tuple,
+        "json": json.dumps,
+    }
     return environment.get_template("kernel.py.jinja")

@@ -3,25 +3,42 @@
 import builtins
 import keyword
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import count
 from string import ascii_letters
+from typing import NamedTuple
 
 from sympy import Expr, Rational, sstr
 
-from mpccgen.compiler.cost import step_flops
+from mpccgen.compiler.cost import flops_of_all_tiles
 from mpccgen.compiler.program import Call, Names
-from mpccgen.compiler.schedule import Copy, Divide, Free, Loop, Schedule, Step, Update, Zero, walk
+from mpccgen.compiler.schedule import (
+    Copy,
+    Divide,
+    Free,
+    Images,
+    Loop,
+    Schedule,
+    Step,
+    Update,
+    Write,
+    Zero,
+    is_local,
+    is_padded,
+    is_tile,
+    walk,
+)
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.terms import Factor, Term
 
-TILES = ("tile1", "tile2")
-IMPORTED = {"Cost", "Executor", "Loop", "Signature", "add", "contract", "divide", "fresh", "packed", "threaded", "view"}
+IMPORTED = {"add", "contract", "divide", "fresh", "packed", "padded", "view"}
 RESERVED = {
     *keyword.kwlist,
     *IMPORTED,
-    *TILES,
+    *("Cost", "Domain", "Executor", "Loop", "Signature", "TileLoop", "threaded", "tile1", "tile2", "cost_at"),
     *("np", "Any", "Callable", "Mapping", "SIGNATURE", "flops", "memory", "executor", "loops", "weight"),
     *("sizes", "dtype", "wide", "arrays", "slice", "int", "max", "tuple"),
 }
+STAGED = {"prepare", "PREPARE_SIGNATURE", "prepare_flops", "prepare_memory", "prepare_cost_at"}
 MOST_SOURCES = 6
 
 
@@ -41,12 +58,29 @@ def as_tuple(items: Iterable[str]) -> str:
     return f"({', '.join(listed)}{',' * (len(listed) == 1)})"
 
 
+def _without_last_frees(lines: list[str]) -> list[str]:
+    """A function's arrays go when it returns."""
+    return _without_last_frees(lines[:-1]) if lines and lines[-1].lstrip().startswith("del ") else lines
+
+
+class Body(NamedTuple):
+    """The function that a loop calls for each tile."""
+
+    name: str
+    parameters: list[str]
+    lines: list[str]
+
+
 class Writer:
+    """Gives each array of a schedule a variable, and writes steps in those."""
+
     def __init__(self, schedule: Schedule) -> None:
         self.loop: Loop | None = None
-        self.loops = [step for step in schedule.steps if isinstance(step, Loop)]
         self.used: set[str] = set()  # the runtime's functions, sizes and dtypes that the statements name
-        names = Names(RESERVED | {f"n_{size}" for size in schedule.sizes})
+        tiles = {tile.size for step in schedule.steps if isinstance(step, Loop) for tile in step.tiles}
+        names = Names(
+            RESERVED | tiles | (STAGED if schedule.fixed else set()) | {f"n_{size}" for size in schedule.sizes}
+        )
 
         def variable(name: str) -> str:
             return names.new(f"{name}_" if name in names.taken or hasattr(builtins, name) else name)
@@ -56,7 +90,20 @@ class Writer:
         self.variables = {tensor: variable(tensor.name) for tensor in dict.fromkeys(tensors)}
         calls = dict.fromkeys(step.name for step in schedule.steps if isinstance(step, Call))
         self.operations = {name: variable(name) for name in calls}
-        self.bodies: dict[int, tuple[list[str], list[str]]] = {}  # of each loop: its parameters and its lines
+        streamed = [tensor for tensor in schedule.outputs if tensor in schedule.streams]
+        self.destinations = {tensor: variable(f"{tensor.name}_out") for tensor in streamed}
+        self.bodies: dict[int, Body] = {}  # by the identity of its loop
+        self.loop_numbers = count()  # within the current function
+
+    def function_body(self, schedule: Schedule, signature: str) -> tuple[list[str], set[str]]:
+        """The lines of the whole schedule or of one stage, and the names that they use."""
+        self.used, self.loop_numbers = set(), count()
+        lines = [
+            f'{self.variables[t]} = {signature}.destination("{out}", {out}, {self.shape(t)}, {self.dtype(t)})'
+            for t, out in self.destinations.items()
+            if t in schedule.outputs
+        ]
+        return _without_last_frees([*lines, *self.lines(schedule.steps)]), self.used
 
     def use(self, name: str) -> str:
         self.used.add(name)
@@ -69,8 +116,8 @@ class Writer:
                     yield self.comment(step)
                     yield self.update(step)
                 case Zero():
-                    shape = as_tuple(map(self.length, step.target.spaces))
-                    yield f"{self.variables[step.target]} = np.zeros({shape}, {self.dtype(step.target)})"
+                    name, shape = self.variables[step.target], self.shape(step.target)
+                    yield f"{name} = np.zeros({shape}, {self.dtype(step.target)})"
                 case Divide():
                     vectors = [
                         f"({step.target.indices.index(x.indices[0])}, {_scaled(Rational(weight), self.block(x))})"
@@ -89,20 +136,16 @@ class Writer:
 
     def loop_call(self, loop: Loop) -> str:
         outer, self.used, self.loop = self.used, set(), loop
-        lines = list(self.lines(loop.steps))
-        if "weight" in self.used:
-            lines.insert(0, "weight = 1 if tile1 == tile2 else 2  # a step that stands for the mirrored tile too")
-        if loop.mirrored:
-            lines += ["if tile1 == tile2:", "    return", *self.lines(loop.mirrored)]
-        while lines[-1].startswith("del "):
-            lines.pop()
+        lines = list(self.lines(loop.sections[0].steps))
+        for section in loop.sections[1:]:
+            lines += [f"if {self.weight(section.images)}:", *(f"    {line}" for line in self.lines(section.steps))]
+        lines = _without_last_frees(lines)
         scalars = sorted(name for name in self.used if name.startswith("n_") or name in ("dtype", "wide"))
         operands = [*(self.variables[tensor] for tensor in loop.reads), *scalars]
         sums = [self.variables[tensor] for tensor in loop.writes]
-        number = len(self.bodies)
-        self.bodies[number] = ([*operands, *sums], lines)
+        body = self.bodies[id(loop)] = Body(f"_loop_{len(self.bodies) + 1}", [*operands, *sums], lines)
         self.used, self.loop = outer | self.used, None
-        return f"executor.run(_loop_{number + 1}, loops[{number}], {as_tuple(operands)}, {as_tuple(sums)})"
+        return f"executor.run({body.name}, loops[{next(self.loop_numbers)}], {as_tuple(operands)}, {as_tuple(sums)})"
 
     def listed(self, tensors: Iterable[Tensor]) -> str:
         return ", ".join(self.variables[tensor] for tensor in tensors)
@@ -110,15 +153,20 @@ class Writer:
     def dtype(self, tensor: Tensor) -> str:
         return self.use("dtype" if len(tensor.spaces) > 2 else "wide")
 
-    def is_tile(self, space: Space) -> bool:
-        return self.loop is not None and space in self.loop.tiles
+    def weight(self, images: Images) -> str:
+        assert self.loop
+        summed = " + ".join(f"weight[{image}]" for image in images)
+        return "sum(weight)" if len(images) == len(self.loop.group) else f"({summed})" if images[1:] else summed
+
+    def shape(self, tensor: Tensor) -> str:
+        return as_tuple(map(self.length, tensor.spaces))
 
     def length(self, space: Space) -> str:
-        return f"{space.size}.stop - {space.size}.start" if self.is_tile(space) else self.use(f"n_{space.size}")
+        return f"{space.size}.stop - {space.size}.start" if is_tile(space) else self.use(f"n_{space.size}")
 
     def block(self, factor: Factor) -> str:
         cuts = [
-            ":" if space is slot else space.size if self.is_tile(space) else f":{self.length(space)}"
+            ":" if space is slot else space.size if is_tile(space) else f":{self.length(space)}"
             for space, slot in zip(factor.spaces, factor.tensor.spaces)
         ]
         while cuts and cuts[-1] == ":":
@@ -133,39 +181,50 @@ class Writer:
         coefficient = {1: "", -1: "-"}.get(term.coefficient, f"{term.coefficient} ")
         sources = sorted(term.sources)
         parts = [
-            f"{written(Factor(step.target, term.out))} {'=' if step.defines else '+='} "
+            f"{written(Factor(step.target, term.out))} {'=' if step.defines or isinstance(step, Write) else '+='} "
             + coefficient
             + " ".join(map(written, term.factors)),
             plain_text(", ".join(sources)) if len(sources) <= MOST_SOURCES else f"{len(sources)} diagrams",
         ]
-        if flops := step_flops(step, self.loop):
-            parts.append(polynomial(flops / 2 if self.loop and self.loop.triangular else flops))
+        if flops := flops_of_all_tiles(step, self.loop):
+            parts.append(polynomial(flops))
         return "# " + "    ".join(filter(None, parts))
 
     def update(self, step: Update) -> str:
-        term, target = step.term, self.block(Factor(step.target, step.term.out))
-        shared = self.loop is not None and not self.loop.is_local(step.target)
-        by_team = not step.defines and (shared or (self.loop is None and len(term.out) > 2))
-        subtracts = term.coefficient < 0 and not step.defines and not by_team
-        number = -term.coefficient if subtracts else term.coefficient
-        scale = _scaled(number, self.use("weight")) if step.doubled else _number(number)
-        scale_argument = "" if scale == "1" else f", {scale}"
-        spec, operands = _spec(term), ", ".join(map(self.block, term.factors))
+        target = self.block(Factor(step.target, step.term.out))
+        if step.defines or isinstance(step, Write):
+            return f"{target} = {self.value(step, step.term.coefficient)}"
+        sums_tiles = self.loop is not None and not is_local(step.target)
+        if sums_tiles or (self.loop is None and len(step.term.out) > 2):  # under a lock, and by the whole team
+            if len(step.term.factors) == 2:
+                return f"{self.use('add')}({target}, {self.value(step, step.term.coefficient)})"
+            return f"{self.use('add')}({target}, {self.operand(step.term)}{self.scale(step, step.term.coefficient)})"
+        return f"{target} {'-=' if step.term.coefficient < 0 else '+='} {self.value(step, abs(step.term.coefficient))}"
+
+    def value(self, step: Update, number: Rational) -> str:
+        """The step's product, times a number in place of its coefficient."""
+        term, scale = step.term, self.scale(step, number)
         if len(term.factors) == 2:
-            value = f'{self.use("contract")}("{spec}", {operands}{scale_argument})'
-        else:
-            value = operands if term.factors[0].indices == term.out else f'{self.use("view")}("{spec}", {operands})'
-            if isinstance(step, Copy) and scale == "1":
-                value = f"{self.use('packed')}({value}, {self.dtype(step.target)})"
-            elif step.defines:
-                value = f"{self.use('fresh')}({value}, {self.dtype(step.target)}{scale_argument})"
-            elif by_team:
-                value += scale_argument
-            elif scale != "1":
-                value = f"{scale} * {value}"
-        if by_team:
-            return f"{self.use('add')}({target}, {value})"
-        return f"{target} {'=' if step.defines else '-=' if subtracts else '+='} {value}"
+            return f'{self.use("contract")}("{_spec(term)}", {", ".join(map(self.block, term.factors))}{scale})'
+        if isinstance(step, Copy) and not scale:
+            return f"{self.use('packed')}({self.operand(term)}, {self.dtype(step.target)})"
+        if step.defines:
+            return f"{self.use('fresh')}({self.operand(term)}, {self.dtype(step.target)}{scale})"
+        return _scaled(number, self.operand(term))
+
+    def operand(self, term: Term) -> str:
+        """A term's one factor, with its axes as the target has them."""
+        (factor,) = term.factors
+        block = self.block(factor)
+        if is_padded(factor):
+            block = f"{self.use('padded')}({block}, {as_tuple(map(self.length, factor.spaces))})"
+        return block if factor.indices == term.out else f'{self.use("view")}("{_spec(term)}", {block})'
+
+    def scale(self, step: Update, number: Rational) -> str:
+        """A call's last argument, unless it would be 1."""
+        if step.images:
+            return f", {_scaled(number, self.weight(step.images))}"
+        return "" if number == 1 else f", {_number(number)}"
 
 
 def _number(number: Rational) -> str:

@@ -1,21 +1,26 @@
 """What generated kernels call, and the operations that they take as arguments."""
 
-from .arrays import add, contract, divide, fresh, packed, record, view
+from .arrays import add, contract, divide, fresh, packed, padded, record, view
+from .domain import Domain
 from .eigen import eig
-from .executor import Cost, Executor, Loop, threaded
+from .executor import Cost, Executor, threaded
+from .loops import Loop, TileLoop
 from .signature import Signature
 
 __all__ = [
     "Cost",
+    "Domain",
     "Executor",
     "Loop",
     "Signature",
+    "TileLoop",
     "add",
     "contract",
     "divide",
     "eig",
     "fresh",
     "packed",
+    "padded",
     "record",
     "threaded",
     "view",

@@ -5,8 +5,9 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, reduce
 from math import prod
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import DTypeLike
 
 from .threads import each, shares
 
+SCRATCH = 1 << 17  # the most elements that a thread holds for a step, beside those that the compiler counts
 Line = tuple[str, int]  # a generated file, and a line in it
 _records: list[list[tuple[Line, int, float]]] = []
 _locks = [threading.Lock() for _ in range(251)]
@@ -93,8 +95,8 @@ def _matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     weight = prod(shape) * inner / 50 + (left.size + right.size) / 2
     if len(shares(max(*shape, inner), weight)) == 1:
         return left @ right
-    if len(shape) == 2 and inner > 8 * max(shape):
-        return np.sum(each(lambda cut: left[:, cut] @ right[cut], shares(inner, weight)), axis=0)
+    if len(shape) == 2 and inner > 8 * max(shape) and prod(shape) <= SCRATCH:
+        return reduce(iadd, each(lambda cut: left[:, cut] @ right[cut], shares(inner, weight)))
     result = np.empty(shape, np.result_type(left, right))
 
     def work(cut: slice) -> None:
@@ -135,6 +137,11 @@ def packed(array: Any, dtype: DTypeLike) -> np.ndarray:
     return array if array.flags.c_contiguous and array.dtype == dtype else fresh(array, dtype)
 
 
+def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The array as the leading block of one that is otherwise zero."""
+    return np.pad(array, [(0, whole - part) for whole, part in zip(shape, array.shape)])
+
+
 def add(block: np.ndarray, values: np.ndarray, scale: float = 1) -> None:
     """`block += scale * values`, even while other tiles add to the same array."""
     if abs(scale) != 1 or np.may_share_memory(block, values):
@@ -153,4 +160,13 @@ def divide(array: np.ndarray, *vectors: tuple[int, np.ndarray]) -> None:
         sums[side] = sums[side] + vector.reshape(len(vector), *[1] * (sums[side].ndim - place - 1))
     rows, columns = (side.astype(array.dtype).ravel() for side in sums)
     matrix = array.reshape(rows.size, columns.size, copy=False)
-    each(lambda cut: np.divide(matrix[cut], rows[cut, None] + columns, out=matrix[cut]), _slabs(matrix))
+    band = max(SCRATCH // 2 // max(columns.size, 1), 1)
+
+    def work(slab: slice) -> None:
+        for start in range(slab.start, slab.stop, band):
+            cut = slice(start, min(start + band, slab.stop))
+            for first in range(0, columns.size, SCRATCH // 2):
+                block = matrix[cut, first : first + SCRATCH // 2]
+                block /= rows[cut, None] + columns[first : first + SCRATCH // 2]
+
+    each(work, _slabs(matrix))

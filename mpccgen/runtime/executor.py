@@ -3,88 +3,106 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import wraps
-from itertools import combinations_with_replacement, product
-from math import prod
+from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from .threads import cuts, default_threads, each, team
+from mpccgen.errors import InputError
+
+from .arrays import SCRATCH
+from .domain import Tile
+from .loops import TileLoop
+from .threads import default_threads, each, team
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+# These are guesses, tried on the jobs of benchmarks/suite.py.
 CACHED = 2_000_000  # the elements that one tile's arrays may hold and stay in the last cache
-FULL_SPEED = {1: 4, 2: 16}  # the shortest edges, by tiled axes, with which the matrix products run well
+FULL_SPEED = {1: 4, 2: 16}  # the shortest edges, by tiled axes, with which the matrix products run well; else 1
 WORTH_THREADS = 30_000_000  # flops
-
-
-@dataclass(frozen=True)
-class Loop:
-    """One tile loop at given sizes. Flops are counted as if every tile were visited."""
-
-    extents: tuple[int, ...]
-    triangular: bool
-    flops: int
-    mirrored_flops: int  # of the steps that a triangular loop runs off the diagonal only
-    held: int  # the elements of the whole arrays that are alive meanwhile
-    live: Callable[..., int]  # the most elements that one tile holds, by its edges
-    # What travels when the tiles run in other processes:
-    read: int = 0  # the operands' elements, without a stream's
-    sums: tuple[int, ...] = ()  # the elements of each
-    by_rows: tuple[int, ...] = ()  # the sums of which a tile touches only its own rows
-    streams: bool = False  # whether an operand is a stream
+PIECES = 12  # of a permuted axis, for each other one: tiles on a diagonal then waste about an eighth
+PYTHON_BYTES = 100_000  # a thread's frames, views and ufunc buffers
+TASK_BYTES = 2_500  # a tile's place in the team's queue
 
 
 @dataclass
 class Executor:
     """Chooses the tiles, and gives each thread a tile of its own.
 
-    `edge` fixes the length of the tiles. `budget` is the most elements that the tiles in flight may hold together.
+    `edge` fixes the length of the tiles. `budget` is the most elements that the tiles in flight may hold together:
+    tiles shorten, then fewer run at once, and a loop of which not even one fits is refused.
     """
 
     threads: int = field(default_factory=default_threads)
     edge: int | None = None
     budget: int | None = None
+    # Like a budget, but given up where tiles would get too short to be worth running.
+    soft_budget: int | None = field(default=None, kw_only=True)
 
-    def edge_of(self, loop: Loop) -> int:
+    def __post_init__(self) -> None:
+        for name, value in (("threads", self.threads), ("edge", self.edge or 1), ("budget", self.budget)):
+            if value is not None and not (isinstance(value, Real) and float(value) >= 1):
+                raise InputError(f"An executor's {name} must be a number of at least 1, not {value!r:.40}.")
+
+    def edge_of(self, loop: TileLoop) -> int:
         if self.edge:
             return self.edge
-        rank, longest = len(loop.extents), max(*loop.extents, 1)
+        longest, full_speed = max(*loop.domain.extents, 1), FULL_SPEED.get(len(loop.domain.extents), 1)
+        worth_running = max(full_speed // 2, 1)
 
-        def fitting(edge: int, elements: float) -> int:
-            # Shorter tiles than half the full-speed ones would save little memory, and cost a great deal of time.
-            while edge > FULL_SPEED[rank] // 2 and loop.live(*[edge] * rank) > elements:
+        def shortened(edge: int, elements: float, shortest: int) -> int:
+            while edge > shortest and loop.tile_elements(edge) > elements:
                 edge = edge * 7 // 8
             return edge
 
-        edge = max(min(FULL_SPEED[rank], longest), fitting(-(-longest // self.pieces(loop)), CACHED))
-        return edge if self.budget is None else fitting(edge, self.budget / self.threads)
+        edge = shortened(-(-longest // self.pieces(loop)), CACHED, worth_running)
+        edge = max(edge, min(full_speed, longest))
+        if self.soft_budget is not None:
+            edge = shortened(edge, self.soft_budget / self.threads, worth_running)
+        return edge if self.budget is None else shortened(edge, self.budget / self.threads, 1)
 
-    def pieces(self, loop: Loop) -> int:
-        """Of an axis: enough to keep the threads busy, and to waste little on a triangle's diagonal."""
-        if loop.flops < WORTH_THREADS:
+    def pieces(self, loop: TileLoop) -> int:
+        """Of an axis: enough to keep the threads busy, and to waste little on the diagonals."""
+        domain = loop.domain
+        if loop.total_flops(max(*domain.extents, 1)) < WORTH_THREADS:
             return 1
-        return max(12 * loop.triangular, round((4 * self.threads) ** (1 / len(loop.extents))))
+        return max(PIECES * (domain.permuted_axes - 1), round((4 * self.threads) ** (1 / len(domain.extents))))
 
-    def axes(self, loop: Loop) -> list[list[slice]]:
-        edge = self.edge_of(loop)
-        return [cuts(extent, -(-extent // edge)) for extent in loop.extents]
+    def axes(self, loop: TileLoop) -> list[list[slice]]:
+        return loop.domain.axes(self.edge_of(loop))
 
-    def tiles(self, loop: Loop) -> list[tuple[slice, ...]]:
-        axes = self.axes(loop)
-        return list(combinations_with_replacement(axes[0], 2) if loop.triangular else product(*axes))
+    def tiles(self, loop: TileLoop) -> list[Tile]:
+        return loop.domain.tiles(self.edge_of(loop))
 
-    def in_flight(self, loop: Loop) -> int:
+    def tile_count(self, loop: TileLoop) -> int:
+        return loop.domain.census(self.edge_of(loop)).total()
+
+    def at_once(self, loop: TileLoop) -> int:
+        """The tiles that run side by side."""
+        count, elements = min(self.threads, self.tile_count(loop)), loop.tile_elements(self.edge_of(loop))
+        if self.budget is None or count * elements <= self.budget:
+            return count
+        if elements > self.budget:
+            remedy = "shorten its edge" if (self.edge or 1) > 1 else "stream the kernel's tensors over more indices"
+            raise InputError(
+                f"One tile holds {elements} elements, over the executor's budget of {self.budget}. "
+                f"Raise the budget, or {remedy}."
+            )
+        return int(self.budget // elements)
+
+    def in_flight(self, loop: TileLoop) -> int:
         """The elements that this process holds for a loop, beside its whole arrays."""
-        edges = (min(self.edge_of(loop), extent) for extent in loop.extents)
-        counts = [len(axis) for axis in self.axes(loop)]
-        tiles = counts[0] * (counts[0] + 1) // 2 if loop.triangular else prod(counts)
-        return loop.live(*edges) * min(self.threads, tiles)
+        return loop.tile_elements(self.edge_of(loop)) * self.at_once(loop)
 
-    def run(self, body: Callable[..., None], loop: Loop, operands: Sequence[Any], sums: Sequence[np.ndarray]) -> None:
-        """Call `body(*tile, *operands, *sums)` for each tile. It adds to the sums and changes nothing else."""
-        each(lambda tile: body(*tile, *operands, *sums), self.tiles(loop))
+    def run(
+        self, body: Callable[..., None], loop: TileLoop, operands: Sequence[Any], sums: Sequence[np.ndarray]
+    ) -> None:
+        """Call the body for each tile, with the operands and the sums. It adds to the sums and changes nothing else."""
+        tiles, at_once = self.tiles(loop), self.at_once(loop)
+        with team(self.threads if at_once == len(tiles) else at_once):
+            each(lambda tile: body(*loop.arguments(tile), *operands, *sums), tiles)
 
 
 def threaded(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -105,20 +123,23 @@ class Cost:
     """A kernel at given sizes."""
 
     plain_flops: int  # outside the loops
-    held: int  # the most elements alive outside the loops, without the arguments
-    loops: Sequence[Loop]
+    held: int  # the most elements alive outside the loops, without the arguments and the matrices
+    loops: Sequence[TileLoop]
+    matrices: int = 0  # the most elements in arrays of up to two axes, which stay in double precision
 
     def flops(self, executor: Executor | None = None) -> int:
-        total = self.plain_flops
-        for loop in self.loops:
-            if loop.triangular and (square := loop.extents[0] ** 2):
-                diagonal = sum((cut.stop - cut.start) ** 2 for cut in (executor or Executor()).axes(loop)[0])
-                below = (square - diagonal) // 2
-                total += (loop.flops * (square - below) + loop.mirrored_flops * below) // square
-            else:
-                total += loop.flops
-        return total
+        executor = executor or Executor()
+        return self.plain_flops + sum(loop.total_flops(executor.edge_of(loop)) for loop in self.loops)
 
     def elements(self, executor: Executor | None = None) -> int:
+        """Without the matrices."""
         executor = executor or Executor()
         return max([self.held, *(loop.held + executor.in_flight(loop) for loop in self.loops)])
+
+    def bytes(self, executor: Executor | None = None, itemsize: int = 8) -> int:
+        """An upper bound: the arrays, the runtime's scratch space and Python's own objects."""
+        executor = executor or Executor()
+        elements, wide = self.elements(executor), max(itemsize, 8)
+        scratch = min(SCRATCH, elements + self.matrices) * wide + PYTHON_BYTES
+        queue = TASK_BYTES * max(map(executor.tile_count, self.loops), default=0)
+        return elements * itemsize + self.matrices * wide + executor.threads * scratch + queue

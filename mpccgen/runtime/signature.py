@@ -8,7 +8,7 @@ import numpy as np
 
 from mpccgen.errors import InputError
 
-VERSION = 1  # of generated modules: what they may ask of the runtime
+VERSION = 2  # of generated modules: what they may ask of the runtime
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,18 @@ class Signature:
             for name, array in arrays.items()
         ]
         return [int(sizes[name]) for name in self.sizes], dtype, wide, converted
+
+    def destination(self, name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+        """Where a streamed result is written: the caller's object, or else a new array."""
+        if given is None:
+            return np.empty(shape, dtype)
+        if not hasattr(given, "__setitem__") or tuple(getattr(given, "shape", ())) != shape:
+            raise InputError(
+                f"{name} must have the shape {shape} and take slices, as an array or an HDF5 data set does."
+            )
+        if not np.can_cast(dtype, getattr(given, "dtype", dtype), "same_kind"):
+            raise InputError(f"{name} holds {given.dtype}, which cannot take results in {dtype}.")
+        return given
 
     def _array(self, name: str, value: Any) -> Any:
         try:

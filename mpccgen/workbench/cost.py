@@ -33,7 +33,7 @@ class Contraction(NamedTuple):
     step: Update
     loop: int | None  # its number
     polynomial: Expr
-    flops: int  # as it runs: a triangular loop's diagonal tiles make this more than the polynomial
+    flops: int  # as it runs: the tiles on a loop's diagonal make this more than the polynomial
     layer: str
 
 
@@ -82,16 +82,14 @@ class Costs:
     @cached_property
     def contractions(self) -> list[Contraction]:
         loops = [step for step in self.schedule.steps if isinstance(step, Loop)]
-        tiles = [self.plan.executor.tiles(loop) if loop.triangular else [] for loop in self.loops]
-        below = [sum((a.stop - a.start) * (b.stop - b.start) for a, b in pairs if a != b) for pairs in tiles]
-        found = []
-        for step, loop, polynomial in polynomials.contractions(self.schedule):
+        sizes, found = self.plan.kernel_sizes, []
+        for step, loop, section, polynomial in polynomials.contractions(self.schedule):
             number = next((n for n, other in enumerate(loops) if other is loop), None)
-            flops = costs.value(polynomials.step_flops(step, loop), self.plan.kernel_sizes)
-            if number is not None and loops[number].triangular and flops:
-                square = self.loops[number].extents[0] ** 2
-                mirrored = any(step is other for other in loops[number].mirrored)
-                flops = flops * (below[number] if mirrored else square - below[number]) // square
+            if loop and section and number is not None:
+                kinds = self.loops[number].domain.census(self.plan.executor.edge_of(self.loops[number]))
+                flops = costs.flops_as_run(step, loop, section, kinds, sizes)
+            else:
+                flops = costs.value(polynomial, sizes)
             found.append(Contraction(step, number, polynomial, flops, self._layer(step)))
         return found
 

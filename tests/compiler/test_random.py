@@ -42,6 +42,8 @@ def test_passes_and_code_agree_with_the_interpreter(seed):
     for array in arrays.values():
         array.flags.writeable = False
     with runtime.record() as contractions:
-        found = module.kernel(**{name: available[name] for name in inspect.signature(module.kernel).parameters})
+        found = module.kernel(
+            **{name: available[name] for name in inspect.signature(module.kernel).parameters if name in available}
+        )
     assert_same(found if len(expected) > 1 else [found], expected, "code")
     assert sum(flops for _, flops, _ in contractions) == module.flops(sizes, executor)

@@ -55,7 +55,7 @@ def test_the_laplace_low_level_is_quartic(level):
 
 @pytest.mark.parametrize("kernel", ["screen_exact_laplace_local", "interaction_exact_laplace_local"])
 def test_the_screened_interaction_with_dca_is_quartic_times_the_fragment(kernel):
-    for _, _, cost in contractions(schedule("mpcc", kernel)):
+    for *_, cost in contractions(schedule("mpcc", kernel)):
         assert degree(cost, *WHOLE) < 4 or (degree(cost, *WHOLE), degree(cost, *FRAGMENT)) in [(4, 0), (4, 1)], cost
 
 

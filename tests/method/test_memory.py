@@ -34,7 +34,7 @@ def test_a_kernel_predicts_its_memory(method, name):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert 0.75 * peak < module.memory(sizes, executor) < 1.35 * peak
+    assert peak <= module.memory(sizes, executor) < 1.35 * peak
 
 
 def test_a_lower_limit_spills_and_the_amount_that_a_refusal_names_is_enough():

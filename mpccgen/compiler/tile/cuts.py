@@ -1,0 +1,199 @@
+"""Decides which tensors are never stored, and over which indices each of their readers is tiled.
+
+A *virtual* tensor exists only tile by tile: a declared stream, or an intermediate over the program's size limit.
+A *sink* is a term that reads one and adds to a stored tensor. Tiling some of a sink's indices *cuts* each virtual
+tensor behind it into tiles.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import permutations
+from typing import NamedTuple
+
+from mpccgen.dsl import Index, Tensor
+from mpccgen.dsl.terms import Factor, Term
+from mpccgen.errors import DeclarationError
+
+from ..program import Call, Program
+from ..schedule import Permutation
+
+USUAL_AXES = 3  # the most that a loop has, unless a stream asks for more
+SMALL_TILE = 16  # tiles are small enough if this many of their thinnest fit the size limit
+
+
+class Cut(NamedTuple):
+    """For each axis of a virtual tensor, the number of the loop's axis that cuts it, or None."""
+
+    tensor: Tensor
+    by: tuple[int | None, ...]
+
+    @property
+    def axes(self) -> set[int]:
+        return {axis for axis, number in enumerate(self.by) if number is not None}
+
+    def images(self) -> list["Cut"]:
+        """The same tile, read through each of the tensor's symmetries."""
+        return [Cut(self.tensor, tuple(self.by[axis] for axis in turn)) for turn, _ in self.tensor.group]
+
+
+class Tiling(NamedTuple):
+    """A sink's tiled indices, and the permutations of them that lead to tiles which the loop has made anyway."""
+
+    indices: tuple[Index, ...]
+    group: tuple[Permutation, ...]
+
+
+class Cutter:
+    """Stores oversized tensors, but never a stream, until each sink can be tiled. The rest are `virtual`."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        whole = _needed_whole(program)
+        oversized = {tensor for tensor in program.assignments if program.size(tensor.spaces) > program.largest}
+        self.virtual = (oversized - whole.keys() | program.streams.keys()) - set(program.outputs)
+        if tensor := next((tensor for tensor in whole if tensor in self.virtual), None):
+            raise DeclarationError(f"{tensor} cannot be streamed, since {whole[tensor]}. Remove its Stream.")
+        while tensor := next(filter(None, map(self._to_store, self._sinks())), None):
+            self.virtual.remove(tensor)
+
+    def operands(self, term: Term) -> list[Factor]:
+        """The virtual ones."""
+        return [factor for factor in term.factors if factor.tensor in self.virtual]
+
+    def behind(self, tensors: Iterable[Tensor]) -> list[Tensor]:
+        """The tensors, and all that the virtual ones among them read."""
+        found = list(dict.fromkeys(tensors))
+        for tensor in found:  # it grows as we go
+            if tensor in self.virtual and tensor in self.program.assignments:
+                found += [read for read in dict.fromkeys(self.program.assignments[tensor].reads) if read not in found]
+        return found
+
+    def tiling(self, sink: Term) -> Tiling:
+        """The best one. It makes a tile more than once only if it must."""
+        tiling = self._best(sink, repeating=False) or self._best(sink, repeating=True)
+        assert tiling
+        return tiling
+
+    def may_read(self, cut: Cut) -> bool:
+        """Whether the tile keeps its tensor's Stream, if any. An argument is sliced along the declared axes only."""
+        declared = set(self.program.streams.get(cut.tensor, ()))
+        if cut.tensor in self.program.inputs:
+            return bool(cut.axes) and cut.axes <= declared
+        return bool(cut.axes & declared if declared else cut.axes)
+
+    def _sinks(self) -> Iterator[Term]:
+        stored = (a for a in self.program.assignments.values() if a.tensor not in self.virtual)
+        return (term for assignment in stored for term in assignment.terms if self.operands(term))
+
+    def _to_store(self, sink: Term) -> Tensor | None:
+        """The oversized tensor to give up next for this sink's sake: the smallest that helps, or else the nearest."""
+        if self._best(sink, repeating=False):
+            return None
+        virtual = [tensor for tensor in self.behind(factor.tensor for factor in sink.factors) if tensor in self.virtual]
+        oversized = [tensor for tensor in virtual if tensor not in self.program.streams]
+        for tensor in sorted(oversized, key=lambda tensor: self.program.size(tensor.spaces)):
+            self.virtual.remove(tensor)
+            helps = not self.operands(sink) or self._best(sink, repeating=False)
+            self.virtual.add(tensor)
+            if helps:
+                return tensor
+        if len(oversized) < len(virtual) and self._best(sink, repeating=True):
+            return None
+        if not oversized:
+            raise DeclarationError(
+                f"The streams of {', '.join(tensor.name for tensor in virtual)} cannot hold: no tiles of {sink} cut "
+                "each of them over a streamed index. One stream cannot sum all the streamed indices of another. "
+                "Stream other indices, or remove a Stream."
+            )
+        return oversized[0]
+
+    def _best(self, sink: Term, *, repeating: bool) -> Tiling | None:
+        """With `repeating`, a tensor may lack some of the loop's axes, so that its tiles are made again along those."""
+        operands = self.operands(sink)
+        streamed = (self.program.streams.get(tensor, ()) for tensor in self.behind(f.tensor for f in operands))
+        most = max(USUAL_AXES, *map(len, streamed)) + (1 if repeating else 0)
+        indices = dict.fromkeys(
+            index for factor in (operands if repeating else operands[:1]) for index in factor.indices
+        )
+        best: tuple[tuple, Tiling] | None = None
+        for tiled in (tiled for count in range(1, most + 1) for tiled in permutations(indices, count)):
+            cuts = self._cuts(sink, tiled)
+            if cuts is None or not (repeating or all(_has_each_axis_once(cut, len(tiled)) for cut in cuts)):
+                continue
+            tiling = Tiling(tiled, _group(cuts, tiled))
+            merit = self._merit(sink, tiling, cuts)
+            if best is None or merit > best[0]:
+                best = merit, tiling
+        return best[1] if best else None
+
+    def _cuts(self, sink: Term, tiled: Sequence[Index]) -> list[Cut] | None:
+        """The tiles that one tile of the sink needs, directly or not; None if any of them cannot be made."""
+
+        def read_by(term: Term, numbers: dict[Index, int]) -> list[Cut]:
+            return [Cut(tensor, tuple(map(numbers.get, indices))) for tensor, indices in self.operands(term)]
+
+        cuts = read_by(sink, {index: number for number, index in enumerate(tiled)})
+        for cut in cuts:  # it grows as we go
+            if not any(map(self.may_read, cut.images())):
+                return None
+            assignment = self.program.assignments.get(cut.tensor)
+            for term in assignment.all_terms if assignment else ():
+                numbers = {index: number for index, number in zip(term.out, cut.by) if number is not None}
+                if any(index.space not in tiled[number].space.lineage for index, number in numbers.items()):
+                    return None  # the term fills only a leading block, which a tile may straddle
+                cuts += [inner for inner in read_by(term, numbers) if inner not in cuts]
+        return cuts
+
+    def _merit(self, sink: Term, tiling: Tiling, cuts: Sequence[Cut]) -> tuple:
+        """Larger is better, and earlier entries count most."""
+        program, count = self.program, len(tiling.indices)
+        streams = [(cut.images(), program.streams[cut.tensor]) for cut in cuts if cut.tensor in program.streams]
+        cuts_every_streamed_axis = all(any(cut.axes >= set(axes) for cut in images) for images, axes in streams)
+        as_declared = all(
+            any([cut.by[axis] for axis in axes] == list(range(count)) for cut in images) for images, axes in streams
+        )
+        largest = max(program.size(factor.indices) for factor in self.operands(sink))
+        small_enough = SMALL_TILE * largest <= program.size(tiling.indices) * program.largest
+        return (
+            cuts_every_streamed_axis,
+            len(tiling.group),
+            as_declared,
+            small_enough,
+            -count if small_enough else count,
+            program.size(tiling.indices),
+            sum(index in sink.out for index in tiling.indices),
+        )
+
+
+def _needed_whole(program: Program) -> dict[Tensor, str]:
+    """The tensors that cannot be virtual, with the reason."""
+    reasons = dict.fromkeys(program.kept, "it is declared as stored")
+    for statement in program.statements:
+        if isinstance(statement, Call):
+            reasons |= dict.fromkeys(
+                (*statement.reads, *statement.writes), f"the operation {statement.name} has it whole"
+            )
+        else:
+            reasons |= {vector: "it is a denominator" for _, vector, _ in statement.denominator}
+    return reasons
+
+
+def _has_each_axis_once(cut: Cut, count: int) -> bool:
+    return sorted(number for number in cut.by if number is not None) == list(range(count))
+
+
+def _group(cuts: Iterable[Cut], tiled: Sequence[Index]) -> tuple[Permutation, ...]:
+    """Generated by the permutations that turn a tensor's needed tiles, or their symmetric images, into each other."""
+    alike: dict[tuple, list[Cut]] = defaultdict(list)
+    for image in (image for cut in cuts if _has_each_axis_once(cut, len(tiled)) for image in cut.images()):
+        alike[image.tensor, frozenset(image.axes)].append(image)
+    generators = {
+        tuple(other.by[first.by.index(number)] or 0 for number in range(len(tiled)))
+        for first, *others in alike.values()
+        for other in others
+    }
+    generators = {turn for turn in generators if all(tiled[m].space is tiled[n].space for m, n in enumerate(turn))}
+    group = [tuple(range(len(tiled)))]
+    for known in group:  # it grows as we go
+        group += {tuple(known[n] for n in turn) for turn in generators}.difference(group)
+    return tuple(sorted(group))
