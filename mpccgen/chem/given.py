@@ -11,7 +11,7 @@ from pyscf.data import elements
 
 from mpccgen.chem.basis_names import Named
 from mpccgen.chem.centres import centres, entry_for
-from mpccgen.chem.geometry import Geometry
+from mpccgen.chem.geometry import Geometry, atomic_number
 from mpccgen.chem.library import element_of
 from mpccgen.chem.molecule import make_molecule
 from mpccgen.errors import InputError
@@ -53,6 +53,10 @@ class GivenMolecule(Geometry):
     def molecule(self, basis: Named | None, charge: int, ghosts: Collection[int]) -> gto.Mole:
         """As a singlet of that charge, with further ghosts. A `basis` replaces its own, and its core potentials."""
         if basis is not None:
+            if not all(map(atomic_number, self.symbols)):
+                raise InputError(
+                    "A dummy atom has no functions in a named basis. Leave out `basis`, or use a ghost atom."
+                )
             mol = make_molecule(self, basis, charge, [*self.ghosts, *ghosts])
             return mol.set(**self._model).build(dump_input=False, parse_arg=False)
         mol = self.mol.copy().set(charge=charge, spin=0, nelectron=None)
@@ -61,9 +65,10 @@ class GivenMolecule(Geometry):
             renamed = [f"GHOST-{label}" if atom in ghosts else label for atom, label in enumerate(labels)]
             own = {centre.symbol: centre.basis or centre.shells for centre in centres(mol)}
             basis_sets = {new: own[old] for old, new in zip(labels, renamed) if old in own}
-            potentials = {label: entry_for(label, mol._ecp) for label in renamed if elements.charge(label)}
             mol.set(atom=list(zip(renamed, mol.atom_coords().tolist())), unit="bohr", basis=basis_sets, magmom=[])
-            mol._ecp, mol.ecp = {}, {label: potential for label, potential in potentials.items() if potential}
+            mol.set(
+                ecp=_of_real_atoms(mol._ecp, renamed), pseudo=_of_real_atoms(mol._pseudo, renamed), _ecp={}, _pseudo={}
+            )
             mol.build(dump_input=False, parse_arg=False)
         if not 0 < mol.nelectron <= 2 * mol.nao:
             raise InputError(f"With charge {charge}, {self.source} has {mol.nelectron} electrons. Check the charge.")
@@ -72,6 +77,11 @@ class GivenMolecule(Geometry):
     @property
     def _model(self) -> dict[str, Any]:
         return {"cart": bool(self.mol.cart), "nucmod": self.mol.nucmod, "nucprop": self.mol.nucprop}
+
+
+def _of_real_atoms(potentials: dict, labels: list[str]) -> dict:
+    found = {label: entry_for(label, potentials) for label in labels if elements.charge(label)}
+    return {label: potential for label, potential in found.items() if potential}
 
 
 def _checked_copy(given: gto.MoleBase) -> gto.Mole:

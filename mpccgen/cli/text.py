@@ -165,10 +165,10 @@ def _additions(run: Document) -> Iterator[str]:
 
 
 def _stability(runs: Sequence[Document]) -> str:
-    verdicts = {run["stable"] for run in runs if run["e_hf"] is not None}
-    if False in verdicts:
-        return "on a SADDLE point"
-    return "stable" if verdicts == {True} else "stability not tested"
+    verdicts = [run["stable"] for run in runs if run["e_hf"] is not None]
+    if saddles := verdicts.count(False):
+        return "on a SADDLE point" + (f" in {saddles} of {len(runs)} runs" if len(runs) > 1 else "")
+    return "stable" if set(verdicts) == {True} else "stability not tested"
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]], alignment: str) -> Iterator[str]:

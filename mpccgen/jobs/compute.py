@@ -71,7 +71,7 @@ def run_document(job: Job, results: dict[str, Document], *, resumed: bool) -> Do
 def failed_document(job: Job, cause: str) -> Document:
     """For a scan's frame that gave no energy."""
     unknown = ("e_hf", "e_mp2", "e_corr", "e_tot", "n_occ", "n_vir", "n_frag_occ", "n_frag_vir", "n_aux", "n_ao")
-    body = _heading(job) | dict.fromkeys([*unknown, "fragment", "diagnostics", "plan", "stable"])
+    body: Document = _heading(job) | dict.fromkeys([*unknown, "fragment", "diagnostics", "plan", "stable"])
     body |= {"converged": False, "iterations": 0, "seconds": {"scf": None, "correlation": None}, "resumed": False}
     return document("run", body, _settings(job), [*body.pop("remarks"), Doubt(f"Failed. {cause}")])
 

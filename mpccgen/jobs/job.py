@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from pyscf import gto
@@ -29,7 +29,7 @@ log = logging.getLogger("mpccgen")
 FRAGMENT_OPTIONS = ("ao", "atoms", "minao", "threshold", "size", "natural")
 SCF_GRADIENT = 1e-6
 
-Molecule = str | os.PathLike | gto.Mole  # as a user gives one
+Molecule: TypeAlias = str | os.PathLike | gto.Mole  # as a user gives one
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,12 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+from mpccgen.chem.basis_names import BasisNames
 from mpccgen.chem.point_charges import read_point_charges
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError, unknown
@@ -149,6 +151,15 @@ def _read_compare(value: Any) -> str:
     return "ccsd"
 
 
+def _read_fitting_basis(value: Any) -> Any:
+    """A dictionary of names by element is read as text is, so it may leave elements out. Any other is PySCF's."""
+    if isinstance(value, Mapping):
+        with suppress(InputError):
+            BasisNames.read(value)
+            return ",".join(f"{element}={name}" for element, name in value.items())
+    return value
+
+
 def _read_point_charges(value: Any) -> Any:
     """A file is read with the job, which knows its unit."""
     if isinstance(value, str | os.PathLike):
@@ -203,6 +214,8 @@ def _as_json(value: Any) -> Any:
 _READERS: dict[str, Callable[[Any], Any]] = {
     "charge": lambda value: read_whole(value, "--charge"),
     "multiplicity": lambda value: read_whole(value, "--multiplicity", 1),
+    "auxbasis": _read_fitting_basis,
+    "scf_auxbasis": _read_fitting_basis,
     "stability": _word,
     "x2c": lambda value: _read_switch(value, "x2c"),
     "solvent": _word,

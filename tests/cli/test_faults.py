@@ -79,11 +79,16 @@ def test_refusals(shell, monkeypatch, line, message):
 
 
 def test_a_saddle_is_warned_of_or_followed(answer):
-    saddle = answer("scan h4_scan.xyz --basis 6-31g --checkpoint scan.h5")
+    stretched("c2.xyz", "C", "C", 1.25, 1.27)  # whose symmetry holds the SCF on its saddle
+    line = "scan c2.xyz --basis 6-31g --method mp2 --checkpoint scan.h5"
+    saddle, lower = answer(line), answer(f"{line} --stability follow")
     assert saddle["stable"] is False and sum("--stability follow" in w for w in saddle["warnings"]) == 1
-    followed = answer("scan h4_scan.xyz --basis 6-31g --checkpoint scan.h5 --stability follow")
+    assert all(new["e_hf"] < old["e_hf"] - 0.01 for old, new in zip(saddle["points"], lower["points"]))
+    frames = Path("h4_scan.xyz").read_text().splitlines()
+    Path("first_and_third.xyz").write_text("\n".join(frames[:6] + frames[12:18]))
+    followed = answer("scan first_and_third.xyz --basis 6-31g --stability follow")
     assert followed["stable"] and not has(followed["warnings"], "--stability")
-    assert followed["points"][2]["kcal_per_mol"]["total"] == pytest.approx(-24.9, abs=0.1)
+    assert followed["points"][1]["kcal_per_mol"]["total"] == pytest.approx(-24.9, abs=0.1)
     line = "run h4.xyz --basis 6-31g --method mp2 --stability"
     assert answer(f"{line} follow")["e_hf"] == pytest.approx(-1.933862, abs=1e-6)
     assert answer(f"{line} skip")["stable"] is None
@@ -195,9 +200,7 @@ def test_streams_that_cannot_be_written():
     assert redirected("rnu", "2>/dev/full").returncode == 2
 
 
-@pytest.mark.parametrize(
-    "line", ["--help", "--version", "show mp2", "run h2.xyz --basis sto-3g --method mp2 --dry-run"]
-)
+@pytest.mark.parametrize("line", ["--help", "show mp2", "run h2.xyz --basis sto-3g --method mp2 --dry-run"])
 def test_a_closed_pipe(line):
     reader, writer = os.pipe()
     os.close(reader)

@@ -50,7 +50,8 @@ def test_a_molecule_agrees_with_its_file(tmp_path):
     replaced = mpccgen.run(molecule(basis="cc-pvdz"), "6-31g,H=sto-3g", **options)
     assert [own["e_tot"], replaced["e_tot"]] == pytest.approx([expected] * 2, abs=1e-9)
     assert own["name"] == "OH2" and "replaces the molecule's own" in replaced["notices"][-1]
-    assert mpccgen.fragment(molecule(), **options)["n_frozen"] == 1
+    report = mpccgen.fragment(molecule(), auxbasis={"H": "def2-svp-ri"}, **options)
+    assert report["n_frozen"] == 1 and report["auxbasis"].startswith("H=def2-svp-ri,O=")
 
 
 def test_counterpoise_keeps_potentials_and_a_midbond_centre():
