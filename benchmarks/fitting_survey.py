@@ -2,6 +2,7 @@
 
     python benchmarks/fitting_survey.py atoms [BASIS ...]      every element to Rn, on the radial grid
     python benchmarks/fitting_survey.py hydrides [BASIS ...]   molecules, by PySCF's four-index integrals
+    python benchmarks/fitting_survey.py oxides [BASIS ...]     the same, for short and polar bonds between heavy atoms
 
 Each error is taken at fixed orbitals. With --keep FILE, finished cases are stored, and skipped in the next run.
 """
@@ -29,12 +30,13 @@ ATOM_BASES = (
     *(f"{family}{zeta}z{pp}" for family, pp in DUNNING for zeta in "dtq"),
     "lanl2dz",
 )
-HYDRIDE_BASES = (
+MOLECULE_BASES = (
     *("sto-3g", "3-21g", "6-31g*", "6-311g*", "def2-svp", "lanl2dz"),
     *("cc-pvdz", "aug-cc-pvdz", "cc-pcvdz", "cc-pvdz-pp"),
 )
 LINEAR = "H Li Be B F Na Mg Al Cl K Ca Sc Cu Zn Ga Br Rb Sr Y Ag Cd In I Cs Ba Au Hg Tl At"
 BENT = "C O Si S Ge Se Pd Sn Te Pb Po"
+OXIDES = "Be C Mg Si Ca Zn Ge Sr Sn Ba Hg Pb"
 
 
 class Case(NamedTuple):
@@ -60,7 +62,15 @@ def hydride_cases(basis: str, element: str) -> Iterator[Case]:
     charge = elements.charge(element)
     bond = radii.COVALENT[charge] + radii.COVALENT[1]
     places = [(0, 0, bond), (0, bond, 0) if element in BENT.split() else (0, 0, -bond)][: 2 - charge % 2]
-    mol = molecule(basis, [(element, (0, 0, 0)), *(("H", place) for place in places)])
+    return molecule_cases(basis, element, molecule(basis, [(element, (0, 0, 0)), *(("H", place) for place in places)]))
+
+
+def oxide_cases(basis: str, element: str) -> Iterator[Case]:
+    bond = 0.85 * (radii.COVALENT[elements.charge(element)] + radii.COVALENT[8])
+    return molecule_cases(basis, element, molecule(basis, [(element, (0, 0, 0)), ("O", (0, 0, bond))]))
+
+
+def molecule_cases(basis: str, element: str, mol: gto.Mole) -> Iterator[Case]:
     mf = scf.RHF(mol).run(conv_tol=1e-5)
     if not mf.converged:
         mf = mf.newton().run()
@@ -116,14 +126,15 @@ def report(basis: str, cases: list[Case]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("subject", choices=("atoms", "hydrides"))
+    parser.add_argument("subject", choices=("atoms", "hydrides", "oxides"))
     parser.add_argument("bases", nargs="*")
     parser.add_argument("--keep", type=Path)
     arguments = parser.parse_args()
-    if arguments.subject == "atoms":
-        measure, bases, symbols = atom_cases, ATOM_BASES, elements.ELEMENTS[1:87]
-    else:
-        measure, bases, symbols = hydride_cases, HYDRIDE_BASES, sorted(f"{LINEAR} {BENT}".split(), key=elements.charge)
+    measure, bases, symbols = {
+        "atoms": (atom_cases, ATOM_BASES, elements.ELEMENTS[1:87]),
+        "hydrides": (hydride_cases, MOLECULE_BASES, sorted(f"{LINEAR} {BENT}".split(), key=elements.charge)),
+        "oxides": (oxide_cases, MOLECULE_BASES, OXIDES.split()),
+    }[arguments.subject]
     kept = json.loads(arguments.keep.read_text()) if arguments.keep and arguments.keep.exists() else {}
     print("basis, energy, elements, worst mEh an atom with PySCF's sets and with mpccgen's, what is replaced")
     everything: list[Case] = []

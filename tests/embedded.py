@@ -7,7 +7,7 @@ from pathlib import Path
 
 import mpccgen
 from mpccgen.chem.meanfield import run_rhf
-from mpccgen.chem.molecule import build_molecule
+from mpccgen.chem.molecule import make_molecule
 from mpccgen.chem.xyz import read_xyz
 
 HERE = Path(__file__).parent
@@ -16,9 +16,7 @@ REFERENCES = {case["run"]: case for case in json.loads((HERE / "references.json"
 
 @cache
 def mean_field(name, basis="cc-pvdz"):
-    return run_rhf(
-        build_molecule(read_xyz(HERE / "molecules" / f"{name}.xyz", "angstrom")[0], basis)[0], tolerance=1e-9
-    )
+    return run_rhf(make_molecule(read_xyz(HERE / "molecules" / f"{name}.xyz", "angstrom")[0], basis), tolerance=1e-9)
 
 
 def water(**options):

@@ -6,7 +6,7 @@ benchmarks/fitting_survey.py checks the choice against exact integrals.
 import functools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ TOLERANCE = 1e-3  # Hartree an atom, in the Hartree-Fock or the MP2 energy
 REPLACEMENT_TOLERANCE = 5e-4  # a set that replaces the customary one should be well inside it
 _KIND = "fitting basis"
 _DENSE_RATIO = 1.6  # of neighbouring exponents, where AutoAux has 1.8 or more
+_VALENCE_EXPONENT = 3  # of an added function, over the basis's lowest. A guess: 2 and 4 do as well
 _HIGHEST_L = 5  # of the orbital shells that PySCF's AutoAux can serve
 
 # The stems of the JK and the RI set, as PySCF 2.15 pairs them. They are kept here because its table changes.
@@ -96,9 +97,7 @@ def default_set(atom: Centre, correlation: bool) -> FittingSet:
     if atom.is_dummy:
         return _autoaux(atom)
     customary = customary_set(atom, correlation)
-    if customary and is_known_to_pass(atom, customary, correlation):
-        return customary
-    if customary and abs(fitting_error(atom, customary, correlation)) < TOLERANCE:
+    if customary and _passes(atom, customary, correlation):
         return customary
     for replacement in _replacements(atom, correlation):
         if abs(fitting_error(atom, replacement, correlation)) < REPLACEMENT_TOLERANCE:
@@ -115,7 +114,8 @@ def customary_set(atom: Centre, correlation: bool) -> FittingSet | None:
     stems = _CUSTOMARY.get(_POLARIZATION.sub("", key_of(atom.basis or "")))
     if stems and (partner := _from_library(f"{stems[1]}-ri" if correlation else f"{stems[0]}-jkfit", atom)):
         return partner
-    if atom.is_dummy or _missing_momenta(atom.shells):
+    momenta = _momenta(atom.shells)
+    if atom.is_dummy or len(momenta) <= max(momenta):  # it needs every angular momentum up to the highest
         return None
     (shells,) = df.aug_etb(_lone_atom(atom.element, atom.shells)).values()
     return FittingSet("even-tempered", hashable(shells))
@@ -133,8 +133,20 @@ def is_known_to_pass(atom: Centre, fitting: FittingSet, correlation: bool) -> bo
     ordinary = atom.element in _ORDINARY_ELEMENTS and not atom.cartesian and not atom.core_electrons
     if not (ordinary and key_of(atom.basis or "") in map(key_of, ORDINARY_BASES)):
         return False
-    customary = customary_set(atom, correlation)
-    return customary is not None and customary.shells == fitting.shells
+    # A molecule's name for its basis can be stale, as in the sum of two of PySCF's molecules.
+    original, customary = _from_library(atom.basis or "", atom), customary_set(atom, correlation)
+    is_original = original is not None and set(original.shells) == set(atom.shells)
+    return is_original and customary is not None and customary.shells == fitting.shells
+
+
+def _passes(atom: Centre, fitting: FittingSet, correlation: bool) -> bool:
+    if is_known_to_pass(atom, fitting, correlation):
+        return True
+    # The free atom cannot show this: with no f functions, the bonds of N2 or P4 cost about the whole tolerance.
+    has_open_p_shell = elements.CONFIGURATION[elements.charge(atom.element)][1] % 6 > 0
+    if not correlation and has_open_p_shell and max(_momenta(fitting.shells)) < 3:
+        return False
+    return abs(fitting_error(atom, fitting, correlation)) < TOLERANCE
 
 
 def _replacements(atom: Centre, correlation: bool) -> Iterator[FittingSet]:
@@ -146,14 +158,20 @@ def _replacements(atom: Centre, correlation: bool) -> Iterator[FittingSet]:
 
 
 def _autoaux(atom: Centre) -> FittingSet:
-    """PySCF's AutoAux (Stoychev, Auer and Neese, 2017), which fails unless a basis has every shell that it expects."""
+    """PySCF's AutoAux (Stoychev, Auer and Neese, 2017), of the basis with polarization functions added.
+
+    A bond's density needs diffuse f functions, which the free atom cannot show and an unpolarized basis does not give.
+    AutoAux also fails if an angular momentum is missing.
+    """
     shells = [shell for shell in atom.shells if shell[0] <= _HIGHEST_L]
-    most_diffuse = min(row[0] for shell in atom.shells for row in shell[1:] if isinstance(row, tuple))
-    # p is added to a basis of s functions too: a bond's density is not spherical.
-    shells += [(l, (4 * most_diffuse, 1.0)) for l in _missing_momenta(shells, up_to=1)]
-    # It reads from the atomic number whether d and f are occupied, though a core potential may hold them.
-    heaviest = {1: "Ca", 2: "Ba"}.get(max(shell[0] for shell in shells), "Og")
-    element = "Ne" if atom.is_dummy else min(atom.element, heaviest, key=elements.charge)
+    valence = _VALENCE_EXPONENT * _lowest_exponent(atom.shells)
+    highest = max({1 if atom.element in ("H", "He") else 2} | _momenta(shells))
+    for l in range(highest + 1):
+        lowest = _lowest_exponent([shell for shell in shells if shell[0] == l])
+        if lowest == math.inf or (l <= 2 and lowest > 2 * valence):
+            shells.append((l, (valence, 1.0)))
+    # It expects f functions beyond barium, though a core potential may hold that shell.
+    element = "Ne" if atom.is_dummy else "Ba" if highest < 3 and elements.charge(atom.element) > 56 else atom.element
     (generated,) = df.autoaux(_lone_atom(element, shells)).values()
     return FittingSet("autoaux", hashable(generated))
 
@@ -162,17 +180,19 @@ def _dense(atom: Centre) -> FittingSet:
     """Closely spaced exponents over the primitives' whole range. AutoAux can miss the tight part of a contraction."""
     wide = _autoaux(replace(atom, shells=hashable(gto.uncontract(atom.shells)))).shells
     shells = []
-    for l in sorted({shell[0] for shell in wide}):
+    for l in sorted(_momenta(wide)):
         exponents = [exponent for own, (exponent, _) in wide if own == l]
         count = 2 + math.ceil(math.log(max(exponents) / min(exponents), _DENSE_RATIO))
         shells += gto.expand_etb(l, count, min(exponents), _DENSE_RATIO)
     return FittingSet("dense-even-tempered", hashable(shells))
 
 
-def _missing_momenta(shells: tuple | list, up_to: int = 0) -> list[int]:
-    """The angular momenta that have no shell, below the highest that has one or up to a given one."""
-    present = {shell[0] for shell in shells}
-    return [l for l in range(max([up_to, *present]) + 1) if l not in present]
+def _momenta(shells: Iterable[tuple]) -> set[int]:
+    return {shell[0] for shell in shells}
+
+
+def _lowest_exponent(shells: Iterable[tuple]) -> float:
+    return min((row[0] for shell in shells for row in shell if isinstance(row, tuple)), default=math.inf)
 
 
 def _from_library(name: str, atom: Centre) -> FittingSet | None:

@@ -85,6 +85,7 @@ def lacks_core(name: str, element: str) -> bool:
     return bool(described < 0.8)
 
 
+@functools.cache
 def core_potential(name: str, element: str) -> list:
     """The effective core potential that belongs to the basis, in PySCF's format; empty if there is none."""
     key = key_of(name)

@@ -7,20 +7,12 @@ from numbers import Integral
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis import basis_remarks, fitting_size
+from mpccgen.chem.basis import fitting_size
 from mpccgen.chem.basis_names import BasisNames, Named
 from mpccgen.chem.geometry import Geometry, bonds
 from mpccgen.chem.library import core_potential, lacks_core, shells_of
 from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference, real_atoms
 from mpccgen.errors import InputError, unknown
-
-
-def build_molecule(
-    geometry: Geometry, basis: Named, charge: int | None = None, ghosts: Iterable[int] = ()
-) -> tuple[gto.Mole, list[str]]:
-    """`make_molecule`, with the sentences of its `basis_remarks`."""
-    mol = make_molecule(geometry, basis, charge, ghosts)
-    return mol, [remark.sentence() for remark in basis_remarks(mol, asked=basis)]
 
 
 def make_molecule(geometry: Geometry, basis: Named, charge: int | None = None, ghosts: Iterable[int] = ()) -> gto.Mole:

@@ -5,7 +5,7 @@ import pytest
 from pyscf import gto, scf
 
 from mpccgen.chem.meanfield import run_rhf
-from mpccgen.chem.molecule import build_molecule
+from mpccgen.chem.molecule import make_molecule
 from mpccgen.chem.xyz import parse_xyz, read_xyz
 
 MOLECULES = Path(__file__).parents[1] / "molecules"
@@ -19,7 +19,7 @@ def geometry():
 
 @pytest.fixture(scope="session")
 def molecule(geometry):
-    return lambda name, basis="cc-pvdz", **options: build_molecule(geometry(name), basis, **options)[0]
+    return lambda name, basis="cc-pvdz", **options: make_molecule(geometry(name), basis, **options)
 
 
 @pytest.fixture(scope="session")

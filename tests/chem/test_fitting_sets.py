@@ -58,6 +58,8 @@ def test_the_radial_atom_has_the_errors_of_exact_integrals(element, basis, optio
         (HBR, "lanl2dz"),
         ("Au 0 0 0; H 0 0 1.52", "lanl2dz"),
         ("Rb 0 0 0; H 0 0 2.37", "sto-3g"),
+        ("Br 0 0 0; Br 0 0 2.28", "3-21g"),
+        ("N 0 0 0; N 0 0 1.1", "sto-6g"),
         ("F 0 0 0; H 0 0 0.92", "pc-0"),
     ],
 )
@@ -89,7 +91,7 @@ def test_a_midbond_centre_gets_functions_for_its_shells(symbol, shells):
     assert errors(mol) == pytest.approx((0, 0), abs=1e-4)
 
 
-@pytest.mark.parametrize("basis", ["cc-pvdz", "aug-cc-pvtz", "6-31+g*", "6-311++g(d,p)", "def2-tzvpd", "lanl2dz"])
+@pytest.mark.parametrize("basis", ["cc-pvdz", "aug-cc-pvtz", "6-31+g*", "6-311++g(d,p)", "def2-tzvpd", "cc-pvdz-dk"])
 @pytest.mark.parametrize("correlation", [False, True])
 def test_sets_that_were_right_stay(molecule, basis, correlation):
     mol = molecule("Li 0 0 0; O 0 0 1.6; H 0 0 2.6", basis)
@@ -105,6 +107,12 @@ def test_ordinary_runs_solve_no_atom(molecule, monkeypatch):
     mol = molecule("water.xyz", "cc-pvtz")
     assert (fitting_name(mol, None, False), fitting_name(mol, None, True)) == ("cc-pvtz-jkfit", "cc-pvtz-ri")
     assert not fitting_remarks(mol, "cc-pVTZ-RI", True)
+
+
+def test_a_stale_name_does_not_spare_a_set_its_test():
+    mol = gto.M(atom="Ne", basis="cc-pcvtz", verbose=0)
+    mol.basis = "sto-3g"
+    assert errors(mol) == pytest.approx((0, 0), abs=1e-3)
 
 
 def test_the_last_resort_fits_where_autoaux_does_not():

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from pyscf import df, gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis import fitting_basis, fitting_size
-from mpccgen.chem.molecule import build_molecule, estimate_sizes, frozen_count
+from mpccgen.chem.basis import basis_remarks, fitting_basis, fitting_size
+from mpccgen.chem.molecule import estimate_sizes, frozen_count, make_molecule
 from mpccgen.chem.xyz import parse_xyz
 from mpccgen.errors import InputError
 
@@ -58,9 +58,9 @@ def test_missing_element_names_a_basis_that_has_it(molecule):
 
 @pytest.mark.parametrize("basis", ["def2-svp", "def2-tzvpd", "ma-def2-svp"])
 def test_def2_brings_its_core_potential(geometry, basis):
-    mol, notices = build_molecule(geometry(HI), basis)
+    mol = make_molecule(geometry(HI), basis)
     assert (mol.nelectron, frozen_count(mol, "core")) == (26, 4)
-    assert "28 electrons" in notices[0]
+    assert "28 electrons" in basis_remarks(mol)[0].fact
 
 
 @pytest.mark.parametrize(
@@ -83,9 +83,9 @@ def test_valence_basis_without_its_potential_is_refused(molecule, basis):
 
 
 def test_ghosts_have_functions_and_nothing_else(geometry, molecule):
-    mol, notices = build_molecule(geometry(HI + "; Ne 4 0 0"), "def2-svp", ghosts=[0, 1])
+    mol = make_molecule(geometry(HI + "; Ne 4 0 0"), "def2-svp", ghosts=[0, 1])
     dimer = molecule(HI + "; Ne 4 0 0", "def2-svp")
-    assert (mol.nelectron, frozen_count(mol, "core"), bool(mol.has_ecp()), notices) == (10, 1, False, [])
+    assert (mol.nelectron, frozen_count(mol, "core"), bool(mol.has_ecp()), basis_remarks(mol)) == (10, 1, False, [])
     assert mol.nao == dimer.nao
 
 
@@ -107,8 +107,8 @@ def test_bad_charges(molecule, charge, message):
 
 def test_hydroxyl_is_refused_and_hydroxide_is_not():
     with pytest.raises(InputError, match="9 electrons"):
-        build_molecule(parse_xyz("2\n\nO 0 0 0\nH 0 0 1")[0], "sto-3g")
-    assert build_molecule(parse_xyz("2\ncharge=-1\nO 0 0 0\nH 0 0 1")[0], "sto-3g")[0].nelectron == 10
+        make_molecule(parse_xyz("2\n\nO 0 0 0\nH 0 0 1")[0], "sto-3g")
+    assert make_molecule(parse_xyz("2\ncharge=-1\nO 0 0 0\nH 0 0 1")[0], "sto-3g").nelectron == 10
 
 
 def test_frozen(molecule):

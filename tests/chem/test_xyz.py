@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mpccgen.chem import plaintext, xyz
 from mpccgen.chem.geometry import bonded_groups, geometry_doubts
-from mpccgen.chem.molecule import build_molecule
+from mpccgen.chem.molecule import make_molecule
 from mpccgen.chem.xyz import parse_xyz, read_xyz
 from mpccgen.errors import InputError
 
@@ -92,7 +92,7 @@ def test_encodings(tmp_path, encoding):
 
 
 def test_nuclear_repulsion(geometry):
-    assert build_molecule(geometry("water.xyz"), "sto-3g")[0].energy_nuc() == pytest.approx(9.18826, abs=1e-5)
+    assert make_molecule(geometry("water.xyz"), "sto-3g").energy_nuc() == pytest.approx(9.18826, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -198,7 +198,7 @@ def assert_molecule_or_refusal(read):
         for frame in read():
             assert frame.coordinates.shape == (len(frame.symbols), 3)
             geometry_doubts(frame)
-            assert np.isfinite(build_molecule(frame, "sto-3g")[0].energy_nuc())
+            assert np.isfinite(make_molecule(frame, "sto-3g").energy_nuc())
 
 
 PIECES = st.sampled_from(
