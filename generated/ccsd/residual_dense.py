@@ -221,28 +221,28 @@ def residual(
     add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    sum_oo_6 = np.zeros((n_o, n_o), wide)
-    # sum_oo_6[i,j] += -J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV    2 Q o^2 v
-    sum_oo_6 -= contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv)
+    sum_oo = np.zeros((n_o, n_o), wide)
+    # sum_oo[i,j] += -J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV    2 Q o^2 v
+    sum_oo -= contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv)
     del J_ov_as_oQv, M_as_oQv
-    # sum_oo_6[i,j] += -Fd_oo[i,j]    fock
-    sum_oo_6 -= Fd_oo
+    # sum_oo[i,j] += -Fd_oo[i,j]    fock
+    sum_oo -= Fd_oo
     del Fd_oo
-    # r2[i,j,a,b] += sum_oo_6[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(r2, contract("ki,kjab->ijab", sum_oo_6, t2))
-    del sum_oo_6
+    # r2[i,j,a,b] += sum_oo[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
+    add(r2, contract("ki,kjab->ijab", sum_oo, t2))
+    del sum_oo
     # J_ovov_as_oovv[i,j,a,b] = J_ovov[i,a,j,b]    D
     J_ovov_as_oovv = packed(view("iajb->ijab", J_ovov), dtype)
     del J_ovov
-    # sum_oooo_4[i,j,k,l] = 1/2 J_ovov_as_oovv[i,j,a,b] t2[k,l,a,b]    D    2 o^4 v^2
-    sum_oooo_4 = contract("ijab,klab->ijkl", J_ovov_as_oovv, t2, 1 / 2)
+    # sum_oooo[i,j,k,l] = 1/2 J_ovov_as_oovv[i,j,a,b] t2[k,l,a,b]    D    2 o^4 v^2
+    sum_oooo = contract("ijab,klab->ijkl", J_ovov_as_oovv, t2, 1 / 2)
     del J_ovov_as_oovv
-    # sum_oooo_4[i,j,k,l] += 1/2 Jd_oo[Q,i,k] Jd_oo[Q,j,l]    HHL    2 Q o^4
-    add(sum_oooo_4, contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo, 1 / 2))
+    # sum_oooo[i,j,k,l] += 1/2 Jd_oo[Q,i,k] Jd_oo[Q,j,l]    HHL    2 Q o^4
+    add(sum_oooo, contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo, 1 / 2))
     del Jd_oo
-    # r2[i,j,a,b] += sum_oooo_4[k,l,i,j] t2[k,l,a,b]    D, HHL    2 o^4 v^2
-    add(r2, contract("klij,klab->ijab", sum_oooo_4, t2))
-    del sum_oooo_4
+    # r2[i,j,a,b] += sum_oooo[k,l,i,j] t2[k,l,a,b]    D, HHL    2 o^4 v^2
+    add(r2, contract("klij,klab->ijab", sum_oooo, t2))
+    del sum_oooo
     # t2_as_voov_2[a,i,j,b] = t2[j,i,a,b]    C
     t2_as_voov_2 = packed(view("jiab->aijb", t2), dtype)
     # sum_ovov[i,a,j,b] = 1/2 J_ovov_as_voov[c,k,i,a] t2_as_voov_2[c,k,j,b]    C    2 o^3 v^3
@@ -254,18 +254,18 @@ def residual(
     # r2[i,j,a,b] += sum_ovov[k,c,j,a] t2_as_voov_2[b,i,k,c]    C, PHL    2 o^3 v^3
     add(r2, contract("kcja,bikc->ijab", sum_ovov, t2_as_voov_2))
     del sum_ovov, t2_as_voov_2
-    sum_vv_5 = np.zeros((n_v, n_v), wide)
-    # sum_vv_5[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
-    sum_vv_5 -= contract("ia,ib->ab", Ft_ov, t1)
+    sum_vv = np.zeros((n_v, n_v), wide)
+    # sum_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
+    sum_vv -= contract("ia,ib->ab", Ft_ov, t1)
     del Ft_ov
-    # sum_vv_5[a,b] += -J_ov[Q,i,a] M[Q,i,b]    EPV    2 Q o v^2
-    sum_vv_5 -= contract("Qia,Qib->ab", J_ov, M)
-    # sum_vv_5[a,b] += Ft_vv[a,b]    dressing, fock
-    sum_vv_5 += Ft_vv
+    # sum_vv[a,b] += -J_ov[Q,i,a] M[Q,i,b]    EPV    2 Q o v^2
+    sum_vv -= contract("Qia,Qib->ab", J_ov, M)
+    # sum_vv[a,b] += Ft_vv[a,b]    dressing, fock
+    sum_vv += Ft_vv
     del Ft_vv
-    # r2[i,j,a,b] += sum_vv_5[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,ijcb->ijab", sum_vv_5, t2))
-    del sum_vv_5
+    # r2[i,j,a,b] += sum_vv[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
+    add(r2, contract("ca,ijcb->ijab", sum_vv, t2))
+    del sum_vv
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
     energy = np.zeros((), wide)

@@ -234,33 +234,33 @@ def screen(
     del sum_Qov
     # r2[i,j,a,b] += 1/2 M[Q,i,a] M[Q,j,b]    B    2 Q o^2 v^2
     add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
-    # sum_oo_6[i,j] = -Fd_oo[i,j]    fock
-    sum_oo_6 = fresh(Fd_oo, wide, -1)
+    # sum_oo[i,j] = -Fd_oo[i,j]    fock
+    sum_oo = fresh(Fd_oo, wide, -1)
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
     J_M_oo = np.zeros((n_o, n_o), wide)
     # J_M_oo[i,j] += J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV    2 Q o^2 v
     J_M_oo += contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv)
     del J_ov_as_oQv, M_as_oQv
-    # sum_oo_6[i,j] += -J_M_oo[i,j]    EPV
-    sum_oo_6 -= J_M_oo
-    # r2[i,j,a,b] += sum_oo_6[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(r2, contract("ki,kjab->ijab", sum_oo_6, t2))
-    del sum_oo_6
+    # sum_oo[i,j] += -J_M_oo[i,j]    EPV
+    sum_oo -= J_M_oo
+    # r2[i,j,a,b] += sum_oo[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
+    add(r2, contract("ki,kjab->ijab", sum_oo, t2))
+    del sum_oo
     # J_ovov_as_oovv[i,j,a,b] = J_ovov[i,a,j,b]    D
     J_ovov_as_oovv = packed(view("iajb->ijab", J_ovov), dtype)
     del J_ovov
     # J_t2_oooo[i,j,k,l] = J_ovov_as_oovv[i,j,a,b] t2[k,l,a,b]    D    2 o^4 v^2
     J_t2_oooo = contract("ijab,klab->ijkl", J_ovov_as_oovv, t2)
-    # sum_oooo_4[i,j,k,l] = 1/2 J_t2_oooo[i,j,k,l]    D
-    sum_oooo_4 = fresh(J_t2_oooo, dtype, 1 / 2)
+    # sum_oooo[i,j,k,l] = 1/2 J_t2_oooo[i,j,k,l]    D
+    sum_oooo = fresh(J_t2_oooo, dtype, 1 / 2)
     # Jd_oooo[i,j,k,l] = Jd_oo[Q,i,j] Jd_oo[Q,k,l]    HHL    2 Q o^4
     Jd_oooo = contract("Qij,Qkl->ijkl", Jd_oo, Jd_oo)
-    # sum_oooo_4[i,j,k,l] += 1/2 Jd_oooo[i,k,j,l]    HHL
-    add(sum_oooo_4, view("ikjl->ijkl", Jd_oooo), 1 / 2)
-    # r2[i,j,a,b] += sum_oooo_4[k,l,i,j] t2[k,l,a,b]    D, HHL    2 o^4 v^2
-    add(r2, contract("klij,klab->ijab", sum_oooo_4, t2))
-    del sum_oooo_4
+    # sum_oooo[i,j,k,l] += 1/2 Jd_oooo[i,k,j,l]    HHL
+    add(sum_oooo, view("ikjl->ijkl", Jd_oooo), 1 / 2)
+    # r2[i,j,a,b] += sum_oooo[k,l,i,j] t2[k,l,a,b]    D, HHL    2 o^4 v^2
+    add(r2, contract("klij,klab->ijab", sum_oooo, t2))
+    del sum_oooo
     # t2_as_voov_2[a,i,j,b] = t2[j,i,a,b]    C
     t2_as_voov_2 = packed(view("jiab->aijb", t2), dtype)
     # J_t2_voov_2[i,a,j,b] = J_ovov_as_voov[c,k,i,a] t2_as_voov_2[c,k,j,b]    C    2 o^3 v^3
@@ -279,16 +279,16 @@ def screen(
     # Fd_vv[a,b] += Ft_vv[a,b]    dressing
     Fd_vv += Ft_vv
     del Ft_vv
-    # sum_vv_5[a,b] = Fd_vv[a,b]    fock
-    sum_vv_5 = fresh(Fd_vv, wide)
+    # sum_vv[a,b] = Fd_vv[a,b]    fock
+    sum_vv = fresh(Fd_vv, wide)
     J_M_vv = np.zeros((n_v, n_v), wide)
     # J_M_vv[a,b] += J_ov[Q,i,a] M[Q,i,b]    EPV    2 Q o v^2
     J_M_vv += contract("Qia,Qib->ab", J_ov, M)
-    # sum_vv_5[a,b] += -J_M_vv[a,b]    EPV
-    sum_vv_5 -= J_M_vv
-    # r2[i,j,a,b] += sum_vv_5[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,ijcb->ijab", sum_vv_5, t2))
-    del sum_vv_5
+    # sum_vv[a,b] += -J_M_vv[a,b]    EPV
+    sum_vv -= J_M_vv
+    # r2[i,j,a,b] += sum_vv[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
+    add(r2, contract("ca,ijcb->ijab", sum_vv, t2))
+    del sum_vv
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
     energy = np.zeros((), wide)

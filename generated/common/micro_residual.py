@@ -106,18 +106,18 @@ def micro_residual(
     d1_w_AA = np.zeros((n_A, n_A), wide)
     # d1_w_AA[A,B] += w_IAAA_as_AAIA[A,B,I,C] d1[I,C]    dressing, fock, singles-mp1    2 A^3 I
     d1_w_AA += contract("ABIC,IC->AB", w_IAAA_as_AAIA, d1)
-    # sum_AA_3[A,B] = -d1_w_AA[A,B]    dressing, singles-mp1
-    sum_AA_3 = fresh(d1_w_AA, wide, -1)
+    # sum_AA[A,B] = -d1_w_AA[A,B]    dressing, singles-mp1
+    sum_AA = fresh(d1_w_AA, wide, -1)
     # d1_as_AI[A,I] = d1[I,A]    dressing, fock, singles-mp1
     d1_as_AI = packed(view("IA->AI", d1), wide)
     d1_w_AA_2 = np.zeros((n_A, n_A), wide)
     # d1_w_AA_2[A,B] += d1_as_AI[C,I] w_IAAA_as_AAIA[A,C,I,B]    dressing, fock, singles-mp1    2 A^3 I
     d1_w_AA_2 += contract("CI,ACIB->AB", d1_as_AI, w_IAAA_as_AAIA)
     del d1_as_AI
-    # sum_AA_3[A,B] += 2 d1_w_AA_2[A,B]    dressing, singles-mp1
-    sum_AA_3 += 2 * d1_w_AA_2
-    # sum_AA_3[A,B] += f_AA[A,B]    dressing, singles-mp1
-    sum_AA_3 += f_AA
+    # sum_AA[A,B] += 2 d1_w_AA_2[A,B]    dressing, singles-mp1
+    sum_AA += 2 * d1_w_AA_2
+    # sum_AA[A,B] += f_AA[A,B]    dressing, singles-mp1
+    sum_AA += f_AA
     # uF[I,J,A,B] = 2 d2[I,J,A,B]    B, EPV, dressing, ring, singles, singles-mp1
     uF = fresh(d2, dtype, 2)
     # uF[I,J,A,B] += -d2[J,I,A,B]    B, EPV, dressing, ring, singles, singles-mp1
@@ -125,17 +125,17 @@ def micro_residual(
     uF_w_AA = np.zeros((n_A, n_A), wide)
     # uF_w_AA[A,B] += uF[I,J,C,A] w_IIAA[I,J,C,B]    EPV, dressing, singles    2 A^3 I^2
     uF_w_AA += contract("IJCA,IJCB->AB", uF, w_IIAA)
-    # sum_AA_3[A,B] += -uF_w_AA[A,B]    dressing, singles
-    sum_AA_3 -= uF_w_AA
+    # sum_AA[A,B] += -uF_w_AA[A,B]    dressing, singles
+    sum_AA -= uF_w_AA
     r1 = np.zeros((n_I, n_A), wide)
-    # r1[I,A] += d1[I,B] sum_AA_3[A,B]    dressing, singles, singles-mp1    2 A^2 I
-    r1 += contract("IB,AB->IA", d1, sum_AA_3)
-    del sum_AA_3
+    # r1[I,A] += d1[I,B] sum_AA[A,B]    dressing, singles, singles-mp1    2 A^2 I
+    r1 += contract("IB,AB->IA", d1, sum_AA)
+    del sum_AA
     d1_f_II = np.zeros((n_I, n_I), wide)
     # d1_f_II[I,J] += d1[I,A] f_IA[J,A]    dressing, fock, singles-mp1    2 A I^2
     d1_f_II += contract("IA,JA->IJ", d1, f_IA)
-    # sum_II_2[I,J] = -d1_f_II[I,J]    dressing, singles-mp1
-    sum_II_2 = fresh(d1_f_II, wide, -1)
+    # sum_II[I,J] = -d1_f_II[I,J]    dressing, singles-mp1
+    sum_II = fresh(d1_f_II, wide, -1)
     # w_IIAA_as_IAIA[I,A,J,B] = w_IIAA[I,J,A,B]    dressing, fock, singles-mp1
     w_IIAA_as_IAIA = packed(view("IJAB->IAJB", w_IIAA), dtype)
     d1_w_IA = np.zeros((n_I, n_A), wide)
@@ -144,40 +144,40 @@ def micro_residual(
     d1_w_II = np.zeros((n_I, n_I), wide)
     # d1_w_II[I,J] += d1[I,A] d1_w_IA[J,A]    dressing, fock, singles-mp1    2 A I^2
     d1_w_II += contract("IA,JA->IJ", d1, d1_w_IA)
-    # sum_II_2[I,J] += -2 d1_w_II[I,J]    dressing, singles-mp1
-    sum_II_2 -= 2 * d1_w_II
+    # sum_II[I,J] += -2 d1_w_II[I,J]    dressing, singles-mp1
+    sum_II -= 2 * d1_w_II
     d1_w_IA_2 = np.zeros((n_I, n_A), wide)
     # d1_w_IA_2[I,A] += d1[J,B] w_IIAA[I,J,B,A]    dressing, fock, singles-mp1    2 A^2 I^2
     d1_w_IA_2 += contract("JB,IJBA->IA", d1, w_IIAA)
     d1_w_II_2 = np.zeros((n_I, n_I), wide)
     # d1_w_II_2[I,J] += d1[I,A] d1_w_IA_2[J,A]    dressing, fock, singles-mp1    2 A I^2
     d1_w_II_2 += contract("IA,JA->IJ", d1, d1_w_IA_2)
-    # sum_II_2[I,J] += d1_w_II_2[I,J]    dressing, singles-mp1
-    sum_II_2 += d1_w_II_2
+    # sum_II[I,J] += d1_w_II_2[I,J]    dressing, singles-mp1
+    sum_II += d1_w_II_2
     # w_IIIA_as_IIIA[I,J,K,A] = w_IIIA[I,K,J,A]    dressing, fock, singles-mp1
     w_IIIA_as_IIIA = packed(view("IKJA->IJKA", w_IIIA), dtype)
     d1_w_II_3 = np.zeros((n_I, n_I), wide)
     # d1_w_II_3[I,J] += w_IIIA_as_IIIA[I,J,K,A] d1[K,A]    dressing, fock, singles-mp1    2 A I^3
     d1_w_II_3 += contract("IJKA,KA->IJ", w_IIIA_as_IIIA, d1)
-    # sum_II_2[I,J] += -2 d1_w_II_3[J,I]    dressing, singles-mp1
-    sum_II_2 -= 2 * view("JI->IJ", d1_w_II_3)
+    # sum_II[I,J] += -2 d1_w_II_3[J,I]    dressing, singles-mp1
+    sum_II -= 2 * view("JI->IJ", d1_w_II_3)
     # w_IIIA_as_IIIA_2[I,J,K,A] = w_IIIA[K,I,J,A]    dressing, fock, singles-mp1
     w_IIIA_as_IIIA_2 = packed(view("KIJA->IJKA", w_IIIA), dtype)
     d1_w_II_4 = np.zeros((n_I, n_I), wide)
     # d1_w_II_4[I,J] += w_IIIA_as_IIIA_2[I,J,K,A] d1[K,A]    dressing, fock, singles-mp1    2 A I^3
     d1_w_II_4 += contract("IJKA,KA->IJ", w_IIIA_as_IIIA_2, d1)
-    # sum_II_2[I,J] += d1_w_II_4[J,I]    dressing, singles-mp1
-    sum_II_2 += view("JI->IJ", d1_w_II_4)
-    # sum_II_2[I,J] += -f_II[J,I]    dressing, singles-mp1
-    sum_II_2 -= view("JI->IJ", f_II)
+    # sum_II[I,J] += d1_w_II_4[J,I]    dressing, singles-mp1
+    sum_II += view("JI->IJ", d1_w_II_4)
+    # sum_II[I,J] += -f_II[J,I]    dressing, singles-mp1
+    sum_II -= view("JI->IJ", f_II)
     uF_w_II = np.zeros((n_I, n_I), wide)
     # uF_w_II[I,J] += uF[I,K,A,B] w_IIAA[J,K,A,B]    EPV, dressing, singles    2 A^2 I^3
     uF_w_II += contract("IKAB,JKAB->IJ", uF, w_IIAA)
-    # sum_II_2[I,J] += -uF_w_II[I,J]    dressing, singles
-    sum_II_2 -= uF_w_II
-    # r1[I,A] += sum_II_2[I,J] d1[J,A]    dressing, singles, singles-mp1    2 A I^2
-    r1 += contract("IJ,JA->IA", sum_II_2, d1)
-    del sum_II_2
+    # sum_II[I,J] += -uF_w_II[I,J]    dressing, singles
+    sum_II -= uF_w_II
+    # r1[I,A] += sum_II[I,J] d1[J,A]    dressing, singles, singles-mp1    2 A I^2
+    r1 += contract("IJ,JA->IA", sum_II, d1)
+    del sum_II
     # sum_IA[I,A] = 2 d1_w_IA[I,A]    dressing, singles-mp1
     sum_IA = fresh(d1_w_IA, wide, 2)
     # sum_IA[I,A] += -d1_w_IA_2[I,A]    dressing, singles-mp1
@@ -210,67 +210,67 @@ def micro_residual(
     r1 -= contract("IAJB,JB->IA", w_IAIA_as_IAIA, d1)
     # r1[I,A] += f_AI[A,I]    dressing, singles-mp1
     r1 += view("AI->IA", f_AI)
-    # sum_AIAA_8[I,A,B,C] = 1/2 d1[I,D] w_AAAA[A,B,C,D]    dressing, driver    2 A^4 I
-    sum_AIAA_8 = contract("ID,ABCD->IABC", d1, w_AAAA, 1 / 2)
-    # sum_AIAA_8[I,A,B,C] += w_AAIA[B,A,I,C]    dressing, driver
-    add(sum_AIAA_8, view("BAIC->IABC", w_AAIA))
-    # r2[I,J,A,B] = d1[I,C] sum_AIAA_8[J,A,B,C]    dressing, driver    2 A^3 I^2
-    r2 = contract("IC,JABC->IJAB", d1, sum_AIAA_8)
-    del sum_AIAA_8
+    # sum_AIAA[I,A,B,C] = 1/2 d1[I,D] w_AAAA[A,B,C,D]    dressing, driver    2 A^4 I
+    sum_AIAA = contract("ID,ABCD->IABC", d1, w_AAAA, 1 / 2)
+    # sum_AIAA[I,A,B,C] += w_AAIA[B,A,I,C]    dressing, driver
+    add(sum_AIAA, view("BAIC->IABC", w_AAIA))
+    # r2[I,J,A,B] = d1[I,C] sum_AIAA[J,A,B,C]    dressing, driver    2 A^3 I^2
+    r2 = contract("IC,JABC->IJAB", d1, sum_AIAA)
+    del sum_AIAA
     # d1_w_IIAA_2[I,J,A,B] = d1[I,C] w_IAAA[J,A,B,C]    dressing, driver, ring    2 A^3 I^2
     d1_w_IIAA_2 = contract("IC,JABC->IJAB", d1, w_IAAA)
-    # sum_AIIA_3[I,J,A,B] = -d1_w_IIAA_2[I,J,A,B]    dressing, driver
-    sum_AIIA_3 = fresh(d1_w_IIAA_2, dtype, -1)
+    # sum_AIIA[I,J,A,B] = -d1_w_IIAA_2[I,J,A,B]    dressing, driver
+    sum_AIIA = fresh(d1_w_IIAA_2, dtype, -1)
     # d2_as_IAIA[I,A,J,B] = d2[I,J,A,B]    E, F, PHL, dressing
     d2_as_IAIA = packed(view("IJAB->IAJB", d2), dtype)
     # w_IIAA_as_IAIA_2[I,A,J,B] = w_IIAA[J,I,A,B]    E, F, PHL, dressing
     w_IIAA_as_IAIA_2 = packed(view("JIAB->IAJB", w_IIAA), dtype)
     # d2_w_IAIA[I,A,J,B] = d2_as_IAIA[I,A,K,C] w_IIAA_as_IAIA_2[K,C,J,B]    E, F, PHL, dressing    2 A^3 I^3
     d2_w_IAIA = contract("IAKC,KCJB->IAJB", d2_as_IAIA, w_IIAA_as_IAIA_2)
-    # sum_AIIA_3[I,J,A,B] += d2_w_IAIA[I,A,J,B]    PHL, dressing
-    add(sum_AIIA_3, view("IAJB->IJAB", d2_w_IAIA))
+    # sum_AIIA[I,J,A,B] += d2_w_IAIA[I,A,J,B]    PHL, dressing
+    add(sum_AIIA, view("IAJB->IJAB", d2_w_IAIA))
     # uF_w_IAIA[I,A,J,B] = uF_as_IAIA[I,A,K,C] w_IIAA_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
     uF_w_IAIA = contract("IAKC,JBKC->IAJB", uF_as_IAIA, w_IIAA_as_IAIA)
     del w_IIAA_as_IAIA
-    # sum_AIIA_3[I,J,A,B] += -uF_w_IAIA[I,A,J,B]    dressing, ring
-    add(sum_AIIA_3, view("IAJB->IJAB", uF_w_IAIA), -1)
-    # sum_AIIA_3[I,J,A,B] += -w_IAAI[J,A,B,I]    dressing, driver
-    add(sum_AIIA_3, view("JABI->IJAB", w_IAAI), -1)
-    # sum_IIIA_5[I,J,K,A] = d1[I,B] sum_AIIA_3[J,K,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
-    sum_IIIA_5 = contract("IB,JKAB->IJKA", d1, sum_AIIA_3)
-    del sum_AIIA_3
+    # sum_AIIA[I,J,A,B] += -uF_w_IAIA[I,A,J,B]    dressing, ring
+    add(sum_AIIA, view("IAJB->IJAB", uF_w_IAIA), -1)
+    # sum_AIIA[I,J,A,B] += -w_IAAI[J,A,B,I]    dressing, driver
+    add(sum_AIIA, view("JABI->IJAB", w_IAAI), -1)
+    # sum_IIIA[I,J,K,A] = d1[I,B] sum_AIIA[J,K,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
+    sum_IIIA = contract("IB,JKAB->IJKA", d1, sum_AIIA)
+    del sum_AIIA
     # d2_as_IAIA_2[I,A,J,B] = d2[J,I,A,B]    C, PHL, dressing
     d2_as_IAIA_2 = packed(view("JIAB->IAJB", d2), dtype)
     # d2_w_IAIA_4[I,A,J,B] = d2_as_IAIA_2[K,C,I,A] w_IIAA_as_IAIA_2[K,C,J,B]    C, PHL, dressing    2 A^3 I^3
     d2_w_IAIA_4 = contract("KCIA,KCJB->IAJB", d2_as_IAIA_2, w_IIAA_as_IAIA_2)
     del w_IIAA_as_IAIA_2
-    # sum_AIIA_4[I,A,J,B] = d2_w_IAIA_4[I,A,J,B]    PHL, dressing
-    sum_AIIA_4 = fresh(d2_w_IAIA_4, dtype)
-    # sum_AIIA_4[I,A,J,B] += -w_IAIA_as_IAIA[I,A,J,B]    dressing, driver
-    add(sum_AIIA_4, w_IAIA_as_IAIA, -1)
-    # sum_IIIA_5[I,J,K,A] += d1[J,B] sum_AIIA_4[I,A,K,B]    PHL, dressing, driver    2 A^2 I^3
-    add(sum_IIIA_5, contract("JB,IAKB->IJKA", d1, sum_AIIA_4))
-    del sum_AIIA_4
+    # sum_AIIA_2[I,A,J,B] = d2_w_IAIA_4[I,A,J,B]    PHL, dressing
+    sum_AIIA_2 = fresh(d2_w_IAIA_4, dtype)
+    # sum_AIIA_2[I,A,J,B] += -w_IAIA_as_IAIA[I,A,J,B]    dressing, driver
+    add(sum_AIIA_2, w_IAIA_as_IAIA, -1)
+    # sum_IIIA[I,J,K,A] += d1[J,B] sum_AIIA_2[I,A,K,B]    PHL, dressing, driver    2 A^2 I^3
+    add(sum_IIIA, contract("JB,IAKB->IJKA", d1, sum_AIIA_2))
+    del sum_AIIA_2
     # d1_w_IIIA[I,J,K,A] = d1[I,B] w_IIAA[J,K,A,B]    HHL, dressing, driver    2 A^2 I^3
     d1_w_IIIA = contract("IB,JKAB->IJKA", d1, w_IIAA)
     # d1_w_IIII[I,J,K,L] = d1[I,A] d1_w_IIIA[J,K,L,A]    HHL, dressing, driver    2 A I^4
     d1_w_IIII = contract("IA,JKLA->IJKL", d1, d1_w_IIIA)
     del d1_w_IIIA
-    # sum_IIII_3[I,J,K,L] = 1/2 d1_w_IIII[I,J,K,L]    dressing, driver
-    sum_IIII_3 = fresh(d1_w_IIII, dtype, 1 / 2)
+    # sum_IIII_2[I,J,K,L] = 1/2 d1_w_IIII[I,J,K,L]    dressing, driver
+    sum_IIII_2 = fresh(d1_w_IIII, dtype, 1 / 2)
     # d1_w_IIII_2[I,J,K,L] = d1[I,A] w_IIIA[J,K,L,A]    HHL, dressing, driver    2 A I^4
     d1_w_IIII_2 = contract("IA,JKLA->IJKL", d1, w_IIIA)
-    # sum_IIII_3[I,J,K,L] += d1_w_IIII_2[I,L,K,J]    dressing, driver
-    add(sum_IIII_3, view("ILKJ->IJKL", d1_w_IIII_2))
+    # sum_IIII_2[I,J,K,L] += d1_w_IIII_2[I,L,K,J]    dressing, driver
+    add(sum_IIII_2, view("ILKJ->IJKL", d1_w_IIII_2))
     # d2_w_IIII[I,J,K,L] = d2[I,J,A,B] w_IIAA[K,L,A,B]    D, PPL, dressing    2 A^2 I^4
     d2_w_IIII = contract("IJAB,KLAB->IJKL", d2, w_IIAA)
-    # sum_IIII_3[I,J,K,L] += 1/2 d2_w_IIII[I,J,K,L]    PPL, dressing
-    add(sum_IIII_3, d2_w_IIII, 1 / 2)
-    # sum_IIII_3[I,J,K,L] += 1/2 w_IIII[L,K,J,I]    dressing, driver
-    add(sum_IIII_3, view("LKJI->IJKL", w_IIII), 1 / 2)
-    # sum_IIIA_5[I,J,K,A] += sum_IIII_3[I,J,K,L] d1[L,A]    PPL, dressing, driver    2 A I^4
-    add(sum_IIIA_5, contract("IJKL,LA->IJKA", sum_IIII_3, d1))
-    del sum_IIII_3
+    # sum_IIII_2[I,J,K,L] += 1/2 d2_w_IIII[I,J,K,L]    PPL, dressing
+    add(sum_IIII_2, d2_w_IIII, 1 / 2)
+    # sum_IIII_2[I,J,K,L] += 1/2 w_IIII[L,K,J,I]    dressing, driver
+    add(sum_IIII_2, view("LKJI->IJKL", w_IIII), 1 / 2)
+    # sum_IIIA[I,J,K,A] += sum_IIII_2[I,J,K,L] d1[L,A]    PPL, dressing, driver    2 A I^4
+    add(sum_IIIA, contract("IJKL,LA->IJKA", sum_IIII_2, d1))
+    del sum_IIII_2
     # sum_AI[I,A] = -2 d1_w_IA[I,A]    dressing, fock
     sum_AI = fresh(d1_w_IA, wide, -2)
     del d1_w_IA
@@ -279,66 +279,66 @@ def micro_residual(
     del d1_w_IA_2
     # sum_AI[I,A] += -f_IA[I,A]    dressing, fock
     sum_AI -= f_IA
-    # sum_IIIA_5[I,J,K,A] += sum_AI[K,B] d2[J,I,A,B]    dressing, fock    2 A^2 I^3
-    add(sum_IIIA_5, contract("KB,JIAB->IJKA", sum_AI, d2))
+    # sum_IIIA[I,J,K,A] += sum_AI[K,B] d2[J,I,A,B]    dressing, fock    2 A^2 I^3
+    add(sum_IIIA, contract("KB,JIAB->IJKA", sum_AI, d2))
     del sum_AI
-    # sum_IIIA_5[I,J,K,A] += -d2[I,J,B,C] w_IAAA[K,A,B,C]    PPL, dressing    2 A^3 I^3
-    add(sum_IIIA_5, contract("IJBC,KABC->IJKA", d2, w_IAAA, -1))
-    # sum_IIIA_5[I,J,K,A] += w_IIIA_as_IIIA_2[K,J,L,B] d2_as_IAIA_2[L,B,I,A]    PHL, dressing    2 A^2 I^4
-    add(sum_IIIA_5, contract("KJLB,LBIA->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA_2))
-    # sum_IIIA_5[I,J,K,A] += w_IIIA_as_IIIA_2[K,I,L,B] d2_as_IAIA[J,A,L,B]    PHL, dressing    2 A^2 I^4
-    add(sum_IIIA_5, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA))
+    # sum_IIIA[I,J,K,A] += -d2[I,J,B,C] w_IAAA[K,A,B,C]    PPL, dressing    2 A^3 I^3
+    add(sum_IIIA, contract("IJBC,KABC->IJKA", d2, w_IAAA, -1))
+    # sum_IIIA[I,J,K,A] += w_IIIA_as_IIIA_2[K,J,L,B] d2_as_IAIA_2[L,B,I,A]    PHL, dressing    2 A^2 I^4
+    add(sum_IIIA, contract("KJLB,LBIA->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA_2))
+    # sum_IIIA[I,J,K,A] += w_IIIA_as_IIIA_2[K,I,L,B] d2_as_IAIA[J,A,L,B]    PHL, dressing    2 A^2 I^4
+    add(sum_IIIA, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA))
     del w_IIIA_as_IIIA_2
-    # sum_IIIA_5[I,J,K,A] += -w_IIIA_as_IIIA[K,I,L,B] uF_as_IAIA[J,A,L,B]    dressing, ring    2 A^2 I^4
-    add(sum_IIIA_5, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA, uF_as_IAIA, -1))
+    # sum_IIIA[I,J,K,A] += -w_IIIA_as_IIIA[K,I,L,B] uF_as_IAIA[J,A,L,B]    dressing, ring    2 A^2 I^4
+    add(sum_IIIA, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA, uF_as_IAIA, -1))
     del w_IIIA_as_IIIA
-    # sum_IIIA_5[I,J,K,A] += -w_IAII[K,A,I,J]    dressing, driver
-    add(sum_IIIA_5, view("KAIJ->IJKA", w_IAII), -1)
-    # sum_IIIA_5_as_IIIA[I,J,K,A] = sum_IIIA_5[J,K,I,A]    PHL, PPL, dressing, driver, fock, ring
-    sum_IIIA_5_as_IIIA = packed(view("JKIA->IJKA", sum_IIIA_5), dtype)
-    del sum_IIIA_5
-    # r2[I,J,A,B] += d1[K,A] sum_IIIA_5_as_IIIA[K,I,J,B]    PHL, PPL, dressing, driver, fock, ring    2 A^2 I^3
-    add(r2, contract("KA,KIJB->IJAB", d1, sum_IIIA_5_as_IIIA))
-    del sum_IIIA_5_as_IIIA
-    # sum_AA_4[A,B] = -d1_w_AA[A,B]    dressing, fock
-    sum_AA_4 = fresh(d1_w_AA, wide, -1)
+    # sum_IIIA[I,J,K,A] += -w_IAII[K,A,I,J]    dressing, driver
+    add(sum_IIIA, view("KAIJ->IJKA", w_IAII), -1)
+    # sum_IIIA_as_IIIA[I,J,K,A] = sum_IIIA[J,K,I,A]    PHL, PPL, dressing, driver, fock, ring
+    sum_IIIA_as_IIIA = packed(view("JKIA->IJKA", sum_IIIA), dtype)
+    del sum_IIIA
+    # r2[I,J,A,B] += d1[K,A] sum_IIIA_as_IIIA[K,I,J,B]    PHL, PPL, dressing, driver, fock, ring    2 A^2 I^3
+    add(r2, contract("KA,KIJB->IJAB", d1, sum_IIIA_as_IIIA))
+    del sum_IIIA_as_IIIA
+    # sum_AA_2[A,B] = -d1_w_AA[A,B]    dressing, fock
+    sum_AA_2 = fresh(d1_w_AA, wide, -1)
     del d1_w_AA
-    # sum_AA_4[A,B] += 2 d1_w_AA_2[A,B]    dressing, fock
-    sum_AA_4 += 2 * d1_w_AA_2
+    # sum_AA_2[A,B] += 2 d1_w_AA_2[A,B]    dressing, fock
+    sum_AA_2 += 2 * d1_w_AA_2
     del d1_w_AA_2
-    # sum_AA_4[A,B] += f_AA[A,B]    dressing, fock
-    sum_AA_4 += f_AA
-    # sum_AA_4[A,B] += -uF_w_AA[A,B]    EPV
-    sum_AA_4 -= uF_w_AA
+    # sum_AA_2[A,B] += f_AA[A,B]    dressing, fock
+    sum_AA_2 += f_AA
+    # sum_AA_2[A,B] += -uF_w_AA[A,B]    EPV
+    sum_AA_2 -= uF_w_AA
     del uF_w_AA
-    # r2[I,J,A,B] += d2[I,J,A,C] sum_AA_4[B,C]    EPV, dressing, fock    2 A^3 I^2
-    add(r2, contract("IJAC,BC->IJAB", d2, sum_AA_4))
-    del sum_AA_4
+    # r2[I,J,A,B] += d2[I,J,A,C] sum_AA_2[B,C]    EPV, dressing, fock    2 A^3 I^2
+    add(r2, contract("IJAC,BC->IJAB", d2, sum_AA_2))
+    del sum_AA_2
     # r2[I,J,A,B] += 1/2 d2[I,J,C,D] w_AAAA[A,B,C,D]    PPL, dressing    2 A^4 I^2
     add(r2, contract("IJCD,ABCD->IJAB", d2, w_AAAA, 1 / 2))
-    # sum_II_3[I,J] = -d1_f_II[I,J]    dressing, fock
-    sum_II_3 = fresh(d1_f_II, wide, -1)
+    # sum_II_2[I,J] = -d1_f_II[I,J]    dressing, fock
+    sum_II_2 = fresh(d1_f_II, wide, -1)
     del d1_f_II
-    # sum_II_3[I,J] += -2 d1_w_II[I,J]    dressing, fock
-    sum_II_3 -= 2 * d1_w_II
+    # sum_II_2[I,J] += -2 d1_w_II[I,J]    dressing, fock
+    sum_II_2 -= 2 * d1_w_II
     del d1_w_II
-    # sum_II_3[I,J] += d1_w_II_2[I,J]    dressing, fock
-    sum_II_3 += d1_w_II_2
+    # sum_II_2[I,J] += d1_w_II_2[I,J]    dressing, fock
+    sum_II_2 += d1_w_II_2
     del d1_w_II_2
-    # sum_II_3[I,J] += -2 d1_w_II_3[J,I]    dressing, fock
-    sum_II_3 -= 2 * view("JI->IJ", d1_w_II_3)
+    # sum_II_2[I,J] += -2 d1_w_II_3[J,I]    dressing, fock
+    sum_II_2 -= 2 * view("JI->IJ", d1_w_II_3)
     del d1_w_II_3
-    # sum_II_3[I,J] += d1_w_II_4[J,I]    dressing, fock
-    sum_II_3 += view("JI->IJ", d1_w_II_4)
+    # sum_II_2[I,J] += d1_w_II_4[J,I]    dressing, fock
+    sum_II_2 += view("JI->IJ", d1_w_II_4)
     del d1_w_II_4
-    # sum_II_3[I,J] += -f_II[J,I]    dressing, fock
-    sum_II_3 -= view("JI->IJ", f_II)
-    # sum_II_3[I,J] += -uF_w_II[I,J]    EPV
-    sum_II_3 -= uF_w_II
+    # sum_II_2[I,J] += -f_II[J,I]    dressing, fock
+    sum_II_2 -= view("JI->IJ", f_II)
+    # sum_II_2[I,J] += -uF_w_II[I,J]    EPV
+    sum_II_2 -= uF_w_II
     del uF_w_II
-    # r2[I,J,A,B] += sum_II_3[I,K] d2[K,J,A,B]    EPV, dressing, fock    2 A^2 I^3
-    add(r2, contract("IK,KJAB->IJAB", sum_II_3, d2))
-    del sum_II_3
+    # r2[I,J,A,B] += sum_II_2[I,K] d2[K,J,A,B]    EPV, dressing, fock    2 A^2 I^3
+    add(r2, contract("IK,KJAB->IJAB", sum_II_2, d2))
+    del sum_II_2
     # d1_w_IIAA[A,I,J,B] = d1[I,C] w_IAAA_as_AAIA[A,C,J,B]    PHL, dressing    2 A^3 I^2
     d1_w_IIAA = contract("IC,ACJB->AIJB", d1, w_IAAA_as_AAIA)
     del w_IAAA_as_AAIA

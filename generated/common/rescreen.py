@@ -192,60 +192,60 @@ def rescreen(
     add(ws_IIIA, w_IIIA)
     # d1_w_IIAA_2[I,J,A,B] = d1[I,C] w_IAAA[J,A,B,C]    dressing, driver, ring    2 A^3 I^2
     d1_w_IIAA_2 = contract("IC,JABC->IJAB", d1, w_IAAA)
-    # sum_AIAI_3[I,J,A,B] = d1_w_IIAA_2[I,J,A,B]    dressing, driver
-    sum_AIAI_3 = fresh(d1_w_IIAA_2, dtype)
+    # sum_AIAI[I,J,A,B] = d1_w_IIAA_2[I,J,A,B]    dressing, driver
+    sum_AIAI = fresh(d1_w_IIAA_2, dtype)
     # d2_as_IAIA[I,A,J,B] = d2[I,J,A,B]    E, PHL, dressing
     d2_as_IAIA = packed(view("IJAB->IAJB", d2), dtype)
     # w_IIAA_as_IAIA_2[I,A,J,B] = w_IIAA[J,I,A,B]    E, PHL, dressing
     w_IIAA_as_IAIA_2 = packed(view("JIAB->IAJB", w_IIAA), dtype)
     # d2_w_IAIA_2[I,A,J,B] = d2_as_IAIA[I,A,K,C] w_IIAA_as_IAIA_2[K,C,J,B]    E, PHL, dressing    2 A^3 I^3
     d2_w_IAIA_2 = contract("IAKC,KCJB->IAJB", d2_as_IAIA, w_IIAA_as_IAIA_2)
-    # sum_AIAI_3[I,J,A,B] += -d2_w_IAIA_2[I,A,J,B]    PHL, dressing
-    add(sum_AIAI_3, view("IAJB->IJAB", d2_w_IAIA_2), -1)
+    # sum_AIAI[I,J,A,B] += -d2_w_IAIA_2[I,A,J,B]    PHL, dressing
+    add(sum_AIAI, view("IAJB->IJAB", d2_w_IAIA_2), -1)
     # uF_as_IAIA[I,A,J,B] = uF[I,J,A,B]    B, dressing, ring
     uF_as_IAIA = packed(view("IJAB->IAJB", uF), dtype)
     del uF
     # uF_w_IAIA[I,A,J,B] = uF_as_IAIA[I,A,K,C] w_IIAA_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
     uF_w_IAIA = contract("IAKC,JBKC->IAJB", uF_as_IAIA, w_IIAA_as_IAIA)
     del w_IIAA_as_IAIA
-    # sum_AIAI_3[I,J,A,B] += uF_w_IAIA[I,A,J,B]    dressing, ring
-    add(sum_AIAI_3, view("IAJB->IJAB", uF_w_IAIA))
-    # sum_AIAI_3[I,J,A,B] += w_IAAI[J,A,B,I]    dressing, driver
-    add(sum_AIAI_3, view("JABI->IJAB", w_IAAI))
+    # sum_AIAI[I,J,A,B] += uF_w_IAIA[I,A,J,B]    dressing, ring
+    add(sum_AIAI, view("IAJB->IJAB", uF_w_IAIA))
+    # sum_AIAI[I,J,A,B] += w_IAAI[J,A,B,I]    dressing, driver
+    add(sum_AIAI, view("JABI->IJAB", w_IAAI))
     ws_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
-    # ws_IAII[I,A,J,K] += d1[J,B] sum_AIAI_3[K,I,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
-    add(ws_IAII, contract("JB,KIAB->IAJK", d1, sum_AIAI_3))
-    del sum_AIAI_3
+    # ws_IAII[I,A,J,K] += d1[J,B] sum_AIAI[K,I,A,B]    PHL, dressing, driver, ring    2 A^2 I^3
+    add(ws_IAII, contract("JB,KIAB->IAJK", d1, sum_AIAI))
+    del sum_AIAI
     # d2_as_IAIA_2[I,A,J,B] = d2[J,I,A,B]    C, PHL, dressing
     d2_as_IAIA_2 = packed(view("JIAB->IAJB", d2), dtype)
     # d2_w_IAIA[I,A,J,B] = d2_as_IAIA_2[K,C,I,A] w_IIAA_as_IAIA_2[K,C,J,B]    C, PHL, dressing    2 A^3 I^3
     d2_w_IAIA = contract("KCIA,KCJB->IAJB", d2_as_IAIA_2, w_IIAA_as_IAIA_2)
-    # sum_AIAI_4[I,A,J,B] = -d2_w_IAIA[I,A,J,B]    PHL, dressing
-    sum_AIAI_4 = fresh(d2_w_IAIA, dtype, -1)
-    # sum_AIAI_4[I,A,J,B] += w_IAIA[J,A,I,B]    dressing, driver
-    add(sum_AIAI_4, view("JAIB->IAJB", w_IAIA))
-    # ws_IAII[I,A,J,K] += sum_AIAI_4[J,A,I,B] d1[K,B]    PHL, dressing, driver    2 A^2 I^3
-    add(ws_IAII, contract("JAIB,KB->IAJK", sum_AIAI_4, d1))
-    del sum_AIAI_4
-    # sum_IIII_2[I,J,K,L] = -d1_w_IIII[I,J,K,L]    dressing, driver
-    sum_IIII_2 = fresh(d1_w_IIII, dtype, -1)
+    # sum_AIAI_2[I,A,J,B] = -d2_w_IAIA[I,A,J,B]    PHL, dressing
+    sum_AIAI_2 = fresh(d2_w_IAIA, dtype, -1)
+    # sum_AIAI_2[I,A,J,B] += w_IAIA[J,A,I,B]    dressing, driver
+    add(sum_AIAI_2, view("JAIB->IAJB", w_IAIA))
+    # ws_IAII[I,A,J,K] += sum_AIAI_2[J,A,I,B] d1[K,B]    PHL, dressing, driver    2 A^2 I^3
+    add(ws_IAII, contract("JAIB,KB->IAJK", sum_AIAI_2, d1))
+    del sum_AIAI_2
+    # sum_IIII[I,J,K,L] = -d1_w_IIII[I,J,K,L]    dressing, driver
+    sum_IIII = fresh(d1_w_IIII, dtype, -1)
     del d1_w_IIII
-    # sum_IIII_2[I,J,K,L] += -d1_w_IIII_2[I,L,K,J]    dressing, driver
-    add(sum_IIII_2, view("ILKJ->IJKL", d1_w_IIII_2), -1)
-    # sum_IIII_2[I,J,K,L] += -d1_w_IIII_2[J,K,L,I]    dressing, driver
-    add(sum_IIII_2, view("JKLI->IJKL", d1_w_IIII_2), -1)
+    # sum_IIII[I,J,K,L] += -d1_w_IIII_2[I,L,K,J]    dressing, driver
+    add(sum_IIII, view("ILKJ->IJKL", d1_w_IIII_2), -1)
+    # sum_IIII[I,J,K,L] += -d1_w_IIII_2[J,K,L,I]    dressing, driver
+    add(sum_IIII, view("JKLI->IJKL", d1_w_IIII_2), -1)
     del d1_w_IIII_2
-    # sum_IIII_2[I,J,K,L] += -d2_w_IIII[I,J,K,L]    PPL, dressing
-    add(sum_IIII_2, d2_w_IIII, -1)
+    # sum_IIII[I,J,K,L] += -d2_w_IIII[I,J,K,L]    PPL, dressing
+    add(sum_IIII, d2_w_IIII, -1)
     del d2_w_IIII
-    # sum_IIII_2[I,J,K,L] += -w_IIII[L,K,J,I]    dressing, driver
-    add(sum_IIII_2, view("LKJI->IJKL", w_IIII), -1)
-    # sum_IIII_2_as_IIII[I,J,K,L] = sum_IIII_2[J,K,I,L]    PPL, dressing, driver
-    sum_IIII_2_as_IIII = packed(view("JKIL->IJKL", sum_IIII_2), dtype)
-    del sum_IIII_2
-    # ws_IAII[I,A,J,K] += d1[L,A] sum_IIII_2_as_IIII[I,J,K,L]    PPL, dressing, driver    2 A I^4
-    add(ws_IAII, contract("LA,IJKL->IAJK", d1, sum_IIII_2_as_IIII))
-    del sum_IIII_2_as_IIII
+    # sum_IIII[I,J,K,L] += -w_IIII[L,K,J,I]    dressing, driver
+    add(sum_IIII, view("LKJI->IJKL", w_IIII), -1)
+    # sum_IIII_as_IIII[I,J,K,L] = sum_IIII[J,K,I,L]    PPL, dressing, driver
+    sum_IIII_as_IIII = packed(view("JKIL->IJKL", sum_IIII), dtype)
+    del sum_IIII
+    # ws_IAII[I,A,J,K] += d1[L,A] sum_IIII_as_IIII[I,J,K,L]    PPL, dressing, driver    2 A I^4
+    add(ws_IAII, contract("LA,IJKL->IAJK", d1, sum_IIII_as_IIII))
+    del sum_IIII_as_IIII
     # sum_AI_2[I,A] = 2 d1_w_IA[I,A]    dressing, fock
     sum_AI_2 = fresh(d1_w_IA, wide, 2)
     # sum_AI_2[I,A] += -d1_w_IA_2[I,A]    dressing, fock
@@ -314,14 +314,14 @@ def rescreen(
     add(ws_IAAA, w_IAAA)
     # d2_w_AAAA[A,B,C,D] = d2[I,J,A,B] w_IIAA[I,J,C,D]    D, HHL, dressing    2 A^4 I^2
     d2_w_AAAA = contract("IJAB,IJCD->ABCD", d2, w_IIAA)
-    # sum_AAAA_4[A,B,C,D] = d2_w_AAAA[A,B,C,D]    HHL, dressing
-    sum_AAAA_4 = fresh(d2_w_AAAA, dtype)
-    # sum_AAAA_4[A,B,C,D] += w_AAAA[A,B,C,D]    dressing, driver
-    add(sum_AAAA_4, w_AAAA)
+    # sum_AAAA[A,B,C,D] = d2_w_AAAA[A,B,C,D]    HHL, dressing
+    sum_AAAA = fresh(d2_w_AAAA, dtype)
+    # sum_AAAA[A,B,C,D] += w_AAAA[A,B,C,D]    dressing, driver
+    add(sum_AAAA, w_AAAA)
     ws_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
-    # ws_AAIA[A,B,I,C] += d1[I,D] sum_AAAA_4[B,A,C,D]    HHL, dressing, driver    2 A^4 I
-    add(ws_AAIA, contract("ID,BACD->ABIC", d1, sum_AAAA_4))
-    del sum_AAAA_4
+    # ws_AAIA[A,B,I,C] += d1[I,D] sum_AAAA[B,A,C,D]    HHL, dressing, driver    2 A^4 I
+    add(ws_AAIA, contract("ID,BACD->ABIC", d1, sum_AAAA))
+    del sum_AAAA
     # sum_IAIA[A,I,J,B] = d1_w_AIIA[A,I,J,B]    dressing, driver
     sum_IAIA = fresh(d1_w_AIIA, dtype)
     del d1_w_AIIA

@@ -217,28 +217,28 @@ def residual(
     add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    sum_oo_3 = np.zeros((n_o, n_o), wide)
-    # sum_oo_3[i,j] += -1/2 J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV    2 Q o^2 v
-    sum_oo_3 -= contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv, 1 / 2)
+    sum_oo = np.zeros((n_o, n_o), wide)
+    # sum_oo[i,j] += -1/2 J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV    2 Q o^2 v
+    sum_oo -= contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv, 1 / 2)
     del J_ov_as_oQv, M_as_oQv
-    # sum_oo_3[i,j] += -Fd_oo[i,j]    fock
-    sum_oo_3 -= Fd_oo
+    # sum_oo[i,j] += -Fd_oo[i,j]    fock
+    sum_oo -= Fd_oo
     del Fd_oo
-    # r2[i,j,a,b] += sum_oo_3[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(r2, contract("ki,kjab->ijab", sum_oo_3, t2))
-    del sum_oo_3
-    sum_vv_2 = np.zeros((n_v, n_v), wide)
-    # sum_vv_2[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
-    sum_vv_2 -= contract("ia,ib->ab", Ft_ov, t1)
+    # r2[i,j,a,b] += sum_oo[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
+    add(r2, contract("ki,kjab->ijab", sum_oo, t2))
+    del sum_oo
+    sum_vv = np.zeros((n_v, n_v), wide)
+    # sum_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
+    sum_vv -= contract("ia,ib->ab", Ft_ov, t1)
     del Ft_ov
-    # sum_vv_2[a,b] += -1/2 J_ov[Q,i,a] M[Q,i,b]    EPV    2 Q o v^2
-    sum_vv_2 -= contract("Qia,Qib->ab", J_ov, M, 1 / 2)
-    # sum_vv_2[a,b] += Ft_vv[a,b]    dressing, fock
-    sum_vv_2 += Ft_vv
+    # sum_vv[a,b] += -1/2 J_ov[Q,i,a] M[Q,i,b]    EPV    2 Q o v^2
+    sum_vv -= contract("Qia,Qib->ab", J_ov, M, 1 / 2)
+    # sum_vv[a,b] += Ft_vv[a,b]    dressing, fock
+    sum_vv += Ft_vv
     del Ft_vv
-    # r2[i,j,a,b] += sum_vv_2[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,ijcb->ijab", sum_vv_2, t2))
-    del sum_vv_2
+    # r2[i,j,a,b] += sum_vv[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
+    add(r2, contract("ca,ijcb->ijab", sum_vv, t2))
+    del sum_vv
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
     energy = np.zeros((), wide)

@@ -227,35 +227,35 @@ def screen(
     del sum_Qov
     # r2[i,j,a,b] += 1/2 M[Q,i,a] M[Q,j,b]    B    2 Q o^2 v^2
     add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
-    # sum_oo_3[i,j] = -Fd_oo[i,j]    fock
-    sum_oo_3 = fresh(Fd_oo, wide, -1)
+    # sum_oo[i,j] = -Fd_oo[i,j]    fock
+    sum_oo = fresh(Fd_oo, wide, -1)
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
     J_M_oo = np.zeros((n_o, n_o), wide)
     # J_M_oo[i,j] += J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV    2 Q o^2 v
     J_M_oo += contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv)
     del J_ov_as_oQv, M_as_oQv
-    # sum_oo_3[i,j] += -1/2 J_M_oo[i,j]    EPV
-    sum_oo_3 -= 1 / 2 * J_M_oo
-    # r2[i,j,a,b] += sum_oo_3[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(r2, contract("ki,kjab->ijab", sum_oo_3, t2))
-    del sum_oo_3
+    # sum_oo[i,j] += -1/2 J_M_oo[i,j]    EPV
+    sum_oo -= 1 / 2 * J_M_oo
+    # r2[i,j,a,b] += sum_oo[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
+    add(r2, contract("ki,kjab->ijab", sum_oo, t2))
+    del sum_oo
     Fd_vv = np.zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
     Fd_vv -= contract("ia,ib->ab", Ft_ov, t1)
     # Fd_vv[a,b] += Ft_vv[a,b]    dressing
     Fd_vv += Ft_vv
     del Ft_vv
-    # sum_vv_2[a,b] = Fd_vv[a,b]    fock
-    sum_vv_2 = fresh(Fd_vv, wide)
+    # sum_vv[a,b] = Fd_vv[a,b]    fock
+    sum_vv = fresh(Fd_vv, wide)
     J_M_vv = np.zeros((n_v, n_v), wide)
     # J_M_vv[a,b] += J_ov[Q,i,a] M[Q,i,b]    EPV    2 Q o v^2
     J_M_vv += contract("Qia,Qib->ab", J_ov, M)
-    # sum_vv_2[a,b] += -1/2 J_M_vv[a,b]    EPV
-    sum_vv_2 -= 1 / 2 * J_M_vv
-    # r2[i,j,a,b] += sum_vv_2[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,ijcb->ijab", sum_vv_2, t2))
-    del sum_vv_2
+    # sum_vv[a,b] += -1/2 J_M_vv[a,b]    EPV
+    sum_vv -= 1 / 2 * J_M_vv
+    # r2[i,j,a,b] += sum_vv[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
+    add(r2, contract("ca,ijcb->ijab", sum_vv, t2))
+    del sum_vv
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
     energy = np.zeros((), wide)

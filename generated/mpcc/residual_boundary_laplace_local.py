@@ -491,19 +491,19 @@ def residual(
     del sum_IIII, t2_IIvv_as_IIAA
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    sum_oI_8 = np.zeros((n_o, n_I), wide)
-    # sum_oI_8[i,I] += -J_ov_as_oQv[i,Q,a] M_QvI[Q,a,I]    EPV    2 I Q o v
-    sum_oI_8 -= contract("iQa,QaI->iI", J_ov_as_oQv, M_QvI)
+    sum_oI = np.zeros((n_o, n_I), wide)
+    # sum_oI[i,I] += -J_ov_as_oQv[i,Q,a] M_QvI[Q,a,I]    EPV    2 I Q o v
+    sum_oI -= contract("iQa,QaI->iI", J_ov_as_oQv, M_QvI)
     del J_ov_as_oQv, M_QvI
-    # sum_oI_8[i,I] += -Fd_oo[i,I]    fock
-    sum_oI_8 -= Fd_oo[:, :n_I]
+    # sum_oI[i,I] += -Fd_oo[i,I]    fock
+    sum_oI -= Fd_oo[:, :n_I]
     del Fd_oo
     # t2_IovA_as_IAAo[I,A,B,i] = t2_IovA[I,A,B,i]    EPV, fock
     t2_IovA_as_IAAo = packed(t2_IovA[:, :n_A], dtype)
     del t2_IovA
-    # r2[I,J,A,B] += sum_oI_8[i,I] t2_IovA_as_IAAo[J,B,A,i]    EPV, fock    2 A^2 I^2 o
-    add(r2, contract("iI,JBAi->IJAB", sum_oI_8, t2_IovA_as_IAAo))
-    del sum_oI_8, t2_IovA_as_IAAo
+    # r2[I,J,A,B] += sum_oI[i,I] t2_IovA_as_IAAo[J,B,A,i]    EPV, fock    2 A^2 I^2 o
+    add(r2, contract("iI,JBAi->IJAB", sum_oI, t2_IovA_as_IAAo))
+    del sum_oI, t2_IovA_as_IAAo
     # sum_ooII[i,I,j,J] = 1/2 Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     sum_ooII = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI, 1 / 2)
     del Jd_oo_as_QoI
@@ -534,16 +534,16 @@ def residual(
     # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_ooAA_as_AAoo[A,B,i,j]    D, HHL    2 A^2 I^2 o^2
     add(r2, contract("ijIJ,ABij->IJAB", sum_ooII_as_ooII, t2_ooAA_as_AAoo))
     del sum_ooII_as_ooII, t2_ooAA_as_AAoo
-    sum_vA_3 = np.zeros((n_v, n_A), wide)
-    # sum_vA_3[a,A] += -J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
-    sum_vA_3 -= contract("Qia,QiA->aA", J_ov, M_QAo)
+    sum_vA = np.zeros((n_v, n_A), wide)
+    # sum_vA[a,A] += -J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
+    sum_vA -= contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo
-    # sum_vA_3[a,A] += Fd_vv[A,a]    fock
-    sum_vA_3 += view("Aa->aA", Fd_vv[:n_A])
+    # sum_vA[a,A] += Fd_vv[A,a]    fock
+    sum_vA += view("Aa->aA", Fd_vv[:n_A])
     del Fd_vv
-    # r2[I,J,A,B] += sum_vA_3[a,A] t2_IIvv_as_IIvv_2[I,J,a,B]    EPV, fock    2 A^2 I^2 v
-    add(r2, contract("aA,IJaB->IJAB", sum_vA_3, t2_IIvv_as_IIvv_2[:, :, :, :n_A]))
-    del sum_vA_3
+    # r2[I,J,A,B] += sum_vA[a,A] t2_IIvv_as_IIvv_2[I,J,a,B]    EPV, fock    2 A^2 I^2 v
+    add(r2, contract("aA,IJaB->IJAB", sum_vA, t2_IIvv_as_IIvv_2[:, :, :, :n_A]))
+    del sum_vA
     # r2[I,J,A,B] += r2[J,I,B,A]
     add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_IIvv_as_IIvv_2[I,J,A,B]

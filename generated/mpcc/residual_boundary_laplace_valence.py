@@ -307,16 +307,16 @@ def residual(
     # Jd_AAAA[A,B,C,D] = Jd_QAv_as_vAQ[A,B,Q] Jd_QAv_as_vAQ[C,D,Q]    PPL    2 A^4 Q
     Jd_AAAA = contract("ABQ,CDQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A])
     del Jd_QAv_as_vAQ
-    # sum_AAII_4[I,J,A,B] = 1/2 Delta[I,J,A,B]    PPL
-    sum_AAII_4 = fresh(Delta, dtype, 1 / 2)
-    # sum_AAII_4[I,J,A,B] += Do[I,J,A,B]    PPL
-    add(sum_AAII_4, Do[:n_I])
+    # sum_AAII[I,J,A,B] = 1/2 Delta[I,J,A,B]    PPL
+    sum_AAII = fresh(Delta, dtype, 1 / 2)
+    # sum_AAII[I,J,A,B] += Do[I,J,A,B]    PPL
+    add(sum_AAII, Do[:n_I])
     # Jd_AAAA_as_AAAA[A,B,C,D] = Jd_AAAA[A,C,B,D]    PPL
     Jd_AAAA_as_AAAA = packed(view("ACBD->ABCD", Jd_AAAA), dtype)
     del Jd_AAAA
-    # r2[I,J,A,B] += sum_AAII_4[I,J,C,D] Jd_AAAA_as_AAAA[C,D,A,B]    PPL    2 A^4 I^2
-    add(r2, contract("IJCD,CDAB->IJAB", sum_AAII_4, Jd_AAAA_as_AAAA))
-    del sum_AAII_4, Jd_AAAA_as_AAAA
+    # r2[I,J,A,B] += sum_AAII[I,J,C,D] Jd_AAAA_as_AAAA[C,D,A,B]    PPL    2 A^4 I^2
+    add(r2, contract("IJCD,CDAB->IJAB", sum_AAII, Jd_AAAA_as_AAAA))
+    del sum_AAII, Jd_AAAA_as_AAAA
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
     del Jd_oo
@@ -396,17 +396,17 @@ def residual(
     # r2[I,J,A,B] += sum_IAIA_2[C,K,A,I] t2_oovA_as_IAAI_2[J,B,C,K]    E    2 A^3 I^3
     add(r2, contract("CKAI,JBCK->IJAB", sum_IAIA_2, t2_oovA_as_IAAI_2))
     del sum_IAIA_2
-    sum_oI_4 = np.zeros((n_o, n_I), wide)
-    # sum_oI_4[i,I] += -J_ov_as_Qvo[Q,a,i] M[Q,a,I]    EPV    2 I Q o v
-    sum_oI_4 -= contract("Qai,QaI->iI", J_ov_as_Qvo, M[:, :, :n_I])
-    # sum_oI_4[i,I] += -Fd_oo[i,I]    fock
-    sum_oI_4 -= Fd_oo[:, :n_I]
+    sum_oI = np.zeros((n_o, n_I), wide)
+    # sum_oI[i,I] += -J_ov_as_Qvo[Q,a,i] M[Q,a,I]    EPV    2 I Q o v
+    sum_oI -= contract("Qai,QaI->iI", J_ov_as_Qvo, M[:, :, :n_I])
+    # sum_oI[i,I] += -Fd_oo[i,I]    fock
+    sum_oI -= Fd_oo[:, :n_I]
     del Fd_oo
     # t2_oovA_as_IAAo[I,A,B,i] = t2_oovA[I,B,A,i]    EPV, fock
     t2_oovA_as_IAAo = packed(view("IBAi->IABi", t2_oovA[:n_I, :n_A]), dtype)
-    # r2[I,J,A,B] += sum_oI_4[i,I] t2_oovA_as_IAAo[J,A,B,i]    EPV, fock    2 A^2 I^2 o
-    add(r2, contract("iI,JABi->IJAB", sum_oI_4, t2_oovA_as_IAAo))
-    del sum_oI_4, t2_oovA_as_IAAo
+    # r2[I,J,A,B] += sum_oI[i,I] t2_oovA_as_IAAo[J,A,B,i]    EPV, fock    2 A^2 I^2 o
+    add(r2, contract("iI,JABi->IJAB", sum_oI, t2_oovA_as_IAAo))
+    del sum_oI, t2_oovA_as_IAAo
     # J_oAoA[A,i,B,j] = J_ov_as_Qvo[Q,A,i] J_ov_as_Qvo[Q,B,j]    D    2 A^2 Q o^2
     J_oAoA = contract("QAi,QBj->AiBj", J_ov_as_Qvo[:, :n_A], J_ov_as_Qvo[:, :n_A])
     # J_oAoA_as_AAoo[A,B,i,j] = J_oAoA[A,i,B,j]    D
@@ -470,16 +470,16 @@ def residual(
     # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,B,I] t2_oovA_as_IAov[J,A,i,a]    C, PHL    2 A^2 I^2 o v
     add(r2, contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov))
     del sum_ovIA_as_ovAI, t2_oovA_as_IAov
-    sum_vA_3 = np.zeros((n_v, n_A), wide)
-    # sum_vA_3[a,A] += -J_ov[Q,i,a] M_as_AQo[A,Q,i]    EPV    2 A Q o v
-    sum_vA_3 -= contract("Qia,AQi->aA", J_ov, M_as_AQo)
+    sum_vA = np.zeros((n_v, n_A), wide)
+    # sum_vA[a,A] += -J_ov[Q,i,a] M_as_AQo[A,Q,i]    EPV    2 A Q o v
+    sum_vA -= contract("Qia,AQi->aA", J_ov, M_as_AQo)
     del M_as_AQo
-    # sum_vA_3[a,A] += Fd_vv[A,a]    fock
-    sum_vA_3 += view("Aa->aA", Fd_vv[:n_A])
+    # sum_vA[a,A] += Fd_vv[A,a]    fock
+    sum_vA += view("Aa->aA", Fd_vv[:n_A])
     del Fd_vv
-    # r2[I,J,A,B] += sum_vA_3[a,A] t2_oovA_as_ovAI[I,a,B,J]    EPV, fock    2 A^2 I^2 v
-    add(r2, contract("aA,IaBJ->IJAB", sum_vA_3, t2_oovA_as_ovAI[:n_I]))
-    del sum_vA_3, t2_oovA_as_ovAI
+    # r2[I,J,A,B] += sum_vA[a,A] t2_oovA_as_ovAI[I,a,B,J]    EPV, fock    2 A^2 I^2 v
+    add(r2, contract("aA,IaBJ->IJAB", sum_vA, t2_oovA_as_ovAI[:n_I]))
+    del sum_vA, t2_oovA_as_ovAI
     # r2[I,J,A,B] += r2[J,I,B,A]
     add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_oovA[I,A,B,J]

@@ -241,8 +241,8 @@ def residual(
     t2_as_IAov = packed(view("IiAa->IAia", t2[:n_I, :, :n_A]), dtype)
     # J_t2_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_as_IAov[J,B,i,a]    E, F    2 A^2 I^2 o v
     J_t2_AIIA = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_as_IAov)
-    # sum_IAIA_2[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
-    sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
+    # sum_IAIA[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
+    sum_IAIA = fresh(J_t2_AIIA, dtype)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_IAIA[I,A,J,B] = J_IvIv[J,A,I,B]    E, F
@@ -252,13 +252,13 @@ def residual(
     # J_tF_IAIA[I,A,J,B] = J_IvIv_as_IAIA[K,C,I,A] t2_as_IAIA[J,B,K,C]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("KCIA,JBKC->IAJB", J_IvIv_as_IAIA, t2_as_IAIA)
     del t2_as_IAIA
-    # sum_IAIA_2[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA), -1)
+    # sum_IAIA[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
+    add(sum_IAIA, view("IAJB->AIJB", J_tF_IAIA), -1)
     # t2_as_AIIA[A,I,J,B] = t2[J,I,A,B]    E
     t2_as_AIIA = packed(view("JIAB->AIJB", t2[:n_I, :n_I, :n_A, :n_A]), dtype)
-    # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_as_AIIA[C,K,J,B]    E    2 A^3 I^3
-    add(r2[:n_I, :n_I, :n_A, :n_A], contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_as_AIIA))
-    del sum_IAIA_2
+    # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_as_AIIA[C,K,J,B]    E    2 A^3 I^3
+    add(r2[:n_I, :n_I, :n_A, :n_A], contract("CKIA,CKJB->IJAB", sum_IAIA, t2_as_AIIA))
+    del sum_IAIA
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
     del J_ov_as_QoA

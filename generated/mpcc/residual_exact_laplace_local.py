@@ -392,42 +392,42 @@ def residual(
     # r2[I,J,A,B] += M_QvI[Q,B,J] sum_QIA[Q,I,A]    B, ring    2 A^2 I^2 Q
     add(r2, contract("QBJ,QIA->IJAB", M_QvI[:, :n_A], sum_QIA))
     del M_QvI, sum_QIA
-    # sum_IAIA_3[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
-    sum_IAIA_3 = fresh(J_t2_AIIA, dtype)
+    # sum_IAIA[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
+    sum_IAIA = fresh(J_t2_AIIA, dtype)
     del J_t2_AIIA
     # t2_oovA_as_ovIA_2[i,a,I,A] = t2_oovA_as_voIA[a,i,I,A]    E, F
     t2_oovA_as_ovIA_2 = packed(view("aiIA->iaIA", t2_oovA_as_voIA), dtype)
     # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_oovA_as_ovIA_2[i,a,J,B]    E, F    2 A^2 I^2 o v
     J_t2_AIIA_2 = contract("AIia,iaJB->AIJB", J_oAIv_as_AIov, t2_oovA_as_ovIA_2)
     del J_oAIv_as_AIov
-    # sum_IAIA_3[A,I,J,B] += -2 J_t2_AIIA_2[A,I,J,B]    F
-    add(sum_IAIA_3, J_t2_AIIA_2, -2)
+    # sum_IAIA[A,I,J,B] += -2 J_t2_AIIA_2[A,I,J,B]    F
+    add(sum_IAIA, J_t2_AIIA_2, -2)
     # t2_oovA_as_AIIA_2[A,I,J,B] = t2_oovA_as_voIA[A,I,J,B]    E, F
     t2_oovA_as_AIIA_2 = packed(t2_oovA_as_voIA[:n_A, :n_I], dtype)
     del t2_oovA_as_voIA
     # J_tF_IAIA[A,I,B,J] = J_IvIv_as_AIIA[A,I,K,C] t2_oovA_as_AIIA_2[B,J,K,C]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("AIKC,BJKC->AIBJ", J_IvIv_as_AIIA, t2_oovA_as_AIIA_2)
     del J_IvIv_as_AIIA, t2_oovA_as_AIIA_2
-    # sum_IAIA_3[A,I,J,B] += J_tF_IAIA[A,I,B,J]    F
-    add(sum_IAIA_3, view("AIBJ->AIJB", J_tF_IAIA))
-    # sum_IAIA_3_as_IAIA[I,A,J,B] = sum_IAIA_3[A,I,J,B]    E, F
-    sum_IAIA_3_as_IAIA = packed(view("AIJB->IAJB", sum_IAIA_3), dtype)
-    del sum_IAIA_3
+    # sum_IAIA[A,I,J,B] += J_tF_IAIA[A,I,B,J]    F
+    add(sum_IAIA, view("AIBJ->AIJB", J_tF_IAIA))
+    # sum_IAIA_as_IAIA[I,A,J,B] = sum_IAIA[A,I,J,B]    E, F
+    sum_IAIA_as_IAIA = packed(view("AIJB->IAJB", sum_IAIA), dtype)
+    del sum_IAIA
     # t2_oovA_as_IAIA_2[I,A,J,B] = t2_oovA_as_ovIA_2[I,A,J,B]    E, F
     t2_oovA_as_IAIA_2 = packed(t2_oovA_as_ovIA_2[:n_I, :n_A], dtype)
     del t2_oovA_as_ovIA_2
-    # r2[I,J,A,B] += sum_IAIA_3_as_IAIA[K,C,I,A] t2_oovA_as_IAIA_2[J,B,K,C]    E, F    2 A^3 I^3
-    add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_3_as_IAIA, t2_oovA_as_IAIA_2))
-    del sum_IAIA_3_as_IAIA, t2_oovA_as_IAIA_2
-    # sum_IAIA_4[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
-    sum_IAIA_4 = fresh(J_t2_AIIA_2, dtype)
+    # r2[I,J,A,B] += sum_IAIA_as_IAIA[K,C,I,A] t2_oovA_as_IAIA_2[J,B,K,C]    E, F    2 A^3 I^3
+    add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_as_IAIA, t2_oovA_as_IAIA_2))
+    del sum_IAIA_as_IAIA, t2_oovA_as_IAIA_2
+    # sum_IAIA_2[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
+    sum_IAIA_2 = fresh(J_t2_AIIA_2, dtype)
     del J_t2_AIIA_2
-    # sum_IAIA_4[A,I,J,B] += -J_tF_IAIA[A,I,B,J]    E
-    add(sum_IAIA_4, view("AIBJ->AIJB", J_tF_IAIA), -1)
+    # sum_IAIA_2[A,I,J,B] += -J_tF_IAIA[A,I,B,J]    E
+    add(sum_IAIA_2, view("AIBJ->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
-    # r2[I,J,A,B] += sum_IAIA_4[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_4, t2_oovA_as_AIIA))
-    del sum_IAIA_4, t2_oovA_as_AIIA
+    # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E    2 A^3 I^3
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_oovA_as_AIIA))
+    del sum_IAIA_2, t2_oovA_as_AIIA
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
     del J_ov_as_QoA

@@ -390,13 +390,13 @@ def screen(
     # J_t2_AIIA[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IoAv_as_IAov[J,B,i,a]    E, F    2 A^2 I^2 o v
     J_t2_AIIA = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_IoAv_as_IAov)
     del t2_IoAv_as_IAov
-    # sum_IAIA_2[A,I,J,B] = -2 J_t2_AIIA[A,I,J,B]    F
-    sum_IAIA_2 = fresh(J_t2_AIIA, dtype, -2)
+    # sum_IAIA[A,I,J,B] = -2 J_t2_AIIA[A,I,J,B]    F
+    sum_IAIA = fresh(J_t2_AIIA, dtype, -2)
     # J_t2_AIIA_2[A,I,J,B] = J_oAIv_as_AIov[A,I,i,a] t2_IovA_as_IAov[J,B,i,a]    C, E    2 A^2 I^2 o v
     J_t2_AIIA_2 = contract("AIia,JBia->AIJB", J_oAIv_as_AIov, t2_IovA_as_IAov)
     del J_oAIv_as_AIov, t2_IovA_as_IAov
-    # sum_IAIA_2[A,I,J,B] += J_t2_AIIA_2[A,I,J,B]    E
-    add(sum_IAIA_2, J_t2_AIIA_2)
+    # sum_IAIA[A,I,J,B] += J_t2_AIIA_2[A,I,J,B]    E
+    add(sum_IAIA, J_t2_AIIA_2)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_IAIA[I,A,J,B] = J_IvIv[J,A,I,B]    E, F
@@ -406,31 +406,31 @@ def screen(
     # J_tF_IAIA[I,A,J,B] = J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_IAIA[K,C,J,B]    E, F    2 A^3 I^3
     J_tF_IAIA = contract("KCIA,KCJB->IAJB", J_IvIv_as_IAIA, t2_IIvv_as_IAIA)
     del t2_IIvv_as_IAIA
-    # sum_IAIA_2[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
-    add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA))
+    # sum_IAIA[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
+    add(sum_IAIA, view("IAJB->AIJB", J_tF_IAIA))
     # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,A,J,B]    E, F
     t2_IIvv_as_AIIA = packed(view("IAJB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
-    # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA))
-    del sum_IAIA_2, t2_IIvv_as_AIIA
-    # sum_IAIA_3[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
-    sum_IAIA_3 = fresh(J_t2_AIIA, dtype)
-    # sum_IAIA_3[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
-    add(sum_IAIA_3, view("IAJB->AIJB", J_tF_IAIA), -1)
+    # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA))
+    del sum_IAIA, t2_IIvv_as_AIIA
+    # sum_IAIA_2[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
+    sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
+    # sum_IAIA_2[A,I,J,B] += -J_tF_IAIA[I,A,J,B]    E
+    add(sum_IAIA_2, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,A,I,B]    E
     t2_IIvv_as_AIIA_2 = packed(view("JAIB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
-    # r2[I,J,A,B] += sum_IAIA_3[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2))
-    del sum_IAIA_3
-    # sum_IAIA_4[I,A,B,J] = -1/2 J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_AIIA_2[B,J,K,C]    C    2 A^3 I^3
-    sum_IAIA_4 = contract("KCIA,BJKC->IABJ", J_IvIv_as_IAIA, t2_IIvv_as_AIIA_2, -1 / 2)
+    # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
+    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2))
+    del sum_IAIA_2
+    # sum_IAIA_3[I,A,B,J] = -1/2 J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_AIIA_2[B,J,K,C]    C    2 A^3 I^3
+    sum_IAIA_3 = contract("KCIA,BJKC->IABJ", J_IvIv_as_IAIA, t2_IIvv_as_AIIA_2, -1 / 2)
     del J_IvIv_as_IAIA
-    # sum_IAIA_4[I,A,B,J] += J_t2_AIIA_2[A,I,J,B]    C
-    add(sum_IAIA_4, view("AIJB->IABJ", J_t2_AIIA_2))
-    # r2[I,J,A,B] += sum_IAIA_4[K,C,B,I] t2_IIvv_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    add(r2, contract("KCBI,AJKC->IJAB", sum_IAIA_4, t2_IIvv_as_AIIA_2))
-    del sum_IAIA_4, t2_IIvv_as_AIIA_2
+    # sum_IAIA_3[I,A,B,J] += J_t2_AIIA_2[A,I,J,B]    C
+    add(sum_IAIA_3, view("AIJB->IABJ", J_t2_AIIA_2))
+    # r2[I,J,A,B] += sum_IAIA_3[K,C,B,I] t2_IIvv_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
+    add(r2, contract("KCBI,AJKC->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2))
+    del sum_IAIA_3, t2_IIvv_as_AIIA_2
     # J_IvIv_as_IIAA[I,J,A,B] = J_IvIv[I,A,J,B]    D
     J_IvIv_as_IIAA = packed(view("IAJB->IJAB", J_IvIv[:, :n_A, :, :n_A]), dtype)
     # sum_IIII[I,J,K,L] = -1/2 J_IvIv_as_IIAA[I,J,A,B] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4

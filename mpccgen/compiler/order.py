@@ -1,45 +1,124 @@
-"""Order each product into pairwise contractions by opt_einsum's search, reusing what other terms have computed."""
+"""Order each product into contractions of two factors, and reuse what other terms have computed.
+
+Afterwards each contraction is a statement of its own, and each term of a sum reads one tensor. Here the ring term
+avoids the four-index integral, and the second term takes J t from the first.
+
+>>> from mpccgen.compiler.restrict import restrict
+>>> from mpccgen.dsl import Definition, Kernel
+>>> from mpccgen.equations import AUX, O, Q, V, a, b, c, i, j, k
+>>> r, t = Tensor("r", (O, O, V, V)), Tensor("t", (O, O, V, V))
+>>> J, K = Tensor("J", (AUX, O, V)), Tensor("K", (AUX, O, V))
+>>> rings = t[i, k, a, c] * J[Q, k, c] * (J[Q, j, b] - K[Q, j, b])
+>>> before = restrict(Kernel("f", [r[i, j, a, b]], [Definition(r[i, j, a, b], rings)], {"o": 20, "v": 200, "Q": 500}))
+>>> print(before)
+f(J, K, t) -> r
+    r[i,j,a,b] = J[Q,j,b] J[Q,k,c] t[i,k,a,c]
+    r[i,j,a,b] += -K[Q,j,b] J[Q,k,c] t[i,k,a,c]
+>>> print(order(before))
+f(J, K, t) -> r
+    J_t_Qov[Q,i,a] = J[Q,j,b] t[i,j,a,b]
+    J_t_ovov[i,a,j,b] = J[Q,i,a] J_t_Qov[Q,j,b]
+    J_K_t_ovov[i,a,j,b] = J_t_Qov[Q,j,b] K[Q,i,a]
+    r[i,j,a,b] = J_t_ovov[j,b,i,a]
+    r[i,j,a,b] += -J_K_t_ovov[j,b,i,a]
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
-
-from opt_einsum.paths import DynamicProgramming
+from typing import NamedTuple
 
 from mpccgen.dsl import Index, Space, Tensor
 from mpccgen.dsl.canonical import collect, symmetries, tidy
-from mpccgen.dsl.expressions import with_symmetries
+from mpccgen.dsl.expressions import MAX_OPERANDS, with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term
 
+from .paths import Path, Search, Subset, Tree, leaves, members
 from .program import Assignment, Program, shape_code, within
 from .substitute import blockless
 
-# What moving one element through memory costs, in the flops that a matrix product does meanwhile.
-READ, WRITE = 10, 40
-OVERSIZED = 100  # more for each element that must be tiled
-SECOND_PASS = 100_000  # for each element of a stream that would have to be computed again
+# The weights of a step, in flops for each element. They are guesses, not fits: only their rough sizes matter.
+READ, WRITE = 10, 40  # about what a matrix product does while an element moves through memory
+OVERSIZED = 100  # more for an element that must be tiled
+SECOND_PASS = 100_000  # for an element of a stream that would have to be computed again: all but forbidden
+
+# Limits on the search, which keep a compilation to seconds. No shipped product reaches them.
+MOST_SUBSETS = 2000  # of one product's factors
+MOST_SUBSETS_OF_LONG_PRODUCTS = 4000  # of all those together that substitution has made longer than MAX_OPERANDS
 
 
 def order(program: Program) -> Program:
-    planner = _Planner(program)
-    terms = [term for assignment in program.assignments.values() for term in assignment.terms]
+    terms = list(dict.fromkeys(term for assignment in program.assignments.values() for term in assignment.terms))
+    planner = _Planner(program, terms)
     # The dearest terms choose their paths first, and the cheaper ones take what those leave.
-    ordered = {term: planner.unary(term) for term in sorted(dict.fromkeys(terms), key=planner.cost, reverse=True)}
+    ordered = {term: planner.ordered(term) for term in sorted(terms, key=planner.cost, reverse=True)}
     statements = [
         replace(s, terms=tuple(ordered[term] for term in s.terms)) if isinstance(s, Assignment) else s
         for s in program.statements
     ]
-    return program.with_statements([*statements, *planner.products.values()])
+    return program.with_statements([*statements, *planner.products.assignments.values()])
 
 
-def _contents(factors: Sequence[Factor]) -> tuple[str, ...]:
-    return tuple(sorted(factor.tensor.name for factor in factors))
+class _Signed(NamedTuple):
+    """A value that a tensor holds, up to its sign."""
+
+    factor: Factor
+    sign: int
 
 
-class _Subset(NamedTuple):
-    """What the search needs to know of the product of some of a term's factors."""
+class _Products:
+    """The partial products that have been given a tensor. One is found again under any names, and in a wider block."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.names = program, program.names()
+        self.assignments: dict[Tensor, Assignment] = {}
+        self.blocks: dict[tuple, list[Tensor]] = defaultdict(list)  # of each product, with axes in canonical order
+        self.contents: set[tuple[str, ...]] = set()  # a quick test that spares most products their canonical form
+
+    def find(self, product: Term) -> _Signed | None:
+        if _contents(product) not in self.contents:
+            return None
+        key, orders = blockless(product)
+        for tensor in self.blocks.get(key, ()):
+            for out, sign in orders:
+                if self.holds(tensor.spaces, [index.space for index in out]):
+                    return _Signed(Factor(tensor, out), sign)
+        return None
+
+    def add(self, product: Term, last_step: Term) -> _Signed:
+        """A new tensor for a product, which `last_step` computes."""
+        key, orders = blockless(product)
+        out, sign = min(orders, key=lambda way: [index.space.name for index in way[0]])
+        spaces = [index.space for index in out]
+        tensor = with_symmetries(self.name(product, spaces), spaces, symmetries([product._replace(out=out)]))
+        step = last_step._replace(out=out, sources=frozenset()).times(sign)
+        self.assignments[tensor] = Assignment(tensor, collect([step]))
+        for smaller in [block for block in self.blocks[key] if self.holds(spaces, block.spaces)]:
+            indices = tuple(space.nth(n) for n, space in enumerate(smaller.spaces))  # it becomes a slice of this one
+            self.assignments[smaller] = Assignment(smaller, (Term(ONE, (Factor(tensor, indices),), indices),))
+            self.blocks[key].remove(smaller)
+        self.blocks[key].append(tensor)
+        self.contents.add(_contents(product))
+        return _Signed(Factor(tensor, out), sign)
+
+    def holds(self, block: Sequence[Space], part: Sequence[Space]) -> bool:
+        """Whether a part can be read from a block. Not from an oversized one, which would be computed again for it."""
+        size, largest = self.program.size, self.program.largest
+        return within(part, block) and (size(block) <= largest or size(part) > largest)
+
+    def name(self, product: Term, spaces: Sequence[Space]) -> str:
+        """For the reader of the code: the factors' first words and the sizes, as in J_t2_Qov."""
+        words = sorted({factor.tensor.name.partition("_")[0] for factor in product.factors})[:4]
+        return self.names.new("_".join([*words, shape_code(spaces)] if spaces else words))
+
+
+def _contents(product: Term) -> tuple[str, ...]:
+    return tuple(sorted(factor.tensor.name for factor in product.factors))
+
+
+class _Partial(NamedTuple):
+    """What the price of a step depends on, for the product of some of a term's factors."""
 
     out: frozenset[Index]
     size: int
@@ -47,149 +126,104 @@ class _Subset(NamedTuple):
     halved: bool  # it is tiled and symmetric, so half of its tiles are enough
     stream: int  # the elements of the streams in whose loop it lives
     tiled: frozenset[Index]  # that loop's indices
-    late: bool  # it needs a stream
+    late: bool  # it is not known until a stream has been run through
 
 
 class _Planner:
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self.names = program.names()
-        self.products: dict[Tensor, Assignment] = {}
-        self.blocks: dict[tuple, list[Tensor]] = defaultdict(list)  # of each product, with axes in canonical order
-        self.contents: set[tuple[str, ...]] = set()
+    """Prices the steps of each term for the search, and writes down the path that it finds."""
+
+    def __init__(self, program: Program, terms: Sequence[Term]) -> None:
+        self.program, self.products = program, _Products(program)
+        self.n_long = sum(len(term.factors) > MAX_OPERANDS for term in terms)
+        self.is_symmetric = cache(lambda product: bool(symmetries([product])))
         self.streams = {t: axes for t, axes in program.streams.items() if t in program.assignments}
-        self.late = set(self.streams)  # what is not known until a stream has been run through
+        self.late = set(self.streams)
         for statement in program.statements:
             if self.late.intersection(statement.reads):
                 self.late.update(statement.writes)
 
     def cost(self, term: Term) -> int:
+        """Of a term by itself."""
         if len(term.factors) < 3:
             return 2 * self.program.size(term.uses) * (len(term.factors) - 1)
-        return self.search(term)[0]
+        return self.search(term).cost
 
-    def unary(self, term: Term) -> Term:
-        """The term with its product computed beforehand."""
+    def ordered(self, term: Term) -> Term:
+        """The term as one tensor, which new statements compute from its factors."""
         if len(term.factors) == 1:
             return term
         for n in reversed(range(len(term.factors))):
-            if len((alone := term.part([n])).out) < len(term.factors[n].indices):  # a trace, or a sum of its own
-                factor, sign = self.known(alone) or self.store(alone, alone)
+            alone = term.part([n])
+            if len(alone.out) < len(term.factors[n].indices):  # a trace, a diagonal or a sum of its own comes first
+                factor, sign = self.products.find(alone) or self.store(alone, alone)
                 term = term.splice([n], factor).times(sign)
-        # The search sets scalars aside, which would shift the positions of factors behind them.
-        term = term._replace(factors=tuple(sorted(term.factors, key=lambda factor: not factor.indices)))
-        factor, sign = self.build(term, self.search(term)[1])
+        factor, sign = self.build(term, self.search(term).tree if len(term.factors) > 2 else (0, 1))
         return tidy(term._replace(factors=(factor,)).times(sign))
 
-    def build(self, term: Term, tree: Any) -> tuple[Factor, int]:
+    def build(self, term: Term, tree: Tree) -> _Signed:
+        """The tensor for one branch of a path."""
         if isinstance(tree, int):
-            return term.factors[tree], 1
-        product = term.part(_leaves(tree))
-        if known := self.known(product):
+            return _Signed(term.factors[tree], 1)
+        product = term.part(leaves(tree))
+        if known := self.products.find(product):
             return known
-        (first, first_sign), (second, second_sign) = (self.build(term, branch) for branch in tree)
-        return self.store(product, Term(ONE * first_sign * second_sign, (first, second), product.out))
+        first, second = (self.build(term, branch) for branch in tree)
+        return self.store(product, Term(ONE * first.sign * second.sign, (first.factor, second.factor), product.out))
 
-    def holds(self, block: Sequence[Space], part: Sequence[Space]) -> bool:
-        """Whether a part can be read from a block. Not from an oversized one, which would be computed again for it."""
-        size, largest = self.program.size, self.program.largest
-        return within(part, block) and (size(block) <= largest or size(part) > largest)
-
-    def known(self, product: Term) -> tuple[Factor, int] | None:
-        if _contents(product.factors) in self.contents:
-            key, orders = blockless(product)
-            for tensor in self.blocks.get(key, ()):
-                for out, sign in orders:
-                    if self.holds(tensor.spaces, [index.space for index in out]):
-                        return Factor(tensor, out), sign
-        return None
-
-    def store(self, product: Term, step: Term) -> tuple[Factor, int]:
-        key, orders = blockless(product)
-        out, sign = min(orders, key=lambda way: [index.space.name for index in way[0]])
-        spaces = [index.space for index in out]
-        stems = dict.fromkeys(factor.tensor.name.split("_")[0] for factor in product.factors)
-        name = self.names.new("_".join([*sorted(stems)[:4], *filter(None, [shape_code(spaces)])]))
-        tensor = with_symmetries(name, spaces, symmetries([product._replace(out=out)]))
-        self.products[tensor] = Assignment(tensor, collect([step._replace(out=out, sources=frozenset()).times(sign)]))
-        for smaller in [block for block in self.blocks[key] if self.holds(spaces, block.spaces)]:
-            indices = tuple(space.nth(n) for n, space in enumerate(smaller.spaces))
-            self.products[smaller] = Assignment(smaller, (Term(ONE, (Factor(tensor, indices),), indices),))
-            self.blocks[key].remove(smaller)
-        self.blocks[key].append(tensor)
-        self.contents.add(_contents(product.factors))
+    def store(self, product: Term, last_step: Term) -> _Signed:
+        stored = self.products.add(product, last_step)
         if self.late.intersection(factor.tensor for factor in product.factors):
-            self.late.add(tensor)
-        return Factor(tensor, out), sign
+            self.late.add(stored.factor.tensor)
+        return stored
 
-    def subset(self, product: Term) -> _Subset:
+    def search(self, term: Term) -> Path:
+        @cache
+        def partial(subset: Subset) -> _Partial:
+            return self.describe(term.part(members(subset)))
+
+        search = Search(
+            step_cost=lambda left, right: self.step_cost(partial(left), partial(right), partial(left | right)),
+            is_free=lambda subset: partial(subset).free,
+            size=lambda subset: partial(subset).size,
+        )
+        summed = [set(factor.indices).difference(term.out) for factor in term.factors]
+        neighbours = [sum(1 << n for n, theirs in enumerate(summed) if mine & theirs) for mine in summed]
+        most_subsets = MOST_SUBSETS
+        if len(term.factors) > MAX_OPERANDS:
+            most_subsets = min(most_subsets, MOST_SUBSETS_OF_LONG_PRODUCTS // self.n_long)
+        return search.cheapest(neighbours, most_subsets)
+
+    def describe(self, product: Term) -> _Partial:
         out, size = frozenset(product.out), self.program.size(product.out)
-        streams = [
-            (factor.tensor, tiled)
-            for factor in product.factors
-            if (tiled := frozenset(factor.indices[n] for n in self.streams.get(factor.tensor, ()))) and tiled <= out
-        ]
         oversized = size > self.program.largest
-        return _Subset(
+        # It lives in a stream's loop as long as it has summed none of the indices that the loop tiles.
+        stream, tiled = 0, frozenset[Index]()
+        for tensor, indices in product.factors:
+            own = frozenset(indices[axis] for axis in self.streams.get(tensor, ()))
+            if own and own <= out:
+                stream, tiled = stream + self.program.size(tensor.spaces), tiled | own
+        # An oversized product is not kept, so it is free only in the one loop that its stream has.
+        can_be_read = bool(stream) or not oversized
+        return _Partial(
             out,
             size,
-            # An oversized product is not kept, so it is free only in the one loop that its stream has.
-            free=bool((streams or not oversized) and self.known(product)),
-            halved=oversized and bool(symmetries([product])),
-            stream=sum(self.program.size(tensor.spaces) for tensor, _ in streams),
-            tiled=frozenset().union(*(tiled for _, tiled in streams)),
+            free=can_be_read and self.products.find(product) is not None,
+            halved=oversized and self.is_symmetric(product),
+            stream=stream,
+            tiled=tiled,
             late=any(factor.tensor in self.late for factor in product.factors),
         )
 
-    def step_cost(self, left: _Subset, right: _Subset, result: _Subset) -> int:
+    def step_cost(self, left: _Partial, right: _Partial, result: _Partial) -> int:
+        """The flops and the memory traffic, and penalties for what the tiling will find hard."""
         cost = 2 * self.program.size(left.out | right.out) + READ * (left.size + right.size) + WRITE * result.size
-        cost //= 2 if result.halved else 1
+        if result.halved:
+            cost //= 2
         if result.size > self.program.largest:
-            leaves_loop = (left.stream or right.stream) and not result.stream
+            leaves_loop = (left.stream or right.stream) and not result.stream  # so it cannot be made tile by tile
             cost += result.size * (SECOND_PASS if leaves_loop else OVERSIZED)
         if left.tiled != right.tiled:  # or else they are made in the same loop
-            cost += SECOND_PASS * (left.stream * right.late + right.stream * left.late)
+            for streamed, other in ((left, right), (right, left)):
+                if other.late:  # the stream must run again, once the other is known
+                    cost += SECOND_PASS * streamed.stream
         return cost
-
-    def search(self, term: Term) -> tuple[int, Any]:
-        """The cost and the tree of the cheapest path."""
-        size, everything = self.program.size, range(len(term.factors))
-        if len(term.factors) == 2:
-            return 0, (0, 1)
-
-        @cache
-        def part(mask: int) -> _Subset:
-            return self.subset(term.part(n for n in everything if mask >> n & 1))
-
-        def step(left: int, right: int) -> int:
-            return self.step_cost(part(left), part(right), part(left | right))
-
-        def compare(cost1: int, cost2: int, both: frozenset, *state: Any) -> None:
-            """The search's hook for a cost function: offers a way to contract the union of two subsets."""
-            _, _, left, right, best, _, _, inputs, shared, _, *trees = state
-            mask = left | right
-            cost = 0 if part(mask).free else cost1 + cost2 + step(left, right)
-            if mask not in best or cost < best[mask][1]:
-                summed = shared.difference(*(legs for n, legs in enumerate(inputs) if not mask >> n & 1))
-                best[mask] = (both - summed, cost, tuple(trees))
-
-        number = {index: chr(97 + n) for n, index in enumerate(term.uses)}
-        path = DynamicProgramming(minimize=compare, cost_cap=False)(  # type: ignore[arg-type]
-            [frozenset(number[index] for index in factor.indices) for factor in term.factors],
-            frozenset(number[index] for index in term.out),
-            {number[index]: size([index]) for index in term.uses},
-        )
-        total = 0
-        nodes: list[tuple[int, Any]] = [(1 << n, n) for n in everything]
-        for positions in path:
-            taken = [nodes.pop(position) for position in sorted(positions, reverse=True)]
-            if len(taken) == 2:
-                (left, left_tree), (right, right_tree) = taken
-                total += step(left, right)
-                taken = [(left | right, (left_tree, right_tree))]
-            nodes += taken
-        return total, nodes[0][1]
-
-
-def _leaves(tree: Any) -> list[int]:
-    return [tree] if isinstance(tree, int) else [leaf for branch in tree for leaf in _leaves(branch)]

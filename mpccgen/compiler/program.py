@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 from math import prod
+from textwrap import indent
 
 from mpccgen.dsl import Index, Space, Tensor
 from mpccgen.dsl.canonical import Symmetry, tidy
@@ -24,6 +25,24 @@ class Assignment:
     mirror: Symmetry | None = None
     denominator: tuple[tuple[int, Tensor, int], ...] = ()  # a weight, a vector, and the axis that it runs along
 
+    def __str__(self) -> str:
+        """As the steps that it stands for. An index over a narrower space, such as I in O, addresses a block."""
+        (own,) = whole(self.tensor).factors
+        lines = []
+        for term in map(tidy, self.terms):
+            served = f"    # {', '.join(sorted(term.sources))}" if term.sources else ""
+            lines.append(f"{Factor(self.tensor, term.out)} {'+=' if lines else '='} {term}{served}")
+        lines = lines or [f"{own} = 0"]
+        if self.mirror:
+            axes, sign = self.mirror
+            lines.append(
+                f"{own} {'+=' if sign > 0 else '-='} {Factor(self.tensor, tuple(own.indices[n] for n in axes))}"
+            )
+        if self.denominator:
+            vectors = (Term(ONE * w, (Factor(vector, (own.indices[axis],)),)) for w, vector, axis in self.denominator)
+            lines.append(f"{own} /= {' + '.join(map(repr, vectors))}".replace("+ -", "- "))
+        return "\n".join(lines)
+
     @property
     def reads(self) -> list[Tensor]:
         return [f.tensor for term in self.terms for f in term.factors] + [vector for _, vector, _ in self.denominator]
@@ -34,6 +53,7 @@ class Assignment:
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
+        """With the mirror image written out."""
         return self.terms + tuple(term.permute(*self.mirror) for term in self.terms if self.mirror)
 
 
@@ -45,12 +65,17 @@ class Call:
     reads: tuple[Tensor, ...]
     writes: tuple[Tensor, ...]
 
+    def __str__(self) -> str:
+        return f"{_listed(self.writes)} = {self.name}({_listed(self.reads)})"
+
 
 Statement = Assignment | Call
 
 
 @dataclass(frozen=True)
 class Program:
+    """Statements, each after those that it reads. Each tensor is one array, and is written by one statement."""
+
     name: str
     summary: str
     inputs: tuple[Tensor, ...]
@@ -61,6 +86,14 @@ class Program:
     sizes: Mapping[str, int]
     largest: int
     fixed: frozenset[Tensor] = frozenset()  # the inputs that stay the same from call to call
+
+    def __str__(self) -> str:
+        lines = []
+        for tensor in (t for t in (*self.inputs, *self.assignments) if t in self.streams):
+            (own,) = whole(tensor).factors
+            lines.append(f"{own} is streamed over {', '.join(own.indices[n].name for n in self.streams[tensor])}")
+        body = indent("\n".join([*lines, *map(str, self.statements)]), "    ")
+        return f"{self.name}({_listed(self.inputs)}) -> {_listed(self.outputs)}\n{body}"
 
     @cached_property
     def assignments(self) -> dict[Tensor, Assignment]:
@@ -93,6 +126,10 @@ class Program:
         return replace(self, statements=tuple(ordered.values()))
 
 
+def _listed(tensors: Iterable[Tensor]) -> str:
+    return ", ".join(tensor.name for tensor in tensors)
+
+
 class Names:
     """Hands out names that no other tensor of the program has."""
 
@@ -118,6 +155,7 @@ def shape_code(spaces: Iterable[Space]) -> str:
 
 
 def within(inner: Sequence[Space], outer: Sequence[Space]) -> bool:
+    """Whether one block is a corner of another."""
     return all(wide in narrow.lineage for narrow, wide in zip(inner, outer))
 
 
@@ -136,6 +174,7 @@ def inlined(host: Term, position: int, terms: Iterable[Term]) -> Iterator[Term]:
     """A term with one factor replaced by each of the terms that sum to it."""
     for term in terms:
         inner = term.rename({index: fresh(index.space) for index in term.uses})
+        # Each of the factor's indices runs only as far as both the host and this term reach.
         spaces: dict[Index, Space] = {}
         for own, given in zip(inner.out, host.factors[position].indices):
             spaces[given] = spaces.get(given, given.space).meet(own.space)

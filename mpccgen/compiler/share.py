@@ -1,134 +1,151 @@
-"""Pull common factors out of sums, a x + a y = a (x + y), and drop the tensors that only pass a value on."""
+"""Pull common factors out of sums: a x + a y = a (x + y) takes one contraction where there were two.
+
+It alternates with `merge`, which brings the contractions that `order` has named back into the sums that read them.
+
+>>> from mpccgen.compiler.order import order
+>>> from mpccgen.compiler.restrict import restrict
+>>> from mpccgen.dsl import Definition, Kernel
+>>> from mpccgen.equations import O, V, a, b, i
+>>> r, t, F, G = Tensor("r", (O, V)), Tensor("t", (O, V)), Tensor("F", (V, V)), Tensor("G", (V, V))
+>>> terms = F[a, b] * t[i, b] - 2 * G[b, a] * t[i, b]
+>>> before = order(restrict(Kernel("f", [r[i, a]], [Definition(r[i, a], terms)], {"o": 200, "v": 50})))
+>>> print(before)
+f(F, G, t) -> r
+    F_t_vo[a,i] = F[a,b] t[i,b]
+    G_t_vo[a,i] = G[b,a] t[i,b]
+    r[i,a] = F_t_vo[a,i]
+    r[i,a] += -2 G_t_vo[a,i]
+>>> print(share(before))
+f(F, G, t) -> r
+    sum_vv[a,b] = F[b,a]
+    sum_vv[a,b] += -2 G[a,b]
+    r[i,a] = sum_vv[b,a] t[i,b]
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import NamedTuple
 
-from mpccgen.dsl import Tensor
+from mpccgen.dsl import Index, Tensor
 from mpccgen.dsl.canonical import collect, symmetries
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
+from .merge import merge
 from .order import WRITE
-from .program import Assignment, Call, Names, Program, Statement, bounding, inlined, shape_code
+from .program import Assignment, Call, Names, Program, Statement, bounding, shape_code
+
+SUMMED = (-1, "")
+MOST_AXES_TO_PERMUTE = 4  # a sum's symmetries are found by trying every permutation
 
 
 def share(program: Program) -> Program:
     names = program.names()
     while True:
-        program = _merged(program)
+        program = merge(program)
         factored = [new for statement in program.statements for new in _factored(statement, program, names)]
         if len(factored) == len(program.statements):
             return _traced(program)
         program = program.with_statements(factored)
 
 
-def _is_copy(term: Term) -> bool:
-    return len(term.factors) == 1 and len(term.factors[0].indices) == len(term.out)
+class _Joint(NamedTuple):
+    """How a factor stands in a contraction. Contractions with the same joint can share the factor."""
+
+    name: str  # of its tensor
+    axes: tuple[tuple[int, str], ...]  # for each of its axes: the result's axis and the name of its space, or SUMMED
+    others: tuple[int, ...]  # the result's axes that the other factor has
 
 
-def _merged(program: Program) -> Program:
-    """Copies replaced by what they copy, and a sum that is only added to another made a part of it."""
-    pinned = {*program.outputs, *program.streams, *program.kept}
-    done: dict[Tensor, Assignment] = {}
-    readers = program.readers.copy()
+class _Split(NamedTuple):
+    """A contraction, read as the common factor times the rest."""
 
-    def plain(tensor: Tensor) -> Assignment | None:
-        found = done.get(tensor)
-        return found if found and tensor not in pinned and not found.mirror and not found.denominator else None
-
-    def copied(tensor: Tensor) -> Term | None:
-        found = plain(tensor)
-        if found and len(found.terms) == 1 and _is_copy(term := found.terms[0]):
-            return None if term.factors[0].tensor in program.streams else term
-        return None
-
-    def alias(tensor: Tensor) -> Tensor:
-        if (term := copied(tensor)) and term.coefficient == 1 and (source := term.factors[0]).indices == term.out:
-            return source.tensor if source.spaces == source.tensor.spaces == tensor.spaces else tensor
-        return tensor
-
-    def resolved(term: Term, target: Tensor) -> Iterator[Term]:
-        for n, factor in enumerate(term.factors):
-            if copy := copied(factor.tensor):
-                readers[copy.factors[0].tensor] += program.readers[factor.tensor] > 1
-                return (new for inner in inlined(term, n, [copy]) for new in resolved(inner, target))
-        tensor = term.factors[0].tensor
-        # A product that is more symmetric than the sum stays whole, since half of it may be enough.
-        if (
-            _is_copy(term)
-            and readers[tensor] == 1
-            and (inner := plain(tensor))
-            and len(tensor.group) <= len(target.group)
-        ):
-            return inlined(term, 0, inner.terms)
-        return iter([term])
-
-    calls = []
-    for statement in program.statements:
-        if isinstance(statement, Call):
-            calls.append(replace(statement, reads=tuple(map(alias, statement.reads))))
-        else:
-            terms = collect(new for term in statement.terms for new in resolved(term, statement.tensor))
-            denominator = tuple((weight, alias(vector), axis) for weight, vector, axis in statement.denominator)
-            done[statement.tensor] = replace(statement, terms=terms, denominator=denominator)
-    return program.with_statements([*done.values(), *calls])
+    common: Factor
+    rest: Term  # its open indices are those summed with the common factor, then the result's
 
 
-def _splits(term: Term, assignment: Assignment) -> Iterator[tuple[tuple, Factor, Term]]:
-    """Each way to read a term as a factor times the rest, with a key that tells how the factor is joined."""
-    for turned in (term, term.permute(*assignment.mirror)) if assignment.mirror else (term,):
-        for n, factor in enumerate(turned.factors):
-            other = turned.factors[1 - n]
-            for image, sign in factor.images():
-                joints = tuple(
-                    (turned.out.index(i), i.space.name) if i in turned.out else (-1, "") for i in image.indices
-                )
-                others = tuple(place for place, index in enumerate(turned.out) if index in other.indices)
-                rest = turned._replace(factors=(other,)).times(sign)
-                yield (factor.tensor.name, joints, others), image, rest
+class _Factoring(NamedTuple):
+    """Contractions with one joint, as one: result[out] += common sum[indices], where the sum is that of their rests."""
+
+    splits: dict[Term, _Split]
+    common: Factor
+    indices: tuple[Index, ...]
+    out: tuple[Index, ...]
 
 
 def _factored(statement: Statement, program: Program, names: Names) -> list[Statement]:
     """The statement with its most rewarding common factor pulled out, and the sum that this leaves."""
     if isinstance(statement, Call):
         return [statement]
-    groups: dict[tuple, dict[Term, tuple[Factor, Term]]] = defaultdict(dict)
-    for term in statement.terms:
-        for key, factor, rest in _splits(term, statement) if len(term.factors) == 2 else ():
-            if rest.factors[0].tensor not in program.streams:
-                summed = [index for index in factor.indices if index not in rest.out]
-                groups[key].setdefault(term, (factor, rest._replace(out=(*summed, *(rest.out[n] for n in key[2])))))
-
-    best: tuple[int, list[Statement]] = (0, [statement])
-    for (_, joints, others), group in groups.items():
-        if len(group) == 1:
+    candidates = [_factoring(joint, splits) for joint, splits in _by_joint(statement, program).items()]
+    for factoring in sorted(candidates, key=lambda factoring: _saving(factoring, program), reverse=True):
+        if _saving(factoring, program) <= 0 or program.size(factoring.indices) > program.largest:
             continue
-        factor, rests = next(iter(group.values()))[0], [rest for _, rest in group.values()]
-        spaces = reduce(bounding, (tuple(index.space for index in rest.out) for rest in rests))
-        indices = tuple(map(fresh, spaces))
-        out = dict(zip(others, indices[len(indices) - len(others) :]))
-        inner = iter(indices)
-        own = [
-            next(inner) if at < 0 else out.setdefault(at, fresh(i.space)) for (at, _), i in zip(joints, factor.indices)
-        ]
-        saving = 2 * (sum(program.size(term.uses) for term in group) - program.size({*own, *indices}))
-        saving += WRITE * (len(group) - 1) * (program.size(out.values()) - program.size(spaces))
-        if saving > best[0] and program.size(spaces) <= program.largest and (terms := collect(rests)):
-            full = tuple(index.space for index in terms[0].out) == spaces
-            name = names.new(f"sum_{shape_code(spaces)}" if spaces else "sum")
-            total = with_symmetries(name, spaces, symmetries(terms) if full and len(spaces) <= 4 else ())
-            sources = frozenset().union(*(term.sources for term in group))
-            factors = (Factor(factor.tensor, tuple(own)), Factor(total, indices))
-            product = Term(ONE, factors, tuple(out[n] for n in range(len(out))), sources)
-            kept = [term for term in statement.terms if term not in group]
-            best = (saving, [Assignment(total, terms), replace(statement, terms=collect([*kept, product]))])
-    return best[1]
+        if rests := collect(split.rest for split in factoring.splits.values()):
+            total = _sum_of(rests, factoring.indices, names)
+            sources = frozenset().union(*(term.sources for term in factoring.splits))
+            product = Term(ONE, (factoring.common, Factor(total, factoring.indices)), factoring.out, sources)
+            kept = [term for term in statement.terms if term not in factoring.splits]
+            return [Assignment(total, rests), replace(statement, terms=collect([*kept, product]))]
+    return [statement]
+
+
+def _by_joint(assignment: Assignment, program: Program) -> dict[_Joint, dict[Term, _Split]]:
+    """The joints that several of a sum's contractions have."""
+    groups: dict[_Joint, dict[Term, _Split]] = defaultdict(dict)
+    for term in (term for term in assignment.terms if len(term.factors) == 2):
+        # Where the mirror image is added afterwards, a term may as well be replaced by its own.
+        for spelling in (term, term.permute(*assignment.mirror)) if assignment.mirror else (term,):
+            for joint, split in _splits(spelling):
+                if split.rest.factors[0].tensor not in program.streams:  # the sum would hold it whole
+                    groups[joint].setdefault(term, split)
+    return {joint: splits for joint, splits in groups.items() if len(splits) > 1}
+
+
+def _splits(term: Term) -> Iterator[tuple[_Joint, _Split]]:
+    """With each of the two factors as the common one, in each way that its symmetries allow to write it."""
+    for factor, other in (term.factors, term.factors[::-1]):
+        others = tuple(axis for axis, index in enumerate(term.out) if index in other.indices)
+        for image, sign in factor.images():
+            axes = tuple((term.out.index(i), i.space.name) if i in term.out else SUMMED for i in image.indices)
+            summed = [index for index in image.indices if index not in term.out]
+            rest = term._replace(factors=(other,), out=(*summed, *(term.out[axis] for axis in others))).times(sign)
+            yield _Joint(factor.tensor.name, axes, others), _Split(image, rest)
+
+
+def _factoring(joint: _Joint, splits: dict[Term, _Split]) -> _Factoring:
+    """The rests may be different blocks. Their sum is the smallest block that holds them all."""
+    spaces = reduce(bounding, (tuple(index.space for index in split.rest.out) for split in splits.values()))
+    indices = tuple(map(fresh, spaces))
+    n_summed = joint.axes.count(SUMMED)
+    summed, out = iter(indices[:n_summed]), dict(zip(joint.others, indices[n_summed:]))
+    common = next(iter(splits.values())).common
+    own = [
+        next(summed) if place == SUMMED else out.setdefault(place[0], fresh(index.space))
+        for place, index in zip(joint.axes, common.indices)
+    ]
+    return _Factoring(splits, Factor(common.tensor, tuple(own)), indices, tuple(out[axis] for axis in sorted(out)))
+
+
+def _saving(factoring: _Factoring, program: Program) -> int:
+    """In flops. Every contraction but one is spared, and what it wrote to the result is written to the sum instead."""
+    before = sum(program.size(term.uses) for term in factoring.splits)
+    after = program.size({*factoring.common.indices, *factoring.indices})
+    fewer_writes = program.size(factoring.out) - program.size(factoring.indices)
+    return 2 * (before - after) + WRITE * (len(factoring.splits) - 1) * fewer_writes
+
+
+def _sum_of(terms: Sequence[Term], indices: Sequence[Index], names: Names) -> Tensor:
+    spaces = tuple(index.space for index in indices)
+    fills = tuple(index.space for index in terms[0].out) == spaces
+    group = symmetries(terms) if fills and len(spaces) <= MOST_AXES_TO_PERMUTE else ()
+    return with_symmetries(names.new(f"sum_{shape_code(spaces)}" if spaces else "sum"), spaces, group)
 
 
 def _traced(program: Program) -> Program:
-    """Every term marked with the diagrams that it serves."""
+    """Every term marked with the diagrams that it serves: its own, or else those of the terms that read its result."""
     serves: dict[Tensor, frozenset[str]] = defaultdict(frozenset)
     statements: list[Statement] = []
     for statement in reversed(program.statements):

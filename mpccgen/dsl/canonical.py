@@ -4,10 +4,13 @@ from collections.abc import Iterable, Sequence
 from itertools import count, permutations
 from typing import NamedTuple
 
+from mpccgen.errors import DeclarationError
+
 from .spaces import Index
 from .terms import Factor, Term
 
 Symmetry = tuple[tuple[int, ...], int]  # a permutation of axes, and its sign
+MAX_TIES = 10_000  # n like factors can be read in n! ways
 
 
 class Labelling(NamedTuple):
@@ -18,37 +21,59 @@ class Labelling(NamedTuple):
     sign: int
 
 
+class _State(NamedTuple):
+    """A labelling under way."""
+
+    labelling: Labelling
+    left: tuple[Factor, ...]
+
+
 def labellings(term: Term, *, ordered: bool) -> tuple[tuple, list[Labelling]]:
-    """A key that equal products share, and every numbering of the indices that gives it.
+    """A key that equal products share, and each numbering of the open indices, with each sign, that gives it.
 
     Factors are taken greedily, those joined to the ones already placed first, and ties are all followed.
     Unless `ordered`, the order of the open indices is free, so several labellings mean a symmetry of the result.
     """
     out = set(term.out)
     start = {index: n for n, index in enumerate(term.out)} if ordered else {}
-    states = [(Labelling((), start, 1), term.factors)]
+    states = [_State(Labelling((), start, 1), term.factors)]
     key = []
     for _ in term.factors:
-        best = None
-        ties: list[tuple[Labelling, tuple[Factor, ...]]] = []
-        for (placed, numbers, sign), left in states:
-            for n, factor in enumerate(left):
-                rank = (numbers.keys().isdisjoint(factor.indices), factor.tensor.name, factor.tensor.serial)
-                if best is not None and rank > best[0]:
-                    continue
-                for image, image_sign in factor.images():
-                    grown = dict(numbers)
-                    code = [(grown.setdefault(i, len(grown)), i.space.name, i in out) for i in image.indices]
-                    candidate = (rank, tuple(code))
-                    if best is None or candidate < best:
-                        best, ties = candidate, []
-                    if candidate == best:
-                        state = (Labelling((*placed, image), grown, sign * image_sign), left[:n] + left[n + 1 :])
-                        if state not in ties:
-                            ties.append(state)
-        key.append(best)
-        states = ties
-    return tuple(key), [labelling for labelling, _ in states]
+        code, ties = _next_factor(states, out)
+        key.append(code)
+        states = _distinct(ties, out) if len(ties) > 1 else ties
+        if len(states) > MAX_TIES:
+            raise DeclarationError(f"{tidy(term)} has too many like factors: make a part of it an Intermediate.")
+    return tuple(key), [state.labelling for state in states]
+
+
+def _next_factor(states: Iterable[_State], out: set[Index]) -> tuple[tuple, list[_State]]:
+    """The least code that a further factor can have, and each way to place one that has it."""
+    best: tuple = ()
+    ties: list[_State] = []
+    for (placed, numbers, sign), left in states:
+        for n, factor in enumerate(left):
+            rank = (numbers.keys().isdisjoint(factor.indices), factor.tensor.name, factor.tensor.serial)
+            if best and rank > best[0]:
+                continue
+            for image, image_sign in factor.images():
+                grown = dict(numbers)
+                code = (rank, tuple((grown.setdefault(i, len(grown)), i.space.name, i in out) for i in image.indices))
+                if not best or code < best:
+                    best, ties = code, []
+                if code == best:
+                    ties.append(_State(Labelling((*placed, image), grown, sign * image_sign), left[:n] + left[n + 1 :]))
+    return best, ties
+
+
+def _distinct(states: Iterable[_State], out: set[Index]) -> list[_State]:
+    """One of all the states that differ only in summed indices that are done with, and so have the same future."""
+    found: dict[tuple, _State] = {}
+    for state in states:
+        live = out.union(*(factor.indices for factor in state.left))
+        numbers = frozenset(pair for pair in state.labelling.numbers.items() if pair[0] in live)
+        found.setdefault((state.left, numbers, state.labelling.sign), state)
+    return list(found.values())
 
 
 def tidy(term: Term, out: Sequence[Index] | None = None) -> Term:
