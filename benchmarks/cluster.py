@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 from threadpoolctl import threadpool_limits
 
-import mpccgen
+from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.packed import PackedStack, triangle
 from mpccgen.cluster.scheduler import Cluster
@@ -37,34 +37,36 @@ def held(dask_worker):
 def measure():
     serial = prepare(MOLECULES / "tpa_3.xyz", Settings.of(basis="cc-pvtz", minao="sto-3g"))
     start = time.perf_counter()
-    serial.run()
-    print(f"tpa_3/cc-pVTZ, no cluster, {serial._plan.executor.threads} threads: {time.perf_counter() - start:.2f} s")
-    runs = [[on_workers(serial, *setting) for setting in ((1, 1), (1, 2), (2, 1))] for _ in range(REPEATS)]
+    with serial.integrals:
+        solution = serial.solve()
+    print(f"tpa_3/cc-pVTZ, no cluster, {solution.plan.executor.threads} threads: {time.perf_counter() - start:.2f} s")
+    runs = [
+        [on_workers(serial, solution.e_corr, *setting) for setting in ((1, 1), (1, 2), (2, 1))] for _ in range(REPEATS)
+    ]
     one_core, one_worker, two_workers = map(min, zip(*runs))
     print(f"Two one-thread workers against one, by the best of {REPEATS} runs each:")
     print(f"  {one_core / two_workers:.2f}x when the client has as many threads as the workers (OMP_NUM_THREADS=1)")
     print(f"  {one_worker / two_workers:.2f}x when it has two threads in both runs")
 
 
-def on_workers(serial, count, threads):
+def on_workers(serial, e_corr, count, threads):
     cluster, marks, shards = Cluster(f"local:{count}x1"), [], {}
     with cluster.connected() as crew, threadpool_limits(threads):
         crew.client.wait_for_workers(count)  # in a command they start during the SCF
-        cc = mpccgen.MPCC(serial.mf, serial.fragment, scheduler=cluster)
+        calculation = Calculation(serial.integrals, serial.fragment, serial.choice, cluster=cluster)
 
         def observe(_):
             marks.append(loopback_bytes())
             shards.update(shards or crew.client.run(held))
 
-        cc._observer = observe
         before, start = loopback_bytes(), time.perf_counter()
-        cc.run()
+        cc = calculation.solve(observe=observe)
         seconds, moved = time.perf_counter() - start, loopback_bytes() - before
         peaks = crew.client.run(peak).values()
-    plan, model = cc._plan, cc._plan.cluster
+    plan, model = cc.plan, cc.plan.cluster
     whole = plan.sizes["Q"] * triangle(plan.sizes["v"]) * plan.dtype.itemsize
     each = (marks[-1] - marks[0]) / (len(marks) - 1)
-    print(f"{count} worker(s), {plan.executor.threads} thread(s) on the client: {cc.e_corr - serial.e_corr:+.1e} Eh")
+    print(f"{count} worker(s), {plan.executor.threads} thread(s) on the client: {cc.e_corr - e_corr:+.1e} Eh")
     print(f"  time: {seconds:.2f} s (predicted {plan.seconds:.2f})")
     print(f"  shares of J_vv: {', '.join(f'{size / whole:.0%}' for size in shards.values())} of {whole / 1e6:.0f} MB")
     print(f"  peak of a worker: {max(peaks) / 1e6:.0f} MB (predicted {model.worker_bytes / 1e6:.0f})")

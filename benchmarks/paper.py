@@ -17,9 +17,13 @@ from measure import describe_machine, exponent, table
 from mpccgen.equations import F_bare, a, i, mpcc, t1
 
 from mpccgen.calculation.binding import BoundKernels
-from mpccgen.calculation.planning import Plan, plan_job
+from mpccgen.calculation.closed_shell import ClosedShell
+from mpccgen.calculation.options import Options
+from mpccgen.calculation.plan import Plan
+from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.packed import PackedStack
 from mpccgen.kernels.choice import Choice, choose
+from mpccgen.kernels.roles import Role
 
 NO_ENERGY = F_bare[i, a] * t1[i, a]  # an update needs none, and this costs nothing
 OPTIONAL = [diagram.name for diagram in mpcc.diagrams if not diagram.everywhere]
@@ -56,21 +60,23 @@ def random_integrals(n: int) -> dict[str, object]:
 
 def planned(choice: Choice, n: int, fragment: dict[str, int] | None = None, **options: str) -> Plan:
     sizes = chain_sizes(n) | (fragment or {})
-    return replace(plan_job(choice, sizes, sizes["o"] + sizes["v"], **options), dtype=np.dtype(np.float32))  # type: ignore[arg-type]
+    return replace(plan_job(choice, sizes, sizes["o"] + sizes["v"], Options(**options)), dtype=np.dtype(np.float32))
 
 
-def seconds(plan: Plan, n: int, function: str = "residual", *, steps: bool = False) -> float:
+def seconds(plan: Plan, n: int, role: Role = Role.RESIDUAL, *, steps: bool = False) -> float:
     """Of one call of a kernel, and with `steps` of the update that follows it; the best of three if that is quick."""
-    level = BoundKernels(plan, random_integrals(n) | {"executor": plan.executor}).level(1e-6)
-    t1 = np.random.default_rng(0).random((plan.sizes["o"], plan.sizes["v"])) / 1000
-    doubles = np.zeros([plan.sizes[name] for name in ("oovv" if plan.low_level == "dense" else "IIAA")], np.float32)
-    plan.kernel(function), level.operations()  # compiled and fitted beforehand
+    equations = ClosedShell(BoundKernels(plan, random_integrals(n) | {"executor": plan.executor}))
+    amplitudes = {
+        "t1": np.random.default_rng(0).random((plan.sizes["o"], plan.sizes["v"])) / 1000,
+        "doubles": np.zeros([plan.sizes[name] for name in equations.axes["doubles"]], np.float32),
+    }
+    plan.kernel(role), equations.arguments(amplitudes)  # compiled and fitted beforehand
     times: list[float] = []
     while len(times) < 3 and sum(times) < 1.5:
         start = time.perf_counter()
-        r2 = level.evaluate(function, t1, doubles)["r2"]
+        r2 = equations.results(role, amplitudes)["r2"]
         if steps:
-            level.step(r2, 0)
+            equations.low_level.step(equations.fock, r2, 0)
         times.append(time.perf_counter() - start)
     return min(times)
 
@@ -121,7 +127,7 @@ def screening(longest: int) -> None:
     choices = [choose(FULL), choose("mpcc")]
 
     def measure(n: int) -> list[float]:
-        return [seconds(planned(choice, n), n, "screen") for choice in choices]
+        return [seconds(planned(choice, n), n, Role.SCREEN) for choice in choices]
 
     header = ["without DCA, s", "with DCA, s", "ratio"]
     series(
@@ -141,7 +147,7 @@ def screening(longest: int) -> None:
         return [
             ", ".join(names),
             f"{seconds(alone, n) - base:.2f}",
-            f"{(alone.cost('residual') - plan.cost('residual')) / 1e9:.0f}",
+            f"{(alone.cost(Role.RESIDUAL) - plan.cost(Role.RESIDUAL)) / 1e9:.0f}",
         ]
 
     table(

@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 
-from mpccgen.dsl import Definition, Intermediate, Kernel, Method, Space, Stream, Tensor, substitute
+from mpccgen.dsl import Definition, Intermediate, Kernel, Method, Stream, Tensor, substitute
 from mpccgen.dsl.definitions import Declaration
 
-from . import low_level
 from .diagrams import driver, fock
 from .dressing import HAMILTONIAN, UNDRESSED, mean_field, ring_factor
-from .embedding import energy, has_first_order_environment, on_fragment, r2F, residuals, tF, uF
-from .first_order import mp2_energy, pair_density
+from .embedding import energy, on_fragment, r2F, residuals, tF, uF
 from .low_level import Doubles, Fo, Fv, corrections
 from .methods import ccsd
 from .regimes import FRAGMENT, REGIMES
@@ -17,8 +15,8 @@ from .screening import MO_F, by_doubles, by_singles, d1, d2, f, fragment_hamilto
 from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, J_bare, Q, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t1, t2, u
 
 
-def residual(method: Method, doubles: Doubles, regime: str, blocks: Sequence[Definition] = ()) -> Kernel:
-    """One macro-iteration, with any `blocks` of the screened interaction."""
+def residual(method: Method, doubles: Doubles, regime: str | None, blocks: Sequence[Definition] = ()) -> Kernel:
+    """One macro-iteration, with any `blocks` of the screened interaction. A stored T2 has no regime to choose."""
     outputs = [r1[i, a], r2[i, j, a, b]] if doubles.stored else [r1[i, a], r2[I, J, A, B], tF[I, J, A, B]]
     if regime != "local":  # there the energy would take a pass over T2 of its own
         outputs.append(energy[()])
@@ -27,7 +25,7 @@ def residual(method: Method, doubles: Doubles, regime: str, blocks: Sequence[Def
         "screen" if blocks else "residual",
         [*outputs, *(block.left for block in blocks)],
         [*_equations(method, doubles), ring_factor, *blocks],
-        REGIMES[regime],
+        REGIMES[regime or "stored"],
         summary=f"{results} of {method.name}, with {doubles.description}.",
     )
 
@@ -115,62 +113,3 @@ def boundary_residual() -> Kernel:
     return Kernel(
         "boundary_residual", [Ro[i, J, A, B], Rv[I, J, a, B]], declarations, REGIMES["local"], summary=summary
     )
-
-
-def basis_change(*, divided: bool) -> Kernel:
-    """A four-index array with each axis rotated by a matrix of its own; if `divided`, then divided and rotated back."""
-    old, new = (
-        [Space(f"{kind}{x}", f"{size}{n + 1}", x) for n, x in enumerate(letters)]
-        for kind, size, letters in (("old_", "m", "ijab"), ("new_", "n", "klcd"))
-    )
-    given, turned = ([space.nth(0) for space in spaces] for spaces in (old, new))
-    x, y, z = Tensor("x", old)[tuple(given)], Tensor("y", new)[tuple(turned)], Tensor("z", old)[tuple(given)]
-    U1, U2, U3, U4 = (Tensor(f"U{n + 1}", (old[n], new[n]))[given[n], turned[n]] for n in range(4))
-    sizes = {space.size: size for spaces in (old, new) for space, size in zip(spaces, (15, 15, 70, 70))}
-    if not divided:
-        return Kernel(
-            "rotate", [y], [Definition(y, x * U1 * U2 * U3 * U4)], sizes, summary="An array in other orbitals."
-        )
-    gaps = [(sign, Tensor(f"e{n + 1}", (new[n],))[turned[n]]) for n, sign in enumerate((-1, -1, 1, 1))]
-    declarations = [Intermediate(y, x * U1 * U2 * U3 * U4, denominator=gaps), Definition(z, y * U1 * U2 * U3 * U4)]
-    summary = "Doubles divided by e3 + e4 - e1 - e2 in the orthogonal eigenvectors U1 to U4 of their four axes."
-    return Kernel("precondition", [z], declarations, sizes, summary=summary)
-
-
-def method_kernel(method: Method, name: str) -> Kernel:
-    """A method's kernel by its module's name, such as residual_exact_spectral_valence or energy_boundary.
-
-    `screen` adds the screened interaction as the micro-iterations use it, and `interaction` the complete one.
-    """
-    function, level, *plan = name.split("_")
-    form, regime = plan or ("spectral", "stored")
-    doubles = low_level.dense() if level == "dense" else getattr(low_level, level)(form)
-    if function == "energy":
-        return correlation_energy(method, doubles, level)
-    blocks = screened_blocks(method, complete=function == "interaction") if function != "residual" else []
-    return residual(method, doubles, regime, blocks)
-
-
-def kernel_names(method: Method) -> list[str]:
-    """The kernels that a method runs on by default."""
-    if method.fragment == "whole":
-        return ["residual_dense", "screen_dense"]
-    if not has_first_order_environment(method):
-        return ["residual_dense"]
-    plans = [f"exact_{form}_{regime}" for form in ("spectral", "laplace") for regime in ("valence", "local")]
-    return [*(f"{function}_{plan}" for plan in plans for function in ("residual", "screen")), "energy_exact"]
-
-
-COMMON = {
-    "mp2_energy": mp2_energy,
-    "pair_density": pair_density,
-    "fragment_driver": fragment_driver,
-    "micro_residual": micro_residual,
-    "rescreen": rescreen,
-    "low_level_change": low_level_change,
-    "singles_response": singles_response,
-    "energy_correction": energy_correction,
-    "boundary_residual": boundary_residual,
-    "rotate": lambda: basis_change(divided=False),
-    "precondition": lambda: basis_change(divided=True),
-}

@@ -10,7 +10,7 @@ _HOMES = {
     "Fragment": "chem.fragment",
     "InputError": "errors",
     "MPCC": "calculation.mpcc",
-    "avas": "chem.avas",
+    "avas": "calculation.natural",
     "fragment": "jobs.commands.fragment",
     "interaction": "jobs.commands.interaction",
     "reaction": "jobs.commands.reaction",

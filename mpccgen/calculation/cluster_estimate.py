@@ -1,18 +1,14 @@
 """What a plan takes on a cluster: memory on a worker, and bytes and time for an iteration."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpccgen.chem.fitting import thread_bytes
+from mpccgen.chem.integrals import Storage
 from mpccgen.chem.packed import triangle
 from mpccgen.cluster.shares import BANDWIDTH, ROUNDS, Spread
 from mpccgen.runtime import Cost
-
-if TYPE_CHECKING:
-    from mpccgen.calculation.planning import Plan
 
 IDLE_WORKER = 130_000_000  # bytes: Python, Dask and the libraries
 BUFFERS = 40_000_000  # bytes a thread
@@ -20,21 +16,22 @@ BUFFERS = 40_000_000  # bytes a thread
 
 @dataclass(frozen=True)
 class OnCluster:
-    plan: Plan
     spread: Spread
+    sizes: Mapping[str, int]
+    n_ao: int
+    storage: Storage
+    costs: Sequence[tuple[float, Cost]]  # each kernel's, with its calls in a mean iteration
 
     @property
     def shard_bytes(self) -> int:
-        plan = self.plan
-        return self._rows * triangle(plan.sizes["v"]) * plan.dtype.itemsize * (plan.low_level != "none")
+        return self._rows * triangle(self.sizes["v"]) * self._itemsize if self.storage.with_vv else 0
 
     @property
     def worker_bytes(self) -> int:
-        plan, threads = self.plan, self.spread.shape.threads
-        o, v, Q, n, itemsize = plan.sizes["o"], plan.sizes["v"], plan.sizes["Q"], plan.n_ao, plan.dtype.itemsize
+        (o, v, Q, n), itemsize, threads = self._extents, self._itemsize, self.spread.shape.threads
         setup = itemsize * self._rows * (triangle(n) * (ROUNDS + 3) // ROUNDS + o * (o + v))
         setup += 8 * Q * Q + threads * thread_bytes(n, Q)
-        loops = [self.spread.on_a_worker(loop) for _, cost in self._costs() for loop in cost.loops]
+        loops = [self.spread.on_a_worker(loop) for _, cost in self.costs for loop in cost.loops]
         return IDLE_WORKER + max(setup, self.shard_bytes + itemsize * max(loops, default=0) + BUFFERS * threads)
 
     @property
@@ -45,40 +42,39 @@ class OnCluster:
     @property
     def client_setup_bytes(self) -> int:
         """The metric and its root, then J_oo and J_ov as they arrive and when joined."""
-        o, v, Q, n = self.plan.sizes["o"], self.plan.sizes["v"], self.plan.sizes["Q"], self.plan.n_ao
-        return 8 * (2 * Q * Q + 8 * n * n) + 2 * self.plan.dtype.itemsize * Q * o * (o + v)
+        o, v, Q, n = self._extents
+        return 8 * (2 * Q * Q + 8 * n * n) + 2 * self._itemsize * Q * o * (o + v)
 
     @property
     def setup_bytes(self) -> int:
         """Moved once: the recipe to each worker, the exchange among them, and J_oo and J_ov to the client."""
-        plan, workers = self.plan, self.spread.shape.workers
-        o, v, Q, n = plan.sizes["o"], plan.sizes["v"], plan.sizes["Q"], plan.n_ao
+        (o, v, Q, n), workers = self._extents, self.spread.shape.workers
         exchanged = Q * triangle(n) * (workers - 1) // workers
-        return workers * 8 * (Q * Q + n * (o + v)) + plan.dtype.itemsize * (exchanged + Q * o * (o + v))
+        return workers * 8 * (Q * Q + n * (o + v)) + self._itemsize * (exchanged + Q * o * (o + v))
 
     @property
     def iteration_bytes(self) -> int:
-        moved = sum(calls * self.spread.moved(loop) for calls, cost in self._costs() for loop in cost.loops)
-        return int(self.plan.dtype.itemsize * moved)
+        moved = sum(calls * self.spread.moved(loop) for calls, cost in self.costs for loop in cost.loops)
+        return int(self._itemsize * moved)
 
     def iteration_seconds(self, rate: float, bandwidth: float = BANDWIDTH) -> dict[str, float]:
         """By where they are spent, which do not overlap. `rate` is one thread's flops a second."""
         spread, seconds = self.spread, {"client": 0.0, "workers": 0.0, "transfer": 0.0}
-        for calls, cost in self._costs():
+        for calls, cost in self.costs:
             seconds["client"] += calls * cost.plain_flops / (rate * spread.threads)
             for loop in cost.loops:
                 flops = replace(cost, plain_flops=0, loops=[loop]).flops(spread)
                 seconds["workers"] += calls * flops * spread.longest_share(loop) / rate
-                seconds["transfer"] += calls * spread.transfer_seconds(loop, self.plan.dtype.itemsize, bandwidth)
+                seconds["transfer"] += calls * spread.transfer_seconds(loop, self._itemsize, bandwidth)
         return seconds
 
-    def seconds(self, setup: float, rate: float) -> float:
+    def seconds(self, setup: float, rate: float, iterations: int) -> float:
         """Of a whole run, whose integrals would take one thread `setup` seconds."""
         shape = self.spread.shape
         setup = (setup / shape.threads + self.setup_bytes / BANDWIDTH) / shape.workers
-        return setup + max(self.plan.iterations, 1) * sum(self.iteration_seconds(rate).values())
+        return setup + iterations * sum(self.iteration_seconds(rate).values())
 
-    def as_document(self) -> dict[str, Any]:
+    def as_document(self, rate: float) -> dict[str, Any]:
         return {
             "workers": self.spread.shape.workers,
             "worker_threads": self.spread.shape.threads,
@@ -86,17 +82,17 @@ class OnCluster:
             "shard_bytes": int(self.shard_bytes),
             "setup_bytes_moved": int(self.setup_bytes),
             "iteration_bytes_moved": self.iteration_bytes,
-            "iteration_seconds": self.iteration_seconds(self.plan.thread_rate),
+            "iteration_seconds": self.iteration_seconds(rate),
         }
 
     @property
     def _rows(self) -> int:
-        return -(-self.plan.sizes["Q"] // self.spread.shape.workers)
+        return -(-self.sizes["Q"] // self.spread.shape.workers)
 
-    def _costs(self) -> Iterator[tuple[float, Cost]]:
-        """Each kernel's, with its calls in a mean iteration."""
-        plan = self.plan
-        for function, calls in plan.calls.items():
-            kernel = plan.kernel(function)
-            sizes = (plan.kernel_sizes[name] for name in kernel.SIGNATURE.sizes)
-            yield calls / max(plan.iterations, 1), kernel._cost(*sizes)
+    @property
+    def _extents(self) -> tuple[int, int, int, int]:
+        return self.sizes["o"], self.sizes["v"], self.sizes["Q"], self.n_ao
+
+    @property
+    def _itemsize(self) -> int:
+        return self.storage.dtype.itemsize

@@ -4,30 +4,50 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mpccgen.remarks import Doubt
+from mpccgen.errors import InputError
+from mpccgen.kernels.roles import Role
+from mpccgen.remarks import Doubt, Remedy
 
 from .binding import BoundKernels
 
 FRONTIER = 12  # orbitals of each of the four blocks
-LARGE_T1, LARGE_ENVIRONMENT, LARGE_FRAGMENT, SMALL_GAP = 0.02, 0.1, 0.3, 0.1
+LARGE_ENVIRONMENT, LARGE_FRAGMENT, SMALL_GAP = 0.1, 0.3, 0.1
+NO_GAP = 1e-4  # Eh
+LARGE_T1 = 0.02  # the customary limit, which holds for CCSD's singles
+LARGE_PARTIAL_T1 = 0.03  # for an embedding's, which may lie well above CCSD's or below; a guess
+
+
+def check_gap(fock: Mapping[str, np.ndarray]) -> None:
+    """Refuse blocks of the Fock matrix whose denominators reach zero."""
+    if fock["F_ov"].size and not (gap := _gap(fock)) > NO_GAP:
+        raise InputError(
+            f"The RHF has no gap (its LUMO lies {gap:.1e} Eh above its HOMO), so its first-order amplitudes mean "
+            "nothing. Check the geometry, and that the SCF has found the lowest state."
+        )
 
 
 def diagnose(kernels: BoundKernels, t1: np.ndarray, t2_fragment: np.ndarray) -> dict[str, float]:
     I, A = t2_fragment.shape[1:3]
-    occupied, virtual = (np.linalg.eigvalsh(kernels.constants[name]) for name in ("F_oo", "F_vv"))
     outside = t1.copy()
     outside[:I, :A] = 0
     return {
         "t1": float(np.linalg.norm(t1) / np.sqrt(max(2 * len(t1), 1))),
-        "gap": float(virtual[0] - occupied[-1]) if t1.size else 0.0,
+        "gap": _gap(kernels.constants) if t1.size else 0.0,
         "largest_fragment_amplitude": _largest(t1[:I, :A], t2_fragment),
         "largest_environment_amplitude": _largest(outside, _frontier_doubles(kernels, I, A)),
     }
 
 
-def doubts(diagnostics: Mapping[str, float]) -> Iterator[Doubt]:
-    if (t1 := diagnostics["t1"]) > LARGE_T1:
+def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
+    """`fragment` is the kind that was solved on: "chosen", "whole" or "empty"."""
+    t1 = diagnostics["t1"]
+    if fragment == "whole" and t1 > LARGE_T1:
         yield Doubt(f"The T1 diagnostic is {t1:.3f}, over {LARGE_T1}: one determinant describes this molecule poorly.")
+    elif t1 > LARGE_PARTIAL_T1:
+        yield Doubt(
+            f"The T1 diagnostic of the singles that this method has is {t1:.3f}, over {LARGE_PARTIAL_T1}: "
+            "one determinant may describe this molecule poorly."
+        )
     if 0 < (gap := diagnostics["gap"]) < SMALL_GAP:
         yield Doubt(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
     if (largest := diagnostics["largest_fragment_amplitude"]) > LARGE_FRAGMENT:
@@ -35,9 +55,15 @@ def doubts(diagnostics: Mapping[str, float]) -> Iterator[Doubt]:
             f"The fragment has an amplitude of {largest:.2f}: a bond may be breaking, where CCSD itself is in doubt."
         )
     if (largest := diagnostics["largest_environment_amplitude"]) > LARGE_ENVIRONMENT:
-        yield Doubt(
-            f"The environment has an amplitude of {largest:.2f}, too large for first order: enlarge the fragment."
-        )
+        if fragment == "empty":
+            owner, remedy = "This method", Remedy("Use one with a fragment, such as mpcc.", ("method",))
+        else:
+            owner, remedy = "The environment", Remedy("Enlarge the fragment.")
+        yield Doubt(f"{owner} has an amplitude of {largest:.2f}, too large for first order.", (remedy,))
+
+
+def _gap(fock: Mapping[str, np.ndarray]) -> float:
+    return float(np.linalg.eigvalsh(fock["F_vv"])[0] - np.linalg.eigvalsh(fock["F_oo"])[-1])
 
 
 def _frontier_doubles(kernels: BoundKernels, I: int, A: int) -> np.ndarray:
@@ -46,7 +72,7 @@ def _frontier_doubles(kernels: BoundKernels, I: int, A: int) -> np.ndarray:
     i, a = (
         np.concatenate([np.argsort(e[:n])[:FRONTIER], n + np.argsort(e[n:])[:FRONTIER]]) for e, n in ((-eo, I), (ev, A))
     )
-    S = kernels("fragment_driver", J_ov=kernels.constants["J_ov"][:, i[:, None], a], n_I=len(i), n_A=len(a))["S"]
+    S = kernels(Role.FRAGMENT_DRIVER, J_ov=kernels.constants["J_ov"][:, i[:, None], a], n_I=len(i), n_A=len(a))["S"]
     gaps = ev[a] - eo[i, None]
     doubles = S / np.maximum(gaps[:, None, :, None] + gaps[None, :, None, :], 1e-6)
     doubles[np.ix_(i < I, i < I, a < A, a < A)] = 0

@@ -1,32 +1,71 @@
 """Enlarges a fragment by the environment's leading MP2 natural virtuals."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from pyscf import scf
 
 from mpccgen.chem.avas import NEARLY_WHOLE, TooFewOrbitals
-from mpccgen.chem.basis import fitting_size
+from mpccgen.chem.avas import avas as projected
 from mpccgen.chem.fragment import Fragment, semicanonical
-from mpccgen.chem.integrals import transform, transform_memory
+from mpccgen.chem.integrals import Integrals, Storage, fock_blocks, transform_memory
 from mpccgen.chem.meanfield import fock_matrix
-from mpccgen.kernels.choice import common_kernel
+from mpccgen.errors import InputError
+from mpccgen.kernels.keys import Key
+from mpccgen.kernels.modules import call, module_of
+from mpccgen.kernels.roles import Role
 from mpccgen.remarks import Doubt, Remedy
 from mpccgen.runtime import Executor, eig, memory
 
-from .binding import call
-from .planning import SLACK
+from .diagnostics import check_gap
+from .plan import SLACK, busy_threads
 
 LEAN_TILE, LEAN_WORK = 500_000, 4_000_000  # elements of a tile; bytes for the integrals' transformation
 DEGENERATE = 1e-4  # of an occupation
+DENSITY = Key(Role.PAIR_DENSITY)
+
+
+def avas(
+    mf: scf.hf.RHF,
+    ao: str | Sequence[str] | None = None,
+    atoms: Iterable[int] | None = None,
+    minao: str | None = None,
+    threshold: float = 0.2,
+    frozen: int | str = 0,
+    size: tuple[int, int] | None = None,
+    *,
+    natural: int = 0,
+    auxbasis: Any = None,
+) -> Fragment:
+    """The orbitals that lie in the span of some functions of a reference basis, by at least the threshold.
+
+    ao: labels such as "C", "C 2p" or "0 C 2pz"; by default every function.
+    atoms: atom numbers, from 0; by default every real atom. With `ao`, the intersection.
+    minao: the reference basis; by default def2-svp, or minao when a label names a shell.
+    frozen: the number of lowest orbitals left uncorrelated, or "core".
+    size: keep this many (occupied, virtual) orbitals, whatever the threshold.
+    natural: add this many of the environment's leading MP2 natural virtuals, found with the fitting set `auxbasis`.
+    """
+    if isinstance(natural, bool) or not isinstance(natural, Integral) or int(natural) < 0:
+        raise InputError(f"natural must be a whole number of virtual orbitals to add, not {natural!r:.40}.")
+    fragment = projected(mf, ao, atoms, minao, threshold, frozen, size)
+    if not natural:
+        return fragment
+    with Integrals(mf, auxbasis) as integrals:
+        return with_natural_virtuals(integrals, fragment, natural, memory.allowed())
 
 
 def with_natural_virtuals(
-    mf: scf.hf.RHF, fragment: Fragment, count: int, auxbasis: Any = None, limit: float = np.inf
+    integrals: Integrals, fragment: Fragment, count: int, limit: float = np.inf, dtype: DTypeLike = float
 ) -> Fragment:
-    """Move the `count` virtuals that the fragment's occupied pairs use most from the environment to the fragment."""
+    """Move the `count` virtuals that the fragment's occupied pairs use most from the environment to the fragment.
+
+    `dtype` is the one in which the next stage will want the integrals.
+    """
     I, A, environment = fragment.n_frag_occ, fragment.n_frag_vir, fragment.vir_environment
     remarks = list(fragment.remarks)
     if not I:
@@ -37,7 +76,7 @@ def with_natural_virtuals(
     if not count:
         return fragment.with_remarks(remarks)
 
-    occupations, vectors = np.linalg.eigh(_pair_density(mf, fragment, auxbasis, limit)[A:, A:])
+    occupations, vectors = np.linalg.eigh(_pair_density(integrals, fragment, limit, dtype)[A:, A:])
     occupations, orbitals = occupations[::-1], environment @ vectors[:, ::-1]
     remarks = [remark for remark in remarks if not isinstance(remark, TooFewOrbitals)]
     if count < len(occupations) and occupations[count] > (1 - DEGENERATE) * occupations[count - 1]:
@@ -47,7 +86,7 @@ def with_natural_virtuals(
     if before < NEARLY_WHOLE <= after:
         fact = "With --natural the fragment is nearly the whole space, so this run is CCSD, at CCSD's price."
         remarks.append(Doubt(fact))
-    fock = fock_matrix(mf)
+    fock = fock_matrix(integrals.mf)
     return replace(
         fragment.with_remarks(remarks),
         vir_fragment=semicanonical(fock, np.hstack([fragment.vir_fragment, orbitals[:, :count]])),
@@ -55,23 +94,39 @@ def with_natural_virtuals(
     )
 
 
-def natural_memory(sizes: Mapping[str, int], n_ao: int, *, lean: bool = True) -> int:
-    """The bytes that finding them adds to the process."""
-    o, v, Q = sizes["o"], sizes["v"], sizes["Q"]
-    executor = _executor(lean)
-    kernel = 8 * Q * o * (o + v) + common_kernel("pair_density").memory(sizes, executor, 8) + SLACK * executor.threads
-    return max(kernel, transform_memory(sizes, n_ao, float, LEAN_WORK if lean else None, spill=lean))
+def natural_memory(sizes: Mapping[str, int], n_ao: int) -> int:
+    """The fewest bytes that finding them adds to the process."""
+    return min(way.bytes for way in _ways(sizes, n_ao, float))
 
 
-def _pair_density(mf: scf.hf.RHF, fragment: Fragment, auxbasis: Any, limit: float) -> np.ndarray:
-    n_aux = fitting_size(mf.mol, auxbasis, correlation=True)
-    sizes = {"o": fragment.n_occ, "v": fragment.n_vir, "I": fragment.n_frag_occ, "Q": n_aux}
-    lean = memory.resident() + natural_memory(sizes, mf.mol.nao, lean=False) > limit
-    integrals = transform(mf, fragment, auxbasis, float, LEAN_WORK if lean else None, spill=lean, with_vv=False)
-    integrals.close()
-    blocks = {name: getattr(integrals, name) for name in ("F_oo", "F_vv", "J_ov")}
-    return call(common_kernel("pair_density"), **blocks, n_I=sizes["I"], eig=eig, executor=_executor(lean))["density"]
+class _Way(NamedTuple):
+    storage: Storage
+    executor: Executor
+    kernel_bytes: int  # with its arguments
+    bytes: int
 
 
-def _executor(lean: bool) -> Executor:
-    return Executor(soft_budget=LEAN_TILE) if lean else Executor()
+def _ways(sizes: Mapping[str, int], n_ao: int, dtype: DTypeLike) -> Iterator[_Way]:
+    """To compute the density: the fastest, then ever leaner ones."""
+    o, v, Q, module = sizes["o"], sizes["v"], sizes["Q"], module_of(DENSITY)
+
+    def way(storage: Storage, executor: Executor) -> _Way:
+        kernel = 8 * Q * o * (o + v) + module.memory(sizes, executor, 8) + SLACK * executor.threads
+        return _Way(storage, executor, kernel, max(kernel, transform_memory(sizes, n_ao, storage)))
+
+    threads = busy_threads(max(module.flops(sizes), (n_ao * Q) ** 2))
+    storage = Storage(np.dtype(dtype), with_vv=False, threads=threads)
+    yield way(storage, Executor(threads))
+    while threads:
+        yield way(replace(storage, spill=True, work_bytes=LEAN_WORK), Executor(threads, soft_budget=LEAN_TILE))
+        threads //= 2
+
+
+def _pair_density(integrals: Integrals, fragment: Fragment, limit: float, dtype: DTypeLike) -> np.ndarray:
+    fock = fock_blocks(integrals.mf, fragment)
+    check_gap(fock)
+    sizes, room = fragment.sizes | {"Q": integrals.n_aux}, limit - memory.resident() + integrals.nbytes
+    ways = list(_ways(sizes, len(fragment.occupied), dtype))
+    way = next((way for way in ways if way.bytes <= room), ways[-1])
+    J_ov = integrals.blocks(fragment, way.storage, room - way.kernel_bytes).J_ov.astype(float, copy=False)
+    return call(module_of(DENSITY), **fock, J_ov=J_ov, n_I=sizes["I"], eig=eig, executor=way.executor)["density"]

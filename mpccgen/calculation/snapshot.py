@@ -1,13 +1,14 @@
 """A run's state together with its orbitals, from which another run can go on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpccgen.kernels.choice import common_kernel
+from mpccgen.kernels.keys import Key
+from mpccgen.kernels.modules import call, module_of
+from mpccgen.kernels.roles import Role
 from mpccgen.solver.macro import State
-
-from .binding import call
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,22 @@ class Snapshot:
 
     def as_start(self) -> "Snapshot":
         """For a nearby geometry: its root is the one that follows from this."""
-        return replace(self, state=State(self.state.t1, self.state.doubles, trusted=True), e_mp2=None)
+        return replace(self, state=State(self.state.amplitudes, trusted=True), e_mp2=None)
 
-    def carried(self, occupied: np.ndarray, virtual: np.ndarray, shape: tuple[int, ...]) -> State:
-        """The state in other orbitals, whatever their signs and order, with doubles of the given shape."""
-        state = self.state
-        Uo, Uv = self.occupied.T @ occupied, self.virtual.T @ virtual
-        U1, U2, U3, U4 = (U[:old, :new] for U, old, new in zip((Uo, Uo, Uv, Uv), state.doubles.shape, shape))
-        doubles = call(common_kernel("rotate"), x=state.doubles, U1=U1, U2=U2, U3=U3, U4=U4)["y"]
-        return State(Uo.T @ state.t1 @ Uv, doubles, state.iteration, state.trusted, state.damped_steps)
+    def carried(
+        self, occupied: np.ndarray, virtual: np.ndarray, axes: Mapping[str, str], sizes: Mapping[str, int]
+    ) -> State:
+        """The state in other orbitals, whatever their signs and order. `axes` names the sizes of each block."""
+        state, Uo, Uv = self.state, self.occupied.T @ occupied, self.virtual.T @ virtual
+        overlaps = {"o": Uo, "I": Uo, "v": Uv, "A": Uv}
+        amplitudes = {}
+        for name, block in state.amplitudes.items():
+            matrices = [overlaps[axis][:old, : sizes[axis]] for axis, old in zip(axes[name], block.shape)]
+            amplitudes[name] = _rotated(block, matrices)
+        return State(amplitudes, state.iteration, state.trusted, state.damped_steps)
+
+
+def _rotated(block: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    if block.ndim == 2:
+        return matrices[0].T @ block @ matrices[1]
+    return call(module_of(Key(Role.ROTATE)), x=block, **{f"U{axis}": U for axis, U in enumerate(matrices, 1)})["y"]

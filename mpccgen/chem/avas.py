@@ -32,14 +32,7 @@ def avas(
     frozen: int | str = 0,
     size: tuple[int, int] | None = None,
 ) -> Fragment:
-    """The orbitals that lie in the span of some functions of a reference basis, by at least the threshold.
-
-    ao: labels such as "C", "C 2p" or "0 C 2pz"; by default every function.
-    atoms: atom numbers, from 0; by default every real atom. With `ao`, the intersection.
-    minao: the reference basis; by default def2-svp, or minao when a label names a shell.
-    frozen: the number of lowest orbitals left uncorrelated, or "core".
-    size: keep this many (occupied, virtual) orbitals, whatever the threshold.
-    """
+    """The orbitals that lie in the span of some reference functions. `mpccgen.avas` describes the arguments."""
     check_threshold(threshold)
     occupied, virtual, frozen_remarks = correlated_orbitals(mf, frozen)
     reference = choose_reference(mf.mol, ao, atoms, minao)

@@ -10,13 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyscf import scf
 from threadpoolctl import threadpool_limits
 
-from mpccgen.chem.basis import fitting_basis
 from mpccgen.chem.fitting import Fitting, threads_within
 from mpccgen.chem.fragment import Fragment
-from mpccgen.chem.integrals import fock_blocks, to_orbitals
+from mpccgen.chem.integrals import Integrals, Storage, fock_blocks, to_orbitals
 from mpccgen.chem.packed import PackedStack
 from mpccgen.cluster.crew import Crew, Parcel
 from mpccgen.cluster.executor import ClusterExecutor, Sharded, Shards
@@ -30,26 +28,17 @@ class _Recipe:
     fitting: Fitting
     occupied: np.ndarray
     virtual: np.ndarray
-    dtype: np.dtype
-    work_bytes: int | None
-    with_vv: bool
+    storage: Storage
 
 
 @contextmanager
 def constants_on(
-    crew: Crew,
-    spread: Spread,
-    mf: scf.hf.RHF,
-    fragment: Fragment,
-    auxbasis: Any,
-    dtype: np.dtype,
-    work_bytes: int | None,
-    with_vv: bool,
+    crew: Crew, spread: Spread, integrals: Integrals, fragment: Fragment, storage: Storage
 ) -> Iterator[dict[str, Any]]:
     """What every kernel takes: the blocks of F and J, with J_vv a handle, and the executor."""
-    fitting = Fitting(mf.mol, fitting_basis(mf.mol, auxbasis, correlation=True))
-    arrays: dict[str, Any] = fock_blocks(mf, fragment)
-    recipe = _Recipe(fitting, fragment.occupied, fragment.virtual, dtype, work_bytes, with_vv)
+    fitting = integrals.fitting()
+    arrays: dict[str, Any] = fock_blocks(integrals.mf, fragment)
+    recipe = _Recipe(fitting, fragment.occupied, fragment.virtual, storage)
 
     def first_build() -> Shards:
         shards, results = _build(crew, recipe)
@@ -57,9 +46,9 @@ def constants_on(
         arrays["J_oo"], arrays["J_ov"] = map(np.concatenate, zip(*(parcel.content for parcel in blocks)))
         return shards
 
-    shape = (fitting.n_aux, *[fragment.n_vir * recipe.with_vv] * 2)
+    shape = (fitting.n_aux, fragment.n_vir, fragment.n_vir) if storage.with_vv else (fitting.n_aux, 0, 0)
     crew.threads = {}  # workers that have joined since the last job take part
-    J_vv = Sharded(shape, dtype, crew.persist(first_build), lambda: _build(crew, recipe)[0])
+    J_vv = Sharded(shape, storage.dtype, crew.persist(first_build), lambda: _build(crew, recipe)[0])
     try:
         yield arrays | {"J_vv": J_vv, "executor": ClusterExecutor(**vars(spread), crew=crew)}
     finally:
@@ -89,12 +78,12 @@ def _build(crew: Crew, recipe: _Recipe) -> tuple[Shards, list[Any]]:
 
 
 def _empty(recipe: Parcel, rows: slice) -> PackedStack:
-    return PackedStack(rows.stop - rows.start, recipe.content.fitting.n_ao, recipe.content.dtype)
+    return PackedStack(rows.stop - rows.start, recipe.content.fitting.n_ao, recipe.content.storage.dtype)
 
 
 def _columns(recipe: Parcel, hand: Parcel, threads: int, _after: PackedStack) -> Parcel:
     with team(threads):
-        return Parcel(each(lambda run: recipe.content.fitting.columns(run, recipe.content.dtype), hand.content))
+        return Parcel(each(lambda run: recipe.content.fitting.columns(run, recipe.content.storage.dtype), hand.content))
 
 
 def _rows(columns: Parcel, rows: slice) -> Parcel:
@@ -111,9 +100,12 @@ def _filled(stack: PackedStack, *parcels: Parcel) -> PackedStack:
 def _transformed(parcel: Parcel, stack: PackedStack, threads: int) -> Parcel:
     recipe = parcel.content
     with threadpool_limits(threads):  # Dask starts its workers with one
-        size = threads_within(recipe.work_bytes, recipe.fitting.n_ao, recipe.fitting.n_aux)
+        size = threads_within(recipe.storage.work_bytes, recipe.fitting.n_ao, recipe.fitting.n_aux)
     with team(size):
-        return Parcel((*to_orbitals(stack, recipe.occupied, recipe.virtual, recipe.with_vv), stack))
+        J_oo, J_ov = to_orbitals(stack, recipe.occupied, recipe.virtual, recipe.storage.with_vv)
+    if not recipe.storage.with_vv:
+        stack.shrink(0)
+    return Parcel((J_oo, J_ov, stack))
 
 
 def _occupied_blocks(results: Parcel) -> Parcel:

@@ -14,7 +14,7 @@ from .preamble import preamble
 from .progress import Progress
 from .sentences import recalled, stored
 from .settings import Settings
-from .stage import run_stage
+from .stage import integrals_of, run_stage
 
 INNER_KEYS = ("tol", "scf_seconds", "scf_remarks", "remarks")  # of a stage's result
 
@@ -43,11 +43,13 @@ def compute(
     of_the_scf = {"stable": field.stable, "scf_remarks": list(map(stored, field.remarks)), "scf_seconds": scf_seconds}
     progress.results = {stage: result | of_the_scf for stage, result in progress.results.items()}
     save()
-    for stage in progress.pending(job):
-        nearby = progress.starts.pop(stage, None) or (neighbour.snapshots.get(stage) if neighbour else None)
-        outcome = run_stage(job, mf, stage, progress, nearby, save)
-        progress.results[stage] = outcome.result | of_the_scf | {"remarks": list(map(stored, outcome.remarks))}
-        save()
+    pending = progress.pending(job)
+    with integrals_of(job, mf, pending) as integrals:
+        for stage in pending:
+            nearby = progress.starts.pop(stage, None) or (neighbour.snapshots.get(stage) if neighbour else None)
+            outcome = run_stage(job, integrals, stage, progress, nearby, save)
+            progress.results[stage] = outcome.result | of_the_scf | {"remarks": list(map(stored, outcome.remarks))}
+            save()
     return run_document(job, progress.results, resumed=resumed)
 
 

@@ -9,7 +9,7 @@ import pyscf
 import scipy
 
 from mpccgen import __version__
-from mpccgen.calculation.planning import Plan
+from mpccgen.calculation.plan import Plan
 from mpccgen.remarks import Remark
 from mpccgen.runtime import memory
 
@@ -40,8 +40,8 @@ def size_entries(sizes: Mapping[str, int], n_ao: int) -> dict[str, int]:
 
 def plan_entry(plan: Plan) -> Document:
     return {
-        "low_level": plan.low_level,
-        "form": plan.form or None,
+        "low_level": plan.low_level_name,
+        "form": plan.form and plan.form.value,
         "dtype": plan.dtype.name,
         "threads": int(plan.executor.threads),
         "workers": plan.cluster.spread.shape.workers if plan.cluster else 0,

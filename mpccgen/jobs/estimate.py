@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.natural import natural_memory
-from mpccgen.calculation.planning import Plan, matmul_rate, plan_job
+from mpccgen.calculation.options import Options
+from mpccgen.calculation.plan import Plan, busy_threads, matmul_rate
+from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.basis import fitting_size
 from mpccgen.chem.meanfield import scf_memory
 from mpccgen.errors import InputError
@@ -18,9 +21,7 @@ from mpccgen.runtime import memory
 from mpccgen.runtime.threads import default_threads
 
 from .documents import plan_entry, size_entries
-
-if TYPE_CHECKING:
-    from .job import Job
+from .job import Job
 
 BUFFERS = 12_000_000  # bytes a thread that the libraries keep after an SCF, and again after a correlated run
 JITTER = 8_000_000  # by which two runs of one command differ
@@ -45,8 +46,16 @@ class Demand:
         mol, auxbasis = job.molecule(), job.settings.scf_auxbasis
         n_scf_aux = fitting_size(mol, auxbasis, correlation=False)
         sizes = job.sizes()
-        _plan(job, job.choice, sizes, int(mol.nao))  # compiles a user's method, which adds to the process
-        return cls(job, sizes, int(mol.nao), mol.nelectron // 2, n_scf_aux, scf_memory(mol, auxbasis), keeps)
+        planned(job, job.choice, sizes, int(mol.nao))  # compiles a user's method, which adds to the process
+        return cls(
+            job,
+            sizes,
+            int(mol.nao),
+            mol.nelectron // 2,
+            n_scf_aux,
+            scf_memory(mol, auxbasis, job.hamiltonian),
+            keeps,
+        )
 
     def fits(self, *, solving: bool = True) -> bool:
         job, choices = self.job, self.job.stages.values() if solving else ()
@@ -66,7 +75,7 @@ class Demand:
 
     def as_document(self) -> dict[str, Any]:
         job, in_use = self.job, self._after_scf()
-        plans = {stage: _plan(job, c, self.sizes, self.n_ao, job.limit, in_use) for stage, c in job.stages.items()}
+        plans = {stage: planned(job, c, self.sizes, self.n_ao, job.limit, in_use) for stage, c in job.stages.items()}
         correlation = in_use + max(plan.bytes for plan in plans.values())
         scf = memory.resident() + self.scf_bytes[1]
         peak = max(correlation, scf if scf <= job.limit else 0, self._before_solving())
@@ -82,7 +91,7 @@ class Demand:
                 "correlation": sum(p.seconds for p in plans.values()),
             },
             "plan": plan_entry(plans["total"]),
-            "cluster": cluster.as_document() if (cluster := plans["total"].cluster) else None,
+            "cluster": cluster.as_document(plans["total"].thread_rate) if (cluster := plans["total"].cluster) else None,
         }
 
     def _before_solving(self) -> int:
@@ -92,9 +101,13 @@ class Demand:
     def _after_scf(self) -> int:
         o, v, I, A = (self.sizes[name] for name in "ovIA")
         whole = self.job.settings.compare or self.job.settings.low_level == "dense"
-        buffers = BUFFERS * default_threads()
+        buffers = BUFFERS * self._scf_threads()
         kept = (buffers + 2 * 8 * (o * v if whole else I * A) ** 2) * self.keeps
         return memory.resident() + buffers + 8 * 12 * self.n_ao**2 + kept
+
+    def _scf_threads(self) -> int:
+        """Those that the SCF keeps busy."""
+        return busy_threads(4 * self.n_scf_aux * self.n_ao**2 * self.n_pairs + (self.n_ao * self.n_scf_aux) ** 2)
 
     def _scf_seconds(self) -> float:
         n, Q = self.n_ao, self.n_scf_aux
@@ -110,10 +123,11 @@ def check_demands(demands: Collection[Demand], *, solving: bool = True) -> None:
             raise _too_little(max(each.enough(solving=solving) for each in demands), demand.job.limit)
 
 
-def check_fit(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int) -> None:
+def check_fit(job: Job, calculation: Calculation) -> None:
     """Refuse a calculation that does not fit beside what the process holds now."""
-    if not _fits(job, choice, sizes, n_ao, memory.resident()):
-        raise _too_little(memory.resident() + _least(job, choice, sizes, n_ao), job.limit)
+    problem = (calculation.choice, calculation.sizes, calculation.n_ao)
+    if not _fits(job, *problem, calculation.in_use):
+        raise _too_little(calculation.in_use + _least(job, *problem), job.limit)
 
 
 def _too_little(needed: float, limit: float) -> InputError:
@@ -125,22 +139,24 @@ def _too_little(needed: float, limit: float) -> InputError:
 
 def _fits(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int, in_use: int) -> bool:
     try:
-        _plan(job, choice, sizes, n_ao, job.limit, in_use)
+        planned(job, choice, sizes, n_ao, job.limit, in_use)
     except InputError:
         return False
     return True
 
 
 def _least(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int) -> int:
-    *_, leanest = _plan(job, choice, sizes, n_ao).leaner()
+    *_, leanest = planned(job, choice, sizes, n_ao).leaner()
     return leanest.bytes
 
 
-def _plan(
+def planned(
     job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int, limit: float = np.inf, in_use: int = 0
 ) -> Plan:
+    cluster = job.settings.scheduler
+    return plan_job(choice, sizes, n_ao, options_of(job), limit=limit, in_use=in_use, cluster=cluster and cluster.shape)
+
+
+def options_of(job: Job) -> Options:
     s = job.settings
-    options: dict[str, Any] = {"low_level": s.low_level, "form": s.form, "precision": s.precision, "tolerance": s.tol}
-    return plan_job(
-        choice, sizes, n_ao, limit=limit, in_use=in_use, cluster=s.scheduler and s.scheduler.shape, **options
-    )
+    return Options(s.low_level, s.form, s.precision, s.tol, s.max_cycle)

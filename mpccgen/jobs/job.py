@@ -9,8 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from pyscf import gto
 
-from mpccgen.calculation.mpcc import check_settings
-from mpccgen.calculation.planning import check_options
+from mpccgen.calculation.options import check_options, check_settings
 from mpccgen.chem.avas import check_threshold
 from mpccgen.chem.basis import relativistic_basis
 from mpccgen.chem.geometry import Geometry, electrons

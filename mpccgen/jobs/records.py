@@ -1,7 +1,6 @@
 """Arrays, JSON and amplitudes as a checkpoint stores them."""
 
 import json
-from dataclasses import fields
 from typing import Any
 
 import h5py
@@ -10,20 +9,28 @@ import numpy as np
 from mpccgen.calculation.snapshot import Snapshot
 from mpccgen.solver.macro import State
 
+PROGRESS = ("iteration", "trusted", "damped_steps", "residual", "energy", "converged", "correction")  # of a state
+NOT_AMPLITUDES = ("scalars", "occupied", "virtual")
+
 
 def put_snapshot(group: h5py.Group, snapshot: Snapshot) -> None:
-    values = {field.name: getattr(snapshot.state, field.name) for field in fields(State)}
-    values |= {field.name: getattr(snapshot, field.name) for field in fields(Snapshot) if field.name != "state"}
-    scalars = {name: np.asarray(value).item() for name, value in values.items() if not np.ndim(value)}
-    put_json(group, "scalars", scalars)
-    for name in values.keys() - scalars.keys():
-        put_array(group, name, values[name])
+    """Each block of amplitudes is a data set under its own name."""
+    scalars = {name: getattr(snapshot.state, name) for name in PROGRESS}
+    scalars |= {"low_level": snapshot.low_level, "e_mp2": snapshot.e_mp2}
+    put_json(group, "scalars", {name: np.asarray(value).item() for name, value in scalars.items()})
+    for name, array in {
+        "occupied": snapshot.occupied,
+        "virtual": snapshot.virtual,
+        **snapshot.state.amplitudes,
+    }.items():
+        put_array(group, name, array)
 
 
 def read_snapshot(group: h5py.Group) -> Snapshot:
-    values = read_json(group["scalars"]) | {name: group[name][()] for name in group if name != "scalars"}
-    state = State(**{field.name: values[field.name] for field in fields(State) if field.name in values})
-    return Snapshot(state, **{field.name: values[field.name] for field in fields(Snapshot) if field.name in values})
+    scalars = read_json(group["scalars"])
+    amplitudes = {name: group[name][()] for name in group if name not in NOT_AMPLITUDES}
+    state = State(amplitudes, **{name: scalars[name] for name in PROGRESS})
+    return Snapshot(state, scalars["low_level"], group["occupied"][()], group["virtual"][()], scalars["e_mp2"])
 
 
 def put_array(group: h5py.Group, name: str, array: np.ndarray) -> None:

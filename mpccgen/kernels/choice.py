@@ -1,54 +1,42 @@
-"""Finds a method by name, file or value, and its kernels: shipped in generated/, or else compiled in memory."""
+"""Finds a method by name, file or value. The equations are imported late, so that a shipped one needs no SymPy."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from functools import cache, cached_property
-from importlib import import_module
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from mpccgen.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from mpccgen.dsl import Kernel, Method
+    from mpccgen.dsl import Method
 
-# Where each shipped method's diagrams hold. Known here, so that running one needs no SymPy.
+# Where each shipped method's diagrams hold.
 SHIPPED = {"mpcc": "chosen", "mpcc-cc2": "chosen", "ccsd": "whole", "dcsd": "whole", "mp2": "empty"}
-SUPPLIED = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1", "t2", "X", "Delta"}  # to kernels, by a run
 
 
-def equations(module: str) -> Any:
-    return import_module(f"mpccgen.equations.{module}")
-
-
-def package_name(method: str) -> str:
-    return method.replace("-", "_")
-
-
-@cache
-def common_kernel(name: str) -> ModuleType:
-    return import_module(f"mpccgen.generated.common.{name}")
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Choice:
     """A method to run. `own` is its value, unless it is a shipped one unchanged."""
 
     name: str
     fragment: str  # "chosen", "whole" or "empty"
     own: Method | None = None
-    compiled: dict[str, ModuleType] = field(default_factory=dict, compare=False, repr=False)
 
-    def __reduce__(self) -> tuple:
-        return Choice, (self.name, self.fragment, self.own)
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Choice) and (self.name, self.digest) == (other.name, other.digest)
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.digest))
 
     @property
     def method(self) -> Method:
-        return self.own or equations("methods").METHODS[self.name]
+        from mpccgen.equations.methods import METHODS
+
+        return self.own or METHODS[self.name]
 
     @cached_property
     def digest(self) -> str:
@@ -68,68 +56,94 @@ class Choice:
 
         return fingerprint(self.own)
 
+    @property
+    def is_mp2(self) -> bool:
+        """Then there is nothing to iterate."""
+        return self.fragment == "empty" and not self.own
+
+    @cached_property
+    def has_first_order_environment(self) -> bool:
+        """Whether a factorized low level solves the environment's doubles."""
+        if not self.own:
+            return True
+        from mpccgen.equations.embedding import has_first_order_environment
+
+        return has_first_order_environment(self.own)
+
+    @property
+    def has_singles(self) -> bool:
+        """Whether every single has an equation."""
+        if not self.own:
+            return True
+        from mpccgen.equations.embedding import has_singles
+
+        return has_singles(self.own)
+
+    @property
+    def has_usual_energy(self) -> bool:
+        """Whether its energy is the coupled-cluster one."""
+        if not self.own:
+            return True
+        from mpccgen.equations.diagrams import ENERGY
+
+        return self.own.energy == ENERGY
+
     def on_whole_space(self) -> Choice:
         """What the method is when nothing is left for an environment."""
         if self.own:
             return _choice(self.own.on("whole"))
         return Choice("ccsd", "whole") if self.fragment == "chosen" else self
 
-    def declaration(self, kernel: str) -> Kernel:
-        return equations("kernels").method_kernel(self.method, kernel)
-
-    def kernel(self, name: str) -> ModuleType:
-        if not self.own:
-            try:
-                return import_module(f"mpccgen.generated.{package_name(self.name)}.{name}")
-            except ModuleNotFoundError:
-                pass
-        if name not in self.compiled:
-            from mpccgen.emit import load
-
-            module = load(self.declaration(name))
-            if undefined := sorted(set(module.SIGNATURE.arguments) - SUPPLIED):
-                raise InputError(
-                    f"{self.name} uses the tensor {undefined[0]}, which nothing defines. "
-                    "Give the method a Definition or an Intermediate of it, "
-                    "with `.define(...)`, in the tensors of mpccgen.equations."
-                )
-            self.compiled[name] = module
-        return self.compiled[name]
-
 
 def choose(method: Any = "mpcc", *, dca: bool = True, drop: Any = ()) -> Choice:
     """A shipped method's name, a method file or a method value, with the pruning options applied."""
-    if isinstance(method, Choice):
-        choice = method
-    elif isinstance(method, str) and method.lower() in SHIPPED:
-        choice = _shipped(method.lower())
-    elif isinstance(method, os.PathLike) or (isinstance(method, str) and (method.endswith(".py") or os.sep in method)):
-        from .method_file import read_method
-
-        choice = _choice(read_method(Path(method)))
-    elif isinstance(method, str):
-        raise unknown("method", method, [*SHIPPED, "FILE.py"])
-    elif isinstance(method, import_module("mpccgen.dsl").Method):
-        choice = _choice(method)
-    else:
-        raise InputError(f"A method is a name, a .py file or a Method value, not {type(method).__name__}.")
-
+    choice = _found(method)
     if dca not in (True, False):
         raise InputError(f"dca must be True or False, not {dca!r}.")
-    names = list(drop) if isinstance(drop, Iterable) and not isinstance(drop, str) else [drop] * (drop is not None)
+    if drop is None:
+        drop = ()
+    elif isinstance(drop, str) or not isinstance(drop, Iterable):
+        drop = [drop]
+    names = [str(name) for name in drop]
     if names or (not dca and choice.fragment == "chosen"):
-        value = choice.method
-        kept = () if dca else value.pruned.intersection(equations("methods").DCA)
-        choice = _choice(value.restore(*kept).prune(*map(str, names)))
+        return _with_pruning(choice, dca, names)
     return choice
 
 
-@cache
-def _shipped(name: str) -> Choice:
-    return Choice(name, SHIPPED[name])
+def _found(method: Any) -> Choice:
+    if isinstance(method, Choice):
+        return method
+    if isinstance(method, str) and (name := method.lower()) in SHIPPED:
+        return Choice(name, SHIPPED[name])
+    if isinstance(method, os.PathLike) or (isinstance(method, str) and (method.endswith(".py") or os.sep in method)):
+        from .method_file import read_method
+
+        return _choice(read_method(Path(method)))
+    if isinstance(method, str):
+        raise unknown("method", method, [*SHIPPED, "FILE.py"])
+    from mpccgen.dsl import Method
+
+    if not isinstance(method, Method):
+        raise InputError(f"A method is a name, a .py file or a Method value, not {type(method).__name__}.")
+    return _choice(method)
+
+
+def _with_pruning(choice: Choice, dca: bool, names: list[str]) -> Choice:
+    """Named for what has changed, as in "mpcc (C, D restored; EPV pruned)"."""
+    from mpccgen.equations.methods import DCA
+
+    before = choice.method
+    after = before.restore(*(() if dca else before.pruned.intersection(DCA))).prune(*names)
+    changes = {"restored": before.pruned - after.pruned, "pruned": after.pruned - before.pruned}
+    said = "; ".join(f"{', '.join(sorted(diagrams))} {verb}" for verb, diagrams in changes.items() if diagrams)
+    return _choice(after.named(f"{choice.name} ({said})")) if said else choice
 
 
 def _choice(method: Method) -> Choice:
-    if method.name in SHIPPED and method == _shipped(method.name).method:
-        return _shipped(method.name)
+    """Only a shipped method goes by a shipped name."""
+    if (name := method.name.lower()) in SHIPPED:
+        shipped = Choice(name, SHIPPED[name])
+        if method.named(name) == shipped.method:
+            return shipped
+        method = method.named(f"{method.name} (changed)")
     return Choice(method.name, method.fragment, method)

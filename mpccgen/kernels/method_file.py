@@ -4,9 +4,8 @@ import traceback
 from pathlib import Path
 
 from mpccgen.dsl import Method
+from mpccgen.equations.methods import METHODS
 from mpccgen.errors import InputError
-
-from .choice import equations
 
 MAX_BYTES = 1_000_000
 VERSION = 1
@@ -31,7 +30,7 @@ def read_method(path: Path) -> Method:
     if (version := names.get("format_version", 1)) not in range(1, VERSION + 1):
         raise InputError(f"{path} has format_version = {version!r:.20}, but this mpccgen reads {VERSION}. Upgrade it.")
 
-    shipped = equations("methods").METHODS.values()
+    shipped = METHODS.values()
     made = [value for value in names.values() if isinstance(value, Method) and not any(value is s for s in shipped)]
     method = names.get("method", made[0] if len(made) == 1 else None)
     if not isinstance(method, Method):

@@ -1,8 +1,14 @@
 """The iterations. Arrays in, arrays out: every large contraction is a kernel that the caller hands in."""
 
-from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
+from mpccgen.kernels.roles import Role
+
 Arrays = dict[str, np.ndarray]
-Kernels = Callable[..., Arrays]  # kernels(name, **arguments) gives that kernel's results by name
+
+
+class Kernels(Protocol):
+    def __call__(self, role: Role, /, **arguments: Any) -> Arrays:
+        """The results of that role's kernel, by name."""

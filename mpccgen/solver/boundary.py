@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpccgen.errors import Missed
+from mpccgen.kernels.roles import Role
 
 from . import Kernels
 from .diis import norm
@@ -38,7 +39,7 @@ class Boundary:
 
         def fock(x: np.ndarray, Delta: np.ndarray) -> np.ndarray:
             Do, Dv = padded(x)
-            result = self.kernels("boundary_residual", Fo=Fo, Fv=Fv, Delta=Delta, Do=Do, Dv=Dv)
+            result = self.kernels(Role.BOUNDARY_RESIDUAL, Fo=Fo, Fv=Fv, Delta=Delta, Do=Do, Dv=Dv)
             return joined(result["Ro"][I:], result["Rv"][:, :, A:])
 
         def precondition(x: np.ndarray) -> np.ndarray:

@@ -1,9 +1,10 @@
 """Direct inversion in the iterative subspace."""
 
 from collections import deque
-from collections.abc import Sequence
 
 import numpy as np
+
+from . import Arrays
 
 SPACE = 10
 CHUNK = 1 << 16
@@ -27,35 +28,44 @@ class DIIS:
     """
 
     def __init__(self, space: int = SPACE) -> None:
-        self.changes: deque[tuple[list[np.ndarray], list[np.ndarray]]] = deque(maxlen=space - 1)
+        self.changes: deque[tuple[Arrays, Arrays]] = deque(maxlen=space - 1)  # of the step, and of its target
         self.overlaps = np.empty((0, 0))
-        self.last: tuple[Sequence[np.ndarray], Sequence[np.ndarray]] | None = None
+        self.last: tuple[Arrays, Arrays] | None = None
 
-    def __call__(self, values: Sequence[np.ndarray], steps: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def __call__(self, values: Arrays, steps: Arrays) -> Arrays:
         """The next values, given the plain step from these."""
-        targets = [value + step for value, step in zip(values, steps)]
+        targets = {name: value + steps[name] for name, value in values.items()}
         if self.last:
-            self._remember([a - b for a, b in zip(steps, self.last[0])], [a - b for a, b in zip(targets, self.last[1])])
+            last_steps, last_targets = self.last
+            self._remember(_difference(steps, last_steps), _difference(targets, last_targets))
         self.last = (steps, targets)
         if not self.changes:
-            return targets
-        projections = [sum(map(dot, change, steps)) for change, _ in self.changes]
-        cutoff = 100 * max(float(np.finfo(step.dtype).eps) for step in steps)
+            return dict(targets)
+        projections = [_overlap(change, steps) for change, _ in self.changes]
+        cutoff = 100 * max(float(np.finfo(step.dtype).eps) for step in steps.values())
         weights = np.linalg.lstsq(self.overlaps, projections, rcond=cutoff)[0]
-        mixed = [target.copy() for target in targets]
-        for weight, (_, moves) in zip(weights.tolist(), self.changes):
-            for array, move in zip(mixed, moves):
-                array -= weight * move
+        mixed = {name: target.copy() for name, target in targets.items()}
+        for weight, (_, move) in zip(weights.tolist(), self.changes):
+            for name, block in mixed.items():
+                block -= weight * move[name]
         return mixed
 
-    def _remember(self, change: list[np.ndarray], move: list[np.ndarray]) -> None:
-        if not (length := norm(*change)):
+    def _remember(self, change: Arrays, move: Arrays) -> None:
+        if not (length := norm(*change.values())):
             return
-        for array in (*change, *move):
-            array /= length
+        for block in (*change.values(), *move.values()):
+            block /= length
         self.changes.append((change, move))
         older = len(self.changes) - 1
         overlaps = np.empty((older + 1, older + 1))
         overlaps[:older, :older] = self.overlaps[len(self.overlaps) - older :, len(self.overlaps) - older :]
-        overlaps[-1] = overlaps[:, -1] = [sum(map(dot, other, change)) for other, _ in self.changes]
+        overlaps[-1] = overlaps[:, -1] = [_overlap(other, change) for other, _ in self.changes]
         self.overlaps = overlaps
+
+
+def _difference(first: Arrays, second: Arrays) -> Arrays:
+    return {name: block - second[name] for name, block in first.items()}
+
+
+def _overlap(first: Arrays, second: Arrays) -> float:
+    return sum(dot(block, second[name]) for name, block in first.items())

@@ -1,15 +1,16 @@
-"""Macro-iterations: the plain step where it works, and a damped start where it does not."""
+"""Macro-iterations over named blocks of amplitudes: the plain step where it works, and else a damped start."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
+from mpccgen.errors import Missed
+
 from . import Arrays
 from .diis import DIIS, SPACE, norm
-from .levels import Dense, Level
-from .micro import Micro, blocks_of
-from .stopping import ACCURACY, energy_error
+from .stopping import ACCURACY
 
 FLOAT32_FLOOR = 1e-6  # of the residual
 DOUBTFUL = 0.6  # with an amplitude beyond this the plain step may be heading for a wrong root
@@ -20,24 +21,50 @@ DRIFT = 0.1  # of the amplitudes, before the screened interaction is built again
 
 
 @dataclass(frozen=True)
+class Evaluation:
+    """What the equations give at some amplitudes."""
+
+    residuals: Arrays  # one for each block of amplitudes
+    physical: Arrays  # the amplitudes that the blocks stand for, as far as they are stored
+    energy: float | None  # with the correction; None if it needs a pass of its own
+    correction: float  # the part of the energy that is of first order in the residuals
+    energy_error: float  # an estimate
+    interaction: Arrays  # the screened interaction, if it was asked for
+
+
+class Equations(Protocol):
+    """All that the solver knows of a method. Amplitudes, residuals and steps have the same blocks, by name."""
+
+    @property
+    def screens(self) -> bool:
+        """Whether `step` uses the screened interaction."""
+
+    def start(self, shift: float) -> Arrays:
+        """First-order amplitudes, with the denominators raised by the shift."""
+
+    def evaluate(self, amplitudes: Arrays, *, screened: bool) -> Evaluation: ...
+
+    def step(self, residuals: Arrays, interaction: Arrays) -> Arrays: ...
+
+    def damped_step(self, residuals: Arrays, shift: float) -> Arrays: ...
+
+    def energy(self, amplitudes: Arrays) -> float:
+        """Without the correction."""
+
+
+@dataclass(frozen=True)
 class State:
     """Amplitudes, and what they give."""
 
-    t1: np.ndarray
-    doubles: np.ndarray  # the low level's unknown
+    amplitudes: Arrays
     iteration: int = 0
     trusted: bool = False  # to lead to the right root
     damped_steps: int | None = None  # taken so far, if the run has fallen back on the damped start
     residual: float = np.inf
-    energy: float | None = None  # if the kernel gives it
-    t2_fragment: np.ndarray | None = None
+    energy: float | None = None
+    correction: float = 0
     converged: bool = False
-    correction: float = 0  # the part of the energy that is of first order in the residual
-
-    @property
-    def largest(self) -> float:
-        arrays = [self.t1] if self.t2_fragment is None else [self.t1, self.t2_fragment]
-        return max(max(array.max(initial=0), -array.min(initial=0)) for array in arrays)
+    physical: Arrays = field(default_factory=dict)
 
 
 class NeedsPrecision(Exception):
@@ -46,100 +73,109 @@ class NeedsPrecision(Exception):
 
 @dataclass
 class Solver:
-    level: Level
-    dtype: np.dtype
+    equations: Equations
+    dtype: np.dtype  # of the blocks with more than two axes
     tolerance: float | None  # None: whatever gives 1e-6 Eh
     max_cycle: int
-    micro: Micro | None
     report: Callable[[State], None]
     diis_space: int = SPACE
     can_widen: bool = False  # whether the caller would go on in float64
 
     def solve(self, guess: State | None = None) -> State:
-        """The converged state, or else the best one."""
+        """The converged state, or else the best one; then `miss` is the last failure of an inner solver, if any."""
         self.iteration = guess.iteration if guess else 0
         self.last_iteration = self.iteration + self.max_cycle
         self.best: State | None = None
+        self.miss: str | None = None
         with np.errstate(all="ignore"):
-            done = self.iterate(guess or self.start(damped=False))
-            if not done and self.iteration < self.last_iteration:
-                done = self.iterate(self.start(damped=True))
-        if not (state := done or self.best):
-            raise FloatingPointError("the first-order amplitudes are not finite")
+            state = self._iterate(guess or State(self.equations.start(0)))
+            if not state and self.iteration < self.last_iteration:
+                state = self._iterate(State(self.equations.start(SHIFT), trusted=True, damped_steps=0))
+        if not state:
+            if not self.best:
+                raise Missed(self.miss or "The first-order amplitudes are far too large. Check the geometry.")
+            state = replace(self.best, converged=False)  # its root may have been in doubt
+        if state.energy is None:
+            state = replace(state, energy=self.equations.energy(state.amplitudes) + state.correction)
         return replace(state, iteration=self.iteration)
 
-    def start(self, *, damped: bool) -> State:
-        t1 = np.zeros((len(self.level.F_oo), len(self.level.F_vv)))
-        return State(t1, self.level.start(SHIFT * damped), trusted=damped, damped_steps=0 if damped else None)
-
-    def iterate(self, state: State) -> State | None:
+    def _iterate(self, state: State) -> State | None:
         """Run from a state to convergence, unless the run fails or its root is in doubt."""
-        diis, residuals = DIIS(self.diis_space), []
-        t1, doubles, damped_steps = state.t1, state.doubles.astype(self.dtype, copy=False), state.damped_steps
-        micro = self.micro if damped_steps is None else None
-        W: Arrays = {}
+        diis, history = DIIS(self.diis_space), list[float]()
+        amplitudes = {name: self._narrowed(block) for name, block in state.amplitudes.items()}
+        damped_steps = state.damped_steps
+        screens = self.equations.screens and damped_steps is None
+        interaction: Arrays = {}
         screened_at = state
         while self.iteration < self.last_iteration:
-            screens = micro is not None and (not W or _drift(state, screened_at) > DRIFT)
-            try:
-                results = self.level.evaluate("screen" if screens else "residual", t1, doubles)
-            except (FloatingPointError, np.linalg.LinAlgError):
+            screened = screens and (not interaction or _drift(state, screened_at) > DRIFT)
+            if not (found := self._evaluated(amplitudes, screened)):
                 return None
             self.iteration += 1
-            state, goal = self.judged(State(t1, doubles, self.iteration, state.trusted, damped_steps), results)
-            if not (np.isfinite(state.residual) and state.largest < DIVERGED):
+            state, goal = self._judged(State(amplitudes, self.iteration, state.trusted, damped_steps), found)
+            if not (np.isfinite(state.residual) and largest(state.physical) < DIVERGED):
                 return None
-            self.best = min(self.best or state, state, key=lambda candidate: candidate.residual)
+            if not self.best or state.residual < self.best.residual:
+                self.best = state
             self.report(state)
-            residuals.append(state.residual)
-            stalled = len(residuals) > PATIENCE and min(residuals[-PATIENCE:]) > min(residuals[:-PATIENCE]) / 2
-            wanders = len(residuals) > 3 and state.residual > max(residuals[0] / 2, 5e-3)
-            if not state.trusted and (wanders or state.largest > DOUBTFUL):
+
+            history.append(state.residual)
+            if not state.trusted and (_wanders(history) or largest(state.physical) > DOUBTFUL):
                 return None
             if state.converged:
                 return state
-            if self.can_widen and state.residual < 1e-4 and (stalled or goal < FLOAT32_FLOOR):
+            if self.can_widen and state.residual < 1e-4 and (_stalled(history) or goal < FLOAT32_FLOOR):
                 raise NeedsPrecision
-            if stalled and damped_steps is None:
+            if _stalled(history) and damped_steps is None:
                 return None
 
-            if screens:
-                W, screened_at = blocks_of(results), state
-            r1, r2 = micro(W, results["r1"], results["r2"]) if micro else (results["r1"], results["r2"])
-            steps = self.plain_steps(r1, r2) if damped_steps is None else self.damped_steps(r1, r2)
-            del results, r2
-            if damped_steps is not None and (damped_steps := damped_steps + 1) <= DAMPED_STEPS:
-                t1, doubles = t1 + steps[0], doubles + steps[1]
+            if screened:
+                interaction, screened_at = found.interaction, state
+            if damped_steps is None:
+                steps = self.equations.step(found.residuals, interaction)
             else:
-                t1, doubles = diis([t1, doubles], steps)
+                steps = self.equations.damped_step(found.residuals, SHIFT)
+                damped_steps += 1
+            del found  # the residuals are as large as the amplitudes
+            if damped_steps is not None and damped_steps <= DAMPED_STEPS:
+                amplitudes = {name: block + steps[name] for name, block in amplitudes.items()}
+            else:
+                amplitudes = diis(amplitudes, steps)
         return None
 
-    def plain_steps(self, r1: np.ndarray, r2: np.ndarray) -> list[np.ndarray]:
-        """The singles converge slowest, so their step also answers its own mean field, which costs O(N^4)."""
-        level, (I, A) = self.level, self.micro.space if self.micro else (0, 0)
-        step = -level.whole.singles(r1)
-        response = level.kernels("singles_response", dt=step, n_I=I, n_A=A)["response"]
-        return [step - level.whole.singles(response), level.step(r2, 0)]
+    def _narrowed(self, block: np.ndarray) -> np.ndarray:
+        return block.astype(self.dtype, copy=False) if block.ndim > 2 else block
 
-    def damped_steps(self, r1: np.ndarray, r2: np.ndarray) -> list[np.ndarray]:
-        return [-self.level.whole.singles(r1, SHIFT / 2), self.level.step(r2, SHIFT)]
+    def _evaluated(self, amplitudes: Arrays, screened: bool) -> Evaluation | None:
+        """None if an inner solver fails, as it may on amplitudes that are running away."""
+        try:
+            return self.equations.evaluate(amplitudes, screened=screened)
+        except Missed as error:
+            self.miss = str(error)
+        except (FloatingPointError, np.linalg.LinAlgError) as error:
+            self.miss = f"The low level broke down: {error}."
+        return None
 
-    def judged(self, state: State, results: Arrays) -> tuple[State, float]:
+    def _judged(self, state: State, found: Evaluation) -> tuple[State, float]:
         """The state with what it gives, and the residual at which it would count as converged."""
-        r1, r2, tF = results["r1"], results["r2"], results["tF"]
-        t2 = state.doubles if isinstance(self.level, Dense) else tF
-        correction = float(self.level.kernels("energy_correction", t1=state.t1, r1=r1, tF=t2, r2F=r2)["energy"])
-        energy = float(results["energy"]) + correction if "energy" in results else None
-        state = replace(state, residual=norm(r1, r2), energy=energy, correction=correction, t2_fragment=tF)
-        error = energy_error(r1, norm(r2), state.largest, (self.level.I, self.level.A))
-        goal = self.tolerance or (state.residual * ACCURACY / error if error else np.inf)
-        return replace(state, converged=bool(state.residual < goal)), goal
+        residual = norm(*found.residuals.values())
+        goal = self.tolerance or (residual * ACCURACY / found.energy_error if found.energy_error else np.inf)
+        state = replace(state, residual=residual, converged=bool(residual < goal), physical=found.physical)
+        return replace(state, energy=found.energy, correction=found.correction), goal
 
-    def with_energy(self, state: State) -> State:
-        energy = float(self.level.evaluate("energy", state.t1, state.doubles)["energy"])
-        return replace(state, energy=energy + state.correction)
+
+def largest(blocks: Arrays) -> float:
+    """The largest magnitude, found without a copy."""
+    return float(max(max(block.max(initial=0), -block.min(initial=0)) for block in blocks.values()))
 
 
 def _drift(state: State, earlier: State) -> float:
-    assert state.t2_fragment is not None and earlier.t2_fragment is not None
-    return max(abs(state.t1 - earlier.t1).max(initial=0), abs(state.t2_fragment - earlier.t2_fragment).max(initial=0))
+    return largest({name: block - earlier.physical[name] for name, block in state.physical.items()})
+
+
+def _stalled(residuals: list[float]) -> bool:
+    return len(residuals) > PATIENCE and min(residuals[-PATIENCE:]) > min(residuals[:-PATIENCE]) / 2
+
+
+def _wanders(residuals: list[float]) -> bool:
+    return len(residuals) > 3 and residuals[-1] > max(residuals[0] / 2, 5e-3)

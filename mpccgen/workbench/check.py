@@ -8,17 +8,20 @@ from types import ModuleType
 import numpy as np
 from sympy import Rational
 
-from mpccgen.calculation.binding import call
 from mpccgen.compiler.interpreter import interpret, random_arguments
 from mpccgen.compiler.restrict import restrict
 from mpccgen.compiler.solve import without_solves
 from mpccgen.dsl import Definition, Expression, Kernel, Method, Operation, substitute
 from mpccgen.dsl.terms import ONE, Term
-from mpccgen.kernels.choice import Choice, common_kernel, equations
+from mpccgen.equations import dressing, embedding, methods
+from mpccgen.equations.tensors import J_bare, Jd, Q, a, c, i, k, t1
+from mpccgen.kernels.choice import Choice
+from mpccgen.kernels.declarations import declaration
+from mpccgen.kernels.modules import call, module_of
 from mpccgen.runtime import Executor
 from mpccgen.runtime.eigen import diagonalised
 
-from .generate import kernel_names
+from .generate import package_keys
 from .wick import projection
 
 SIZES = {"o": 4, "v": 7, "I": 2, "A": 3, "Q": 5, "L": 2}  # small, and unequal so that a mixed-up axis shows
@@ -48,7 +51,7 @@ class Comparison:
 
 def compare_equations(method: Method) -> list[Comparison]:
     """Pruning plays no part: it changes the screened interaction, and not the diagrams."""
-    ccsd, comparisons = equations("methods").ccsd, []
+    ccsd, comparisons = methods.ccsd, []
     for rank, (part, residual) in enumerate(zip(("singles", "doubles"), ccsd.residuals), start=1):
         declared, shipped = (
             {diagram.name: _written_out(diagram.expression, m) for diagram in m.diagrams_of(residual)}
@@ -96,36 +99,31 @@ def _compare(
 
 
 def _written_out(expression: Expression, method: Method) -> Expression:
-    return substitute(equations("embedding").written_out(expression, method), equations("dressing").spin_sum)
+    return substitute(embedding.written_out(expression, method), dressing.spin_sum)
 
 
 def _fitted(expression: Expression) -> Expression:
-    x = equations("tensors")
-    unchanged = Definition(x.Jd[x.Q, x.k, x.c], x.J_bare[x.Q, x.k, x.c])
-    return substitute(expression, equations("dressing").density_fitting, unchanged)
+    unchanged = Definition(Jd[Q, k, c], J_bare[Q, k, c])
+    return substitute(expression, dressing.density_fitting, unchanged)
 
 
 def _without_singles(expression: Expression) -> Expression:
-    x = equations("tensors")
-    return substitute(expression, Definition(x.t1[x.i, x.a], Expression()))
+    return substitute(expression, Definition(t1[i, a], Expression()))
 
 
 def _bare(expression: Expression) -> Expression:
-    return substitute(expression, *equations("dressing").UNDRESSED)
+    return substitute(expression, *dressing.UNDRESSED)
 
 
 def _undressed(expression: Expression) -> Expression:
     """With the declared dressing written out, down to the bare integrals and T1."""
-    return substitute(expression, *(d for d in equations("dressing").HAMILTONIAN if isinstance(d, Definition)))
+    return substitute(expression, *(d for d in dressing.HAMILTONIAN if isinstance(d, Definition)))
 
 
 def compare_kernels(choice: Choice) -> Iterator[tuple[str, float]]:
     """The name of each kernel that the method runs on, and its error."""
-    if choice.fragment == "empty" and not choice.own:
-        yield "mp2_energy", kernel_error(common_kernel("mp2_energy"), equations("kernels").mp2_energy())
-        return
-    for name in kernel_names(choice):
-        yield name, kernel_error(choice.kernel(name), choice.declaration(name))
+    for key in package_keys(choice):
+        yield key.name, kernel_error(module_of(key), declaration(key))
 
 
 def kernel_error(module: ModuleType, kernel: Kernel) -> float:

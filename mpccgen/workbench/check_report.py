@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 from mpccgen.dsl import Method
 from mpccgen.emit.document import Section
+from mpccgen.equations import methods
 from mpccgen.errors import unknown
-from mpccgen.kernels.choice import Choice, equations
+from mpccgen.kernels.choice import Choice
 
 from .check import TOLERANCE, Difference, compare_equations, compare_kernels
 
@@ -13,7 +14,7 @@ from .check import TOLERANCE, Difference, compare_equations, compare_kernels
 def checked(choice: Choice, expect: Iterable[str] = ()) -> tuple[bool, list[Section]]:
     """Whether the method passes, and the report. Differences in the diagrams named in `expect` do not fail it."""
     method, expected = choice.method, set(expect)
-    known = [*(d.name for d in (*method.diagrams, *equations("methods").ccsd.diagrams)), "energy"]
+    known = [*(d.name for d in (*method.diagrams, *methods.ccsd.diagrams)), "energy"]
     if misspelt := sorted(expected.difference(known)):
         raise unknown("diagram", misspelt[0], known)
 

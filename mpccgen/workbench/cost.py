@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -10,16 +10,22 @@ from typing import Any, NamedTuple
 
 from sympy import Add, Expr
 
-from mpccgen.calculation.planning import Plan
+from mpccgen.calculation.plan import Plan
 from mpccgen.compiler import cost as polynomials
 from mpccgen.compiler import plan as schedule_of
 from mpccgen.compiler.schedule import Loop, Schedule, Update
 from mpccgen.dsl import Definition, Diagram, Kernel, Method, Tensor, substitute
 from mpccgen.emit import costs
 from mpccgen.emit.python import execute, write
-from mpccgen.kernels.choice import Choice, equations
+from mpccgen.equations import dressing, embedding, tensors
+from mpccgen.kernels.choice import Choice
+from mpccgen.kernels.declarations import declaration
+from mpccgen.kernels.keys import Form
+from mpccgen.kernels.modules import cost_of
+from mpccgen.kernels.roles import Role
 
 SCHEMA_VERSION = 1
+FRAGMENT = (tensors.O_F, tensors.V_F)
 LAYERS = DRESSING, LOW_LEVEL, SCREENED, SOLVER, ENERGY = (
     "dressing",
     "low level",
@@ -48,26 +54,21 @@ class Costs:
         return self.plan.choice.method
 
     @property
-    def function(self) -> str:
-        return "mp2_energy" if self.plan.low_level == "none" else "residual"
+    def role(self) -> Role:
+        """Of the main kernel."""
+        return Role.RESIDUAL if self.plan.low_level else Role.MP2_ENERGY
 
     @cached_property
     def kernel(self) -> Kernel:
-        if self.function == "mp2_energy":
-            return equations("kernels").mp2_energy()
-        return self.plan.choice.declaration(self.plan.name(self.function))
+        return declaration(self.plan.key(self.role))
 
     @cached_property
     def schedule(self) -> Schedule:
         return schedule_of(self.kernel)
 
     @cached_property
-    def text(self) -> str:
-        return write(self.schedule)
-
-    @cached_property
     def module(self) -> ModuleType:
-        return execute(self.text, self.schedule.name)
+        return execute(write(self.schedule), self.schedule.name)
 
     @cached_property
     def flops(self) -> int:
@@ -75,9 +76,9 @@ class Costs:
         return self.module.flops(self.plan.kernel_sizes, self.plan.executor)
 
     @cached_property
-    def loops(self) -> list[Any]:
+    def loops(self) -> Sequence[Any]:
         """As the executor sees them."""
-        return self.module._cost(*(self.plan.kernel_sizes[name] for name in self.module.SIGNATURE.sizes)).loops
+        return cost_of(self.module, self.plan.kernel_sizes).loops
 
     @cached_property
     def contractions(self) -> list[Contraction]:
@@ -98,14 +99,14 @@ class Costs:
         served = step.term.sources - {ENERGY}
         if DRESSING in served:
             return DRESSING
-        if step.term.sources == {ENERGY} or (self.function == "mp2_energy" and not served):
+        if step.term.sources == {ENERGY} or (self.role is Role.MP2_ENERGY and not served):
             return ENERGY
         if self.method.fragment == "whole":
             return SOLVER
         low_level = {diagram.name for diagram in self.method.diagrams if diagram.everywhere}
         if served and served <= low_level:
             return LOW_LEVEL
-        return SOLVER if all(index.space in _fragment() for index in step.term.uses) else SCREENED
+        return SOLVER if all(index.space in FRAGMENT for index in step.term.uses) else SCREENED
 
     def layer_polynomial(self, layer: str) -> Expr:
         """Of the main kernel."""
@@ -114,15 +115,15 @@ class Costs:
     def layers(self) -> Iterator[dict[str, Any]]:
         plan, calls = self.plan, self.plan.calls
         main = {layer: sum(c.flops for c in self.contractions if c.layer == layer) for layer in LAYERS}
-        run = {layer: flops * (calls[self.function] + calls.get("screen", 0)) for layer, flops in main.items()}
-        for function in calls.keys() - {self.function}:
-            flops = calls[function] * plan.cost(function)
-            if function == "screen":  # it takes the place of one call of the main kernel
-                run[SOLVER if self.method.fragment == "whole" else SCREENED] += flops - calls[function] * self.flops
-            elif "energy" in function:
+        run = {layer: flops * (calls[self.role] + calls.get(Role.SCREEN, 0)) for layer, flops in main.items()}
+        for role in calls.keys() - {self.role}:
+            flops = calls[role] * plan.cost(role)
+            if role is Role.SCREEN:  # it takes the place of one call of the main kernel
+                run[SOLVER if self.method.fragment == "whole" else SCREENED] += flops - calls[role] * self.flops
+            elif role in (Role.ENERGY, Role.MP2_ENERGY):
                 run[ENERGY] += flops
             else:  # a part of the step from one iteration to the next
-                layer = SOLVER if function == "micro_residual" or self.method.fragment == "whole" else LOW_LEVEL
+                layer = SOLVER if role is Role.MICRO_RESIDUAL or self.method.fragment == "whole" else LOW_LEVEL
                 run[layer] += flops
                 main[layer] += flops // (plan.iterations - 1)
         for layer in LAYERS:
@@ -132,10 +133,10 @@ class Costs:
 
     def kernels(self) -> Iterator[dict[str, Any]]:
         plan = self.plan
-        for function, calls in plan.calls.items():
-            module = self.module if function == self.function else plan.kernel(function)
+        for role, calls in plan.calls.items():
+            module = self.module if role is self.role else plan.kernel(role)
             yield {
-                "name": plan.name(function) if function in ("residual", "screen", "energy") else function,
+                "name": plan.key(role).name,
                 "calls": calls,
                 "flops": module.flops(plan.kernel_sizes, plan.executor),
                 "bytes": module.memory(plan.kernel_sizes, plan.executor, plan.dtype.itemsize),
@@ -143,21 +144,21 @@ class Costs:
 
     def alone(self, diagram: Diagram) -> dict[str, Any]:
         """A diagram, or what pruning leaves of it, compiled by itself from stored amplitudes and dressed factors."""
-        method, embedding, sizes = self.method, equations("embedding"), self.plan.sizes
+        method, sizes = self.method, self.plan.sizes
         expression = diagram.expression
         if diagram.name in method.pruned:
             expression = embedding.pruned(diagram, method)
         elif method.fragment != "whole" and not diagram.everywhere:
             expression = embedding.on_fragment(diagram)
         out = tuple(sorted(expression.open, key=lambda index: (index.space.root.name, index.name)))
-        result = Tensor("r", [index.space for index in out], equations("tensors").PAIR * (len(out) == 4))[out]
-        fitting = equations("dressing").density_fitting
+        result = Tensor("r", [index.space for index in out], tensors.PAIR * (len(out) == 4))[out]
+        fitting = dressing.density_fitting
         declarations = [Definition(result, expression), *method.definitions, fitting]
         schedule = schedule_of(Kernel("alone", [result], declarations, self.kernel.sizes))
         polynomial, largest = polynomials.flops(schedule), costs.largest_intermediate(schedule, sizes)
         written_out = substitute(embedding.written_out(expression, method), fitting)
         return {
-            "scaling": costs.scaling(polynomial, _fragment(), sizes),
+            "scaling": costs.scaling(polynomial, FRAGMENT, sizes),
             "polynomial": str(polynomial),
             "flops": costs.value(polynomial, sizes),
             "naive_flops": costs.value(costs.naive_flops(written_out.terms), sizes),
@@ -179,7 +180,7 @@ class Costs:
         method, name = self.method, diagram.name
         if diagram.everywhere:
             return None
-        if method.fragment == "chosen" and not equations("embedding").can_be_pruned(diagram, method):
+        if method.fragment == "chosen" and not embedding.can_be_pruned(diagram, method):
             return None
         if name in method.pruned:
             return self._of(method.restore(name)).flops - self.flops
@@ -203,9 +204,9 @@ class Costs:
             "schema_version": SCHEMA_VERSION,
             "method": method.name,
             "fragment": method.fragment,
-            "sizes": {name: plan.sizes[name] for name in "ovIAQ" + "L" * (plan.form == "laplace")},
-            "low_level": plan.low_level,
-            "form": plan.form or None,
+            "sizes": {name: plan.sizes[name] for name in "ovIAQ" + "L" * (plan.form is Form.LAPLACE)},
+            "low_level": plan.low_level_name,
+            "form": plan.form and plan.form.value,
             "dtype": plan.dtype.name,
             "iterations": plan.iterations,
             "micro_cycles": plan.micro_cycles,
@@ -217,7 +218,3 @@ class Costs:
             "layers": layers,
             "kernels": list(self.kernels()),
         }
-
-
-def _fragment() -> tuple:
-    return equations("tensors").O_F, equations("tensors").V_F

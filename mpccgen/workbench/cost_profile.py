@@ -1,37 +1,31 @@
 """Runs a plan's main kernel on a molecule, and sets what each contraction took beside what was predicted."""
 
-import ast
 import time
 from collections import Counter
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
 from mpccgen.calculation.binding import bound
-from mpccgen.calculation.mpcc import MPCC
-from mpccgen.calculation.planning import matmul_rate
+from mpccgen.calculation.calculation import Calculation
+from mpccgen.calculation.closed_shell import ClosedShell
+from mpccgen.calculation.plan import matmul_rate
 from mpccgen.emit.costs import scaling
-from mpccgen.kernels.choice import Choice
 from mpccgen.runtime import record
 
 from .cost import LAYERS, Costs
 
 
-def profile(costs: Costs, calculation: MPCC) -> dict[str, Any]:
+def profile(costs: Costs, calculation: Calculation) -> dict[str, Any]:
     """As JSON values. A loop's seconds are shared among the threads that run its tiles."""
     plan = costs.plan
-    file, seconds, recorded = _second_call(costs, calculation)
+    seconds, recorded = _second_call(costs, calculation)
     counted, spent = Counter[int](), dict[int, float]()
     for (where, line), flops, took in recorded:
-        if where == file:
+        if where == costs.module.__file__ and flops:
             counted[line] += flops
             spent[line] = spent.get(line, 0) + took
 
-    calls = (node for node in ast.walk(ast.parse(costs.text)) if isinstance(node, ast.Call))
-    lines = sorted(call.lineno for call in calls if ast.unparse(call.func) == "contract")
-    in_text_order = sorted(costs.contractions, key=lambda c: -1 if c.loop is None else c.loop)
+    # Each contraction has a line of its own. The main function's come first, and then each loop's.
+    in_text_order = sorted((c for c in costs.contractions if c.flops), key=lambda c: -1 if c.loop is None else c.loop)
     threads = [max(1, min(plan.executor.threads, len(plan.executor.tiles(loop)))) for loop in costs.loops]
     rate = matmul_rate(plan.dtype)
     steps: list[dict[str, Any]] = [
@@ -42,9 +36,9 @@ def profile(costs: Costs, calculation: MPCC) -> dict[str, Any]:
             "flops": c.flops,
             "counted_flops": counted[line],
             "predicted_seconds": c.flops / rate,
-            "seconds": spent.get(line, 0) / (1 if c.loop is None else threads[c.loop]),
+            "seconds": spent[line] / (1 if c.loop is None else threads[c.loop]),
         }
-        for line, c in zip(lines, in_text_order, strict=True)
+        for line, c in zip(sorted(counted), in_text_order, strict=True)
     ]
     keys = ("flops", "counted_flops", "predicted_seconds", "seconds")
     return {
@@ -56,19 +50,15 @@ def profile(costs: Costs, calculation: MPCC) -> dict[str, Any]:
     }
 
 
-def _second_call(costs: Costs, cc: MPCC) -> tuple[str, float, list]:
-    """The kernel's file, its seconds and its contractions. A first call pays for the quadrature and for warming up."""
-    plan, method = costs.plan, costs.method
-    if costs.function == "residual":  # the very module whose schedule was priced
-        plan = replace(plan, choice=Choice(method.name, method.fragment, method, {plan.name("residual"): costs.module}))
-    with bound(plan, cc.mf, cc.fragment, cc.auxbasis) as kernels:
-        if costs.function == "residual":
-            level = kernels.level(1e-6)
-            run = partial(level.evaluate, "residual", np.zeros((plan.sizes["o"], plan.sizes["v"])), level.start(0))
-        else:
-            run = partial(kernels, costs.function)
-        run()
+def _second_call(costs: Costs, calculation: Calculation) -> tuple[float, list]:
+    """The seconds and contractions of the very module that was priced. A first call pays for warming up."""
+    with calculation.integrals, bound(costs.plan, calculation.integrals, calculation.fragment) as kernels:
+        arguments = {}
+        if costs.plan.low_level:
+            equations = ClosedShell(kernels)
+            arguments = equations.arguments(equations.start(0))
+        kernels.run(costs.module, **arguments)
         with record() as contractions:
             start = time.perf_counter()
-            run()
-            return str(plan.kernel(costs.function).__file__), time.perf_counter() - start, contractions
+            kernels.run(costs.module, **arguments)
+            return time.perf_counter() - start, contractions

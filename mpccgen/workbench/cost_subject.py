@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mpccgen.calculation.mpcc import MPCC
+from mpccgen.calculation.calculation import Calculation
+from mpccgen.calculation.options import Options
 from mpccgen.calculation.planning import plan_job
 from mpccgen.errors import InputError, unknown
 from mpccgen.jobs.job import read_job
 from mpccgen.jobs.settings import Settings, flag
-from mpccgen.jobs.stage import prepare, sizes_of
-from mpccgen.kernels.choice import Choice, equations
+from mpccgen.jobs.stage import prepare
+from mpccgen.kernels.choice import Choice
+from mpccgen.kernels.keys import Form
 from mpccgen.runtime.quadrature import Quadrature
 
 from .cost import Costs
@@ -27,7 +29,7 @@ class Subject:
     n_ao: int
     origin: str  # of the sizes, in words
     options: Mapping[str, Any]
-    calculation: MPCC | None = None  # with its SCF done
+    calculation: Calculation | None = None  # with its SCF done
 
     def described(self, choice: Choice) -> str:
         whole = choice.fragment == "chosen" and all(
@@ -37,10 +39,10 @@ class Subject:
 
     def costs(self, choice: Choice) -> Costs:
         options = dict(self.options)
-        if choice.own and not equations("embedding").has_first_order_environment(choice.own):
+        if not choice.has_first_order_environment:
             options |= {"low_level": "dense", "form": "auto"}  # the only way that it runs
-        plan = plan_job(choice, self.sizes, self.n_ao, **options)
-        if self.calculation and plan.form == "laplace":
+        plan = plan_job(choice, self.sizes, self.n_ao, Options(**options))
+        if self.calculation and plan.form is Form.LAPLACE:
             energies, filled = self.calculation.mf.mo_energy, self.calculation.mf.mo_occ > 0
             points = len(Quadrature(energies[filled][-self.sizes["o"] :], energies[~filled]))
             plan = replace(plan, sizes={**plan.sizes, "L": points})
@@ -69,8 +71,8 @@ def subject_of(
         raise InputError(f"Both --sizes and {molecule} give the sizes. Leave one out.")
     settings = Settings.of(**given, **planning, method=(embedded or choices)[0])
     if exact:
-        cc = prepare(molecule, settings)
-        return Subject(sizes_of(cc), cc.mf.mol.nao, f"those of {molecule}", planning, cc)
+        calculation = prepare(molecule, settings)
+        return Subject(calculation.sizes, calculation.n_ao, f"those of {molecule}", planning, calculation)
     job = read_job(molecule, settings)
     origin = f"those of {molecule}" + ", with the fragment estimated" * bool(embedded)
     return Subject(job.sizes(), job.molecule().nao, origin, planning)

@@ -1,23 +1,32 @@
 """A method's equations as text, LaTeX, drawings, or a page with their costs."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from mpccgen.dsl import Diagram, Expression, Method, substitute
+from mpccgen.dsl import Definition, Diagram, Expression, Method, Solve, substitute
+from mpccgen.dsl.terms import Factor, Term
 from mpccgen.emit import latex
 from mpccgen.emit.document import Section, markup, printable
 from mpccgen.emit.drawing import Drawing, drawings, sheet
 from mpccgen.emit.notation import HTML, TEXT, as_markup, folded
-from mpccgen.kernels.choice import equations
+from mpccgen.equations import dressing, embedding, tensors
 
 from . import cost_report
 
 NOTATION = (
-    "Repeated indices are summed. Integrals and the Fock matrix are dressed by the singles. "
+    "Repeated indices are summed. The integrals and the Fock matrix are dressed by the singles; "
+    "F_bare and J_bare are not. "
     "u[i,j,a,b] is 2 t2[i,j,a,b] - t2[i,j,b,a], and P adds a term with both i, j and a, b exchanged."
 )
 LEGEND = "Bars are amplitudes and dashed lines interactions. Particles run up, holes down."
 FRAGMENT = " Capitals, on orange lines, are the fragment's indices."
+
+# The kernels call these F and J, but a method file does not.
+AS_WRITTEN = {
+    tensors.F_bare: replace(tensors.F_bare, name="F_bare"),
+    tensors.J_bare: replace(tensors.J_bare, name="J_bare"),
+}
 
 
 class Entry(NamedTuple):
@@ -30,8 +39,22 @@ def entries(method: Method) -> Iterator[Entry]:
     """The diagrams where they hold, the method's own tensors, and the energy."""
     yield from (_entry(diagram, method) for diagram in _holding(method))
     for definition in method.definitions:
-        yield Entry(f"{definition.head} =", definition.remark, definition.right)
-    yield Entry("energy", "", method.energy)
+        yield Entry(f"{definition.head} =", _remark(definition), _as_written(definition.right))
+    yield Entry("energy", "", _as_written(method.energy))
+
+
+def _as_written(expression: Expression) -> Expression:
+    def renamed(term: Term) -> Term:
+        return term._replace(factors=tuple(Factor(AS_WRITTEN.get(x, x), indices) for x, indices in term.factors))
+
+    return Expression(tuple(map(renamed, expression.terms)))
+
+
+def _remark(definition: Definition) -> str:
+    if isinstance(definition, Solve):
+        shift = _as_written(definition.shift) if isinstance(definition.shift, Expression) else definition.shift
+        definition = replace(definition, operator=[*map(_as_written, definition.operator)], shift=shift)
+    return definition.remark
 
 
 def _holding(method: Method) -> list[Diagram]:
@@ -42,14 +65,14 @@ def _entry(diagram: Diagram, method: Method) -> Entry:
     remark = ", ".join(
         filter(None, [diagram.title * (diagram.title != diagram.name), "pruned" * (diagram.name in method.pruned)])
     )
-    return Entry(diagram.name, remark, _where_it_holds(diagram.expression, diagram, method))
+    return Entry(diagram.name, remark, _where_it_holds(_as_written(diagram.expression), diagram, method))
 
 
 def _where_it_holds(expression: Expression, diagram: Diagram, method: Method) -> Expression:
     """Summed indices keep their names, unless the fragment's open ones need them."""
     if method.fragment != "chosen" or diagram.everywhere:
         return expression
-    names = {index: equations("tensors").ON_FRAGMENT[index] for index in expression.open}
+    names = {index: tensors.ON_FRAGMENT[index] for index in expression.open}
     if any(index in term.uses for index in names.values() for term in expression.terms):
         return expression.rename(names)
     return Expression(tuple(term.rename(names) for term in expression.terms))
@@ -57,8 +80,8 @@ def _where_it_holds(expression: Expression, diagram: Diagram, method: Method) ->
 
 def _drawings(diagram: Diagram, method: Method) -> list[Drawing]:
     """With u and the method's own tensors written out, since each stands for several diagrams."""
-    plain = substitute(equations("embedding").written_out(diagram.expression, method), equations("dressing").spin_sum)
-    return drawings(_where_it_holds(plain, diagram, method), equations("tensors").O, equations("tensors").V)
+    plain = substitute(embedding.written_out(diagram.expression, method), dressing.spin_sum)
+    return drawings(_where_it_holds(_as_written(plain), diagram, method), tensors.O, tensors.V)
 
 
 def _title(method: Method) -> str:

@@ -15,7 +15,7 @@ from sympy.physics.secondquant import NO, F, Fd, wicks
 
 from mpccgen.dsl import Expression, Index, Tensor, substitute
 from mpccgen.dsl.terms import Factor, Term, fresh
-from mpccgen.kernels.choice import equations
+from mpccgen.equations import tensors
 
 Vertex = tuple[Index, Index]  # the orbital that it fills, and the one that it empties
 
@@ -32,11 +32,10 @@ def projection(rank: int) -> Expression:
 
     H has the Fock matrix Fd and the integrals g, of which no Hermitian symmetry is assumed.
     """
-    names = equations("tensors")
-    bra = ((names.i, names.a), (names.j, names.b))[:rank]
+    bra = ((tensors.i, tensors.a), (tensors.j, tensors.b))[:rank]
     terms: list[Term] = []
     for hamiltonian in _hamiltonian():
-        excitation = sum((p.space is names.V) - (q.space is names.V) for p, q in hamiltonian.vertices)
+        excitation = sum((p.space is tensors.V) - (q.space is tensors.V) for p, q in hamiltonian.vertices)
         for left_rank in range(rank + 1):
             for (left_weight, left), (right_weight, right) in product(
                 _exponential(left_rank, -1), _exponential(rank - excitation - left_rank, 1)
@@ -47,9 +46,8 @@ def projection(rank: int) -> Expression:
 
 def _hamiltonian() -> Iterator[Operator]:
     """Block by block, so that each string holds only the amplitudes that can be contracted with it."""
-    names = equations("tensors")
-    for tensor in (names.Fd, names.g):
-        for spaces in product((names.O, names.V), repeat=len(tensor.spaces)):
+    for tensor in (tensors.Fd, tensors.g):
+        for spaces in product((tensors.O, tensors.V), repeat=len(tensor.spaces)):
             indices = tuple(map(fresh, spaces))
             vertices = tuple(zip(indices[::2], indices[1::2]))
             yield Operator(Rational(1, factorial(len(vertices))), Factor(tensor, indices), vertices)
@@ -57,11 +55,10 @@ def _hamiltonian() -> Iterator[Operator]:
 
 def _exponential(rank: int, sign: int) -> Iterator[tuple[Rational, list[Operator]]]:
     """The products in exp(sign (T1 + T2)) that excite `rank` electrons."""
-    names = equations("tensors")
     for doubles in range(rank // 2 + 1):
         singles = rank - 2 * doubles
         weight = Rational(sign ** (singles + doubles), factorial(singles) * factorial(doubles))
-        yield weight, [_cluster(tensor) for tensor in [names.t1] * singles + [names.t2] * doubles]
+        yield weight, [_cluster(tensor) for tensor in [tensors.t1] * singles + [tensors.t2] * doubles]
 
 
 def _cluster(amplitudes: Tensor) -> Operator:
@@ -75,9 +72,8 @@ def _contracted(bra: Sequence[Vertex], operators: Sequence[Operator]) -> Iterato
     groups = [bra, *(operator.vertices for operator in operators)]
     vertices = [vertex for group in groups for vertex in group]
     indices = [index for vertex in vertices for index in vertex]
-    occupied = equations("tensors").O
     symbols = {
-        index: Symbol(f"x{n:02}", **{"below_fermi" if index.space is occupied else "above_fermi": True})
+        index: Symbol(f"x{n:02}", **{"below_fermi" if index.space is tensors.O else "above_fermi": True})
         for n, index in enumerate(indices)
     }
     places = {symbol: n for n, symbol in enumerate(symbols.values())}

@@ -8,8 +8,12 @@ from pyscf import df, gto, lib, scf
 from mpccgen.chem import fitting
 from mpccgen.chem.avas import avas
 from mpccgen.chem.fragment import empty_fragment
-from mpccgen.chem.integrals import transform, transform_memory
+from mpccgen.chem.integrals import Integrals, Storage, transform_memory
 from mpccgen.errors import InputError
+
+
+def transform(mf, fragment, auxbasis=None, dtype=float, **storage):
+    return Integrals(mf, auxbasis).blocks(fragment, Storage(np.dtype(dtype), **storage))
 
 
 def mp2_energy(integrals):
@@ -45,7 +49,7 @@ def test_blocks_equal_pyscfs(water, monkeypatch, spill, threads, dtype, toleranc
         np.testing.assert_allclose(getattr(ours, f"F_{p}{q}"), C[p].T @ water.get_fock() @ C[q], atol=1e-9)
     assert ours.J_vv.shape == (84, 19, 19)
     assert ours.J_vv.nbytes == (0 if spill else 84 * 190 * np.dtype(dtype).itemsize)
-    ours.close()
+    ours.J_vv.close()
 
 
 def test_spilled_rows_are_read_from_many_threads_and_have_no_name(water, tmp_path, monkeypatch):
@@ -72,9 +76,9 @@ def test_empty_spaces(water, rhf, spill):
     no_vv = transform(water, avas(water), spill=spill, with_vv=False)
     assert no_virtuals.J_vv[:3].shape == (3, 0, 0)
     assert (no_occupied.J_ov.shape, no_occupied.J_vv[:].shape) == ((84, 0, 19), (84, 19, 19))
-    assert (no_vv.J_ov.shape, no_vv.J_vv.nbytes) == ((84, 5, 19), 0)
-    for integrals in (no_virtuals, no_occupied, no_vv):
-        integrals.close()
+    assert (no_vv.J_ov.shape, no_vv.J_vv) == ((84, 5, 19), None)
+    for integrals in (no_virtuals, no_occupied):
+        integrals.J_vv.close()
 
 
 def test_cartesian_functions(water):
@@ -87,7 +91,7 @@ def test_cartesian_functions(water):
 def test_repeated_fitting_functions_change_nothing(water):
     doubled = {symbol: 2 * gto.load("cc-pvdz-ri", symbol) for symbol in "OH"}
     integrals = transform(water, avas(water), doubled)
-    assert integrals.n_aux == 84
+    assert len(integrals.J_ov) == 84
     assert mp2_energy(integrals) == pytest.approx(-0.203990044, abs=1e-7)
 
 
@@ -108,7 +112,8 @@ def test_predicted_memory_bounds_the_measured(rhf, spill):
     mf = rhf("tpa_2.xyz", "cc-pvtz")
     fragment = empty_fragment(mf)
     tracemalloc.start()
-    transform(mf, fragment, dtype=np.float32, work_bytes=0, spill=spill).close()
+    transform(mf, fragment, dtype=np.float32, work_bytes=0, spill=spill).J_vv.close()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak <= transform_memory({"o": 15, "v": 189, "Q": 504}, 204, np.float32, 0, spill) <= 1.5 * peak
+    storage = Storage(np.dtype(np.float32), spill, work_bytes=0)
+    assert peak <= transform_memory({"o": 15, "v": 189, "Q": 504}, 204, storage) <= 1.5 * peak

@@ -4,23 +4,32 @@ import numpy as np
 import pytest
 from chemist import MOLECULES, VALENCE, WATER
 from distributed.comm.tcp import TCP
+from mpccgen.generated.mpcc import residual_exact_spectral_valence
 from pyscf import gto, scf
 
 import mpccgen
+from mpccgen.calculation.calculation import Calculation
+from mpccgen.calculation.options import Options
 from mpccgen.calculation.planning import plan_job
+from mpccgen.chem.integrals import Integrals
 from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.cluster.shares import Shape, Spread
 from mpccgen.jobs.commands.energy import run
-from mpccgen.kernels.choice import choose, equations
+from mpccgen.kernels.choice import choose
+from mpccgen.kernels.modules import cost_of
 from mpccgen.runtime import Executor
 
 TPA_3 = {"o": 22, "v": 270, "I": 22, "A": 16, "Q": 726}
 
 
-def solved(system, observer=None, **options):
-    cc = mpccgen.MPCC(*system, precision="double", **options)
-    cc._observer = observer
-    return cc.run()
+def solved(system, **options):
+    return mpccgen.MPCC(*system, precision="double", **options).run()
+
+
+def observed(mf, fragment, observe, client):
+    options = Options(precision="double")
+    return Calculation(Integrals(mf), fragment, choose(), options, cluster=cluster_of(client)).solve(observe=observe)
 
 
 @pytest.mark.parametrize("workers", [1, 2, 3])
@@ -36,10 +45,10 @@ def test_workers_give_the_serial_energy_and_each_holds_its_share(water, client, 
     client(workers)
     monkeypatch.setattr(Executor, "run", lambda *_: pytest.fail("a loop ran on the client"))
     monkeypatch.setattr(PackedStack, "__init__", lambda *_: pytest.fail("the client made integrals"))
-    cc = solved(water, look, scheduler=client(workers))
+    cc = observed(*water, look, client(workers))
     assert cc.e_corr == pytest.approx(serial.e_corr, abs=1e-10)
     assert cc.e_mp2 == pytest.approx(serial.e_mp2, abs=1e-10)
-    assert list(shards.values()) == [8 * cc.n_aux * triangle(cc.fragment.n_vir) // workers] * workers
+    assert list(shards.values()) == [8 * serial.n_aux * triangle(serial.fragment.n_vir) // workers] * workers
 
 
 @pytest.mark.parametrize(
@@ -53,9 +62,9 @@ def test_every_route_gives_the_serial_energy(water, client, options):
 
 
 def test_a_users_method_travels_by_value(water, client):
-    own = choose(equations("methods").METHODS["mpcc"].prune("EPV"))
+    own = choose(drop="EPV")
     cc = solved(water, method=own, scheduler=client(2))
-    assert own.compiled
+    assert own.own
     assert cc.e_corr == pytest.approx(solved(water, method=own).e_corr, abs=1e-10)
 
 
@@ -84,8 +93,8 @@ def test_predicted_bytes_are_those_that_dask_sends(client, monkeypatch):
     monkeypatch.setattr(TCP, "write", TCP.write)  # so that it is put back
     count_writes()
     dask.run(count_writes)
-    cc = solved((mf, mpccgen.avas(mf, minao="sto-3g")), note, scheduler=dask)
-    assert cc._plan.cluster.iteration_bytes == pytest.approx(np.diff(totals).mean(), rel=0.2)
+    cc = observed(mf, mpccgen.avas(mf, minao="sto-3g"), note, dask)
+    assert cc.plan.cluster.iteration_bytes == pytest.approx(np.diff(totals).mean(), rel=0.2)
 
 
 def test_a_dry_run_starts_no_worker(monkeypatch):
@@ -113,7 +122,7 @@ def test_the_plan_counts_j_vv_on_the_workers_only():
 
 @pytest.mark.parametrize("threads", [[1], [1, 1], [1, 3], [2] * 7, [1] * 500])
 def test_every_tile_goes_to_one_worker_in_even_shares(threads):
-    loop = choose().kernel("residual_exact_spectral_valence")._cost(*(TPA_3[name] for name in "AIQov")).loops[1]
+    loop = cost_of(residual_exact_spectral_valence, TPA_3).loops[1]
     spread = Spread(shape=Shape(len(threads), min(threads)))
     batches, tiles = spread.batches(loop, threads), spread.tiles(loop)
     assert [tile for batch in batches for tile in batch] == tiles

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from mpccgen.equations import kernels, mpcc
+from mpccgen.equations import kernels, low_level, mpcc
 
 from mpccgen.dsl import Definition, Intermediate, Kernel, Space, Tensor
 from mpccgen.emit import load, source
@@ -28,15 +28,16 @@ def python(code, **environment):
 @pytest.mark.parametrize("seed", ["1", "2"])
 def test_the_same_bytes_under_any_hash_seed(seed):
     code = (
-        "from mpccgen.emit import source; from mpccgen.equations import kernels, mpcc;"
-        f"print(source(kernels.method_kernel(mpcc, {NAME!r})), end='')"
+        "from mpccgen.emit import source; from mpccgen.equations import kernels, low_level, mpcc;"
+        "print(source(kernels.residual(mpcc, low_level.exact('spectral'), 'valence')), end='')"
     )
     assert python(code, PYTHONHASHSEED=seed) == (shipped_folder() / "mpcc" / f"{NAME}.py").read_text()
 
 
 def test_the_same_bytes_in_any_order_of_the_diagrams():
     shuffled = replace(mpcc, diagrams=tuple(random.Random(0).sample(mpcc.diagrams, len(mpcc.diagrams))))
-    assert source(kernels.method_kernel(shuffled, NAME)) == (shipped_folder() / "mpcc" / f"{NAME}.py").read_text()
+    kernel = kernels.residual(shuffled, low_level.exact("spectral"), "valence")
+    assert source(kernel) == (shipped_folder() / "mpcc" / f"{NAME}.py").read_text()
 
 
 def test_importing_a_kernel_loads_only_numpy_and_the_runtime():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.calculation.mpcc import MAX_CYCLE
+from mpccgen.calculation.options import MAX_CYCLE
 from mpccgen.jobs.commands.equation import read_equation
 from mpccgen.jobs.job import checked_choice
 from mpccgen.jobs.settings import Settings

@@ -6,12 +6,18 @@ import pytest
 from mpccgen.equations import ccsd, kernels, mpcc
 from sympy import Poly, symbols
 
+from mpccgen.calculation.low_levels import EXACT
 from mpccgen.calculation.planning import plan_job
 from mpccgen.compiler import plan
 from mpccgen.compiler.cost import contractions, flops
 from mpccgen.compiler.schedule import walk
-from mpccgen.kernels.choice import choose, common_kernel
+from mpccgen.kernels.choice import choose
+from mpccgen.kernels.declarations import declaration
+from mpccgen.kernels.keys import Form, Key, Regime
+from mpccgen.kernels.modules import module_of
+from mpccgen.kernels.roles import Role
 from mpccgen.runtime import Executor
+from mpccgen.workbench.generate import known_keys
 
 WHOLE, FRAGMENT = symbols("o v Q"), symbols("I A")
 METHODS = {"mpcc": mpcc, "no-dca": mpcc.restore("C", "D", "E", "F"), "ccsd": ccsd}
@@ -21,7 +27,9 @@ BUTADIENE = {"o": 15, "v": 189, "I": 15, "A": 71, "Q": 504}
 
 @cache
 def schedule(method, kernel):
-    return plan(kernels.method_kernel(METHODS[method], kernel))
+    choice = choose(METHODS[method])
+    complete = Key(Role.INTERACTION, choice, EXACT, Form.LAPLACE, Regime.LOCAL)
+    return plan(declaration((known_keys(choice) | {complete.name: complete})[kernel]))
 
 
 def degree(cost, *sizes):
@@ -35,7 +43,13 @@ def shapes(planned):
 
 
 @pytest.mark.parametrize("method", ["mpcc", "no-dca"])
-@pytest.mark.parametrize("kernel", [*kernels.kernel_names(mpcc), "residual_boundary_laplace_local"])
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        *(name for name, key in known_keys(choose()).items() if key.low_level is EXACT),
+        "residual_boundary_laplace_local",
+    ],
+)
 def test_mpcc_stores_no_large_four_index_array_of_the_whole_space(method, kernel):
     for shape in shapes(schedule(method, kernel)):
         assert sum(map(shape.count, "ovQ")) < 4 or shape == "oooo", shape
@@ -49,7 +63,7 @@ def test_ccsd_stores_nothing_with_three_virtual_indices():
 @pytest.mark.parametrize("level", ["exact", "boundary"])
 def test_the_laplace_low_level_is_quartic(level):
     first_order = mpcc.remove(*(diagram.name for diagram in mpcc.diagrams if not diagram.everywhere))
-    low_level = plan(kernels.method_kernel(first_order, f"residual_{level}_laplace_local"))
+    low_level = plan(declaration(known_keys(choose(first_order))[f"residual_{level}_laplace_local"]))
     assert degree(flops(low_level), *WHOLE) == 4
 
 
@@ -64,7 +78,7 @@ def test_the_spectral_form_is_quintic():
 
 
 def test_a_micro_iteration_knows_only_the_fragment():
-    assert common_kernel("micro_residual").SIGNATURE.sizes == ("A", "I")
+    assert module_of(Key(Role.MICRO_RESIDUAL)).SIGNATURE.sizes == ("A", "I")
     assert degree(flops(plan(kernels.micro_residual())), *FRAGMENT) == 6
 
 
@@ -74,7 +88,7 @@ def test_a_micro_iteration_knows_only_the_fragment():
 )
 def test_gigaflop_ceilings(method, sizes, iteration, run):
     job = plan_job(choose(method), sizes, sizes["o"] + sizes["v"])
-    assert job.kernel("residual").flops(job.sizes, Executor(threads=2)) <= iteration * 1e9
+    assert job.kernel(Role.RESIDUAL).flops(job.sizes, Executor(threads=2)) <= iteration * 1e9
     assert job.flops <= run * 1e9
 
 

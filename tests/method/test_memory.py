@@ -8,13 +8,15 @@ import pytest
 from embedded import water
 
 from mpccgen import InputError
-from mpccgen.calculation.binding import call
-from mpccgen.calculation.mpcc import MPCC
+from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.planning import plan_job
 from mpccgen.compiler.interpreter import random_arguments
 from mpccgen.compiler.restrict import restrict
 from mpccgen.kernels.choice import choose
+from mpccgen.kernels.declarations import declaration
+from mpccgen.kernels.modules import call, module_of
 from mpccgen.runtime import Executor, Loop, eig
+from mpccgen.workbench.generate import known_keys
 
 OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 948}
 
@@ -24,10 +26,14 @@ OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 948}
     [("mpcc", "residual_exact_spectral_valence"), ("mpcc", "screen_exact_spectral_local"), ("ccsd", "residual_dense")],
 )
 def test_a_kernel_predicts_its_memory(method, name):
-    sizes, choice, executor = {"o": 10, "v": 60, "I": 8, "A": 12, "Q": 200}, choose(method), Executor(threads=1)
-    arrays = random_arguments(restrict(choice.declaration(name)).inputs, sizes, np.random.default_rng(0))
+    sizes, key, executor = (
+        {"o": 10, "v": 60, "I": 8, "A": 12, "Q": 200},
+        known_keys(choose(method))[name],
+        Executor(threads=1),
+    )
+    arrays = random_arguments(restrict(declaration(key)).inputs, sizes, np.random.default_rng(0))
     arrays |= {"F_oo": -np.eye(10), "F_vv": np.eye(60), "t1": arrays["t1"] / 1e7}
-    module = choice.kernel(name)
+    module = module_of(key)
     tracemalloc.start()
     try:
         call(module, **arrays, eig=eig, executor=executor)
@@ -57,8 +63,13 @@ def test_the_leanest_plan_keeps_tiles_that_are_worth_running():
 
 
 def test_the_leanest_plan_gives_the_same_energy(monkeypatch):
-    expected, planned = water().run(conv_tol=1e-9).e_corr, MPCC._planned
-    monkeypatch.setattr(MPCC, "_planned", lambda self, precision: list(planned(self, precision).leaner())[-1])
+    expected, planned, plans = water().run(conv_tol=1e-9).e_corr, Calculation.plan, []
+
+    def leanest(*arguments):
+        plans.extend(planned(*arguments).leaner())
+        return plans[-1]
+
+    monkeypatch.setattr(Calculation, "plan", leanest)
     lean = water().run(conv_tol=1e-9)
-    assert lean._plan.spill
+    assert plans[-1].spill
     assert lean.e_corr == pytest.approx(expected, abs=1e-9)

@@ -6,10 +6,13 @@ from scipy.linalg import block_diag, expm
 
 from mpccgen.errors import InputError, Missed
 from mpccgen.kernels.choice import choose
+from mpccgen.kernels.declarations import declaration
+from mpccgen.kernels.modules import module_of
 from mpccgen.runtime import eig, minimax
 from mpccgen.runtime.chebyshev import exponentials
 from mpccgen.runtime.quadrature import Quadrature, Refitted, fit_reciprocal
 from mpccgen.workbench.check import kernel_error
+from mpccgen.workbench.generate import known_keys
 
 
 def errors(x, points, weights):
@@ -123,4 +126,5 @@ def test_lapack_never_sees_a_matrix_that_is_not_finite(bad, capfd):
 
 def test_a_spectral_kernel_can_still_be_checked_on_random_arrays():
     choice, name = choose("mpcc-cc2"), "energy_exact"
-    assert kernel_error(choice.kernel(name), choice.declaration(name)) < 1e-10
+    key = known_keys(choice)[name]
+    assert kernel_error(module_of(key), declaration(key)) < 1e-10

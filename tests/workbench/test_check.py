@@ -1,9 +1,16 @@
+from dataclasses import replace
+
 import pytest
 from mpccgen.equations import AUX, J_bare, Jd, O, Q, V, a, b, c, ccsd, d, dcsd, dressing, g, i, j, k, l, mpcc, t1, t2, u
 
+from mpccgen.calculation.low_levels import DENSE
 from mpccgen.dsl import Definition, Diagram, Intermediate, P, Tensor
 from mpccgen.emit import load
-from mpccgen.kernels.choice import Choice, choose
+from mpccgen.kernels.choice import choose
+from mpccgen.kernels.declarations import declaration
+from mpccgen.kernels.keys import Key
+from mpccgen.kernels.modules import module_of
+from mpccgen.kernels.roles import Role
 from mpccgen.workbench.check import TOLERANCE, compare_equations, kernel_error
 
 
@@ -69,10 +76,9 @@ def test_dcsd_differs_as_expected(command):
 
 
 def test_a_kernel_of_other_equations_fails(command, monkeypatch):
-    kernel = choose(ccsd.add(Diagram("slip", P(t1[i, a] * t1[j, b]) / 10**5))).declaration("residual_dense")
+    kernel = declaration(Key(Role.RESIDUAL, choose(ccsd.add(Diagram("slip", P(t1[i, a] * t1[j, b]) / 10**5))), DENSE))
     assert kernel_error(load(kernel), kernel) < TOLERANCE
-    assert kernel_error(choose("ccsd").kernel("residual_dense"), kernel) > TOLERANCE
-    stale, kernel_of = choose("dcsd"), Choice.kernel
-    monkeypatch.setattr(Choice, "kernel", lambda _, name: kernel_of(stale, name))
+    assert kernel_error(module_of(Key(Role.RESIDUAL, choose("ccsd"), DENSE)), kernel) > TOLERANCE
+    monkeypatch.setattr("mpccgen.workbench.check.module_of", lambda key: module_of(replace(key, method=choose("dcsd"))))
     status, out, _ = command("check", "ccsd")
     assert (status, "do not compute their equations: residual_dense" in out) == (1, True)

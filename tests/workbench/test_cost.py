@@ -6,7 +6,8 @@ from xml.etree import ElementTree
 import pytest
 
 import mpccgen
-from mpccgen.jobs.stage import sizes_of
+from mpccgen.calculation.calculation import Calculation
+from mpccgen.chem.integrals import Integrals
 from mpccgen.kernels.choice import choose
 from mpccgen.runtime import record
 from mpccgen.workbench.cost_profile import profile
@@ -27,8 +28,8 @@ def costs_of(method="mpcc", sizes=None, *, dca=True, drop=(), **options):
     ("method", "options"), [("mpcc", {}), ("mpcc", {"form": "laplace"}), ("ccsd", {}), ("mp2", {})], ids=str
 )
 def test_reported_flops_are_those_counted(water, method, options):
-    cc = mpccgen.MPCC(*water, method=method)
-    costs = Subject(sizes_of(cc), cc.mf.mol.nao, "", options, cc).costs(choose(method))
+    cc = Calculation(Integrals(water[0]), water[1], choose(method))
+    costs = Subject(cc.sizes, cc.n_ao, "", options, cc).costs(choose(method))
     costs.plan.executor.edge = 7
     measured = profile(costs, cc)
     assert sum(step["flops"] for step in measured["contractions"]) == costs.flops
@@ -44,7 +45,7 @@ def test_the_report_gives_the_flops_of_a_real_run(water, water_file, command):
         cc = mpccgen.MPCC(*water).run()
     counted = sum(flops for (file, _), flops, _ in contractions if Path(file).stem == report["kernels"][0]["name"])
     assert counted == pytest.approx(cc.iterations * report["kernel_flops"], rel=0.01)
-    assert report["sizes"] == sizes_of(cc)
+    assert report["sizes"] == cc.fragment.sizes | {"Q": cc.n_aux}
 
 
 def test_a_fragment_that_is_the_whole_space_is_costed_as_ccsd(command):

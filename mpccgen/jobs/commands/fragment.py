@@ -16,7 +16,7 @@ from mpccgen.jobs.job import Job, Molecule, log, read_job
 from mpccgen.jobs.preamble import preamble
 from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings, read_path
-from mpccgen.jobs.stage import fragment_of
+from mpccgen.jobs.stage import fragment_of, integrals_of
 from mpccgen.remarks import Doubt
 
 BEYOND_CUT = 5  # orbitals of each environment block that are listed
@@ -40,7 +40,7 @@ def fragment(
     log.info("%s: RHF", job.name)
     field = job.solve_scf()
     mf = field.mf
-    chosen = fragment_of(job, mf)
+    chosen = fragment_of(job, integrals_of(job, mf))
     assert chosen.threshold_counts
     counts = settings.size or chosen.threshold_counts
     sizes = {"o": chosen.n_occ, "v": chosen.n_vir, "I": chosen.n_frag_occ, "A": chosen.n_frag_vir}

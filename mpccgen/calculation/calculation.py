@@ -1,0 +1,201 @@
+"""One method on one molecule: plan it, then solve it."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpccgen.chem.fragment import Fragment, check_fragment
+from mpccgen.chem.integrals import Integrals, fock_blocks
+from mpccgen.chem.orbitals import in_lowdin_basis
+from mpccgen.cluster.scheduler import Cluster
+from mpccgen.errors import InputError
+from mpccgen.kernels.choice import Choice
+from mpccgen.kernels.roles import Role
+from mpccgen.remarks import Doubt, Remark, Remedy
+from mpccgen.runtime import memory
+from mpccgen.solver import Arrays
+from mpccgen.solver.macro import NeedsPrecision, Solver, State
+
+from .binding import BoundKernels, bound
+from .closed_shell import ClosedShell
+from .diagnostics import check_gap, diagnose, doubts
+from .options import Options
+from .plan import Plan
+from .planning import DEFAULTS, plan_job
+from .snapshot import Snapshot
+
+Observer = Callable[[Snapshot], None]
+
+
+@dataclass(frozen=True)
+class Solution:
+    plan: Plan  # that it ended in
+    e_corr: float
+    e_mp2: float
+    converged: bool
+    iterations: int
+    t1: np.ndarray
+    t2_fragment: np.ndarray
+    amplitudes: Arrays  # as the solver has them
+    diagnostics: dict[str, float]
+    remarks: list[Remark]  # of the fragment too
+
+
+class Calculation:
+    """`limit` is the bytes that the whole process may hold. The integrals are the caller's to close."""
+
+    def __init__(
+        self,
+        integrals: Integrals,
+        fragment: Fragment,
+        choice: Choice,
+        options: Options = DEFAULTS,
+        *,
+        limit: float = np.inf,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.integrals, self.choice, self.options = integrals, choice, options
+        self.limit, self.cluster, self.mf = limit, cluster, integrals.mf
+        left_out = check_fragment(self.mf, fragment)
+        self.fragment = _as_the_method_has_it(fragment, choice)
+        self.remarks = [*left_out, *self.fragment.remarks]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return self.fragment.sizes | {"Q": self.integrals.n_aux}
+
+    @property
+    def n_ao(self) -> int:
+        return len(self.fragment.occupied)
+
+    @property
+    def in_use(self) -> int:
+        """The bytes that the process holds. A plan counts the integrals itself, since it reuses or replaces them."""
+        return memory.resident() - self.integrals.nbytes
+
+    def plan(self, precision: str | None = None) -> Plan:
+        """The fastest that fits beside what the process holds now."""
+        options = replace(self.options, precision=precision or self.options.precision)
+        shape = self.cluster.shape if self.cluster else None
+        return plan_job(
+            self.choice, self.sizes, self.n_ao, options, limit=self.limit, in_use=self.in_use, cluster=shape
+        )
+
+    def bound(self, plan: Plan) -> AbstractContextManager[BoundKernels]:
+        """The plan's kernels, with the integrals in the fragment's orbitals."""
+        return bound(plan, self.integrals, self.fragment, self.cluster, self.limit - self.in_use - plan.bytes)
+
+    def solve(self, guess: Snapshot | None = None, observe: Observer = lambda _: None) -> Solution:
+        """`observe` is told of each iteration. A run that float32 cannot finish goes on in float64, if that fits."""
+        check_gap(fock_blocks(self.mf, self.fragment))
+        plan, wider = self.plan(), None
+        if not plan.low_level:
+            return self._first_order(plan)
+        if plan.dtype == np.float32:
+            with suppress(InputError):
+                wider = self.plan("double")
+        run = _Run(self, guess, observe)
+        with suppress(NeedsPrecision):
+            return run.solved(plan, can_widen=wider is not None)
+        assert wider
+        return run.solved(wider, can_widen=False)
+
+    def screened_interaction(self, solution: Solution) -> Arrays:
+        """The complete W^F at a solution, by its blocks' public names."""
+        if not solution.t2_fragment.size:
+            raise InputError("The fragment has no excitation, so there is no screened interaction.")
+        check_fragment(self.mf, self.fragment)  # the mean field may have been run anew since
+        with self.bound(replace(solution.plan, micro_cycles=0)) as kernels:
+            blocks = ClosedShell(kernels).fragment_hamiltonian(solution.amplitudes)
+        return {name: np.array(block, float, order="C") for name, block in blocks.items()}
+
+    def _first_order(self, plan: Plan) -> Solution:
+        o, v, I, A = (plan.sizes[name] for name in "ovIA")
+        with self.bound(plan) as kernels:
+            energy = float(kernels(Role.MP2_ENERGY)["energy"])
+            physical = {"t1": np.zeros((o, v)), "t2_fragment": np.zeros((I, I, A, A))}
+            return _solution(kernels, State({}, energy=energy, converged=True, physical=physical), energy, self.remarks)
+
+
+class _Run:
+    """The iterations of one solve. They may go through two plans, the second from where the first stopped."""
+
+    def __init__(self, calculation: Calculation, guess: Snapshot | None, observe: Observer) -> None:
+        self.calculation, self.latest, self.observe = calculation, guess, observe
+        self.e_mp2 = guess.e_mp2 if guess else None
+        self.cycles_left = calculation.options.max_cycle
+        fragment = calculation.fragment
+        orbitals = in_lowdin_basis(calculation.mf.mol, np.hstack([fragment.occupied, fragment.virtual]))
+        self.occupied, self.virtual = np.split(orbitals, [fragment.n_occ], axis=1)
+
+    def solved(self, plan: Plan, *, can_widen: bool) -> Solution:
+        with self.calculation.bound(plan) as kernels:
+            equations = ClosedShell(kernels)
+            start, cycles = self._start(equations), max(self.cycles_left, 1)
+
+            def report(state: State) -> None:
+                self._record(state, kernels, cold=start is None)
+
+            solver = Solver(equations, plan.dtype, plan.tolerance, cycles, report, plan.diis_space, can_widen)
+            state, remarks = solver.solve(start), list(self.calculation.remarks)
+            if not state.converged:
+                remarks.append(_not_converged(state, solver.miss, cut_short=state.iteration >= solver.last_iteration))
+            assert self.e_mp2 is not None
+            return _solution(kernels, state, self.e_mp2, remarks)
+
+    def _start(self, equations: ClosedShell) -> State | None:
+        """The latest amplitudes in these orbitals, if they are of the same kind."""
+        latest, plan = self.latest, equations.plan
+        if not latest or latest.low_level != plan.low_level_name or len(latest.occupied) != len(self.occupied):
+            return None
+        return latest.carried(self.occupied, self.virtual, equations.axes, plan.sizes)
+
+    def _record(self, state: State, kernels: BoundKernels, *, cold: bool) -> None:
+        if self.e_mp2 is None:
+            at_mp2 = cold and state.damped_steps is None and not kernels.plan.choice.own
+            if at_mp2 and state.energy is not None:
+                self.e_mp2 = state.energy - state.correction
+            else:
+                self.e_mp2 = float(kernels(Role.MP2_ENERGY)["energy"])
+        self.cycles_left -= 1
+        low_level = kernels.plan.low_level_name
+        self.latest = Snapshot(replace(state, physical={}), low_level, self.occupied, self.virtual, self.e_mp2)
+        self.observe(self.latest)
+
+
+def _as_the_method_has_it(fragment: Fragment, choice: Choice) -> Fragment:
+    """A method without an environment, or without a fragment, takes only which orbitals are correlated."""
+    if choice.fragment == "chosen":
+        return fragment
+    occupied, virtual, nothing = fragment.occupied, fragment.virtual, fragment.occupied[:, :0]
+    remarks = () if fragment.minao else fragment.remarks  # those of AVAS are about a cut that is not made
+    if choice.fragment == "whole":
+        return Fragment(occupied, nothing, virtual, nothing, remarks=remarks)
+    return Fragment(nothing, occupied, nothing, virtual, remarks=remarks)
+
+
+def _solution(kernels: BoundKernels, state: State, e_mp2: float, remarks: list[Remark]) -> Solution:
+    assert state.energy is not None
+    t1, t2_fragment = state.physical["t1"], np.array(state.physical["t2_fragment"], float)
+    diagnostics = diagnose(kernels, t1, t2_fragment)
+    return Solution(
+        plan=kernels.plan,
+        e_corr=state.energy,
+        e_mp2=e_mp2,
+        converged=state.converged,
+        iterations=state.iteration,
+        t1=t1,
+        t2_fragment=t2_fragment,
+        amplitudes=state.amplitudes,
+        diagnostics=diagnostics,
+        remarks=[*remarks, *doubts(diagnostics, kernels.plan.choice.fragment)],
+    )
+
+
+def _not_converged(state: State, miss: str | None, *, cut_short: bool) -> Doubt:
+    fact = f"Not converged after {state.iteration} iterations: the best residual was {state.residual:.1e}."
+    remedies = [Remedy("Raise --max-cycle.", ("max_cycle",))] if cut_short else []
+    remedies.append(Remedy("A scan from a shorter geometry may reach this one."))
+    return Doubt(f"{fact} {miss}" if miss else fact, tuple(remedies))

@@ -1,0 +1,128 @@
+"""The low levels. Each is one object, with its declarations, its step and its memory."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpccgen.kernels.keys import Form
+from mpccgen.kernels.roles import Role
+from mpccgen.solver import Arrays
+from mpccgen.solver.boundary import Boundary
+from mpccgen.solver.fock import Fock
+
+if TYPE_CHECKING:
+    from mpccgen.equations.low_level import Doubles
+
+
+class LowLevel(ABC):
+    """How the doubles are held: as an unknown array, from which the kernels make all of T2."""
+
+    name: str
+    unknown: str  # the kernels' name for that array
+    axes = "IIAA"  # and the names of its sizes
+    forms: tuple[Form, ...] = ()  # those that `auto` chooses from; none if T2 is not factorized
+    in_float64: frozenset[Role] = frozenset()  # the kernels that must not run in float32
+
+    def __reduce__(self) -> tuple:
+        return low_level_named, (self.name,)
+
+    @abstractmethod
+    def doubles(self, form: Form) -> Doubles:
+        """The declarations of t2 in the unknown."""
+
+    @abstractmethod
+    def start(self, fock: Fock, shift: float) -> np.ndarray:
+        """The unknown for which the fragment's amplitudes are -S / (D + shift): without a shift, MP2's."""
+
+    @abstractmethod
+    def step(self, fock: Fock, r2: np.ndarray, shift: float) -> np.ndarray:
+        """The change of the unknown that moves the amplitudes by -r2 / (D + shift)."""
+
+    def operations(self, fock: Fock, accuracy: float) -> dict[str, Any]:
+        """The functions that its declarations call, for one run."""
+        return {}
+
+    def known_doubles(self, unknown: np.ndarray, results: Arrays) -> np.ndarray:
+        """The block of T2 that has a residual, given the results of the residual's kernel."""
+        return results["tF"]
+
+    def elements(self, sizes: Mapping[str, int]) -> int:
+        """Of the unknown."""
+        return prod(sizes[name] for name in self.axes)
+
+    def work_bytes(self, sizes: Mapping[str, int]) -> int:
+        """What its operations hold."""
+        return 0
+
+
+class Exact(LowLevel):
+    name, unknown, forms = "exact", "X", (Form.SPECTRAL, Form.LAPLACE)
+
+    def doubles(self, form: Form) -> Doubles:
+        from mpccgen.equations.low_level import exact
+
+        return exact(form)
+
+    def start(self, fock: Fock, shift: float) -> np.ndarray:
+        if not shift:
+            return np.zeros((fock.I, fock.I, fock.A, fock.A))
+        return shift * fock.fragment.doubles(fock.kernels(Role.FRAGMENT_DRIVER)["S"], shift)
+
+    def step(self, fock: Fock, r2: np.ndarray, shift: float) -> np.ndarray:
+        return shift * fock.fragment.doubles(r2, shift) - r2 if shift else -r2
+
+
+class WithBoundary(LowLevel):
+    name, unknown, forms = "boundary", "Delta", (Form.LAPLACE,)
+    in_float64 = frozenset([Role.BOUNDARY_RESIDUAL, Role.PRECONDITION])  # GMRES needs an operator that is linear
+
+    def doubles(self, form: Form) -> Doubles:
+        from mpccgen.equations.low_level import boundary
+
+        return boundary(form)
+
+    def start(self, fock: Fock, shift: float) -> np.ndarray:
+        return fock.fragment.doubles(EXACT.start(fock, shift))
+
+    def step(self, fock: Fock, r2: np.ndarray, shift: float) -> np.ndarray:
+        return -fock.fragment.doubles(r2, shift)
+
+    def operations(self, fock: Fock, accuracy: float) -> dict[str, Any]:
+        return {"boundary": Boundary(fock.kernels, accuracy / 10)}
+
+    def work_bytes(self, sizes: Mapping[str, int]) -> int:
+        """GMRES's 20 vectors, and about 10 more around them."""
+        o, v, I, A = (sizes[name] for name in "ovIA")
+        return 30 * 8 * (o * I * A * A + I * I * v * A)
+
+
+class Dense(LowLevel):
+    name, unknown, axes = "dense", "t2", "oovv"
+
+    def doubles(self, form: Form) -> Doubles:
+        from mpccgen.equations.low_level import dense
+
+        return dense()
+
+    def start(self, fock: Fock, shift: float) -> np.ndarray:
+        driver = fock.kernels(Role.FRAGMENT_DRIVER, n_I=len(fock.F_oo), n_A=len(fock.F_vv))["S"]
+        return self.step(fock, driver, shift)
+
+    def step(self, fock: Fock, r2: np.ndarray, shift: float) -> np.ndarray:
+        return -fock.whole.doubles(r2, shift)
+
+    def known_doubles(self, unknown: np.ndarray, results: Arrays) -> np.ndarray:
+        return unknown
+
+
+EXACT, BOUNDARY, DENSE = Exact(), WithBoundary(), Dense()
+LOW_LEVELS = {low_level.name: low_level for low_level in (EXACT, BOUNDARY, DENSE)}
+
+
+def low_level_named(name: str) -> LowLevel:
+    return LOW_LEVELS[name]

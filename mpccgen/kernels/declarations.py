@@ -1,0 +1,36 @@
+"""What the kernel of a key computes. Importing this loads the equations, and so SymPy."""
+
+from collections.abc import Callable
+
+from mpccgen.dsl import Kernel
+from mpccgen.equations import basis_change, first_order, kernels
+from mpccgen.equations.screening import screened_blocks
+
+from .keys import Form, Key
+from .roles import Role
+
+COMMON: dict[Role, Callable[[], Kernel]] = {
+    Role.MP2_ENERGY: first_order.mp2_energy,
+    Role.PAIR_DENSITY: first_order.pair_density,
+    Role.FRAGMENT_DRIVER: kernels.fragment_driver,
+    Role.MICRO_RESIDUAL: kernels.micro_residual,
+    Role.RESCREEN: kernels.rescreen,
+    Role.LOW_LEVEL_CHANGE: kernels.low_level_change,
+    Role.SINGLES_RESPONSE: kernels.singles_response,
+    Role.ENERGY_CORRECTION: kernels.energy_correction,
+    Role.BOUNDARY_RESIDUAL: kernels.boundary_residual,
+    Role.ROTATE: basis_change.rotate,
+    Role.PRECONDITION: basis_change.precondition,
+}
+
+
+def declaration(key: Key) -> Kernel:
+    if key.role in COMMON:
+        return COMMON[key.role]()
+    assert key.method and key.low_level
+    method, doubles = key.method.method, key.low_level.doubles(key.form or Form.SPECTRAL)
+    if key.role is Role.ENERGY:
+        return kernels.correlation_energy(method, doubles, key.low_level.name)
+    if key.role is Role.RESIDUAL:
+        return kernels.residual(method, doubles, key.regime)
+    return kernels.residual(method, doubles, key.regime, screened_blocks(method, complete=key.role is Role.INTERACTION))

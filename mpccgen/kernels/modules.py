@@ -1,0 +1,68 @@
+"""The module of a key: shipped in generated/, or else from the cache, or else compiled now. And how to call one."""
+
+import logging
+from collections.abc import Mapping
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from inspect import signature
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from mpccgen.errors import InputError
+from mpccgen.runtime import Cost
+
+from . import cache as disk
+from .keys import Key
+
+log = logging.getLogger("mpccgen")
+
+
+@cache
+def module_of(key: Key) -> ModuleType:
+    if not (key.method and key.method.own):
+        package = f"mpccgen.generated.{key.package}"
+        if find_spec(package) and find_spec(f"{package}.{key.name}"):
+            return import_module(f"{package}.{key.name}")
+    return _compiled(key)
+
+
+def call(module: ModuleType, **available: Any) -> dict[str, np.ndarray]:
+    """Run a kernel on those of the named values that it takes, and name its results."""
+    function, names = getattr(module, module.SIGNATURE.function), module.SIGNATURE.results
+    results = function(**{name: available[name] for name in _parameters(module) if name in available})
+    return dict(zip(names, results if len(names) > 1 else [results]))
+
+
+def cost_of(module: ModuleType, sizes: Mapping[str, int]) -> Cost:
+    """With its loops, as an executor sees them."""
+    return module._cost(*(sizes[name] for name in module.SIGNATURE.sizes))
+
+
+@cache
+def _parameters(module: ModuleType) -> tuple[str, ...]:
+    return tuple(signature(getattr(module, module.SIGNATURE.function)).parameters)
+
+
+def _compiled(key: Key) -> ModuleType:
+    from mpccgen.emit.python import execute, source
+
+    from .declarations import declaration
+
+    entry = f"{key.method.digest if key.method else ''} {key.name}"
+    if (text := disk.read(entry)) is None:
+        log.info("Compiling the kernel %s%s", key.name, f" of {key.method.name}" if key.method else "")
+        text = source(declaration(key))
+        disk.write(entry, text)
+    module = execute(text, key.name)
+    if key.method and key.low_level:
+        supplied = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1", key.low_level.unknown}
+        if undefined := sorted(set(module.SIGNATURE.arguments) - supplied):
+            raise InputError(
+                f"{key.method.name} uses the tensor {undefined[0]}, which nothing defines. "
+                "Give the method a Definition or an Intermediate of it, "
+                "with `.define(...)`, in the tensors of mpccgen.equations."
+            )
+    return module

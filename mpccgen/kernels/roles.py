@@ -1,0 +1,27 @@
+"""What a kernel is for. The solver asks for kernels by these, and `declarations.py` says what each one computes."""
+
+from enum import StrEnum, auto
+
+
+class Role(StrEnum):
+    # Derived from a method:
+    RESIDUAL = auto()
+    SCREEN = auto()  # the residuals, and the screened interaction as the micro-iterations use it
+    INTERACTION = auto()  # the residuals, and the complete screened interaction
+    ENERGY = auto()
+
+    # The same for every method:
+    MP2_ENERGY = auto()
+    PAIR_DENSITY = auto()
+    FRAGMENT_DRIVER = auto()
+    MICRO_RESIDUAL = auto()
+    RESCREEN = auto()
+    LOW_LEVEL_CHANGE = auto()
+    SINGLES_RESPONSE = auto()
+    ENERGY_CORRECTION = auto()
+    BOUNDARY_RESIDUAL = auto()
+    ROTATE = auto()
+    PRECONDITION = auto()
+
+
+OF_A_METHOD = frozenset([Role.RESIDUAL, Role.SCREEN, Role.INTERACTION, Role.ENERGY])
