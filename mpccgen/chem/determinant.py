@@ -61,7 +61,7 @@ class Determinant:
         changes = virtual @ self._as_matrix(rotation).T
         dtype = np.float32 if abs(virtual).max() < FLOAT32_COEFFICIENT else np.float64
         response = orbital_response(self.system.stack, occupied, changes, dtype)
-        if solvent := getattr(self.system.mf, "with_solvent", None):
+        if solvent := vars(self.system.mf).get("with_solvent"):  # on a miss, getattr would import all of PySCF
             half = 2 * occupied @ changes.T
             response += occupied.T @ solvent.response(half + half.T)
         return self.gaps * rotation + (response @ virtual).ravel()

@@ -135,11 +135,11 @@ def fock_matrix(mf: scf.hf.RHF) -> np.ndarray:
     """
     density = mf.make_rdm1()
     # Only run_scf's is kept: a user's object may have been given another Hamiltonian since.
-    known = getattr(mf, "_converged_fock", None)
+    known = vars(mf).get("_converged_fock")
     if known and known.class_name == type(mf).__name__ and np.allclose(density, known.density, rtol=0, atol=1e-12):
         return known.fock
     fock = np.asarray(mf.get_fock(dm=density))
-    if any(getattr(mf, name, None) is not None for name in ("with_x2c", "with_solvent", "mm_mol")):
+    if any(vars(mf).get(name) is not None for name in ("with_x2c", "with_solvent", "mm_mol")):
         _check_was_run_with(mf, fock)
     return fock
 
@@ -159,7 +159,7 @@ def _check_was_run_with(mf: scf.hf.RHF, fock: np.ndarray) -> None:
 def _x2c_hides_point_charges(mf: scf.hf.RHF) -> bool:
     """X2C's one-electron Hamiltonian replaces those of the classes below it."""
     layers = [name for cls in type(mf).__mro__ for name in ("undo_x2c", "undo_qmmm") if name in vars(cls)]
-    return bool(getattr(mf, "with_x2c", None)) and "undo_qmmm" in layers and layers[0] == "undo_x2c"
+    return bool(vars(mf).get("with_x2c")) and "undo_qmmm" in layers and layers[0] == "undo_x2c"
 
 
 def _fitted_rhf(mol: gto.Mole, auxbasis: dict, tolerance: float) -> scf.hf.RHF:

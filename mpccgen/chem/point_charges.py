@@ -18,7 +18,9 @@ MAX_CHARGE = 120  # any nucleus
 _ROW = "Write x, y, z and the charge, as in '0.0 0.0 3.0 -0.8'."
 _HEADER = "Name the columns on a line above them, as in 'x y z q' or 'q x y z'."
 _COUNT = re.compile(r"[\s\"']*(\d{1,12})(?:\.0*)?(?: +(?:point[ -])?charges?)?[\s\"',;|]*(?:[#!].*)?", re.ASCII | re.I)
-_DECORATION = re.compile(r"\$\w+|[-=|: ]+")  # Q-Chem's $external_charges and $end, or a table's rule
+_DECORATION = re.compile(r"\$\w+|[-=|: ]+|```\w*")  # Q-Chem's $external_charges and $end, or Markdown
+_SPREADSHEET_ERROR = re.compile(r"[\s\"]*#(N/A|[A-Z/0]+[!?])")
+_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _UNIT_IN_HEADER = re.compile(r"\([^)]*\)|\[[^\]]*\]|/\s*\w+")
 _COLUMN_NAMES = {"x": "x", "y": "y", "z": "z", "q": "q", "charge": "q", "charges": "q", "chg": "q"}
 
@@ -32,23 +34,12 @@ class PointCharge(NamedTuple):
     charge: float
 
 
-class _Columns(NamedTuple):
-    """Where x, y, z and the charge are in a row of four numbers, and in a row as wide as the header."""
-
-    among_four: list[int]
-    among_all: list[int]
-    width: int
-
-
-_USUAL_COLUMNS = _Columns([0, 1, 2, 3], [0, 1, 2, 3], 4)
-
-
 def read_point_charges(source: str | os.PathLike | ArrayLike, unit: str = "angstrom") -> tuple[PointCharge, ...]:
     """The charges in a file or an array whose coordinates are in `unit`."""
     scale = angstroms_per(unit)
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
-        table, lines = _parse(read_text(name, "a file of point charges", MAX_BYTES), name)
+        table, lines = _parse(read_text(name, "a file of point charges", MAX_BYTES), name, unit)
         _check_ranges(table, [f"{name}, line {line}" for line in lines])
     else:
         table = _from_array(source)
@@ -69,56 +60,78 @@ def _from_array(source: ArrayLike) -> np.ndarray:
     return table.astype(float)
 
 
-def _parse(text: str, source: str) -> tuple[np.ndarray, list[int]]:
+def _parse(text: str, source: str, unit: str) -> tuple[np.ndarray, list[int]]:
     """Rows of x, y, z and charge, and the line number of each."""
     lines = dict(enumerate(map(to_ascii, split_lines(text, source, 2 * MAX_CHARGES)), 1))
-    content = [n for n, line in lines.items() if not is_filler(line) and not _DECORATION.fullmatch(line.strip())]
+    content = [n for n, line in lines.items() if _has_content(line)]
     first = next((n for n in content if _is_meant_as_row(lines[n])), None)
     if first is None:
         raise InputError(f"{source} has no point charges. {_ROW}")
     body = [n for n in content if n >= first]
     _check_count(len(body), source)
-    for n in content[: content.index(first)]:
-        if (count := _COUNT.fullmatch(lines[n])) and int(count[1]) != len(body):
-            raise InputError(f"{source}, line {n}: the count is {count[1]}, but {len(body)} rows follow. Correct it.")
+    for n in range(1, first):
+        _check_heading(lines[n], len(body), unit, f"{source}, line {n}")
 
-    headers = (_named_columns(lines[n]) for n in reversed(range(1, first)))
-    columns = next((named for named in headers if named), None)
-    table = np.array([_row(lines[n], columns or _USUAL_COLUMNS, f"{source}, line {n}") for n in body])
-    if columns is None and _charge_seems_first(table):
+    header = next(filter(None, (_named_columns(lines[n]) for n in reversed(range(1, first)))), None)
+    rows = {n: _fields(lines[n]) for n in body}
+    if header and any(len(_without_labels(fields)) > 4 for fields in rows.values()):
+        names = header
+    else:
+        names = [name for name in header or "xyzq" if name]
+        rows = {n: _without_labels(fields) for n, fields in rows.items()}
+    table = np.array(
+        [_row(fields, names, f"{source}, line {n}, {lines[n].strip()!r:.60}") for n, fields in rows.items()]
+    )
+    if not header and _charge_seems_first(table):
         raise InputError(f"{source}, line {first}: the charge seems to be the first column, not the last. {_HEADER}")
     return table, body
 
 
+def _has_content(line: str) -> bool:
+    return bool(_SPREADSHEET_ERROR.match(line)) or not (is_filler(line) or _DECORATION.fullmatch(line.strip()))
+
+
 def _is_meant_as_row(line: str) -> bool:
     """Even a mistyped one, which must not pass for a title."""
-    fields = [field for field in fields_of(line) if field]
-    numbers = sum(number(field) is not None or field.lower().strip("+-") in ("nan", "inf") for field in fields)
-    return numbers >= 2 and 2 * numbers >= len(fields)
+    data = re.split(r"\s[#!]", line)[0]
+    words = re.findall(r"[^\s,;|\"']+", data.lower())
+    numbers = sum(number(word) is not None or word.strip("+-") in ("nan", "inf") for word in words)
+    return numbers >= 2 and 2 * numbers >= len(words)
 
 
-def _named_columns(line: str) -> _Columns | None:
-    """What a header says, which may be a comment."""
+def _check_heading(line: str, rows: int, unit: str, place: str) -> None:
+    """A count or a unit that is stated above the rows must be right."""
+    if (count := _COUNT.fullmatch(line)) and int(count[1]) != rows:
+        raise InputError(f"{place}: the count is {count[1]}, but {rows} rows follow. Correct it.")
+    stated = set(re.findall("bohr|angstrom", line.lower()))
+    if len(stated) == 1 and angstroms_per(*stated) != angstroms_per(unit):
+        raise InputError(
+            f"{place}: the file speaks of {stated.pop()}, but the job's unit is {unit}. "
+            "Give the molecule and the point charges in one --unit."
+        )
+
+
+def _fields(line: str) -> list[str]:
+    """A row starts with a number, so its first comma may be a decimal point, unless nothing else separates columns."""
+    data = re.split("[#!]", line)[0]
+    if re.search("[;|]", data) or (len(data.split()) >= 4 and not re.search(r",\s|\s,", data)):
+        data = _DECIMAL_COMMA.sub(".", data)
+    return fields_of(data)
+
+
+def _named_columns(line: str) -> list[str] | None:
+    """Of a header, which may be a comment: x, y, z or q for each column, and "" for any other."""
     fields = fields_of(_UNIT_IN_HEADER.sub("", line.lower()).lstrip("#! \t").rpartition(":")[2])
-    names = [_COLUMN_NAMES.get(re.split("[_ ]", field)[0]) for field in fields]
-    if not all(names.count(name) == 1 for name in "xyzq"):
-        return None
-    known = [name for name in names if name]
-    return _Columns([known.index(name) for name in "xyzq"], [names.index(name) for name in "xyzq"], len(names))
+    names = [_COLUMN_NAMES.get(re.split("[_ ]", field)[0], "") for field in fields]
+    return names if all(names.count(name) == 1 for name in "xyzq") else None
 
 
-def _row(line: str, columns: _Columns, place: str) -> list[float]:
-    fields = fields_of(line)
-    unlabelled = _without_labels(fields)
-    if len(unlabelled) == 4:
-        chosen = [unlabelled[column] for column in columns.among_four]
-    elif len(fields) == columns.width:
-        chosen = [fields[column] for column in columns.among_all]
-    else:
-        remedy = _HEADER if len(unlabelled) > 4 else _ROW
-        raise InputError(f"{place}: cannot read one point charge from {line.strip()!r:.60}. {remedy}")
+def _row(fields: list[str], names: list[str], place: str) -> list[float]:
+    if len(fields) != len(names):
+        remedy = _HEADER if len(fields) > len(names) else _ROW
+        raise InputError(f"{place}: this is not one point charge. {remedy}")
     values = []
-    for field in chosen:
+    for field in (fields[names.index(name)] for name in "xyzq"):
         if (value := number(field)) is None:
             raise InputError(f"{place}: {field!r:.40} is not a number. {_ROW}")
         values.append(value)

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from mpccgen.chem.determinant import Determinant
 from mpccgen.errors import Missed
@@ -145,7 +144,7 @@ def _lanczos(point: Determinant, start: np.ndarray, shift: float = 0.0) -> Itera
         for _ in range(2):  # once is not enough where most of it cancels
             image -= (known @ image) @ known
         coupling = float(np.linalg.norm(image))
-        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, couplings)
+        values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(couplings, -1))  # it reads the lower triangle
         yield _Krylov(known, values, vectors, length * vectors[0], coupling * vectors[-1])
         couplings.append(coupling)
         vector = image / coupling

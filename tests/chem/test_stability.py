@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from contextlib import closing
 
 import numpy as np
@@ -167,6 +169,16 @@ def test_far_apart_atoms_do_not_end_as_ions():
 
 def test_no_virtual_orbitals():
     assert run_scf(build("He 0 0 0", "sto-3g"), FIT, stability="follow").stable
+
+
+def test_the_test_does_not_import_all_of_pyscf():
+    """That would cost a small molecule more than its SCF."""
+    script = (
+        "import sys; from pyscf import gto; from mpccgen.chem import meanfield as m\n"
+        "mf = m.run_scf(gto.M(atom='He', basis='cc-pvdz', verbose=0)).mf\n"
+        "m.check_mean_field(mf); m.fock_matrix(mf); sys.exit('pyscf.__all__' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_a_misspelt_mode_is_refused():
