@@ -14,7 +14,7 @@ FRONTIER = 12  # orbitals of each of the four blocks
 LARGE_ENVIRONMENT, LARGE_FRAGMENT, SMALL_GAP = 0.1, 0.3, 0.1
 NO_GAP = 1e-4  # Eh
 LARGE_T1 = 0.02  # the customary limit, which holds for CCSD's singles
-LARGE_PARTIAL_T1 = 0.03  # for an embedding's, which may lie well above CCSD's or below; a guess
+LARGE_PARTIAL_T1 = 0.025  # a guess for an embedding's, which was seen up to a quarter above CCSD's, and far below
 
 
 def check_gap(fock: Mapping[str, np.ndarray]) -> None:

@@ -38,7 +38,9 @@ def _run(run: Document) -> Iterator[str]:
         yield f"{name} - CCSD: {ccsd['difference']:+.9f} Eh, {ccsd['difference_kcal_per_mol']:+.3f} kcal/mol"
     yield ""
     if _has_singles(run):
-        yield f"T1 diagnostic {_t1(run)}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
+        is_whole = (run["n_frag_occ"], run["n_frag_vir"]) == (run["n_occ"], run["n_vir"])
+        whose = "" if is_whole else " (the embedding's, not CCSD's)"
+        yield f"T1 diagnostic {_t1(run)}{whose}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
         yield (
             f"Largest amplitude: {figures['largest_fragment_amplitude']:.3f} in the fragment, "
             f"{figures['largest_environment_amplitude']:.3f} in the environment"

@@ -60,3 +60,9 @@ def test_checkpoints_hold_these_values_so_they_never_change():
     x = Tensor("x", (O, V))
     choices = choose(with_own_tensors()), choose(mpcc.define(Intermediate(x[i, a], t1[i, a]))), choose(drop="EPV")
     assert [choice.fingerprint for choice in choices] == ["0f3d45a2a97c194c", "f53b004fc2ca1fd1", "05c2cb25c861bd29"]
+
+
+def test_only_a_shipped_method_has_a_shipped_name():
+    choices = choose(drop="EPV"), choose(dca=False, drop=["HHL"]), choose(mpcc.scale("EPV", 2)), choose(drop="C")
+    names = ["mpcc (EPV pruned)", "mpcc (C, D, E, F restored; HHL pruned)", "mpcc (changed)", "mpcc"]
+    assert [choice.name for choice in choices] == [choice.method.name for choice in choices] == names
