@@ -66,7 +66,7 @@ def run_document(job: Job, results: dict[str, Document], *, resumed: bool) -> Do
         body["converged"] = main["converged"] and ccsd["converged"]
         if not ccsd["converged"]:
             doubts = (remark for remark in map(recalled, ccsd["remarks"]) if not isinstance(remark, Notice))
-            remarks += [Doubt(f"CCSD: {doubt.fact}", doubt.remedies) for doubt in doubts]
+            remarks += [replace(doubt, fact=f"CCSD: {doubt.fact}") for doubt in doubts]
     return document("run", body | {"seconds": seconds, "resumed": resumed}, _settings(job), remarks)
 
 
