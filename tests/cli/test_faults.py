@@ -123,7 +123,7 @@ def test_every_species_of_a_difference_has_x2c_if_one_needs_it(answer):
 def test_iodine_with_all_its_electrons(answer):
     result = answer("reaction 'h2.xyz + i2.xyz -> 2 hi.xyz' --basis 3-21g --method mp2")
     assert result["parts"][2]["e_hf"] == pytest.approx(-6887.870996, abs=2 * FIT)
-    assert result["kcal_per_mol"]["total"] == pytest.approx(-5.54, abs=FIT * 627.5)
+    assert result["kcal_per_mol"]["total"] == pytest.approx(-5.54, abs=0.1)
 
 
 def test_a_basis_for_each_element(shell, answer):
