@@ -180,7 +180,7 @@ def _cost(n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 held=2 * n_Q * n_o * n_v,
                 live=lambda tile1: max(
                     n_Q * n_o * tile1 + n_o**2 * n_v * tile1,
-                    n_o**2 * n_v * tile1 + 6 * n_o * n_v + 6 * n_o * tile1,
+                    n_o**2 * n_v * tile1 + 3 * n_o * n_v * tile1 + 6 * n_o,
                     n_I * n_o * n_v * tile1 + 2 * n_I * n_o + n_o**2 * n_v * tile1,
                     3 * n_I**2 * n_v * tile1,
                     2 * n_I**2 * n_v * tile1 + 2 * n_v**2,

@@ -223,7 +223,7 @@ def _loop_2(tile1: slice, tile2: slice, weight: tuple[int, ...], J_Uo_Uv_Qov_as_
     # t2_eigen_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
     t2_eigen_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
     # t2_eigen_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
-    t2_eigen_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
+    contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2], -1, into=t2_eigen_tile)
     divide(t2_eigen_tile, (1, -eo_3), (2, -eo_3), (3, ev_3[tile1]), (0, ev_3[tile2]))
     # u_eigen_tile[p,w,x,q] = 2 t2_eigen_tile[p,w,x,q]    energy
     u_eigen_tile = fresh(t2_eigen_tile, dtype, 2)

@@ -531,7 +531,7 @@ def _loop_2(tile1: slice, tile2: slice, weight: tuple[int, ...], Wo_Wv_X_oAov_as
     # t2_eigen_tile[p,w,x,q] = Wo_Wv_X_oAov_as_vooA[p,w,x,A] Wv[q,A]    driver, fock    A o^2 v^2
     t2_eigen_tile = contract("pwxA,qA->pwxq", Wo_Wv_X_oAov_as_vooA[tile2], Wv[tile1, :n_A])
     # t2_eigen_tile[p,w,x,q] += -Z_as_voQ[q,w,Q] Z_as_voQ[p,x,Q]    driver, fock    Q o^2 v^2
-    t2_eigen_tile -= contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2])
+    contract("qwQ,pxQ->pwxq", Z_as_voQ[tile1], Z_as_voQ[tile2], -1, into=t2_eigen_tile)
     divide(t2_eigen_tile, (1, -eo_3), (2, -eo_3), (3, ev_3[tile1]), (0, ev_3[tile2]))
     # u_eigen_tile[p,w,x,q] = 2 t2_eigen_tile[p,w,x,q]    7 diagrams
     u_eigen_tile = fresh(t2_eigen_tile, dtype, 2)
@@ -581,11 +581,8 @@ def _loop_3(tile1: slice, weight: tuple[int, ...], J_vv: Any, M_as_oQv: Any, dty
     """Adds what a tile of aux gives."""
     # J_vv_tile_2[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile_2 = packed(J_vv[tile1], dtype)
-    # J_vv_tile_2_as_vQv[a,Q,b] = J_vv_tile_2[Q,a,b]    dressing, singles
-    J_vv_tile_2_as_vQv = packed(view("Qab->aQb", J_vv_tile_2), dtype)
-    del J_vv_tile_2
-    # r1[i,a] += M_as_oQv[i,Q,b] J_vv_tile_2_as_vQv[a,Q,b]    dressing, singles    2 Q o v^2
-    add(r1, contract("iQb,aQb->ia", M_as_oQv[:, tile1], J_vv_tile_2_as_vQv))
+    # r1[i,a] += M_as_oQv[i,Q,b] J_vv_tile_2[Q,b,a]    dressing, singles    2 Q o v^2
+    add(r1, contract("iQb,Qba->ia", M_as_oQv[:, tile1], J_vv_tile_2))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -675,10 +672,7 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     (0,): lambda tile1: 2 * n_o * n_v**2 * tile1,
                 },
                 held=n_A**2 * n_o**2 + n_A * n_Q * n_v + n_A * n_o**2 * n_v + n_I**2 * n_o**2 + n_Q * n_o**2 + 4 * n_Q * n_o * n_v,
-                live=lambda tile1: max(
-                    2 * n_v**2 * tile1,
-                    2 * n_o * n_v + n_v**2 * tile1,
-                ),
+                live=lambda tile1: 2 * n_o * n_v + n_v**2 * tile1,
                 read=n_Q * n_o * n_v,
                 sums=(n_o * n_v,),
                 by_rows=(),

@@ -60,9 +60,9 @@ def _temporaries(step: Step, sizes: Mapping[str, int]) -> Sequence[Sequence[Spac
     """What the runtime makes for a step, beside its target."""
     if isinstance(step, Call):
         return OPERATION_COPIES * [tensor.spaces for tensor in (*step.reads, *step.writes)]
-    if isinstance(step, Divide):  # the denominator of each half of the axes, in both precisions
-        spaces = step.target.spaces
-        return 3 * [spaces[: len(spaces) // 2], spaces[len(spaces) // 2 :]]
+    if isinstance(step, Divide):  # the denominators of the leading and of the other axes, in both precisions
+        splits = [(step.target.spaces[:axis], step.target.spaces[axis:]) for axis in range(len(step.target.spaces))]
+        return 3 * min(splits, key=lambda split: sum(elements(block, sizes) for block in split))
     if not isinstance(step, Update):
         return []
     term, value = step.term, [index.space for index in step.term.out]

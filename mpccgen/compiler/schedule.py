@@ -119,11 +119,13 @@ class Loop:
     """Runs once for each orbit of tiles under a group of permutations of its axes.
 
     The first section always runs. The others serve the tile's images, and may read the arrays that the first has made.
+    A `thin` loop's tiles hold one index of each axis, and its layouts count on that.
     """
 
     tiles: tuple[Space, ...]
     group: tuple[Permutation, ...]
     sections: tuple[Section, ...]
+    thin: bool = False
 
     @property
     def body(self) -> tuple[Step, ...]:

@@ -108,6 +108,7 @@ class _Function:
             "tiles": [tile.size for tile in loop.tiles],
             "extents": [f"n_{untiled(tile).size}" for tile in loop.tiles],
             "group": loop.group,
+            "thin": loop.thin,
             "flops": {section.images: code(Add(*map(step_flops, section.steps))) for section in loop.sections},
             "held": code(held),
             "live": list(map(code, live)),

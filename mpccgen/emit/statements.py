@@ -138,7 +138,10 @@ class Writer:
         outer, self.used, self.loop = self.used, set(), loop
         lines = list(self.lines(loop.sections[0].steps))
         for section in loop.sections[1:]:
-            lines += [f"if {self.weight(section.images)}:", *(f"    {line}" for line in self.lines(section.steps))]
+            lines += [
+                f"if {self.weight(section.images).strip('()')}:",
+                *(f"    {line}" for line in self.lines(section.steps)),
+            ]
         lines = _without_last_frees(lines)
         scalars = sorted(name for name in self.used if name.startswith("n_") or name in ("dtype", "wide"))
         operands = [*(self.variables[tensor] for tensor in loop.reads), *scalars]
@@ -195,22 +198,28 @@ class Writer:
         if step.defines or isinstance(step, Write):
             return f"{target} = {self.value(step, step.term.coefficient)}"
         sums_tiles = self.loop is not None and not is_local(step.target)
-        if sums_tiles or (self.loop is None and len(step.term.out) > 2):  # under a lock, and by the whole team
+        needs_array = len(step.term.factors) == 1 and abs(step.term.coefficient) != 1  # which the runtime can reuse
+        if sums_tiles or (len(step.term.out) > 2 and (self.loop is None or needs_array)):  # by the team, under a lock
             if len(step.term.factors) == 2:
                 return f"{self.use('add')}({target}, {self.value(step, step.term.coefficient)})"
             return f"{self.use('add')}({target}, {self.operand(step.term)}{self.scale(step, step.term.coefficient)})"
+        if len(step.term.factors) == 2 and len(step.term.out) > 2:
+            return self.product(step.term, f"{self.scale(step, step.term.coefficient)}, into={target}")
         return f"{target} {'-=' if step.term.coefficient < 0 else '+='} {self.value(step, abs(step.term.coefficient))}"
 
     def value(self, step: Update, number: Rational) -> str:
         """The step's product, times a number in place of its coefficient."""
         term, scale = step.term, self.scale(step, number)
         if len(term.factors) == 2:
-            return f'{self.use("contract")}("{_spec(term)}", {", ".join(map(self.block, term.factors))}{scale})'
+            return self.product(term, scale)
         if isinstance(step, Copy) and not scale:
             return f"{self.use('packed')}({self.operand(term)}, {self.dtype(step.target)})"
         if step.defines:
             return f"{self.use('fresh')}({self.operand(term)}, {self.dtype(step.target)}{scale})"
         return _scaled(number, self.operand(term))
+
+    def product(self, term: Term, more_arguments: str) -> str:
+        return f'{self.use("contract")}("{_spec(term)}", {", ".join(map(self.block, term.factors))}{more_arguments})'
 
     def operand(self, term: Term) -> str:
         """A term's one factor, with its axes as the target has them."""

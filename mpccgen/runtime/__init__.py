@@ -1,10 +1,11 @@
 """What generated kernels call, and the operations that they take as arguments."""
 
-from .arrays import add, contract, divide, fresh, packed, padded, record, view
+from .arrays import add, divide, fresh, packed, padded, view
 from .domain import Domain
 from .eigen import eig
 from .executor import Cost, Executor, threaded
 from .loops import Loop, TileLoop
+from .products import contract, record
 from .signature import Signature
 
 __all__ = [

@@ -1,114 +1,17 @@
-"""The array operations that generated code is made of."""
+"""The elementwise operations that generated code is made of."""
 
-import sys
 import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache, reduce
 from math import prod
-from operator import iadd
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .buffers import empty
 from .threads import each, shares
 
 SCRATCH = 1 << 17  # the most elements that a thread holds for a step, beside those that the compiler counts
-Line = tuple[str, int]  # a generated file, and a line in it
-_records: list[list[tuple[Line, int, float]]] = []
 _locks = [threading.Lock() for _ in range(251)]
-
-
-@contextmanager
-def record() -> Iterator[list[tuple[Line, int, float]]]:
-    """Collect the line, flops and seconds of every contraction that runs meanwhile, in any thread."""
-    contractions: list[tuple[Line, int, float]] = []
-    _records.append(contractions)
-    try:
-        yield contractions
-    finally:
-        _records.pop()
-
-
-def contract(spec: str, left: np.ndarray, right: np.ndarray, scale: float = 1) -> np.ndarray:
-    """`scale * np.einsum(spec, left, right)` as one matrix product, in the precision of the operand of higher rank.
-
-    The summed indices must be adjacent and in the same order in both operands.
-    """
-    start = time.perf_counter()
-    if left.ndim != right.ndim:
-        dtype = max(left, right, key=np.ndim).dtype
-        left, right = left.astype(dtype, copy=False), right.astype(dtype, copy=False)
-    product = _product(spec)
-    sizes = dict(zip(product.letters, left.shape + right.shape))
-    if scale != 1 and min(left.size, right.size) < prod(sizes[letter] for letter in product.out):
-        left, right, scale = (left * scale, right, 1) if left.size < right.size else (left, right * scale, 1)
-    result = product(left, right, sizes)
-    if scale != 1:
-        result *= scale
-    for contractions in _records:
-        caller = sys._getframe(1)
-        line = (caller.f_code.co_filename, caller.f_lineno)
-        contractions.append((line, 2 * prod(sizes.values()), time.perf_counter() - start))
-    return result
-
-
-class _Product:
-    """A contraction's indices, sorted into the groups that become the axes of a stack of matrices."""
-
-    def __init__(self, spec: str) -> None:
-        left, right, self.out = spec.replace("->", ",").split(",")
-        self.spec, self.letters = spec, left + right
-        self.summed = [x for x in left if x in right and x not in self.out]
-        batch = [x for x in left if x in right and x in self.out]
-        rows, columns = [x for x in left if x not in right], [x for x in right if x not in left]
-        if self.summed and not batch and right[-1] not in self.summed:
-            stacked = list(right[: right.index(self.summed[0])])
-            columns = columns[len(stacked) :]
-        else:
-            stacked = []
-        self.left_groups = [*([x] for x in batch), rows, self.summed]
-        self.right_groups = [*([x] for x in batch + stacked), self.summed, columns]
-        self.left_axes = [left.index(x) for group in self.left_groups for x in group]
-        self.right_axes = [right.index(x) for group in self.right_groups for x in group]
-        self.natural = batch + stacked + rows + columns
-        self.out_axes = [self.natural.index(x) for x in self.out]
-
-    def __call__(self, left: np.ndarray, right: np.ndarray, sizes: dict[str, int]) -> np.ndarray:
-        if not self.out:  # a long sum in float32 would lose the digits of an energy
-            return np.asarray(np.einsum(self.spec, left, right, dtype=np.result_type(left, right, np.float64)))
-        left = left.transpose(self.left_axes).reshape([prod(sizes[x] for x in group) for group in self.left_groups])
-        right = right.transpose(self.right_axes).reshape([prod(sizes[x] for x in group) for group in self.right_groups])
-        result = _matmul(left, right) if self.summed else np.multiply(left, right, order="C")
-        return result.reshape([sizes[x] for x in self.natural]).transpose(self.out_axes)
-
-
-_product = cache(_Product)
-
-
-def _matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`left @ right`, shared among the team along a stack, or else along the longest axis."""
-    shape = (*right.shape[:-2], rows := left.shape[-2], columns := right.shape[-1])
-    inner = left.shape[-1]
-    weight = prod(shape) * inner / 50 + (left.size + right.size) / 2
-    if len(shares(max(*shape, inner), weight)) == 1:
-        return left @ right
-    if len(shape) == 2 and inner > 8 * max(shape) and prod(shape) <= SCRATCH:
-        return reduce(iadd, each(lambda cut: left[:, cut] @ right[cut], shares(inner, weight)))
-    result = np.empty(shape, np.result_type(left, right))
-
-    def work(cut: slice) -> None:
-        if len(shape) > 2:
-            np.matmul(left[cut] if left.ndim > 2 else left, right[cut], out=result[cut])
-        elif rows >= columns:
-            np.matmul(left[cut], right, out=result[cut])
-        else:
-            np.matmul(left, right[:, cut], out=result[:, cut])
-
-    each(work, shares(shape[0] if len(shape) > 2 else max(shape), weight))
-    return result
 
 
 def view(spec: str, array: np.ndarray) -> np.ndarray:
@@ -123,7 +26,7 @@ def _slabs(array: np.ndarray) -> list[Any]:
 def fresh(array: np.ndarray, dtype: DTypeLike, scale: float = 1) -> np.ndarray:
     """A new contiguous array that holds `scale * array`."""
     array = np.asarray(array)
-    result = np.empty(array.shape, dtype)
+    result = empty(array.shape, dtype)
     if scale == 1:
         each(lambda cut: np.copyto(result[cut], array[cut]), _slabs(result))
     else:
@@ -153,7 +56,8 @@ def add(block: np.ndarray, values: np.ndarray, scale: float = 1) -> None:
 
 def divide(array: np.ndarray, *vectors: tuple[int, np.ndarray]) -> None:
     """Divide a contiguous array in place by a sum of vectors, each given with the axis that it runs along."""
-    half = array.ndim // 2  # as a matrix, so that NumPy's inner loop is long
+    # As a nearly square matrix, so that NumPy's inner loop is long and the sums are short.
+    half = min(range(array.ndim), key=lambda axis: prod(array.shape[:axis]) + prod(array.shape[axis:]))
     sums = [np.zeros(array.shape[:half]), np.zeros(array.shape[half:])]
     for axis, vector in vectors:
         side, place = (0, axis) if axis < half else (1, axis - half)

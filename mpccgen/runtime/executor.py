@@ -1,6 +1,7 @@
 """Runs a kernel's tile loops on this machine's cores, and works out what a kernel costs with those tiles."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import wraps
 from numbers import Real
@@ -11,6 +12,7 @@ import numpy as np
 from mpccgen.errors import InputError
 
 from .arrays import SCRATCH
+from .buffers import Buffers
 from .domain import Tile
 from .loops import TileLoop
 from .threads import default_threads, each, team
@@ -31,8 +33,8 @@ TASK_BYTES = 2_500  # a tile's place in the team's queue
 class Executor:
     """Chooses the tiles, and gives each thread a tile of its own.
 
-    `edge` fixes the length of the tiles. `budget` is the most elements that the tiles in flight may hold together:
-    tiles shorten, then fewer run at once, and a loop of which not even one fits is refused.
+    `edge` fixes the length of the tiles, unless a loop is thin. `budget` is the most elements that the tiles in
+    flight may hold together: tiles shorten, then fewer run at once, and where none fits the loop is refused.
     """
 
     threads: int = field(default_factory=default_threads)
@@ -47,6 +49,8 @@ class Executor:
                 raise InputError(f"An executor's {name} must be a number of at least 1, not {value!r:.40}.")
 
     def edge_of(self, loop: TileLoop) -> int:
+        if loop.thin:
+            return 1
         if self.edge:
             return self.edge
         longest, full_speed = max(*loop.domain.extents, 1), FULL_SPEED.get(len(loop.domain.extents), 1)
@@ -85,7 +89,7 @@ class Executor:
         if self.budget is None or count * elements <= self.budget:
             return count
         if elements > self.budget:
-            remedy = "shorten its edge" if (self.edge or 1) > 1 else "stream the kernel's tensors over more indices"
+            remedy = "shorten its edge" if self.edge_of(loop) > 1 else "stream the kernel's tensors over more indices"
             raise InputError(
                 f"One tile holds {elements} elements, over the executor's budget of {self.budget}. "
                 f"Raise the budget, or {remedy}."
@@ -101,8 +105,14 @@ class Executor:
     ) -> None:
         """Call the body for each tile, with the operands and the sums. It adds to the sums and changes nothing else."""
         tiles, at_once = self.tiles(loop), self.at_once(loop)
+        buffers = Buffers()
+
+        def work(tile: Tile) -> None:
+            with buffers.in_use() if loop.thin else nullcontext():
+                body(*loop.arguments(tile), *operands, *sums)
+
         with team(self.threads if at_once == len(tiles) else at_once):
-            each(lambda tile: body(*loop.arguments(tile), *operands, *sums), tiles)
+            each(work, tiles)
 
 
 def threaded(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

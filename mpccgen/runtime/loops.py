@@ -1,7 +1,7 @@
 """A kernel's tile loop at given sizes, as its module describes it to an executor."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
@@ -18,6 +18,7 @@ class TileLoop:
     flops: Mapping[tuple[int, ...], ByEdges]
     held: int  # the elements of the whole arrays that are alive meanwhile
     live: ByEdges  # the most elements that one tile holds
+    thin: bool = field(default=False, kw_only=True)  # compiled for tiles of one index on each axis
     # What travels when the tiles run in other processes:
     read: int = 0  # the operands' elements, without a stream's
     sums: tuple[int, ...] = ()  # the elements of each

@@ -99,7 +99,7 @@ def test_a_budget_that_no_tile_fits_is_refused():
     with pytest.raises(InputError, match="over the executor's budget of 100"):
         module.triples(**arrays, executor=Executor(budget=100))
     with pytest.raises(InputError, match="shorten its edge"):
-        module.memory(TYPICAL, Executor(edge=10, budget=10**9))
+        load(triples([a, b, c])).memory(TYPICAL, Executor(edge=10, budget=10**6))
     with pytest.raises(InputError, match="budget must be"):
         Executor(budget=-1)
 

@@ -76,7 +76,7 @@ class _Lowering:
         (self.section if self.section is not None and is_local(step.writes[0]) else self.steps).append(step)
 
     def add_loop(self, loop: Loop) -> None:
-        self.layouts.enter(loop)
+        thin = self.layouts.enter(loop)
         sections, always_there = [], None
         for section in loop.sections:
             self.section = []
@@ -88,7 +88,7 @@ class _Lowering:
             self.layouts.keep_tiles(always_there)  # a later section may run without this one
         self.layouts.keep_tiles(set())
         self.section = None
-        self.steps.append(replace(loop, sections=tuple(sections)))
+        self.steps.append(replace(loop, sections=tuple(sections), thin=thin))
 
     def add_update(self, update: Update) -> None:
         target, block = update.target, Factor(update.target, update.term.out)
@@ -113,7 +113,7 @@ class _Lowering:
             return False
         # Matrices are summed in the wider precision, and larger tensors keep the narrower one.
         same_precision = len(out.indices) > 2 and any(len(factor.indices) > 2 for factor in term.factors)
-        return len(term.factors) == 1 or (out.indices == order and same_precision)
+        return len(term.factors) == 1 or (same_precision and not self.layouts.disorder(order, out.indices))
 
     def moved(self, update: Update, wanted: Order | None) -> tuple[Term, Order]:
         """A term of one factor on the array nearest the wanted order, and the order in which its value comes."""

@@ -63,14 +63,15 @@ class Layouts:
             if within(source.spaces, layout.array.spaces):
                 yield Holder(source, sign, image)
 
-    def enter(self, loop: Loop) -> None:
-        """Take typical edges for a loop's tiles. Over many axes they must be short, and often hold a single index."""
+    def enter(self, loop: Loop) -> bool:
+        """Take typical edges for a loop's tiles, and say if it is thin: over many axes, one index may be plenty."""
         edge = TYPICAL_EDGE
         if len(loop.tiles) > 2:
             arrays = [tensor for step in loop.body for tensor in step.writes if is_local(tensor)]
             thinnest = max(elements((s for s in array.spaces if not is_tile(s)), self.sizes) for array in arrays)
             edge = max(1, min(edge, int((TYPICAL_TILE / thinnest) ** (1 / len(loop.tiles)))))
         self.sizes |= {tile.size: edge for tile in loop.tiles}
+        return edge == 1
 
     def tiles(self) -> set[Tensor]:
         """The arrays that live for one pass of the current loop."""
@@ -88,11 +89,15 @@ class Layouts:
         """Whether it runs over a tile of one index, so that its place in an order makes no difference."""
         return is_tile(index.space) and self.size([index]) == 1
 
+    def solid(self, indices: Sequence[Index]) -> Order:
+        """Those that are not thin."""
+        return tuple(index for index in indices if not self.is_thin(index))
+
     def disorder(self, order: Sequence[Index], wanted: Sequence[Index] | None) -> float:
         """The relative cost of moving an element from one order to another. None wants no order in particular."""
         if wanted is None:
             return 0
-        have, want = ([index for index in indices if not self.is_thin(index)] for indices in (order, wanted))
+        have, want = self.solid(order), self.solid(wanted)
         if have == want:
             return 0
         return SAME_LAST_TWO if have[-2:] == want[-2:] else SAME_LAST if have[-1:] == want[-1:] else SCATTERED

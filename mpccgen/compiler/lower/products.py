@@ -54,7 +54,8 @@ class _Search:
     def __init__(self, term: Term, wanted: Order | None, layouts: Layouts, in_loop: bool) -> None:
         self.factors, self.wanted, self.layouts, self.in_loop = term.factors, wanted, layouts, in_loop
         self.shared = [index for index in term.factors[0].indices if index in term.factors[1].indices]
-        self.batch = tuple(index for index in self.shared if index in term.out)
+        self.batch = tuple(index for index in self.shared if index in term.out and not layouts.is_thin(index))
+        self.thin = tuple(index for index in term.out if layouts.is_thin(index))
 
     def products(self) -> Iterator[Product]:
         first, second = self.factors
@@ -62,39 +63,47 @@ class _Search:
             ways = list(self.operands(first, second, summed)), list(self.operands(second, first, summed))
             for left, right in (*product(*ways), *product(*ways[::-1])):
                 if not left.stacked:
-                    own = (index for index in (*right.stacked, *left.order, *right.order) if index not in self.shared)
-                    order = (*(index for index in left.order if index in self.batch), *dict.fromkeys(own))
+                    every = self.layouts.solid((*right.stacked, *left.order, *right.order))
+                    own = dict.fromkeys(index for index in every if index not in self.shared)
+                    order = (*self.thin, *(index for index in left.order if index in self.batch), *own)
                     moving = self.layouts.disorder(order, self.wanted) * self.layouts.size(order)
                     yield Product(left.cost + right.cost + moving, left, right, order)
 
     def summed_orders(self) -> list[Order]:
         """Those that some array has already, and the same with the tiles first."""
-        summed = set(self.shared) - set(self.batch)
+        summed = set(self.layouts.solid(self.shared)) - set(self.batch)
         arrays = [holder.source.indices for factor in self.factors for holder in self.layouts.holders(factor)]
         orders = [tuple(index for index in array if index in summed) for array in arrays]
         return list(dict.fromkeys([*orders, *map(tiles_first, orders)]))
 
     def operands(self, factor: Factor, other: Factor, summed: Order) -> Iterator[Operand]:
+        def stack(holder: Holder, stacked: Order) -> Operand:
+            each = CALL + REPACKING * self.layouts.size(other.indices)
+            return Operand(self.layouts.size(stacked) * each, holder, holder.source.indices, stacked)
+
         for holder in self.layouts.holders(factor):
-            source, order = holder.source, holder.source.indices
-            free = [index for index in order if index not in (*self.batch, *summed)]
-            if not summed or (_is_run(source, summed) and _is_run(source, free) and order[-1] not in self.batch):
-                yield Operand(0, holder, order)
+            source, order = holder.source, self.layouts.solid(holder.source.indices)
+            free = tuple(index for index in order if index not in (*self.batch, *summed))
+            readable = _is_run(source, summed) and order[-1:] == source.indices[-1:]
+            if not summed or (readable and _is_run(source, free) and order[-1] not in self.batch):
+                yield Operand(0, holder, source.indices)
+                if summed and self.thin and self.wanted and not self.batch and free[1:] and order[-1] in summed:
+                    yield stack(holder, free[:1])  # not for the operand's sake, but for the order of the result
                 continue
             stacked = order[: order.index(summed[0])]
             columns = free[len(stacked) :]
-            if not self.batch and columns and _is_run(source, summed) and _is_run(source, columns):
-                each = CALL + REPACKING * self.layouts.size(other.indices)
-                yield Operand(self.layouts.size(stacked) * each, holder, order, stacked)
+            if readable and not self.batch and columns and _is_run(source, columns):
+                yield stack(holder, stacked)
             yield from self.copies(holder, free, summed)
 
     def copies(self, holder: Holder, free: Sequence[Index], summed: Order) -> Iterator[Operand]:
         as_wanted = [index for index in self.wanted or free if index in free]
+        thin = [index for index in holder.source.indices if self.layouts.is_thin(index)]
         for rows in dict.fromkeys([tiles_first(free), tiles_first(as_wanted)]):
             # A whole copy serves each tile as a slice, unless a tiled axis lies inside a group.
             sliceable = not any(is_tile(index.space) for index in (*summed[1:], *rows[1:]))
             hoisted = self.in_loop and not is_local(holder.image.tensor) and sliceable
-            for order in ((*self.batch, *rows, *summed), (*self.batch, *summed, *rows)):
+            for order in ((*thin, *self.batch, *rows, *summed), (*thin, *self.batch, *summed, *rows)):
                 cost = self.layouts.size(order) * (COPYING + self.layouts.disorder(holder.source.indices, order))
                 yield Operand(cost * HOISTED if hoisted else cost, holder, order, copied=True, hoisted=hoisted)
 

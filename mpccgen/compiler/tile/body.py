@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.canonical import Symmetry, collect, tidy
+from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import Factor, Term, fresh
 
 from ..program import Assignment, Names, inlined, whole
@@ -118,7 +119,8 @@ class _Steps:
             if local := self.made.get((tensor, _block(image))):
                 return Factor(local, image.indices), sign
         image, sign = next(way for way in factor.images() if self.cutter.may_read(_cut(way[0])))
-        local = self.made[tensor, _block(image)] = Tensor(self.names.new(f"{tensor.name}_tile"), _block(image))
+        local = with_symmetries(self.names.new(f"{tensor.name}_tile"), _block(image), tensor.group)
+        self.made[tensor, _block(image)] = local
         if assignment := self.cutter.program.assignments.get(tensor):
             self._compute(local, assignment)
         else:

@@ -53,6 +53,7 @@ class Cutter:
         self.virtual = (oversized - whole.keys() | program.streams.keys()) - set(program.outputs)
         if tensor := next((tensor for tensor in whole if tensor in self.virtual), None):
             raise DeclarationError(f"{tensor} cannot be streamed, since {whole[tensor]}. Remove its Stream.")
+        self.virtual |= self._bridges() - whole.keys() - set(program.outputs)
         while tensor := next(filter(None, map(self._to_store, self._sinks())), None):
             self.virtual.remove(tensor)
 
@@ -80,6 +81,16 @@ class Cutter:
         if cut.tensor in self.program.inputs:
             return bool(cut.axes) and cut.axes <= declared
         return bool(cut.axes & declared if declared else cut.axes)
+
+    def _bridges(self) -> set[Tensor]:
+        """Small tensors that stand between two virtual ones. Storing one would take a second loop over its sources."""
+        assignments, bridges = self.program.assignments, set()
+        for tensor in assignments.keys() - self.virtual:
+            sources = self.virtual.intersection(self.behind(assignments[tensor].reads))
+            readers = [s for s in self.program.statements if tensor in s.reads]
+            if sources and all(s.writes[0] in self.virtual and sources & {*self.behind(s.reads)} for s in readers):
+                bridges.add(tensor)
+        return bridges
 
     def _sinks(self) -> Iterator[Term]:
         stored = (a for a in self.program.assignments.values() if a.tensor not in self.virtual)
