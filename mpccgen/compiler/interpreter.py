@@ -12,8 +12,8 @@ from mpccgen.dsl import Definition, Expression, Index, Intermediate, Kernel, Ope
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
+from .parts import Part, part_of
 from .program import Call, Program
-from .restrict import Part, part_of
 
 Sizes = Mapping[str, int]
 

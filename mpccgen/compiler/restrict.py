@@ -1,253 +1,218 @@
-"""Push the outputs' restrictions down to the leaves, so that only the used blocks of an intermediate are computed."""
+"""Push the outputs' restrictions down to the leaves, so that only the used blocks of an intermediate are computed.
+
+This pass makes a program of a kernel. Here only the rows I of `square` are asked for, so only they are computed. The
+four-index `large` is over the budget, so its terms take its place.
+
+>>> from mpccgen.dsl import Definition
+>>> from mpccgen.equations import O, O_F, i, j, k, l
+>>> (I,), large = O_F.indices("I"), Tensor("large", (O, O, O, O))
+>>> F, square, r = (Tensor(name, (O, O)) for name in ("F", "square", "r"))
+>>> before = [
+...     Intermediate(square[i, j], F[i, k] * F[k, j]),
+...     Intermediate(large[i, j, k, l], F[i, j] * F[k, l]),
+...     Definition(r[i, j], square[i, k] * F[k, j] + large[i, k, j, l] * F[k, l]),
+... ]
+>>> print(restrict(Kernel("f", [r[I, j]], before, {"o": 50, "I": 5})))
+f(F) -> r
+    square_Io[I,i] = F[I,j] F[j,i]
+    r[I,i] = F[I,j] F[i,k] F[j,k]
+    r[I,i] += F[j,i] square_Io[I,j]
+
+The work goes from the outputs towards the arguments. When a part's turn comes all its readers have been written down,
+so it is known which of its blocks they read: those get tensors, and the readers are pointed at them.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
 from typing import NamedTuple
 
-from mpccgen.dsl import Definition, Intermediate, Kernel, Operation, Space, Stream, Tensor
-from mpccgen.dsl.algebra import find
+from mpccgen.dsl import Intermediate, Kernel, Operation, Stream, Tensor
 from mpccgen.dsl.canonical import collect
 from mpccgen.dsl.definitions import match
-from mpccgen.dsl.expressions import with_symmetries
+from mpccgen.dsl.expressions import MAX_OPERANDS, with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 
-from .program import (
-    Assignment,
-    Call,
-    Names,
-    Program,
-    bounding,
-    elements,
-    inlined,
-    shape_code,
-    within,
-)
+from .parts import Access, Block, Needs, Part, part_of
+from .program import Assignment, Call, Names, Program, bounding, elements, inlined, within
 from .solve import without_solves
-from .substitute import substitute
 
-Block = tuple[Space, ...]
-
-
-class Part(NamedTuple):
-    """A tensor over plain spaces: all of a declared one, or what it has in one part of each union."""
-
-    tensor: Tensor
-    spaces: Block
-
-    def __repr__(self) -> str:
-        return self.tensor.name
-
-    @property
-    def name(self) -> str:
-        return self.name_of(self.spaces)
-
-    def name_of(self, block: Block) -> str:
-        """J_ov for a part, and t2_IoAv for a smaller block."""
-        slots = self.tensor.spaces
-        told = [space for space, slot in zip(block, slots) if slot.parts] if block == self.spaces else block
-        return f"{self.tensor.name}_{shape_code(told)}" if told else self.tensor.name
+# Substitution can make a product longer than any that may be written, and double the terms with each factor.
+MOST_EXTRA_FACTORS = 1000  # beyond MAX_OPERANDS, in all the terms of one sum: a guess at what compiles in seconds
 
 
 def restrict(kernel: Kernel) -> Program:
     return _Restriction(without_solves(kernel)).program()
 
 
-def part_of(factor: Factor, definitions: Sequence[Definition]) -> tuple[Part, Factor, int]:
-    """The part that a factor addresses, and the factor as that part is stored, with the sign."""
-    slots = factor.tensor.spaces
-    if found := find(factor, definitions):
-        _, image, sign = found
-    else:
-        image, sign = min(
-            factor.images(),
-            key=lambda way: [
-                slot.parts.index(slot.part_for(s) or s) for slot, s in zip(slots, way[0].spaces) if slot.parts
-            ],
-        )
-    return (
-        Part(factor.tensor, tuple(slot.part_for(space) or slot for slot, space in zip(slots, image.spaces))),
-        image,
-        sign,
-    )
+class _Join(NamedTuple):
+    """Two blocks as one."""
+
+    growth: int  # in elements
+    box: Block
+    joined: tuple[Block, Block]
 
 
 class _Restriction:
     def __init__(self, kernel: Kernel) -> None:
-        self.kernel = kernel
-        self.definitions = [d for d in kernel.declarations if isinstance(d, Definition)]
-        self.operations = {
-            result.factor.tensor: d for d in kernel.declarations if isinstance(d, Operation) for result in d.results
-        }
-        self.sums: dict[Part, tuple[Term, ...]] = {}
+        self.kernel, self.needs, self.names = kernel, Needs(kernel), Names()
+        self.largest = kernel.largest or 2 * max(map(self.size, self.held_by_caller()), default=1)
         self.assignments: list[Assignment] = []
-        self.calls: dict[int, Call] = {}
+        self.calls: dict[int, Call] = {}  # by the identity of the operation
         self.streams: dict[Tensor, tuple[int, ...]] = {}
         self.kept: set[Tensor] = set()
 
     def program(self) -> Program:
         kernel = self.kernel
-        outputs = [output.factor for output in kernel.outputs]
-        parts = self.users_first(outputs)
-        given = sorted(
-            (p for p in parts if p not in self.sums and p.tensor not in self.operations), key=lambda p: p.name
-        )
-        self.names = Names()
-        ends = [*given, *(Part(output.tensor, output.spaces) for output in outputs)]
-        held = [part.spaces for part in ends if not self.stream_axes(part, whole=part not in given)]
-        self.largest = kernel.largest or 2 * max(map(self.size, held), default=1)
-
-        inputs = {part: self.stored(part, part.spaces) for part in given}
-        results = tuple(self.request(output) for output in outputs)
-        for part in parts:
+        inputs = {part: self.new_tensor(part, part.spaces) for part in self.needs.arguments}
+        outputs = tuple(self.request(output.factor) for output in kernel.outputs)
+        for part in self.needs.users_first:
             if part in inputs:
-                self.address(part, [inputs[part]])
-            elif part in self.sums:
-                self.compute(part)
+                self.redirect(part, [inputs[part]])
+            elif definition := self.needs.intermediate(part):
+                self.compute(part, definition)
             else:
-                self.call(self.operations[part.tensor], part)
-        signature = (kernel.name, kernel.summary, tuple(inputs.values()), results)
+                self.call(part, self.needs.operations[part.tensor])
         fixed = frozenset(tensor for part, tensor in inputs.items() if part.tensor in kernel.fixed)
         if kernel.fixed and not fixed:
             raise DeclarationError(f"None of the fixed tensors of {kernel.name} is one of its arguments.")
+        signature = (kernel.name, kernel.summary, tuple(inputs.values()), outputs)
         program = Program(*signature, (), self.streams, frozenset(self.kept), kernel.sizes, self.largest, fixed)
         return program.with_statements([*self.assignments, *self.calls.values()])
 
     def size(self, block: Block) -> int:
         return elements(block, self.kernel.sizes)
 
-    def value(self, factor: Factor) -> tuple[Term, ...]:
-        return substitute([Term(ONE, (factor,), factor.indices)], self.definitions)
-
-    def definition(self, part: Part) -> Intermediate | None:
-        found = find(Factor(part.tensor, tuple(map(fresh, part.spaces))), self.definitions)
-        return found[0] if found and isinstance(found[0], Intermediate) else None
-
-    def users_first(self, outputs: Iterable[Factor]) -> list[Part]:
-        """Every part that the outputs need, each before those that it reads."""
-
-        def parts_in(terms: Iterable[Term]) -> list[Part]:
-            return [part_of(factor, self.definitions)[0] for term in terms for factor in term.factors]
-
-        reads: dict[Part, list[Part]] = {}
-        waiting = parts_in(term for output in outputs for term in self.value(output))
-        for part in waiting:
-            if part in reads:
-                continue
-            needed = []
-            if definition := self.definition(part):
-                terms = definition.at(tuple(map(fresh, part.spaces)))
-                self.sums[part] = substitute(terms, self.definitions, recognise=not definition.recognised)
-                needed = [vector for _, vector in definition.denominator]
-            elif operation := self.operations.get(part.tensor):
-                needed = list(operation.arguments)
-            reads[part] = parts_in([*self.sums.get(part, ()), *(t for x in needed for t in self.value(x.factor))])
-            waiting += reads[part]
-        try:
-            return list(TopologicalSorter(reads).static_order())[::-1]
-        except CycleError as cycle:
-            raise DeclarationError(f"The definitions are circular: {' -> '.join(map(repr, cycle.args[1]))}.") from None
+    def held_by_caller(self) -> list[Block]:
+        """The arguments and the results that are not streamed."""
+        results = [Part(output.factor.tensor, output.factor.spaces) for output in self.kernel.outputs]
+        return [
+            *(part.spaces for part in self.needs.arguments if not self.stream_axes(part)),
+            *(part.spaces for part in results if not self.stream_axes(part, whole=True)),
+        ]
 
     def stream_axes(self, part: Part, *, whole: bool = False) -> tuple[int, ...]:
         """Those of the Stream that covers a block; with `whole`, only if the block is all of it."""
-        for stream in self.kernel.declarations:
-            if isinstance(stream, Stream):
-                block = stream.block.factor
-                found = match(block, Factor(part.tensor, indices := tuple(map(fresh, part.spaces))))
-                if found and (not whole or within(block.spaces, found[0].spaces)):
-                    return tuple(indices.index(found[0].indices[block.indices.index(index)]) for index in stream.over)
+        own = part.indexed()
+        for stream in (d for d in self.kernel.declarations if isinstance(d, Stream)):
+            block = stream.block.factor
+            if (found := match(block, own)) and (not whole or within(block.spaces, found[0].spaces)):
+                names = dict(zip(block.indices, found[0].indices))
+                return tuple(own.indices.index(names[index]) for index in stream.over)
         return ()
 
-    def stored(self, part: Part, block: Block) -> Tensor:
+    # The tensors of the program.
+
+    def new_tensor(self, part: Part, block: Block) -> Tensor:
         tensor = with_symmetries(self.names.new(part.name_of(block)), block, part.tensor.group)
         if axes := self.stream_axes(part):
             self.streams[tensor] = axes
         return tensor
 
     def request(self, factor: Factor) -> Tensor:
-        """A new tensor that holds exactly this block."""
-        unions = any(slot.parts for slot in factor.tensor.spaces)
-        name = Part(factor.tensor, factor.spaces).name if unions else factor.tensor.name
-        tensor = with_symmetries(self.names.new(name), factor.spaces, factor.tensor.group)
-        self.assignments.append(Assignment(tensor, self.value(factor)))
-        if axes := self.stream_axes(Part(factor.tensor, factor.spaces), whole=True):
+        """A new tensor that holds exactly this block: an output, or what an operation or a denominator reads."""
+        block = Part(factor.tensor, factor.spaces)
+        tensor = with_symmetries(self.names.new(block.name), factor.spaces, factor.tensor.group)
+        self.assignments.append(Assignment(tensor, self.needs.value(factor)))
+        if axes := self.stream_axes(block, whole=True):
             self.streams[tensor] = axes
         return tensor
 
-    def call(self, operation: Operation, part: Part) -> None:
+    def call(self, part: Part, operation: Operation) -> None:
+        """One call serves all of an operation's results."""
+        results = [result.factor.tensor for result in operation.results]
         if id(operation) not in self.calls:
-            arguments = tuple(self.request(argument.factor) for argument in operation.arguments)
-            results = [result.factor.tensor for result in operation.results]
-            stored = tuple(self.stored(Part(t, tuple(t.spaces)), tuple(t.spaces)) for t in results)
-            self.calls[id(operation)] = Call(operation.name, arguments, stored)
-        position = [result.factor.tensor for result in operation.results].index(part.tensor)
-        self.address(part, [self.calls[id(operation)].writes[position]])
+            reads = tuple(self.request(argument.factor) for argument in operation.arguments)
+            writes = tuple(self.new_tensor(Part(t, tuple(t.spaces)), tuple(t.spaces)) for t in results)
+            self.calls[id(operation)] = Call(operation.name, reads, writes)
+        self.redirect(part, [self.calls[id(operation)].writes[results.index(part.tensor)]])
 
-    def compute(self, part: Part) -> None:
-        definition = self.definition(part)
-        assert definition
-        blocks = [image.spaces for a in self.assignments for term in a.terms for _, image, _ in self.uses(term, part)]
-        if definition.stored or definition.denominator or self.stream_axes(part):
+    def compute(self, part: Part, definition: Intermediate) -> None:
+        """An assignment for each block of an intermediate that is worth a tensor."""
+        terms = (term for assignment in self.assignments for term in assignment.terms)
+        blocks = [access.image.spaces for term in terms for _, access in self.accesses(term, part)]
+        if definition.stored or definition.denominator or self.stream_axes(part):  # then it is never substituted
             blocks = self.merged(blocks, part, limit=None)
         else:
             blocks = self.merged([block for block in blocks if self.size(block) <= self.largest], part, self.largest)
-        tensors = [self.stored(part, block) for block in blocks]
-        self.address(part, tensors)
-        self.kept.update(tensors if definition.stored else ())
+        tensors = [self.new_tensor(part, block) for block in blocks]
+        self.redirect(part, tensors)
+        if definition.stored:
+            self.kept.update(tensors)
         for tensor in tensors:
-            out = tuple(map(fresh, tensor.spaces))
-            terms = collect(inlined(Term(ONE, (Factor(part.tensor, out),), out), 0, self.sums[part]))
-            names = dict(zip(definition.head.indices, out))
-            vectors = [(weight, vector.factor.rename(names)) for weight, vector in definition.denominator]
-            denominator = tuple((w, self.request(vector), out.index(vector.indices[0])) for w, vector in vectors)
-            self.assignments.append(Assignment(tensor, terms, denominator=denominator))
+            self.assign(tensor, part, definition)
 
-    def merged(self, blocks: list[Block], part: Part, limit: int | None) -> list[Block]:
-        """Blocks joined wherever one array is no larger than the two."""
-        blocks = sorted(set(blocks), key=lambda block: (-self.size(block), [space.name for space in block]))
+    def assign(self, tensor: Tensor, part: Part, definition: Intermediate) -> None:
+        out = tuple(map(fresh, tensor.spaces))
+        terms = collect(inlined(Term(ONE, (Factor(part.tensor, out),), out), 0, self.needs.sums[part]))
+        names, denominator = dict(zip(definition.head.indices, out)), []
+        for weight, vector in definition.denominator:
+            cut = vector.factor.rename(names)
+            denominator.append((weight, self.request(cut), out.index(cut.indices[0])))
+        self.assignments.append(Assignment(tensor, terms, denominator=tuple(denominator)))
+
+    def merged(self, blocks: Iterable[Block], part: Part, limit: int | None) -> list[Block]:
+        """Blocks joined wherever one array is no larger than the two, and within the limit."""
+        distinct = sorted(set(blocks), key=lambda block: (-self.size(block), [space.name for space in block]))
         turns = [axes for axes, _ in part.tensor.group if tuple(part.spaces[n] for n in axes) == part.spaces]
-        joins = [
-            (self.size(box) - self.size(first) - self.size(second), box, first, second)
-            for first, second in combinations(blocks, 2)
-            for box in (bounding(first, [second[n] for n in axes]) for axes in turns)
-            if limit is None or self.size(box) <= limit
-        ]
-        growth, box, *joined = min(joins, key=lambda join: join[0], default=(1, ()))
-        if growth > 0:
-            return blocks
-        return self.merged([box, *(block for block in blocks if block not in joined)], part, limit)
+        joins = []
+        for first, second in combinations(distinct, 2):
+            for axes in turns:  # by symmetry, an image of the second block serves as well
+                box = bounding(first, [second[n] for n in axes])
+                if limit is None or self.size(box) <= limit:
+                    joins.append(_Join(self.size(box) - self.size(first) - self.size(second), box, (first, second)))
+        best = min(joins, key=lambda join: join.growth, default=None)
+        if best is None or best.growth > 0:
+            return distinct
+        return self.merged([best.box, *(block for block in distinct if block not in best.joined)], part, limit)
 
-    def uses(self, term: Term, part: Part) -> Iterator[tuple[int, Factor, int]]:
+    # Their readers.
+
+    def accesses(self, term: Term, part: Part) -> Iterator[tuple[int, Access]]:
+        """The factors that read a part, by position."""
         for position, factor in enumerate(term.factors):
-            if factor.tensor is part.tensor:
-                addressed, image, sign = part_of(factor, self.definitions)
-                if addressed == part:
-                    yield position, image, sign
+            if factor.tensor is part.tensor and (access := part_of(factor, self.needs.definitions)).part == part:
+                yield position, access
 
-    def address(self, part: Part, tensors: Sequence[Tensor]) -> None:
-        """Let every use of a part read the stored block that holds it, or else the part's own terms."""
+    def redirect(self, part: Part, tensors: Sequence[Tensor]) -> None:
+        for n, assignment in enumerate(self.assignments):
+            if part.tensor in assignment.reads:
+                terms = (new for term in assignment.terms for new in self.redirected(term, part, tensors))
+                self.assignments[n] = replace(assignment, terms=collect(_not_too_long(terms, part)))
 
-        def resolved(term: Term) -> Iterator[Term]:
-            if not (use := next(self.uses(term, part), None)):
-                yield term
-                return
-            position, image, sign = use
-            term = term.splice([position], image).times(sign)
-            holders = (
-                term.splice([len(term.factors) - 1], Factor(tensor, turned.indices)).times(turned_sign)
-                for tensor in tensors
-                for turned, turned_sign in image.images()
-                if within(turned.spaces, tensor.spaces)
+    def redirected(self, term: Term, part: Part, tensors: Sequence[Tensor]) -> Iterator[Term]:
+        """The term with each use of a part reading the tensor that holds its block, or else the part's own terms."""
+        if not (use := next(self.accesses(term, part), None)):
+            yield term
+            return
+        position, (_, image, sign) = use
+        if held := _held(image, tensors):
+            replaced = [term.splice([position], held[0]).times(sign * held[1])]
+        else:
+            host = term.splice([position], image).times(sign)
+            replaced = list(inlined(host, len(host.factors) - 1, self.needs.sums[part]))
+        for new in replaced:
+            yield from self.redirected(new, part, tensors)
+
+
+def _held(factor: Factor, tensors: Sequence[Tensor]) -> tuple[Factor, int] | None:
+    """The factor as a slice of one of the tensors, with the sign."""
+    for tensor in tensors:
+        for image, sign in factor.images():
+            if within(image.spaces, tensor.spaces):
+                return Factor(tensor, image.indices), sign
+    return None
+
+
+def _not_too_long(terms: Iterable[Term], part: Part) -> Iterator[Term]:
+    extra = 0
+    for term in terms:
+        extra += max(0, len(term.factors) - MAX_OPERANDS)
+        if extra > MOST_EXTRA_FACTORS:
+            where = f" in {', '.join(map(repr, sorted(term.sources)))}" if term.sources else ""
+            raise DeclarationError(
+                f"Substituting {part}{where} gives too many products of over {MAX_OPERANDS} tensors to compile. "
+                "Make a part of the product an Intermediate with stored=True."
             )
-            holder = next(holders, None)
-            for new in [holder] if holder else inlined(term, len(term.factors) - 1, self.sums[part]):
-                yield from resolved(new)
-
-        self.assignments = [
-            replace(a, terms=collect(new for term in a.terms for new in resolved(term)))
-            if part.tensor in a.reads
-            else a
-            for a in self.assignments
-        ]
+        yield term

@@ -1,4 +1,19 @@
-"""Replace each Solve by its spectral form. `transforms/spectral.py` does the work, and opens with an example."""
+"""Replace each Solve by a division in the eigenvectors of its matrices. `transforms/spectral.py` does the work.
+
+>>> from mpccgen.dsl import Solve, Tensor
+>>> from mpccgen.equations import O, V, a, c, i
+>>> x, s, F, e = Tensor("x", (O, V)), Tensor("s", (O, V)), Tensor("F", (V, V)), Tensor("e", (O,))
+>>> before = Kernel("f", [x[i, a]], [Solve(x[i, a], s[i, a], [F[a, c], -e[i]])], {"o": 5, "v": 50})
+>>> print(before)
+f -> x[i,a]
+    x[i,a] = s[i,a]    divided by the operator F[a,c] - e[i]
+>>> print(without_solves(before))
+f -> x[i,a]
+    Fv[a,b] := F[a,b]
+    ev[w], Uv[a,w], Wv[w,a] = eig(Fv[a,b])
+    x_eigen[i,w] = Wv[w,a] s[i,a]    divided by -e[i] + ev[w]
+    x[i,a] = Uv[a,w] x_eigen[i,w]
+"""
 
 from dataclasses import replace
 

@@ -53,3 +53,8 @@ class Kernel:
         for name, size in self.sizes.items():
             if not isinstance(size, int) or size < 1:
                 raise DeclarationError(f"The typical size {name} of {self.name} must be a positive integer.")
+
+    def __str__(self) -> str:
+        """`:=` marks a definition that is substituted."""
+        lines = (f"    {declaration}" for declaration in self.declarations)
+        return "\n".join([f"{self.name} -> {', '.join(map(str, self.outputs))}", *lines])
