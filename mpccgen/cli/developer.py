@@ -22,6 +22,7 @@ Out = Annotated[Text, typer.Option(metavar="FILE", help="Write to a file. Its en
 
 CHOICE = {name: METHOD[name] for name in ("method", "no_dca", "drop")}
 PLAN = {"low_level": METHOD["low_level"], "form": METHOD["form"], "precision": SOLVER["precision"]}
+PASSES = "solve, restrict, halve, order, share, stage, tile, lower or all"
 ENDINGS = {".md": "markdown", ".json": "json", ".html": "html", ".htm": "html", ".tex": "latex", ".svg": "svg"}
 
 
@@ -106,18 +107,31 @@ def show(
     format: Annotated[Text, typer.Option(metavar="text|latex|svg|html", help="Default: text.")] = None,
     sizes: Sizes = None,
     out: Out = None,
+    after: Annotated[
+        Text, typer.Option(metavar="PASS", help=f"What a pass of the compiler makes of it: {PASSES}.")
+    ] = None,
+    diagram: Annotated[Text, typer.Option(metavar="NAME", help="With --after: only this diagram.")] = None,
     **options: Any,
 ) -> None:
     """A method's diagrams as formulas or drawings. The HTML page has both, and the costs at the given sizes."""
+    from mpccgen.workbench import passes
     from mpccgen.workbench import show as views
+    from mpccgen.workbench.cost_subject import subject_of
 
     format = _format(format, out, ("text", "latex", "svg", "html"))
     name, molecule = _arguments(name, molecule)
     (out,) = _checked({"--out": out}, [name, options["method"], molecule])
     choice = _chosen(name, options)
-    if format == "html":
-        from mpccgen.workbench.cost_subject import subject_of
-
+    if after is not None:
+        if format != "text":
+            raise InputError(
+                f"--after shows a pass as text, not as {format}. Leave out --format, or write a .txt file."
+            )
+        costs = subject_of([choice], molecule, sizes, _without_choice(options)).costs(choice)
+        _deliver(passes.after(passes.kernel_of(costs, diagram), after.strip().lower()), out)
+    elif diagram is not None:
+        raise InputError("--diagram follows one diagram through the compiler. Add --after PASS, or --after all.")
+    elif format == "html":
         subject = subject_of([choice], molecule, sizes, _without_choice(options))
         report = subject.costs(choice).document() | {"sizes_from": subject.described(choice)}
         _deliver(views.as_html(choice.method, report), out)
