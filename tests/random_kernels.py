@@ -1,10 +1,12 @@
 """Seeded random kernels that use every feature of the language."""
 
 import random
+from itertools import count
 
 import numpy as np
 
-from mpccgen.dsl import Definition, Intermediate, Kernel, P, Space, Stream, Tensor
+from mpccgen.dsl import Definition, Intermediate, Kernel, P, Solve, Space, Stream, Tensor, elementwise
+from mpccgen.runtime import eig
 
 X = Space("X", "x", "ijklmn")
 X_S = Space("X_S", "s", "IJKLMN", within=X)
@@ -13,6 +15,8 @@ Y_T = Space("Y_T", "t", "ABCDEF", within=Y)
 Z = Space("Z", "z", "pqrs")
 NARROW = {X: X_S, Y: Y_T, Z: Z}
 PAIR = [(1, 0, 3, 2)]
+ODD = [(1, 0, 2, 3), (0, 1, 3, 2)]
+TRIPLE = [(1, 0, 2, 4, 3, 5), (0, 2, 1, 3, 5, 4)]
 
 GIVEN = [
     Tensor("scalar"),
@@ -25,9 +29,13 @@ GIVEN = [
     Tensor("zyy", (Z, Y, Y), [(0, 2, 1)]),
     Tensor("pair", (X, X, Y, Y), PAIR),
     Tensor("small", (X_S, X_S, Y_T, Y_T), PAIR),
-    Tensor("odd", (X, X, Y, Y), antisymmetric=[(1, 0, 2, 3), (0, 1, 3, 2)]),
+    Tensor("odd", (X, X, Y, Y), antisymmetric=ODD),
 ]
 LEVEL_X, LEVEL_Y = Tensor("level_x", (X,)), Tensor("level_y", (Y,))
+MATRIX_X, MATRIX_Y = Tensor("matrix_x", (X, X)), Tensor("matrix_y", (Y, Y))
+SYMMETRIC_Y, SHIFT = Tensor("symmetric_y", (Y, Y), [(1, 0)]), Tensor("shift")
+OPERATIONS = {"eig": eig, "ones_like": np.ones_like}  # what a Solve calls
+TRIPLES = (X, X, X, Y, Y, Y)
 SHAPES = [(), (X, Y), (Y, Y), (Z, Y, X), (X, X, Y, Y), (X, X, Y, Y), (X, Y, X, Y), (Y, Y, Y, Y)]
 
 
@@ -58,6 +66,53 @@ def random_sum(rng, tensors, out):
     return sum(terms)
 
 
+def random_right_side(rng, tensors, out):
+    """A sum, which may hold an elementwise product. That may sum one index, over three factors."""
+    total = random_sum(rng, tensors, out)
+    if out and rng.random() < 0.25:
+        first = next(
+            term for _ in count() if (term := random_term(rng, tensors, out)) and len(term.terms[0].factors) < 3
+        )
+        index = rng.choice(out)
+        (other,) = index.space.indices("other")
+        if index.space is Y and rng.random() < 0.5:
+            total += elementwise(first.rename({index: other}), GIVEN[1][other]) * GIVEN[4][other, index]
+        elif like := [tensor for tensor in tensors if tensor.spaces == tuple(x.space for x in out)]:
+            total += elementwise(first, rng.choice(like)[out])
+    return total
+
+
+def random_solve(rng, left, right):
+    """Every axis of a space has the same operator, as the symmetries require. No denominator comes near zero."""
+    acts = {
+        X: rng.choice([lambda p, q: MATRIX_X[p, q], lambda p, q: MATRIX_X[q, p], lambda p, q: LEVEL_X[p], None]),
+        Y: rng.choice([lambda p, q: MATRIX_Y[q, p] / 2, lambda p, q: SYMMETRIC_Y[p, q], lambda p, q: 2 * LEVEL_Y[p]]),
+        Z: None,
+    }
+    operator = [act(p, *p.space.indices("summed")) for p in left.factor.indices if (act := acts[p.space])]
+    return Solve(left, right, operator, shift=rng.choice([0, 0, "1/2", SHIFT[()]]))
+
+
+def random_block(rng, name, tensors):
+    """A new tensor with its indices, and a right side that has its symmetries."""
+    spaces = TRIPLES if rng.random() < 0.04 else rng.choice(SHAPES)
+    out = indices_of(spaces)
+    if spaces == TRIPLES:  # a single product, since P makes six of it
+        right = next(
+            term for _ in count() if (term := random_term(rng, tensors, out)) and len(term.terms[0].factors) < 3
+        )
+        if rng.random() < 0.5:
+            return Tensor(name, spaces, TRIPLE)[out], P(right)
+        return Tensor(name, spaces, antisymmetric=TRIPLE)[out], P(right, out[:3], out[3:], sign=-1)
+    right = random_right_side(rng, tensors, out)
+    if spaces == (X, X, Y, Y) and rng.random() < 0.7:
+        return Tensor(name, spaces, PAIR)[out], P(right)
+    if spaces[-2:] == (Y, Y) and rng.random() < 0.3:
+        swap = (*range(len(out) - 2), len(out) - 1, len(out) - 2)
+        return Tensor(name, spaces, antisymmetric=[swap])[out], P(right, out[-2:], sign=-1)
+    return Tensor(name, spaces)[out], right
+
+
 def indices_of(spaces):
     return tuple(space.nth(n) for n, space in enumerate(spaces))
 
@@ -68,12 +123,14 @@ def random_kernel(seed):
     if rng.random() < 0.5:
         declarations.append(Stream(GIVEN[7][Z.nth(0), Y.nth(0), Y.nth(1)], over=[Z.nth(0)]))
     for n in range(rng.randint(1, 4)):
-        spaces = rng.choice(SHAPES)
-        paired = spaces == (X, X, Y, Y) and rng.random() < 0.8
-        tensor, out = Tensor(f"m{n}", spaces, PAIR * paired), indices_of(spaces)
-        right = random_sum(rng, tensors, out)
-        left, right = tensor[out], P(right) if paired else right
-        if paired and rng.random() < 0.5:
+        left, right = random_block(rng, f"m{n}", tensors)
+        tensor, out = left.factor
+        spaces, paired = tensor.spaces, tensor.symmetric == PAIR
+        if out and rng.random() < 0.25:
+            declarations.append(random_solve(rng, left, right))
+            if paired and rng.random() < 0.7:
+                declarations.append(Stream(left, over=out[2:]))
+        elif paired and rng.random() < 0.5:
             levels = [(1, LEVEL_X[x]) for x in out[:2]] + [(2, LEVEL_Y[y]) for y in out[2:]]
             declarations += [Intermediate(left, right, denominator=levels), Stream(left, over=out[2:])]
         elif len(right.terms) == 1 and rng.random() < 0.5:
@@ -95,5 +152,11 @@ def random_sizes(seed):
 def random_arrays(seed, sizes):
     from mpccgen.compiler.interpreter import random_arguments
 
-    arrays = random_arguments([*GIVEN, LEVEL_X, LEVEL_Y], sizes, np.random.default_rng(seed))
-    return arrays | {name: 1 + arrays[name] ** 2 for name in ("level_x", "level_y")}
+    arrays = random_arguments(
+        [*GIVEN, LEVEL_X, LEVEL_Y, MATRIX_X, MATRIX_Y, SYMMETRIC_Y, SHIFT], sizes, np.random.default_rng(seed)
+    )
+    for name in ("level_x", "level_y", "shift"):
+        arrays[name] = np.asarray(1 + arrays[name] ** 2)
+    for name in ("matrix_x", "matrix_y", "symmetric_y"):  # with real, positive eigenvalues
+        arrays[name] = arrays[name] / 3 + np.diag(1.0 + np.arange(len(arrays[name])))
+    return arrays

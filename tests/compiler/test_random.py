@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from random_kernels import random_arrays, random_kernel, random_sizes
+from random_kernels import OPERATIONS, random_arrays, random_kernel, random_sizes
 
 from mpccgen import runtime
 from mpccgen.compiler import interpret
@@ -34,11 +34,11 @@ def test_passes_and_code_agree_with_the_interpreter(seed):
     program = kernel
     for stage in (restrict, halve, order, share):
         program = stage(program)
-        assert_same(interpret_program(program, arrays, sizes), expected, stage.__name__)
+        assert_same(interpret_program(program, arrays | OPERATIONS, sizes), expected, stage.__name__)
 
     module = execute(write(lower(tile(program))), "kernel")
     executor = runtime.Executor(threads=1 + seed % 2, edge=1 + seed % 3)
-    available = arrays | {f"n_{name}": size for name, size in sizes.items()} | {"executor": executor}
+    available = arrays | OPERATIONS | {f"n_{name}": size for name, size in sizes.items()} | {"executor": executor}
     for array in arrays.values():
         array.flags.writeable = False
     with runtime.record() as contractions:

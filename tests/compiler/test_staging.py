@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from random_kernels import GIVEN, random_arrays, random_kernel, random_sizes
+from random_kernels import GIVEN, OPERATIONS, random_arrays, random_kernel, random_sizes
 
 from mpccgen import InputError
 from mpccgen.compiler import interpret
@@ -48,7 +48,7 @@ def test_random_staged_kernels(seed):
         pytest.skip("every term cancels")
     fixed = random.Random(seed).sample(candidates, max(1, len(candidates) - seed % 3))
     module = load(replace(kernel, fixed=fixed))
-    available = arrays | {f"n_{name}": size for name, size in sizes.items()} | {"executor": executor}
+    available = arrays | OPERATIONS | {f"n_{name}": size for name, size in sizes.items()} | {"executor": executor}
 
     with record() as contractions:
         prepared = called(module.prepare, available)

@@ -7,7 +7,7 @@ from itertools import permutations, product
 import h5py
 import numpy as np
 import pytest
-from random_kernels import random_arrays, random_kernel
+from random_kernels import OPERATIONS, random_arrays, random_kernel
 
 from mpccgen import InputError
 from mpccgen.compiler import interpret
@@ -187,7 +187,7 @@ def test_memory_is_an_upper_bound(seed):
     module, dtype = load(random_kernel(seed)), np.dtype([np.float64, np.float32][seed % 2])
     executor = Executor(threads=1 + seed % 2, edge=[None, 7, 24][seed % 3])
     available = {name: x.astype(dtype) if x.ndim > 2 else x for name, x in random_arrays(seed, sizes).items()}
-    available |= {f"n_{name}": size for name, size in sizes.items()} | {"executor": executor}
+    available |= OPERATIONS | {f"n_{name}": size for name, size in sizes.items()} | {"executor": executor}
     arguments = {name: available[name] for name in inspect.signature(module.kernel).parameters if name in available}
     itemsize = dtype.itemsize if any(np.ndim(x) > 2 for x in arguments.values()) else 8
     assert peak_of(lambda: module.kernel(**arguments)) <= module.memory(sizes, executor, itemsize)
