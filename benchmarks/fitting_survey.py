@@ -45,7 +45,7 @@ class Case(NamedTuple):
     basis: str
     element: str
     correlation: bool
-    chosen: str
+    replacement: str | None  # of the element's customary set
     customary_error: float
     chosen_error: float
 
@@ -55,7 +55,7 @@ def atom_cases(basis: str, element: str) -> Iterator[Case]:
     for correlation in (False, True):
         sets = both_sets(atom, correlation)
         errors = {fitting: fitting_error(atom, fitting, correlation) for fitting in set(sets)}
-        yield Case(basis, element, correlation, sets[1].name, errors[sets[0]], errors[sets[1]])
+        yield Case(basis, element, correlation, replacement(*sets), errors[sets[0]], errors[sets[1]])
 
 
 def hydride_cases(basis: str, element: str) -> Iterator[Case]:
@@ -92,11 +92,15 @@ def molecule_cases(basis: str, element: str, mol: gto.Mole) -> Iterator[Case]:
             stack = Fitting(mol, {symbol: both[which].shells for symbol, both in sets.items()}).integrals(float, False)
             factors = occupied.T @ stack.unpack(stack.read(0, len(stack))) @ right
             errors.append((energy(np.tensordot(factors, factors, (0, 0)), correlation) - exact) / mol.natm)
-        yield Case(basis, element, correlation, sets[element][1].name, *errors)
+        yield Case(basis, element, correlation, replacement(*sets[element]), *errors)
 
 
 def both_sets(atom: Centre, correlation: bool) -> tuple[FittingSet, FittingSet]:
     return customary_set(atom, correlation) or FittingSet("none", ()), default_set(atom, correlation)
+
+
+def replacement(customary: FittingSet, chosen: FittingSet) -> str | None:
+    return None if chosen == customary else chosen.name
 
 
 def molecule(basis: str, atoms: list) -> gto.Mole:
@@ -110,10 +114,10 @@ def report(basis: str, cases: list[Case]) -> None:
         own = [case for case in cases if case.correlation == correlation]
         before = max(own, key=lambda case: abs(case.customary_error))
         after = max(own, key=lambda case: abs(case.chosen_error))
-        replaced = [case for case in own if case.customary_error != case.chosen_error]
+        replaced = [case for case in own if case.replacement]
         sets = [
-            f"{name}: {' '.join(case.element for case in replaced if case.chosen == name)}"
-            for name in dict.fromkeys(case.chosen for case in replaced)
+            f"{name}: {' '.join(case.element for case in replaced if case.replacement == name)}"
+            for name in dict.fromkeys(case.replacement for case in replaced)
         ]
         print(
             f"{basis:18}{'MP2' if correlation else 'HF':4}{len(own):3}",

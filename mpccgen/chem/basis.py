@@ -88,7 +88,7 @@ def own_fitting_remarks(mf: scf.hf.SCF) -> list[Remark]:
     auxmol = getattr(getattr(mf, "with_df", None), "auxmol", None)
     if auxmol is None or getattr(mf, "only_dfj", False):
         return []
-    remedy = Remedy("Run the SCF without density fitting, or with another auxbasis, such as pyscf.df.autoaux(mol).")
+    remedy = Remedy("Run the SCF with no fitting or a larger auxbasis, or pass the molecule to mpccgen.run.")
     named = auxmol.basis if isinstance(auxmol.basis, dict) else {"default": auxmol.basis}
     return [Doubt(fact, (remedy,)) for fact in _misfits(mf.mol, named, correlation=False, frozen_core=False)]
 
