@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +14,15 @@ from mpccgen.cluster.scheduler import Cluster
 from mpccgen.errors import InputError
 from mpccgen.kernels.choice import Choice
 from mpccgen.kernels.roles import Role
-from mpccgen.remarks import Doubt, Remark, Remedy
+from mpccgen.remarks import Notice, Remark
 from mpccgen.runtime import memory
+from mpccgen.runtime.eigen import NoEigenvectors
 from mpccgen.solver import Arrays
 from mpccgen.solver.macro import NeedsPrecision, Solver, State
 
 from .binding import BoundKernels, bound
 from .closed_shell import ClosedShell
-from .diagnostics import check_gap, diagnose, doubts
+from .diagnostics import check_gap, diagnose, doubts, not_converged
 from .options import Options
 from .plan import Plan
 from .planning import DEFAULTS, plan_job
@@ -75,9 +77,9 @@ class Calculation:
         """The bytes that the process holds. A plan counts the integrals itself, since it reuses or replaces them."""
         return memory.resident() - self.integrals.nbytes
 
-    def plan(self, precision: str | None = None) -> Plan:
-        """The fastest that fits beside what the process holds now."""
-        options = replace(self.options, precision=precision or self.options.precision)
+    def plan(self, **changes: Any) -> Plan:
+        """The fastest that fits beside what the process holds now, with any changes to the options."""
+        options = replace(self.options, **changes)
         shape = self.cluster.shape if self.cluster else None
         return plan_job(
             self.choice, self.sizes, self.n_ao, options, limit=self.limit, in_use=self.in_use, cluster=shape
@@ -88,19 +90,17 @@ class Calculation:
         return bound(plan, self.integrals, self.fragment, self.cluster, self.limit - self.in_use - plan.bytes)
 
     def solve(self, guess: Snapshot | None = None, observe: Observer = lambda _: None) -> Solution:
-        """`observe` is told of each iteration. A run that float32 cannot finish goes on in float64, if that fits."""
+        """`observe` is told of each iteration. Where the spectral form fails, the Laplace form takes over."""
         check_gap(fock_blocks(self.mf, self.fragment))
-        plan, wider = self.plan(), None
-        if not plan.low_level:
+        if not (plan := self.plan()).low_level:
             return self._first_order(plan)
-        if plan.dtype == np.float32:
-            with suppress(InputError):
-                wider = self.plan("double")
         run = _Run(self, guess, observe)
-        with suppress(NeedsPrecision):
-            return run.solved(plan, can_widen=wider is not None)
-        assert wider
-        return run.solved(wider, can_widen=False)
+        solution = self._in_enough_precision(run, plan)
+        if run.lacks_eigenvectors and self.options.form == "auto" and (laplace := self._plan_if_any(form="laplace")):
+            notice = Notice("The dressed Fock matrix had no real eigenvectors, so the Laplace form was used.")
+            run.remarks.append(notice)
+            return self._in_enough_precision(run, laplace, form="laplace")
+        return solution
 
     def screened_interaction(self, solution: Solution) -> Arrays:
         """The complete W^F at a solution, by its blocks' public names."""
@@ -111,6 +111,19 @@ class Calculation:
             blocks = ClosedShell(kernels).fragment_hamiltonian(solution.amplitudes)
         return {name: np.array(block, float, order="C") for name, block in blocks.items()}
 
+    def _in_enough_precision(self, run: "_Run", plan: Plan, **changes: Any) -> Solution:
+        """A run that float32 cannot finish goes on in float64, if that fits."""
+        wider = self._plan_if_any(precision="double", **changes) if plan.dtype == np.float32 else None
+        with suppress(NeedsPrecision):
+            return run.solved(plan, can_widen=wider is not None)
+        assert wider
+        return run.solved(wider, can_widen=False)
+
+    def _plan_if_any(self, **changes: Any) -> Plan | None:
+        with suppress(InputError):
+            return self.plan(**changes)
+        return None
+
     def _first_order(self, plan: Plan) -> Solution:
         o, v, I, A = (plan.sizes[name] for name in "ovIA")
         with self.bound(plan) as kernels:
@@ -120,12 +133,13 @@ class Calculation:
 
 
 class _Run:
-    """The iterations of one solve. They may go through two plans, the second from where the first stopped."""
+    """The iterations of one solve. They may go through several plans, each from where the last stopped."""
 
     def __init__(self, calculation: Calculation, guess: Snapshot | None, observe: Observer) -> None:
         self.calculation, self.latest, self.observe = calculation, guess, observe
         self.e_mp2 = guess.e_mp2 if guess else None
         self.cycles_left = calculation.options.max_cycle
+        self.remarks, self.lacks_eigenvectors = list(calculation.remarks), False
         fragment = calculation.fragment
         orbitals = in_lowdin_basis(calculation.mf.mol, np.hstack([fragment.occupied, fragment.virtual]))
         self.occupied, self.virtual = np.split(orbitals, [fragment.n_occ], axis=1)
@@ -139,9 +153,11 @@ class _Run:
                 self._record(state, kernels, cold=start is None)
 
             solver = Solver(equations, plan.dtype, plan.tolerance, cycles, report, plan.diis_space, can_widen)
-            state, remarks = solver.solve(start), list(self.calculation.remarks)
+            state, remarks = solver.solve(start), list(self.remarks)
             if not state.converged:
-                remarks.append(_not_converged(state, solver.miss, cut_short=state.iteration >= solver.last_iteration))
+                cut_short = state.iteration >= solver.last_iteration
+                remarks.append(not_converged(state, solver.miss, cut_short=cut_short))
+                self.lacks_eigenvectors = isinstance(solver.miss, NoEigenvectors) and not cut_short
             assert self.e_mp2 is not None
             return _solution(kernels, state, self.e_mp2, remarks)
 
@@ -192,10 +208,3 @@ def _solution(kernels: BoundKernels, state: State, e_mp2: float, remarks: list[R
         diagnostics=diagnostics,
         remarks=[*remarks, *doubts(diagnostics, kernels.plan.choice.fragment)],
     )
-
-
-def _not_converged(state: State, miss: str | None, *, cut_short: bool) -> Doubt:
-    fact = f"Not converged after {state.iteration} iterations: the best residual was {state.residual:.1e}."
-    remedies = [Remedy("Raise --max-cycle.", ("max_cycle",))] if cut_short else []
-    remedies.append(Remedy("A scan from a shorter geometry may reach this one."))
-    return Doubt(f"{fact} {miss}" if miss else fact, tuple(remedies))

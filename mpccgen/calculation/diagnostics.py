@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mpccgen.errors import InputError
+from mpccgen.errors import InputError, Missed
 from mpccgen.kernels.roles import Role
 from mpccgen.remarks import Doubt, Remedy
+from mpccgen.solver.macro import State
 
 from .binding import BoundKernels
 
@@ -15,6 +16,26 @@ LARGE_ENVIRONMENT, LARGE_FRAGMENT, SMALL_GAP = 0.1, 0.3, 0.1
 NO_GAP = 1e-4  # Eh
 LARGE_T1 = 0.02  # the customary limit, which holds for CCSD's singles
 LARGE_PARTIAL_T1 = 0.025  # a guess for an embedding's, which was seen up to a quarter above CCSD's, and far below
+
+
+class LargeT1(Doubt):
+    """One determinant may not describe the molecule."""
+
+
+class SmallGap(Doubt):
+    """First-order amplitudes are unreliable."""
+
+
+class LargeFragmentAmplitude(Doubt):
+    """A bond may be breaking."""
+
+
+class LargeEnvironmentAmplitude(Doubt):
+    """First order does not suit the environment."""
+
+
+class NotConverged(Doubt):
+    """The result is the best iteration's."""
 
 
 def check_gap(fock: Mapping[str, np.ndarray]) -> None:
@@ -42,16 +63,18 @@ def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
     """`fragment` is the kind that was solved on: "chosen", "whole" or "empty"."""
     t1 = diagnostics["t1"]
     if fragment == "whole" and t1 > LARGE_T1:
-        yield Doubt(f"The T1 diagnostic is {t1:.3f}, over {LARGE_T1}: one determinant describes this molecule poorly.")
+        yield LargeT1(
+            f"The T1 diagnostic is {t1:.3f}, over {LARGE_T1}: one determinant describes this molecule poorly."
+        )
     elif t1 > LARGE_PARTIAL_T1:
-        yield Doubt(
+        yield LargeT1(
             f"The T1 diagnostic of the singles that this method has is {t1:.3f}, over {LARGE_PARTIAL_T1}: "
             "one determinant may describe this molecule poorly."
         )
     if 0 < (gap := diagnostics["gap"]) < SMALL_GAP:
-        yield Doubt(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
+        yield SmallGap(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
     if (largest := diagnostics["largest_fragment_amplitude"]) > LARGE_FRAGMENT:
-        yield Doubt(
+        yield LargeFragmentAmplitude(
             f"The fragment has an amplitude of {largest:.2f}: a bond may be breaking, where CCSD itself is in doubt."
         )
     if (largest := diagnostics["largest_environment_amplitude"]) > LARGE_ENVIRONMENT:
@@ -59,7 +82,16 @@ def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
             owner, remedy = "This method", Remedy("Use one with a fragment, such as mpcc.", ("method",))
         else:
             owner, remedy = "The environment", Remedy("Enlarge the fragment.")
-        yield Doubt(f"{owner} has an amplitude of {largest:.2f}, too large for first order.", (remedy,))
+        yield LargeEnvironmentAmplitude(
+            f"{owner} has an amplitude of {largest:.2f}, too large for first order.", (remedy,)
+        )
+
+
+def not_converged(state: State, miss: Missed | None, *, cut_short: bool) -> Doubt:
+    fact = f"Not converged after {state.iteration} iterations: the best residual was {state.residual:.1e}."
+    remedies = [Remedy("Raise --max-cycle.", ("max_cycle",))] if cut_short else []
+    remedies.append(Remedy("A scan from a shorter geometry may reach this one."))
+    return NotConverged(f"{fact} {miss}" if miss else fact, tuple(remedies))
 
 
 def _gap(fock: Mapping[str, np.ndarray]) -> float:

@@ -14,11 +14,15 @@ MOST_CONDITION = 100  # a guess: molecules have under 2, and float32 products lo
 REMEDY = "Use --form laplace or --low-level dense, which need no eigenvectors."
 
 
+class NoEigenvectors(Missed):
+    """None that are real and independent give the matrix back."""
+
+
 def eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Real values e, vectors U and their inverse W, with matrix = U diag(e) W.
 
     A dressed Fock matrix can have complex or nearly parallel pairs. It is symmetrised within those clusters only, and
-    `Missed` is raised if that changes it enough to matter.
+    `NoEigenvectors` is raised if that changes it enough to matter.
     """
     matrix = np.asarray(matrix, np.float64)
     if not np.isfinite(matrix).all():
@@ -27,17 +31,17 @@ def eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         try:
             values, vectors, inverse = diagonalised(matrix)
         except np.linalg.LinAlgError as error:
-            raise Missed(f"The dressed Fock matrix's eigenvectors were not found: {error}. {REMEDY}") from None
+            raise NoEigenvectors(f"The dressed Fock matrix's eigenvectors were not found: {error}. {REMEDY}") from None
         remainder = np.linalg.norm(vectors * values @ inverse - matrix)
     # Every vector has length 1, so a row of the inverse is as long as its eigenvalue's condition number.
     if not (condition := np.linalg.norm(inverse, axis=1).max(initial=1)) <= MOST_CONDITION:
-        raise Missed(
+        raise NoEigenvectors(
             f"The dressed Fock matrix's eigenvectors are nearly dependent: their condition is {condition:.1e}. {REMEDY}"
         )
     if not remainder <= MOST_REMAINDER:
-        raise Missed(
+        raise NoEigenvectors(
             f"Real eigenvectors miss the dressed Fock matrix by {remainder:.1e} Eh, for at most {MOST_REMAINDER:.0e}, "
-            f"as they can in a molecule of C3h symmetry. {REMEDY}"
+            f"as they can where the singles are large. {REMEDY}"
         )
     return values, vectors, inverse
 

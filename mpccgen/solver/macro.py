@@ -86,14 +86,14 @@ class Solver:
         self.iteration = guess.iteration if guess else 0
         self.last_iteration = self.iteration + self.max_cycle
         self.best: State | None = None
-        self.miss: str | None = None
+        self.miss: Missed | None = None
         with np.errstate(all="ignore"):
             state = self._iterate(guess or State(self.equations.start(0)))
             if not state and self.iteration < self.last_iteration:
                 state = self._iterate(State(self.equations.start(SHIFT), trusted=True, damped_steps=0))
         if not state:
             if not self.best:
-                raise Missed(self.miss or "The first-order amplitudes are far too large. Check the geometry.")
+                raise self.miss or Missed("The first-order amplitudes are far too large. Check the geometry.")
             state = replace(self.best, converged=False)  # its root may have been in doubt
         if state.energy is None:
             state = replace(state, energy=self.equations.energy(state.amplitudes) + state.correction)
@@ -151,9 +151,9 @@ class Solver:
         try:
             return self.equations.evaluate(amplitudes, screened=screened)
         except Missed as error:
-            self.miss = str(error)
+            self.miss = type(error)(*error.args)  # without the traceback, which holds the kernel's arrays
         except (FloatingPointError, np.linalg.LinAlgError) as error:
-            self.miss = f"The low level broke down: {error}."
+            self.miss = Missed(f"The low level broke down: {error}.")
         return None
 
     def _judged(self, state: State, found: Evaluation) -> tuple[State, float]:

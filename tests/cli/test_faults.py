@@ -106,6 +106,23 @@ def test_following_finds_one_solution(answer, first, second, options):
     assert one == pytest.approx(other, abs=1e-6)
 
 
+def test_a_run_without_real_eigenvectors_goes_on_in_the_laplace_form(shell, answer):
+    line = "run bn.xyz --basis cc-pvdz --minao minao --stability follow"
+    result = answer(line)
+    assert result["e_corr"] == pytest.approx(answer(f"{line} --low-level dense --tol 1e-7")["e_corr"], abs=1e-6)
+    assert has(result["notices"], "Laplace form") and result["plan"]["form"] == "laplace"
+    status, _, err = shell(f"{line} --form spectral")
+    assert status == 3 and "Use --form laplace" in err
+
+
+def test_a_scan_gives_each_kind_of_warning_once(shell):
+    stretched("lih.xyz", "Li", "H", 5.0, 5.2, 5.4)
+    result = json.loads(shell("scan lih.xyz --basis 6-31g --method ccsd --max-cycle 6 --json")[1])
+    for text in ("Not converged after", "T1 diagnostic", "has an amplitude"):
+        assert all(has(point["warnings"], text) for point in result["points"])
+        assert sum(text in warning for warning in result["warnings"]) == 1
+
+
 def test_a_relativistic_basis_switches_x2c_on(answer):
     result = answer("fragment cu_cation.xyz --basis cc-pvtz-dk --minao minao --stability skip")
     assert result["e_hf"] == pytest.approx(-1652.915, abs=1.5 * FIT) and has(result["notices"], "X2C")
