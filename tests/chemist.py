@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from mpccgen.chem.meanfield import run_scf
+
 MOLECULES = Path(__file__).parent / "molecules"
 WATER = str(MOLECULES / "water.xyz")
 WATER_DIMER = str(MOLECULES / "s22_water_dimer.xyz")
@@ -25,3 +27,7 @@ def forbid_scf(monkeypatch):
         raise AssertionError("an SCF was started")
 
     monkeypatch.setattr("mpccgen.jobs.job.run_scf", run_scf)
+
+
+def run_rhf(*arguments, **options):
+    return run_scf(*arguments, **options, stability="skip").mf

@@ -5,8 +5,9 @@ import shlex
 from functools import cache
 from pathlib import Path
 
+from chemist import run_rhf
+
 import mpccgen
-from mpccgen.chem.meanfield import run_rhf
 from mpccgen.chem.molecule import make_molecule
 from mpccgen.chem.xyz import read_xyz
 

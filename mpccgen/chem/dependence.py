@@ -21,11 +21,6 @@ def independent_functions(mol: gto.Mole) -> np.ndarray:
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
-def orbital_count(mol: gto.Mole) -> int:
-    """The orbitals that the SCF will have. It costs the cube of the number of basis functions."""
-    return int((np.linalg.eigvalsh(mol.intor_symmetric("int1e_ovlp")) > SMALLEST_OVERLAP).sum())
-
-
 def dependence_remarks(n_ao: int, n_orbitals: int) -> list[Remark]:
     if n_orbitals == n_ao:
         return []

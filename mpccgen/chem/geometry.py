@@ -14,6 +14,8 @@ CONTACT = 1.15  # a bond beyond this may be a contact between molecules, such as
 METAL_SLACK = 0.4  # added for a metal, whose ion binds a molecule at the length of a covalent bond
 CLEAR_MARGIN = 0.04  # by which the weakest contact must differ from the next
 
+H2_BOND = 0.741  # Angstrom
+
 _RARE_GASES = {"He", "Ne", "Ar", "Kr", "Xe", "Rn"}
 _NON_METALS = _RARE_GASES | {"H", "B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "Ge", "As", "Se", "Br", "Te", "I"}
 
@@ -111,13 +113,22 @@ def geometry_doubts(geometry: Geometry) -> list[Doubt]:
     closest = _relative_distances(geometry).min()
     others = [symbol for symbol in geometry.symbols if symbol not in _RARE_GASES]
     expects_bonds = len(others) > 1 or bool(_NON_METALS.intersection(others))
-    if closest >= BOND_STRETCH and expects_bonds:
+    if closest >= BOND_STRETCH and expects_bonds and not _is_hydrogen_model(geometry):
         remedy = Remedy("If the coordinates are in Bohr, give --unit bohr.", ("unit",))
         return [NoBonds(f"No atoms are bonded{where}.", (remedy,))]
     if closest < 0.6:
         remedy = Remedy("Check the coordinates and their --unit.", ("unit",))
         return [Doubt(f"Some atoms{where} are far closer than any bond.", (remedy,))]
     return []
+
+
+def _is_hydrogen_model(geometry: Geometry) -> bool:
+    """Chains and rings of hydrogen are studied at any spacing. They are not H2 molecules if read in Bohr."""
+    if set(geometry.symbols) != {"H"}:
+        return False
+    lengths = distances(geometry.coordinates) * nist.BOHR
+    is_bond = lengths < 1.1 * H2_BOND
+    return not ((is_bond.sum(axis=1) == 1).all() and lengths.min() > 0.9 * H2_BOND)
 
 
 def _groups(joined: np.ndarray) -> list[list[int]]:

@@ -46,18 +46,6 @@ def check_stability_mode(stability: str) -> None:
         raise unknown("stability mode", str(stability)[:40], STABILITY_MODES)
 
 
-def run_rhf(
-    mol: gto.Mole,
-    scf_auxbasis: str | dict | None = None,
-    tolerance: float = 1e-6,
-    max_memory_bytes: int | None = None,
-    guess_density: np.ndarray | None = None,
-    hamiltonian: Hamiltonian = VACUUM,
-) -> scf.hf.RHF:
-    """The PySCF object of `run_scf`, with no test of its stability."""
-    return run_scf(mol, scf_auxbasis, tolerance, max_memory_bytes, guess_density, hamiltonian, "skip").mf
-
-
 def run_scf(
     mol: gto.Mole,
     scf_auxbasis: str | dict | None = None,

@@ -2,9 +2,9 @@ import functools
 from pathlib import Path
 
 import pytest
+from chemist import run_rhf
 from pyscf import gto, scf
 
-from mpccgen.chem.meanfield import run_rhf
 from mpccgen.chem.molecule import make_molecule
 from mpccgen.chem.xyz import parse_xyz, read_xyz
 

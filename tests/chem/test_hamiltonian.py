@@ -3,13 +3,14 @@ import pickle
 
 import numpy as np
 import pytest
+from chemist import run_rhf
 from pyscf import gto, mp, qmmm, scf
 from pyscf.solvent import pcm
 
 import mpccgen
 from mpccgen.chem import solvent
 from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.meanfield import check_mean_field, fock_matrix, run_rhf, scf_memory
+from mpccgen.chem.meanfield import check_mean_field, fock_matrix, scf_memory
 from mpccgen.chem.solvent import Continuum, dielectric_constant
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt

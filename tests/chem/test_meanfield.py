@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from chemist import run_rhf
 from pyscf import dft, gto, lib, qmmm, scf
 
-from mpccgen.chem.meanfield import check_mean_field, fock_matrix, run_rhf, scf_memory
+from mpccgen.chem.meanfield import check_mean_field, fock_matrix, scf_memory
 from mpccgen.errors import InputError
 
 

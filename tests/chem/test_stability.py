@@ -4,6 +4,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from chemist import run_rhf
 from pyscf import gto
 from pyscf.soscf import newton_ah
 from scipy.spatial.transform import Rotation
@@ -12,11 +13,10 @@ from mpccgen.chem import stability
 from mpccgen.chem.basis import fitting_basis
 from mpccgen.chem.convergence import Followed, Saddle
 from mpccgen.chem.degeneracy import PartlyFilledShell
-from mpccgen.chem.dependence import orbital_count
 from mpccgen.chem.determinant import Determinant, System
 from mpccgen.chem.fitting import Fitting
 from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.meanfield import check_mean_field, fock_matrix, run_rhf, run_scf, scf_memory
+from mpccgen.chem.meanfield import check_mean_field, fock_matrix, run_scf, scf_memory
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Notice
 
@@ -212,5 +212,5 @@ def test_dependent_functions_are_left_out_with_a_notice():
     mol = build("H 0 0 0; H 0 0 0.74; ghost-H 0 0 0.001", "aug-cc-pvdz")
     result = run_scf(mol, FIT)
     assert (result.stable, kinds(result)) == (True, [Notice])
-    assert result.mf.mo_coeff.shape == (27, orbital_count(mol)) == (27, 18)
+    assert result.mf.mo_coeff.shape == (27, 18)
     assert result.mf.e_tot == pytest.approx(-1.1288009, abs=1e-8)  # PySCF 2.15's

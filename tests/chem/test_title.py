@@ -141,4 +141,7 @@ def test_complexes_split_as_a_chemist_would():
 
 def test_rare_gases_need_no_bonds():
     assert not geometry_doubts(atoms("Ar 0 0 0;Ne 0 0 3.5")) + geometry_doubts(atoms("Na 0 0 0;Ar 0 0 3.8"))
+    for side in (1.05, 1.2, 1.4, 2.0):
+        assert not geometry_doubts(atoms(f"H 0 0 0;H {side} 0 0;H {side} {side} 0;H 0 {side} 0"))
+    assert geometry_doubts(atoms("H 0 0 0;H 0 0 1.4")) and geometry_doubts(atoms("H 0 0 0;H 0 0 1.4;H 6 0 0;H 6 0 1.4"))
     assert geometry_doubts(atoms("He 0 0 0;H 0 0 1.46")) and geometry_doubts(atoms("Li 0 0 0;Li 0 0 5.05"))

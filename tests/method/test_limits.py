@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from chemist import run_rhf
 from embedded import mean_field, water
 from mpccgen.equations import Diagram, O, Tensor, V, a, ccsd, i, mpcc
 from pyscf import df, gto
@@ -10,7 +11,6 @@ from pyscf.mp import dfmp2
 from scipy.stats import ortho_group
 
 import mpccgen
-from mpccgen.chem.meanfield import run_rhf
 
 
 def fitted(solver):

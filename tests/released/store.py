@@ -1,6 +1,6 @@
 """Stores what users of a release have: `python tests/released/store.py tests/released/COMMIT`.
 
-Run it with that release installed. The folder must hold the inputs that the commands below name.
+Run it with that release installed. The folder must hold the other inputs that the commands below name.
 """
 
 import inspect
@@ -34,6 +34,12 @@ WRONG = {
     "quadrature": "run cuh.xyz --basis def2-svp --minao minao --form laplace",
     "dication": "run mg_dication.xyz --basis 6-31g --minao sto-3g",
 }
+# Their tests resume them with other options.
+OUTDATED = {
+    "relativistic": "run hf.xyz --basis cc-pvdz-dk --minao sto-3g",
+    "saddle": f"run c2.xyz {SMALL} --frozen core",
+}
+C2 = "2\ndicarbon\nC 0 0 0\nC 0 0 1.25\n"
 DOCUMENTS = {
     "fragment": f"fragment water.xyz {SMALL}",
     "dry_run": f"run water.xyz {SMALL} --dry-run",
@@ -114,6 +120,9 @@ def store(folder):
         if name in RESUMABLE:
             keys[line] = sorted(key_paths(document))
             mpccgen(f"{line} --max-cycle 2 --checkpoint {name}_unfinished.h5")
+    (folder / "c2.xyz").write_text(C2)
+    for name, line in OUTDATED.items():
+        mpccgen(f"{line} --checkpoint {name}.h5")
     keys |= {line: sorted(key_paths(json.loads(mpccgen(f"{line} --json")))) for line in DOCUMENTS.values()}
     mpccgen(f"{RESUMABLE['scan']} --csv scan.csv")
     mpccgen("generate variant.py --out . --kernel residual_exact_spectral_valence")

@@ -1,7 +1,4 @@
-"""Checkpoints of version 1: a result is kept unless a fix may change it, and none is another job's.
-
-relativistic.h5 and saddle.h5 were written by the release, with the first commands of their tests.
-"""
+"""Checkpoints of version 1: a result is kept unless a fix may change it, and none is another job's."""
 
 import json
 import shlex
