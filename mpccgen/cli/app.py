@@ -16,8 +16,8 @@ from mpccgen.errors import InputError, Missed
 from mpccgen.remarks import NOTICE_LEVEL
 
 from . import chemist, developer
+from .cells import printable
 from .streams import StdoutFailed, guard_streams
-from .text import printable
 
 BAD_INPUT = 2
 CLOSED_PIPE = 141  # as a shell reports SIGPIPE, which Windows lacks

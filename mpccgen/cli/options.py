@@ -12,7 +12,9 @@ def _option(name: str, metavar: str, help: str) -> Any:
 
 
 Text = str | None
-Basis = Annotated[Text, _option("--basis", "NAME", "The orbital basis, such as cc-pvtz or cc-pvdz,I=cc-pvdz-pp.")]
+Basis = Annotated[
+    Text, _option("--basis", "NAME", "Such as cc-pvtz, cc-pvdz,I=cc-pvdz-pp, or 'cc-pv[tq]z' for the basis-set limit.")
+]
 Charge = Annotated[Text, _option("--charge", "N", "Default: the one on the file's second line, else 0.")]
 Multiplicity = Annotated[Text, _option("--multiplicity", "M", "Default: the file's, else 1. Only singlets run.")]
 Unit = Annotated[Text, _option("--unit", "angstrom|bohr", "Of the coordinates. Default: angstrom.")]

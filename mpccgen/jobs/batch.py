@@ -19,6 +19,7 @@ from mpccgen.runtime.threads import cuts
 from .compute import compute, failed_document
 from .documents import Document, document
 from .estimate import Demand, check_demands
+from .extrapolation import extrapolated, pair_doubts
 from .identity import digest
 from .job import Job, log
 from .preamble import preamble
@@ -48,10 +49,14 @@ Series = Generator[Request, Document, None]  # yields jobs in turn, and is sent 
 
 
 class Batch:
-    """Making one refuses all that can be refused before an SCF. `outputs` are further files, by their options."""
+    """Making one refuses all that can be refused before an SCF. `outputs` are further files, by their options.
+
+    With two basis sets, `jobs` has all that were `asked` for in the smaller, and then all in the larger.
+    """
 
     def __init__(self, jobs: Sequence[Job], settings: Settings, outputs: Mapping[str, str | None] = {}) -> None:
-        self.jobs, self.settings = list(jobs), settings
+        self.asked, self.settings = list(jobs), settings
+        self.jobs = jobs = [job for in_one in zip(*(job.in_each_basis() for job in jobs)) for job in in_one]
         inputs = [settings.method, settings.point_charges, *{job.geometry.source for job in jobs}]
         check_outputs({"--checkpoint": settings.checkpoint, **outputs}, inputs)
         for job in jobs:
@@ -71,6 +76,8 @@ class Batch:
 
             checkpoint = Checkpoint(settings.checkpoint, jobs)
             self.progress, self.save, self.remarks = checkpoint.progress, checkpoint.save, checkpoint.remarks
+        if settings.basis_pair:
+            self.remarks += pair_doubts(self.asked)
         if len(jobs) == 1:
             announce(preamble(jobs[0])["remarks"])
 
@@ -83,7 +90,7 @@ class Batch:
             "flops": sum(part["flops"] for part in parts),
             "seconds": {step: sum(part["seconds"][step] for part in parts) for step in ("scf", "correlation")},
             **{key: max(part[key] for part in parts) for key in ("peak_memory_bytes", "least_memory_bytes")},
-            "side_by_side": self._fit_side_by_side(len(self.jobs) - (command == "scan")),
+            "side_by_side": self._fit_side_by_side(len(self.asked) - 1 if command == "scan" else len(self.jobs)),
             "parts": parts,
         }
         return document(command, body, self.settings, gathered(parts) + self.remarks)
@@ -97,24 +104,31 @@ class Batch:
             else:
                 for index in indices:
                     self._run_here(self._job(index, self.jobs[index], earlier=range(index)))
-        return [self.documents[index] for index in indices]
+        return self._results()
 
     def run_in_series(self) -> list[Document]:
-        """Frames: each keeps the first one's fragment counts, and starts from the last that converged.
-
-        On a cluster, those after the first that converges are cut into a stretch for each worker.
-        """
-        indices = range(len(self.jobs))
+        """Frames: each keeps the first one's fragment counts, and starts from the last that converged."""
         with self._connected():
-            shared = self._fit_side_by_side(len(indices) - 1)
-            self._run_here(self._frames(indices, until_converged=shared))
-            if rest := indices[len(self.documents) :]:
-                first, count = rest[0] - 1, min(len(rest), self.settings.scheduler.shape.workers)
-                stretches = [rest[cut] for cut in cuts(len(rest), count)]
-                self._run_side_by_side(self._frames(stretch, first) for stretch in stretches)
-                for before, stretch in pairwise(stretches):
-                    self._join(before, stretch)
-        return [self.documents[index] for index in indices]
+            for first in range(0, len(self.jobs), len(self.asked)):
+                self._run_series(range(first, first + len(self.asked)))
+        return self._results()
+
+    def _results(self) -> list[Document]:
+        """One for each job that was asked for."""
+        documents = [self.documents[index] for index in range(len(self.jobs))]
+        if not self.settings.basis_pair:
+            return documents
+        return [extrapolated(job, documents[index :: len(self.asked)]) for index, job in enumerate(self.asked)]
+
+    def _run_series(self, indices: range) -> None:
+        """On a cluster, the frames after the first that converges are cut into a stretch for each worker."""
+        self._run_here(self._frames(indices, until_converged=self._fit_side_by_side(len(indices) - 1)))
+        if rest := [index for index in indices if index not in self.documents]:
+            first, count = rest[0] - 1, min(len(rest), self.settings.scheduler.shape.workers)
+            stretches = [rest[cut] for cut in cuts(len(rest), count)]
+            self._run_side_by_side(self._frames(stretch, first) for stretch in stretches)
+            for before, stretch in pairwise(stretches):
+                self._join(before, stretch)
 
     def _join(self, before: Sequence[int], stretch: Sequence[int]) -> None:
         """Frames that open a stretch and did not converge are run again from their neighbour, as in one series."""
@@ -127,7 +141,8 @@ class Batch:
 
     def _frames(self, indices: Sequence[int], last: int | None = None, *, until_converged: bool = False) -> Series:
         for place, index in enumerate(indices):
-            counts = (tuple(d["fragment"]["avas_counts"]) for d in self.documents.values() if d["fragment"])
+            alike = (d for k, d in self.documents.items() if self.jobs[k].cardinal == self.jobs[index].cardinal)
+            counts = (tuple(d["fragment"]["avas_counts"]) for d in alike if d["fragment"])
             job = self.jobs[index].with_settings(size=self.settings.size or next(counts, None))
             neighbour = self.progress[last] if last is not None and _is_nearby(self.jobs[last], job) else None
             try:
@@ -205,7 +220,7 @@ def _compute_and_report(request: Request, report: Callable[[Progress], None]) ->
 def _kind(job: Job) -> tuple:
     """Jobs of one kind differ only in their atoms' positions."""
     functions = digest(job.geometry.functions) if isinstance(job.geometry, GivenMolecule) else None
-    return job.geometry.symbols, job.charge, job.ghosts, functions
+    return job.geometry.symbols, job.charge, job.ghosts, functions, job.cardinal
 
 
 def _is_nearby(old: Job, new: Job) -> bool:

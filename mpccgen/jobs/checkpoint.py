@@ -97,6 +97,6 @@ class Checkpoint:
             )
         found = read_json(file["identity"])
         if differing := differences(found, self.identity if version == VERSION else old_identity(self.jobs, found)):
-            what = ", ".join(["geometry"] if "geometry" in differing else differing)
+            what = ", ".join(differing)
             raise InputError(f"The checkpoint {self.path} is from another job: it differs in its {what}. {REMEDY}")
         return found

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpccgen.remarks import Doubt, Notice
 
-from .documents import KCAL_PER_HARTREE, Document, document
+from .documents import Document, comparison, document
 from .job import Job, log
 from .preamble import preamble
 from .progress import Progress
@@ -60,9 +60,7 @@ def run_document(job: Job, results: dict[str, Document], *, resumed: bool) -> Do
     remarks = [*body.pop("remarks"), *map(recalled, main["scf_remarks"] + main["remarks"])]
     if job.settings.compare:
         ccsd = results["ccsd"]
-        difference = main["e_corr"] - ccsd["e_corr"]
-        body["ccsd"] = {key: ccsd[key] for key in ("e_corr", "e_tot", "converged", "iterations", "seconds")}
-        body["ccsd"] |= {"difference": difference, "difference_kcal_per_mol": difference * KCAL_PER_HARTREE}
+        body["ccsd"] = comparison(ccsd, main["e_corr"])
         body["converged"] = main["converged"] and ccsd["converged"]
         if not ccsd["converged"]:
             doubts = (remark for remark in map(recalled, ccsd["remarks"]) if not isinstance(remark, Notice))

@@ -13,6 +13,7 @@ from mpccgen.calculation.plan import Plan
 from mpccgen.remarks import Remark
 from mpccgen.runtime import memory
 
+from .levels import total_energies
 from .settings import Settings
 
 Document = dict[str, Any]
@@ -52,10 +53,11 @@ def plan_entry(plan: Plan) -> Document:
     }
 
 
-def total_energies(run: Document) -> dict[str, float]:
-    """A run's energy at each level, Hartree-Fock included."""
-    energies = {"hf": run["e_hf"], "mp2": run["e_hf"] + run["e_mp2"], "total": run["e_tot"]}
-    return energies | ({"ccsd": run["ccsd"]["e_tot"]} if "ccsd" in run else {})
+def comparison(result: Document, e_corr: float) -> Document:
+    """The entry of a method that a run with that correlation energy is compared with."""
+    difference = e_corr - result["e_corr"]
+    entry = {key: result[key] for key in ("e_corr", "e_tot", "converged", "iterations", "seconds")}
+    return entry | {"difference": difference, "difference_kcal_per_mol": difference * KCAL_PER_HARTREE}
 
 
 def kcal_per_mol(terms: Iterable[tuple[float, Document]]) -> dict[str, float]:

@@ -14,6 +14,7 @@ from .job import FRAGMENT_OPTIONS, Job
 from .settings import flag
 
 FOLLOWED = "SCF solution (--stability follow)"
+EXTRAPOLATED = "basis-set extrapolation"
 
 
 def identity(jobs: Sequence[Job]) -> dict[str, str]:
@@ -23,6 +24,8 @@ def identity(jobs: Sequence[Job]) -> dict[str, str]:
 def differences(stored: Mapping[str, str], wanted: Mapping[str, str]) -> list[str]:
     """A job may go on to follow its saddle points, but not back up to them."""
     names = [name for name in {**wanted, **stored} if stored.get(name) != wanted.get(name)]
+    if causes := [name for name in (EXTRAPOLATED, "geometry") if name in names]:
+        return causes[:1]  # which may change the number of jobs, and so every digest
     return [name for name in names if name != FOLLOWED or name in stored]
 
 
@@ -45,6 +48,7 @@ def traits(job: Job) -> dict[str, Any]:
     optional = {
         "PySCF molecule": job.geometry.functions if isinstance(job.geometry, GivenMolecule) else None,
         **{f"Hamiltonian ({flag(name)})": value for name, value in job.hamiltonian.as_dict().items()},
+        EXTRAPOLATED: job.cardinal,
         FOLLOWED: s.stability == "follow",
     }
     return {

@@ -12,6 +12,7 @@ from pyscf import gto
 from mpccgen.calculation.options import check_options, check_settings
 from mpccgen.chem.avas import check_threshold
 from mpccgen.chem.basis import relativistic_basis
+from mpccgen.chem.basis_names import BasisNames
 from mpccgen.chem.geometry import Geometry, electrons
 from mpccgen.chem.given import GivenMolecule
 from mpccgen.chem.hamiltonian import Hamiltonian
@@ -22,6 +23,7 @@ from mpccgen.errors import InputError
 from mpccgen.kernels.choice import Choice, choose
 from mpccgen.runtime import memory
 
+from .basis_pair import at_cardinal
 from .settings import Settings, read_path
 
 log = logging.getLogger("mpccgen")
@@ -41,6 +43,7 @@ class Job:
     choice: Choice
     ghosts: tuple[int, ...] = ()
     hamiltonian: Hamiltonian = VACUUM
+    cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
 
     @property
     def charge(self) -> int:
@@ -69,8 +72,24 @@ class Job:
     def with_settings(self, **changes: Any) -> "Job":
         return replace(self, settings=replace(self.settings, **changes))
 
+    def in_each_basis(self) -> list["Job"]:
+        """The two jobs of an extrapolation, the smaller first. Else the job itself."""
+        s, jobs = self.settings, []
+        for cardinal in pair.cardinals if (pair := s.basis_pair) else ():
+            bases = {name: at_cardinal(getattr(s, name), cardinal) for name in ("basis", "auxbasis", "scf_auxbasis")}
+            name = f"{self.name} in {BasisNames.read(bases['basis'])}"
+            jobs.append(replace(self.with_settings(**bases), name=name, cardinal=cardinal))
+        return jobs or [self]
+
+    def largest_molecule(self) -> gto.Mole:
+        """For what both jobs of an extrapolation must share."""
+        return self.in_each_basis()[-1].molecule()
+
     def molecule(self) -> gto.Mole:
         self.check_spin()
+        if self.settings.basis_pair:
+            one = BasisNames.read(self.in_each_basis()[-1].settings.basis)
+            raise InputError(f"This command works in one basis, and cannot extrapolate. Name one, such as {one}.")
         if isinstance(self.geometry, GivenMolecule):
             return self.geometry.molecule(self.settings.basis, self.charge, self.ghosts)
         return make_molecule(self.geometry, self.settings.basis, self.charge, self.ghosts)
@@ -160,6 +179,6 @@ def shared_hamiltonian(jobs: Sequence[Job]) -> Hamiltonian:
     """One for all the species of a difference, with X2C if any of their bases needs it and all of them allow it."""
     s, x2c = jobs[0].settings, jobs[0].settings.x2c
     if x2c is None:
-        mols = [job.molecule() for job in jobs]
+        mols = [job.largest_molecule() for job in jobs]
         x2c = any(map(relativistic_basis, mols)) and not any(mol.has_ecp() for mol in mols)
     return Hamiltonian.of(x2c, s.solvent, s.point_charges, s.unit)

@@ -25,7 +25,7 @@ def published(document: Document, refused: Collection[str] = ()) -> Document:
     """With sentences for its remarks and its parts'. `refused` are options that the command does not take."""
     remarks = document["remarks"]
     result = {key: value for key, value in document.items() if key != "remarks"}
-    for key in result.keys() & {"parts", "points"}:
+    for key in result.keys() & {"parts", "points", "bases"}:
         result[key] = [published(part, refused) for part in result[key]]
     notices = [remark.sentence(refused) for remark in remarks if isinstance(remark, Notice)]
     warnings = [remark.sentence(refused) for remark in remarks if not isinstance(remark, Notice)]

@@ -13,6 +13,8 @@ from mpccgen.chem.point_charges import read_point_charges
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError, unknown
 
+from .basis_pair import BasisPair
+
 MAX_ATOM = 100_000  # far beyond any molecule's, and small enough to list a range
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
 _MEMORY = re.compile(r"(\d+\.?\d*|\.\d+)(e\+?\d{1,2})? ?(?:([kmgt])(i?)b?|(b))?", re.ASCII)
@@ -64,6 +66,11 @@ class Settings:
                 raise unknown("option", name, names)
         given = {name: value for name, value in options.items() if value is not None}
         return cls(**{name: _READERS[name](value) if name in _READERS else value for name, value in given.items()})
+
+    @property
+    def basis_pair(self) -> BasisPair | None:
+        """The two sets of an extrapolation."""
+        return BasisPair.of(self.basis, self.auxbasis, self.scf_auxbasis)
 
     def changed(self, *names: str) -> list[str]:
         """Those of the named options that are not at their defaults, as the command line spells them."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from mpccgen.errors import InputError
 from mpccgen.jobs.documents import Document
-from mpccgen.kernels.choice import SHIPPED
+from mpccgen.jobs.levels import compared, labels
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 _COLUMNS = ("distance", "converged", "iterations", "n_frag_occ", "n_frag_vir", "e_hf", "e_mp2", "e_corr", "e_tot")
@@ -17,12 +17,13 @@ _COLUMNS = ("distance", "converged", "iterations", "n_frag_occ", "n_frag_vir", "
 
 def csv_bytes(scan: Document) -> bytes:
     levels, text = _levels(scan), io.StringIO()
-    compared = ["e_tot_ccsd"] if "ccsd" in levels else []
+    others = compared(scan["settings"]["compare"])
+    totals = [f"e_tot_{key}" for key in others]
     writer = csv.writer(text)
-    writer.writerow(["frame", "name", "title", *_COLUMNS, *compared, *(f"kcal_per_mol_{level}" for level in levels)])
+    writer.writerow(["frame", "name", "title", *_COLUMNS, *totals, *(f"kcal_per_mol_{level}" for level in levels)])
     for number, point in enumerate(scan["points"], 1):
         row = [number, _as_text(point["name"]), _as_text(point["title"]), *(point[key] for key in _COLUMNS)]
-        row += [point.get("ccsd", {}).get("e_tot") for _ in compared]
+        row += [point.get(key, {}).get("e_tot") for key in others]
         writer.writerow(row + [(point["kcal_per_mol"] or {}).get(level) for level in levels])
     return text.getvalue().encode(errors="backslashreplace")
 
@@ -45,7 +46,7 @@ def plot_bytes(scan: Document, path: str) -> bytes:
     with rc_context({"text.parse_math": False, "text.usetex": False}):  # a method's name stays text
         figure = Figure(figsize=(6, 4), layout="constrained")
         axes = figure.subplots()
-        lines, labels = [], list(_levels(scan).values())
+        lines, names = [], list(_levels(scan).values())
         for level in _levels(scan):
             style: dict[str, Any] = (
                 {"marker": "o", "markersize": 4} if level == "total" else {"marker": ".", "ls": "--"}
@@ -53,18 +54,17 @@ def plot_bytes(scan: Document, path: str) -> bytes:
             lines += axes.plot([x for x, _ in placed], [_height(p, level) for _, p in placed], **style)
         if flagged := [(x, _height(p, "total")) for x, p in placed if not p["converged"] and p["kcal_per_mol"]]:
             lines += axes.plot(*zip(*flagged), "kx", markersize=10)
-            labels.append("not converged")
+            names.append("not converged")
         if not diatomic:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set(xlabel="distance / \u00c5" if diatomic else "frame", ylabel="relative energy / (kcal/mol)")
-        axes.legend(lines, labels, frameon=False)
+        axes.legend(lines, names, frameon=False)
         figure.savefig(picture, format=Path(path).suffix.lower()[1:], dpi=150)
     return picture.getvalue()
 
 
 def _levels(scan: Document) -> dict[str, str]:
-    name = scan["method"].upper() if scan["method"] in SHIPPED else _on_one_line(scan["method"])
-    return {"hf": "HF", "mp2": "MP2", "total": name} | ({"ccsd": "CCSD"} if scan["settings"]["compare"] else {})
+    return {level: _on_one_line(name) for level, name in labels(scan).items()}
 
 
 def _height(point: Document, level: str) -> float:

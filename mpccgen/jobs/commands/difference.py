@@ -35,6 +35,10 @@ def difference(command: str, batch: Batch, coefficients: Sequence[float], entrie
         "coefficients": list(coefficients),
         "parts": parts,
     }
+    if formulas := parts[0].get("extrapolation"):
+        each = zip(formulas["bases"], zip(*(part["bases"] for part in parts)))
+        by_basis = {basis: kcal_per_mol(zip(coefficients, runs)) for basis, runs in each}
+        body |= {"extrapolation": formulas, "kcal_per_mol_by_basis": by_basis}
     remarks = [*gathered(parts), *batch.remarks, *_uneven_fragments(command, batch, terms)]
     return document(command, body, batch.settings, remarks)
 
@@ -44,7 +48,7 @@ def mixed_bases(jobs: Sequence[Job]) -> list[Doubt]:
     if not any(isinstance(job.geometry, GivenMolecule) for job in jobs):
         return []
     found: dict[str, list[set[str]]] = defaultdict(list)
-    for mol in (job.molecule() for job in jobs):
+    for mol in (job.largest_molecule() for job in jobs):
         own = defaultdict(set)
         for centre in filter(lambda centre: centre.is_real, centres(mol)):
             own[centre.element].add(digest([centre.shells, centre.potential, bool(mol.cart)]))
@@ -65,7 +69,7 @@ def _uneven_fragments(command: str, batch: Batch, terms: list[tuple[float, Docum
         f"The fragment sizes do not add up: {gained} orbitals in the {sides[0]}, {lost} in the {sides[1]}. "
         "Their errors may not cancel."
     )
-    protons = sum(c * len(job.real_symbols) for (c, _), job in zip(terms, batch.jobs))
+    protons = sum(c * len(job.real_symbols) for (c, _), job in zip(terms, batch.asked))
     if abs(protons) > 1e-9:
         remedies = [Remedy("No rule mends that, since a bare proton has no orbitals: --compare ccsd shows the error.")]
     else:

@@ -71,6 +71,8 @@ def scan(
         "points": points,
         "unwritten": [],
     }
+    if settings.basis_pair:
+        body["extrapolation"] = points[0]["extrapolation"]
     result = document("scan", body, settings, gathered(points) + batch.remarks)
     if table:
         _write(result, table, csv_bytes(result))
