@@ -25,7 +25,8 @@ class BoundKernels:
 
     def __init__(self, plan: Plan, constants: dict[str, Any]) -> None:
         sizes = {f"n_{name}": plan.kernel_sizes[name] for name in "ovIA"}
-        self.plan, self.constants = plan, sizes | {"eig": eig} | constants
+        self.plan = plan
+        self.constants: dict[str, Any] = {**sizes, "eig": eig, **constants}
 
     def __call__(self, role: Role, /, **arguments: Any) -> Arrays:
         if self.plan.low_level and role in self.plan.low_level.in_float64:

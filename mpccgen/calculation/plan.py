@@ -15,7 +15,7 @@ from mpccgen.chem.packed import triangle
 from mpccgen.cluster.shares import Spread
 from mpccgen.kernels.choice import Choice
 from mpccgen.kernels.keys import Form, Key, Regime
-from mpccgen.kernels.modules import cost_of, module_of
+from mpccgen.kernels.modules import module_of
 from mpccgen.kernels.roles import Role
 from mpccgen.runtime import Executor
 from mpccgen.runtime.threads import default_threads
@@ -73,7 +73,7 @@ class Plan:
             return None
         iterations = max(self.iterations, 1)
         costs = [
-            (calls / iterations, cost_of(self.kernel(role), self.kernel_sizes)) for role, calls in self.calls.items()
+            (calls / iterations, self.kernel(role).cost_at(self.kernel_sizes)) for role, calls in self.calls.items()
         ]
         return OnCluster(self.executor, self.sizes, self.n_ao, self.storage, costs)
 

@@ -28,7 +28,7 @@ class Assignment:
     def __str__(self) -> str:
         """As the steps that it stands for. An index over a narrower space, such as I in O, addresses a block."""
         (own,) = whole(self.tensor).factors
-        lines = []
+        lines: list[str] = []
         for term in map(tidy, self.terms):
             served = f"    # {', '.join(sorted(term.sources))}" if term.sources else ""
             lines.append(f"{Factor(self.tensor, term.out)} {'+=' if lines else '='} {term}{served}")

@@ -15,13 +15,17 @@ Permutation = tuple[int, ...]
 Images = tuple[int, ...]  # the numbers of some permutations in a loop's group
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class TileSpace(Space):
     """The piece of a space that one pass of a loop works on."""
+
+    axis: int = 0  # of the loop
 
 
 @cache
 def tile_of(space: Space, axis: int) -> Space:
-    return TileSpace(f"{space.name}_tile{axis}", f"tile{axis + 1}", space.letters or space.name[0].lower(), space)
+    letters = space.letters or space.name[0].lower()
+    return TileSpace(f"{space.name}_tile{axis}", f"tile{axis + 1}", letters, within=space, axis=axis)
 
 
 def is_tile(space: Space) -> bool:
@@ -201,7 +205,7 @@ def _line(step: Update | Zero | Divide | Free | Call) -> str:
 
 
 def _indexed(factor: Factor) -> str:
-    names = (f"{i.name}:{i.space.size.removeprefix('tile')}" if is_tile(i.space) else i.name for i in factor.indices)
+    names = (f"{i.name}:{i.space.axis + 1}" if isinstance(i.space, TileSpace) else i.name for i in factor.indices)
     return f"{factor.tensor.name}[{','.join(names)}]"
 
 

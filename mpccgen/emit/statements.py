@@ -143,7 +143,7 @@ class Writer:
                 *(f"    {line}" for line in self.lines(section.steps)),
             ]
         lines = _without_last_frees(lines)
-        scalars = sorted(name for name in self.used if name.startswith("n_") or name in ("dtype", "wide"))
+        scalars = sorted(self.used - IMPORTED)
         operands = [*(self.variables[tensor] for tensor in loop.reads), *scalars]
         sums = [self.variables[tensor] for tensor in loop.writes]
         body = self.bodies[id(loop)] = Body(f"_loop_{len(self.bodies) + 1}", [*operands, *sums], lines)

@@ -1,7 +1,6 @@
 """The module of a key: shipped in generated/, or else from the cache, or else compiled now. And how to call one."""
 
 import logging
-from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -12,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from mpccgen.errors import InputError
-from mpccgen.runtime import Cost
 
 from . import cache as disk
 from .keys import Key
@@ -34,11 +32,6 @@ def call(module: ModuleType, **available: Any) -> dict[str, np.ndarray]:
     function, names = getattr(module, module.SIGNATURE.function), module.SIGNATURE.results
     results = function(**{name: available[name] for name in _parameters(module) if name in available})
     return dict(zip(names, results if len(names) > 1 else [results]))
-
-
-def cost_of(module: ModuleType, sizes: Mapping[str, int]) -> Cost:
-    """With its loops, as an executor sees them."""
-    return module._cost(*(sizes[name] for name in module.SIGNATURE.sizes))
 
 
 @cache

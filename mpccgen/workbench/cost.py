@@ -21,7 +21,6 @@ from mpccgen.equations import dressing, embedding, tensors
 from mpccgen.kernels.choice import Choice
 from mpccgen.kernels.declarations import declaration
 from mpccgen.kernels.keys import Form
-from mpccgen.kernels.modules import cost_of
 from mpccgen.kernels.roles import Role
 
 SCHEMA_VERSION = 1
@@ -78,7 +77,7 @@ class Costs:
     @cached_property
     def loops(self) -> Sequence[Any]:
         """As the executor sees them."""
-        return cost_of(self.module, self.plan.kernel_sizes).loops
+        return self.module.cost_at(self.plan.kernel_sizes).loops
 
     @cached_property
     def contractions(self) -> list[Contraction]:

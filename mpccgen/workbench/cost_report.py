@@ -110,13 +110,16 @@ def _comparison(ours: Document, theirs: Document) -> Section:
         yield ("an iteration", "Flop"), report["iteration_flops"]
         yield ("a run", "Flop"), report["run_flops"]
         yield ("peak memory", "B"), report["peak_memory_bytes"]
-        yield from (((f"diagram {d['name']} alone", "Flop"), d["flops"]) for d in report["diagrams"])
 
-    first, second = dict(quantities(ours)), dict(quantities(theirs))
+    def diagrams(report: Document) -> dict[tuple[str, str], int]:
+        return {(f"diagram {d['name']} alone", "Flop"): d["flops"] for d in report["diagrams"]}
+
+    totals = dict(quantities(ours))
+    first, second = totals | diagrams(ours), dict(quantities(theirs)) | diagrams(theirs)
     rows = []
     for key in first | second:
         (name, unit), a, b = key, first.get(key), second.get(key)
-        if a != b or not name.startswith("diagram"):
+        if a != b or key in totals:
             rows.append([name, amount(a, unit), amount(b, unit), amount(a / b) if a and b else NOTHING])
     columns = ["", f">{ours['method']}", f">against {theirs['method']}", ">Ratio"]
     return Section(f"Against {theirs['method']}", [], columns, rows)

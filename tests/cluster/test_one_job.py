@@ -17,7 +17,6 @@ from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.cluster.shares import Shape, Spread
 from mpccgen.jobs.commands.energy import run
 from mpccgen.kernels.choice import choose
-from mpccgen.kernels.modules import cost_of
 from mpccgen.runtime import Executor
 
 TPA_3 = {"o": 22, "v": 270, "I": 22, "A": 16, "Q": 726}
@@ -122,7 +121,7 @@ def test_the_plan_counts_j_vv_on_the_workers_only():
 
 @pytest.mark.parametrize("threads", [[1], [1, 1], [1, 3], [2] * 7, [1] * 500])
 def test_every_tile_goes_to_one_worker_in_even_shares(threads):
-    loop = cost_of(residual_exact_spectral_valence, TPA_3).loops[1]
+    loop = residual_exact_spectral_valence.cost_at(TPA_3).loops[1]
     spread = Spread(shape=Shape(len(threads), min(threads)))
     batches, tiles = spread.batches(loop, threads), spread.tiles(loop)
     assert [tile for batch in batches for tile in batch] == tiles
