@@ -11,8 +11,8 @@ from opt_einsum import contract
 from mpccgen.dsl import Definition, Expression, Index, Intermediate, Kernel, Operation, Solve, Space, Tensor
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.transforms.parts import Part, part_of
 
-from .parts import Part, part_of
 from .program import Call, Program
 
 Sizes = Mapping[str, int]

@@ -7,10 +7,11 @@ from typing import NamedTuple
 from sympy import Add, Expr
 
 from mpccgen.dsl import Space, Tensor
+from mpccgen.dsl.blocks import elements
 
 from .cost import extent
 from .liveness import alive
-from .program import Call, elements
+from .program import Call
 from .schedule import Divide, Loop, Schedule, Step, Update, Write, is_padded
 
 Block = tuple[Space, ...]

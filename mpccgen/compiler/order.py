@@ -30,13 +30,14 @@ from functools import cache
 from typing import NamedTuple
 
 from mpccgen.dsl import Index, Space, Tensor
+from mpccgen.dsl.blocks import shape_code, within
 from mpccgen.dsl.canonical import collect, symmetries, tidy
 from mpccgen.dsl.expressions import MAX_OPERANDS, with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term
+from mpccgen.transforms.substitute import blockless
 
 from .paths import Path, Search, Subset, Tree, leaves, members
-from .program import Assignment, Program, shape_code, within
-from .substitute import blockless
+from .program import Assignment, Program
 
 # The weights of a step, in flops for each element. They are guesses, not fits: only their rough sizes matter.
 READ, WRITE = 10, 40  # about what a matrix product does while an element moves through memory

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from math import prod
 from textwrap import indent
 
 from mpccgen.dsl import Index, Space, Tensor
+from mpccgen.dsl.blocks import elements
 from mpccgen.dsl.canonical import Symmetry, tidy
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
-from mpccgen.errors import DeclarationError
 
 
 @dataclass(frozen=True)
@@ -140,28 +139,6 @@ class Names:
         name = next(name for n in count(1) if (name := wish if n == 1 else f"{wish}_{n}") not in self.taken)
         self.taken.add(name)
         return name
-
-
-def elements(axes: Iterable[Space | Index], sizes: Mapping[str, int]) -> int:
-    try:
-        return prod(sizes[(axis.space if isinstance(axis, Index) else axis).size] for axis in axes)
-    except KeyError as missing:
-        raise DeclarationError(f"The kernel's `sizes` lack a typical size for {missing}.") from None
-
-
-def shape_code(spaces: Iterable[Space]) -> str:
-    """A block's sizes as a suffix for names: "Qov"."""
-    return "".join(space.size for space in spaces)
-
-
-def within(inner: Sequence[Space], outer: Sequence[Space]) -> bool:
-    """Whether one block is a corner of another."""
-    return all(wide in narrow.lineage for narrow, wide in zip(inner, outer))
-
-
-def bounding(first: Sequence[Space], second: Sequence[Space]) -> tuple[Space, ...]:
-    """The smallest block that holds two."""
-    return tuple(next(space for space in a.lineage if space in b.lineage) for a, b in zip(first, second))
 
 
 def whole(tensor: Tensor) -> Term:

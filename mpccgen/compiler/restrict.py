@@ -27,15 +27,15 @@ from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
-from mpccgen.dsl import Intermediate, Kernel, Operation, Stream, Tensor
+from mpccgen.dsl import Intermediate, Kernel, Operation, Tensor
+from mpccgen.dsl.blocks import bounding, elements, within
 from mpccgen.dsl.canonical import collect
-from mpccgen.dsl.definitions import match
 from mpccgen.dsl.expressions import MAX_OPERANDS, with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 from mpccgen.errors import DeclarationError
+from mpccgen.transforms.parts import Access, Block, Needs, Part, part_of
 
-from .parts import Access, Block, Needs, Part, part_of
-from .program import Assignment, Call, Names, Program, bounding, elements, inlined, within
+from .program import Assignment, Call, Names, Program, inlined
 from .solve import without_solves
 
 # Substitution can make a product longer than any that may be written, and double the terms with each factor.
@@ -57,7 +57,7 @@ class _Join(NamedTuple):
 class _Restriction:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.needs, self.names = kernel, Needs(kernel), Names()
-        self.largest = kernel.largest or 2 * max(map(self.size, self.held_by_caller()), default=1)
+        self.largest = self.needs.largest
         self.assignments: list[Assignment] = []
         self.calls: dict[int, Call] = {}  # by the identity of the operation
         self.streams: dict[Tensor, tuple[int, ...]] = {}
@@ -84,29 +84,11 @@ class _Restriction:
     def size(self, block: Block) -> int:
         return elements(block, self.kernel.sizes)
 
-    def held_by_caller(self) -> list[Block]:
-        """The arguments and the results that are not streamed."""
-        results = [Part(output.factor.tensor, output.factor.spaces) for output in self.kernel.outputs]
-        return [
-            *(part.spaces for part in self.needs.arguments if not self.stream_axes(part)),
-            *(part.spaces for part in results if not self.stream_axes(part, whole=True)),
-        ]
-
-    def stream_axes(self, part: Part, *, whole: bool = False) -> tuple[int, ...]:
-        """Those of the Stream that covers a block; with `whole`, only if the block is all of it."""
-        own = part.indexed()
-        for stream in (d for d in self.kernel.declarations if isinstance(d, Stream)):
-            block = stream.block.factor
-            if (found := match(block, own)) and (not whole or within(block.spaces, found[0].spaces)):
-                names = dict(zip(block.indices, found[0].indices))
-                return tuple(own.indices.index(names[index]) for index in stream.over)
-        return ()
-
     # The tensors of the program.
 
     def new_tensor(self, part: Part, block: Block) -> Tensor:
         tensor = with_symmetries(self.names.new(part.name_of(block)), block, part.tensor.group)
-        if axes := self.stream_axes(part):
+        if axes := self.needs.stream_axes(part):
             self.streams[tensor] = axes
         return tensor
 
@@ -115,7 +97,7 @@ class _Restriction:
         block = Part(factor.tensor, factor.spaces)
         tensor = with_symmetries(self.names.new(block.name), factor.spaces, factor.tensor.group)
         self.assignments.append(Assignment(tensor, self.needs.value(factor)))
-        if axes := self.stream_axes(block, whole=True):
+        if axes := self.needs.stream_axes(block, whole=True):
             self.streams[tensor] = axes
         return tensor
 
@@ -132,7 +114,7 @@ class _Restriction:
         """An assignment for each block of an intermediate that is worth a tensor."""
         terms = (term for assignment in self.assignments for term in assignment.terms)
         blocks = [access.image.spaces for term in terms for _, access in self.accesses(term, part)]
-        if definition.stored or definition.denominator or self.stream_axes(part):  # then it is never substituted
+        if definition.stored or definition.denominator or self.needs.stream_axes(part):  # then it is never substituted
             blocks = self.merged(blocks, part, limit=None)
         else:
             blocks = self.merged([block for block in blocks if self.size(block) <= self.largest], part, self.largest)

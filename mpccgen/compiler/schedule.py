@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from functools import cache
 
 from mpccgen.dsl import Space, Tensor
+from mpccgen.dsl.blocks import within
 from mpccgen.dsl.terms import Factor, Term
 
-from .program import Call, within
+from .program import Call
 
 Permutation = tuple[int, ...]
 Images = tuple[int, ...]  # the numbers of some permutations in a loop's group

@@ -29,13 +29,14 @@ from functools import reduce
 from typing import NamedTuple
 
 from mpccgen.dsl import Index, Tensor
+from mpccgen.dsl.blocks import bounding, shape_code
 from mpccgen.dsl.canonical import collect, symmetries
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
 from .merge import merge
 from .order import WRITE
-from .program import Assignment, Call, Names, Program, Statement, bounding, shape_code
+from .program import Assignment, Call, Names, Program, Statement
 
 SUMMED = (-1, "")
 MOST_AXES_TO_PERMUTE = 4  # a sum's symmetries are found by trying every permutation

@@ -24,11 +24,12 @@ exist by then (products.py). Last, each array is freed after its last use.
 from dataclasses import replace
 
 from mpccgen.dsl import Tensor
+from mpccgen.dsl.blocks import shape_code
 from mpccgen.dsl.canonical import tidy
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
 from ..liveness import with_frees
-from ..program import Call, Names, shape_code
+from ..program import Call, Names
 from ..schedule import Copy, Divide, Loop, Schedule, Step, Update, Zero, is_local, is_padded, is_tile, untiled, walk
 from .layouts import Holder, Layout, Layouts, Order
 from .products import Operand, cheapest_product

@@ -6,9 +6,9 @@ from itertools import product
 from typing import NamedTuple
 
 from mpccgen.dsl import Index, Tensor
+from mpccgen.dsl.blocks import elements, within
 from mpccgen.dsl.terms import Factor
 
-from ..program import elements, within
 from ..schedule import Loop, is_local, is_tile
 
 Order = tuple[Index, ...]

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
-from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Operation, Space, Tensor
+from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Operation, Space, Stream, Tensor
 from mpccgen.dsl.algebra import find
+from mpccgen.dsl.blocks import elements, shape_code, within
+from mpccgen.dsl.definitions import match
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 
-from .program import shape_code
 from .substitute import substitute
 
 Block = tuple[Space, ...]
@@ -65,6 +66,7 @@ class Needs:
     """The parts that a kernel's outputs need. Each is an intermediate, an operation's result or an argument."""
 
     def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
         self.definitions = [d for d in kernel.declarations if isinstance(d, Definition)]
         operations = [d for d in kernel.declarations if isinstance(d, Operation)]
         self.operations = {result.factor.tensor: operation for operation in operations for result in operation.results}
@@ -81,20 +83,44 @@ class Needs:
         found = find(part.indexed(), self.definitions)
         return found[0] if found and isinstance(found[0], Intermediate) else None
 
+    @property
+    def largest(self) -> int:
+        """The most elements of an intermediate that is stored, at the typical sizes."""
+        sizes = (elements(block, self.kernel.sizes) for block in self._held_by_caller())
+        return self.kernel.largest or 2 * max(sizes, default=1)
+
+    def _held_by_caller(self) -> list[Block]:
+        """The arguments and the results that are not streamed."""
+        results = [Part(output.factor.tensor, output.factor.spaces) for output in self.kernel.outputs]
+        return [
+            *(part.spaces for part in self.arguments if not self.stream_axes(part)),
+            *(part.spaces for part in results if not self.stream_axes(part, whole=True)),
+        ]
+
+    def stream_axes(self, part: Part, *, whole: bool = False) -> tuple[int, ...]:
+        """Those of the Stream that covers a block; with `whole`, only if the block is all of it."""
+        own = part.indexed()
+        for stream in (d for d in self.kernel.declarations if isinstance(d, Stream)):
+            block = stream.block.factor
+            if (found := match(block, own)) and (not whole or within(block.spaces, found[0].spaces)):
+                names = dict(zip(block.indices, found[0].indices))
+                return tuple(own.indices.index(names[index]) for index in stream.over)
+        return ()
+
     def _in_order(self, outputs: Sequence[Expression]) -> list[Part]:
         """Each part before those that it reads."""
         reads: dict[Part, list[Part]] = {}
         waiting = self._parts_in(self._values(outputs))
         for part in waiting:
             if part not in reads:
-                reads[part] = self._parts_in(self._read_by(part))
+                reads[part] = self._parts_in(self.read_by(part))
                 waiting += reads[part]
         try:
             return list(TopologicalSorter(reads).static_order())[::-1]
         except CycleError as cycle:
             raise DeclarationError(f"The definitions are circular: {' -> '.join(map(repr, cycle.args[1]))}.") from None
 
-    def _read_by(self, part: Part) -> list[Term]:
+    def read_by(self, part: Part) -> list[Term]:
         if definition := self.intermediate(part):
             terms = definition.at(part.indexed().indices)
             # A recognised intermediate would be found in its own right side.

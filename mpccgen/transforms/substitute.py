@@ -1,6 +1,6 @@
 """Substitute definitions, add like terms, and replace sub-networks that equal a recognised intermediate.
 
-`restrict` runs this on each sum as it comes to it. Here g is written out, and t J is found to be M.
+The compiler runs this on each sum as it comes to it. Here g is written out, and t J is found to be M.
 
 >>> from mpccgen.dsl import Tensor
 >>> from mpccgen.equations import AUX, O, Q, V, a, b, c, i, j, k
