@@ -2,6 +2,7 @@
 
 from mpccgen.dsl import Method
 
+from .corrections import second_order, triples
 from .diagrams import DIAGRAMS, ENERGY
 from .tensors import a, b, i, j, r1, r2
 
@@ -13,4 +14,8 @@ dcsd = ccsd.remove(*DCA).scale("EPV", "1/2").named("dcsd")
 mpcc = ccsd.on("chosen").prune(*DCA).named("mpcc")
 mpcc_cc2 = mpcc.everywhere("singles").named("mpcc-cc2")
 
-METHODS = {method.name: method for method in (mpcc, mpcc_cc2, ccsd, dcsd, mp2)}
+mpcc_2 = mpcc.correct(second_order).named("mpcc(2)")
+mpcc_t = mpcc.correct(second_order, triples).named("mpcc(t)")
+ccsd_t = ccsd.correct(triples).named("ccsd(t)")
+
+METHODS = {method.name: method for method in (mpcc, mpcc_cc2, ccsd, dcsd, mp2, mpcc_2, mpcc_t, ccsd_t)}

@@ -5,4 +5,5 @@ REGIMES = {
     "local": {"o": 60, "v": 700, "I": 10, "A": 30, "Q": 1900, "L": 9},  # a few atoms of a large molecule
     "stored": {"o": 20, "v": 220, "I": 19, "A": 70, "Q": 600},  # small enough to hold all of T2
 }
+CORRECTIONS = {"o": 20, "v": 300, "I": 19, "A": 200, "Q": 800, "L": 9}
 FRAGMENT = {"o": 15, "v": 40, "I": 15, "A": 40, "Q": 900}

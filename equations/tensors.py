@@ -18,6 +18,7 @@ Q, R = AUX.indices("Q R")
 
 ON_FRAGMENT = {i: I, j: J, a: A, b: B}
 PAIR = [(1, 0, 3, 2)]  # x[i,j,a,b] = x[j,i,b,a]
+TRIPLE = [(1, 0, 2, 4, 3, 5), (0, 2, 1, 3, 5, 4)]  # the same for x[i,j,k,a,b,c], in any two of its pairs
 
 t1 = Tensor("t1", (O, V))
 t2 = Tensor("t2", (O, O, V, V), PAIR)
@@ -29,7 +30,11 @@ r2 = Tensor("r2", (O, O, V, V), PAIR)
 F_bare = Tensor("F", (MO, MO), [(1, 0)])
 J_bare = Tensor("J", (AUX, MO, MO), [(0, 2, 1)])
 
-# The same in exp(-T1) H exp(T1), where they are not symmetric.
+# For corrections: the undressed (pq|rs), and the Fock matrix's diagonal.
+g_bare = Tensor("g_bare", (MO, MO, MO, MO), [(2, 3, 0, 1), (1, 0, 2, 3)])
+eps = Tensor("eps", (MO,))
+
+# The dressed F and J, and their (pq|rs), in exp(-T1) H exp(T1), where they are not symmetric.
 Fd = Tensor("Fd", (MO, MO))
 Jd = Tensor("Jd", (AUX, MO, MO))
 g = Tensor("g", (MO, MO, MO, MO), [(2, 3, 0, 1)])  # (pq|rs)

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.fragment import Fragment, check_fragment
+from mpccgen.chem.fragment import Fragment, check_fragment, semicanonical
 from mpccgen.chem.integrals import Integrals, fock_blocks
+from mpccgen.chem.meanfield import fock_matrix
 from mpccgen.chem.orbitals import in_lowdin_basis
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.errors import InputError
-from mpccgen.kernels.choice import Choice
+from mpccgen.kernels.choice import Choice, choose
 from mpccgen.kernels.roles import Role
 from mpccgen.remarks import Notice, Remark
 from mpccgen.runtime import memory
@@ -22,11 +24,13 @@ from mpccgen.solver.macro import NeedsPrecision, Solver, State
 
 from .binding import BoundKernels, bound
 from .closed_shell import ClosedShell
-from .diagnostics import check_gap, diagnose, doubts, not_converged
+from .corrections import Corrector
+from .diagnostics import LargeT1, check_gap, diagnose, doubts, not_converged, t1_diagnostic, t1_doubts
+from .natural import CutsDegenerateSet, NaturalOrbitals, natural_orbitals
 from .options import Options
 from .plan import Plan
 from .planning import DEFAULTS, plan_job
-from .snapshot import Snapshot
+from .snapshot import Corrected, Snapshot
 
 Observer = Callable[[Snapshot], None]
 
@@ -43,10 +47,16 @@ class Solution:
     amplitudes: Arrays  # as the solver has them
     diagnostics: dict[str, float]
     remarks: list[Remark]  # of the fragment too
+    residual_term: float  # the part of e_corr that makes up for what the iterations left
+    corrections: dict[str, float] = field(default_factory=dict)  # which e_corr includes; none unless it converged
+    n_triples_vir: int | None = None
 
 
 class Calculation:
-    """`limit` is the bytes that the whole process may hold. The integrals are the caller's to close."""
+    """`limit` is the bytes that the whole process may hold. The integrals are the caller's to close.
+
+    `natural` spares it from finding the fragment's natural orbitals again.
+    """
 
     def __init__(
         self,
@@ -57,12 +67,35 @@ class Calculation:
         *,
         limit: float = np.inf,
         cluster: Cluster | None = None,
+        natural: NaturalOrbitals | None = None,
     ) -> None:
         self.integrals, self.choice, self.options = integrals, choice, options
         self.limit, self.cluster, self.mf = limit, cluster, integrals.mf
         left_out = check_fragment(self.mf, fragment)
         self.fragment = _as_the_method_has_it(fragment, choice)
         self.remarks = [*left_out, *self.fragment.remarks]
+        self.natural = natural
+
+    @cached_property
+    def triples_fragment(self) -> Fragment | None:
+        """That of the corrections in natural orbitals, if the method has any."""
+        if self.choice.triples_occupation is None:
+            return None
+        fragment, options, fock = self.fragment, self.options, fock_matrix(self.mf)
+        if self.choice.fragment == "empty":  # there is nothing else to correct on
+            fragment = _as_the_method_has_it(fragment, choose("ccsd"))
+        occupation = (
+            self.choice.triples_occupation if options.triples_occupation is None else options.triples_occupation
+        )
+        if (options.triples_count is None and not occupation) or (options.triples_count or 0) >= fragment.n_vir:
+            virtual = semicanonical(fock, fragment.virtual)
+            fragment = replace(fragment, vir_fragment=virtual, vir_environment=virtual[:, :0])
+        else:
+            if self.natural is None:
+                self.natural = natural_orbitals(self.integrals, fragment, self.limit, self._plan(self.sizes).dtype)
+            count = self.natural.count_over(occupation) if options.triples_count is None else options.triples_count
+            fragment = self.natural.fragment(count)
+        return replace(fragment, occ_fragment=semicanonical(fock, fragment.occ_fragment))
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -79,28 +112,24 @@ class Calculation:
 
     def plan(self, **changes: Any) -> Plan:
         """The fastest that fits beside what the process holds now, with any changes to the options."""
-        options = replace(self.options, **changes)
-        shape = self.cluster.shape if self.cluster else None
-        return plan_job(
-            self.choice, self.sizes, self.n_ao, options, limit=self.limit, in_use=self.in_use, cluster=shape
-        )
+        natural = self.triples_fragment
+        return self._plan(self.sizes | ({"T": natural.n_frag_vir} if natural else {}), **changes)
 
-    def bound(self, plan: Plan) -> AbstractContextManager[BoundKernels]:
-        """The plan's kernels, with the integrals in the fragment's orbitals."""
-        return bound(plan, self.integrals, self.fragment, self.cluster, self.limit - self.in_use - plan.bytes)
+    def bound(self, plan: Plan, fragment: Fragment | None = None) -> AbstractContextManager[BoundKernels]:
+        """The plan's kernels, with the integrals in the orbitals of this fragment, or of another."""
+        spare = self.limit - self.in_use - plan.bytes
+        return bound(plan, self.integrals, fragment or self.fragment, self.cluster, spare)
 
     def solve(self, guess: Snapshot | None = None, observe: Observer = lambda _: None) -> Solution:
-        """`observe` is told of each iteration. Where the spectral form fails, the Laplace form takes over."""
+        """Iterate, then correct. `observe` is told of each iteration, and of each step of the corrections."""
         check_gap(fock_blocks(self.mf, self.fragment))
-        if not (plan := self.plan()).low_level:
-            return self._first_order(plan)
         run = _Run(self, guess, observe)
-        solution = self._in_enough_precision(run, plan)
-        if run.lacks_eigenvectors and self.options.form == "auto" and (laplace := self._plan_if_any(form="laplace")):
-            notice = Notice("The dressed Fock matrix had no real eigenvectors, so the Laplace form was used.")
-            run.remarks.append(notice)
-            return self._in_enough_precision(run, laplace, form="laplace")
-        return solution
+        solution = self._iterated(run)
+        if not self.choice.corrections:
+            return solution
+        if not solution.converged:
+            return replace(solution, remarks=[*solution.remarks, Notice("The corrections were therefore left out.")])
+        return self._corrected(solution, run)
 
     def screened_interaction(self, solution: Solution) -> Arrays:
         """The complete W^F at a solution, by its blocks' public names."""
@@ -110,6 +139,52 @@ class Calculation:
         with self.bound(replace(solution.plan, micro_cycles=0)) as kernels:
             blocks = ClosedShell(kernels).fragment_hamiltonian(solution.amplitudes)
         return {name: np.array(block, float, order="C") for name, block in blocks.items()}
+
+    def _plan(self, sizes: dict[str, int], **changes: Any) -> Plan:
+        options, shape = replace(self.options, **changes), self.cluster.shape if self.cluster else None
+        return plan_job(self.choice, sizes, self.n_ao, options, limit=self.limit, in_use=self.in_use, cluster=shape)
+
+    def _iterated(self, run: "_Run") -> Solution:
+        """Where the spectral form fails, the Laplace form takes over."""
+        if not (plan := self.plan()).low_level:
+            return self._first_order(plan)
+        solution = self._in_enough_precision(run, plan)
+        if run.lacks_eigenvectors and self.options.form == "auto" and (laplace := self._plan_if_any(form="laplace")):
+            notice = Notice("The dressed Fock matrix had no real eigenvectors, so the Laplace form was used.")
+            run.remarks.append(notice)
+            return self._in_enough_precision(run, laplace, form="laplace")
+        return solution
+
+    def _corrected(self, solution: Solution, run: "_Run") -> Solution:
+        plan, natural = solution.plan, self.triples_fragment
+        with self.bound(plan) as kernels:
+            if plan.low_level:
+                amplitudes = {"t1": solution.t1, "t2": ClosedShell(kernels).all_doubles(solution.amplitudes)}
+            else:
+                amplitudes = {"t1": solution.t1, "t2": kernels(Role.ALL_DOUBLES)["t2"]}
+        fragments = {False: self.fragment, True: natural or self.fragment}
+        corrector = Corrector(
+            self.mf, plan, lambda fragment: self.bound(plan, fragment), fragments, amplitudes, run.report, run.corrected
+        )
+        del amplitudes, kernels  # the corrector replaces them
+        corrections = dict(corrector.energies())
+        if plan.leeway > 1:  # that correction has the residuals' term, which the energy has already
+            corrections[plan.corrections[0].name] -= solution.residual_term
+        remarks, diagnostics = list(solution.remarks), solution.diagnostics
+        if any(kind.changes for kind in plan.corrections):
+            diagnostics = diagnostics | {"t1": t1_diagnostic(corrector.amplitudes["t1"])}
+            remarks = [remark for remark in remarks if not isinstance(remark, LargeT1)]
+            remarks += t1_doubts(diagnostics["t1"], complete=True)
+        if natural:
+            remarks += [r for r in natural.remarks if isinstance(r, CutsDegenerateSet) and r not in remarks]
+        return replace(
+            solution,
+            e_corr=solution.e_corr + sum(corrections.values()),
+            diagnostics=diagnostics,
+            remarks=remarks,
+            corrections=corrections,
+            n_triples_vir=natural.n_frag_vir if natural else None,
+        )
 
     def _in_enough_precision(self, run: "_Run", plan: Plan, **changes: Any) -> Solution:
         """A run that float32 cannot finish goes on in float64, if that fits."""
@@ -138,6 +213,7 @@ class _Run:
     def __init__(self, calculation: Calculation, guess: Snapshot | None, observe: Observer) -> None:
         self.calculation, self.latest, self.observe = calculation, guess, observe
         self.e_mp2 = guess.e_mp2 if guess else None
+        self.corrected = (guess and guess.corrections) or Corrected()
         self.cycles_left = calculation.options.max_cycle
         self.remarks, self.lacks_eigenvectors = list(calculation.remarks), False
         fragment = calculation.fragment
@@ -161,6 +237,10 @@ class _Run:
             assert self.e_mp2 is not None
             return _solution(kernels, state, self.e_mp2, remarks)
 
+    def report(self, corrected: Corrected) -> None:
+        latest = self.latest or Snapshot(State({}), "none", self.occupied, self.virtual, self.e_mp2)
+        self.observe(replace(latest, corrections=corrected))
+
     def _start(self, equations: ClosedShell) -> State | None:
         """The latest amplitudes in these orbitals, if they are of the same kind."""
         latest, plan = self.latest, equations.plan
@@ -178,7 +258,10 @@ class _Run:
         self.cycles_left -= 1
         low_level = kernels.plan.low_level_name
         self.latest = Snapshot(replace(state, physical={}), low_level, self.occupied, self.virtual, self.e_mp2)
-        self.observe(self.latest)
+        if not state.converged:  # the amplitudes move on from those that an earlier run had begun to correct
+            self.corrected = Corrected()
+        begun = self.corrected.finished or self.corrected.running
+        self.observe(replace(self.latest, corrections=self.corrected if begun else None))
 
 
 def _as_the_method_has_it(fragment: Fragment, choice: Choice) -> Fragment:
@@ -207,4 +290,5 @@ def _solution(kernels: BoundKernels, state: State, e_mp2: float, remarks: list[R
         amplitudes=state.amplitudes,
         diagnostics=diagnostics,
         remarks=[*remarks, *doubts(diagnostics, kernels.plan.choice.fragment)],
+        residual_term=state.correction,
     )

@@ -55,7 +55,7 @@ class ClosedShell:
             physical=physical,
             energy=float(results["energy"]) + correction if "energy" in results else None,
             correction=correction,
-            energy_error=energy_error(r1, norm(r2), largest(physical), (I, A)),
+            energy_error=energy_error(r1, norm(r2), largest(physical), (I, A)) / self.plan.leeway,
             interaction=interaction_in(results) if screened else {},
         )
 
@@ -76,6 +76,9 @@ class ClosedShell:
 
     def energy(self, amplitudes: Arrays) -> float:
         return float(self.results(Role.ENERGY, amplitudes)["energy"])
+
+    def all_doubles(self, amplitudes: Arrays) -> np.ndarray:
+        return amplitudes["doubles"] if self.plan.stores_doubles else self.results(Role.ALL_DOUBLES, amplitudes)["t2"]
 
     def fragment_hamiltonian(self, amplitudes: Arrays) -> Arrays:
         """The complete W^F, in which the fragment's own amplitudes solve the plain CCSD equations."""

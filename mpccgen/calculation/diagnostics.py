@@ -52,7 +52,7 @@ def diagnose(kernels: BoundKernels, t1: np.ndarray, t2_fragment: np.ndarray) -> 
     outside = t1.copy()
     outside[:I, :A] = 0
     return {
-        "t1": float(np.linalg.norm(t1) / np.sqrt(max(2 * len(t1), 1))),
+        "t1": t1_diagnostic(t1),
         "gap": _gap(kernels.constants) if t1.size else 0.0,
         "largest_fragment_amplitude": _largest(t1[:I, :A], t2_fragment),
         "largest_environment_amplitude": _largest(outside, _frontier_doubles(kernels, I, A)),
@@ -61,16 +61,7 @@ def diagnose(kernels: BoundKernels, t1: np.ndarray, t2_fragment: np.ndarray) -> 
 
 def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
     """`fragment` is the kind that was solved on: "chosen", "whole" or "empty"."""
-    t1 = diagnostics["t1"]
-    if fragment == "whole" and t1 > LARGE_T1:
-        yield LargeT1(
-            f"The T1 diagnostic is {t1:.3f}, over {LARGE_T1}: one determinant describes this molecule poorly."
-        )
-    elif t1 > LARGE_PARTIAL_T1:
-        yield LargeT1(
-            f"The T1 diagnostic of the singles that this method has is {t1:.3f}, over {LARGE_PARTIAL_T1}: "
-            "one determinant may describe this molecule poorly."
-        )
+    yield from t1_doubts(diagnostics["t1"], complete=fragment == "whole")
     if 0 < (gap := diagnostics["gap"]) < SMALL_GAP:
         yield SmallGap(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
     if (largest := diagnostics["largest_fragment_amplitude"]) > LARGE_FRAGMENT:
@@ -84,6 +75,23 @@ def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
             owner, remedy = "The environment", Remedy("Enlarge the fragment.")
         yield LargeEnvironmentAmplitude(
             f"{owner} has an amplitude of {largest:.2f}, too large for first order.", (remedy,)
+        )
+
+
+def t1_diagnostic(t1: np.ndarray) -> float:
+    return float(np.linalg.norm(t1) / np.sqrt(max(2 * len(t1), 1)))
+
+
+def t1_doubts(t1: float, *, complete: bool) -> Iterator[Doubt]:
+    """`complete`: the singles are CCSD's, or have been corrected towards them."""
+    if complete and t1 > LARGE_T1:
+        yield LargeT1(
+            f"The T1 diagnostic is {t1:.3f}, over {LARGE_T1}: one determinant describes this molecule poorly."
+        )
+    elif t1 > LARGE_PARTIAL_T1:
+        yield LargeT1(
+            f"The T1 diagnostic of the singles that this method has is {t1:.3f}, over {LARGE_PARTIAL_T1}: "
+            "one determinant may describe this molecule poorly."
         )
 
 

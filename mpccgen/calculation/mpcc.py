@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -21,10 +22,11 @@ from mpccgen.remarks import Doubt, Notice, Remark
 from mpccgen.runtime import memory
 
 from .calculation import Calculation, Solution
-from .options import MAX_CYCLE, Options
+from .natural import natural_orbitals
+from .options import MAX_CYCLE, Options, check_occupation
 from .snapshot import Snapshot
 
-FIXED = ("frozen", "method", "dca", "drop", "scheduler")  # that a script might set too late
+FIXED = ("frozen", "method", "dca", "drop", "scheduler", "occupation")  # that a script might set too late
 
 
 class MPCC:
@@ -35,6 +37,9 @@ class MPCC:
     method: a shipped method's name, a method file, or a method value. `dca=False` keeps the diagrams C to F in the
         screened interaction, and `drop` prunes further ones.
     frozen: the number of lowest orbitals left uncorrelated, or "core". A given fragment says that itself.
+    occupation: the fragment's virtual orbitals become the MP2 natural ones over this. By default a corrected method
+        does that at 3e-4, unless it is given a fragment.
+    triples_occupation: the same cut for (T); by default 1e-4 for mpcc(t), and none for ccsd(t).
     scheduler: "local:N", a Dask scheduler's address or a Dask client, on whose workers the tile loops then run.
 
     Set before `run()`: `conv_tol` (a residual norm; None gives 1e-6 Eh), `max_cycle`, `max_memory` (MB, for the whole
@@ -55,15 +60,29 @@ class MPCC:
         form: str = "auto",
         precision: str = "mixed",
         scheduler: Any = None,
+        occupation: float | None = None,
+        triples_occupation: float | None = None,
     ) -> None:
-        options = Options(low_level, form, precision)
+        options = Options(low_level, form, precision, triples_occupation=triples_occupation)
         self._cluster = cluster_of(scheduler)
         self._choice = choose(method, dca=dca, drop=drop)
+        check_occupation("occupation", occupation)
+        if occupation is not None and self._choice.fragment != "chosen":
+            raise InputError(f"{self._choice.name} has no fragment for occupation to choose. Leave it out.")
+        if triples_occupation is not None and self._choice.triples_occupation is None:
+            raise InputError(f"{self._choice.name} has no triples for triples_occupation to cut. Leave it out.")
         if fragment is None:
+            occupation = self._choice.occupation if occupation is None else occupation
             default = avas if self._choice.fragment == "chosen" else whole_space
             fragment = default(mf, frozen=0 if frozen is None else frozen)
         self._calculation = Calculation(Integrals(mf, auxbasis), fragment, self._choice, options)
+        if occupation is not None:
+            with self._calculation.integrals as integrals:
+                natural = natural_orbitals(integrals, fragment, memory.allowed())
+            fragment = natural.fragment(natural.count_over(occupation))
+            self._calculation = Calculation(integrals, fragment, self._choice, options, natural=natural)
         self._solution: Solution | None = None
+        self.triples_occupation = triples_occupation
         self.mf, self.fragment, self.auxbasis = mf, self._calculation.fragment, auxbasis
         self.low_level, self.form, self.precision = low_level, form, precision
         self.n_aux = self._calculation.integrals.n_aux
@@ -82,6 +101,8 @@ class MPCC:
         self.converged, self.iterations = False, 0
         self.e_corr: float | None = None
         self.e_mp2: float | None = None
+        self.corrections: dict[str, float] = {}
+        self.n_triples_vir: int | None = None
         self.t1: np.ndarray | None = None
         self.t2_fragment: np.ndarray | None = None
         self.diagnostics: dict[str, float] = {}
@@ -125,6 +146,7 @@ class MPCC:
         self.fragment, self.n_aux = calculation.fragment, calculation.integrals.n_aux
         self.e_corr, self.e_mp2, self.diagnostics = solution.e_corr, solution.e_mp2, solution.diagnostics
         self.converged, self.iterations = solution.converged, solution.iterations
+        self.corrections, self.n_triples_vir = solution.corrections, solution.n_triples_vir
         self.t1, self.t2_fragment = solution.t1, solution.t2_fragment
         self._tell(solution.remarks)
         for notice in self.notices:
@@ -154,12 +176,20 @@ class MPCC:
     def _as_set_now(self) -> Calculation:
         """A script may have changed any attribute, or run the mean field anew."""
         options = Options(self.low_level, self.form, self.precision, self.conv_tol, self.max_cycle, self.micro_cycles)
+        options = replace(options, triples_occupation=self.triples_occupation)
         if not (isinstance(self.max_memory, Real) and float(self.max_memory) > 0):
             raise InputError(f"max_memory must be a positive number of MB, not {self.max_memory!r}.")
         if not isinstance(self.verbose, Integral):
             raise InputError(f"verbose must be one of PySCF's levels from 0 to 9, not {self.verbose!r}.")
-        integrals, limit = Integrals(self.mf, self.auxbasis), self.max_memory * 1e6
-        return Calculation(integrals, self.fragment, self._choice, options, limit=limit, cluster=self._cluster)
+        return Calculation(
+            Integrals(self.mf, self.auxbasis, shared=bool(self._choice.corrections)),
+            self.fragment,
+            self._choice,
+            options,
+            limit=self.max_memory * 1e6,
+            cluster=self._cluster,
+            natural=self._calculation.natural if self.fragment is self._calculation.fragment else None,
+        )
 
     def _tell(self, remarks: list[Remark]) -> None:
         mol, n_frozen = self.mf.mol, self._n_frozen
@@ -169,5 +199,9 @@ class MPCC:
         self.notices = [remark.sentence() for remark in remarks if isinstance(remark, Notice)]
 
     def _log(self, snapshot: Snapshot) -> None:
+        if corrected := snapshot.corrections:
+            if corrected.running:
+                lib.logger.info(self, "%s: %.0f%%", corrected.running, 100 * corrected.share)
+            return
         state = snapshot.state
         lib.logger.info(self, "cycle = %d  E_corr = %s  residual = %.2e", state.iteration, state.energy, state.residual)

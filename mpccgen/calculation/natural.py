@@ -1,7 +1,7 @@
-"""Enlarges a fragment by the environment's leading MP2 natural virtuals."""
+"""MP2's natural virtuals: fragments that are made of the leading ones, or enlarged by them."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -22,11 +22,66 @@ from mpccgen.remarks import Doubt, Remedy
 from mpccgen.runtime import Executor, eig, memory
 
 from .diagnostics import check_gap
+from .options import check_occupation
 from .plan import SLACK, busy_threads
 
 LEAN_TILE, LEAN_WORK = 500_000, 4_000_000  # elements of a tile; bytes for the integrals' transformation
 DEGENERATE = 1e-4  # of an occupation
 DENSITY = Key(Role.PAIR_DENSITY)
+
+
+class CutsDegenerateSet(Doubt):
+    """The energy depends on an arbitrary choice among natural orbitals."""
+
+
+@dataclass(frozen=True)
+class NaturalOrbitals:
+    """The virtual orbitals that a fragment's occupied pairs use, by descending occupation."""
+
+    source: Fragment
+    fock: np.ndarray
+    occupations: np.ndarray
+    orbitals: np.ndarray
+
+    def count_over(self, occupation: float) -> int:
+        """All of them at 0. A degenerate set that lies on the cut is kept whole."""
+        count = int(np.count_nonzero(self.occupations > occupation)) if occupation else len(self.occupations)
+        while self._is_degenerate_at(count):
+            count += 1
+        return count
+
+    def fragment(self, count: int) -> Fragment:
+        """The source's occupied orbitals with so many virtual ones."""
+        remarks = [remark for remark in self.source.remarks if not isinstance(remark, TooFewOrbitals)]
+        if not self.source.n_frag_occ * count and self.source.n_occ * self.source.n_vir:
+            fact = (
+                f"The fragment has {self.source.n_frag_occ} occupied and {count} virtual orbitals, so no CCSD was done."
+            )
+            remarks.append(TooFewOrbitals(fact))
+        if self._is_degenerate_at(count):
+            fact = (
+                f"Keeping {count} natural orbitals cuts a degenerate set, so the energy depends on an arbitrary choice."
+            )
+            remarks.append(CutsDegenerateSet(fact))
+        return replace(
+            self.source.with_remarks(remarks),
+            vir_fragment=semicanonical(self.fock, self.orbitals[:, :count]),
+            vir_environment=semicanonical(self.fock, self.orbitals[:, count:]),
+        )
+
+    def _is_degenerate_at(self, count: int) -> bool:
+        occupations = self.occupations
+        return 0 < count < len(occupations) and occupations[count] > (1 - DEGENERATE) * occupations[count - 1] > 0
+
+
+def natural_orbitals(
+    integrals: Integrals, fragment: Fragment, limit: float = np.inf, dtype: DTypeLike = float
+) -> NaturalOrbitals:
+    """`dtype` is the one in which the next stage will want the integrals."""
+    has_pairs = fragment.n_frag_occ and fragment.n_vir
+    density = _pair_density(integrals, fragment, limit, dtype) if has_pairs else np.zeros((fragment.n_vir,) * 2)
+    occupations, vectors = np.linalg.eigh(2 * density)
+    return NaturalOrbitals(fragment, fock_matrix(integrals.mf), occupations[::-1], fragment.virtual @ vectors[:, ::-1])
 
 
 def avas(
@@ -39,6 +94,7 @@ def avas(
     size: tuple[int, int] | None = None,
     *,
     natural: int = 0,
+    occupation: float | None = None,
     auxbasis: Any = None,
 ) -> Fragment:
     """The orbitals that lie in the span of some functions of a reference basis, by at least the threshold.
@@ -49,13 +105,20 @@ def avas(
     frozen: the number of lowest orbitals left uncorrelated, or "core".
     size: keep this many (occupied, virtual) orbitals, whatever the threshold.
     natural: add this many of the environment's leading MP2 natural virtuals, found with the fitting set `auxbasis`.
+    occupation: take as the virtual orbitals the MP2 natural ones whose occupation is over this.
     """
     if isinstance(natural, bool) or not isinstance(natural, Integral) or int(natural) < 0:
         raise InputError(f"natural must be a whole number of virtual orbitals to add, not {natural!r:.40}.")
+    check_occupation("occupation", occupation)
+    if natural and occupation is not None:
+        raise InputError("natural and occupation both choose the fragment's virtual orbitals. Give one of them.")
     fragment = projected(mf, ao, atoms, minao, threshold, frozen, size)
-    if not natural:
+    if not natural and occupation is None:
         return fragment
     with Integrals(mf, auxbasis) as integrals:
+        if occupation is not None:
+            orbitals = natural_orbitals(integrals, fragment, memory.allowed())
+            return orbitals.fragment(orbitals.count_over(occupation))
         return with_natural_virtuals(integrals, fragment, natural, memory.allowed())
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mpccgen.chem.integrals import Storage, transform_memory
 from mpccgen.chem.packed import triangle
 from mpccgen.cluster.shares import Spread
-from mpccgen.kernels.choice import Choice
+from mpccgen.kernels.choice import Choice, CorrectionKind
 from mpccgen.kernels.keys import Form, Key, Regime
 from mpccgen.kernels.modules import module_of
 from mpccgen.kernels.roles import Role
@@ -28,12 +28,13 @@ UNPACKED = 250_000_000  # bytes of J_vv, beyond which unpacking it is a small pa
 EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run reaches
 SLACK = 10_000_000  # bytes a thread: the BLAS's buffers
 HELD_BACK = 0.25  # of a kernel's arrays, by the allocator
+LEEWAY = 10
 FLOPS_A_THREAD = 3e7  # in one pass, below which a further thread only adds its buffers; a guess
 
 
 @dataclass(frozen=True)
 class Plan:
-    choice: Choice
+    choice: Choice  # that is iterated
     sizes: Mapping[str, int]
     n_ao: int
     low_level: LowLevel | None  # None if there is nothing to iterate, as in MP2
@@ -47,6 +48,16 @@ class Plan:
     spill: bool = False  # J_vv lies on disk
     diis_space: int = SPACE
     work_bytes: int | None = None  # for the integrals' transformation
+    corrected: Choice | None = None  # whose corrections follow; the size T counts their natural virtuals
+
+    @property
+    def corrections(self) -> tuple[CorrectionKind, ...]:
+        return self.corrected.correction_kinds if self.corrected else ()
+
+    @property
+    def leeway(self) -> float:
+        """The multiple of the usual error that the iterations may leave, for a correction to take out."""
+        return LEEWAY if self.corrections and self.corrections[0].lagrangian else 1
 
     @property
     def low_level_name(self) -> str:
@@ -64,7 +75,7 @@ class Plan:
 
     @property
     def storage(self) -> Storage:
-        with_vv = self.low_level is not None
+        with_vv = self.low_level is not None or bool(self.corrections)
         return Storage(self.dtype, self.spill, self.unpacked, with_vv, self.work_bytes, self.executor.threads)
 
     @property
@@ -75,6 +86,7 @@ class Plan:
         costs = [
             (calls / iterations, self.kernel(role).cost_at(self.kernel_sizes)) for role, calls in self.calls.items()
         ]
+        costs += [(1 / iterations, cost_of(module, sizes)) for module, sizes in self._after_iterations]
         return OnCluster(self.executor, self.sizes, self.n_ao, self.storage, costs)
 
     def key(self, role: Role) -> Key:
@@ -82,6 +94,27 @@ class Plan:
 
     def kernel(self, role: Role) -> ModuleType:
         return module_of(self.key(role))
+
+    def correction_kernel(self, kind: CorrectionKind) -> ModuleType:
+        assert self.corrected
+        return module_of(Key.of_correction(self.corrected, kind.name))
+
+    @property
+    def stores_doubles(self) -> bool:
+        return self.low_level is not None and not self.low_level.forms
+
+    @property
+    def _after_iterations(self) -> list[tuple[ModuleType, Mapping[str, int]]]:
+        """The kernels that the corrections take, each with its sizes."""
+        natural = {**self.sizes, "A": self.sizes.get("T", self.sizes["v"])}
+        kernels = [(self.correction_kernel(kind), natural if kind.natural else self.sizes) for kind in self.corrections]
+        return (
+            [(self.kernel(Role.ALL_DOUBLES), self.sizes), *kernels] if kernels and not self.stores_doubles else kernels
+        )
+
+    @property
+    def correction_flops(self) -> int:
+        return sum(module.flops(sizes, self.executor) for module, sizes in self._after_iterations)
 
     def cost(self, role: Role) -> int:
         """The flops of one call."""
@@ -110,7 +143,7 @@ class Plan:
     @property
     def flops(self) -> int:
         """Of a whole run's contractions."""
-        return sum(count * self.cost(role) for role, count in self.calls.items())
+        return sum(count * self.cost(role) for role, count in self.calls.items()) + self.correction_flops
 
     @property
     def thread_rate(self) -> float:
@@ -133,19 +166,33 @@ class Plan:
         o, v, Q = (self.sizes[name] for name in "ovQ")
         integrals = self.dtype.itemsize * Q * o * (o + v)
         if cluster := self.cluster:
-            return max(cluster.client_setup_bytes, integrals + self._solving_bytes) + cluster.local_bytes
+            return max(cluster.client_setup_bytes, integrals + self._working_bytes) + cluster.local_bytes
         setup = transform_memory(self.sizes, self.n_ao, self.storage)
         packed = self.dtype.itemsize * Q * triangle(v)
         if self.unpacked:
             integrals += self.dtype.itemsize * Q * v * v
             setup = max(setup, integrals + packed + SLACK)
-        elif self.low_level and not self.spill:
+        elif self.storage.with_vv and not self.spill:
             integrals += packed
-        return max(setup, integrals + self._solving_bytes)
+        return max(setup, integrals + self._working_bytes)
+
+    @property
+    def _working_bytes(self) -> int:
+        """Beside the integrals."""
+        return max(self._solving_bytes, self._correcting_bytes) + SLACK * self.executor.threads
+
+    @property
+    def _correcting_bytes(self) -> int:
+        """The solver's amplitudes stay, in float64 too, and all of T2 has three copies while it is rotated."""
+        if not self.corrections:
+            return 0
+        (o, v, I, A), itemsize = (self.sizes[name] for name in "ovIA"), self.dtype.itemsize
+        doubles, kept = itemsize * (o * v) ** 2, (8 + itemsize) * (I * A) ** 2
+        kernels = max(module.memory(sizes, self.executor, itemsize) for module, sizes in self._after_iterations)
+        return kept + doubles + max(int(kernels * (1 + HELD_BACK)), 3 * doubles)
 
     @property
     def _solving_bytes(self) -> int:
-        """Beside the integrals."""
         doubles = self.low_level.elements(self.sizes) if self.low_level else 0
         work = self.low_level.work_bytes(self.sizes) if self.low_level else 0
         vectors = doubles * (2 * self.diis_space + 1)
@@ -153,7 +200,7 @@ class Plan:
         itemsize = self.dtype.itemsize
         kernels = max(self.kernel(role).memory(self.kernel_sizes, self.executor, itemsize) for role in self.calls)
         passing = max(int(kernels * (1 + HELD_BACK)), 4 * doubles * itemsize)  # in a kernel, or in a step
-        return itemsize * (vectors + screened) + passing + work + SLACK * self.executor.threads
+        return itemsize * (vectors + screened) + passing + work
 
     def leaner(self) -> Iterator[Plan]:
         """The fastest storage and tiles, then ever leaner ones, roughly in the order of the time that they lose."""

@@ -35,11 +35,15 @@ def plan_job(
     in_use: int = 0,
     cluster: Shape | None = None,
 ) -> Plan:
-    """The fastest plan that keeps the process, which has `in_use` bytes, within `limit`. Sizes are o, v, I, A and Q."""
+    """The fastest plan that keeps the process, which has `in_use` bytes, within `limit`.
+
+    Sizes are o, v, I, A and Q; and T, the virtuals of a correction in natural orbitals, which are by default all.
+    """
     least = least_on_a_worker = np.inf
     room = cluster.memory if cluster else np.inf
-    for route in _routes(choice, sizes, n_ao, options, Spread(shape=cluster) if cluster else Executor()):
-        for plan in _tuned(route, options).leaner():
+    corrected = choice if choice.corrections else None
+    for route in _routes(choice.uncorrected, sizes, n_ao, options, Spread(shape=cluster) if cluster else Executor()):
+        for plan in _tuned(replace(route, corrected=corrected), options).leaner():
             needed, on_a_worker = in_use + plan.bytes, workers.worker_bytes if (workers := plan.cluster) else 0
             if needed <= limit and on_a_worker <= room:
                 return plan
@@ -88,12 +92,13 @@ def _routes(choice: Choice, sizes: Mapping[str, int], n_ao: int, options: Option
 
 def _tuned(plan: Plan, options: Options) -> Plan:
     """With the precision, the threads and the micro-iterations that suit its size."""
-    iteration = plan.flops / max(plan.iterations, 1)
-    if options.precision == "mixed" and iteration > SMALL and (plan.tolerance or TIGHT) >= TIGHT:
+    iteration = (plan.flops - plan.correction_flops) / max(plan.iterations, 1)
+    largest = max(iteration, plan.correction_flops / 5)  # which run once, for five iterations
+    if options.precision == "mixed" and largest > SMALL and (plan.tolerance or TIGHT) >= TIGHT:
         plan = replace(plan, dtype=np.dtype(np.float32))
     if not isinstance(plan.executor, Spread):
         fitting = (plan.n_ao * plan.sizes["Q"]) ** 2
-        plan = replace(plan, executor=Executor(busy_threads(max(iteration, fitting))))
+        plan = replace(plan, executor=Executor(busy_threads(max(largest, fitting))))
     if plan.low_level and plan.sizes["I"] * plan.sizes["A"] and plan.choice.has_singles:
         cycles = _micro_cycles(plan, iteration) if options.micro_cycles is None else options.micro_cycles
         plan = replace(plan, micro_cycles=cycles)

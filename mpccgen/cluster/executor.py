@@ -1,7 +1,9 @@
 """Runs a kernel's tile loops on the workers of a Dask cluster."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -9,6 +11,7 @@ import numpy as np
 from distributed import Future
 
 from mpccgen.runtime.arrays import add
+from mpccgen.runtime.buffers import Buffers
 from mpccgen.runtime.domain import Tile
 from mpccgen.runtime.loops import TileLoop
 from mpccgen.runtime.threads import cuts, each, team
@@ -42,42 +45,57 @@ class ClusterExecutor(Spread):
 
     crew: Crew = field(kw_only=True)
 
-    def run(
-        self, body: Callable[..., None], loop: TileLoop, operands: Sequence[Any], sums: Sequence[np.ndarray]
+    def run_batches(
+        self,
+        body: Callable[..., None],
+        loop: TileLoop,
+        operands: Sequence[Any],
+        sums: Sequence[np.ndarray],
+        batches: Iterable[Sequence[Tile]],
     ) -> None:
+        """A loop over a stream is one batch: each worker takes the rows that it holds."""
         if not all(loop.domain.extents):
             return
-        # Nothing is added before everything has arrived, so that a loop can be run again.
-        for parcel in self.crew.persist(lambda: self.crew.gather(self._submit(body, loop, operands, sums))):
-            for n, (rows, values) in parcel.content.items():
-                add(sums[n][rows], values)
-
-    def _submit(
-        self, body: Callable[..., None], loop: TileLoop, operands: Sequence[Any], sums: Sequence[np.ndarray]
-    ) -> list[Future]:
-        crew = self.crew
-        streams = {n: operand.on(crew) for n, operand in enumerate(operands) if isinstance(operand, Sharded)}
-        if streams:
-            shards = next(iter(streams.values()))
-            batches = [self._tiles_within(loop, rows) for rows, _ in shards.values()]
-        else:
-            batches = self.batches(loop, list(crew.threads.values()))
-        busy = {worker: tiles for worker, tiles in zip(crew.workers, batches) if tiles}
+        streams = {n: operand for n, operand in enumerate(operands) if isinstance(operand, Sharded)}
         # A user's method has no module that a worker could import. Cloudpickle then sends the body itself.
         order = _Order(
             cloudpickle.dumps(body),
             [None if n in streams else operand for n, operand in enumerate(operands)],
             [(total.shape, total.dtype) for total in sums],
             loop.by_rows,
+            loop.thin,
             dict(np.geterr()),
         )
-        copies = crew.broadcast(Parcel(order), list(busy))
+        copies: dict[str, Future] = {}  # of the order, by worker
+
+        def results(tiles: Sequence[Tile]) -> list[Parcel]:
+            return self.crew.gather(self._submit(order, loop, list(streams.values()), tiles, copies))
+
+        for tiles in batches:
+            # Nothing is added before everything has arrived, so that a batch can be run again.
+            for parcel in self.crew.persist(partial(results, tiles)):
+                for n, (rows, values) in parcel.content.items():
+                    add(sums[n][rows], values)
+
+    def _submit(
+        self, order: "_Order", loop: TileLoop, streams: list[Sharded], tiles: Sequence[Tile], copies: dict[str, Future]
+    ) -> list[Future]:
+        crew = self.crew
+        shards = [stream.on(crew) for stream in streams]
+        if shards:
+            shares = [self._tiles_within(loop, rows) for rows, _ in shards[0].values()]
+        else:
+            shares = self.batches(loop, list(crew.threads.values()), tiles)
+        busy = {worker: share for worker, share in zip(crew.workers, shares) if share}
+        if lacking := [worker for worker in busy if worker not in copies or copies[worker].status in FAILED]:
+            copies.update(zip(lacking, crew.broadcast(Parcel(order), lacking)))
 
         def tasks() -> list[Future]:
             results = {}
-            for (worker, tiles), copy in zip(busy.items(), copies):
-                stacks = [shards[worker][1] for shards in streams.values()]
-                results[worker] = crew.submit(worker, _run_batch, copy, Parcel(tiles), crew.threads[worker], *stacks)
+            for worker, share in busy.items():
+                stacks = [held[worker][1] for held in shards]
+                threads = crew.threads[worker]
+                results[worker] = crew.submit(worker, _run_batch, copies[worker], Parcel(share), threads, *stacks)
             return self._summed(loop, results)
 
         return crew.together(tasks)
@@ -87,15 +105,15 @@ class ClusterExecutor(Spread):
         submit, shared = self.crew.submit, tuple(n for n in range(len(loop.sums)) if n not in loop.by_rows)
         if not shared:
             return list(results.values())
-        own_rows, partial = [], list(results.items())
+        own_rows, parts = [], list(results.items())
         if loop.by_rows:
-            own_rows = [submit(worker, _only, result, Parcel(loop.by_rows)) for worker, result in partial]
-            partial = [(worker, submit(worker, _only, result, Parcel(shared))) for worker, result in partial]
-        while len(partial) > 1:
-            pairs = zip(partial[::2], partial[1::2])
+            own_rows = [submit(worker, _only, result, Parcel(loop.by_rows)) for worker, result in parts]
+            parts = [(worker, submit(worker, _only, result, Parcel(shared))) for worker, result in parts]
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2])
             added = [(worker, submit(worker, _added, mine, other)) for (worker, mine), (_, other) in pairs]
-            partial = added + partial[2 * len(added) :]
-        return [*own_rows, partial[0][1]]
+            parts = added + parts[2 * len(added) :]
+        return [*own_rows, parts[0][1]]
 
     def _tiles_within(self, loop: TileLoop, rows: slice) -> list[Tile]:
         length = rows.stop - rows.start
@@ -109,6 +127,7 @@ class _Order:
     operands: list[Any]  # None stands for a stream
     sums: list[tuple[tuple[int, ...], np.dtype]]
     by_rows: tuple[int, ...]
+    thin: bool
     errors: dict[str, Any]
 
 
@@ -137,8 +156,14 @@ def _run_batch(parcel: Parcel, batch: Parcel, threads: int, *stacks: Any) -> Par
         for n, (shape, dtype) in enumerate(order.sums)
     }
     sums = [_Rows(block, rows.start) if n in order.by_rows else block for n, (_, block) in blocks.items()]
+    buffers = Buffers()
+
+    def work(tile: Tile) -> None:
+        with buffers.in_use() if order.thin else nullcontext():
+            body(*tile.slices, tile.weights, *operands, *sums)
+
     with team(threads), np.errstate(**order.errors):
-        each(lambda tile: body(*tile.slices, tile.weights, *operands, *sums), tiles)
+        each(work, tiles)
     return Parcel(blocks)
 
 

@@ -36,20 +36,24 @@ class Spread(Executor):
         if self.shape.local:  # the workers' cores are idle between the loops
             self.threads = max(self.threads, min(self.shape.workers * self.shape.threads, os.cpu_count() or 1))
 
+    @property
+    def side_by_side(self) -> int:
+        return self.shape.workers * self.shape.threads
+
     def pieces(self, loop: TileLoop) -> int:
         domain = loop.domain
-        tiles = 4 * self.shape.workers * self.shape.threads * len(domain.group)
+        tiles = 4 * self.side_by_side * len(domain.group)
         return max(PIECES * (domain.permuted_axes - 1), round(tiles ** (1 / len(domain.extents))))
 
     def in_flight(self, loop: TileLoop) -> int:
         return sum(loop.sums)
 
-    def batches(self, loop: TileLoop, threads: Sequence[int]) -> list[list[Tile]]:
+    def batches(self, loop: TileLoop, threads: Sequence[int], tiles: Sequence[Tile] = ()) -> list[list[Tile]]:
         """Consecutive tiles for each worker, with flops in proportion to its threads. Some may get none."""
-        tiles = self.tiles(loop)
+        tiles = tiles or self.tiles(loop)
         costs = np.array([_cost(loop, tile) for tile in tiles])
         owners = np.searchsorted(np.cumsum(threads) / sum(threads) * costs.sum(), np.cumsum(costs) - costs / 2)
-        return [[tiles[n] for n in np.flatnonzero(owners == worker)] for worker in range(len(threads))]
+        return [[tiles[n] for n in np.flatnonzero(owners == worker).tolist()] for worker in range(len(threads))]
 
     def busy(self, loop: TileLoop) -> int:
         """The workers that have a part in a loop."""

@@ -1,6 +1,7 @@
 """The tensor-expression language."""
 
 from .algebra import coefficient, substitute, variation
+from .correction import Correction
 from .definitions import Definition, Intermediate, Operation, Stream
 from .expressions import Expression, Tensor, elementwise
 from .kernel import Kernel
@@ -11,6 +12,7 @@ from .spaces import Index, Space
 from .symbolic import from_sympy, to_sympy
 
 __all__ = [
+    "Correction",
     "Definition",
     "Diagram",
     "Expression",

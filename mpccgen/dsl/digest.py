@@ -12,6 +12,8 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 from .canonical import collect
+from .correction import Correction
+from .definitions import Declaration, Operation, Stream
 from .expressions import Expression, Tensor
 from .method import Method
 from .spaces import Index, Space
@@ -25,8 +27,10 @@ def digest(method: Method) -> str:
         "fragment": method.fragment,
         "residuals": [describe.residual(residual) for residual in method.residuals],
         "energy": describe.value(method.energy, ()),
-        "definitions": _in_any_order([describe.value(each, each.head.indices) for each in method.definitions]),
+        "definitions": _in_any_order([describe.declaration(each) for each in method.definitions]),
     }
+    if method.corrections:
+        description["corrections"] = [describe.correction(correction) for correction in method.corrections]
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -48,6 +52,21 @@ class _Describer:
             else:
                 sums["everywhere" if diagram.everywhere else "fragment"] += diagram.expression.terms
         return {where: self.sum(terms, residual.factor.indices) for where, terms in sums.items()}
+
+    def correction(self, correction: Correction) -> list[Any]:
+        return [
+            [correction.name, correction.natural, correction.lagrangian],
+            self.value(correction.energy, ()),
+            [self.value(change, change.factor.indices) for change in correction.changes],
+            _in_any_order([self.declaration(declaration) for declaration in correction.declarations]),
+        ]
+
+    def declaration(self, declaration: Declaration) -> Any:
+        if isinstance(declaration, Operation):
+            blocks = (*declaration.arguments, *declaration.results)
+            return [declaration.name, [self.value(block, block.factor.indices) for block in blocks]]
+        head = declaration.block.factor if isinstance(declaration, Stream) else declaration.head
+        return self.value(declaration, head.indices)
 
     def value(self, value: Any, out: tuple[Index, ...]) -> Any:
         if isinstance(value, Expression):

@@ -9,6 +9,7 @@ from typing import Literal
 from mpccgen.errors import DeclarationError, unknown
 
 from .algebra import substitute
+from .correction import Correction
 from .definitions import Definition, check_result, match
 from .expressions import Expression, Number, check_indexed_list, listed
 
@@ -52,6 +53,7 @@ class Method:
     definitions: tuple[Definition, ...] = ()
     pruned: frozenset[str] = frozenset()
     fragment: Literal["chosen", "whole", "empty"] = "chosen"
+    corrections: tuple[Correction, ...] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -61,7 +63,7 @@ class Method:
         if not isinstance(self.energy, Expression) or self.energy.open:
             raise DeclarationError(f"The energy {self.energy} must be an expression with no open index.")
         check_indexed_list(f"`residuals` of {self.name}", self.residuals)
-        for field, kind in (("diagrams", Diagram), ("definitions", Definition)):
+        for field, kind in (("diagrams", Diagram), ("definitions", Definition), ("corrections", Correction)):
             values = getattr(self, field)
             if not isinstance(values, Sequence) or not all(isinstance(value, kind) for value in values):
                 raise DeclarationError(
@@ -70,6 +72,11 @@ class Method:
         names = [diagram.name for diagram in self.diagrams]
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise DeclarationError(f"{self.name} has a diagram {twice!r} already: `replace` it, or take another name.")
+        names = [correction.name for correction in self.corrections]
+        if twice := next((name for name in names if names.count(name) > 1), None):
+            raise DeclarationError(f"{self.name} has a correction {twice!r} already: take another name.")
+        for correction in self.corrections:
+            correction.check_changes(self.residuals)
 
     def __getitem__(self, name: str) -> Diagram:
         if not isinstance(name, str):
@@ -91,6 +98,13 @@ class Method:
 
     def with_energy(self, energy: Expression) -> Method:
         return replace(self, energy=energy)
+
+    def correct(self, *corrections: Correction) -> Method:
+        """Add energies that are evaluated once after convergence, in this order."""
+        return replace(self, corrections=(*self.corrections, *corrections))
+
+    def uncorrected(self) -> Method:
+        return replace(self, corrections=())
 
     def define(self, *definitions: Definition) -> Method:
         """Declare tensors that diagrams added later may use."""

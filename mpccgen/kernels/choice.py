@@ -7,15 +7,37 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpccgen.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from mpccgen.dsl import Method
 
+OCCUPATION, TRIPLES_OCCUPATION = 3e-4, 1e-4  # the defaults of a corrected embedding
+
+
+class CorrectionKind(NamedTuple):
+    """What a run must know of a correction beside its kernel."""
+
+    name: str
+    natural: bool = False
+    lagrangian: bool = False
+    changes: bool = False
+
+
+SECOND_ORDER = CorrectionKind("second_order", lagrangian=True, changes=True)
+TRIPLES = CorrectionKind("triples", natural=True)
+CORRECTED = {
+    "mpcc(2)": ("mpcc", (SECOND_ORDER,)),
+    "mpcc(t)": ("mpcc", (SECOND_ORDER, TRIPLES)),
+    "ccsd(t)": ("ccsd", (TRIPLES,)),
+}
+WITHOUT_QUOTES = {"mpcc-2": "mpcc(2)", "mpcc-t": "mpcc(t)", "ccsd-t": "ccsd(t)"}
+
 # Where each shipped method's diagrams hold.
-SHIPPED = {"mpcc": "chosen", "mpcc-cc2": "chosen", "ccsd": "whole", "dcsd": "whole", "mp2": "empty"}
+UNCORRECTED = {"mpcc": "chosen", "mpcc-cc2": "chosen", "ccsd": "whole", "dcsd": "whole", "mp2": "empty"}
+SHIPPED = UNCORRECTED | {name: UNCORRECTED[base] for name, (base, _) in CORRECTED.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +77,39 @@ class Choice:
         from .fingerprint import fingerprint
 
         return fingerprint(self.own)
+
+    @property
+    def correction_kinds(self) -> tuple[CorrectionKind, ...]:
+        if not self.own:
+            return CORRECTED[self.name][1] if self.name in CORRECTED else ()
+        return tuple(CorrectionKind(c.name, c.natural, c.lagrangian, bool(c.changes)) for c in self.own.corrections)
+
+    @property
+    def corrections(self) -> tuple[str, ...]:
+        return tuple(kind.name for kind in self.correction_kinds)
+
+    @cached_property
+    def uncorrected(self) -> Choice:
+        """The method that is iterated. If that is a shipped one, it goes by that name and has those kernels."""
+        if not self.corrections:
+            return self
+        if not self.own:
+            return choose(CORRECTED[self.name][0])
+        method = self.own.uncorrected()
+        alike = (shipped for shipped in map(choose, UNCORRECTED) if method.named(shipped.name) == shipped.method)
+        return next(alike, Choice(self.name, self.fragment, method))
+
+    @property
+    def occupation(self) -> float | None:
+        """The default cut of the fragment's natural virtuals; None if AVAS chooses them."""
+        return OCCUPATION if self.corrections and self.fragment == "chosen" else None
+
+    @property
+    def triples_occupation(self) -> float | None:
+        """The default cut for the corrections in natural orbitals; None if it has none."""
+        if not any(kind.natural for kind in self.correction_kinds):
+            return None
+        return TRIPLES_OCCUPATION if self.fragment == "chosen" else 0.0
 
     @property
     def is_mp2(self) -> bool:
@@ -113,7 +168,7 @@ def choose(method: Any = "mpcc", *, dca: bool = True, drop: Any = ()) -> Choice:
 def _found(method: Any) -> Choice:
     if isinstance(method, Choice):
         return method
-    if isinstance(method, str) and (name := method.lower()) in SHIPPED:
+    if isinstance(method, str) and (name := WITHOUT_QUOTES.get(method.lower(), method.lower())) in SHIPPED:
         return Choice(name, SHIPPED[name])
     if isinstance(method, os.PathLike) or (isinstance(method, str) and (method.endswith(".py") or os.sep in method)):
         from .method_file import read_method

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from mpccgen.dsl import Kernel
-from mpccgen.equations import basis_change, first_order, kernels
+from mpccgen.equations import basis_change, corrected, first_order, kernels
+from mpccgen.equations.methods import mpcc_t
 from mpccgen.equations.screening import screened_blocks
 
 from .keys import Form, Key
@@ -27,6 +28,11 @@ COMMON: dict[Role, Callable[[], Kernel]] = {
 def declaration(key: Key) -> Kernel:
     if key.role in COMMON:
         return COMMON[key.role]()
+    if key.role is Role.CORRECTION:
+        method = key.method.method if key.method else mpcc_t
+        return corrected.correction(method, next(each for each in method.corrections if each.name == key.correction))
+    if key.role is Role.ALL_DOUBLES:
+        return corrected.all_doubles(key.low_level.doubles(key.form or Form.SPECTRAL) if key.low_level else None)
     assert key.method and key.low_level
     method, doubles = key.method.method, key.low_level.doubles(key.form or Form.SPECTRAL)
     if key.role is Role.ENERGY:

@@ -45,22 +45,30 @@ class Key:
     low_level: DeclaredLowLevel | None = None
     form: Form | None = None
     regime: Regime | None = None
+    correction: str | None = None  # its name
 
     @classmethod
     def of(
         cls, role: Role, method: Choice, low_level: DeclaredLowLevel | None, form: Form | None, regime: Regime | None
     ) -> Key:
         """Without the parts that the role's kernel does not depend on."""
+        if role is Role.ALL_DOUBLES:
+            return cls(role, None, low_level, form if low_level else None)
         if role not in OF_A_METHOD:
             return cls(role)
         if role is Role.ENERGY:  # it runs once, so one form serves
             return cls(role, method, low_level)
         return cls(role, method, low_level, form, regime)
 
+    @classmethod
+    def of_correction(cls, method: Choice, name: str) -> Key:
+        """The shipped methods have the same diagrams, and so the same corrections."""
+        return cls(Role.CORRECTION, method if method.own else None, correction=name)
+
     @property
     def name(self) -> str:
         """Of its module, such as residual_exact_spectral_valence."""
-        parts = (self.role, self.low_level.name if self.low_level else None, self.form, self.regime)
+        parts = (self.role, self.low_level.name if self.low_level else None, self.form, self.regime, self.correction)
         return "_".join(part for part in parts if part)
 
     @property

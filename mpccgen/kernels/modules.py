@@ -50,12 +50,13 @@ def _compiled(key: Key) -> ModuleType:
         text = source(declaration(key))
         disk.write(entry, text)
     module = execute(text, key.name)
-    if key.method and key.low_level:
-        supplied = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1", key.low_level.unknown}
+    if key.method:
+        supplied = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1"}
+        supplied |= {key.low_level.unknown} if key.low_level else {"t2", "eps_o", "eps_v"}
         if undefined := sorted(set(module.SIGNATURE.arguments) - supplied):
             raise InputError(
                 f"{key.method.name} uses the tensor {undefined[0]}, which nothing defines. "
                 "Give the method a Definition or an Intermediate of it, "
-                "with `.define(...)`, in the tensors of mpccgen.equations."
+                "with `.define(...)` or among a correction's declarations, in the tensors of mpccgen.equations."
             )
     return module

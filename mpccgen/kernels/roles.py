@@ -9,6 +9,10 @@ class Role(StrEnum):
     SCREEN = auto()  # the residuals, and the screened interaction as the micro-iterations use it
     INTERACTION = auto()  # the residuals, and the complete screened interaction
     ENERGY = auto()
+    CORRECTION = auto()
+
+    # Derived from a low level:
+    ALL_DOUBLES = auto()
 
     # The same for every method:
     MP2_ENERGY = auto()

@@ -1,6 +1,6 @@
 """Runs a kernel's tile loops on this machine's cores, and works out what a kernel costs with those tiles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import wraps
@@ -47,6 +47,11 @@ class Executor:
         for name, value in (("threads", self.threads), ("edge", self.edge or 1), ("budget", self.budget)):
             if value is not None and not (isinstance(value, Real) and float(value) >= 1):
                 raise InputError(f"An executor's {name} must be a number of at least 1, not {value!r:.40}.")
+
+    @property
+    def side_by_side(self) -> int:
+        """The most tiles that can run at one time."""
+        return self.threads
 
     def edge_of(self, loop: TileLoop) -> int:
         if loop.thin:
@@ -104,15 +109,26 @@ class Executor:
         self, body: Callable[..., None], loop: TileLoop, operands: Sequence[Any], sums: Sequence[np.ndarray]
     ) -> None:
         """Call the body for each tile, with the operands and the sums. It adds to the sums and changes nothing else."""
-        tiles, at_once = self.tiles(loop), self.at_once(loop)
-        buffers = Buffers()
+        self.run_batches(body, loop, operands, sums, [self.tiles(loop)])
+
+    def run_batches(
+        self,
+        body: Callable[..., None],
+        loop: TileLoop,
+        operands: Sequence[Any],
+        sums: Sequence[np.ndarray],
+        batches: Iterable[Sequence[Tile]],
+    ) -> None:
+        """As `run`, for these tiles. A batch is in the sums before the next is asked for."""
+        at_once, buffers = self.at_once(loop), Buffers()
 
         def work(tile: Tile) -> None:
             with buffers.in_use() if loop.thin else nullcontext():
                 body(*loop.arguments(tile), *operands, *sums)
 
-        with team(self.threads if at_once == len(tiles) else at_once):
-            each(work, tiles)
+        with team(self.threads if at_once == self.tile_count(loop) else at_once):
+            for tiles in batches:
+                each(work, tiles)
 
 
 def threaded(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

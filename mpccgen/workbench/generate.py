@@ -9,7 +9,7 @@ from mpccgen.calculation.low_levels import BOUNDARY, DENSE, EXACT
 from mpccgen.emit import source
 from mpccgen.emit.statements import plain_text
 from mpccgen.errors import InputError, unknown
-from mpccgen.kernels.choice import SHIPPED, Choice, choose
+from mpccgen.kernels.choice import UNCORRECTED, Choice, choose
 from mpccgen.kernels.declarations import COMMON, declaration
 from mpccgen.kernels.keys import Form, Key, Regime
 from mpccgen.kernels.roles import Role
@@ -24,6 +24,8 @@ def shipped_folder() -> Path:
 
 def known_keys(choice: Choice) -> dict[str, Key]:
     """The kernels that may be asked for, by their modules' names."""
+    if choice.corrections:
+        return known_keys(choice.uncorrected) | {key.name: key for key in _correction_keys(choice)}
     dense = Key(Role.RESIDUAL, choice, DENSE)
     if choice.fragment == "whole":
         keys = [dense, Key(Role.SCREEN, choice, DENSE)]
@@ -43,6 +45,8 @@ def known_keys(choice: Choice) -> dict[str, Key]:
 
 def package_keys(choice: Choice) -> list[Key]:
     """The kernels in a method's package. A run compiles any that it lacks."""
+    if choice.corrections:
+        return [*package_keys(choice.uncorrected), *_correction_keys(choice)]
     if choice.is_mp2:
         return [Key(Role.MP2_ENERGY)]
     keys = list(known_keys(choice).values())
@@ -63,7 +67,11 @@ def method_files(choice: Choice, names: Sequence[str] = ()) -> dict[str, str]:
 def shipped_files() -> dict[str, str]:
     """All of generated/, by path."""
     packages = {"every method": [Key(role) for role in COMMON if role not in NOT_SHIPPED]}
-    packages |= {name: package_keys(choose(name)) for name in SHIPPED if not choose(name).is_mp2}
+    packages["every method"] += [
+        *_correction_keys(choose("mpcc(t)")),
+        *(Key(Role.ALL_DOUBLES, None, EXACT, f) for f in Form),
+    ]
+    packages |= {name: package_keys(choose(name)) for name in UNCORRECTED if not choose(name).is_mp2}
     files = _package("the shipped methods", [])
     for owner, keys in packages.items():
         files |= {f"{keys[0].package}/{name}": text for name, text in _package(owner, keys).items()}
@@ -88,6 +96,10 @@ def write(files: Mapping[str, str], folder: Path) -> None:
                 (folder / name).unlink()
     except OSError as error:
         raise InputError(f"Cannot write kernels to {folder}: {error.strerror}. Give another --out folder.") from None
+
+
+def _correction_keys(choice: Choice) -> list[Key]:
+    return [Key.of_correction(choice, name) for name in choice.corrections]
 
 
 def _package(owner: str, keys: Iterable[Key]) -> dict[str, str]:

@@ -1,0 +1,112 @@
+"""Evaluates a method's corrections, one after another, from its converged amplitudes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from pyscf import scf
+
+from mpccgen.chem.fragment import Fragment
+from mpccgen.chem.orbitals import in_lowdin_basis
+from mpccgen.errors import Missed
+from mpccgen.kernels.choice import CorrectionKind
+from mpccgen.runtime.resumable import LoopState, Resumable
+from mpccgen.solver import Arrays
+
+from .binding import BoundKernels
+from .plan import Plan
+from .snapshot import Corrected, rotated
+
+LARGEST_FACTOR = 2
+SAME_SPACE = 1e-6  # the most by which the cosines between two runs' blocks of orbitals may fall short of 1
+
+
+@dataclass
+class Corrector:
+    """The amplitudes are `t1` and all of `t2`. They follow the corrections from one set of orbitals to the next."""
+
+    mf: scf.hf.RHF
+    plan: Plan
+    bound: Callable[[Fragment], AbstractContextManager[BoundKernels]]
+    fragments: Mapping[bool, Fragment]  # by whether a correction is a natural one
+    amplitudes: Arrays
+    report: Callable[[Corrected], None]
+    earlier: Corrected = field(default_factory=Corrected)
+
+    def energies(self) -> dict[str, float]:
+        """Afterwards the amplitudes have every change."""
+        self.fragment, self.finished = self.fragments[False], dict[str, float]()
+        for kind in self.plan.corrections:
+            if kind.name in self.earlier.finished and not kind.changes:
+                self.finished[kind.name] = self.earlier.finished[kind.name]
+            else:
+                self.finished[kind.name] = self._energy(kind)
+            if kind.name not in self.earlier.finished:
+                self.report(Corrected(dict(self.finished)))
+        return self.finished
+
+    def _energy(self, kind: CorrectionKind) -> float:
+        fragment, loops = self.fragments[kind.natural], tuple[LoopState, ...]()
+        if self.earlier.running == kind.name and (same := _aligned(self.mf, fragment, self.earlier.orbitals)):
+            fragment, loops = same, self.earlier.loops
+        self._turn_to(fragment)
+        orbitals = in_lowdin_basis(self.mf.mol, np.hstack([fragment.occupied, fragment.virtual]))
+
+        def report(loops: Sequence[LoopState]) -> None:
+            self.report(Corrected(dict(self.finished), kind.name, orbitals, tuple(loops)))
+
+        with self.bound(fragment) as kernels:
+            results = kernels.run(
+                self.plan.correction_kernel(kind),
+                **self.amplitudes,
+                n_A=fragment.n_frag_vir,
+                n_I=fragment.n_frag_occ,
+                eps_o=np.diag(kernels.constants["F_oo"]),
+                eps_v=np.diag(kernels.constants["F_vv"]),
+                capped_ratio=capped_ratio,
+                executor=Resumable(kernels.constants["executor"], loops, report),
+            )
+        if kind.changes:
+            self.amplitudes = {name: _plus(x, results[f"{name}_change"]) for name, x in self.amplitudes.items()}
+        if not np.isfinite(energy := float(results["energy"])):
+            raise Missed(f"The correction {kind.name} is not finite. Check that none of its denominators can be zero.")
+        return energy
+
+    def _turn_to(self, fragment: Fragment) -> None:
+        if fragment is not self.fragment:
+            overlap, old = self.mf.get_ovlp(), self.fragment
+            Uo, Uv = old.occupied.T @ overlap @ fragment.occupied, old.virtual.T @ overlap @ fragment.virtual
+            t1, t2 = self.amplitudes["t1"], self.amplitudes["t2"]
+            self.amplitudes = {"t1": rotated(t1, [Uo, Uv]), "t2": rotated(t2, [Uo, Uo, Uv, Uv])}
+            self.fragment = fragment
+
+
+def capped_ratio(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """`whole / part`, at most 2; and 1 where the whole is zero."""
+    ratio = np.divide(whole, part, out=np.full_like(whole, LARGEST_FACTOR), where=part != 0)
+    return np.where(whole == 0, 1, np.where(ratio > 0, np.minimum(ratio, LARGEST_FACTOR), LARGEST_FACTOR))
+
+
+def _plus(amplitudes: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """A new array, since the old one may be the solver's."""
+    total = amplitudes.copy()
+    total[tuple(map(slice, change.shape))] += change
+    return total
+
+
+def _aligned(mf: scf.hf.RHF, fragment: Fragment, orbitals: np.ndarray | None) -> Fragment | None:
+    """The fragment in the orbitals of an earlier run, whose sums hold only there. Degenerate ones vary by run."""
+    blocks = {name: getattr(fragment, name) for name in ("occ_fragment", "occ_environment", "vir_fragment")}
+    blocks["vir_environment"] = fragment.vir_environment
+    now = in_lowdin_basis(mf.mol, np.hstack(list(blocks.values())))
+    if orbitals is None or orbitals.shape != now.shape:
+        return None
+    overlap, start = now.T @ orbitals, 0
+    for name, block in blocks.items():
+        own = slice(start, start := start + block.shape[1])
+        left, cosines, right = np.linalg.svd(overlap[own, own])
+        if cosines.min(initial=1) < 1 - SAME_SPACE:
+            return None
+        blocks[name] = block @ left @ right
+    return replace(fragment, **blocks)
