@@ -86,7 +86,7 @@ class Plan:
         costs = [
             (calls / iterations, self.kernel(role).cost_at(self.kernel_sizes)) for role, calls in self.calls.items()
         ]
-        costs += [(1 / iterations, cost_of(module, sizes)) for module, sizes in self._after_iterations]
+        costs += [(1 / iterations, module.cost_at(sizes)) for module, sizes in self._after_iterations]
         return OnCluster(self.executor, self.sizes, self.n_ao, self.storage, costs)
 
     def key(self, role: Role) -> Key:

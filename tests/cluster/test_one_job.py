@@ -42,7 +42,7 @@ def test_workers_give_the_serial_energy_and_each_holds_its_share(water, client, 
         shards.update(client(workers).run(held))
 
     client(workers)
-    monkeypatch.setattr(Executor, "run", lambda *_: pytest.fail("a loop ran on the client"))
+    monkeypatch.setattr(Executor, "run_batches", lambda *_: pytest.fail("a loop ran on the client"))
     monkeypatch.setattr(PackedStack, "__init__", lambda *_: pytest.fail("the client made integrals"))
     cc = observed(*water, look, client(workers))
     assert cc.e_corr == pytest.approx(serial.e_corr, abs=1e-10)
