@@ -6,10 +6,11 @@ from numbers import Real
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.fragment import Fragment, correlated_orbitals, semicanonical
-from mpccgen.chem.meanfield import fock_matrix
+from mpccgen.chem.fragment import Fragment, semicanonical, unpaired_doubts, whole_space
+from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.molecule import checked_size
 from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference
+from mpccgen.chem.spin import spin_names
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Remedy
 from mpccgen.runtime.threads import team
@@ -23,52 +24,57 @@ class TooFewOrbitals(Doubt):
     """The fragment is empty or minimal, which natural virtuals mend."""
 
 
+class NearCut(Doubt):
+    """An eigenvalue is close to the threshold."""
+
+
 def avas(
-    mf: scf.hf.RHF,
+    mf: scf.hf.SCF,
     ao: str | Sequence[str] | None = None,
     atoms: Iterable[int] | None = None,
     minao: str | None = None,
     threshold: float = 0.2,
     frozen: int | str = 0,
-    size: tuple[int, int] | None = None,
+    size: Sequence[int] | None = None,
 ) -> Fragment:
     """The orbitals that lie in the span of some reference functions. `mpccgen.avas` describes the arguments."""
     check_threshold(threshold)
-    occupied, virtual, frozen_remarks = correlated_orbitals(mf, frozen)
+    whole = whole_space(mf, frozen)
     reference = choose_reference(mf.mol, ao, atoms, minao)
-    if size is not None:
-        size = checked_size(size, occupied.shape[1], virtual.shape[1])
-    fock = fock_matrix(mf)
+    spaces = [(own.n_occ, own.n_vir) for own in whole.spins]
+    sizes = [None] * len(spaces) if size is None else checked_size(size, spaces)
+    focks, cut = fock_matrices(mf), threshold if size is None else None
+    spins: list[Fragment] = []
+    near_cuts: list[Doubt] = []
     with team(1):
         overlaps = _orthonormal_overlaps(mf.mol, reference)
-        occ_weights, occupied = _by_weight(overlaps, occupied)
-        vir_weights, virtual = _by_weight(overlaps, virtual)
-        counts = int((occ_weights >= threshold).sum()), int((vir_weights >= threshold).sum())
-        I, A = size or counts
-        blocks = [semicanonical(fock, C) for C in (occupied[:, :I], occupied[:, I:], virtual[:, :A], virtual[:, A:])]
-    cut = threshold if size is None else None
-    remarks = (
-        *frozen_remarks,
-        *_size_doubts(mf.mol, reference, I * A, len(occ_weights) * len(vir_weights), (I, A)),
-        *_cut_doubts("occupied", occ_weights, I, cut),
-        *_cut_doubts("virtual", vir_weights, A, cut),
-    )
-    return Fragment(
-        *blocks,
-        remarks=remarks,
-        occ_eigenvalues=occ_weights,
-        vir_eigenvalues=vir_weights,
-        threshold_counts=counts,
-        minao=reference.name,
-    )
+        for own, fock, own_size, spin in zip(whole.spins, focks, sizes, spin_names(len(spaces))):
+            occ_weights, occ = _by_weight(overlaps, own.occupied)
+            vir_weights, vir = _by_weight(overlaps, own.virtual)
+            counts = int((occ_weights >= threshold).sum()), int((vir_weights >= threshold).sum())
+            I, A = own_size or counts
+            spins.append(
+                Fragment(
+                    *(semicanonical(fock, C) for C in (occ[:, :I], occ[:, I:], vir[:, :A], vir[:, A:])),
+                    occ_eigenvalues=occ_weights,
+                    vir_eigenvalues=vir_weights,
+                    threshold_counts=counts,
+                    minao=reference.name,
+                )
+            )
+            near_cuts += _cut_doubts(f"{spin}occupied", occ_weights, I, cut)
+            near_cuts += _cut_doubts(f"{spin}virtual", vir_weights, A, cut)
+    fragment = Fragment.of_spins(spins)
+    doubts = [*_size_doubts(mf.mol, reference, spins), *near_cuts, *unpaired_doubts(mf, fragment)]
+    return fragment.with_remarks([*whole.remarks, *(doubts if mf.mol.nelectron > 1 else [])])
 
 
 def avas_orbitals(
-    mf: scf.hf.RHF, ao: str | Sequence[str] | None, atoms: Iterable[int] | None, minao: str | None, frozen: int | str
+    mf: scf.hf.SCF, ao: str | Sequence[str] | None, atoms: Iterable[int] | None, minao: str | None, frozen: int | str
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The occupied and the virtual eigenvalues, each with its own orbital. `avas` mixes those within a block."""
+    """Each spin's occupied and virtual eigenvalues, each with its own orbital. `avas` mixes those within a block."""
     overlaps = _orthonormal_overlaps(mf.mol, choose_reference(mf.mol, ao, atoms, minao))
-    return [_by_weight(overlaps, orbitals) for orbitals in correlated_orbitals(mf, frozen)[:2]]
+    return [_by_weight(overlaps, C) for own in whole_space(mf, frozen).spins for C in (own.occupied, own.virtual)]
 
 
 def check_threshold(threshold: float) -> None:
@@ -95,15 +101,19 @@ def _by_weight(overlaps: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, 
     return weights[::-1].clip(0, 1), orbitals @ rotation[:, ::-1].copy()
 
 
-def _size_doubts(
-    mol: gto.Mole, reference: Reference, singles: int, all_singles: int, size: tuple[int, int]
-) -> Iterator[Doubt]:
+def _size_doubts(mol: gto.Mole, reference: Reference, spins: list[Fragment]) -> Iterator[Doubt]:
+    singles = sum(own.n_frag_occ * own.n_frag_vir for own in spins)
+    all_singles = sum(own.n_occ * own.n_vir for own in spins)
     if singles == 0:
         remedies = (
             Remedy("Choose more functions or a larger --minao.", ("minao",)),
             Remedy("A lower --threshold takes in more orbitals too.", ("threshold",)),
         )
-        fact = f"The fragment has {size[0]} occupied and {size[1]} virtual orbitals, so no CCSD was done."
+        counts = (
+            f"{own.n_frag_occ} {spin}occupied and {own.n_frag_vir} {spin}virtual"
+            for own, spin in zip(spins, spin_names(len(spins)))
+        )
+        fact = f"The fragment has {', and '.join(counts)} orbitals, so no CCSD was done."
         yield TooFewOrbitals(fact, remedies if all_singles else ())
     elif singles**2 >= NEARLY_WHOLE * all_singles**2:
         extent = "the whole space" if singles == all_singles else "nearly the whole space"
@@ -143,7 +153,7 @@ def _cut_doubts(space: str, weights: np.ndarray, count: int, threshold: float | 
     elif threshold is not None and len(weights):
         nearest = weights[abs(weights - threshold).argmin()]
         if abs(nearest - threshold) < NEAR_CUT * min(threshold, 1 - threshold):
-            yield Doubt(
+            yield NearCut(
                 f"The {space} AVAS eigenvalue {nearest:.4f} is near the cut at {threshold:g}, so a similar geometry "
                 "may get another fragment.",
                 (Remedy("Move --threshold into a gap.", ("threshold",)), Remedy("--size fixes the counts.", ("size",))),

@@ -1,12 +1,13 @@
 """A closed-shell determinant, and how its energy changes as occupied orbitals are rotated into virtual ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.coulomb import orbital_response
+from mpccgen.chem.coulomb import Move, orbital_responses
 from mpccgen.chem.packed import PackedStack
 
 # Larger orbital coefficients come of nearly dependent functions, and cancel beyond what float32 resolves.
@@ -29,9 +30,29 @@ class Space(NamedTuple):
 class System:
     """What a molecule's determinants share: the mean field, its one-electron Hamiltonian, and its fitted integrals."""
 
-    mf: scf.hf.RHF
+    mf: scf.hf.SCF
     core: np.ndarray
     stack: PackedStack
+
+    def energy_and_fock(self, orbitals: np.ndarray, filling: np.ndarray) -> tuple[float, np.ndarray]:
+        density = self.mf.make_rdm1(orbitals, filling)
+        potential = self.mf.get_veff(self.mf.mol, density)
+        fock = plain_fock(self.mf.get_fock(self.core, vhf=potential, dm=density))
+        return self.mf.energy_tot(density, self.core, potential), fock
+
+    def responses(self, moves: Sequence[Move], largest: float) -> list[np.ndarray]:
+        """The change in each spin's F[i,m], with the solvent's. `largest` is the orbitals' largest coefficient."""
+        responses = orbital_responses(self.stack, moves, np.float32 if largest < FLOAT32_COEFFICIENT else np.float64)
+        if solvent := vars(self.mf).get("with_solvent"):  # on a miss, getattr would import all of PySCF
+            half = 2 / len(moves) * np.sum([occupied @ changes.T for occupied, changes in moves], axis=0)
+            field = solvent.response(half + half.T)
+            responses = [response + occupied.T @ field for response, (occupied, _) in zip(responses, moves)]
+        return responses
+
+
+def plain_fock(fock: np.ndarray) -> np.ndarray:
+    """From PySCF's: an RHF's matrix, or else one for each spin. An ROHF's are tags on Roothaan's matrix."""
+    return np.array([fock.focka, fock.fockb]) if hasattr(fock, "focka") else np.asarray(fock)  # type: ignore[attr-defined]
 
 
 class Determinant:
@@ -55,15 +76,16 @@ class Determinant:
         """The occupied orbitals, then the virtual ones."""
         return Space(*map(np.hstack, zip(self.occupied, self.virtual)))
 
+    @property
+    def filling(self) -> np.ndarray:
+        """PySCF's occupations of `whole`."""
+        return np.repeat([2.0, 0.0], [len(self.occupied.energies), len(self.virtual.energies)])
+
     def curvature(self, rotation: np.ndarray) -> np.ndarray:
         """The Hessian of real, spin-restricted rotations (A + B) times one, to the precision of float32."""
         occupied, virtual = self.occupied.orbitals, self.virtual.orbitals
         changes = virtual @ self._as_matrix(rotation).T
-        dtype = np.float32 if abs(virtual).max() < FLOAT32_COEFFICIENT else np.float64
-        response = orbital_response(self.system.stack, occupied, changes, dtype)
-        if solvent := vars(self.system.mf).get("with_solvent"):  # on a miss, getattr would import all of PySCF
-            half = 2 * occupied @ changes.T
-            response += occupied.T @ solvent.response(half + half.T)
+        (response,) = self.system.responses([(occupied, changes)], largest=abs(virtual).max())
         return self.gaps * rotation + (response @ virtual).ravel()
 
     def rotated(self, rotation: np.ndarray) -> "Determinant":
@@ -73,12 +95,8 @@ class Determinant:
         sines, drops = np.sin(angles), np.cos(angles) - 1
         occupied = self.occupied.orbitals + (holes * drops + particles * sines) @ left.T
         virtual = self.virtual.orbitals + (particles * drops - holes * sines) @ right
-
-        mf, core = self.system.mf, self.system.core
-        density = mf.make_rdm1(occupied, np.full(occupied.shape[1], 2.0))
-        potential = mf.get_veff(mf.mol, density)
-        fock = np.asarray(mf.get_fock(core, vhf=potential, dm=density))
-        return Determinant(self.system, occupied, virtual, mf.energy_tot(density, core, potential), fock)
+        energy, fock = self.system.energy_and_fock(occupied, np.full(occupied.shape[1], 2.0))
+        return Determinant(self.system, occupied, virtual, energy, fock)
 
     def _as_matrix(self, rotation: np.ndarray) -> np.ndarray:
         return rotation.reshape(len(self.occupied.energies), len(self.virtual.energies))

@@ -1,18 +1,25 @@
 """A split of the correlated orbitals into a fragment and its environment."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.meanfield import check_mean_field
+from mpccgen.chem.determinant import Space
+from mpccgen.chem.meanfield import check_mean_field, fock_matrices
 from mpccgen.chem.molecule import frozen_count
+from mpccgen.chem.spin import reference_of, spaces_of, unpaired_orbitals
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Remark, Remedy
 
 _BLOCKS = ("occ_fragment", "occ_environment", "vir_fragment", "vir_environment")
 TOLERANCE = 1e-6  # on overlaps that should be 0 or 1
+MOSTLY_INSIDE = 0.5  # of an unpaired electron; a guess
+
+
+class UnpairedOutside(Doubt):
+    """An unpaired electron is left to the environment's first-order amplitudes."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,12 +28,15 @@ class Fragment:
 
     Any block may be empty. Occupied orbitals that are in neither occupied block are frozen. A fragment from `avas` also
     has its eigenvalues (descending), and the occupied and virtual counts that its threshold chooses.
+
+    For a UHF or an ROHF those are all the alpha spin's, and `beta` is a Fragment of the beta orbitals.
     """
 
     occ_fragment: np.ndarray
     occ_environment: np.ndarray
     vir_fragment: np.ndarray
     vir_environment: np.ndarray
+    beta: "Fragment | None" = field(default=None, kw_only=True)
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
     occ_eigenvalues: np.ndarray | None = field(default=None, kw_only=True)
     vir_eigenvalues: np.ndarray | None = field(default=None, kw_only=True)
@@ -43,17 +53,30 @@ class Fragment:
         height = max(heights or {len(block) for block in blocks.values()})
         for name, block in blocks.items():
             object.__setattr__(self, name, block if block.size else np.empty((height, 0)))
+        if self.beta is not None and not (isinstance(self.beta, Fragment) and self.beta.beta is None):
+            raise InputError("beta must be a Fragment of the beta orbitals, with no beta of its own.")
         sentences = [remark.sentence() for remark in self.remarks]
         remarks = (*self.remarks, *(Doubt(text) for text in self.warnings if text not in sentences))
         object.__setattr__(self, "remarks", remarks)
         object.__setattr__(self, "warnings", tuple(remark.sentence() for remark in remarks))
+
+    @classmethod
+    def of_spins(cls, spins: Sequence["Fragment"], remarks: Iterable[Remark] = ()) -> "Fragment":
+        """The inverse of `spins`. The remarks belong to the whole."""
+        return replace(spins[0], beta=spins[1] if len(spins) > 1 else None, remarks=tuple(remarks), warnings=())
+
+    @property
+    def spins(self) -> tuple["Fragment", ...]:
+        """One for a closed shell; else alpha's and beta's. None of them has a `beta`."""
+        return (self,) if self.beta is None else (replace(self, beta=None), self.beta)
 
     def with_remarks(self, remarks: Iterable[Remark]) -> "Fragment":
         """With these in place of its own."""
         return replace(self, remarks=tuple(remarks), warnings=())
 
     def __repr__(self) -> str:
-        return f"<Fragment: {self.n_frag_occ} of {self.n_occ} occupied, {self.n_frag_vir} of {self.n_vir} virtual>"
+        counts = [f"{s.n_frag_occ} of {s.n_occ} occupied, {s.n_frag_vir} of {s.n_vir} virtual" for s in self.spins]
+        return f"<Fragment: {'; beta: '.join(counts)}>"
 
     @property
     def occupied(self) -> np.ndarray:
@@ -87,43 +110,75 @@ class Fragment:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """By the kernels' names for them."""
+        """By the kernels' names for them. Each of `spins` has its own."""
         return {"o": self.n_occ, "v": self.n_vir, "I": self.n_frag_occ, "A": self.n_frag_vir}
 
 
-def whole_space(mf: scf.hf.RHF, frozen: int | str = 0) -> Fragment:
-    """Every correlated orbital in the fragment: MPCC is then CCSD."""
-    occupied, virtual, remarks = correlated_orbitals(mf, frozen)
-    return Fragment(occupied, occupied[:, :0], virtual, virtual[:, :0], remarks=remarks)
-
-
-def empty_fragment(mf: scf.hf.RHF, frozen: int | str = 0) -> Fragment:
-    """No orbital in the fragment: MPCC is then MP2."""
-    occupied, virtual, remarks = correlated_orbitals(mf, frozen)
-    return Fragment(occupied[:, :0], occupied, virtual[:, :0], virtual, remarks=remarks)
-
-
-def correlated_orbitals(mf: scf.hf.RHF, frozen: int | str) -> tuple[np.ndarray, np.ndarray, tuple[Remark, ...]]:
-    """The mean field's occupied orbitals above the frozen ones, its virtual ones, and any warning about that cut."""
+def whole_space(mf: scf.hf.SCF, frozen: int | str = 0) -> Fragment:
+    """Every correlated orbital in the fragment, in the order of their energies: MPCC is then CCSD."""
     check_mean_field(mf)
-    count = frozen_count(mf.mol, frozen)
-    order = np.argsort(mf.mo_energy, kind="stable")
-    filled = np.asarray(mf.mo_occ)[order] > 0
-    orbitals, energies = np.asarray(mf.mo_coeff)[:, order], np.asarray(mf.mo_energy)[order][filled]
-    remarks: tuple[Remark, ...] = ()
-    if 0 < count < len(energies) and energies[count] - energies[count - 1] < 1e-6:
-        fact = f"Freezing {count} orbitals cuts a degenerate set, so the energy depends on an arbitrary choice."
-        remarks = (Doubt(fact, (Remedy("Freeze all of the set or none of it.", ("frozen",)),)),)
-    return orbitals[:, filled][:, count:], orbitals[:, ~filled], remarks
+    count, spins, remarks = frozen_count(mf.mol, frozen), [], []
+    for energies, occupied, virtual in _ordered_orbitals(mf):
+        if count > len(energies):  # the mean field's nelec may differ from its molecule's
+            raise InputError(f"Cannot freeze {count} orbitals: one spin has only {len(energies)} occupied ones.")
+        if 0 < count < len(energies) and energies[count] - energies[count - 1] < 1e-6:
+            fact = f"Freezing {count} orbitals cuts a degenerate set, so the energy depends on an arbitrary choice."
+            remarks = [Doubt(fact, (Remedy("Freeze all of the set or none of it.", ("frozen",)),))]
+        spins.append(Fragment(occupied[:, count:], occupied[:, :0], virtual, virtual[:, :0]))
+    return Fragment.of_spins(spins, remarks)
 
 
-def check_fragment(mf: scf.hf.RHF, fragment: Fragment) -> list[Remark]:
+def empty_fragment(mf: scf.hf.SCF, frozen: int | str = 0) -> Fragment:
+    """No orbital in the fragment: MPCC is then MP2."""
+    whole = whole_space(mf, frozen)
+    spins = [Fragment(s.occ_environment, s.occ_fragment, s.vir_environment, s.vir_fragment) for s in whole.spins]
+    return Fragment.of_spins(spins, whole.remarks)
+
+
+def check_fragment(mf: scf.hf.SCF, fragment: Fragment) -> list[Remark]:
     """Refuse orbitals that do not belong to this mean field. Returns remarks beyond the fragment's own."""
-    occupied, virtual, _ = correlated_orbitals(mf, 0)
+    check_mean_field(mf)
     if not isinstance(fragment, Fragment):
         raise InputError(
             f"The fragment is a {type(fragment).__name__}. Make one with mpccgen.avas or mpccgen.Fragment."
         )
+    spaces = spaces_of(mf)
+    if len(spaces) != len(fragment.spins):
+        raise InputError(
+            "The mean field is an RHF, but the fragment has beta orbitals. Leave them out."
+            if fragment.beta
+            else f"A {reference_of(mf).upper()} needs orbitals for each spin. Make the fragment with mpccgen.avas, "
+            "or as mpccgen.Fragment(*alpha_blocks, beta=mpccgen.Fragment(*beta_blocks))."
+        )
+    remarks = [doubt for own, space in zip(fragment.spins, spaces) for doubt in _check_spin(mf, own, *space)]
+    return list(dict.fromkeys(remarks)) + ([] if fragment.minao else unpaired_doubts(mf, fragment))  # avas has its own
+
+
+def unpaired_doubts(mf: scf.hf.SCF, fragment: Fragment) -> list[Remark]:
+    if fragment.beta is None or not any(own.n_frag_occ for own in fragment.spins):
+        return []
+    shares = []
+    for own, unpaired in zip(fragment.spins, unpaired_orbitals(mf)):
+        inside = unpaired.T @ mf.get_ovlp() @ own.occ_fragment
+        shares += list(np.linalg.eigvalsh(inside @ inside.T))
+    if min(shares, default=1) >= MOSTLY_INSIDE:
+        return []
+    fact = f"An unpaired electron lies outside the fragment, which holds only {abs(min(shares)):.0%} of it."
+    return [UnpairedOutside(fact, (Remedy("Take in the atoms that carry the spin."),))]
+
+
+def _ordered_orbitals(mf: scf.hf.SCF) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each spin, the occupied energies and orbitals and the virtual orbitals, the lowest first."""
+    if reference_of(mf) == "rhf":
+        order = np.argsort(mf.mo_energy, kind="stable")
+        filled, orbitals = np.asarray(mf.mo_occ)[order] > 0, np.asarray(mf.mo_coeff)[:, order]
+        return [(np.asarray(mf.mo_energy)[order][filled], orbitals[:, filled], orbitals[:, ~filled])]
+    # An ROHF's own orbitals are canonical for neither spin, and those of PySCF's one-electron UHF ignore repulsion.
+    spins = zip(fock_matrices(mf), spaces_of(mf))
+    return [(*Space.canonical(fock, occupied), semicanonical(fock, virtual)) for fock, (occupied, virtual) in spins]
+
+
+def _check_spin(mf: scf.hf.SCF, fragment: Fragment, occupied: np.ndarray, virtual: np.ndarray) -> list[Remark]:
     orbitals = np.hstack([fragment.occupied, fragment.virtual])
     if len(orbitals) != len(occupied):
         raise InputError(

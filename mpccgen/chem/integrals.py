@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,8 +13,9 @@ from pyscf import scf
 from mpccgen.chem.basis import fitting_basis, fitting_size
 from mpccgen.chem.fitting import Fitting, row_blocks, thread_bytes, threads_within
 from mpccgen.chem.fragment import Fragment
-from mpccgen.chem.meanfield import fock_matrix
+from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.chem.spin import check_closed_shell
 from mpccgen.runtime.threads import cuts, each, team
 
 FLOAT64 = np.dtype(np.float64)
@@ -38,7 +39,7 @@ class Storage:
 
 
 class Blocks(NamedTuple):
-    """Of F[p,q] and J[Q,p,q], with the fragment first in each space."""
+    """Of one spin's F[p,q] and J[Q,p,q], with the fragment first in each space. Any of them may be empty."""
 
     F_oo: np.ndarray
     F_ov: np.ndarray
@@ -51,14 +52,14 @@ class Blocks(NamedTuple):
 class Integrals:
     """Owns the integrals of one mean field, and makes them only when what it holds cannot serve.
 
-    It holds one copy at most. That is turned in place into the orbitals that are asked for, so the blocks of an earlier
-    request are void. `shared` says that several stages will ask.
+    It holds one copy for each spin at most. That is turned in place into the orbitals that are asked for, so the
+    blocks of an earlier request are void. `shared` says that several stages will ask.
     """
 
-    def __init__(self, mf: scf.hf.RHF, auxbasis: Any = None, *, shared: bool = False) -> None:
+    def __init__(self, mf: scf.hf.SCF, auxbasis: Any = None, *, shared: bool = False) -> None:
         self.mf, self.auxbasis, self.shared = mf, auxbasis, shared
         self._atomic: PackedStack | None = None  # J[Q,m,n]
-        self._molecular: _InOrbitals | None = None
+        self._molecular: list[_InOrbitals] = []  # for each spin
 
     def __enter__(self) -> Integrals:
         return self
@@ -74,33 +75,40 @@ class Integrals:
     @property
     def nbytes(self) -> int:
         """What it holds in memory."""
-        return sum(held.nbytes for held in (self._atomic, self._molecular) if held is not None)
+        return sum(held.nbytes for held in (self._atomic, *self._molecular) if held is not None)
 
     def fitting(self) -> Fitting:
         return Fitting(self.mf.mol, fitting_basis(self.mf.mol, self.auxbasis, correlation=True))
 
     def blocks(self, fragment: Fragment, storage: Storage, spare: float = 0) -> Blocks:
-        """A stage without J_vv leaves the atomic integrals to the next one, if they fit in the `spare` bytes."""
-        fock = fock_blocks(self.mf, fragment)
+        """A closed shell's `spin_blocks`."""
+        check_closed_shell(self.mf)
+        return self.spin_blocks(fragment, storage, spare)[0]
+
+    def spin_blocks(self, fragment: Fragment, storage: Storage, spare: float = 0) -> list[Blocks]:
+        """For each of `fragment.spins`, from one pass over the atomic integrals.
+
+        A stage without J_vv leaves the atomic integrals to the next one, if they fit in the `spare` bytes.
+        """
+        focks, spins = spin_fock_blocks(self.mf, fragment), fragment.spins
         with team(storage.team_size(len(fragment.occupied), self.n_aux)):
-            if not storage.with_vv:
-                stack = self._in_atomic_orbitals(storage)
-                J_oo, J_ov = to_orbitals(stack, fragment.occupied, fragment.virtual, with_vv=False)
-                if not (self.shared and stack.nbytes <= spare):
-                    self.close()
-                return Blocks(**fock, J_oo=J_oo, J_ov=J_ov, J_vv=None)
-            held = self._turned(fragment, storage) or self._transformed(fragment, storage)
-            self._molecular = held
-            if storage.unpacked:
-                held.unpack()
-        return Blocks(**fock, J_oo=held.J_oo, J_ov=held.J_ov, J_vv=held.J_vv)
+            if storage.with_vv:
+                held = self._molecular = self._turned(spins, storage) or self._transformed(spins, storage)
+                for own in held if storage.unpacked else []:
+                    own.unpack()
+                return [Blocks(**F, J_oo=own.J_oo, J_ov=own.J_ov, J_vv=own.J_vv) for F, own in zip(focks, held)]
+            stack = self._in_atomic_orbitals(storage)
+            made = to_orbitals(stack, spins, with_vv=False)
+            if not (self.shared and stack.nbytes <= spare):
+                self.close()
+            return [Blocks(**F, J_oo=J_oo, J_ov=J_ov, J_vv=None) for F, (J_oo, J_ov, _) in zip(focks, made)]
 
     def close(self) -> None:
         """Free the memory and any scratch file. A later request makes them anew."""
-        for held in (self._atomic, self._molecular):
+        for held in (self._atomic, *self._molecular):
             if held is not None:
                 held.close()
-        self._atomic = self._molecular = None
+        self._atomic, self._molecular = None, []
 
     def _in_atomic_orbitals(self, storage: Storage) -> PackedStack:
         if self._atomic is None or not _is_stored_as(self._atomic, storage):
@@ -108,23 +116,27 @@ class Integrals:
             self._atomic = self.fitting().integrals(storage.dtype, storage.spill)
         return self._atomic
 
-    def _transformed(self, fragment: Fragment, storage: Storage) -> _InOrbitals:
+    def _transformed(self, spins: Sequence[Fragment], storage: Storage) -> list[_InOrbitals]:
         stack, self._atomic = self._in_atomic_orbitals(storage), None
-        return _InOrbitals(fragment, *to_orbitals(stack, fragment.occupied, fragment.virtual, with_vv=True), stack)
+        return [_InOrbitals(own, *made) for own, made in zip(spins, to_orbitals(stack, spins, with_vv=True))]
 
-    def _turned(self, fragment: Fragment, storage: Storage) -> _InOrbitals | None:
-        """Those held in other orbitals, if they span the same spaces and are stored as asked."""
+    def _turned(self, spins: Sequence[Fragment], storage: Storage) -> list[_InOrbitals]:
+        """Those held in other orbitals, if they span the same spaces and are stored as asked. Else none."""
         held = self._molecular
-        if held is None or not _is_stored_as(held.J_vv, storage):
-            return None
+        if not held or not all(_is_stored_as(own.J_vv, storage) for own in held):
+            return []
         overlap = self.mf.get_ovlp()
-        Uo = held.fragment.occupied.T @ overlap @ fragment.occupied
-        Uv = held.fragment.virtual.T @ overlap @ fragment.virtual
-        if not (_is_orthogonal(Uo) and _is_orthogonal(Uv)):
-            return None
-        self._molecular = None  # half-turned arrays must not outlive an interruption
-        held.turn(Uo, Uv)
-        return _InOrbitals(fragment, held.J_oo, held.J_ov, held.J_vv)
+        turns = [
+            (old.fragment.occupied.T @ overlap @ new.occupied, old.fragment.virtual.T @ overlap @ new.virtual)
+            for old, new in zip(held, spins)
+        ]
+        if not all(_is_orthogonal(U) for pair in turns for U in pair):
+            return []
+        self._molecular = []  # half-turned arrays must not outlive an interruption
+        for own, pair, new in zip(held, turns, spins):
+            own.turn(*pair)
+            own.fragment = new
+        return held
 
 
 @dataclass
@@ -167,48 +179,70 @@ class _InOrbitals:
 
 
 def fock_blocks(mf: scf.hf.RHF, fragment: Fragment) -> dict[str, np.ndarray]:
-    C, fock = {"o": fragment.occupied, "v": fragment.virtual}, fock_matrix(mf)
+    """A closed shell's `spin_fock_blocks`."""
+    check_closed_shell(mf)
+    return spin_fock_blocks(mf, fragment)[0]
+
+
+def spin_fock_blocks(mf: scf.hf.SCF, fragment: Fragment) -> list[dict[str, np.ndarray]]:
+    """F_oo, F_ov and F_vv for each of `fragment.spins`. An ROHF's F_ov is not zero."""
+    orbitals = [{"o": own.occupied, "v": own.virtual} for own in fragment.spins]
+    spins = zip(orbitals, fock_matrices(mf), strict=True)
     with team(1):
-        return {f"F_{p}{q}": C[p].T @ fock @ C[q] for p, q in ("oo", "ov", "vv")}
+        return [{f"F_{p}{q}": C[p].T @ fock @ C[q] for p, q in ("oo", "ov", "vv")} for C, fock in spins]
 
 
-def transform_memory(sizes: Mapping[str, int], n_ao: int, storage: Storage) -> int:
-    """The peak bytes that making packed blocks adds to the process, the results included, for sizes o, v and Q."""
-    o, v, n_aux = sizes["o"], sizes["v"], sizes["Q"]
-    stored = n_aux * (o * o + o * v + (0 if storage.spill else triangle(n_ao))) * storage.dtype.itemsize
+def transform_memory(
+    sizes: Mapping[str, int], n_ao: int, storage: Storage, beta: Mapping[str, int] | None = None
+) -> int:
+    """The peak bytes that making packed blocks adds to the process, the results included, for sizes o, v and Q.
+
+    An open shell also gives the `beta` spin's o and v.
+    """
+    n_aux, spins = sizes["Q"], [sizes, beta] if beta else [sizes]
+    packed = triangle(n_ao) + (triangle(sizes["v"]) if beta and storage.with_vv else 0)
+    elements = sum(own["o"] * (own["o"] + own["v"]) for own in spins) + (0 if storage.spill else packed)
     work = storage.team_size(n_ao, n_aux) * thread_bytes(n_ao, n_aux)
-    return stored + work + 8 * (2 * n_aux**2 + 8 * n_ao**2)
+    return n_aux * elements * storage.dtype.itemsize + work + 8 * (2 * n_aux**2 + 8 * len(spins) * n_ao**2)
 
 
 def to_orbitals(
-    stack: PackedStack, occupied: np.ndarray, virtual: np.ndarray, with_vv: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """J_oo and J_ov from a stack over atomic orbitals. `with_vv` makes it J_vv: each matrix overwrites its source."""
-    (n, o), v, dtype = occupied.shape, virtual.shape[1], stack.dtype
-    C_v = np.ascontiguousarray(virtual, dtype)
-    lower = np.flatnonzero(np.tri(v, dtype=bool))
-    J_oo, J_ov = np.empty((len(stack), o, o), dtype), np.empty((len(stack), o, v), dtype)
+    stack: PackedStack, spins: Sequence[Fragment], with_vv: bool
+) -> list[tuple[np.ndarray, np.ndarray, PackedStack]]:
+    """J_oo, J_ov and J_vv for each spin, from a stack over atomic orbitals.
+
+    The last spin's J_vv is that stack, in which each matrix overwrites its source. Without `with_vv`, J_vv is empty.
+    """
+    (n_aux, n, _), dtype = stack.shape, stack.dtype
+    made, orbitals = [], []
+    for place, own in enumerate(spins, 1):
+        o, v = own.n_occ, own.n_vir if with_vv else 0
+        J_vv = stack if with_vv and place == len(spins) else PackedStack(n_aux, v, dtype, stack.spilled and with_vv)
+        made.append((np.empty((n_aux, o, o), dtype), np.empty((n_aux, o, own.n_vir), dtype), J_vv))
+        C_v, lower = np.ascontiguousarray(own.virtual, dtype), np.flatnonzero(np.tri(v, dtype=bool))
+        orbitals.append((own.occupied, own.virtual, C_v, lower))
 
     def transform_rows(block: tuple[int, int]) -> None:
         start, stop = block
         J = stack[start:stop]
-        # The energy is of first order in these blocks: float32 products would cost it 2e-7 Eh.
-        J_on = (occupied.T @ J.astype(np.float64, copy=False)).reshape(-1, n)
-        J_oo[start:stop] = (J_on @ occupied).reshape(len(J), o, o)
-        J_ov[start:stop] = (J_on @ virtual).reshape(len(J), o, v)
-        if with_vv:
-            stack.write(start, 0, _triangles(J, C_v, lower))
+        for (J_oo, J_ov, J_vv), (occupied, virtual, C_v, lower) in zip(made, orbitals):
+            # The energy is of first order in these blocks: float32 products would cost it 2e-7 Eh.
+            J_on = (occupied.T @ J.astype(np.float64, copy=False)).reshape(-1, n)
+            J_oo[start:stop] = (J_on @ occupied).reshape(len(J), *J_oo.shape[1:])
+            J_ov[start:stop] = (J_on @ virtual).reshape(len(J), *J_ov.shape[1:])
+            if with_vv:
+                J_vv.write(start, 0, _triangles(J, C_v, lower))
 
     each(transform_rows, row_blocks(stack))
     if with_vv:
-        stack.shrink(v)
-    return J_oo, J_ov
+        stack.shrink(spins[-1].n_vir)
+    return made
 
 
 def _triangles(J: np.ndarray, C: np.ndarray, lower: np.ndarray) -> np.ndarray:
     """The elements `lower` of each C' J C, from three bands of rows that cover the lower triangle."""
     n, v = C.shape
-    half = (J.reshape(-1, n) @ C).reshape(len(J), n, v)
+    half = (J.reshape(len(J) * n, n) @ C).reshape(len(J), n, v)
     whole = np.empty((len(J), v, v), J.dtype)
     for band in cuts(v, 3):
         np.matmul(C[:, band].T, half[:, :, : band.stop], out=whole[:, band, : band.stop])

@@ -1,4 +1,4 @@
-"""The restricted Hartree-Fock reference: running one, checking a user's, and its Fock matrix."""
+"""The Hartree-Fock reference (RHF, UHF or ROHF): running one, checking a user's, and its Fock matrices."""
 
 from contextlib import closing
 from dataclasses import dataclass
@@ -9,10 +9,11 @@ from pyscf import gto, scf
 
 from mpccgen.chem.basis import fitting_basis, fitting_size
 from mpccgen.chem.convergence import converge
-from mpccgen.chem.determinant import System
+from mpccgen.chem.determinant import System, plain_fock
 from mpccgen.chem.fitting import Fitting, thread_bytes, threads_within
 from mpccgen.chem.hamiltonian import Hamiltonian
 from mpccgen.chem.packed import triangle
+from mpccgen.chem.spin import check_closed_shell, reference_for, reference_of
 from mpccgen.chem.stability import LANCZOS_STEPS
 from mpccgen.errors import InputError, unknown
 from mpccgen.remarks import Remark
@@ -23,12 +24,15 @@ STALE_GRADIENT = 3e-3  # a guess, above what fitting the integrals after the SCF
 STABILITY_MODES = ("check", "follow", "skip")
 VACUUM = Hamiltonian()
 
+# Not scf.UHF and the like, which for one electron give a class that leaves out a solvent.
+_CLASSES = {"rhf": scf.hf.RHF, "uhf": scf.uhf.UHF, "rohf": scf.rohf.ROHF}
+
 
 @dataclass(frozen=True)
 class MeanField:
     """An SCF's result. `stable` is None if it was not tested."""
 
-    mf: scf.hf.RHF
+    mf: scf.hf.SCF
     stable: bool | None
     remarks: tuple[Remark, ...]
 
@@ -54,21 +58,25 @@ def run_scf(
     guess_density: np.ndarray | None = None,
     hamiltonian: Hamiltonian = VACUUM,
     stability: str = "check",
+    reference: str | None = None,
 ) -> MeanField:
-    """A density-fitted RHF, whose `mf` is an ordinary PySCF object that holds no integrals. See `mf.converged`.
+    """A density-fitted SCF, whose `mf` is an ordinary PySCF object that holds no integrals. See `mf.converged`.
 
     `tolerance` is the norm of the orbital gradient. `max_memory_bytes` is what the SCF may add to the process.
+    `reference` is by default an RHF for a singlet, and else a UHF. A guess is a density as `make_rdm1` gives it.
     The remarks leave out those of `hamiltonian.check`, which need no SCF.
     """
     check_stability_mode(stability)
     hamiltonian.check(mol)
     auxbasis = fitting_basis(mol, scf_auxbasis, correlation=False)
-    mf = hamiltonian.applied_to(_fitted_rhf(mol, auxbasis, tolerance))
-    if guess_density is not None and guess_density.shape != (mol.nao, mol.nao):
+    reference = reference_for(abs(mol.spin) + 1, reference)
+    mf = hamiltonian.applied_to(_fitted(mol, reference, auxbasis, tolerance))
+    shape = (mol.nao, mol.nao) if reference == "rhf" else (2, mol.nao, mol.nao)
+    if guess_density is not None and guess_density.shape != shape:
         guess_density = None
 
     fitting = Fitting(mol, auxbasis)
-    matrices, integrals, per_thread = _memory_parts(mol, fitting.n_aux, hamiltonian)
+    matrices, integrals, per_thread = _memory_parts(mol, fitting.n_aux, hamiltonian, reference)
     room = np.inf if max_memory_bytes is None else max_memory_bytes - matrices
     spill = integrals + default_threads() * per_thread > room
     with team(threads_within(room, mol.nao, fitting.n_aux)), closing(fitting.integrals(np.float64, spill)) as stack:
@@ -83,32 +91,46 @@ def run_scf(
 
 
 def scf_memory(
-    mol: gto.Mole, scf_auxbasis: str | dict | None = None, hamiltonian: Hamiltonian = VACUUM
+    mol: gto.Mole,
+    scf_auxbasis: str | dict | None = None,
+    hamiltonian: Hamiltonian = VACUUM,
+    reference: str | None = None,
 ) -> tuple[int, int]:
     """The bytes that `run_scf` adds to the process: the least that it needs, and what it takes with no limit."""
     n_aux = fitting_size(mol, scf_auxbasis, correlation=False)
-    matrices, integrals, per_thread = _memory_parts(mol, n_aux, hamiltonian)
+    matrices, integrals, per_thread = _memory_parts(
+        mol, n_aux, hamiltonian, reference_for(abs(mol.spin) + 1, reference)
+    )
     return matrices + per_thread, matrices + integrals + default_threads() * per_thread
 
 
-def check_mean_field(mf: scf.hf.RHF) -> None:
-    """Refuse anything but a converged, real, closed-shell Hartree-Fock solution of a molecule."""
-    remedy = "Pass a converged pyscf.scf.RHF(mol) of a closed-shell molecule."
+def check_mean_field(mf: scf.hf.SCF) -> None:
+    """Refuse anything but a converged, real RHF, UHF or ROHF solution of a molecule."""
+    remedy = "Pass a converged pyscf.scf.RHF(mol), or for an open shell a UHF or an ROHF."
     if isinstance(mf, scf.hf.KohnShamDFT):
         raise InputError(f"The mean field is Kohn-Sham DFT ({type(mf).__name__}), not Hartree-Fock. {remedy}")
-    if not isinstance(mf, scf.hf.RHF) or isinstance(mf, scf.rohf.ROHF) or not isinstance(mf.mol, gto.Mole):
-        raise InputError(f"The mean field is a {type(mf).__name__}, not a molecule's closed-shell RHF. {remedy}")
-    if mf.mol.spin != 0 or mf.mol.nelectron % 2:
-        raise InputError(f"The molecule has unpaired electrons. {remedy}")
+    if isinstance(mf, scf.ghf.GHF):
+        raise InputError(f"The mean field is a GHF ({type(mf).__name__}), whose orbitals mix the two spins. {remedy}")
+    if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF) or not isinstance(mf.mol, gto.Mole):
+        raise InputError(f"The mean field is a {type(mf).__name__}, not a molecule's RHF, UHF or ROHF. {remedy}")
+    kind, electrons, unpaired = reference_of(mf).upper(), mf.mol.nelectron, abs(mf.mol.spin)
+    if kind == "RHF" and (unpaired or electrons % 2):
+        raise InputError(f"The molecule has unpaired electrons, which an RHF cannot hold. {remedy}")
+    if (electrons + unpaired) % 2:
+        raise InputError(
+            f"The molecule has {electrons} electrons, which cannot have multiplicity {unpaired + 1}. "
+            "Check its charge, and its spin, which in PySCF is 2S."
+        )
     if mf.mo_coeff is None or mf.mo_occ is None:
-        raise InputError("The RHF has not been run. Call its run() first.")
+        raise InputError(f"The {kind} has not been run. Call its run() first.")
     if not mf.converged:
         raise InputError(
-            "The RHF did not converge. Check the geometry, its unit and the charge, "
+            f"The {kind} did not converge. Check the geometry, its unit and the charge, "
             "or converge it in PySCF (mf.newton() often does) and pass that."
         )
-    if np.iscomplexobj(mf.mo_coeff) or not np.isin(mf.mo_occ, (0, 2)).all():
-        raise InputError(f"The RHF has complex orbitals or fractional occupations. {remedy}")
+    whole_numbers = {"RHF": (0, 2), "UHF": (0, 1), "ROHF": (0, 1, 2)}[kind]
+    if np.iscomplexobj(mf.mo_coeff) or not np.isin(mf.mo_occ, whole_numbers).all():
+        raise InputError(f"The {kind} has complex orbitals or fractional occupations. {remedy}")
     if _x2c_hides_point_charges(mf):
         raise InputError(
             "X2C was added after the point charges, so PySCF hides them from the electrons. "
@@ -117,7 +139,13 @@ def check_mean_field(mf: scf.hf.RHF) -> None:
 
 
 def fock_matrix(mf: scf.hf.RHF) -> np.ndarray:
-    """The mean field's own Fock matrix over atomic orbitals, at the density of its orbitals.
+    """A closed shell's `fock_matrices`."""
+    check_closed_shell(mf)
+    return fock_matrices(mf)[0]
+
+
+def fock_matrices(mf: scf.hf.SCF) -> np.ndarray:
+    """The mean field's own Fock matrix over atomic orbitals for each spin, at the density of its orbitals.
 
     It holds X2C, point charges and a solvent's reaction field, which correlation therefore sees frozen.
     """
@@ -125,33 +153,35 @@ def fock_matrix(mf: scf.hf.RHF) -> np.ndarray:
     # Only run_scf's is kept: a user's object may have been given another Hamiltonian since.
     known = vars(mf).get("_converged_fock")
     if known and known.class_name == type(mf).__name__ and np.allclose(density, known.density, rtol=0, atol=1e-12):
-        return known.fock
-    fock = np.asarray(mf.get_fock(dm=density))
-    if any(vars(mf).get(name) is not None for name in ("with_x2c", "with_solvent", "mm_mol")):
-        _check_was_run_with(mf, fock)
-    return fock
+        fock = known.fock
+    else:
+        fock = mf.get_fock(dm=density)
+        if any(vars(mf).get(name) is not None for name in ("with_x2c", "with_solvent", "mm_mol")):
+            _check_was_run_with(mf, fock)
+    return plain_fock(fock).reshape(-1, *np.shape(fock)[-2:])
 
 
-def _check_was_run_with(mf: scf.hf.RHF, fock: np.ndarray) -> None:
+def _check_was_run_with(mf: scf.hf.SCF, fock: np.ndarray) -> None:
     """In `mf.run().x2c()`, the new object has the old orbitals and energy, and says that it has converged."""
-    filled = np.asarray(mf.mo_occ) > 0
-    gradient = 2 * np.linalg.norm(mf.mo_coeff[:, filled].T @ fock @ mf.mo_coeff[:, ~filled])
+    gradient = np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ, fock))
     asked = mf.conv_tol_grad or np.sqrt(mf.conv_tol)
     if gradient > max(STALE_GRADIENT, 10 * asked):
         raise InputError(
-            f"The RHF's orbitals do not solve its Hamiltonian (their gradient is {gradient:.1e}). "
+            f"The SCF's orbitals do not solve its Hamiltonian (their gradient is {gradient:.1e}). "
             "Call its run() again after adding X2C, a solvent or point charges."
         )
 
 
-def _x2c_hides_point_charges(mf: scf.hf.RHF) -> bool:
+def _x2c_hides_point_charges(mf: scf.hf.SCF) -> bool:
     """X2C's one-electron Hamiltonian replaces those of the classes below it."""
     layers = [name for cls in type(mf).__mro__ for name in ("undo_x2c", "undo_qmmm") if name in vars(cls)]
     return bool(vars(mf).get("with_x2c")) and "undo_qmmm" in layers and layers[0] == "undo_x2c"
 
 
-def _fitted_rhf(mol: gto.Mole, auxbasis: dict, tolerance: float) -> scf.hf.RHF:
-    mf = scf.hf.RHF(mol)
+def _fitted(mol: gto.Mole, reference: str, auxbasis: dict, tolerance: float) -> scf.hf.SCF:
+    mf = _CLASSES[reference](mol)
+    if reference == "uhf":
+        mf.init_guess_breaksym = False  # only the test of stability breaks a singlet's symmetry
     _drop_checkpoint_file(mf)
     mf = mf.density_fit(auxbasis=auxbasis)
     mf.conv_tol_grad = max(tolerance, TIGHTEST_GRADIENT)
@@ -161,15 +191,15 @@ def _fitted_rhf(mol: gto.Mole, auxbasis: dict, tolerance: float) -> scf.hf.RHF:
     return mf
 
 
-def _drop_checkpoint_file(mf: scf.hf.RHF) -> None:
+def _drop_checkpoint_file(mf: scf.hf.SCF) -> None:
     """PySCF opens a named temporary file for each SCF, which a killed process would leave behind."""
     mf.chkfile = None
     if file := vars(mf).pop("_chkfile", None):
         file.close()
 
 
-def _memory_parts(mol: gto.Mole, n_aux: int, hamiltonian: Hamiltonian) -> tuple[int, int, int]:
+def _memory_parts(mol: gto.Mole, n_aux: int, hamiltonian: Hamiltonian, reference: str) -> tuple[int, int, int]:
     """Bytes of the matrices (the metric, DIIS, Lanczos's vectors), of the integrals, and of each thread's work."""
-    n_ao, occupied = int(mol.nao), int(mol.nelectron) // 2
-    matrices = 8 * (2 * n_aux**2 + 40 * n_ao**2 + LANCZOS_STEPS * occupied * (n_ao - occupied))
+    n_ao, spins = int(mol.nao), mol.nelec[: 1 if reference == "rhf" else 2]
+    matrices = 8 * (2 * n_aux**2 + sum(40 * n_ao**2 + LANCZOS_STEPS * int(o) * (n_ao - int(o)) for o in spins))
     return matrices + hamiltonian.memory(mol), 8 * n_aux * triangle(n_ao), thread_bytes(n_ao, n_aux)

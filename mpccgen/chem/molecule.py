@@ -12,12 +12,20 @@ from mpccgen.chem.basis_names import BasisNames, Named
 from mpccgen.chem.geometry import Geometry, bonds
 from mpccgen.chem.library import core_potential, lacks_core, shells_of
 from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference, real_atoms
+from mpccgen.chem.spin import unpaired_count
 from mpccgen.errors import InputError, unknown
 
 
-def make_molecule(geometry: Geometry, basis: Named, charge: int | None = None, ghosts: Iterable[int] = ()) -> gto.Mole:
-    """A closed-shell molecule, with its basis sets' core potentials. `charge` defaults to the geometry's, else to 0.
+def make_molecule(
+    geometry: Geometry,
+    basis: Named,
+    charge: int | None = None,
+    ghosts: Iterable[int] = (),
+    multiplicity: int | None = None,
+) -> gto.Mole:
+    """A molecule with its basis sets' core potentials. `charge` defaults to the geometry's, else to 0.
 
+    With no `multiplicity` it must be able to be a singlet.
     The atoms numbered in `ghosts` keep their basis functions and lose all else.
     """
     asked, ghosts = BasisNames.read(basis), set(ghosts)
@@ -31,47 +39,55 @@ def make_molecule(geometry: Geometry, basis: Named, charge: int | None = None, g
     subject = f"With charge {charge}, {geometry.source or 'the molecule'} has {electrons} electrons"
     if electrons <= 0:
         raise InputError(f"{subject}. Give a lower charge.")
-    if electrons % 2:
-        raise InputError(
-            f"{subject}, so it is a radical. Only closed shells are supported: check the atoms and --charge."
-        )
+    spin = unpaired_count(electrons, multiplicity, subject)
     atoms = [
         (f"ghost-{symbol}" if atom in ghosts else symbol, tuple(map(float, position)))
         for atom, (symbol, position) in enumerate(zip(geometry.symbols, geometry.coordinates))
     ]
     labelled = {label: names[symbol] for (label, _), symbol in zip(atoms, geometry.symbols)}
     sets = labelled if len(set(names.values())) > 1 else names[geometry.symbols[0]]
-    mol = gto.M(atom=atoms, unit="angstrom", basis=sets, ecp=ecp, charge=int(charge), verbose=0, parse_arg=False)
-    if electrons > 2 * mol.nao:
-        raise InputError(f"{subject}, more than its {mol.nao} basis functions hold. Check --charge and --basis.")
+    mol = gto.M(
+        atom=atoms, unit="angstrom", basis=sets, ecp=ecp, charge=int(charge), spin=spin, verbose=0, parse_arg=False
+    )
+    if max(mol.nelec) > mol.nao:
+        options = "--charge, --multiplicity" if spin else "--charge"
+        raise InputError(f"{subject}, more than its {mol.nao} basis functions hold. Check {options} and --basis.")
     return mol
 
 
 def frozen_count(mol: gto.Mole, frozen: int | str | None) -> int:
-    """The number of lowest orbitals left uncorrelated. "core" counts real atoms' cores, less their potentials'."""
-    occupied = mol.nelectron // 2
+    """The lowest orbitals of each spin left uncorrelated. "core" counts real atoms' cores, less their potentials'."""
+    occupied = int(min(mol.nelec))
     if isinstance(frozen, str) and frozen.strip().lower() == "core":
         return min(int(elements.chemcore(mol)), occupied)
     count = 0 if frozen is None else frozen
     if isinstance(count, str) and count.strip().isdecimal() and len(count) < 10:
         count = int(count)
     if not _is_whole(count) or not 0 <= int(count) <= occupied:
+        kind = "doubly occupied" if mol.spin else "occupied"
         raise InputError(
-            f"Cannot freeze {frozen!r:.40} orbitals: the molecule has {occupied} occupied ones. "
+            f"Cannot freeze {frozen!r:.40} orbitals: the molecule has {occupied} {kind} ones. "
             f"For --frozen give a number from 0 to {occupied}, or 'core'."
         )
     return int(count)
 
 
-def checked_size(size: Sequence[int], o: int, v: int) -> tuple[int, int]:
-    """A fragment's occupied and virtual counts, if the molecule has that many."""
+def checked_size(size: Sequence[int], spaces: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    """A fragment's occupied and virtual counts for each spin, if the `spaces` have that many.
+
+    Two counts are alpha's, and leave as many occupied and virtual orbitals outside the fragment for beta.
+    """
     counts = list(size) if isinstance(size, Iterable) else []
-    if len(counts) != 2 or not all(_is_whole(count) and 0 <= count <= most for count, most in zip(counts, (o, v))):
+    limits = [most for space in spaces for most in space]
+    if len(counts) not in (2, len(limits)) or not all(_is_whole(n) and 0 <= n <= m for n, m in zip(counts, limits)):
+        ranges = [f"0 to {o} occupied orbitals, and 0 to {v} virtual ones" for o, v in spaces]
         raise InputError(
             f"A fragment cannot have the size {size!r:.40}. For --size give two counts: "
-            f"0 to {o} occupied orbitals, and 0 to {v} virtual ones."
+            + ". Two more may follow for the beta spin: ".join(ranges)
+            + "."
         )
-    return int(counts[0]), int(counts[1])
+    counts += [max(0, count + beta - alpha) for count, alpha, beta in zip(counts, limits, limits[len(counts) :])]
+    return [(int(I), int(A)) for I, A in zip(counts[::2], counts[1::2])]
 
 
 def estimate_sizes(
@@ -81,19 +97,26 @@ def estimate_sizes(
     ao: str | Sequence[str] | None = None,
     atoms: Iterable[int] | None = None,
     minao: Named | None = None,
-    size: tuple[int, int] | None = None,
+    size: Sequence[int] | None = None,
+    spin: int = 0,
 ) -> dict[str, int]:
-    """The sizes o, v, I, A and Q with no SCF, which also checks these options. I and A are estimates."""
-    sizes = space_sizes(mol, auxbasis, frozen)
-    o, v = sizes["o"], sizes["v"]
+    """One spin's sizes o, v, I, A and Q with no SCF, which also checks these options. I and A are estimates."""
+    sizes = space_sizes(mol, auxbasis, frozen, spin)
+    o, v, n_frozen = sizes["o"], sizes["v"], frozen_count(mol, frozen)
     reference = choose_reference(mol, ao, atoms, minao)
-    I, A = _estimate_fragment(mol, reference, mol.nelectron // 2 - o) if size is None else checked_size(size, o, v)
+    if size is None:
+        I, A = _estimate_fragment(mol, reference, n_frozen)
+        surplus = mol.nelec[spin] - mol.nelectron // 2  # the unpaired electrons are taken to be in the fragment
+        I, A = I + surplus, A - surplus
+    else:
+        spins = mol.nelec[: 2 if mol.spin or spin else 1]
+        I, A = checked_size(size, [(count - n_frozen, mol.nao - count) for count in spins])[spin]
     return {"o": o, "v": v, "I": max(0, min(I, o)), "A": max(0, min(A, v)), "Q": sizes["Q"]}
 
 
-def space_sizes(mol: gto.Mole, auxbasis: Named | None = None, frozen: int | str = 0) -> dict[str, int]:
-    """The sizes o, v and Q, for a method that takes no fragment and so needs no reference basis."""
-    occupied = mol.nelectron // 2
+def space_sizes(mol: gto.Mole, auxbasis: Named | None = None, frozen: int | str = 0, spin: int = 0) -> dict[str, int]:
+    """One spin's sizes o, v and Q, for a method that takes no fragment and so needs no reference basis."""
+    occupied = int(mol.nelec[spin])
     n_aux = fitting_size(mol, auxbasis, correlation=True)
     return {"o": occupied - frozen_count(mol, frozen), "v": int(mol.nao) - occupied, "Q": n_aux}
 

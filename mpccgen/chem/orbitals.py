@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.fragment import Fragment, correlated_orbitals, semicanonical
-from mpccgen.chem.meanfield import fock_matrix
+from mpccgen.chem.fragment import Fragment, semicanonical
+from mpccgen.chem.meanfield import fock_matrices
+from mpccgen.chem.spin import spaces_of
 from mpccgen.errors import InputError
 
 MOLDEN_MAX_L = 4
@@ -35,24 +36,25 @@ def orbital_locations(mol: gto.Mole, orbitals: np.ndarray, most: int = 3) -> lis
     return locations
 
 
-def write_molden(path: str | Path, mf: scf.hf.RHF, fragment: Fragment) -> list[str]:
-    """Write every orbital, with its block's name as its symmetry label. Returns warnings."""
+def write_molden(path: str | Path, mf: scf.hf.SCF, fragment: Fragment) -> list[str]:
+    """Write every orbital of each spin, with its block's name as its symmetry label. Returns warnings."""
     from pyscf.tools import molden
 
-    fock = fock_matrix(mf)
-    blocks = {
-        "frozen": (2, semicanonical(fock, _frozen_orbitals(mf, fragment))),
-        "occ_fragment": (2, fragment.occ_fragment),
-        "occ_environment": (2, fragment.occ_environment),
-        "vir_fragment": (0, fragment.vir_fragment),
-        "vir_environment": (0, fragment.vir_environment),
-    }
-    orbitals = np.hstack([block for _, block in blocks.values()])
-    labels = [name for name, (_, block) in blocks.items() for _ in block.T]
-    energies = (orbitals * (fock @ orbitals)).sum(axis=0)
     text = io.StringIO()
     molden.header(mf.mol, text)
-    molden.orbital_coeff(mf.mol, text, orbitals, symm=labels, ene=energies, occ=[blocks[name][0] for name in labels])
+    for own, fock, (occupied, _), spin in zip(fragment.spins, fock_matrices(mf), spaces_of(mf), ("Alpha", "Beta")):
+        blocks = {
+            "frozen": semicanonical(fock, _frozen_orbitals(occupied, own.occupied, mf.get_ovlp())),
+            "occ_fragment": own.occ_fragment,
+            "occ_environment": own.occ_environment,
+            "vir_fragment": own.vir_fragment,
+            "vir_environment": own.vir_environment,
+        }
+        orbitals = np.hstack(list(blocks.values()))
+        labels = [name for name, block in blocks.items() for _ in block.T]
+        energies = (orbitals * (fock @ orbitals)).sum(axis=0)
+        filling = (np.arange(len(labels)) < occupied.shape[1]) * 2 / len(fragment.spins)
+        molden.orbital_coeff(mf.mol, text, orbitals, spin=spin, symm=labels, ene=energies, occ=filling)
     try:
         Path(path).write_text(text.getvalue(), encoding="utf-8")
     except OSError as error:
@@ -62,7 +64,6 @@ def write_molden(path: str | Path, mf: scf.hf.RHF, fragment: Fragment) -> list[s
     return []
 
 
-def _frozen_orbitals(mf: scf.hf.RHF, fragment: Fragment) -> np.ndarray:
-    occupied = correlated_orbitals(mf, 0)[0]
-    overlap = occupied.T @ mf.get_ovlp() @ fragment.occupied
-    return occupied @ np.linalg.eigh(overlap @ overlap.T)[1][:, : occupied.shape[1] - fragment.n_occ]
+def _frozen_orbitals(occupied: np.ndarray, correlated: np.ndarray, overlap: np.ndarray) -> np.ndarray:
+    common = occupied.T @ overlap @ correlated
+    return occupied @ np.linalg.eigh(common @ common.T)[1][:, : occupied.shape[1] - correlated.shape[1]]

@@ -11,7 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mpccgen.chem.determinant import Determinant
+from mpccgen.chem.open_determinant import OpenDeterminant
 from mpccgen.errors import Missed
+
+Point = Determinant | OpenDeterminant
 
 FLAT = 1e-4  # Eh. Turning a solution that breaks a cylindrical symmetry is free: its curvature is zero, plus noise
 UNSEEN = 1e-3  # of a start vector's typical share of a frontier mode: how little a missed mode must have had
@@ -41,7 +44,7 @@ class _Krylov(NamedTuple):
         return abs(float(self.leaks @ (self.start / (self.values + shift))))
 
 
-def is_stable(point: Determinant) -> bool:
+def is_stable(point: Point) -> bool:
     """Whether no rotation has a curvature below -FLAT. Raises Missed if that cannot be decided.
 
     A negative Ritz value proves a saddle. While there is none, solving for a random vector cannot shrink that vector's
@@ -57,7 +60,7 @@ def is_stable(point: Determinant) -> bool:
     raise Missed(f"The test of the SCF's stability did not converge in {LANCZOS_STEPS} steps.")
 
 
-def descend(point: Determinant, tolerance: float) -> Determinant | None:
+def descend(point: Point, tolerance: float) -> Point | None:
     """A stable determinant below this one, with a gradient under `tolerance`; None if none is reached.
 
     A saddle is left both ways along each of its steepest modes, and the lowest end is kept. So the result does not hang
@@ -76,7 +79,7 @@ def descend(point: Determinant, tolerance: float) -> Determinant | None:
     return None
 
 
-def _downhill_modes(saddle: Determinant) -> np.ndarray:
+def _downhill_modes(saddle: Point) -> np.ndarray:
     """The steepest, one a row, of unit length. Even unconverged ones lead downhill."""
     for space in _lanczos(saddle, _random_start(saddle), FLAT):
         count = min(MODES_TRIED, int((space.values <= 0).sum()))
@@ -86,7 +89,7 @@ def _downhill_modes(saddle: Determinant) -> np.ndarray:
     return modes / np.linalg.norm(modes, axis=1, keepdims=True)
 
 
-def _step_off(saddle: Determinant, mode: np.ndarray) -> Determinant:
+def _step_off(saddle: Point, mode: np.ndarray) -> Point:
     """Along a mode in growing steps, for as long as the energy falls."""
     best = saddle.rotated(0.01 * mode)
     for angle in (0.04, 0.15, 0.4, 0.8):
@@ -97,7 +100,7 @@ def _step_off(saddle: Determinant, mode: np.ndarray) -> Determinant:
     return best
 
 
-def _minimise(point: Determinant, tolerance: float) -> Determinant | None:
+def _minimise(point: Point, tolerance: float) -> Point | None:
     """Newton's method in a trust region. It never goes uphill, but symmetry can hold it on a saddle."""
     radius = LONGEST_STEP
     for _ in range(NEWTON_STEPS):
@@ -116,7 +119,7 @@ def _minimise(point: Determinant, tolerance: float) -> Determinant | None:
     return None
 
 
-def _newton_step(point: Determinant, radius: float) -> np.ndarray:
+def _newton_step(point: Point, radius: float) -> np.ndarray:
     """Scaled, and no longer than `radius`."""
     downhill = -point.slope * _scale(point)
     size = float(np.linalg.norm(downhill))
@@ -129,7 +132,7 @@ def _newton_step(point: Determinant, radius: float) -> np.ndarray:
     return space.vectors @ (space.start / (space.values + shift)) @ space.basis
 
 
-def _lanczos(point: Determinant, start: np.ndarray, shift: float = 0.0) -> Iterator[_Krylov]:
+def _lanczos(point: Point, start: np.ndarray, shift: float = 0.0) -> Iterator[_Krylov]:
     """Ever larger Krylov spaces of the scaled (Hessian + shift). The one that exhausts it has no residuals."""
     scale, length = _scale(point), np.linalg.norm(start)
     basis = np.empty((min(LANCZOS_STEPS, start.size), start.size))
@@ -150,11 +153,11 @@ def _lanczos(point: Determinant, start: np.ndarray, shift: float = 0.0) -> Itera
         vector = image / coupling
 
 
-def _scale(point: Determinant) -> np.ndarray:
+def _scale(point: Point) -> np.ndarray:
     return np.maximum(point.gaps, SMALLEST_SCALE) ** -0.5
 
 
-def _random_start(point: Determinant) -> np.ndarray:
+def _random_start(point: Point) -> np.ndarray:
     """It has a share of every symmetry: of order 1 in each frontier rotation, and less in higher ones."""
     edge = max(point.gaps.min(), 0) + FRONTIER
     return np.random.default_rng(0).standard_normal(point.gaps.size) * (edge / np.maximum(point.gaps, edge)) ** 2

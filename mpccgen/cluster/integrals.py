@@ -26,8 +26,7 @@ from .shares import ROUNDS, Spread
 @dataclass(frozen=True, eq=False)
 class _Recipe:
     fitting: Fitting
-    occupied: np.ndarray
-    virtual: np.ndarray
+    spins: tuple[Fragment, ...]
     storage: Storage
 
 
@@ -38,7 +37,7 @@ def constants_on(
     """What every kernel takes: the blocks of F and J, with J_vv a handle, and the executor."""
     fitting = integrals.fitting()
     arrays: dict[str, Any] = fock_blocks(integrals.mf, fragment)
-    recipe = _Recipe(fitting, fragment.occupied, fragment.virtual, storage)
+    recipe = _Recipe(fitting, fragment.spins, storage)
 
     def first_build() -> Shards:
         shards, results = _build(crew, recipe)
@@ -102,10 +101,10 @@ def _transformed(parcel: Parcel, stack: PackedStack, threads: int) -> Parcel:
     with threadpool_limits(threads):  # Dask starts its workers with one
         size = threads_within(recipe.storage.work_bytes, recipe.fitting.n_ao, recipe.fitting.n_aux)
     with team(size):
-        J_oo, J_ov = to_orbitals(stack, recipe.occupied, recipe.virtual, recipe.storage.with_vv)
+        (made,) = to_orbitals(stack, recipe.spins, recipe.storage.with_vv)
     if not recipe.storage.with_vv:
-        stack.shrink(0)
-    return Parcel((J_oo, J_ov, stack))
+        stack.close()
+    return Parcel(made)
 
 
 def _occupied_blocks(results: Parcel) -> Parcel:

@@ -5,7 +5,7 @@ import pytest
 
 from mpccgen.chem import fitting
 from mpccgen.chem.basis import fitting_basis
-from mpccgen.chem.coulomb import coulomb_exchange, orbital_response
+from mpccgen.chem.coulomb import coulomb_exchange, orbital_responses
 from mpccgen.runtime.threads import team
 
 
@@ -18,7 +18,7 @@ def test_each_block_is_counted_once(water, threads, monkeypatch):
     with team(threads), closing(functions.integrals(np.float64, spill=False)) as stack:
         J = stack[:]
         coulomb, exchange = coulomb_exchange(stack, density)
-        response = orbital_response(stack, occupied, changes, np.float64)
+        (response,) = orbital_responses(stack, [(occupied, changes)], np.float64)
 
     def reference(density):
         return np.einsum("Qmn,Q->mn", J, np.einsum("Qmn,mn->Q", J, density)), (J @ density @ J).sum(axis=0)

@@ -54,10 +54,13 @@ def test_stretched_bonds_converge(molecule):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (scf.UHF, "UHF"),
-        (scf.GHF, "GHF"),
-        (scf.rohf.ROHF, "ROHF"),
-        (lambda mol: scf.rohf.ROHF(mol).x2c().density_fit(), "ROHF"),
+        (scf.GHF, "GHF.*mix the two spins"),
+        (scf.UHF, "UHF has not been run"),
+        (lambda mol: scf.rohf.ROHF(mol).x2c().density_fit(), "ROHF has not been run"),
+        (lambda mol: scf.addons.smearing(scf.UHF(mol), sigma=0.1).run(), "UHF has .* fractional"),
+        (lambda mol: scf.uhf.UHF(mol.copy().set(spin=1)), "10 electrons, which cannot have multiplicity 2"),
+        (dft.UKS, "Kohn-Sham"),
+        (dft.ROKS, "Kohn-Sham"),
         (dft.RKS, "Kohn-Sham"),
         (lambda mol: dft.RKS(mol).x2c(), "Kohn-Sham"),
         (lambda mol: scf.hf.RHF(gto.M(atom="O 0 0 0; H 0 0 1", spin=1, verbose=0)), "unpaired"),
