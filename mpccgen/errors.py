@@ -12,6 +12,17 @@ class DeclarationError(InputError):
     """A wrong declaration of a space, tensor, term or method."""
 
 
+class NoAnalyticGradient(InputError):
+    """A calculation has a part that cannot be differentiated. `reason` names it, as in "a solvent"."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"There is no analytic gradient or relaxed density with {self.reason}."
+
+
 class Missed(ArithmeticError):
     """An inner solver missed its accuracy. The message names the solver, the miss and a remedy."""
 

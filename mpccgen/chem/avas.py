@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.fragment import Fragment, semicanonical, unpaired_doubts, whole_space
+from mpccgen.chem.fragment import Fragment, Projection, semicanonical, unpaired_doubts, whole_space
 from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.molecule import checked_size
 from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference
@@ -47,10 +47,10 @@ def avas(
     spins: list[Fragment] = []
     near_cuts: list[Doubt] = []
     with team(1):
-        overlaps = _orthonormal_overlaps(mf.mol, reference)
+        overlaps = orthonormal_overlaps(mf.mol, reference)
         for own, fock, own_size, spin in zip(whole.spins, focks, sizes, spin_names(len(spaces))):
-            occ_weights, occ = _by_weight(overlaps, own.occupied)
-            vir_weights, vir = _by_weight(overlaps, own.virtual)
+            occ_weights, occ = by_weight(overlaps, own.occupied)
+            vir_weights, vir = by_weight(overlaps, own.virtual)
             counts = int((occ_weights >= threshold).sum()), int((vir_weights >= threshold).sum())
             I, A = own_size or counts
             spins.append(
@@ -60,6 +60,7 @@ def avas(
                     vir_eigenvalues=vir_weights,
                     threshold_counts=counts,
                     minao=reference.name,
+                    projection=Projection(reference.labels, reference.atoms, reference.name, (I, A)),
                 )
             )
             near_cuts += _cut_doubts(f"{spin}occupied", occ_weights, I, cut)
@@ -73,8 +74,8 @@ def avas_orbitals(
     mf: scf.hf.SCF, ao: str | Sequence[str] | None, atoms: Iterable[int] | None, minao: str | None, frozen: int | str
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each spin's occupied and virtual eigenvalues, each with its own orbital. `avas` mixes those within a block."""
-    overlaps = _orthonormal_overlaps(mf.mol, choose_reference(mf.mol, ao, atoms, minao))
-    return [_by_weight(overlaps, C) for own in whole_space(mf, frozen).spins for C in (own.occupied, own.virtual)]
+    overlaps = orthonormal_overlaps(mf.mol, choose_reference(mf.mol, ao, atoms, minao))
+    return [by_weight(overlaps, C) for own in whole_space(mf, frozen).spins for C in (own.occupied, own.virtual)]
 
 
 def check_threshold(threshold: float) -> None:
@@ -83,7 +84,7 @@ def check_threshold(threshold: float) -> None:
         raise InputError(f"The threshold is {threshold!r:.40}. It must lie above 0 and below 1; the default is 0.2.")
 
 
-def _orthonormal_overlaps(mol: gto.Mole, reference: Reference) -> np.ndarray:
+def orthonormal_overlaps(mol: gto.Mole, reference: Reference) -> np.ndarray:
     """X such that X' X is the projector onto the chosen functions, over the molecule's basis."""
     chosen = list(reference.chosen)
     if not chosen:
@@ -94,7 +95,7 @@ def _orthonormal_overlaps(mol: gto.Mole, reference: Reference) -> np.ndarray:
     return orthonormal.T @ gto.intor_cross("int1e_ovlp", reference.mol, mol)[chosen]
 
 
-def _by_weight(overlaps: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def by_weight(overlaps: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The projector's eigenvalues and eigenvectors among the orbitals, the largest first."""
     projected = overlaps @ orbitals
     weights, rotation = np.linalg.eigh(projected.T @ projected)

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpccgen.chem.fitting import row_blocks
+from mpccgen.chem.fitting import Rows, dealt_rows
 from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.runtime.threads import each, team_size
+from mpccgen.runtime.threads import each
 
-Rows = tuple[int, int]  # a run of them
 Move = tuple[np.ndarray, np.ndarray]  # occupied orbitals, and what each gains
 
 
@@ -44,7 +43,7 @@ def _of_factors(stack: PackedStack, weights: np.ndarray, orbitals: np.ndarray) -
             exchange += signed.reshape(-1, n).T @ half.reshape(-1, n)
         return coulomb, exchange
 
-    coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*each(partial_sums, _dealt(stack))))
+    coulomb, exchange = (np.sum(parts, axis=0) for parts in zip(*each(partial_sums, dealt_rows(stack))))
     return stack.unpack(coulomb[None])[0], exchange
 
 
@@ -72,10 +71,4 @@ def orbital_responses(stack: PackedStack, moves: Sequence[Move], dtype: DTypeLik
                 total += np.concatenate([coulomb - changed, -plain], axis=1).reshape(-1, len(total)).T @ half
         return totals
 
-    return [np.sum(parts, axis=0) for parts in zip(*each(partial_sums, _dealt(stack)))]
-
-
-def _dealt(stack: PackedStack) -> list[list[Rows]]:
-    """A share of the stack for each thread of the team."""
-    blocks, threads = row_blocks(stack), team_size()
-    return [blocks[thread::threads] for thread in range(threads)]
+    return [np.sum(parts, axis=0) for parts in zip(*each(partial_sums, dealt_rows(stack)))]

@@ -1,6 +1,6 @@
 """Density-fitted integrals over atomic orbitals: (mn|ls) = J[Q,m,n] J[Q,l,s]."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from pyscf import df, gto
 
 from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.runtime.threads import default_threads, each, team
+from mpccgen.runtime.threads import default_threads, each, team, team_size
 
 LINEAR_DEPENDENCE = 1e-12  # in a metric with a unit diagonal, smaller eigenvalues are close to rounding errors
 BLOCK_PAIRS = 1024  # orbital pairs in a task: enough for a fast matrix product
@@ -16,35 +16,36 @@ METRIC_ROWS = 96  # rows of the metric in a product: few, so that the zeros abov
 CACHE_BYTES = 1 << 21  # unpacked matrices in a task: they should stay in the cache
 
 Shells = tuple[int, int]  # a run of them
+Rows = tuple[int, int]  # likewise
 
 
 class Fitting:
     """A molecule's fitting functions, made orthonormal in the Coulomb metric. It can be pickled."""
 
     def __init__(self, mol: gto.Mole, auxbasis: dict) -> None:
-        auxmol = df.addons.make_auxmol(mol, auxbasis)
+        self._auxbasis = auxbasis
+        auxmol = self.molecule(mol)
         self.n_ao = int(mol.nao)
         self._shells = mol.nbas
-        self._integral = "int3c2e_cart" if mol.cart else "int3c2e_sph"
+        self._kind = "cart" if mol.cart else "sph"
         self._tables = gto.conc_env(mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env)
-        self._offsets = gto.moleintor.make_loc(self._tables[1], self._integral)
+        self._offsets = gto.moleintor.make_loc(self._tables[1], self._kind)
         with team(1):
-            self._weights = _inverse_root(auxmol.intor("int2c2e", hermi=1))
-        bands = (self._weights[row : row + METRIC_ROWS] for row in range(0, self.n_aux, METRIC_ROWS))
+            self.weights = _inverse_root(auxmol.intor("int2c2e", hermi=1))
+        bands = (self.weights[row : row + METRIC_ROWS] for row in range(0, self.n_aux, METRIC_ROWS))
         self._widths = [np.flatnonzero(band.any(axis=0))[-1] + 1 for band in bands]  # beyond them lie only zeros
 
     @property
     def n_aux(self) -> int:
         """The number of independent fitting functions."""
-        return len(self._weights)
+        return len(self.weights)
 
     def integrals(self, dtype: DTypeLike, spill: bool) -> PackedStack:
         """J[Q,m,n]."""
-        optimizer = gto.moleintor.make_cintopt(*self._tables, self._integral)
-        stack = PackedStack(self.n_aux, self.n_ao, dtype, spill)
+        bare, stack = self.bare(), PackedStack(self.n_aux, self.n_ao, dtype, spill)
 
         def fill(shells: Shells) -> None:
-            for row, band in self._bands(shells, optimizer):
+            for row, band in self._bands(bare(shells, None)):
                 stack.write(row, self._pairs_before(shells[0]), band)
 
         each(fill, reversed(self._shell_blocks()))
@@ -52,7 +53,8 @@ class Fitting:
 
     def columns(self, shells: Shells, dtype: DTypeLike) -> tuple[int, np.ndarray]:
         """The number of the first pair mn whose m is in a run of shells, and J[Q,mn] for those pairs."""
-        return self._pairs_before(shells[0]), np.concatenate([band for _, band in self._bands(shells)], dtype=dtype)
+        bands = self._bands(self.bare(reused=False)(shells, None))
+        return self._pairs_before(shells[0]), np.concatenate([band for _, band in bands], dtype=dtype)
 
     def dealt(self, hands: int) -> list[list[Shells]]:
         """The runs of shells, dealt so that each hand has about as many pairs."""
@@ -62,12 +64,42 @@ class Fitting:
             min(dealt, key=lambda hand: sum(sizes[held] for held in hand)).append(run)
         return dealt
 
-    def _bands(self, shells: Shells, optimizer: object = None) -> Iterator[tuple[int, np.ndarray]]:
+    def molecule(self, mol: gto.Mole) -> gto.Mole:
+        """The fitting functions, on the atoms of the molecule that they were made for."""
+        return df.addons.make_auxmol(mol, self._auxbasis)
+
+    def pairs(self, shells: Shells) -> slice:
+        """Those mn of the lower triangle whose m is in a run of shells."""
+        return slice(self._pairs_before(shells[0]), self._pairs_before(shells[1]))
+
+    def bare(
+        self, derivative: str = "", *, reused: bool = True
+    ) -> Callable[[Shells, Sequence[int] | None], np.ndarray]:
+        """(P|mn), for a run of shells of m, and one of P or all. With "_ip1" or "_ip2", its gradient in m or in P."""
+        name, components = f"int3c2e{derivative}_{self._kind}", 3 if derivative else 1
+        optimizer = gto.moleintor.make_cintopt(*self._tables, name) if reused else None
+
+        def integrals(shells: Shells, fitted: Sequence[int] | None) -> np.ndarray:
+            first, last = fitted or (0, len(self._offsets) - 1 - self._shells)
+            ranges = (*shells, 0, shells[1], self._shells + first, self._shells + last)
+            values = gto.moleintor.getints3c(name, *self._tables, ranges, components, "s2ij", self._offsets, optimizer)
+            return values.swapaxes(-1, -2)
+
+        return integrals
+
+    def to_bare(self, columns: np.ndarray) -> np.ndarray:
+        """A derivative with respect to J[Q,mn], as one with respect to (P|mn)."""
+        result = np.empty((self.weights.shape[1], columns.shape[1]))
+        for start in range(0, len(result), METRIC_ROWS):
+            first = METRIC_ROWS * int(np.argmax(np.array(self._widths) > start))  # above it lie only zeros
+            band = slice(start, start + METRIC_ROWS)
+            np.matmul(self.weights[first:, band].T, columns[first:], out=result[band])
+        return result
+
+    def _bands(self, bare: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Some rows at a time, with the first one's number. The metric is ill-conditioned, so they are in float64."""
-        ranges = (*shells, 0, shells[1], self._shells, len(self._offsets) - 1)
-        bare = gto.moleintor.getints3c(self._integral, *self._tables, ranges, 1, "s2ij", self._offsets, optimizer).T
         for row, width in zip(range(0, self.n_aux, METRIC_ROWS), self._widths):
-            yield row, self._weights[row : row + METRIC_ROWS, :width] @ bare[:width]
+            yield row, self.weights[row : row + METRIC_ROWS, :width] @ bare[:width]
 
     def _pairs_before(self, shell: int) -> int:
         return triangle(int(self._offsets[shell]))
@@ -81,10 +113,16 @@ class Fitting:
         return list(zip(edges, [*edges[1:], self._shells]))
 
 
-def row_blocks(stack: PackedStack) -> list[tuple[int, int]]:
+def row_blocks(stack: PackedStack) -> list[Rows]:
     """Runs of a stack's matrices that fit the cache when unpacked."""
     step = max(1, CACHE_BYTES // max(1, stack.shape[1] ** 2 * stack.dtype.itemsize))
     return [(start, min(start + step, len(stack))) for start in range(0, len(stack), step)]
+
+
+def dealt_rows(stack: PackedStack) -> list[list[Rows]]:
+    """A share of those runs for each thread of the team."""
+    blocks, threads = row_blocks(stack), team_size()
+    return [blocks[thread::threads] for thread in range(threads)]
 
 
 def thread_bytes(n_ao: int, n_aux: int) -> int:

@@ -22,6 +22,19 @@ class UnpairedOutside(Doubt):
     """An unpaired electron is left to the environment's first-order amplitudes."""
 
 
+@dataclass(frozen=True)
+class Projection:
+    """How AVAS made one spin's fragment: its options, and the occupied and virtual orbitals that it took.
+
+    Any further virtuals in the fragment are natural ones. Where those replace AVAS's own, its count of virtuals is 0.
+    """
+
+    ao: tuple[str, ...] | None
+    atoms: tuple[int, ...] | None
+    minao: str
+    size: tuple[int, int]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fragment:
     """Four blocks of orbitals, each a matrix of atomic-orbital coefficients with one orbital a column.
@@ -42,6 +55,7 @@ class Fragment:
     vir_eigenvalues: np.ndarray | None = field(default=None, kw_only=True)
     threshold_counts: tuple[int, int] | None = field(default=None, kw_only=True)
     minao: str | None = field(default=None, kw_only=True)
+    projection: Projection | None = field(default=None, kw_only=True)
     remarks: tuple[Remark, ...] = field(default=(), kw_only=True)  # the warnings as values
 
     def __post_init__(self) -> None:

@@ -56,6 +56,15 @@ class PackedStack:
             self._file.read(row, q * self._stride)
         return rows
 
+    def columns(self, pairs: slice) -> np.ndarray:
+        """Some consecutive elements of every triangle. Do not write to them."""
+        if self._file is None:
+            return self._rows[:, pairs]
+        block = np.empty((len(self), pairs.stop - pairs.start), self.dtype)
+        for q, row in enumerate(block):
+            self._file.read(row, q * self._stride + pairs.start * self.dtype.itemsize)
+        return block
+
     def unpack(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The square matrices of some triangles."""
         # take releases the GIL, and in this mode it neither checks indices nor buffers its output.

@@ -41,6 +41,8 @@ class Reference:
     name: str
     mol: gto.Mole
     chosen: dict[int, Function]
+    labels: tuple[str, ...] | None  # that chose them
+    atoms: tuple[int, ...] | None
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,8 @@ def choose_reference(
     _check_cores(mol, used, names)
     reference, functions = _functions(mol, used, names)
     chosen = {k: f for k, f in enumerate(functions) if not labels or any(label.names(mol, f) for label in labels)}
-    return Reference(str(names), reference, chosen)
+    texts = tuple(label.text for label in labels)
+    return Reference(str(names), reference, chosen, texts or None, None if atoms is None else tuple(allowed))
 
 
 def options_for_each(mols: Sequence[gto.Mole], ao: str | Sequence[str] | None, minao: Named | None) -> list[dict]:
