@@ -3,9 +3,12 @@
 from .algebra import coefficient, substitute, variation
 from .correction import Correction
 from .definitions import Definition, Intermediate, Operation, Stream
+from .einsum import from_einsum
 from .expressions import Expression, Tensor, elementwise
 from .kernel import Kernel
 from .method import Diagram, Method
+from .numpy_code import from_numpy
+from .pdaggerq import from_pdaggerq
 from .permutation import P
 from .solve import Solve
 from .spaces import Index, Space
@@ -28,6 +31,9 @@ __all__ = [
     "Tensor",
     "coefficient",
     "elementwise",
+    "from_einsum",
+    "from_numpy",
+    "from_pdaggerq",
     "from_sympy",
     "substitute",
     "to_sympy",
