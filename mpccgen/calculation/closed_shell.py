@@ -50,12 +50,13 @@ class ClosedShell:
         t2 = self.low_level.known_doubles(amplitudes["doubles"], results)
         physical = {"t1": t1, "t2_fragment": t2[:I, :I, :A, :A]}
         correction = float(self.kernels(Role.ENERGY_CORRECTION, t1=t1, r1=r1, tF=t2, r2F=r2)["energy"])
+        error = energy_error(r1, norm(r2), largest(physical), (I, A), largest({"t1": t1}))
         return Evaluation(
             residuals={"t1": r1, "doubles": r2},
             physical=physical,
             energy=float(results["energy"]) + correction if "energy" in results else None,
             correction=correction,
-            energy_error=energy_error(r1, norm(r2), largest(physical), (I, A)) / self.plan.leeway,
+            energy_error=error / self.plan.leeway,
             interaction=interaction_in(results) if screened else {},
         )
 

@@ -5,8 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from mpccgen.calculation.snapshot import Snapshot
 from mpccgen.chem.basis import default_fitting_changed, relativistic_basis
 from mpccgen.remarks import Doubt
+from mpccgen.solver.stopping import energy_error
 
 from .documents import Document
 from .identity import digest, digests, traits
@@ -14,8 +18,9 @@ from .job import Job, log
 from .progress import Progress
 from .sentences import stored
 
-# Beyond these, the default stopping rule of that version could leave over 1e-6 Eh. Both are cautious guesses.
-LARGE_AMPLITUDE, LARGE_T1 = 0.15, 0.02
+# Up to these, the terms of today's stopping rule that grow with the amplitudes stay under 1e-6 Eh wherever that
+# version stopped.
+LARGE_AMPLITUDE, LARGE_SINGLE = 0.25, 0.035
 _CHARGE = re.compile(r"(?<![\w-])charge\s*=\s*[\"']?([+-]?\d{1,4})", re.IGNORECASE)
 
 
@@ -60,14 +65,22 @@ def _inaccuracy(progress: Progress) -> str:
     results = progress.results.values()
     if any(result["plan"]["form"] == "laplace" or result["plan"]["low_level"] == "boundary" for result in results):
         return "its quadrature was not checked"
-    return "it may have stopped too early" if any(map(_is_hard_to_converge, results)) else ""
+    early = any(_stopped_early(result, progress.snapshots.get(stage)) for stage, result in progress.results.items())
+    return "it may have stopped too early" if early else ""
 
 
-def _is_hard_to_converge(result: Document) -> bool:
-    figures = result["diagnostics"]
-    largest = max(figures["largest_fragment_amplitude"], figures["largest_environment_amplitude"])
-    is_by_default_rule = result["converged"] and result["tol"] is None and result["iterations"] > 0
-    return is_by_default_rule and (largest > LARGE_AMPLITUDE or figures["t1"] > LARGE_T1)
+def _stopped_early(result: Document, snapshot: Snapshot | None) -> bool:
+    """Whether today's stopping rule may put the result over 1e-6 Eh off. Not every result's amplitudes were kept."""
+    if not (result["converged"] and result["tol"] is None and result["iterations"] > 0):
+        return False
+    figures, n_occ = result["diagnostics"], result["n_occ"]
+    amplitude = max(figures["largest_fragment_amplitude"], figures["largest_environment_amplitude"])
+    single = min(amplitude, figures["t1"] * np.sqrt(2 * n_occ))  # at most
+    if snapshot:
+        single, no_singles = abs(snapshot.state.amplitudes["t1"]).max(), np.zeros((n_occ, 0))
+        if energy_error(no_singles, snapshot.state.residual, amplitude, (0, 0), single) > 1e-6:
+            return True
+    return single > LARGE_SINGLE or amplitude > LARGE_AMPLITUDE
 
 
 def _old_traits(job: Job) -> dict[str, Any]:

@@ -1,23 +1,30 @@
-"""When the energy is right to 1e-6 Eh, judged by the residuals."""
+"""When the energy is right to 1e-6 Eh, judged by the residuals. benchmarks/stopping.py fits and tests the rule."""
 
 import numpy as np
 
 from .diis import norm
 
 ACCURACY = 8e-7  # Eh, as `energy_error` has it
+WEIGHTS = (0.2, 0.03, 33, 0.032, 760)  # of `error_terms`
+MOST_AMPLITUDE = 0.6  # a larger one counts as this, or the rule would ask for a residual that rounding hides
 
 
-def energy_error(r1: np.ndarray, doubles: float, largest_amplitude: float, fragment: tuple[int, int]) -> float:
-    """A generous estimate of what the residuals leave in the corrected energy; fitted to measured runs.
+def energy_error(
+    r1: np.ndarray, doubles: float, largest_amplitude: float, fragment: tuple[int, int], largest_single: float
+) -> float:
+    """A generous estimate of what the residuals leave in the corrected energy. `doubles` is the norm of theirs."""
+    return float(np.dot(WEIGHTS, error_terms(r1, doubles, largest_amplitude, fragment, largest_single)))
 
-    The correction takes out most of the doubles' part, and the rest grows as a bond stretches. It misses the
-    environment's singles, whose true multipliers are MP2's orbital response.
+
+def error_terms(
+    r1: np.ndarray, doubles: float, largest_amplitude: float, fragment: tuple[int, int], largest_single: float
+) -> np.ndarray:
+    """The correction takes the amplitudes for the multipliers, which they are less and less as they grow.
+
+    It misses the environment's singles altogether, whose true multipliers are MP2's orbital response.
     """
     environment = r1.copy()
     environment[: fragment[0], : fragment[1]] = 0
-    size, stretch = (
-        np.sqrt(max(len(r1), 8) / 15),
-        0.7 + (largest_amplitude / 0.15) ** 2 + (largest_amplitude / 0.22) ** 4,
-    )
-    corrected = size * stretch * (0.08 * norm(r1) + min(0.012 * stretch, 0.08) * doubles)
-    return corrected + 0.25 * max(size, 1) * norm(environment)
+    size, singles = np.sqrt(max(len(r1), 8) / 15), norm(r1)
+    single, amplitude = min(largest_single, MOST_AMPLITUDE), min(largest_amplitude, MOST_AMPLITUDE)
+    return size * np.array([norm(environment), singles, single**2 * singles, doubles, amplitude**6 * doubles])

@@ -11,7 +11,8 @@ import pytest
 from chemist import forbid_scf, stretched
 
 from mpccgen.cli.app import execute
-from mpccgen.jobs import compute
+from mpccgen.jobs import compute, migration
+from mpccgen.solver.stopping import WEIGHTS
 
 RELEASE = Path(__file__).parent / "630fe4c"
 PROMISED = json.loads((RELEASE / "promised.json").read_text())["checkpoints"]
@@ -78,6 +79,21 @@ def test_a_scan_is_redone_only_where_there_is_cause(answer, monkeypatch):
     assert any("is minimal" in warning for warning in result["points"][0]["warnings"])
     with h5py.File("scan.h5") as file:
         assert file.attrs["version"] == 2
+
+
+def test_the_limits_for_old_results_follow_from_the_two_stopping_rules():
+    _, singles, by_single, _, by_amplitude = WEIGHTS
+    amplitude = np.linspace(0, migration.LARGE_AMPLITUDE)
+    single = np.minimum(amplitude, migration.LARGE_SINGLE)
+    stretch = 0.7 + (amplitude / 0.15) ** 2 + (amplitude / 0.22) ** 4  # the release's rule, which stopped at 8e-7
+    assert (8e-7 * (singles + by_single * single**2) / (0.08 * stretch)).max() < 1e-6
+    assert (8e-7 * by_amplitude * amplitude**6 / (np.minimum(0.012 * stretch, 0.08) * stretch)).max() < 1e-6
+
+
+def test_an_old_result_whose_residual_is_too_large_today_is_computed_again(answer):
+    edit("run.h5", "results", lambda jobs: [jobs[0] | {"total": jobs[0]["total"] | {"e_corr": -1.0, "e_tot": -77.0}}])
+    edit("run.h5", "jobs/0/total/scalars", lambda scalars: scalars | {"residual": 5e-5})
+    assert answer(resuming("run"))["e_tot"] == pytest.approx(PROMISED["run"]["e_tot"][0], abs=1e-6)
 
 
 def test_an_old_fingerprint_never_returns_its_stored_energy(answer):
