@@ -63,8 +63,10 @@ class NaturalOrbitals:
                 f"Keeping {count} natural orbitals cuts a degenerate set, so the energy depends on an arbitrary choice."
             )
             remarks.append(CutsDegenerateSet(fact))
+        projection = self.source.projection
         return replace(
             self.source.with_remarks(remarks),
+            projection=projection and replace(projection, size=(projection.size[0], 0)),
             vir_fragment=semicanonical(self.fock, self.orbitals[:, :count]),
             vir_environment=semicanonical(self.fock, self.orbitals[:, count:]),
         )
