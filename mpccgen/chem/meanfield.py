@@ -13,6 +13,7 @@ from mpccgen.chem.determinant import System, plain_fock
 from mpccgen.chem.fitting import Fitting, thread_bytes, threads_within
 from mpccgen.chem.hamiltonian import Hamiltonian
 from mpccgen.chem.packed import triangle
+from mpccgen.chem.scratch import check_scratch_folder
 from mpccgen.chem.spin import check_closed_shell, reference_for, reference_of
 from mpccgen.chem.stability import LANCZOS_STEPS
 from mpccgen.errors import InputError, unknown
@@ -179,6 +180,7 @@ def _x2c_hides_point_charges(mf: scf.hf.SCF) -> bool:
 
 
 def _fitted(mol: gto.Mole, reference: str, auxbasis: dict, tolerance: float) -> scf.hf.SCF:
+    check_scratch_folder()
     mf = _CLASSES[reference](mol)
     if reference == "uhf":
         mf.init_guess_breaksym = False  # only the test of stability breaks a singlet's symmetry

@@ -11,6 +11,17 @@ from pyscf import lib
 from mpccgen.errors import InputError
 
 
+def check_scratch_folder() -> None:
+    """PySCF makes a file there for every SCF, whether or not anything is stored."""
+    try:
+        tempfile.TemporaryFile(dir=lib.param.TMPDIR).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to the scratch folder {lib.param.TMPDIR}: {error.strerror}. "
+            "Set PYSCF_TMPDIR to a folder that exists and may be written."
+        ) from None
+
+
 class ScratchFile:
     """It vanishes however the process ends. It is not mapped, since mapped pages count as the process's memory."""
 

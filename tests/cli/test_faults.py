@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from chemist import MOLECULES, forbid_scf, stretched, write_xyz
-from pyscf import gto, qmmm, scf
+from pyscf import gto, lib, qmmm, scf
 
 from mpccgen.cli.app import execute
 
@@ -195,6 +195,20 @@ def test_a_reaction_advises_only_what_it_takes(answer):
     )
     result = answer("reaction '2 h2.xyz -> h4.xyz' --basis 6-31g")
     assert has(result["warnings"], "CCSD's price") and "--atoms" not in json.dumps(result)
+
+
+@pytest.mark.parametrize("folder", ["missing", "water.xyz"])
+def test_a_scratch_folder_that_cannot_be_written(shell, monkeypatch, folder):
+    monkeypatch.setattr(lib.param, "TMPDIR", folder)
+    status, _, err = shell("run h2.xyz --basis sto-3g --method mp2")
+    assert status == 2 and f"scratch folder {folder}" in err and "PYSCF_TMPDIR" in err
+
+
+def test_the_laplace_form_beside_a_deep_core(answer):
+    stretched("cuh.xyz", "Cu", "H", 1.463)
+    assert answer("run cuh.xyz --basis def2-svp --minao minao --form laplace")["e_corr"] == pytest.approx(
+        -0.413624, abs=1.5e-6
+    )
 
 
 def redirected(line, redirection, **streams):

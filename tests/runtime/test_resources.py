@@ -165,6 +165,18 @@ print(os.wait()[1])
     assert python(code, OMP_NUM_THREADS="2") == ["0"]
 
 
+def test_a_run_needs_none_of_the_calls_that_windows_lacks():
+    code = f"""
+import os, sys, pyscf.scf, psutil
+sys.modules.update(resource=None, fcntl=None)
+for name in ("preadv", "pwrite", "fork", "register_at_fork", "sched_getaffinity"):
+    vars(os).pop(name, None)
+import mpccgen.cli.app
+print(mpccgen.run({WATER!r}, "6-31g", minao="sto-3g")["converged"])
+"""
+    assert python(code, OMP_NUM_THREADS="1") == ["True"]
+
+
 @linux
 def test_the_setting_of_dasks_nanny_is_undone():
     code = """
