@@ -116,7 +116,8 @@ def chains(arguments: argparse.Namespace) -> None:
 
 def budget(_: argparse.Namespace) -> None:
     def rows() -> Iterator[list[object]]:
-        for cap in ("", "1200MB"):
+        least = dry_run("tpa_4", VALENCE)["least_memory_bytes"]
+        for cap in ("", f"{least / 1e6:.0f}MB"):
             result = job("tpa_4", f"{VALENCE} --max-memory {cap}" if cap else VALENCE)
             ratio = result["wall"] / job("tpa_4", VALENCE)["wall"]
             yield [
