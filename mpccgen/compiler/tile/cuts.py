@@ -128,8 +128,7 @@ class Cutter:
         )
         best: tuple[tuple, Tiling] | None = None
         for tiled in (tiled for count in range(1, most + 1) for tiled in permutations(indices, count)):
-            cuts = self._cuts(sink, tiled)
-            if cuts is None or not (repeating or all(_has_each_axis_once(cut, len(tiled)) for cut in cuts)):
+            if (cuts := self._cuts(sink, tiled, repeating=repeating)) is None:
                 continue
             tiling = Tiling(tiled, _group(cuts, tiled))
             merit = self._merit(sink, tiling, cuts)
@@ -137,22 +136,25 @@ class Cutter:
                 best = merit, tiling
         return best[1] if best else None
 
-    def _cuts(self, sink: Term, tiled: Sequence[Index]) -> list[Cut] | None:
+    def _cuts(self, sink: Term, tiled: Sequence[Index], *, repeating: bool) -> list[Cut] | None:
         """The tiles that one tile of the sink needs, directly or not; None if any of them cannot be made."""
 
         def read_by(term: Term, numbers: dict[Index, int]) -> list[Cut]:
             return [Cut(tensor, tuple(map(numbers.get, indices))) for tensor, indices in self.operands(term)]
 
         cuts = read_by(sink, {index: number for number, index in enumerate(tiled)})
+        seen = set(cuts)
         for cut in cuts:  # it grows as we go
-            if not any(map(self.may_read, cut.images())):
+            if not (repeating or _has_each_axis_once(cut, len(tiled))) or not any(map(self.may_read, cut.images())):
                 return None
             assignment = self.program.assignments.get(cut.tensor)
             for term in assignment.all_terms if assignment else ():
                 numbers = {index: number for index, number in zip(term.out, cut.by) if number is not None}
                 if any(index.space not in tiled[number].space.lineage for index, number in numbers.items()):
                     return None  # the term fills only a leading block, which a tile may straddle
-                cuts += [inner for inner in read_by(term, numbers) if inner not in cuts]
+                new = [inner for inner in read_by(term, numbers) if inner not in seen]
+                seen.update(new)
+                cuts += new
         return cuts
 
     def _merit(self, sink: Term, tiling: Tiling, cuts: Sequence[Cut]) -> tuple:
