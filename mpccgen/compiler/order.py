@@ -4,7 +4,7 @@ Afterwards each contraction is a statement of its own, and each term of a sum re
 avoids the four-index integral, and the second term takes J t from the first.
 
 >>> from mpccgen.compiler.restrict import restrict
->>> from mpccgen.dsl import Definition, Kernel
+>>> from mpccgen.dsl import Definition, Kernel, Tensor
 >>> from mpccgen.equations import AUX, O, Q, V, a, b, c, i, j, k
 >>> r, t = Tensor("r", (O, O, V, V)), Tensor("t", (O, O, V, V))
 >>> J, K = Tensor("J", (AUX, O, V)), Tensor("K", (AUX, O, V))
@@ -21,28 +21,43 @@ f(J, K, t) -> r
     J_K_t_ovov[i,a,j,b] = J_t_Qov[Q,j,b] K[Q,i,a]
     r[i,j,a,b] = J_t_ovov[j,b,i,a]
     r[i,j,a,b] += -J_K_t_ovov[j,b,i,a]
+
+In a staged kernel a product of fixed arguments is made once for many calls, so it is nearly free. F G is dearer than
+both of the steps through x, and yet it is made when F and G are fixed:
+
+>>> F, G, x, y = Tensor("F", (V, V)), Tensor("G", (V, V)), Tensor("x", (O, V)), Tensor("y", (O, V))
+>>> chain = Kernel("f", [y[i, a]], [Definition(y[i, a], F[a, b] * G[b, c] * x[i, c])], {"o": 20, "v": 200})
+>>> print(order(restrict(chain)))
+f(F, G, x) -> y
+    G_x_vo[a,i] = G[a,b] x[i,b]
+    F_G_x_vo[a,i] = F[a,b] G_x_vo[b,i]
+    y[i,a] = F_G_x_vo[a,i]
+>>> print(order(restrict(replace(chain, fixed=[F, G]))))
+f(F, G, x) -> y
+    F_G_vv[a,b] = F[a,c] G[c,b]
+    F_G_x_vo[a,i] = F_G_vv[a,b] x[i,b]
+    y[i,a] = F_G_x_vo[a,i]
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-from mpccgen.dsl import Index, Space, Tensor
-from mpccgen.dsl.blocks import shape_code, within
-from mpccgen.dsl.canonical import collect, symmetries, tidy
-from mpccgen.dsl.expressions import MAX_OPERANDS, with_symmetries
-from mpccgen.dsl.terms import ONE, Factor, Term
-from mpccgen.transforms.substitute import blockless
+from mpccgen.dsl import Index
+from mpccgen.dsl.canonical import symmetries, tidy
+from mpccgen.dsl.expressions import MAX_OPERANDS
+from mpccgen.dsl.terms import ONE, Term
 
 from .paths import Path, Search, Subset, Tree, leaves, members
 from .program import Assignment, Program
+from .reuse import Products, Signed
 
 # The weights of a step, in flops for each element. They are guesses, not fits: only their rough sizes matter.
 READ, WRITE = 10, 40  # about what a matrix product does while an element moves through memory
 OVERSIZED = 100  # more for an element that must be tiled
 SECOND_PASS = 100_000  # for an element of a stream that would have to be computed again: all but forbidden
+CALLS = 100  # of a staged kernel, which share the cost of what is prepared
 
 # Limits on the search, which keep a compilation to seconds. No shipped product reaches them.
 MOST_SUBSETS = 2000  # of one product's factors
@@ -61,63 +76,6 @@ def order(program: Program) -> Program:
     return program.with_statements([*statements, *planner.products.assignments.values()])
 
 
-class _Signed(NamedTuple):
-    """A value that a tensor holds, up to its sign."""
-
-    factor: Factor
-    sign: int
-
-
-class _Products:
-    """The partial products that have been given a tensor. One is found again under any names, and in a wider block."""
-
-    def __init__(self, program: Program) -> None:
-        self.program, self.names = program, program.names()
-        self.assignments: dict[Tensor, Assignment] = {}
-        self.blocks: dict[tuple, list[Tensor]] = defaultdict(list)  # of each product, with axes in canonical order
-        self.contents: set[tuple[str, ...]] = set()  # a quick test that spares most products their canonical form
-
-    def find(self, product: Term) -> _Signed | None:
-        if _contents(product) not in self.contents:
-            return None
-        key, orders = blockless(product)
-        for tensor in self.blocks.get(key, ()):
-            for out, sign in orders:
-                if self.holds(tensor.spaces, [index.space for index in out]):
-                    return _Signed(Factor(tensor, out), sign)
-        return None
-
-    def add(self, product: Term, last_step: Term) -> _Signed:
-        """A new tensor for a product, which `last_step` computes."""
-        key, orders = blockless(product)
-        out, sign = min(orders, key=lambda way: [index.space.name for index in way[0]])
-        spaces = [index.space for index in out]
-        tensor = with_symmetries(self.name(product, spaces), spaces, symmetries([product._replace(out=out)]))
-        step = last_step._replace(out=out, sources=frozenset()).times(sign)
-        self.assignments[tensor] = Assignment(tensor, collect([step]))
-        for smaller in [block for block in self.blocks[key] if self.holds(spaces, block.spaces)]:
-            indices = tuple(space.nth(n) for n, space in enumerate(smaller.spaces))  # it becomes a slice of this one
-            self.assignments[smaller] = Assignment(smaller, (Term(ONE, (Factor(tensor, indices),), indices),))
-            self.blocks[key].remove(smaller)
-        self.blocks[key].append(tensor)
-        self.contents.add(_contents(product))
-        return _Signed(Factor(tensor, out), sign)
-
-    def holds(self, block: Sequence[Space], part: Sequence[Space]) -> bool:
-        """Whether a part can be read from a block. Not from an oversized one, which would be computed again for it."""
-        size, largest = self.program.size, self.program.largest
-        return within(part, block) and (size(block) <= largest or size(part) > largest)
-
-    def name(self, product: Term, spaces: Sequence[Space]) -> str:
-        """For the reader of the code: the factors' first words and the sizes, as in J_t2_Qov."""
-        words = sorted({factor.tensor.name.partition("_")[0] for factor in product.factors})[:4]
-        return self.names.new("_".join([*words, shape_code(spaces)] if spaces else words))
-
-
-def _contents(product: Term) -> tuple[str, ...]:
-    return tuple(sorted(factor.tensor.name for factor in product.factors))
-
-
 class _Partial(NamedTuple):
     """What the price of a step depends on, for the product of some of a term's factors."""
 
@@ -128,17 +86,18 @@ class _Partial(NamedTuple):
     stream: int  # the elements of the streams in whose loop it lives
     tiled: frozenset[Index]  # that loop's indices
     late: bool  # it is not known until a stream has been run through
+    prepared: bool  # the fixed arguments decide it, and it is small enough to keep between calls
 
 
 class _Planner:
     """Prices the steps of each term for the search, and writes down the path that it finds."""
 
     def __init__(self, program: Program, terms: Sequence[Term]) -> None:
-        self.program, self.products = program, _Products(program)
+        self.program, self.products = program, Products(program)
         self.n_long = sum(len(term.factors) > MAX_OPERANDS for term in terms)
         self.is_symmetric = cache(lambda product: bool(symmetries([product])))
         self.streams = {t: axes for t, axes in program.streams.items() if t in program.assignments}
-        self.late = set(self.streams)
+        self.prepared, self.late = set(program.prepared), set(self.streams)
         for statement in program.statements:
             if self.late.intersection(statement.reads):
                 self.late.update(statement.writes)
@@ -161,20 +120,22 @@ class _Planner:
         factor, sign = self.build(term, self.search(term).tree if len(term.factors) > 2 else (0, 1))
         return tidy(term._replace(factors=(factor,)).times(sign))
 
-    def build(self, term: Term, tree: Tree) -> _Signed:
+    def build(self, term: Term, tree: Tree) -> Signed:
         """The tensor for one branch of a path."""
         if isinstance(tree, int):
-            return _Signed(term.factors[tree], 1)
+            return Signed(term.factors[tree], 1)
         product = term.part(leaves(tree))
         if known := self.products.find(product):
             return known
         first, second = (self.build(term, branch) for branch in tree)
         return self.store(product, Term(ONE * first.sign * second.sign, (first.factor, second.factor), product.out))
 
-    def store(self, product: Term, last_step: Term) -> _Signed:
-        stored = self.products.add(product, last_step)
-        if self.late.intersection(factor.tensor for factor in product.factors):
+    def store(self, product: Term, last_step: Term) -> Signed:
+        stored, tensors = self.products.add(product, last_step), {factor.tensor for factor in product.factors}
+        if tensors & self.late:
             self.late.add(stored.factor.tensor)
+        if tensors <= self.prepared:
+            self.prepared.add(stored.factor.tensor)
         return stored
 
     def search(self, term: Term) -> Path:
@@ -213,6 +174,7 @@ class _Planner:
             stream=stream,
             tiled=tiled,
             late=any(factor.tensor in self.late for factor in product.factors),
+            prepared=not oversized and all(factor.tensor in self.prepared for factor in product.factors),
         )
 
     def step_cost(self, left: _Partial, right: _Partial, result: _Partial) -> int:
@@ -220,6 +182,8 @@ class _Planner:
         cost = 2 * self.program.size(left.out | right.out) + READ * (left.size + right.size) + WRITE * result.size
         if result.halved:
             cost //= 2
+        if result.prepared:
+            cost //= CALLS
         if result.size > self.program.largest:
             leaves_loop = (left.stream or right.stream) and not result.stream  # so it cannot be made tile by tile
             cost += result.size * (SECOND_PASS if leaves_loop else OVERSIZED)

@@ -103,6 +103,15 @@ class Program:
         """How often each tensor is read, counting the caller."""
         return Counter([*self.outputs, *(tensor for statement in self.statements for tensor in statement.reads)])
 
+    @cached_property
+    def prepared(self) -> frozenset[Tensor]:
+        """The tensors that the fixed arguments decide. A result is never one, since each call returns a new array."""
+        known = set(self.fixed)
+        for statement in self.statements if self.fixed else ():
+            if known.issuperset(statement.reads):
+                known.update(tensor for tensor in statement.writes if tensor not in self.outputs)
+        return frozenset(known)
+
     def size(self, axes: Iterable[Space | Index]) -> int:
         return elements(axes, self.sizes)
 

@@ -33,6 +33,21 @@ def test_a_product_of_fixed_arguments_is_made_once():
     np.testing.assert_allclose(module.step(**prepared, x=third), expected)
 
 
+def test_products_of_fixed_arguments_are_nearly_free():
+    v, w = Tensor("v", (N,)), Tensor("w", (N,))
+    kernel = Kernel("step", [w[p]], [Definition(w[p], A[p, q] * B[q, r] * A[s, r] * v[s])], {"n": 100})
+    assert load(kernel).flops({"n": 10}) == 3 * 2 * 10**2
+    staged = load(replace(kernel, fixed=[A, B]))
+    assert (staged.prepare_flops({"n": 10}), staged.flops({"n": 10})) == (2 * 2 * 10**3, 2 * 10**2)
+
+
+def test_a_fixed_product_that_cannot_be_kept_is_not_made():
+    M = Space("M", "m", "x")
+    L, (z,) = Tensor("L", (M, N, N)), M.indices("x")
+    kernel = Kernel("step", [y[p, q]], [Definition(y[p, q], L[z, p, q] * L[z, r, s] * x[r, s])], {"n": 50, "m": 500})
+    assert load(replace(kernel, fixed=[L])).flops({"n": 5, "m": 3}) == 2 * 2 * 3 * 5**2
+
+
 def test_only_arguments_can_be_fixed():
     with pytest.raises(InputError, match="None of the fixed tensors"):
         load(Kernel("f", [y[p, q]], [Definition(y[p, q], x[q, p])], {"n": 5}, fixed=[y]))

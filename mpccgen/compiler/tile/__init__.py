@@ -17,7 +17,6 @@ f(x, y) -> z
         if weight(1):
             z[a:2] += S_tile[b:1,a:2] y[b:1]
 
-
 streams.py readies the declared streams, cuts.py chooses the indices to tile, fusion.py lets the readers of one tensor
 share a loop, and body.py fills the loop.
 """
@@ -32,7 +31,6 @@ from mpccgen.dsl.canonical import Symmetry
 from ..halve import reflections
 from ..program import Assignment, Call, Program, whole
 from ..schedule import Schedule, Step, Update, Write, Zero
-from ..stage import prepared_tensors
 from .body import Sink, division, loop_of, widest_first
 from .cuts import Cutter
 from .fusion import Unit, fused
@@ -50,8 +48,7 @@ def tile(program: Program) -> Schedule:
             units += _units(statement, cutter)
 
     steps: list[Step] = []
-    prepared = prepared_tensors(program)
-    for group in fused(units, program.outputs, stage=lambda sink: sink.update.target in prepared):
+    for group in fused(units, program.outputs, stage=lambda sink: sink.update.target in program.prepared):
         sinks = [unit for unit in group if isinstance(unit, Sink)]
         steps.append(loop_of(sinks, cutter, names) if isinstance(group[0], Sink) else group[0])
     streams = frozenset(program.streams.keys() & {*program.inputs, *program.outputs})
