@@ -5,7 +5,7 @@ from itertools import count
 
 import numpy as np
 
-from mpccgen.dsl import Definition, Intermediate, Kernel, P, Solve, Space, Stream, Tensor, elementwise
+from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, P, Solve, Space, Stream, Tensor, elementwise
 from mpccgen.runtime import eig
 
 X = Space("X", "x", "ijklmn")
@@ -109,7 +109,8 @@ def random_block(rng, name, tensors):
         return Tensor(name, spaces, PAIR)[out], P(right)
     if spaces[-2:] == (Y, Y) and rng.random() < 0.3:
         swap = (*range(len(out) - 2), len(out) - 1, len(out) - 2)
-        return Tensor(name, spaces, antisymmetric=[swap])[out], P(right, out[-2:], sign=-1)
+        few = Expression(right.terms[:2])  # P doubles them, and a later product may cube that
+        return Tensor(name, spaces, antisymmetric=[swap])[out], P(few, out[-2:], sign=-1)
     return Tensor(name, spaces)[out], right
 
 
@@ -130,6 +131,8 @@ def random_kernel(seed):
             declarations.append(random_solve(rng, left, right))
             if paired and rng.random() < 0.7:
                 declarations.append(Stream(left, over=out[2:]))
+        elif spaces == TRIPLES:
+            declarations += [Intermediate(left, right), Stream(left, over=rng.choice([out[:3], out[3:], out[:2]]))]
         elif paired and rng.random() < 0.5:
             levels = [(1, LEVEL_X[x]) for x in out[:2]] + [(2, LEVEL_Y[y]) for y in out[2:]]
             declarations += [Intermediate(left, right, denominator=levels), Stream(left, over=out[2:])]
@@ -139,6 +142,10 @@ def random_kernel(seed):
             declarations.append((Definition if n == 0 and rng.random() < 0.5 else Intermediate)(left, right))
         tensors += [tensor] * 2
         outputs = [*outputs[: rng.randint(0, 1)], tensor[indices_of([rng.choice([s, NARROW[s]]) for s in spaces])]]
+    if out and rng.random() < 0.25:  # the last tensor is a streamed result
+        outputs[-1] = left
+        if not isinstance(declarations[-1], Stream):
+            declarations.append(Stream(left, over=rng.sample(out, rng.randint(1, 2))))
     typical = {"x": 10, "s": rng.choice([2, 10]), "y": 50, "t": 8, "z": 120}
     return Kernel("kernel", outputs, declarations, typical, largest=rng.choice([None, 3000, 70_000]))
 

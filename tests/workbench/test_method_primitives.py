@@ -14,6 +14,13 @@ solve = Solve(x[i, j, a, b], source, [F[a, c], F[b, c], -F[k, i], -F[k, j]], shi
 method = mpcc.define(solve).replace("HHL", g[k, i, l, j] * x[k, l, a, b])
 """
 SQUARED = "method = ccsd.add(Diagram('square', elementwise(t2[i, j, a, b], t2[i, j, a, b])))"
+NINE = """
+v = V.indices(" ".join(f"v{{n}}" for n in range(18)))
+product = t2[i, j, v[0], v[1]]
+for n in range(0, 16, 2):
+    product *= g[v[n + 2], v[n], v[n + 3], v[n + 1]]
+method = {}.add(Diagram("nine", product.rename({{v[16]: a, v[17]: b}})))
+"""
 
 
 @pytest.mark.parametrize("fock", ["F_bare", "Fd"])
@@ -48,3 +55,14 @@ def test_an_elementwise_diagram_is_shown_as_one(command, method_file):
     status, output, _ = command("show", method_file(SQUARED))
     assert status == 0
     assert "t2[i,j,a,b] t2[i,j,a,b] (no sum over a,b,i,j)" in output
+
+
+def test_a_product_of_nine_tensors_is_compiled_or_refused(command, method_file):
+    """In mpcc the dressed Jd_vv is never stored, and writing it out would double the terms sixteen times."""
+    status, _, errors = command(
+        "generate", method_file(NINE.format("ccsd")), "--out", ".", "--kernel", "residual_dense"
+    )
+    assert status == 0, errors
+    status, _, errors = command("generate", method_file(NINE.format("mpcc")), "--out", "embedded")
+    assert status == 2
+    assert "'nine' gives too many products" in errors
