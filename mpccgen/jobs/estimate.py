@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpccgen.calculation.calculation import Calculation
+from mpccgen.calculation.low_levels import DENSE, LOW_LEVELS
 from mpccgen.calculation.natural import natural_memory
 from mpccgen.calculation.options import Options
 from mpccgen.calculation.plan import Plan, busy_threads, matmul_rate
@@ -99,10 +100,9 @@ class Demand:
         return max(memory.resident() + self.scf_bytes[0], self._after_scf() + natural)
 
     def _after_scf(self) -> int:
-        o, v, I, A = (self.sizes[name] for name in "ovIA")
-        whole = self.job.settings.compare or self.job.settings.low_level == "dense"
+        low_level = DENSE if self.job.settings.compare else LOW_LEVELS[self.job.settings.low_level]
         buffers = BUFFERS * self._scf_threads()
-        kept = (buffers + 2 * 8 * (o * v if whole else I * A) ** 2) * self.keeps
+        kept = (buffers + 2 * 8 * low_level.elements(self.sizes)) * self.keeps
         return memory.resident() + buffers + 8 * 12 * self.n_ao**2 + kept
 
     def _scf_threads(self) -> int:
