@@ -21,6 +21,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -82,10 +83,10 @@ def all_doubles(
     n_A, n_I, n_Q, n_o, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    Ft_ov = np.zeros((n_o, n_v), wide)
+    Ft_ov = zeros((n_o, n_v), wide)
     # Ft_ov[i,a] += 2 J_ov[Q,i,a] J_t1_Q[Q]    dressing    2 Q o v
     Ft_ov += contract("Qia,Q->ia", J_ov, J_t1_Q, 2)
     # J_t1_Qoo[Q,i,j] = J_ov[Q,i,a] t1[j,a]    dressing    2 Q o^2 v
@@ -96,7 +97,7 @@ def all_doubles(
     Ft_ov -= contract("iQj,Qja->ia", J_t1_Qoo_as_oQo, J_ov)
     # Ft_ov[i,a] += F_ov[i,a]    dressing
     Ft_ov += F_ov
-    Fo = np.zeros((n_o, n_o), wide)
+    Fo = zeros((n_o, n_o), wide)
     # Fo[i,j] += t1[i,a] Ft_ov[j,a]    dressing    2 o^2 v
     Fo += contract("ia,ja->ij", t1, Ft_ov)
     # Fo[i,j] += -J_oo[Q,k,i] J_t1_Qoo_as_oQo[j,Q,k]    dressing    2 Q o^3
@@ -104,7 +105,7 @@ def all_doubles(
     del J_t1_Qoo_as_oQo
     # Fo[i,j] += F_oo[i,j]    dressing
     Fo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fo[i,j] += 2 J_t1_oo_2[i,j]    dressing
@@ -115,12 +116,12 @@ def all_doubles(
     Uo = packed(Uo, wide)
     Wo = packed(Wo, wide)
     del Fo
-    Fv = np.zeros((n_v, n_v), wide)
+    Fv = zeros((n_v, n_v), wide)
     # Fv[a,b] += -t1[i,a] Ft_ov[i,b]    dressing    2 o v^2
     Fv -= contract("ia,ib->ab", t1, Ft_ov)
     del Ft_ov
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (J_t1_Qvo, J_t1_vv_2))
     del J_t1_Q
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing

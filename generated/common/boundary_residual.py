@@ -18,6 +18,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -142,7 +143,7 @@ def boundary_residual(
     add(Ro[:n_I], view("JIBA->IJAB", Dv_Fv_IIvA[:, :, :n_A]))
     # Dv_as_IIAA[I,J,A,B] = Dv[I,J,A,B]    fock
     Dv_as_IIAA = packed(Dv[:, :, :n_A], dtype)
-    Rv = np.zeros((n_I, n_I, n_v, n_A), dtype)
+    Rv = zeros((n_I, n_I, n_v, n_A), dtype)
     # Rv[I,J,a,A] += Fv[a,B] Dv_as_IIAA[J,I,A,B]    fock    2 A^2 I^2 v
     add(Rv, contract("aB,JIAB->IJaA", Fv[:, :n_A], Dv_as_IIAA))
     del Dv_as_IIAA

@@ -21,6 +21,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -114,21 +115,21 @@ def correction(
     J_ovov = contract("Qia,Qjb->iajb", J_ov, J_ov)
     # t1_as_vo[a,i] = t1[i,a]    dressing
     t1_as_vo = packed(view("ia->ai", t1), wide)
-    Ft_ov = np.zeros((n_o, n_v), wide)
+    Ft_ov = zeros((n_o, n_v), wide)
     # Ft_ov[i,a] += -t1_as_vo[b,j] J_ovov[i,b,j,a]    dressing    2 o^2 v^2
     Ft_ov -= contract("bj,ibja->ia", t1_as_vo, J_ovov)
     del t1_as_vo
     # Ft_ov[i,a] += F_ov[i,a]    dressing, fock, singles-mp1
     Ft_ov += F_ov
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov = np.zeros((n_o, n_v), wide)
+    J_t1_ov = zeros((n_o, n_v), wide)
     # J_t1_ov[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[i,a] += 2 J_t1_ov[i,a]    dressing
     Ft_ov += 2 * J_t1_ov
-    Fd_oI = np.zeros((n_o, n_I), wide)
+    Fd_oI = zeros((n_o, n_I), wide)
     # Fd_oI[i,I] += Ft_ov[i,a] t1[I,a]    dressing    2 I o v
     Fd_oI += contract("ia,Ia->iI", Ft_ov, t1[:n_I])
     # Fd_oI[i,I] += 2 J_oo[Q,I,i] J_t1_Q[Q]    dressing    2 I Q o
@@ -142,17 +143,17 @@ def correction(
     del J_t1_Qoo_as_oQo
     # Fd_oI[i,I] += F_oo[i,I]    dressing
     Fd_oI += F_oo[:, :n_I]
-    r1_Iv = np.zeros((n_I, n_v), wide)
+    r1_Iv = zeros((n_I, n_v), wide)
     # r1_Iv[I,a] += -Fd_oI[i,I] t1[i,a]    dressing, singles-mp1    2 I o v
     r1_Iv -= contract("iI,ia->Ia", Fd_oI, t1)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_vv = np.zeros((n_Q, n_v, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_vv = zeros((n_Q, n_v, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (J_t1_Qvo, J_t1_vv_2, Jd_vv))
     del J_t1_Q
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, fock, singles-mp1
@@ -198,28 +199,28 @@ def correction(
     # r1_Iv[I,a] += 2 J_t1_ov[I,a]    dressing, singles-mp1
     r1_Iv += 2 * J_t1_ov[:n_I]
     del J_t1_ov
-    Uv_r1_vI = np.zeros((n_v, n_I), wide)
+    Uv_r1_vI = zeros((n_v, n_I), wide)
     # Uv_r1_vI[p,I] += Uv[a,p] r1_Iv[I,a]    second_order    2 I v^2
     Uv_r1_vI += contract("ap,Ia->pI", Uv, r1_Iv)
-    d1_eigen = np.zeros((n_I, n_v), wide)
+    d1_eigen = zeros((n_I, n_v), wide)
     # d1_eigen[w,p] += -UI[I,w] Uv_r1_vI[p,I]    second_order    2 I^2 v
     d1_eigen -= contract("Iw,pI->wp", UI, Uv_r1_vI)
     del Uv_r1_vI
     divide(d1_eigen, (0, -eI_4), (1, ev_4))
-    Uv_d1_vI = np.zeros((n_v, n_I), wide)
+    Uv_d1_vI = zeros((n_v, n_I), wide)
     # Uv_d1_vI[a,w] += Uv[a,p] d1_eigen[w,p]    second_order    2 I v^2
     Uv_d1_vI += contract("ap,wp->aw", Uv, d1_eigen)
     del d1_eigen
-    d1 = np.zeros((n_I, n_v), wide)
+    d1 = zeros((n_I, n_v), wide)
     # d1[I,a] += UI[I,w] Uv_d1_vI[a,w]    second_order    2 I^2 v
     d1 += contract("Iw,aw->Ia", UI, Uv_d1_vI)
     del Uv_d1_vI
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     # energy[] += 2 d1[I,a] r1_Iv[I,a]    second_order    2 I v
     energy += contract("Ia,Ia->", d1, r1_Iv, 2)
     # t2_as_IIvv[I,J,a,b] = t2[I,J,a,b]    PPL
     t2_as_IIvv = packed(t2[:n_I, :n_I], dtype)
-    r2_IIvv = np.zeros((n_v, n_v, n_I, n_I), dtype)
+    r2_IIvv = zeros((n_v, n_v, n_I, n_I), dtype)
     executor.run(_loop_2, loops[1], (Jd_vv, t2_as_IIvv, dtype), (r2_IIvv,))
     # J_ovov_as_voov[a,i,j,b] = J_ovov[j,a,i,b]    E, F
     J_ovov_as_voov = packed(view("jaib->aijb", J_ovov), dtype)
@@ -272,7 +273,7 @@ def correction(
     del M_as_vIQ
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    sum_oI = np.zeros((n_o, n_I), wide)
+    sum_oI = zeros((n_o, n_I), wide)
     # sum_oI[i,I] += -J_ov_as_oQv[i,Q,a] M_as_IQv[I,Q,a]    EPV    2 I Q o v
     sum_oI -= contract("iQa,IQa->iI", J_ov_as_oQv, M_as_IQv)
     del J_ov_as_oQv, M_as_IQv
@@ -308,7 +309,7 @@ def correction(
     # r2_IIvv[a,b,I,J] += sum_ovIv[i,c,J,a] t2_as_ovIv[i,c,I,b]    C, PHL    2 I^2 o v^3
     add(r2_IIvv, contract("icJa,icIb->abIJ", sum_ovIv, t2_as_ovIv))
     del sum_ovIv
-    sum_vv = np.zeros((n_v, n_v), wide)
+    sum_vv = zeros((n_v, n_v), wide)
     # sum_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
     sum_vv -= contract("ia,ib->ab", Ft_ov, t1)
     del Ft_ov

@@ -21,6 +21,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -97,7 +98,7 @@ def correction(
     # J_u_QIv_as_IQv[I,Q,a] = J_u_QIv[Q,I,a]    triples
     J_u_QIv_as_IQv = packed(view("QIa->IQa", J_u_QIv), dtype)
     del J_u_QIv
-    E_all = np.zeros((n_I,), wide)
+    E_all = zeros((n_I,), wide)
     # E_all[I] += J_ov_as_IQv[I,Q,a] J_u_QIv_as_IQv[I,Q,a]    triples    2 I Q v
     E_all += contract("IQa,IQa->I", J_ov_as_IQv, J_u_QIv_as_IQv)
     del J_ov_as_IQv, J_u_QIv_as_IQv
@@ -108,7 +109,7 @@ def correction(
     # u_IIvv_as_IAIA[I,A,J,B] = u_IIvv_as_IvIv[I,A,J,B]    triples
     u_IIvv_as_IAIA = packed(u_IIvv_as_IvIv[:, :n_A, :, :n_A], dtype)
     del u_IIvv_as_IvIv
-    E_kept = np.zeros((n_I,), wide)
+    E_kept = zeros((n_I,), wide)
     # E_kept[I] += J_IAIA[I,A,J,B] u_IIvv_as_IAIA[I,A,J,B]    triples    2 A^2 I^2
     E_kept += contract("IAJB,IAJB->I", J_IAIA, u_IIvv_as_IAIA)
     del u_IIvv_as_IAIA
@@ -127,7 +128,7 @@ def correction(
     eps_A_2 = fresh(eps_v[:n_A], wide)
     # eps_A_3[A] = eps_v[A]    triples
     eps_A_3 = fresh(eps_v[:n_A], wide)
-    J_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
+    J_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
     executor.run(_loop_1, loops[0], (J_vv, J_ov_as_QIA, dtype, n_A), (J_IAAA,))
     # J_oo_as_QII[Q,I,J] = J_oo[Q,I,J]    triples
     J_oo_as_QII = packed(J_oo[:, :n_I, :n_I], dtype)
@@ -141,16 +142,16 @@ def correction(
     # J_IAIA_as_IIAA[I,J,A,B] = J_IAIA[I,A,J,B]    triples
     J_IAIA_as_IIAA = packed(view("IAJB->IJAB", J_IAIA), dtype)
     del J_IAIA
-    f_triple_II = np.zeros((n_I, n_I), wide)
+    f_triple_II = zeros((n_I, n_I), wide)
     executor.run(_loop_2, loops[1], (J_IAAA, t2, J_IAAA_as_IAAA, J_IIIA, t2_as_IIAA, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, t1, J_IAIA_as_IIAA, f, dtype, n_A), (f_triple_II,))
     del J_IAAA, J_IAAA_as_IAAA, J_IIIA, t2_as_IIAA, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, J_IAIA_as_IIAA
     # f_triple_II[I,J] += f_triple_II[J,I]
     f_triple_II += view("JI->IJ", f_triple_II)
-    f_triple_I = np.zeros((n_I,), wide)
+    f_triple_I = zeros((n_I,), wide)
     # f_triple_I[I] += f_triple_II[I,J] f[J]    triples    2 I^2
     f_triple_I += contract("IJ,J->I", f_triple_II, f)
     del f_triple_II
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     # energy[] += 1/3 f[I] f_triple_I[I]    triples    2 I
     energy += contract("I,I->", f, f_triple_I, 1 / 3)
     return energy

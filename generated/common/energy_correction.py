@@ -16,6 +16,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -61,7 +62,7 @@ def energy_correction(
     _, dtype, wide, arrays = SIGNATURE.bind(r1, r2F, t1, tF)
     r1, r2F, t1, tF = arrays
 
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     # energy[] += 2 r1[i,a] t1[i,a]    2 o v
     energy += contract("ia,ia->", r1, t1, 2)
     # energy[] += 2 r2F[I,J,A,B] tF[I,J,A,B]    2 A^2 I^2

@@ -16,6 +16,7 @@ from mpccgen.runtime import (
     contract,
     packed,
     threaded,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -59,7 +60,7 @@ def fragment_driver(
 
     # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    driver
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
-    S = np.zeros((n_I, n_I, n_A, n_A), dtype)
+    S = zeros((n_I, n_I, n_A, n_A), dtype)
     # S[I,J,A,B] += J_ov_as_QIA[Q,I,A] J_ov_as_QIA[Q,J,B]    driver    2 A^2 I^2 Q
     add(S, contract("QIA,QJB->IJAB", J_ov_as_QIA, J_ov_as_QIA))
     return S

@@ -16,6 +16,7 @@ from mpccgen.runtime import (
     contract,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -68,7 +69,7 @@ def low_level_change(
     d1, d2, f_AA, f_II, w_AAIA, w_IAII = arrays
     n_A, n_I = sizes
 
-    dX = np.zeros((n_I, n_I, n_A, n_A), dtype)
+    dX = zeros((n_I, n_I, n_A, n_A), dtype)
     # dX[I,J,A,B] += d1[I,C] w_AAIA[B,A,J,C]    driver    2 A^3 I^2
     add(dX, contract("IC,BAJC->IJAB", d1, w_AAIA))
     # dX[I,J,A,B] += -d1[K,A] w_IAII[K,B,I,J]    driver    2 A^2 I^3

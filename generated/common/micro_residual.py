@@ -18,6 +18,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -103,14 +104,14 @@ def micro_residual(
 
     # w_IAAA_as_AAIA[A,B,I,C] = w_IAAA[I,A,B,C]    dressing, fock, singles-mp1
     w_IAAA_as_AAIA = packed(view("IABC->ABIC", w_IAAA), dtype)
-    d1_w_AA = np.zeros((n_A, n_A), wide)
+    d1_w_AA = zeros((n_A, n_A), wide)
     # d1_w_AA[A,B] += w_IAAA_as_AAIA[A,B,I,C] d1[I,C]    dressing, fock, singles-mp1    2 A^3 I
     d1_w_AA += contract("ABIC,IC->AB", w_IAAA_as_AAIA, d1)
     # sum_AA[A,B] = -d1_w_AA[A,B]    dressing, singles-mp1
     sum_AA = fresh(d1_w_AA, wide, -1)
     # d1_as_AI[A,I] = d1[I,A]    dressing, fock, singles-mp1
     d1_as_AI = packed(view("IA->AI", d1), wide)
-    d1_w_AA_2 = np.zeros((n_A, n_A), wide)
+    d1_w_AA_2 = zeros((n_A, n_A), wide)
     # d1_w_AA_2[A,B] += d1_as_AI[C,I] w_IAAA_as_AAIA[A,C,I,B]    dressing, fock, singles-mp1    2 A^3 I
     d1_w_AA_2 += contract("CI,ACIB->AB", d1_as_AI, w_IAAA_as_AAIA)
     del d1_as_AI
@@ -122,55 +123,55 @@ def micro_residual(
     uF = fresh(d2, dtype, 2)
     # uF[I,J,A,B] += -d2[J,I,A,B]    B, EPV, dressing, ring, singles, singles-mp1
     add(uF, view("JIAB->IJAB", d2), -1)
-    uF_w_AA = np.zeros((n_A, n_A), wide)
+    uF_w_AA = zeros((n_A, n_A), wide)
     # uF_w_AA[A,B] += uF[I,J,C,A] w_IIAA[I,J,C,B]    EPV, dressing, singles    2 A^3 I^2
     uF_w_AA += contract("IJCA,IJCB->AB", uF, w_IIAA)
     # sum_AA[A,B] += -uF_w_AA[A,B]    dressing, singles
     sum_AA -= uF_w_AA
-    r1 = np.zeros((n_I, n_A), wide)
+    r1 = zeros((n_I, n_A), wide)
     # r1[I,A] += d1[I,B] sum_AA[A,B]    dressing, singles, singles-mp1    2 A^2 I
     r1 += contract("IB,AB->IA", d1, sum_AA)
     del sum_AA
-    d1_f_II = np.zeros((n_I, n_I), wide)
+    d1_f_II = zeros((n_I, n_I), wide)
     # d1_f_II[I,J] += d1[I,A] f_IA[J,A]    dressing, fock, singles-mp1    2 A I^2
     d1_f_II += contract("IA,JA->IJ", d1, f_IA)
     # sum_II[I,J] = -d1_f_II[I,J]    dressing, singles-mp1
     sum_II = fresh(d1_f_II, wide, -1)
     # w_IIAA_as_IAIA[I,A,J,B] = w_IIAA[I,J,A,B]    dressing, fock, singles-mp1
     w_IIAA_as_IAIA = packed(view("IJAB->IAJB", w_IIAA), dtype)
-    d1_w_IA = np.zeros((n_I, n_A), wide)
+    d1_w_IA = zeros((n_I, n_A), wide)
     # d1_w_IA[I,A] += w_IIAA_as_IAIA[I,A,J,B] d1[J,B]    dressing, fock, singles-mp1    2 A^2 I^2
     d1_w_IA += contract("IAJB,JB->IA", w_IIAA_as_IAIA, d1)
-    d1_w_II = np.zeros((n_I, n_I), wide)
+    d1_w_II = zeros((n_I, n_I), wide)
     # d1_w_II[I,J] += d1[I,A] d1_w_IA[J,A]    dressing, fock, singles-mp1    2 A I^2
     d1_w_II += contract("IA,JA->IJ", d1, d1_w_IA)
     # sum_II[I,J] += -2 d1_w_II[I,J]    dressing, singles-mp1
     sum_II -= 2 * d1_w_II
-    d1_w_IA_2 = np.zeros((n_I, n_A), wide)
+    d1_w_IA_2 = zeros((n_I, n_A), wide)
     # d1_w_IA_2[I,A] += d1[J,B] w_IIAA[I,J,B,A]    dressing, fock, singles-mp1    2 A^2 I^2
     d1_w_IA_2 += contract("JB,IJBA->IA", d1, w_IIAA)
-    d1_w_II_2 = np.zeros((n_I, n_I), wide)
+    d1_w_II_2 = zeros((n_I, n_I), wide)
     # d1_w_II_2[I,J] += d1[I,A] d1_w_IA_2[J,A]    dressing, fock, singles-mp1    2 A I^2
     d1_w_II_2 += contract("IA,JA->IJ", d1, d1_w_IA_2)
     # sum_II[I,J] += d1_w_II_2[I,J]    dressing, singles-mp1
     sum_II += d1_w_II_2
     # w_IIIA_as_IIIA[I,J,K,A] = w_IIIA[I,K,J,A]    dressing, fock, singles-mp1
     w_IIIA_as_IIIA = packed(view("IKJA->IJKA", w_IIIA), dtype)
-    d1_w_II_3 = np.zeros((n_I, n_I), wide)
+    d1_w_II_3 = zeros((n_I, n_I), wide)
     # d1_w_II_3[I,J] += w_IIIA_as_IIIA[I,J,K,A] d1[K,A]    dressing, fock, singles-mp1    2 A I^3
     d1_w_II_3 += contract("IJKA,KA->IJ", w_IIIA_as_IIIA, d1)
     # sum_II[I,J] += -2 d1_w_II_3[J,I]    dressing, singles-mp1
     sum_II -= 2 * view("JI->IJ", d1_w_II_3)
     # w_IIIA_as_IIIA_2[I,J,K,A] = w_IIIA[K,I,J,A]    dressing, fock, singles-mp1
     w_IIIA_as_IIIA_2 = packed(view("KIJA->IJKA", w_IIIA), dtype)
-    d1_w_II_4 = np.zeros((n_I, n_I), wide)
+    d1_w_II_4 = zeros((n_I, n_I), wide)
     # d1_w_II_4[I,J] += w_IIIA_as_IIIA_2[I,J,K,A] d1[K,A]    dressing, fock, singles-mp1    2 A I^3
     d1_w_II_4 += contract("IJKA,KA->IJ", w_IIIA_as_IIIA_2, d1)
     # sum_II[I,J] += d1_w_II_4[J,I]    dressing, singles-mp1
     sum_II += view("JI->IJ", d1_w_II_4)
     # sum_II[I,J] += -f_II[J,I]    dressing, singles-mp1
     sum_II -= view("JI->IJ", f_II)
-    uF_w_II = np.zeros((n_I, n_I), wide)
+    uF_w_II = zeros((n_I, n_I), wide)
     # uF_w_II[I,J] += uF[I,K,A,B] w_IIAA[J,K,A,B]    EPV, dressing, singles    2 A^2 I^3
     uF_w_II += contract("IKAB,JKAB->IJ", uF, w_IIAA)
     # sum_II[I,J] += -uF_w_II[I,J]    dressing, singles

@@ -21,6 +21,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -99,7 +100,7 @@ def mp2_energy(
     # J_Uo_Uv_Qov_as_voQ[p,w,Q] = J_Uo_Uv_Qov[Q,w,p]    driver, fock
     J_Uo_Uv_Qov_as_voQ = packed(view("Qwp->pwQ", J_Uo_Uv_Qov), dtype)
     del J_Uo_Uv_Qov
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov_as_voQ, eo_3, ev_3, dtype), (energy,))
     return energy
 

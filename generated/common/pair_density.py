@@ -21,6 +21,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -100,26 +101,26 @@ def pair_density(
     del J_Uv_Qov
     # J_Uo_Uv_Qov_as_voQ[p,w,Q] = J_Uo_Uv_Qov[Q,w,p]    driver, fock
     J_Uo_Uv_Qov_as_voQ = packed(view("Qwp->pwQ", J_Uo_Uv_Qov), dtype)
-    pairs_vv = np.zeros((n_v, n_v), wide)
-    pairs_vv_2 = np.zeros((n_v, n_v), wide)
+    pairs_vv = zeros((n_v, n_v), wide)
+    pairs_vv_2 = zeros((n_v, n_v), wide)
     executor.run(_loop_1, loops[0], (J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, eo_3, ev_3, Uo, dtype, n_I), (pairs_vv, pairs_vv_2))
     del J_Uo_Uv_Qov, J_Uo_Uv_Qov_as_voQ, eo_3, ev_3, Uo
-    Uv_pairs_vv = np.zeros((n_v, n_v), wide)
+    Uv_pairs_vv = zeros((n_v, n_v), wide)
     # Uv_pairs_vv[a,p] += Uv[a,q] pairs_vv[p,q]    2 v^3
     Uv_pairs_vv += contract("aq,pq->ap", Uv, pairs_vv)
     del pairs_vv
-    Uv_pairs_vv_2 = np.zeros((n_v, n_v), wide)
+    Uv_pairs_vv_2 = zeros((n_v, n_v), wide)
     # Uv_pairs_vv_2[a,b] += Uv[a,p] Uv_pairs_vv[b,p]    2 v^3
     Uv_pairs_vv_2 += contract("ap,bp->ab", Uv, Uv_pairs_vv)
     del Uv_pairs_vv
     # density[a,b] = -Uv_pairs_vv_2[a,b]
     density = fresh(Uv_pairs_vv_2, wide, -1)
     del Uv_pairs_vv_2
-    Uv_pairs_vv_3 = np.zeros((n_v, n_v), wide)
+    Uv_pairs_vv_3 = zeros((n_v, n_v), wide)
     # Uv_pairs_vv_3[a,p] += Uv[a,q] pairs_vv_2[p,q]    2 v^3
     Uv_pairs_vv_3 += contract("aq,pq->ap", Uv, pairs_vv_2)
     del pairs_vv_2
-    Uv_pairs_vv_4 = np.zeros((n_v, n_v), wide)
+    Uv_pairs_vv_4 = zeros((n_v, n_v), wide)
     # Uv_pairs_vv_4[a,b] += Uv[a,p] Uv_pairs_vv_3[b,p]    2 v^3
     Uv_pairs_vv_4 += contract("ap,bp->ab", Uv, Uv_pairs_vv_3)
     del Uv, Uv_pairs_vv_3

@@ -19,6 +19,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -70,17 +71,17 @@ def singles_response(
     n_A, n_I, n_Q, n_o, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    J_dt_QAI = np.zeros((n_Q, n_A, n_I), dtype)
-    J_dt_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
+    J_dt_QAI = zeros((n_Q, n_A, n_I), dtype)
+    J_dt_Qvo = zeros((n_Q, n_v, n_o), dtype)
     executor.run(_loop_1, loops[0], (J_vv, dt, dtype, n_A, n_I), (J_dt_QAI, J_dt_Qvo))
     # J_dt_Qvo_as_vQo[a,Q,i] = J_dt_Qvo[Q,a,i]    dressing
     J_dt_Qvo_as_vQo = packed(view("Qai->aQi", J_dt_Qvo), dtype)
     del J_dt_Qvo
-    response = np.zeros((n_o, n_v), wide)
+    response = zeros((n_o, n_v), wide)
     # response[i,a] += -J_oo[Q,j,i] J_dt_Qvo_as_vQo[a,Q,j]    dressing    2 Q o^2 v
     response -= contract("Qji,aQj->ia", J_oo, J_dt_Qvo_as_vQo)
     del J_dt_Qvo_as_vQo
-    J_dt_Q = np.zeros((n_Q,), wide)
+    J_dt_Q = zeros((n_Q,), wide)
     # J_dt_Q[Q] += J_ov[Q,i,a] dt[i,a]    dressing    2 Q o v
     J_dt_Q += contract("Qia,ia->Q", J_ov, dt)
     # response[i,a] += 2 J_ov[Q,i,a] J_dt_Q[Q]    dressing    2 Q o v
@@ -98,7 +99,7 @@ def singles_response(
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
     # dt_as_IA[I,A] = dt[I,A]    dressing
     dt_as_IA = packed(dt[:n_I, :n_A], wide)
-    J_dt_Q_2 = np.zeros((n_Q,), wide)
+    J_dt_Q_2 = zeros((n_Q,), wide)
     # J_dt_Q_2[Q] += J_ov_as_QIA[Q,I,A] dt_as_IA[I,A]    dressing    2 A I Q
     J_dt_Q_2 += contract("QIA,IA->Q", J_ov_as_QIA, dt_as_IA)
     del dt_as_IA

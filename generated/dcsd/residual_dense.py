@@ -20,6 +20,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -83,10 +84,10 @@ def residual(
 
     # Ft_ov[i,a] = F_ov[i,a]    dressing, fock, singles-mp1
     Ft_ov = fresh(F_ov, wide)
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov_2 = np.zeros((n_o, n_v), wide)
+    J_t1_ov_2 = zeros((n_o, n_v), wide)
     # J_t1_ov_2[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov_2 += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[i,a] += 2 J_t1_ov_2[i,a]    dressing
@@ -95,12 +96,12 @@ def residual(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing, energy
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    J_t1_vo = np.zeros((n_v, n_o), wide)
+    J_t1_vo = zeros((n_v, n_o), wide)
     # J_t1_vo[a,i] += J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing, energy    2 Q o^2 v
     J_t1_vo += contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[i,a] += -J_t1_vo[a,i]    dressing
     Ft_ov -= view("ai->ia", J_t1_vo)
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[i,a] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ia,ja->ij", Ft_ov, t1)
     # Fd_oo[i,j] += -J_t1_Qoo_as_oQo[i,Q,k] J_oo[Q,k,j]    dressing    2 Q o^3
@@ -108,22 +109,22 @@ def residual(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
     Fd_oo += 2 * J_t1_oo_2
     del J_t1_oo_2
-    r1 = np.zeros((n_o, n_v), wide)
+    r1 = zeros((n_o, n_v), wide)
     # r1[i,a] += -Fd_oo[j,i] t1[j,a]    dressing, singles-mp1    2 o^2 v
     r1 -= contract("ji,ja->ia", Fd_oo, t1)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_vv = np.zeros((n_Q, n_v, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_vv = zeros((n_Q, n_v, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (J_t1_Qvo, J_t1_vv_2, Jd_vv))
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, fock, singles-mp1
@@ -169,7 +170,7 @@ def residual(
     # r1[i,a] += 2 J_t1_ov_2[i,a]    dressing, singles-mp1
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
-    r2 = np.zeros((n_o, n_o, n_v, n_v), dtype)
+    r2 = zeros((n_o, n_o, n_v, n_v), dtype)
     executor.run(_loop_2, loops[1], (Jd_vv, t2, dtype), (r2,))
     # Jd_oooo[i,j,k,l] = Jd_oo[Q,i,j] Jd_oo[Q,k,l]    HHL    2 Q o^4
     Jd_oooo = contract("Qij,Qkl->ijkl", Jd_oo, Jd_oo)
@@ -217,7 +218,7 @@ def residual(
     add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    sum_oo = np.zeros((n_o, n_o), wide)
+    sum_oo = zeros((n_o, n_o), wide)
     # sum_oo[i,j] += -1/2 J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV    2 Q o^2 v
     sum_oo -= contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv, 1 / 2)
     del J_ov_as_oQv, M_as_oQv
@@ -227,7 +228,7 @@ def residual(
     # r2[i,j,a,b] += sum_oo[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
     add(r2, contract("ki,kjab->ijab", sum_oo, t2))
     del sum_oo
-    sum_vv = np.zeros((n_v, n_v), wide)
+    sum_vv = zeros((n_v, n_v), wide)
     # sum_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
     sum_vv -= contract("ia,ib->ab", Ft_ov, t1)
     del Ft_ov
@@ -241,7 +242,7 @@ def residual(
     del sum_vv
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)
     # energy[] += J_ov[Q,i,a] M[Q,i,a]    energy    2 Q o v

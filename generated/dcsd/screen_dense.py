@@ -20,6 +20,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -99,10 +100,10 @@ def screen(
 
     # Ft_ov[i,a] = F_ov[i,a]    dressing, singles-mp1
     Ft_ov = fresh(F_ov, wide)
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov_2 = np.zeros((n_o, n_v), wide)
+    J_t1_ov_2 = zeros((n_o, n_v), wide)
     # J_t1_ov_2[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov_2 += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[i,a] += 2 J_t1_ov_2[i,a]    dressing
@@ -111,12 +112,12 @@ def screen(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing, energy
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    J_t1_vo = np.zeros((n_v, n_o), wide)
+    J_t1_vo = zeros((n_v, n_o), wide)
     # J_t1_vo[a,i] += J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing, energy    2 Q o^2 v
     J_t1_vo += contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[i,a] += -J_t1_vo[a,i]    dressing
     Ft_ov -= view("ai->ia", J_t1_vo)
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[i,a] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ia,ja->ij", Ft_ov, t1)
     # Fd_oo[i,j] += -J_t1_Qoo_as_oQo[i,Q,k] J_oo[Q,k,j]    dressing    2 Q o^3
@@ -124,22 +125,22 @@ def screen(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
     Fd_oo += 2 * J_t1_oo_2
     del J_t1_oo_2
-    r1 = np.zeros((n_o, n_v), wide)
+    r1 = zeros((n_o, n_v), wide)
     # r1[i,a] += -Fd_oo[j,i] t1[j,a]    dressing, singles-mp1    2 o^2 v
     r1 -= contract("ji,ja->ia", Fd_oo, t1)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_vv = np.zeros((n_Q, n_v, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_vv = zeros((n_Q, n_v, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (J_t1_Qvo, J_t1_vv_2, Jd_vv))
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, singles-mp1
@@ -185,7 +186,7 @@ def screen(
     # r1[i,a] += 2 J_t1_ov_2[i,a]    dressing, singles-mp1
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
-    r2 = np.zeros((n_o, n_o, n_v, n_v), dtype)
+    r2 = zeros((n_o, n_o, n_v, n_v), dtype)
     executor.run(_loop_2, loops[1], (Jd_vv, t2, dtype), (r2,))
     # Jd_oooo[i,j,k,l] = Jd_oo[Q,i,j] Jd_oo[Q,k,l]    HHL    2 Q o^4
     Jd_oooo = contract("Qij,Qkl->ijkl", Jd_oo, Jd_oo)
@@ -231,7 +232,7 @@ def screen(
     sum_oo = fresh(Fd_oo, wide, -1)
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    J_M_oo = np.zeros((n_o, n_o), wide)
+    J_M_oo = zeros((n_o, n_o), wide)
     # J_M_oo[i,j] += J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV    2 Q o^2 v
     J_M_oo += contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv)
     del J_ov_as_oQv, M_as_oQv
@@ -240,7 +241,7 @@ def screen(
     # r2[i,j,a,b] += sum_oo[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
     add(r2, contract("ki,kjab->ijab", sum_oo, t2))
     del sum_oo
-    Fd_vv = np.zeros((n_v, n_v), wide)
+    Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
     Fd_vv -= contract("ia,ib->ab", Ft_ov, t1)
     # Fd_vv[a,b] += Ft_vv[a,b]    dressing
@@ -248,7 +249,7 @@ def screen(
     del Ft_vv
     # sum_vv[a,b] = Fd_vv[a,b]    fock
     sum_vv = fresh(Fd_vv, wide)
-    J_M_vv = np.zeros((n_v, n_v), wide)
+    J_M_vv = zeros((n_v, n_v), wide)
     # J_M_vv[a,b] += J_ov[Q,i,a] M[Q,i,b]    EPV    2 Q o v^2
     J_M_vv += contract("Qia,Qib->ab", J_ov, M)
     # sum_vv[a,b] += -1/2 J_M_vv[a,b]    EPV
@@ -258,7 +259,7 @@ def screen(
     del sum_vv
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)
     # energy[] += J_ov[Q,i,a] M[Q,i,a]    energy    2 Q o v
@@ -294,19 +295,19 @@ def screen(
     del Jd_oo
     # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
-    w_IIIA = np.zeros((n_I, n_I, n_I, n_A), dtype)
+    w_IIIA = zeros((n_I, n_I, n_I, n_A), dtype)
     # w_IIIA[I,J,K,A] += Jd_oo_as_QII[Q,I,K] J_ov_as_QIA[Q,J,A]    2 A I^3 Q
     add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QII, J_ov_as_QIA))
     # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
-    w_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
+    w_IAII = zeros((n_I, n_A, n_I, n_I), dtype)
     # w_IAII[I,A,J,K] += Jd_oo_as_QII[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
     add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QII, Jd_vo_as_QIA))
     del Jd_oo_as_QII
     # w_IAIA[I,A,J,B] = Jd_oovv[I,J,A,B]    PHL
     w_IAIA = fresh(view("IJAB->IAJB", Jd_oovv[:n_I, :n_I, :n_A, :n_A]), dtype)
     del Jd_oovv
-    w_IIAA = np.zeros((n_I, n_I, n_A, n_A), dtype)
+    w_IIAA = zeros((n_I, n_I, n_A, n_A), dtype)
     # w_IIAA[I,J,A,B] += J_ov_as_QIA[Q,I,A] J_ov_as_QIA[Q,J,B]    2 A^2 I^2 Q
     add(w_IIAA, contract("QIA,QJB->IJAB", J_ov_as_QIA, J_ov_as_QIA))
     # sum_QAI[Q,I,A] = Jd_vo[Q,I,A]    ring
@@ -315,22 +316,22 @@ def screen(
     # sum_QAI[Q,I,A] += M[Q,I,A]    B
     add(sum_QAI, M[:, :n_I, :n_A])
     del M
-    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
+    w_IAAI = zeros((n_I, n_A, n_A, n_I), dtype)
     # w_IAAI[I,A,B,J] += J_ov_as_QIA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
     add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QIA, sum_QAI))
     del sum_QAI
     # Jd_vv_as_QAA[Q,A,B] = Jd_vv[Q,A,B]
     Jd_vv_as_QAA = packed(Jd_vv[:, :n_A, :n_A], dtype)
     del Jd_vv
-    w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
+    w_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
     # w_IAAA[I,A,B,C] += J_ov_as_QIA[Q,I,B] Jd_vv_as_QAA[Q,A,C]    2 A^3 I Q
     add(w_IAAA, contract("QIB,QAC->IABC", J_ov_as_QIA, Jd_vv_as_QAA))
     del J_ov_as_QIA
-    w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
+    w_AAIA = zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_vo_as_QIA[Q,I,A] Jd_vv_as_QAA[Q,B,C]    driver    2 A^3 I Q
     add(w_AAIA, contract("QIA,QBC->ABIC", Jd_vo_as_QIA, Jd_vv_as_QAA))
     del Jd_vo_as_QIA
-    w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
+    w_AAAA = zeros((n_A, n_A, n_A, n_A), dtype)
     # w_AAAA[A,B,C,D] += Jd_vv_as_QAA[Q,A,C] Jd_vv_as_QAA[Q,B,D]    PPL    2 A^4 Q
     add(w_AAAA, contract("QAC,QBD->ABCD", Jd_vv_as_QAA, Jd_vv_as_QAA))
     return r1, r2, energy, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA

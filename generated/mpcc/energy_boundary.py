@@ -21,6 +21,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -84,10 +85,10 @@ def correlation_energy(
     n_A, n_I, n_Q, n_o, n_v = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    Ft_ov = np.zeros((n_o, n_v), wide)
+    Ft_ov = zeros((n_o, n_v), wide)
     # Ft_ov[i,a] += 2 J_ov[Q,i,a] J_t1_Q[Q]    dressing    2 Q o v
     Ft_ov += contract("Qia,Q->ia", J_ov, J_t1_Q, 2)
     # Ft_ov[i,a] += F_ov[i,a]    dressing
@@ -96,16 +97,16 @@ def correlation_energy(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing, energy
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    J_t1_vo = np.zeros((n_v, n_o), wide)
+    J_t1_vo = zeros((n_v, n_o), wide)
     # J_t1_vo[a,i] += J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing, energy    2 Q o^2 v
     J_t1_vo += contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[i,a] += -J_t1_vo[a,i]    dressing
     Ft_ov -= view("ai->ia", J_t1_vo)
-    Fd_vv = np.zeros((n_v, n_v), wide)
+    Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -t1[i,a] Ft_ov[i,b]    dressing    2 o v^2
     Fd_vv -= contract("ia,ib->ab", t1, Ft_ov)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (J_t1_Qvo, J_t1_vv_2))
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
@@ -124,7 +125,7 @@ def correlation_energy(
     # J_Uv_Qov[Q,i,p] = J_ov[Q,i,a] Uv[a,p]    energy    2 Q o v^2
     J_Uv_Qov = contract("Qia,ap->Qip", J_ov, Uv)
     del Uv
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[i,a] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ia,ja->ij", Ft_ov, t1)
     del Ft_ov
@@ -133,7 +134,7 @@ def correlation_energy(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
@@ -177,7 +178,7 @@ def correlation_energy(
     # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     executor.run(_loop_2, loops[1], (J_Uo_Uv_Qov_as_voQ, Z_as_voQ, eo_3, ev_3, dtype), (energy,))
     del J_Uo_Uv_Qov_as_voQ, Z_as_voQ, eo_3, ev_3
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    energy

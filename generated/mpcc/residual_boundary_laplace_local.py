@@ -20,6 +20,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -91,20 +92,20 @@ def residual(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    Ft_ov = np.zeros((n_v, n_o), wide)
+    Ft_ov = zeros((n_v, n_o), wide)
     # Ft_ov[a,i] += -J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing    2 Q o^2 v
     Ft_ov -= contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[a,i] += F_ov[i,a]    dressing, driver, fock, singles-mp1
     Ft_ov += view("ia->ai", F_ov)
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov_2 = np.zeros((n_o, n_v), wide)
+    J_t1_ov_2 = zeros((n_o, n_v), wide)
     # J_t1_ov_2[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov_2 += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[a,i] += 2 J_t1_ov_2[i,a]    dressing
     Ft_ov += 2 * view("ia->ai", J_t1_ov_2)
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[a,i] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ai,ja->ij", Ft_ov, t1)
     # Fd_oo[i,j] += -J_t1_Qoo_as_oQo[i,Q,k] J_oo[Q,k,j]    dressing    2 Q o^3
@@ -112,28 +113,28 @@ def residual(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
     Fd_oo += 2 * J_t1_oo_2
     del J_t1_oo_2
-    r1 = np.zeros((n_o, n_v), wide)
+    r1 = zeros((n_o, n_v), wide)
     # r1[i,a] += -Fd_oo[j,i] t1[j,a]    dressing, singles-mp1    2 o^2 v
     r1 -= contract("ji,ja->ia", Fd_oo, t1)
     # Fo[i,j] = Fd_oo[j,i]    driver, fock
     Fo = fresh(view("ji->ij", Fd_oo), wide)
-    Fd_vv = np.zeros((n_v, n_v), wide)
+    Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -t1[i,a] Ft_ov[b,i]    dressing    2 o v^2
     Fd_vv -= contract("ia,bi->ab", t1, Ft_ov)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_QAv = np.zeros((n_Q, n_A, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_QAv = zeros((n_Q, n_A, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype, n_A), (J_t1_Qvo, J_t1_vv_2, Jd_QAv))
     del J_t1_Q
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, singles-mp1
@@ -162,7 +163,7 @@ def residual(
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
     add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
-    Y = np.zeros((n_L, n_o, n_v, n_Q), dtype)
+    Y = zeros((n_L, n_o, n_v, n_Q), dtype)
     executor.run(_loop_2, loops[1], (Gv, Jd_vo, Go), (Y,))
     del Gv, Go
     # Ft_Y_oLoQ[z,i,j,Q] = Ft_ov[a,j] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o^2 v
@@ -184,7 +185,7 @@ def residual(
     # Ft_ov_as_ov[i,a] = Ft_ov[a,i]    driver, fock, singles-mp1
     Ft_ov_as_ov = packed(view("ai->ia", Ft_ov), wide)
     del Ft_ov
-    Ft_Y_LQ = np.zeros((n_L, n_Q), wide)
+    Ft_Y_LQ = zeros((n_L, n_Q), wide)
     # Ft_Y_LQ[z,Q] += Ft_ov_as_ov[i,a] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o v
     Ft_Y_LQ += contract("ia,ziaQ->zQ", Ft_ov_as_ov, Y)
     # Y_as_ovLQ[i,a,z,Q] = Y[z,i,a,Q]    driver, fock, singles-mp1
@@ -245,7 +246,7 @@ def residual(
     add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Y_as_voLQ[a,i,z,Q] = Y_as_ovLQ[i,a,z,Q]    driver, fock
     Y_as_voLQ = packed(view("iazQ->aizQ", Y_as_ovLQ), dtype)
-    M_QvI = np.zeros((n_Q, n_v, n_I), dtype)
+    M_QvI = zeros((n_Q, n_v, n_I), dtype)
     executor.run(_loop_3, loops[2], (Y_as_voLQ, Y_as_ovLQ, J_ov, dtype, n_I), (M_QvI,))
     # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    B, EPV, ring, singles
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
@@ -358,7 +359,7 @@ def residual(
     add(t2_IIvv[:, :n_A], view("JIaA->IAJa", Dv))
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
-    r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
+    r2 = zeros((n_I, n_I, n_A, n_A), dtype)
     executor.run(_loop_4, loops[3], (Jd_QAv_as_vAQ, t2_IIvv, dtype), (r2,))
     del Jd_QAv_as_vAQ
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
@@ -491,7 +492,7 @@ def residual(
     del sum_IIII, t2_IIvv_as_IIAA
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    sum_oI = np.zeros((n_o, n_I), wide)
+    sum_oI = zeros((n_o, n_I), wide)
     # sum_oI[i,I] += -J_ov_as_oQv[i,Q,a] M_QvI[Q,a,I]    EPV    2 I Q o v
     sum_oI -= contract("iQa,QaI->iI", J_ov_as_oQv, M_QvI)
     del J_ov_as_oQv, M_QvI
@@ -534,7 +535,7 @@ def residual(
     # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_ooAA_as_AAoo[A,B,i,j]    D, HHL    2 A^2 I^2 o^2
     add(r2, contract("ijIJ,ABij->IJAB", sum_ooII_as_ooII, t2_ooAA_as_AAoo))
     del sum_ooII_as_ooII, t2_ooAA_as_AAoo
-    sum_vA = np.zeros((n_v, n_A), wide)
+    sum_vA = zeros((n_v, n_A), wide)
     # sum_vA[a,A] += -J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     sum_vA -= contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo

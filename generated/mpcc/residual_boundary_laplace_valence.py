@@ -20,6 +20,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -90,10 +91,10 @@ def residual(
 
     # Ft_ov[i,a] = F_ov[i,a]    dressing, driver, fock, singles-mp1
     Ft_ov = fresh(F_ov, wide)
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov_2 = np.zeros((n_o, n_v), wide)
+    J_t1_ov_2 = zeros((n_o, n_v), wide)
     # J_t1_ov_2[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov_2 += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[i,a] += 2 J_t1_ov_2[i,a]    dressing
@@ -102,12 +103,12 @@ def residual(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing, energy
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    J_t1_vo = np.zeros((n_v, n_o), wide)
+    J_t1_vo = zeros((n_v, n_o), wide)
     # J_t1_vo[a,i] += J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing, energy    2 Q o^2 v
     J_t1_vo += contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[i,a] += -J_t1_vo[a,i]    dressing
     Ft_ov -= view("ai->ia", J_t1_vo)
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[i,a] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ia,ja->ij", Ft_ov, t1)
     # Fd_oo[i,j] += -J_t1_Qoo_as_oQo[i,Q,k] J_oo[Q,k,j]    dressing    2 Q o^3
@@ -115,27 +116,27 @@ def residual(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
     Fd_oo += 2 * J_t1_oo_2
     del J_t1_oo_2
-    r1 = np.zeros((n_o, n_v), wide)
+    r1 = zeros((n_o, n_v), wide)
     # r1[i,a] += -Fd_oo[j,i] t1[j,a]    dressing, singles-mp1    2 o^2 v
     r1 -= contract("ji,ja->ia", Fd_oo, t1)
     # Fo[i,j] = Fd_oo[j,i]    driver, fock
     Fo = fresh(view("ji->ij", Fd_oo), wide)
-    Fd_vv = np.zeros((n_v, n_v), wide)
+    Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -t1[i,a] Ft_ov[i,b]    dressing    2 o v^2
     Fd_vv -= contract("ia,ib->ab", t1, Ft_ov)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_QAv = np.zeros((n_Q, n_A, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_QAv = zeros((n_Q, n_A, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype, n_A), (J_t1_Qvo, J_t1_vv_2, Jd_QAv))
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, singles-mp1
@@ -164,7 +165,7 @@ def residual(
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
     add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
-    Y = np.zeros((n_L, n_o, n_v, n_Q), dtype)
+    Y = zeros((n_L, n_o, n_v, n_Q), dtype)
     executor.run(_loop_2, loops[1], (Gv, Jd_vo, Go), (Y,))
     del Gv, Go
     # Ft_Y_oLoQ[z,i,j,Q] = Ft_ov[j,a] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o^2 v
@@ -183,7 +184,7 @@ def residual(
     # r1[i,a] += -J_oo[Q,j,i] J_t1_Qvo_as_vQo[a,Q,j]    dressing, singles-mp1    2 Q o^2 v
     r1 -= contract("Qji,aQj->ia", J_oo, J_t1_Qvo_as_vQo)
     del J_t1_Qvo_as_vQo
-    Ft_Y_LQ = np.zeros((n_L, n_Q), wide)
+    Ft_Y_LQ = zeros((n_L, n_Q), wide)
     # Ft_Y_LQ[z,Q] += Ft_ov[i,a] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o v
     Ft_Y_LQ += contract("ia,ziaQ->zQ", Ft_ov, Y)
     # Y_as_ovLQ[i,a,z,Q] = Y[z,i,a,Q]    driver, fock, singles-mp1
@@ -246,13 +247,13 @@ def residual(
     Y_as_voLQ = packed(view("iazQ->aizQ", Y_as_ovLQ), dtype)
     # J_ov_as_Qvo[Q,a,i] = J_ov[Q,i,a]    driver, fock
     J_ov_as_Qvo = packed(view("Qia->Qai", J_ov), dtype)
-    M = np.zeros((n_Q, n_v, n_o), dtype)
+    M = zeros((n_Q, n_v, n_o), dtype)
     # J_ov_as_QvI[Q,a,I] = J_ov_as_Qvo[Q,a,I]    D, driver, fock
     J_ov_as_QvI = packed(J_ov_as_Qvo[:, :, :n_I], dtype)
-    J_Y_IIII = np.zeros((n_I, n_I, n_I, n_I), dtype)
+    J_Y_IIII = zeros((n_I, n_I, n_I, n_I), dtype)
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL, driver, fock
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
-    r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
+    r2 = zeros((n_I, n_I, n_A, n_A), dtype)
     executor.run(_loop_3, loops[2], (Y_as_voLQ, J_ov_as_Qvo, J_ov_as_QvI, Jd_QAv_as_vAQ, dtype, n_I), (M, J_Y_IIII, r2))
     del J_ov_as_QvI
     # J_Y_QLQ[Q,z,R] = J_ov[Q,i,a] Y_as_ovLQ[i,a,z,R]    driver, fock    2 L Q^2 o v
@@ -396,7 +397,7 @@ def residual(
     # r2[I,J,A,B] += sum_IAIA_2[C,K,A,I] t2_oovA_as_IAAI_2[J,B,C,K]    E    2 A^3 I^3
     add(r2, contract("CKAI,JBCK->IJAB", sum_IAIA_2, t2_oovA_as_IAAI_2))
     del sum_IAIA_2
-    sum_oI = np.zeros((n_o, n_I), wide)
+    sum_oI = zeros((n_o, n_I), wide)
     # sum_oI[i,I] += -J_ov_as_Qvo[Q,a,i] M[Q,a,I]    EPV    2 I Q o v
     sum_oI -= contract("Qai,QaI->iI", J_ov_as_Qvo, M[:, :, :n_I])
     # sum_oI[i,I] += -Fd_oo[i,I]    fock
@@ -470,7 +471,7 @@ def residual(
     # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,B,I] t2_oovA_as_IAov[J,A,i,a]    C, PHL    2 A^2 I^2 o v
     add(r2, contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov))
     del sum_ovIA_as_ovAI, t2_oovA_as_IAov
-    sum_vA = np.zeros((n_v, n_A), wide)
+    sum_vA = zeros((n_v, n_A), wide)
     # sum_vA[a,A] += -J_ov[Q,i,a] M_as_AQo[A,Q,i]    EPV    2 A Q o v
     sum_vA -= contract("Qia,AQi->aA", J_ov, M_as_AQo)
     del M_as_AQo
@@ -485,7 +486,7 @@ def residual(
     # tF[I,J,A,B] = t2_oovA[I,A,B,J]
     tF = fresh(view("IABJ->IJAB", t2_oovA[:n_I, :n_A, :, :n_I]), dtype)
     del t2_oovA
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)
     # energy[] += J_ov_as_Qvo[Q,a,i] M[Q,a,i]    energy    2 Q o v

@@ -20,6 +20,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -87,10 +88,10 @@ def residual(
 
     # Ft_ov[i,a] = F_ov[i,a]    dressing, singles-mp1
     Ft_ov = fresh(F_ov, wide)
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov_2 = np.zeros((n_o, n_v), wide)
+    J_t1_ov_2 = zeros((n_o, n_v), wide)
     # J_t1_ov_2[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov_2 += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[i,a] += 2 J_t1_ov_2[i,a]    dressing
@@ -99,12 +100,12 @@ def residual(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing, energy
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    J_t1_vo = np.zeros((n_v, n_o), wide)
+    J_t1_vo = zeros((n_v, n_o), wide)
     # J_t1_vo[a,i] += J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing, energy    2 Q o^2 v
     J_t1_vo += contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[i,a] += -J_t1_vo[a,i]    dressing
     Ft_ov -= view("ai->ia", J_t1_vo)
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[i,a] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ia,ja->ij", Ft_ov, t1)
     # Fd_oo[i,j] += -J_t1_Qoo_as_oQo[i,Q,k] J_oo[Q,k,j]    dressing    2 Q o^3
@@ -112,22 +113,22 @@ def residual(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
     Fd_oo += 2 * J_t1_oo_2
     del J_t1_oo_2
-    r1 = np.zeros((n_o, n_v), wide)
+    r1 = zeros((n_o, n_v), wide)
     # r1[i,a] += -Fd_oo[j,i] t1[j,a]    dressing, singles-mp1    2 o^2 v
     r1 -= contract("ji,ja->ia", Fd_oo, t1)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_QAv = np.zeros((n_Q, n_A, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_QAv = zeros((n_Q, n_A, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype, n_A), (J_t1_Qvo, J_t1_vv_2, Jd_QAv))
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, singles-mp1
@@ -175,13 +176,13 @@ def residual(
     r1[:n_I, :n_A] -= contract("QiI,QiA->IA", Jd_oo[:, :, :n_I], M[:, :, :n_A])
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
-    r2 = np.zeros((n_o, n_o, n_v, n_v), dtype)
+    r2 = zeros((n_o, n_o, n_v, n_v), dtype)
     executor.run(_loop_2, loops[1], (Jd_QAv_as_vAQ, t2, dtype, n_A, n_I), (r2,))
     del Jd_QAv_as_vAQ
     # r2[i,j,a,b] += -Fd_oo[k,i] t2[k,j,a,b]    fock    2 o^3 v^2
     add(r2, contract("ki,kjab->ijab", Fd_oo, t2, -1))
     del Fd_oo
-    Fd_vv = np.zeros((n_v, n_v), wide)
+    Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
     Fd_vv -= contract("ia,ib->ab", Ft_ov, t1)
     del Ft_ov
@@ -205,7 +206,7 @@ def residual(
     add(r2, contract("Qia,Qjb->ijab", Jd_vo, Jd_vo, 1 / 2))
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    J_M_oI = np.zeros((n_o, n_I), wide)
+    J_M_oI = zeros((n_o, n_I), wide)
     # J_M_oI[i,I] += J_ov_as_oQv[i,Q,a] M_as_IQv[I,Q,a]    EPV    2 I Q o v
     J_M_oI += contract("iQa,IQa->iI", J_ov_as_oQv, M_as_IQv)
     del J_ov_as_oQv, M_as_IQv
@@ -214,7 +215,7 @@ def residual(
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
     add(r2[:n_I, :n_I, :n_A, :n_A], contract("iI,iJAB->IJAB", J_M_oI, t2_as_oIAA, -1))
     del J_M_oI
-    J_M_vA = np.zeros((n_v, n_A), wide)
+    J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M[:, :, :n_A])
     # r2[I,J,A,B] += -J_M_vA[a,A] t2[I,J,a,B]    EPV    2 A^2 I^2 v
@@ -338,7 +339,7 @@ def residual(
     del sum_ovIA_2_as_ovAI, t2_as_ovIA
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)
     # energy[] += J_ov[Q,i,a] M[Q,i,a]    energy    2 Q o v

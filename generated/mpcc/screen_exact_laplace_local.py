@@ -20,6 +20,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -101,20 +102,20 @@ def screen(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    Ft_ov = np.zeros((n_v, n_o), wide)
+    Ft_ov = zeros((n_v, n_o), wide)
     # Ft_ov[a,i] += -J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing    2 Q o^2 v
     Ft_ov -= contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[a,i] += F_ov[i,a]    dressing, driver, fock, singles-mp1
     Ft_ov += view("ia->ai", F_ov)
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov_2 = np.zeros((n_o, n_v), wide)
+    J_t1_ov_2 = zeros((n_o, n_v), wide)
     # J_t1_ov_2[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov_2 += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[a,i] += 2 J_t1_ov_2[i,a]    dressing
     Ft_ov += 2 * view("ia->ai", J_t1_ov_2)
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[a,i] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ai,ja->ij", Ft_ov, t1)
     # Fd_oo[i,j] += -J_t1_Qoo_as_oQo[i,Q,k] J_oo[Q,k,j]    dressing    2 Q o^3
@@ -122,28 +123,28 @@ def screen(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
     Fd_oo += 2 * J_t1_oo_2
     del J_t1_oo_2
-    r1 = np.zeros((n_o, n_v), wide)
+    r1 = zeros((n_o, n_v), wide)
     # r1[i,a] += -Fd_oo[j,i] t1[j,a]    dressing, singles-mp1    2 o^2 v
     r1 -= contract("ji,ja->ia", Fd_oo, t1)
     # Fo[i,j] = Fd_oo[j,i]    driver, fock, singles-mp1
     Fo = fresh(view("ji->ij", Fd_oo), wide)
-    Fd_vv = np.zeros((n_v, n_v), wide)
+    Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -t1[i,a] Ft_ov[b,i]    dressing    2 o v^2
     Fd_vv -= contract("ia,bi->ab", t1, Ft_ov)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_QAv = np.zeros((n_Q, n_A, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_QAv = zeros((n_Q, n_A, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype, n_A), (J_t1_Qvo, J_t1_vv_2, Jd_QAv))
     del J_t1_Q
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, singles-mp1
@@ -172,7 +173,7 @@ def screen(
     # Jd_vo[Q,i,a] += J_t1_Qvo[Q,a,i]    dressing
     add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
-    Y = np.zeros((n_L, n_o, n_v, n_Q), dtype)
+    Y = zeros((n_L, n_o, n_v, n_Q), dtype)
     executor.run(_loop_2, loops[1], (Gv, Jd_vo, Go), (Y,))
     # Ft_Y_oLoQ[z,i,j,Q] = Ft_ov[a,j] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o^2 v
     Ft_Y_oLoQ = contract("aj,ziaQ->zijQ", Ft_ov, Y)
@@ -217,7 +218,7 @@ def screen(
     # Ft_ov_as_ov[i,a] = Ft_ov[a,i]    driver, fock, singles-mp1
     Ft_ov_as_ov = packed(view("ai->ia", Ft_ov), wide)
     del Ft_ov
-    Ft_Y_LQ = np.zeros((n_L, n_Q), wide)
+    Ft_Y_LQ = zeros((n_L, n_Q), wide)
     # Ft_Y_LQ[z,Q] += Ft_ov_as_ov[i,a] Y[z,i,a,Q]    driver, fock, singles-mp1    2 L Q o v
     Ft_Y_LQ += contract("ia,ziaQ->zQ", Ft_ov_as_ov, Y)
     # Y_as_ovLQ[i,a,z,Q] = Y[z,i,a,Q]    driver, fock, singles-mp1
@@ -235,7 +236,7 @@ def screen(
     add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Y_as_voLQ[a,i,z,Q] = Y_as_ovLQ[i,a,z,Q]    driver, fock
     Y_as_voLQ = packed(view("iazQ->aizQ", Y_as_ovLQ), dtype)
-    M_QvI = np.zeros((n_Q, n_v, n_I), dtype)
+    M_QvI = zeros((n_Q, n_v, n_I), dtype)
     executor.run(_loop_3, loops[2], (Y_as_voLQ, Y_as_ovLQ, J_ov, dtype, n_I), (M_QvI,))
     del Y_as_voLQ
     # Go_J_LIQv[Q,z,I,a] = Go_as_oLI[i,z,I] J_ov[Q,i,a]    driver, fock    2 I L Q o v
@@ -330,17 +331,17 @@ def screen(
     del Y_as_ovLQ
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
-    r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
+    r2 = zeros((n_I, n_I, n_A, n_A), dtype)
     executor.run(_loop_4, loops[3], (Jd_QAv_as_vAQ, t2_IIvv, dtype), (r2,))
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    J_M_oI = np.zeros((n_o, n_I), wide)
+    J_M_oI = zeros((n_o, n_I), wide)
     # J_M_oI[i,I] += J_ov_as_oQv[i,Q,a] M_QvI[Q,a,I]    EPV    2 I Q o v
     J_M_oI += contract("iQa,QaI->iI", J_ov_as_oQv, M_QvI)
     del J_ov_as_oQv
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_oovA[J,i,B,A]    EPV    2 A^2 I^2 o
     add(r2, contract("iI,JiBA->IJAB", J_M_oI, t2_oovA[:n_I, :, :n_A], -1))
-    J_M_vA = np.zeros((n_v, n_A), wide)
+    J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo
@@ -497,12 +498,12 @@ def screen(
     # w_IIII[I,J,K,L] += Jd_oIoI[I,K,J,L]    HHL
     add(w_IIII, view("IKJL->IJKL", Jd_oIoI[:n_I, :, :n_I]))
     del Jd_oIoI
-    w_IIIA = np.zeros((n_I, n_I, n_I, n_A), dtype)
+    w_IIIA = zeros((n_I, n_I, n_I, n_A), dtype)
     # w_IIIA[I,J,K,A] += Jd_oo_as_QoI[Q,I,K] J_ov_as_QoA[Q,J,A]    2 A I^3 Q
     add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I]))
     # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
-    w_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
+    w_IAII = zeros((n_I, n_A, n_I, n_I), dtype)
     # w_IAII[I,A,J,K] += Jd_oo_as_QoI[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
     add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QoI[:, :n_I], Jd_vo_as_QIA))
     del Jd_oo_as_QoI
@@ -521,22 +522,22 @@ def screen(
     # sum_QAI[Q,I,A] += M_QvI[Q,A,I]    B
     add(sum_QAI, view("QAI->QIA", M_QvI[:, :n_A]))
     del M_QvI
-    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
+    w_IAAI = zeros((n_I, n_A, n_A, n_I), dtype)
     # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
     add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI))
     del sum_QAI
     # w_IAAI[I,A,B,J] += -J_t2_AIIA_2[B,I,J,A]    E
     add(w_IAAI, view("BIJA->IABJ", J_t2_AIIA_2), -1)
     del J_t2_AIIA_2
-    w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
+    w_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
     # w_IAAA[I,A,B,C] += J_ov_as_QoA[Q,I,B] Jd_QAv_as_vAQ[C,A,Q]    2 A^3 I Q
     add(w_IAAA, contract("QIB,CAQ->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_vAQ[:n_A]))
     del J_ov_as_QoA
-    w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
+    w_AAIA = zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_QAv_as_vAQ[C,B,Q] Jd_vo_as_QIA[Q,I,A]    driver    2 A^3 I Q
     add(w_AAIA, contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA))
     del Jd_vo_as_QIA
-    w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
+    w_AAAA = zeros((n_A, n_A, n_A, n_A), dtype)
     # w_AAAA[A,B,C,D] += Jd_QAv_as_vAQ[C,A,Q] Jd_QAv_as_vAQ[D,B,Q]    PPL    2 A^4 Q
     add(w_AAAA, contract("CAQ,DBQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A]))
     del Jd_QAv_as_vAQ

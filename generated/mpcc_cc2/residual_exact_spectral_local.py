@@ -21,6 +21,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -88,29 +89,29 @@ def residual(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    Ft_ov = np.zeros((n_v, n_o), wide)
+    Ft_ov = zeros((n_v, n_o), wide)
     # Ft_ov[a,i] += -J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing    2 Q o^2 v
     Ft_ov -= contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[a,i] += F_ov[i,a]    dressing, singles-mp1
     Ft_ov += view("ia->ai", F_ov)
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov_2 = np.zeros((n_o, n_v), wide)
+    J_t1_ov_2 = zeros((n_o, n_v), wide)
     # J_t1_ov_2[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov_2 += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[a,i] += 2 J_t1_ov_2[i,a]    dressing
     Ft_ov += 2 * view("ia->ai", J_t1_ov_2)
-    Fv = np.zeros((n_v, n_v), wide)
+    Fv = zeros((n_v, n_v), wide)
     # Fv[a,b] += -t1[i,a] Ft_ov[b,i]    dressing    2 o v^2
     Fv -= contract("ia,bi->ab", t1, Ft_ov)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_QAv = np.zeros((n_Q, n_A, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_QAv = zeros((n_Q, n_A, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype, n_A), (J_t1_Qvo, J_t1_vv_2, Jd_QAv))
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, singles-mp1
@@ -125,10 +126,10 @@ def residual(
     Uv = packed(Uv, wide)
     Wv = packed(Wv, wide)
     del Fv
-    Ft_Uv_ov = np.zeros((n_o, n_v), wide)
+    Ft_Uv_ov = zeros((n_o, n_v), wide)
     # Ft_Uv_ov[i,p] += Ft_ov[a,i] Uv[a,p]    singles-mp1    2 o v^2
     Ft_Uv_ov += contract("ai,ap->ip", Ft_ov, Uv)
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[a,i] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ai,ja->ij", Ft_ov, t1)
     del Ft_ov
@@ -137,7 +138,7 @@ def residual(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     del J_t1_Q
@@ -151,7 +152,7 @@ def residual(
     Uo = packed(Uo, wide)
     Wo = packed(Wo, wide)
     del Fo
-    Ft_Uo_Uv_ov = np.zeros((n_v, n_o), wide)
+    Ft_Uo_Uv_ov = zeros((n_v, n_o), wide)
     # Ft_Uo_Uv_ov[p,w] += Ft_Uv_ov[i,p] Uo[i,w]    singles-mp1    2 o^2 v
     Ft_Uo_Uv_ov += contract("ip,iw->pw", Ft_Uv_ov, Uo)
     del Ft_Uv_ov
@@ -200,15 +201,15 @@ def residual(
     # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
-    Ft_Uo_Uv_u_ov = np.zeros((n_v, n_o), wide)
+    Ft_Uo_Uv_u_ov = zeros((n_v, n_o), wide)
     # J_Uo_Uv_Qov_as_Qvo[Q,p,w] = J_Uo_Uv_Qov[Q,w,p]    B, EPV, dressing, ring, singles
     J_Uo_Uv_Qov_as_Qvo = packed(view("Qwp->Qpw", J_Uo_Uv_Qov), dtype)
     del J_Uo_Uv_Qov
-    J_Uo_Uv_u_Qov = np.zeros((n_Q, n_v, n_o), dtype)
-    Uo_Uv_t2_IovA_2 = np.zeros((n_I, n_o, n_v, n_A), dtype)
-    Uo_t2_IvvI = np.zeros((n_I, n_v, n_v, n_I), dtype)
-    Uo_Uv_t2_IovA = np.zeros((n_v, n_I, n_o, n_A), dtype)
-    Uv_t2_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
+    J_Uo_Uv_u_Qov = zeros((n_Q, n_v, n_o), dtype)
+    Uo_Uv_t2_IovA_2 = zeros((n_I, n_o, n_v, n_A), dtype)
+    Uo_t2_IvvI = zeros((n_I, n_v, n_v, n_I), dtype)
+    Uo_Uv_t2_IovA = zeros((n_v, n_I, n_o, n_A), dtype)
+    Uv_t2_Aoov = zeros((n_A, n_v, n_o, n_o), dtype)
     executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Uo, Uv, dtype, n_A, n_I), (Ft_Uo_Uv_u_ov, J_Uo_Uv_u_Qov, Uo_Uv_t2_IovA_2, Uo_t2_IvvI, Uo_Uv_t2_IovA, Uv_t2_Aoov))
     del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo
     # J_Uo_Uv_u_Qov_as_vQo[p,Q,w] = J_Uo_Uv_u_Qov[Q,p,w]    B, EPV, dressing, ring, singles
@@ -222,9 +223,9 @@ def residual(
     del J_Uo_Uv_u_Qov_2
     # M_as_oQv[i,Q,a] = M[Q,i,a]    dressing, singles
     M_as_oQv = packed(view("Qia->iQa", M), dtype)
-    r1 = np.zeros((n_o, n_v), wide)
+    r1 = zeros((n_o, n_v), wide)
     executor.run(_loop_3, loops[2], (J_vv, M_as_oQv, dtype), (r1,))
-    Ft_Uo_Uv_u_ov_2 = np.zeros((n_o, n_v), wide)
+    Ft_Uo_Uv_u_ov_2 = zeros((n_o, n_v), wide)
     # Ft_Uo_Uv_u_ov_2[w,a] += Ft_Uo_Uv_u_ov[p,w] Uv[a,p]    singles-mp1    2 o v^2
     Ft_Uo_Uv_u_ov_2 += contract("pw,ap->wa", Ft_Uo_Uv_u_ov, Uv)
     del Ft_Uo_Uv_u_ov
@@ -244,7 +245,7 @@ def residual(
     del Fd_oo
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV, dressing, singles
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    J_M_oo = np.zeros((n_o, n_o), wide)
+    J_M_oo = zeros((n_o, n_o), wide)
     # J_M_oo[i,j] += J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV, dressing, singles    2 Q o^2 v
     J_M_oo += contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv)
     del J_ov_as_oQv, M_as_oQv
@@ -271,7 +272,7 @@ def residual(
     add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
-    r2 = np.zeros((n_I, n_I, n_A, n_A), dtype)
+    r2 = zeros((n_I, n_I, n_A, n_A), dtype)
     executor.run(_loop_4, loops[3], (Jd_QAv_as_vAQ, t2_IIvv, dtype), (r2,))
     del Jd_QAv_as_vAQ
     # Uo_Uv_t2_IovA_2_as_vIoA[p,I,w,A] = Uo_Uv_t2_IovA_2[I,w,p,A]    C, E, EPV, PHL
@@ -288,7 +289,7 @@ def residual(
     # r2[I,J,A,B] += -J_M_oo[i,I] t2_IovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
     add(r2, contract("iI,iJAB->IJAB", J_M_oo[:, :n_I], t2_IovA_as_oIAA, -1))
     del J_M_oo, t2_IovA_as_oIAA
-    J_M_vA = np.zeros((n_v, n_A), wide)
+    J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M[:, :, :n_A])
     # t2_IIvv_as_IAIv[I,A,J,a] = t2_IIvv[I,A,J,a]    EPV

@@ -21,6 +21,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -87,10 +88,10 @@ def residual(
 
     # Ft_ov[i,a] = F_ov[i,a]    dressing, singles-mp1
     Ft_ov = fresh(F_ov, wide)
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov_2 = np.zeros((n_o, n_v), wide)
+    J_t1_ov_2 = zeros((n_o, n_v), wide)
     # J_t1_ov_2[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov_2 += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[i,a] += 2 J_t1_ov_2[i,a]    dressing
@@ -99,21 +100,21 @@ def residual(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing, energy
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    J_t1_vo = np.zeros((n_v, n_o), wide)
+    J_t1_vo = zeros((n_v, n_o), wide)
     # J_t1_vo[a,i] += J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing, energy    2 Q o^2 v
     J_t1_vo += contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[i,a] += -J_t1_vo[a,i]    dressing
     Ft_ov -= view("ai->ia", J_t1_vo)
-    Fv = np.zeros((n_v, n_v), wide)
+    Fv = zeros((n_v, n_v), wide)
     # Fv[a,b] += -t1[i,a] Ft_ov[i,b]    dressing    2 o v^2
     Fv -= contract("ia,ib->ab", t1, Ft_ov)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_QAv = np.zeros((n_Q, n_A, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_QAv = zeros((n_Q, n_A, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype, n_A), (J_t1_Qvo, J_t1_vv_2, Jd_QAv))
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, singles-mp1
@@ -128,10 +129,10 @@ def residual(
     Uv = packed(Uv, wide)
     Wv = packed(Wv, wide)
     del Fv
-    Ft_Uv_ov = np.zeros((n_o, n_v), wide)
+    Ft_Uv_ov = zeros((n_o, n_v), wide)
     # Ft_Uv_ov[i,p] += Ft_ov[i,a] Uv[a,p]    singles-mp1    2 o v^2
     Ft_Uv_ov += contract("ia,ap->ip", Ft_ov, Uv)
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[i,a] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ia,ja->ij", Ft_ov, t1)
     del Ft_ov
@@ -140,7 +141,7 @@ def residual(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
@@ -153,7 +154,7 @@ def residual(
     Uo = packed(Uo, wide)
     Wo = packed(Wo, wide)
     del Fo
-    Ft_Uo_Uv_ov = np.zeros((n_v, n_o), wide)
+    Ft_Uo_Uv_ov = zeros((n_v, n_o), wide)
     # Ft_Uo_Uv_ov[p,w] += Ft_Uv_ov[i,p] Uo[i,w]    singles-mp1    2 o^2 v
     Ft_Uo_Uv_ov += contract("ip,iw->pw", Ft_Uv_ov, Uo)
     del Ft_Uv_ov
@@ -199,20 +200,20 @@ def residual(
     # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
-    Ft_Uo_Uv_u_ov = np.zeros((n_v, n_o), wide)
+    Ft_Uo_Uv_u_ov = zeros((n_v, n_o), wide)
     # J_Uo_Uv_Qov_as_Qvo[Q,p,w] = J_Uo_Uv_Qov[Q,w,p]    B, EPV, dressing, energy, ring, singles
     J_Uo_Uv_Qov_as_Qvo = packed(view("Qwp->Qpw", J_Uo_Uv_Qov), dtype)
     del J_Uo_Uv_Qov
-    J_Uo_Uv_u_Qov = np.zeros((n_Q, n_v, n_o), dtype)
-    Uv_t2_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
+    J_Uo_Uv_u_Qov = zeros((n_Q, n_v, n_o), dtype)
+    Uv_t2_Aoov = zeros((n_A, n_v, n_o, n_o), dtype)
     # Jd_Uv_QAv_as_vAQ[p,A,Q] = Jd_Uv_QAv[Q,A,p]    PPL
     Jd_Uv_QAv_as_vAQ = packed(view("QAp->pAQ", Jd_Uv_QAv), dtype)
     del Jd_Uv_QAv
-    Jd_Uv_t2_AAoo = np.zeros((n_A, n_A, n_o, n_o), dtype)
+    Jd_Uv_t2_AAoo = zeros((n_A, n_A, n_o, n_o), dtype)
     # J_Uv_Qov_as_vIQ[p,I,Q] = J_Uv_Qov[Q,I,p]    D
     J_Uv_Qov_as_vIQ = packed(view("QIp->pIQ", J_Uv_Qov[:, :n_I]), dtype)
     del J_Uv_Qov
-    J_Uv_t2_IIoo = np.zeros((n_I, n_I, n_o, n_o), dtype)
+    J_Uv_t2_IIoo = zeros((n_I, n_I, n_o, n_o), dtype)
     executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Uv, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ, dtype, n_A), (Ft_Uo_Uv_u_ov, J_Uo_Uv_u_Qov, Uv_t2_Aoov, Jd_Uv_t2_AAoo, J_Uv_t2_IIoo))
     del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ
     # J_Uo_Uv_u_Qov_as_vQo[p,Q,w] = J_Uo_Uv_u_Qov[Q,p,w]    B, EPV, dressing, energy, ring, singles
@@ -226,9 +227,9 @@ def residual(
     del J_Uo_Uv_u_Qov_2
     # M_as_oQv[i,Q,a] = M[Q,i,a]    dressing, singles
     M_as_oQv = packed(view("Qia->iQa", M), dtype)
-    r1 = np.zeros((n_o, n_v), wide)
+    r1 = zeros((n_o, n_v), wide)
     executor.run(_loop_3, loops[2], (J_vv, M_as_oQv, dtype), (r1,))
-    Ft_Uo_Uv_u_ov_2 = np.zeros((n_o, n_v), wide)
+    Ft_Uo_Uv_u_ov_2 = zeros((n_o, n_v), wide)
     # Ft_Uo_Uv_u_ov_2[w,a] += Ft_Uo_Uv_u_ov[p,w] Uv[a,p]    singles-mp1    2 o v^2
     Ft_Uo_Uv_u_ov_2 += contract("pw,ap->wa", Ft_Uo_Uv_u_ov, Uv)
     del Ft_Uo_Uv_u_ov
@@ -248,7 +249,7 @@ def residual(
     del Fd_oo
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV, dressing, singles
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    J_M_oo = np.zeros((n_o, n_o), wide)
+    J_M_oo = zeros((n_o, n_o), wide)
     # J_M_oo[i,j] += J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV, dressing, singles    2 Q o^2 v
     J_M_oo += contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv)
     del J_ov_as_oQv, M_as_oQv
@@ -279,7 +280,7 @@ def residual(
     # r2[I,J,A,B] = -J_M_oo[i,I] t2_oovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
     r2 = contract("iI,iJAB->IJAB", J_M_oo[:, :n_I], t2_oovA_as_oIAA, -1)
     del J_M_oo
-    J_M_vA = np.zeros((n_v, n_A), wide)
+    J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M[:, :, :n_A])
     # t2_oovA_as_IIAv[I,J,A,a] = t2_oovA[I,J,A,a]    EPV
@@ -429,7 +430,7 @@ def residual(
     # tF[I,J,A,B] = t2_oovA[I,J,B,A]
     tF = fresh(view("IJBA->IJAB", t2_oovA[:n_I, :n_I, :, :n_A]), dtype)
     del t2_oovA
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)
     # energy[] += J_ov[Q,i,a] M[Q,i,a]    energy    2 Q o v

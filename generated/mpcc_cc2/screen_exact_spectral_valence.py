@@ -21,6 +21,7 @@ from mpccgen.runtime import (
     packed,
     threaded,
     view,
+    zeros,
 )
 
 SIGNATURE = Signature(
@@ -99,10 +100,10 @@ def screen(
 
     # Ft_ov[i,a] = F_ov[i,a]    dressing, singles-mp1
     Ft_ov = fresh(F_ov, wide)
-    J_t1_Q = np.zeros((n_Q,), wide)
+    J_t1_Q = zeros((n_Q,), wide)
     # J_t1_Q[Q] += J_ov[Q,i,a] t1[i,a]    dressing, energy, singles-mp1    2 Q o v
     J_t1_Q += contract("Qia,ia->Q", J_ov, t1)
-    J_t1_ov_2 = np.zeros((n_o, n_v), wide)
+    J_t1_ov_2 = zeros((n_o, n_v), wide)
     # J_t1_ov_2[i,a] += J_ov[Q,i,a] J_t1_Q[Q]    dressing, singles-mp1    2 Q o v
     J_t1_ov_2 += contract("Qia,Q->ia", J_ov, J_t1_Q)
     # Ft_ov[i,a] += 2 J_t1_ov_2[i,a]    dressing
@@ -111,21 +112,21 @@ def screen(
     J_t1_Qoo = contract("Qia,ja->Qij", J_ov, t1)
     # J_t1_Qoo_as_oQo[i,Q,j] = J_t1_Qoo[Q,i,j]    dressing, energy
     J_t1_Qoo_as_oQo = packed(view("Qij->iQj", J_t1_Qoo), dtype)
-    J_t1_vo = np.zeros((n_v, n_o), wide)
+    J_t1_vo = zeros((n_v, n_o), wide)
     # J_t1_vo[a,i] += J_ov[Q,j,a] J_t1_Qoo_as_oQo[i,Q,j]    dressing, energy    2 Q o^2 v
     J_t1_vo += contract("Qja,iQj->ai", J_ov, J_t1_Qoo_as_oQo)
     # Ft_ov[i,a] += -J_t1_vo[a,i]    dressing
     Ft_ov -= view("ai->ia", J_t1_vo)
-    Fd_vv = np.zeros((n_v, n_v), wide)
+    Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -t1[i,a] Ft_ov[i,b]    dressing    2 o v^2
     Fd_vv -= contract("ia,ib->ab", t1, Ft_ov)
-    J_t1_Qvo = np.zeros((n_Q, n_v, n_o), dtype)
-    J_t1_vv_2 = np.zeros((n_v, n_v), wide)
-    Jd_QAv = np.zeros((n_Q, n_A, n_v), dtype)
+    J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
+    J_t1_vv_2 = zeros((n_v, n_v), wide)
+    Jd_QAv = zeros((n_Q, n_A, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype, n_A), (J_t1_Qvo, J_t1_vv_2, Jd_QAv))
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
-    Ft_vv = np.zeros((n_v, n_v), wide)
+    Ft_vv = zeros((n_v, n_v), wide)
     # Ft_vv[a,b] += -J_ov[Q,i,a] J_t1_Qvo_as_vQo[b,Q,i]    dressing    2 Q o v^2
     Ft_vv -= contract("Qia,bQi->ab", J_ov, J_t1_Qvo_as_vQo)
     # Ft_vv[a,b] += F_vv[a,b]    dressing, singles-mp1
@@ -139,10 +140,10 @@ def screen(
     ev_3 = packed(ev_3, wide)
     Uv = packed(Uv, wide)
     Wv = packed(Wv, wide)
-    Ft_Uv_ov = np.zeros((n_o, n_v), wide)
+    Ft_Uv_ov = zeros((n_o, n_v), wide)
     # Ft_Uv_ov[i,p] += Ft_ov[i,a] Uv[a,p]    singles-mp1    2 o v^2
     Ft_Uv_ov += contract("ia,ap->ip", Ft_ov, Uv)
-    Fd_oo = np.zeros((n_o, n_o), wide)
+    Fd_oo = zeros((n_o, n_o), wide)
     # Fd_oo[i,j] += Ft_ov[i,a] t1[j,a]    dressing    2 o^2 v
     Fd_oo += contract("ia,ja->ij", Ft_ov, t1)
     # Fd_oo[i,j] += -J_t1_Qoo_as_oQo[i,Q,k] J_oo[Q,k,j]    dressing    2 Q o^3
@@ -150,7 +151,7 @@ def screen(
     del J_t1_Qoo_as_oQo
     # Fd_oo[i,j] += F_oo[i,j]    dressing
     Fd_oo += F_oo
-    J_t1_oo_2 = np.zeros((n_o, n_o), wide)
+    J_t1_oo_2 = zeros((n_o, n_o), wide)
     # J_t1_oo_2[i,j] += J_oo[Q,i,j] J_t1_Q[Q]    dressing    2 Q o^2
     J_t1_oo_2 += contract("Qij,Q->ij", J_oo, J_t1_Q)
     # Fd_oo[i,j] += 2 J_t1_oo_2[i,j]    dressing
@@ -163,7 +164,7 @@ def screen(
     Uo = packed(Uo, wide)
     Wo = packed(Wo, wide)
     del Fo
-    Ft_Uo_Uv_ov = np.zeros((n_v, n_o), wide)
+    Ft_Uo_Uv_ov = zeros((n_v, n_o), wide)
     # Ft_Uo_Uv_ov[p,w] += Ft_Uv_ov[i,p] Uo[i,w]    singles-mp1    2 o^2 v
     Ft_Uo_Uv_ov += contract("ip,iw->pw", Ft_Uv_ov, Uo)
     del Ft_Uv_ov
@@ -209,20 +210,20 @@ def screen(
     # Z_as_voQ[p,w,Q] = Z[Q,w,p]    driver, fock
     Z_as_voQ = packed(view("Qwp->pwQ", Z), dtype)
     del Z
-    Ft_Uo_Uv_u_ov = np.zeros((n_v, n_o), wide)
+    Ft_Uo_Uv_u_ov = zeros((n_v, n_o), wide)
     # J_Uo_Uv_Qov_as_Qvo[Q,p,w] = J_Uo_Uv_Qov[Q,w,p]    B, EPV, dressing, energy, ring, singles
     J_Uo_Uv_Qov_as_Qvo = packed(view("Qwp->Qpw", J_Uo_Uv_Qov), dtype)
     del J_Uo_Uv_Qov
-    J_Uo_Uv_u_Qov = np.zeros((n_Q, n_v, n_o), dtype)
-    Uv_t2_Aoov = np.zeros((n_A, n_v, n_o, n_o), dtype)
+    J_Uo_Uv_u_Qov = zeros((n_Q, n_v, n_o), dtype)
+    Uv_t2_Aoov = zeros((n_A, n_v, n_o, n_o), dtype)
     # Jd_Uv_QAv_as_vAQ[p,A,Q] = Jd_Uv_QAv[Q,A,p]    PPL
     Jd_Uv_QAv_as_vAQ = packed(view("QAp->pAQ", Jd_Uv_QAv), dtype)
     del Jd_Uv_QAv
-    Jd_Uv_t2_AAoo = np.zeros((n_A, n_A, n_o, n_o), dtype)
+    Jd_Uv_t2_AAoo = zeros((n_A, n_A, n_o, n_o), dtype)
     # J_Uv_Qov_as_vIQ[p,I,Q] = J_Uv_Qov[Q,I,p]    D
     J_Uv_Qov_as_vIQ = packed(view("QIp->pIQ", J_Uv_Qov[:, :n_I]), dtype)
     del J_Uv_Qov
-    J_Uv_t2_IIoo = np.zeros((n_I, n_I, n_o, n_o), dtype)
+    J_Uv_t2_IIoo = zeros((n_I, n_I, n_o, n_o), dtype)
     executor.run(_loop_2, loops[1], (Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Uv, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ, dtype, n_A), (Ft_Uo_Uv_u_ov, J_Uo_Uv_u_Qov, Uv_t2_Aoov, Jd_Uv_t2_AAoo, J_Uv_t2_IIoo))
     del Wo_Wv_X_oAov_as_vooA, Wv, Z_as_voQ, eo_3, ev_3, Ft_Uo_Uv_ov, J_Uo_Uv_Qov_as_Qvo, Jd_Uv_QAv_as_vAQ, J_Uv_Qov_as_vIQ
     # J_Uo_Uv_u_Qov_as_vQo[p,Q,w] = J_Uo_Uv_u_Qov[Q,p,w]    B, EPV, dressing, energy, ring, singles
@@ -236,9 +237,9 @@ def screen(
     del J_Uo_Uv_u_Qov_2
     # M_as_oQv[i,Q,a] = M[Q,i,a]    dressing, singles
     M_as_oQv = packed(view("Qia->iQa", M), dtype)
-    r1 = np.zeros((n_o, n_v), wide)
+    r1 = zeros((n_o, n_v), wide)
     executor.run(_loop_3, loops[2], (J_vv, M_as_oQv, dtype), (r1,))
-    Ft_Uo_Uv_u_ov_2 = np.zeros((n_o, n_v), wide)
+    Ft_Uo_Uv_u_ov_2 = zeros((n_o, n_v), wide)
     # Ft_Uo_Uv_u_ov_2[w,a] += Ft_Uo_Uv_u_ov[p,w] Uv[a,p]    singles-mp1    2 o v^2
     Ft_Uo_Uv_u_ov_2 += contract("pw,ap->wa", Ft_Uo_Uv_u_ov, Uv)
     del Ft_Uo_Uv_u_ov
@@ -257,7 +258,7 @@ def screen(
     sum_oo = fresh(Fd_oo, wide, -1)
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV, dressing, singles
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
-    J_M_oo = np.zeros((n_o, n_o), wide)
+    J_M_oo = zeros((n_o, n_o), wide)
     # J_M_oo[i,j] += J_ov_as_oQv[i,Q,a] M_as_oQv[j,Q,a]    EPV, dressing, singles    2 Q o^2 v
     J_M_oo += contract("iQa,jQa->ij", J_ov_as_oQv, M_as_oQv)
     del J_ov_as_oQv, M_as_oQv
@@ -287,7 +288,7 @@ def screen(
     t2_oovA_as_oIAA = packed(view("IiAB->iIAB", t2_oovA[:n_I, :, :, :n_A]), dtype)
     # r2[I,J,A,B] = -J_M_oo[i,I] t2_oovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
     r2 = contract("iI,iJAB->IJAB", J_M_oo[:, :n_I], t2_oovA_as_oIAA, -1)
-    J_M_vA = np.zeros((n_v, n_A), wide)
+    J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M[:, :, :n_A])
     # t2_oovA_as_IIAv[I,J,A,a] = t2_oovA[I,J,A,a]    EPV
@@ -426,7 +427,7 @@ def screen(
     add(r2, view("JIBA->IJAB", r2))
     # tF[I,J,A,B] = t2_oovA[I,J,B,A]
     tF = fresh(view("IJBA->IJAB", t2_oovA[:n_I, :n_I, :, :n_A]), dtype)
-    energy = np.zeros((), wide)
+    energy = zeros((), wide)
     # energy[] += 2 F_ov[i,a] t1[i,a]    energy    2 o v
     energy += contract("ia,ia->", F_ov, t1, 2)
     # energy[] += J_ov[Q,i,a] M[Q,i,a]    energy    2 Q o v
@@ -460,12 +461,12 @@ def screen(
     # w_IIII[I,J,K,L] += Jd_oIoI[I,K,J,L]    HHL
     add(w_IIII, view("IKJL->IJKL", Jd_oIoI[:n_I, :, :n_I]))
     del Jd_oIoI
-    w_IIIA = np.zeros((n_I, n_I, n_I, n_A), dtype)
+    w_IIIA = zeros((n_I, n_I, n_I, n_A), dtype)
     # w_IIIA[I,J,K,A] += Jd_oo_as_QoI[Q,I,K] J_ov_as_QoA[Q,J,A]    2 A I^3 Q
     add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I]))
     # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
-    w_IAII = np.zeros((n_I, n_A, n_I, n_I), dtype)
+    w_IAII = zeros((n_I, n_A, n_I, n_I), dtype)
     # w_IAII[I,A,J,K] += Jd_oo_as_QoI[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
     add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QoI[:, :n_I], Jd_vo_as_QIA))
     del Jd_oo_as_QoI
@@ -484,7 +485,7 @@ def screen(
     # sum_QAI[Q,I,A] += M[Q,I,A]    B
     add(sum_QAI, M[:, :n_I, :n_A])
     del M
-    w_IAAI = np.zeros((n_I, n_A, n_A, n_I), dtype)
+    w_IAAI = zeros((n_I, n_A, n_A, n_I), dtype)
     # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
     add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI))
     del sum_QAI
@@ -494,18 +495,18 @@ def screen(
     # Jd_QAv_as_QAA[Q,A,B] = Jd_QAv[Q,A,B]
     Jd_QAv_as_QAA = packed(Jd_QAv[:, :, :n_A], dtype)
     del Jd_QAv
-    w_IAAA = np.zeros((n_I, n_A, n_A, n_A), dtype)
+    w_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
     # w_IAAA[I,A,B,C] += J_ov_as_QoA[Q,I,B] Jd_QAv_as_QAA[Q,A,C]    2 A^3 I Q
     add(w_IAAA, contract("QIB,QAC->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_QAA))
     del J_ov_as_QoA
-    w_AAIA = np.zeros((n_A, n_A, n_I, n_A), dtype)
+    w_AAIA = zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_vo_as_QIA[Q,I,A] Jd_QAv_as_QAA[Q,B,C]    driver    2 A^3 I Q
     add(w_AAIA, contract("QIA,QBC->ABIC", Jd_vo_as_QIA, Jd_QAv_as_QAA))
     del Jd_vo_as_QIA
     # t2_oovA_as_ooAA_2[i,j,A,B] = t2_oovA[i,j,A,B]    D
     t2_oovA_as_ooAA_2 = packed(t2_oovA[:, :, :, :n_A], dtype)
     del t2_oovA
-    w_AAAA = np.zeros((n_A, n_A, n_A, n_A), dtype)
+    w_AAAA = zeros((n_A, n_A, n_A, n_A), dtype)
     # w_AAAA[A,B,C,D] += t2_oovA_as_ooAA_2[i,j,B,A] J_oAoA_as_ooAA[i,j,C,D]    D    2 A^4 o^2
     add(w_AAAA, contract("ijBA,ijCD->ABCD", t2_oovA_as_ooAA_2, J_oAoA_as_ooAA))
     del t2_oovA_as_ooAA_2, J_oAoA_as_ooAA

@@ -30,7 +30,7 @@ from mpccgen.compiler.schedule import (
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.terms import Factor, Term
 
-IMPORTED = {"add", "contract", "divide", "fresh", "packed", "padded", "view"}
+IMPORTED = {"add", "contract", "divide", "fresh", "packed", "padded", "view", "zeros"}
 RESERVED = {
     *keyword.kwlist,
     *IMPORTED,
@@ -117,7 +117,7 @@ class Writer:
                     yield self.update(step)
                 case Zero():
                     name, shape = self.variables[step.target], self.shape(step.target)
-                    yield f"{name} = np.zeros({shape}, {self.dtype(step.target)})"
+                    yield f"{name} = {self.use('zeros')}({shape}, {self.dtype(step.target)})"
                 case Divide():
                     vectors = [
                         f"({step.target.indices.index(x.indices[0])}, {_scaled(Rational(weight), self.block(x))})"

@@ -1,6 +1,6 @@
 """What generated kernels call, and the operations that they take as arguments."""
 
-from .arrays import add, divide, fresh, packed, padded, view
+from .arrays import add, divide, fresh, packed, padded, view, zeros
 from .domain import Domain
 from .eigen import eig
 from .executor import Cost, Executor, threaded
@@ -25,4 +25,5 @@ __all__ = [
     "record",
     "threaded",
     "view",
+    "zeros",
 ]

@@ -19,6 +19,11 @@ def view(spec: str, array: np.ndarray) -> np.ndarray:
     return np.einsum(spec, array)
 
 
+def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Generated code makes no array itself, so that the runtime alone decides where arrays live."""
+    return np.zeros(shape, dtype)
+
+
 def _slabs(array: np.ndarray) -> list[Any]:
     return shares(len(array), array.size) if array.ndim else [...]
 
