@@ -3,27 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from pyscf import lib, scf
+from pyscf import gto, lib, scf
 
 from mpccgen.chem.avas import avas
 from mpccgen.chem.basis import basis_remarks, fitting_remarks, own_fitting_remarks
 from mpccgen.chem.fragment import Fragment, whole_space
+from mpccgen.chem.gradient.response import Response
 from mpccgen.chem.integrals import Integrals
 from mpccgen.chem.molecule import frozen_count
+from mpccgen.chem.moving import molecule_at, scf_at
 from mpccgen.cluster.scheduler import cluster_of
-from mpccgen.errors import InputError
+from mpccgen.errors import InputError, Missed
 from mpccgen.kernels.choice import choose
 from mpccgen.remarks import Doubt, Notice, Remark
 from mpccgen.runtime import memory
 
 from .calculation import Calculation, Solution
+from .forces import response_of
 from .natural import natural_orbitals
 from .options import MAX_CYCLE, Options, check_occupation
+from .same_fragment import check_movable, same_fragment
 from .snapshot import Snapshot
 
 FIXED = ("frozen", "method", "dca", "drop", "scheduler", "occupation")  # that a script might set too late
@@ -81,7 +86,7 @@ class MPCC:
                 natural = natural_orbitals(integrals, fragment, memory.allowed())
             fragment = natural.fragment(natural.count_over(occupation))
             self._calculation = Calculation(integrals, fragment, self._choice, options, natural=natural)
-        self._solution: Solution | None = None
+        self._start: Snapshot | None = None  # another geometry's amplitudes
         self.triples_occupation = triples_occupation
         self.mf, self.fragment, self.auxbasis = mf, self._calculation.fragment, auxbasis
         self.low_level, self.form, self.precision = low_level, form, precision
@@ -97,7 +102,11 @@ class MPCC:
         self.max_memory: float = memory.allowed() / 1e6
         self.micro_cycles: int | None = None
         self.verbose, self.stdout = mf.verbose, mf.stdout
+        self._clear_results()
 
+    def _clear_results(self) -> None:
+        self._solution: Solution | None = None
+        self._reached: Snapshot | None = None
         self.converged, self.iterations = False, 0
         self.e_corr: float | None = None
         self.e_mp2: float | None = None
@@ -113,6 +122,10 @@ class MPCC:
             where = "MPCC(...) or mpccgen.avas" if name == "frozen" else "MPCC(...)"
             raise InputError(f"{name} cannot be set on an MPCC object. Give it to {where}.")
         super().__setattr__(name, value)
+
+    @property
+    def mol(self) -> gto.Mole:
+        return self.mf.mol
 
     @property
     def mo_coeff(self) -> np.ndarray:
@@ -141,7 +154,7 @@ class MPCC:
         calculation = self._as_set_now()
         self.converged = False  # should this run fail after another has succeeded
         with calculation.integrals:
-            solution = calculation.solve(observe=self._log)
+            solution = calculation.solve(self._start, self._observe)
         self._calculation, self._solution = calculation, solution
         self.fragment, self.n_aux = calculation.fragment, calculation.integrals.n_aux
         self.e_corr, self.e_mp2, self.diagnostics = solution.e_corr, solution.e_mp2, solution.diagnostics
@@ -169,6 +182,53 @@ class MPCC:
         with self._calculation.integrals:
             return self._calculation.screened_interaction(self._solution)
 
+    def response(self, *, forces: bool = True) -> Response:
+        """The relaxed density, the dipole and the analytic gradient. Raises NoAnalyticGradient."""
+        if self._solution is None:
+            self.kernel()
+        if not (self._solution and self.converged):
+            raise Missed("The amplitudes have not converged, so there is no gradient. Raise max_cycle.")
+        with self._calculation.integrals:
+            response = response_of(self._calculation, self._solution, forces=forces)
+        self.add_remarks(response.remarks)
+        return response
+
+    def nuc_grad_method(self) -> Any:
+        """As in PySCF: its `kernel()` gives the gradient, and its `as_scanner()` serves an optimiser."""
+        from .scanners import Gradients  # only now, since it brings all of PySCF's gradients with it
+
+        return Gradients(self)
+
+    Gradients = nuc_grad_method
+
+    def as_scanner(self) -> Any:
+        """A copy that is called with another geometry, and gives the energy there with this fragment's counts."""
+        from .scanners import scanner_of
+
+        return scanner_of(self)
+
+    def moved_to(self, where: Any) -> MPCC:
+        """The same calculation at another geometry, with its SCF done. It starts from these amplitudes."""
+        old, new = self._as_set_now(), copy(self)
+        check_movable(self.mf, old.fragment)
+        new.mf = scf_at(self.mf, molecule_at(self.mol, where), min(1e-6, (self.conv_tol or 1) / 10))
+        with Integrals(new.mf, self.auxbasis) as integrals:
+            fragment = same_fragment(self.mf, old.fragment, integrals, old.limit)
+        options = replace(old.options, triples_count=self.n_triples_vir or old.options.triples_count)
+        new._calculation = Calculation(integrals, fragment, self._choice, options)
+        new._start = self._reached.as_start() if self._reached and self.converged else self._start
+        new.fragment = new._calculation.fragment
+        new._clear_results()
+        return new
+
+    def add_remarks(self, remarks: Iterable[Remark]) -> None:
+        """Add to the notices and warnings, and print those that are new."""
+        for remark in remarks:
+            kind, report = ("notices", lib.logger.note) if isinstance(remark, Notice) else ("warnings", lib.logger.warn)
+            if (sentence := remark.sentence()) not in (known := getattr(self, kind)):
+                setattr(self, kind, [*known, sentence])
+                report(self, "%s", sentence)
+
     @property
     def _n_frozen(self) -> int:
         return int(np.count_nonzero(self.mf.mo_occ)) - self.fragment.n_occ
@@ -176,7 +236,8 @@ class MPCC:
     def _as_set_now(self) -> Calculation:
         """A script may have changed any attribute, or run the mean field anew."""
         options = Options(self.low_level, self.form, self.precision, self.conv_tol, self.max_cycle, self.micro_cycles)
-        options = replace(options, triples_occupation=self.triples_occupation)
+        kept = self._calculation.options.triples_count
+        options = replace(options, triples_occupation=self.triples_occupation, triples_count=kept)
         if not (isinstance(self.max_memory, Real) and float(self.max_memory) > 0):
             raise InputError(f"max_memory must be a positive number of MB, not {self.max_memory!r}.")
         if not isinstance(self.verbose, Integral):
@@ -198,7 +259,8 @@ class MPCC:
         self.warnings = [remark.sentence() for remark in remarks if isinstance(remark, Doubt)]
         self.notices = [remark.sentence() for remark in remarks if isinstance(remark, Notice)]
 
-    def _log(self, snapshot: Snapshot) -> None:
+    def _observe(self, snapshot: Snapshot) -> None:
+        self._reached = snapshot
         if corrected := snapshot.corrections:
             if corrected.running:
                 lib.logger.info(self, "%s: %.0f%%", corrected.running, 100 * corrected.share)

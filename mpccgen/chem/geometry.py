@@ -1,7 +1,7 @@
 """Atoms in space, and which of them are bonded."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyscf.data import elements, nist, radii
@@ -40,6 +40,9 @@ class Geometry:
     @property
     def real_atoms(self) -> list[int]:
         return [atom for atom in range(len(self.symbols)) if atom not in self.ghosts]
+
+    def moved(self, coordinates: np.ndarray) -> "Geometry":
+        return replace(self, coordinates=np.array(coordinates, float))
 
     def without_ghosts(self) -> "Geometry":
         """The real atoms alone, for a look at their bonds."""

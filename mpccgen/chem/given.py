@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,10 @@ class GivenMolecule(Geometry):
         kinds = {centre.symbol: [centre.basis, centre.shells, centre.potential] for centre in centres(self.mol)}
         labels = [label for label, _ in self.mol._atom]
         return {"labels": labels, "kinds": kinds, "pseudo": self.mol._pseudo, **self._model}
+
+    def moved(self, coordinates: np.ndarray) -> "GivenMolecule":
+        mol = self.mol.set_geom_(np.array(coordinates, float), unit="angstrom", inplace=False)
+        return replace(self, coordinates=mol.atom_coords("angstrom"), mol=mol)
 
     def molecule(self, basis: Named | None, charge: int, ghosts: Collection[int]) -> gto.Mole:
         """As a singlet of that charge, with further ghosts. A `basis` replaces its own, and its core potentials."""

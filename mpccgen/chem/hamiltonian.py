@@ -25,6 +25,7 @@ class Hamiltonian:
     x2c: bool = False
     solvent: str | None = None
     point_charges: tuple[PointCharge, ...] = ()
+    field: tuple[float, ...] = ()  # a uniform one on the electrons, in atomic units, for a dipole by finite differences
 
     @classmethod
     def of(
@@ -81,6 +82,9 @@ class Hamiltonian:
             mf = importlib.import_module("pyscf.qmmm").mm_charge(mf, table[:, :3], table[:, 3], unit="angstrom")
         if self.solvent:
             mf = _solvents().solvated(mf, self.solvent)
+        if self.field:
+            core = mf.get_hcore() + np.tensordot(self.field, mf.mol.intor_symmetric("int1e_r", comp=3), 1)
+            mf.get_hcore = lambda *_: core
         return mf
 
     def memory(self, mol: gto.Mole) -> int:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from pyscf import gto, scf
 
+from mpccgen.chem.dependence import independent_functions
 from mpccgen.chem.fragment import Fragment, semicanonical
 from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.spin import spaces_of
@@ -59,7 +60,26 @@ def write_molden(path: str | Path, mf: scf.hf.SCF, fragment: Fragment) -> list[s
         Path(path).write_text(text.getvalue(), encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Give another path for the Molden file.") from None
-    if any(mf.mol.bas_angular(shell) > MOLDEN_MAX_L for shell in range(mf.mol.nbas)):
+    return molden_doubts(mf.mol, path)
+
+
+def natural_molden(mol: gto.Mole, density: np.ndarray) -> str:
+    """A Molden file of the natural orbitals of each spin's density over atomic orbitals, the most occupied first."""
+    from pyscf.tools import molden
+
+    text, basis = io.StringIO(), independent_functions(mol)
+    duals = mol.intor_symmetric("int1e_ovlp") @ basis
+    molden.header(mol, text)
+    for own, spin in zip(density, ("Alpha", "Beta")):
+        occupations, vectors = np.linalg.eigh(duals.T @ own @ duals)
+        labels, energies = ["natural"] * len(occupations), np.zeros(len(occupations))
+        orbitals = basis @ vectors[:, ::-1]
+        molden.orbital_coeff(mol, text, orbitals, spin=spin, symm=labels, ene=energies, occ=occupations[::-1])
+    return text.getvalue()
+
+
+def molden_doubts(mol: gto.Mole, path: str | Path) -> list[str]:
+    if any(mol.bas_angular(shell) > MOLDEN_MAX_L for shell in range(mol.nbas)):
         return [f"The Molden format ends at g functions, so {path} leaves out the higher ones."]
     return []
 

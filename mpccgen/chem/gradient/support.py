@@ -7,7 +7,7 @@ and must come out the same.
 from collections.abc import Sequence
 
 import numpy as np
-from pyscf import scf
+from pyscf import gto, scf
 
 from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.meanfield import fock_matrices
@@ -29,12 +29,17 @@ def check_differentiable(mf: scf.hf.SCF, fragments: Sequence[Fragment]) -> None:
     for (occupied, virtual), fragment in zip(spaces_of(mf), fragments, strict=True):
         _check_span(np.hstack([occupied, virtual]), overlap)
         frozen_orbitals(occupied, fragment, overlap)
-        if fragment.n_vir < virtual.shape[1]:
-            raise NoAnalyticGradient("virtual orbitals that are left out")
-        if fragment.projection:
-            Projector(mf.mol, fragment.projection).cuts(fragment, overlap)
-        elif 0 < fragment.n_frag_occ < fragment.n_occ or 0 < fragment.n_frag_vir < fragment.n_vir:
-            raise NoAnalyticGradient(OWN_ORBITALS)
+        check_cuts(mf.mol, fragment, virtual.shape[1], overlap)
+
+
+def check_cuts(mol: gto.Mole, fragment: Fragment, n_vir: int, overlap: np.ndarray) -> None:
+    """That one spin's fragment has all `n_vir` virtual orbitals, and no cut but AVAS's and the natural orbitals'."""
+    if fragment.n_vir < n_vir:
+        raise NoAnalyticGradient("virtual orbitals that are left out")
+    if fragment.projection:
+        Projector(mol, fragment.projection).cuts(fragment, overlap)
+    elif 0 < fragment.n_frag_occ < fragment.n_occ or 0 < fragment.n_frag_vir < fragment.n_vir:
+        raise NoAnalyticGradient(OWN_ORBITALS)
 
 
 def check_same(ours: np.ndarray | float, theirs: np.ndarray | float, what: str) -> None:

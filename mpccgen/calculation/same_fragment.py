@@ -1,0 +1,49 @@
+"""A fragment at another geometry, made by the same rule and with the same counts."""
+
+import numpy as np
+from pyscf import scf
+
+from mpccgen.chem.avas import avas
+from mpccgen.chem.fragment import Fragment, whole_space
+from mpccgen.chem.gradient.cuts import SAME_SPACE
+from mpccgen.chem.gradient.support import check_cuts
+from mpccgen.chem.integrals import Integrals
+from mpccgen.chem.spin import spaces_of
+from mpccgen.errors import InputError, NoAnalyticGradient
+
+from .natural import with_natural_virtuals
+
+
+def check_movable(mf: scf.hf.SCF, fragment: Fragment) -> None:
+    """Refuse a user's own orbitals, since nothing says what they are at another geometry."""
+    overlap = mf.get_ovlp()
+    try:
+        for own, standard in zip(fragment.spins, whole_space(mf, _frozen_count(mf, fragment)).spins):
+            check_cuts(mf.mol, own, standard.n_vir, overlap)
+            if not abs(np.square(own.occupied.T @ overlap @ standard.occupied).sum() - standard.n_occ) < SAME_SPACE:
+                raise NoAnalyticGradient("frozen orbitals that are not the lowest")
+    except NoAnalyticGradient as error:
+        raise InputError(
+            f"A fragment with {error.reason} cannot be carried to another geometry, which finite differences and "
+            "scanners need. Make it with mpccgen.avas, or take differences of your own energies."
+        ) from None
+
+
+def same_fragment(old_mf: scf.hf.SCF, old: Fragment, integrals: Integrals, limit: float) -> Fragment:
+    """For the mean field of the `integrals`."""
+    mf, frozen = integrals.mf, _frozen_count(old_mf, old)
+    if (rule := old.projection) is None:  # each space is all in the fragment, or all outside
+        return Fragment.of_spins(
+            [
+                Fragment(*np.hsplit(new.occupied, [own.n_frag_occ]), *np.hsplit(new.virtual, [own.n_frag_vir]))
+                for own, new in zip(old.spins, whole_space(mf, frozen).spins)
+            ]
+        )
+    size = [count for own in old.spins if own.projection for count in own.projection.size]
+    fragment = avas(mf, rule.ao, rule.atoms, rule.minao, frozen=frozen, size=size)
+    natural = old.n_frag_vir - rule.size[1]
+    return with_natural_virtuals(integrals, fragment, natural, limit) if natural else fragment
+
+
+def _frozen_count(mf: scf.hf.SCF, fragment: Fragment) -> int:
+    return spaces_of(mf)[0][0].shape[1] - fragment.n_occ
