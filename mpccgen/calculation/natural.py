@@ -114,7 +114,7 @@ def avas(
     check_occupation("occupation", occupation)
     if natural and occupation is not None:
         raise InputError("natural and occupation both choose the fragment's virtual orbitals. Give one of them.")
-    fragment = projected(mf, ao, atoms, minao, threshold, frozen, size)
+    fragment = projected(mf, ao, atoms, minao, threshold, frozen, size, occupied_only=occupation is not None)
     if not natural and occupation is None:
         return fragment
     with Integrals(mf, auxbasis) as integrals:

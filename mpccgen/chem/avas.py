@@ -36,8 +36,13 @@ def avas(
     threshold: float = 0.2,
     frozen: int | str = 0,
     size: Sequence[int] | None = None,
+    *,
+    occupied_only: bool = False,
 ) -> Fragment:
-    """The orbitals that lie in the span of some reference functions. `mpccgen.avas` describes the arguments."""
+    """The orbitals that lie in the span of some reference functions. `mpccgen.avas` describes the arguments.
+
+    `occupied_only` leaves out the doubts about its virtual orbitals, for a caller that replaces them.
+    """
     check_threshold(threshold)
     whole = whole_space(mf, frozen)
     reference = choose_reference(mf.mol, ao, atoms, minao)
@@ -64,9 +69,10 @@ def avas(
                 )
             )
             near_cuts += _cut_doubts(f"{spin}occupied", occ_weights, I, cut)
-            near_cuts += _cut_doubts(f"{spin}virtual", vir_weights, A, cut)
+            near_cuts += () if occupied_only else _cut_doubts(f"{spin}virtual", vir_weights, A, cut)
     fragment = Fragment.of_spins(spins)
-    doubts = [*_size_doubts(mf.mol, reference, spins), *near_cuts, *unpaired_doubts(mf, fragment)]
+    on_its_size = () if occupied_only else _size_doubts(mf.mol, reference, spins)
+    doubts = [*on_its_size, *near_cuts, *unpaired_doubts(mf, fragment)]
     return fragment.with_remarks([*whole.remarks, *(doubts if mf.mol.nelectron > 1 else [])])
 
 

@@ -13,7 +13,7 @@ from mpccgen.errors import InputError
 from mpccgen.remarks import NOTICE_LEVEL
 
 from . import text
-from .options import EVERY, FRAGMENT, MOLECULE, RESOURCES, SCF, Json, Text, as_keywords, takes
+from .options import EVERY, FRAGMENT, METHOD, MOLECULE, OCCUPATIONS, RESOURCES, SCF, Json, Text, as_keywords, takes
 from .streams import StdoutFailed
 
 NOT_CONVERGED = 3
@@ -26,7 +26,7 @@ def run(molecule: Molecule, as_json: Json = False, **options: Any) -> None:
     _answer("run", molecule, options, as_json)
 
 
-@takes(MOLECULE | SCF | FRAGMENT | {"max_memory": RESOURCES["max_memory"]})
+@takes(MOLECULE | SCF | FRAGMENT | OCCUPATIONS | {"method": METHOD["method"], "max_memory": RESOURCES["max_memory"]})
 def fragment(
     molecule: Molecule,
     molden: Annotated[Text, typer.Option(metavar="FILE", help="Write the orbitals in Molden format.")] = None,

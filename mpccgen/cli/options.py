@@ -39,8 +39,29 @@ Ao = Annotated[
     list[str] | None, _option("--ao", "LABEL", "The fragment's functions, such as 'C 2p'. Repeats. Default: all.")
 ]
 Atoms = Annotated[Text, _option("--atoms", "0,1,4-7", "The fragment's atoms, counted from 0. Default: all.")]
-Method = Annotated[Text, _option("--method", "NAME|FILE.py", "mpcc (default), mpcc-cc2, ccsd, dcsd, mp2, or your own.")]
-Compare = Annotated[Text, _option("--compare", "ccsd", "Also run full CCSD, and print the difference.")]
+Occupation = Annotated[
+    Text,
+    _option(
+        "--occupation",
+        "X",
+        "The fragment's virtuals are the MP2 natural ones over X. Default: 3e-4 for mpcc-2 and mpcc-t, "
+        "unless --minao, --ao, --size or --natural is given.",
+    ),
+]
+TriplesOccupation = Annotated[
+    Text, _option("--triples-occupation", "X", "The same for (T). Default: 1e-4 for mpcc-t, and 0 for ccsd-t.")
+]
+Method = Annotated[
+    Text,
+    _option(
+        "--method",
+        "NAME|FILE.py",
+        "mpcc (default), mpcc-2, mpcc-t, mpcc-cc2, ccsd, ccsd-t, dcsd, mp2, or your own. 'mpcc(t)' is mpcc-t.",
+    ),
+]
+Compare = Annotated[
+    list[str] | None, _option("--compare", "ccsd|ccsd-t", "Also run it in full, and print the difference. Repeats.")
+]
 LowLevel = Annotated[
     Text, _option("--low-level", "exact|boundary|dense", "How the environment is solved. Default: exact.")
 ]
@@ -71,10 +92,11 @@ MOLECULE = {
 }
 SCF = {"stability": Stability, "x2c": X2c, "solvent": Solvent, "point_charges": PointCharges}
 FRAGMENT = {"ao": Ao, "atoms": Atoms, "minao": Minao, "threshold": Threshold, "size": Size, "natural": Natural}
+OCCUPATIONS = {"occupation": Occupation, "triples_occupation": TriplesOccupation}
 METHOD = {"method": Method, "compare": Compare, "low_level": LowLevel, "form": Form, "no_dca": NoDca, "drop": Drop}
 SOLVER = {"tol": Tol, "max_cycle": MaxCycle, "precision": Precision}
 RESOURCES = {"max_memory": MaxMemory, "dry_run": DryRun, "checkpoint": Checkpoint, "scheduler": Scheduler}
-EVERY = MOLECULE | SCF | FRAGMENT | METHOD | SOLVER | RESOURCES
+EVERY = MOLECULE | SCF | FRAGMENT | OCCUPATIONS | METHOD | SOLVER | RESOURCES
 
 
 def takes(options: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:

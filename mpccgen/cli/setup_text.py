@@ -43,6 +43,8 @@ def _cluster(cluster: Document, side_by_side: bool) -> Iterator[str]:
 def orbitals_used(run: Document) -> Iterator[str]:
     yield f"Correlated: {run['n_occ']} occupied and {run['n_vir']} virtual orbitals, {run['n_aux']} fitting functions"
     yield f"Fragment:   {run['n_frag_occ']} occupied and {run['n_frag_vir']} virtual"
+    if run["n_triples_vir"] is not None:
+        yield f"Triples:    {run['n_triples_vir']} virtual"
     yield from setup([run])
 
 

@@ -34,7 +34,7 @@ def _run(run: Document) -> Iterator[str]:
     yield ""
     if _has_singles(run):
         is_whole = (run["n_frag_occ"], run["n_frag_vir"]) == (run["n_occ"], run["n_vir"])
-        whose = "" if is_whole else " (the embedding's, not CCSD's)"
+        whose = "" if is_whole or "second_order" in run["corrections"] else " (the embedding's, not CCSD's)"
         yield f"T1 diagnostic {_t1(run)}{whose}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
         yield (
             f"Largest amplitude: {figures['largest_fragment_amplitude']:.3f} in the fragment, "
@@ -49,7 +49,8 @@ def _run(run: Document) -> Iterator[str]:
 
 
 def _energies(run: Document) -> Iterator[str]:
-    levels, energies, others = _levels(run), total_energies(run), compared(run["settings"]["compare"])
+    levels, others = _levels(run), compared(run["settings"]["compare"])
+    energies = total_energies(run, list(run["corrections"]))
     endings = {"total": _ending(run)} | {key: _ending(run[key]) for key in others}
     if "extrapolation" in run:  # each basis has its own count of iterations
         endings = {"total": _flag(run)}
@@ -85,7 +86,9 @@ def _difference(result: Document) -> Iterator[str]:
     yield from table(["", "", "fragment", "HF / Eh", f"{_method(result)} / Eh", t1, ""], rows, "<>>>>><")
     yield ""
     levels, energies, by_basis = _levels(result), result["kcal_per_mol"], result.get("kcal_per_mol_by_basis", {})
-    rows = [[basis, *(_kcal(own[level]) for level in levels), ""] for basis, own in by_basis.items()]
+    rows = [
+        [basis, *(_kcal(own[level]) if level in own else "" for level in levels), ""] for basis, own in by_basis.items()
+    ]
     rows.append(["limit" if by_basis else "kcal/mol", *(_kcal(energies[level]) for level in levels), _flag(result)])
     yield from table(["kcal/mol" if by_basis else "", *levels.values(), ""], rows, "<" + ">" * len(levels) + "<")
     for key in compared(result["settings"]["compare"]):
@@ -116,16 +119,20 @@ def _fragment(fragment: Document) -> Iterator[str]:
         yield f"Of the fragment's virtual orbitals, {fragment['natural']} are MP2 natural orbitals."
     for key, space in (("occ", "occupied"), ("vir", "virtual")):
         orbitals, eigenvalues = fragment[f"{key}_orbitals"], fragment[f"{key}_eigenvalues"]
-        rows = [[str(k), f"{orbital['eigenvalue']:.4f}", orbital["location"]] for k, orbital in enumerate(orbitals, 1)]
+        what, digits = (
+            ("occupation", ".2e") if key == "vir" and fragment["occupation"] is not None else ("eigenvalue", ".4f")
+        )
+        rows = [[str(k), f"{o['eigenvalue']:{digits}}", o["location"]] for k, o in enumerate(orbitals, 1)]
         rows.insert(sum(orbital["in_fragment"] for orbital in orbitals), ["", "-- cut --", ""])
         if rest := eigenvalues[len(orbitals) :]:
-            rows.append([f"{len(rest)} more", f"<= {rest[0]:.4f}", ""])
+            rows.append([f"{len(rest)} more", f"<= {rest[0]:{digits}}", ""])
         yield ""
-        yield from table([space, "eigenvalue", "on atoms"], rows, ">><")
+        yield from table([space, what, "on atoms"], rows, ">><")
 
 
 def _levels(document: Document) -> dict[str, str]:
-    return {level: name for level, name in labels(document).items() if (level, document["method"]) != ("total", "mp2")}
+    """MP2 is there once, even if it is the method, or what the method corrects."""
+    return {level: name for level, name in labels(document).items() if level == "mp2" or name != "MP2"}
 
 
 def _method(document: Document) -> str:
@@ -133,7 +140,8 @@ def _method(document: Document) -> str:
 
 
 def _sizes(run: Document) -> str:
-    return f"{run['n_frag_occ']},{run['n_frag_vir']} of {run['n_occ']},{run['n_vir']}"
+    triples = "" if run["n_triples_vir"] is None else f", (T) {run['n_triples_vir']}"
+    return f"{run['n_frag_occ']},{run['n_frag_vir']} of {run['n_occ']},{run['n_vir']}{triples}"
 
 
 def _has_singles(run: Document) -> bool:

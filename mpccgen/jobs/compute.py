@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from mpccgen.remarks import Doubt, Notice
 
 from .documents import Document, comparison, document
 from .job import Job, log
+from .levels import compared
 from .preamble import preamble
 from .progress import Progress
 from .sentences import recalled, stored
@@ -17,6 +19,8 @@ from .settings import Settings
 from .stage import integrals_of, run_stage
 
 INNER_KEYS = ("tol", "scf_seconds", "scf_remarks", "remarks")  # of a stage's result
+# What a result in an older checkpoint lacks.
+UNCORRECTED: Document = {"corrections": {}, "correction_seconds": {}, "n_triples_vir": None}
 
 
 def compute(
@@ -54,24 +58,33 @@ def compute(
 
 
 def run_document(job: Job, results: dict[str, Document], *, resumed: bool) -> Document:
-    main = results["total"]
+    main = deepcopy(UNCORRECTED | results["total"])
     body = _heading(job) | {key: value for key, value in main.items() if key not in INNER_KEYS}
     seconds = {"scf": main["scf_seconds"], "correlation": sum(results[stage]["seconds"] for stage in job.stages)}
     remarks = [*body.pop("remarks"), *map(recalled, main["scf_remarks"] + main["remarks"])]
     if job.settings.compare:
-        ccsd = results["ccsd"]
-        body["ccsd"] = comparison(ccsd, main["e_corr"])
-        body["converged"] = main["converged"] and ccsd["converged"]
-        if not ccsd["converged"]:
-            doubts = (remark for remark in map(recalled, ccsd["remarks"]) if not isinstance(remark, Notice))
+        other = UNCORRECTED | results["ccsd"]
+        levels = {"ccsd": _without_corrections(other), "ccsd_t": other}
+        body |= {key: comparison(levels[key], main["e_corr"]) for key in compared(job.settings.compare)}
+        body["converged"] = main["converged"] and other["converged"]
+        if not other["converged"]:
+            doubts = (remark for remark in map(recalled, other["remarks"]) if not isinstance(remark, Notice))
             remarks += [replace(doubt, fact=f"CCSD: {doubt.fact}") for doubt in doubts]
     return document("run", body | {"seconds": seconds, "resumed": resumed}, _settings(job), remarks)
+
+
+def _without_corrections(result: Document) -> Document:
+    energy, seconds = sum(result["corrections"].values()), sum(result["correction_seconds"].values())
+    parts = {"e_corr": energy, "e_tot": energy, "seconds": seconds}
+    return result | {key: result[key] - part for key, part in parts.items()} | {"corrections": {}}
 
 
 def failed_document(job: Job, cause: str) -> Document:
     """For a scan's frame that gave no energy."""
     unknown = ("e_hf", "e_mp2", "e_corr", "e_tot", "n_occ", "n_vir", "n_frag_occ", "n_frag_vir", "n_aux", "n_ao")
-    body: Document = _heading(job) | dict.fromkeys([*unknown, "fragment", "diagnostics", "plan", "stable"])
+    body: Document = _heading(job) | dict.fromkeys(
+        [*unknown, *UNCORRECTED, "fragment", "diagnostics", "plan", "stable"]
+    )
     body |= {"converged": False, "iterations": 0, "seconds": {"scf": None, "correlation": None}, "resumed": False}
     return document("run", body, _settings(job), [*body.pop("remarks"), Doubt(f"Failed. {cause}")])
 
@@ -81,7 +94,8 @@ def _density(progress: Progress | None) -> list[np.ndarray]:
 
 
 def _heading(job: Job) -> Document:
-    return {"name": job.name, "title": job.geometry.title, "method": job.choice.name, **preamble(job)}
+    methods = {"method": job.choice.name, "uncorrected_method": job.choice.uncorrected.name}
+    return {"name": job.name, "title": job.geometry.title, **methods, **preamble(job)}
 
 
 def _settings(job: Job) -> Settings:

@@ -13,7 +13,7 @@ from mpccgen.calculation.plan import Plan
 from mpccgen.remarks import Remark
 from mpccgen.runtime import memory
 
-from .levels import total_energies
+from .levels import corrections_of, total_energies
 from .settings import Settings
 
 Document = dict[str, Any]
@@ -56,13 +56,15 @@ def plan_entry(plan: Plan) -> Document:
 def comparison(result: Document, e_corr: float) -> Document:
     """The entry of a method that a run with that correlation energy is compared with."""
     difference = e_corr - result["e_corr"]
-    entry = {key: result[key] for key in ("e_corr", "e_tot", "converged", "iterations", "seconds")}
+    entry = {key: result[key] for key in ("e_corr", "e_tot", "corrections", "converged", "iterations", "seconds")}
     return entry | {"difference": difference, "difference_kcal_per_mol": difference * KCAL_PER_HARTREE}
 
 
 def kcal_per_mol(terms: Iterable[tuple[float, Document]]) -> dict[str, float]:
     """The sum of runs' energies, each times its coefficient."""
-    energies = [(coefficient, total_energies(run)) for coefficient, run in terms]
+    terms = list(terms)
+    corrections = corrections_of(run for _, run in terms)
+    energies = [(coefficient, total_energies(run, corrections)) for coefficient, run in terms]
     return {level: KCAL_PER_HARTREE * sum(c * e[level] for c, e in energies) for level in energies[0][1]}
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.basis import fitting_size
 from mpccgen.chem.meanfield import scf_memory
 from mpccgen.errors import InputError
-from mpccgen.kernels.choice import Choice
 from mpccgen.runtime import memory
 from mpccgen.runtime.threads import default_threads
 
@@ -26,6 +25,7 @@ from .job import Job
 
 BUFFERS = 12_000_000  # bytes a thread that the libraries keep after an SCF, and again after a correlated run
 JITTER = 8_000_000  # by which two runs of one command differ
+AVAS_MARGIN, CUT_MARGIN = 1.03, 1.15  # on estimated counts of orbitals
 SCF_CYCLES, SCF_EFFICIENCY = 12, 0.4
 SECONDS_AN_INTEGRAL = 5e-8  # on one core
 
@@ -47,7 +47,7 @@ class Demand:
         mol, auxbasis = job.molecule(), job.settings.scf_auxbasis
         n_scf_aux = fitting_size(mol, auxbasis, correlation=False)
         sizes = job.sizes()
-        planned(job, job.choice, sizes, int(mol.nao))  # compiles a user's method, which adds to the process
+        planned(job, "total", sizes, int(mol.nao))  # compiles a user's method, which adds to the process
         return cls(
             job,
             sizes,
@@ -59,24 +59,27 @@ class Demand:
         )
 
     def fits(self, *, solving: bool = True) -> bool:
-        job, choices = self.job, self.job.stages.values() if solving else ()
+        job, stages = self.job, self.job.stages if solving else ()
         return self._before_solving() <= job.limit and all(
-            _fits(job, choice, self.sizes, self.n_ao, self._after_scf()) for choice in choices
+            _fits(job, stage, self.sizes, self.n_ao, self._after_scf()) for stage in stages
         )
 
     def enough(self, *, solving: bool = True) -> int:
-        """About the lowest limit that the job fits, even if AVAS chooses a few more orbitals than estimated."""
+        """About the lowest limit that the job fits, even if it gets a few more orbitals than estimated."""
         sizes = dict(self.sizes)
         if self.job.settings.size is None:
-            padded = {inner: min(sizes[outer], int(1.03 * sizes[inner]) + 1) for inner, outer in ("Io", "Av")}
+            padded = {"I": _padded(sizes["I"], sizes["o"], AVAS_MARGIN)}
+            padded["A"] = _padded(sizes["A"], sizes["v"], AVAS_MARGIN if self.job.occupation is None else CUT_MARGIN)
             # The whole space has kernels of its own, whose needs say nothing of a fragment's.
             sizes |= padded if (padded["I"], padded["A"]) != (sizes["o"], sizes["v"]) else {}
-        stages = [_least(self.job, choice, sizes, self.n_ao) for choice in self.job.stages.values() if solving]
+        if "T" in sizes:
+            sizes["T"] = _padded(sizes["T"], sizes["v"], CUT_MARGIN)
+        stages = [_least(self.job, stage, sizes, self.n_ao) for stage in self.job.stages if solving]
         return max([self._before_solving(), *(self._after_scf() + stage for stage in stages)])
 
     def as_document(self) -> dict[str, Any]:
         job, in_use = self.job, self._after_scf()
-        plans = {stage: planned(job, c, self.sizes, self.n_ao, job.limit, in_use) for stage, c in job.stages.items()}
+        plans = {stage: planned(job, stage, self.sizes, self.n_ao, job.limit, in_use) for stage in job.stages}
         correlation = in_use + max(plan.bytes for plan in plans.values())
         scf = memory.resident() + self.scf_bytes[1]
         peak = max(correlation, scf if scf <= job.limit else 0, self._before_solving())
@@ -84,6 +87,7 @@ class Demand:
             "name": job.name,
             "method": job.choice.name,
             **size_entries(self.sizes, self.n_ao),
+            "n_triples_vir": self.sizes.get("T"),
             "flops": sum(int(plan.flops) for plan in plans.values()),
             "peak_memory_bytes": int(peak),
             "least_memory_bytes": int(self.enough() + JITTER),
@@ -96,7 +100,7 @@ class Demand:
         }
 
     def _before_solving(self) -> int:
-        natural = natural_memory(self.sizes, self.n_ao) if self.job.settings.natural else 0
+        natural = natural_memory(self.sizes, self.n_ao) if self.job.needs_natural_orbitals else 0
         return max(memory.resident() + self.scf_bytes[0], self._after_scf() + natural)
 
     def _after_scf(self) -> int:
@@ -123,9 +127,10 @@ def check_demands(demands: Collection[Demand], *, solving: bool = True) -> None:
             raise _too_little(max(each.enough(solving=solving) for each in demands), demand.job.limit)
 
 
-def check_fit(job: Job, calculation: Calculation) -> None:
+def check_fit(job: Job, stage: str, calculation: Calculation) -> None:
     """Refuse a calculation that does not fit beside what the process holds now."""
-    problem = (calculation.choice, calculation.sizes, calculation.n_ao)
+    triples = calculation.triples_fragment
+    problem = (stage, calculation.sizes | ({"T": triples.n_frag_vir} if triples else {}), calculation.n_ao)
     if not _fits(job, *problem, calculation.in_use):
         raise _too_little(calculation.in_use + _least(job, *problem), job.limit)
 
@@ -137,26 +142,34 @@ def _too_little(needed: float, limit: float) -> InputError:
     )
 
 
-def _fits(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int, in_use: int) -> bool:
+def _padded(count: int, most: int, margin: float) -> int:
+    return min(most, int(margin * count) + 1)
+
+
+def _fits(job: Job, stage: str, sizes: Mapping[str, int], n_ao: int, in_use: int) -> bool:
     try:
-        planned(job, choice, sizes, n_ao, job.limit, in_use)
+        planned(job, stage, sizes, n_ao, job.limit, in_use)
     except InputError:
         return False
     return True
 
 
-def _least(job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int) -> int:
-    *_, leanest = planned(job, choice, sizes, n_ao).leaner()
+def _least(job: Job, stage: str, sizes: Mapping[str, int], n_ao: int) -> int:
+    *_, leanest = planned(job, stage, sizes, n_ao).leaner()
     return leanest.bytes
 
 
-def planned(
-    job: Job, choice: Choice, sizes: Mapping[str, int], n_ao: int, limit: float = np.inf, in_use: int = 0
-) -> Plan:
-    cluster = job.settings.scheduler
-    return plan_job(choice, sizes, n_ao, options_of(job), limit=limit, in_use=in_use, cluster=cluster and cluster.shape)
+def planned(job: Job, stage: str, sizes: Mapping[str, int], n_ao: int, limit: float = np.inf, in_use: int = 0) -> Plan:
+    cluster, choice, options = job.settings.scheduler, job.stages[stage], options_of(job, stage)
+    if stage != "total":
+        sizes = {**sizes, "T": sizes["v"]}
+    return plan_job(choice, sizes, n_ao, options, limit=limit, in_use=in_use, cluster=cluster and cluster.shape)
 
 
-def options_of(job: Job) -> Options:
+def options_of(job: Job, stage: str) -> Options:
+    """A comparison cuts nothing."""
     s = job.settings
-    return Options(s.low_level, s.form, s.precision, s.tol, s.max_cycle)
+    options = Options(s.low_level, s.form, s.precision, s.tol, s.max_cycle)
+    if stage != "total":
+        return options
+    return replace(options, triples_occupation=job.triples_occupation, triples_count=job.triples_count)

@@ -8,7 +8,7 @@ from mpccgen.remarks import Doubt, Remark, Remedy
 from .basis_pair import BasisPair
 from .documents import Document, all_stable, comparison
 from .job import Job
-from .levels import COMPARISONS
+from .levels import COMPARISONS, corrections_of
 from .sentences import gathered
 
 SOURCE = "Halkier et al., Chem. Phys. Lett. 286, 243 (1998)"
@@ -47,19 +47,20 @@ def _energies(pair: BasisPair, runs: Sequence[Document]) -> Document:
     def limit(energies: Iterable[float]) -> float:
         return sum(weight * energy for weight, energy in zip(pair.weights, energies))
 
-    large, e_corr = runs[-1], limit(run["e_corr"] for run in runs)
-    entries = {
-        "e_mp2": limit(run["e_mp2"] for run in runs),
-        "e_corr": e_corr,
-        "e_tot": large["e_hf"] + e_corr,
-        "seconds": {step: sum(run["seconds"][step] for run in runs) for step in large["seconds"]},
-    }
+    def of_a_method(each: Sequence[Document]) -> Document:
+        e_corr = limit(result["e_corr"] for result in each)
+        corrections = {name: limit(r["corrections"].get(name, 0.0) for r in each) for name in corrections_of(each)}
+        return {"e_corr": e_corr, "e_tot": large["e_hf"] + e_corr, "corrections": corrections}
+
+    large = runs[-1]
+    entries: Document = of_a_method(runs) | {"e_mp2": limit(run["e_mp2"] for run in runs)}
+    for key, steps in (("seconds", large["seconds"]), ("correction_seconds", entries["corrections"])):
+        entries[key] = {step: sum(run[key].get(step, 0.0) for run in runs) for step in steps}
     for key in (key for key in COMPARISONS if key in large):
         each = [run[key] for run in runs]
-        other = limit(result["e_corr"] for result in each)
-        result = large[key] | {"e_corr": other, "e_tot": large["e_hf"] + other}
+        result = large[key] | of_a_method(each)
         result |= {"converged": all(r["converged"] for r in each), "seconds": sum(r["seconds"] for r in each)}
-        entries[key] = comparison(result, e_corr)
+        entries[key] = comparison(result, entries["e_corr"])
     return entries
 
 

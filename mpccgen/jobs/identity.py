@@ -49,6 +49,8 @@ def traits(job: Job) -> dict[str, Any]:
         "PySCF molecule": job.geometry.functions if isinstance(job.geometry, GivenMolecule) else None,
         **{f"Hamiltonian ({flag(name)})": value for name, value in job.hamiltonian.as_dict().items()},
         EXTRAPOLATED: job.cardinal,
+        "fragment (--occupation)": _in_use(job.occupation),
+        "triples (--triples-occupation)": _in_use(job.triples_occupation),
         FOLLOWED: s.stability == "follow",
     }
     return {
@@ -61,6 +63,10 @@ def traits(job: Job) -> dict[str, Any]:
         **{f"fragment ({flag(name)})": embedded and value for name, value in fragment.items()},
         **{name: value for name, value in optional.items() if value},
     }
+
+
+def _in_use(occupation: float | None) -> str | None:
+    return None if occupation is None else repr(float(occupation))  # 0 is in use too
 
 
 def _basis(named: Any) -> str | None:

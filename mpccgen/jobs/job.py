@@ -17,17 +17,20 @@ from mpccgen.chem.geometry import Geometry, electrons
 from mpccgen.chem.given import GivenMolecule
 from mpccgen.chem.hamiltonian import Hamiltonian
 from mpccgen.chem.meanfield import VACUUM, MeanField, check_stability_mode, run_scf
-from mpccgen.chem.molecule import estimate_sizes, make_molecule, space_sizes
+from mpccgen.chem.molecule import estimate_sizes, frozen_count, make_molecule, space_sizes
 from mpccgen.chem.xyz import read_xyz
 from mpccgen.errors import InputError
 from mpccgen.kernels.choice import Choice, choose
 from mpccgen.runtime import memory
 
 from .basis_pair import at_cardinal
+from .levels import COMPARISONS, compared
+from .occupations import check_occupations, expected_count
 from .settings import Settings, read_path
 
 log = logging.getLogger("mpccgen")
 FRAGMENT_OPTIONS = ("ao", "atoms", "minao", "threshold", "size", "natural")
+VIRTUAL_OPTIONS = ("minao", "ao", "size", "natural")  # which turn a method's own occupation off
 SCF_GRADIENT = 1e-6
 
 Molecule: TypeAlias = str | os.PathLike | gto.Mole  # as a user gives one
@@ -43,6 +46,7 @@ class Job:
     choice: Choice
     ghosts: tuple[int, ...] = ()
     hamiltonian: Hamiltonian = VACUUM
+    triples_count: int | None = None  # of virtual orbitals, whatever their occupations: a scan's first frame's
     cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
 
     @property
@@ -65,12 +69,34 @@ class Job:
         return memory.allowed() if self.settings.max_memory is None else self.settings.max_memory * 1e6
 
     @property
+    def occupation(self) -> float | None:
+        """Over which the natural virtuals are the fragment's. None: AVAS chooses its virtuals."""
+        s = self.settings
+        if s.occupation is None and not s.changed(*VIRTUAL_OPTIONS):
+            return self.choice.occupation
+        return s.occupation
+
+    @property
+    def triples_occupation(self) -> float | None:
+        given = self.settings.triples_occupation
+        return self.choice.triples_occupation if given is None else given
+
+    @property
+    def needs_natural_orbitals(self) -> bool:
+        return bool(self.settings.natural or self.occupation is not None or self.triples_occupation)
+
+    @property
     def stages(self) -> dict[str, Choice]:
-        """The methods that are run on one SCF, by their names in a result."""
-        return {"total": self.choice} | ({"ccsd": choose("ccsd")} if self.settings.compare else {})
+        """The methods that are run on one SCF, by their names in a result. CCSD(T) gives CCSD on its way."""
+        asked = compared(self.settings.compare)
+        return {"total": self.choice} | ({"ccsd": choose(COMPARISONS[asked[-1]])} if asked else {})
 
     def with_settings(self, **changes: Any) -> "Job":
         return replace(self, settings=replace(self.settings, **changes))
+
+    def with_rule(self, **changes: Any) -> "Job":
+        """With fragment options that the command has filled in, and that therefore leave the occupation as it is."""
+        return self.with_settings(**changes, occupation=self.occupation)
 
     def in_each_basis(self) -> list["Job"]:
         """The two jobs of an extrapolation, the smaller first. Else the job itself."""
@@ -114,9 +140,20 @@ class Job:
             )
 
     def sizes(self) -> dict[str, int]:
-        """o, v, I, A and Q with no SCF, which also checks the options against the molecule. I and A are estimates."""
+        """o, v, I, A, Q and the triples' T with no SCF, which also checks the options. I, A and T are estimates."""
         s, mol = self.settings, self.molecule()
         self.hamiltonian.check(mol)
+        sizes = self._avas_sizes(mol)
+        valence = min(mol.nelectron // 2 - frozen_count(mol, "core"), sizes["o"])
+        pairs = valence * sizes["I"] / max(sizes["o"], 1) if self.choice.fragment == "chosen" else valence
+        if self.occupation is not None and s.size is None:
+            sizes["A"] = expected_count(self.occupation, pairs, sizes["v"])
+        if self.triples_occupation is not None:
+            sizes["T"] = expected_count(self.triples_occupation, pairs, sizes["v"])
+        return sizes
+
+    def _avas_sizes(self, mol: gto.Mole) -> dict[str, int]:
+        s = self.settings
         if self.choice.fragment != "chosen":
             sizes, whole = space_sizes(mol, s.auxbasis, s.frozen), self.choice.fragment == "whole"
             return sizes | {"I": sizes["o"] if whole else 0, "A": sizes["v"] if whole else 0}
@@ -148,7 +185,9 @@ def checked_choice(settings: Settings) -> Choice:
     check_settings(settings.tol, settings.max_cycle)
     check_options(settings.low_level, settings.form, settings.precision)
     check_stability_mode(settings.stability)
-    return choose(settings.method, dca=settings.dca, drop=settings.drop)
+    choice = choose(settings.method, dca=settings.dca, drop=settings.drop)
+    check_occupations(settings, choice)
+    return choice
 
 
 def read_frames(molecule: Molecule, settings: Settings) -> list[Geometry]:

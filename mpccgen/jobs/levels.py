@@ -1,11 +1,14 @@
 """The levels of theory that a document sets side by side, with their names for people."""
 
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from typing import Any
 
 from mpccgen.kernels.choice import SHIPPED
 
 Document = dict[str, Any]
-COMPARISONS = {"ccsd": "ccsd"}  # the methods that --compare takes, by their keys in a document
+COMPARISONS = {"ccsd": "ccsd", "ccsd_t": "ccsd(t)"}  # the methods that --compare takes, by their keys in a document
+_SUFFIXES = {"second_order": "(2)", "triples": "(T)"}
 
 
 def compared(compare: str | None) -> list[str]:
@@ -17,13 +20,33 @@ def label(method: str) -> str:
     return method.upper() if method in SHIPPED else method
 
 
+def corrections_of(runs: Iterable[Document]) -> list[str]:
+    """The names. A run that did not converge has none."""
+    return next((list(run["corrections"]) for run in runs if run["corrections"]), [])
+
+
 def labels(document: Document) -> dict[str, str]:
     """By their keys in `kcal_per_mol`, from the lowest level up."""
+    runs = document.get("parts") or document.get("points") or [document]
+    base, corrections = label(runs[0]["uncorrected_method"]), corrections_of(runs)
+    is_named = base != label(document["method"])  # a user's method has one name, with and without them
+    steps = [base if is_named else "uncorrected"]
+    steps += [base + _SUFFIXES[name] if is_named and name in _SUFFIXES else f"+{name}" for name in corrections]
+    own = dict(zip(_own_levels(corrections), [*steps[:-1], label(document["method"])]))
     comparisons = {key: label(COMPARISONS[key]) for key in compared(document["settings"]["compare"])}
-    return {"hf": "HF", "mp2": "MP2", "total": label(document["method"])} | comparisons
+    return {"hf": "HF", "mp2": "MP2"} | own | comparisons
 
 
-def total_energies(run: Document) -> dict[str, float]:
+def total_energies(run: Document, corrections: Sequence[str]) -> dict[str, float]:
     """A run's energy at each level, Hartree-Fock included."""
-    energies = {"hf": run["e_hf"], "mp2": run["e_hf"] + run["e_mp2"], "total": run["e_tot"]}
-    return energies | {key: run[key]["e_tot"] for key in COMPARISONS if key in run}
+    added = [run["corrections"].get(name, 0.0) for name in corrections]
+    steps = [*accumulate(added, initial=run["e_tot"] - sum(added))]
+    own = dict(zip(_own_levels(corrections), [*steps[:-1], run["e_tot"]]))
+    comparisons = {key: run[key]["e_tot"] for key in COMPARISONS if key in run}
+    return {"hf": run["e_hf"], "mp2": run["e_hf"] + run["e_mp2"]} | own | comparisons
+
+
+def _own_levels(corrections: Sequence[str]) -> list[str]:
+    """The method before its corrections, and after each."""
+    steps = ["uncorrected", *(f"with_{name}" for name in corrections)]
+    return [*steps[:-1], "total"]

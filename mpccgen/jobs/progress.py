@@ -8,7 +8,6 @@ from mpccgen.calculation.snapshot import Snapshot
 
 from .documents import Document
 from .job import Job
-from .settings import Settings
 
 AS_GOOD_AS_DEFAULT = 1e-7  # a residual that leaves under 1e-6 Eh on any molecule
 SAME_ENERGY, SAME_DENSITY = 1e-7, 1e-3  # within which two SCF solutions are one
@@ -32,7 +31,7 @@ class Progress:
 
     def pending(self, job: Job) -> list[str]:
         """The stages that have not converged as tightly as the job asks."""
-        return [stage for stage in job.stages if not _suffices(self.results.get(stage), job.settings)]
+        return [stage for stage in job.stages if not _suffices(self.results.get(stage), job, stage)]
 
     def is_finished(self, job: Job) -> bool:
         """Whether no stage is pending, and the SCF's stability is as the job asks."""
@@ -51,8 +50,13 @@ class Progress:
         self.snapshots, self.results = {}, {}
 
 
-def _suffices(result: Document | None, settings: Settings) -> bool:
+def _suffices(result: Document | None, job: Job, stage: str) -> bool:
+    settings = job.settings
     if not (result and result["converged"]):
+        return False
+    if any(name not in result.get("corrections", ()) for name in job.stages[stage].corrections):
+        return False  # the comparison was with CCSD
+    if stage == "total" and job.triples_count not in (None, result.get("n_triples_vir")):
         return False
     if settings.size and result["fragment"] and tuple(result["fragment"]["avas_counts"]) != settings.size:
         return False  # a scan's first frame has changed

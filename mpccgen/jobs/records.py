@@ -6,11 +6,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpccgen.calculation.snapshot import Snapshot
+from mpccgen.calculation.snapshot import Corrected, Snapshot
+from mpccgen.runtime.resumable import LoopState
 from mpccgen.solver.macro import State
 
 PROGRESS = ("iteration", "trusted", "damped_steps", "residual", "energy", "converged", "correction")  # of a state
-NOT_AMPLITUDES = ("scalars", "occupied", "virtual")
+NOT_AMPLITUDES = ("scalars", "occupied", "virtual", "corrections")
 
 
 def put_snapshot(group: h5py.Group, snapshot: Snapshot) -> None:
@@ -24,13 +25,36 @@ def put_snapshot(group: h5py.Group, snapshot: Snapshot) -> None:
         **snapshot.state.amplitudes,
     }.items():
         put_array(group, name, array)
+    if snapshot.corrections:
+        _put_corrections(group.create_group("corrections"), snapshot.corrections)
 
 
 def read_snapshot(group: h5py.Group) -> Snapshot:
     scalars = read_json(group["scalars"])
     amplitudes = {name: group[name][()] for name in group if name not in NOT_AMPLITUDES}
     state = State(amplitudes, **{name: scalars[name] for name in PROGRESS})
-    return Snapshot(state, scalars["low_level"], group["occupied"][()], group["virtual"][()], scalars["e_mp2"])
+    orbitals = group["occupied"][()], group["virtual"][()]
+    corrections = _read_corrections(group["corrections"]) if "corrections" in group else None
+    return Snapshot(state, scalars["low_level"], *orbitals, scalars["e_mp2"], corrections)
+
+
+def _put_corrections(group: h5py.Group, corrections: Corrected) -> None:
+    loops = [loop._asdict() | {"sums": [total.shape for total in loop.sums]} for loop in corrections.loops]
+    put_json(group, "scalars", {"finished": corrections.finished, "running": corrections.running, "loops": loops})
+    if corrections.orbitals is not None:
+        put_array(group, "orbitals", corrections.orbitals)
+    for place, loop in enumerate(corrections.loops):
+        for number, total in enumerate(loop.sums):
+            put_array(group, f"sums/{place}/{number}", total.ravel())  # a scalar could have no checksum
+
+
+def _read_corrections(group: h5py.Group) -> Corrected:
+    scalars, loops = read_json(group["scalars"]), []
+    for place, loop in enumerate(scalars["loops"]):
+        sums = (group[f"sums/{place}/{number}"][()].reshape(shape) for number, shape in enumerate(loop["sums"]))
+        loops.append(LoopState(loop["signature"], loop["done"], loop["total"], tuple(sums)))
+    orbitals = group["orbitals"][()] if "orbitals" in group else None
+    return Corrected(scalars["finished"], scalars["running"], orbitals, tuple(loops))
 
 
 def put_array(group: h5py.Group, name: str, array: np.ndarray) -> None:

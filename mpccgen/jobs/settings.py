@@ -14,6 +14,7 @@ from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError, unknown
 
 from .basis_pair import BasisPair
+from .levels import COMPARISONS
 
 MAX_ATOM = 100_000  # far beyond any molecule's, and small enough to list a range
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
@@ -41,7 +42,9 @@ class Settings:
     threshold: float = 0.2
     size: tuple[int, int] | None = None
     natural: int = 0
-    compare: str | None = None
+    occupation: float | None = None  # None: the method's
+    triples_occupation: float | None = None
+    compare: str | None = None  # methods, with commas between them
     ao: tuple[str, ...] | None = None
     atoms: tuple[int, ...] | None = None
     method: Any = "mpcc"
@@ -152,10 +155,20 @@ def _read_frozen(value: Any) -> int | str:
     return count
 
 
-def _read_compare(value: Any) -> str:
-    if _word(value) != "ccsd":
-        raise unknown("method for --compare", _word(value), ["ccsd"])
-    return "ccsd"
+def _read_occupation(value: Any, option: str, example: str) -> float:
+    if not 0 <= (number := _read_number(value, option, example)) < 1:
+        raise InputError(f"{option} is {number:g}. Give an occupation from 0 to below 1, such as {example}.")
+    return number
+
+
+def _read_compare(value: Any) -> str | None:
+    """From one method or several, in any of their spellings."""
+    known = {spelling: name for key, name in COMPARISONS.items() for spelling in (name, key, key.replace("_", "-"))}
+    asked = [_word(word) for text in _read_names(value, "--compare") for word in text.split(",")]
+    for word in asked:
+        if word not in known:
+            raise unknown("method for --compare", word, COMPARISONS.values())
+    return ",".join(name for name in COMPARISONS.values() if name in map(known.get, asked)) or None
 
 
 def _read_fitting_basis(value: Any) -> Any:
@@ -231,6 +244,8 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "threshold": lambda value: _read_number(value, "--threshold", "0.2"),
     "size": lambda value: read_pair(value, "--size", "4,8"),
     "natural": lambda value: read_whole(value, "--natural", 0),
+    "occupation": lambda value: _read_occupation(value, "--occupation", "3e-4"),
+    "triples_occupation": lambda value: _read_occupation(value, "--triples-occupation", "1e-4"),
     "compare": _read_compare,
     "ao": lambda value: _read_names(value, "--ao") or None,
     "atoms": read_atoms,

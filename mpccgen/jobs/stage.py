@@ -1,15 +1,15 @@
 """One stage of a job, which is one method on its SCF, from its start to its entries in a document."""
 
 import os
-import time
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from pyscf import scf
 
 from mpccgen.calculation.calculation import Calculation, Solution
-from mpccgen.calculation.natural import with_natural_virtuals
+from mpccgen.calculation.natural import NaturalOrbitals, natural_orbitals, with_natural_virtuals
 from mpccgen.calculation.snapshot import Snapshot
 from mpccgen.chem.avas import avas
 from mpccgen.chem.fragment import Fragment, whole_space
@@ -20,6 +20,7 @@ from mpccgen.remarks import Remark
 from .documents import Document, plan_entry, size_entries
 from .estimate import Demand, check_demands, check_fit, options_of, planned
 from .job import Job, log, read_job
+from .observer import Observer
 from .preamble import preamble
 from .progress import Progress
 from .sentences import announce
@@ -35,27 +36,37 @@ class Outcome(NamedTuple):
 
 def integrals_of(job: Job, mf: scf.hf.RHF, stages: Collection[str] = ()) -> Integrals:
     """For the natural orbitals, and then for those stages."""
-    requests = len(stages) + (1 if job.settings.natural else 0)
+    requests = len(stages) + (1 if job.needs_natural_orbitals else 0)
     return Integrals(mf, job.settings.auxbasis, shared=requests > 1)
-
-
-def fragment_of(job: Job, integrals: Integrals) -> Fragment:
-    s, mf = job.settings, integrals.mf
-    if job.choice.fragment != "chosen":
-        return whole_space(mf, s.frozen)
-    fragment = avas(mf, s.ao, s.atoms, s.minao, s.threshold, s.frozen, s.size)
-    if not s.natural:
-        return fragment
-    sizes = fragment.sizes | {"A": min(fragment.n_frag_vir + s.natural, fragment.n_vir), "Q": integrals.n_aux}
-    dtype = planned(job, job.choice, sizes, len(fragment.occupied)).dtype
-    return with_natural_virtuals(integrals, fragment, s.natural, job.limit, dtype)
 
 
 def calculation_of(job: Job, integrals: Integrals, stage: str = "total") -> Calculation:
     """A stage's calculation, not yet run."""
-    s = job.settings
-    fragment = fragment_of(job, integrals) if stage == "total" else whole_space(integrals.mf, s.frozen)
-    return Calculation(integrals, fragment, job.stages[stage], options_of(job), limit=job.limit, cluster=s.scheduler)
+    s, choice = job.settings, job.stages[stage]
+    fragment, natural = _fragment(job, integrals, stage)
+    options = options_of(job, stage)
+    return Calculation(integrals, fragment, choice, options, limit=job.limit, cluster=s.scheduler, natural=natural)
+
+
+def _fragment(job: Job, integrals: Integrals, stage: str) -> tuple[Fragment, NaturalOrbitals | None]:
+    """With its natural orbitals, if its virtuals are the leading ones."""
+    s, occupation = job.settings, job.occupation
+    if job.stages[stage].fragment != "chosen":
+        return whole_space(integrals.mf, s.frozen), None
+    fragment = avas(
+        integrals.mf, s.ao, s.atoms, s.minao, s.threshold, s.frozen, s.size, occupied_only=occupation is not None
+    )
+    if not s.natural and occupation is None:
+        return fragment, None
+    expected = job.sizes()
+    count = min(fragment.n_frag_vir + s.natural if s.natural else expected["A"], fragment.n_vir)
+    dtype = planned(job, "total", expected | fragment.sizes | {"A": count}, len(fragment.occupied)).dtype
+    if occupation is None:
+        return with_natural_virtuals(integrals, fragment, s.natural, job.limit, dtype), None
+    natural = natural_orbitals(integrals, fragment, job.limit, dtype)
+    assert fragment.threshold_counts
+    counts = (fragment.threshold_counts[0], natural.count_over(occupation))
+    return replace(natural.fragment((s.size or counts)[1]), threshold_counts=counts), natural
 
 
 def prepare(path: str | os.PathLike, settings: Settings) -> Calculation:
@@ -71,23 +82,29 @@ def prepare(path: str | os.PathLike, settings: Settings) -> Calculation:
 def run_stage(
     job: Job, integrals: Integrals, stage: str, progress: Progress, nearby: Snapshot | None, save: Callable[[], None]
 ) -> Outcome:
-    start = time.perf_counter()
+    observer = Observer(progress, stage, save)
     calculation = calculation_of(job, integrals, stage)
-    check_fit(job, calculation)
+    check_fit(job, stage, calculation)
     log.info("  %s: %s", calculation.choice.name, repr(calculation.fragment).strip("<>").lower())
-    if own := progress.snapshots.get(stage):
-        log.info("  resumed at iteration %d", own.state.iteration)
+    own = _resumed(job, progress.snapshots.get(stage))
+    solution = calculation.solve(own or (_warm_start(calculation, nearby) if nearby else None), observer)
+    if reached := progress.snapshots.get(stage):  # the result has them now, and a run that asks for more needs new ones
+        progress.snapshots[stage] = replace(reached, corrections=None)
+    seconds = {name: observer.correction_seconds.get(name, 0.0) for name in solution.corrections}
+    timing = {"seconds": observer.seconds, "correction_seconds": seconds}
+    return Outcome(_result(job, calculation, solution) | timing, solution.remarks)
 
-    def observe(snapshot: Snapshot) -> None:
-        progress.snapshots[stage] = snapshot
-        progress.results.pop(stage, None)
-        save()
-        state, seconds = snapshot.state, time.perf_counter() - start
-        energy = "" if state.energy is None else f"E(corr) = {state.energy:.9f}  "
-        log.info("  iteration %3d  %sresidual %.1e  (%.1f s)", state.iteration, energy, state.residual, seconds)
 
-    solution = calculation.solve(own or (_warm_start(calculation, nearby) if nearby else None), observe)
-    return Outcome(_result(job, calculation, solution) | {"seconds": time.perf_counter() - start}, solution.remarks)
+def _resumed(job: Job, snapshot: Snapshot | None) -> Snapshot | None:
+    if not snapshot:
+        return None
+    log.info("  resumed at iteration %d", snapshot.state.iteration)
+    blocks, begun = snapshot.state.amplitudes.values(), snapshot.corrections
+    if job.settings.precision == "double" and any(block.dtype == np.float32 for block in blocks):
+        return replace(snapshot, corrections=None)
+    if begun and begun.running:
+        log.info("  %s: resumed at %.0f%%", begun.running, 100 * begun.share)
+    return snapshot
 
 
 def _warm_start(calculation: Calculation, nearby: Snapshot) -> Snapshot | None:
@@ -106,15 +123,18 @@ def _result(job: Job, calculation: Calculation, solution: Solution) -> Document:
             "avas_counts": list(counts),
             "threshold_counts": list(fragment.threshold_counts),
             "natural": fragment.n_frag_vir - counts[1],
+            "occupation": job.occupation,
         }
     return {
         "e_hf": e_hf,
         "e_mp2": float(solution.e_mp2),
         "e_corr": float(solution.e_corr),
         "e_tot": e_hf + float(solution.e_corr),
+        "corrections": {name: float(energy) for name, energy in solution.corrections.items()},
         "converged": bool(solution.converged),
         "iterations": int(solution.iterations),
         **size_entries(calculation.sizes, calculation.n_ao),
+        "n_triples_vir": solution.n_triples_vir,
         "fragment": choice,
         "diagnostics": solution.diagnostics,
         "plan": plan_entry(solution.plan),

@@ -41,8 +41,8 @@ def interrupted(command, index, iteration):
 
 
 def test_restart_does_not_depend_on_signs_or_order(unfinished, monkeypatch, caplog):
-    def avas(*arguments, real=stage.avas):
-        f, random = real(*arguments), np.random.default_rng(0)
+    def avas(*arguments, real=stage.avas, **keywords):
+        f, random = real(*arguments, **keywords), np.random.default_rng(0)
         blocks = (f.occ_fragment, f.occ_environment, f.vir_fragment, f.vir_environment)
         return mpccgen.Fragment(*(block[:, ::-1] * random.choice([-1, 1], block.shape[1]) for block in blocks))
 

@@ -60,7 +60,7 @@ def test_spellings(name, value, meant):
         ("natural", ["-1"]),
         ("max_cycle", ["0", "1e3"]),
         ("threshold", ["0,2"]),
-        ("compare", ["ccsd(t)"]),
+        ("compare", ["ccsdt"]),
         ("checkpoint", ["", 3]),
     ],
 )

@@ -9,7 +9,7 @@ from typing import Any
 
 from mpccgen.errors import InputError
 from mpccgen.jobs.documents import Document
-from mpccgen.jobs.levels import compared, labels
+from mpccgen.jobs.levels import compared, corrections_of, labels
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 _COLUMNS = ("distance", "converged", "iterations", "n_frag_occ", "n_frag_vir", "e_hf", "e_mp2", "e_corr", "e_tot")
@@ -19,10 +19,15 @@ def csv_bytes(scan: Document) -> bytes:
     levels, text = _levels(scan), io.StringIO()
     others = compared(scan["settings"]["compare"])
     totals = [f"e_tot_{key}" for key in others]
+    names = corrections_of(scan["points"])
+    kept = ["n_triples_vir"] if any(point["n_triples_vir"] is not None for point in scan["points"]) else []
+    added = [*(f"correction_{name}" for name in names), *kept]
     writer = csv.writer(text)
-    writer.writerow(["frame", "name", "title", *_COLUMNS, *totals, *(f"kcal_per_mol_{level}" for level in levels)])
+    relative = [f"kcal_per_mol_{level}" for level in levels]
+    writer.writerow(["frame", "name", "title", *_COLUMNS, *added, *totals, *relative])
     for number, point in enumerate(scan["points"], 1):
         row = [number, _as_text(point["name"]), _as_text(point["title"]), *(point[key] for key in _COLUMNS)]
+        row += [(point["corrections"] or {}).get(name) for name in names] + [point[key] for key in kept]
         row += [point.get(key, {}).get("e_tot") for key in others]
         writer.writerow(row + [(point["kcal_per_mol"] or {}).get(level) for level in levels])
     return text.getvalue().encode(errors="backslashreplace")

@@ -60,17 +60,23 @@ def mixed_bases(jobs: Sequence[Job]) -> list[Doubt]:
 
 
 def _uneven_fragments(command: str, batch: Batch, terms: list[tuple[float, Document]]) -> list[Doubt]:
-    gained, lost = (_counts([(sign * c, part) for c, part in terms if sign * c > 0]) for sign in (1, -1))
+    job, sides = batch.jobs[0], [[(sign * c, part) for c, part in terms if sign * c > 0] for sign in (1, -1)]
+    # Natural virtuals are chosen by their worth, so their counts need not add up.
+    spaces = ["occupied"] if job.occupation is not None else ["occupied", "virtual"]
+    gained, lost = (_counts(side, spaces) for side in sides)
     embedded = any((part["n_frag_occ"], part["n_frag_vir"]) != (part["n_occ"], part["n_vir"]) for _, part in terms)
-    if batch.jobs[0].choice.fragment != "chosen" or not embedded or gained == lost:
+    if job.choice.fragment != "chosen" or not embedded or gained == lost:
         return []
-    sides = ("dimer", "monomers") if command == "interaction" else ("products", "reactants")
+    names = ("dimer", "monomers") if command == "interaction" else ("products", "reactants")
     fact = (
-        f"The fragment sizes do not add up: {gained} orbitals in the {sides[0]}, {lost} in the {sides[1]}. "
+        f"The fragment sizes do not add up: {gained} orbitals in the {names[0]}, {lost} in the {names[1]}. "
         "Their errors may not cancel."
     )
     protons = sum(c * len(job.real_symbols) for (c, _), job in zip(terms, batch.asked))
-    if abs(protons) > 1e-9:
+    if _counts(sides[0], ["occupied"]) != _counts(sides[1], ["occupied"]) and job.choice.corrections:
+        fact += " The corrections cover only the fragment's occupied orbitals, and may add to the error."
+        remedies = [Remedy("Leave out --atoms and --ao, or take in more atoms until the occupied counts agree.")]
+    elif abs(protons) > 1e-9:
         remedies = [Remedy("No rule mends that, since a bare proton has no orbitals: --compare ccsd shows the error.")]
     else:
         remedies = [Remedy("Look for a better --threshold with `mpccgen fragment`.", ("threshold",))]
@@ -79,6 +85,6 @@ def _uneven_fragments(command: str, batch: Batch, terms: list[tuple[float, Docum
     return [Doubt(fact, tuple(remedies))]
 
 
-def _counts(terms: list[tuple[float, Document]]) -> str:
-    occupied, virtual = (sum(c * part[key] for c, part in terms) for key in ("n_frag_occ", "n_frag_vir"))
-    return f"{occupied:g} occupied and {virtual:g} virtual"
+def _counts(terms: list[tuple[float, Document]], spaces: Sequence[str]) -> str:
+    keys = {"occupied": "n_frag_occ", "virtual": "n_frag_vir"}
+    return " and ".join(f"{sum(c * part[keys[space]] for c, part in terms):g} {space}" for space in spaces)

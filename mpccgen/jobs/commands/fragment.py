@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
+from mpccgen.calculation.natural import NaturalOrbitals
 from mpccgen.chem.avas import avas_orbitals
 from mpccgen.chem.orbitals import orbital_locations, write_molden
 from mpccgen.errors import InputError
@@ -16,7 +17,7 @@ from mpccgen.jobs.job import Job, Molecule, log, read_job
 from mpccgen.jobs.preamble import preamble
 from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings, read_path
-from mpccgen.jobs.stage import fragment_of, integrals_of
+from mpccgen.jobs.stage import calculation_of, integrals_of
 from mpccgen.remarks import Doubt
 
 BEYOND_CUT = 5  # orbitals of each environment block that are listed
@@ -30,17 +31,21 @@ def fragment(
     molden: a file for the orbitals. Other options are those of `run` for the molecule and the fragment.
     """
     settings = Settings.of(basis=basis, **options)
-    if unused := settings.changed("method", "compare", "dry_run", "checkpoint"):
+    if unused := settings.changed("compare", "dry_run", "checkpoint"):
         raise InputError(f"{unused[0]} has no meaning for a look at the fragment. Leave it out.")
     molden = None if molden is None else read_path(molden, "--molden")
     job = read_job(path, settings)
+    if job.choice.fragment != "chosen":
+        raise InputError(f"--method {job.choice.name} takes no fragment, so there is none to look at. Leave it out.")
     check_outputs({"--molden": molden}, [job.geometry.source, settings.point_charges])
     demand = Demand.of(job)
     check_demands([demand], solving=False)
     log.info("%s: RHF", job.name)
     field = job.solve_scf()
     mf = field.mf
-    chosen = fragment_of(job, integrals_of(job, mf))
+    with integrals_of(job, mf) as integrals:
+        calculation = calculation_of(job, integrals)
+        chosen, triples = calculation.fragment, calculation.triples_fragment
     assert chosen.threshold_counts
     counts = settings.size or chosen.threshold_counts
     sizes = {"o": chosen.n_occ, "v": chosen.n_vir, "I": chosen.n_frag_occ, "A": chosen.n_frag_vir}
@@ -53,7 +58,9 @@ def fragment(
         "minao": chosen.minao,
         "threshold_counts": list(chosen.threshold_counts),
         "natural": chosen.n_frag_vir - counts[1],
-        **_spectra(job, mf, counts),
+        "occupation": job.occupation,
+        "n_triples_vir": triples.n_frag_vir if triples else None,
+        **_spectra(job, mf, counts, None if job.occupation is None else calculation.natural),
     }
     remarks = [*body.pop("remarks"), *field.remarks, *chosen.remarks]
     if molden:
@@ -61,9 +68,12 @@ def fragment(
     return published(document("fragment", body, settings, remarks))
 
 
-def _spectra(job: Job, mf: scf.hf.RHF, counts: tuple[int, int]) -> Document:
+def _spectra(job: Job, mf: scf.hf.RHF, counts: tuple[int, int], natural: NaturalOrbitals | None) -> Document:
+    """The eigenvalues of natural virtuals are their occupations."""
     s, entries = job.settings, dict[str, Any]()
     spaces = avas_orbitals(mf, s.ao, s.atoms, s.minao, s.frozen)
+    if natural:
+        spaces[1] = natural.occupations, natural.orbitals
     for space, count, (eigenvalues, orbitals) in zip(("occ", "vir"), counts, spaces):
         # Beyond the reference basis's rank, the eigenvectors are arbitrary.
         shown = max(count, min(count + BEYOND_CUT, np.count_nonzero(eigenvalues > 1e-8)))

@@ -110,7 +110,7 @@ def _as_text(terms: Mapping[str, _Term]) -> str:
 def _under_one_rule(jobs: list[Job], settings: Settings) -> list[Job]:
     rules = options_for_each([job.largest_molecule() for job in jobs], settings.ao, settings.minao)
     rules = [{name: tuple(x) if isinstance(x, list) else x for name, x in rule.items()} for rule in rules]
-    return [job.with_settings(**rule) for job, rule in zip(jobs, rules)]
+    return [job.with_rule(**rule) for job, rule in zip(jobs, rules)]
 
 
 def _check_balance(terms: list[_Term]) -> None:
