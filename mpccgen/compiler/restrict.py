@@ -1,7 +1,7 @@
 """Push the outputs' restrictions down to the leaves, so that only the used blocks of an intermediate are computed.
 
 This pass makes a program of a kernel. Here only the rows I of `square` are asked for, so only they are computed. The
-four-index `large` is over the budget, so its terms take its place.
+four-index `large` is over the size limit, `Kernel.largest`, so its terms take its place.
 
 >>> from mpccgen.dsl import Definition
 >>> from mpccgen.equations import O, O_F, i, j, k, l

@@ -9,11 +9,10 @@ from random_kernels import OPERATIONS, random_arrays, random_kernel, random_size
 
 from mpccgen import runtime
 from mpccgen.compiler import interpret, plan
-from mpccgen.compiler.driver import PASSES
+from mpccgen.compiler.driver import descent
 from mpccgen.compiler.interpreter import interpret_program
-from mpccgen.compiler.lower import lower
-from mpccgen.compiler.schedule import Loop, Write, walk
-from mpccgen.compiler.tile import tile
+from mpccgen.compiler.program import Program
+from mpccgen.compiler.schedule import Loop, Schedule, Write, walk
 from mpccgen.dsl import Definition, Solve
 from mpccgen.emit.python import execute, write
 
@@ -32,13 +31,12 @@ def test_passes_and_code_agree_with_the_interpreter(seed):
     arrays = random_arrays(seed, sizes)
     expected = interpret(kernel, arrays, sizes)
 
-    program = kernel
-    for name in ("solve", "restrict", "halve", "order", "share"):  # test_staging.py has the next one
-        program = PASSES[name](program)
-        evaluate = interpret if name == "solve" else interpret_program
-        assert_same(evaluate(program, arrays | OPERATIONS, sizes), expected, name)
+    for name, form in descent(kernel):
+        if not isinstance(form, Schedule):  # which is checked through its code
+            evaluate = interpret_program if isinstance(form, Program) else interpret
+            assert_same(evaluate(form, arrays | OPERATIONS, sizes), expected, name)
 
-    module = execute(write(lower(tile(program))), "kernel")
+    module = execute(write(form), "kernel")
     executor = runtime.Executor(threads=1 + seed % 2, edge=1 + seed % 3)
     available = arrays | OPERATIONS | {f"n_{name}": size for name, size in sizes.items()} | {"executor": executor}
     for array in arrays.values():

@@ -18,7 +18,8 @@ f(J, t) -> M
 
 From here on a tensor's axes are in memory order, and it has no symmetries. The steps are taken in running order: a
 result takes the order in which its first term comes, and each later step finds the cheapest way among the arrays that
-exist by then (products.py). Last, each array is freed after its last use.
+exist by then (products.py). Last, each array is freed after its last use. A loop over three or more axes is made
+*thin*, with tiles of one index, if those are large enough: such an axis may then stand anywhere in an order.
 """
 
 from dataclasses import replace
