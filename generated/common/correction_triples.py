@@ -170,40 +170,57 @@ def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, J_ov_as_QIA: Any, 
 
 def _loop_2(tile1: slice, tile2: slice, tile3: slice, weight: tuple[int, ...], J_IAAA: Any, t2: Any, J_IAAA_as_IAAA: Any, J_IIIA: Any, t2_as_IIAA: Any, eps_I: Any, eps_I_2: Any, eps_I_3: Any, eps_A: Any, eps_A_2: Any, eps_A_3: Any, t1: Any, J_IAIA_as_IIAA: Any, f: Any, dtype: Any, n_A: Any, f_triple_II: Any) -> None:
     """Adds what a tile of O_F x O_F x O_F and its images give. `weight` counts each distinct image once."""
+    diagonal = weight.index(0) if 0 in weight else None
     # W_tile[I,J,K,A,B,C] = J_IAAA[I,A,B,D] t2[J,K,D,C]    triples    A^4 I^3/3
     W_tile = contract("IABD,JKDC->IJKABC", J_IAAA[tile1], t2[tile2, tile3, :n_A, :n_A])
     # W_tile[I,J,K,A,B,C] += t2[K,J,D,B] J_IAAA[I,A,C,D]    triples    A^4 I^3/3
-    contract("KJDB,IACD->IJKABC", t2[tile3, tile2, :n_A, :n_A], J_IAAA[tile1], into=W_tile)
+    if diagonal not in (1,):
+        contract("KJDB,IACD->IJKABC", t2[tile3, tile2, :n_A, :n_A], J_IAAA[tile1], into=W_tile)
     # W_tile[I,J,K,A,B,C] += J_IAAA_as_IAAA[J,A,B,D] t2[I,K,D,C]    triples    A^4 I^3/3
-    contract("JABD,IKDC->IJKABC", J_IAAA_as_IAAA[tile2], t2[tile1, tile3, :n_A, :n_A], into=W_tile)
+    if diagonal not in (2,):
+        contract("JABD,IKDC->IJKABC", J_IAAA_as_IAAA[tile2], t2[tile1, tile3, :n_A, :n_A], into=W_tile)
     # W_tile[I,J,K,A,B,C] += t2[K,I,D,A] J_IAAA[J,B,C,D]    triples    A^4 I^3/3
-    contract("KIDA,JBCD->IJKABC", t2[tile3, tile1, :n_A, :n_A], J_IAAA[tile2], into=W_tile)
+    if diagonal not in (2,):
+        contract("KIDA,JBCD->IJKABC", t2[tile3, tile1, :n_A, :n_A], J_IAAA[tile2], into=W_tile)
     # W_tile[I,J,K,A,B,C] += t2[I,J,D,B] J_IAAA_as_IAAA[K,A,C,D]    triples    A^4 I^3/3
-    contract("IJDB,KACD->IJKABC", t2[tile1, tile2, :n_A, :n_A], J_IAAA_as_IAAA[tile3], into=W_tile)
+    if diagonal not in (1,):
+        contract("IJDB,KACD->IJKABC", t2[tile1, tile2, :n_A, :n_A], J_IAAA_as_IAAA[tile3], into=W_tile)
     # W_tile[I,J,K,A,B,C] += t2[J,I,D,A] J_IAAA_as_IAAA[K,B,C,D]    triples    A^4 I^3/3
-    contract("JIDA,KBCD->IJKABC", t2[tile2, tile1, :n_A, :n_A], J_IAAA_as_IAAA[tile3], into=W_tile)
+    if diagonal not in (1, 2):
+        contract("JIDA,KBCD->IJKABC", t2[tile2, tile1, :n_A, :n_A], J_IAAA_as_IAAA[tile3], into=W_tile)
     # W_tile[I,J,K,A,B,C] += -J_IIIA[I,L,J,B] t2_as_IIAA[K,L,A,C]    triples    A^3 I^4/3
     contract("ILJB,KLAC->IJKABC", J_IIIA[tile1, :, tile2], t2_as_IIAA[tile3], -1, into=W_tile)
     # W_tile[I,J,K,A,B,C] += -t2_as_IIAA[J,L,A,B] J_IIIA[I,L,K,C]    triples    A^3 I^4/3
-    contract("JLAB,ILKC->IJKABC", t2_as_IIAA[tile2], J_IIIA[tile1, :, tile3], -1, into=W_tile)
+    if diagonal not in (1,):
+        contract("JLAB,ILKC->IJKABC", t2_as_IIAA[tile2], J_IIIA[tile1, :, tile3], -1, into=W_tile)
     # W_tile[I,J,K,A,B,C] += -J_IIIA[J,L,I,A] t2_as_IIAA[K,L,B,C]    triples    A^3 I^4/3
-    contract("JLIA,KLBC->IJKABC", J_IIIA[tile2, :, tile1], t2_as_IIAA[tile3], -1, into=W_tile)
+    if diagonal not in (2,):
+        contract("JLIA,KLBC->IJKABC", J_IIIA[tile2, :, tile1], t2_as_IIAA[tile3], -1, into=W_tile)
     # W_tile[I,J,K,A,B,C] += -t2_as_IIAA[L,I,A,B] J_IIIA[J,L,K,C]    triples    A^3 I^4/3
-    contract("LIAB,JLKC->IJKABC", t2_as_IIAA[:, tile1], J_IIIA[tile2, :, tile3], -1, into=W_tile)
+    if diagonal not in (2,):
+        contract("LIAB,JLKC->IJKABC", t2_as_IIAA[:, tile1], J_IIIA[tile2, :, tile3], -1, into=W_tile)
     # W_tile[I,J,K,A,B,C] += -J_IIIA[K,L,I,A] t2_as_IIAA[L,J,B,C]    triples    A^3 I^4/3
-    contract("KLIA,LJBC->IJKABC", J_IIIA[tile3, :, tile1], t2_as_IIAA[:, tile2], -1, into=W_tile)
+    if diagonal not in (1,):
+        contract("KLIA,LJBC->IJKABC", J_IIIA[tile3, :, tile1], t2_as_IIAA[:, tile2], -1, into=W_tile)
     # W_tile[I,J,K,A,B,C] += -J_IIIA[K,L,J,B] t2_as_IIAA[L,I,A,C]    triples    A^3 I^4/3
-    contract("KLJB,LIAC->IJKABC", J_IIIA[tile3, :, tile2], t2_as_IIAA[:, tile1], -1, into=W_tile)
+    if diagonal not in (1, 2):
+        contract("KLJB,LIAC->IJKABC", J_IIIA[tile3, :, tile2], t2_as_IIAA[:, tile1], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += W_tile[I,J,K,A,C,B]
+    if diagonal == 1:
+        add(W_tile, view("IJKACB->IJKABC", W_tile))
+    # W_tile[I,J,K,A,B,C] += W_tile[I,J,K,B,A,C]
+    if diagonal == 2:
+        add(W_tile, view("IJKBAC->IJKABC", W_tile))
     # Z_tile[I,J,K,A,B,C] = 3 W_tile[I,J,K,A,B,C]    triples
     Z_tile = fresh(W_tile, dtype, 3)
     # Y_tile[I,J,K,A,B,C] = W_tile[I,J,K,A,B,C]    triples
     Y_tile = fresh(W_tile, dtype)
     # Y_tile[I,J,K,A,B,C] += W_tile[I,J,K,B,C,A]    triples
-    Y_tile += view("IJKBCA->IJKABC", W_tile)
+    add(Y_tile, view("IJKBCA->IJKABC", W_tile))
     # Y_tile[I,J,K,A,B,C] += W_tile[I,J,K,C,A,B]    triples
-    Y_tile += view("IJKCAB->IJKABC", W_tile)
+    add(Y_tile, view("IJKCAB->IJKABC", W_tile))
     # Z_tile[I,J,K,A,B,C] += Y_tile[I,J,K,A,B,C]    triples
-    Z_tile += Y_tile
+    add(Z_tile, Y_tile)
     # Z_tile[I,J,K,A,B,C] += -2 Y_tile[I,J,K,B,A,C]    triples
     add(Z_tile, view("IJKBAC->IJKABC", Y_tile), -2)
     del Y_tile
@@ -285,6 +302,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     (0,): lambda tile1, tile2, tile3: 12 * n_A**4 * tile1 * tile2 * tile3 + 12 * n_A**3 * n_I * tile1 * tile2 * tile3 + 8 * n_A**3 * tile1 * tile2 * tile3 + 6 * n_A**2 * tile1 * tile2 * tile3 + 2 * tile1 * tile2 * tile3,
                     (1, 4): lambda tile1, tile2, tile3: 2 * tile1 * tile2 * tile3,
                     (3, 5): lambda tile1, tile2, tile3: 2 * tile1 * tile2 * tile3,
+                },
+                spared={
+                    1: lambda tile1, tile2, tile3: 6 * n_A**4 * tile1 * tile2 * tile3 + 6 * n_A**3 * n_I * tile1 * tile2 * tile3,
+                    2: lambda tile1, tile2, tile3: 6 * n_A**4 * tile1 * tile2 * tile3 + 6 * n_A**3 * n_I * tile1 * tile2 * tile3,
                 },
                 held=2 * n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I**3,
                 live=lambda tile1, tile2, tile3: max(

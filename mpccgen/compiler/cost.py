@@ -29,6 +29,15 @@ def step_flops(step: Step) -> Expr:
     return Add()
 
 
+def spared_flops(loop: Loop) -> dict[int, Expr]:
+    """What a tile on each diagonal leaves out."""
+    spared: dict[int, Expr] = {}
+    for step in loop.body:
+        for diagonal in step.skipped_on if isinstance(step, Update) else ():
+            spared[diagonal] = spared.get(diagonal, Add()) + step_flops(step)
+    return spared
+
+
 def flops_of_all_tiles(step: Step, loop: Loop | None) -> Expr:
     """In the limit of small tiles, where every orbit is as large as the group."""
     if not loop:

@@ -53,12 +53,15 @@ class Update:
     """Adds a term of one or two factors to a block of `target`, or if it `defines` the target, makes it.
 
     Where several `images` of a loop's tile would add the same, one update stands for them all, with their weight.
+    A tile lies on the diagonal whose number is that of its first image with no weight; some steps heed that.
     """
 
     target: Tensor
     term: Term
     defines: bool = False
     images: Images = ()
+    skipped_on: tuple[int, ...] = ()
+    only_on: int | None = None
 
     @property
     def reads(self) -> tuple[Tensor, ...]:
@@ -192,9 +195,10 @@ def _line(step: Update | Zero | Divide | Free | Call) -> str:
             sign = "=" if step.defines or isinstance(step, Copy | Write) else "+="
             number = {1: "", -1: "-"}.get(term.coefficient, f"{term.coefficient} ")
             weight = f"{_weight(step.images)} " if step.images else ""
-            return (
-                f"{_indexed(Factor(target, term.out))} {sign} {number}{weight}{' '.join(map(_indexed, term.factors))}"
-            )
+            where = f"    off diagonal {', '.join(map(str, step.skipped_on))}" if step.skipped_on else ""
+            where += f"    on diagonal {step.only_on}" if step.only_on else ""
+            value = f"{number}{weight}{' '.join(map(_indexed, term.factors))}"
+            return f"{_indexed(Factor(target, term.out))} {sign} {value}{where}"
         case Zero(target):
             return f"{target.name} = 0"
         case Divide(target, vectors):

@@ -32,6 +32,7 @@ def flops_as_run(step: Update, loop: Loop, section: Section, kinds: Mapping[Any,
         count * value(step_flops(step), {**sizes, **{tile.size: edge for tile, edge in zip(loop.tiles, edges)}})
         for (edges, weights), count in kinds.items()
         if any(weights[image] for image in section.images)
+        if not (0 in weights and weights.index(0) in step.skipped_on)
     )
 
 

@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from sympy import Add, Expr, Symbol, sstr
 
 from mpccgen.compiler import plan
-from mpccgen.compiler.cost import extent, step_flops
+from mpccgen.compiler.cost import extent, spared_flops, step_flops
 from mpccgen.compiler.memory import memory
 from mpccgen.compiler.program import Call
 from mpccgen.compiler.schedule import Loop, Schedule, Update, untiled, walk
@@ -110,6 +110,7 @@ class _Function:
             "group": loop.group,
             "thin": loop.thin,
             "flops": {section.images: code(Add(*map(step_flops, section.steps))) for section in loop.sections},
+            "spared": {diagonal: code(flops) for diagonal, flops in spared_flops(loop).items()},
             "held": code(held),
             "live": list(map(code, live)),
             "read": code(Add(*(extent(tensor.spaces) for tensor in loop.reads if tensor not in streams))),

@@ -35,7 +35,7 @@ RESERVED = {
     *keyword.kwlist,
     *IMPORTED,
     *("Cost", "Domain", "Executor", "Loop", "Signature", "TileLoop", "threaded", "tile1", "tile2", "cost_at"),
-    *("np", "Any", "Callable", "Mapping", "SIGNATURE", "flops", "memory", "executor", "loops", "weight"),
+    *("np", "Any", "Callable", "Mapping", "SIGNATURE", "flops", "memory", "executor", "loops", "weight", "diagonal"),
     *("sizes", "dtype", "wide", "arrays", "slice", "int", "max", "tuple"),
 }
 STAGED = {"prepare", "PREPARE_SIGNATURE", "prepare_flops", "prepare_memory", "prepare_cost_at"}
@@ -114,7 +114,15 @@ class Writer:
             match step:
                 case Update():
                     yield self.comment(step)
-                    yield self.update(step)
+                    if step.skipped_on or step.only_on:
+                        yield (
+                            f"if diagonal == {step.only_on}:"
+                            if step.only_on
+                            else f"if diagonal not in {step.skipped_on}:"
+                        )
+                        yield f"    {self.update(step)}"
+                    else:
+                        yield self.update(step)
                 case Zero():
                     name, shape = self.variables[step.target], self.shape(step.target)
                     yield f"{name} = {self.use('zeros')}({shape}, {self.dtype(step.target)})"
@@ -137,6 +145,8 @@ class Writer:
     def loop_call(self, loop: Loop) -> str:
         outer, self.used, self.loop = self.used, set(), loop
         lines = list(self.lines(loop.sections[0].steps))
+        if any(isinstance(step, Update) and step.only_on for step in loop.body):
+            lines.insert(0, "diagonal = weight.index(0) if 0 in weight else None")
         for section in loop.sections[1:]:
             lines += [
                 f"if {self.weight(section.images).strip('()')}:",
@@ -198,8 +208,11 @@ class Writer:
         if step.defines or isinstance(step, Write):
             return f"{target} = {self.value(step, step.term.coefficient)}"
         sums_tiles = self.loop is not None and not is_local(step.target)
-        needs_array = len(step.term.factors) == 1 and abs(step.term.coefficient) != 1  # which the runtime can reuse
-        if sums_tiles or (len(step.term.out) > 2 and (self.loop is None or needs_array)):  # by the team, under a lock
+        is_large = len(step.term.out) > 2
+        by_runtime = self.loop is None or (
+            len(step.term.factors) == 1 and (self.loop.thin or abs(step.term.coefficient) != 1)
+        )
+        if sums_tiles or (is_large and by_runtime):  # by the team, in pieces that suit the cache, under a lock
             if len(step.term.factors) == 2:
                 return f"{self.use('add')}({target}, {self.value(step, step.term.coefficient)})"
             return f"{self.use('add')}({target}, {self.operand(step.term)}{self.scale(step, step.term.coefficient)})"

@@ -1,6 +1,7 @@
 """The elementwise operations that generated code is made of."""
 
 import threading
+from collections.abc import Callable
 from math import prod
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .buffers import empty
-from .threads import each, shares
+from .threads import cuts, each, shares
 
 SCRATCH = 1 << 17  # the most elements that a thread holds for a step, beside those that the compiler counts
 _locks = [threading.Lock() for _ in range(251)]
@@ -33,9 +34,9 @@ def fresh(array: np.ndarray, dtype: DTypeLike, scale: float = 1) -> np.ndarray:
     array = np.asarray(array)
     result = empty(array.shape, dtype)
     if scale == 1:
-        each(lambda cut: np.copyto(result[cut], array[cut]), _slabs(result))
+        _in_pieces(np.copyto, result, array)
     else:
-        each(lambda cut: np.multiply(array[cut], scale, out=result[cut]), _slabs(result))
+        _in_pieces(lambda piece, values: np.multiply(values, scale, out=piece), result, array)
     return result
 
 
@@ -52,11 +53,44 @@ def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def add(block: np.ndarray, values: np.ndarray, scale: float = 1) -> None:
     """`block += scale * values`, even while other tiles add to the same array."""
-    if abs(scale) != 1 or np.may_share_memory(block, values):
+    values = fresh(values, block.dtype) if np.may_share_memory(block, values) else np.asarray(values)
+    if abs(scale) != 1 and not _cache_pieces(block, values, scaled=True):
         values, scale = fresh(values, block.dtype, scale), 1
-    values, operation = np.asarray(values), np.add if scale == 1 else np.subtract
+
+    def work(piece: np.ndarray, values: np.ndarray) -> None:
+        if abs(scale) == 1:
+            (np.add if scale == 1 else np.subtract)(piece, values, out=piece)
+        else:
+            piece += np.multiply(values, scale, dtype=piece.dtype, order="C")
+
     with _locks[id(block if block.base is None else block.base) % len(_locks)]:
-        each(lambda cut: operation(block[cut], values[cut], out=block[cut]), _slabs(block))
+        _in_pieces(work, block, values, scaled=abs(scale) != 1)
+
+
+def _in_pieces(work: Callable[..., Any], target: np.ndarray, values: np.ndarray, *, scaled: bool = False) -> None:
+    """Each thread takes a slab, or a run of the pieces that suit the cache."""
+    if not (pieces := _cache_pieces(target, values, scaled=scaled)):
+        each(lambda cut: work(target[cut], values[cut]), _slabs(target))
+        return
+
+    def run(cut: slice) -> None:
+        for piece in pieces[cut]:
+            work(target[piece], values[piece])
+
+    each(run, shares(len(pieces), target.size))
+
+
+def _cache_pieces(target: np.ndarray, values: np.ndarray, *, scaled: bool) -> list[tuple[slice, ...]]:
+    """Slabs across an axis along which neither array runs. None are needed where both run along the same one."""
+    if target.size <= SCRATCH or target.shape != values.shape:
+        return []
+    axes = [axis for axis, length in enumerate(target.shape) if length > 1]
+    fastest = {min(axes, key=lambda axis: abs(array.strides[axis])) for array in (target, values)}
+    across = max((axis for axis in axes if axis not in fastest), key=lambda axis: target.shape[axis], default=None)
+    if across is None or (len(fastest) == 1 and not scaled) or target.size // target.shape[across] > SCRATCH:
+        return []
+    thickness = max(SCRATCH // 2 // (target.size // target.shape[across]), 1)
+    return [(*across * [slice(None)], cut) for cut in cuts(target.shape[across], -(-target.shape[across] // thickness))]
 
 
 def divide(array: np.ndarray, *vectors: tuple[int, np.ndarray]) -> None:

@@ -19,6 +19,7 @@ class TileLoop:
     held: int  # the elements of the whole arrays that are alive meanwhile
     live: ByEdges  # the most elements that one tile holds
     thin: bool = field(default=False, kw_only=True)  # compiled for tiles of one index on each axis
+    spared: Mapping[int, ByEdges] = field(default_factory=dict, kw_only=True)  # flops, by a tile's first zero weight
     # What travels when the tiles run in other processes:
     read: int = 0  # the operands' elements, without a stream's
     sums: tuple[int, ...] = ()  # the elements of each
@@ -27,7 +28,8 @@ class TileLoop:
 
     def tile_flops(self, tile: Tile | Kind) -> int:
         running = (flops for images, flops in self.flops.items() if any(tile.weights[n] for n in images))
-        return sum(flops(*tile.edges) for flops in running)
+        spared = self.spared.get(tile.weights.index(0)) if 0 in tile.weights else None
+        return sum(flops(*tile.edges) for flops in running) - (spared(*tile.edges) if spared else 0)
 
     def total_flops(self, edge: int) -> int:
         return sum(count * self.tile_flops(kind) for kind, count in self.domain.census(edge).items())

@@ -11,8 +11,9 @@ from operator import iadd
 import numpy as np
 
 from .arrays import SCRATCH
+from .blas import accumulator
 from .buffers import empty
-from .threads import cuts, each, shares
+from .threads import each, shares, team, team_size
 
 Line = tuple[str, int]  # a generated file, and a line in it
 LARGE_MATRIX = 5_000  # elements, from which a stack of products is as fast as one; a guess
@@ -45,12 +46,11 @@ def contract(
         dtype = max(left, right, key=np.ndim).dtype
         left, right = left.astype(dtype, copy=False), right.astype(dtype, copy=False)
     product = _product(spec, left.shape + right.shape)
-    if scale != 1 and min(left.size, right.size) < prod(product.shape):
-        left, right, scale = (left * scale, right, 1) if left.size < right.size else (left, right * scale, 1)
-    if into is not None and scale == 1 and product.lands_in(into):
-        _add_in_pieces(*product.matrices(left, right), into)
+    if into is not None and product.lands_in(into) and _accumulated(*product.matrices(left, right), into, scale):
         result = into
     else:
+        if scale != 1 and min(left.size, right.size) < prod(product.shape):
+            left, right, scale = (left * scale, right, 1) if left.size < right.size else (left, right * scale, 1)
         result = product(left, right)
         if scale != 1:
             result *= scale
@@ -130,19 +130,24 @@ def _long_dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.array(runs.sum(dtype=np.result_type(runs, np.float64)) + left[whole:] @ right[whole:], runs.dtype)
 
 
-def _add_in_pieces(left: np.ndarray, right: np.ndarray, target: np.ndarray) -> None:
-    """`target += left @ right`, where each piece of the product is added while it is still in the cache."""
-    total = target.reshape(*right.shape[:-2], len(left), right.shape[-1])
-    by_columns = total.ndim == 2 and total.shape[1] > total.shape[0]
-    length = total.shape[1] if by_columns else len(total)
+def _accumulated(left: np.ndarray, right: np.ndarray, target: np.ndarray, scale: float) -> bool:
+    """`target += scale * left @ right` with no array for the product, if the BLAS can read them as they lie."""
+    stack = right if right.ndim > 2 else right[None]
+    total = target.reshape(len(stack), len(left), right.shape[-1])
+    if np.may_share_memory(target, left) or np.may_share_memory(target, right):
+        return False
+    if not (add := accumulator(left, stack[0], total[0], scale)):
+        return False
+    axis = 0 if len(stack) > 1 else 1 if len(left) >= right.shape[-1] else 2
 
-    def add(cut: slice) -> None:
-        if by_columns:
-            total[:, cut] += left @ right[:, cut]
-        else:
-            total[cut] += left @ right[cut] if total.ndim > 2 else left[cut] @ right
+    def work(cut: slice) -> None:
+        matrices, rows, columns = (cut if axis == own else slice(None) for own in range(3))
+        for factor, block in zip(stack[matrices], total[matrices]):
+            add(left[rows], factor[:, columns], block[rows, columns])
 
-    each(add, cuts(length, min(length, -(-total.size // SCRATCH))))
+    with team(team_size()):  # which keeps SciPy's BLAS serial, if it has only just been loaded
+        each(work, shares(total.shape[axis], total.size * left.shape[1] / 50))
+    return True
 
 
 def _matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:

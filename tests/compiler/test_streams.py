@@ -93,6 +93,11 @@ def test_triples_run_inside_their_budget(over, budget):
     assert peak <= module.memory(sizes, executor) < 8 * 6**3 * 24**3 / 3
 
 
+def test_triples_with_two_equal_indices_take_half_the_products():
+    module, sizes = load(triples([i, j, k])), {"o": 11, "v": 189}
+    assert module.flops(sizes) < 1.02 * 2 * 11**3 * 189**3 * (11 + 189)
+
+
 def test_a_budget_that_no_tile_fits_is_refused():
     kernel = triples([i, j, k])
     module, arrays = load(kernel), arguments_of(kernel, SMALL)

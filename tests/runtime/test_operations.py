@@ -1,8 +1,10 @@
+from itertools import permutations
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from mpccgen.runtime import add, contract, divide, eig, packed
+from mpccgen.runtime import add, contract, divide, eig, fresh, packed
 from mpccgen.runtime.quadrature import Quadrature, Refitted, fit_reciprocal
 from mpccgen.runtime.threads import default_threads, each, team
 
@@ -80,3 +82,28 @@ def test_propagators_are_exponentials_and_follow_the_spectrum():
     quadrature.propagators(Fo, 3 * Fv)
     with pytest.raises(FloatingPointError, match="gap"):
         quadrature.propagators(Fo + np.eye(3), Fv)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("spec", ["abd,dc->abc", "abd,cd->abc", "db,acd->abc", "bd,adc->abc", "da,bcd->abc"])
+def test_a_large_product_is_added_in_place_however_its_operands_lie(spec, dtype):
+    rng, sizes = np.random.default_rng(0), {"a": 67, "b": 70, "c": 61, "d": 5}
+    operands = []
+    for letters in spec.split("->")[0].split(","):
+        wider = rng.normal(size=[sizes[x] + (len(letters) == 2) for x in letters]).astype(dtype)
+        operands.append(wider[tuple(slice(sizes[x]) for x in letters)])
+    total = np.ones((67, 70, 61), dtype)
+    with team(2):
+        contract(spec, *operands, -0.5, into=total)
+    np.testing.assert_allclose(total, 1 - np.einsum(spec, *operands) / 2, atol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("axes", list(permutations(range(3))))
+@pytest.mark.parametrize("scale", [1, -1, 2])
+def test_a_large_array_is_added_to_its_own_transpose(axes, scale):
+    array = np.random.default_rng(0).normal(size=(55, 55, 55))
+    expected = array + scale * array.transpose(axes)
+    with team(2):
+        np.testing.assert_array_equal(fresh(array.transpose(axes), float, scale), scale * array.transpose(axes))
+        add(array, array.transpose(axes), scale)
+    np.testing.assert_array_equal(array, expected)

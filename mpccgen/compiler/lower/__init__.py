@@ -32,6 +32,7 @@ from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 from ..liveness import with_frees
 from ..program import Call, Names
 from ..schedule import Copy, Divide, Loop, Schedule, Step, Update, Zero, is_local, is_padded, is_tile, untiled, walk
+from .diagonals import with_diagonals
 from .layouts import Holder, Layout, Layouts, Order
 from .products import Operand, cheapest_product
 
@@ -80,7 +81,7 @@ class _Lowering:
     def add_loop(self, loop: Loop) -> None:
         thin = self.layouts.enter(loop)
         sections, always_there = [], None
-        for section in loop.sections:
+        for section in (with_diagonals(loop) if thin else loop).sections:
             self.section = []
             for step in section.steps:
                 self.add(step)
