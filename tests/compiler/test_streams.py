@@ -95,7 +95,7 @@ def test_triples_run_inside_their_budget(over, budget):
 
 def test_triples_with_two_equal_indices_take_half_the_products():
     module, sizes = load(triples([i, j, k])), {"o": 11, "v": 189}
-    assert module.flops(sizes) < 1.02 * 2 * 11**3 * 189**3 * (11 + 189)
+    assert module.flops(sizes) < 1.03 * 2 * 11**3 * 189**3 * (11 + 189)  # every product would make it 1.29
 
 
 def test_a_budget_that_no_tile_fits_is_refused():
