@@ -15,7 +15,7 @@ from mpccgen import __version__
 from mpccgen.errors import InputError, Missed
 from mpccgen.remarks import NOTICE_LEVEL
 
-from . import chemist, developer
+from . import chemist, developer, forces
 from .cells import printable
 from .streams import StdoutFailed, guard_streams
 
@@ -32,6 +32,7 @@ app = typer.Typer(
 )
 _COMMANDS: list[Callable[..., None]] = [
     *(chemist.run, chemist.fragment, chemist.interaction, chemist.scan, chemist.reaction),
+    *(forces.gradient, forces.optimize),
     *(developer.generate, developer.cost, developer.show, developer.check),
 ]
 for _command in _COMMANDS:

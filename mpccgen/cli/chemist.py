@@ -23,7 +23,7 @@ Molecule = Annotated[str, typer.Argument(metavar="MOL.xyz", help="The geometry."
 @takes(EVERY)
 def run(molecule: Molecule, as_json: Json = False, **options: Any) -> None:
     """One energy."""
-    _answer("run", molecule, options, as_json)
+    answer("run", molecule, options, as_json)
 
 
 @takes(MOLECULE | SCF | FRAGMENT | OCCUPATIONS | {"method": METHOD["method"], "max_memory": RESOURCES["max_memory"]})
@@ -34,7 +34,7 @@ def fragment(
     **options: Any,
 ) -> None:
     """The fragment's sizes, and its orbitals on both sides of the cut."""
-    _answer("fragment", molecule, options | {"molden": molden}, as_json)
+    answer("fragment", molecule, options | {"molden": molden}, as_json)
 
 
 @takes(EVERY)
@@ -46,7 +46,7 @@ def interaction(
     **options: Any,
 ) -> None:
     """A counterpoise-corrected interaction energy."""
-    _answer("interaction", dimer, options | {"split": split, "charges": charges}, as_json)
+    answer("interaction", dimer, options | {"split": split, "charges": charges}, as_json)
 
 
 @takes(EVERY)
@@ -58,7 +58,7 @@ def scan(
     **options: Any,
 ) -> None:
     """The energy of every frame of every file."""
-    _answer("scan", files, options | {"csv": csv, "plot": plot}, as_json)
+    answer("scan", files, options | {"csv": csv, "plot": plot}, as_json)
 
 
 @takes(EVERY)
@@ -73,23 +73,23 @@ def reaction(
 
     An ion has charge=-1 on its file's second line.
     """
-    _answer("reaction", equation, options, as_json)
+    answer("reaction", equation, options, as_json)
 
 
-def _answer(command: str, subject: Any, options: dict[str, Any], as_json: bool) -> None:
+def answer(command: str, subject: Any, options: dict[str, Any], as_json: bool) -> None:
     keywords = as_keywords(options)
     with redirect_stdout(sys.stderr):  # a method file or a library may print
         document = getattr(mpccgen, command)(subject, **keywords)
     for level, key in ((NOTICE_LEVEL, "notices"), (logging.WARNING, "warnings")):
         for sentence in document[key]:
             logging.getLogger("mpccgen").log(level, "%s", sentence)
-    answer = json.dumps(document, indent=2) if as_json else text.describe(document)
+    shown = json.dumps(document, indent=2) if as_json else text.describe(document)
     try:
-        print(answer, flush=True)
+        print(shown, flush=True)
     except StdoutFailed as error:
         if error.is_closed_pipe:
             raise
-        raise InputError(f"Cannot write the result to stdout: {error}. Here it is:\n{answer}") from None
+        raise InputError(f"Cannot write the result to stdout: {error}. Here it is:\n{shown}") from None
     if document.get("unwritten"):
         raise InputError(f"The energies are printed, but {' and '.join(document['unwritten'])} could not be written.")
     if not document.get("converged", True):

@@ -1,10 +1,12 @@
 """Documents as text for a terminal."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from mpccgen.jobs.levels import Document, compared, label, labels, total_energies
 
 from .cells import duration, in_bytes, printable, table
+from .forces_text import forces
 from .setup_text import dry_run, orbitals_used, setup
 
 FLAG = "NOT CONVERGED"
@@ -12,6 +14,7 @@ FLAG = "NOT CONVERGED"
 
 def describe(document: Document) -> str:
     views = {"run": _run, "fragment": _fragment, "interaction": _difference, "reaction": _difference, "scan": _scan}
+    views |= dict.fromkeys(("gradient", "optimize"), lambda result: chain(_run(result), forces(result)))
     view = dry_run if document.get("dry_run") else views[document["command"]]
     return "\n".join(printable(line).rstrip() for line in view(document))
 

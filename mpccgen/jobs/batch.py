@@ -142,7 +142,7 @@ class Batch:
     def _frames(self, indices: Sequence[int], last: int | None = None, *, until_converged: bool = False) -> Series:
         for place, index in enumerate(indices):
             alike = (d for k, d in self.documents.items() if self.jobs[k].cardinal == self.jobs[index].cardinal)
-            job = _with_counts(self.jobs[index], list(alike))
+            job = self.jobs[index].with_counts_of(list(alike))
             neighbour = self.progress[last] if last is not None and _is_nearby(self.jobs[last], job) else None
             try:
                 yield from self._job(index, job, neighbour, indices[:place])
@@ -214,14 +214,6 @@ class Batch:
 
 def _compute_and_report(request: Request, report: Callable[[Progress], None]) -> Document:
     return compute(*request, lambda: report(request.progress.copy()))
-
-
-def _with_counts(job: Job, earlier: Sequence[Document]) -> Job:
-    """A frame that keeps each orbital count of the first frame that has one."""
-    if fragment := next((run["fragment"] for run in earlier if run["fragment"]), None):
-        job = job.with_rule(size=tuple(fragment["avas_counts"]))
-    counts = (run["n_triples_vir"] for run in earlier if run["n_triples_vir"] is not None)
-    return replace(job, triples_count=next(counts, None) if job.triples_occupation else None)
 
 
 def _kind(job: Job) -> tuple:

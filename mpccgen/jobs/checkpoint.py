@@ -11,7 +11,8 @@ from mpccgen.errors import InputError
 from mpccgen.files import replace_file
 from mpccgen.remarks import Doubt, Remark, Remedy
 
-from .identity import differences, identity
+from .documents import Document
+from .identity import OPTIMISATION, differences, digest, identity
 from .job import Job
 from .migration import migrate, old_identity
 from .progress import Progress
@@ -23,9 +24,12 @@ REMEDY = "It was left as it is. Give another --checkpoint file, or delete this o
 
 
 class Checkpoint:
-    def __init__(self, path: str, jobs: Sequence[Job]) -> None:
-        """Reads the file if there is one, and otherwise writes it."""
+    def __init__(self, path: str, jobs: Sequence[Job], sought: str | None = None) -> None:
+        """Reads the file if there is one, and otherwise writes it. An optimisation says what is `sought`."""
         self.path, self.jobs, self.identity = path, jobs, identity(jobs)
+        if sought:
+            self.identity[OPTIMISATION] = digest(sought)
+        self.history: list[Document] = []  # of an optimisation: every geometry that has a gradient
         self.progress = [Progress() for _ in jobs]
         self.remarks: list[Remark] = []
         if Path(path).exists():
@@ -57,6 +61,8 @@ class Checkpoint:
             file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
             put_json(file, "identity", self.identity)
             put_json(file, "results", [progress.results for progress in self.progress])
+            if self.history:
+                put_json(file, "history", self.history)
             for index, progress in enumerate(self.progress):
                 if progress.density is not None:
                     group = file.create_group(f"jobs/{index}")
@@ -77,6 +83,7 @@ class Checkpoint:
                 found = self._checked_identity(version, file)
                 for progress, results in zip(self.progress, read_json(file["results"]), strict=True):
                     progress.results = results
+                self.history = read_json(file["history"]) if "history" in file else []
                 for index, group in file["jobs"].items() if "jobs" in file else ():
                     progress = self.progress[int(index)]
                     progress.density = group["density"][()]
@@ -96,7 +103,8 @@ class Checkpoint:
                 f"{self.path} has checkpoint version {version}, and this mpccgen reads up to {VERSION}. {REMEDY}"
             )
         found = read_json(file["identity"])
-        if differing := differences(found, self.identity if version == VERSION else old_identity(self.jobs, found)):
+        is_current = version == VERSION or OPTIMISATION in self.identity  # version 1 had no optimisations
+        if differing := differences(found, self.identity if is_current else old_identity(self.jobs, found)):
             what = ", ".join(differing)
             raise InputError(f"The checkpoint {self.path} is from another job: it differs in its {what}. {REMEDY}")
         return found

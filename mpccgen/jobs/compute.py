@@ -9,6 +9,7 @@ import numpy as np
 
 from mpccgen.remarks import Doubt, Notice
 
+from .derivatives import derivatives_of
 from .documents import Document, comparison, document
 from .job import Job, log
 from .levels import compared
@@ -18,15 +19,23 @@ from .sentences import recalled, stored
 from .settings import Settings
 from .stage import integrals_of, run_stage
 
-INNER_KEYS = ("tol", "scf_seconds", "scf_remarks", "remarks")  # of a stage's result
+INNER_KEYS = ("tol", "scf_seconds", "scf_remarks", "remarks", "derivatives")  # of a stage's result
 # What a result in an older checkpoint lacks.
 UNCORRECTED: Document = {"corrections": {}, "correction_seconds": {}, "n_triples_vir": None}
 
 
 def compute(
-    job: Job, progress: Progress, neighbour: Progress | None = None, save: Callable[[], None] = lambda: None
+    job: Job,
+    progress: Progress,
+    neighbour: Progress | None = None,
+    save: Callable[[], None] = lambda: None,
+    *,
+    follows: bool = False,
 ) -> Document:
-    """Brings `progress` up to date, calling `save` after each step. `neighbour` is that of a nearby geometry."""
+    """Brings `progress` up to date, calling `save` after each step. `neighbour` is that of a nearby geometry.
+
+    A job that `follows` it stays on its SCF solution, as a surface with a gradient must.
+    """
     if progress.is_finished(job):
         log.info("%s: resumed from the checkpoint, where it is finished", job.name)
         return run_document(job, progress.results, resumed=True)
@@ -34,7 +43,7 @@ def compute(
     resumed = progress.density is not None or bool(progress.results)
     log.info("%s: %s", job.name, "resuming from the checkpoint" if resumed else "RHF")
     # A neighbour's density comes last: past a crossing it leads to an excited determinant.
-    guesses = [*_density(progress), None, *_density(neighbour)]
+    guesses = [*_density(neighbour), None] if follows else [*_density(progress), None, *_density(neighbour)]
     start = time.perf_counter()
     field = job.solve_scf(guesses)
     mf, scf_seconds = field.mf, time.perf_counter() - start
@@ -52,6 +61,8 @@ def compute(
         for stage in pending:
             nearby = progress.starts.pop(stage, None) or (neighbour.snapshots.get(stage) if neighbour else None)
             outcome = run_stage(job, integrals, stage, progress, nearby, save)
+            if stage == "total" and job.derivatives and outcome.solution.converged:
+                outcome.result["derivatives"] = derivatives_of(job, outcome, progress)
             progress.results[stage] = outcome.result | of_the_scf | {"remarks": list(map(stored, outcome.remarks))}
             save()
     return run_document(job, progress.results, resumed=resumed)
@@ -62,6 +73,10 @@ def run_document(job: Job, results: dict[str, Document], *, resumed: bool) -> Do
     body = _heading(job) | {key: value for key, value in main.items() if key not in INNER_KEYS}
     seconds = {"scf": main["scf_seconds"], "correlation": sum(results[stage]["seconds"] for stage in job.stages)}
     remarks = [*body.pop("remarks"), *map(recalled, main["scf_remarks"] + main["remarks"])]
+    if job.derivatives and (own := main.get("derivatives")):
+        seconds["gradient"] = own.pop("seconds")
+        remarks += map(recalled, own.pop("remarks"))
+        body |= own
     if job.settings.compare:
         other = UNCORRECTED | results["ccsd"]
         levels = {"ccsd": _without_corrections(other), "ccsd_t": other}

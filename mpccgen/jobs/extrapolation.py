@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
+
 from mpccgen.chem.basis_names import BasisNames
 from mpccgen.remarks import Doubt, Remark, Remedy
 
@@ -21,7 +23,7 @@ def extrapolated(job: Job, runs: Sequence[Document]) -> Document:
     names = [str(BasisNames.read(run["settings"]["basis"])) for run in runs]
     failed = next((run for run in runs if run["e_tot"] is None), None)
     asked = {name: job.settings.as_document()[name] for name in ("basis", "auxbasis", "scf_auxbasis")}
-    return (failed or large | _energies(pair, runs)) | {
+    return (failed or large | _energies(pair, runs) | _derivatives(pair, runs)) | {
         "name": job.name,
         "converged": all(run["converged"] for run in runs),
         "stable": all_stable(runs),
@@ -61,6 +63,19 @@ def _energies(pair: BasisPair, runs: Sequence[Document]) -> Document:
         result = large[key] | of_a_method(each)
         result |= {"converged": all(r["converged"] for r in each), "seconds": sum(r["seconds"] for r in each)}
         entries[key] = comparison(result, entries["e_corr"])
+    return entries
+
+
+def _derivatives(pair: BasisPair, runs: Sequence[Document]) -> Document:
+    """Of the extrapolated energy. There are none unless both runs have them."""
+    large, entries = runs[-1], Document()
+    for name in ("gradient", "dipole"):
+        if all(name in run for run in runs):
+            correlation = [np.subtract(run[name], run[f"hf_{name}"]) for run in runs]
+            entries[name] = (large[f"hf_{name}"] + np.tensordot(pair.weights, correlation, 1)).tolist()
+            entries["analytic"] = all(run["analytic"] for run in runs)
+        elif name in large:
+            entries[name] = None
     return entries
 
 

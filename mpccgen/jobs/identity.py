@@ -15,6 +15,7 @@ from .settings import flag
 
 FOLLOWED = "SCF solution (--stability follow)"
 EXTRAPOLATED = "basis-set extrapolation"
+OPTIMISATION = "purpose (an energy, a minimum or a transition state)"
 
 
 def identity(jobs: Sequence[Job]) -> dict[str, str]:
@@ -24,7 +25,7 @@ def identity(jobs: Sequence[Job]) -> dict[str, str]:
 def differences(stored: Mapping[str, str], wanted: Mapping[str, str]) -> list[str]:
     """A job may go on to follow its saddle points, but not back up to them."""
     names = [name for name in {**wanted, **stored} if stored.get(name) != wanted.get(name)]
-    if causes := [name for name in (EXTRAPOLATED, "geometry") if name in names]:
+    if causes := [name for name in (OPTIMISATION, EXTRAPOLATED, "geometry") if name in names]:
         return causes[:1]  # which may change the number of jobs, and so every digest
     return [name for name in names if name != FOLLOWED or name in stored]
 

@@ -47,6 +47,7 @@ class Job:
     ghosts: tuple[int, ...] = ()
     hamiltonian: Hamiltonian = VACUUM
     triples_count: int | None = None  # of virtual orbitals, whatever their occupations: a scan's first frame's
+    derivatives: tuple[str, ...] = ()  # that its result must have: "gradient", "dipole" or "natural_orbitals"
     cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
 
     @property
@@ -97,6 +98,16 @@ class Job:
     def with_rule(self, **changes: Any) -> "Job":
         """With fragment options that the command has filled in, and that therefore leave the occupation as it is."""
         return self.with_settings(**changes, occupation=self.occupation)
+
+    def with_counts_of(self, earlier: Sequence[dict[str, Any]]) -> "Job":
+        """One that keeps each orbital count of the first result that has one."""
+        fragment = next((run["fragment"] for run in earlier if run["fragment"]), None)
+        job = self.with_rule(size=tuple(fragment["avas_counts"])) if fragment else self
+        counts = (run["n_triples_vir"] for run in earlier if run["n_triples_vir"] is not None)
+        return replace(job, triples_count=next(counts, None) if job.triples_occupation else None)
+
+    def moved(self, coordinates: np.ndarray) -> "Job":
+        return replace(self, geometry=self.geometry.moved(coordinates))
 
     def in_each_basis(self) -> list["Job"]:
         """The two jobs of an extrapolation, the smaller first. Else the job itself."""

@@ -56,6 +56,8 @@ def _suffices(result: Document | None, job: Job, stage: str) -> bool:
         return False
     if any(name not in result.get("corrections", ()) for name in job.stages[stage].corrections):
         return False  # the comparison was with CCSD
+    if stage == "total" and any(name not in result.get("derivatives", ()) for name in job.derivatives):
+        return False
     if stage == "total" and job.triples_count not in (None, result.get("n_triples_vir")):
         return False
     if settings.size and result["fragment"] and tuple(result["fragment"]["avas_counts"]) != settings.size:

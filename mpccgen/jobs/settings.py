@@ -194,7 +194,7 @@ def _read_names(value: Any, option: str) -> tuple[str, ...]:
     return names
 
 
-def _read_switch(value: Any, name: str) -> bool:
+def read_switch(value: Any, name: str) -> bool:
     if str(value) not in ("True", "False", "1", "0"):
         raise InputError(f"{name} must be True or False, not {value!r:.40}.")
     return str(value) in ("True", "1")
@@ -237,7 +237,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "auxbasis": _read_fitting_basis,
     "scf_auxbasis": _read_fitting_basis,
     "stability": _word,
-    "x2c": lambda value: _read_switch(value, "x2c"),
+    "x2c": lambda value: read_switch(value, "x2c"),
     "solvent": _word,
     "point_charges": _read_point_charges,
     "frozen": _read_frozen,
@@ -251,13 +251,13 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "atoms": read_atoms,
     "low_level": _word,
     "form": _word,
-    "dca": lambda value: _read_switch(value, "dca"),
+    "dca": lambda value: read_switch(value, "dca"),
     "drop": lambda value: _read_names(value, "--drop"),
     "tol": lambda value: _read_number(value, "--tol", "1e-7"),
     "max_cycle": lambda value: read_whole(value, "--max-cycle", 1),
     "precision": _word,
     "max_memory": read_memory,
-    "dry_run": lambda value: _read_switch(value, "dry_run"),
+    "dry_run": lambda value: read_switch(value, "dry_run"),
     "checkpoint": lambda value: read_path(value, "--checkpoint"),
     "scheduler": cluster_of,
 }

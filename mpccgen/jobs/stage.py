@@ -32,6 +32,8 @@ SAME_ORBITALS = 0.7  # the least overlap of two geometries' occupied spaces for 
 class Outcome(NamedTuple):
     result: Document
     remarks: list[Remark]  # of the fragment and the calculation
+    calculation: Calculation
+    solution: Solution
 
 
 def integrals_of(job: Job, mf: scf.hf.RHF, stages: Collection[str] = ()) -> Integrals:
@@ -92,7 +94,7 @@ def run_stage(
         progress.snapshots[stage] = replace(reached, corrections=None)
     seconds = {name: observer.correction_seconds.get(name, 0.0) for name in solution.corrections}
     timing = {"seconds": observer.seconds, "correction_seconds": seconds}
-    return Outcome(_result(job, calculation, solution) | timing, solution.remarks)
+    return Outcome(_result(job, calculation, solution) | timing, solution.remarks, calculation, solution)
 
 
 def _resumed(job: Job, snapshot: Snapshot | None) -> Snapshot | None:

@@ -9,22 +9,18 @@ from mpccgen.chem.geometry import Geometry, NoBonds, bonds, distances
 from mpccgen.chem.given import GivenMolecule
 from mpccgen.chem.xyz import MAX_FRAMES
 from mpccgen.errors import InputError
-from mpccgen.files import replace_file
 from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document, all_stable, document, kcal_per_mol
 from mpccgen.jobs.job import Job, Molecule, checked_choice, read_frames, shared_hamiltonian
 from mpccgen.jobs.sentences import gathered, published
 from mpccgen.jobs.settings import Settings, read_path
-from mpccgen.remarks import Doubt, Remedy
+from mpccgen.remarks import Doubt
 
 from .curve import check_plot, csv_bytes, plot_bytes
 from .difference import mixed_bases
+from .output import count_doubts, write_output
 
 PathLike = str | os.PathLike
-
-
-class CountsKept(Doubt):
-    """The threshold would give a frame another fragment than the first frame's."""
 
 
 def scan(
@@ -62,8 +58,7 @@ def scan(
         has_energy = origin is not None and point["e_tot"] is not None
         point["kcal_per_mol"] = kcal_per_mol([(1, point), (-1, origin or {})]) if has_energy else None
         point["distance"] = _bond_length(job.geometry.without_ghosts())
-        if settings.size is None:
-            point["remarks"] += _count_doubts(point["fragment"])
+        point["remarks"] += count_doubts(settings, point["fragment"], "frame")
     body = {
         "method": jobs[0].choice.name,
         "converged": all(point["converged"] for point in points),
@@ -75,9 +70,9 @@ def scan(
         body["extrapolation"] = points[0]["extrapolation"]
     result = document("scan", body, settings, gathered(points) + batch.remarks)
     if table:
-        _write(result, table, csv_bytes(result))
+        write_output(result, table, csv_bytes(result))
     if picture:
-        _write(result, picture, plot_bytes(result, picture))
+        write_output(result, picture, plot_bytes(result, picture))
     return published(result)
 
 
@@ -116,24 +111,3 @@ def _in_state_of(first: Geometry, frame: Geometry) -> Geometry:
 
 def _bond_length(geometry: Geometry) -> float | None:
     return float(distances(geometry.coordinates).min()) if len(geometry.symbols) == 2 else None
-
-
-def _count_doubts(fragment: Document | None) -> list[Doubt]:
-    if not fragment or fragment["threshold_counts"] == fragment["avas_counts"]:
-        return []
-    (occupied, virtual), (kept_occupied, kept_virtual) = fragment["threshold_counts"], fragment["avas_counts"]
-    fact = (
-        f"The threshold would choose {occupied} occupied and {virtual} virtual orbitals here. The first frame's "
-        f"counts, {kept_occupied} and {kept_virtual}, are kept for a smooth curve."
-    )
-    return [CountsKept(fact, (Remedy("For others, give --size.", ("size",)),))]
-
-
-def _write(result: Document, path: str, content: bytes) -> None:
-    """The energies are worth more than the file, so a failure is noted and they are still returned."""
-    try:
-        replace_file(path, content)
-    except OSError as error:
-        result["unwritten"].append(path)
-        remedy = Remedy("Free some space, or give another path.")
-        result["remarks"].append(Doubt(f"Cannot write {path}: {error.strerror}.", (remedy,)))
