@@ -22,7 +22,7 @@ Out = Annotated[Text, typer.Option(metavar="FILE", help="Write to a file. Its en
 
 CHOICE = {name: METHOD[name] for name in ("method", "no_dca", "drop")}
 PLAN = {"low_level": METHOD["low_level"], "form": METHOD["form"], "precision": SOLVER["precision"]}
-PASSES = "solve, restrict, halve, order, share, stage, tile, lower or all"
+PASSES = "solve, restrict, fold, absorb, halve, order, share, pack, stage, tile, lower or all"
 ENDINGS = {".md": "markdown", ".json": "json", ".html": "html", ".htm": "html", ".tex": "latex", ".svg": "svg"}
 
 

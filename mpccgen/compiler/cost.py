@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from sympy import Add, Expr, Mul, Symbol
+from sympy import Add, Expr, Mul, Symbol, binomial
 
 from mpccgen.dsl import Space
 
+from .distinct import Distinct
 from .schedule import Loop, Schedule, Section, Step, Update, untiled
 
 
@@ -19,7 +20,7 @@ class Contraction(NamedTuple):
 
 def extent(spaces: Iterable[Space]) -> Expr:
     """The elements of a block. A tile counts by its edge."""
-    return Mul(*(Symbol(space.size) for space in spaces))
+    return Mul(*(binomial(Symbol(s.of.size), s.count) if isinstance(s, Distinct) else Symbol(s.size) for s in spaces))
 
 
 def step_flops(step: Step) -> Expr:

@@ -5,9 +5,12 @@ from typing import Any
 
 from mpccgen.dsl import Kernel
 
+from .absorb import absorb
+from .fold import fold
 from .halve import halve
 from .lower import lower
 from .order import order
+from .pack import pack
 from .program import Program
 from .restrict import restrict
 from .schedule import Schedule
@@ -19,9 +22,12 @@ from .tile import tile
 PASSES: dict[str, Callable[[Any], Any]] = {
     "solve": without_solves,
     "restrict": restrict,  # from a Kernel to a Program; it substitutes the definitions as it goes
+    "fold": fold,
+    "absorb": absorb,
     "halve": halve,
     "order": order,
     "share": share,
+    "pack": pack,
     "stage": stage,
     "tile": tile,  # from a Program to a Schedule
     "lower": lower,

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
-from itertools import product
+from itertools import combinations, permutations, product
+from math import factorial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from opt_einsum import contract
 
 from mpccgen.dsl import Definition, Expression, Index, Intermediate, Kernel, Operation, Solve, Space, Tensor
 from mpccgen.dsl.algebra import find
+from mpccgen.dsl.antisymmetry import parity
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 from mpccgen.transforms.parts import Part, part_of
 
+from .distinct import Repack, with_distinct_sizes
 from .program import Call, Program
 
 Sizes = Mapping[str, int]
@@ -72,7 +75,12 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
 
 def interpret_program(program: Program, arguments: Mapping[str, Any], sizes: Sizes) -> list[np.ndarray]:
     values: dict[Tensor, np.ndarray] = {tensor: np.asarray(arguments[tensor.name]) for tensor in program.inputs}
+    terms = [term for assignment in program.assignments.values() for term in assignment.terms]
+    sizes = with_distinct_sizes(sizes, (s for term in terms for index in term.uses for s in index.space.lineage))
     for statement in program.statements:
+        if isinstance(statement, Repack):
+            values[statement.writes[0]] = _repacked(statement, values[statement.reads[0]], sizes)
+            continue
         if isinstance(statement, Call):
             given = [values[tensor] for tensor in statement.reads]
             values.update(zip(statement.writes, _called(arguments[statement.name], given, len(statement.writes))))
@@ -138,6 +146,21 @@ def _solved(matrices: Sequence[np.ndarray], shift: float, source: np.ndarray) ->
         return source
     triangles, unitaries = zip(*(schur(matrix, "complex") for matrix in matrices))
     return turned(substituted(triangles, shift, turned(source, (U.conj().T for U in unitaries))), unitaries).real
+
+
+def _repacked(step: Repack, array: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """As a product with one array for each group, which holds the sign by which its indices make each tuple."""
+    spaces = (step.reads if step.packs else step.writes)[0].spaces
+    whole, packed = list(range(len(spaces))), [len(spaces) + n for n in range(len(step.groups))]
+    operands: list[Any] = [array, whole if step.packs else packed]
+    for axis, group in zip(packed, step.groups):
+        length, count = sizes[spaces[group[0]].size], len(group)
+        tuples = sorted(combinations(reversed(range(length)), count))
+        signs = np.zeros([len(tuples)] + [length] * count)
+        for (n, values), order in product(enumerate(tuples), permutations(range(count))):
+            signs[n, *(values[place] for place in order)] = parity(order) / (factorial(count) if step.packs else 1)
+        operands += [signs, [axis, *group]]
+    return np.einsum(*operands, packed if step.packs else whole, optimize=True)
 
 
 def _block(array: np.ndarray, spaces: Sequence[Space], sizes: Sizes) -> np.ndarray:

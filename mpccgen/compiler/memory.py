@@ -10,6 +10,7 @@ from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.blocks import elements
 
 from .cost import extent
+from .distinct import Repack
 from .liveness import alive
 from .program import Call
 from .schedule import Divide, Loop, Schedule, Step, Update, Write, is_padded
@@ -17,6 +18,7 @@ from .schedule import Divide, Loop, Schedule, Step, Update, Write, is_padded
 Block = tuple[Space, ...]
 Footprint = Counter[Block]
 
+TABLE_COPIES = 8  # of a packed axis at its full length, for what the runtime looks up
 OPERATION_COPIES = 3  # of its arguments and results, allowed for an operation's own work; enough for `eig`
 
 
@@ -59,6 +61,9 @@ def _footprint(step: Step, arrays: Iterable[Tensor], sizes: Mapping[str, int]) -
 
 def _temporaries(step: Step, sizes: Mapping[str, int]) -> Sequence[Sequence[Space]]:
     """What the runtime makes for a step, beside its target."""
+    if isinstance(step, Repack):  # each group's tables of offsets and signs, and the piece that is being gathered
+        spaces = (step.reads if step.packs else step.writes)[0].spaces
+        return TABLE_COPIES * [[spaces[axis] for axis in group] for group in step.groups]
     if isinstance(step, Call):
         return OPERATION_COPIES * [tensor.spaces for tensor in (*step.reads, *step.writes)]
     if isinstance(step, Divide):  # the denominators of the leading and of the other axes, in both precisions

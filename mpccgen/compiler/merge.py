@@ -55,14 +55,14 @@ class _Merger:
     def rewritten(self, statement: Statement) -> Statement:
         if isinstance(statement, Call):
             return replace(statement, reads=tuple(map(self.original, statement.reads)))
-        terms = collect(new for term in statement.terms for new in self.resolved(term, statement.tensor))
+        terms = collect(new for term in statement.terms for new in self.resolved(term, statement))
         denominator = tuple((weight, self.original(vector), axis) for weight, vector, axis in statement.denominator)
         assignment = replace(statement, terms=terms, denominator=denominator)
         if assignment.tensor not in self.pinned and not assignment.mirror and not assignment.denominator:
             self.removable[assignment.tensor] = assignment
         return assignment
 
-    def resolved(self, term: Term, target: Tensor) -> Iterator[Term]:
+    def resolved(self, term: Term, target: Assignment) -> Iterator[Term]:
         """The term with no copy among its factors. If it only adds a sum that nothing else reads: that sum's terms."""
         for n, factor in enumerate(term.factors):
             if copy := self.copied(factor.tensor):
@@ -74,7 +74,7 @@ class _Merger:
         added = term.factors[0].tensor
         is_passed_on = _is_copy(term) and added in self.removable and self.readers[added] == 1
         # A product that is more symmetric than the sum stays whole, since half of it may be enough.
-        if is_passed_on and len(added.group) <= len(target.group):
+        if is_passed_on and (len(added.group) <= len(target.tensor.group) or target.freedom):
             yield from inlined(term, 0, self.removable[added].terms)
         else:
             yield term

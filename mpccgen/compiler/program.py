@@ -23,6 +23,7 @@ class Assignment:
     terms: tuple[Term, ...]
     mirror: Symmetry | None = None
     denominator: tuple[tuple[int, Tensor, int], ...] = ()  # a weight, a vector, and the axis that it runs along
+    freedom: tuple[Symmetry, ...] = ()  # its readers antisymmetrise it, so these images of a term serve as well
 
     def __str__(self) -> str:
         """As the steps that it stands for. An index over a narrower space, such as I in O, addresses a block."""
@@ -114,6 +115,11 @@ class Program:
 
     def size(self, axes: Iterable[Space | Index]) -> int:
         return elements(axes, self.sizes)
+
+    def is_whole(self, tensor: Tensor) -> bool:
+        """Whether it is sure to be held as one array, and not tile by tile."""
+        is_held = tensor in self.kept or tensor not in self.assignments or self.size(tensor.spaces) <= self.largest
+        return is_held and tensor not in self.streams
 
     def names(self) -> Names:
         return Names(t.name for t in (*self.inputs, *(t for statement in self.statements for t in statement.writes)))

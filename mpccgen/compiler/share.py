@@ -29,11 +29,13 @@ from functools import reduce
 from typing import NamedTuple
 
 from mpccgen.dsl import Index, Tensor
+from mpccgen.dsl.antisymmetry import antisymmetric_sets, exchanges
 from mpccgen.dsl.blocks import bounding, shape_code
 from mpccgen.dsl.canonical import collect, symmetries
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
+from .fold import spellings
 from .merge import merge
 from .order import WRITE
 from .program import Assignment, Call, Names, Program, Statement
@@ -98,7 +100,7 @@ def _by_joint(assignment: Assignment, program: Program) -> dict[_Joint, dict[Ter
     groups: dict[_Joint, dict[Term, _Split]] = defaultdict(dict)
     for term in (term for term in assignment.terms if len(term.factors) == 2):
         # Where the mirror image is added afterwards, a term may as well be replaced by its own.
-        for spelling in (term, term.permute(*assignment.mirror)) if assignment.mirror else (term,):
+        for spelling in (term, term.permute(*assignment.mirror)) if assignment.mirror else spellings(term, assignment):
             for joint, split in _splits(spelling):
                 if split.rest.factors[0].tensor not in program.streams:  # the sum would hold it whole
                     groups[joint].setdefault(term, split)
@@ -141,7 +143,9 @@ def _saving(factoring: _Factoring, program: Program) -> int:
 def _sum_of(terms: Sequence[Term], indices: Sequence[Index], names: Names) -> Tensor:
     spaces = tuple(index.space for index in indices)
     fills = tuple(index.space for index in terms[0].out) == spaces
-    group = symmetries(terms) if fills and len(spaces) <= MOST_AXES_TO_PERMUTE else ()
+    group = symmetries(terms) if fills and len(spaces) <= MOST_AXES_TO_PERMUTE else []
+    if any(factor.tensor.antisymmetric for term in terms for factor in term.factors):
+        group += [(axes, -1) for axes in exchanges(antisymmetric_sets(terms), len(spaces))]
     return with_symmetries(names.new(f"sum_{shape_code(spaces)}" if spaces else "sum"), spaces, group)
 
 

@@ -4,6 +4,7 @@ import ast
 import warnings
 from collections.abc import Mapping, Sequence
 from textwrap import dedent
+from typing import TypeAlias
 
 from sympy import Rational
 
@@ -17,7 +18,7 @@ from .expressions import MAX_TERMS, Expression, Tensor, check_indexed
 from .foreign import MAX_TEXT, Tensors, at, by_name, looked_up, weight
 from .spaces import Space
 
-Value = Array | Rational
+Value: TypeAlias = Array | Rational
 MOST_WORK = 20 * MAX_TERMS  # terms that all steps make together, which bounds the time
 LARGEST_NUMBER = 10**60  # of a numerator or a denominator
 

@@ -6,6 +6,7 @@ from itertools import permutations
 
 from mpccgen.errors import DeclarationError
 
+from .canonical import Symmetry
 from .expressions import MAX_TERMS, Expression, Tensor, listed
 from .foreign import MAX_TEXT, Tensors, arranged, at, by_name, looked_up, weight, with_deltas
 from .spaces import Index, Space
@@ -17,7 +18,7 @@ OCCUPIED, VIRTUAL, GENERAL = map(re.compile, (r"[i-otI-N][0-9]*", r"[a-hA-F][0-9
 MOST_STRINGS, LONGEST_STRING = 20, 200  # of a term; characters
 
 # What each permutation operator adds up: orders of its indices, or of its pairs of indices, with their signs.
-PERMUTERS = {
+PERMUTERS: dict[str, list[Symmetry]] = {
     "P": [((0, 1), 1), ((1, 0), -1)],
     "PP2": [((0, 1), 1), ((1, 0), 1)],
     "PP3": [((0, 1, 2), 1), ((1, 0, 2), 1), ((2, 1, 0), 1)],

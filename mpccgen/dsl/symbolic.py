@@ -88,7 +88,7 @@ class _Converter:
         factors = [self.convert(x) for x in parts if not isinstance(x, Number | KroneckerDelta | PermutationOperator)]
         known = {index.name: index for factor in factors for index in factor.open}
 
-        def pairs(kind: type) -> list[tuple[Index, Index]]:
+        def pairs(kind: type[Basic]) -> list[tuple[Index, Index]]:
             found = ([self.index(label, None, known) for label in x.args[:2]] for x in parts if isinstance(x, kind))
             return [(first, second) for first, second in found]
 

@@ -75,7 +75,7 @@ def scaling(polynomial: Expr, nested: Iterable[Space] = (), sizes: Sizes | None 
     wider = {space.size: [outer.size for outer in space.lineage] for space in nested}
     monomials = [
         {symbol.name: int(power) for symbol, power in term.as_coeff_Mul()[1].as_powers_dict().items() if symbol != 1}
-        for term in Add.make_args(Add(polynomial).expand())
+        for term in Add.make_args(Add(polynomial).expand(func=True))
         if term
     ]
 

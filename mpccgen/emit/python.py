@@ -9,10 +9,11 @@ from types import ModuleType
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
-from sympy import Add, Expr, Symbol, sstr
+from sympy import Add, Expr, Symbol, binomial, sstr
 
 from mpccgen.compiler import plan
 from mpccgen.compiler.cost import extent, spared_flops, step_flops
+from mpccgen.compiler.distinct import plain
 from mpccgen.compiler.memory import memory
 from mpccgen.compiler.program import Call
 from mpccgen.compiler.schedule import Loop, Schedule, Update, untiled, walk
@@ -78,7 +79,7 @@ class _Function:
         self.destinations = {
             writer.variables[t]: out for t, out in writer.destinations.items() if t in schedule.outputs
         }
-        calls = {step.name: step for step in schedule.steps if isinstance(step, Call)}
+        calls = {step.name: step for step in schedule.steps if type(step) is Call}
         self.operations = list(map(self._operation, calls.values()))
 
         held = memory(schedule)
@@ -120,6 +121,8 @@ class _Function:
         }
 
     def _code(self, polynomial: Expr) -> str:
+        if polynomial.has(binomial):
+            self.used.add("binomial")
         names = {Symbol(size): Symbol(f"n_{size}") for size in self.sizes}
         return sstr(polynomial.xreplace(names)).replace("*", " * ").replace(" *  * ", "**")
 
@@ -135,7 +138,7 @@ def _spaces(schedule: Schedule) -> list[Space]:
     tensors = [*schedule.inputs, *(tensor for step in steps for tensor in step.writes)]
     spaces = [space for tensor in tensors for space in tensor.spaces]
     spaces += [index.space for step in steps if isinstance(step, Update) for index in step.term.uses]
-    return list(dict.fromkeys(map(untiled, spaces)))
+    return list(dict.fromkeys(plain(untiled(space)) for space in spaces))
 
 
 def _quoted(names: Iterable[str]) -> str:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from sympy import Expr, Rational, sstr
 
 from mpccgen.compiler.cost import flops_of_all_tiles
+from mpccgen.compiler.distinct import Distinct, Repack
 from mpccgen.compiler.program import Call, Names
 from mpccgen.compiler.schedule import (
     Copy,
@@ -30,7 +31,7 @@ from mpccgen.compiler.schedule import (
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.terms import Factor, Term
 
-IMPORTED = {"add", "contract", "divide", "fresh", "packed", "padded", "view", "zeros"}
+IMPORTED = {"add", "binomial", "contract", "divide", "fresh", "pack", "packed", "padded", "unpack", "view", "zeros"}
 RESERVED = {
     *keyword.kwlist,
     *IMPORTED,
@@ -88,7 +89,7 @@ class Writer:
         self.function = variable(schedule.name)
         tensors = [*schedule.inputs, *(tensor for step in walk(schedule.steps) for tensor in step.writes)]
         self.variables = {tensor: variable(tensor.name) for tensor in dict.fromkeys(tensors)}
-        calls = dict.fromkeys(step.name for step in schedule.steps if isinstance(step, Call))
+        calls = dict.fromkeys(step.name for step in schedule.steps if type(step) is Call)
         self.operations = {name: variable(name) for name in calls}
         streamed = [tensor for tensor in schedule.outputs if tensor in schedule.streams]
         self.destinations = {tensor: variable(f"{tensor.name}_out") for tensor in streamed}
@@ -134,6 +135,8 @@ class Writer:
                     yield f"{self.use('divide')}({self.variables[step.target.tensor]}, {', '.join(vectors)})"
                 case Free():
                     yield f"del {self.listed(step.reads)}"
+                case Repack():
+                    yield self.repack(step)
                 case Call():
                     yield f"{self.listed(step.writes)} = {self.operations[step.name]}({self.listed(step.reads)})"
                     for tensor in step.writes:
@@ -141,6 +144,13 @@ class Writer:
                         yield f"{name} = {self.use('packed')}({name}, {self.dtype(tensor)})"
                 case Loop():
                     yield self.loop_call(step)
+
+    def repack(self, step: Repack) -> str:
+        (target,), groups = step.writes, str(step.groups)
+        if not step.packs:
+            groups = as_tuple(f"({self.length(target.spaces[axes[0]])}, {len(axes)})" for axes in step.groups)
+        arguments = f"{self.listed(step.reads)}, {groups}, {self.dtype(target)}"
+        return f"{self.variables[target]} = {self.use(step.name)}({arguments})"
 
     def loop_call(self, loop: Loop) -> str:
         outer, self.used, self.loop = self.used, set(), loop
@@ -175,6 +185,8 @@ class Writer:
         return as_tuple(map(self.length, tensor.spaces))
 
     def length(self, space: Space) -> str:
+        if isinstance(space, Distinct):
+            return f"{self.use('binomial')}({self.length(space.of)}, {space.count})"
         return f"{space.size}.stop - {space.size}.start" if is_tile(space) else self.use(f"n_{space.size}")
 
     def block(self, factor: Factor) -> str:

@@ -5,6 +5,7 @@ from .domain import Domain
 from .eigen import eig
 from .executor import Cost, Executor, threaded
 from .loops import Loop, TileLoop
+from .packing import binomial, pack, unpack
 from .products import contract, record
 from .signature import Signature
 
@@ -16,14 +17,17 @@ __all__ = [
     "Signature",
     "TileLoop",
     "add",
+    "binomial",
     "contract",
     "divide",
     "eig",
     "fresh",
+    "pack",
     "packed",
     "padded",
     "record",
     "threaded",
+    "unpack",
     "view",
     "zeros",
 ]

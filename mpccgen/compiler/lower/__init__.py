@@ -29,6 +29,7 @@ from mpccgen.dsl.blocks import shape_code
 from mpccgen.dsl.canonical import tidy
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
+from ..distinct import Repack
 from ..liveness import with_frees
 from ..program import Call, Names
 from ..schedule import Copy, Divide, Loop, Schedule, Step, Update, Zero, is_local, is_padded, is_tile, untiled, walk
@@ -54,7 +55,7 @@ class _Lowering:
         self.names = Names(t.name for step in walk(schedule.steps) for t in (*step.reads, *step.writes))
         self.steps: list[Step] = []
         self.section: list[Step] | None = None  # of the loop that is being lowered
-        calls = [step for step in schedule.steps if isinstance(step, Call)]
+        calls = [step for step in schedule.steps if isinstance(step, Call) and not isinstance(step, Repack)]
         self.as_declared = {*schedule.outputs, *(tensor for call in calls for tensor in call.reads)}
         for tensor in (*schedule.inputs, *(output for output in schedule.outputs if output in schedule.streams)):
             self.layouts.place(tensor)
@@ -64,6 +65,9 @@ class _Lowering:
         match step:
             case Loop():
                 self.add_loop(step)
+            case Repack(reads=(source,), writes=(target,)):
+                step, axes = step.following(layouts.of[source][0].axes)
+                self.steps.append(replace(step, reads=(layouts.array(source),), writes=(layouts.place(target, axes),)))
             case Call():
                 reads, writes = tuple(map(layouts.array, step.reads)), tuple(map(layouts.place, step.writes))
                 self.steps.append(replace(step, reads=reads, writes=writes))

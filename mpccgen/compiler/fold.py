@@ -1,0 +1,132 @@
+"""Compute one of the terms that an antisymmetry of their sum exchanges, and antisymmetrise once for all of them.
+
+Terms are sorted by the antisymmetry that each has by itself. Each *class* is a sum of its own, which is added with its
+signed images to a more antisymmetric class, until the result is reached.
+
+>>> from mpccgen.compiler.restrict import restrict
+>>> from mpccgen.dsl import Definition, Kernel, P
+>>> from mpccgen.equations import O, V, a, b, c, i, j, k
+>>> r, t = (Tensor(name, (O, O, V, V), antisymmetric=[(1, 0, 2, 3), (0, 1, 3, 2)]) for name in "rt")
+>>> F, W = Tensor("F", (V, V)), Tensor("W", (O, V, O, V))
+>>> terms = P(F[a, c] * t[i, j, c, b] + P(W[i, a, k, c] * t[j, k, b, c], (i, j), sign=-1), (a, b), sign=-1)
+>>> before = restrict(Kernel("f", [r[i, j, a, b]], [Definition(r[i, j, a, b], terms)], {"o": 20, "v": 200}))
+>>> print(before)
+>>> print(fold(before))
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations, permutations, product
+
+from sympy import Rational
+
+from mpccgen.dsl import Tensor
+from mpccgen.dsl.antisymmetry import antisymmetric_sets, declared_sets, exchanges, parity
+from mpccgen.dsl.canonical import Symmetry, collect, has_symmetry
+from mpccgen.dsl.expressions import Axes
+from mpccgen.dsl.terms import Term
+
+from .program import Assignment, Names, Program, Statement, whole
+
+Class = tuple[tuple[Axes, ...], ...]  # for each antisymmetric set of the result, the runs in which a term is so too
+
+
+def fold(program: Program) -> Program:
+    """What is made tile by tile is left as it is: the image of a tile is another tile, which is not at hand."""
+    names, statements = program.names(), list[Statement]()
+    for statement in program.statements:
+        if isinstance(statement, Assignment) and program.is_whole(statement.tensor):
+            statements += _folded(statement, names)
+        else:
+            statements.append(statement)
+    return program.with_statements(statements)
+
+
+def spellings(term: Term, assignment: Assignment) -> list[Term]:
+    """The terms that may stand for one in a class, since they add the same in the end."""
+    own = exchanges(declared_sets(assignment.tensor), len(term.out)) if assignment.freedom else []
+    is_in_class = all(has_symmetry([term], (axes, -1)) for axes in own)
+    return [term, *(term.permute(*symmetry) for symmetry in assignment.freedom if is_in_class)]
+
+
+def _folded(assignment: Assignment, names: Names) -> list[Assignment]:
+    tensor, sets = assignment.tensor, declared_sets(assignment.tensor)
+    if not sets:
+        return [assignment]
+    top: Class = tuple((axes,) for axes in sets)
+    classes = _classes(assignment, top)
+    if not any(len(term.factors) > 1 for own, terms in classes.items() if own != top for term in terms):
+        return [assignment]
+    rank, parts = len(tensor.spaces), []
+    while (own := max(classes, key=lambda own: (sum(map(len, own)), own))) != top:
+        runs = [run for partition in own for run in partition]
+        part = Tensor(names.new(f"{tensor.name}_part"), tensor.spaces, antisymmetric=exchanges(runs, rank))
+        parts.append(Assignment(part, collect(classes.pop(own)), freedom=_freedom(own, rank)))
+        number = next(n for n, partition in enumerate(own) if len(partition) > 1)
+        first, second, *others = own[number]
+        parent = (*own[:number], (first + second, *others), *own[number + 1 :])
+        classes[parent] += [whole(part).permute(*shuffle) for shuffle in _shuffles([(first, second)], rank)]
+    return [*parts, replace(assignment, terms=collect(classes[top]))]
+
+
+def _classes(assignment: Assignment, top: Class) -> dict[Class, list[Term]]:
+    """One term for each orbit that the sum holds in full. Any other term stays in the result's own class."""
+    classes: dict[Class, list[Term]] = defaultdict(list)
+    left = {(term.factors, term.out): term for term in collect(assignment.terms)}
+    while left:
+        key, term = next(iter(left.items()))
+        own, leader = _class_of(term, top)
+        shuffles = list(_shuffles(own, len(term.out)))
+        orbit = {(x.factors, x.out): x for x in collect(leader.permute(*shuffle) for shuffle in shuffles)}
+        share = Rational(len(orbit), len(shuffles))  # less than 1 where a symmetry of the term makes images alike
+        fills = tuple(index.space for index in term.out) == assignment.tensor.spaces
+        is_held = all(k in left and left[k].coefficient == share * image.coefficient for k, image in orbit.items())
+        if fills and key in orbit and is_held:
+            sources = frozenset().union(*(left.pop(k).sources for k in orbit))
+            classes[own].append(leader.times(share)._replace(sources=sources))
+        else:
+            classes[top].append(left.pop(key))
+    return classes
+
+
+def _class_of(term: Term, top: Class) -> tuple[Class, Term]:
+    """A term's class, and the image of it whose longest runs come first."""
+    own_sets, order, partitions = antisymmetric_sets([term]), list(range(len(term.out))), []
+    for (axes,) in top:
+        runs = [run for own in own_sets if (run := tuple(axis for axis in own if axis in axes))]
+        runs += [(axis,) for axis in axes if not any(axis in run for run in runs)]
+        runs.sort(key=len, reverse=True)
+        for place, axis in zip(axes, (axis for run in runs for axis in run)):
+            order[place] = axis
+        places = iter(axes)
+        partitions.append(tuple(tuple(next(places) for _ in run) for run in runs))
+    return tuple(partitions), term.permute(order, parity(order))
+
+
+def _shuffles(partitions: Sequence[Sequence[Axes]], rank: int) -> Iterator[Symmetry]:
+    """Each way to deal the places of each partition to its runs, which keep their own order."""
+
+    def deals(runs: Sequence[Axes], places: Sequence[int]) -> Iterator[dict[int, int]]:
+        if not runs:
+            yield {}
+            return
+        for chosen in combinations(places, len(runs[0])):
+            for rest in deals(runs[1:], [place for place in places if place not in chosen]):
+                yield dict(zip(chosen, runs[0])) | rest
+
+    for chosen in product(*(deals(runs, sorted(sum(runs, ()))) for runs in partitions)):
+        yield _symmetry(chosen, rank)
+
+
+def _freedom(own: Class, rank: int) -> tuple[Symmetry, ...]:
+    """The permutations of the axes that stand alone."""
+    alone = [[run[0] for run in partition if len(run) == 1] for partition in own]
+    ways = product(*([dict(zip(axes, order)) for order in permutations(axes)] for axes in alone))
+    return tuple(_symmetry(moves, rank) for moves in ways)[1:]
+
+
+def _symmetry(moves: Sequence[dict[int, int]], rank: int) -> Symmetry:
+    moved = {place: axis for each in moves for place, axis in each.items()}
+    axes = tuple(moved.get(place, place) for place in range(rank))
+    return axes, parity(axes)
