@@ -11,7 +11,15 @@ contraction, in which fewer indices can be packed.
 >>> ladders = Definition(r[i, j, a, b], v[a, b, c, d] * (t[i, j, c, d] / 2 + t1[i, c] * t1[j, d]))
 >>> before = restrict(Kernel("f", [r[i, j, a, b]], [ladders], {"o": 20, "v": 200}))
 >>> print(before)
+f(t, t1, v) -> r
+    r[i,j,a,b] = 1/2 t[i,j,c,d] v[a,b,c,d]
+    r[i,j,a,b] += t1[i,c] t1[j,d] v[a,b,c,d]
 >>> print(absorb(before))
+f(t, t1, v) -> r
+    t_sum[i,j,a,b] = t[i,j,a,b]
+    t_sum[i,j,a,b] += t1[i,a] t1[j,b]
+    t_sum[i,j,a,b] += -t1[i,b] t1[j,a]
+    r[i,j,a,b] = 1/2 t_sum[i,j,c,d] v[a,b,c,d]
 """
 
 from collections.abc import Iterator

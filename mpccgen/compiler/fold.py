@@ -11,7 +11,21 @@ signed images to a more antisymmetric class, until the result is reached.
 >>> terms = P(F[a, c] * t[i, j, c, b] + P(W[i, a, k, c] * t[j, k, b, c], (i, j), sign=-1), (a, b), sign=-1)
 >>> before = restrict(Kernel("f", [r[i, j, a, b]], [Definition(r[i, j, a, b], terms)], {"o": 20, "v": 200}))
 >>> print(before)
+f(F, W, t) -> r
+    r[i,j,a,b] = -F[a,c] t[i,j,b,c]
+    r[i,j,a,b] += F[b,c] t[i,j,a,c]
+    r[i,j,a,b] += W[i,a,k,c] t[j,k,b,c]
+    r[i,j,a,b] += -W[i,b,k,c] t[j,k,a,c]
+    r[i,j,a,b] += -W[j,a,k,c] t[i,k,b,c]
+    r[i,j,a,b] += W[j,b,k,c] t[i,k,a,c]
 >>> print(fold(before))
+f(F, W, t) -> r
+    r_part[i,j,a,b] = W[i,a,k,c] t[j,k,b,c]
+    r_part_2[i,j,a,b] = -F[a,c] t[i,j,b,c]
+    r_part_2[i,j,a,b] += r_part[i,j,a,b]
+    r_part_2[i,j,a,b] += -r_part[j,i,a,b]
+    r[i,j,a,b] = r_part_2[i,j,a,b]
+    r[i,j,a,b] += -r_part_2[i,j,b,a]
 """
 
 from collections import defaultdict

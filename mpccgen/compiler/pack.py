@@ -11,7 +11,15 @@ their operand is. Terms whose results are packed alike are added first, and unpa
 >>> ladder = Definition(r[i, j, a, b], v[a, b, c, d] * t[i, j, c, d] / 2)
 >>> before = restrict(Kernel("f", [r[i, j, a, b]], [ladder], {"o": 20, "v": 200}))
 >>> print(before)
+f(t, v) -> r
+    r[i,j,a,b] = 1/2 t[i,j,c,d] v[a,b,c,d]
 >>> print(pack(before))
+f(t, v) -> r
+    t_packed = pack(t)
+    v_packed = pack(v)
+    r_packed[P,R] = t_packed[P,S] v_packed[R,S]
+    r_unpacked = unpack(r_packed)
+    r[i,j,a,b] = r_unpacked[i,j,a,b]
 """
 
 from collections import defaultdict
@@ -31,7 +39,6 @@ from mpccgen.dsl.terms import Factor, Term, fresh
 from .distinct import Repack, distinct, with_distinct_sizes
 from .order import READ
 from .program import Assignment, Call, Program, Statement, whole
-from .stage import prepared_tensors
 
 GATHER = 100  # flops that take as long as packing or unpacking an element; a guess
 
@@ -59,7 +66,6 @@ class _Packer:
         self.statements: list[Statement] = []
         self.packed: dict[tuple[Tensor, Groups], Tensor] = {}
         self.spaces: list[Space] = []
-        self.prepared = prepared_tensors(program) if program.fixed else set()
         calls = [statement for statement in program.statements if isinstance(statement, Call)]
         self.in_declared_order = {*program.outputs, *(tensor for call in calls for tensor in call.reads)}
 
@@ -114,7 +120,7 @@ class _Packer:
                 stored = prod(comb(self.program.size([tensor.spaces[each[0]]]), len(each)) for each in axes)
                 if stored > self.program.largest:
                     return float("inf")
-                if (tensor, axes) not in self.packed and tensor not in self.prepared:
+                if (tensor, axes) not in self.packed and tensor not in self.program.prepared:
                     cost += GATHER * stored
         if any(group[0] in term.out for group in groups) and _block(term, groups) not in sums:
             cost += GATHER * self.program.size(term.out)
