@@ -57,6 +57,7 @@ from .reuse import Products, Signed
 READ, WRITE = 10, 40  # about what a matrix product does while an element moves through memory
 OVERSIZED = 100  # more for an element that must be tiled
 SECOND_PASS = 100_000  # for an element of a stream that would have to be computed again: all but forbidden
+HELD_WHOLE = 100 * SECOND_PASS  # for an element of an oversized product that no loop can tile
 CALLS = 100  # of a staged kernel, which share the cost of what is prepared
 
 # Limits on the search, which keep a compilation to seconds. No shipped product reaches them.
@@ -186,7 +187,7 @@ class _Planner:
             cost //= CALLS
         if result.size > self.program.largest:
             leaves_loop = (left.stream or right.stream) and not result.stream  # so it cannot be made tile by tile
-            cost += result.size * (SECOND_PASS if leaves_loop else OVERSIZED)
+            cost += result.size * (HELD_WHOLE if leaves_loop else OVERSIZED)
         if left.tiled != right.tiled:  # or else they are made in the same loop
             for streamed, other in ((left, right), (right, left)):
                 if other.late:  # the stream must run again, once the other is known

@@ -26,7 +26,7 @@ def shows(output, expected):
     return any(match and list(map(float, match.groups())) == pytest.approx(energies, abs=1.5e-6) for match in found)
 
 
-@pytest.mark.parametrize("page", ["tutorial", "methods", "language", "kernels", "deriving"])
+@pytest.mark.parametrize("page", ["tutorial", "methods", "language", "kernels", "deriving", "derivatives"])
 def test_the_examples_run(page, command, water_file, tmp_path):
     shutil.copy(water_file, tmp_path)
     blocks = re.findall(r"^```(python|console)\n(.*?)^```", (DOCS / f"{page}.md").read_text("utf-8"), re.M | re.S)

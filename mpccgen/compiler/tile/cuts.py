@@ -47,7 +47,7 @@ class Cutter:
     """Stores oversized tensors, but never a stream, until each sink can be tiled. The rest are `virtual`."""
 
     def __init__(self, program: Program) -> None:
-        self.program = program
+        self.program, self.looped_as_declared = program, set[Tensor]()
         whole = _needed_whole(program)
         oversized = {tensor for tensor in program.assignments if program.size(tensor.spaces) > program.largest}
         self.virtual = (oversized - whole.keys() | program.streams.keys()) - set(program.outputs)
@@ -56,6 +56,7 @@ class Cutter:
         self.virtual |= self._bridges() - whole.keys() - set(program.outputs)
         while tensor := next(filter(None, map(self._to_store, self._sinks())), None):
             self.virtual.remove(tensor)
+        self.looped_as_declared = set(self._looped_as_declared())
 
     def operands(self, term: Term) -> list[Factor]:
         """The virtual ones."""
@@ -70,8 +71,16 @@ class Cutter:
         return found
 
     def tiling(self, sink: Term) -> Tiling:
-        """The best one. It makes a tile more than once only if it must."""
-        tiling = self._best(sink, repeating=False) or self._best(sink, repeating=True)
+        """The best one. It makes a tile more than once only if it must, or if the streams' declarations say so.
+
+        They do where one is streamed over fewer axes than another, and the latter's loop can cut both as declared.
+        """
+        once = self._best(sink, repeating=False)
+        if once and not self._cuts_every_streamed_axis(self._cuts_of(sink, once)):
+            repeating = self._best(sink, repeating=True, most=self._most_streamed_axes(sink))
+            if repeating and self._cuts_every_streamed_axis(self._cuts_of(sink, repeating)):
+                return repeating
+        tiling = once or self._best(sink, repeating=True)
         assert tiling
         return tiling
 
@@ -91,6 +100,34 @@ class Cutter:
             if sources and all(s.writes[0] in self.virtual and sources & {*self.behind(s.reads)} for s in readers):
                 bridges.add(tensor)
         return bridges
+
+    def _cuts_of(self, sink: Term, tiling: Tiling) -> list[Cut]:
+        return self._cuts(sink, tiling.indices, repeating=True) or []
+
+    def _cuts_every_streamed_axis(self, cuts: Iterable[Cut]) -> bool:
+        streams = ((cut.images(), set(self.program.streams.get(cut.tensor, ()))) for cut in cuts)
+        return all(any(image.axes >= axes for image in images) for images, axes in streams)
+
+    def _is_as_declared(self, tiling: Tiling, cuts: Iterable[Cut]) -> bool:
+        """Whether the loop's axes are just those of each stream, in their order."""
+        streams, axes = self.program.streams, list(range(len(tiling.indices)))
+        return all(
+            any([image.by[axis] for axis in streams[cut.tensor]] == axes for image in cut.images())
+            for cut in cuts
+            if cut.tensor in streams
+        )
+
+    def _looped_as_declared(self) -> Iterator[Tensor]:
+        """The computed streams of which some sink gains nothing by tiling further axes."""
+        for sink in self._sinks():
+            if tiling := self._best(sink, repeating=False):
+                cuts = self._cuts_of(sink, tiling)
+                if self._is_as_declared(tiling, cuts):
+                    yield from {cut.tensor for cut in cuts} & self.program.streams.keys() - set(self.program.inputs)
+
+    def _most_streamed_axes(self, sink: Term) -> int:
+        behind = self.behind(factor.tensor for factor in self.operands(sink))
+        return max(len(self.program.streams.get(tensor, ())) for tensor in behind)
 
     def _sinks(self) -> Iterator[Term]:
         stored = (a for a in self.program.assignments.values() if a.tensor not in self.virtual)
@@ -118,11 +155,10 @@ class Cutter:
             )
         return oversized[0]
 
-    def _best(self, sink: Term, *, repeating: bool) -> Tiling | None:
+    def _best(self, sink: Term, *, repeating: bool, most: int = 0) -> Tiling | None:
         """With `repeating`, a tensor may lack some of the loop's axes, so that its tiles are made again along those."""
         operands = self.operands(sink)
-        streamed = (self.program.streams.get(tensor, ()) for tensor in self.behind(f.tensor for f in operands))
-        most = max(USUAL_AXES, *map(len, streamed)) + (1 if repeating else 0)
+        most = most or max(USUAL_AXES, self._most_streamed_axes(sink)) + (1 if repeating else 0)
         indices = dict.fromkeys(
             index for factor in (operands if repeating else operands[:1]) for index in factor.indices
         )
@@ -160,15 +196,12 @@ class Cutter:
     def _merit(self, sink: Term, tiling: Tiling, cuts: Sequence[Cut]) -> tuple:
         """Larger is better, and earlier entries count most."""
         program, count = self.program, len(tiling.indices)
-        streams = [(cut.images(), program.streams[cut.tensor]) for cut in cuts if cut.tensor in program.streams]
-        cuts_every_streamed_axis = all(any(cut.axes >= set(axes) for cut in images) for images, axes in streams)
-        as_declared = all(
-            any([cut.by[axis] for axis in axes] == list(range(count)) for cut in images) for images, axes in streams
-        )
+        as_declared = self._is_as_declared(tiling, cuts)
         largest = max(program.size(factor.indices) for factor in self.operands(sink))
         small_enough = SMALL_TILE * largest <= program.size(tiling.indices) * program.largest
         return (
-            cuts_every_streamed_axis,
+            self._cuts_every_streamed_axis(cuts),
+            as_declared and any(cut.tensor in self.looped_as_declared for cut in cuts),  # it can join that loop
             len(tiling.group),
             as_declared,
             small_enough,
