@@ -3,7 +3,7 @@
 from mpccgen.dsl import Correction, Definition, Diagram, Expression, Intermediate, Kernel, Method, Stream, Tensor
 from mpccgen.dsl.definitions import Declaration
 
-from .dressing import HAMILTONIAN, ring_factor, spin_sum
+from .dressing import HAMILTONIAN, UNDRESSED_LADDER, ring_factor, spin_sum
 from .embedding import energy, total
 from .first_order import first_order
 from .low_level import Doubles
@@ -37,6 +37,7 @@ def correction(method: Method, correction: Correction, *, brillouin: bool = True
         spin_sum,
         ring_factor,
         Definition(g_bare[p, q, r, s], J_bare[Q, p, q] * J_bare[Q, r, s]),
+        *(() if correction.natural else UNDRESSED_LADDER),
         *HAMILTONIAN,
     ]
     if brillouin and correction.natural:  # such a correction has rank 6, where a term that is zero still takes time

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from mpccgen.dsl import Definition, Diagram, Expression, Index, Intermediate, Stream, Tensor
 from mpccgen.dsl.definitions import Declaration
 
-from .tensors import AUX, MO, F_bare, Fd, J_bare, Jd, O, Q, V, a, b, c, g, i, j, k, p, q, r, s, t1, t2, u
+from .tensors import AUX, MO, F_bare, Fd, J_bare, Jd, O, Q, V, a, b, c, d, g, i, j, k, l, p, q, r, s, t1, t2, u
 
 Operator = Callable[[Index, Index], Expression]  # one electron's two indices to a tensor that has them
 Ft = Tensor("Ft", (MO, MO))  # the Fock matrix of the density that T1 makes
@@ -47,3 +47,19 @@ UNDRESSED = (density_fitting, Definition(Jd[Q, p, q], J_bare[Q, p, q]), Definiti
 
 # With M, driver + ring + A + B is (Jd + M)(Jd + M), and EPV shifts the Fock matrix.
 ring_factor = Intermediate(M[Q, a, i], u[i, k, a, c] * J_bare[Q, k, c], recognised=True)
+
+# Undressed, (ac|bd) has eight symmetries and not two, so a quarter as many of its tiles are built. That pays from about
+# 150 virtual orbitals on, where the tiles on the diagonals are few.
+J_held, ladder = Tensor("J_held", (AUX, V, V), [(0, 2, 1)]), Tensor("ladder", (V,) * 4, [(2, 3, 0, 1), (1, 0, 2, 3)])
+UNDRESSED_LADDER: tuple[Declaration, ...] = (
+    Intermediate(J_held[Q, a, c], J_bare[Q, a, c], stored=True),
+    Intermediate(ladder[a, c, b, d], J_held[Q, a, c] * J_held[Q, b, d]),
+    Stream(ladder[a, c, b, d], over=[a, c, b, d]),
+    Definition(
+        g[a, c, b, d],
+        ladder[a, c, b, d]
+        - t1[k, a] * J_bare[Q, k, c] * J_held[Q, b, d]
+        - t1[l, b] * J_bare[Q, l, d] * J_held[Q, a, c]
+        + t1[k, a] * t1[l, b] * g[k, c, l, d],
+    ),
+)

@@ -111,7 +111,7 @@ def correction(
     Uv = packed(Uv, wide)
     Wv = packed(Wv, wide)
     del Fv, Wv
-    # J_ovov[i,a,j,b] = J_ov[Q,i,a] J_ov[Q,j,b]    C, D, E, F, dressing    2 Q o^2 v^2
+    # J_ovov[i,a,j,b] = J_ov[Q,i,a] J_ov[Q,j,b]    C, D, E, F, PPL, dressing    2 Q o^2 v^2
     J_ovov = contract("Qia,Qjb->iajb", J_ov, J_ov)
     # t1_as_vo[a,i] = t1[i,a]    dressing
     t1_as_vo = packed(view("ia->ai", t1), wide)
@@ -149,7 +149,8 @@ def correction(
     J_t1_Qvo = zeros((n_Q, n_v, n_o), dtype)
     J_t1_vv_2 = zeros((n_v, n_v), wide)
     Jd_vv = zeros((n_Q, n_v, n_v), dtype)
-    executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (J_t1_Qvo, J_t1_vv_2, Jd_vv))
+    J_held = zeros((n_Q, n_v, n_v), dtype)
+    executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (J_t1_Qvo, J_t1_vv_2, Jd_vv, J_held))
     del J_t1_Q
     # J_t1_Qvo_as_vQo[a,Q,i] = J_t1_Qvo[Q,a,i]    dressing
     J_t1_Qvo_as_vQo = packed(view("Qai->aQi", J_t1_Qvo), dtype)
@@ -218,10 +219,8 @@ def correction(
     energy = zeros((), wide)
     # energy[] += 2 d1[I,a] r1_Iv[I,a]    second_order    2 I v
     energy += contract("Ia,Ia->", d1, r1_Iv, 2)
-    # t2_as_IIvv[I,J,a,b] = t2[I,J,a,b]    PPL
-    t2_as_IIvv = packed(t2[:n_I, :n_I], dtype)
     r2_IIvv = zeros((n_v, n_v, n_I, n_I), dtype)
-    executor.run(_loop_2, loops[1], (Jd_vv, t2_as_IIvv, dtype), (r2_IIvv,))
+    executor.run(_loop_2, loops[1], (J_held, t2, dtype, n_I), (r2_IIvv,))
     # J_ovov_as_voov[a,i,j,b] = J_ovov[j,a,i,b]    E, F
     J_ovov_as_voov = packed(view("jaib->aijb", J_ovov), dtype)
     # t2_as_voIv[a,i,I,b] = t2[i,I,a,b]    E, F
@@ -283,18 +282,37 @@ def correction(
     # r2_IIvv[a,b,I,J] += sum_oI[i,I] t2[i,J,a,b]    EPV, fock    2 I^2 o v^2
     add(r2_IIvv, contract("iI,iJab->abIJ", sum_oI, t2[:, :n_I]))
     del sum_oI
-    # J_ovov_as_oovv[i,j,a,b] = J_ovov[i,a,j,b]    D
+    # t2_as_IIvv_5[I,J,a,b] = t2[I,J,a,b]    PPL
+    t2_as_IIvv_5 = packed(t2[:n_I, :n_I], dtype)
+    sum_oIIv = zeros((n_v, n_o, n_I, n_I), dtype)
+    executor.run(_loop_3, loops[2], (J_held, J_ov, t2_as_IIvv_5, dtype), (sum_oIIv,))
+    del J_held
+    # J_ovov_as_oovv[i,j,a,b] = J_ovov[i,a,j,b]    D, PPL
     J_ovov_as_oovv = packed(view("iajb->ijab", J_ovov), dtype)
     del J_ovov
-    # sum_ooII[i,j,I,J] = 1/2 J_ovov_as_oovv[i,j,a,b] t2_as_IIvv[I,J,a,b]    D    2 I^2 o^2 v^2
-    sum_ooII = contract("ijab,IJab->ijIJ", J_ovov_as_oovv, t2_as_IIvv, 1 / 2)
+    # J_t2_ooII[i,j,I,J] = J_ovov_as_oovv[i,j,a,b] t2_as_IIvv_5[I,J,a,b]    D, PPL    2 I^2 o^2 v^2
+    J_t2_ooII = contract("ijab,IJab->ijIJ", J_ovov_as_oovv, t2_as_IIvv_5)
     del J_ovov_as_oovv
-    # sum_ooII[i,j,I,J] += 1/2 Jd_QoI[Q,i,I] Jd_QoI[Q,j,J]    HHL    2 I^2 Q o^2
-    add(sum_ooII, contract("QiI,QjJ->ijIJ", Jd_QoI, Jd_QoI, 1 / 2))
+    # sum_oIIv[a,i,I,J] += 1/2 t1[j,a] J_t2_ooII[j,i,I,J]    PPL    2 I^2 o^2 v
+    add(sum_oIIv, contract("ja,jiIJ->aiIJ", t1, J_t2_ooII, 1 / 2))
+    # sum_oIIv_as_vIIo[a,I,J,i] = sum_oIIv[a,i,J,I]    PPL
+    sum_oIIv_as_vIIo = packed(view("aiJI->aIJi", sum_oIIv), dtype)
+    del sum_oIIv
+    # r2_IIvv[a,b,I,J] += t1[i,a] sum_oIIv_as_vIIo[b,I,J,i]    PPL    2 I^2 o v^2
+    add(r2_IIvv, contract("ia,bIJi->abIJ", t1, sum_oIIv_as_vIIo))
+    del sum_oIIv_as_vIIo
+    # sum_ooII[i,I,j,J] = 1/2 Jd_QoI[Q,i,I] Jd_QoI[Q,j,J]    HHL    2 I^2 Q o^2
+    sum_ooII = contract("QiI,QjJ->iIjJ", Jd_QoI, Jd_QoI, 1 / 2)
     del Jd_QoI
-    # r2_IIvv[a,b,I,J] += t2[i,j,a,b] sum_ooII[i,j,I,J]    D, HHL    2 I^2 o^2 v^2
-    add(r2_IIvv, contract("ijab,ijIJ->abIJ", t2, sum_ooII))
+    # sum_ooII[i,I,j,J] += 1/2 J_t2_ooII[i,j,I,J]    D
+    add(sum_ooII, view("ijIJ->iIjJ", J_t2_ooII), 1 / 2)
+    del J_t2_ooII
+    # sum_ooII_as_ooII[i,j,I,J] = sum_ooII[i,I,j,J]    D, HHL
+    sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
+    # r2_IIvv[a,b,I,J] += t2[i,j,a,b] sum_ooII_as_ooII[i,j,I,J]    D, HHL    2 I^2 o^2 v^2
+    add(r2_IIvv, contract("ijab,ijIJ->abIJ", t2, sum_ooII_as_ooII))
+    del sum_ooII_as_ooII
     # t2_as_voIv_2[a,i,I,b] = t2[I,i,a,b]    C
     t2_as_voIv_2 = packed(view("Iiab->aiIb", t2[:n_I]), dtype)
     # sum_ovIv[i,a,I,b] = 1/2 J_ovov_as_voov[c,j,i,a] t2_as_voIv_2[c,j,I,b]    C    2 I o^2 v^3
@@ -361,12 +379,12 @@ def correction(
     # energy[] += 2 r1_Iv[I,a] t1[I,a]    second_order    2 I v
     energy += contract("Ia,Ia->", r1_Iv, t1[:n_I], 2)
     del r1_Iv
-    # energy[] += 2 r2_IIvv_as_IIvv[I,J,a,b] t2_as_IIvv[I,J,a,b]    second_order    2 I^2 v^2
-    energy += contract("IJab,IJab->", r2_IIvv_as_IIvv, t2_as_IIvv, 2)
+    # energy[] += 2 r2_IIvv_as_IIvv[I,J,a,b] t2_as_IIvv_5[I,J,a,b]    second_order    2 I^2 v^2
+    energy += contract("IJab,IJab->", r2_IIvv_as_IIvv, t2_as_IIvv_5, 2)
     del r2_IIvv_as_IIvv
-    # energy[] += -r2_IIvv_as_IIvv_2[I,J,a,b] t2_as_IIvv[I,J,a,b]    second_order    2 I^2 v^2
-    energy -= contract("IJab,IJab->", r2_IIvv_as_IIvv_2, t2_as_IIvv)
-    del r2_IIvv_as_IIvv_2, t2_as_IIvv
+    # energy[] += -r2_IIvv_as_IIvv_2[I,J,a,b] t2_as_IIvv_5[I,J,a,b]    second_order    2 I^2 v^2
+    energy -= contract("IJab,IJab->", r2_IIvv_as_IIvv_2, t2_as_IIvv_5)
+    del r2_IIvv_as_IIvv_2, t2_as_IIvv_5
     # t1_change[I,a] = d1[I,a]
     t1_change = fresh(d1, wide)
     del d1
@@ -375,7 +393,7 @@ def correction(
     return energy, t1_change, t2_change
 
 
-def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_vv: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, t1: Any, J_t1_Q: Any, dtype: Any, J_t1_Qvo: Any, J_t1_vv_2: Any, Jd_vv: Any, J_held: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile = packed(J_vv[tile1], dtype)
@@ -385,17 +403,67 @@ def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, t1: Any, J_t1_Q: A
     add(J_t1_vv_2, contract("Qab,Q->ab", J_vv_tile, J_t1_Q[tile1]))
     # Jd_vv[Q,a,b] += J_vv_tile[Q,a,b]    dressing
     add(Jd_vv[tile1], J_vv_tile)
+    # J_held[Q,a,b] += J_vv_tile[Q,a,b]    PPL
+    add(J_held[tile1], J_vv_tile)
 
 
-def _loop_2(tile1: slice, tile2: slice, weight: tuple[int, ...], Jd_vv: Any, t2_as_IIvv: Any, dtype: Any, r2_IIvv: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, tile3: slice, tile4: slice, weight: tuple[int, ...], J_held: Any, t2: Any, dtype: Any, n_I: Any, r2_IIvv: Any) -> None:
+    """Adds what a tile of V x V x V x V and its images give. `weight` counts each distinct image once."""
+    # J_held_as_Qvv[Q,a,b] = J_held[Q,a,b]    PPL
+    J_held_as_Qvv = packed(J_held[:, tile1, tile2], dtype)
+    # J_held_as_Qvv_2[Q,a,b] = J_held[Q,a,b]    PPL
+    J_held_as_Qvv_2 = packed(J_held[:, tile3, tile4], dtype)
+    # ladder_tile[a,b,c,d] = J_held_as_Qvv[Q,a,b] J_held_as_Qvv_2[Q,c,d]    PPL    Q v^4/4
+    ladder_tile = contract("Qab,Qcd->abcd", J_held_as_Qvv, J_held_as_Qvv_2)
+    del J_held_as_Qvv, J_held_as_Qvv_2
+    # ladder_tile_as_vvvv[a,b,c,d] = ladder_tile[a,c,b,d]    PPL
+    ladder_tile_as_vvvv = packed(view("acbd->abcd", ladder_tile), dtype)
+    # t2_as_IIvv[I,J,a,b] = t2[I,J,a,b]    PPL
+    t2_as_IIvv = packed(t2[:n_I, :n_I, tile2, tile4], dtype)
+    # r2_IIvv[a,b,I,J] += 1/2 ladder_tile_as_vvvv[a,b,c,d] t2_as_IIvv[I,J,c,d]    PPL    I^2 v^4/4
+    add(r2_IIvv[tile1, tile3], contract("abcd,IJcd->abIJ", ladder_tile_as_vvvv, t2_as_IIvv, 1 / 2 * (weight[0] + weight[4])))
+    del t2_as_IIvv
+    if weight[1] + weight[6]:
+        # ladder_tile_as_vvvv_2[a,b,c,d] = ladder_tile[c,a,b,d]    PPL
+        ladder_tile_as_vvvv_2 = packed(view("cabd->abcd", ladder_tile), dtype)
+        # t2_as_IIvv_2[I,J,a,b] = t2[I,J,a,b]    PPL
+        t2_as_IIvv_2 = packed(t2[:n_I, :n_I, tile2, tile3], dtype)
+        # r2_IIvv[a,b,I,J] += 1/2 ladder_tile_as_vvvv_2[c,d,a,b] t2_as_IIvv_2[I,J,c,d]    PPL    I^2 v^4/4
+        add(r2_IIvv[tile1, tile4], contract("cdab,IJcd->abIJ", ladder_tile_as_vvvv_2, t2_as_IIvv_2, 1 / 2 * (weight[1] + weight[6])))
+        del ladder_tile_as_vvvv_2, t2_as_IIvv_2
+    if weight[2] + weight[5]:
+        # ladder_tile_as_vvvv_3[a,b,c,d] = ladder_tile[c,a,b,d]    PPL
+        ladder_tile_as_vvvv_3 = packed(view("cabd->abcd", ladder_tile), dtype)
+        # t2_as_IIvv_3[I,J,a,b] = t2[I,J,a,b]    PPL
+        t2_as_IIvv_3 = packed(t2[:n_I, :n_I, tile1, tile4], dtype)
+        # r2_IIvv[a,b,I,J] += 1/2 ladder_tile_as_vvvv_3[a,b,c,d] t2_as_IIvv_3[I,J,c,d]    PPL    I^2 v^4/4
+        add(r2_IIvv[tile2, tile3], contract("abcd,IJcd->abIJ", ladder_tile_as_vvvv_3, t2_as_IIvv_3, 1 / 2 * (weight[2] + weight[5])))
+        del ladder_tile_as_vvvv_3, t2_as_IIvv_3
+    if weight[3] + weight[7]:
+        # t2_as_IIvv_4[I,J,a,b] = t2[I,J,a,b]    PPL
+        t2_as_IIvv_4 = packed(t2[:n_I, :n_I, tile1, tile3], dtype)
+        # r2_IIvv[a,b,I,J] += 1/2 ladder_tile_as_vvvv[c,d,a,b] t2_as_IIvv_4[I,J,c,d]    PPL    I^2 v^4/4
+        add(r2_IIvv[tile2, tile4], contract("cdab,IJcd->abIJ", ladder_tile_as_vvvv, t2_as_IIvv_4, 1 / 2 * (weight[3] + weight[7])))
+
+
+def _loop_3(tile1: slice, tile2: slice, weight: tuple[int, ...], J_held: Any, J_ov: Any, t2_as_IIvv_5: Any, dtype: Any, sum_oIIv: Any) -> None:
     """Adds what a tile of V x V and its images give. `weight` counts each distinct image once."""
-    # Jd_vvvv_tile[a,b,c,d] = Jd_vv[Q,a,b] Jd_vv[Q,c,d]    PPL    Q v^4
-    Jd_vvvv_tile = contract("Qab,Qcd->abcd", Jd_vv[:, tile1], Jd_vv[:, tile2])
-    # Jd_vvvv_tile_as_vvvv[a,b,c,d] = Jd_vvvv_tile[a,c,b,d]    PPL
-    Jd_vvvv_tile_as_vvvv = packed(view("acbd->abcd", Jd_vvvv_tile), dtype)
-    del Jd_vvvv_tile
-    # r2_IIvv[a,b,I,J] += 1/2 Jd_vvvv_tile_as_vvvv[a,b,c,d] t2_as_IIvv[I,J,c,d]    PPL    I^2 v^4
-    add(r2_IIvv[tile1, tile2], contract("abcd,IJcd->abIJ", Jd_vvvv_tile_as_vvvv, t2_as_IIvv, 1 / 2 * sum(weight)))
+    # J_held_as_Qvv_3[Q,a,b] = J_held[Q,a,b]    PPL
+    J_held_as_Qvv_3 = packed(J_held[:, tile1, tile2], dtype)
+    # J_vvov_tile[a,b,i,c] = J_held_as_Qvv_3[Q,a,b] J_ov[Q,i,c]    PPL    Q o v^3
+    J_vvov_tile = contract("Qab,Qic->abic", J_held_as_Qvv_3, J_ov)
+    del J_held_as_Qvv_3
+    # J_vvov_tile_as_vovv[a,i,b,c] = J_vvov_tile[a,b,i,c]    PPL
+    J_vvov_tile_as_vovv = packed(view("abic->aibc", J_vvov_tile), dtype)
+    # sum_oIIv[a,i,I,J] += -J_vvov_tile_as_vovv[a,i,b,c] t2_as_IIvv_5[I,J,b,c]    PPL    I^2 o v^3
+    add(sum_oIIv[tile1], contract("aibc,IJbc->aiIJ", J_vvov_tile_as_vovv, t2_as_IIvv_5[:, :, tile2], -1))
+    del J_vvov_tile_as_vovv
+    if weight[1]:
+        # J_vvov_tile_as_vovv_2[a,i,b,c] = J_vvov_tile[b,a,i,c]    PPL
+        J_vvov_tile_as_vovv_2 = packed(view("baic->aibc", J_vvov_tile), dtype)
+        del J_vvov_tile
+        # sum_oIIv[a,i,I,J] += -J_vvov_tile_as_vovv_2[a,i,b,c] t2_as_IIvv_5[I,J,b,c]    PPL    I^2 o v^3
+        add(sum_oIIv[tile2], contract("aibc,IJbc->aiIJ", J_vvov_tile_as_vovv_2, t2_as_IIvv_5[:, :, tile1], -1))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -415,21 +483,24 @@ def cost_at(sizes: Mapping[str, int]) -> Cost:
 
 def _cost(n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=8 * n_I**3 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 4 * n_I**2 * n_Q * n_v**2 + 4 * n_I**2 * n_o**2 * n_v**2 + 6 * n_I**2 * n_o * n_v**3 + 2 * n_I**2 * n_o * n_v**2 + 10 * n_I**2 * n_v**3 + 8 * n_I**2 * n_v**2 + 4 * n_I**2 * n_v + 2 * n_I * n_Q * n_o**2 + 2 * n_I * n_Q * n_o * n_v**2 + 8 * n_I * n_Q * n_o * n_v + 2 * n_I * n_Q * n_o + 2 * n_I * n_Q * n_v**2 + 4 * n_I * n_o**2 * n_v**3 + 2 * n_I * n_o * n_v**2 + 4 * n_I * n_o * n_v + 6 * n_I * n_v**2 + 4 * n_I * n_v + 4 * n_Q * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + 2 * n_o * n_v**2,
+        plain_flops=8 * n_I**3 * n_v**2 + 2 * n_I**2 * n_Q * n_o**2 + 4 * n_I**2 * n_Q * n_v**2 + 4 * n_I**2 * n_o**2 * n_v**2 + 2 * n_I**2 * n_o**2 * n_v + 6 * n_I**2 * n_o * n_v**3 + 4 * n_I**2 * n_o * n_v**2 + 10 * n_I**2 * n_v**3 + 8 * n_I**2 * n_v**2 + 4 * n_I**2 * n_v + 2 * n_I * n_Q * n_o**2 + 2 * n_I * n_Q * n_o * n_v**2 + 8 * n_I * n_Q * n_o * n_v + 2 * n_I * n_Q * n_o + 2 * n_I * n_Q * n_v**2 + 4 * n_I * n_o**2 * n_v**3 + 2 * n_I * n_o * n_v**2 + 4 * n_I * n_o * n_v + 6 * n_I * n_v**2 + 4 * n_I * n_v + 4 * n_Q * n_o**2 * n_v**2 + 2 * n_Q * n_o**2 * n_v + 6 * n_Q * n_o * n_v**2 + 4 * n_Q * n_o * n_v + 2 * n_o**2 * n_v**2 + 2 * n_o * n_v**2,
         held=max(
             2 * n_Q * n_o**2 + n_o**2 * n_v**2,
-            n_Q * n_o**2 + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + n_o**2 * n_v**2,
-            n_I * n_Q * n_o + n_Q * n_o**2 + n_Q * n_o * n_v + n_Q * n_v**2 + n_o**2 * n_v**2,
-            n_I * n_Q * n_o + n_Q * n_o * n_v + n_Q * n_v**2 + 3 * n_o**2 * n_v**2,
-            n_I * n_Q * n_o + n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
-            2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + 3 * n_I * n_o * n_v**2 + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
-            2 * n_I**2 * n_v**2 + 2 * n_I * n_Q * n_o + 2 * n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
-            3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + 3 * n_I * n_Q * n_v + n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
-            4 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + 3 * n_I * n_o * n_v**2 + n_Q * n_o * n_v + 2 * n_o**2 * n_v**2,
-            3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + 3 * n_I * n_Q * n_v + n_I * n_o * n_v**2 + n_Q * n_o * n_v + 2 * n_o**2 * n_v**2,
-            2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_o * n_v**2 + n_Q * n_o * n_v + 3 * n_o**2 * n_v**2,
-            2 * n_I**2 * n_o**2 + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_o * n_v**2 + n_Q * n_o * n_v + 2 * n_o**2 * n_v**2,
+            n_Q * n_o**2 + 2 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + n_o**2 * n_v**2,
+            n_I * n_Q * n_o + n_Q * n_o**2 + n_Q * n_o * n_v + 2 * n_Q * n_v**2 + n_o**2 * n_v**2,
+            n_I * n_Q * n_o + n_Q * n_o * n_v + 2 * n_Q * n_v**2 + 3 * n_o**2 * n_v**2,
+            n_I * n_Q * n_o + n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + 3 * n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
+            n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + 3 * n_I * n_o * n_v**2 + 2 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
+            n_I**2 * n_v**2 + 2 * n_I * n_Q * n_o + 2 * n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
+            2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + 3 * n_I * n_Q * n_v + n_Q * n_o * n_v + 2 * n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
+            3 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + 3 * n_I * n_o * n_v**2 + n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
+            2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + 3 * n_I * n_Q * n_v + n_I * n_o * n_v**2 + n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
+            n_I**2 * n_o * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_o * n_v**2 + n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
+            n_I**2 * n_o * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_o * n_v**2 + n_Q * n_o * n_v + 3 * n_o**2 * n_v**2,
+            n_I**2 * n_o**2 + n_I**2 * n_o * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_o * n_v**2 + n_Q * n_o * n_v + 2 * n_o**2 * n_v**2,
+            n_I**2 * n_o**2 + 2 * n_I**2 * n_o * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_o * n_v**2 + n_Q * n_o * n_v + n_o**2 * n_v**2,
             3 * n_I**2 * n_o**2 + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_o * n_v**2 + n_Q * n_o * n_v + n_o**2 * n_v**2,
+            4 * n_I**2 * n_v**2,
         ),
         matrices=15 * n_I**2 + 4 * n_I * n_o + 9 * n_I * n_v + 4 * n_I + 2 * n_Q + 5 * n_o * n_v + 15 * n_v**2 + 4 * n_v + 3,
         loops=[
@@ -438,28 +509,49 @@ def _cost(n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 flops={
                     (0,): lambda tile1: 2 * n_o * n_v**2 * tile1 + 2 * n_v**2 * tile1,
                 },
-                held=n_Q * n_o**2 + n_Q * n_o * n_v + n_Q * n_v**2 + n_o**2 * n_v**2,
+                held=n_Q * n_o**2 + n_Q * n_o * n_v + 2 * n_Q * n_v**2 + n_o**2 * n_v**2,
                 live=lambda tile1: max(
                     n_o * n_v * tile1 + 2 * n_o * n_v + n_v**2 * tile1,
                     n_v**2 * tile1 + 2 * n_v**2 + 2 * tile1,
                 ),
                 read=n_Q + n_o * n_v,
-                sums=(n_Q * n_o * n_v, n_v**2, n_Q * n_v**2),
-                by_rows=(0, 2),
+                sums=(n_Q * n_o * n_v, n_v**2, n_Q * n_v**2, n_Q * n_v**2),
+                by_rows=(0, 2, 3),
                 streams=True,
+            ),
+            TileLoop(
+                domain=Domain((n_v, n_v, n_v, n_v), group=((0, 1, 2, 3), (0, 1, 3, 2), (1, 0, 2, 3), (1, 0, 3, 2), (2, 3, 0, 1), (2, 3, 1, 0), (3, 2, 0, 1), (3, 2, 1, 0))),
+                flops={
+                    (0,): lambda tile1, tile2, tile3, tile4: 2 * n_I**2 * tile1 * tile2 * tile3 * tile4 + 2 * n_Q * tile1 * tile2 * tile3 * tile4,
+                    (1, 6): lambda tile1, tile2, tile3, tile4: 2 * n_I**2 * tile1 * tile2 * tile3 * tile4,
+                    (2, 5): lambda tile1, tile2, tile3, tile4: 2 * n_I**2 * tile1 * tile2 * tile3 * tile4,
+                    (3, 7): lambda tile1, tile2, tile3, tile4: 2 * n_I**2 * tile1 * tile2 * tile3 * tile4,
+                },
+                held=n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + 2 * n_Q * n_v**2 + n_o**2 * n_v**2,
+                live=lambda tile1, tile2, tile3, tile4: max(
+                    n_Q * tile1 * tile2 + n_Q * tile3 * tile4 + tile1 * tile2 * tile3 * tile4,
+                    n_I**2 * tile1 * tile3 + n_I**2 * tile2 * tile4 + 3 * tile1 * tile2 * tile3 * tile4,
+                    n_I**2 * tile1 * tile4 + n_I**2 * tile2 * tile3 + 4 * tile1 * tile2 * tile3 * tile4,
+                ),
+                read=n_Q * n_v**2 + n_o**2 * n_v**2,
+                sums=(n_I**2 * n_v**2,),
+                by_rows=(),
+                streams=False,
             ),
             TileLoop(
                 domain=Domain((n_v, n_v), group=((0, 1), (1, 0))),
                 flops={
-                    (0,): lambda tile1, tile2: 2 * n_I**2 * n_v**2 * tile1 * tile2 + 2 * n_Q * n_v**2 * tile1 * tile2,
+                    (0,): lambda tile1, tile2: 2 * n_I**2 * n_o * n_v * tile1 * tile2 + 2 * n_Q * n_o * n_v * tile1 * tile2,
+                    (1,): lambda tile1, tile2: 2 * n_I**2 * n_o * n_v * tile1 * tile2,
                 },
-                held=2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_Q * n_v + 2 * n_Q * n_o * n_v + n_Q * n_v**2 + n_o**2 * n_v**2,
+                held=n_I**2 * n_o * n_v + 2 * n_I**2 * n_v**2 + n_I * n_Q * n_o + n_I * n_o * n_v**2 + n_Q * n_o * n_v + n_Q * n_v**2 + 2 * n_o**2 * n_v**2,
                 live=lambda tile1, tile2: max(
-                    2 * n_v**2 * tile1 * tile2,
-                    2 * n_I**2 * tile1 * tile2 + n_v**2 * tile1 * tile2,
+                    n_Q * tile1 * tile2 + n_o * n_v * tile1 * tile2,
+                    n_I**2 * n_o * tile1 + 3 * n_o * n_v * tile1 * tile2,
+                    n_I**2 * n_o * tile2 + 2 * n_o * n_v * tile1 * tile2,
                 ),
-                read=n_I**2 * n_v**2 + n_Q * n_v**2,
-                sums=(n_I**2 * n_v**2,),
+                read=n_I**2 * n_v**2 + n_Q * n_o * n_v + n_Q * n_v**2,
+                sums=(n_I**2 * n_o * n_v,),
                 by_rows=(),
                 streams=False,
             ),

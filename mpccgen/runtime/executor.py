@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 # These are guesses, tried on the jobs of benchmarks/suite.py.
 CACHED = 2_000_000  # the elements that one tile's arrays may hold and stay in the last cache
-FULL_SPEED = {1: 4, 2: 16}  # the shortest edges, by tiled axes, with which the matrix products run well; else 1
+FULL_SPEED = {1: 4, 2: 16, 4: 32}  # the shortest edges, by tiled axes, with which the matrix products run well; else 1
 WORTH_THREADS = 30_000_000  # flops
 PIECES = 12  # of a permuted axis, for each other one: tiles on a diagonal then waste about an eighth
 PYTHON_BYTES = 100_000  # a thread's frames, views and ufunc buffers

@@ -13,7 +13,7 @@ import numpy as np
 from .arrays import SCRATCH
 from .blas import accumulator
 from .buffers import empty
-from .threads import each, shares, team, team_size
+from .threads import cuts, each, shares, team, team_size
 
 Line = tuple[str, int]  # a generated file, and a line in it
 LARGE_MATRIX = 5_000  # elements, from which a stack of products is as fast as one; a guess
@@ -46,7 +46,8 @@ def contract(
         dtype = max(left, right, key=np.ndim).dtype
         left, right = left.astype(dtype, copy=False), right.astype(dtype, copy=False)
     product = _product(spec, left.shape + right.shape)
-    if into is not None and product.lands_in(into) and _accumulated(*product.matrices(left, right), into, scale):
+    if into is not None and product.lands_in(into) and not any(np.may_share_memory(into, x) for x in (left, right)):
+        _accumulate(*product.matrices(left, right), into, scale)
         result = into
     else:
         if scale != 1 and min(left.size, right.size) < prod(product.shape):
@@ -130,24 +131,30 @@ def _long_dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.array(runs.sum(dtype=np.result_type(runs, np.float64)) + left[whole:] @ right[whole:], runs.dtype)
 
 
-def _accumulated(left: np.ndarray, right: np.ndarray, target: np.ndarray, scale: float) -> bool:
-    """`target += scale * left @ right` with no array for the product, if the BLAS can read them as they lie."""
-    stack = right if right.ndim > 2 else right[None]
-    total = target.reshape(len(stack), len(left), right.shape[-1])
-    if np.may_share_memory(target, left) or np.may_share_memory(target, right):
-        return False
-    if not (add := accumulator(left, stack[0], total[0], scale)):
-        return False
-    axis = 0 if len(stack) > 1 else 1 if len(left) >= right.shape[-1] else 2
+def _accumulate(left: np.ndarray, right: np.ndarray, target: np.ndarray, scale: float) -> None:
+    """`target += scale * left @ right`, with no array for the whole product."""
+    total = target.reshape(*right.shape[:-2], len(left), right.shape[-1])
+    by_columns = total.ndim == 2 and total.shape[1] > total.shape[0]
+    length = total.shape[1] if by_columns else len(total)
 
-    def work(cut: slice) -> None:
-        matrices, rows, columns = (cut if axis == own else slice(None) for own in range(3))
-        for factor, block in zip(stack[matrices], total[matrices]):
-            add(left[rows], factor[:, columns], block[rows, columns])
+    def operands(cut: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if by_columns:
+            return left, right[:, cut], total[:, cut]
+        return (left, right[cut], total[cut]) if total.ndim > 2 else (left[cut], right, total[cut])
 
-    with team(team_size()):  # which keeps SciPy's BLAS serial, if it has only just been loaded
-        each(work, shares(total.shape[axis], total.size * left.shape[1] / 50))
-    return True
+    # A stack would take one call of the BLAS for each matrix, and the threads would fight for the interpreter.
+    if total.ndim == 2 and (gemm := accumulator(left, right, total, scale)):
+        with team(team_size()):  # which keeps SciPy's BLAS serial, if it has only just been loaded
+            each(lambda cut: gemm(*operands(cut)), shares(length, total.size * len(right) / 50))
+        return
+    if scale != 1:
+        left, right = (left * scale, right) if left.size < right.size else (left, right * scale)
+
+    def add_while_cached(cut: slice) -> None:
+        first, second, block = operands(cut)
+        block += first @ second
+
+    each(add_while_cached, cuts(length, min(length, -(-total.size // SCRATCH))))
 
 
 def _matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
