@@ -94,7 +94,10 @@ def _cache_pieces(target: np.ndarray, values: np.ndarray, *, scaled: bool) -> li
 
 
 def divide(array: np.ndarray, *vectors: tuple[int, np.ndarray]) -> None:
-    """Divide a contiguous array in place by a sum of vectors, each given with the axis that it runs along."""
+    """Divide an array with no gaps in place by a sum of vectors, each given with the axis that it runs along."""
+    if not array.flags.c_contiguous:  # a product comes in another order where an index takes a single value
+        order = sorted(range(array.ndim), key=lambda axis: -array.strides[axis])
+        array, vectors = array.transpose(order), tuple((order.index(axis), vector) for axis, vector in vectors)
     # As a nearly square matrix, so that NumPy's inner loop is long and the sums are short.
     half = min(range(array.ndim), key=lambda axis: prod(array.shape[:axis]) + prod(array.shape[axis:]))
     sums = [np.zeros(array.shape[:half]), np.zeros(array.shape[half:])]

@@ -107,3 +107,11 @@ def test_a_large_array_is_added_to_its_own_transpose(axes, scale):
         np.testing.assert_array_equal(fresh(array.transpose(axes), float, scale), scale * array.transpose(axes))
         add(array, array.transpose(axes), scale)
     np.testing.assert_array_equal(array, expected)
+
+
+def test_a_product_over_one_value_can_be_divided():
+    left, right, e = rng.normal(size=(4, 1)), rng.normal(size=(2, 3, 1, 4)), 5 + np.arange(4.0)
+    product = contract("pA,wxAq->wxpq", left, right)
+    divide(product, (0, e[:2]), (2, e))
+    expected = np.einsum("pA,wxAq->wxpq", left, right) / (e[:2, None, None, None] + e[:, None])
+    np.testing.assert_allclose(product, expected)
