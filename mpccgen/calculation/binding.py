@@ -16,6 +16,7 @@ from mpccgen.kernels.roles import Role
 from mpccgen.runtime import eig
 from mpccgen.runtime.threads import team
 from mpccgen.solver import Arrays
+from mpccgen.spin import by_name
 
 from .plan import Plan
 
@@ -55,6 +56,6 @@ def bound(
         ):
             yield BoundKernels(plan, constants)
     else:
-        blocks = integrals.blocks(fragment, plan.storage, spare)
+        blocks = by_name([own._asdict() for own in integrals.spin_blocks(fragment, plan.storage, spare)])
         with team(plan.executor.threads):
-            yield BoundKernels(plan, blocks._asdict() | {"executor": plan.executor})
+            yield BoundKernels(plan, blocks | {"executor": plan.executor})

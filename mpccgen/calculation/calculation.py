@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from mpccgen.chem.fragment import Fragment, check_fragment, semicanonical
-from mpccgen.chem.integrals import Integrals, fock_blocks
-from mpccgen.chem.meanfield import fock_matrix
-from mpccgen.chem.orbitals import in_lowdin_basis
+from mpccgen.chem.integrals import Integrals
+from mpccgen.chem.spin import reference_of
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.errors import InputError
 from mpccgen.kernels.choice import Choice, choose
@@ -21,16 +20,19 @@ from mpccgen.runtime import memory
 from mpccgen.runtime.eigen import NoEigenvectors
 from mpccgen.solver import Arrays
 from mpccgen.solver.macro import NeedsPrecision, Solver, State
+from mpccgen.spin import Spun, blocks_of, blockwise, total, zero_doubles
 
 from .binding import BoundKernels, bound
 from .closed_shell import ClosedShell
 from .corrections import Corrector
-from .diagnostics import LargeT1, check_gap, diagnose, doubts, not_converged, t1_diagnostic, t1_doubts
+from .diagnostics import LargeT1, check_gap, diagnose, doubts, not_converged, physical_doubles, t1_diagnostic, t1_doubts
+from .first_order import first_order_singles, mp2_energy
 from .natural import CutsDegenerateSet, NaturalOrbitals, natural_orbitals
 from .options import Options
 from .plan import Plan
 from .planning import DEFAULTS, plan_job
 from .snapshot import Corrected, Snapshot
+from .spins import changed, fock_in, fock_of, lowdin_orbitals, sizes_of
 
 Observer = Callable[[Snapshot], None]
 
@@ -42,14 +44,14 @@ class Solution:
     e_mp2: float
     converged: bool
     iterations: int
-    t1: np.ndarray
-    t2_fragment: np.ndarray
+    t1: Spun
+    t2_fragment: Spun  # antisymmetric in the blocks of one spin
     amplitudes: Arrays  # as the solver has them
     diagnostics: dict[str, float]
     remarks: list[Remark]  # of the fragment too
     residual_term: float  # the part of e_corr that makes up for what the iterations left
     corrections: dict[str, float] = field(default_factory=dict)  # which e_corr includes; none unless it converged
-    n_triples_vir: int | None = None
+    n_triples_vir: Spun | None = None
 
 
 class Calculation:
@@ -81,25 +83,24 @@ class Calculation:
         """That of the corrections in natural orbitals, if the method has any."""
         if self.choice.triples_occupation is None:
             return None
-        fragment, options, fock = self.fragment, self.options, fock_matrix(self.mf)
+        fragment, options, fock = self.fragment, self.options, fock_of(self.mf)
         if self.choice.fragment == "empty":  # there is nothing else to correct on
             fragment = _as_the_method_has_it(fragment, choose("ccsd"))
         occupation = (
             self.choice.triples_occupation if options.triples_occupation is None else options.triples_occupation
         )
-        if (options.triples_count is None and not occupation) or (options.triples_count or 0) >= fragment.n_vir:
-            virtual = semicanonical(fock, fragment.virtual)
-            fragment = replace(fragment, vir_fragment=virtual, vir_environment=virtual[:, :0])
+        count = options.triples_count
+        if not occupation if count is None else all(blocks_of(count >= sizes_of(fragment)["v"])):
+            fragment = changed(fragment, _with_every_virtual, fock)
         else:
             if self.natural is None:
                 self.natural = natural_orbitals(self.integrals, fragment, self.limit, self._plan(self.sizes).dtype)
-            count = self.natural.count_over(occupation) if options.triples_count is None else options.triples_count
-            fragment = self.natural.fragment(count)
-        return replace(fragment, occ_fragment=semicanonical(fock, fragment.occ_fragment))
+            fragment = self.natural.fragment(self.natural.count_over(occupation) if count is None else count)
+        return changed(fragment, lambda own, F: replace(own, occ_fragment=semicanonical(F, own.occ_fragment)), fock)
 
     @property
-    def sizes(self) -> dict[str, int]:
-        return self.fragment.sizes | {"Q": self.integrals.n_aux}
+    def sizes(self) -> dict[str, Spun]:
+        return sizes_of(self.fragment) | {"Q": self.integrals.n_aux}
 
     @property
     def n_ao(self) -> int:
@@ -113,7 +114,7 @@ class Calculation:
     def plan(self, **changes: Any) -> Plan:
         """The fastest that fits beside what the process holds now, with any changes to the options."""
         natural = self.triples_fragment
-        return self._plan(self.sizes | ({"T": natural.n_frag_vir} if natural else {}), **changes)
+        return self._plan(self.sizes | ({"T": sizes_of(natural)["A"]} if natural else {}), **changes)
 
     def bound(self, plan: Plan, fragment: Fragment | None = None) -> AbstractContextManager[BoundKernels]:
         """The plan's kernels, with the integrals in the orbitals of this fragment, or of another."""
@@ -122,7 +123,7 @@ class Calculation:
 
     def solve(self, guess: Snapshot | None = None, observe: Observer = lambda _: None) -> Solution:
         """Iterate, then correct. `observe` is told of each iteration, and of each step of the corrections."""
-        check_gap(fock_blocks(self.mf, self.fragment))
+        check_gap(fock_in(self.mf, self.fragment))
         run = _Run(self, guess, observe)
         solution = self._iterated(run)
         if not self.choice.corrections:
@@ -133,16 +134,17 @@ class Calculation:
 
     def screened_interaction(self, solution: Solution) -> Arrays:
         """The complete W^F at a solution, by its blocks' public names."""
-        if not solution.t2_fragment.size:
+        if not total(self.sizes["I"] * self.sizes["A"]):
             raise InputError("The fragment has no excitation, so there is no screened interaction.")
         check_fragment(self.mf, self.fragment)  # the mean field may have been run anew since
         with self.bound(replace(solution.plan, micro_cycles=0)) as kernels:
             blocks = ClosedShell(kernels).fragment_hamiltonian(solution.amplitudes)
-        return {name: np.array(block, float, order="C") for name, block in blocks.items()}
+        return {name: blockwise(partial(np.array, dtype=float, order="C"), x) for name, x in blocks.items()}
 
-    def _plan(self, sizes: dict[str, int], **changes: Any) -> Plan:
+    def _plan(self, sizes: dict[str, Spun], **changes: Any) -> Plan:
         options, shape = replace(self.options, **changes), self.cluster.shape if self.cluster else None
-        return plan_job(self.choice, sizes, self.n_ao, options, limit=self.limit, in_use=self.in_use, cluster=shape)
+        problem, brillouin = (self.choice, sizes, self.n_ao, options), reference_of(self.mf) != "rohf"
+        return plan_job(*problem, limit=self.limit, in_use=self.in_use, cluster=shape, brillouin=brillouin)
 
     def _iterated(self, run: "_Run") -> Solution:
         """Where the spectral form fails, the Laplace form takes over."""
@@ -183,7 +185,7 @@ class Calculation:
             diagnostics=diagnostics,
             remarks=remarks,
             corrections=corrections,
-            n_triples_vir=natural.n_frag_vir if natural else None,
+            n_triples_vir=sizes_of(natural)["A"] if natural else None,
         )
 
     def _in_enough_precision(self, run: "_Run", plan: Plan, **changes: Any) -> Solution:
@@ -200,10 +202,9 @@ class Calculation:
         return None
 
     def _first_order(self, plan: Plan) -> Solution:
-        o, v, I, A = (plan.sizes[name] for name in "ovIA")
         with self.bound(plan) as kernels:
-            energy = float(kernels(Role.MP2_ENERGY)["energy"])
-            physical = {"t1": np.zeros((o, v)), "t2_fragment": np.zeros((I, I, A, A))}
+            energy, doubles = mp2_energy(kernels), zero_doubles(plan.sizes["I"], plan.sizes["A"])
+            physical = {"t1": first_order_singles(kernels), "t2_fragment": doubles}
             return _solution(kernels, State({}, energy=energy, converged=True, physical=physical), energy, self.remarks)
 
 
@@ -216,9 +217,7 @@ class _Run:
         self.corrected = (guess and guess.corrections) or Corrected()
         self.cycles_left = calculation.options.max_cycle
         self.remarks, self.lacks_eigenvectors = list(calculation.remarks), False
-        fragment = calculation.fragment
-        orbitals = in_lowdin_basis(calculation.mf.mol, np.hstack([fragment.occupied, fragment.virtual]))
-        self.occupied, self.virtual = np.split(orbitals, [fragment.n_occ], axis=1)
+        self.occupied, self.virtual = lowdin_orbitals(calculation.mf.mol, calculation.fragment)
 
     def solved(self, plan: Plan, *, can_widen: bool) -> Solution:
         with self.calculation.bound(plan) as kernels:
@@ -244,17 +243,15 @@ class _Run:
     def _start(self, equations: ClosedShell) -> State | None:
         """The latest amplitudes in these orbitals, if they are of the same kind."""
         latest, plan = self.latest, equations.plan
-        if not latest or latest.low_level != plan.low_level_name or len(latest.occupied) != len(self.occupied):
+        if not latest or latest.low_level != plan.low_level_name or not latest.suits(self.occupied):
             return None
         return latest.carried(self.occupied, self.virtual, equations.axes, plan.sizes)
 
     def _record(self, state: State, kernels: BoundKernels, *, cold: bool) -> None:
         if self.e_mp2 is None:
             at_mp2 = cold and state.damped_steps is None and not kernels.plan.choice.own
-            if at_mp2 and state.energy is not None:
-                self.e_mp2 = state.energy - state.correction
-            else:
-                self.e_mp2 = float(kernels(Role.MP2_ENERGY)["energy"])
+            known = state.energy - state.correction if at_mp2 and state.energy is not None else None
+            self.e_mp2 = mp2_energy(kernels, doubles=known)
         self.cycles_left -= 1
         low_level = kernels.plan.low_level_name
         self.latest = Snapshot(replace(state, physical={}), low_level, self.occupied, self.virtual, self.e_mp2)
@@ -268,16 +265,25 @@ def _as_the_method_has_it(fragment: Fragment, choice: Choice) -> Fragment:
     """A method without an environment, or without a fragment, takes only which orbitals are correlated."""
     if choice.fragment == "chosen":
         return fragment
-    occupied, virtual, nothing = fragment.occupied, fragment.virtual, fragment.occupied[:, :0]
-    remarks = () if fragment.minao else fragment.remarks  # those of AVAS are about a cut that is not made
-    if choice.fragment == "whole":
-        return Fragment(occupied, nothing, virtual, nothing, remarks=remarks)
-    return Fragment(nothing, occupied, nothing, virtual, remarks=remarks)
+
+    def without_cut(own: Fragment) -> Fragment:
+        occupied, virtual, nothing = own.occupied, own.virtual, own.occupied[:, :0]
+        if choice.fragment == "whole":
+            return Fragment(occupied, nothing, virtual, nothing)
+        return Fragment(nothing, occupied, nothing, virtual)
+
+    # The remarks of AVAS are about a cut that is not made.
+    return changed(fragment, without_cut).with_remarks(() if fragment.minao else fragment.remarks)
+
+
+def _with_every_virtual(own: Fragment, fock: np.ndarray) -> Fragment:
+    virtual = semicanonical(fock, own.virtual)
+    return replace(own, vir_fragment=virtual, vir_environment=virtual[:, :0])
 
 
 def _solution(kernels: BoundKernels, state: State, e_mp2: float, remarks: list[Remark]) -> Solution:
     assert state.energy is not None
-    t1, t2_fragment = state.physical["t1"], np.array(state.physical["t2_fragment"], float)
+    t1, t2_fragment = state.physical["t1"], physical_doubles(state.physical["t2_fragment"].astype(float))
     diagnostics = diagnose(kernels, t1, t2_fragment)
     return Solution(
         plan=kernels.plan,

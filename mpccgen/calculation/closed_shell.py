@@ -15,6 +15,7 @@ from mpccgen.solver.macro import Evaluation, largest
 from mpccgen.solver.micro import Micro
 from mpccgen.solver.screened import interaction_in, unscreened
 from mpccgen.solver.stopping import energy_error
+from mpccgen.spin import Spun, corner, zero_singles
 
 from .binding import BoundKernels
 
@@ -41,14 +42,14 @@ class ClosedShell:
         return self.micro is not None
 
     def start(self, shift: float) -> Arrays:
-        t1 = np.zeros((self.plan.sizes["o"], self.plan.sizes["v"]))
+        t1 = zero_singles(self.plan.sizes["o"], self.plan.sizes["v"])
         return {"t1": t1, "doubles": self.low_level.start(self.fock, shift)}
 
     def evaluate(self, amplitudes: Arrays, *, screened: bool) -> Evaluation:
         results = self.results(Role.SCREEN if screened else Role.RESIDUAL, amplitudes)
         t1, r1, r2, I, A = amplitudes["t1"], results["r1"], results["r2"], self.fock.I, self.fock.A
         t2 = self.low_level.known_doubles(amplitudes["doubles"], results)
-        physical = {"t1": t1, "t2_fragment": t2[:I, :I, :A, :A]}
+        physical = {"t1": t1, "t2_fragment": corner(t2, I, A)}
         correction = float(self.kernels(Role.ENERGY_CORRECTION, t1=t1, r1=r1, tF=t2, r2F=r2)["energy"])
         error = energy_error(r1, norm(r2), largest(physical), (I, A), largest({"t1": t1}))
         return Evaluation(
@@ -78,16 +79,14 @@ class ClosedShell:
     def energy(self, amplitudes: Arrays) -> float:
         return float(self.results(Role.ENERGY, amplitudes)["energy"])
 
-    def all_doubles(self, amplitudes: Arrays) -> np.ndarray:
+    def all_doubles(self, amplitudes: Arrays) -> Spun:
         return amplitudes["doubles"] if self.plan.stores_doubles else self.results(Role.ALL_DOUBLES, amplitudes)["t2"]
 
     def fragment_hamiltonian(self, amplitudes: Arrays) -> Arrays:
         """The complete W^F, in which the fragment's own amplitudes solve the plain CCSD equations."""
         results, I, A = self.results(Role.INTERACTION, amplitudes), self.fock.I, self.fock.A
-        r1, t1 = results["r1"][:I, :A], amplitudes["t1"][:I, :A]
-        r2, t2 = (
-            x[:I, :I, :A, :A] for x in (results["r2"], self.low_level.known_doubles(amplitudes["doubles"], results))
-        )
+        doubles = self.low_level.known_doubles(amplitudes["doubles"], results)
+        r1, r2, t1, t2 = (corner(x, I, A) for x in (results["r1"], results["r2"], amplitudes["t1"], doubles))
         return unscreened(self.kernels, interaction_in(results), r1, r2, t1, t2)
 
     def results(self, role: Role, amplitudes: Arrays) -> Arrays:
@@ -107,4 +106,4 @@ class ClosedShell:
 
     @cached_property
     def _quadrature(self) -> Quadrature:
-        return Quadrature(self.fock.whole.occupied[0], self.fock.whole.virtual[0], self.accuracy)
+        return Quadrature(*self.fock.whole.energies, self.accuracy)

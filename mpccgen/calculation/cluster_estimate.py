@@ -9,6 +9,7 @@ from mpccgen.chem.integrals import Storage
 from mpccgen.chem.packed import triangle
 from mpccgen.cluster.shares import BANDWIDTH, ROUNDS, Spread
 from mpccgen.runtime import Cost
+from mpccgen.spin import Spun, blocks_of, total
 
 IDLE_WORKER = 130_000_000  # bytes: Python, Dask and the libraries
 BUFFERS = 40_000_000  # bytes a thread
@@ -17,19 +18,20 @@ BUFFERS = 40_000_000  # bytes a thread
 @dataclass(frozen=True)
 class OnCluster:
     spread: Spread
-    sizes: Mapping[str, int]
+    sizes: Mapping[str, Spun]
     n_ao: int
     storage: Storage
     costs: Sequence[tuple[float, Cost]]  # each kernel's, with its calls in a mean iteration
 
     @property
     def shard_bytes(self) -> int:
-        return self._rows * triangle(self.sizes["v"]) * self._itemsize if self.storage.with_vv else 0
+        return self._rows * total(triangle(self.sizes["v"])) * self._itemsize if self.storage.with_vv else 0
 
     @property
     def worker_bytes(self) -> int:
         (o, v, Q, n), itemsize, threads = self._extents, self._itemsize, self.spread.shape.threads
-        setup = itemsize * self._rows * (triangle(n) * (ROUNDS + 3) // ROUNDS + o * (o + v))
+        beside = sum(blocks_of(triangle(v))[:-1]) if self.storage.with_vv else 0  # the last J_vv is made in place
+        setup = itemsize * self._rows * (triangle(n) * (ROUNDS + 3) // ROUNDS + total(o * (o + v)) + beside)
         setup += 8 * Q * Q + threads * thread_bytes(n, Q)
         loops = [self.spread.on_a_worker(loop) for _, cost in self.costs for loop in cost.loops]
         return IDLE_WORKER + max(setup, self.shard_bytes + itemsize * max(loops, default=0) + BUFFERS * threads)
@@ -43,14 +45,14 @@ class OnCluster:
     def client_setup_bytes(self) -> int:
         """The metric and its root, then J_oo and J_ov as they arrive and when joined."""
         o, v, Q, n = self._extents
-        return 8 * (2 * Q * Q + 8 * n * n) + 2 * self._itemsize * Q * o * (o + v)
+        return 8 * (2 * Q * Q + 8 * n * n) + 2 * self._itemsize * Q * total(o * (o + v))
 
     @property
     def setup_bytes(self) -> int:
         """Moved once: the recipe to each worker, the exchange among them, and J_oo and J_ov to the client."""
         (o, v, Q, n), workers = self._extents, self.spread.shape.workers
         exchanged = Q * triangle(n) * (workers - 1) // workers
-        return workers * 8 * (Q * Q + n * (o + v)) + self._itemsize * (exchanged + Q * o * (o + v))
+        return workers * 8 * (Q * Q + n * total(o + v)) + self._itemsize * (exchanged + Q * total(o * (o + v)))
 
     @property
     def iteration_bytes(self) -> int:
@@ -90,7 +92,7 @@ class OnCluster:
         return -(-self.sizes["Q"] // self.spread.shape.workers)
 
     @property
-    def _extents(self) -> tuple[int, int, int, int]:
+    def _extents(self) -> tuple[Spun, Spun, int, int]:
         return self.sizes["o"], self.sizes["v"], self.sizes["Q"], self.n_ao
 
     @property

@@ -13,11 +13,14 @@ from mpccgen.errors import Missed
 from mpccgen.kernels.choice import CorrectionKind
 from mpccgen.runtime.resumable import LoopState, Resumable
 from mpccgen.solver import Arrays
+from mpccgen.spin import blockwise
 
 from .binding import BoundKernels
 from .plan import Plan
 from .snapshot import Corrected, rotated
+from .spins import orbitals_of, sizes_of
 
+BLOCKS = ("occ_fragment", "occ_environment", "vir_fragment", "vir_environment")
 LARGEST_FACTOR = 2
 SAME_SPACE = 1e-6  # the most by which the cosines between two runs' blocks of orbitals may fall short of 1
 
@@ -26,7 +29,7 @@ SAME_SPACE = 1e-6  # the most by which the cosines between two runs' blocks of o
 class Corrector:
     """The amplitudes are `t1` and all of `t2`. They follow the corrections from one set of orbitals to the next."""
 
-    mf: scf.hf.RHF
+    mf: scf.hf.SCF
     plan: Plan
     bound: Callable[[Fragment], AbstractContextManager[BoundKernels]]
     fragments: Mapping[bool, Fragment]  # by whether a correction is a natural one
@@ -51,7 +54,7 @@ class Corrector:
         if self.earlier.running == kind.name and (same := _aligned(self.mf, fragment, self.earlier.orbitals)):
             fragment, loops = same, self.earlier.loops
         self._turn_to(fragment)
-        orbitals = in_lowdin_basis(self.mf.mol, np.hstack([fragment.occupied, fragment.virtual]))
+        orbitals, sizes = _orbitals(self.mf, fragment), sizes_of(fragment)
 
         def report(loops: Sequence[LoopState]) -> None:
             self.report(Corrected(dict(self.finished), kind.name, orbitals, tuple(loops)))
@@ -60,25 +63,25 @@ class Corrector:
             results = kernels.run(
                 self.plan.correction_kernel(kind),
                 **self.amplitudes,
-                n_A=fragment.n_frag_vir,
-                n_I=fragment.n_frag_occ,
-                eps_o=np.diag(kernels.constants["F_oo"]),
-                eps_v=np.diag(kernels.constants["F_vv"]),
+                n_A=sizes["A"],
+                n_I=sizes["I"],
+                eps_o=blockwise(np.diag, kernels.constants["F_oo"]),
+                eps_v=blockwise(np.diag, kernels.constants["F_vv"]),
                 capped_ratio=capped_ratio,
                 executor=Resumable(kernels.constants["executor"], loops, report),
             )
         if kind.changes:
-            self.amplitudes = {name: _plus(x, results[f"{name}_change"]) for name, x in self.amplitudes.items()}
+            changes = {name: results[f"{name}_change"] for name in self.amplitudes}
+            self.amplitudes = {name: blockwise(_plus, x, changes[name]) for name, x in self.amplitudes.items()}
         if not np.isfinite(energy := float(results["energy"])):
             raise Missed(f"The correction {kind.name} is not finite. Check that none of its denominators can be zero.")
         return energy
 
     def _turn_to(self, fragment: Fragment) -> None:
         if fragment is not self.fragment:
-            overlap, old = self.mf.get_ovlp(), self.fragment
-            Uo, Uv = old.occupied.T @ overlap @ fragment.occupied, old.virtual.T @ overlap @ fragment.virtual
-            t1, t2 = self.amplitudes["t1"], self.amplitudes["t2"]
-            self.amplitudes = {"t1": rotated(t1, [Uo, Uv]), "t2": rotated(t2, [Uo, Uo, Uv, Uv])}
+            overlap, spaces = self.mf.get_ovlp(), zip(orbitals_of(self.fragment), orbitals_of(fragment))
+            Uo, Uv = (blockwise(np.transpose, old) @ overlap @ new for old, new in spaces)
+            self.amplitudes = {name: rotated(x, Uo, Uv) for name, x in self.amplitudes.items()}
             self.fragment = fragment
 
 
@@ -95,18 +98,23 @@ def _plus(amplitudes: np.ndarray, change: np.ndarray) -> np.ndarray:
     return total
 
 
-def _aligned(mf: scf.hf.RHF, fragment: Fragment, orbitals: np.ndarray | None) -> Fragment | None:
+def _orbitals(mf: scf.hf.SCF, fragment: Fragment) -> np.ndarray:
+    return in_lowdin_basis(mf.mol, np.hstack([getattr(own, name) for own in fragment.spins for name in BLOCKS]))
+
+
+def _aligned(mf: scf.hf.SCF, fragment: Fragment, orbitals: np.ndarray | None) -> Fragment | None:
     """The fragment in the orbitals of an earlier run, whose sums hold only there. Degenerate ones vary by run."""
-    blocks = {name: getattr(fragment, name) for name in ("occ_fragment", "occ_environment", "vir_fragment")}
-    blocks["vir_environment"] = fragment.vir_environment
-    now = in_lowdin_basis(mf.mol, np.hstack(list(blocks.values())))
+    now = _orbitals(mf, fragment)
     if orbitals is None or orbitals.shape != now.shape:
         return None
-    overlap, start = now.T @ orbitals, 0
-    for name, block in blocks.items():
-        own = slice(start, start := start + block.shape[1])
-        left, cosines, right = np.linalg.svd(overlap[own, own])
-        if cosines.min(initial=1) < 1 - SAME_SPACE:
-            return None
-        blocks[name] = block @ left @ right
-    return replace(fragment, **blocks)
+    overlap, start, spins = now.T @ orbitals, 0, []
+    for spin in fragment.spins:
+        blocks = {name: getattr(spin, name) for name in BLOCKS}
+        for name, block in blocks.items():
+            own = slice(start, start := start + block.shape[1])
+            left, cosines, right = np.linalg.svd(overlap[own, own])
+            if cosines.min(initial=1) < 1 - SAME_SPACE:
+                return None
+            blocks[name] = block @ left @ right
+        spins.append(replace(spin, **blocks))
+    return Fragment.of_spins(spins, fragment.remarks)

@@ -7,7 +7,9 @@ import numpy as np
 from mpccgen.errors import InputError, Missed
 from mpccgen.kernels.roles import Role
 from mpccgen.remarks import Doubt, Remedy
+from mpccgen.solver.diis import norm
 from mpccgen.solver.macro import State
+from mpccgen.spin import BySpin, Spun, blocks_of, blockwise, by_axis, corner, outside, total
 
 from .binding import BoundKernels
 
@@ -38,25 +40,32 @@ class NotConverged(Doubt):
     """The result is the best iteration's."""
 
 
-def check_gap(fock: Mapping[str, np.ndarray]) -> None:
+def check_gap(fock: Mapping[str, Spun]) -> None:
     """Refuse blocks of the Fock matrix whose denominators reach zero."""
-    if fock["F_ov"].size and not (gap := _gap(fock)) > NO_GAP:
+    if (gap := _gap(fock)) is not None and not gap > NO_GAP:
+        subject = "One spin" if isinstance(fock["F_ov"], BySpin) else "The RHF"
         raise InputError(
-            f"The RHF has no gap (its LUMO lies {gap:.1e} Eh above its HOMO), so its first-order amplitudes mean "
+            f"{subject} has no gap (its LUMO lies {gap:.1e} Eh above its HOMO), so its first-order amplitudes mean "
             "nothing. Check the geometry, and that the SCF has found the lowest state."
         )
 
 
-def diagnose(kernels: BoundKernels, t1: np.ndarray, t2_fragment: np.ndarray) -> dict[str, float]:
-    I, A = t2_fragment.shape[1:3]
-    outside = t1.copy()
-    outside[:I, :A] = 0
+def diagnose(kernels: BoundKernels, t1: Spun, t2_fragment: Spun) -> dict[str, float]:
+    """`t2_fragment` is as `physical_doubles` gives it."""
+    I, A = kernels.plan.sizes["I"], kernels.plan.sizes["A"]
     return {
         "t1": t1_diagnostic(t1),
-        "gap": _gap(kernels.constants) if t1.size else 0.0,
-        "largest_fragment_amplitude": _largest(t1[:I, :A], t2_fragment),
-        "largest_environment_amplitude": _largest(outside, _frontier_doubles(kernels, I, A)),
+        "gap": _gap(kernels.constants) or 0.0,
+        "largest_fragment_amplitude": _largest(corner(t1, I, A), t2_fragment),
+        "largest_environment_amplitude": _largest(outside(t1, I, A), _frontier_doubles(kernels, I, A)),
     }
+
+
+def physical_doubles(t2: Spun) -> Spun:
+    """The same-spin amplitudes are t2[i,j,a,b] - t2[i,j,b,a] of the blocks that the kernels have."""
+    if not isinstance(t2, BySpin):
+        return t2
+    return BySpin({spins: x - x.swapaxes(2, 3) if len(set(spins)) == 1 else x for spins, x in t2.blocks.items()})
 
 
 def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
@@ -78,8 +87,9 @@ def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
         )
 
 
-def t1_diagnostic(t1: np.ndarray) -> float:
-    return float(np.linalg.norm(t1) / np.sqrt(max(2 * len(t1), 1)))
+def t1_diagnostic(t1: Spun) -> float:
+    """A singlet has the same through a UHF."""
+    return float(norm(t1) / np.sqrt(max(2 * total(blockwise(len, t1)), 1)))
 
 
 def t1_doubts(t1: float, *, complete: bool) -> Iterator[Doubt]:
@@ -102,22 +112,29 @@ def not_converged(state: State, miss: Missed | None, *, cut_short: bool) -> Doub
     return NotConverged(f"{fact} {miss}" if miss else fact, tuple(remedies))
 
 
-def _gap(fock: Mapping[str, np.ndarray]) -> float:
-    return float(np.linalg.eigvalsh(fock["F_vv"])[0] - np.linalg.eigvalsh(fock["F_oo"])[-1])
+def _gap(fock: Mapping[str, Spun]) -> float | None:
+    """The least of those spins that have an excitation."""
+    spins = [(oo, vv) for oo, vv in zip(blocks_of(fock["F_oo"]), blocks_of(fock["F_vv"])) if oo.size * vv.size]
+    return min((float(np.linalg.eigvalsh(vv)[0] - np.linalg.eigvalsh(oo)[-1]) for oo, vv in spins), default=None)
 
 
-def _frontier_doubles(kernels: BoundKernels, I: int, A: int) -> np.ndarray:
+def _frontier_doubles(kernels: BoundKernels, I: Spun, A: Spun) -> Spun:
     """The environment's first-order doubles among the orbitals nearest the gap, where the largest are."""
-    eo, ev = np.diag(kernels.constants["F_oo"]), np.diag(kernels.constants["F_vv"])
-    i, a = (
-        np.concatenate([np.argsort(e[:n])[:FRONTIER], n + np.argsort(e[n:])[:FRONTIER]]) for e, n in ((-eo, I), (ev, A))
-    )
-    S = kernels(Role.FRAGMENT_DRIVER, J_ov=kernels.constants["J_ov"][:, i[:, None], a], n_I=len(i), n_A=len(a))["S"]
-    gaps = ev[a] - eo[i, None]
-    doubles = S / np.maximum(gaps[:, None, :, None] + gaps[None, :, None, :], 1e-6)
-    doubles[np.ix_(i < I, i < I, a < A, a < A)] = 0
-    return doubles
+
+    def lowest(energies: np.ndarray, n: int) -> np.ndarray:
+        return np.concatenate([np.argsort(energies[:n])[:FRONTIER], n + np.argsort(energies[n:])[:FRONTIER]])
+
+    def divided(S: np.ndarray, energies: list[np.ndarray]) -> np.ndarray:
+        ei, ej, ea, eb = np.ix_(*energies)
+        return S / np.maximum(ea + eb - ei - ej, 1e-6)
+
+    eo, ev = (blockwise(np.diag, kernels.constants[name]) for name in ("F_oo", "F_vv"))
+    i, a = blockwise(lowest, -eo, I), blockwise(lowest, ev, A)
+    J_ov = blockwise(lambda J, rows, columns: J[:, rows[:, None], columns], kernels.constants["J_ov"], i, a)
+    S = kernels(Role.FRAGMENT_DRIVER, J_ov=J_ov, n_I=blockwise(len, i), n_A=blockwise(len, a))["S"]
+    doubles = by_axis(divided, physical_doubles(S), blockwise(np.take, eo, i), blockwise(np.take, ev, a))
+    return outside(doubles, np.minimum(I, FRONTIER), np.minimum(A, FRONTIER))
 
 
-def _largest(*arrays: np.ndarray) -> float:
-    return max(float(abs(array).max(initial=0)) for array in arrays)
+def _largest(*values: Spun) -> float:
+    return max(float(abs(array).max(initial=0)) for value in values for array in blocks_of(value))

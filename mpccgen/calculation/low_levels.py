@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from math import prod
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from mpccgen.kernels.keys import Form
 from mpccgen.kernels.roles import Role
 from mpccgen.solver import Arrays
 from mpccgen.solver.boundary import Boundary
 from mpccgen.solver.fock import Fock
+from mpccgen.spin import Spun, blockwise, paired, zero_doubles
 
 if TYPE_CHECKING:
     from mpccgen.equations.low_level import Doubles
@@ -27,6 +25,7 @@ class LowLevel(ABC):
     axes = "IIAA"  # and the names of its sizes
     forms: tuple[Form, ...] = ()  # those that `auto` chooses from; none if T2 is not factorized
     in_float64: frozenset[Role] = frozenset()  # the kernels that must not run in float32
+    has_spin_form = True
 
     def __reduce__(self) -> tuple:
         return low_level_named, (self.name,)
@@ -36,26 +35,26 @@ class LowLevel(ABC):
         """The declarations of t2 in the unknown."""
 
     @abstractmethod
-    def start(self, fock: Fock, shift: float) -> np.ndarray:
+    def start(self, fock: Fock, shift: float) -> Spun:
         """The unknown for which the fragment's amplitudes are -S / (D + shift): without a shift, MP2's."""
 
     @abstractmethod
-    def step(self, fock: Fock, r2: np.ndarray, shift: float) -> np.ndarray:
+    def step(self, fock: Fock, r2: Spun, shift: float) -> Spun:
         """The change of the unknown that moves the amplitudes by -r2 / (D + shift)."""
 
     def operations(self, fock: Fock, accuracy: float) -> dict[str, Any]:
         """The functions that its declarations call, for one run."""
         return {}
 
-    def known_doubles(self, unknown: np.ndarray, results: Arrays) -> np.ndarray:
+    def known_doubles(self, unknown: Spun, results: Arrays) -> Spun:
         """The block of T2 that has a residual, given the results of the residual's kernel."""
         return results["tF"]
 
-    def elements(self, sizes: Mapping[str, int]) -> int:
+    def elements(self, sizes: Mapping[str, Spun]) -> int:
         """Of the unknown."""
-        return prod(sizes[name] for name in self.axes)
+        return paired(sizes[self.axes[0]] * sizes[self.axes[-1]])
 
-    def work_bytes(self, sizes: Mapping[str, int]) -> int:
+    def work_bytes(self, sizes: Mapping[str, Spun]) -> int:
         """What its operations hold."""
         return 0
 
@@ -68,34 +67,35 @@ class Exact(LowLevel):
 
         return exact(form)
 
-    def start(self, fock: Fock, shift: float) -> np.ndarray:
+    def start(self, fock: Fock, shift: float) -> Spun:
         if not shift:
-            return np.zeros((fock.I, fock.I, fock.A, fock.A))
+            return zero_doubles(fock.I, fock.A)
         return shift * fock.fragment.doubles(fock.kernels(Role.FRAGMENT_DRIVER)["S"], shift)
 
-    def step(self, fock: Fock, r2: np.ndarray, shift: float) -> np.ndarray:
+    def step(self, fock: Fock, r2: Spun, shift: float) -> Spun:
         return shift * fock.fragment.doubles(r2, shift) - r2 if shift else -r2
 
 
 class WithBoundary(LowLevel):
     name, unknown, forms = "boundary", "Delta", (Form.LAPLACE,)
     in_float64 = frozenset([Role.BOUNDARY_RESIDUAL, Role.PRECONDITION])  # GMRES needs an operator that is linear
+    has_spin_form = False  # its GMRES is opaque to the transformation, and joins the amplitudes of both spins
 
     def doubles(self, form: Form) -> Doubles:
         from mpccgen.equations.low_level import boundary
 
         return boundary(form)
 
-    def start(self, fock: Fock, shift: float) -> np.ndarray:
+    def start(self, fock: Fock, shift: float) -> Spun:
         return fock.fragment.doubles(EXACT.start(fock, shift))
 
-    def step(self, fock: Fock, r2: np.ndarray, shift: float) -> np.ndarray:
+    def step(self, fock: Fock, r2: Spun, shift: float) -> Spun:
         return -fock.fragment.doubles(r2, shift)
 
     def operations(self, fock: Fock, accuracy: float) -> dict[str, Any]:
         return {"boundary": Boundary(fock.kernels, accuracy / 10)}
 
-    def work_bytes(self, sizes: Mapping[str, int]) -> int:
+    def work_bytes(self, sizes: Mapping[str, Spun]) -> int:
         """GMRES's 20 vectors, and about 10 more around them."""
         o, v, I, A = (sizes[name] for name in "ovIA")
         return 30 * 8 * (o * I * A * A + I * I * v * A)
@@ -109,14 +109,15 @@ class Dense(LowLevel):
 
         return dense()
 
-    def start(self, fock: Fock, shift: float) -> np.ndarray:
-        driver = fock.kernels(Role.FRAGMENT_DRIVER, n_I=len(fock.F_oo), n_A=len(fock.F_vv))["S"]
+    def start(self, fock: Fock, shift: float) -> Spun:
+        o, v = blockwise(len, fock.F_oo), blockwise(len, fock.F_vv)
+        driver = fock.kernels(Role.FRAGMENT_DRIVER, n_I=o, n_A=v)["S"]
         return self.step(fock, driver, shift)
 
-    def step(self, fock: Fock, r2: np.ndarray, shift: float) -> np.ndarray:
+    def step(self, fock: Fock, r2: Spun, shift: float) -> Spun:
         return -fock.whole.doubles(r2, shift)
 
-    def known_doubles(self, unknown: np.ndarray, results: Arrays) -> np.ndarray:
+    def known_doubles(self, unknown: Spun, results: Arrays) -> Spun:
         return unknown
 
 

@@ -18,11 +18,13 @@ from mpccgen.chem.gradient.response import Response
 from mpccgen.chem.integrals import Integrals
 from mpccgen.chem.molecule import frozen_count
 from mpccgen.chem.moving import molecule_at, scf_at
+from mpccgen.chem.spin import contamination_doubts, spaces_of
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError, Missed
 from mpccgen.kernels.choice import choose
 from mpccgen.remarks import Doubt, Notice, Remark
 from mpccgen.runtime import memory
+from mpccgen.spin import BySpin, Spun, blocks_of, by_spin, named_blocks
 
 from .calculation import Calculation, Solution
 from .forces import response_of
@@ -31,6 +33,7 @@ from .options import MAX_CYCLE, Options, check_occupation
 from .same_fragment import check_movable, same_fragment
 from .snapshot import Snapshot
 
+Amplitudes = np.ndarray | tuple[np.ndarray, ...]  # an open shell's have a block for each spin
 FIXED = ("frozen", "method", "dca", "drop", "scheduler", "occupation")  # that a script might set too late
 
 
@@ -47,13 +50,16 @@ class MPCC:
     triples_occupation: the same cut for (T); by default 1e-4 for mpcc(t), and none for ccsd(t).
     scheduler: "local:N", a Dask scheduler's address or a Dask client, on whose workers the tile loops then run.
 
+    For a UHF or an ROHF, `t1` and `mo_coeff` are the tuples (alpha, beta), and `t2_fragment` is (aa, ab, bb), as in
+    PySCF's UCCSD.
+
     Set before `run()`: `conv_tol` (a residual norm; None gives 1e-6 Eh), `max_cycle`, `max_memory` (MB, for the whole
     process), `verbose`, and `micro_cycles` (None: as the cost model says).
     """
 
     def __init__(
         self,
-        mf: scf.hf.RHF,
+        mf: scf.hf.SCF,
         fragment: Fragment | None = None,
         auxbasis: Any = None,
         method: Any = "mpcc",
@@ -111,9 +117,9 @@ class MPCC:
         self.e_corr: float | None = None
         self.e_mp2: float | None = None
         self.corrections: dict[str, float] = {}
-        self.n_triples_vir: int | None = None
-        self.t1: np.ndarray | None = None
-        self.t2_fragment: np.ndarray | None = None
+        self.n_triples_vir: int | tuple[int, ...] | None = None
+        self.t1: Amplitudes | None = None
+        self.t2_fragment: Amplitudes | None = None
         self.diagnostics: dict[str, float] = {}
         self._tell(self._calculation.remarks)
 
@@ -128,9 +134,9 @@ class MPCC:
         return self.mf.mol
 
     @property
-    def mo_coeff(self) -> np.ndarray:
+    def mo_coeff(self) -> Amplitudes:
         """The correlated orbitals: occupied, then virtual, each with the fragment's first."""
-        return np.hstack([self.fragment.occupied, self.fragment.virtual])
+        return _public(by_spin([np.hstack([own.occupied, own.virtual]) for own in self.fragment.spins]))
 
     @property
     def e_hf(self) -> float:
@@ -149,7 +155,7 @@ class MPCC:
         self.kernel()
         return self
 
-    def kernel(self) -> tuple[float, np.ndarray, np.ndarray]:
+    def kernel(self) -> tuple[float, Amplitudes, Amplitudes]:
         """Solve, and return the correlation energy, the singles, and the fragment's doubles."""
         calculation = self._as_set_now()
         self.converged = False  # should this run fail after another has succeeded
@@ -159,15 +165,15 @@ class MPCC:
         self.fragment, self.n_aux = calculation.fragment, calculation.integrals.n_aux
         self.e_corr, self.e_mp2, self.diagnostics = solution.e_corr, solution.e_mp2, solution.diagnostics
         self.converged, self.iterations = solution.converged, solution.iterations
-        self.corrections, self.n_triples_vir = solution.corrections, solution.n_triples_vir
-        self.t1, self.t2_fragment = solution.t1, solution.t2_fragment
+        self.corrections, self.n_triples_vir = solution.corrections, _public(solution.n_triples_vir)
+        self.t1, self.t2_fragment = t1, t2_fragment = _public(solution.t1), _public(solution.t2_fragment)
         self._tell(solution.remarks)
         for notice in self.notices:
             lib.logger.note(self, "%s", notice)
         for warning in self.warnings:
             lib.logger.warn(self, "%s", warning)
         lib.logger.note(self, "E(%s) = %.12f  E_corr = %.12f", self._choice.name, self.e_tot, self.e_corr)
-        return solution.e_corr, solution.t1, solution.t2_fragment
+        return solution.e_corr, t1, t2_fragment
 
     def screened_interaction(self) -> dict[str, np.ndarray]:
         """The Hamiltonian in which the fragment's amplitudes solve the plain CCSD equations.
@@ -175,12 +181,16 @@ class MPCC:
         Its blocks are f_oo, f_ov, f_vo and f_vv, a normal-ordered one-electron part, and w_oooo, w_ooov, w_oovv,
         w_ovoo, w_ovov, w_ovvo, w_ovvv, w_vvoo, w_vvov and w_vvvv, with w[p,q,r,s] = <pq|rs> = <qp|sr> and no other
         symmetry. Here o and v are the fragment's orbitals.
+
+        An open shell's names end in the spins of the two electrons: f_oo_a, and w_ooov_ab for <pq|rs> with p and r
+        alpha. Those that <pq|rs> = <qp|sr> gives are left out. The blocks of one spin are not antisymmetrised.
         """
         if self._solution is None:
             self.kernel()
         assert self._solution
         with self._calculation.integrals:
-            return self._calculation.screened_interaction(self._solution)
+            blocks = self._calculation.screened_interaction(self._solution)
+        return {own: block for name, value in blocks.items() for own, block in named_blocks(name, value).items()}
 
     def response(self, *, forces: bool = True) -> Response:
         """The relaxed density, the dipole and the analytic gradient. Raises NoAnalyticGradient."""
@@ -231,7 +241,7 @@ class MPCC:
 
     @property
     def _n_frozen(self) -> int:
-        return int(np.count_nonzero(self.mf.mo_occ)) - self.fragment.n_occ
+        return spaces_of(self.mf)[0][0].shape[1] - self.fragment.n_occ
 
     def _as_set_now(self) -> Calculation:
         """A script may have changed any attribute, or run the mean field anew."""
@@ -255,7 +265,7 @@ class MPCC:
     def _tell(self, remarks: list[Remark]) -> None:
         mol, n_frozen = self.mf.mol, self._n_frozen
         fitting = [*own_fitting_remarks(self.mf), *fitting_remarks(mol, self.auxbasis, True, n_frozen)]
-        remarks = [*basis_remarks(mol, n_frozen), *fitting, *remarks]
+        remarks = [*basis_remarks(mol, n_frozen), *fitting, *contamination_doubts(self.mf), *remarks]
         self.warnings = [remark.sentence() for remark in remarks if isinstance(remark, Doubt)]
         self.notices = [remark.sentence() for remark in remarks if isinstance(remark, Notice)]
 
@@ -267,3 +277,7 @@ class MPCC:
             return
         state = snapshot.state
         lib.logger.info(self, "cycle = %d  E_corr = %s  residual = %.2e", state.iteration, state.energy, state.residual)
+
+
+def _public(value: Spun) -> Any:
+    return tuple(blocks_of(value)) if isinstance(value, BySpin) else value

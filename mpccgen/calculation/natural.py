@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,22 +13,23 @@ from pyscf import scf
 from mpccgen.chem.avas import NEARLY_WHOLE, TooFewOrbitals
 from mpccgen.chem.avas import avas as projected
 from mpccgen.chem.fragment import Fragment, semicanonical
-from mpccgen.chem.integrals import Integrals, Storage, fock_blocks, transform_memory
-from mpccgen.chem.meanfield import fock_matrix
+from mpccgen.chem.integrals import Integrals, Storage
+from mpccgen.chem.spin import spin_names
 from mpccgen.errors import InputError
-from mpccgen.kernels.keys import Key
+from mpccgen.kernels.keys import Key, Lift
 from mpccgen.kernels.modules import call, module_of
 from mpccgen.kernels.roles import Role
 from mpccgen.remarks import Doubt, Remedy
 from mpccgen.runtime import Executor, eig, memory
+from mpccgen.spin import BySpin, Spun, blocks_of, blockwise, by_spin, paired, total
 
 from .diagnostics import check_gap
 from .options import check_occupation
-from .plan import SLACK, busy_threads
+from .plan import SLACK, busy_threads, setup_bytes
+from .spins import changed, fock_in, fock_of, orbitals_of, sizes_of
 
 LEAN_TILE, LEAN_WORK = 500_000, 4_000_000  # elements of a tile; bytes for the integrals' transformation
 DEGENERATE = 1e-4  # of an occupation
-DENSITY = Key(Role.PAIR_DENSITY)
 
 
 class CutsDegenerateSet(Doubt):
@@ -39,55 +41,72 @@ class NaturalOrbitals:
     """The virtual orbitals that a fragment's occupied pairs use, by descending occupation."""
 
     source: Fragment
-    fock: np.ndarray
-    occupations: np.ndarray
-    orbitals: np.ndarray
+    fock: Spun
+    occupations: Spun
+    orbitals: Spun
 
-    def count_over(self, occupation: float) -> int:
+    def count_over(self, occupation: float) -> Spun:
         """All of them at 0. A degenerate set that lies on the cut is kept whole."""
-        count = int(np.count_nonzero(self.occupations > occupation)) if occupation else len(self.occupations)
-        while self._is_degenerate_at(count):
-            count += 1
-        return count
 
-    def fragment(self, count: int) -> Fragment:
+        def counted(occupations: np.ndarray) -> int:
+            count = int(np.count_nonzero(occupations > occupation)) if occupation else len(occupations)
+            while _is_degenerate_at(occupations, count):
+                count += 1
+            return count
+
+        return blockwise(counted, self.occupations)
+
+    def fragment(self, count: Spun) -> Fragment:
         """The source's occupied orbitals with so many virtual ones."""
         remarks = [remark for remark in self.source.remarks if not isinstance(remark, TooFewOrbitals)]
-        if not self.source.n_frag_occ * count and self.source.n_occ * self.source.n_vir:
-            fact = (
-                f"The fragment has {self.source.n_frag_occ} occupied and {count} virtual orbitals, so no CCSD was done."
-            )
-            remarks.append(TooFewOrbitals(fact))
-        if self._is_degenerate_at(count):
-            fact = (
-                f"Keeping {count} natural orbitals cuts a degenerate set, so the energy depends on an arbitrary choice."
-            )
-            remarks.append(CutsDegenerateSet(fact))
-        projection = self.source.projection
-        return replace(
-            self.source.with_remarks(remarks),
-            projection=projection and replace(projection, size=(projection.size[0], 0)),
-            vir_fragment=semicanonical(self.fock, self.orbitals[:, :count]),
-            vir_environment=semicanonical(self.fock, self.orbitals[:, count:]),
-        )
+        sizes = sizes_of(self.source)
+        if not total(sizes["I"] * count) and total(sizes["o"] * sizes["v"]):
+            fact = f"The fragment has {_said(sizes['I'])} occupied and {_said(count)} virtual orbitals"
+            remarks.append(TooFewOrbitals(f"{fact}, so no CCSD was done."))
+        if any(blocks_of(blockwise(_is_degenerate_at, self.occupations, count))):
+            fact = f"Keeping {_said(count)} natural orbitals cuts a degenerate set"
+            remarks.append(CutsDegenerateSet(f"{fact}, so the energy depends on an arbitrary choice."))
 
-    def _is_degenerate_at(self, count: int) -> bool:
-        occupations = self.occupations
-        return 0 < count < len(occupations) and occupations[count] > (1 - DEGENERATE) * occupations[count - 1] > 0
+        def cut(own: Fragment, fock: np.ndarray, orbitals: np.ndarray, count: int) -> Fragment:
+            return replace(
+                own,
+                projection=own.projection and replace(own.projection, size=(own.projection.size[0], 0)),
+                vir_fragment=semicanonical(fock, orbitals[:, :count]),
+                vir_environment=semicanonical(fock, orbitals[:, count:]),
+            )
+
+        return changed(self.source.with_remarks(remarks), cut, self.fock, self.orbitals, count)
 
 
 def natural_orbitals(
     integrals: Integrals, fragment: Fragment, limit: float = np.inf, dtype: DTypeLike = float
 ) -> NaturalOrbitals:
     """`dtype` is the one in which the next stage will want the integrals."""
-    has_pairs = fragment.n_frag_occ and fragment.n_vir
-    density = _pair_density(integrals, fragment, limit, dtype) if has_pairs else np.zeros((fragment.n_vir,) * 2)
-    occupations, vectors = np.linalg.eigh(2 * density)
-    return NaturalOrbitals(fragment, fock_matrix(integrals.mf), occupations[::-1], fragment.virtual @ vectors[:, ::-1])
+    sizes = sizes_of(fragment)
+    if total(sizes["I"] * sizes["v"]):
+        density = _pair_density(integrals, fragment, limit, dtype)
+    else:
+        density = blockwise(lambda v: np.zeros((v, v)), sizes["v"])
+    return NaturalOrbitals(fragment, fock_of(integrals.mf), *_descending(2 * density, orbitals_of(fragment)[1]))
+
+
+def _descending(density: Spun, orbitals: Spun) -> tuple[Spun, Spun]:
+    """Its eigenvalues, and its eigenvectors as orbitals."""
+    systems = blockwise(np.linalg.eigh, density)
+    return blockwise(lambda own: own[0][::-1], systems), orbitals @ blockwise(lambda own: own[1][:, ::-1], systems)
+
+
+def _is_degenerate_at(occupations: np.ndarray, count: int) -> bool:
+    return 0 < count < len(occupations) and occupations[count] > (1 - DEGENERATE) * occupations[count - 1] > 0
+
+
+def _said(count: Spun) -> str:
+    counts = blocks_of(count)
+    return " and ".join(f"{own} {spin}".strip() for own, spin in zip(counts, spin_names(len(counts))))
 
 
 def avas(
-    mf: scf.hf.RHF,
+    mf: scf.hf.SCF,
     ao: str | Sequence[str] | None = None,
     atoms: Iterable[int] | None = None,
     minao: str | None = None,
@@ -129,37 +148,38 @@ def with_natural_virtuals(
 ) -> Fragment:
     """Move the `count` virtuals that the fragment's occupied pairs use most from the environment to the fragment.
 
-    `dtype` is the one in which the next stage will want the integrals.
+    An open shell gains so many of each spin. `dtype` is the one in which the next stage will want the integrals.
     """
-    I, A, environment = fragment.n_frag_occ, fragment.n_frag_vir, fragment.vir_environment
-    remarks = list(fragment.remarks)
-    if not I:
+    sizes, remarks = sizes_of(fragment), list(fragment.remarks)
+    o, v, I, A = (sizes[name] for name in "ovIA")
+    if not total(I):
         return fragment.with_remarks([*remarks, Doubt("The fragment has no occupied pair, so --natural adds nothing.")])
-    if count > environment.shape[1]:
-        count = environment.shape[1]
-        remarks.append(Doubt(f"The environment has only {count} virtual orbitals for --natural to add."))
-    if not count:
+    if count > min(blocks_of(v - A)):
+        remarks.append(Doubt(f"The environment has only {_said(v - A)} virtual orbitals for --natural to add."))
+    if not total(added := blockwise(min, v - A, count)):
         return fragment.with_remarks(remarks)
 
-    occupations, vectors = np.linalg.eigh(_pair_density(integrals, fragment, limit, dtype)[A:, A:])
-    occupations, orbitals = occupations[::-1], environment @ vectors[:, ::-1]
+    density = blockwise(lambda whole, n: whole[n:, n:], _pair_density(integrals, fragment, limit, dtype), A)
+    occupations, orbitals = _descending(density, by_spin([own.vir_environment for own in fragment.spins]))
     remarks = [remark for remark in remarks if not isinstance(remark, TooFewOrbitals)]
-    if count < len(occupations) and occupations[count] > (1 - DEGENERATE) * occupations[count - 1]:
+    if any(blocks_of(blockwise(_is_degenerate_at, occupations, added))):
         fact = "--natural cuts a degenerate set of orbitals, so the energy depends on an arbitrary choice."
         remarks.append(Doubt(fact, (Remedy("Change it to take all of the set or none of it.", ("natural",)),)))
-    before, after = (I * np.array([A, A + count]) / (fragment.n_occ * fragment.n_vir)) ** 2
-    if before < NEARLY_WHOLE <= after:
+    if paired(I * A) < NEARLY_WHOLE * paired(o * v) <= paired(I * (A + added)):
         fact = "With --natural the fragment is nearly the whole space, so this run is CCSD, at CCSD's price."
         remarks.append(Doubt(fact))
-    fock = fock_matrix(integrals.mf)
-    return replace(
-        fragment.with_remarks(remarks),
-        vir_fragment=semicanonical(fock, np.hstack([fragment.vir_fragment, orbitals[:, :count]])),
-        vir_environment=semicanonical(fock, orbitals[:, count:]),
-    )
+
+    def enlarged(own: Fragment, fock: np.ndarray, orbitals: np.ndarray, count: int) -> Fragment:
+        return replace(
+            own,
+            vir_fragment=semicanonical(fock, np.hstack([own.vir_fragment, orbitals[:, :count]])),
+            vir_environment=semicanonical(fock, orbitals[:, count:]),
+        )
+
+    return changed(fragment.with_remarks(remarks), enlarged, fock_of(integrals.mf), orbitals, added)
 
 
-def natural_memory(sizes: Mapping[str, int], n_ao: int) -> int:
+def natural_memory(sizes: Mapping[str, Spun], n_ao: int) -> int:
     """The fewest bytes that finding them adds to the process."""
     return min(way.bytes for way in _ways(sizes, n_ao, float))
 
@@ -171,13 +191,13 @@ class _Way(NamedTuple):
     bytes: int
 
 
-def _ways(sizes: Mapping[str, int], n_ao: int, dtype: DTypeLike) -> Iterator[_Way]:
+def _ways(sizes: Mapping[str, Spun], n_ao: int, dtype: DTypeLike) -> Iterator[_Way]:
     """To compute the density: the fastest, then ever leaner ones."""
-    o, v, Q, module = sizes["o"], sizes["v"], sizes["Q"], module_of(DENSITY)
+    o, v, Q, module = sizes["o"], sizes["v"], sizes["Q"], _density_kernel(sizes)
 
     def way(storage: Storage, executor: Executor) -> _Way:
-        kernel = 8 * Q * o * (o + v) + module.memory(sizes, executor, 8) + SLACK * executor.threads
-        return _Way(storage, executor, kernel, max(kernel, transform_memory(sizes, n_ao, storage)))
+        kernel = 8 * Q * total(o * (o + v)) + module.memory(sizes, executor, 8) + SLACK * executor.threads
+        return _Way(storage, executor, kernel, max(kernel, setup_bytes(sizes, n_ao, storage)))
 
     threads = busy_threads(max(module.flops(sizes), (n_ao * Q) ** 2))
     storage = Storage(np.dtype(dtype), with_vv=False, threads=threads)
@@ -187,11 +207,17 @@ def _ways(sizes: Mapping[str, int], n_ao: int, dtype: DTypeLike) -> Iterator[_Wa
         threads //= 2
 
 
-def _pair_density(integrals: Integrals, fragment: Fragment, limit: float, dtype: DTypeLike) -> np.ndarray:
-    fock = fock_blocks(integrals.mf, fragment)
+def _pair_density(integrals: Integrals, fragment: Fragment, limit: float, dtype: DTypeLike) -> Spun:
+    fock = fock_in(integrals.mf, fragment)
     check_gap(fock)
-    sizes, room = fragment.sizes | {"Q": integrals.n_aux}, limit - memory.resident() + integrals.nbytes
+    sizes, room = sizes_of(fragment) | {"Q": integrals.n_aux}, limit - memory.resident() + integrals.nbytes
     ways = list(_ways(sizes, len(fragment.occupied), dtype))
     way = next((way for way in ways if way.bytes <= room), ways[-1])
-    J_ov = integrals.blocks(fragment, way.storage, room - way.kernel_bytes).J_ov.astype(float, copy=False)
-    return call(module_of(DENSITY), **fock, J_ov=J_ov, n_I=sizes["I"], eig=eig, executor=way.executor)["density"]
+    spins = integrals.spin_blocks(fragment, way.storage, room - way.kernel_bytes)
+    J_ov = by_spin([own.J_ov for own in spins]).astype(float, copy=False)
+    del spins
+    return call(_density_kernel(sizes), **fock, J_ov=J_ov, n_I=sizes["I"], eig=eig, executor=way.executor)["density"]
+
+
+def _density_kernel(sizes: Mapping[str, Spun]) -> ModuleType:
+    return module_of(Key(Role.PAIR_DENSITY, spin=Lift.ANTISYMMETRIC if isinstance(sizes["o"], BySpin) else None))

@@ -6,6 +6,7 @@ from typing import Any
 
 from mpccgen.errors import InputError, unknown
 from mpccgen.kernels.keys import Form
+from mpccgen.spin import Spun
 
 from .low_levels import LOW_LEVELS
 
@@ -24,7 +25,7 @@ class Options:
     max_cycle: int = MAX_CYCLE
     micro_cycles: int | None = None  # None: as the cost model says
     triples_occupation: float | None = None  # None: the method's default
-    triples_count: int | None = None  # of natural virtuals, whatever their occupations
+    triples_count: Spun | None = None  # of natural virtuals, whatever their occupations
 
     def __post_init__(self) -> None:
         check_options(self.low_level, self.form, self.precision)

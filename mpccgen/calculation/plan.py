@@ -14,17 +14,18 @@ from mpccgen.chem.integrals import Storage, transform_memory
 from mpccgen.chem.packed import triangle
 from mpccgen.cluster.shares import Spread
 from mpccgen.kernels.choice import Choice, CorrectionKind
-from mpccgen.kernels.keys import Form, Key, Regime
+from mpccgen.kernels.keys import Form, Key, Lift, Regime
 from mpccgen.kernels.modules import module_of
 from mpccgen.kernels.roles import Role
 from mpccgen.runtime import Executor
 from mpccgen.runtime.threads import default_threads
 from mpccgen.solver.diis import SPACE
+from mpccgen.spin import Spun, blocks_of, paired, total
 
 from .cluster_estimate import OnCluster
 from .low_levels import LowLevel
 
-UNPACKED = 250_000_000  # bytes of J_vv, beyond which unpacking it is a small part of an iteration
+UNPACKED = 250_000_000  # bytes of one spin's J_vv, beyond which unpacking it is a small part of an iteration
 EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run reaches
 SLACK = 10_000_000  # bytes a thread: the BLAS's buffers
 HELD_BACK = 0.25  # of a kernel's arrays, by the allocator
@@ -35,7 +36,7 @@ FLOPS_A_THREAD = 3e7  # in one pass, below which a further thread only adds its 
 @dataclass(frozen=True)
 class Plan:
     choice: Choice  # that is iterated
-    sizes: Mapping[str, int]
+    sizes: Mapping[str, Spun]
     n_ao: int
     low_level: LowLevel | None  # None if there is nothing to iterate, as in MP2
     form: Form | None
@@ -49,6 +50,8 @@ class Plan:
     diis_space: int = SPACE
     work_bytes: int | None = None  # for the integrals' transformation
     corrected: Choice | None = None  # whose corrections follow; the size T counts their natural virtuals
+    spin: Lift | None = None  # None for a closed shell
+    brillouin: bool = True  # F_ov is zero, as it is not in an ROHF
 
     @property
     def corrections(self) -> tuple[CorrectionKind, ...]:
@@ -64,13 +67,13 @@ class Plan:
         return self.low_level.name if self.low_level else "none"
 
     @property
-    def micro_space(self) -> tuple[int, int]:
+    def micro_space(self) -> tuple[Spun, Spun]:
         """The fragment. A method without an environment has its slow amplitudes among the lowest virtual orbitals."""
         I, A = self.sizes["I"], self.sizes["A"]
         return (I, -(-2 * A // 5)) if self.choice.fragment == "whole" and self.micro_cycles else (I, A)
 
     @property
-    def kernel_sizes(self) -> dict[str, int]:
+    def kernel_sizes(self) -> dict[str, Spun]:
         return {**self.sizes, **dict(zip("IA", self.micro_space))}
 
     @property
@@ -90,21 +93,21 @@ class Plan:
         return OnCluster(self.executor, self.sizes, self.n_ao, self.storage, costs)
 
     def key(self, role: Role) -> Key:
-        return Key.of(role, self.choice, self.low_level, self.form, self.regime)
+        return Key.of(role, self.choice, self.low_level, self.form, self.regime, self.spin)
 
     def kernel(self, role: Role) -> ModuleType:
         return module_of(self.key(role))
 
     def correction_kernel(self, kind: CorrectionKind) -> ModuleType:
         assert self.corrected
-        return module_of(Key.of_correction(self.corrected, kind.name))
+        return module_of(Key.of_correction(self.corrected, kind.name, self.spin, brillouin=self.brillouin))
 
     @property
     def stores_doubles(self) -> bool:
         return self.low_level is not None and not self.low_level.forms
 
     @property
-    def _after_iterations(self) -> list[tuple[ModuleType, Mapping[str, int]]]:
+    def _after_iterations(self) -> list[tuple[ModuleType, Mapping[str, Spun]]]:
         """The kernels that the corrections take, each with its sizes."""
         natural = {**self.sizes, "A": self.sizes.get("T", self.sizes["v"])}
         kernels = [(self.correction_kernel(kind), natural if kind.natural else self.sizes) for kind in self.corrections]
@@ -153,7 +156,7 @@ class Plan:
     @property
     def seconds(self) -> float:
         """An estimate, from this machine's matrix product."""
-        n, v, Q = self.n_ao, self.sizes["v"], self.sizes["Q"]
+        n, v, Q = self.n_ao, total(self.sizes["v"]), self.sizes["Q"]
         setup = n * n * Q * Q / matmul_rate(np.dtype(float)) + 4 * Q * n * n * v / matmul_rate(self.dtype)
         setup *= default_threads() / EFFICIENCY  # on one thread
         if cluster := self.cluster:
@@ -164,13 +167,13 @@ class Plan:
     def bytes(self) -> int:
         """The most that the run adds to the process, and to any workers that it starts."""
         o, v, Q = (self.sizes[name] for name in "ovQ")
-        integrals = self.dtype.itemsize * Q * o * (o + v)
+        integrals = self.dtype.itemsize * Q * total(o * (o + v))
         if cluster := self.cluster:
             return max(cluster.client_setup_bytes, integrals + self._working_bytes) + cluster.local_bytes
-        setup = transform_memory(self.sizes, self.n_ao, self.storage)
-        packed = self.dtype.itemsize * Q * triangle(v)
+        setup = setup_bytes(self.sizes, self.n_ao, self.storage)
+        packed = self.dtype.itemsize * Q * total(triangle(v))
         if self.unpacked:
-            integrals += self.dtype.itemsize * Q * v * v
+            integrals += self.dtype.itemsize * Q * total(v * v)
             setup = max(setup, integrals + packed + SLACK)
         elif self.storage.with_vv and not self.spill:
             integrals += packed
@@ -187,7 +190,7 @@ class Plan:
         if not self.corrections:
             return 0
         (o, v, I, A), itemsize = (self.sizes[name] for name in "ovIA"), self.dtype.itemsize
-        doubles, kept = itemsize * (o * v) ** 2, (8 + itemsize) * (I * A) ** 2
+        doubles, kept = itemsize * paired(o * v), (8 + itemsize) * paired(I * A)
         kernels = max(module.memory(sizes, self.executor, itemsize) for module, sizes in self._after_iterations)
         return kept + doubles + max(int(kernels * (1 + HELD_BACK)), 3 * doubles)
 
@@ -196,7 +199,7 @@ class Plan:
         doubles = self.low_level.elements(self.sizes) if self.low_level else 0
         work = self.low_level.work_bytes(self.sizes) if self.low_level else 0
         vectors = doubles * (2 * self.diis_space + 1)
-        screened = sum(self.micro_space) ** 4 * 5 // 8 if self.micro_cycles else 0
+        screened = paired(sum(self.micro_space) ** 2) * 5 // 8 if self.micro_cycles else 0
         itemsize = self.dtype.itemsize
         kernels = max(self.kernel(role).memory(self.kernel_sizes, self.executor, itemsize) for role in self.calls)
         passing = max(int(kernels * (1 + HELD_BACK)), 4 * doubles * itemsize)  # in a kernel, or in a step
@@ -205,8 +208,8 @@ class Plan:
     def leaner(self) -> Iterator[Plan]:
         """The fastest storage and tiles, then ever leaner ones, roughly in the order of the time that they lose."""
         plan, here = replace(self, unpacked=False), not isinstance(self.executor, Spread)
-        square = self.sizes["Q"] * self.sizes["v"] ** 2 * self.dtype.itemsize
-        if self.low_level and square < UNPACKED and here:
+        square = self.sizes["Q"] * total(self.sizes["v"] ** 2) * self.dtype.itemsize
+        if self.low_level and square < UNPACKED * len(blocks_of(self.sizes["v"])) and here:
             yield replace(plan, unpacked=True)
         yield plan
         if here:
@@ -218,6 +221,12 @@ class Plan:
         yield (plan := replace(plan, diis_space=5))
         while here and (threads := plan.executor.threads // 2):
             yield (plan := replace(plan, executor=replace(plan.executor, threads=threads)))
+
+
+def setup_bytes(sizes: Mapping[str, Spun], n_ao: int, storage: Storage) -> int:
+    """The most that making the integrals adds to the process."""
+    alpha, *beta = ({"o": o, "v": v, "Q": sizes["Q"]} for o, v in zip(blocks_of(sizes["o"]), blocks_of(sizes["v"])))
+    return int(transform_memory(alpha, n_ao, storage, *beta))
 
 
 def busy_threads(flops: float) -> int:

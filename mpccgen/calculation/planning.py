@@ -9,10 +9,11 @@ import numpy as np
 from mpccgen.cluster.shares import Shape, Spread
 from mpccgen.errors import InputError
 from mpccgen.kernels.choice import Choice, choose
-from mpccgen.kernels.keys import Form, Regime
+from mpccgen.kernels.keys import Form, Lift, Regime
 from mpccgen.kernels.roles import Role
 from mpccgen.runtime import Executor
 from mpccgen.runtime.memory import in_words
+from mpccgen.spin import BySpin, Spun, blocks_of, total
 
 from .low_levels import DENSE, LOW_LEVELS, LowLevel
 from .options import Options
@@ -21,29 +22,34 @@ from .plan import Plan, busy_threads
 TYPICAL_POINTS = 9  # of the Laplace quadrature
 SMALL = 1e9  # flops an iteration, below which neither float32 nor micro-iterations save time
 TIGHT = 5e-6  # a residual that float32 may not reach
+SPIN_BLOCKS = 4  # the steps of an open shell's kernels, as a multiple of a closed shell's
 MICRO_CYCLES = 3  # the most in one macro-iteration
 DEFAULTS = Options()
 
 
 def plan_job(
     choice: Choice,
-    sizes: Mapping[str, int],
+    sizes: Mapping[str, Spun],
     n_ao: int,
     options: Options = DEFAULTS,
     *,
     limit: float = np.inf,
     in_use: int = 0,
     cluster: Shape | None = None,
+    brillouin: bool = True,
 ) -> Plan:
     """The fastest plan that keeps the process, which has `in_use` bytes, within `limit`.
 
     Sizes are o, v, I, A and Q; and T, the virtuals of a correction in natural orbitals, which are by default all.
+    An open shell gives all but Q as `BySpin`, and an ROHF lacks `brillouin`: its F_ov is not zero.
     """
     least = least_on_a_worker = np.inf
     room = cluster.memory if cluster else np.inf
     corrected = choice if choice.corrections else None
+    is_open = isinstance(sizes["o"], BySpin)
     for route in _routes(choice.uncorrected, sizes, n_ao, options, Spread(shape=cluster) if cluster else Executor()):
-        for plan in _tuned(replace(route, corrected=corrected), options).leaner():
+        spin = _lift(choice, route.choice) if is_open else None
+        for plan in _tuned(replace(route, corrected=corrected, spin=spin, brillouin=brillouin), options).leaner():
             needed, on_a_worker = in_use + plan.bytes, workers.worker_bytes if (workers := plan.cluster) else 0
             if needed <= limit and on_a_worker <= room:
                 return plan
@@ -59,24 +65,30 @@ def plan_job(
     )
 
 
-def _routes(choice: Choice, sizes: Mapping[str, int], n_ao: int, options: Options, executor: Executor) -> list[Plan]:
+def _routes(choice: Choice, sizes: Mapping[str, Spun], n_ao: int, options: Options, executor: Executor) -> list[Plan]:
     """A plan for each set of kernels that could serve, the one with the fewest flops first."""
     sizes = {**sizes, "L": TYPICAL_POINTS}
     if choice.fragment == "whole":
         sizes |= {"I": sizes["o"], "A": sizes["v"]}
     elif choice.fragment == "empty":
-        sizes |= {"I": 0, "A": 0}
+        sizes |= {"I": 0 * sizes["o"], "A": 0 * sizes["v"]}
     # The default stopping rule leans on a correction that suits the coupled-cluster energy only.
     tolerance = options.tolerance or (None if choice.has_usual_energy else 1e-6)
 
     def plan(choice: Choice, low_level: LowLevel | None, form: Form | None, regime: Regime | None) -> Plan:
         return Plan(choice, sizes, n_ao, low_level, form, regime, np.dtype(float), executor, tolerance)
 
-    if choice.is_mp2 or not sizes["o"] * sizes["v"]:
+    if choice.is_mp2 or not total(sizes["o"] * sizes["v"]):
         return [plan(choice, None, Form.SPECTRAL, None)]
-    if (sizes["I"], sizes["A"]) == (sizes["o"], sizes["v"]):
+    if total(sizes["I"] * sizes["A"]) == total(sizes["o"] * sizes["v"]):
+        sizes |= {"I": sizes["o"], "A": sizes["v"]}  # a spin that has no excitation may have left some out
         return [plan(choice.on_whole_space(), DENSE, None, None)]
     low_level = LOW_LEVELS[options.low_level]
+    if isinstance(sizes["o"], BySpin) and not low_level.has_spin_form:
+        raise InputError(
+            f"The {low_level.name} low level has no open-shell form: its inner solver is written for one spin. "
+            "Use --low-level exact, which it only approximates."
+        )
     if not low_level.forms:
         return [plan(choice, low_level, None, None)]
     if not choice.has_first_order_environment:
@@ -86,8 +98,14 @@ def _routes(choice: Choice, sizes: Mapping[str, int], n_ao: int, options: Option
         )
     forms = low_level.forms if options.form == "auto" else [Form(options.form)]
     plans = [plan(choice, low_level, form, regime) for form, regime in product(forms, Regime)]
-    # Ranked as the shipped method, so that only the winner is compiled.
-    return sorted(plans, key=lambda plan: replace(plan, choice=choose("mpcc")).flops)
+    # Ranked as the shipped method on a closed shell, so that only the winner is compiled.
+    closed = {name: int(max(blocks_of(size))) for name, size in sizes.items()}
+    return sorted(plans, key=lambda plan: replace(plan, choice=choose("mpcc"), sizes=closed).flops)
+
+
+def _lift(choice: Choice, iterated: Choice) -> Lift:
+    """The corrections read the amplitudes as the iterations leave them, so both must agree to antisymmetrise."""
+    return Lift.of(iterated) if choice.is_antisymmetric else Lift.GENERAL
 
 
 def _tuned(plan: Plan, options: Options) -> Plan:
@@ -99,7 +117,7 @@ def _tuned(plan: Plan, options: Options) -> Plan:
     if not isinstance(plan.executor, Spread):
         fitting = (plan.n_ao * plan.sizes["Q"]) ** 2
         plan = replace(plan, executor=Executor(busy_threads(max(largest, fitting))))
-    if plan.low_level and plan.sizes["I"] * plan.sizes["A"] and plan.choice.has_singles:
+    if plan.low_level and total(plan.sizes["I"] * plan.sizes["A"]) and plan.choice.has_singles:
         cycles = _micro_cycles(plan, iteration) if options.micro_cycles is None else options.micro_cycles
         plan = replace(plan, micro_cycles=cycles)
     return plan
@@ -107,7 +125,7 @@ def _tuned(plan: Plan, options: Options) -> Plan:
 
 def _micro_cycles(plan: Plan, iteration: float) -> int:
     """As many as a quarter of an iteration's flops buys, and two at least, if they save more than they cost."""
-    if iteration < SMALL:
+    if iteration < SMALL * (SPIN_BLOCKS if plan.spin else 1):
         return 0
     cycles = int(np.clip(iteration / 4 // replace(plan, micro_cycles=1).cost(Role.MICRO_RESIDUAL), 2, MICRO_CYCLES))
     return cycles if replace(plan, micro_cycles=cycles).flops < plan.flops else 0

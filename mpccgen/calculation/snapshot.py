@@ -10,6 +10,7 @@ from mpccgen.kernels.modules import call, module_of
 from mpccgen.kernels.roles import Role
 from mpccgen.runtime.resumable import LoopState
 from mpccgen.solver.macro import State
+from mpccgen.spin import Spun, blocks_of, blockwise, by_axis
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Corrected:
 
     finished: dict[str, float] = field(default_factory=dict)  # as their kernels gave them
     running: str | None = None
-    orbitals: np.ndarray | None = None  # of the running one: occupied, then virtual
+    orbitals: np.ndarray | None = None  # of the running one: occupied, then virtual, for each spin in turn
     loops: tuple[LoopState, ...] = ()  # its long ones, up to the one that it is in
 
     @property
@@ -33,8 +34,8 @@ class Snapshot:
 
     state: State
     low_level: str
-    occupied: np.ndarray
-    virtual: np.ndarray
+    occupied: Spun
+    virtual: Spun
     e_mp2: float | None
     corrections: Corrected | None = None  # None while it iterates
 
@@ -42,21 +43,27 @@ class Snapshot:
         """For a nearby geometry: its root is the one that follows from this."""
         return replace(self, state=State(self.state.amplitudes, trusted=True), e_mp2=None, corrections=None)
 
-    def carried(
-        self, occupied: np.ndarray, virtual: np.ndarray, axes: Mapping[str, str], sizes: Mapping[str, int]
-    ) -> State:
+    def suits(self, occupied: Spun) -> bool:
+        """Whether other orbitals have its basis and its spins."""
+        return [len(own) for own in blocks_of(self.occupied)] == [len(own) for own in blocks_of(occupied)]
+
+    def carried(self, occupied: Spun, virtual: Spun, axes: Mapping[str, str], sizes: Mapping[str, Spun]) -> State:
         """The state in other orbitals, whatever their signs and order. `axes` names the sizes of each block."""
-        state, Uo, Uv = self.state, self.occupied.T @ occupied, self.virtual.T @ virtual
-        overlaps = {"o": Uo, "I": Uo, "v": Uv, "A": Uv}
-        amplitudes = {}
+        state, amplitudes = self.state, {}
         for name, block in state.amplitudes.items():
-            matrices = [overlaps[axis][:old, : sizes[axis]] for axis, old in zip(axes[name], block.shape)]
-            amplitudes[name] = rotated(block, matrices)
+            Uo = blockwise(lambda old, new, n: old.T @ new[:, :n], self.occupied, occupied, sizes[axes[name][0]])
+            Uv = blockwise(lambda old, new, n: old.T @ new[:, :n], self.virtual, virtual, sizes[axes[name][-1]])
+            amplitudes[name] = rotated(block, Uo, Uv)
         return State(amplitudes, state.iteration, state.trusted, state.damped_steps)
 
 
-def rotated(block: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-    """Amplitudes in other orbitals, with a matrix [old, new] for each axis."""
-    if block.ndim == 2:
-        return matrices[0].T @ block @ matrices[1]
-    return call(module_of(Key(Role.ROTATE)), x=block, **{f"U{axis}": U for axis, U in enumerate(matrices, 1)})["y"]
+def rotated(amplitudes: Spun, Uo: Spun, Uv: Spun) -> Spun:
+    """Singles or doubles in other orbitals, by matrices [old, new]. They may have only the leading old ones."""
+
+    def turned(block: np.ndarray, whole: list[np.ndarray]) -> np.ndarray:
+        matrices = [U[:length] for U, length in zip(whole, block.shape)]
+        if block.ndim == 2:
+            return matrices[0].T @ block @ matrices[1]
+        return call(module_of(Key(Role.ROTATE)), x=block, **{f"U{axis}": U for axis, U in enumerate(matrices, 1)})["y"]
+
+    return by_axis(turned, amplitudes, Uo, Uv)

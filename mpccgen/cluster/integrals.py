@@ -6,7 +6,7 @@ atomic orbitals, and the workers exchange the blocks: no integral is computed tw
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from threadpoolctl import threadpool_limits
 
 from mpccgen.chem.fitting import Fitting, threads_within
 from mpccgen.chem.fragment import Fragment
-from mpccgen.chem.integrals import Integrals, Storage, fock_blocks, to_orbitals
+from mpccgen.chem.integrals import Integrals, Storage, spin_fock_blocks, to_orbitals
 from mpccgen.chem.packed import PackedStack
 from mpccgen.cluster.crew import Crew, Parcel
 from mpccgen.cluster.executor import ClusterExecutor, Sharded, Shards
 from mpccgen.runtime.threads import cuts, each, team
+from mpccgen.spin import by_name, by_spin
 
 from .shares import ROUNDS, Spread
 
@@ -36,25 +37,31 @@ def constants_on(
 ) -> Iterator[dict[str, Any]]:
     """What every kernel takes: the blocks of F and J, with J_vv a handle, and the executor."""
     fitting = integrals.fitting()
-    arrays: dict[str, Any] = fock_blocks(integrals.mf, fragment)
+    spins: list[dict[str, Any]] = list(spin_fock_blocks(integrals.mf, fragment))
     recipe = _Recipe(fitting, fragment.spins, storage)
 
-    def first_build() -> Shards:
+    def first_build() -> list[Shards]:
         shards, results = _build(crew, recipe)
-        blocks = crew.gather([crew.submit(worker, _occupied_blocks, made) for worker, made in zip(shards, results)])
-        arrays["J_oo"], arrays["J_ov"] = map(np.concatenate, zip(*(parcel.content for parcel in blocks)))
+        parcels = crew.gather([crew.submit(worker, _occupied_blocks, made) for worker, made in zip(shards[0], results)])
+        for n, arrays in enumerate(spins):
+            arrays["J_oo"], arrays["J_ov"] = map(np.concatenate, zip(*(parcel.content[n] for parcel in parcels)))
         return shards
 
-    shape = (fitting.n_aux, fragment.n_vir, fragment.n_vir) if storage.with_vv else (fitting.n_aux, 0, 0)
+    def handle(own: Fragment, shards: Shards) -> Sharded:
+        v, alone = own.n_vir if storage.with_vv else 0, replace(recipe, spins=(own,))
+        return Sharded((fitting.n_aux, v, v), storage.dtype, shards, lambda: _build(crew, alone)[0][0])
+
     crew.threads = {}  # workers that have joined since the last job take part
-    J_vv = Sharded(shape, storage.dtype, crew.persist(first_build), lambda: _build(crew, recipe)[0])
+    J_vv = list(map(handle, fragment.spins, crew.persist(first_build)))
     try:
-        yield arrays | {"J_vv": J_vv, "executor": ClusterExecutor(**vars(spread), crew=crew)}
+        yield by_name(spins) | {"J_vv": by_spin(J_vv), "executor": ClusterExecutor(**vars(spread), crew=crew)}
     finally:
-        J_vv.shards = {}  # Dask frees what no future refers to
+        for own in J_vv:
+            own.shards = {}  # Dask frees what no future refers to
 
 
-def _build(crew: Crew, recipe: _Recipe) -> tuple[Shards, list[Any]]:
+def _build(crew: Crew, recipe: _Recipe) -> tuple[list[Shards], list[Any]]:
+    """Each spin's J_vv, and all that each worker has made."""
     workers = crew.workers
     rows, copies = cuts(recipe.fitting.n_aux, len(workers)), crew.broadcast(Parcel(recipe), workers)
     hands, filled = recipe.fitting.dealt(len(workers)), list[list[Any]]()
@@ -73,7 +80,11 @@ def _build(crew: Crew, recipe: _Recipe) -> tuple[Shards, list[Any]]:
             stacks[n] = crew.submit(worker, _filled, stacks[n], *blocks)
         filled.append(list(stacks))
     results = [crew.submit(w, _transformed, c, stack, crew.threads[w]) for w, c, stack in zip(workers, copies, stacks)]
-    return {w: (cut, crew.submit(w, _virtual_block, made)) for w, cut, made in zip(workers, rows, results)}, results
+    shards = [
+        {w: (cut, crew.submit(w, _virtual_block, made, spin)) for w, cut, made in zip(workers, rows, results)}
+        for spin in range(len(recipe.spins))
+    ]
+    return shards, results
 
 
 def _empty(recipe: Parcel, rows: slice) -> PackedStack:
@@ -101,15 +112,15 @@ def _transformed(parcel: Parcel, stack: PackedStack, threads: int) -> Parcel:
     with threadpool_limits(threads):  # Dask starts its workers with one
         size = threads_within(recipe.storage.work_bytes, recipe.fitting.n_ao, recipe.fitting.n_aux)
     with team(size):
-        (made,) = to_orbitals(stack, recipe.spins, recipe.storage.with_vv)
+        made = to_orbitals(stack, recipe.spins, recipe.storage.with_vv)
     if not recipe.storage.with_vv:
         stack.close()
     return Parcel(made)
 
 
 def _occupied_blocks(results: Parcel) -> Parcel:
-    return Parcel(results.content[:2])
+    return Parcel([own[:2] for own in results.content])
 
 
-def _virtual_block(results: Parcel) -> PackedStack:
-    return results.content[2]
+def _virtual_block(results: Parcel, spin: int) -> PackedStack:
+    return results.content[spin][2]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from sympy import Add, Expr
@@ -106,6 +107,8 @@ def _peaks(footprints: Iterable[Footprint]) -> list[Expr]:
 
 def _covers(high: Footprint, low: Footprint) -> bool:
     """Whether each block of `low` has a block of its own in `high` that is never smaller."""
+    if high.total() < low.total():
+        return False
     spare = list((high - low).elements())
     for block in (low - high).elements():
         wider = next((other for other in spare if _fits(block, other)), None)
@@ -115,6 +118,7 @@ def _covers(high: Footprint, low: Footprint) -> bool:
     return True
 
 
+@lru_cache(maxsize=1 << 16)
 def _fits(block: Block, other: Block) -> bool:
     sizes = [space.size for space in other]
     for space in sorted(block, key=lambda space: len(space.lineage)):  # the widest have the least choice

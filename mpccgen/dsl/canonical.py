@@ -1,13 +1,14 @@
 """The canonical form of terms: equal up to the names of summed indices and the tensors' symmetries."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import count, permutations
 from typing import NamedTuple
 
 from mpccgen.errors import DeclarationError
 
-from .spaces import Index
-from .terms import Factor, Term
+from .spaces import Index, Space
+from .terms import ONE, Factor, Term
 
 Symmetry = tuple[tuple[int, ...], int]  # a permutation of axes, and its sign
 MAX_TIES = 10_000  # n like factors can be read in n! ways
@@ -80,9 +81,11 @@ def tidy(term: Term, out: Sequence[Index] | None = None) -> Term:
     """The term with standard index names. `out` gives names for the open ones."""
     names = dict(zip(term.out, out or ()))
     taken = {index.name for index in names.values()}
-    for index in (*term.out, *term.uses):
+    untried: dict[Space, Iterator[Index]] = {}
+    for index in (*term.out, *(index for factor in term.factors for index in factor.indices)):
         if index not in names:
-            names[index] = next(i for i in map(index.space.nth, count()) if i.name not in taken)
+            candidates = untried.setdefault(index.space, map(index.space.nth, count()))
+            names[index] = next(i for i in candidates if i.name not in taken)
             taken.add(names[index].name)
     return term.rename(names)
 
@@ -91,14 +94,22 @@ def collect(terms: Iterable[Term]) -> tuple[Term, ...]:
     """Like terms added, each in canonical form, in an order that does not depend on the one given."""
     sums: dict[tuple, Term] = {}
     for term in terms:
-        key, (first, *others) = labellings(term, ordered=True)
-        if any(other.sign != first.sign for other in others):
-            continue  # equal to its own negative
-        term = term._replace(factors=first.factors).times(first.sign)
+        key, product, sign = _canonical(term.factors, term.out)
+        if not sign:
+            continue
+        term = term._replace(factors=product.factors, out=product.out).times(sign)
         if like := sums.get(key):
             term = like._replace(coefficient=like.coefficient + term.coefficient, sources=like.sources | term.sources)
         sums[key] = term
-    return tuple(tidy(sums[key]) for key in sorted(sums) if sums[key].coefficient != 0)
+    return tuple(sums[key] for key in sorted(sums) if sums[key].coefficient != 0)
+
+
+@lru_cache(maxsize=1 << 13)  # each pass collects again the terms that it has left as they were
+def _canonical(factors: tuple[Factor, ...], out: tuple[Index, ...]) -> tuple[tuple, Term, int]:
+    """A product's key, its canonical form, and the sign between the two: 0 if it equals its own negative."""
+    key, (first, *others) = labellings(Term(ONE, factors, out), ordered=True)
+    sign = first.sign if all(other.sign == first.sign for other in others) else 0
+    return key, tidy(Term(ONE, first.factors, out)), sign
 
 
 def has_symmetry(terms: Sequence[Term], symmetry: Symmetry) -> bool:

@@ -2,7 +2,7 @@
 
 import json
 import linecache
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from itertools import count
 from types import ModuleType
@@ -19,6 +19,8 @@ from mpccgen.compiler.program import Call
 from mpccgen.compiler.schedule import Loop, Schedule, Update, untiled, walk
 from mpccgen.compiler.stage import split
 from mpccgen.dsl import Kernel, Space, Tensor
+from mpccgen.spin import SpinBlock
+from mpccgen.transforms.spin import Unrestricted
 
 from .statements import IMPORTED, Writer, as_tuple, plain_text
 
@@ -27,7 +29,7 @@ _loaded = count(1)
 
 def source(kernel: Kernel) -> str:
     """The text of a module with the kernel's function, `flops` and `memory`. It needs only NumPy and the runtime."""
-    return write(plan(kernel))
+    return write(plan(kernel), kernel.blocks if isinstance(kernel, Unrestricted) else None)
 
 
 def load(kernel: Kernel) -> ModuleType:
@@ -43,13 +45,15 @@ def execute(text: str, name: str) -> ModuleType:
     return module
 
 
-def write(schedule: Schedule) -> str:
+def write(schedule: Schedule, blocks: Mapping[str, SpinBlock] | None = None) -> str:
     writer = Writer(schedule)
     if schedule.fixed:
         prepare, apply = split(schedule)
         functions = [_Function(apply, writer, writer.function), _Function(prepare, writer, "prepare", "prepare_")]
     else:
         functions = [_Function(schedule, writer, writer.function)]
+    for function in functions:
+        function.tell_spins(blocks or {})
     imports = {"Cost", "Executor", "Signature", "threaded"}.union(*(f.used & IMPORTED for f in functions))
     if any(function.loops for function in functions):
         imports |= {"Domain", "TileLoop"}
@@ -87,6 +91,15 @@ class _Function:
         self.held, self.matrices = list(map(self._code, held.held)), self._code(held.matrices)
         loops = [step for step in schedule.steps if isinstance(step, Loop)]
         self.loops = list(map(self._loop, loops, held.beside_loops, held.in_tiles))
+
+    def tell_spins(self, blocks: Mapping[str, SpinBlock]) -> None:
+        """Keep, as code, the spin blocks that are among this function's arrays and sizes."""
+        names = [*(array["name"] for array in (*self.inputs, *self.outputs)), *self.sizes]
+        self.blocks = {
+            name: f'SpinBlock("{block.name}", {as_tuple(f"Spin.{spin.name}" for spin in block.spins)})'
+            for name in names
+            if (block := blocks.get(name))
+        }
 
     def _array(self, tensor: Tensor) -> dict[str, Any]:
         name, axes = self._writer.variables[tensor], [space.size for space in tensor.spaces]

@@ -37,6 +37,7 @@ RESERVED = {
     *IMPORTED,
     *("Cost", "Domain", "Executor", "Loop", "Signature", "TileLoop", "threaded", "tile1", "tile2", "cost_at"),
     *("np", "Any", "Callable", "Mapping", "SIGNATURE", "flops", "memory", "executor", "loops", "weight", "diagonal"),
+    *("Spin", "SpinBlock"),
     *("sizes", "dtype", "wide", "arrays", "slice", "int", "max", "tuple"),
 }
 STAGED = {"prepare", "PREPARE_SIGNATURE", "prepare_flops", "prepare_memory", "prepare_cost_at"}

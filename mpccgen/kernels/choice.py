@@ -143,6 +143,15 @@ class Choice:
 
         return self.own.energy == ENERGY
 
+    @cached_property
+    def is_antisymmetric(self) -> bool:
+        """Whether its energy depends only on the antisymmetric part of an open shell's same-spin doubles."""
+        if not self.own:
+            return True
+        from mpccgen.equations.open_shell import is_antisymmetric
+
+        return is_antisymmetric(self.own)
+
     def on_whole_space(self) -> Choice:
         """What the method is when nothing is left for an environment."""
         if self.own:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from mpccgen.dsl import Kernel
 from mpccgen.equations import basis_change, corrected, first_order, kernels
 from mpccgen.equations.methods import mpcc_t
+from mpccgen.equations.open_shell import with_spins
 from mpccgen.equations.screening import screened_blocks
 
-from .keys import Form, Key
+from .keys import Form, Key, Lift
 from .roles import Role
 
 COMMON: dict[Role, Callable[[], Kernel]] = {
@@ -26,11 +27,17 @@ COMMON: dict[Role, Callable[[], Kernel]] = {
 
 
 def declaration(key: Key) -> Kernel:
+    kernel = _closed_shell(key)
+    return with_spins(kernel, antisymmetrised=key.spin is Lift.ANTISYMMETRIC) if key.spin else kernel
+
+
+def _closed_shell(key: Key) -> Kernel:
     if key.role in COMMON:
         return COMMON[key.role]()
     if key.role is Role.CORRECTION:
         method = key.method.method if key.method else mpcc_t
-        return corrected.correction(method, next(each for each in method.corrections if each.name == key.correction))
+        correction = next(each for each in method.corrections if each.name == key.correction)
+        return corrected.correction(method, correction, brillouin=key.brillouin)
     if key.role is Role.ALL_DOUBLES:
         return corrected.all_doubles(key.low_level.doubles(key.form or Form.SPECTRAL) if key.low_level else None)
     assert key.method and key.low_level

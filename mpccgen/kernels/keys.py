@@ -7,7 +7,7 @@ from enum import StrEnum, auto
 from typing import TYPE_CHECKING, Protocol
 
 from .choice import Choice
-from .roles import OF_A_METHOD, Role
+from .roles import OF_A_METHOD, OF_ANY_BLOCK, Role
 
 if TYPE_CHECKING:
     from mpccgen.equations.low_level import Doubles
@@ -25,6 +25,17 @@ class Regime(StrEnum):
 
     VALENCE = auto()
     LOCAL = auto()
+
+
+class Lift(StrEnum):
+    """How an open shell's kernel is derived from the closed shell's."""
+
+    ANTISYMMETRIC = "unrestricted"  # the same-spin doubles are antisymmetrised
+    GENERAL = "unrestricted_general"  # they are not, for a method that reads their symmetric part too
+
+    @classmethod
+    def of(cls, method: Choice) -> Lift:
+        return cls.ANTISYMMETRIC if method.is_antisymmetric else cls.GENERAL
 
 
 class DeclaredLowLevel(Protocol):
@@ -46,29 +57,39 @@ class Key:
     form: Form | None = None
     regime: Regime | None = None
     correction: str | None = None  # its name
+    spin: Lift | None = None  # None for a closed shell
+    brillouin: bool = True  # whether a correction may take F_ov to be zero, which an ROHF's is not
 
     @classmethod
     def of(
-        cls, role: Role, method: Choice, low_level: DeclaredLowLevel | None, form: Form | None, regime: Regime | None
+        cls,
+        role: Role,
+        method: Choice,
+        low_level: DeclaredLowLevel | None,
+        form: Form | None,
+        regime: Regime | None,
+        spin: Lift | None = None,
     ) -> Key:
         """Without the parts that the role's kernel does not depend on."""
         if role is Role.ALL_DOUBLES:
-            return cls(role, None, low_level, form if low_level else None)
+            return cls(role, None, low_level, form if low_level else None, spin=spin)
         if role not in OF_A_METHOD:
-            return cls(role)
+            return cls(role, spin=None if role in OF_ANY_BLOCK else spin)
         if role is Role.ENERGY:  # it runs once, so one form serves
-            return cls(role, method, low_level)
-        return cls(role, method, low_level, form, regime)
+            return cls(role, method, low_level, spin=spin)
+        return cls(role, method, low_level, form, regime, spin=spin)
 
     @classmethod
-    def of_correction(cls, method: Choice, name: str) -> Key:
-        """The shipped methods have the same diagrams, and so the same corrections."""
-        return cls(Role.CORRECTION, method if method.own else None, correction=name)
+    def of_correction(cls, method: Choice, name: str, spin: Lift | None = None, *, brillouin: bool = True) -> Key:
+        """The shipped methods have the same diagrams, and so the same corrections. Only a natural one drops F_ov."""
+        brillouin = brillouin or not any(kind.natural for kind in method.correction_kinds if kind.name == name)
+        return cls(Role.CORRECTION, method if method.own else None, correction=name, spin=spin, brillouin=brillouin)
 
     @property
     def name(self) -> str:
         """Of its module, such as residual_exact_spectral_valence."""
-        parts = (self.role, self.low_level.name if self.low_level else None, self.form, self.regime, self.correction)
+        low_level, reference = self.low_level.name if self.low_level else None, None if self.brillouin else "rohf"
+        parts = (self.role, low_level, self.form, self.regime, self.correction, self.spin, reference)
         return "_".join(part for part in parts if part)
 
     @property

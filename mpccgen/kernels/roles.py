@@ -29,3 +29,4 @@ class Role(StrEnum):
 
 
 OF_A_METHOD = frozenset([Role.RESIDUAL, Role.SCREEN, Role.INTERACTION, Role.ENERGY])
+OF_ANY_BLOCK = frozenset([Role.ROTATE, Role.PRECONDITION])  # each axis has a size of its own, so they need no spin

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpccgen.errors import InputError, Missed
+from mpccgen.spin import BySpin, Spun, blocks_of
 
 from .chebyshev import exponentials
 from .minimax import LEAST_RATIO, Target, best_sums
@@ -21,15 +22,19 @@ class Refitted(Exception):
 class Quadrature:
     """Points s and weights w with 1/x = sum(w exp(-s x)), to `accuracy` / x_min, for all doubles denominators x."""
 
-    def __init__(self, occupied: np.ndarray, virtual: np.ndarray, accuracy: float = 1e-6) -> None:
-        self.accuracy = accuracy
-        self._fit(*_gap_and_span(occupied, virtual))
+    def __init__(self, occupied: Spun, virtual: Spun, accuracy: float = 1e-6) -> None:
+        """An open shell's two spins share the points, so its range only ever widens."""
+        self.accuracy, self._shared = accuracy, isinstance(occupied, BySpin)
+        spins = zip(blocks_of(occupied), blocks_of(virtual))
+        gaps, spans = zip(*(_gap_and_span(own, empty) for own, empty in spins if own.size * empty.size))
+        self._fit(min(gaps), max(spans))
 
     def __len__(self) -> int:
         return len(self.points)
 
     def _fit(self, gap: float, span: float) -> None:
         low, high = 1.6 * gap, 2.1 * span  # with room for the dressing to move the orbital energies
+        self._fitted = gap, span
         target = Target(high / low, knee_of(high / low))
         points, weights = fit_reciprocal(target.ratio, self.accuracy, target.knee)
         self.range, self._target, self.points, self.weights = (low, high), target, points / low, weights / low
@@ -38,10 +43,14 @@ class Quadrature:
         """sqrt(w) exp(s Fo) and exp(-s Fv) at each point, with both matrices measured from the middle of the gap."""
         if not (np.isfinite(Fo).all() and np.isfinite(Fv).all()):
             raise FloatingPointError("the Fock matrix is not finite")
+        if not Fo.size * Fv.size:  # this spin has no amplitude
+            return np.zeros((len(self), *Fo.shape)), np.zeros((len(self), *Fv.shape))
         occupied, virtual = np.linalg.eigvals(Fo), np.linalg.eigvals(Fv)
         gap, span = _gap_and_span(occupied.real, virtual.real)
         low, high = self.range
-        if not (low <= 2 * gap <= SLACK * low and 2 * span <= high):
+        if not (low <= 2 * gap and (self._shared or 2 * gap <= SLACK * low) and 2 * span <= high):
+            if self._shared:
+                gap, span = min(gap, self._fitted[0]), max(span, self._fitted[1])
             self._fit(gap, span)
             raise Refitted
         middle = occupied.real.max() + gap / 2

@@ -1,12 +1,13 @@
 """Checks a kernel's arguments, and reads the sizes and the precision from them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mpccgen.errors import InputError
+from mpccgen.spin import SpinBlock, Spun, block_of
 
 VERSION = 2  # of generated modules: what they may ask of the runtime
 
@@ -20,6 +21,7 @@ class Signature:
     nested: Mapping[str, str]  # a size, and the one that it cannot exceed
     streams: tuple[str, ...] = ()  # arguments that need only a shape, a dtype and slices
     version: int = 1
+    blocks: Mapping[str, SpinBlock] = field(default_factory=dict)  # of an unrestricted kernel's arrays and sizes
 
     def __post_init__(self) -> None:
         if self.version > VERSION:
@@ -55,6 +57,11 @@ class Signature:
             for name, array in arrays.items()
         ]
         return [int(sizes[name]) for name in self.sizes], dtype, wide, converted
+
+    def sizes_in(self, sizes: Mapping[str, Spun]) -> list[int]:
+        """An unrestricted kernel's sizes, each given by its own name or as a block of the closed shell's."""
+        blocks = (SpinBlock(name, ()) if name in sizes else self.blocks[name] for name in self.sizes)
+        return [int(block_of(sizes[name], spins)) for name, spins in blocks]
 
     def destination(self, name: str, given: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
         """Where a streamed result is written: the caller's object, or else a new array."""

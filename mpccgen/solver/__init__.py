@@ -2,11 +2,10 @@
 
 from typing import Any, Protocol
 
-import numpy as np
-
 from mpccgen.kernels.roles import Role
+from mpccgen.spin import Spun
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, Spun]  # an open shell's have a block for each spin, or pair of spins
 
 
 class Kernels(Protocol):

@@ -4,19 +4,25 @@ from collections import deque
 
 import numpy as np
 
+from mpccgen.spin import Spun, blocks_of, blockwise
+
 from . import Arrays
 
 SPACE = 10
 CHUNK = 1 << 16
 
 
-def dot(first: np.ndarray, second: np.ndarray) -> float:
+def dot(first: Spun, second: Spun) -> float:
+    return sum(blocks_of(blockwise(_dot, first, second)))
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
     """Summed in float64, with no float64 copy of a long array."""
     first, second = first.ravel(), second.ravel()
     return sum(float(first[n : n + CHUNK] @ second[n : n + CHUNK]) for n in range(0, len(first), CHUNK))
 
 
-def norm(*arrays: np.ndarray) -> float:
+def norm(*arrays: Spun) -> float:
     return float(np.sqrt(sum(dot(array, array) for array in arrays)))
 
 

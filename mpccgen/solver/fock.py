@@ -2,26 +2,38 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
 from mpccgen.kernels.roles import Role
+from mpccgen.spin import Spun, blockwise, by_axis, corner
 
 from . import Kernels
 
+Eigensystem = tuple[np.ndarray, np.ndarray]
+
 
 class FockInverse:
-    def __init__(self, kernels: Kernels, F_oo: np.ndarray, F_vv: np.ndarray) -> None:
+    def __init__(self, kernels: Kernels, F_oo: Spun, F_vv: Spun) -> None:
         self.kernels = kernels
-        self.occupied, self.virtual = np.linalg.eigh(F_oo), np.linalg.eigh(F_vv)
+        self.occupied, self.virtual = blockwise(np.linalg.eigh, F_oo), blockwise(np.linalg.eigh, F_vv)
 
-    def singles(self, r1: np.ndarray, shift: float = 0) -> np.ndarray:
-        (eo, Uo), (ev, Uv) = self.occupied, self.virtual
-        return Uo @ (Uo.T @ r1 @ Uv / (ev - eo[:, None] + shift)) @ Uv.T
+    @property
+    def energies(self) -> tuple[Spun, Spun]:
+        """Of the occupied and of the virtual orbitals, ascending."""
+        return blockwise(itemgetter(0), self.occupied), blockwise(itemgetter(0), self.virtual)
 
-    def doubles(self, r2: np.ndarray, shift: float = 0) -> np.ndarray:
-        virtual = (self.virtual[0] + shift / 2, self.virtual[1])
-        return divided(self.kernels, r2, self.occupied, self.occupied, virtual, virtual)
+    def singles(self, r1: Spun, shift: float = 0) -> Spun:
+        def solved(r1: np.ndarray, eigensystems: list[Eigensystem]) -> np.ndarray:
+            (eo, Uo), (ev, Uv) = eigensystems
+            return Uo @ (Uo.T @ r1 @ Uv / (ev - eo[:, None] + shift)) @ Uv.T
+
+        return by_axis(solved, r1, self.occupied, self.virtual)
+
+    def doubles(self, r2: Spun, shift: float = 0) -> Spun:
+        virtual = blockwise(lambda system: (system[0] + shift / 2, system[1]), self.virtual)
+        return by_axis(lambda block, systems: divided(self.kernels, block, *systems), r2, self.occupied, virtual)
 
 
 @dataclass
@@ -29,10 +41,10 @@ class Fock:
     """The Fock matrix, of whose orbitals the first I and A are the fragment's."""
 
     kernels: Kernels
-    F_oo: np.ndarray
-    F_vv: np.ndarray
-    I: int
-    A: int
+    F_oo: Spun
+    F_vv: Spun
+    I: Spun
+    A: Spun
 
     @cached_property
     def whole(self) -> FockInverse:
@@ -40,10 +52,10 @@ class Fock:
 
     @cached_property
     def fragment(self) -> FockInverse:
-        return FockInverse(self.kernels, self.F_oo[: self.I, : self.I], self.F_vv[: self.A, : self.A])
+        return FockInverse(self.kernels, corner(self.F_oo, self.I, self.I), corner(self.F_vv, self.A, self.A))
 
 
-def divided(kernels: Kernels, x: np.ndarray, *eigensystems: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def divided(kernels: Kernels, x: np.ndarray, *eigensystems: Eigensystem) -> np.ndarray:
     """x[i,j,a,b] / (e_a + e_b - e_i - e_j), in the eigenvectors of each axis."""
     values = {f"e{n}": values for n, (values, _) in enumerate(eigensystems, 1)}
     vectors = {f"U{n}": vectors for n, (_, vectors) in enumerate(eigensystems, 1)}

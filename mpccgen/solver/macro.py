@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from mpccgen.errors import Missed
+from mpccgen.spin import Spun, blocks_of
 
 from . import Arrays
 from .diis import DIIS, SPACE, norm
@@ -143,7 +144,7 @@ class Solver:
                 amplitudes = diis(amplitudes, steps)
         return None
 
-    def _narrowed(self, block: np.ndarray) -> np.ndarray:
+    def _narrowed(self, block: Spun) -> Spun:
         return block.astype(self.dtype, copy=False) if block.ndim > 2 else block
 
     def _evaluated(self, amplitudes: Arrays, screened: bool) -> Evaluation | None:
@@ -166,7 +167,8 @@ class Solver:
 
 def largest(blocks: Arrays) -> float:
     """The largest magnitude, found without a copy."""
-    return float(max(max(block.max(initial=0), -block.min(initial=0)) for block in blocks.values()))
+    arrays = (array for block in blocks.values() for array in blocks_of(block))
+    return float(max(max(array.max(initial=0), -array.min(initial=0)) for array in arrays))
 
 
 def _drift(state: State, earlier: State) -> float:

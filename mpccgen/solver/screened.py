@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpccgen.kernels.roles import Role
+from mpccgen.spin import Spun, blockwise, zeros_like
 
 from . import Arrays, Kernels
 
@@ -49,14 +50,15 @@ def interaction_in(results: Arrays) -> Arrays:
     return {block.argument: results[block.argument] for block in SCREENED}
 
 
-def excitations(r1: np.ndarray, r2: np.ndarray) -> Arrays:
+def excitations(r1: Spun, r2: Spun) -> Arrays:
     """The two blocks that complete the screened interaction to the fragment's Hamiltonian."""
-    return {SINGLES.argument: r1.T, DOUBLES.argument: r2.transpose(2, 3, 0, 1)}
+    doubles = blockwise(lambda block: block.transpose(2, 3, 0, 1), r2)
+    return {SINGLES.argument: blockwise(np.transpose, r1), DOUBLES.argument: doubles}
 
 
-def unscreened(kernels: Kernels, W: Arrays, r1: np.ndarray, r2: np.ndarray, t1: np.ndarray, t2: np.ndarray) -> Arrays:
+def unscreened(kernels: Kernels, W: Arrays, r1: Spun, r2: Spun, t1: Spun, t2: Spun) -> Arrays:
     """The Hamiltonian for the fragment's amplitudes (t1, t2) themselves, by public names, from that for a change."""
-    zero = excitations(np.zeros_like(r1), np.zeros_like(r2))
+    zero = excitations(zeros_like(r1), zeros_like(r2))
     for d1, d2 in ((0 * t1, -t2), (-t1, 0 * t2)):  # the doubles go first, and their terms of rank 6 with them
         results = kernels(Role.RESCREEN, **W, **zero, d1=d1, d2=d2)
         W = {block.argument: results[block.rescreened] for block in SCREENED}

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from mpccgen.spin import Spun, blocks_of, outside
+
 from .diis import norm
 
 ACCURACY = 8e-7  # Eh, as `energy_error` has it
@@ -10,21 +12,20 @@ MOST_AMPLITUDE = 0.6  # a larger one counts as this, or the rule would ask for a
 
 
 def energy_error(
-    r1: np.ndarray, doubles: float, largest_amplitude: float, fragment: tuple[int, int], largest_single: float
+    r1: Spun, doubles: float, largest_amplitude: float, fragment: tuple[Spun, Spun], largest_single: float
 ) -> float:
     """A generous estimate of what the residuals leave in the corrected energy. `doubles` is the norm of theirs."""
     return float(np.dot(WEIGHTS, error_terms(r1, doubles, largest_amplitude, fragment, largest_single)))
 
 
 def error_terms(
-    r1: np.ndarray, doubles: float, largest_amplitude: float, fragment: tuple[int, int], largest_single: float
+    r1: Spun, doubles: float, largest_amplitude: float, fragment: tuple[Spun, Spun], largest_single: float
 ) -> np.ndarray:
     """The correction takes the amplitudes for the multipliers, which they are less and less as they grow.
 
     It misses the environment's singles altogether, whose true multipliers are MP2's orbital response.
     """
-    environment = r1.copy()
-    environment[: fragment[0], : fragment[1]] = 0
-    size, singles = np.sqrt(max(len(r1), 8) / 15), norm(r1)
+    environment = outside(r1, *fragment)
+    size, singles = np.sqrt(max(*map(len, blocks_of(r1)), 8) / 15), norm(r1)
     single, amplitude = min(largest_single, MOST_AMPLITUDE), min(largest_amplitude, MOST_AMPLITUDE)
     return size * np.array([norm(environment), singles, single**2 * singles, doubles, amplitude**6 * doubles])
