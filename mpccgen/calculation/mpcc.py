@@ -224,7 +224,8 @@ class MPCC:
         new.mf = scf_at(self.mf, molecule_at(self.mol, where), min(1e-6, (self.conv_tol or 1) / 10))
         with Integrals(new.mf, self.auxbasis) as integrals:
             fragment = same_fragment(self.mf, old.fragment, integrals, old.limit)
-        options = replace(old.options, triples_count=self.n_triples_vir or old.options.triples_count)
+        kept = self._solution.n_triples_vir if self._solution else None
+        options = old.options if kept is None else replace(old.options, triples_count=kept)
         new._calculation = Calculation(integrals, fragment, self._choice, options)
         new._start = self._reached.as_start() if self._reached and self.converged else self._start
         new.fragment = new._calculation.fragment

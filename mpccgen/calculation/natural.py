@@ -144,7 +144,7 @@ def avas(
 
 
 def with_natural_virtuals(
-    integrals: Integrals, fragment: Fragment, count: int, limit: float = np.inf, dtype: DTypeLike = float
+    integrals: Integrals, fragment: Fragment, count: Spun, limit: float = np.inf, dtype: DTypeLike = float
 ) -> Fragment:
     """Move the `count` virtuals that the fragment's occupied pairs use most from the environment to the fragment.
 
@@ -154,7 +154,7 @@ def with_natural_virtuals(
     o, v, I, A = (sizes[name] for name in "ovIA")
     if not total(I):
         return fragment.with_remarks([*remarks, Doubt("The fragment has no occupied pair, so --natural adds nothing.")])
-    if count > min(blocks_of(v - A)):
+    if any(blocks_of(count > v - A)):
         remarks.append(Doubt(f"The environment has only {_said(v - A)} virtual orbitals for --natural to add."))
     if not total(added := blockwise(min, v - A, count)):
         return fragment.with_remarks(remarks)

@@ -10,8 +10,10 @@ from mpccgen.chem.gradient.support import check_cuts
 from mpccgen.chem.integrals import Integrals
 from mpccgen.chem.spin import spaces_of
 from mpccgen.errors import InputError, NoAnalyticGradient
+from mpccgen.spin import total
 
 from .natural import with_natural_virtuals
+from .spins import sizes_of
 
 
 def check_movable(mf: scf.hf.SCF, fragment: Fragment) -> None:
@@ -41,8 +43,8 @@ def same_fragment(old_mf: scf.hf.SCF, old: Fragment, integrals: Integrals, limit
         )
     size = [count for own in old.spins if own.projection for count in own.projection.size]
     fragment = avas(mf, rule.ao, rule.atoms, rule.minao, frozen=frozen, size=size)
-    natural = old.n_frag_vir - rule.size[1]
-    return with_natural_virtuals(integrals, fragment, natural, limit) if natural else fragment
+    natural = sizes_of(old)["A"] - sizes_of(fragment)["A"]
+    return with_natural_virtuals(integrals, fragment, natural, limit) if total(natural) else fragment
 
 
 def _frozen_count(mf: scf.hf.SCF, fragment: Fragment) -> int:
