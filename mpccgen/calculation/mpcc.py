@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from pyscf import gto, lib, scf
+from pyscf import lib, scf
 
 from mpccgen.chem.avas import avas
 from mpccgen.chem.basis import basis_remarks, fitting_remarks, own_fitting_remarks
@@ -30,14 +30,14 @@ from .calculation import Calculation, Solution
 from .forces import response_of
 from .natural import natural_orbitals
 from .options import MAX_CYCLE, Options, check_occupation
-from .same_fragment import check_movable, same_fragment
+from .same_fragment import same_fragment
 from .snapshot import Snapshot
 
 Amplitudes = np.ndarray | tuple[np.ndarray, ...]  # an open shell's have a block for each spin
 FIXED = ("frozen", "method", "dca", "drop", "scheduler", "occupation")  # that a script might set too late
 
 
-class MPCC:
+class MPCC(lib.StreamObject):
     """CCSD on a fragment, coupled to first-order amplitudes in its environment.
 
     fragment: from `avas` or `Fragment`; by default `avas(mf, frozen=frozen)`. A method without an environment takes
@@ -111,6 +111,7 @@ class MPCC:
         self._clear_results()
 
     def _clear_results(self) -> None:
+        self.mol = self.mf.mol  # for PySCF's optimisers, which also set it
         self._solution: Solution | None = None
         self._reached: Snapshot | None = None
         self.converged, self.iterations = False, 0
@@ -128,10 +129,6 @@ class MPCC:
             where = "MPCC(...) or mpccgen.avas" if name == "frozen" else "MPCC(...)"
             raise InputError(f"{name} cannot be set on an MPCC object. Give it to {where}.")
         super().__setattr__(name, value)
-
-    @property
-    def mol(self) -> gto.Mole:
-        return self.mf.mol
 
     @property
     def mo_coeff(self) -> Amplitudes:
@@ -218,12 +215,14 @@ class MPCC:
         return scanner_of(self)
 
     def moved_to(self, where: Any) -> MPCC:
-        """The same calculation at another geometry, with its SCF done. It starts from these amplitudes."""
-        old, new = self._as_set_now(), copy(self)
-        check_movable(self.mf, old.fragment)
-        new.mf = scf_at(self.mf, molecule_at(self.mol, where), min(1e-6, (self.conv_tol or 1) / 10))
+        """The same calculation at another geometry, with its SCF done. It starts from these amplitudes.
+
+        The caller sees to `check_movable`. Nothing here uses the old geometry, which may have been changed in place.
+        """
+        old, new = self._calculation, copy(self)
+        new.mf = scf_at(self.mf, molecule_at(self.mf.mol, where), min(1e-6, (self.conv_tol or 1) / 10))
         with Integrals(new.mf, self.auxbasis) as integrals:
-            fragment = same_fragment(self.mf, old.fragment, integrals, old.limit)
+            fragment = same_fragment(self.mf, self.fragment, integrals, self.max_memory * 1e6)
         kept = self._solution.n_triples_vir if self._solution else None
         options = old.options if kept is None else replace(old.options, triples_count=kept)
         new._calculation = Calculation(integrals, fragment, self._choice, options)

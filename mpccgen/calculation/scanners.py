@@ -11,6 +11,7 @@ from pyscf.grad.rhf import GradientsBase
 from mpccgen.errors import Missed, NoAnalyticGradient
 
 from .differences import Differences, unit_steps
+from .same_fragment import check_movable
 
 
 class Scanner(lib.SinglePointScanner):
@@ -24,7 +25,10 @@ class Scanner(lib.SinglePointScanner):
 
 
 def scanner_of(cc: Any) -> Any:
-    return cc if isinstance(cc, Scanner) else lib.set_class(copy(cc), (Scanner, type(cc)))
+    if isinstance(cc, Scanner):
+        return cc
+    check_movable(cc.mf, cc.fragment)
+    return lib.set_class(copy(cc), (Scanner, type(cc)))
 
 
 class Gradients(GradientsBase):
@@ -38,7 +42,7 @@ class Gradients(GradientsBase):
 
     def kernel(self, atmlst: Sequence[int] | None = None) -> np.ndarray:
         self.atmlst = self.atmlst if atmlst is None else atmlst
-        self.mol = self.base.mol
+        self.mol = self.base.mf.mol
         atoms = np.arange(self.mol.natm) if self.atmlst is None else np.asarray(self.atmlst, int)
         try:
             self.de, self.analytic = self.base.response().gradient[atoms], True
@@ -53,7 +57,7 @@ class Gradients(GradientsBase):
         return self if isinstance(self, GradientScanner) else GradientScanner(self)
 
     def _by_differences(self, atoms: np.ndarray, reason: str) -> np.ndarray:
-        cc, mol, differences = copy(self.base), self.mol, Differences(self.base.conv_tol)
+        cc, mol, differences = copy(scanner_of(self.base)), self.mol, Differences(self.base.conv_tol)
         cc.conv_tol, cc.precision, cc.verbose = differences.tolerance, "double", min(cc.verbose, lib.logger.WARN)
         self.base.add_remarks([differences.notice(reason, 3 * len(atoms))])
 

@@ -29,7 +29,7 @@ def scf_at(mf: scf.hf.SCF, mol: gto.Mole, tolerance: float) -> scf.hf.SCF:
             f"The mean field has its own {replaced[0]}, which may hold for this geometry only, so it cannot be moved. "
             "Run each geometry's SCF and MPCC yourself."
         )
-    moved = _detached(mf).reset(mol)
+    moved = _detached(mf, {}).reset(mol)
     vars(moved).pop("_converged_fock", None)
     moved.mo_coeff, moved.chkfile, moved.max_cycle = None, None, max(mf.max_cycle, MOST_CYCLES)
     moved.conv_tol_grad = min(mf.conv_tol_grad or 1, max(tolerance, TIGHTEST_GRADIENT))
@@ -39,12 +39,17 @@ def scf_at(mf: scf.hf.SCF, mol: gto.Mole, tolerance: float) -> scf.hf.SCF:
     return moved
 
 
-def _detached(part: lib.StreamObject) -> Any:
-    """A copy that shares nothing which `reset` changes, such as the fitting, X2C or a solvent."""
-    copy = part.copy()
+def _detached(part: lib.StreamObject, copies: dict[int, Any]) -> Any:
+    """A copy that shares nothing which `reset` changes, such as the fitting, X2C or a solvent.
+
+    A part that two layers share stays shared between their copies, since only one of them resets it.
+    """
+    if id(part) in copies:
+        return copies[id(part)]
+    copy = copies[id(part)] = part.copy()
     for name, value in vars(part).items():
         if isinstance(value, lib.StreamObject) and not isinstance(value, gto.MoleBase):
-            setattr(copy, name, _detached(value))
+            setattr(copy, name, _detached(value, copies))
     if "_cderi_to_save" in vars(copy):  # the fitting's file
         copy._cderi_to_save = None
     return copy

@@ -26,12 +26,14 @@ FIELD_STEP = 0.5  # atomic units of field, for each Bohr of a displacement's ste
 
 def derivatives_of(job: Job, outcome: Outcome, progress: Progress) -> Document:
     """One job of an extrapolation also gets those of its Hartree-Fock energy."""
-    start = time.perf_counter()
+    start, reason = time.perf_counter(), None
     try:
         entries, remarks = _analytic(job, outcome)
     except NoAnalyticGradient as error:
+        reason = error.reason  # its traceback would keep arrays alive
+    if reason:
         outcome.calculation.integrals.close()
-        entries, remarks = _by_differences(job.with_counts_of([outcome.result]), progress, error.reason)
+        entries, remarks = _by_differences(job.with_counts_of([outcome.result]), progress, reason)
     seconds = time.perf_counter() - start
     log.info("  %s: done  (%.1f s)", job.derivatives[0].replace("_", " "), seconds)
     return entries | {"seconds": seconds, "remarks": list(map(stored, remarks))}

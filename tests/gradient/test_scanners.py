@@ -31,6 +31,15 @@ def test_a_scanner_keeps_the_counts_and_leaves_the_original_alone():
         scanner(molecule(HYDRIDE))
 
 
+def test_a_scanner_follows_a_molecule_that_is_moved_in_place_under_a_second_order_scf():
+    def calculation(atoms):
+        mf = scf.RHF(molecule(atoms)).density_fit("def2-svp-jkfit").newton().run()
+        return mpccgen.MPCC(mf, mpccgen.avas(mf, atoms=[0], minao="sto-3g", size=(1, 1)))
+
+    scanner, stretched = calculation(CLUSTER).as_scanner(), CLUSTER.replace("0.7", "0.8")
+    assert scanner(scanner.mol.set_geom_(stretched)) == pytest.approx(calculation(stretched).run().e_tot, abs=1e-6)
+
+
 def test_pyscfs_optimiser_finds_the_minimum(monkeypatch):
     monkeypatch.setattr("logging.config.fileConfig", lambda *_, **__: None)  # which would outlast the test
     solver = pytest.importorskip("pyscf.geomopt.geometric_solver")

@@ -118,7 +118,8 @@ class _Walk:
             curvature = hessian(self._displaced, self.place, is_free=is_free) if to_saddle else None
             if not search(self.job.geometry, start, self._step, most, curvature, is_free=is_free):
                 remedy = Remedy("Raise --max-steps, or start again from the last geometry.")
-                self.remarks.append(Doubt(f"The optimisation did not converge in {most} steps.", (remedy,)))
+                fact = f"The optimisation did not converge in {most} step{'s' * (most > 1)}."
+                self.remarks.append(Doubt(fact, (remedy,)))
                 return False
             if to_saddle:
                 self.remarks += saddle_doubts(hessian(self._displaced, self.place, is_free=is_free))
