@@ -93,12 +93,20 @@ class Cutter:
 
     def _bridges(self) -> set[Tensor]:
         """Small tensors that stand between two virtual ones. Storing one would take a second loop over its sources."""
-        assignments, bridges = self.program.assignments, set()
-        for tensor in assignments.keys() - self.virtual:
-            sources = self.virtual.intersection(self.behind(assignments[tensor].reads))
-            readers = [s for s in self.program.statements if tensor in s.reads]
-            if sources and all(s.writes[0] in self.virtual and sources & {*self.behind(s.reads)} for s in readers):
-                bridges.add(tensor)
+        program, bridges = self.program, set[Tensor]()
+        for tensor in program.assignments.keys() - self.virtual:
+            if not (sources := self.virtual.intersection(self.behind(program.assignments[tensor].reads))):
+                continue
+            chain, ends = [tensor], []
+            for link in chain:  # it grows as we go
+                for reader in (statement for statement in program.statements if link in statement.reads):
+                    if reader.writes[0] in self.virtual:
+                        ends.append(reader)
+                    elif reader.writes[0] not in chain:
+                        chain.append(reader.writes[0])
+            stays_within = all(link in program.assignments and link not in program.outputs for link in chain)
+            if stays_within and all(sources & {*self.behind(end.reads)} for end in ends):
+                bridges.update(chain)
         return bridges
 
     def _cuts_of(self, sink: Term, tiling: Tiling) -> list[Cut]:
