@@ -5,7 +5,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
-extras = [requirements for name, requirements in project["optional-dependencies"].items() if name != "dev"]
+optional = project["optional-dependencies"]
+extras = [requirements for name, requirements in optional.items() if name not in ("dev", "benchmarks")]
 for requirement in sum(extras, project["dependencies"]):
     if not (bounded := re.fullmatch(r"([\w.\[\]-]+)>=([\d.]+)(,.*)?", requirement)):
         raise SystemExit(f"pyproject.toml: {requirement} has no lower bound")
