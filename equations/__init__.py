@@ -1,8 +1,9 @@
 """What the methods are. A method file imports all that it needs from here."""
 
-from mpccgen.dsl import Correction, Definition, Diagram, Intermediate, P, Solve, Stream, Tensor, elementwise
+from mpccgen.dsl import Correction, Definition, Diagram, Intermediate, P, Solve, Stream, Tensor, elementwise, parameter
 
 from .corrections import second_order, triples
+from .kernels import residual_kernel
 from .methods import ccsd, ccsd_t, dcsd, mp2, mpcc, mpcc_2, mpcc_cc2, mpcc_t
 from .tensors import (
     AUX,
@@ -98,8 +99,10 @@ __all__ = [
     "mpcc_cc2",
     "mpcc_t",
     "n",
+    "parameter",
     "r1",
     "r2",
+    "residual_kernel",
     "second_order",
     "t1",
     "t2",

@@ -1,14 +1,15 @@
 """The kernels that the solver calls, each put together from the declarations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from mpccgen.dsl import Definition, Intermediate, Kernel, Method, Stream, Tensor, substitute
 from mpccgen.dsl.definitions import Declaration
+from mpccgen.errors import DeclarationError
 
 from .diagrams import driver, fock
 from .dressing import HAMILTONIAN, UNDRESSED, mean_field, ring_factor
 from .embedding import energy, on_fragment, r2F, residuals, tF, uF
-from .low_level import Doubles, Fo, Fv, corrections
+from .low_level import Doubles, Fo, Fv, corrections, dense, with_denominator
 from .methods import ccsd
 from .regimes import FRAGMENT, REGIMES
 from .screening import MO_F, by_doubles, by_singles, d1, d2, f, fragment_hamiltonian, screened_blocks, w
@@ -30,12 +31,22 @@ def residual(method: Method, doubles: Doubles, regime: str | None, blocks: Seque
     )
 
 
+def residual_kernel(method: Method, sizes: Mapping[str, int] = REGIMES["stored"]) -> Kernel:
+    """`residuals(...) -> r1, r2` of a closed shell, from t1, all of t2, and the blocks of F and J."""
+    if not isinstance(method, Method):
+        raise DeclarationError(f"residual_kernel takes a method, such as ccsd, not {method!r:.60}.")
+    declarations = [*_equations(method, dense()), ring_factor]
+    summary = f"The residuals of {method.name}."
+    return Kernel("residuals", [r1[i, a], r2[i, j, a, b]], declarations, sizes, summary=summary)
+
+
 def correlation_energy(method: Method, doubles: Doubles, low_level: str) -> Kernel:
     summary = f"The correlation energy of {method.name}, with the {low_level} low level."
     return Kernel("correlation_energy", [energy[()]], _equations(method, doubles), REGIMES["local"], summary=summary)
 
 
 def _equations(method: Method, doubles: Doubles) -> list[Declaration]:
+    doubles = with_denominator(doubles, method)
     return [*residuals(method, doubles.first_order), *doubles.declarations, *HAMILTONIAN]
 
 

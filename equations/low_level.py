@@ -3,10 +3,12 @@
 With L the fock diagram and S the driver, the exact low level is t2 = L^-1[-S + X], where X lives on the fragment.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
-from mpccgen.dsl import Definition, Expression, Index, Intermediate, Operation, P, Solve, Stream, Tensor
+from mpccgen.dsl import Definition, Expression, Index, Intermediate, Method, Operation, P, Solve, Stream, Tensor
 from mpccgen.dsl.definitions import Declaration
+from mpccgen.errors import InputError
 from mpccgen.transforms.laplace import laplace
 
 from .diagrams import driver, fock
@@ -70,6 +72,17 @@ def boundary(form: str) -> Doubles:
         Intermediate(u[i, j, a, b], u_free[i, j, a, b] + 2 * corrections(a, b) - corrections(b, a)),
     ]
     return Doubles(f"the boundary low level in {form} form", declarations)
+
+
+def with_denominator(doubles: Doubles, method: Method) -> Doubles:
+    """With the method's function of L in place of L. X is then no longer driver + fock, so those are evaluated."""
+    if not method.denominator:
+        return doubles
+    solves = [d for d in doubles.declarations if isinstance(d, Solve) and d.head.tensor is t2]
+    if not solves:
+        raise InputError(f"{method.name} changes the denominator, so it needs the exact low level in spectral form.")
+    changed = [replace(solves[0], function=method.denominator), *(d for d in doubles.declarations if d not in solves)]
+    return Doubles(f"{doubles.description}, divided by {method.denominator.formula}", changed)
 
 
 def dense() -> Doubles:

@@ -27,7 +27,7 @@ class BoundKernels:
     def __init__(self, plan: Plan, constants: dict[str, Any]) -> None:
         sizes = {f"n_{name}": plan.kernel_sizes[name] for name in "ovIA"}
         self.plan = plan
-        self.constants: dict[str, Any] = {**sizes, "eig": eig, **constants}
+        self.constants: dict[str, Any] = {**(plan.corrected or plan.choice).arguments, **sizes, "eig": eig, **constants}
 
     def __call__(self, role: Role, /, **arguments: Any) -> Arrays:
         if self.plan.low_level and role in self.plan.low_level.in_float64:

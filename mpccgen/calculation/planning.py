@@ -15,7 +15,7 @@ from mpccgen.runtime import Executor
 from mpccgen.runtime.memory import in_words
 from mpccgen.spin import BySpin, Spun, blocks_of, total
 
-from .low_levels import DENSE, LOW_LEVELS, LowLevel
+from .low_levels import DENSE, EXACT, LOW_LEVELS, LowLevel
 from .options import Options
 from .plan import Plan, busy_threads
 
@@ -73,7 +73,7 @@ def _routes(choice: Choice, sizes: Mapping[str, Spun], n_ao: int, options: Optio
     elif choice.fragment == "empty":
         sizes |= {"I": 0 * sizes["o"], "A": 0 * sizes["v"]}
     # The default stopping rule leans on a correction that suits the coupled-cluster energy only.
-    tolerance = options.tolerance or (None if choice.has_usual_energy else 1e-6)
+    tolerance = options.tolerance or (None if choice.has_usual_energy and not choice.changes_denominator else 1e-6)
 
     def plan(choice: Choice, low_level: LowLevel | None, form: Form | None, regime: Regime | None) -> Plan:
         return Plan(choice, sizes, n_ao, low_level, form, regime, np.dtype(float), executor, tolerance)
@@ -84,6 +84,13 @@ def _routes(choice: Choice, sizes: Mapping[str, Spun], n_ao: int, options: Optio
         sizes |= {"I": sizes["o"], "A": sizes["v"]}  # a spin that has no excitation may have left some out
         return [plan(choice.on_whole_space(), DENSE, None, None)]
     low_level = LOW_LEVELS[options.low_level]
+    if choice.changes_denominator:
+        if low_level is not EXACT or options.form == Form.LAPLACE or not choice.has_first_order_environment:
+            raise InputError(
+                f"{choice.name} changes the denominator, which takes the exact low level in spectral form, and only "
+                "driver + fock in the environment's doubles. Leave out --low-level and --form."
+            )
+        options = replace(options, form=Form.SPECTRAL)
     if isinstance(sizes["o"], BySpin) and not low_level.has_spin_form:
         raise InputError(
             f"The {low_level.name} low level has no open-shell form: its inner solver is written for one spin. "

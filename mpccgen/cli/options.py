@@ -68,6 +68,7 @@ LowLevel = Annotated[
 Form = Annotated[Text, _option("--form", "auto|spectral|laplace", "Of the low level. Default: auto, the cheaper.")]
 NoDca = Annotated[bool, typer.Option("--no-dca", help="Keep the diagrams C to F in the screened interaction.")]
 Drop = Annotated[list[str] | None, _option("--drop", "NAME", "Prune a diagram from the screened interaction. Repeats.")]
+Given = Annotated[list[str] | None, _option("--given", "NAME=X", "A value for a method file's parameter. Repeats.")]
 Tol = Annotated[Text, _option("--tol", "X", "The residual norm. Default: what makes the energy right to 1e-6 Eh.")]
 MaxCycle = Annotated[Text, _option("--max-cycle", "N", "The most iterations. Default: 200.")]
 Precision = Annotated[
@@ -94,6 +95,7 @@ SCF = {"stability": Stability, "x2c": X2c, "solvent": Solvent, "point_charges": 
 FRAGMENT = {"ao": Ao, "atoms": Atoms, "minao": Minao, "threshold": Threshold, "size": Size, "natural": Natural}
 OCCUPATIONS = {"occupation": Occupation, "triples_occupation": TriplesOccupation}
 METHOD = {"method": Method, "compare": Compare, "low_level": LowLevel, "form": Form, "no_dca": NoDca, "drop": Drop}
+METHOD |= {"given": Given}
 SOLVER = {"tol": Tol, "max_cycle": MaxCycle, "precision": Precision}
 RESOURCES = {"max_memory": MaxMemory, "dry_run": DryRun, "checkpoint": Checkpoint, "scheduler": Scheduler}
 EVERY = MOLECULE | SCF | FRAGMENT | OCCUPATIONS | METHOD | SOLVER | RESOURCES

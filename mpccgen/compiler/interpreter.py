@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 from opt_einsum import contract
+from sympy import Symbol, lambdify
 
 from mpccgen.dsl import Definition, Expression, Index, Intermediate, Kernel, Operation, Solve, Space, Tensor
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.antisymmetry import parity
+from mpccgen.dsl.function import GAP, Function
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 from mpccgen.transforms.parts import Part, part_of
 
@@ -40,7 +42,12 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
             array = _sum([action.term.times(action.weight)], action.factor.spaces, read, sizes)
             matrices[action.axis] = np.diag(array) if action.is_diagonal else array
         shift = _sum(solve.shift.terms, (), read, sizes) if isinstance(solve.shift, Expression) else solve.shift
+        if solve.divisor:
+            return _through_eigenvectors(matrices, source, lambda gaps: divisor(solve, gaps + float(shift)))
         return _solved(matrices, float(shift), source)
+
+    def divisor(definition: Definition, gaps: Any) -> np.ndarray:
+        return _applied(definition.divisor, gaps, [block(scalar.factor) for scalar in definition.scalars])
 
     @cache
     def results(number: int) -> Sequence[np.ndarray]:
@@ -58,7 +65,8 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
             if isinstance(definition, Intermediate) and definition.denominator:
                 names = dict(zip(definition.head.indices, out))
                 vectors = [(weight, vector.factor.rename(names)) for weight, vector in definition.denominator]
-                total /= sum(float(w) * _along(block(x), out.index(x.indices[0]), len(out)) for w, x in vectors)
+                gaps = sum(float(w) * _along(block(x), out.index(x.indices[0]), len(out)) for w, x in vectors)
+                total /= divisor(definition, gaps)
             if isinstance(definition, Solve):
                 return solution(definition, total)
             return total
@@ -88,9 +96,9 @@ def interpret_program(program: Program, arguments: Mapping[str, Any], sizes: Siz
         spaces = statement.tensor.spaces
         total = _sum(statement.all_terms, spaces, lambda f: _block(values[f.tensor], f.spaces, sizes), sizes)
         if statement.denominator:
-            total /= sum(
-                float(w) * _along(values[vector], axis, len(spaces)) for w, vector, axis in statement.denominator
-            )
+            gaps = sum(float(w) * _along(values[x], axis, len(spaces)) for w, x, axis in statement.denominator)
+            function = statement.function
+            total /= _applied(function, gaps, [values[scalar] for scalar in function.scalars] if function else [])
         values[statement.tensor] = total
     return [values[output] for output in program.outputs]
 
@@ -146,6 +154,23 @@ def _solved(matrices: Sequence[np.ndarray], shift: float, source: np.ndarray) ->
         return source
     triangles, unitaries = zip(*(schur(matrix, "complex") for matrix in matrices))
     return turned(substituted(triangles, shift, turned(source, (U.conj().T for U in unitaries))), unitaries).real
+
+
+def _applied(function: Function | None, gaps: Any, values: Sequence[np.ndarray]) -> np.ndarray:
+    return lambdify([GAP, *map(Symbol, function.names)], function.formula, "numpy")(gaps, *values) if function else gaps
+
+
+def _through_eigenvectors(matrices: Sequence[np.ndarray], source: np.ndarray, divisor: Callable) -> np.ndarray:
+    """A function of matrices is defined in their eigenvectors."""
+    if not source.size:
+        return source
+    systems = list(map(np.linalg.eig, matrices))
+    for _, vectors in systems:  # each axis in turn comes first, and goes last
+        source = np.tensordot(source, np.linalg.inv(vectors), (0, 1))
+    source = source / divisor(sum(_along(values, axis, source.ndim) for axis, (values, _) in enumerate(systems)))
+    for _, vectors in systems:
+        source = np.tensordot(source, vectors, (0, 1))
+    return source.real
 
 
 def _repacked(step: Repack, array: np.ndarray, sizes: Sizes) -> np.ndarray:

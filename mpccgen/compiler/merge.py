@@ -57,7 +57,8 @@ class _Merger:
             return replace(statement, reads=tuple(map(self.original, statement.reads)))
         terms = collect(new for term in statement.terms for new in self.resolved(term, statement))
         denominator = tuple((weight, self.original(vector), axis) for weight, vector, axis in statement.denominator)
-        assignment = replace(statement, terms=terms, denominator=denominator)
+        function = statement.function and statement.function.reading([*map(self.original, statement.function.scalars)])
+        assignment = replace(statement, terms=terms, denominator=denominator, function=function)
         if assignment.tensor not in self.pinned and not assignment.mirror and not assignment.denominator:
             self.removable[assignment.tensor] = assignment
         return assignment

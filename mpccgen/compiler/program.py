@@ -12,6 +12,7 @@ from textwrap import indent
 from mpccgen.dsl import Index, Space, Tensor
 from mpccgen.dsl.blocks import elements
 from mpccgen.dsl.canonical import Symmetry, tidy
+from mpccgen.dsl.function import Function, divisor
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
 
@@ -23,6 +24,7 @@ class Assignment:
     terms: tuple[Term, ...]
     mirror: Symmetry | None = None
     denominator: tuple[tuple[int, Tensor, int], ...] = ()  # a weight, a vector, and the axis that it runs along
+    function: Function | None = None  # of the denominator, which is divided by in its place
     freedom: tuple[Symmetry, ...] = ()  # its readers antisymmetrise it, so these images of a term serve as well
 
     def __str__(self) -> str:
@@ -40,12 +42,17 @@ class Assignment:
             )
         if self.denominator:
             vectors = (Term(ONE * w, (Factor(vector, (own.indices[axis],)),)) for w, vector, axis in self.denominator)
-            lines.append(f"{own} /= {' + '.join(map(repr, vectors))}".replace("+ -", "- "))
+            lines.append(f"{own} /= {divisor(' + '.join(map(repr, vectors)), self.function)}")
         return "\n".join(lines)
 
     @property
     def reads(self) -> list[Tensor]:
-        return [f.tensor for term in self.terms for f in term.factors] + [vector for _, vector, _ in self.denominator]
+        return [f.tensor for term in self.terms for f in term.factors] + self.divisors
+
+    @property
+    def divisors(self) -> list[Tensor]:
+        """What its division reads."""
+        return [*(vector for _, vector, _ in self.denominator), *(self.function.scalars if self.function else ())]
 
     @property
     def writes(self) -> tuple[Tensor, ...]:

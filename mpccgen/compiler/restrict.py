@@ -132,7 +132,10 @@ class _Restriction:
         for weight, vector in definition.denominator:
             cut = vector.factor.rename(names)
             denominator.append((weight, self.request(cut), out.index(cut.indices[0])))
-        self.assignments.append(Assignment(tensor, terms, denominator=tuple(denominator)))
+        function = definition.divisor and definition.divisor.reading(
+            [self.request(x.factor) for x in definition.scalars]
+        )
+        self.assignments.append(Assignment(tensor, terms, denominator=tuple(denominator), function=function))
 
     def merged(self, blocks: Iterable[Block], part: Part, limit: int | None) -> list[Block]:
         """Blocks joined wherever one array is no larger than the two, and within the limit."""

@@ -8,6 +8,7 @@ from functools import cache
 
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.blocks import within
+from mpccgen.dsl.function import Function, divisor
 from mpccgen.dsl.terms import Factor, Term
 
 from .program import Call
@@ -94,14 +95,16 @@ class Zero:
 
 @dataclass(frozen=True)
 class Divide:
-    """Divides a tensor by a weighted sum of vectors."""
+    """Divides a tensor by a weighted sum of vectors, or by a function of that sum."""
 
     target: Factor
     vectors: tuple[tuple[int, Factor], ...]
+    function: Function | None = None
 
     @property
     def reads(self) -> tuple[Tensor, ...]:
-        return (self.target.tensor, *(vector.tensor for _, vector in self.vectors))
+        scalars = self.function.scalars if self.function else ()
+        return (self.target.tensor, *(vector.tensor for _, vector in self.vectors), *scalars)
 
     @property
     def writes(self) -> tuple[Tensor, ...]:
@@ -203,7 +206,7 @@ def _line(step: Update | Zero | Divide | Free | Call) -> str:
             return f"{target.name} = 0"
         case Divide(target, vectors):
             summands = ({1: "", -1: "-"}.get(weight, f"{weight} ") + _indexed(vector) for weight, vector in vectors)
-            return f"{_indexed(target)} /= {' + '.join(summands).replace('+ -', '- ')}"
+            return f"{_indexed(target)} /= {divisor(' + '.join(summands), step.function)}"
         case Free():
             return f"free {_listed(step.reads)}"
     return f"{_listed(step.writes)} = {step.name}({_listed(step.reads)})"

@@ -159,7 +159,7 @@ def _traced(program: Program) -> Program:
             terms = tuple(term._replace(sources=term.sources or inherited) for term in statement.terms)
             statement = replace(statement, terms=terms)
             served = [(factor.tensor, term.sources) for term in terms for factor in term.factors]
-            served += [(vector, inherited) for _, vector, _ in statement.denominator]
+            served += [(tensor, inherited) for tensor in statement.divisors]
         else:
             served = [(tensor, inherited) for tensor in statement.reads]
         for tensor, sources in served:

@@ -5,6 +5,7 @@ from .correction import Correction
 from .definitions import Definition, Intermediate, Operation, Stream
 from .einsum import from_einsum
 from .expressions import Expression, Tensor, elementwise
+from .function import parameter
 from .kernel import Kernel
 from .method import Diagram, Method
 from .numpy_code import from_numpy
@@ -35,6 +36,7 @@ __all__ = [
     "from_numpy",
     "from_pdaggerq",
     "from_sympy",
+    "parameter",
     "substitute",
     "to_sympy",
     "variation",

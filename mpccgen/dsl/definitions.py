@@ -10,7 +10,8 @@ from numbers import Real
 from mpccgen.errors import DeclarationError
 
 from .canonical import has_symmetry
-from .expressions import Expression, check_indexed, check_indexed_list, listed
+from .expressions import Axes, Expression, check_indexed, check_indexed_list, listed
+from .function import Formula, Function, divisor, traced
 from .spaces import Index, check_name
 from .terms import Factor, Term, fresh
 
@@ -26,12 +27,24 @@ def check_result(left: Factor, right: Expression) -> None:
     for term in right.terms:
         if right.open != wanted or not term.uses.keys() >= set(left.indices):
             raise DeclarationError(f"{term} has the open indices {listed(right.open)}, but it must give {left}.")
-    for (image, sign), symmetry in list(zip(left.images(), left.tensor.group))[1:]:
-        if image.spaces == left.spaces and not has_symmetry(bind(right, left.indices), symmetry):
+    checked: list[Axes] = []
+    for (image, sign), symmetry in zip(left.images(), left.tensor.group):
+        if image.spaces != left.spaces or _follows(symmetry[0], checked):
+            continue
+        checked.append(symmetry[0])
+        if not has_symmetry(bind(right, left.indices), symmetry):
             raise DeclarationError(
                 f"{right} lacks the symmetry {left} = {'-' if sign < 0 else ''}{image}: "
                 f"{_remedy(left, image, sign)}, or declare no symmetry."
             )
+
+
+def _follows(axes: Axes, generators: Sequence[Axes]) -> bool:
+    """Whether a permutation is a product of others."""
+    reached = [tuple(range(len(axes)))]
+    for known in reached:  # it grows as we go
+        reached += {tuple(known[n] for n in other) for other in generators}.difference(reached)
+    return axes in reached
 
 
 def _remedy(left: Factor, image: Factor, sign: int) -> str:
@@ -95,6 +108,16 @@ class Definition:
         """All that the left side is computed from."""
         return (self.right,)
 
+    @property
+    def divisor(self) -> Function | None:
+        """What it divides by, as a function of its denominator; None if by that itself."""
+        return None
+
+    @property
+    def scalars(self) -> tuple[Expression, ...]:
+        """The parameters of that function."""
+        return tuple(scalar[()] for scalar in self.divisor.scalars) if self.divisor else ()
+
     def at(self, indices: Sequence[Index]) -> list[Term]:
         """The right side with the given open indices, and new summed ones."""
         given = dict(zip(self.head.indices, indices))
@@ -108,7 +131,8 @@ class Definition:
 class Intermediate(Definition):
     """A definition that is computed once, in the blocks that are used. A block too large to store is substituted.
 
-    `denominator` divides it elementwise by a sum of vectors, one `(weight, vector[index])` pair for each.
+    `denominator` divides it elementwise by a sum of vectors, one `(weight, vector[index])` pair for each. With a
+    `function`, it is divided by that function of the sum.
     `stored` keeps it whatever its size. `recognised` also uses it wherever a term contains its right side.
     """
 
@@ -116,9 +140,13 @@ class Intermediate(Definition):
     denominator: Sequence[tuple[int, Expression]] = ()
     stored: bool = False
     recognised: bool = False
+    function: Formula | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.function is not None and not self.denominator:
+            raise DeclarationError(f"{self.head} has a function, but no denominator for it to act on.")
+        object.__setattr__(self, "function", self.divisor)
         if not isinstance(self.denominator, Sequence) or not all(map(_is_weighted, self.denominator)):
             raise DeclarationError(
                 f"The denominator of {self.head} is a list like [(1, ev[a]), (-1, eo[i])], not {self.denominator!r}."
@@ -147,7 +175,11 @@ class Intermediate(Definition):
     @property
     def remark(self) -> str:
         summands = (f"{weight} {vector}".removeprefix("1 ").replace("-1 ", "-") for weight, vector in self.denominator)
-        return f"divided by {' + '.join(summands)}".replace("+ -", "- ") if self.denominator else ""
+        return f"divided by {divisor(' + '.join(summands), self.divisor)}" if self.denominator else ""
+
+    @property
+    def divisor(self) -> Function | None:
+        return None if self.function is None else traced(self.function)
 
     @property
     def is_explicit(self) -> bool:
@@ -155,7 +187,7 @@ class Intermediate(Definition):
 
     @property
     def operands(self) -> tuple[Expression, ...]:
-        return (self.right, *(vector for _, vector in self.denominator))
+        return (self.right, *(vector for _, vector in self.denominator), *self.scalars)
 
 
 def _is_weighted(entry: object) -> bool:

@@ -31,6 +31,8 @@ def digest(method: Method) -> str:
     }
     if method.corrections:
         description["corrections"] = [describe.correction(correction) for correction in method.corrections]
+    if method.denominator or method.values:
+        description["parameters"] = [str(method.denominator), method.values]
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
 
 

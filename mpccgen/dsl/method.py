@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 from typing import Literal
 
 from mpccgen.errors import DeclarationError, unknown
@@ -12,6 +13,7 @@ from .algebra import substitute
 from .correction import Correction
 from .definitions import Definition, check_result, match
 from .expressions import Expression, Number, check_indexed_list, listed
+from .function import Formula, Function, parameter, traced
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class Method:
     pruned: frozenset[str] = frozenset()
     fragment: Literal["chosen", "whole", "empty"] = "chosen"
     corrections: tuple[Correction, ...] = ()
+    denominator: Function | None = None  # of the environment's doubles, in place of the Fock operator D
+    values: tuple[tuple[str, float], ...] = ()  # of its parameters, by name
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -94,7 +98,25 @@ class Method:
 
     def on(self, fragment: Literal["chosen", "whole", "empty"]) -> Method:
         """The same diagrams, holding on another kind of fragment."""
-        return replace(self, fragment=fragment, pruned=self.pruned if fragment == "chosen" else frozenset())
+        pruned = self.pruned if fragment == "chosen" else frozenset()
+        return replace(
+            self, fragment=fragment, pruned=pruned, denominator=None if fragment == "whole" else self.denominator
+        )
+
+    def with_denominator(self, function: Formula) -> Method:
+        """Divide the environment's doubles by a function of the Fock operator D, as `lambda D, shift: D + shift`."""
+        if self.fragment == "whole":
+            raise DeclarationError(f"{self.name} has no environment whose denominator could change: use mpcc or mp2.")
+        return replace(self, denominator=traced(function))
+
+    def given(self, /, **values: float) -> Method:
+        """Give parameters their values. Other values need no other kernels."""
+        for name, value in values.items():
+            parameter(name)
+            if not isinstance(value, Real) or not abs(value) < 1e100:
+                raise DeclarationError(f"The parameter {name} must be a finite real number, not {value!r:.40}.")
+        merged = dict(self.values) | {name: float(value) for name, value in values.items()}
+        return replace(self, values=tuple(sorted(merged.items())))
 
     def with_energy(self, energy: Expression) -> Method:
         return replace(self, energy=energy)

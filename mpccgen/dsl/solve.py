@@ -12,6 +12,7 @@ from mpccgen.errors import DeclarationError
 from .canonical import collect
 from .definitions import Definition
 from .expressions import Expression, Number, check_indexed_list, exact
+from .function import Formula, Function, divisor, traced
 from .terms import Factor, Term
 
 
@@ -39,17 +40,20 @@ class Solve(Definition):
     """The `left` side x for which the sum of each `operator` acting on x, plus `shift` times x, is the `right` side.
 
     `Solve(x[i, a], s[i, a], [F[a, c], -G[k, i]])` says that F[a,c] x[i,c] - G[k,i] x[k,a] = s[i,a]. A vector e[a]
-    stands for a diagonal matrix. The shift is a number, or an expression with no open index.
+    stands for a diagonal matrix. The shift is a number, or an expression with no open index. With a `function`,
+    the equation is that function of the shifted operator, acting on x, equal to the right side.
     """
 
     operator: Sequence[Expression]
     _: KW_ONLY
     shift: Number | Expression = 0
+    function: Formula | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_indexed_list(f"The operator of {self.head}", self.operator)
         object.__setattr__(self, "operator", tuple(self.operator))
+        object.__setattr__(self, "function", self.divisor)
         if not isinstance(self.shift, Expression):
             object.__setattr__(self, "shift", exact(self.shift))
         elif self.shift.open:
@@ -73,7 +77,11 @@ class Solve(Definition):
     @property
     def remark(self) -> str:
         summands = [*self.operator, *([self.shift] if self.is_shifted else [])]
-        return f"divided by the operator {' + '.join(map(str, summands))}".replace("+ -", "- ")
+        return "divided by " + divisor(f"the operator {' + '.join(map(str, summands))}", self.divisor)
+
+    @property
+    def divisor(self) -> Function | None:
+        return None if self.function is None else traced(self.function)
 
     @property
     def is_explicit(self) -> bool:
@@ -81,7 +89,12 @@ class Solve(Definition):
 
     @property
     def operands(self) -> tuple[Expression, ...]:
-        return (self.right, *self.operator, *([self.shift] if isinstance(self.shift, Expression) else []))
+        return (
+            self.right,
+            *self.operator,
+            *([self.shift] if isinstance(self.shift, Expression) else []),
+            *self.scalars,
+        )
 
     @property
     def is_shifted(self) -> bool:

@@ -7,7 +7,8 @@ from itertools import count
 from string import ascii_letters
 from typing import NamedTuple
 
-from sympy import Expr, Rational, sstr
+from sympy import Expr, Rational, Symbol, sstr
+from sympy.printing.numpy import NumPyPrinter
 
 from mpccgen.compiler.cost import flops_of_all_tiles
 from mpccgen.compiler.distinct import Distinct, Repack
@@ -29,6 +30,7 @@ from mpccgen.compiler.schedule import (
     walk,
 )
 from mpccgen.dsl import Space, Tensor
+from mpccgen.dsl.function import Function
 from mpccgen.dsl.terms import Factor, Term
 
 IMPORTED = {"add", "binomial", "contract", "divide", "fresh", "pack", "packed", "padded", "unpack", "view", "zeros"}
@@ -63,6 +65,11 @@ def as_tuple(items: Iterable[str]) -> str:
 def _without_last_frees(lines: list[str]) -> list[str]:
     """A function's arrays go when it returns."""
     return _without_last_frees(lines[:-1]) if lines and lines[-1].lstrip().startswith("del ") else lines
+
+
+class _NumPyPrinter(NumPyPrinter):
+    def _module_format(self, fqn: str, register: bool = True) -> str:
+        return f"np.{fqn.rpartition('.')[2]}"
 
 
 class Body(NamedTuple):
@@ -133,7 +140,8 @@ class Writer:
                         f"({step.target.indices.index(x.indices[0])}, {_scaled(Rational(weight), self.block(x))})"
                         for weight, x in step.vectors
                     ]
-                    yield f"{self.use('divide')}({self.variables[step.target.tensor]}, {', '.join(vectors)})"
+                    arguments = [*vectors, *([self.divisor(step.function)] if step.function else [])]
+                    yield f"{self.use('divide')}({self.variables[step.target.tensor]}, {', '.join(arguments)})"
                 case Free():
                     yield f"del {self.listed(step.reads)}"
                 case Repack():
@@ -145,6 +153,10 @@ class Writer:
                         yield f"{name} = {self.use('packed')}({name}, {self.dtype(tensor)})"
                 case Loop():
                     yield self.loop_call(step)
+
+    def divisor(self, function: Function) -> str:
+        formula = function.of(Symbol("_D"), *(Symbol(self.variables[x]) for x in function.scalars))
+        return f"function=lambda _D: {_NumPyPrinter().doprint(formula)}"
 
     def repack(self, step: Repack) -> str:
         (target,), groups = step.writes, str(step.groups)

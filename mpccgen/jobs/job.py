@@ -196,7 +196,7 @@ def checked_choice(settings: Settings) -> Choice:
     check_settings(settings.tol, settings.max_cycle)
     check_options(settings.low_level, settings.form, settings.precision)
     check_stability_mode(settings.stability)
-    choice = choose(settings.method, dca=settings.dca, drop=settings.drop)
+    choice = choose(settings.method, dca=settings.dca, drop=settings.drop, given=settings.given)
     check_occupations(settings, choice)
     return choice
 

@@ -52,6 +52,7 @@ class Settings:
     form: str = "auto"
     dca: bool = True
     drop: tuple[str, ...] = ()
+    given: tuple[tuple[str, float], ...] = ()  # the values of a method file's parameters
     tol: float | None = None
     max_cycle: int = 200
     precision: str = "mixed"
@@ -161,6 +162,20 @@ def _read_occupation(value: Any, option: str, example: str) -> float:
     return number
 
 
+def _read_given(value: Any) -> tuple[tuple[str, float], ...]:
+    """From a dictionary, or from texts like kappa=1.45."""
+    texts = (
+        [f"{name}={x}" for name, x in value.items()] if isinstance(value, Mapping) else _read_names(value, "--given")
+    )
+    values: dict[str, float] = {}
+    for text in texts:
+        name, equals, number = (part.strip() for part in text.partition("="))
+        if not equals or name in values:
+            raise InputError(f"Cannot read --given {text!r:.40}. Give each parameter once, as in kappa=1.45.")
+        values[name] = _read_number(number, f"--given {name:.40}", "1.45")
+    return tuple(sorted(values.items()))
+
+
 def _read_compare(value: Any) -> str | None:
     """From one method or several, in any of their spellings."""
     known = {spelling: name for key, name in COMPARISONS.items() for spelling in (name, key, key.replace("_", "-"))}
@@ -253,6 +268,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "form": _word,
     "dca": lambda value: read_switch(value, "dca"),
     "drop": lambda value: _read_names(value, "--drop"),
+    "given": _read_given,
     "tol": lambda value: _read_number(value, "--tol", "1e-7"),
     "max_cycle": lambda value: read_whole(value, "--max-cycle", 1),
     "precision": _word,

@@ -126,6 +126,27 @@ class Choice:
         return has_first_order_environment(self.own)
 
     @property
+    def changes_denominator(self) -> bool:
+        return bool(self.own and self.own.denominator)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Of its parameters."""
+        return dict(self.own.values) if self.own else {}
+
+    @property
+    def arguments(self) -> dict[str, float]:
+        """Those values as kernels take them: in code, a name such as `weight` or `max` has a trailing underscore."""
+        return {f"{name}_": value for name, value in self.values.items()} | self.values
+
+    @property
+    def code_digest(self) -> str:
+        """Equal for two choices only if they have the same kernels: it does not see the parameters' values."""
+        if not self.own or not self.values:
+            return self.digest
+        return Choice(self.name, self.fragment, self.own.given(**dict.fromkeys(self.values, 0))).digest
+
+    @property
     def has_singles(self) -> bool:
         """Whether every single has an equation."""
         if not self.own:
@@ -159,9 +180,9 @@ class Choice:
         return Choice("ccsd", "whole") if self.fragment == "chosen" else self
 
 
-def choose(method: Any = "mpcc", *, dca: bool = True, drop: Any = ()) -> Choice:
-    """A shipped method's name, a method file or a method value, with the pruning options applied."""
-    choice = _found(method)
+def choose(method: Any = "mpcc", *, dca: bool = True, drop: Any = (), given: Any = ()) -> Choice:
+    """A shipped method's name, a method file or a method value, with the pruning options and parameters applied."""
+    choice = _with_values(_found(method), dict(given))
     if dca not in (True, False):
         raise InputError(f"dca must be True or False, not {dca!r}.")
     if drop is None:
@@ -190,6 +211,18 @@ def _found(method: Any) -> Choice:
     if not isinstance(method, Method):
         raise InputError(f"A method is a name, a .py file or a Method value, not {type(method).__name__}.")
     return _choice(method)
+
+
+def _with_values(choice: Choice, values: dict[str, float]) -> Choice:
+    """Named for them, as in "kappa_mp2 (kappa=1.45)"."""
+    if not values:
+        return choice
+    if not choice.values:
+        raise InputError(f"{choice.name} has no parameters: leave out --given. A method file sets them with `.given`.")
+    if misspelt := sorted(values.keys() - choice.values.keys()):
+        raise unknown("parameter", misspelt[0], choice.values)
+    said = ", ".join(f"{name}={value:.12g}" for name, value in sorted(values.items()))
+    return _choice(choice.method.given(**values).named(f"{choice.name} ({said})"))
 
 
 def _with_pruning(choice: Choice, dca: bool, names: list[str]) -> Choice:

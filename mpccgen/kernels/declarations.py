@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from mpccgen.dsl import Kernel
 from mpccgen.equations import basis_change, corrected, first_order, kernels
+from mpccgen.equations.low_level import with_denominator
 from mpccgen.equations.methods import mpcc_t
 from mpccgen.equations.open_shell import with_spins
 from mpccgen.equations.screening import screened_blocks
@@ -39,7 +40,8 @@ def _closed_shell(key: Key) -> Kernel:
         correction = next(each for each in method.corrections if each.name == key.correction)
         return corrected.correction(method, correction, brillouin=key.brillouin)
     if key.role is Role.ALL_DOUBLES:
-        return corrected.all_doubles(key.low_level.doubles(key.form or Form.SPECTRAL) if key.low_level else None)
+        every = key.low_level.doubles(key.form or Form.SPECTRAL) if key.low_level else None
+        return corrected.all_doubles(with_denominator(every, key.method.method) if every and key.method else every)
     assert key.method and key.low_level
     method, doubles = key.method.method, key.low_level.doubles(key.form or Form.SPECTRAL)
     if key.role is Role.ENERGY:

@@ -72,7 +72,8 @@ class Key:
     ) -> Key:
         """Without the parts that the role's kernel does not depend on."""
         if role is Role.ALL_DOUBLES:
-            return cls(role, None, low_level, form if low_level else None, spin=spin)
+            own = method if method.changes_denominator else None
+            return cls(role, own, low_level, form if low_level else None, spin=spin)
         if role not in OF_A_METHOD:
             return cls(role, spin=None if role in OF_ANY_BLOCK else spin)
         if role is Role.ENERGY:  # it runs once, so one form serves

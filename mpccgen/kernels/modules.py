@@ -67,7 +67,7 @@ def _compiled(key: Key) -> ModuleType:
 
     from .declarations import declaration
 
-    entry = f"{key.method.digest if key.method else ''} {key.name}"
+    entry = f"{key.method.code_digest if key.method else ''} {key.name}"
     if (text := disk.read(entry)) is None:
         log.info("Compiling the kernel %s%s", key.name, f" of {key.method.name}" if key.method else "")
         text = source(declaration(key))
@@ -76,10 +76,13 @@ def _compiled(key: Key) -> ModuleType:
     if key.method:
         supplied = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1"}
         supplied |= {key.low_level.unknown} if key.low_level else {"t2", "eps_o", "eps_v"}
-        if undefined := sorted(arguments_of(module) - supplied):
+        if taken := sorted(key.method.values.keys() & {*supplied, "eig", "executor"}):
+            raise InputError(f"The kernels of {key.method.name} need the name {taken[0]}: rename that parameter.")
+        if undefined := sorted(arguments_of(module) - supplied - set(key.method.arguments)):
             raise InputError(
                 f"{key.method.name} uses the tensor {undefined[0]}, which nothing defines. "
                 "Give the method a Definition or an Intermediate of it, "
-                "with `.define(...)` or among a correction's declarations, in the tensors of mpccgen.equations."
+                "with `.define(...)` or among a correction's declarations, in the tensors of mpccgen.equations. "
+                "Give a parameter its value with `.given(...)`."
             )
     return module

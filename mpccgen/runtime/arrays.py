@@ -93,8 +93,11 @@ def _cache_pieces(target: np.ndarray, values: np.ndarray, *, scaled: bool) -> li
     return [(*across * [slice(None)], cut) for cut in cuts(target.shape[across], -(-target.shape[across] // thickness))]
 
 
-def divide(array: np.ndarray, *vectors: tuple[int, np.ndarray]) -> None:
-    """Divide an array with no gaps in place by a sum of vectors, each given with the axis that it runs along."""
+def divide(array: np.ndarray, *vectors: tuple[int, np.ndarray], function: Callable | None = None) -> None:
+    """Divide an array with no gaps in place by a sum of vectors, or by an elementwise function of that sum.
+
+    Each vector is given with the axis that it runs along.
+    """
     if not array.flags.c_contiguous:  # a product comes in another order where an index takes a single value
         order = sorted(range(array.ndim), key=lambda axis: -array.strides[axis])
         array, vectors = array.transpose(order), tuple((order.index(axis), vector) for axis, vector in vectors)
@@ -106,13 +109,18 @@ def divide(array: np.ndarray, *vectors: tuple[int, np.ndarray]) -> None:
         sums[side] = sums[side] + vector.reshape(len(vector), *[1] * (sums[side].ndim - place - 1))
     rows, columns = (side.astype(array.dtype).ravel() for side in sums)
     matrix = array.reshape(rows.size, columns.size, copy=False)
-    band = max(SCRATCH // 2 // max(columns.size, 1), 1)
+    piece = SCRATCH // (16 if function else 2)  # a function makes arrays of its own
+    band = max(piece // max(columns.size, 1), 1)
 
     def work(slab: slice) -> None:
         for start in range(slab.start, slab.stop, band):
             cut = slice(start, min(start + band, slab.stop))
-            for first in range(0, columns.size, SCRATCH // 2):
-                block = matrix[cut, first : first + SCRATCH // 2]
-                block /= rows[cut, None] + columns[first : first + SCRATCH // 2]
+            for first in range(0, columns.size, piece):
+                divisor = rows[cut, None] + columns[first : first + piece]
+                if function:  # in double precision, since a regulariser is a small difference where it matters
+                    with np.errstate(divide="ignore", over="ignore"):  # to divide by infinity is no fault
+                        divisor = function(divisor.astype(np.result_type(divisor, np.float64), copy=False))
+                block = matrix[cut, first : first + piece]
+                block /= divisor
 
     each(work, _slabs(matrix))

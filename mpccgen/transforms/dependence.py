@@ -7,7 +7,7 @@ from mpccgen.dsl import Definition, Index, Intermediate, Kernel, Operation, Solv
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.expressions import Expression, exact
 from mpccgen.dsl.terms import Factor, Term, fresh
-from mpccgen.errors import DeclarationError
+from mpccgen.errors import DeclarationError, NoAnalyticGradient
 
 from .parts import Access, Needs, Part, part_of
 from .substitute import substitute
@@ -39,6 +39,8 @@ class Dependence(Needs):
         definition = self.definition(part)
         if not definition or definition.is_explicit:
             return super().read_by(part)
+        if definition.divisor:
+            raise NoAnalyticGradient(f"a function of a denominator, as {part.tensor} has")
         own = part.indexed()
         terms = [*definition.at(own.indices), *(term.times(-1) for term in _operator_on(own, definition))]
         self.sums[part] = substitute(terms, self.definitions)

@@ -31,8 +31,8 @@ def laplace(solve: Solve, plain: Sequence[Definition] = ()) -> list[Declaration]
     first, in the order of the axes. For each it returns a stack G[z], such that the product of the axes' stacks, summed
     over z, is the inverse of the operator. So it must know the weights, and the quadrature is its own.
     """
-    if solve.is_shifted or any(action.is_diagonal for action in solve.actions):
-        raise DeclarationError(f"The Laplace form of {solve.head} takes matrices only, and no shift.")
+    if solve.is_shifted or solve.function or any(action.is_diagonal for action in solve.actions):
+        raise DeclarationError(f"The Laplace form of {solve.head} takes matrices only, and no shift or function.")
     point, out = fresh(POINTS), list(solve.head.indices)
     matrices: list[Definition] = []
     stacks: dict[tuple, Tensor] = {}

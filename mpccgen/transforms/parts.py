@@ -125,7 +125,7 @@ class Needs:
             terms = definition.at(part.indexed().indices)
             # A recognised intermediate would be found in its own right side.
             self.sums[part] = substitute(terms, self.definitions, recognise=not definition.recognised)
-            return [*self.sums[part], *self._values(vector for _, vector in definition.denominator)]
+            return [*self.sums[part], *self._values(definition.operands[1:])]
         if operation := self.operations.get(part.tensor):
             return self._values(operation.arguments)
         return []

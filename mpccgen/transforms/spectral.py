@@ -154,7 +154,7 @@ class _Lowering:
             declarations, shifts = _shift_as_vectors(solve, left.factor, bases)
             yield from declarations
             denominator += shifts
-        yield Intermediate(left, source, denominator=denominator)
+        yield Intermediate(left, source, denominator=denominator, function=solve.function)
         if moved:
             yield moved.back
 

@@ -31,6 +31,12 @@ def known_keys(choice: Choice) -> dict[str, Key]:
         keys = [dense, Key(Role.SCREEN, choice, DENSE)]
     elif not choice.has_first_order_environment:
         keys = [dense]
+    elif choice.changes_denominator:
+        routes = product([Form.SPECTRAL], Regime, (Role.RESIDUAL, Role.SCREEN))
+        keys = [
+            *(Key(role, choice, EXACT, form, regime) for form, regime, role in routes),
+            Key(Role.ENERGY, choice, EXACT),
+        ]
     else:
         routes = product(Form, Regime, (Role.RESIDUAL, Role.SCREEN))
         keys = [

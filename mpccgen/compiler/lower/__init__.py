@@ -74,7 +74,9 @@ class _Lowering:
             case Zero():
                 self.run(Zero(layouts.place(step.target)))
             case Divide():
-                self.run(Divide(layouts.own(step.target), tuple((w, layouts.own(x)) for w, x in step.vectors)))
+                vectors = tuple((weight, layouts.own(vector)) for weight, vector in step.vectors)
+                function = step.function and step.function.reading([*map(layouts.array, step.function.scalars)])
+                self.run(Divide(layouts.own(step.target), vectors, function))
             case Update():
                 self.add_update(step)
 

@@ -92,7 +92,7 @@ def division(assignment: Assignment, array: Tensor) -> list[Step]:
     """The step, if any, that divides an array by the assignment's denominator."""
     (target,) = whole(array).factors
     vectors = tuple((weight, Factor(x, (target.indices[axis],))) for weight, x, axis in assignment.denominator)
-    return [Divide(target, vectors)] if vectors else []
+    return [Divide(target, vectors, assignment.function)] if vectors else []
 
 
 class _Steps:

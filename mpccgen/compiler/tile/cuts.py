@@ -228,7 +228,7 @@ def _needed_whole(program: Program) -> dict[Tensor, str]:
                 (*statement.reads, *statement.writes), f"the operation {statement.name} has it whole"
             )
         else:
-            reasons |= {vector: "it is a denominator" for _, vector, _ in statement.denominator}
+            reasons |= dict.fromkeys(statement.divisors, "it is a denominator")
     return reasons
 
 

@@ -169,13 +169,16 @@ class Lifting:
     def _definition(self, node: Node, left: Expression, right: Expression, spins: AxisSpins) -> Definition:
         """Of the same kind as the closed shell's. A division or a Solve takes each axis's own spin."""
         source, out = node.source, left.factor.indices
+        function = None
+        if source and source.divisor:  # it acts on the sum of each axis's own energies, whatever their spins
+            function = source.divisor.reading([self._operand(scalar.factor, None) for scalar in source.scalars])
         if isinstance(source, Intermediate):
             denominator = []
             for weight, vector in source.denominator:
                 axis = source.head.indices.index(vector.factor.indices[0])
                 block = Factor(vector.factor.tensor, (fresh(node.tensor.spaces[axis]),))
                 denominator.append((weight, self._operand(block, spins[axis])[out[axis]]))
-            return Intermediate(left, right, denominator=denominator, stored=source.stored)
+            return Intermediate(left, right, denominator=denominator, stored=source.stored, function=function)
         if isinstance(source, Solve):
             operator = []
             for action in source.actions:
@@ -186,7 +189,7 @@ class Lifting:
             if isinstance(shift, Expression):
                 scalar, terms = Selection.of((), {(): ONE}), self.diagrams.read(shift.terms)
                 shift = unbind((new for term in terms for new in self._lifted(term, scalar)), ())
-            return Solve(left, right, operator, shift=shift)
+            return Solve(left, right, operator, shift=shift, function=function)
         return Definition(left, right)
 
     def _operand(self, block: Factor, spin: Spin | None) -> Tensor:
