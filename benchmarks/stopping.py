@@ -123,11 +123,15 @@ UNSEEN = (
 )
 
 
-def runs(molecule: Molecule) -> Iterator[Run]:
+def mean_field(molecule: Molecule) -> scf.hf.RHF:
     symbols = {symbol for symbol, _ in molecule.atoms}
     ecp = {symbol: potential for symbol in symbols if (potential := core_potential(molecule.basis, symbol))}
     mol = gto.M(atom=molecule.atoms, basis=molecule.basis, charge=molecule.charge, ecp=ecp, verbose=0)
-    mf = run_scf(mol, stability="skip").mf
+    return run_scf(mol, stability="skip").mf
+
+
+def runs(molecule: Molecule) -> Iterator[Run]:
+    mf, symbols = mean_field(molecule), {symbol for symbol, _ in molecule.atoms}
     for method, minao, micro_cycles in WAYS:
         if all(load(minao, symbol) for symbol in symbols):
             yield recorded(f"{molecule.name}, {method}/{minao}/{micro_cycles}", mf, method, minao, micro_cycles)
@@ -174,10 +178,30 @@ def report(title: str, every: list[Run]) -> None:
     )
 
 
+def report_corrected() -> None:
+    """A corrected method stops sooner, or has triples that the rule knows nothing of."""
+    errors: dict[str, dict[str, float]] = {"mpcc(t)": {}, "ccsd(t)": {}}
+    for molecule, method in itertools.product(FITTED + UNSEEN, errors):
+        cut = {"occupation": 3e-3} if method == "mpcc(t)" else {}  # at which a small basis has an environment too
+        cc = mpccgen.MPCC(mean_field(molecule), method=method, **cut)
+        tight = cc.run(conv_tol=TIGHT, micro_cycles=2).e_corr
+        if cc.converged and cc.run(conv_tol=None).converged:
+            errors[method][molecule.name] = abs(cc.e_corr - tight)
+    for method, own in errors.items():
+        worst = max(own, key=own.__getitem__)
+        print(
+            f"{method}: {len(own)} molecules, median error {np.median([*own.values()]):.1e} Eh, worst {own[worst]:.1e} ({worst})"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--keep", type=Path)
-    keep = parser.parse_args().keep
+    parser.add_argument("--corrected", action="store_true", help="test the stop of mpcc(t) and ccsd(t) instead")
+    if (arguments := parser.parse_args()).corrected:
+        report_corrected()
+        return
+    keep = arguments.keep
     kept = json.loads(keep.read_text()) if keep and keep.exists() else {}
     for molecule in FITTED + UNSEEN:
         if molecule.name not in kept:

@@ -79,18 +79,23 @@ class Calculation:
         self.natural = natural
 
     @cached_property
+    def corrected_fragment(self) -> Fragment:
+        """That of the corrections. A method with an empty one has nothing to correct on but the whole space."""
+        return (
+            _as_the_method_has_it(self.fragment, choose("ccsd")) if self.choice.fragment == "empty" else self.fragment
+        )
+
+    @cached_property
     def triples_fragment(self) -> Fragment | None:
         """That of the corrections in natural orbitals, if the method has any."""
         if self.choice.triples_occupation is None:
             return None
-        fragment, options, fock = self.fragment, self.options, fock_of(self.mf)
-        if self.choice.fragment == "empty":  # there is nothing else to correct on
-            fragment = _as_the_method_has_it(fragment, choose("ccsd"))
-        occupation = (
-            self.choice.triples_occupation if options.triples_occupation is None else options.triples_occupation
-        )
-        count = options.triples_count
-        if not occupation if count is None else all(blocks_of(count >= sizes_of(fragment)["v"])):
+        fragment, fock = self.corrected_fragment, fock_of(self.mf)
+        occupation, count = self.options.triples_occupation, self.options.triples_count
+        if occupation is None:
+            occupation = self.choice.triples_occupation
+        keeps_all = occupation == 0 if count is None else all(blocks_of(count >= sizes_of(fragment)["v"]))
+        if keeps_all:
             fragment = changed(fragment, _with_every_virtual, fock)
         else:
             if self.natural is None:
@@ -164,7 +169,7 @@ class Calculation:
                 amplitudes = {"t1": solution.t1, "t2": ClosedShell(kernels).all_doubles(solution.amplitudes)}
             else:
                 amplitudes = {"t1": solution.t1, "t2": kernels(Role.ALL_DOUBLES)["t2"]}
-        fragments = {False: self.fragment, True: natural or self.fragment}
+        fragments = {False: self.corrected_fragment, True: natural or self.corrected_fragment}
         corrector = Corrector(
             self.mf, plan, lambda fragment: self.bound(plan, fragment), fragments, amplitudes, run.report, run.corrected
         )

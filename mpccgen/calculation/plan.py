@@ -29,7 +29,7 @@ UNPACKED = 250_000_000  # bytes of one spin's J_vv, beyond which unpacking it is
 EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run reaches
 SLACK = 10_000_000  # bytes a thread: the BLAS's buffers
 HELD_BACK = 0.25  # of a kernel's arrays, by the allocator
-LEEWAY = 10
+LEEWAY = 15  # for 2e-5 Eh after a Lagrangian correction; benchmarks/stopping.py tests it
 FLOPS_A_THREAD = 3e7  # in one pass, below which a further thread only adds its buffers; a guess
 
 
@@ -109,11 +109,14 @@ class Plan:
     @property
     def _after_iterations(self) -> list[tuple[ModuleType, Mapping[str, Spun]]]:
         """The kernels that the corrections take, each with its sizes."""
-        natural = {**self.sizes, "A": self.sizes.get("T", self.sizes["v"])}
-        kernels = [(self.correction_kernel(kind), natural if kind.natural else self.sizes) for kind in self.corrections]
-        return (
-            [(self.kernel(Role.ALL_DOUBLES), self.sizes), *kernels] if kernels and not self.stores_doubles else kernels
-        )
+        if not self.corrections:
+            return []
+        plain = dict(self.sizes)
+        if self.choice.fragment == "empty":  # its corrections are on the whole space
+            plain |= {"I": plain["o"], "A": plain["v"]}
+        natural = plain | {"A": plain.get("T", plain["v"])}
+        kernels = [(self.correction_kernel(kind), natural if kind.natural else plain) for kind in self.corrections]
+        return kernels if self.stores_doubles else [(self.kernel(Role.ALL_DOUBLES), self.sizes), *kernels]
 
     @property
     def correction_flops(self) -> int:

@@ -125,6 +125,8 @@ class Integrals:
         held = self._molecular
         if not held or not all(_is_stored_as(own.J_vv, storage) for own in held):
             return []
+        if all(own.fragment.has_orbitals_of(new) for own, new in zip(held, spins)):
+            return held
         overlap = self.mf.get_ovlp()
         turns = [
             (old.fragment.occupied.T @ overlap @ new.occupied, old.fragment.virtual.T @ overlap @ new.virtual)

@@ -127,3 +127,19 @@ def test_every_tile_goes_to_one_worker_in_even_shares(threads):
     assert [tile for batch in batches for tile in batch] == tiles
     for batch, count in zip(batches, threads):
         assert len(batch) == pytest.approx(len(tiles) * count / sum(threads), abs=1.5, rel=0.1)
+
+
+def test_the_triples_spread_over_the_workers_in_batches(water, client, monkeypatch):
+    expected = solved(water, method="mpcc(t)").corrections
+    monkeypatch.setattr("mpccgen.runtime.resumable.SECONDS", 0)
+    client(2)
+    monkeypatch.setattr(Executor, "run_batches", _only_small_loops(Executor.run_batches))
+    assert solved(water, method="mpcc(t)", scheduler=client(2)).corrections == pytest.approx(expected, abs=1e-10)
+
+
+def _only_small_loops(run_batches):
+    def run(executor, body, loop, *rest):
+        assert not loop.thin, "the triples ran on the client"
+        run_batches(executor, body, loop, *rest)
+
+    return run
