@@ -35,10 +35,8 @@ def workers() -> None:
     options = f"{FROZEN} --method mpcc(t) --triples-occupation 3e-5 --scheduler local"
     one, two = (ours("tpa_2", f"{options}:{count}x1") for count in (1, 2))
     first, second = (result["correction_seconds"]["triples"] for result in (one, two))
-    print(
-        f"\n(T) in {one['n_triples_vir']} virtuals takes {first:.1f} s on a worker of one thread, and {second:.1f} s on two:"
-    )
-    print(f"{first / second:.2f} times as fast.")
+    print(f"\n(T) in {one['n_triples_vir']} virtuals takes {first:.1f} s on one worker of one thread,")
+    print(f"and {second:.1f} s on two, which is {first / second:.2f} times as fast.")
 
 
 def chain() -> None:

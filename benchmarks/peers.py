@@ -1,6 +1,6 @@
 """Runs one peer on one molecule in cc-pVTZ, with our fitting bases, and prints a line of JSON.
 
-python benchmarks/peers.py df-mp2|df-ccsd|df-ccsd(t)|fno-ccsd|ebcc|scf MOLECULE.xyz [FNO threshold, or the basis for scf]
+python benchmarks/peers.py df-mp2|df-ccsd|df-ccsd(t)|fno-ccsd|ebcc|scf MOLECULE.xyz [FNO threshold, or scf's basis]
 """
 
 import json

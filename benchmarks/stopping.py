@@ -189,9 +189,8 @@ def report_corrected() -> None:
             errors[method][molecule.name] = abs(cc.e_corr - tight)
     for method, own in errors.items():
         worst = max(own, key=own.__getitem__)
-        print(
-            f"{method}: {len(own)} molecules, median error {np.median([*own.values()]):.1e} Eh, worst {own[worst]:.1e} ({worst})"
-        )
+        median = np.median(list(own.values()))
+        print(f"{method}: {len(own)} molecules, median error {median:.1e} Eh, worst {own[worst]:.1e} ({worst})")
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from chemist import WATER
+from mpccgen.equations import Correction, O, Tensor, a, b, ccsd, dcsd, i, j, mp2, mpcc, r2, second_order, t1, triples, u
 from pyscf import adc, cc, df, gto, scf
 
 import mpccgen
@@ -16,7 +17,6 @@ from mpccgen.calculation.corrections import capped_ratio
 from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.fragment import whole_space
 from mpccgen.chem.integrals import Integrals
-from mpccgen.equations import Correction, O, Tensor, a, b, ccsd, dcsd, i, j, mp2, mpcc, r2, second_order, t1, triples, u
 from mpccgen.kernels.choice import choose
 from mpccgen.kernels.roles import Role
 
