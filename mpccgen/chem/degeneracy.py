@@ -20,7 +20,7 @@ def open_shell_hint(occupied: np.ndarray, symmetric: Space, overlap: np.ndarray)
         if filling[-1] - filling[0] > 0.5:
             fact = (
                 "A degenerate shell is only partly filled, so the molecule may be an open shell, such as a triplet. "
-                "This result is for a closed-shell singlet."
+                "This result is for a singlet."
             )
-            return [PartlyFilledShell(fact, (Remedy("Check the charge and the spin state."),))]
+            return [PartlyFilledShell(fact, (Remedy("Check the charge, and try another --multiplicity, such as 3."),))]
     return []

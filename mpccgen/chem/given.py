@@ -14,10 +14,11 @@ from mpccgen.chem.centres import centres, entry_for
 from mpccgen.chem.geometry import Geometry, atomic_number
 from mpccgen.chem.library import element_of
 from mpccgen.chem.molecule import make_molecule
+from mpccgen.chem.spin import unpaired_count
 from mpccgen.errors import InputError
 from mpccgen.remarks import Notice
 
-_OWN_SCF = "Run its RHF in PySCF, and pass that to mpccgen.MPCC."
+_OWN_SCF = "Run its SCF in PySCF, and pass that to mpccgen.MPCC."
 _NO_SYMMETRY = Notice("The molecule's point group is not used, so the SCF may break its symmetry.")
 
 
@@ -54,28 +55,30 @@ class GivenMolecule(Geometry):
         mol = self.mol.set_geom_(np.array(coordinates, float), unit="angstrom", inplace=False)
         return replace(self, coordinates=mol.atom_coords("angstrom"), mol=mol)
 
-    def molecule(self, basis: Named | None, charge: int, ghosts: Collection[int]) -> gto.Mole:
-        """As a singlet of that charge, with further ghosts. A `basis` replaces its own, and its core potentials."""
+    def molecule(self, basis: Named | None, charge: int, ghosts: Collection[int], multiplicity: int = 1) -> gto.Mole:
+        """With that charge and multiplicity, and further ghosts. A `basis` replaces its own, and its potentials."""
         if basis is not None:
             if not all(map(atomic_number, self.symbols)):
                 raise InputError(
                     "A dummy atom has no functions in a named basis. Leave out `basis`, or use a ghost atom."
                 )
-            mol = make_molecule(self, basis, charge, [*self.ghosts, *ghosts])
+            mol = make_molecule(self, basis, charge, [*self.ghosts, *ghosts], multiplicity)
             return mol.set(**self._model).build(dump_input=False, parse_arg=False)
-        mol = self.mol.copy().set(charge=charge, spin=0, nelectron=None)
+        mol = self.mol.copy().set(charge=charge, spin=multiplicity - 1, nelectron=None, magmom=[])
         if ghosts:
             labels = [label for label, _ in mol._atom]
             renamed = [f"GHOST-{label}" if atom in ghosts else label for atom, label in enumerate(labels)]
             own = {centre.symbol: centre.basis or centre.shells for centre in centres(mol)}
             basis_sets = {new: own[old] for old, new in zip(labels, renamed) if old in own}
-            mol.set(atom=list(zip(renamed, mol.atom_coords().tolist())), unit="bohr", basis=basis_sets, magmom=[])
+            mol.set(atom=list(zip(renamed, mol.atom_coords().tolist())), unit="bohr", basis=basis_sets)
             mol.set(
                 ecp=_of_real_atoms(mol._ecp, renamed), pseudo=_of_real_atoms(mol._pseudo, renamed), _ecp={}, _pseudo={}
             )
             mol.build(dump_input=False, parse_arg=False)
-        if not 0 < mol.nelectron <= 2 * mol.nao:
-            raise InputError(f"With charge {charge}, {self.source} has {mol.nelectron} electrons. Check the charge.")
+        subject = f"With charge {charge}, {self.source} has {mol.nelectron} electrons"
+        if not 0 < mol.nelectron <= 2 * mol.nao - mol.spin:
+            raise InputError(f"{subject}. Check the charge{' and the multiplicity' if mol.spin else ''}.")
+        unpaired_count(mol.nelectron, multiplicity, subject)  # core potentials leave fewer
         return mol
 
     @property

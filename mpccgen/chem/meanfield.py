@@ -91,6 +91,16 @@ def run_scf(
     return MeanField(mf, outcome.stable, outcome.remarks)
 
 
+def match_spins(mf: scf.hf.SCF, nearby_density: np.ndarray) -> None:
+    """A broken-symmetry singlet is as good with its spins exchanged. Make it the one that is like a neighbour's."""
+    if reference_of(mf) != "uhf" or mf.mol.spin:
+        return
+    if np.vdot(np.subtract(*mf.make_rdm1()), np.subtract(*nearby_density)) < 0:
+        mf.mo_coeff, mf.mo_energy, mf.mo_occ = (x[::-1].copy() for x in (mf.mo_coeff, mf.mo_energy, mf.mo_occ))
+        known = mf._converged_fock
+        mf._converged_fock = known._replace(density=known.density[::-1], fock=known.fock[::-1])
+
+
 def scf_memory(
     mol: gto.Mole,
     scf_auxbasis: str | dict | None = None,

@@ -98,19 +98,22 @@ def estimate_sizes(
     atoms: Iterable[int] | None = None,
     minao: Named | None = None,
     size: Sequence[int] | None = None,
-    spin: int = 0,
+    spin: int | None = None,
 ) -> dict[str, int]:
-    """One spin's sizes o, v, I, A and Q with no SCF, which also checks these options. I and A are estimates."""
+    """The sizes o, v, I, A and Q with no SCF, which also checks these options. I and A are estimates.
+
+    They are an RHF's, or with `spin` those of alpha (0) or beta (1).
+    """
+    electrons, spin = mol.nelec[: 1 if spin is None else 2], spin or 0
     sizes = space_sizes(mol, auxbasis, frozen, spin)
     o, v, n_frozen = sizes["o"], sizes["v"], frozen_count(mol, frozen)
     reference = choose_reference(mol, ao, atoms, minao)
     if size is None:
         I, A = _estimate_fragment(mol, reference, n_frozen)
-        surplus = mol.nelec[spin] - mol.nelectron // 2  # the unpaired electrons are taken to be in the fragment
+        surplus = electrons[spin] - mol.nelectron // 2  # the unpaired electrons are taken to be in the fragment
         I, A = I + surplus, A - surplus
     else:
-        spins = mol.nelec[: 2 if mol.spin or spin else 1]
-        I, A = checked_size(size, [(count - n_frozen, mol.nao - count) for count in spins])[spin]
+        I, A = checked_size(size, [(count - n_frozen, mol.nao - count) for count in electrons])[spin]
     return {"o": o, "v": v, "I": max(0, min(I, o)), "A": max(0, min(A, v)), "Q": sizes["Q"]}
 
 

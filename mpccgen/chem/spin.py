@@ -20,7 +20,7 @@ class SpinContamination(Doubt):
     """A UHF determinant is far from an eigenfunction of S^2."""
 
 
-def check_multiplicity(multiplicity: object) -> None:
+def _check_multiplicity(multiplicity: object) -> None:
     if isinstance(multiplicity, bool) or not isinstance(multiplicity, Integral) or int(multiplicity) < 1:
         raise InputError(
             f"The multiplicity is 2S+1, a whole number from 1 (a singlet) up, and cannot be {multiplicity!r:.40}."
@@ -32,28 +32,34 @@ def unpaired_count(electrons: int, multiplicity: int | None, subject: str) -> in
     if multiplicity is None:
         if electrons % 2:
             raise InputError(
-                f"{subject}, so it is a radical. Check the atoms and --charge. If it is one, give --multiplicity 2."
+                f"{subject}, so it is a radical, but no multiplicity is stated. Check the atoms and the charge. "
+                "If a radical is meant, write mult=2 on its file's second line, or give --multiplicity 2."
             )
         return 0
-    check_multiplicity(multiplicity)
+    _check_multiplicity(multiplicity)
+    fact = f"{subject}, which cannot have the multiplicity {multiplicity}"
     if multiplicity > electrons + 1:
-        raise InputError(f"{subject}, too few for multiplicity {multiplicity}. The highest is {electrons + 1}.")
+        raise InputError(f"{fact}: the highest is {electrons + 1}. Correct the charge or the multiplicity.")
     if (electrons + multiplicity) % 2 == 0:
-        raise InputError(
-            f"{subject}, so its multiplicity is {'even' if electrons % 2 else 'odd'}, and cannot be {multiplicity}. "
-            "Check the charge and the multiplicity, which is 2S+1."
-        )
+        parity = "even" if electrons % 2 else "odd"
+        raise InputError(f"{fact}: it is 2S+1, and so {parity}. Correct the charge or the multiplicity.")
     return int(multiplicity) - 1
 
 
-def reference_for(multiplicity: int, asked: str | None) -> str:
-    """The kind of SCF that is run. A singlet's ROHF is its RHF."""
+def check_reference(asked: str | None) -> None:
     if asked is not None and (not isinstance(asked, str) or asked not in REFERENCES):
         raise unknown("reference", str(asked)[:40], REFERENCES)
+
+
+def reference_for(multiplicity: int, asked: str | None, name: str = "the molecule") -> str:
+    """The kind of SCF that is run. A singlet's ROHF is its RHF."""
+    check_reference(asked)
     if multiplicity == 1:
         return "uhf" if asked == "uhf" else "rhf"
     if asked == "rhf":
-        raise InputError(f"An RHF is a singlet, but the multiplicity is {multiplicity}. Give --reference uhf or rohf.")
+        raise InputError(
+            f"An RHF is a singlet, but {name} has the multiplicity {multiplicity}. Give --reference uhf or rohf."
+        )
     return asked or "uhf"
 
 

@@ -42,11 +42,13 @@ def interaction(
     dimer: Annotated[str, typer.Argument(metavar="DIMER.xyz", help="Both monomers.", show_default=False)],
     split: Annotated[Text, typer.Option(metavar="N", help="The first monomer's atoms. Default: by bonding.")] = None,
     charges: Annotated[Text, typer.Option(metavar="0,0", help="The monomers' charges.")] = None,
+    multiplicities: Annotated[Text, typer.Option(metavar="1,1", help="The monomers' 2S+1.")] = None,
     as_json: Json = False,
     **options: Any,
 ) -> None:
     """A counterpoise-corrected interaction energy."""
-    answer("interaction", dimer, options | {"split": split, "charges": charges}, as_json)
+    monomers = {"split": split, "charges": charges, "multiplicities": multiplicities}
+    answer("interaction", dimer, options | monomers, as_json)
 
 
 @takes(EVERY)
@@ -71,7 +73,7 @@ def reaction(
 ) -> None:
     """A reaction energy.
 
-    An ion has charge=-1 on its file's second line.
+    An ion has charge=-1 on its file's second line, and a radical mult=2.
     """
     answer("reaction", equation, options, as_json)
 

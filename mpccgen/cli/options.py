@@ -16,10 +16,11 @@ Basis = Annotated[
     Text, _option("--basis", "NAME", "Such as cc-pvtz, cc-pvdz,I=cc-pvdz-pp, or 'cc-pv[tq]z' for the basis-set limit.")
 ]
 Charge = Annotated[Text, _option("--charge", "N", "Default: the one on the file's second line, else 0.")]
-Multiplicity = Annotated[Text, _option("--multiplicity", "M", "Default: the file's, else 1. Only singlets run.")]
+Multiplicity = Annotated[Text, _option("--multiplicity", "M", "2S+1. Default: the file's, else 1.")]
+Reference = Annotated[Text, _option("--reference", "rhf|uhf|rohf", "The SCF. Default: rhf for a singlet, else uhf.")]
 Unit = Annotated[Text, _option("--unit", "angstrom|bohr", "Of the coordinates. Default: angstrom.")]
 Auxbasis = Annotated[Text, _option("--auxbasis", "NAME", "Fits the correlation. Default: an RI set that suits.")]
-ScfAuxbasis = Annotated[Text, _option("--scf-auxbasis", "NAME", "Fits the RHF. Default: a JK set that suits.")]
+ScfAuxbasis = Annotated[Text, _option("--scf-auxbasis", "NAME", "Fits the SCF. Default: a JK set that suits.")]
 Stability = Annotated[
     Text, _option("--stability", "check|follow|skip", "Warn of an SCF saddle point (default), or go down from it.")
 ]
@@ -33,7 +34,12 @@ Minao = Annotated[
     Text, _option("--minao", "NAME", "AVAS's reference basis. Default: def2-svp, or minao when --ao names shells.")
 ]
 Threshold = Annotated[Text, _option("--threshold", "X", "The least AVAS eigenvalue in the fragment. Default: 0.2.")]
-Size = Annotated[Text, _option("--size", "OCC,VIR", "Keep that many leading AVAS orbitals, whatever the threshold.")]
+Size = Annotated[
+    Text,
+    _option(
+        "--size", "OCC,VIR", "Keep that many leading AVAS orbitals, whatever the threshold. Two more counts are beta's."
+    ),
+]
 Natural = Annotated[Text, _option("--natural", "N", "Add the environment's N leading MP2 natural virtuals.")]
 Ao = Annotated[
     list[str] | None, _option("--ao", "LABEL", "The fragment's functions, such as 'C 2p'. Repeats. Default: all.")
@@ -91,7 +97,7 @@ MOLECULE = {
     "scf_auxbasis": ScfAuxbasis,
     "frozen": Frozen,
 }
-SCF = {"stability": Stability, "x2c": X2c, "solvent": Solvent, "point_charges": PointCharges}
+SCF = {"reference": Reference, "stability": Stability, "x2c": X2c, "solvent": Solvent, "point_charges": PointCharges}
 FRAGMENT = {"ao": Ao, "atoms": Atoms, "minao": Minao, "threshold": Threshold, "size": Size, "natural": Natural}
 OCCUPATIONS = {"occupation": Occupation, "triples_occupation": TriplesOccupation}
 METHOD = {"method": Method, "compare": Compare, "low_level": LowLevel, "form": Form, "no_dca": NoDca, "drop": Drop}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from mpccgen.jobs.levels import Document, label
+from mpccgen.jobs.levels import Document, each_spin, label, triples_counts
 
 from .cells import duration, in_bytes
 
@@ -41,10 +41,18 @@ def _cluster(cluster: Document, side_by_side: bool) -> Iterator[str]:
 
 
 def orbitals_used(run: Document) -> Iterator[str]:
-    yield f"Correlated: {run['n_occ']} occupied and {run['n_vir']} virtual orbitals, {run['n_aux']} fitting functions"
-    yield f"Fragment:   {run['n_frag_occ']} occupied and {run['n_frag_vir']} virtual"
-    if run["n_triples_vir"] is not None:
-        yield f"Triples:    {run['n_triples_vir']} virtual"
+    def counts(key: str) -> str:
+        return _by_spin([own[key] for own in each_spin(run)])
+
+    spins = " (alpha+beta)" * ("beta" in run)
+    spaces = f"{counts('n_occ')} occupied and {counts('n_vir')} virtual orbitals{spins}"
+    yield f"Correlated: {spaces}, {run['n_aux']} fitting functions"
+    yield f"Fragment:   {counts('n_frag_occ')} occupied and {counts('n_frag_vir')} virtual"
+    if triples_counts(run):
+        yield f"Triples:    {_by_spin(triples_counts(run))} virtual"
+    if "beta" in run:
+        found = f", <S^2> = {run['s_squared']:.4f} in the SCF" if "s_squared" in run else ""  # a dry run has none
+        yield f"Spin:       multiplicity {run['multiplicity']}{found}"
     yield from setup([run])
 
 
@@ -60,7 +68,20 @@ def setup(runs: Sequence[Document]) -> Iterator[str]:
     yield f"Fitting:    {values('auxbasis')}"
     yield f"SCF fit:    {values('scf_auxbasis')}"
     if "stable" in runs[0]:  # a dry run has no SCF
-        yield f"SCF:        {', '.join(['RHF', *_additions(runs[0]), _stability(runs)])}"
+        kinds = " and ".join(dict.fromkeys(run["reference"].upper() for run in runs))
+        yield f"SCF:        {', '.join([kinds, *_additions(runs[0]), _stability(runs)])}"
+
+
+def fragment_sizes(run: Document) -> str:
+    """For a table's cell."""
+    I, A, o, v = (
+        _by_spin([own[key] for own in each_spin(run)]) for key in ("n_frag_occ", "n_frag_vir", "n_occ", "n_vir")
+    )
+    return f"{I},{A} of {o},{v}" + (f", (T) {_by_spin(kept)}" if (kept := triples_counts(run)) else "")
+
+
+def _by_spin(counts: Sequence[int]) -> str:
+    return "+".join(map(str, counts))
 
 
 def _additions(run: Document) -> Iterator[str]:

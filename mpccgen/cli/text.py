@@ -1,13 +1,13 @@
 """Documents as text for a terminal."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, product
 
-from mpccgen.jobs.levels import Document, compared, label, labels, total_energies
+from mpccgen.jobs.levels import Document, compared, is_whole_space, label, labels, total_energies
 
 from .cells import duration, in_bytes, printable, table
 from .forces_text import forces
-from .setup_text import dry_run, orbitals_used, setup
+from .setup_text import dry_run, fragment_sizes, orbitals_used, setup
 
 FLAG = "NOT CONVERGED"
 
@@ -36,8 +36,7 @@ def _run(run: Document) -> Iterator[str]:
     yield from _energies(run)
     yield ""
     if _has_singles(run):
-        is_whole = (run["n_frag_occ"], run["n_frag_vir"]) == (run["n_occ"], run["n_vir"])
-        whose = "" if is_whole or "second_order" in run["corrections"] else " (the embedding's, not CCSD's)"
+        whose = "" if is_whole_space(run) or "second_order" in run["corrections"] else " (the embedding's, not CCSD's)"
         yield f"T1 diagnostic {_t1(run)}{whose}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
         yield (
             f"Largest amplitude: {figures['largest_fragment_amplitude']:.3f} in the fragment, "
@@ -81,12 +80,14 @@ def _difference(result: Document) -> Iterator[str]:
     yield from setup(result["parts"])
     yield from _formulas(result)
     yield ""
-    rows = [
-        [p["name"], f"{c:+g}", _sizes(p), f"{p['e_hf']:.9f}", f"{p['e_tot']:.9f}", _t1(p), _flag(p)]
-        for c, p in zip(result["coefficients"], result["parts"])
-    ]
-    t1 = _t1_heading(result["parts"])
-    yield from table(["", "", "fragment", "HF / Eh", f"{_method(result)} / Eh", t1, ""], rows, "<>>>>><")
+    parts, rows = result["parts"], []
+    spin = ["2S+1", "<S^2>"] if any("beta" in part for part in parts) else []
+    for c, p in zip(result["coefficients"], parts):
+        state = [str(p["multiplicity"]), f"{p['s_squared']:.3f}"][: len(spin)]
+        row = [p["name"], f"{c:+g}", *state, fragment_sizes(p), f"{p['e_hf']:.9f}", f"{p['e_tot']:.9f}"]
+        rows.append([*row, _t1(p), _flag(p)])
+    header = ["", "", *spin, "fragment", "HF / Eh", f"{_method(result)} / Eh", _t1_heading(parts), ""]
+    yield from table(header, rows, "<" + ">" * (len(header) - 2) + "<")
     yield ""
     levels, energies, by_basis = _levels(result), result["kcal_per_mol"], result.get("kcal_per_mol_by_basis", {})
     rows = [
@@ -99,20 +100,24 @@ def _difference(result: Document) -> Iterator[str]:
 
 
 def _scan(scan: Document) -> Iterator[str]:
-    levels, rows = _levels(scan), []
+    levels, rows, first = _levels(scan), [], scan["points"][0]
+    spin = ["<S^2>"] if "beta" in first else []
     for number, point in enumerate(scan["points"], 1):
         row = [str(number), (point["title"] or point["name"])[:30]]
         if point["e_tot"] is None:
-            rows.append([*row, *[""] * (len(levels) + 3), "FAILED"])
+            rows.append([*row, *[""] * (len(levels) + len(spin) + 3), "FAILED"])
         else:
             relative = [_kcal(point["kcal_per_mol"][level]) if point["kcal_per_mol"] else "" for level in levels]
-            rows.append([*row, _sizes(point), f"{point['e_tot']:.9f}", *relative, _t1(point), _flag(point)])
+            row += [fragment_sizes(point), f"{point['e_tot']:.9f}", *relative, _t1(point)]
+            rows.append([*row, *(f"{point['s_squared']:.3f}" for _ in spin), _flag(point)])
     yield f"Scan in {scan['settings']['basis']}. Levels are in kcal/mol, from the first frame that converged."
+    if spin:
+        yield f"Spin:       multiplicity {first['multiplicity']}"
     yield from setup(scan["points"])
     yield from _formulas(scan)
     yield ""
-    header = ["frame", "", "fragment", f"{_method(scan)} / Eh", *levels.values(), _t1_heading(scan["points"]), ""]
-    yield from table(header, rows, "><" + ">" * (len(levels) + 3) + "<")
+    header = ["frame", "", "fragment", f"{_method(scan)} / Eh", *levels.values(), _t1_heading(scan["points"]), *spin]
+    yield from table([*header, ""], rows, "><" + ">" * (len(header) - 2) + "<")
 
 
 def _fragment(fragment: Document) -> Iterator[str]:
@@ -120,8 +125,9 @@ def _fragment(fragment: Document) -> Iterator[str]:
     yield from orbitals_used(fragment)
     if fragment["natural"]:
         yield f"Of the fragment's virtual orbitals, {fragment['natural']} are MP2 natural orbitals."
-    for key, space in (("occ", "occupied"), ("vir", "virtual")):
-        orbitals, eigenvalues = fragment[f"{key}_orbitals"], fragment[f"{key}_eigenvalues"]
+    spins = {"": "alpha ", "beta_": "beta "} if "beta" in fragment else {"": ""}
+    for prefix, (key, space) in product(spins, (("occ", "occupied"), ("vir", "virtual"))):
+        orbitals, eigenvalues = fragment[f"{prefix}{key}_orbitals"], fragment[f"{prefix}{key}_eigenvalues"]
         what, digits = (
             ("occupation", ".2e") if key == "vir" and fragment["occupation"] is not None else ("eigenvalue", ".4f")
         )
@@ -130,7 +136,7 @@ def _fragment(fragment: Document) -> Iterator[str]:
         if rest := eigenvalues[len(orbitals) :]:
             rows.append([f"{len(rest)} more", f"<= {rest[0]:{digits}}", ""])
         yield ""
-        yield from table([space, what, "on atoms"], rows, ">><")
+        yield from table([spins[prefix] + space, what, "on atoms"], rows, ">><")
 
 
 def _levels(document: Document) -> dict[str, str]:
@@ -140,11 +146,6 @@ def _levels(document: Document) -> dict[str, str]:
 
 def _method(document: Document) -> str:
     return label(document["method"])
-
-
-def _sizes(run: Document) -> str:
-    triples = "" if run["n_triples_vir"] is None else f", (T) {run['n_triples_vir']}"
-    return f"{run['n_frag_occ']},{run['n_frag_vir']} of {run['n_occ']},{run['n_vir']}{triples}"
 
 
 def _has_singles(run: Document) -> bool:

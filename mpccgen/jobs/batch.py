@@ -219,7 +219,7 @@ def _compute_and_report(request: Request, report: Callable[[Progress], None]) ->
 def _kind(job: Job) -> tuple:
     """Jobs of one kind differ only in their atoms' positions."""
     functions = digest(job.geometry.functions) if isinstance(job.geometry, GivenMolecule) else None
-    return job.geometry.symbols, job.charge, job.ghosts, functions, job.cardinal
+    return job.geometry.symbols, job.charge, job.multiplicity, job.ghosts, functions, job.cardinal
 
 
 def _is_nearby(old: Job, new: Job) -> bool:

@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpccgen.chem.meanfield import match_spins
+from mpccgen.chem.spin import spin_square
 from mpccgen.remarks import Doubt, Notice
 
 from .derivatives import derivatives_of
@@ -21,7 +23,7 @@ from .stage import integrals_of, run_stage
 
 INNER_KEYS = ("tol", "scf_seconds", "scf_remarks", "remarks", "derivatives")  # of a stage's result
 # What a result in an older checkpoint lacks.
-UNCORRECTED: Document = {"corrections": {}, "correction_seconds": {}, "n_triples_vir": None}
+ADDED: Document = {"corrections": {}, "correction_seconds": {}, "n_triples_vir": None, "s_squared": 0.0}
 
 
 def compute(
@@ -41,19 +43,22 @@ def compute(
         return run_document(job, progress.results, resumed=True)
 
     resumed = progress.density is not None or bool(progress.results)
-    log.info("%s: %s", job.name, "resuming from the checkpoint" if resumed else "RHF")
+    log.info("%s: %s", job.name, "resuming from the checkpoint" if resumed else job.reference.upper())
     # A neighbour's density comes last: past a crossing it leads to an excited determinant.
     guesses = [*_density(neighbour), None] if follows else [*_density(progress), None, *_density(neighbour)]
     start = time.perf_counter()
     field = job.solve_scf(guesses)
     mf, scf_seconds = field.mf, time.perf_counter() - start
     log.info("  E(HF) = %.9f  (%.1f s)", mf.e_tot, scf_seconds)
+    if progress.density is None and neighbour and neighbour.density is not None:
+        match_spins(mf, neighbour.density)
 
     density = np.asarray(mf.make_rdm1())
     if not progress.is_of(mf.e_tot, density):
         progress.outdate()
     progress.density = density
-    of_the_scf = {"stable": field.stable, "scf_remarks": list(map(stored, field.remarks)), "scf_seconds": scf_seconds}
+    of_the_scf: Document = {"stable": field.stable, "s_squared": spin_square(mf), "scf_seconds": scf_seconds}
+    of_the_scf["scf_remarks"] = list(map(stored, field.remarks))
     progress.results = {stage: result | of_the_scf for stage, result in progress.results.items()}
     save()
     pending = progress.pending(job)
@@ -69,7 +74,7 @@ def compute(
 
 
 def run_document(job: Job, results: dict[str, Document], *, resumed: bool) -> Document:
-    main = deepcopy(UNCORRECTED | results["total"])
+    main = deepcopy(ADDED | results["total"])
     body = _heading(job) | {key: value for key, value in main.items() if key not in INNER_KEYS}
     seconds = {"scf": main["scf_seconds"], "correlation": sum(results[stage]["seconds"] for stage in job.stages)}
     remarks = [*body.pop("remarks"), *map(recalled, main["scf_remarks"] + main["remarks"])]
@@ -78,7 +83,7 @@ def run_document(job: Job, results: dict[str, Document], *, resumed: bool) -> Do
         remarks += map(recalled, own.pop("remarks"))
         body |= own
     if job.settings.compare:
-        other = UNCORRECTED | results["ccsd"]
+        other = ADDED | results["ccsd"]
         levels = {"ccsd": _without_corrections(other), "ccsd_t": other}
         body |= {key: comparison(levels[key], main["e_corr"]) for key in compared(job.settings.compare)}
         body["converged"] = main["converged"] and other["converged"]
@@ -97,9 +102,8 @@ def _without_corrections(result: Document) -> Document:
 def failed_document(job: Job, cause: str) -> Document:
     """For a scan's frame that gave no energy."""
     unknown = ("e_hf", "e_mp2", "e_corr", "e_tot", "n_occ", "n_vir", "n_frag_occ", "n_frag_vir", "n_aux", "n_ao")
-    body: Document = _heading(job) | dict.fromkeys(
-        [*unknown, *UNCORRECTED, "fragment", "diagnostics", "plan", "stable"]
-    )
+    body: Document = _heading(job) | dict.fromkeys([*unknown, *ADDED, "fragment", "diagnostics", "plan", "stable"])
+    body |= dict.fromkeys(["beta", "beta_n_triples_vir"] if job.n_spins > 1 else [])
     body |= {"converged": False, "iterations": 0, "seconds": {"scf": None, "correlation": None}, "resumed": False}
     return document("run", body, _settings(job), [*body.pop("remarks"), Doubt(f"Failed. {cause}")])
 

@@ -12,6 +12,7 @@ from mpccgen import __version__
 from mpccgen.calculation.plan import Plan
 from mpccgen.remarks import Remark
 from mpccgen.runtime import memory
+from mpccgen.spin import Spun, blocks_of
 
 from .levels import corrections_of, total_energies
 from .settings import Settings
@@ -34,9 +35,14 @@ def document(command: str, body: Mapping[str, Any], settings: Settings, remarks:
     }
 
 
-def size_entries(sizes: Mapping[str, int], n_ao: int) -> dict[str, int]:
-    names = {"n_occ": "o", "n_vir": "v", "n_frag_occ": "I", "n_frag_vir": "A", "n_aux": "Q"}
-    return {key: int(sizes[name]) for key, name in names.items()} | {"n_ao": int(n_ao)}
+def size_entries(sizes: Mapping[str, Spun], n_ao: int, triples: Spun | None) -> Document:
+    """An open shell's are alpha's, with further entries for beta. `triples` counts the virtuals of (T)."""
+    names = {"n_occ": "o", "n_vir": "v", "n_frag_occ": "I", "n_frag_vir": "A"}
+    spins = zip(*(blocks_of(sizes[name]) for name in names.values()))
+    alpha, *beta = (dict(zip(names, map(int, counts))) for counts in spins)
+    kept = [None if count is None else int(count) for count in blocks_of(triples)]
+    entries: Document = {**alpha, "n_aux": int(sizes["Q"]), "n_ao": int(n_ao), "n_triples_vir": kept[0]}
+    return entries | ({"beta": beta[0], "beta_n_triples_vir": kept[-1]} if beta else {})
 
 
 def plan_entry(plan: Plan) -> Document:

@@ -14,11 +14,13 @@ from mpccgen.calculation.natural import natural_memory
 from mpccgen.calculation.options import Options
 from mpccgen.calculation.plan import Plan, busy_threads, matmul_rate
 from mpccgen.calculation.planning import plan_job
+from mpccgen.calculation.spins import sizes_of
 from mpccgen.chem.basis import fitting_size
 from mpccgen.chem.meanfield import scf_memory
 from mpccgen.errors import InputError
 from mpccgen.runtime import memory
 from mpccgen.runtime.threads import default_threads
+from mpccgen.spin import Spun, blocks_of, blockwise, by_spin
 
 from .documents import plan_entry, size_entries
 from .job import Job
@@ -35,9 +37,9 @@ class Demand:
     """A job's needs, by an estimated fragment. `keeps`: amplitudes outlive their run, for a restart or the next job."""
 
     job: Job
-    sizes: Mapping[str, int]
+    sizes: Mapping[str, Spun]
     n_ao: int
-    n_pairs: int  # of electrons
+    n_filled: int  # orbitals of the SCF, over its spins
     n_scf_aux: int
     scf_bytes: tuple[int, int]  # the least, and with no limit
     keeps: bool
@@ -52,9 +54,9 @@ class Demand:
             job,
             sizes,
             int(mol.nao),
-            mol.nelectron // 2,
+            mol.nelectron * job.n_spins // 2,
             n_scf_aux,
-            scf_memory(mol, auxbasis, job.hamiltonian),
+            scf_memory(mol, auxbasis, job.hamiltonian, job.reference),
             keeps,
         )
 
@@ -71,7 +73,8 @@ class Demand:
             padded = {"I": _padded(sizes["I"], sizes["o"], AVAS_MARGIN)}
             padded["A"] = _padded(sizes["A"], sizes["v"], AVAS_MARGIN if self.job.occupation is None else CUT_MARGIN)
             # The whole space has kernels of its own, whose needs say nothing of a fragment's.
-            sizes |= padded if (padded["I"], padded["A"]) != (sizes["o"], sizes["v"]) else {}
+            is_whole = all(blocks_of(padded["I"] * padded["A"] == sizes["o"] * sizes["v"]))
+            sizes |= {} if is_whole else padded
         if "T" in sizes:
             sizes["T"] = _padded(sizes["T"], sizes["v"], CUT_MARGIN)
         stages = [_least(self.job, stage, sizes, self.n_ao) for stage in self.job.stages if solving]
@@ -86,8 +89,7 @@ class Demand:
         return {
             "name": job.name,
             "method": job.choice.name,
-            **size_entries(self.sizes, self.n_ao),
-            "n_triples_vir": self.sizes.get("T"),
+            **size_entries(self.sizes, self.n_ao, self.sizes.get("T")),
             "flops": sum(int(plan.flops) for plan in plans.values()),
             "peak_memory_bytes": int(peak),
             "least_memory_bytes": int(self.enough() + JITTER),
@@ -107,15 +109,15 @@ class Demand:
         low_level = DENSE if self.job.settings.compare else LOW_LEVELS[self.job.settings.low_level]
         buffers = BUFFERS * self._scf_threads()
         kept = (buffers + 2 * 8 * low_level.elements(self.sizes)) * self.keeps
-        return memory.resident() + buffers + 8 * 12 * self.n_ao**2 + kept
+        return memory.resident() + buffers + 8 * 12 * self.job.n_spins * self.n_ao**2 + kept
 
     def _scf_threads(self) -> int:
         """Those that the SCF keeps busy."""
-        return busy_threads(4 * self.n_scf_aux * self.n_ao**2 * self.n_pairs + (self.n_ao * self.n_scf_aux) ** 2)
+        return busy_threads(4 * self.n_scf_aux * self.n_ao**2 * self.n_filled + (self.n_ao * self.n_scf_aux) ** 2)
 
     def _scf_seconds(self) -> float:
         n, Q = self.n_ao, self.n_scf_aux
-        flops = n * n * Q * Q + SCF_CYCLES * 4 * Q * n * n * self.n_pairs
+        flops = n * n * Q * Q + SCF_CYCLES * 4 * Q * n * n * self.n_filled
         integrals = Q * n * n / 2 * SECONDS_AN_INTEGRAL / default_threads()
         return integrals + flops / matmul_rate(np.dtype(float)) / SCF_EFFICIENCY
 
@@ -130,7 +132,7 @@ def check_demands(demands: Collection[Demand], *, solving: bool = True) -> None:
 def check_fit(job: Job, stage: str, calculation: Calculation) -> None:
     """Refuse a calculation that does not fit beside what the process holds now."""
     triples = calculation.triples_fragment
-    problem = (stage, calculation.sizes | ({"T": triples.n_frag_vir} if triples else {}), calculation.n_ao)
+    problem = (stage, calculation.sizes | ({"T": sizes_of(triples)["A"]} if triples else {}), calculation.n_ao)
     if not _fits(job, *problem, calculation.in_use):
         raise _too_little(calculation.in_use + _least(job, *problem), job.limit)
 
@@ -142,11 +144,11 @@ def _too_little(needed: float, limit: float) -> InputError:
     )
 
 
-def _padded(count: int, most: int, margin: float) -> int:
-    return min(most, int(margin * count) + 1)
+def _padded(count: Spun, most: Spun, margin: float) -> Spun:
+    return blockwise(lambda own, limit: min(limit, int(margin * own) + 1), count, most)
 
 
-def _fits(job: Job, stage: str, sizes: Mapping[str, int], n_ao: int, in_use: int) -> bool:
+def _fits(job: Job, stage: str, sizes: Mapping[str, Spun], n_ao: int, in_use: int) -> bool:
     try:
         planned(job, stage, sizes, n_ao, job.limit, in_use)
     except InputError:
@@ -154,16 +156,17 @@ def _fits(job: Job, stage: str, sizes: Mapping[str, int], n_ao: int, in_use: int
     return True
 
 
-def _least(job: Job, stage: str, sizes: Mapping[str, int], n_ao: int) -> int:
+def _least(job: Job, stage: str, sizes: Mapping[str, Spun], n_ao: int) -> int:
     *_, leanest = planned(job, stage, sizes, n_ao).leaner()
     return leanest.bytes
 
 
-def planned(job: Job, stage: str, sizes: Mapping[str, int], n_ao: int, limit: float = np.inf, in_use: int = 0) -> Plan:
+def planned(job: Job, stage: str, sizes: Mapping[str, Spun], n_ao: int, limit: float = np.inf, in_use: int = 0) -> Plan:
     cluster, choice, options = job.settings.scheduler, job.stages[stage], options_of(job, stage)
     if stage != "total":
         sizes = {**sizes, "T": sizes["v"]}
-    return plan_job(choice, sizes, n_ao, options, limit=limit, in_use=in_use, cluster=cluster and cluster.shape)
+    shape, brillouin = cluster and cluster.shape, job.reference != "rohf"
+    return plan_job(choice, sizes, n_ao, options, limit=limit, in_use=in_use, cluster=shape, brillouin=brillouin)
 
 
 def options_of(job: Job, stage: str) -> Options:
@@ -172,4 +175,5 @@ def options_of(job: Job, stage: str) -> Options:
     options = Options(s.low_level, s.form, s.precision, s.tol, s.max_cycle)
     if stage != "total":
         return options
-    return replace(options, triples_occupation=job.triples_occupation, triples_count=job.triples_count)
+    count = by_spin(job.triples_counts) if job.triples_counts else None
+    return replace(options, triples_occupation=job.triples_occupation, triples_count=count)

@@ -49,6 +49,8 @@ def traits(job: Job) -> dict[str, Any]:
     optional = {
         "PySCF molecule": job.geometry.functions if isinstance(job.geometry, GivenMolecule) else None,
         **{f"Hamiltonian ({flag(name)})": value for name, value in job.hamiltonian.as_dict().items()},
+        "multiplicity": job.multiplicity > 1 and job.multiplicity,
+        "kind of SCF (--reference)": job.reference != "rhf" and job.reference,
         EXTRAPOLATED: job.cardinal,
         "fragment (--occupation)": _in_use(job.occupation),
         "triples (--triples-occupation)": _in_use(job.triples_occupation),

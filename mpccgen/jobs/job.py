@@ -18,13 +18,15 @@ from mpccgen.chem.given import GivenMolecule
 from mpccgen.chem.hamiltonian import Hamiltonian
 from mpccgen.chem.meanfield import VACUUM, MeanField, check_stability_mode, run_scf
 from mpccgen.chem.molecule import estimate_sizes, frozen_count, make_molecule, space_sizes
+from mpccgen.chem.spin import check_reference, reference_for, unpaired_count
 from mpccgen.chem.xyz import read_xyz
 from mpccgen.errors import InputError
 from mpccgen.kernels.choice import Choice, choose
 from mpccgen.runtime import memory
+from mpccgen.spin import Spun, by_name
 
 from .basis_pair import at_cardinal
-from .levels import COMPARISONS, compared
+from .levels import COMPARISONS, compared, triples_counts
 from .occupations import check_occupations, expected_count
 from .settings import Settings, read_path
 
@@ -46,7 +48,7 @@ class Job:
     choice: Choice
     ghosts: tuple[int, ...] = ()
     hamiltonian: Hamiltonian = VACUUM
-    triples_count: int | None = None  # of virtual orbitals, whatever their occupations: a scan's first frame's
+    triples_counts: tuple[int, ...] | None = None  # each spin's virtuals, whatever their occupations: as in frame 1
     derivatives: tuple[str, ...] = ()  # that its result must have: "gradient", "dipole" or "natural_orbitals"
     cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
 
@@ -55,9 +57,22 @@ class Job:
         return (self.geometry.charge or 0) if self.settings.charge is None else self.settings.charge
 
     @property
-    def multiplicity(self) -> int | None:
-        """None if none is stated. A dimer's says nothing of its monomers."""
+    def stated_multiplicity(self) -> int | None:
+        """A dimer's says nothing of its monomers."""
         return self.settings.multiplicity or (None if self.ghosts else self.geometry.multiplicity_at(self.charge))
+
+    @property
+    def multiplicity(self) -> int:
+        return self.stated_multiplicity or 1
+
+    @property
+    def reference(self) -> str:
+        return reference_for(self.multiplicity, self.settings.reference, self.name)
+
+    @property
+    def n_spins(self) -> int:
+        """The sets of orbitals that are correlated."""
+        return 1 if self.reference == "rhf" else 2
 
     @property
     def real_symbols(self) -> list[str]:
@@ -103,8 +118,8 @@ class Job:
         """One that keeps each orbital count of the first result that has one."""
         fragment = next((run["fragment"] for run in earlier if run["fragment"]), None)
         job = self.with_rule(size=tuple(fragment["avas_counts"])) if fragment else self
-        counts = (run["n_triples_vir"] for run in earlier if run["n_triples_vir"] is not None)
-        return replace(job, triples_count=next(counts, None) if job.triples_occupation else None)
+        counts = filter(None, map(triples_counts, earlier))
+        return replace(job, triples_counts=next(counts, None) if job.triples_occupation else None)
 
     def moved(self, coordinates: np.ndarray) -> "Job":
         return replace(self, geometry=self.geometry.moved(coordinates))
@@ -128,34 +143,27 @@ class Job:
             one = BasisNames.read(self.in_each_basis()[-1].settings.basis)
             raise InputError(f"This command works in one basis, and cannot extrapolate. Name one, such as {one}.")
         if isinstance(self.geometry, GivenMolecule):
-            return self.geometry.molecule(self.settings.basis, self.charge, self.ghosts)
-        return make_molecule(self.geometry, self.settings.basis, self.charge, self.ghosts)
+            return self.geometry.molecule(self.settings.basis, self.charge, self.ghosts, self.multiplicity)
+        return make_molecule(self.geometry, self.settings.basis, self.charge, self.ghosts, self.multiplicity)
 
     def check_spin(self) -> None:
-        count, multiplicity = electrons(self.real_symbols, self.charge), self.multiplicity
+        count = electrons(self.real_symbols, self.charge)
         subject = f"With charge {self.charge}, {self.name} has {count} electrons"
         if count <= 0:
             raise InputError(f"{subject}. Give a lower charge.")
-        if multiplicity and (multiplicity > count + 1 or (count + multiplicity) % 2 == 0):
-            raise InputError(
-                f"{subject}, which cannot have the multiplicity {multiplicity}. Correct the charge or the multiplicity."
-            )
-        if count % 2:
-            raise InputError(
-                f"{subject}, so it is a radical. Only closed shells are supported: check the atoms and the charge."
-            )
-        if multiplicity not in (None, 1):
-            raise InputError(
-                f"{self.name} has the multiplicity {multiplicity}, and only closed shells are supported. "
-                "If the singlet is meant, give --multiplicity 1."
-            )
+        unpaired_count(count, self.stated_multiplicity, subject)
+        reference_for(self.multiplicity, self.settings.reference, self.name)
 
-    def sizes(self) -> dict[str, int]:
+    def sizes(self) -> dict[str, Spun]:
         """o, v, I, A, Q and the triples' T with no SCF, which also checks the options. I, A and T are estimates."""
-        s, mol = self.settings, self.molecule()
+        mol = self.molecule()
         self.hamiltonian.check(mol)
-        sizes = self._avas_sizes(mol)
-        valence = min(mol.nelectron // 2 - frozen_count(mol, "core"), sizes["o"])
+        spins = [self._spin_sizes(mol, spin) for spin in ([None] if self.n_spins == 1 else [0, 1])]
+        return by_name(spins) | {"Q": spins[0]["Q"]}
+
+    def _spin_sizes(self, mol: gto.Mole, spin: int | None) -> dict[str, int]:
+        s, sizes = self.settings, self._avas_sizes(mol, spin)
+        valence = min(mol.nelectron / 2 - frozen_count(mol, "core"), sizes["o"])
         pairs = valence * sizes["I"] / max(sizes["o"], 1) if self.choice.fragment == "chosen" else valence
         if self.occupation is not None and s.size is None:
             sizes["A"] = expected_count(self.occupation, pairs, sizes["v"])
@@ -163,12 +171,12 @@ class Job:
             sizes["T"] = expected_count(self.triples_occupation, pairs, sizes["v"])
         return sizes
 
-    def _avas_sizes(self, mol: gto.Mole) -> dict[str, int]:
+    def _avas_sizes(self, mol: gto.Mole, spin: int | None) -> dict[str, int]:
         s = self.settings
         if self.choice.fragment != "chosen":
-            sizes, whole = space_sizes(mol, s.auxbasis, s.frozen), self.choice.fragment == "whole"
+            sizes, whole = space_sizes(mol, s.auxbasis, s.frozen, spin or 0), self.choice.fragment == "whole"
             return sizes | {"I": sizes["o"] if whole else 0, "A": sizes["v"] if whole else 0}
-        sizes = estimate_sizes(mol, s.auxbasis, s.frozen, s.ao, s.atoms, s.minao, s.size)
+        sizes = estimate_sizes(mol, s.auxbasis, s.frozen, s.ao, s.atoms, s.minao, s.size, spin)
         if s.natural > sizes["v"]:
             raise InputError(
                 f"--natural is {s.natural}, but {self.name} has {sizes['v']} virtual orbitals. Give fewer."
@@ -176,17 +184,17 @@ class Job:
         return sizes | {"A": min(sizes["A"] + s.natural, sizes["v"])}
 
     def solve_scf(self, guesses: Iterable[np.ndarray | None] = (None,)) -> MeanField:
-        """The RHF from the first of the densities that converges. None is PySCF's own guess."""
+        """The SCF from the first of the densities that converges. None is PySCF's own guess."""
         mol, s = self.molecule(), self.settings
         tolerance = min(SCF_GRADIENT, (s.tol or 1) / 10)
         for guess in guesses:
             room = int(self.limit - memory.resident())
-            field = run_scf(mol, s.scf_auxbasis, tolerance, room, guess, self.hamiltonian, s.stability)
+            field = run_scf(mol, s.scf_auxbasis, tolerance, room, guess, self.hamiltonian, s.stability, s.reference)
             if field.mf.converged:
                 return field
         raise InputError(
-            f"The RHF of {self.name} did not converge. Check the geometry, its unit and the charge, "
-            "or converge it in PySCF and pass that to mpccgen.MPCC."
+            f"The {self.reference.upper()} of {self.name} did not converge. Check the geometry, its unit and the "
+            "charge, or converge it in PySCF and pass that to mpccgen.MPCC."
         )
 
 
@@ -196,6 +204,7 @@ def checked_choice(settings: Settings) -> Choice:
     check_settings(settings.tol, settings.max_cycle)
     check_options(settings.low_level, settings.form, settings.precision)
     check_stability_mode(settings.stability)
+    check_reference(settings.reference)
     choice = choose(settings.method, dca=settings.dca, drop=settings.drop, given=settings.given)
     check_occupations(settings, choice)
     return choice

@@ -16,6 +16,20 @@ def compared(compare: str | None) -> list[str]:
     return [key for key, method in COMPARISONS.items() if method in (compare or "").split(",")]
 
 
+def each_spin(run: Document) -> list[Document]:
+    """What holds n_occ, n_vir, n_frag_occ and n_frag_vir: the run itself, and then an open shell's `beta`."""
+    return [run, run["beta"]] if run.get("beta") else [run]
+
+
+def is_whole_space(run: Document) -> bool:
+    return all((own["n_frag_occ"], own["n_frag_vir"]) == (own["n_occ"], own["n_vir"]) for own in each_spin(run))
+
+
+def triples_counts(run: Document) -> tuple[int, ...]:
+    """The virtual orbitals that (T) kept for each spin; none without it."""
+    return tuple(run[key] for key in ("n_triples_vir", "beta_n_triples_vir") if run.get(key) is not None)
+
+
 def label(method: str) -> str:
     return method.upper() if method in SHIPPED else method
 

@@ -30,6 +30,8 @@ def preamble(job: Job) -> Document:
         *_on_the_options(job),
     ]
     return {
+        "multiplicity": job.multiplicity,
+        "reference": job.reference,
         "n_frozen": n_frozen,
         "auxbasis": fitting_name(mol, s.auxbasis, correlation=True),
         "scf_auxbasis": fitting_name(mol, s.scf_auxbasis, correlation=False),
@@ -50,8 +52,11 @@ def _on_the_title(job: Job) -> Iterator[Remark]:
     elif geometry.charge and s.charge is None and not isinstance(geometry, GivenMolecule):
         yield Notice(f"The charge is {geometry.charge}, as the file's title says.")
     stated = geometry.multiplicity_at(job.charge if geometry.charge is None else geometry.charge)
-    if stated not in (None, 1):
-        yield Notice(f"{where} multiplicity={stated}, but with the options given it is run as a singlet.")
+    if stated not in (None, 1, job.multiplicity):
+        state = "as a singlet" if job.multiplicity == 1 else f"with multiplicity {job.multiplicity}"
+        yield Notice(f"{where} multiplicity={stated}, but with the options given it is run {state}.")
+    elif job.multiplicity > 1 and s.multiplicity is None and not isinstance(geometry, GivenMolecule):
+        yield Notice(f"The multiplicity is {job.multiplicity}, as the file's title says.")
 
 
 def _on_relativity(job: Job, mol: gto.Mole) -> Iterator[Remark]:

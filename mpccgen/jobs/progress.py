@@ -8,6 +8,7 @@ from mpccgen.calculation.snapshot import Snapshot
 
 from .documents import Document
 from .job import Job
+from .levels import triples_counts
 
 AS_GOOD_AS_DEFAULT = 1e-7  # a residual that leaves under 1e-6 Eh on any molecule
 SAME_ENERGY, SAME_DENSITY = 1e-7, 1e-3  # within which two SCF solutions are one
@@ -15,7 +16,7 @@ SAME_ENERGY, SAME_DENSITY = 1e-7, 1e-3  # within which two SCF solutions are one
 
 @dataclass
 class Progress:
-    """How far a job has come: its RHF's density, and by stage the latest amplitudes and the result.
+    """How far a job has come: its SCF's density, and by stage the latest amplitudes and the result.
 
     `starts` are converged amplitudes of slightly other equations. They are not saved.
     """
@@ -58,9 +59,10 @@ def _suffices(result: Document | None, job: Job, stage: str) -> bool:
         return False  # the comparison was with CCSD
     if stage == "total" and any(name not in result.get("derivatives", ()) for name in job.derivatives):
         return False
-    if stage == "total" and job.triples_count not in (None, result.get("n_triples_vir")):
+    if stage == "total" and job.triples_counts not in (None, triples_counts(result)):
         return False
-    if settings.size and result["fragment"] and tuple(result["fragment"]["avas_counts"]) != settings.size:
+    size = settings.size  # may be alpha's alone
+    if size and result["fragment"] and tuple(result["fragment"]["avas_counts"][: len(size)]) != size:
         return False  # a scan's first frame has changed
     if settings.precision == "double" and result["plan"]["dtype"] != "float64":
         return False

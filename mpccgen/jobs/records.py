@@ -9,6 +9,7 @@ import numpy as np
 from mpccgen.calculation.snapshot import Corrected, Snapshot
 from mpccgen.runtime.resumable import LoopState
 from mpccgen.solver.macro import State
+from mpccgen.spin import BySpin, Spin, Spun
 
 PROGRESS = ("iteration", "trusted", "damped_steps", "residual", "energy", "converged", "correction")  # of a state
 NOT_AMPLITUDES = ("scalars", "occupied", "virtual", "corrections")
@@ -24,18 +25,33 @@ def put_snapshot(group: h5py.Group, snapshot: Snapshot) -> None:
         "virtual": snapshot.virtual,
         **snapshot.state.amplitudes,
     }.items():
-        put_array(group, name, array)
+        _put_blocks(group, name, array)
     if snapshot.corrections:
         _put_corrections(group.create_group("corrections"), snapshot.corrections)
 
 
 def read_snapshot(group: h5py.Group) -> Snapshot:
     scalars = read_json(group["scalars"])
-    amplitudes = {name: group[name][()] for name in group if name not in NOT_AMPLITUDES}
+    amplitudes = {name: _read_blocks(group[name]) for name in group if name not in NOT_AMPLITUDES}
     state = State(amplitudes, **{name: scalars[name] for name in PROGRESS})
-    orbitals = group["occupied"][()], group["virtual"][()]
+    orbitals = _read_blocks(group["occupied"]), _read_blocks(group["virtual"])
     corrections = _read_corrections(group["corrections"]) if "corrections" in group else None
     return Snapshot(state, scalars["low_level"], *orbitals, scalars["e_mp2"], corrections)
+
+
+def _put_blocks(group: h5py.Group, name: str, value: Spun) -> None:
+    """An open shell's array is a group, with a data set such as `ab` for each block."""
+    if isinstance(value, BySpin):
+        for spins, block in value.blocks.items():
+            put_array(group, f"{name}/{''.join(spins)}", block)
+    else:
+        put_array(group, name, value)
+
+
+def _read_blocks(entry: h5py.Group | h5py.Dataset) -> Spun:
+    if isinstance(entry, h5py.Dataset):
+        return entry[()]
+    return BySpin({tuple(map(Spin, spins)): block[()] for spins, block in entry.items()})
 
 
 def _put_corrections(group: h5py.Group, corrections: Corrected) -> None:

@@ -29,7 +29,8 @@ class Settings:
 
     basis: Any = None  # a name, text with one for each element, or a dictionary. None: a PySCF molecule's own
     charge: int | None = None  # None: the file's, else 0
-    multiplicity: int | None = None
+    multiplicity: int | None = None  # None: the file's, else 1
+    reference: str | None = None  # None: rhf for a singlet, else uhf
     unit: str = "angstrom"
     auxbasis: Any = None
     scf_auxbasis: Any = None
@@ -40,7 +41,7 @@ class Settings:
     frozen: int | str = 0
     minao: str | None = None
     threshold: float = 0.2
-    size: tuple[int, int] | None = None
+    size: tuple[int, ...] | None = None  # occupied and virtual; then perhaps the beta spin's
     natural: int = 0
     occupation: float | None = None  # None: the method's
     triples_occupation: float | None = None
@@ -156,6 +157,13 @@ def _read_frozen(value: Any) -> int | str:
     return count
 
 
+def _read_size(value: Any) -> tuple[int, ...]:
+    items = list(_items(value))
+    if len(items) == 4:
+        return tuple(read_whole(item, "--size") for item in items)
+    return read_pair(value if isinstance(value, str) else items, "--size", "4,8")
+
+
 def _read_occupation(value: Any, option: str, example: str) -> float:
     if not 0 <= (number := _read_number(value, option, example)) < 1:
         raise InputError(f"{option} is {number:g}. Give an occupation from 0 to below 1, such as {example}.")
@@ -249,6 +257,7 @@ def _as_json(value: Any) -> Any:
 _READERS: dict[str, Callable[[Any], Any]] = {
     "charge": lambda value: read_whole(value, "--charge"),
     "multiplicity": lambda value: read_whole(value, "--multiplicity", 1),
+    "reference": _word,
     "auxbasis": _read_fitting_basis,
     "scf_auxbasis": _read_fitting_basis,
     "stability": _word,
@@ -257,7 +266,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "point_charges": _read_point_charges,
     "frozen": _read_frozen,
     "threshold": lambda value: _read_number(value, "--threshold", "0.2"),
-    "size": lambda value: read_pair(value, "--size", "4,8"),
+    "size": _read_size,
     "natural": lambda value: read_whole(value, "--natural", 0),
     "occupation": lambda value: _read_occupation(value, "--occupation", "3e-4"),
     "triples_occupation": lambda value: _read_occupation(value, "--triples-occupation", "1e-4"),

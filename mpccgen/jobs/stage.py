@@ -11,11 +11,13 @@ from pyscf import scf
 from mpccgen.calculation.calculation import Calculation, Solution
 from mpccgen.calculation.natural import NaturalOrbitals, natural_orbitals, with_natural_virtuals
 from mpccgen.calculation.snapshot import Snapshot
+from mpccgen.calculation.spins import changed, lowdin_orbitals, sizes_of
 from mpccgen.chem.avas import avas
 from mpccgen.chem.fragment import Fragment, whole_space
 from mpccgen.chem.integrals import Integrals
-from mpccgen.chem.orbitals import in_lowdin_basis
+from mpccgen.chem.molecule import checked_size
 from mpccgen.remarks import Remark
+from mpccgen.spin import blocks_of, by_spin
 
 from .documents import Document, plan_entry, size_entries
 from .estimate import Demand, check_demands, check_fit, options_of, planned
@@ -36,7 +38,7 @@ class Outcome(NamedTuple):
     solution: Solution
 
 
-def integrals_of(job: Job, mf: scf.hf.RHF, stages: Collection[str] = ()) -> Integrals:
+def integrals_of(job: Job, mf: scf.hf.SCF, stages: Collection[str] = ()) -> Integrals:
     """For the natural orbitals, and then for those stages."""
     requests = len(stages) + (1 if job.needs_natural_orbitals else 0)
     return Integrals(mf, job.settings.auxbasis, shared=requests > 1)
@@ -60,15 +62,38 @@ def _fragment(job: Job, integrals: Integrals, stage: str) -> tuple[Fragment, Nat
     )
     if not s.natural and occupation is None:
         return fragment, None
-    expected = job.sizes()
-    count = min(fragment.n_frag_vir + s.natural if s.natural else expected["A"], fragment.n_vir)
-    dtype = planned(job, "total", expected | fragment.sizes | {"A": count}, len(fragment.occupied)).dtype
+    expected, found = job.sizes(), sizes_of(fragment)
+    count = np.minimum(found["A"] + s.natural if s.natural else expected["A"], found["v"])
+    dtype = planned(job, "total", expected | found | {"A": count}, len(fragment.occupied)).dtype
     if occupation is None:
         return with_natural_virtuals(integrals, fragment, s.natural, job.limit, dtype), None
     natural = natural_orbitals(integrals, fragment, job.limit, dtype)
-    assert fragment.threshold_counts
-    counts = (fragment.threshold_counts[0], natural.count_over(occupation))
-    return replace(natural.fragment((s.size or counts)[1]), threshold_counts=counts), natural
+    over = natural.count_over(occupation)
+    return changed(
+        natural.fragment(found["A"] if s.size else over), _with_threshold_count, by_spin(fragment.spins), over
+    ), natural
+
+
+def _with_threshold_count(own: Fragment, projected: Fragment, virtual: int) -> Fragment:
+    assert projected.threshold_counts
+    return replace(own, threshold_counts=(projected.threshold_counts[0], virtual))
+
+
+def fragment_entry(job: Job, fragment: Fragment) -> Document | None:
+    """How it was chosen. The counts are the occupied and the virtual one of each spin in turn, as --size takes them."""
+    if not fragment.threshold_counts:
+        return None
+    spins, size = fragment.spins, job.settings.size
+    by_threshold = [own.threshold_counts or () for own in spins]
+    kept = checked_size(size, [(own.n_occ, own.n_vir) for own in spins]) if size else by_threshold
+    counts = [count for pair in kept for count in pair]
+    return {
+        "minao": fragment.minao,
+        "avas_counts": counts,
+        "threshold_counts": [count for pair in by_threshold for count in pair],
+        "natural": fragment.n_frag_vir - counts[1],
+        "occupation": job.occupation,
+    }
 
 
 def prepare(path: str | os.PathLike, settings: Settings) -> Calculation:
@@ -111,22 +136,13 @@ def _resumed(job: Job, snapshot: Snapshot | None) -> Snapshot | None:
 
 def _warm_start(calculation: Calculation, nearby: Snapshot) -> Snapshot | None:
     """A neighbour's amplitudes, unless its determinant is another one."""
-    occupied = in_lowdin_basis(calculation.mf.mol, calculation.fragment.occupied)
-    alike = np.linalg.svd(nearby.occupied.T @ occupied, compute_uv=False).min(initial=1) > SAME_ORBITALS
+    spins = zip(blocks_of(nearby.occupied), blocks_of(lowdin_orbitals(calculation.mf.mol, calculation.fragment)[0]))
+    alike = all(np.linalg.svd(old.T @ new, compute_uv=False).min(initial=1) > SAME_ORBITALS for old, new in spins)
     return nearby.as_start() if alike else None
 
 
 def _result(job: Job, calculation: Calculation, solution: Solution) -> Document:
-    fragment, e_hf, choice = calculation.fragment, float(calculation.mf.e_tot), None
-    if fragment.threshold_counts:
-        counts = job.settings.size or fragment.threshold_counts
-        choice = {
-            "minao": fragment.minao,
-            "avas_counts": list(counts),
-            "threshold_counts": list(fragment.threshold_counts),
-            "natural": fragment.n_frag_vir - counts[1],
-            "occupation": job.occupation,
-        }
+    e_hf = float(calculation.mf.e_tot)
     return {
         "e_hf": e_hf,
         "e_mp2": float(solution.e_mp2),
@@ -135,9 +151,8 @@ def _result(job: Job, calculation: Calculation, solution: Solution) -> Document:
         "corrections": {name: float(energy) for name, energy in solution.corrections.items()},
         "converged": bool(solution.converged),
         "iterations": int(solution.iterations),
-        **size_entries(calculation.sizes, calculation.n_ao),
-        "n_triples_vir": solution.n_triples_vir,
-        "fragment": choice,
+        **size_entries(calculation.sizes, calculation.n_ao, solution.n_triples_vir),
+        "fragment": fragment_entry(job, calculation.fragment),
         "diagnostics": solution.diagnostics,
         "plan": plan_entry(solution.plan),
         "tol": job.settings.tol,

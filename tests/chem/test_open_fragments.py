@@ -44,8 +44,7 @@ def test_each_spin_has_its_own_fragment(radical, field, options, expected):
     fragment = avas(mf, **options)
     assert counts(fragment) == expected
     assert check_fragment(mf, fragment) == []
-    if len(options.get("size", ())) != 4:
-        assert [tuple(estimate_sizes(mf.mol, **options, spin=spin).values())[:4] for spin in (0, 1)] == expected
+    assert [tuple(estimate_sizes(mf.mol, **options, spin=spin).values())[:4] for spin in (0, 1)] == expected
 
 
 def test_an_rohf_is_semicanonical_and_its_core_is_each_spins_own(radical):

@@ -118,9 +118,9 @@ def test_contamination_is_told_of_a_uhf_alone():
     ("atoms", "multiplicity", "message"),
     [
         ("oh.xyz", None, "9 electrons, so it is a radical.*--multiplicity 2"),
-        ("oh.xyz", 3, "9 electrons, so its multiplicity is even, and cannot be 3"),
-        ("water.xyz", 2, "10 electrons, so its multiplicity is odd"),
-        ("h2.xyz", 5, "too few for multiplicity 5. The highest is 3"),
+        ("oh.xyz", 3, "9 electrons, which cannot have the multiplicity 3.* even"),
+        ("water.xyz", 2, "10 electrons, which cannot have the multiplicity 2.* odd"),
+        ("h2.xyz", 5, "multiplicity 5: the highest is 3"),
         ("He 0 0 0", 3, "more than its 1 basis functions hold"),
         *(("h2.xyz", bad, "2S\\+1, a whole number") for bad in (0, -1, 1.0, "3", True)),
     ],

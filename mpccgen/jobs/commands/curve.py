@@ -22,14 +22,16 @@ def csv_bytes(scan: Document) -> bytes:
     names = corrections_of(scan["points"])
     kept = ["n_triples_vir"] if any(point["n_triples_vir"] is not None for point in scan["points"]) else []
     added = [*(f"correction_{name}" for name in names), *kept]
+    of_spin = [_spin_cells(point) for point in scan["points"]]
     writer = csv.writer(text)
     relative = [f"kcal_per_mol_{level}" for level in levels]
-    writer.writerow(["frame", "name", "title", *_COLUMNS, *added, *totals, *relative])
+    writer.writerow(["frame", "name", "title", *_COLUMNS, *added, *totals, *relative, *of_spin[0]])
     for number, point in enumerate(scan["points"], 1):
         row = [number, _as_text(point["name"]), _as_text(point["title"]), *(point[key] for key in _COLUMNS)]
         row += [(point["corrections"] or {}).get(name) for name in names] + [point[key] for key in kept]
         row += [point.get(key, {}).get("e_tot") for key in others]
-        writer.writerow(row + [(point["kcal_per_mol"] or {}).get(level) for level in levels])
+        row += [(point["kcal_per_mol"] or {}).get(level) for level in levels]
+        writer.writerow([*row, *of_spin[number - 1].values()])
     return text.getvalue().encode(errors="backslashreplace")
 
 
@@ -66,6 +68,14 @@ def plot_bytes(scan: Document, path: str) -> bytes:
         axes.legend(lines, names, frameon=False)
         figure.savefig(picture, format=Path(path).suffix.lower()[1:], dpi=150)
     return picture.getvalue()
+
+
+def _spin_cells(point: Document) -> dict[str, Any]:
+    """An open shell's last columns."""
+    if "beta" not in point:
+        return {}
+    counts = {f"beta_{key}": (point["beta"] or {}).get(key) for key in ("n_frag_occ", "n_frag_vir")}
+    return counts | {key: point[key] for key in ("beta_n_triples_vir", "s_squared")}
 
 
 def _levels(scan: Document) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from statistics import fmean
 
 from mpccgen.chem.centres import centres
 from mpccgen.chem.given import GivenMolecule
@@ -10,6 +11,7 @@ from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document, all_stable, document, kcal_per_mol
 from mpccgen.jobs.identity import digest
 from mpccgen.jobs.job import Job
+from mpccgen.jobs.levels import each_spin, is_whole_space
 from mpccgen.jobs.sentences import gathered
 from mpccgen.jobs.settings import Settings
 from mpccgen.remarks import Doubt, Remedy
@@ -64,7 +66,7 @@ def _uneven_fragments(command: str, batch: Batch, terms: list[tuple[float, Docum
     # Natural virtuals are chosen by their worth, so their counts need not add up.
     spaces = ["occupied"] if job.occupation is not None else ["occupied", "virtual"]
     gained, lost = (_counts(side, spaces) for side in sides)
-    embedded = any((part["n_frag_occ"], part["n_frag_vir"]) != (part["n_occ"], part["n_vir"]) for _, part in terms)
+    embedded = not all(is_whole_space(part) for _, part in terms)
     if job.choice.fragment != "chosen" or not embedded or gained == lost:
         return []
     names = ("dimer", "monomers") if command == "interaction" else ("products", "reactants")
@@ -86,5 +88,10 @@ def _uneven_fragments(command: str, batch: Batch, terms: list[tuple[float, Docum
 
 
 def _counts(terms: list[tuple[float, Document]], spaces: Sequence[str]) -> str:
+    """An open shell counts with the mean of its spins."""
+
+    def count(key: str) -> float:
+        return sum(c * fmean(own[key] for own in each_spin(part)) for c, part in terms)
+
     keys = {"occupied": "n_frag_occ", "virtual": "n_frag_vir"}
-    return " and ".join(f"{sum(c * part[keys[space]] for c, part in terms):g} {space}" for space in spaces)
+    return " and ".join(f"{count(keys[space]):g} {space}" for space in spaces)

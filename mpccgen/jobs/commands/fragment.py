@@ -7,8 +7,10 @@ import numpy as np
 from pyscf import scf
 
 from mpccgen.calculation.natural import NaturalOrbitals
+from mpccgen.calculation.spins import sizes_of
 from mpccgen.chem.avas import avas_orbitals
 from mpccgen.chem.orbitals import orbital_locations, write_molden
+from mpccgen.chem.spin import spin_square
 from mpccgen.errors import InputError
 from mpccgen.files import check_outputs
 from mpccgen.jobs.documents import Document, document, size_entries
@@ -17,8 +19,9 @@ from mpccgen.jobs.job import Job, Molecule, log, read_job
 from mpccgen.jobs.preamble import preamble
 from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings, read_path
-from mpccgen.jobs.stage import calculation_of, integrals_of
+from mpccgen.jobs.stage import calculation_of, fragment_entry, integrals_of
 from mpccgen.remarks import Doubt
+from mpccgen.spin import blocks_of
 
 BEYOND_CUT = 5  # orbitals of each environment block that are listed
 
@@ -40,26 +43,23 @@ def fragment(
     check_outputs({"--molden": molden}, [job.geometry.source, settings.point_charges])
     demand = Demand.of(job)
     check_demands([demand], solving=False)
-    log.info("%s: RHF", job.name)
+    log.info("%s: %s", job.name, job.reference.upper())
     field = job.solve_scf()
     mf = field.mf
     with integrals_of(job, mf) as integrals:
         calculation = calculation_of(job, integrals)
         chosen, triples = calculation.fragment, calculation.triples_fragment
-    assert chosen.threshold_counts
-    counts = settings.size or chosen.threshold_counts
-    sizes = {"o": chosen.n_occ, "v": chosen.n_vir, "I": chosen.n_frag_occ, "A": chosen.n_frag_vir}
+    entry = fragment_entry(job, chosen)
+    assert entry
+    counts = entry.pop("avas_counts")
     body = {
         "name": job.name,
         "e_hf": float(mf.e_tot),
         "stable": field.stable,
+        "s_squared": spin_square(mf),
         **preamble(job),
-        **size_entries(sizes | {"Q": demand.sizes["Q"]}, demand.n_ao),
-        "minao": chosen.minao,
-        "threshold_counts": list(chosen.threshold_counts),
-        "natural": chosen.n_frag_vir - counts[1],
-        "occupation": job.occupation,
-        "n_triples_vir": triples.n_frag_vir if triples else None,
+        **size_entries(calculation.sizes, demand.n_ao, sizes_of(triples)["A"] if triples else None),
+        **entry,
         **_spectra(job, mf, counts, None if job.occupation is None else calculation.natural),
     }
     remarks = [*body.pop("remarks"), *field.remarks, *chosen.remarks]
@@ -68,13 +68,13 @@ def fragment(
     return published(document("fragment", body, settings, remarks))
 
 
-def _spectra(job: Job, mf: scf.hf.RHF, counts: tuple[int, int], natural: NaturalOrbitals | None) -> Document:
+def _spectra(job: Job, mf: scf.hf.SCF, counts: list[int], natural: NaturalOrbitals | None) -> Document:
     """The eigenvalues of natural virtuals are their occupations."""
     s, entries = job.settings, dict[str, Any]()
     spaces = avas_orbitals(mf, s.ao, s.atoms, s.minao, s.frozen)
     if natural:
-        spaces[1] = natural.occupations, natural.orbitals
-    for space, count, (eigenvalues, orbitals) in zip(("occ", "vir"), counts, spaces):
+        spaces[1::2] = zip(blocks_of(natural.occupations), blocks_of(natural.orbitals))
+    for space, count, (eigenvalues, orbitals) in zip(("occ", "vir", "beta_occ", "beta_vir"), counts, spaces):
         # Beyond the reference basis's rank, the eigenvectors are arbitrary.
         shown = max(count, min(count + BEYOND_CUT, np.count_nonzero(eigenvalues > 1e-8)))
         entries[f"{space}_eigenvalues"] = eigenvalues.tolist()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.geometry import Geometry, bonded_groups, electrons, firm_bonds, partners
+from mpccgen.chem.geometry import Geometry, bonded_groups, firm_bonds, partners
 from mpccgen.errors import InputError
 from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document
@@ -14,17 +14,24 @@ from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings, read_pair, read_whole
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 
+from .coupling import with_multiplicities
 from .difference import check_one_rule, difference
 
 
 def interaction(
-    path: Molecule, basis: str | dict | None = None, *, split: int | None = None, charges: Any = None, **options: Any
+    path: Molecule,
+    basis: str | dict | None = None,
+    *,
+    split: int | None = None,
+    charges: Any = None,
+    multiplicities: Any = None,
+    **options: Any,
 ) -> Document:
     """The dimer's energy less its monomers', all three in the dimer's basis: the document of `mpccgen interaction`.
 
     path: an XYZ file or a PySCF molecule, whose own ghosts are in all three runs.
     split: the number of atoms of the first monomer; by default the monomers are found by their bonds.
-    charges: the monomers'. Other options are those of `run`, and `atoms` numbers the dimer's.
+    charges, multiplicities: the monomers'. Other options are those of `run`, and are the dimer's.
     """
     settings = Settings.of(basis=basis, **options)
     check_one_rule(settings, "an interaction")
@@ -37,21 +44,15 @@ def interaction(
         replace(dimer, name="monomer A", ghosts=tuple(second)).with_settings(charge=charge_a),
         replace(dimer, name="monomer B", ghosts=tuple(first)).with_settings(charge=charge_b),
     ]
-    for job in jobs[1:]:
-        if (count := electrons(job.real_symbols, job.charge)) % 2:
-            raise InputError(
-                f"With charge {job.charge}, {job.name} ({' '.join(job.real_symbols[:20])}) has {count} "
-                "electrons, so it is a radical. Only closed shells are supported: check --split and --charges."
-            )
-        if count <= 0:
-            raise InputError(f"With charge {job.charge}, {job.name} has no electrons. Check --split and --charges.")
+    jobs, on_the_spins = with_multiplicities(jobs, multiplicities)
     hamiltonian = shared_hamiltonian(jobs[:1])
     batch = Batch([replace(job, hamiltonian=hamiltonian) for job in jobs], settings)
-    batch.remarks += _on_the_split(geometry, first, is_given=split is not None)
+    batch.remarks += _on_the_split(geometry, first, is_given=split is not None) + on_the_spins
     if settings.dry_run:
         result = batch.estimate("interaction")
     else:
         entries = {"monomers": [first, second], "charges": [charge_a, charge_b]}
+        entries["multiplicities"] = [job.multiplicity for job in jobs[1:]]
         result = difference("interaction", batch, [1, -1, -1], entries)
     return published(result, refused=["size"])
 

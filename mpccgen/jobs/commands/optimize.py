@@ -167,7 +167,7 @@ class _Walk:
 
     def _frame(self) -> str:
         job = self.job
-        title = f"charge={job.charge} multiplicity={job.multiplicity or 1} energy={self.last['e_tot']:.10f}"
+        title = f"charge={job.charge} multiplicity={job.multiplicity} energy={self.last['e_tot']:.10f}"
         rows = (
             f"{symbol:2} {x:16.10f} {y:16.10f} {z:16.10f}\n"
             for symbol, (x, y, z) in zip(job.geometry.symbols, self.place)

@@ -1,5 +1,6 @@
 """What the commands that go through several geometries add to their documents."""
 
+from mpccgen.chem.spin import spin_names
 from mpccgen.files import replace_file
 from mpccgen.jobs.documents import Document
 from mpccgen.jobs.settings import Settings
@@ -14,10 +15,11 @@ def count_doubts(settings: Settings, fragment: Document | None, point: str) -> l
     """`point` is the command's word for one of its geometries."""
     if settings.size or not fragment or fragment["threshold_counts"] == fragment["avas_counts"]:
         return []
-    (occupied, virtual), (kept_occupied, kept_virtual) = fragment["threshold_counts"], fragment["avas_counts"]
+    chosen, kept = (list(zip(fragment[key][::2], fragment[key][1::2])) for key in ("threshold_counts", "avas_counts"))
+    would = (f"{I} {spin}occupied and {A} {spin}virtual" for (I, A), spin in zip(chosen, spin_names(len(chosen))))
     fact = (
-        f"The threshold would choose {occupied} occupied and {virtual} virtual orbitals here. The first {point}'s "
-        f"counts, {kept_occupied} and {kept_virtual}, are kept for a smooth curve."
+        f"The threshold would choose {', and '.join(would)} orbitals here. The first {point}'s "
+        f"counts, {', and '.join(f'{I} and {A}' for I, A in kept)}, are kept for a smooth curve."
     )
     return [CountsKept(fact, (Remedy("For others, give --size.", ("size",)),))]
 

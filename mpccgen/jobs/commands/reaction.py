@@ -37,7 +37,7 @@ def reaction(
 ) -> Document:
     """The products' energy less the reactants': the document of `mpccgen reaction`. Options are those of `run`.
 
-    equation: XYZ files with their coefficients, as in "n2.xyz + 3 h2.xyz -> 2 nh3.xyz"; an ion's title has its charge.
+    equation: XYZ files with their coefficients, as in "n2.xyz + 3 h2.xyz -> 2 nh3.xyz"; titles have charges and spins.
         Or a dictionary from PySCF molecules or files to their coefficients, as in {n2: -1, h2: -3, nh3: 2}.
     species: the molecules that names in the text stand for, as in {"N2": n2}.
     """
@@ -57,6 +57,11 @@ def reaction(
     jobs = [Job(name, term.geometry, settings, choice) for name, term in terms.items() if not _is_proton(term.geometry)]
     if not jobs:
         raise InputError(f"The reaction has no species with electrons. {EXAMPLE}")
+    if settings.multiplicity not in (None, 1) and len({(*sorted(job.real_symbols), job.charge) for job in jobs}) > 1:
+        raise InputError(
+            "--multiplicity cannot hold for every species, unless all are isomers. "
+            "Write mult=2 on the second line of a radical's file."
+        )
     have_same_atoms = len({job.geometry.symbols for job in jobs}) == 1
     if settings.atoms is not None and not have_same_atoms:
         raise InputError(

@@ -96,6 +96,11 @@ def _frames(paths: list[Any], settings: Settings) -> list[Job]:
                 f"{job.name} has other atoms or another charge than {jobs[0].name}. A scan follows one molecule: "
                 "use `mpccgen run` for each, or `mpccgen reaction`."
             )
+        if job.multiplicity != jobs[0].multiplicity:
+            raise InputError(
+                f"{job.name} has the multiplicity {job.multiplicity}, and {jobs[0].name} has {jobs[0].multiplicity}. "
+                "A scan follows one state: give --multiplicity, or use `mpccgen reaction` for a spin gap."
+            )
     hamiltonian = shared_hamiltonian(jobs[:1])
     return [replace(job, hamiltonian=hamiltonian) for job in jobs]
 
