@@ -10,6 +10,7 @@ from pyscf import scf
 
 from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.natural import natural_orbitals
+from mpccgen.calculation.spins import changed
 from mpccgen.chem.fragment import whole_space
 from mpccgen.errors import Missed
 from mpccgen.jobs.estimate import Demand, planned
@@ -27,11 +28,11 @@ class Run(NamedTuple):
 
     family: str
     levels: tuple[str, ...]
-    compute: Callable[[Job, scf.hf.RHF], Result]
+    compute: Callable[[Job, scf.hf.SCF], Result]
     occupation: str = ""  # labels its point in the figure
 
 
-def measured(run: Run, job: Job, mf: scf.hf.RHF) -> Result:
+def measured(run: Run, job: Job, mf: scf.hf.SCF) -> Result:
     """What is kept of a run: the energy, and the seconds after the SCF with its own integrals, without and with (T)."""
     result = run.compute(job, mf)
     if not result["converged"]:
@@ -43,25 +44,25 @@ def measured(run: Run, job: Job, mf: scf.hf.RHF) -> Result:
     }
 
 
-def _as_the_command_does(job: Job, mf: scf.hf.RHF, method: str, **options: float) -> Result:
+def _as_the_command_does(job: Job, mf: scf.hf.SCF, method: str, **options: float) -> Result:
     job = _prepared(job, method, **options)
     with integrals_of(job, mf, ["total"]) as integrals:
         return run_stage(job, integrals, "total", Progress(), None, lambda: None).result
 
 
-def _frozen_natural_orbitals(job: Job, mf: scf.hf.RHF, occupation: float) -> Result:
+def _frozen_natural_orbitals(job: Job, mf: scf.hf.SCF, occupation: float) -> Result:
     """CCSD(T) in the leading natural virtuals, plus what the others add to MP2.
 
     The whole MP2 energy is not timed, because a program for this method has it from the pass that gives the density.
     """
     e_mp2 = _as_the_command_does(job, mf, "mp2")["e_mp2"]
     job = _prepared(job, "ccsd(t)", triples_occupation=occupation)
-    sizes, n_ao = job.sizes(), len(mf.mo_coeff)
+    sizes, n_ao = job.sizes(), int(mf.mol.nao)
     dtype: np.dtype = planned(job, "total", sizes | {"v": sizes["T"]}, n_ao).dtype
     observer = Observer(Progress(), "total", lambda: None)
     with integrals_of(job, mf, ["total"]) as integrals:
         natural = natural_orbitals(integrals, whole_space(mf, job.settings.frozen), job.limit, dtype)
-        kept = replace(natural.fragment(natural.count_over(occupation)), vir_environment=None)
+        kept = changed(natural.fragment(natural.count_over(occupation)), partial(replace, vir_environment=None))
         solution = Calculation(integrals, kept, job.choice, limit=job.limit).solve(None, observer)
     return {
         "e_tot": float(mf.e_tot + solution.e_corr + e_mp2 - solution.e_mp2),

@@ -109,7 +109,8 @@ def main() -> None:
     parser.add_argument("--as-pyscf", nargs=5, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.as_pyscf:
-        return as_pyscf(*options.as_pyscf)
+        as_pyscf(*options.as_pyscf)
+        return
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"No such part: {', '.join(unknown)}.")
     describe_machine()

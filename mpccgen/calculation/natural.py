@@ -12,7 +12,7 @@ from pyscf import scf
 
 from mpccgen.chem.avas import NEARLY_WHOLE, TooFewOrbitals
 from mpccgen.chem.avas import avas as projected
-from mpccgen.chem.fragment import Fragment, semicanonical
+from mpccgen.chem.fragment import Fragment, has_one_electron, semicanonical
 from mpccgen.chem.integrals import Integrals, Storage
 from mpccgen.chem.spin import spin_names
 from mpccgen.errors import InputError
@@ -60,7 +60,7 @@ class NaturalOrbitals:
         """The source's occupied orbitals with so many virtual ones."""
         remarks = [remark for remark in self.source.remarks if not isinstance(remark, TooFewOrbitals)]
         sizes = sizes_of(self.source)
-        if not total(sizes["I"] * count) and total(sizes["o"] * sizes["v"]):
+        if not total(sizes["I"] * count) and total(sizes["o"] * sizes["v"]) and not has_one_electron(self.source):
             fact = f"The fragment has {_said(sizes['I'])} occupied and {_said(count)} virtual orbitals"
             remarks.append(TooFewOrbitals(f"{fact}, so no CCSD was done."))
         if any(blocks_of(blockwise(_is_degenerate_at, self.occupations, count))):

@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.fragment import Fragment, Projection, semicanonical, unpaired_doubts, whole_space
+from mpccgen.chem.fragment import Fragment, Projection, has_one_electron, semicanonical, unpaired_doubts, whole_space
 from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.molecule import checked_size
 from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference
@@ -73,7 +73,7 @@ def avas(
     fragment = Fragment.of_spins(spins)
     on_its_size = () if occupied_only else _size_doubts(mf.mol, reference, spins)
     doubts = [*on_its_size, *near_cuts, *unpaired_doubts(mf, fragment)]
-    return fragment.with_remarks([*whole.remarks, *(doubts if mf.mol.nelectron > 1 else [])])
+    return fragment.with_remarks([*whole.remarks, *([] if has_one_electron(fragment) else doubts)])
 
 
 def avas_orbitals(

@@ -172,6 +172,11 @@ def check_fragment(mf: scf.hf.SCF, fragment: Fragment) -> list[Remark]:
     return list(dict.fromkeys(remarks)) + ([] if fragment.minao else unpaired_doubts(mf, fragment))  # avas has its own
 
 
+def has_one_electron(fragment: Fragment) -> bool:
+    """Outside the frozen core, so that there is no correlation for any fragment to miss."""
+    return fragment.beta is not None and fragment.n_occ + fragment.beta.n_occ == 1
+
+
 def unpaired_doubts(mf: scf.hf.SCF, fragment: Fragment) -> list[Remark]:
     if fragment.beta is None or not any(own.n_frag_occ for own in fragment.spins):
         return []

@@ -34,7 +34,9 @@ class Observer:
 
     def _correcting(self, corrections: Corrected) -> None:
         if corrections.running:
-            log.info("  %s: %.0f%%  (%.1f s)", corrections.running, 100 * corrections.share, self.seconds)
+            part = len(corrections.loops)  # an open shell's (T) has several
+            name = corrections.running + (f", part {part}" if part > 1 else "")
+            log.info("  %s: %.0f%%  (%.1f s)", name, 100 * corrections.share, self.seconds)
             return
         *_, name = corrections.finished
         began, self.last_end = self.last_end, time.perf_counter()

@@ -58,10 +58,10 @@ def test_an_option_overrides_the_title_with_a_notice(answer):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("run o2_triplet.xyz", "multiplicity 3, and only closed shells"),
-        ("fragment o2_triplet.xyz", "multiplicity 3"),
+        ("run o2_triplet.xyz --reference rhf", "multiplicity 3"),
+        ("fragment o2_triplet.xyz --reference rhf", "multiplicity 3"),
         ("interaction o2_triplet.xyz --split 1", "multiplicity 3"),
-        ("reaction '2 h2.xyz + o2_triplet.xyz -> 2 water.xyz'", "multiplicity 3"),
+        ("reaction '2 h2.xyz + o2_triplet.xyz -> 2 water.xyz' --reference rhf", "multiplicity 3"),
         ("scan h2.xyz triplet.xyz", "triplet.xyz has the multiplicity 3"),
         ("run doublet.xyz", "10 electrons, which cannot have the multiplicity 2"),
         ("run water.xyz --stability folow", "'follow'"),

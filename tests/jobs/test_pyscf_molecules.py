@@ -93,8 +93,8 @@ def test_a_scan_and_its_checkpoint(tmp_path):
 def test_refusals(monkeypatch):
     forbid_scf(monkeypatch)
     for mol, options, message in [
-        (molecule(spin=2), {}, "multiplicity 3"),
-        (molecule(charge=1, spin=1), {}, "radical"),
+        (molecule(spin=2), {"reference": "rhf"}, "multiplicity 3"),
+        (molecule(), {"charge": 1}, "radical"),
         (molecule().set(basis="sto-3g"), {}, "changed after it was built"),
         (molecule().set(omega=0.3), {}, "range-separated"),
         (molecule(), {"unit": "bohr"}, "its own unit"),
