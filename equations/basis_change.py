@@ -28,3 +28,13 @@ def precondition() -> Kernel:
     back = Definition(z[i, j, a, b], y[k, l, c, d] * ROTATION)
     summary = "Doubles divided by e3 + e4 - e1 - e2 in the orthogonal eigenvectors U1 to U4 of their four axes."
     return Kernel("precondition", [z[i, j, a, b]], [divided, back], SIZES, summary=summary)
+
+
+def axis_overlaps() -> Kernel:
+    own = (i, j, a, b)
+    declarations = []
+    for axis, (index, space) in enumerate(zip(own, OLD)):
+        other, overlap = space.nth(1), Tensor(f"S{axis + 1}", (space, space))
+        declarations.append(Definition(overlap[index, other], x[own] * z[(*own[:axis], other, *own[axis + 1 :])]))
+    summary = "Two arrays multiplied over all their axes but one, for each axis."
+    return Kernel("axis_overlaps", [each.left for each in declarations], declarations, SIZES, summary=summary)

@@ -8,6 +8,11 @@ REGIMES = {
 CORRECTIONS = {"o": 20, "v": 300, "I": 19, "A": 200, "Q": 800, "L": 9}
 FRAGMENT = {"o": 15, "v": 40, "I": 15, "A": 40, "Q": 900}
 
-# A reverse pass could prepare blocks of A^4, which the valence regime's small fragment makes look cheap. Here they are
-# too large to store, as is I^2 v^2, while Q A v and o^2 A v are not.
-REVERSE, REVERSE_LARGEST = REGIMES["valence"] | {"A": 80}, 30_000_000
+# A reverse pass could prepare blocks of A^4, which a small fragment makes look cheap. At these sizes they are not, and
+# in the valence regime they and I^2 v^2 are too large to store, while Q A v and o^2 A v are not.
+REVERSE = {
+    "valence": REGIMES["valence"] | {"A": 80},
+    "local": REGIMES["local"] | {"A": 90},
+    "stored": REGIMES["stored"],
+}
+REVERSE_LARGEST = {"valence": 30_000_000}

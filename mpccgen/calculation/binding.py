@@ -34,6 +34,10 @@ class BoundKernels:
             return call(self.plan.kernel(role), **self.constants | arguments)
         return self.run(self.plan.kernel(role), **arguments)
 
+    def with_constants(self, constants: dict[str, Any]) -> "BoundKernels":
+        """With further ones, which are passed on as they are."""
+        return BoundKernels(self.plan, self.constants | constants)
+
     def run(self, module: ModuleType, /, **arguments: Any) -> Arrays:
         large = {name: x.astype(self.plan.dtype, copy=False) for name, x in arguments.items() if np.ndim(x) > 2}
         return call(module, **self.constants | arguments | large)

@@ -49,6 +49,7 @@ class Solution:
     amplitudes: Arrays  # as the solver has them
     diagnostics: dict[str, float]
     remarks: list[Remark]  # of the fragment too
+    residual: float  # its norm
     residual_term: float  # the part of e_corr that makes up for what the iterations left
     corrections: dict[str, float] = field(default_factory=dict)  # which e_corr includes; none unless it converged
     n_triples_vir: Spun | None = None
@@ -301,5 +302,6 @@ def _solution(kernels: BoundKernels, state: State, e_mp2: float, remarks: list[R
         amplitudes=state.amplitudes,
         diagnostics=diagnostics,
         remarks=[*remarks, *doubts(diagnostics, kernels.plan.choice.fragment)],
+        residual=state.residual,
         residual_term=state.correction,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from pyscf import scf
@@ -18,7 +19,7 @@ from mpccgen.spin import blockwise
 from .binding import BoundKernels
 from .plan import Plan
 from .snapshot import Corrected, rotated
-from .spins import orbitals_of, sizes_of
+from .spins import rotation, sizes_of
 
 BLOCKS = ("occ_fragment", "occ_environment", "vir_fragment", "vir_environment")
 LARGEST_FACTOR = 2
@@ -54,7 +55,7 @@ class Corrector:
         if self.earlier.running == kind.name and (same := _aligned(self.mf, fragment, self.earlier.orbitals)):
             fragment, loops = same, self.earlier.loops
         self._turn_to(fragment)
-        orbitals, sizes = _orbitals(self.mf, fragment), sizes_of(fragment)
+        orbitals = _orbitals(self.mf, fragment)
 
         def report(loops: Sequence[LoopState]) -> None:
             self.report(Corrected(dict(self.finished), kind.name, orbitals, tuple(loops)))
@@ -63,32 +64,49 @@ class Corrector:
             results = kernels.run(
                 self.plan.correction_kernel(kind),
                 **self.amplitudes,
-                n_A=sizes["A"],
-                n_I=sizes["I"],
-                eps_o=blockwise(np.diag, kernels.constants["F_oo"]),
-                eps_v=blockwise(np.diag, kernels.constants["F_vv"]),
-                capped_ratio=capped_ratio,
+                **correction_arguments(kernels, fragment),
                 executor=Resumable(kernels.constants["executor"], loops, report),
             )
         if kind.changes:
-            changes = {name: results[f"{name}_change"] for name in self.amplitudes}
-            self.amplitudes = {name: blockwise(_plus, x, changes[name]) for name, x in self.amplitudes.items()}
+            self.amplitudes = with_changes(self.amplitudes, results)
         if not np.isfinite(energy := float(results["energy"])):
             raise Missed(f"The correction {kind.name} is not finite. Check that none of its denominators can be zero.")
         return energy
 
     def _turn_to(self, fragment: Fragment) -> None:
         if fragment is not self.fragment:
-            overlap, spaces = self.mf.get_ovlp(), zip(orbitals_of(self.fragment), orbitals_of(fragment))
-            Uo, Uv = (blockwise(np.transpose, old) @ overlap @ new for old, new in spaces)
+            Uo, Uv = rotation(self.mf, self.fragment, fragment)
             self.amplitudes = {name: rotated(x, Uo, Uv) for name, x in self.amplitudes.items()}
             self.fragment = fragment
+
+
+def correction_arguments(kernels: BoundKernels, fragment: Fragment) -> dict[str, Any]:
+    """What a correction's kernel takes beside the amplitudes and the integrals, which are in this fragment."""
+    sizes = sizes_of(fragment)
+    return {
+        "n_A": sizes["A"],
+        "n_I": sizes["I"],
+        "eps_o": blockwise(np.diag, kernels.constants["F_oo"]),
+        "eps_v": blockwise(np.diag, kernels.constants["F_vv"]),
+        "capped_ratio": capped_ratio,
+        "capped_ratio_vjp": capped_ratio_vjp,
+    }
+
+
+def with_changes(amplitudes: Arrays, results: Arrays) -> Arrays:
+    return {name: blockwise(_plus, x, results[f"{name}_change"]) for name, x in amplitudes.items()}
 
 
 def capped_ratio(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
     """`whole / part`, at most 2; and 1 where the whole is zero."""
     ratio = np.divide(whole, part, out=np.full_like(whole, LARGEST_FACTOR), where=part != 0)
     return np.where(whole == 0, 1, np.where(ratio > 0, np.minimum(ratio, LARGEST_FACTOR), LARGEST_FACTOR))
+
+
+def capped_ratio_vjp(whole: np.ndarray, part: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ratio = capped_ratio(whole, part)
+    slope = np.divide(weight, part, out=np.zeros_like(whole), where=(whole != 0) & (ratio < LARGEST_FACTOR))
+    return slope, -slope * ratio
 
 
 def _plus(amplitudes: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ class LowLevel(ABC):
     unknown: str  # the kernels' name for that array
     axes = "IIAA"  # and the names of its sizes
     forms: tuple[Form, ...] = ()  # those that `auto` chooses from; none if T2 is not factorized
+    has_derivative = True
     in_float64: frozenset[Role] = frozenset()  # the kernels that must not run in float32
     has_spin_form = True
 
@@ -78,6 +79,7 @@ class Exact(LowLevel):
 
 class WithBoundary(LowLevel):
     name, unknown, forms = "boundary", "Delta", (Form.LAPLACE,)
+    has_derivative = False  # its operation has none
     in_float64 = frozenset([Role.BOUNDARY_RESIDUAL, Role.PRECONDITION])  # GMRES needs an operator that is linear
     has_spin_form = False  # its GMRES is opaque to the transformation, and joins the amplitudes of both spins
 

@@ -27,6 +27,7 @@ from mpccgen.runtime import memory
 from mpccgen.spin import BySpin, Spun, blocks_of, by_spin, named_blocks
 
 from .calculation import Calculation, Solution
+from .derivatives.density import Unrelaxed, in_orbitals, unrelaxed
 from .forces import response_of
 from .natural import natural_orbitals
 from .options import MAX_CYCLE, Options, check_occupation
@@ -114,6 +115,7 @@ class MPCC(lib.StreamObject):
         self.mol = self.mf.mol  # for PySCF's optimisers, which also set it
         self._solution: Solution | None = None
         self._reached: Snapshot | None = None
+        self._unrelaxed: Unrelaxed | None = None
         self.converged, self.iterations = False, 0
         self.e_corr: float | None = None
         self.e_mp2: float | None = None
@@ -121,6 +123,8 @@ class MPCC(lib.StreamObject):
         self.n_triples_vir: int | tuple[int, ...] | None = None
         self.t1: Amplitudes | None = None
         self.t2_fragment: Amplitudes | None = None
+        self.l1: Amplitudes | None = None
+        self.l2_fragment: Amplitudes | None = None
         self.diagnostics: dict[str, float] = {}
         self._tell(self._calculation.remarks)
 
@@ -159,6 +163,7 @@ class MPCC(lib.StreamObject):
         with calculation.integrals:
             solution = calculation.solve(self._start, self._observe)
         self._calculation, self._solution = calculation, solution
+        self._unrelaxed = self.l1 = self.l2_fragment = None
         self.fragment, self.n_aux = calculation.fragment, calculation.integrals.n_aux
         self.e_corr, self.e_mp2, self.diagnostics = solution.e_corr, solution.e_mp2, solution.diagnostics
         self.converged, self.iterations = solution.converged, solution.iterations
@@ -189,14 +194,25 @@ class MPCC(lib.StreamObject):
             blocks = self._calculation.screened_interaction(self._solution)
         return {own: block for name, value in blocks.items() for own, block in named_blocks(name, value).items()}
 
+    def solve_lambda(self) -> tuple[Amplitudes, Amplitudes]:
+        """The multipliers `l1` and `l2_fragment`, on the scale of the amplitudes as PySCF's are."""
+        found = self._at_fixed_orbitals()
+        self.l1, self.l2_fragment = l1, l2_fragment = _public(found.l1), _public(found.l2_fragment)
+        return l1, l2_fragment
+
+    def make_rdm1(self, *, relaxed: bool = False, ao_repr: bool = False) -> Amplitudes:
+        """The symmetric one-particle density, in the frozen orbitals followed by `mo_coeff`, or else in atomic ones.
+
+        The `relaxed` one has the orbitals' response, so it gives the derivative of the energy by a field.
+        """
+        density = self.response(forces=False).density if relaxed else self._at_fixed_orbitals().density.copy()
+        return _public(by_spin(list(density) if ao_repr else in_orbitals(density, self.mf, self.fragment)))
+
     def response(self, *, forces: bool = True) -> Response:
         """The relaxed density, the dipole and the analytic gradient. Raises NoAnalyticGradient."""
-        if self._solution is None:
-            self.kernel()
-        if not (self._solution and self.converged):
-            raise Missed("The amplitudes have not converged, so there is no gradient. Raise max_cycle.")
+        solution = self._converged_solution()
         with self._calculation.integrals:
-            response = response_of(self._calculation, self._solution, forces=forces)
+            response = response_of(self._calculation, solution, forces=forces)
         self.add_remarks(response.remarks)
         return response
 
@@ -242,6 +258,20 @@ class MPCC(lib.StreamObject):
     @property
     def _n_frozen(self) -> int:
         return spaces_of(self.mf)[0][0].shape[1] - self.fragment.n_occ
+
+    def _converged_solution(self) -> Solution:
+        if self._solution is None:
+            self.kernel()
+        if not (self._solution and self.converged):
+            raise Missed("The amplitudes have not converged, so they have no derivative. Raise max_cycle.")
+        return self._solution
+
+    def _at_fixed_orbitals(self) -> Unrelaxed:
+        solution = self._converged_solution()
+        if self._unrelaxed is None:
+            with self._calculation.integrals:
+                self._unrelaxed = unrelaxed(self._calculation, solution)
+        return self._unrelaxed
 
     def _as_set_now(self) -> Calculation:
         """A script may have changed any attribute, or run the mean field anew."""

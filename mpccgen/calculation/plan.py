@@ -172,7 +172,7 @@ class Plan:
         o, v, Q = (self.sizes[name] for name in "ovQ")
         integrals = self.dtype.itemsize * Q * total(o * (o + v))
         if cluster := self.cluster:
-            return max(cluster.client_setup_bytes, integrals + self._working_bytes) + cluster.local_bytes
+            return max(cluster.client_setup_bytes, integrals + self.working_bytes) + cluster.local_bytes
         setup = setup_bytes(self.sizes, self.n_ao, self.storage)
         packed = self.dtype.itemsize * Q * total(triangle(v))
         if self.unpacked:
@@ -180,10 +180,10 @@ class Plan:
             setup = max(setup, integrals + packed + SLACK)
         elif self.storage.with_vv and not self.spill:
             integrals += packed
-        return max(setup, integrals + self._working_bytes)
+        return max(setup, integrals + self.working_bytes)
 
     @property
-    def _working_bytes(self) -> int:
+    def working_bytes(self) -> int:
         """Beside the integrals."""
         return max(self._solving_bytes, self._correcting_bytes) + SLACK * self.executor.threads
 

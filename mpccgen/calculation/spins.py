@@ -22,6 +22,13 @@ def orbitals_of(fragment: Fragment) -> tuple[Spun, Spun]:
     return by_spin([own.occupied for own in spins]), by_spin([own.virtual for own in spins])
 
 
+def rotation(mf: scf.hf.SCF, old: Fragment, new: Fragment) -> tuple[Spun, Spun]:
+    """Of the occupied and of the virtual orbitals, as [old, new]."""
+    overlap = mf.get_ovlp()
+    Uo, Uv = (blockwise(np.transpose, x) @ overlap @ y for x, y in zip(orbitals_of(old), orbitals_of(new)))
+    return Uo, Uv
+
+
 def lowdin_orbitals(mol: gto.Mole, fragment: Fragment) -> tuple[Spun, Spun]:
     """The same, in the basis that moves with the atoms."""
     spins = [

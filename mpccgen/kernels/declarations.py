@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 from mpccgen.dsl import Kernel
-from mpccgen.equations import basis_change, corrected, first_order, kernels
+from mpccgen.equations import basis_change, corrected, derivatives, first_order, kernels
 from mpccgen.equations.low_level import with_denominator
 from mpccgen.equations.methods import mpcc_t
 from mpccgen.equations.open_shell import with_spins
 from mpccgen.equations.screening import screened_blocks
 
 from .keys import Form, Key, Lift
+from .reverse import reversed_kernel
 from .roles import Role
 
 COMMON: dict[Role, Callable[[], Kernel]] = {
@@ -24,12 +25,18 @@ COMMON: dict[Role, Callable[[], Kernel]] = {
     Role.BOUNDARY_RESIDUAL: kernels.boundary_residual,
     Role.ROTATE: basis_change.rotate,
     Role.PRECONDITION: basis_change.precondition,
+    Role.MP2_LAGRANGIAN: derivatives.mp2_lagrangian,
+    Role.ORBITAL_SLOPES: derivatives.orbital_slopes,
+    Role.TURN_BACK: derivatives.turn_back,
+    Role.AXIS_OVERLAPS: basis_change.axis_overlaps,
 }
 
 
 def declaration(key: Key) -> Kernel:
     kernel = _closed_shell(key)
-    return with_spins(kernel, antisymmetrised=key.spin is Lift.ANTISYMMETRIC) if key.spin else kernel
+    if key.spin:
+        kernel = with_spins(kernel, antisymmetrised=key.spin is Lift.ANTISYMMETRIC)
+    return reversed_kernel(kernel, key) if key.reverse else kernel
 
 
 def _closed_shell(key: Key) -> Kernel:
@@ -46,6 +53,8 @@ def _closed_shell(key: Key) -> Kernel:
     method, doubles = key.method.method, key.low_level.doubles(key.form or Form.SPECTRAL)
     if key.role is Role.ENERGY:
         return kernels.correlation_energy(method, doubles, key.low_level.name)
+    if key.role is Role.LAGRANGIAN:
+        return derivatives.lagrangian(method, doubles, key.regime, strips=key.strips)
     if key.role is Role.RESIDUAL:
         return kernels.residual(method, doubles, key.regime)
     return kernels.residual(method, doubles, key.regime, screened_blocks(method, complete=key.role is Role.INTERACTION))

@@ -38,6 +38,14 @@ class Lift(StrEnum):
         return cls.ANTISYMMETRIC if method.is_antisymmetric else cls.GENERAL
 
 
+class Reverse(StrEnum):
+    """The arguments in which a kernel's vjp is taken."""
+
+    AMPLITUDES = "lambda"  # it is called many times, so it is staged
+    INTEGRALS = "densities"
+    BOTH = "vjp"
+
+
 class DeclaredLowLevel(Protocol):
     """The side of a low level that its kernels need."""
 
@@ -59,6 +67,8 @@ class Key:
     correction: str | None = None  # its name
     spin: Lift | None = None  # None for a closed shell
     brillouin: bool = True  # whether a correction may take F_ov to be zero, which an ROHF's is not
+    strips: bool = False  # T2 is streamed over one axis, and not in pairs of tiles
+    reverse: Reverse | None = None  # the kernel is the vjp of the one that the rest names
 
     @classmethod
     def of(
@@ -91,7 +101,7 @@ class Key:
         """Of its module, such as residual_exact_spectral_valence."""
         low_level, reference = self.low_level.name if self.low_level else None, None if self.brillouin else "rohf"
         parts = (self.role, low_level, self.form, self.regime, self.correction, self.spin, reference)
-        return "_".join(part for part in parts if part)
+        return "_".join(part for part in (*parts, "strips" if self.strips else None, self.reverse) if part)
 
     @property
     def package(self) -> str:

@@ -2,6 +2,7 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -34,32 +35,53 @@ def call(module: ModuleType, **available: Any) -> dict[str, Spun]:
 
     An unrestricted kernel goes by the closed shell's names too, with a `BySpin` for each value that has spins.
     """
-    function, names, blocks = getattr(module, module.SIGNATURE.function), module.SIGNATURE.results, _blocks(module)
-    taken = ((parameter, *blocks[parameter]) for parameter in _parameters(module))
-    results = function(**{own: block_of(available[name], spins) for own, name, spins in taken if name in available})
+    names, blocks = module.SIGNATURE.results, _blocks(module, module.SIGNATURE.function)
+    results = _called(module, module.SIGNATURE.function, available)
     named: dict[str, dict[Spins, np.ndarray]] = defaultdict(dict)
     for own, result in zip(names, results if len(names) > 1 else [results]):
         named[blocks[own].name][blocks[own].spins] = result
     return {name: found[()] if () in found else BySpin(found) for name, found in named.items()}
 
 
+def prepare(module: ModuleType, **available: Any) -> dict[str, Any]:
+    """What a staged kernel needs of its fixed arguments. Give it to `call` beside those."""
+    return _called(module, "prepare", available)
+
+
 def arguments_of(module: ModuleType) -> set[str]:
     """The arrays that `call` must be given."""
-    return {_blocks(module)[name].name for name in module.SIGNATURE.arguments}
+    return {_blocks(module, module.SIGNATURE.function)[name].name for name in module.SIGNATURE.arguments}
+
+
+def argument_shape(module: ModuleType, name: str, sizes: Mapping[str, Spun]) -> Spun:
+    own, blocks = module.SIGNATURE, _blocks(module, module.SIGNATURE.function)
+    lengths = dict(zip(own.sizes, own.sizes_in(sizes)))
+    shapes = {
+        blocks[x].spins: [lengths[axis] for axis in axes] for x, axes in own.arguments.items() if blocks[x].name == name
+    }
+    return shapes[()] if () in shapes else BySpin(shapes)
+
+
+def _called(module: ModuleType, function: str, available: Mapping[str, Any]) -> Any:
+    taken = ((parameter, *_blocks(module, function)[parameter]) for parameter in _parameters(module, function))
+    arguments = {own: block_of(available[name], spins) for own, name, spins in taken if name in available}
+    return getattr(module, function)(**arguments)
 
 
 @cache
-def _parameters(module: ModuleType) -> tuple[str, ...]:
-    return tuple(signature(getattr(module, module.SIGNATURE.function)).parameters)
+def _parameters(module: ModuleType, function: str) -> tuple[str, ...]:
+    return tuple(signature(getattr(module, function)).parameters)
 
 
 @cache
-def _blocks(module: ModuleType) -> dict[str, SpinBlock]:
-    """Of every parameter and result."""
-    blocks = module.SIGNATURE.blocks
-    sizes = {f"n_{own}": SpinBlock(f"n_{name}", spins) for own, (name, spins) in blocks.items()}
-    names = (*_parameters(module), *module.SIGNATURE.results)
-    return {name: blocks.get(name) or sizes.get(name) or SpinBlock(name, ()) for name in names}
+def _blocks(module: ModuleType, function: str) -> dict[str, SpinBlock]:
+    """Of every parameter and result, with the sizes and the destinations of streamed results."""
+    own_signature = module.SIGNATURE if function == module.SIGNATURE.function else module.PREPARE_SIGNATURE
+    blocks = dict(own_signature.blocks)
+    for own, (name, spins) in own_signature.blocks.items():
+        blocks |= {f"n_{own}": SpinBlock(f"n_{name}", spins), f"{own}_out": SpinBlock(f"{name}_out", spins)}
+    names = (*_parameters(module, function), *own_signature.results)
+    return {name: blocks.get(name) or SpinBlock(name, ()) for name in names}
 
 
 def _compiled(key: Key) -> ModuleType:
@@ -73,7 +95,7 @@ def _compiled(key: Key) -> ModuleType:
         text = source(declaration(key))
         disk.write(entry, text)
     module = execute(text, key.name)
-    if key.method:
+    if key.method and not key.reverse:
         supplied = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1"}
         supplied |= {key.low_level.unknown} if key.low_level else {"t2", "eps_o", "eps_v"}
         if taken := sorted(key.method.values.keys() & {*supplied, "eig", "executor"}):

@@ -10,6 +10,7 @@ class Role(StrEnum):
     INTERACTION = auto()  # the residuals, and the complete screened interaction
     ENERGY = auto()
     CORRECTION = auto()
+    LAGRANGIAN = auto()  # the residuals and the energy, to be differentiated
 
     # Derived from a low level:
     ALL_DOUBLES = auto()
@@ -26,7 +27,12 @@ class Role(StrEnum):
     BOUNDARY_RESIDUAL = auto()
     ROTATE = auto()
     PRECONDITION = auto()
+    MP2_LAGRANGIAN = auto()
+    ORBITAL_SLOPES = auto()
+    TURN_BACK = auto()
+    AXIS_OVERLAPS = auto()
 
 
-OF_A_METHOD = frozenset([Role.RESIDUAL, Role.SCREEN, Role.INTERACTION, Role.ENERGY])
-OF_ANY_BLOCK = frozenset([Role.ROTATE, Role.PRECONDITION])  # each axis has a size of its own, so they need no spin
+OF_A_METHOD = frozenset([Role.RESIDUAL, Role.SCREEN, Role.INTERACTION, Role.ENERGY, Role.LAGRANGIAN])
+# Each axis has a size of its own, so these need no spin.
+OF_ANY_BLOCK = frozenset([Role.ROTATE, Role.PRECONDITION, Role.AXIS_OVERLAPS])

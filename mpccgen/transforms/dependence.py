@@ -13,23 +13,12 @@ from .parts import Access, Needs, Part, part_of
 from .substitute import substitute
 
 
-class Dependence(Needs):
+class Equations(Needs):
     """A part x that is divided or solved for obeys A x = s. Its entry in `sums` is s - A x.
 
     With x held still there, the change of that sum is A times the change of x. So the one rule for a product serves
     every definition, and no eigenvector or denominator is differentiated.
     """
-
-    def __init__(self, kernel: Kernel, arguments: Sequence[Tensor]) -> None:
-        _check(kernel, arguments)
-        super().__init__(kernel)
-        self.varied = [
-            part for tensor in dict.fromkeys(arguments) for part in self._parts_read(tensor) or _whole(tensor)
-        ]
-        self.varying = set(self.varied)
-        for part in reversed(self.users_first):
-            if any(any(self.varying_in(term)) for term in self._terms_of(part)):
-                self.varying.add(part)
 
     def definition(self, part: Part) -> Definition | None:
         found = find(part.indexed(), self.definitions)
@@ -51,6 +40,21 @@ class Dependence(Needs):
 
     def access(self, factor: Factor) -> Access:
         return part_of(factor, self.definitions)
+
+
+class Dependence(Equations):
+    """`varied` are the parts of the chosen arguments, and `varying` all that depend on those."""
+
+    def __init__(self, kernel: Kernel, arguments: Sequence[Tensor]) -> None:
+        _check(kernel, arguments)
+        super().__init__(kernel)
+        self.varied = [
+            part for tensor in dict.fromkeys(arguments) for part in self._parts_read(tensor) or _whole(tensor)
+        ]
+        self.varying = set(self.varied)
+        for part in reversed(self.users_first):
+            if any(any(self.varying_in(term)) for term in self._terms_of(part)):
+                self.varying.add(part)
 
     def varying_in(self, term: Term, but: Part | None = None) -> Iterator[tuple[int, Access]]:
         """The factors that vary, by position. `but` is the part whose equation the term belongs to."""

@@ -47,16 +47,19 @@ class Cutter:
     """Stores oversized tensors, but never a stream, until each sink can be tiled. The rest are `virtual`."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self.looped_as_declared = program, set[Tensor]()
+        self.program = program
+        # A streamed result is written in slices along its declared axes, as an argument is read.
+        written = (program.assignments[result] for result in program.outputs if result in program.streams)
+        self.looped_as_declared = {tensor for assignment in written for tensor in assignment.reads}
         whole = _needed_whole(program)
         oversized = {tensor for tensor in program.assignments if program.size(tensor.spaces) > program.largest}
         self.virtual = (oversized - whole.keys() | program.streams.keys()) - set(program.outputs)
         if tensor := next((tensor for tensor in whole if tensor in self.virtual), None):
             raise DeclarationError(f"{tensor} cannot be streamed, since {whole[tensor]}. Remove its Stream.")
-        self.virtual |= self._bridges() - whole.keys() - set(program.outputs)
+        self.virtual |= (self._bridges() | self._summands()) - whole.keys() - set(program.outputs)
         while tensor := next(filter(None, map(self._to_store, self._sinks())), None):
             self.virtual.remove(tensor)
-        self.looped_as_declared = set(self._looped_as_declared())
+        self.looped_as_declared |= set(self._looped_as_declared())
 
     def operands(self, term: Term) -> list[Factor]:
         """The virtual ones."""
@@ -108,6 +111,16 @@ class Cutter:
             if stays_within and all(sources & {*self.behind(end.reads)} for end in ends):
                 bridges.update(chain)
         return bridges
+
+    def _summands(self) -> set[Tensor]:
+        """Products that only streams read, and that are as large. To store one would be to hold the stream whole."""
+        program, found = self.program, set[Tensor]()
+        for tensor in program.assignments.keys() - self.virtual:
+            readers = [statement.writes[0] for statement in program.statements if tensor in statement.reads]
+            size = program.size(tensor.spaces)
+            if all(reader in program.streams and program.size(reader.spaces) <= size for reader in readers):
+                found.add(tensor)
+        return found
 
     def _cuts_of(self, sink: Term, tiling: Tiling) -> list[Cut]:
         return self._cuts(sink, tiling.indices, repeating=True) or []
