@@ -1,7 +1,7 @@
 """Checks a method: its equations against Wick's theorem, and its kernels against the interpreter."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -24,6 +24,7 @@ from mpccgen.runtime.eigen import diagonalised
 from .generate import package_keys
 from .wick import projection
 
+Terms = Iterable[Term]
 SIZES = {"o": 4, "v": 7, "I": 2, "A": 3, "Q": 5, "L": 2}  # small, and unequal so that a mixed-up axis shows
 TOLERANCE = 1e-9  # of a kernel's largest error, relative to its result
 
@@ -74,13 +75,25 @@ def _compare_dressing() -> Comparison:
 def _compare(
     part: str, derived: Expression, declared: Mapping[str, Expression], shipped: Mapping[str, Expression]
 ) -> Comparison:
+    """By the products in three-index integrals, which are the same however a diagram spells them."""
+    ours, theirs = ({name: x.terms for name, x in diagrams.items()} for diagrams in (declared, shipped))
+    return compare_terms(part, derived.terms, ours, theirs, lambda term: _fitted(Expression((term,))).terms)
+
+
+def compare_terms(
+    part: str,
+    derived: Terms,
+    declared: Mapping[str, Terms],
+    shipped: Mapping[str, Terms],
+    spell: Callable[[Term], Terms],
+) -> Comparison:
+    """`spell` gives a term's canonical form."""
     products: dict[tuple, Term] = {}
 
-    def weights(expression: Expression) -> dict[tuple, Rational]:
-        """By the product in three-index integrals, which is the same however a diagram spells them."""
+    def weights(terms: Terms) -> dict[tuple, Rational]:
         found: dict[tuple, Rational] = defaultdict(lambda: 0 * ONE)
-        for term in expression.terms:
-            for fitted in _fitted(Expression((term,))).terms:
+        for term in terms:
+            for fitted in spell(term):
                 products.setdefault(fitted.factors, term._replace(coefficient=ONE))
                 found[fitted.factors] += fitted.coefficient
         return found

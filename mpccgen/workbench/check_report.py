@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from mpccgen.dsl import Method
 from mpccgen.emit.document import Section
 from mpccgen.equations import methods
-from mpccgen.errors import unknown
+from mpccgen.errors import DeclarationError, unknown
 from mpccgen.kernels.choice import Choice
 
-from .check import TOLERANCE, Difference, compare_equations, compare_kernels
+from .check import TOLERANCE, Comparison, Difference, compare_equations, compare_kernels
+from .check_spin import compare_open_shell
 
 
 def checked(choice: Choice, expect: Iterable[str] = ()) -> tuple[bool, list[Section]]:
@@ -22,13 +23,17 @@ def checked(choice: Choice, expect: Iterable[str] = ()) -> tuple[bool, list[Sect
         return bool(difference.diagrams) and expected.issuperset(difference.diagrams)
 
     comparisons, errors = compare_equations(method), dict(compare_kernels(choice))
-    differences = sorted((d for c in comparisons for d in c.differences), key=lambda d: d.diagrams)
+    differences = [d for c in comparisons for d in c.differences]
+    with_spins, spin_note = _open_shell(choice)
+    told = {name for d in differences for name in d.diagrams}  # each spin block would tell of these again
+    differences += [d for c in with_spins for d in c.differences if not (d.diagrams and told.issuperset(d.diagrams))]
+    differences.sort(key=lambda d: d.diagrams)
     sections = [
         Section(
             f"{method.name} against the CCSD of Wick's theorem",
-            _notes(method),
+            [*_notes(method), spin_note],
             ["Part", ">Terms derived", ">Differences"],
-            [[c.part, str(c.n_terms), str(len(c.differences))] for c in comparisons],
+            [[c.part, str(c.n_terms), str(len(c.differences))] for c in (*comparisons, *with_spins)],
         )
     ]
     if differences:
@@ -48,6 +53,19 @@ def checked(choice: Choice, expect: Iterable[str] = ()) -> tuple[bool, list[Sect
         remedy = "" if choice.own else " If the equations were edited, run `mpccgen generate`."
         faults.append(f"These kernels do not compute their equations: {', '.join(wrong)}.{remedy}")
     return not faults, [*sections, Section("Failed" if faults else "Passed", faults)]
+
+
+def _open_shell(choice: Choice) -> tuple[list[Comparison], str]:
+    try:
+        comparisons = list(compare_open_shell(choice.method))
+        how = (
+            "are antisymmetrised"
+            if choice.is_antisymmetric
+            else "are iterated whole, since it reads their symmetric part"
+        )
+    except DeclarationError as error:
+        return [], f"It runs on closed shells only. {error}"
+    return comparisons, f"On an open shell its same-spin doubles {how}."
 
 
 def _names(diagrams: Iterable[str]) -> str:

@@ -1,7 +1,8 @@
-"""Closed-shell CCSD from Wick's theorem, with no use of the declared diagrams.
+"""CCSD from Wick's theorem, with no use of the declared diagrams.
 
 Every operator is a sum over spins of normal-ordered vertices p+ q, and a vertex keeps its spin. SymPy contracts the
 strings. The spin sum then gives 2 for each closed loop, and 0 for a line that joins the bra's alpha to its beta.
+For an open shell the spins are not summed, but written on the indices.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,8 @@ from sympy.physics.secondquant import NO, F, Fd, wicks
 from mpccgen.dsl import Expression, Index, Tensor, substitute
 from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.equations import tensors
+from mpccgen.spin import Spin, Spins
+from mpccgen.transforms.spin.lifting import with_spin
 
 Vertex = tuple[Index, Index]  # the orbital that it fills, and the one that it empties
 
@@ -26,22 +29,47 @@ class Operator(NamedTuple):
     vertices: tuple[Vertex, ...]
 
 
+class Contraction(NamedTuple):
+    term: Term  # open in the bra's indices
+    vertex_of: dict[Index, int]  # one of the two that each index joins; the bra's come first
+    chain_of: list[int]  # for each vertex: those that lines join have one number
+
+
 @cache
 def projection(rank: int) -> Expression:
     """<rank-fold excitation| exp(-T) H exp(T) |0>: the energy, r1[i,a] or r2[i,j,a,b].
 
     H has the Fock matrix Fd and the integrals g, of which no Hermitian symmetry is assumed.
     """
+    terms = (
+        term._replace(out=()).times(2 ** (len(set(chains)) - rank))
+        for term, _, chains in _contractions(rank)
+        if len(set(chains[:rank])) == rank  # the bra's two electrons have opposite spins
+    )
+    return substitute(Expression(tuple(terms)))
+
+
+def spin_projection(spins: Spins) -> Iterator[Term]:
+    """The same for an open shell, whose excited electrons have these spins. Each index has a spin."""
+    for term, vertex_of, chains in _contractions(len(spins)):
+        for chosen in product(Spin, repeat=len(set(chains))):
+            of_vertex = [dict(zip(sorted(set(chains)), chosen))[chain] for chain in chains]
+            if tuple(of_vertex[: len(spins)]) == spins:
+                yield term.rename({x: Index(x.name, with_spin(x.space, of_vertex[n])) for x, n in vertex_of.items()})
+
+
+@cache
+def _contractions(rank: int) -> list[Contraction]:
     bra = ((tensors.i, tensors.a), (tensors.j, tensors.b))[:rank]
-    terms: list[Term] = []
+    found: list[Contraction] = []
     for hamiltonian in _hamiltonian():
         excitation = sum((p.space is tensors.V) - (q.space is tensors.V) for p, q in hamiltonian.vertices)
         for left_rank in range(rank + 1):
             for (left_weight, left), (right_weight, right) in product(
                 _exponential(left_rank, -1), _exponential(rank - excitation - left_rank, 1)
             ):
-                terms += (t.times(left_weight * right_weight) for t in _contracted(bra, [*left, hamiltonian, *right]))
-    return substitute(Expression(tuple(terms)))
+                found += _contracted(bra, [*left, hamiltonian, *right], left_weight * right_weight)
+    return found
 
 
 def _hamiltonian() -> Iterator[Operator]:
@@ -67,8 +95,8 @@ def _cluster(amplitudes: Tensor) -> Operator:
     return Operator(Rational(1, factorial(rank)), Factor(amplitudes, indices), vertices)
 
 
-def _contracted(bra: Sequence[Vertex], operators: Sequence[Operator]) -> Iterator[Term]:
-    """The fully contracted terms of the bra times the operators, summed over spins."""
+def _contracted(bra: Sequence[Vertex], operators: Sequence[Operator], weight: Rational) -> Iterator[Contraction]:
+    """The fully contracted terms of the bra times the operators."""
     groups = [bra, *(operator.vertices for operator in operators)]
     vertices = [vertex for group in groups for vertex in group]
     indices = [index for vertex in vertices for index in vertex]
@@ -78,17 +106,19 @@ def _contracted(bra: Sequence[Vertex], operators: Sequence[Operator]) -> Iterato
     }
     places = {symbol: n for n, symbol in enumerate(symbols.values())}
     strings = [NO(Mul(*(Fd(symbols[p]) * F(symbols[q]) for p, q in group))) for group in groups if group]
-    whole = Term(prod(operator.weight for operator in operators), tuple(operator.factor for operator in operators))
+    weight *= prod(operator.weight for operator in operators)
+    whole = Term(weight, tuple(operator.factor for operator in operators), tuple(x for ends in zip(*bra) for x in ends))
+    vertex_of = {index: n // 2 for n, index in enumerate(indices)}
     for contraction in Add.make_args(wicks(Mul(*strings), keep_only_fully_contracted=True)):
         sign, deltas = contraction.as_coeff_mul()
         lines = [sorted(places[symbol] for symbol in delta.args) for delta in deltas]
-        if weight := sign * _spin_sum(len(vertices), len(bra), [(first // 2, second // 2) for first, second in lines]):
-            yield whole.rename({indices[second]: indices[first] for first, second in lines}).times(weight)
+        if sign:
+            term = whole.rename({indices[second]: indices[first] for first, second in lines}).times(sign)
+            yield Contraction(term, vertex_of, _chains(len(vertices), [(one // 2, other // 2) for one, other in lines]))
 
 
-def _spin_sum(n_vertices: int, n_fixed: int, lines: Sequence[tuple[int, int]]) -> int:
-    """The ways to give each vertex the spin of those that it is joined to. The first `n_fixed` have opposite spins."""
+def _chains(n_vertices: int, lines: Sequence[tuple[int, int]]) -> list[int]:
     labels = list(range(n_vertices))
     for first, second in lines:
         labels = [labels[first] if label == labels[second] else label for label in labels]
-    return 2 ** (len(set(labels)) - n_fixed) if len(set(labels[:n_fixed])) == n_fixed else 0
+    return labels

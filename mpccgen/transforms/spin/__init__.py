@@ -37,6 +37,7 @@ class Unrestricted(Kernel):
     """`blocks` says what each argument, result and size is a spin block of, by its name."""
 
     blocks: Mapping[str, SpinBlock]
+    origins: Mapping[Tensor, Tensor]  # the closed shell's tensor, for each argument
 
 
 def unrestricted(
@@ -59,6 +60,7 @@ def unrestricted(
         largest=kernel.largest,
         fixed=[block for block, declared in lifting.arguments.items() if declared in kernel.fixed],
         blocks=sizes | {tensor.name: block for tensor, block in lifting.blocks.items()},
+        origins=lifting.arguments,
     )
 
 
@@ -66,9 +68,9 @@ def can_be_antisymmetrised(
     kernel: Kernel, amplitudes: Tensor, results: Collection[Tensor], spinless: Collection[Space] = ()
 ) -> bool:
     """Whether a kernel, once these results are antisymmetrised, reads only the antisymmetric part of the amplitudes."""
-    lifting = Lifting(Diagrams(kernel, spinless), results)
-    outputs = [block for output in kernel.outputs for block in lifting.results(output.factor)]
-    for block, declared in lifting.arguments.items():
-        if declared is amplitudes and set(lifting.blocks[block].spins) == {Spin.ALPHA}:  # beta's is its mirror image
-            return ignores_symmetric_part(outputs, lifting.sums.declarations, block)
-    return True
+    lifted = unrestricted(kernel, spinless, results)
+    return all(
+        ignores_symmetric_part(lifted, block)
+        for block, origin in lifted.origins.items()
+        if origin is amplitudes and set(lifted.blocks[block.name].spins) == {Spin.ALPHA}  # beta's is its mirror image
+    )

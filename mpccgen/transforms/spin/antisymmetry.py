@@ -5,10 +5,10 @@ from itertools import combinations, permutations
 
 from sympy import Rational
 
-from mpccgen.dsl import Definition, Expression, Operation, Space, Tensor
+from mpccgen.dsl import Definition, Kernel, Operation, Space, Tensor
 from mpccgen.dsl.algebra import expand
 from mpccgen.dsl.canonical import Symmetry, collect, labellings
-from mpccgen.dsl.definitions import Declaration, bind
+from mpccgen.dsl.definitions import bind
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import Factor, Term
 
@@ -46,14 +46,12 @@ def representatives(terms: Iterable[Term], group: Sequence[Symmetry]) -> tuple[T
     return collect(turned)
 
 
-def ignores_symmetric_part(
-    outputs: Sequence[Expression], declarations: Iterable[Declaration], amplitudes: Tensor
-) -> bool:
+def ignores_symmetric_part(kernel: Kernel, amplitudes: Tensor) -> bool:
     """Whether no symmetric change of these same-spin amplitudes reaches an output, or anything opaque on the way."""
     swaps = exchanges(in_halves([True] * len(amplitudes.spaces)), amplitudes.spaces)
     change = with_symmetries("change", amplitudes.spaces, [*amplitudes.group, *((axes, 1) for axes, _ in swaps)])
-    explicit, seen = [], list(outputs)
-    for declaration in declarations:
+    explicit, seen = [], list(kernel.outputs)
+    for declaration in kernel.declarations:
         match declaration:
             case Definition(is_explicit=True):
                 explicit.append(declaration)

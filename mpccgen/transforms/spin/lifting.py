@@ -1,6 +1,5 @@
 """Gives each line of each diagram a spin, and declares the spin blocks that this asks for."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import product
@@ -77,28 +76,35 @@ class Lifting:
         return collect(new for term in node.terms for new in self._lifted(term, selection, node.streamed))
 
     def _lifted(self, term: Term, selection: Selection, streamed: Sequence[int] = ()) -> Iterator[Term]:
-        """The term for each way to give its lines spins. The diagrams that differ in one factor's pattern stay one."""
-        last = max(range(len(term.factors)), key=lambda n: len(self.diagrams.nodes[term.factors[n].tensor].patterns))
-        wanted, indices = dict(selection.weights), list(term.uses)
-        found: dict[tuple[AxisSpins, tuple[Pattern, ...]], dict[Pattern, Rational]] = defaultdict(dict)
-        for patterns, (line_of, pattern, loops) in self.diagrams.traces(term):
-            if pattern in wanted:
-                of_open = [selection.spins[axes[0]] for axes in axes_by_line(pattern)]
-                for of_loops in product(Spin, repeat=loops):
-                    of_lines = [*of_open, *of_loops]
-                    spins = tuple(of_lines[line_of[index]] if index in line_of else None for index in indices)
-                    found[spins, patterns[:last] + patterns[last + 1 :]][patterns[last]] = wanted[pattern] / 2**loops
-
-        tiled = {term.out[axis] for axis in streamed} or set(indices).difference(term.out)
-        for (spins, others), weights in found.items():
-            spin_of, each = dict(zip(indices, spins)), [{pattern: ONE} for pattern in others]
-            each.insert(last, weights)
-            values = [self._read(factor, spin_of, own, tiled) for factor, own in zip(term.factors, each)]
+        """The term for each way to give its lines spins."""
+        tiled = {term.out[axis] for axis in streamed} or set(term.uses).difference(term.out)
+        for spin_of, weights in self._with_spins(term, selection):
+            values = [self._read(factor, spin_of, own, tiled) for factor, own in zip(term.factors, weights)]
             if all(values):
                 new = term._replace(factors=(), out=tuple(_indexed(index, spin_of[index]) for index in term.out))
                 for value in filter(None, values):
                     new = new.splice([], *value.factors).times(value.coefficient)
                 yield new
+
+    def _with_spins(self, term: Term, selection: Selection) -> list[tuple[dict[Index, Spin | None], list[Weights]]]:
+        """The spin of each index, and the weights of each factor's patterns.
+
+        If only one factor has several patterns, the diagrams with the same spins stay one product.
+        """
+        several = [n for n, factor in enumerate(term.factors) if len(self.diagrams.nodes[factor.tensor].patterns) > 1]
+        weighted, wanted = several[0] if several else 0, dict(selection.weights)
+        found: dict[tuple, tuple[dict[Index, Spin | None], list[dict[Pattern, Rational]]]] = {}
+        for patterns, (line_of, pattern, loops) in self.diagrams.traces(term):
+            if pattern not in wanted:
+                continue
+            of_open = [selection.spins[axes[0]] for axes in axes_by_line(pattern)]
+            for of_loops in product(Spin, repeat=loops):
+                of_lines = [*of_open, *of_loops]
+                spin_of = {index: of_lines[line_of[index]] if index in line_of else None for index in term.uses}
+                key = (*spin_of.values(), *(patterns if len(several) > 1 else ()))
+                _, weights = found.setdefault(key, (spin_of, [{own: ONE} for own in patterns]))
+                weights[weighted][patterns[weighted]] = wanted[pattern] / 2**loops
+        return [(spin_of, list(weights)) for spin_of, weights in found.values()]
 
     def _read(
         self, factor: Factor, spin_of: Mapping[Index, Spin | None], weights: Weights, tiled: Collection[Index]
@@ -107,7 +113,7 @@ class Lifting:
 
         A stream is read so that its tiles cut the `tiled` indices, even if that takes a block of its own.
         """
-        node, scale = self.diagrams.nodes[factor.tensor], max(weights.values(), key=abs)
+        node, scale = self.diagrams.nodes[factor.tensor], max(weights.values())
         given = Selection.of(map(spin_of.get, factor.indices), {p: weight / scale for p, weight in weights.items()})
         _, selection, image, sign = min(
             (
