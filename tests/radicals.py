@@ -1,9 +1,12 @@
 """Open-shell mean fields and reference cases that tests share."""
 
 import json
+import random
 import shlex
 from functools import cache
 from pathlib import Path
+
+from mpccgen.equations import ccsd, mpcc, mpcc_cc2
 
 import mpccgen
 from mpccgen.chem.meanfield import run_scf
@@ -30,3 +33,19 @@ def embedding_of(line, **changes):
     atoms = [int(atom) for atom in flags["atoms"].split(",")] if "atoms" in flags else None
     fragment = mpccgen.avas(mf, atoms=atoms, minao=flags["minao"], frozen=frozen) if "minao" in flags else None
     return mpccgen.MPCC(mf, fragment, method=flags["method"], dca="dca" not in flags, frozen=frozen, **changes)
+
+
+def variant(seed):
+    """A method with some diagrams scaled, removed or pruned. Those of odd seeds keep the exchange partners together."""
+    rng = random.Random(seed)
+    method = rng.choice([ccsd, mpcc, mpcc_cc2])
+    alone = [(d.name,) for d in method.diagrams if not d.everywhere]
+    together = [("PPL",), ("HHL",), ("D",), ("EPV",), ("C", "E", "F"), ("A", "B"), ("ring", "PHL"), ("singles",)]
+    for names in rng.sample(together if seed % 2 else alone, 3):
+        if method.fragment == "chosen" and not method[names[0]].everywhere and rng.random() < 0.4:
+            method = method.prune(*names)
+        else:
+            factor = rng.choice(["1/2", "3/4", "5/4"])
+            for name in names:
+                method = method.scale(name, factor)
+    return method.named(f"variant {seed}")
