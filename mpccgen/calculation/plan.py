@@ -98,9 +98,18 @@ class Plan:
     def kernel(self, role: Role) -> ModuleType:
         return module_of(self.key(role))
 
-    def correction_kernel(self, kind: CorrectionKind) -> ModuleType:
+    def correction_key(self, kind: CorrectionKind) -> Key:
         assert self.corrected
-        return module_of(Key.of_correction(self.corrected, kind.name, self.spin, brillouin=self.brillouin))
+        return Key.of_correction(self.corrected, kind.name, self.spin, brillouin=self.brillouin)
+
+    def correction_kernel(self, kind: CorrectionKind) -> ModuleType:
+        return module_of(self.correction_key(kind))
+
+    def correction_sizes(self, kind: CorrectionKind) -> Mapping[str, Spun]:
+        sizes = dict(self.sizes)
+        if self.choice.fragment == "empty":  # its corrections are on the whole space
+            sizes |= {"I": sizes["o"], "A": sizes["v"]}
+        return sizes | {"A": sizes.get("T", sizes["v"])} if kind.natural else sizes
 
     @property
     def stores_doubles(self) -> bool:
@@ -111,11 +120,7 @@ class Plan:
         """The kernels that the corrections take, each with its sizes."""
         if not self.corrections:
             return []
-        plain = dict(self.sizes)
-        if self.choice.fragment == "empty":  # its corrections are on the whole space
-            plain |= {"I": plain["o"], "A": plain["v"]}
-        natural = plain | {"A": plain.get("T", plain["v"])}
-        kernels = [(self.correction_kernel(kind), natural if kind.natural else plain) for kind in self.corrections]
+        kernels = [(self.correction_kernel(kind), self.correction_sizes(kind)) for kind in self.corrections]
         return kernels if self.stores_doubles else [(self.kernel(Role.ALL_DOUBLES), self.sizes), *kernels]
 
     @property

@@ -66,10 +66,10 @@ def cost(
     out: Out = None,
     **options: Any,
 ) -> None:
-    """What each diagram, layer and kernel of a method costs."""
-    from mpccgen.emit.document import as_html, as_markdown, as_text
+    """What each diagram, layer and kernel of a method costs; or any kernel that a file sets."""
+    from mpccgen.dsl import Kernel
     from mpccgen.jobs.commands.curve import check_plot
-    from mpccgen.workbench import cost_report
+    from mpccgen.workbench import any_kernel, cost_report
     from mpccgen.workbench.cost_plot import plot_bytes
     from mpccgen.workbench.cost_profile import profile as profiled
     from mpccgen.workbench.cost_subject import subject_of
@@ -83,7 +83,13 @@ def cost(
     out, plot = _checked({"--out": out, "--plot": plot}, [name, options["method"], against, molecule])
     if plot:
         check_plot(plot)
-    choices = [_chosen(name, options), *([] if against is None else [_chosen(against, {})])]
+    choice = _chosen(name, options, or_kernel=True)
+    if isinstance(choice, Kernel):
+        _only_sizes(molecule, {"against": against, "plot": plot, **options})
+        report = any_kernel.document(choice, sizes)
+        _report(report, any_kernel.sections(report, brief=brief), format, out)
+        return
+    choices = [choice, *([] if against is None else [_chosen(against, {})])]
     subject = subject_of(choices, molecule, sizes, _without_choice(options), exact=profile)
     ours, *others = map(subject.costs, choices)
     report = ours.document(savings=not brief) | {"sizes_from": subject.described(choices[0])}
@@ -93,11 +99,7 @@ def cost(
         report["profile"] = profiled(ours, subject.calculation)
     if plot:
         _save(plot, plot_bytes([ours, *others], plot))
-    if format == "json":
-        _deliver(json.dumps(report, indent=2) + "\n", out)
-    else:
-        render = {"text": as_text, "markdown": as_markdown, "html": as_html}[format]
-        _deliver(render(cost_report.sections(report, brief=brief)), out)
+    _report(report, cost_report.sections(report, brief=brief), format, out)
 
 
 @takes(CHOICE | PLAN | MOLECULE | FRAGMENT)
@@ -113,20 +115,23 @@ def show(
     diagram: Annotated[Text, typer.Option(metavar="NAME", help="With --after: only this diagram.")] = None,
     **options: Any,
 ) -> None:
-    """A method's diagrams as formulas or drawings. The HTML page has both, and the costs at the given sizes."""
+    """A method, or a file's kernel, as Python, formulas or drawings. The HTML page has the costs too."""
+    from mpccgen.dsl import Kernel
     from mpccgen.workbench import passes
     from mpccgen.workbench import show as views
     from mpccgen.workbench.cost_subject import subject_of
+    from mpccgen.workbench.method_script import method_script
 
     format = _format(format, out, ("text", "latex", "svg", "html"))
     name, molecule = _arguments(name, molecule)
     (out,) = _checked({"--out": out}, [name, options["method"], molecule])
-    choice = _chosen(name, options)
-    if after is not None:
-        if format != "text":
-            raise InputError(
-                f"--after shows a pass as text, not as {format}. Leave out --format, or write a .txt file."
-            )
+    if after is not None and format != "text":
+        raise InputError(f"--after shows a pass as text, not as {format}. Leave out --format, or write a .txt file.")
+    choice = _chosen(name, options, or_kernel=True)
+    if isinstance(choice, Kernel):
+        _only_sizes(molecule, {"diagram": diagram, **options})
+        _deliver(_kernel_view(choice, format, sizes, after), out)
+    elif after is not None:
         costs = subject_of([choice], molecule, sizes, _without_choice(options)).costs(choice)
         _deliver(passes.after(passes.kernel_of(costs, diagram), after.strip().lower()), out)
     elif diagram is not None:
@@ -138,7 +143,7 @@ def show(
     elif molecule or sizes or any(_without_choice(options).values()):
         raise InputError(f"The {format} view has no costs, so it takes no sizes, molecule or plan. Use --format html.")
     else:
-        _deliver({"text": views.as_text, "latex": views.as_latex, "svg": views.as_svg}[format](choice.method), out)
+        _deliver({"text": method_script, "latex": views.as_latex, "svg": views.as_svg}[format](choice.method), out)
 
 
 @takes(CHOICE)
@@ -159,14 +164,51 @@ def check(
         raise typer.Exit(DIFFERENT)
 
 
-def _chosen(name: str | None, options: dict[str, Any]) -> Any:
-    from mpccgen.kernels.choice import choose
+def _chosen(name: str | None, options: dict[str, Any], *, or_kernel: bool = False) -> Any:
+    from mpccgen.dsl import Kernel
+    from mpccgen.kernels.choice import choose, is_file
+    from mpccgen.kernels.method_file import read_method_or_kernel
 
     given = [text for text in (name, options.get("method")) if text is not None]
     if len(set(given)) > 1:
         raise InputError(f"{given[0]} and --method {given[1]} are two methods. Give one.")
+    named = given[0] if given else "mpcc"
     with redirect_stdout(sys.stderr):  # what a method file prints is no part of the answer
-        return choose(given[0] if given else "mpcc", dca=not options.get("no_dca"), drop=options.get("drop"))
+        found = read_method_or_kernel(Path(named)) if or_kernel and is_file(named) else named
+        if isinstance(found, Kernel):
+            return found
+        return choose(found, dca=not options.get("no_dca"), drop=options.get("drop"))
+
+
+def _only_sizes(molecule: str | None, options: dict[str, Any]) -> None:
+    """Refuse what only a method takes."""
+    given = [f"--{name.replace('_', '-')}" for name, value in options.items() if value and name != "method"]
+    if unused := molecule or next(iter(given), None):
+        raise InputError(f"{unused} is for a method, but the file sets a kernel. Leave it out; --sizes gives sizes.")
+
+
+def _kernel_view(kernel: Any, format: str, sizes: str | None, after: str | None) -> str:
+    from mpccgen.emit.script import kernel_script
+    from mpccgen.workbench import any_kernel, passes
+
+    if format == "svg":
+        raise InputError("Drawings need a method's holes and particles. Show a kernel as text, latex or html.")
+    if format == "html":
+        return any_kernel.as_html(kernel, any_kernel.document(kernel, sizes))
+    if sizes:
+        raise InputError(f"The {format} view has no costs, so it takes no sizes. Use --format html.")
+    if after is not None:
+        return passes.after(kernel, after.strip().lower())
+    return kernel_script(kernel) if format == "text" else any_kernel.as_latex(kernel)
+
+
+def _report(document: dict[str, Any], sections: list[Any], format: str, out: str | None) -> None:
+    from mpccgen.emit.document import as_html, as_markdown, as_text
+
+    if format == "json":
+        _deliver(json.dumps(document, indent=2) + "\n", out)
+    else:
+        _deliver({"text": as_text, "markdown": as_markdown, "html": as_html}[format](sections), out)
 
 
 def _arguments(name: str | None, molecule: str | None) -> tuple[str | None, str | None]:

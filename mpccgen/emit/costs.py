@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from sympy import Add, Expr, Symbol
 
 from mpccgen.compiler.cost import contractions, extent, step_flops
+from mpccgen.compiler.distinct import plain
 from mpccgen.compiler.schedule import Copy, Loop, Schedule, Section, Update, is_local, untiled, walk
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.terms import Factor, Term
@@ -62,6 +63,13 @@ def largest_intermediate(schedule: Schedule, sizes: Sizes) -> Array | None:
         if isinstance(step, Update) and not isinstance(step, Copy) and step.target not in schedule.outputs
     ]
     return max(arrays, key=lambda array: value(array.elements, sizes), default=None)
+
+
+def nested_spaces(schedule: Schedule) -> list[Space]:
+    """Those that lie within another."""
+    updates = (step for step in walk(schedule.steps) if isinstance(step, Update))
+    spaces = dict.fromkeys(plain(untiled(index.space)) for step in updates for index in step.term.uses)
+    return [space for space in spaces if space.within]
 
 
 def naive_flops(terms: Iterable[Term]) -> Expr:

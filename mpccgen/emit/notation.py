@@ -1,7 +1,9 @@
 """Formulas as people write them, in plain text, HTML or LaTeX."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import NamedTuple
 
 from markupsafe import Markup
@@ -19,22 +21,24 @@ class Summand(NamedTuple):
 
 
 def folded(expression: Expression) -> list[Summand]:
-    """The terms, with one standing for each two that P exchanges."""
+    """The terms, with one standing for each two, or each six, that P permutes."""
     out = tuple(sorted(expression.open, key=lambda index: (index.space.name, index.name)))
-    can_swap = len(out) == 4 and out[0].space is out[1].space is not out[2].space is out[3].space
+    rank = len(out) // 2
+    orders = []
+    if list(Counter(index.space for index in out).values()) in ([2, 2], [3, 3]):
+        orders = [(*order, *(rank + n for n in order)) for order in permutations(range(rank))][1:]
 
-    def key(term: Term, axes: Iterable[int]) -> list:
-        return [(t.coefficient, t.factors) for t in collect([term._replace(out=out).permute(axes)])]
+    def key(term: Term, axes: Iterable[int]) -> tuple:
+        return tuple((t.coefficient, t.factors) for t in collect([term._replace(out=out).permute(axes)]))
 
-    waiting = [(term, key(term, range(len(out)))) for term in expression.terms]
-    summands = []
-    while waiting:
-        (term, own), *waiting = waiting
-        mirror = key(term, (1, 0, 3, 2)) if can_swap else own
-        partner = next((entry for entry in waiting if entry[1] == mirror != own), None)
-        if partner:
-            waiting.remove(partner)
-        summands.append(Summand(term, bool(partner)))
+    keys = [key(term, range(len(out))) if orders else () for term in expression.terms]
+    waiting, summands = Counter(keys), []
+    for term, own in zip(expression.terms, keys):
+        if waiting[own]:
+            images = Counter([own, *(key(term, axes) for axes in orders)])
+            is_paired = len(images) > 1 and len(images) == images.total() and images <= waiting
+            waiting -= images if is_paired else Counter([own])
+            summands.append(Summand(term, is_paired))
     return summands
 
 

@@ -195,12 +195,16 @@ def choose(method: Any = "mpcc", *, dca: bool = True, drop: Any = (), given: Any
     return choice
 
 
+def is_file(name: Any) -> bool:
+    return isinstance(name, os.PathLike) or (isinstance(name, str) and (name.endswith(".py") or os.sep in name))
+
+
 def _found(method: Any) -> Choice:
     if isinstance(method, Choice):
         return method
     if isinstance(method, str) and (name := WITHOUT_QUOTES.get(method.lower(), method.lower())) in SHIPPED:
         return Choice(name, SHIPPED[name])
-    if isinstance(method, os.PathLike) or (isinstance(method, str) and (method.endswith(".py") or os.sep in method)):
+    if is_file(method):
         from .method_file import read_method
 
         return _choice(read_method(Path(method)))

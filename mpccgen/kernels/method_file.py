@@ -1,9 +1,10 @@
 """Runs a user's method file. It is Python code, and can do whatever its reader can."""
 
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 
-from mpccgen.dsl import Method
+from mpccgen.dsl import Kernel, Method
 from mpccgen.equations.methods import METHODS
 from mpccgen.errors import InputError
 
@@ -12,7 +13,11 @@ VERSION = 1
 
 
 def read_method(path: Path) -> Method:
-    """The value that the file calls `method`, or else the only method that it makes."""
+    return method_in(run_file(path), path)
+
+
+def run_file(path: Path) -> dict[str, object]:
+    """The names that a file sets."""
     try:
         with path.open("rb") as file:
             text = file.read(MAX_BYTES + 1)
@@ -29,13 +34,25 @@ def read_method(path: Path) -> Method:
 
     if (version := names.get("format_version", 1)) not in range(1, VERSION + 1):
         raise InputError(f"{path} has format_version = {version!r:.20}, but this mpccgen reads {VERSION}. Upgrade it.")
+    return names
 
+
+def method_in(names: Mapping[str, object], path: Path) -> Method:
+    """The value that the file calls `method`, or else the only method that it makes."""
     shipped = METHODS.values()
     made = [value for value in names.values() if isinstance(value, Method) and not any(value is s for s in shipped)]
     method = names.get("method", made[0] if len(made) == 1 else None)
     if not isinstance(method, Method):
-        raise InputError(f"{path} must set `method` to a method, as in: method = mpcc.prune('EPV')")
+        aside = ". Only `cost` and `show` take a file that sets `kernel`." if "kernel" in names else ""
+        raise InputError(f"{path} must set `method` to a method, as in: method = mpcc.prune('EPV'){aside}")
     return method.named(path.stem) if any(method.name == s.name and method != s for s in shipped) else method
+
+
+def read_method_or_kernel(path: Path) -> Method | Kernel:
+    """A file is a kernel's if it sets `kernel` to one, and does not set `method`."""
+    names = run_file(path)
+    kernel = names.get("kernel")
+    return kernel if isinstance(kernel, Kernel) and "method" not in names else method_in(names, path)
 
 
 def _decoded(text: bytes) -> str:

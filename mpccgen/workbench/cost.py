@@ -14,7 +14,7 @@ from mpccgen.calculation.plan import Plan
 from mpccgen.compiler import cost as polynomials
 from mpccgen.compiler import plan as schedule_of
 from mpccgen.compiler.schedule import Loop, Schedule, Update
-from mpccgen.dsl import Definition, Diagram, Kernel, Method, Tensor, substitute
+from mpccgen.dsl import Definition, Diagram, Expression, Kernel, Method, Space, Tensor, substitute
 from mpccgen.emit import costs
 from mpccgen.emit.python import execute, write
 from mpccgen.equations import dressing, embedding, tensors
@@ -40,6 +40,27 @@ class Contraction(NamedTuple):
     polynomial: Expr
     flops: int  # as it runs: the tiles on a loop's diagonal make this more than the polynomial
     layer: str
+
+
+def figures(schedule: Schedule, sizes: costs.Sizes, nested: Sequence[Space], itemsize: int = 8) -> dict[str, Any]:
+    """What a report says of one compiled piece, as JSON values."""
+    polynomial, largest = polynomials.flops(schedule), costs.largest_intermediate(schedule, sizes)
+    return {
+        "scaling": costs.scaling(polynomial, nested, sizes),
+        "polynomial": str(polynomial),
+        "flops": costs.value(polynomial, sizes),
+        "largest_intermediate": largest
+        and {
+            "name": largest.name,
+            "shape": costs.scaling(largest.elements),
+            "bytes": costs.value(largest.elements, sizes) * itemsize,
+            "tiled": largest.tiled,
+        },
+        "path": [
+            {"step": step, "scaling": costs.scaling(flops), "flops": costs.value(flops, sizes)}
+            for step, flops in costs.path(schedule)
+        ],
+    }
 
 
 @dataclass(frozen=True)
@@ -129,6 +150,13 @@ class Costs:
             dearest = max((c for c in self.contractions if c.layer == layer), key=lambda c: c.flops, default=None)
             scaling = costs.scaling(dearest.polynomial) if dearest else None
             yield {"name": layer, "dearest_step": scaling, "iteration_flops": main[layer], "run_flops": run[layer]}
+        if plan.corrections:
+            yield {
+                "name": "corrections",
+                "dearest_step": None,
+                "iteration_flops": 0,
+                "run_flops": plan.correction_flops,
+            }
 
     def kernels(self) -> Iterator[dict[str, Any]]:
         plan = self.plan
@@ -143,36 +171,31 @@ class Costs:
 
     def alone(self, diagram: Diagram) -> dict[str, Any]:
         """A diagram, or what pruning leaves of it, compiled by itself from stored amplitudes and dressed factors."""
-        method, sizes = self.method, self.plan.sizes
-        expression = diagram.expression
+        method, expression = self.method, diagram.expression
         if diagram.name in method.pruned:
             expression = embedding.pruned(diagram, method)
         elif method.fragment != "whole" and not diagram.everywhere:
             expression = embedding.on_fragment(diagram)
+        return self._alone(expression)
+
+    def _alone(self, expression: Expression) -> dict[str, Any]:
+        method, sizes = self.method, self.plan.sizes
         out = tuple(sorted(expression.open, key=lambda index: (index.space.root.name, index.name)))
         result = Tensor("r", [index.space for index in out], tensors.PAIR * (len(out) == 4))[out]
         fitting = dressing.density_fitting
         declarations = [Definition(result, expression), *method.definitions, fitting]
         schedule = schedule_of(Kernel("alone", [result], declarations, self.kernel.sizes))
-        polynomial, largest = polynomials.flops(schedule), costs.largest_intermediate(schedule, sizes)
         written_out = substitute(embedding.written_out(expression, method), fitting)
-        return {
-            "scaling": costs.scaling(polynomial, FRAGMENT, sizes),
-            "polynomial": str(polynomial),
-            "flops": costs.value(polynomial, sizes),
-            "naive_flops": costs.value(costs.naive_flops(written_out.terms), sizes),
-            "largest_intermediate": largest
-            and {
-                "name": largest.name,
-                "shape": costs.scaling(largest.elements),
-                "bytes": costs.value(largest.elements, sizes) * self.plan.dtype.itemsize,
-                "tiled": largest.tiled,
-            },
-            "path": [
-                {"step": step, "scaling": costs.scaling(flops), "flops": costs.value(flops, sizes)}
-                for step, flops in costs.path(schedule)
-            ],
-        }
+        naive = costs.value(costs.naive_flops(written_out.terms), sizes)
+        return figures(schedule, sizes, FRAGMENT, self.plan.dtype.itemsize) | {"naive_flops": naive}
+
+    def corrections(self) -> Iterator[dict[str, Any]]:
+        """Each as its kernel, which runs once."""
+        plan = self.plan
+        for kind in plan.corrections:
+            sizes, schedule = plan.correction_sizes(kind), schedule_of(declaration(plan.correction_key(kind)))
+            exact = plan.correction_kernel(kind).flops(sizes, plan.executor)
+            yield {"name": kind.name} | figures(schedule, sizes, FRAGMENT, plan.dtype.itemsize) | {"flops": exact}
 
     def saving(self, diagram: Diagram) -> int | None:
         """The flops a call with the diagram, less those with it pruned or, where there is no environment, removed."""
@@ -199,11 +222,13 @@ class Costs:
             if d.everywhere or method.fragment != "empty"
         ]
         layers = list(self.layers())
+        kept = [plan.correction_sizes(kind)["A"] for kind in plan.corrections if kind.natural]
+        natural = {"T": kept[0]} if kept else {}
         return {
             "schema_version": SCHEMA_VERSION,
-            "method": method.name,
+            "method": (plan.corrected or method).name,
             "fragment": method.fragment,
-            "sizes": {name: plan.sizes[name] for name in "ovIAQ" + "L" * (plan.form is Form.LAPLACE)},
+            "sizes": {name: plan.sizes[name] for name in "ovIAQ" + "L" * (plan.form is Form.LAPLACE)} | natural,
             "low_level": plan.low_level_name,
             "form": plan.form and plan.form.value,
             "dtype": plan.dtype.name,
@@ -214,6 +239,8 @@ class Costs:
             "run_flops": sum(layer["run_flops"] for layer in layers),
             "peak_memory_bytes": int(plan.bytes),
             "diagrams": diagrams,
+            "energy": {"name": ENERGY} | self._alone(method.energy),
+            "corrections": list(self.corrections()),
             "layers": layers,
             "kernels": list(self.kernels()),
         }

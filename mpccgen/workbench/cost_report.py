@@ -20,13 +20,18 @@ def amount(number: float | None, unit: str = "") -> str:
 
 def sections(report: Document, *, brief: bool = False) -> list[Section]:
     """The totals come last, where a terminal leaves them in sight."""
-    paths = [] if brief else map(path, report["diagrams"])
+    paths = [] if brief else map(path, parts(report))
     found = [summary(report), *paths, _diagrams(report, brief), layers(report), _kernels(report), _optimisation(report)]
     if "against" in report:
         found.append(_comparison(report, report["against"]))
     if "profile" in report:
         found += _profile(report["profile"])
     return found
+
+
+def parts(report: Document) -> list[Document]:
+    """All that has a row and a path."""
+    return [*report["diagrams"], report["energy"], *report["corrections"]]
 
 
 def summary(report: Document) -> Section:
@@ -51,7 +56,7 @@ def largest(diagram: Document) -> str:
 
 
 def saving(diagram: Document, report: Document) -> str:
-    saved = diagram["pruning_saves"]
+    saved = diagram.get("pruning_saves")
     return NOTHING if saved is None else f"{amount(saved, 'Flop')} ({saved / max(report['kernel_flops'], 1):z.0%})"
 
 
@@ -60,17 +65,21 @@ def verb(report: Document) -> str:
 
 
 def _label(diagram: Document) -> str:
-    return diagram["name"] + " (pruned)" * diagram["pruned"]
+    return diagram["name"] + " (pruned)" * diagram.get("pruned", False)
 
 
 def _diagrams(report: Document, brief: bool) -> Section:
-    note = "Each diagram is costed alone, from stored amplitudes and dressed integrals."
+    note = "Each diagram, and the energy, is costed alone, from stored amplitudes and dressed integrals."
     note += " A pruned one shows what is left of it." * any(diagram["pruned"] for diagram in report["diagrams"])
     note += " Its saving is measured by compiling the whole kernel with and without it." * (not brief)
     if any((diagram["pruning_saves"] or 0) < 0 for diagram in report["diagrams"]):
         note += " It is negative where the parts that stay cost more than the whole, which shared its steps."
+    if report["corrections"]:
+        note += " A correction is costed as its whole kernel."
+    if "T" in report["sizes"]:
+        note += " In natural orbitals, A stands for the T virtual ones that are kept."
     columns = ["Diagram", "Scaling", ">Flops", "Largest intermediate", f">{verb(report)} saves"]
-    rows = [[_label(d), d["scaling"], amount(d["flops"]), largest(d), saving(d, report)] for d in report["diagrams"]]
+    rows = [[_label(d), d["scaling"], amount(d["flops"]), largest(d), saving(d, report)] for d in parts(report)]
     shown = len(columns) - brief
     return Section("Diagrams", [note], columns[:shown], [row[:shown] for row in rows])
 

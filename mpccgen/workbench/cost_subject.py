@@ -19,7 +19,7 @@ from mpccgen.runtime.quadrature import Quadrature
 from .cost import Costs
 
 EXAMPLE = "o=57,v=675,I=57,A=41,Q=1836"
-LIMITS = {"o": 10_000, "v": 10_000, "I": 10_000, "A": 10_000, "Q": 100_000}
+LIMITS = {"o": 10_000, "v": 10_000, "I": 10_000, "A": 10_000, "Q": 100_000, "T": 10_000}
 PLAN_OPTIONS = ("low_level", "form", "precision")
 
 
@@ -78,25 +78,32 @@ def subject_of(
     return Subject(job.sizes(), job.molecule().nao, origin, planning)
 
 
-def read_sizes(text: str, *, with_fragment: bool = True) -> dict[str, int]:
-    """From text such as EXAMPLE."""
-    remedy = f"Write them as in --sizes {EXAMPLE}."
+def named_sizes(text: str, ranges: Mapping[str, range], example: str) -> dict[str, int]:
+    """From text like the example."""
+    remedy = f"Write them as in --sizes {example}."
     sizes: dict[str, int] = {}
     for item in re.sub(" ?= ?", "=", " ".join(re.sub("[,;]", " ", text).split())).split():
         if not (match := re.fullmatch(r"(\w+)=([0-9]{1,12})", item)):
             raise InputError(f"Cannot read the size {item!r:.40}. {remedy}")
         name, size = match[1], int(match[2])
-        if name not in LIMITS:
-            raise unknown("size", name[:40], LIMITS)
+        if name not in ranges:
+            raise unknown("size", name[:40], ranges)
         if name in sizes:
             raise InputError(f"The size {name} is given twice. {remedy}")
-        if not (least := int(name in "ovQ")) <= size <= LIMITS[name]:
-            raise InputError(f"The size {name} must be from {least} to {LIMITS[name]}, not {size}.")
+        if size not in ranges[name]:
+            raise InputError(f"The size {name} must be from {ranges[name][0]} to {ranges[name][-1]}, not {size}.")
         sizes[name] = size
+    return sizes
+
+
+def read_sizes(text: str, *, with_fragment: bool = True) -> dict[str, int]:
+    """Those of a method, from text such as EXAMPLE."""
+    sizes = named_sizes(text, {name: range(int(name in "ovQ"), most + 1) for name, most in LIMITS.items()}, EXAMPLE)
     if missing := [name for name in ("ovIAQ" if with_fragment else "ovQ") if name not in sizes]:
-        raise InputError(f"The sizes lack {', '.join(missing)}. {remedy}")
-    for inner, outer in ("Io", "Av"):
-        if sizes.setdefault(inner, 0) > sizes[outer]:
+        raise InputError(f"The sizes lack {', '.join(missing)}. Write them as in --sizes {EXAMPLE}.")
+    sizes |= {name: 0 for name in "IA" if name not in sizes}
+    for inner, outer in ("Io", "Av", "Tv"):
+        if sizes.get(inner, 0) > sizes[outer]:
             raise InputError(
                 f"{inner} = {sizes[inner]} counts the fragment's part of {outer} = {sizes[outer]}: lower it."
             )

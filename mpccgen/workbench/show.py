@@ -1,4 +1,4 @@
-"""A method's equations as text, LaTeX, drawings, or a page with their costs."""
+"""A method's equations as LaTeX, drawings, or a page with their costs."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from mpccgen.dsl import Definition, Diagram, Expression, Method, Solve, substitute
 from mpccgen.dsl.terms import Factor, Term
 from mpccgen.emit import latex
-from mpccgen.emit.document import Section, markup, printable
+from mpccgen.emit.document import Section, markup
 from mpccgen.emit.drawing import Drawing, drawings, sheet
-from mpccgen.emit.notation import HTML, TEXT, as_markup, folded
+from mpccgen.emit.notation import HTML, as_markup, folded
 from mpccgen.equations import dressing, embedding, tensors
 
 from . import cost_report
@@ -33,14 +33,38 @@ class Entry(NamedTuple):
     name: str
     remark: str
     expression: Expression
+    drawn: Expression  # its terms that have a drawing
+    is_costed: bool = True  # it has a row of its own in the cost report
 
 
 def entries(method: Method) -> Iterator[Entry]:
-    """The diagrams where they hold, the method's own tensors, and the energy."""
+    """In the order of the cost report: the diagrams where they hold, the energy, and the corrections."""
     yield from (_entry(diagram, method) for diagram in _holding(method))
-    for definition in method.definitions:
-        yield Entry(f"{definition.head} =", _remark(definition), _as_written(definition.right))
-    yield Entry("energy", "", _as_written(method.energy))
+    yield from map(_definition, method.definitions)
+    yield Entry("energy", "", _as_written(method.energy), _as_written(_plain(method.energy, method)))
+    for correction in method.corrections:
+        yield Entry(correction.name, "correction", _as_written(correction.energy), _drawable(correction.energy))
+        definitions = (each for each in correction.declarations if isinstance(each, Definition))
+        yield from (_definition(each)._replace(drawn=_drawable(each.right)) for each in definitions)
+
+
+def _definition(definition: Definition) -> Entry:
+    return Entry(f"{definition.head} =", _remark(definition), _as_written(definition.right), Expression(), False)
+
+
+def _plain(expression: Expression, method: Method) -> Expression:
+    """With u and the method's own tensors written out, since each stands for several diagrams."""
+    return substitute(embedding.written_out(expression, method), dressing.spin_sum)
+
+
+def _drawable(expression: Expression) -> Expression:
+    """The products in which each line has two ends. A copy or an elementwise product is no diagram."""
+
+    def is_diagram(term: Term) -> bool:
+        is_paired = all(len(factor.indices) > 1 for factor in term.factors) and max(term.uses.values(), default=0) < 3
+        return len(term.factors) > 1 and is_paired and not term.out
+
+    return _as_written(Expression(tuple(filter(is_diagram, expression.terms))))
 
 
 def _as_written(expression: Expression) -> Expression:
@@ -65,7 +89,9 @@ def _entry(diagram: Diagram, method: Method) -> Entry:
     remark = ", ".join(
         filter(None, [diagram.title * (diagram.title != diagram.name), "pruned" * (diagram.name in method.pruned)])
     )
-    return Entry(diagram.name, remark, _where_it_holds(_as_written(diagram.expression), diagram, method))
+    forms = (diagram.expression, _plain(diagram.expression, method))
+    written, drawn = (_where_it_holds(_as_written(form), diagram, method) for form in forms)
+    return Entry(diagram.name, remark, written, drawn)
 
 
 def _where_it_holds(expression: Expression, diagram: Diagram, method: Method) -> Expression:
@@ -78,53 +104,49 @@ def _where_it_holds(expression: Expression, diagram: Diagram, method: Method) ->
     return Expression(tuple(term.rename(names) for term in expression.terms))
 
 
-def _drawings(diagram: Diagram, method: Method) -> list[Drawing]:
-    """With u and the method's own tensors written out, since each stands for several diagrams."""
-    plain = substitute(embedding.written_out(diagram.expression, method), dressing.spin_sum)
-    return drawings(_where_it_holds(_as_written(plain), diagram, method), tensors.O, tensors.V)
+def _drawings(entry: Entry) -> list[Drawing]:
+    return drawings(entry.drawn, tensors.O, tensors.V)
 
 
 def _title(method: Method) -> str:
     return f"The diagrams of {method.name}"
 
 
+def _notes(method: Method) -> list[str]:
+    notes = [NOTATION]
+    if method.denominator:
+        notes.append(f"The environment's doubles are divided by {method.denominator.formula}; D is the Fock operator.")
+    return [*notes, *(f"{name} is {value:.12g}." for name, value in method.values)]
+
+
 def _legend(method: Method) -> str:
     return LEGEND + FRAGMENT * (method.fragment == "chosen")
 
 
-def as_text(method: Method) -> str:
-    """Formulas are spelled as in a method file."""
-    lines = [printable(_title(method)), NOTATION]
-    for name, remark, expression in entries(method):
-        lines += ["", printable(f"{name}  {remark}".rstrip())]
-        lines += [f"    {piece}" for piece in TEXT.pieces(folded(expression)) or ["0"]]
-    return "\n".join(lines) + "\n"
-
-
 def as_latex(method: Method) -> str:
-    return latex.document(_title(method), [NOTATION], entries(method))
+    return latex.document(_title(method), _notes(method), (entry[:3] for entry in entries(method)))
 
 
 def as_svg(method: Method) -> str:
-    panels = ((*_entry(diagram, method)[:2], _drawings(diagram, method)) for diagram in _holding(method))
-    return sheet(_title(method), _legend(method), panels)
+    shown = (entry for entry in entries(method) if entry.is_costed or entry.drawn.terms)
+    return sheet(_title(method), _legend(method), ((entry.name, entry.remark, _drawings(entry)) for entry in shown))
 
 
 def as_html(method: Method, report: Mapping[str, Any]) -> str:
     """`report` is the method's cost document."""
-    costs, diagrams = {d["name"]: d for d in report["diagrams"]}, _holding(method)
+    costs = iter(cost_report.parts(report))
     cards: list[dict[str, Any]] = []
-    for n, (name, remark, expression) in enumerate(entries(method)):
-        card = {"name": name, "remark": remark, "formula": as_markup(HTML, folded(expression))}
-        cards.append(card | {"drawings": [], "costs": None})
-        if n < len(diagrams):
-            cost = costs[name]
+    for entry in entries(method):
+        card = {"name": entry.name, "remark": entry.remark, "formula": as_markup(HTML, folded(entry.expression))}
+        cards.append(card | {"drawings": _drawings(entry), "costs": None})
+        if entry.is_costed:
+            cost = next(costs)
             figures = {
                 "Scaling": cost["scaling"],
                 "Alone": cost_report.amount(cost["flops"], "Flop"),
                 "Largest intermediate": cost_report.largest(cost),
                 f"{cost_report.verb(report)} saves": cost_report.saving(cost, report),
             }
-            cards[-1] |= {"drawings": _drawings(diagrams[n], method), "costs": figures, "path": cost_report.path(cost)}
-    lead = Section(_title(method), [NOTATION, _legend(method), *cost_report.summary(report).notes])
+            cards[-1] |= {"costs": figures, "path": cost_report.path(cost)}
+    lead = Section(_title(method), [*_notes(method), _legend(method), *cost_report.summary(report).notes])
     return markup("diagrams.html.jinja", sections=[lead, cost_report.layers(report)], cards=cards)

@@ -93,12 +93,12 @@ def test_every_format_keeps_names_as_text(command, method_file, tmp_path):
     assert r'a "\<b\>" \\ \[bold\]' in command("cost", file, *sizes, "--brief", "--format", "markdown")[1]
     assert command("show", file, *sizes, "--out", "page.html")[:2] == (0, "")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert page.count("<svg") == page.count("</svg>") == 8
-    assert page.count("<dt>Scaling") == 5
+    assert page.count("<svg") == page.count("</svg>") == 13
+    assert page.count("<dt>Scaling") == 6
     assert "&lt;b&gt;" in page
     assert not re.search("<b>|<script|src=|href=|url\\(", page)
     assert AWKWARD in ElementTree.fromstring(command("show", file, "--format", "svg")[1]).itertext()
-    assert f"{AWKWARD}  </svg>" in command("show", file)[1]
+    assert f"Diagram({AWKWARD!r}" in "".join(map(str.strip, command("show", file)[1].splitlines()))
     assert command("show", file, "--format", "latex")[1].startswith("\\documentclass")
 
 

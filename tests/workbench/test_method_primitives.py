@@ -36,7 +36,7 @@ def test_show_and_cost_of_a_solve(command, method_file):
     )
     status, output, _ = command("show", file)
     assert status == 0
-    assert "x[i,j,a,b] =  divided by the operator Fd[a,c] + Fd[b,c] - Fd[k,i] - Fd[k,j] + 1/4" in output
+    assert "[Fd[a,c], Fd[b,c], -Fd[k,i], -Fd[k,j]]" in output and "shift=S(1) / 4" in output
     status, output, _ = command("show", file, "--format", "svg")
     assert status == 0
     status, output, _ = command("cost", file, "--sizes", "o=20,v=200,I=10,A=30,Q=500", "--json")
@@ -54,7 +54,7 @@ def test_t2_inside_a_solve_cannot_be_pruned(command, method_file):
 def test_an_elementwise_diagram_is_shown_as_one(command, method_file):
     status, output, _ = command("show", method_file(SQUARED))
     assert status == 0
-    assert "t2[i,j,a,b] t2[i,j,a,b] (no sum over a,b,i,j)" in output
+    assert "elementwise(t2[i,j,a,b], t2[i,j,a,b], over=[i, j, a, b])" in output
 
 
 def test_a_product_of_nine_tensors_is_compiled_or_refused(command, method_file):

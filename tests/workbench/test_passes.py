@@ -49,4 +49,4 @@ def test_bare_tensors_are_shown_as_a_method_file_spells_them(command, method_fil
     path = method_file(f"import dataclasses\nmethod = dataclasses.replace(ccsd, name='mine', energy={energy})")
     status, output, errors = command("show", path)
     assert status == 0, errors
-    assert "2 F_bare[i,a] t1[i,a]" in output and "J_bare[Q,i,a] J_bare[Q,j,b]" in output
+    assert "2 * F_bare[i,a] * t1[i,a]" in output and "J_bare[Q,i,a] * J_bare[Q,j,b]" in output
