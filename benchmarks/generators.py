@@ -1,7 +1,7 @@
 """Spin-orbital CCSD and its EOM sigma vector: ebcc's generated code beside ours, which is derived from operators.
 
 pip install -e '.[benchmarks]'
-python benchmarks/generators.py [flops] [time] [examples]
+python benchmarks/generators.py [derive] [flops] [time] [examples]
 """
 
 import argparse
@@ -31,6 +31,7 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import ccsdt
 import eom_ccsd
 
+PARTS = ["derive", "flops", "time", "examples"]
 SIZES = {"o": 20, "v": 200}
 STAND_INS = {"o": 2, "v": 3}  # at which ebcc's code is run to count its flops
 
@@ -80,6 +81,15 @@ def counted(function: Callable[[], Any]) -> int:
     with patch.object(GCCSD, "einsum", counting):
         function()
     return sum(flops)
+
+
+def derivation_rows() -> Iterator[list[str]]:
+    for name, rank in (("CCSD", 2), ("CCSDT", 3)):
+        start, vacuum = time.process_time(), Vacuum(ccsdt.O, ccsdt.V)
+        H = vacuum.hamiltonian(vacuum.integrals("f", 1), vacuum.integrals("v", 2))
+        transformed = similarity(H, vacuum.excitation(*(vacuum.amplitudes(f"t{n}", n) for n in range(1, rank + 1))))
+        terms = sum(len(project(transformed, ccsdt.HOLES[:n], ccsdt.PARTICLES[:n]).terms) for n in range(rank + 1))
+        yield [name, str(terms), f"{time.process_time() - start:.2f}"]
 
 
 def flop_rows() -> Iterator[list[str]]:
@@ -140,13 +150,15 @@ def example_rows() -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["flops", "time", "examples"], help="default: all three")
+    parser.add_argument("parts", nargs="*", default=PARTS, help="default: all")
     parser.add_argument("--molecule", default="water", help="of the timing, from tests/molecules")
     parser.add_argument("--basis", default="cc-pvtz", help="of the timing; the default needs 6 GB")
     options = parser.parse_args()
-    if unknown := set(options.parts) - {"flops", "time", "examples"}:
-        parser.error(f"choose from flops, time and examples, not {', '.join(sorted(unknown))}")
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"choose from {', '.join(PARTS)}; not {', '.join(sorted(unknown))}")
     print(f"ebcc {version('ebcc')}")
+    if "derive" in options.parts:
+        table("Derivation of the energy and the residuals", ["", "Terms", "CPU seconds"], derivation_rows())
     if "flops" in options.parts:
         table(f"Flops of one call at o = {SIZES['o']}, v = {SIZES['v']}", ["", "Ours", "ebcc", "Ratio"], flop_rows())
     if "time" in options.parts:

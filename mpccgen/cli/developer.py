@@ -150,15 +150,22 @@ def show(
 def check(
     name: Named = None,
     expect: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A diagram that differs from CCSD on purpose. Repeats.")
+        list[str] | None, typer.Option(metavar="NAME", help="A diagram that differs on purpose. Repeats.")
+    ] = None,
+    theory: Annotated[
+        Text,
+        typer.Option(metavar="NAME", help="The standard: ccsd (default), qcisd, cc2, ccd, lccsd, lccd or FILE.py."),
     ] = None,
     **options: Any,
 ) -> None:
     """Compare a method's diagrams with Wick's theorem, and its kernels with the interpreter."""
     from mpccgen.emit.document import as_text
     from mpccgen.workbench.check_report import checked
+    from mpccgen.workbench.theories import theory_named
 
-    passed, sections = checked(_chosen(name, options), expect or ())
+    choice = _chosen(name, options)
+    with redirect_stdout(sys.stderr):  # a theory's file may print too
+        passed, sections = checked(choice, expect or (), theory_named("ccsd" if theory is None else theory.strip()))
     _deliver(as_text(sections), None)
     if not passed:
         raise typer.Exit(DIFFERENT)

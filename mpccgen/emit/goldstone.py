@@ -50,6 +50,8 @@ def lay_out(term: Term, holes: Space, particles: Space) -> Layout:
     operators = _operators(term, holes, particles)
     amplitudes = [operator for operator in operators if operator.is_amplitude]
     interactions = _in_time_order([operator for operator in operators if not operator.is_amplitude], particles)
+    if not interactions and len(amplitudes) > 1 and min(term.uses.values(), default=0) > 1:
+        interactions = [amplitudes.pop(0)]  # a closed product of amplitudes: the first de-excites, so it comes on top
 
     def completed(bottom: Sequence[Vertex], reach: complex) -> Layout:
         def layout(places: dict[Vertex, complex]) -> Layout:

@@ -14,7 +14,7 @@ from mpccgen.compiler.solve import without_solves
 from mpccgen.dsl import Definition, Expression, Kernel, Method, Operation, substitute
 from mpccgen.dsl.terms import ONE, Term
 from mpccgen.equations import dressing, embedding, methods
-from mpccgen.equations.tensors import J_bare, Jd, Q, a, c, i, k, t1
+from mpccgen.equations.tensors import F_bare, J_bare, Jd, Q, a, c, i, k, t1
 from mpccgen.kernels.choice import Choice
 from mpccgen.kernels.declarations import declaration
 from mpccgen.kernels.modules import call, module_of
@@ -22,6 +22,7 @@ from mpccgen.runtime import Executor
 from mpccgen.runtime.eigen import diagonalised
 
 from .generate import package_keys
+from .theories import CCSD, Theory
 from .wick import projection
 
 Terms = Iterable[Term]
@@ -50,8 +51,10 @@ class Comparison:
     differences: tuple[Difference, ...]
 
 
-def compare_equations(method: Method) -> list[Comparison]:
+def compare_equations(method: Method, theory: Theory = CCSD) -> list[Comparison]:
     """Pruning plays no part: it changes the screened interaction, and not the diagrams."""
+    if theory is not CCSD:
+        return _compare_undressed(method, theory)
     ccsd, comparisons = methods.ccsd, []
     for rank, (part, residual) in enumerate(zip(("singles", "doubles"), ccsd.residuals), start=1):
         declared, shipped = (
@@ -61,6 +64,24 @@ def compare_equations(method: Method) -> list[Comparison]:
         comparisons.append(_compare(part, _without_singles(projection(rank)), declared, shipped))
     energy = _undressed(_written_out(method.energy, method))
     return [*comparisons, _compare("energy", _bare(projection(0)), {"energy": energy}, {}), _compare_dressing()]
+
+
+def _compare_undressed(method: Method, theory: Theory) -> list[Comparison]:
+    """Another theory's singles are not a dressing, so all is written out. Such theories assume that F_ov is zero."""
+    zero = [Definition(F_bare[i, a], Expression())]
+    if not projection(1, theory).terms:  # it has no singles
+        zero.append(Definition(t1[i, a], Expression()))
+
+    def plain(expression: Expression) -> Expression:
+        return substitute(_undressed(_written_out(expression, method)), *zero)
+
+    parts = {"energy": {"energy": plain(method.energy)}}
+    for part, residual in zip(("singles", "doubles"), methods.ccsd.residuals):
+        parts[part] = {diagram.name: plain(diagram.expression) for diagram in method.diagrams_of(residual)}
+    return [
+        _compare(part, substitute(_bare(projection(rank, theory)), *zero), declared, declared)
+        for rank, (part, declared) in enumerate(parts.items())
+    ]
 
 
 def _compare_dressing() -> Comparison:

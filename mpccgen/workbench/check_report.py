@@ -10,9 +10,12 @@ from mpccgen.kernels.choice import Choice
 
 from .check import TOLERANCE, Comparison, Difference, compare_equations, compare_kernels
 from .check_spin import compare_open_shell
+from .theories import CCSD, Theory
+
+UNDRESSED = "For a closed shell, with the dressing written out and the Fock matrix's block F_ov taken as zero."
 
 
-def checked(choice: Choice, expect: Iterable[str] = ()) -> tuple[bool, list[Section]]:
+def checked(choice: Choice, expect: Iterable[str] = (), theory: Theory = CCSD) -> tuple[bool, list[Section]]:
     """Whether the method passes, and the report. Differences in the diagrams named in `expect` do not fail it."""
     method, expected = choice.method, set(expect)
     known = [*(d.name for d in (*method.diagrams, *methods.ccsd.diagrams)), "energy"]
@@ -22,15 +25,15 @@ def checked(choice: Choice, expect: Iterable[str] = ()) -> tuple[bool, list[Sect
     def is_expected(difference: Difference) -> bool:
         return bool(difference.diagrams) and expected.issuperset(difference.diagrams)
 
-    comparisons, errors = compare_equations(method), dict(compare_kernels(choice))
+    comparisons, errors = compare_equations(method, theory), dict(compare_kernels(choice))
     differences = [d for c in comparisons for d in c.differences]
-    with_spins, spin_note = _open_shell(choice)
+    with_spins, spin_note = _open_shell(choice) if theory is CCSD else ([], UNDRESSED)
     told = {name for d in differences for name in d.diagrams}  # each spin block would tell of these again
     differences += [d for c in with_spins for d in c.differences if not (d.diagrams and told.issuperset(d.diagrams))]
     differences.sort(key=lambda d: d.diagrams)
     sections = [
         Section(
-            f"{method.name} against the CCSD of Wick's theorem",
+            f"{method.name} against the {theory.name} of Wick's theorem",
             [*_notes(method), spin_note],
             ["Part", ">Terms derived", ">Differences"],
             [[c.part, str(c.n_terms), str(len(c.differences))] for c in (*comparisons, *with_spins)],
@@ -48,7 +51,9 @@ def checked(choice: Choice, expect: Iterable[str] = ()) -> tuple[bool, list[Sect
     faults = []
     if unexpected := [d for d in differences if not is_expected(d)]:
         names = _names(sorted({name for d in unexpected for name in d.diagrams}))
-        faults.append(f"The equations differ from CCSD in: {names}. If that is meant, give --expect NAME for each.")
+        faults.append(
+            f"The equations differ from {theory.name} in: {names}. If that is meant, give --expect NAME for each."
+        )
     if wrong := [name for name, error in errors.items() if error >= TOLERANCE]:
         remedy = "" if choice.own else " If the equations were edited, run `mpccgen generate`."
         faults.append(f"These kernels do not compute their equations: {', '.join(wrong)}.{remedy}")

@@ -126,3 +126,8 @@ def test_latex_compiles_and_keeps_names_as_text(tmp_path):
     if shutil.which("pdftotext"):
         text = subprocess.run(["pdftotext", "page.pdf", "-"], cwd=tmp_path, capture_output=True, text=True).stdout
         assert "".join(text.split()).count(r'"x"<b>&amp;[bold]y[/]\input{z}$%#_^~|*') == 3
+
+
+def test_a_closed_product_of_amplitudes_has_one_on_top():
+    (term,) = (t2[i, j, a, b] * t1[i, a] * t1[j, b]).terms
+    assert all(abs((line.end - line.start).imag) == 1 for line in lay_out(term, O, V).lines)

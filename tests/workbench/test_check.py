@@ -1,7 +1,31 @@
 from dataclasses import replace
 
 import pytest
-from mpccgen.equations import AUX, J_bare, Jd, O, Q, V, a, b, c, ccsd, d, dcsd, dressing, g, i, j, k, l, mpcc, t1, t2, u
+from mpccgen.equations import (
+    AUX,
+    F_bare,
+    J_bare,
+    Jd,
+    O,
+    Q,
+    V,
+    a,
+    b,
+    c,
+    ccsd,
+    d,
+    dcsd,
+    dressing,
+    g,
+    i,
+    j,
+    k,
+    l,
+    mpcc,
+    t1,
+    t2,
+    u,
+)
 
 from mpccgen.calculation.low_levels import DENSE
 from mpccgen.dsl import Definition, Diagram, Intermediate, P, Tensor
@@ -12,6 +36,7 @@ from mpccgen.kernels.keys import Key
 from mpccgen.kernels.modules import module_of
 from mpccgen.kernels.roles import Role
 from mpccgen.workbench.check import TOLERANCE, compare_equations, kernel_error
+from mpccgen.workbench.theories import theory_named
 
 
 def differences(method):
@@ -82,3 +107,46 @@ def test_a_kernel_of_other_equations_fails(command, monkeypatch):
     monkeypatch.setattr("mpccgen.workbench.check.module_of", lambda key: module_of(replace(key, method=choose("dcsd"))))
     status, out, _ = command("check", "ccsd")
     assert (status, "do not compute their equations: residual_dense" in out) == (1, True)
+
+
+QCISD = """
+from mpccgen.dsl import substitute
+from mpccgen.equations.dressing import HAMILTONIAN, spin_sum
+
+def part(diagram, *powers):
+    "Its terms with these numbers of T1 and T2."
+    terms = substitute(diagram, spin_sum, *(x for x in HAMILTONIAN if isinstance(x, Definition))).terms
+    counts = [tuple(sum(x.tensor is t for x in term.factors) for t in (t1, t2)) for term in terms]
+    return type(diagram)(tuple(term for term, count in zip(terms, counts) if count in powers))
+
+linear = [(0, 0), (1, 0), (0, 1)]
+singles, doubles = (sum(x.expression for x in ccsd.diagrams_of(r)) for r in ccsd.residuals)
+method = ccsd.remove(*(x.name for x in ccsd.diagrams)).with_energy(g[i, a, j, b] * u[i, j, a, b])
+method = method.add(Diagram("r1", part(singles, *linear, (1, 1))), Diagram("r2", part(doubles, *linear, (0, 2))))
+"""
+
+
+def test_another_theory_is_the_standard(method_file):
+    def differing(method, name):
+        comparisons = compare_equations(method, theory_named(name))
+        return {diagram for comparison in comparisons for d in comparison.differences for diagram in d.diagrams}
+
+    qcisd, ccd = choose(method_file(QCISD)).method, ccsd.remove("singles", "singles-mp1")
+    assert not differing(qcisd, "QCISD")
+    assert differing(qcisd.scale("r1", 2), "qcisd") == {"r1"}
+    assert differing(qcisd, "lccsd") == {"r1", "r2"}
+    assert not differing(ccd, "ccd")
+    assert differing(ccd, "lccd") == {"EPV", *"ABCDEF"}
+    rest = ccsd.remove("PPL", "HHL", "PHL", "ring", "EPV", *"ABCDEF")
+    assert differing(rest, "cc2") == {"fock"}  # which is dressed
+    assert not differing(rest.replace("fock", P(F_bare[b, c] * t2[i, j, a, c] - F_bare[k, j] * t2[i, k, a, b])), "cc2")
+
+
+def test_a_theory_from_a_file(command, method_file):
+    own = "from mpccgen.transforms import similarity\ntheory = lambda F, W, T1, T2: [similarity(F + W, T1 + T2)] * 3"
+    status, out, _ = command("check", "ccsd", "--theory", method_file(own, "own.py"))
+    assert (status, "against the own of Wick's theorem" in out) == (0, True)
+    for wrong in ("theory = 1", "theory = lambda F: F", "theory = lambda F, W, T1, T2: (F, W, t1)"):
+        status, _, errors = command("check", "ccsd", "--theory", method_file(wrong))
+        assert (status, "must define theory(F, W, T1, T2)" in " ".join(errors.split())) == (2, True)
+    assert "Did you mean 'qcisd'" in command("check", "ccsd", "--theory", "qcis")[2]
