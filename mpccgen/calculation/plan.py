@@ -23,6 +23,7 @@ from mpccgen.solver.diis import SPACE
 from mpccgen.spin import Spun, blocks_of, paired, total
 
 from .cluster_estimate import OnCluster
+from .ladder import LadderShape
 from .low_levels import LowLevel
 
 UNPACKED = 250_000_000  # bytes of one spin's J_vv, beyond which unpacking it is a small part of an iteration
@@ -52,6 +53,8 @@ class Plan:
     corrected: Choice | None = None  # whose corrections follow; the size T counts their natural virtuals
     spin: Lift | None = None  # None for a closed shell
     brillouin: bool = True  # F_ov is zero, as it is not in an ROHF
+    kept_ladder: float | None = None  # the share of its integrals that is kept, if the iterations take it apart
+    correction_ladder: bool = False  # the corrections take the ladder apart
 
     @property
     def corrections(self) -> tuple[CorrectionKind, ...]:
@@ -93,14 +96,16 @@ class Plan:
         return OnCluster(self.executor, self.sizes, self.n_ao, self.storage, costs)
 
     def key(self, role: Role) -> Key:
-        return Key.of(role, self.choice, self.low_level, self.form, self.regime, self.spin)
+        key = Key.of(role, self.choice, self.low_level, self.form, self.regime, self.spin)
+        return replace(key, ladder_apart=self.kept_ladder is not None and role in (Role.RESIDUAL, Role.SCREEN))
 
     def kernel(self, role: Role) -> ModuleType:
         return module_of(self.key(role))
 
     def correction_key(self, kind: CorrectionKind) -> Key:
         assert self.corrected
-        return Key.of_correction(self.corrected, kind.name, self.spin, brillouin=self.brillouin)
+        key = Key.of_correction(self.corrected, kind.name, self.spin, brillouin=self.brillouin)
+        return replace(key, ladder_apart=self.correction_ladder and not kind.natural)
 
     def correction_kernel(self, kind: CorrectionKind) -> ModuleType:
         return module_of(self.correction_key(kind))
@@ -110,6 +115,15 @@ class Plan:
         if self.choice.fragment == "empty":  # its corrections are on the whole space
             sizes |= {"I": sizes["o"], "A": sizes["v"]}
         return sizes | {"A": sizes.get("T", sizes["v"])} if kind.natural else sizes
+
+    @property
+    def ladder(self) -> LadderShape | None:
+        """Of the iterations."""
+        return None if self.kept_ladder is None else self.ladder_keeping(self.kept_ladder)
+
+    def ladder_keeping(self, share: float) -> LadderShape:
+        o, v, Q = (total(self.sizes[name]) for name in "ovQ")
+        return LadderShape(o, v, Q, share)
 
     @property
     def stores_doubles(self) -> bool:
@@ -125,7 +139,9 @@ class Plan:
 
     @property
     def correction_flops(self) -> int:
-        return sum(module.flops(sizes, self.executor) for module, sizes in self._after_iterations)
+        ladders = self.correction_ladder * sum(not kind.natural for kind in self.corrections)
+        kernels = sum(module.flops(sizes, self.executor) for module, sizes in self._after_iterations)
+        return kernels + (ladders and ladders * self.ladder_keeping(0).flops(1))
 
     def cost(self, role: Role) -> int:
         """The flops of one call."""
@@ -154,7 +170,8 @@ class Plan:
     @property
     def flops(self) -> int:
         """Of a whole run's contractions."""
-        return sum(count * self.cost(role) for role, count in self.calls.items()) + self.correction_flops
+        ladder = self.ladder.flops(self.iterations) if self.ladder else 0
+        return sum(count * self.cost(role) for role, count in self.calls.items()) + ladder + self.correction_flops
 
     @property
     def thread_rate(self) -> float:
@@ -200,6 +217,8 @@ class Plan:
         (o, v, I, A), itemsize = (self.sizes[name] for name in "ovIA"), self.dtype.itemsize
         doubles, kept = itemsize * paired(o * v), (8 + itemsize) * paired(I * A)
         kernels = max(module.memory(sizes, self.executor, itemsize) for module, sizes in self._after_iterations)
+        if self.correction_ladder:
+            kernels = self.ladder_keeping(0).bytes_with(kernels, itemsize, self.executor.threads)
         return kept + doubles + max(int(kernels * (1 + HELD_BACK)), 3 * doubles)
 
     @property
@@ -210,6 +229,9 @@ class Plan:
         screened = paired(sum(self.micro_space) ** 2) * 5 // 8 if self.micro_cycles else 0
         itemsize = self.dtype.itemsize
         kernels = max(self.kernel(role).memory(self.kernel_sizes, self.executor, itemsize) for role in self.calls)
+        if self.ladder:
+            kernels = self.ladder.bytes_with(kernels, itemsize, self.executor.threads)
+            work += itemsize * self.ladder.held
         passing = max(int(kernels * (1 + HELD_BACK)), 4 * doubles * itemsize)  # in a kernel, or in a step
         return itemsize * (vectors + screened) + passing + work
 
@@ -220,6 +242,11 @@ class Plan:
         if self.low_level and square < UNPACKED * len(blocks_of(self.sizes["v"])) and here:
             yield replace(plan, unpacked=True)
         yield plan
+        if plan.ladder:
+            for eighths in reversed(range(8)):
+                yield replace(plan, kept_ladder=eighths / 8)
+        if plan.ladder or plan.correction_ladder:
+            yield (plan := replace(plan, kept_ladder=None, correction_ladder=False))
         if here:
             yield (plan := replace(plan, spill=True))
         for budget in (8_000_000, 2_000_000, 500_000):

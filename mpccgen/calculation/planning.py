@@ -24,6 +24,7 @@ SMALL = 1e9  # flops an iteration, below which neither float32 nor micro-iterati
 TIGHT = 5e-6  # a residual that float32 may not reach
 SPIN_BLOCKS = 4  # the steps of an open shell's kernels, as a multiple of a closed shell's
 MICRO_CYCLES = 3  # the most in one macro-iteration
+LADDER_FROM = 80  # virtual orbitals, below which the ladder's panels are too small to pay; a guess
 DEFAULTS = Options()
 
 
@@ -127,7 +128,16 @@ def _tuned(plan: Plan, options: Options) -> Plan:
     if plan.low_level and total(plan.sizes["I"] * plan.sizes["A"]) and plan.choice.has_singles:
         cycles = _micro_cycles(plan, iteration) if options.micro_cycles is None else options.micro_cycles
         plan = replace(plan, micro_cycles=cycles)
-    return plan
+    return _with_ladder_apart(plan)
+
+
+def _with_ladder_apart(plan: Plan) -> Plan:
+    """Wherever that saves flops. Its panels are those of a closed shell, on one machine."""
+    if plan.spin or isinstance(plan.executor, Spread) or total(plan.sizes["v"]) < LADDER_FROM:
+        return plan
+    if plan.choice.fragment == "whole" and plan.low_level:
+        plan = min(plan, replace(plan, kept_ladder=1), key=lambda plan: plan.flops)
+    return min(plan, replace(plan, correction_ladder=True), key=lambda plan: plan.flops)
 
 
 def _micro_cycles(plan: Plan, iteration: float) -> int:

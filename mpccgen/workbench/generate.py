@@ -1,6 +1,7 @@
 """Writes kernels to disk."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from importlib import import_module
 from itertools import product
 from pathlib import Path
@@ -30,6 +31,7 @@ def known_keys(choice: Choice) -> dict[str, Key]:
     dense = Key(Role.RESIDUAL, choice, DENSE)
     if choice.fragment == "whole":
         keys = [dense, Key(Role.SCREEN, choice, DENSE)]
+        keys += [replace(key, ladder_apart=True) for key in keys]
     elif not choice.has_first_order_environment:
         keys = [dense]
     elif choice.changes_denominator:
@@ -76,6 +78,7 @@ def shipped_files() -> dict[str, str]:
     packages = {"every method": [Key(role) for role in COMMON if role not in NOT_SHIPPED]}
     packages["every method"] += [
         *_correction_keys(choose("mpcc(t)")),
+        *(replace(key, ladder_apart=True) for key in _correction_keys(choose("mpcc(2)"))),
         *(Key(Role.ALL_DOUBLES, None, EXACT, f) for f in Form),
     ]
     packages |= {name: package_keys(choose(name)) for name in UNCORRECTED if not choose(name).is_mp2}
