@@ -15,7 +15,6 @@ from mpccgen.chem.fitting import Fitting, row_blocks, thread_bytes, threads_with
 from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.packed import PackedStack, triangle
-from mpccgen.chem.spin import check_closed_shell
 from mpccgen.runtime.threads import cuts, each, team
 
 FLOAT64 = np.dtype(np.float64)
@@ -79,11 +78,6 @@ class Integrals:
 
     def fitting(self) -> Fitting:
         return Fitting(self.mf.mol, fitting_basis(self.mf.mol, self.auxbasis, correlation=True))
-
-    def blocks(self, fragment: Fragment, storage: Storage, spare: float = 0) -> Blocks:
-        """A closed shell's `spin_blocks`."""
-        check_closed_shell(self.mf)
-        return self.spin_blocks(fragment, storage, spare)[0]
 
     def spin_blocks(self, fragment: Fragment, storage: Storage, spare: float = 0) -> list[Blocks]:
         """For each of `fragment.spins`, from one pass over the atomic integrals.
@@ -178,12 +172,6 @@ class _InOrbitals:
                 J_vv[rows] = narrow.T @ J_vv[rows] @ narrow
 
         each(turn_rows, row_blocks(J_vv))
-
-
-def fock_blocks(mf: scf.hf.RHF, fragment: Fragment) -> dict[str, np.ndarray]:
-    """A closed shell's `spin_fock_blocks`."""
-    check_closed_shell(mf)
-    return spin_fock_blocks(mf, fragment)[0]
 
 
 def spin_fock_blocks(mf: scf.hf.SCF, fragment: Fragment) -> list[dict[str, np.ndarray]]:

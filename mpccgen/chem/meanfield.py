@@ -14,7 +14,7 @@ from mpccgen.chem.fitting import Fitting, thread_bytes, threads_within
 from mpccgen.chem.hamiltonian import Hamiltonian
 from mpccgen.chem.packed import triangle
 from mpccgen.chem.scratch import check_scratch_folder
-from mpccgen.chem.spin import check_closed_shell, reference_for, reference_of
+from mpccgen.chem.spin import reference_for, reference_of
 from mpccgen.chem.stability import LANCZOS_STEPS
 from mpccgen.errors import InputError, unknown
 from mpccgen.remarks import Remark
@@ -147,12 +147,6 @@ def check_mean_field(mf: scf.hf.SCF) -> None:
             "X2C was added after the point charges, so PySCF hides them from the electrons. "
             "Add them last, as in qmmm.mm_charge(mf.x2c(), coordinates, charges), and run that."
         )
-
-
-def fock_matrix(mf: scf.hf.RHF) -> np.ndarray:
-    """A closed shell's `fock_matrices`."""
-    check_closed_shell(mf)
-    return fock_matrices(mf)[0]
 
 
 def fock_matrices(mf: scf.hf.SCF) -> np.ndarray:

@@ -67,11 +67,6 @@ def reference_of(mf: scf.hf.SCF) -> str:
     return "uhf" if isinstance(mf, scf.uhf.UHF) else "rohf" if isinstance(mf, scf.rohf.ROHF) else "rhf"
 
 
-def check_closed_shell(mf: scf.hf.SCF) -> None:
-    if (reference := reference_of(mf)) != "rhf":
-        raise InputError(f"This needs a closed shell's RHF, and cannot take the {reference.upper()} that it was given.")
-
-
 def spin_names(count: int) -> tuple[str, ...]:
     """What goes before "occupied" or "virtual" in a sentence, for each of `count` spins."""
     return ("",) if count == 1 else ("alpha ", "beta ")

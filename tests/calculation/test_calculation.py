@@ -56,11 +56,11 @@ def test_turned_integrals_equal_new_ones(made, storage):
     mf = mean_field("water")
     first, second = mpccgen.avas(mf, "O 2p", frozen=1), whole_space(mf, 1)
     with Integrals(mf) as integrals, Integrals(mf) as others:
-        integrals.blocks(first, storage)
-        for turned, new in zip(integrals.blocks(second, storage), others.blocks(second, storage)):
+        integrals.spin_blocks(first, storage)
+        for turned, new in zip(integrals.spin_blocks(second, storage)[0], others.spin_blocks(second, storage)[0]):
             np.testing.assert_allclose(turned[:], new[:], atol=1e-11)
         assert len(made) == 2
-        assert integrals.blocks(whole_space(mf, 0), storage).J_oo.shape == (84, 5, 5)  # another space
+        assert integrals.spin_blocks(whole_space(mf, 0), storage)[0].J_oo.shape == (84, 5, 5)  # another space
         assert len(made) == 3
 
 
@@ -68,7 +68,7 @@ def test_atomic_integrals_are_kept_only_where_there_is_room():
     mf, storage = mean_field("water"), Storage(with_vv=False)
     for shared, spare, kept in ((True, 1e9, True), (True, 1e3, False), (False, 1e9, False)):
         integrals = Integrals(mf, shared=shared)
-        integrals.blocks(whole_space(mf), storage, spare)
+        integrals.spin_blocks(whole_space(mf), storage, spare)
         assert (integrals.nbytes > 0) == kept
 
 

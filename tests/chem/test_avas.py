@@ -9,7 +9,7 @@ from pyscf.mcscf import avas as pyscf_avas
 
 from mpccgen.chem.avas import avas
 from mpccgen.chem.fragment import Fragment, check_fragment, empty_fragment, whole_space
-from mpccgen.chem.meanfield import fock_matrix
+from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.reference import choose_reference, options_for_each
 from mpccgen.errors import InputError
 
@@ -59,7 +59,7 @@ def test_equals_pyscf(water, ao, frozen):
 def test_blocks_are_semicanonical_and_eigenvalues_descend(water):
     fragment = avas(water, ["O 2pz", "H 1s"])
     for block in (fragment.occ_fragment, fragment.occ_environment, fragment.vir_fragment, fragment.vir_environment):
-        fock = block.T @ fock_matrix(water) @ block
+        fock = block.T @ fock_matrices(water)[0] @ block
         np.testing.assert_allclose(fock, np.diag(np.sort(fock.diagonal())), atol=1e-10)
     for values, count in zip((fragment.occ_eigenvalues, fragment.vir_eigenvalues), counts(fragment)):
         assert (np.diff(values) <= 0).all() and values[count - 1] >= 0.2 > values[count]

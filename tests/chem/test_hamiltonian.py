@@ -10,7 +10,7 @@ from pyscf.solvent import pcm
 import mpccgen
 from mpccgen.chem import solvent
 from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.meanfield import check_mean_field, fock_matrix, scf_memory
+from mpccgen.chem.meanfield import check_mean_field, fock_matrices, scf_memory
 from mpccgen.chem.solvent import Continuum, dielectric_constant
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt
@@ -62,8 +62,8 @@ def test_energies_are_pyscfs(mol, options, change):
     ours = run_rhf(mol, FIT, 1e-8, hamiltonian=Hamiltonian.of(**options))
     theirs = change(scf.RHF(mol).density_fit(FIT)).run(conv_tol=1e-12, conv_tol_grad=1e-7)
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-9)
-    np.testing.assert_allclose(fock_matrix(ours), fock_matrix(theirs), atol=1e-6)
-    np.testing.assert_allclose(fock_matrix(ours), ours.get_fock(), atol=1e-9)
+    np.testing.assert_allclose(fock_matrices(ours)[0], fock_matrices(theirs)[0], atol=1e-6)
+    np.testing.assert_allclose(fock_matrices(ours)[0], ours.get_fock(), atol=1e-9)
     assert [our_mp2(ours), our_mp2(theirs)] == pytest.approx([pyscf_mp2(theirs)] * 2, abs=3e-7)
 
 
@@ -157,4 +157,4 @@ def test_a_users_x2c_that_hides_the_charges_is_refused(mol):
 @pytest.mark.parametrize("change", [lambda mf: mf.x2c(), charged, in_methanol])
 def test_a_hamiltonian_changed_after_the_run_is_refused(mol, change):
     with pytest.raises(InputError, match=r"run\(\) again"):
-        fock_matrix(change(run_rhf(mol, FIT)))
+        fock_matrices(change(run_rhf(mol, FIT)))

@@ -13,7 +13,7 @@ from mpccgen.errors import InputError
 
 
 def transform(mf, fragment, auxbasis=None, dtype=float, **storage):
-    return Integrals(mf, auxbasis).blocks(fragment, Storage(np.dtype(dtype), **storage))
+    return Integrals(mf, auxbasis).spin_blocks(fragment, Storage(np.dtype(dtype), **storage))[0]
 
 
 def mp2_energy(integrals):

@@ -3,7 +3,7 @@ import pytest
 from chemist import run_rhf
 from pyscf import dft, gto, lib, qmmm, scf
 
-from mpccgen.chem.meanfield import check_mean_field, fock_matrix, scf_memory
+from mpccgen.chem.meanfield import check_mean_field, fock_matrices, scf_memory
 from mpccgen.errors import InputError
 
 
@@ -17,7 +17,7 @@ def test_result_is_an_ordinary_pyscf_object(mol):
     theirs = scf.RHF(mol).density_fit("def2-universal-jkfit").run(conv_tol=1e-12)
     assert mf.e_tot == pytest.approx(theirs.e_tot, abs=1e-10)
     assert mf.with_df._cderi is None
-    np.testing.assert_allclose(fock_matrix(mf), mf.get_fock(), atol=1e-10)
+    np.testing.assert_allclose(fock_matrices(mf)[0], mf.get_fock(), atol=1e-10)
     np.testing.assert_allclose(mf.mo_energy, theirs.mo_energy, atol=1e-6)
 
 
@@ -25,7 +25,7 @@ def test_result_is_an_ordinary_pyscf_object(mol):
 def test_tolerance_bounds_the_gradient(mol, tolerance):
     mf = run_rhf(mol, tolerance=tolerance)
     assert mf.converged
-    assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ, fock_matrix(mf))) < tolerance
+    assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ, fock_matrices(mf)[0])) < tolerance
 
 
 def test_a_guess_saves_cycles_and_a_foreign_one_is_passed_over(water, mol):
@@ -87,9 +87,9 @@ def test_refusals(mol, make, message):
 def test_fock_matrix_is_the_mean_fields_own(mol, change):
     mf = change(scf.RHF(mol)).run(conv_tol=1e-12)
     check_mean_field(mf)
-    np.testing.assert_allclose(mf.mo_coeff.T @ fock_matrix(mf) @ mf.mo_coeff, np.diag(mf.mo_energy), atol=1e-6)
+    np.testing.assert_allclose(mf.mo_coeff.T @ fock_matrices(mf)[0] @ mf.mo_coeff, np.diag(mf.mo_energy), atol=1e-6)
 
 
 def test_kept_fock_matrix_is_not_used_for_another_hamiltonian(mol):
     mf = qmmm.mm_charge(run_rhf(mol), [[0, 0, -3]], [0.8]).run(conv_tol=1e-12)
-    np.testing.assert_allclose(fock_matrix(mf), mf.get_fock(), atol=1e-12)
+    np.testing.assert_allclose(fock_matrices(mf)[0], mf.get_fock(), atol=1e-12)

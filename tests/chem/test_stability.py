@@ -16,7 +16,7 @@ from mpccgen.chem.degeneracy import PartlyFilledShell
 from mpccgen.chem.determinant import Determinant, System
 from mpccgen.chem.fitting import Fitting
 from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.meanfield import check_mean_field, fock_matrix, run_scf, scf_memory
+from mpccgen.chem.meanfield import check_mean_field, fock_matrices, run_scf, scf_memory
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Notice
 
@@ -41,7 +41,7 @@ def kinds(result):
 def determinant(mf, stack):
     filled = mf.mo_occ > 0
     system = System(mf, mf.get_hcore(), stack)
-    return Determinant(system, mf.mo_coeff[:, filled], mf.mo_coeff[:, ~filled], mf.e_tot, fock_matrix(mf))
+    return Determinant(system, mf.mo_coeff[:, filled], mf.mo_coeff[:, ~filled], mf.e_tot, fock_matrices(mf)[0])
 
 
 def lowest_curvature(mf):
@@ -107,7 +107,7 @@ def test_a_saddle_is_warned_of_with_its_remedy_and_followed_when_asked():
     mf = followed.mf
     check_mean_field(mf)
     np.testing.assert_allclose(mf.mo_coeff.T @ mf.get_fock() @ mf.mo_coeff, np.diag(mf.mo_energy), atol=1e-6)
-    np.testing.assert_allclose(fock_matrix(mf), mf.get_fock(), atol=1e-10)
+    np.testing.assert_allclose(fock_matrices(mf)[0], mf.get_fock(), atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_follow_ends_alike_in_any_orientation_and_at_any_tolerance(atoms, energy
         mf = result.mf
         assert result.stable
         assert mf.e_tot == pytest.approx(energy, abs=1e-8)
-        assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ, fock_matrix(mf))) < tolerance
+        assert np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ, fock_matrices(mf)[0])) < tolerance
 
 
 def test_follow_with_spilled_integrals():
@@ -176,7 +176,7 @@ def test_the_test_does_not_import_all_of_pyscf():
     script = (
         "import sys; from pyscf import gto; from mpccgen.chem import meanfield as m\n"
         "mf = m.run_scf(gto.M(atom='He', basis='cc-pvdz', verbose=0)).mf\n"
-        "m.check_mean_field(mf); m.fock_matrix(mf); sys.exit('pyscf.__all__' in sys.modules)"
+        "m.check_mean_field(mf); m.fock_matrices(mf); sys.exit('pyscf.__all__' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 

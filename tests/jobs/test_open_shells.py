@@ -15,7 +15,8 @@ from radicals import REFERENCES
 
 import mpccgen
 from mpccgen.cli.app import execute
-from mpccgen.jobs import stage
+from mpccgen.jobs import checkpoint, stage
+from mpccgen.runtime import resumable
 
 SMALL = {"basis": "6-31g", "minao": "sto-3g"}
 
@@ -193,6 +194,28 @@ def test_a_checkpoint_resumes_each_spin(reference, caplog):
     for change, message in (({"multiplicity": 4}, "its multiplicity"), ({"reference": other}, "--reference")):
         with pytest.raises(mpccgen.InputError, match=message):
             mpccgen.run("radical.xyz", **options | change)
+
+
+def test_killed_triples_go_on_and_a_scan_keeps_their_counts(monkeypatch, caplog):
+    def save(self, real=checkpoint.Checkpoint.save):
+        real(self)
+        begun = next((s.corrections for s in self.progress[1].snapshots.values()), None)
+        if begun and begun.running == "triples" and len(begun.loops) == 2:
+            raise KeyboardInterrupt
+
+    frames = stretched("ohs.xyz", "O", "H", 0.97, 1.1, title="mult=2")
+    options = {"method": "mpcc-t", "frozen": 1, "occupation": 1e-3, "triples_occupation": 5e-4, "tol": 1e-7}
+    expected = mpccgen.scan(frames, "cc-pvdz", **options)["points"]
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(resumable, "SECONDS", 0)
+        patch.setattr(checkpoint.Checkpoint, "save", save)
+        mpccgen.scan(frames, "cc-pvdz", checkpoint="scan.h5", **options)
+    caplog.set_level("INFO", "mpccgen")
+    points = mpccgen.scan(frames, "cc-pvdz", checkpoint="scan.h5", **options)["points"]
+    assert "triples: resumed" in caplog.text
+    assert [point["e_tot"] for point in points] == pytest.approx([point["e_tot"] for point in expected], abs=1e-7)
+    counts = [(p["fragment"]["avas_counts"], p["n_triples_vir"], p["beta_n_triples_vir"]) for p in points]
+    assert counts == [([4, 9, 3, 9], 12, 11)] * 2 and points[1]["fragment"]["threshold_counts"] == [4, 10, 3, 9]
 
 
 def test_a_dry_run_sizes_each_spin(monkeypatch, shell):
