@@ -21,7 +21,7 @@ from .progress import Progress
 from .sentences import announce, stored
 from .stage import Outcome, calculation_of, integrals_of
 
-FIELD_STEP = 0.5  # atomic units of field, for each Bohr of a displacement's step
+FIELD_STEP = 0.1  # atomic units of field, for each Bohr of a displacement's step
 
 
 def derivatives_of(job: Job, outcome: Outcome, progress: Progress) -> Document:

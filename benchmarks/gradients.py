@@ -1,0 +1,111 @@
+"""Prints the tables of docs/gradients.md.
+
+python benchmarks/gradients.py speed [BASIS]    # the gradient beside the energy, and beside PySCF's (2.15 or later)
+python benchmarks/gradients.py bonds [BASIS]    # optimised bond lengths
+"""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from measure import MOLECULES, describe_machine, table
+from pyscf import gto, scf
+
+import mpccgen
+
+METHODS = ("mpcc", "ccsd", "mpcc(t)", "ccsd(t)")
+STARTS = {  # near their minima, with the bond that is reported between the first two atoms
+    "HF": "F 0 0 0; H 0 0 0.915",
+    "N2": "N 0 0 0; N 0 0 1.10",
+    "CO": "C 0 0 0; O 0 0 1.13",
+    "F2": "F 0 0 0; F 0 0 1.405",
+    "H2O": "O 0 0 0; H 0 0.755 0.59; H 0 -0.755 0.59",
+}
+
+
+def in_own_process(*arguments: str) -> dict[str, Any]:
+    """So that each has its own peak of memory."""
+    return json.loads(subprocess.run([sys.executable, *arguments], capture_output=True, check=True).stdout)
+
+
+def ours(command: str, molecule: str, *options: str) -> dict[str, Any]:
+    result = in_own_process("-m", "mpccgen", command, str(MOLECULES / f"{molecule}.xyz"), "--json", *options)
+    return result | {"after_scf": result["seconds"]["correlation"] + result["seconds"].get("gradient", 0)}
+
+
+def peer(basis: str) -> None:
+    """PySCF's density-fitted CCSD of ethene, with the loosest tolerances that give its energy to 1e-6 Eh."""
+    mol = gto.M(atom=str(MOLECULES / "tpa_1.xyz"), basis=basis, verbose=0, max_memory=16000)
+    mf = scf.RHF(mol).density_fit(f"{basis}-ri").run(conv_tol=1e-10)
+    start = time.perf_counter()
+    cc = mf.CCSD().run(conv_tol=1e-7, conv_tol_normt=1e-4)
+    solved = time.perf_counter()
+    gradient = cc.nuc_grad_method().kernel().tolist()
+    print(json.dumps({"gradient": gradient, "energy": solved - start, "after_scf": time.perf_counter() - start}))
+
+
+def speed(basis: str) -> None:
+    options = ("--basis", basis, "--frozen", "core")
+    ours("gradient", "water", "--basis", "6-31g", "--minao", "sto-3g")  # compiles any kernel that is not yet cached
+    runs = {command: ours(command, "tpa_2", *options) for command in ("run", "gradient")}
+    rows = [
+        [
+            f"`{command}`",
+            f"{result['after_scf']:.1f}",
+            f"{result['after_scf'] / runs['run']['after_scf']:.2f}",
+            f"{result['peak_memory_bytes'] / 1e9:.2f}",
+            f"{result['peak_memory_bytes'] / runs['run']['peak_memory_bytes']:.2f}",
+        ]
+        for command, result in runs.items()
+    ]
+    table(
+        f"MPCC on tpa_2 in {basis}, frozen core", ["Command", "s", "Over the energy's", "GB", "Over the energy's"], rows
+    )
+
+    fitting = ("--auxbasis", f"{basis}-ri", "--scf-auxbasis", f"{basis}-ri")  # PySCF's gradient takes one set for both
+    ours("gradient", "water", "--basis", "6-31g", "--method", "ccsd")
+    own, other = (
+        ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", *fitting),
+        in_own_process(__file__, "peer", basis),
+    )
+    own["energy"] = own["seconds"]["correlation"]
+    rows = [
+        [
+            name,
+            f"{result['energy']:.1f}",
+            f"{result['after_scf']:.1f}",
+            f"{other['after_scf'] / result['after_scf']:.1f}",
+        ]
+        for name, result in (("PySCF", other), ("mpccgen", own))
+    ]
+    table(f"CCSD on ethene in {basis}", ["Program", "Energy, s", "Energy and gradient, s", "Speed"], rows)
+    print(f"\nThe gradients differ by {np.abs(np.subtract(own['gradient'], other['gradient'])).max():.1e} Eh/Bohr.")
+
+
+def bonds(basis: str) -> None:
+    def rows() -> Iterator[list[str]]:
+        for name, atoms in STARTS.items():
+            row = [name]
+            for method in METHODS:
+                result = mpccgen.optimize(
+                    gto.M(atom=atoms, basis=basis), method=method, frozen="core", stability="skip"
+                )
+                assert result["converged"] and result["analytic"], result["warnings"]
+                atoms = [(symbol, place) for symbol, *place in result["geometry"]]  # type: ignore[assignment]
+                row.append(f"{np.linalg.norm(np.subtract(atoms[0][1], atoms[1][1])):.4f}")
+            yield row
+
+    table(
+        f"Bond lengths in Angstrom, in {basis} with a frozen core", ["Molecule", *(f"`{m}`" for m in METHODS)], rows()
+    )
+
+
+if __name__ == "__main__":
+    part, basis = (*sys.argv[1:], "cc-pvtz")[:2]
+    if part != "peer":
+        describe_machine()
+    {"speed": speed, "bonds": bonds, "peer": peer}[part](basis)
