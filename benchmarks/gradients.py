@@ -2,6 +2,7 @@
 
 python benchmarks/gradients.py speed [BASIS]    # the gradient beside the energy, and beside PySCF's (2.15 or later)
 python benchmarks/gradients.py bonds [BASIS]    # optimised bond lengths
+python benchmarks/gradients.py accuracy [BASIS [MOLECULE...]]    # every method against differences of its energy
 """
 
 import json
@@ -24,6 +25,25 @@ STARTS = {  # near their minima, with the bond that is reported between the firs
     "CO": "C 0 0 0; O 0 0 1.13",
     "F2": "F 0 0 0; F 0 0 1.405",
     "H2O": "O 0 0 0; H 0 0.755 0.59; H 0 -0.755 0.59",
+}
+
+
+DISTORTED = {  # or with degenerate levels
+    "H2O": "O 0.02 -0.03 0.11; H 0.21 0.78 -0.44; H -0.13 -0.74 -0.52",
+    "NH2": "N 0.02 -0.03 0.14; H 0.21 0.83 -0.44; H -0.13 -0.78 -0.55",
+    "CH4": "C 0 0 0; H 0.63 0.63 0.63; H -0.63 -0.63 0.63; H 0.63 -0.63 -0.63; H -0.63 0.63 -0.63",
+    "N2": "N 0 0 0; N 0.3 0.6 0.9",
+}
+CUTS = {"minao": "sto-3g", "occupation": 5e-3}  # that leave an environment even in a small basis
+EVERY_METHOD: dict[str, dict[str, Any]] = {
+    "mp2": {},
+    "mpcc": {"minao": "sto-3g"},
+    "mpcc-cc2": {"minao": "sto-3g"},
+    "ccsd": {},
+    "dcsd": {},
+    "mpcc(2)": CUTS,
+    "mpcc(t)": CUTS | {"triples_occupation": 6e-4},
+    "ccsd(t)": {},
 }
 
 
@@ -104,8 +124,29 @@ def bonds(basis: str) -> None:
     )
 
 
+def accuracy(basis: str, *names: str) -> None:
+    def errors(name: str, method: str) -> str:
+        mol = gto.M(atom=DISTORTED[name], basis=basis, spin=None)
+        options = EVERY_METHOD[method] | {"method": method, "frozen": "core", "stability": "skip"}
+        way = np.random.default_rng(0).standard_normal((mol.natm, 3))
+        way /= np.linalg.norm(way)
+        places = (mol.atom_coords() + step * way for step in (-8e-3, -4e-3, 4e-3, 8e-3))
+        scan = mpccgen.scan([mol.set_geom_(place, "bohr", inplace=False) for place in places], **options, tol=1e-9)
+        slope = np.dot([1, -8, 8, -1], [point["e_tot"] for point in scan["points"]]) / 48e-3
+        results = [mpccgen.gradient(mol, **options, tol=tol) for tol in (1e-9, None)]
+        assert all(result["analytic"] for result in results)
+        return ", ".join(f"{abs(np.sum(result['gradient'] * way) - slope):.0e}" for result in results)
+
+    names = names or tuple(DISTORTED)
+    rows = ([f"`{method}`", *(errors(name, method) for name in names)] for method in EVERY_METHOD)
+    table(f"Errors in Eh/Bohr, in {basis}: at --tol 1e-9, and by default", ["Method", *names], rows)
+
+
 if __name__ == "__main__":
-    part, basis = (*sys.argv[1:], "cc-pvtz")[:2]
-    if part != "peer":
+    part, basis, *rest = (
+        sys.argv[1:] if sys.argv[2:] else (sys.argv[1], "6-31g" if "accuracy" in sys.argv else "cc-pvtz")
+    )
+    if part == "speed":
         describe_machine()
-    {"speed": speed, "bonds": bonds, "peer": peer}[part](basis)
+    parts: dict[str, Any] = {"speed": speed, "bonds": bonds, "accuracy": accuracy, "peer": peer}
+    parts[part](basis, *rest)

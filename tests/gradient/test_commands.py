@@ -14,7 +14,8 @@ from pyscf.tools import molden
 import mpccgen
 from mpccgen.chem.xyz import read_xyz
 from mpccgen.cli.app import execute
-from mpccgen.jobs import job, optimiser
+from mpccgen.errors import NoAnalyticGradient
+from mpccgen.jobs import derivatives, job, optimiser
 
 HYDROGEN = "H 0 0 0; H 0.2 0.3 0.65"
 CATION = "He 0.1 0 0; H 0.3 0.4 0.7"
@@ -53,10 +54,14 @@ def test_the_command_prints_a_gradient_and_writes_natural_orbitals(shell):
     assert result["analytic"] and occupations.sum() == pytest.approx(2, abs=1e-4) and occupations[1] > 1e-3
 
 
-def test_differences_agree_with_the_analytic_gradient_and_dipole():
-    mol, options = molecule(CATION, charge=1), {"minao": "sto-3g", "size": (1, 3), "point_charges": [(1, 2, -1, 0.3)]}
-    analytic = mpccgen.gradient(mol, method="ccsd", **options)
-    numerical = mpccgen.gradient(mol, low_level="boundary", **options | {"minao": "6-31g"})
+def test_differences_agree_with_the_analytic_gradient_and_dipole(monkeypatch):
+    def refuse(*_, **__):
+        raise NoAnalyticGradient("this test")
+
+    mol, options = molecule(CATION, charge=1), {"method": "ccsd", "point_charges": [(1, 2, -1, 0.3)]}
+    analytic = mpccgen.gradient(mol, **options)
+    monkeypatch.setattr(derivatives, "response_of", refuse)
+    numerical = mpccgen.gradient(mol, **options)
     assert (analytic["analytic"], numerical["analytic"]) == (True, False)
     assert np.array(numerical["gradient"]) == pytest.approx(np.array(analytic["gradient"]), abs=1e-5)
     assert numerical["dipole"] == pytest.approx(analytic["dipole"], abs=1e-4)
