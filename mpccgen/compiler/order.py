@@ -167,11 +167,13 @@ class _Planner:
                 stream, tiled = stream + self.program.size(tensor.spaces), tiled | own
         # An oversized product is not kept, so it is free only in the one loop that its stream has.
         can_be_read = bool(stream) or not oversized
+        # The symmetries of a long product take far longer to find than all else, and would only halve one price.
+        is_short = len(product.factors) <= MAX_OPERANDS
         return _Partial(
             out,
             size,
             free=can_be_read and self.products.find(product) is not None,
-            halved=oversized and self.is_symmetric(product),
+            halved=oversized and is_short and self.is_symmetric(product),
             stream=stream,
             tiled=tiled,
             late=any(factor.tensor in self.late for factor in product.factors),
