@@ -5,6 +5,8 @@ import json
 import pytest
 
 import mpccgen
+from mpccgen.compiler import order
+from mpccgen.dsl.expressions import MAX_OPERANDS
 
 # The source is the operator applied to T2, so the solution is T2 and the method is mpcc.
 SOLVED = """
@@ -20,6 +22,14 @@ product = t2[i, j, v[0], v[1]]
 for n in range(0, 16, 2):
     product *= g[v[n + 2], v[n], v[n + 3], v[n + 1]]
 method = {}.add(Diagram("nine", product.rename({{v[16]: a, v[17]: b}})))
+"""
+NINE_STREAMED = """
+o = [i, *O.indices("o1 o2 o3 o4 o5 o6 o7 o8"), j]
+v = [a, *V.indices("v1 v2 v3 v4 v5 v6 v7 v8"), b]
+product = u[o[0], o[1], v[0], v[1]]
+for n in range(1, 9):
+    product *= u[o[n], o[n + 1], v[n], v[n + 1]]
+method = mpcc.add(Diagram("nine", P(product)))
 """
 
 
@@ -66,3 +76,16 @@ def test_a_product_of_nine_tensors_is_compiled_or_refused(command, method_file):
     status, _, errors = command("generate", method_file(NINE.format("mpcc")), "--out", "embedded")
     assert status == 2
     assert "'nine' gives too many products" in errors
+
+
+def test_nine_streamed_amplitudes_are_ordered_without_the_symmetries_of_long_products(
+    command, method_file, monkeypatch
+):
+    """Their rotations make one product of 37 factors, whose parts' symmetries would take most of the time."""
+    lengths, symmetries = [], order.symmetries
+    monkeypatch.setattr(order, "symmetries", lambda terms: lengths.append(len(terms[0].factors)) or symmetries(terms))
+    status, _, errors = command(
+        "generate", method_file(NINE_STREAMED), "--out", ".", "--kernel", "screen_exact_spectral_valence"
+    )
+    assert status == 0, errors
+    assert max(lengths) == MAX_OPERANDS
