@@ -1,4 +1,7 @@
-"""The low levels. Each is one object, with its declarations, its step and its memory."""
+"""The low levels. Each is one object, with its declarations, its step and its memory.
+
+The command's help lists them, so this module must load without NumPy.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from mpccgen.kernels.keys import Form
 from mpccgen.kernels.roles import Role
-from mpccgen.solver import Arrays
-from mpccgen.solver.boundary import Boundary
-from mpccgen.solver.fock import Fock
-from mpccgen.spin import Spun, blockwise, paired, zero_doubles
 
 if TYPE_CHECKING:
     from mpccgen.equations.low_level import Doubles
+    from mpccgen.solver import Arrays
+    from mpccgen.solver.fock import Fock
+    from mpccgen.spin import Spun
 
 
 class LowLevel(ABC):
@@ -53,6 +55,8 @@ class LowLevel(ABC):
 
     def elements(self, sizes: Mapping[str, Spun]) -> int:
         """Of the unknown."""
+        from mpccgen.spin import paired
+
         return paired(sizes[self.axes[0]] * sizes[self.axes[-1]])
 
     def work_bytes(self, sizes: Mapping[str, Spun]) -> int:
@@ -69,6 +73,8 @@ class Exact(LowLevel):
         return exact(form)
 
     def start(self, fock: Fock, shift: float) -> Spun:
+        from mpccgen.spin import zero_doubles
+
         if not shift:
             return zero_doubles(fock.I, fock.A)
         return shift * fock.fragment.doubles(fock.kernels(Role.FRAGMENT_DRIVER)["S"], shift)
@@ -95,6 +101,8 @@ class WithBoundary(LowLevel):
         return -fock.fragment.doubles(r2, shift)
 
     def operations(self, fock: Fock, accuracy: float) -> dict[str, Any]:
+        from mpccgen.solver.boundary import Boundary
+
         return {"boundary": Boundary(fock.kernels, accuracy / 10)}
 
     def work_bytes(self, sizes: Mapping[str, Spun]) -> int:
@@ -112,6 +120,8 @@ class Dense(LowLevel):
         return dense()
 
     def start(self, fock: Fock, shift: float) -> Spun:
+        from mpccgen.spin import blockwise
+
         o, v = blockwise(len, fock.F_oo), blockwise(len, fock.F_vv)
         driver = fock.kernels(Role.FRAGMENT_DRIVER, n_I=o, n_A=v)["S"]
         return self.step(fock, driver, shift)

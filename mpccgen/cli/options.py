@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from mpccgen.calculation.low_levels import EXACT, LOW_LEVELS
+
 
 def _option(name: str, metavar: str, help: str) -> Any:
     return typer.Option(name, metavar=metavar, help=help, show_default=False)
@@ -69,7 +71,7 @@ Compare = Annotated[
     list[str] | None, _option("--compare", "ccsd|ccsd-t", "Also run it in full, and print the difference. Repeats.")
 ]
 LowLevel = Annotated[
-    Text, _option("--low-level", "exact|boundary|dense", "How the environment is solved. Default: exact.")
+    Text, _option("--low-level", "|".join(LOW_LEVELS), f"How the environment is solved. Default: {EXACT.name}.")
 ]
 Form = Annotated[Text, _option("--form", "auto|spectral|laplace", "Of the low level. Default: auto, the cheaper.")]
 NoDca = Annotated[bool, typer.Option("--no-dca", help="Keep the diagrams C to F in the screened interaction.")]

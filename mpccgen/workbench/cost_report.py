@@ -36,18 +36,23 @@ def parts(report: Document) -> list[Document]:
 
 def summary(report: Document) -> Section:
     sizes = ", ".join(f"{name}={size}" for name, size in report["sizes"].items())
-    route = {"none": "One pass", "dense": "All of T2 stored"}.get(
-        report["low_level"], f"The {report['low_level']} low level in {report['form']} form"
-    )
     return Section(
         f"The cost of {report['method']}",
         [
             f"Sizes: {sizes}{'; ' + report['sizes_from'] if 'sizes_from' in report else ''}.",
-            f"{route}, in {report['dtype']}: {amount(report['iteration_flops'], 'Flop')} an iteration, "
+            f"{_route(report)}, in {report['dtype']}: {amount(report['iteration_flops'], 'Flop')} an iteration, "
             f"{amount(report['run_flops'], 'Flop')} a typical run, {amount(report['peak_memory_bytes'], 'B')} "
             "of peak memory.",
         ],
     )
+
+
+def _route(report: Document) -> str:
+    if not report["iterations"]:
+        return "One pass"
+    if not report["form"]:
+        return "All of T2 stored"
+    return f"The {report['low_level']} low level in {report['form']} form"
 
 
 def largest(diagram: Document) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mpccgen.calculation.calculation import Calculation
+from mpccgen.calculation.low_levels import DENSE
 from mpccgen.calculation.options import Options
 from mpccgen.calculation.planning import plan_job
 from mpccgen.errors import InputError, unknown
@@ -40,7 +41,7 @@ class Subject:
     def costs(self, choice: Choice) -> Costs:
         options = dict(self.options)
         if not choice.has_first_order_environment:
-            options |= {"low_level": "dense", "form": "auto"}  # the only way that it runs
+            options |= {"low_level": DENSE.name, "form": "auto"}  # the only way that it runs
         plan = plan_job(choice, self.sizes, self.n_ao, Options(**options))
         plan = replace(plan, kept_ladder=None, correction_ladder=False)  # so that each kernel has all its diagrams
         if self.calculation and plan.form is Form.LAPLACE:
