@@ -3,6 +3,9 @@
 `order` never starts with an outer product. Without this pass it would take the large operand through a second
 contraction, in which fewer indices can be packed.
 
+In each term, two factors that together have the axes of an antisymmetric tensor are replaced by that tensor on trial.
+If the sum has the term that results, the two terms become one.
+
 >>> from mpccgen.compiler.restrict import restrict
 >>> from mpccgen.dsl import Definition, Kernel
 >>> from mpccgen.equations import O, V, a, b, c, d, i, j, t1
@@ -24,7 +27,7 @@ f(t, t1, v) -> r
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 from sympy import Rational
@@ -41,9 +44,9 @@ from .program import Assignment, Call, Program, Statement, inlined, whole
 class _Pair(NamedTuple):
     """Two terms that are one: `host`, with its last factor x replaced by x + `added`."""
 
-    terms: tuple[Term, Term]
-    host: Term
-    added: tuple[Term, ...]
+    terms: tuple[Term, Term]  # v t1 t1, and v t / 2
+    host: Term  # v t / 2
+    added: tuple[Term, ...]  # t1 t1, antisymmetrised and scaled
 
 
 def absorb(program: Program) -> Program:
@@ -63,17 +66,23 @@ def absorb(program: Program) -> Program:
 
 
 def _pairs(assignment: Assignment, program: Program) -> Iterator[_Pair]:
+    """Each term with an outer product, and its partner: the term that has an antisymmetric tensor in that place."""
     tensors = [x for x in dict.fromkeys(assignment.reads) if declared_sets(x) and program.is_whole(x)]
-    known = {(term.factors, term.out): term for term in assignment.terms}
-    for term in assignment.terms if tensors else ():
-        for tensor in tensors:
-            for outer, host in _outer_products(term, tensor, program):
-                for spelling in (x for each in spellings(host, assignment) for x in collect([each])):
-                    partner = known.get((spelling.factors, spelling.out))
-                    if partner and (added := _projected(outer, host, term)):
-                        ratio = partner.coefficient / spelling.coefficient
-                        both = host.times(ratio)._replace(sources=term.sources | partner.sources)
-                        yield _Pair((term, partner), both, tuple(each.times(1 / ratio) for each in added))
+    for term, tensor in product(assignment.terms, tensors):
+        for outer, host in _outer_products(term, tensor, program):
+            for partner, ratio in _multiples(host, assignment):
+                if added := _projected(outer, host, term):
+                    both = host.times(ratio)._replace(sources=term.sources | partner.sources)
+                    yield _Pair((term, partner), both, tuple(each.times(1 / ratio) for each in added))
+
+
+def _multiples(term: Term, assignment: Assignment) -> Iterator[tuple[Term, Rational]]:
+    """The terms of a sum that add a multiple of what this one would, each with that multiple."""
+    known = {(each.factors, each.out): each for each in assignment.terms}
+    for spelling in spellings(term, assignment):
+        for canonical in collect([spelling]):  # none, if it vanishes
+            if found := known.get((canonical.factors, canonical.out)):
+                yield found, found.coefficient / canonical.coefficient
 
 
 def _outer_products(term: Term, tensor: Tensor, program: Program) -> Iterator[tuple[Term, Term]]:

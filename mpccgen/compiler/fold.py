@@ -1,7 +1,9 @@
 """Compute one of the terms that an antisymmetry of their sum exchanges, and antisymmetrise once for all of them.
 
-Terms are sorted by the antisymmetry that each has by itself. Each *class* is a sum of its own, which is added with its
-signed images to a more antisymmetric class, until the result is reached.
+The result is antisymmetric in sets of axes, here ij and ab. A term by itself is so only in shorter *runs* of them, and
+these runs are its *class*: F t has ij|a|b, and W t has i|j|a|b. Each class is a sum of its own. Its *shuffles*, the
+signed ways to interleave two of its runs, add it to the class in which those two are one run. That goes on up to the
+*top* class, ij|ab, which is the result. `halve` does the like for one symmetry of any kind.
 
 >>> from mpccgen.compiler.restrict import restrict
 >>> from mpccgen.dsl import Definition, Kernel, P
@@ -29,7 +31,7 @@ f(F, W, t) -> r
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations, permutations, product
 
@@ -58,13 +60,17 @@ def fold(program: Program) -> Program:
 
 
 def spellings(term: Term, assignment: Assignment) -> list[Term]:
-    """The terms that may stand for one in a class, since they add the same in the end."""
+    """The term, and its images that add the same to the result once its class has been antisymmetrised.
+
+    Later passes choose among these, to make two terms alike.
+    """
     own = exchanges(declared_sets(assignment.tensor), len(term.out)) if assignment.freedom else []
     is_in_class = all(has_symmetry([term], (axes, -1)) for axes in own)
     return [term, *(term.permute(*symmetry) for symmetry in assignment.freedom if is_in_class)]
 
 
 def _folded(assignment: Assignment, names: Names) -> list[Assignment]:
+    """A sum for each class, the least antisymmetric first; or the assignment alone, if that spares no contraction."""
     tensor, sets = assignment.tensor, declared_sets(assignment.tensor)
     if not sets:
         return [assignment]
@@ -73,19 +79,29 @@ def _folded(assignment: Assignment, names: Names) -> list[Assignment]:
     if not any(len(term.factors) > 1 for own, terms in classes.items() if own != top for term in terms):
         return [assignment]
     rank, parts = len(tensor.spaces), []
-    while (own := max(classes, key=lambda own: (sum(map(len, own)), own))) != top:
+    while (own := _with_most_runs(classes)) != top:
         runs = [run for partition in own for run in partition]
         part = Tensor(names.new(f"{tensor.name}_part"), tensor.spaces, antisymmetric=exchanges(runs, rank))
         parts.append(Assignment(part, collect(classes.pop(own)), freedom=_freedom(own, rank)))
-        number = next(n for n, partition in enumerate(own) if len(partition) > 1)
-        first, second, *others = own[number]
-        parent = (*own[:number], (first + second, *others), *own[number + 1 :])
-        classes[parent] += [whole(part).permute(*shuffle) for shuffle in _shuffles([(first, second)], rank)]
+        parent, joined = _parent(own)
+        classes[parent] += [whole(part).permute(*shuffle) for shuffle in _shuffles([joined], rank)]
     return [*parts, replace(assignment, terms=collect(classes[top]))]
 
 
+def _with_most_runs(classes: Iterable[Class]) -> Class:
+    """No other class adds to it, so its sum is complete."""
+    return max(classes, key=lambda own: (sum(map(len, own)), own))
+
+
+def _parent(own: Class) -> tuple[Class, tuple[Axes, Axes]]:
+    """The class that joins the first two runs that can be joined, and those two."""
+    number = next(n for n, partition in enumerate(own) if len(partition) > 1)
+    first, second, *others = own[number]
+    return (*own[:number], (first + second, *others), *own[number + 1 :]), (first, second)
+
+
 def _classes(assignment: Assignment, top: Class) -> dict[Class, list[Term]]:
-    """One term for each orbit that the sum holds in full. Any other term stays in the result's own class."""
+    """One term for each orbit, a term's shuffles, that the sum holds in full. Any other term stays in the top class."""
     classes: dict[Class, list[Term]] = defaultdict(list)
     left = {(term.factors, term.out): term for term in collect(assignment.terms)}
     while left:
@@ -134,13 +150,14 @@ def _shuffles(partitions: Sequence[Sequence[Axes]], rank: int) -> Iterator[Symme
 
 
 def _freedom(own: Class, rank: int) -> tuple[Symmetry, ...]:
-    """The permutations of the axes that stand alone."""
+    """The signed permutations among a set's runs of one axis. After the shuffles, such images add the same."""
     alone = [[run[0] for run in partition if len(run) == 1] for partition in own]
     ways = product(*([dict(zip(axes, order)) for order in permutations(axes)] for axes in alone))
     return tuple(_symmetry(moves, rank) for moves in ways)[1:]
 
 
 def _symmetry(moves: Sequence[dict[int, int]], rank: int) -> Symmetry:
+    """The permutation that puts these axes in these places, with its sign."""
     moved = {place: axis for each in moves for place, axis in each.items()}
     axes = tuple(moved.get(place, place) for place in range(rank))
     return axes, parity(axes)

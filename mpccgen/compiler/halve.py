@@ -1,6 +1,7 @@
 """Compute half of a symmetric sum, and add its mirror image.
 
-Of two terms that a symmetry of the result exchanges, one is kept. A term that is its own image is halved.
+Of two terms that a symmetry of the result exchanges, one is kept. The terms that have no such partner
+are together their own image, since the whole sum is, and so each of them is halved.
 
 >>> from mpccgen.compiler.restrict import restrict
 >>> from mpccgen.dsl import Definition, Kernel, P

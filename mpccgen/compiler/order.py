@@ -1,7 +1,8 @@
 """Order each product into contractions of two factors, and reuse what other terms have computed.
 
 Afterwards each contraction is a statement of its own, and each term of a sum reads one tensor. Here the ring term
-avoids the four-index integral, and the second term takes J t from the first.
+avoids the four-index integral, and the second term takes J t from the first. This file prices the steps;
+paths.py searches for the cheapest, and reuse.py keeps the products that have been made.
 
 >>> from mpccgen.compiler.restrict import restrict
 >>> from mpccgen.dsl import Definition, Kernel, Tensor
@@ -86,7 +87,7 @@ class _Partial(NamedTuple):
     halved: bool  # it is tiled and symmetric, so half of its tiles are enough
     stream: int  # the elements of the streams in whose loop it lives
     tiled: frozenset[Index]  # that loop's indices
-    late: bool  # it is not known until a stream has been run through
+    late: bool  # it is, or depends on, a computed stream, so it is not whole until that stream's loop has ended
     prepared: bool  # the fixed arguments decide it, and it is small enough to keep between calls
 
 
@@ -132,6 +133,7 @@ class _Planner:
         return self.store(product, Term(ONE * first.sign * second.sign, (first.factor, second.factor), product.out))
 
     def store(self, product: Term, last_step: Term) -> Signed:
+        """A new tensor for a product, which is late or prepared as its factors are."""
         stored, tensors = self.products.add(product, last_step), {factor.tensor for factor in product.factors}
         if tensors & self.late:
             self.late.add(stored.factor.tensor)
@@ -140,6 +142,8 @@ class _Planner:
         return stored
 
     def search(self, term: Term) -> Path:
+        """The cheapest path at this moment: each product that is stored makes some later steps free."""
+
         @cache
         def partial(subset: Subset) -> _Partial:
             return self.describe(term.part(members(subset)))

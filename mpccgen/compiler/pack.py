@@ -1,7 +1,8 @@
 """Run each contraction over the distinct values of its antisymmetric indices only, where that pays for the packing.
 
 Indices form a group if they are summed together and both operands are antisymmetric in them, or if they are open and
-their operand is. Terms whose results are packed alike are added first, and unpacked once. The ladder takes an eighth:
+their operand is. A group becomes one index (distinct.py), as P stands for i > j below. Terms whose results are
+packed alike are added first, and unpacked once. The ladder has three pairs, and so takes an eighth of the flops:
 
 >>> from mpccgen.compiler.restrict import restrict
 >>> from mpccgen.dsl import Definition, Kernel
@@ -42,15 +43,15 @@ from .program import Assignment, Call, Program, Statement, whole
 
 GATHER = 100  # flops that take as long as packing or unpacking an element; a guess
 
-Group = tuple[Index, ...]
-Groups = tuple[Axes, ...]  # of a tensor's axes, with the single ones: one for each axis of its packed form
+Group = tuple[Index, ...]  # of a term's indices, which are packed into one
+Packing = tuple[Axes, ...]  # for each axis of a packed tensor, the axes that it is made of: one, or a group's
 
 
 class _Block(NamedTuple):
     """The part of a sum that some terms add to, and how they pack it."""
 
     spaces: tuple[Space, ...]
-    groups: Groups
+    packing: Packing
 
 
 def pack(program: Program) -> Program:
@@ -64,12 +65,14 @@ class _Packer:
     def __init__(self, program: Program) -> None:
         self.program, self.names = program, program.names()
         self.statements: list[Statement] = []
-        self.packed: dict[tuple[Tensor, Groups], Tensor] = {}
+        self.packed: dict[tuple[Tensor, Packing], Tensor] = {}
         self.spaces: list[Space] = []
         calls = [statement for statement in program.statements if isinstance(statement, Call)]
+        # Unpacking leaves the axes in an order of its own, which the caller and the operations could not read.
         self.in_declared_order = {*program.outputs, *(tensor for call in calls for tensor in call.reads)}
 
     def add(self, statement: Statement) -> None:
+        """The statement, with each term packed in the way that is cheapest, which may be not at all."""
         if isinstance(statement, Call) or not self.program.is_whole(statement.tensor):
             self.statements.append(statement)
             return
@@ -80,8 +83,12 @@ class _Packer:
             if groups:
                 terms.remove(term)
                 block = _block(term, groups)
-                (sums[block] if len(block.groups) < len(block.spaces) else terms).append(self.rewritten(term, groups))
+                has_packed_result = len(block.packing) < len(block.spaces)
+                (sums[block] if has_packed_result else terms).append(self.rewritten(term, groups))
+        self.add_unpacked(statement, terms, sums)
 
+    def add_unpacked(self, statement: Assignment, terms: list[Term], sums: dict[_Block, list[Term]]) -> None:
+        """The statement as its plain terms plus each packed sum. A sum that is all of it is unpacked into it."""
         tensor = statement.tensor
         is_all = not terms and [block.spaces for block in sums] == [tensor.spaces]
         if is_all and not statement.mirror and not statement.denominator and tensor not in self.in_declared_order:
@@ -94,15 +101,17 @@ class _Packer:
         self.statements.append(replace(statement, terms=tuple(terms)))
 
     def unpack(self, tensor: Tensor, block: _Block, terms: Sequence[Term]) -> None:
+        """Add up packed terms and unpack their sum. A reader that wants the tensor packed so gets the sum itself."""
         spaces = [index.space for index in terms[0].out]
         signs = exchanges(antisymmetric_sets(terms), len(spaces))
         total = Tensor(self.names.new(f"{tensor.name.removesuffix('_unpacked')}_packed"), spaces, antisymmetric=signs)
-        self.statements += [Assignment(total, tuple(terms)), Repack.between(total, tensor, block.groups)]
-        self.packed[tensor, block.groups] = total
+        self.statements += [Assignment(total, tuple(terms)), Repack.between(total, tensor, block.packing)]
+        self.packed[tensor, block.packing] = total
 
     # Which indices to pack.
 
     def choices(self, term: Term) -> Iterator[Sequence[Group]]:
+        """Every selection of a term's groups, the empty one first. A tiled or padded operand cannot be packed."""
         groups = _groups(term) if len(term.factors) == 2 else []
         for factor in term.factors:
             if not self.program.is_whole(factor.tensor) or not within(factor.spaces, factor.tensor.spaces):
@@ -127,15 +136,16 @@ class _Packer:
         return cost
 
     def size(self, indices: Sequence[Index], groups: Sequence[Group]) -> int:
-        return prod(comb(self.program.size([indices[axes[0]]]), len(axes)) for axes in _axes(indices, groups))
+        return prod(comb(self.program.size([indices[axes[0]]]), len(axes)) for axes in _packing(indices, groups))
 
     # The term on packed tensors.
 
     def rewritten(self, term: Term, groups: Sequence[Group]) -> Term:
+        """A sum over the distinct values of n indices has each product once, where the full sum has it n! times."""
         merged = {group[0]: fresh(self.space(group[0].space, len(group))) for group in groups}
 
         def packed(indices: Sequence[Index]) -> tuple[Index, ...]:
-            return tuple(merged.get(indices[axes[0]], indices[axes[0]]) for axes in _axes(indices, groups))
+            return tuple(merged.get(indices[axes[0]], indices[axes[0]]) for axes in _packing(indices, groups))
 
         weight, factors = prod(factorial(len(group)) for group in groups if group[0] not in term.out), []
         for factor in term.factors:
@@ -145,14 +155,15 @@ class _Packer:
             factors.append(factor)
         return tidy(term._replace(factors=tuple(factors), out=packed(term.out)).times(weight))
 
-    def operand(self, tensor: Tensor, groups: Groups) -> Tensor:
-        if (tensor, groups) not in self.packed:
-            spaces = [self.space(tensor.spaces[axes[0]], len(axes)) for axes in groups]
-            moved = (([tuple(turn[axis] for axis in axes) for axes in groups], sign) for turn, sign in tensor.group)
-            kept = [(tuple(map(groups.index, images)), sign) for images, sign in moved if set(images) == set(groups)]
-            self.packed[tensor, groups] = with_symmetries(self.names.new(f"{tensor.name}_packed"), spaces, kept)
-            self.statements.append(Repack.between(tensor, self.packed[tensor, groups], groups))
-        return self.packed[tensor, groups]
+    def operand(self, tensor: Tensor, packing: Packing) -> Tensor:
+        """A tensor's packed form, made once. It keeps the symmetries that move whole groups."""
+        if (tensor, packing) not in self.packed:
+            spaces = [self.space(tensor.spaces[axes[0]], len(axes)) for axes in packing]
+            moved = (([tuple(turn[axis] for axis in axes) for axes in packing], sign) for turn, sign in tensor.group)
+            kept = [(tuple(map(packing.index, images)), sign) for images, sign in moved if set(images) == set(packing)]
+            self.packed[tensor, packing] = with_symmetries(self.names.new(f"{tensor.name}_packed"), spaces, kept)
+            self.statements.append(Repack.between(tensor, self.packed[tensor, packing], packing))
+        return self.packed[tensor, packing]
 
     def space(self, space: Space, count: int) -> Space:
         self.spaces.append(distinct(space, count))
@@ -160,7 +171,7 @@ class _Packer:
 
 
 def _groups(term: Term) -> list[Group]:
-    """The open ones are in the result's order."""
+    """The groups that a contraction could pack. The open indices of one are in the result's order."""
     if any(len(set(factor.indices)) < len(factor.indices) for factor in term.factors):
         return []
     roles: dict[Index, list[object]] = defaultdict(list)  # for each operand that has it: the set that it is in there
@@ -175,17 +186,18 @@ def _groups(term: Term) -> list[Group]:
     return [tuple(indices) for indices in alike.values() if len(indices) > 1]
 
 
-def _axes(indices: Sequence[Index], groups: Sequence[Group]) -> Groups:
+def _packing(indices: Sequence[Index], groups: Sequence[Group]) -> Packing:
+    """Of an array with these indices."""
     grouped = [tuple(map(indices.index, group)) for group in groups if group[0] in indices]
     single = [(axis,) for axis in range(len(indices)) if not any(axis in axes for axes in grouped)]
     return tuple(sorted([*grouped, *single]))
 
 
-def _aligned(factor: Factor, groups: Sequence[Group]) -> tuple[Factor, int, Groups]:
-    """One way to write a factor, with its sign and its groups, so that all its readers ask for the same packed form."""
-    ways = [(image, sign, _axes(image.indices, groups)) for image, sign in factor.images()]
+def _aligned(factor: Factor, groups: Sequence[Group]) -> tuple[Factor, int, Packing]:
+    """One way to write a factor, with its sign and its packing, so that all its readers ask for one packed form."""
+    ways = [(image, sign, _packing(image.indices, groups)) for image, sign in factor.images()]
     return min((way for way in ways if all(axes == tuple(sorted(axes)) for axes in way[2])), key=lambda way: way[2])
 
 
 def _block(term: Term, groups: Sequence[Group]) -> _Block:
-    return _Block(tuple(index.space for index in term.out), _axes(term.out, groups))
+    return _Block(tuple(index.space for index in term.out), _packing(term.out, groups))

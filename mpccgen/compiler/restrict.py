@@ -18,6 +18,9 @@ f(F) -> r
     r[I,i] = F[I,j] F[i,k] F[j,k]
     r[I,i] += F[j,i] square_Io[I,j]
 
+A *part* is a tensor over plain spaces, such as F_ov of an F over all orbitals, and a *block* is a corner of one, such
+as F_Iv. `Needs`, in transforms/parts.py, finds the parts and substitutes the plain definitions into their terms.
+
 The work goes from the outputs towards the arguments. When a part's turn comes all its readers have been written down,
 so it is known which of its blocks they read: those get tensors, and the readers are pointed at them.
 """
@@ -43,6 +46,7 @@ MOST_EXTRA_FACTORS = 1000  # beyond MAX_OPERANDS, in all the terms of one sum: a
 
 
 def restrict(kernel: Kernel) -> Program:
+    """It takes any kernel: one that has not been through `solve` goes through it here."""
     return _Restriction(without_solves(kernel)).program()
 
 
@@ -126,6 +130,7 @@ class _Restriction:
             self.assign(tensor, part, definition)
 
     def assign(self, tensor: Tensor, part: Part, definition: Intermediate) -> None:
+        """Write down one block of an intermediate. Its terms read parts, until `redirect` gives those their tensors."""
         out = tuple(map(fresh, tensor.spaces))
         terms = collect(inlined(Term(ONE, (Factor(part.tensor, out),), out), 0, self.needs.sums[part]))
         names, denominator = dict(zip(definition.head.indices, out)), []
@@ -161,6 +166,7 @@ class _Restriction:
                 yield position, access
 
     def redirect(self, part: Part, tensors: Sequence[Tensor]) -> None:
+        """Point all readers of a part at the tensors that hold its blocks."""
         for n, assignment in enumerate(self.assignments):
             if part.tensor in assignment.reads:
                 terms = (new for term in assignment.terms for new in self.redirected(term, part, tensors))
@@ -191,6 +197,7 @@ def _held(factor: Factor, tensors: Sequence[Tensor]) -> tuple[Factor, int] | Non
 
 
 def _not_too_long(terms: Iterable[Term], part: Part) -> Iterator[Term]:
+    """The terms, one by one, so that a substitution that explodes is refused before it is finished."""
     extra = 0
     for term in terms:
         extra += max(0, len(term.factors) - MAX_OPERANDS)

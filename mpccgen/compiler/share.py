@@ -1,6 +1,8 @@
 """Pull common factors out of sums: a x + a y = a (x + y) takes one contraction where there were two.
 
 It alternates with `merge`, which brings the contractions that `order` has named back into the sums that read them.
+Each round sorts a sum's contractions by their *joint*, which is a factor and the way that it is contracted, and pulls
+out the factor that saves most. When none saves anything, each term is marked with the diagrams that it serves.
 
 >>> from mpccgen.compiler.order import order
 >>> from mpccgen.compiler.restrict import restrict
@@ -40,7 +42,7 @@ from .merge import merge
 from .order import WRITE
 from .program import Assignment, Call, Names, Program, Statement
 
-SUMMED = (-1, "")
+SUMMED = (-1, "")  # in a joint, an axis that the result does not have
 MOST_AXES_TO_PERMUTE = 4  # a sum's symmetries are found by trying every permutation
 
 
@@ -141,6 +143,7 @@ def _saving(factoring: _Factoring, program: Program) -> int:
 
 
 def _sum_of(terms: Sequence[Term], indices: Sequence[Index], names: Names) -> Tensor:
+    """A new tensor for a sum, with the symmetries that it is found to have."""
     spaces = tuple(index.space for index in indices)
     fills = tuple(index.space for index in terms[0].out) == spaces
     group = symmetries(terms) if fills and len(spaces) <= MOST_AXES_TO_PERMUTE else []

@@ -1,5 +1,8 @@
 """Replace each Solve by a division in the eigenvectors of its matrices. `transforms/spectral.py` does the work.
 
+The Solve below says that F[a,c] x[i,c] - e[i] x[i,a] = s[i,a]. With F = U diag(ev) W, where W is the inverse of U, each
+element of W x has an equation of its own. So nothing is iterated, and any tile of it can be made alone.
+
 >>> from mpccgen.dsl import Solve, Tensor
 >>> from mpccgen.equations import O, V, a, c, i
 >>> x, s, F, e = Tensor("x", (O, V)), Tensor("s", (O, V)), Tensor("F", (V, V)), Tensor("e", (O,))

@@ -1,6 +1,8 @@
 """Lower each Solve to a division, in the eigenvectors of its matrices.
 
 The source is rotated in, divided by the sums of eigenvalues, and rotated back where it is used. Streams move with it.
+A matrix is U diag(e) W, so W rotates an axis in and U rotates it back; where the two meet, they cancel. Z is a factor
+of the source with its rotations, which is made once however often it stands there.
 
 >>> from mpccgen.dsl import Intermediate, Solve, Space, Stream, Tensor
 >>> V, AUX = Space("V", "v", "abcd"), Space("aux", "Q", "Q")
@@ -59,6 +61,8 @@ class _Moved(NamedTuple):
 
 
 class _Lowering:
+    """First decides which tensors *move* to the eigenvectors, and then rewrites the declarations one by one."""
+
     def __init__(self, declarations: Sequence[Declaration], outputs: Sequence[Expression]) -> None:
         self.definitions = [d for d in declarations if isinstance(d, Definition)]
         self.plain = [d for d in self.definitions if d.is_plain]
@@ -75,6 +79,7 @@ class _Lowering:
     # Which tensors move.
 
     def move(self, head: Factor, bases: Sequence[Basis | None]) -> None:
+        """Give a tensor a form in these bases, with those of its symmetries that exchange axes of one basis."""
         if not any(bases):
             return
         spaces = [basis.space if basis else space for basis, space in zip(bases, head.spaces)]
@@ -130,6 +135,7 @@ class _Lowering:
                 yield declaration
 
     def lowered_stream(self, stream: Stream) -> Iterator[Stream]:
+        """A moved tensor is streamed over the same axes in its eigenvectors."""
         block = stream.block.factor
         if not (found := find(block, self.definitions)) or found[0].head not in self.moved:
             yield stream
@@ -142,6 +148,7 @@ class _Lowering:
             yield stream
 
     def lowered_solve(self, solve: Solve) -> Iterator[Declaration]:
+        """The source over a sum of vectors: a matrix gives its eigenvalues, and a diagonal one its own vector."""
         moved = self.moved.get(solve.head)
         left, source = (moved.eigen, self.rotated_in(solve)) if moved else (solve.left, solve.right)
         bases = moved.bases if moved else (None,) * len(solve.head.indices)
@@ -164,8 +171,8 @@ class _Lowering:
         out = [fresh(basis.space) if basis else index for basis, index in zip(moved.bases, given)]
         rotations = [basis.forward(old, new) for basis, old, new in zip(moved.bases, given, out) if basis]
         terms = collect(map(self.cancelled, turned(definition, out, rotations, self.plain)))
-        # Orthogonal rotations stay in the product: a reader of the solution, such as an energy, may have the same
-        # ones on the same factors, and the compiler shares only what it sees.
+        # Only a rotation that is not orthogonal goes into a Z. A reader of the solution, such as an energy, may have
+        # the orthogonal ones on the same factors, and the compiler could not share them once they were inside a Z.
         oblique = [r.tensor for r, basis in zip(rotations, filter(None, moved.bases)) if not basis.system.symmetric]
         return unbind((self.factors.grouped(term, oblique) for term in terms), moved.eigen.factor.indices)
 

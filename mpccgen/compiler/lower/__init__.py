@@ -17,9 +17,12 @@ f(J, t) -> M
     free t_as_ovov
 
 From here on a tensor's axes are in memory order, and it has no symmetries. The steps are taken in running order: a
-result takes the order in which its first term comes, and each later step finds the cheapest way among the arrays that
-exist by then (products.py). Last, each array is freed after its last use. A loop over three or more axes is made
-*thin*, with tiles of one index, if those are large enough: such an axis may then stand anywhere in an order.
+result takes the order in which its first term comes, and each later step finds the cheapest way (products.py) among the
+arrays that exist by then (layouts.py). Where the first term's value can be the result's array, as for M above,
++= becomes =. Last, each array is freed after its last use.
+
+A loop over three or more axes is made *thin*, with tiles of one index, if those are large enough. Such an axis may
+stand anywhere in an order, so only the others, the *solid* ones, are compared. diagonals.py halves some of its tiles.
 """
 
 from dataclasses import replace
@@ -100,9 +103,14 @@ class _Lowering:
         self.steps.append(replace(loop, sections=tuple(sections), thin=thin))
 
     def add_update(self, update: Update) -> None:
+        """The update on arrays. The first one of a target also decides that target's order, unless it is declared."""
         target, block = update.target, Factor(update.target, update.term.out)
         exists = bool(self.layouts.of[target])
-        wanted = self.layouts.own(block).indices if exists else block.indices if target in self.as_declared else None
+        wanted: Order | None = None
+        if exists:
+            wanted = self.layouts.own(block).indices
+        elif target in self.as_declared:
+            wanted = block.indices
         term, order = self.product(update.term, wanted) if len(update.term.factors) == 2 else self.moved(update, wanted)
         defines = False
         if not exists:

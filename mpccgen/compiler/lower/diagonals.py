@@ -44,7 +44,11 @@ def with_diagonals(loop: Loop) -> Loop:
 
 
 def _diagonals(loop: Loop) -> Iterator[tuple[int, list[int]]]:
-    """The exchanges that a tile's first zero weight proves it to have: the first of any group, and two of S3."""
+    """The number of each diagonal that a running loop can tell, and the two axes that are equal on it.
+
+    A tile is on diagonal n if its first image with no weight is the n-th, which then equals an earlier image. For n = 1
+    that is the tile itself. For n = 2 it is sure to be so only in S3, the group of all orders of three axes.
+    """
     is_s3 = len(loop.group) == 6 and len(loop.tiles) == 3
     for number, permutation in list(enumerate(loop.group))[1 : 3 if is_s3 else 2]:
         if len(moved := [axis for axis, image in enumerate(permutation) if axis != image]) == 2:

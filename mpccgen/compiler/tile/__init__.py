@@ -17,8 +17,14 @@ f(x, y) -> z
         if weight(1):
             z[a:2] += S_tile[b:1,a:2] y[b:1]
 
-streams.py readies the declared streams, cuts.py chooses the indices to tile, fusion.py lets the readers of one tensor
-share a loop, and body.py fills the loop.
+A tensor that is never whole, as S, is *virtual*; the word has nothing to do with orbitals. A *sink* is a term that
+reads one and adds to a stored tensor, as S y does. Only sinks make loops, and a loop makes the tiles that they need.
+
+1. streams.py readies the declared streams.
+2. cuts.py decides which tensors are virtual, and over which indices each sink is tiled.
+3. This file splits each stored tensor's assignment into *units*: sinks, and steps that need no loop.
+4. fusion.py lets the sinks of one virtual tensor share a loop, and puts the units in running order.
+5. body.py fills each loop.
 """
 
 from dataclasses import replace
@@ -93,6 +99,7 @@ def _mirror_that_saves(assignment: Assignment, cutter: Cutter) -> Symmetry | Non
 
 
 def _sink(update: Update, mirror: Symmetry | None, cutter: Cutter) -> Sink:
+    """An update with its tiling, and with all that its loop will read."""
     behind = cutter.behind(update.reads)
     stored: tuple[Tensor, ...] = tuple(tensor for tensor in behind if tensor not in cutter.virtual)
     return Sink(update, cutter.tiling(update.term), mirror, frozenset(cutter.virtual.intersection(behind)), stored)

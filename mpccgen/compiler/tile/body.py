@@ -1,4 +1,8 @@
-"""Builds one loop: each sink, for the tile and for its images, after the tiles that it needs."""
+"""Builds one loop: each sink, for the tile and for its images, after the tiles that it needs.
+
+A loop visits one tile of each orbit, so a pass must also add what the tile's images would. On a diagonal some images
+are the tile itself. Their updates therefore stand in *sections*, which run only where the image is another tile.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from ..schedule import Copy, Divide, Images, Loop, Section, Step, Update, Zero, 
 from .cuts import Cut, Cutter, Tiling
 
 Block = tuple[Space, ...]
-ALWAYS = (0,)
+ALWAYS = (0,)  # the images of the first section: the tile itself
 
 
 @dataclass(frozen=True)
@@ -65,11 +69,8 @@ def loop_of(sinks: Sequence[Sink], cutter: Cutter, names: Names) -> Loop:
             updates[ALWAYS if 0 in images else images].append(update)
 
     first = _Steps(cutter, names, {}).add(updates.pop(ALWAYS))
-    trials = [_Steps(cutter, Names(), dict(first.made)).add(each) for each in updates.values()]
-    needs = Counter(tile for trial in trials for tile in trial.made if tile not in first.made)
-    for tensor, block in dict.fromkeys(needs.elements()):
-        if sum(needs[tensor, image] for image in _images(tensor, block)) > 1:  # several sections share it
-            first.tile(Factor(tensor, tuple(map(fresh, block))))
+    for shared in _shared_tiles(first, updates.values()):
+        first.tile(shared)
     sections = [Section(ALWAYS, tuple(first.steps))]
     for images, each in updates.items():
         sections.append(Section(images, tuple(_Steps(cutter, names, dict(first.made)).add(each).steps)))
@@ -77,6 +78,17 @@ def loop_of(sinks: Sequence[Sink], cutter: Cutter, names: Names) -> Loop:
     readers = Counter(tensor for section in sections for step in section.steps for tensor in step.reads)
     sections = [replace(section, steps=_without_relays(section.steps, readers)) for section in sections]
     return Loop(sinks[0].tiles, sinks[0].tiling.group, tuple(sections))
+
+
+def _shared_tiles(first: _Steps, later: Iterable[Sequence[Update]]) -> list[Factor]:
+    """The tiles that several later sections need, found by building each on trial. The first section must make them."""
+    trials = [_Steps(first.cutter, Names(), dict(first.made)).add(updates) for updates in later]
+    needs = Counter(tile for trial in trials for tile in trial.made if tile not in first.made)
+    return [
+        Factor(tensor, tuple(map(fresh, block)))
+        for tensor, block in needs
+        if sum(needs[tensor, image] for image in _images(tensor, block)) > 1
+    ]
 
 
 def widest_first(updates: Iterable[Update]) -> list[Update]:
@@ -103,6 +115,7 @@ class _Steps:
         self.steps: list[Step] = []
 
     def add(self, updates: Iterable[Update]) -> _Steps:
+        """Each update on tiles in place of its virtual tensors, after the steps that make those."""
         for update in updates:
             term = update.term
             for n, factor in enumerate(term.factors):

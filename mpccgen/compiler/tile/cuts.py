@@ -2,7 +2,8 @@
 
 A *virtual* tensor exists only tile by tile: a declared stream, or an intermediate over the program's size limit.
 A *sink* is a term that reads one and adds to a stored tensor. Tiling some of a sink's indices *cuts* each virtual
-tensor behind it into tiles.
+tensor behind it into tiles. A tiling is *repeating* if one of those tensors lacks an axis of the loop, so that its
+tiles are made again along that axis. All choices of indices are tried, and ranked by `_Merit`.
 """
 
 from collections import defaultdict
@@ -41,6 +42,19 @@ class Tiling(NamedTuple):
 
     indices: tuple[Index, ...]
     group: tuple[Permutation, ...]
+
+
+class _Merit(NamedTuple):
+    """Of a tiling. Larger is better, and earlier fields count most."""
+
+    cuts_every_streamed_axis: bool
+    can_share_a_loop: bool  # with the sinks that run over a stream just as it is declared
+    orbit: int  # the tiles that one pass serves
+    as_declared: bool
+    small_enough: bool
+    axes: int  # few if the tiles are small enough, or else many
+    extent: int  # of the tiled indices together
+    open_indices: int  # the tiled ones that the target has, so that a tile adds to a slice of it
 
 
 class Cutter:
@@ -177,13 +191,13 @@ class Cutter:
         return oversized[0]
 
     def _best(self, sink: Term, *, repeating: bool, most: int = 0) -> Tiling | None:
-        """With `repeating`, a tensor may lack some of the loop's axes, so that its tiles are made again along those."""
+        """The tiling of most merit with at most `most` axes, if there is any. With `repeating` it may be such a one."""
         operands = self.operands(sink)
         most = most or max(USUAL_AXES, self._most_streamed_axes(sink)) + (1 if repeating else 0)
         indices = dict.fromkeys(
             index for factor in (operands if repeating else operands[:1]) for index in factor.indices
         )
-        best: tuple[tuple, Tiling] | None = None
+        best: tuple[_Merit, Tiling] | None = None
         for tiled in (tiled for count in range(1, most + 1) for tiled in permutations(indices, count)):
             if (cuts := self._cuts(sink, tiled, repeating=repeating)) is None:
                 continue
@@ -214,21 +228,20 @@ class Cutter:
                 cuts += new
         return cuts
 
-    def _merit(self, sink: Term, tiling: Tiling, cuts: Sequence[Cut]) -> tuple:
-        """Larger is better, and earlier entries count most."""
+    def _merit(self, sink: Term, tiling: Tiling, cuts: Sequence[Cut]) -> _Merit:
         program, count = self.program, len(tiling.indices)
         as_declared = self._is_as_declared(tiling, cuts)
         largest = max(program.size(factor.indices) for factor in self.operands(sink))
         small_enough = SMALL_TILE * largest <= program.size(tiling.indices) * program.largest
-        return (
-            self._cuts_every_streamed_axis(cuts),
-            as_declared and any(cut.tensor in self.looped_as_declared for cut in cuts),  # it can join that loop
-            len(tiling.group),
-            as_declared,
-            small_enough,
-            -count if small_enough else count,
-            program.size(tiling.indices),
-            sum(index in sink.out for index in tiling.indices),
+        return _Merit(
+            cuts_every_streamed_axis=self._cuts_every_streamed_axis(cuts),
+            can_share_a_loop=as_declared and any(cut.tensor in self.looped_as_declared for cut in cuts),
+            orbit=len(tiling.group),
+            as_declared=as_declared,
+            small_enough=small_enough,
+            axes=-count if small_enough else count,
+            extent=program.size(tiling.indices),
+            open_indices=sum(index in sink.out for index in tiling.indices),
         )
 
 
