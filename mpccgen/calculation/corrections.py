@@ -65,7 +65,7 @@ class Corrector:
             ladder = {}
             if self.plan.correction_ladder and not kind.natural:
                 J_ov, J_vv = kernels.constants["J_ov"], kernels.constants["J_vv"]
-                ladder = Ladder(self.plan.ladder_keeping(0), J_ov, J_vv)(self.amplitudes["t2"])
+                ladder = Ladder(self.plan.ladder_of_corrections, J_ov, J_vv)(self.amplitudes["t2"])
             results = kernels.run(
                 self.plan.correction_kernel(kind),
                 **self.amplitudes,

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import product
 from types import ModuleType
 
 import numpy as np
@@ -31,6 +32,7 @@ EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run rea
 SLACK = 10_000_000  # bytes a thread: the BLAS's buffers
 HELD_BACK = 0.25  # of a kernel's arrays, by the allocator
 LEEWAY = 15  # for 2e-5 Eh after a Lagrangian correction; benchmarks/stopping.py tests it
+LADDER_PAYS = 0.75  # the share of the flops under which taking the ladder apart pays for its packing
 FLOPS_A_THREAD = 3e7  # in one pass, below which a further thread only adds its buffers; a guess
 
 
@@ -119,11 +121,21 @@ class Plan:
     @property
     def ladder(self) -> LadderShape | None:
         """Of the iterations."""
-        return None if self.kept_ladder is None else self.ladder_keeping(self.kept_ladder)
+        if self.kept_ladder is None:
+            return None
+        o, v, I, A, Q = (total(self.sizes[name]) for name in "ovIAQ")
+        return LadderShape(o, v, I, A, Q, self.kept_ladder)
 
-    def ladder_keeping(self, share: float) -> LadderShape:
+    @property
+    def ladder_of_corrections(self) -> LadderShape:
         o, v, Q = (total(self.sizes[name]) for name in "ovQ")
-        return LadderShape(o, v, Q, share)
+        return LadderShape(o, v, o, v, Q, share=0)
+
+    @property
+    def ladder_pays(self) -> bool:
+        """In the iterations."""
+        once = self.correction_flops
+        return self.flops - once < LADDER_PAYS * (replace(self, kept_ladder=None).flops - once)
 
     @property
     def stores_doubles(self) -> bool:
@@ -141,7 +153,7 @@ class Plan:
     def correction_flops(self) -> int:
         ladders = self.correction_ladder * sum(not kind.natural for kind in self.corrections)
         kernels = sum(module.flops(sizes, self.executor) for module, sizes in self._after_iterations)
-        return kernels + (ladders and ladders * self.ladder_keeping(0).flops(1))
+        return kernels + (ladders and ladders * self.ladder_of_corrections.flops(1))
 
     def cost(self, role: Role) -> int:
         """The flops of one call."""
@@ -165,6 +177,8 @@ class Plan:
             calls |= {Role.ENERGY: 1, Role.MP2_ENERGY: 1}
         if self.micro_cycles:
             calls[Role.MICRO_RESIDUAL] = steps * self.micro_cycles
+        if self.ladder and not self.stores_doubles:
+            calls[Role.ALL_DOUBLES] = self.iterations
         return calls | {Role.SINGLES_RESPONSE: steps}
 
     @property
@@ -218,7 +232,7 @@ class Plan:
         doubles, kept = itemsize * paired(o * v), (8 + itemsize) * paired(I * A)
         kernels = max(module.memory(sizes, self.executor, itemsize) for module, sizes in self._after_iterations)
         if self.correction_ladder:
-            kernels = self.ladder_keeping(0).bytes_with(kernels, itemsize, self.executor.threads)
+            kernels = self.ladder_of_corrections.bytes_with(kernels, itemsize, self.executor.threads)
         return kept + doubles + max(int(kernels * (1 + HELD_BACK)), 3 * doubles)
 
     @property
@@ -235,6 +249,14 @@ class Plan:
         passing = max(int(kernels * (1 + HELD_BACK)), 4 * doubles * itemsize)  # in a kernel, or in a step
         return itemsize * (vectors + screened) + passing + work
 
+    def _leaner_with_ladder(self) -> Iterator[Plan]:
+        """Without an environment, the dressed ladder loses more time than a leaner solver does."""
+        solvers = [self]
+        if self.stores_doubles:
+            solvers += [replace(self, diis_space=5), replace(self, diis_space=5, micro_cycles=0)]
+        for solver, eighths in product(solvers, reversed(range(8))):
+            yield replace(solver, kept_ladder=eighths / 8)
+
     def leaner(self) -> Iterator[Plan]:
         """The fastest storage and tiles, then ever leaner ones, roughly in the order of the time that they lose."""
         plan, here = replace(self, unpacked=False), not isinstance(self.executor, Spread)
@@ -243,10 +265,11 @@ class Plan:
             yield replace(plan, unpacked=True)
         yield plan
         if plan.ladder:
-            for eighths in reversed(range(8)):
-                yield replace(plan, kept_ladder=eighths / 8)
-        if plan.ladder or plan.correction_ladder:
-            yield (plan := replace(plan, kept_ladder=None, correction_ladder=False))
+            yield from (each for each in plan._leaner_with_ladder() if each.ladder_pays)
+            yield from replace(self, kept_ladder=None).leaner()
+            return
+        if plan.correction_ladder:
+            yield (plan := replace(plan, correction_ladder=False))
         if here:
             yield (plan := replace(plan, spill=True))
         for budget in (8_000_000, 2_000_000, 500_000):

@@ -17,7 +17,7 @@ from mpccgen.spin import BySpin, Spun, blocks_of, total
 
 from .low_levels import DENSE, EXACT, LOW_LEVELS, LowLevel
 from .options import Options
-from .plan import Plan, busy_threads
+from .plan import LADDER_PAYS, Plan, busy_threads
 
 TYPICAL_POINTS = 9  # of the Laplace quadrature
 SMALL = 1e9  # flops an iteration, below which neither float32 nor micro-iterations save time
@@ -135,9 +135,11 @@ def _with_ladder_apart(plan: Plan) -> Plan:
     """Wherever that saves flops. Its panels are those of a closed shell, on one machine."""
     if plan.spin or isinstance(plan.executor, Spread) or total(plan.sizes["v"]) < LADDER_FROM:
         return plan
-    if plan.choice.fragment == "whole" and plan.low_level:
-        plan = min(plan, replace(plan, kept_ladder=1), key=lambda plan: plan.flops)
-    return min(plan, replace(plan, correction_ladder=True), key=lambda plan: plan.flops)
+    if plan.low_level and plan.key(Role.RESIDUAL).may_take_ladder_apart and total(plan.sizes["I"] * plan.sizes["A"]):
+        apart = replace(plan, kept_ladder=1)
+        plan = apart if apart.ladder_pays else plan
+    apart = replace(plan, correction_ladder=True)
+    return apart if apart.correction_flops < LADDER_PAYS * plan.correction_flops else plan
 
 
 def _micro_cycles(plan: Plan, iteration: float) -> int:
