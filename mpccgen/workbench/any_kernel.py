@@ -77,7 +77,7 @@ def as_latex(kernel: Kernel) -> str:
 
 
 def as_html(kernel: Kernel, report: Mapping[str, Any]) -> str:
-    cards = [
+    cards: list[dict[str, Any]] = [
         {"name": name, "remark": remark, "formula": as_markup(HTML, folded(x)), "drawings": [], "costs": None}
         for name, remark, x in _entries(kernel)
     ]

@@ -1,5 +1,6 @@
 """Other programs' equations: einsum, NumPy code, pdaggerq and SymPy's secondquant."""
 
+import inspect
 import random
 import re
 
@@ -63,6 +64,13 @@ def test_numpy_code():
     assert same(found[0], v[i, j, a, b] * t2[i, j, a, b] / 4)
     assert same(found[1], -f[j, i] * t1[j, a] / 3 + v[k, l, c, d] * t2[k, l, c, d] * t1[i, a] / 8)
     assert same(found[2], 2 * v[a, b, c, d] * (t2[i, j, c, d] + 2 * t1[i, c] * t1[j, d]) - v[i, j, a, b])
+
+
+def test_ebccs_generated_code_is_the_derived_ccsd():
+    code = inspect.getsource(pytest.importorskip("ebcc.codegen.GCCSD").update_amps)
+    results = vacuum.amplitudes("t1new", 1)[i, a], vacuum.amplitudes("t2new", 2)[i, j, a, b]
+    singles, doubles = from_numpy(code, [f, v, t1, t2], *results)
+    assert same(singles.right, ccsd(1)) and same(doubles.right, ccsd(2))
 
 
 @pytest.mark.parametrize(

@@ -176,7 +176,7 @@ class Lifting:
         """Of the same kind as the closed shell's. A division or a Solve takes each axis's own spin."""
         source, out = node.source, left.factor.indices
         function = None
-        if source and source.divisor:  # it acts on the sum of each axis's own energies, whatever their spins
+        if isinstance(source, Definition) and source.divisor:  # it acts alike on the energies of either spin
             function = source.divisor.reading([self._operand(scalar.factor, None) for scalar in source.scalars])
         if isinstance(source, Intermediate):
             denominator = []
