@@ -3,10 +3,10 @@
 from mpccgen.dsl import Correction, Definition, Diagram, Expression, Intermediate, Kernel, Method, Stream, Tensor
 from mpccgen.dsl.definitions import Declaration
 
-from . import ladder
 from .dressing import HAMILTONIAN, UNDRESSED_LADDER, ring_factor, spin_sum
 from .embedding import energy, total
 from .first_order import first_order
+from .ladder import LADDER_APART
 from .low_level import Doubles
 from .regimes import CORRECTIONS
 from .tensors import F_bare, J_bare, Q, a, b, g_bare, i, j, p, q, r, s, t2
@@ -25,9 +25,7 @@ def all_doubles(doubles: Doubles | None) -> Kernel:
 def correction(method: Method, correction: Correction, *, brillouin: bool = True, ladder_apart: bool = False) -> Kernel:
     """The energy, and any changes, from the amplitudes as arrays. `brillouin`: the reference has no F_ov."""
     singles, doubles = (total(d.traced for d in method.diagrams_of(r)) for r in method.residuals)
-    residuals = map(
-        Intermediate, method.residuals, (singles, doubles + ladder.ladder_apart() if ladder_apart else doubles)
-    )
+    residuals = map(Intermediate, method.residuals, (singles, doubles + LADDER_APART if ladder_apart else doubles))
     changes = [
         Definition(Tensor(name, change.factor.spaces, residual.factor.tensor.symmetric)[change.factor.indices], change)
         for name, change, residual in zip(CHANGES, correction.changes, method.residuals)

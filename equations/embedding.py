@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from mpccgen.dsl import Definition, Diagram, Expression, Intermediate, Method, Tensor, substitute
 from mpccgen.errors import DeclarationError
 
-from . import ladder
 from .diagrams import driver, fock
 from .dressing import density_fitting, spin_sum
+from .ladder import LADDER_APART
 from .tensors import O_F, ON_FRAGMENT, PAIR, V_F, A, B, I, J, O, V, a, b, i, j, r1, r2, t2, u
 
 tF, uF = (Tensor(name, (O_F, O_F, V_F, V_F), PAIR) for name in ("tF", "uF"))
@@ -77,18 +77,13 @@ def residuals(method: Method, first_order: Expression | None = None, *, ladder_a
         return total(pruned(d, method) if d.name in method.pruned else on_fragment(d) for d in diagrams)
 
     if first_order is None:
-        first_order = shared(r2[i, j, a, b])
-    on_fragment_only = fragment_only(r2[i, j, a, b])
-    if ladder_apart and method.fragment == "whole":
-        first_order += ladder.ladder_apart()
-    elif ladder_apart:
-        on_fragment_only += ladder.ladder_apart(O_F, V_F)
+        first_order = shared(r2[i, j, a, b]) + (LADDER_APART if ladder_apart else Expression())
     return [
         *method.definitions,
         Intermediate(tF[I, J, A, B], t2[I, J, A, B]),
         Intermediate(uF[I, J, A, B], 2 * tF[I, J, A, B] - tF[I, J, B, A]),
         Definition(r1F[I, A], fragment_only(r1[i, a])),
-        Definition(r2F[I, J, A, B], on_fragment_only),
+        Definition(r2F[I, J, A, B], fragment_only(r2[i, j, a, b])),
         Definition(r1[i, a], shared(r1[i, a]) + r1F[i, a]),
         Definition(r2[i, j, a, b], first_order + r2F[i, j, a, b]),
         Definition(energy[()], Diagram("energy", method.energy).traced),

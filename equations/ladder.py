@@ -1,24 +1,23 @@
 """The particle ladder apart from its dressing, so that its integrals stay the same from pass to pass."""
 
-from mpccgen.dsl import Definition, Diagram, Expression, Kernel, Space, Tensor
+from mpccgen.dsl import Definition, Diagram, Expression, Kernel, P, Space, Tensor
 
 from .diagrams import PPL
 from .tensors import AUX, PAIR, O, Q, V, a, b, c, d, g, i, j, k, l, t1, t2
 
+# Arguments: t2[i,j,c,d] times the undressed (ac|bd), and times (kc|bd).
+ladder_vv, ladder_ov = Tensor("ladder_vv", (O, O, V, V), PAIR), Tensor("ladder_ov", (O, O, O, V))
 
-def ladder_apart(occupied: Space = O, virtual: Space = V) -> Expression:
-    """What to add to the doubles' diagrams in these spaces. It is zero, and it cancels the contraction in PPL.
-
-    The arguments `ladder_vv` and `ladder_ov` are t2[i,j,c,d] times the undressed (ac|bd), and times (kc|bd).
-    """
-    ladder_vv = Tensor("ladder_vv", (occupied, occupied, virtual, virtual), PAIR)
-    ladder_ov = Tensor("ladder_ov", (occupied, occupied, O, virtual))
-    own = {i: occupied.nth(0), j: occupied.nth(1), a: virtual.nth(0), b: virtual.nth(1)}
-    p, q, r, s = own.values()
-    dressing = t1[k, r] * t1[l, s] * g[k, c, l, d] * t2[p, q, c, d]
-    dressing -= t1[k, r] * ladder_ov[p, q, k, s] + t1[k, s] * ladder_ov[q, p, k, r]
-    return Diagram(PPL.name, ladder_vv[p, q, r, s] + dressing).traced - PPL.traced.rename(own)
-
+# What to add to the doubles' diagrams. It is zero, and it cancels the contraction in PPL.
+LADDER_APART: Expression = (
+    Diagram(
+        PPL.name,
+        ladder_vv[i, j, a, b]
+        - P(t1[k, a] * ladder_ov[i, j, k, b])
+        + t1[k, a] * t1[l, b] * g[k, c, l, d] * t2[i, j, c, d],
+    ).traced
+    - PPL.traced
+)
 
 # A panel holds (pc|bd) + (pd|bc), or the difference, for one orbital p: a row for each c >= d, a column for each b.
 V_PAIRS, O_PAIRS = Space("V_pairs", "S", "S"), Space("O_pairs", "P", "P")

@@ -92,7 +92,7 @@ class ClosedShell:
 
     def results(self, role: Role, amplitudes: Arrays) -> Arrays:
         """Of one of the method's kernels."""
-        ladder = self._ladder(self.all_doubles(amplitudes)) if self.plan.key(role).ladder_apart else {}
+        ladder = self._ladder(amplitudes["doubles"]) if self.plan.key(role).ladder_apart else {}
         while True:
             try:
                 return self.kernels(role, **self.arguments(amplitudes), **ladder)

@@ -123,13 +123,12 @@ class Plan:
         """Of the iterations."""
         if self.kept_ladder is None:
             return None
-        o, v, I, A, Q = (total(self.sizes[name]) for name in "ovIAQ")
-        return LadderShape(o, v, I, A, Q, self.kept_ladder)
+        return replace(self.ladder_of_corrections, share=self.kept_ladder)
 
     @property
     def ladder_of_corrections(self) -> LadderShape:
         o, v, Q = (total(self.sizes[name]) for name in "ovQ")
-        return LadderShape(o, v, o, v, Q, share=0)
+        return LadderShape(o, v, Q, share=0)
 
     @property
     def ladder_pays(self) -> bool:
@@ -177,8 +176,6 @@ class Plan:
             calls |= {Role.ENERGY: 1, Role.MP2_ENERGY: 1}
         if self.micro_cycles:
             calls[Role.MICRO_RESIDUAL] = steps * self.micro_cycles
-        if self.ladder and not self.stores_doubles:
-            calls[Role.ALL_DOUBLES] = self.iterations
         return calls | {Role.SINGLES_RESPONSE: steps}
 
     @property
@@ -250,10 +247,8 @@ class Plan:
         return itemsize * (vectors + screened) + passing + work
 
     def _leaner_with_ladder(self) -> Iterator[Plan]:
-        """Without an environment, the dressed ladder loses more time than a leaner solver does."""
-        solvers = [self]
-        if self.stores_doubles:
-            solvers += [replace(self, diis_space=5), replace(self, diis_space=5, micro_cycles=0)]
+        """The dressed ladder loses more time than a leaner solver does."""
+        solvers = [self, replace(self, diis_space=5), replace(self, diis_space=5, micro_cycles=0)]
         for solver, eighths in product(solvers, reversed(range(8))):
             yield replace(solver, kept_ladder=eighths / 8)
 

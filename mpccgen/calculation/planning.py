@@ -135,7 +135,7 @@ def _with_ladder_apart(plan: Plan) -> Plan:
     """Wherever that saves flops. Its panels are those of a closed shell, on one machine."""
     if plan.spin or isinstance(plan.executor, Spread) or total(plan.sizes["v"]) < LADDER_FROM:
         return plan
-    if plan.low_level and plan.key(Role.RESIDUAL).may_take_ladder_apart and total(plan.sizes["I"] * plan.sizes["A"]):
+    if plan.low_level and plan.choice.fragment == "whole":
         apart = replace(plan, kept_ladder=1)
         plan = apart if apart.ladder_pays else plan
     apart = replace(plan, correction_ladder=True)

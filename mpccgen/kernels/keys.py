@@ -98,15 +98,6 @@ class Key:
         return cls(Role.CORRECTION, method if method.own else None, correction=name, spin=spin, brillouin=brillouin)
 
     @property
-    def may_take_ladder_apart(self) -> bool:
-        """Of a pass. The ladder needs T2 as an array, which the Laplace form and the local regime avoid."""
-        is_whole = self.method is not None and self.method.fragment == "whole"
-        is_exact = self.low_level is not None and self.low_level.name == "exact"
-        return not self.spin and (
-            is_whole or (is_exact and (self.form, self.regime) == (Form.SPECTRAL, Regime.VALENCE))
-        )
-
-    @property
     def name(self) -> str:
         """Of its module, such as residual_exact_spectral_valence."""
         low_level, reference = self.low_level.name if self.low_level else None, None if self.brillouin else "rohf"

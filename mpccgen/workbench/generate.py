@@ -109,8 +109,8 @@ def write(files: Mapping[str, str], folder: Path) -> None:
 
 
 def _may_take_ladder_apart(key: Key) -> bool:
-    is_pass = key.role in (Role.RESIDUAL, Role.SCREEN) and key.may_take_ladder_apart
-    return is_pass or key in _correction_keys(choose("mpcc(2)"))
+    is_whole = key.method is not None and key.method.fragment == "whole" and key.role in (Role.RESIDUAL, Role.SCREEN)
+    return not key.spin and (is_whole or key in _correction_keys(choose("mpcc(2)")))
 
 
 def _correction_keys(choice: Choice) -> list[Key]:

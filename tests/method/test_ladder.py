@@ -24,24 +24,21 @@ def random_arrays(o, v, Q):
 
 
 @pytest.mark.parametrize(("share", "threads"), [(1, 1), (0.5, 3), (0, 2)])
-@pytest.mark.parametrize(
-    ("o", "v", "I", "A"), [(3, 7, 3, 7), (4, 2, 4, 2), (1, 1, 1, 1), (4, 7, 3, 4), (3, 5, 2, 5), (2, 5, 1, 1)]
-)
-def test_it_is_the_plain_contraction_in_every_pass(o, v, I, A, share, threads):
+@pytest.mark.parametrize(("o", "v"), [(3, 7), (4, 2), (1, 1)])
+def test_it_is_the_plain_contraction_in_every_pass(o, v, share, threads):
     J_ov, J_vv, t2 = random_arrays(o, v, 19)
-    ladder = Ladder(LadderShape(o, v, I, A, 19, share), J_ov, J_vv)
+    ladder = Ladder(LadderShape(o, v, 19, share), J_ov, J_vv)
     for t in (t2, t2**2):
         with team(threads):
             found = ladder(t)
-        for name, J in (("ladder_vv", J_vv[:, :A]), ("ladder_ov", J_ov)):
-            expected = np.einsum("Qpc,Qbd,ijcd->ijpb", J, J_vv[:, :A], t[:I, :I])
+        for name, J in (("ladder_vv", J_vv), ("ladder_ov", J_ov)):
+            expected = np.einsum("Qpc,Qbd,ijcd->ijpb", J, J_vv, t)
             np.testing.assert_allclose(found[name], expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("A", [20, 50])
 @pytest.mark.parametrize("share", [0, 1])
-def test_it_predicts_its_memory(share, A):
-    shape, (J_ov, J_vv, t2) = LadderShape(6, 50, 6, A, 100, share), random_arrays(6, 50, 100)
+def test_it_predicts_its_memory(share):
+    shape, (J_ov, J_vv, t2) = LadderShape(6, 50, 100, share), random_arrays(6, 50, 100)
     Ladder(shape, J_ov, J_vv)(t2)  # which imports the kernels
     tracemalloc.start()
     try:
@@ -49,13 +46,13 @@ def test_it_predicts_its_memory(share, A):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak <= 8 * shape.held + shape.bytes_with(0, 8, threads=1) < 1.5 * (peak + t2.nbytes)
+    assert peak <= 8 * shape.held + shape.bytes_with(0, 8, threads=1) < 1.5 * peak
 
 
-@pytest.mark.parametrize("method", ["ccsd", "dcsd", "mpcc", "mpcc-cc2", "mpcc(2)", ccsd.scale("HHL", "1/2")])
+@pytest.mark.parametrize("method", ["ccsd", "dcsd", "mpcc(2)", ccsd.scale("HHL", "1/2")])
 def test_the_energy_is_the_same(method, monkeypatch):
     def energy():
-        return water(method=method, form="spectral").run(conv_tol=1e-8).e_corr
+        return water(method=method).run(conv_tol=1e-8).e_corr
 
     expected, passes, contract = energy(), [], Ladder.__call__
     monkeypatch.setattr(planning, "LADDER_FROM", 1)
@@ -79,10 +76,3 @@ def test_ccsd_keeps_as_many_integrals_as_fit():
 def test_a_correction_takes_it_unless_the_fragment_has_few_occupied_orbitals():
     assert plan_job(choose("mpcc(2)"), BUTADIENE | {"o": 11, "I": 11}, 204).correction_ladder
     assert not plan_job(choose("mpcc(2)"), BUTADIENE | {"o": 60, "I": 3}, 249).correction_ladder
-
-
-def test_a_large_fragment_takes_it_and_a_small_one_does_not():
-    plan = plan_job(choose("mpcc"), BUTADIENE | {"o": 11, "I": 11, "A": 76}, 204)
-    assert plan.kept_ladder == 1
-    assert plan.flops < 0.7e12
-    assert not plan_job(choose("mpcc"), BUTADIENE | {"A": 11}, 204).ladder
