@@ -60,7 +60,7 @@ def cost(
     against: Annotated[Text, typer.Option(metavar="METHOD", help="Compare with another method.")] = None,
     profile: Annotated[bool, typer.Option("--profile", help="Time one iteration on the molecule.")] = False,
     plot: Annotated[Text, typer.Option(metavar="FILE", help="Draw cost against size: .png, .svg or .pdf.")] = None,
-    brief: Annotated[bool, typer.Option("--brief", help="Leave out the paths, and the savings.")] = False,
+    brief: Annotated[bool, typer.Option("--brief", help="Leave out the paths, savings and derivatives.")] = False,
     format: Annotated[Text, typer.Option(metavar="text|markdown|json|html", help="Default: text.")] = None,
     as_json: Json = False,
     out: Out = None,
@@ -70,6 +70,7 @@ def cost(
     from mpccgen.dsl import Kernel
     from mpccgen.jobs.commands.curve import check_plot
     from mpccgen.workbench import any_kernel, cost_report
+    from mpccgen.workbench.cost_derivatives import derivative_costs
     from mpccgen.workbench.cost_plot import plot_bytes
     from mpccgen.workbench.cost_profile import profile as profiled
     from mpccgen.workbench.cost_subject import subject_of
@@ -93,6 +94,8 @@ def cost(
     subject = subject_of(choices, molecule, sizes, _without_choice(options), exact=profile)
     ours, *others = map(subject.costs, choices)
     report = ours.document(savings=not brief) | {"sizes_from": subject.described(choices[0])}
+    if not brief:
+        report["derivatives"] = derivative_costs(ours.plan)
     if others:
         report["against"] = others[0].document(savings=False)
     if subject.calculation:
@@ -113,6 +116,7 @@ def show(
         Text, typer.Option(metavar="PASS", help=f"What a pass of the compiler makes of it: {PASSES}.")
     ] = None,
     diagram: Annotated[Text, typer.Option(metavar="NAME", help="With --after: only this diagram.")] = None,
+    multipliers: Annotated[bool, typer.Option("--lambda", help="The Lambda equations, as text or LaTeX.")] = False,
     **options: Any,
 ) -> None:
     """A method, or a file's kernel, as Python, formulas or drawings. The HTML page has the costs too."""
@@ -127,13 +131,16 @@ def show(
     (out,) = _checked({"--out": out}, [name, options["method"], molecule])
     if after is not None and format != "text":
         raise InputError(f"--after shows a pass as text, not as {format}. Leave out --format, or write a .txt file.")
+    if multipliers and (diagram is not None or format not in ("text", "latex")):
+        raise InputError("--lambda shows all the Lambda equations, as text or LaTeX. Leave out --diagram or --format.")
     choice = _chosen(name, options, or_kernel=True)
     if isinstance(choice, Kernel):
-        _only_sizes(molecule, {"diagram": diagram, **options})
+        _only_sizes(molecule, {"diagram": diagram, "lambda": multipliers, **options})
         _deliver(_kernel_view(choice, format, sizes, after), out)
     elif after is not None:
         costs = subject_of([choice], molecule, sizes, _without_choice(options)).costs(choice)
-        _deliver(passes.after(passes.kernel_of(costs, diagram), after.strip().lower()), out)
+        kernel = passes.lambda_kernel(costs) if multipliers else passes.kernel_of(costs, diagram)
+        _deliver(passes.after(kernel, after.strip().lower()), out)
     elif diagram is not None:
         raise InputError("--diagram follows one diagram through the compiler. Add --after PASS, or --after all.")
     elif format == "html":
@@ -142,6 +149,8 @@ def show(
         _deliver(views.as_html(choice.method, report), out)
     elif molecule or sizes or any(_without_choice(options).values()):
         raise InputError(f"The {format} view has no costs, so it takes no sizes, molecule or plan. Use --format html.")
+    elif multipliers:
+        _deliver(views.lambda_as(format, choice.method), out)
     else:
         _deliver({"text": method_script, "latex": views.as_latex, "svg": views.as_svg}[format](choice.method), out)
 

@@ -1,6 +1,7 @@
 """Lays out a cost document as tables."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from mpccgen.emit.document import Section
@@ -22,6 +23,8 @@ def sections(report: Document, *, brief: bool = False) -> list[Section]:
     """The totals come last, where a terminal leaves them in sight."""
     paths = [] if brief else map(path, parts(report))
     found = [summary(report), *paths, _diagrams(report, brief), layers(report), _kernels(report), _optimisation(report)]
+    if "derivatives" in report:
+        found.append(_derivatives(report["derivatives"], report))
     if "against" in report:
         found.append(_comparison(report, report["against"]))
     if "profile" in report:
@@ -101,6 +104,18 @@ def layers(report: Document) -> Section:
 def _kernels(report: Document) -> Section:
     rows = [[k["name"], str(k["calls"]), amount(k["flops"]), amount(k["bytes"], "B")] for k in report["kernels"]]
     return Section("Kernels", [], ["Kernel", ">Calls a run", ">Flops a call", ">Work space"], rows)
+
+
+def _derivatives(derivatives: Document, report: Document) -> Section:
+    title = "Lambda and densities"
+    if derivatives["refused"]:
+        return Section(title, [derivatives["refused"]])
+    note = (
+        f"They add {amount(derivatives['run_flops'], 'Flop')} to a typical run, which is "
+        f"{derivatives['run_flops'] / max(report['run_flops'], 1):.1f} times the energy's. "
+        f"Their peak memory is {amount(derivatives['peak_memory_bytes'], 'B')}."
+    )
+    return replace(_kernels(derivatives), heading=title, notes=[note])
 
 
 def _optimisation(report: Document) -> Section:

@@ -1,11 +1,13 @@
 """A method's residuals, or one diagram of them, on the way down through the compiler's passes."""
 
+from mpccgen.calculation.derivatives.plan import reverse_plan
 from mpccgen.compiler.driver import PASSES, descent
 from mpccgen.dsl import Definition, Kernel, Tensor
 from mpccgen.emit.document import printable
 from mpccgen.equations import dressing, embedding, low_level, tensors
-from mpccgen.errors import unknown
-from mpccgen.kernels.keys import Form
+from mpccgen.errors import InputError, unknown
+from mpccgen.kernels.declarations import declaration
+from mpccgen.kernels.keys import Form, Reverse
 
 from .cost import Costs
 
@@ -28,6 +30,13 @@ def after(kernel: Kernel, name: str) -> str:
 def kernel_of(costs: Costs, diagram: str | None) -> Kernel:
     """The main kernel of a plan, or one for a single diagram with that plan's low level."""
     return costs.kernel if diagram is None else _alone(costs, diagram)
+
+
+def lambda_kernel(costs: Costs) -> Kernel:
+    """The one that a plan's Lambda iterations call."""
+    if not costs.plan.low_level:
+        raise InputError(f"{costs.method.name} has nothing to iterate, so it has no Lambda kernel.")
+    return declaration(reverse_plan(costs.plan).lagrangian(Reverse.AMPLITUDES))
 
 
 def _alone(costs: Costs, name: str) -> Kernel:

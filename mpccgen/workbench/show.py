@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from mpccgen.dsl import Definition, Diagram, Expression, Method, Solve, substitute
 from mpccgen.dsl.terms import Factor, Term
 from mpccgen.emit import latex
-from mpccgen.emit.document import Section, markup
+from mpccgen.emit.document import Section, markup, printable
 from mpccgen.emit.drawing import Drawing, drawings, sheet
-from mpccgen.emit.notation import HTML, as_markup, folded
-from mpccgen.equations import dressing, embedding, tensors
+from mpccgen.emit.notation import HTML, TEXT, as_markup, folded
+from mpccgen.equations import derivatives, dressing, embedding, low_level, tensors
+from mpccgen.transforms import vjp
 
 from . import cost_report
 
@@ -18,6 +19,12 @@ NOTATION = (
     "Repeated indices are summed. The integrals and the Fock matrix are dressed by the singles; "
     "F_bare and J_bare are not. "
     "u[i,j,a,b] is 2 t2[i,j,a,b] - t2[i,j,b,a], and P adds a term with both i, j and a, b exchanged."
+)
+LAMBDA = (
+    "The Lambda equations are t1_bar = 0 and t2_bar = 0. Their unknowns r1_bar and r2_bar multiply the residuals, and "
+    "energy_bar is 1. x_adjoint is the Lagrangian's derivative by x, and a further suffix names a block of it: a "
+    "tensor is zero outside its block. M[Q,a,i] is u[i,k,a,c] J_bare[Q,k,c], tF is t2 on the fragment, and Ft is the "
+    "Fock matrix with the mean field of t1."
 )
 LEGEND = "Bars are amplitudes and dashed lines interactions. Particles run up, holes down."
 FRAGMENT = " Capitals, on orange lines, are the fragment's indices."
@@ -65,6 +72,14 @@ def _drawable(expression: Expression) -> Expression:
         return len(term.factors) > 1 and is_paired and not term.out
 
     return _as_written(Expression(tuple(filter(is_diagram, expression.terms))))
+
+
+def lambda_entries(method: Method) -> Iterator[Entry]:
+    """What the vjp of the method's equations declares, with T2 as an array."""
+    forward = derivatives.lagrangian(method, low_level.dense(), None)
+    for new in vjp(forward, [tensors.t1, tensors.t2]).declarations[len(forward.declarations) :]:
+        if isinstance(new, Definition):
+            yield _definition(new)
 
 
 def _as_written(expression: Expression) -> Expression:
@@ -125,6 +140,18 @@ def _legend(method: Method) -> str:
 
 def as_latex(method: Method) -> str:
     return latex.document(_title(method), _notes(method), (entry[:3] for entry in entries(method)))
+
+
+def lambda_as(format: str, method: Method) -> str:
+    """The Lambda equations as "text" or "latex"."""
+    title, notes = f"The Lambda equations of {method.name}", [*_notes(method), LAMBDA]
+    shown = [entry[:3] for entry in lambda_entries(method)]
+    if format == "latex":
+        return latex.document(title, notes, shown)
+    lines = [title, *notes]
+    for name, remark, expression in shown:
+        lines += ["", f"{name}  {remark}".rstrip(), *(f"    {x}" for x in TEXT.pieces(folded(expression)) or ["0"])]
+    return "".join(f"{printable(line)}\n" for line in lines)
 
 
 def as_svg(method: Method) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpccgen.errors import NoAnalyticGradient
 from mpccgen.kernels.choice import CorrectionKind
-from mpccgen.kernels.modules import argument_shape
+from mpccgen.kernels.modules import argument_shape, module_of
 from mpccgen.kernels.roles import Role
 from mpccgen.solver import Arrays
 from mpccgen.spin import Spun, blockwise, zeros_like
@@ -51,8 +51,8 @@ class ReverseCorrector:
         if self.plan.stores_doubles:
             return {"t1": bars["t1"], "doubles": bars["t2"]}
         with self.calculation.bound(self.plan) as kernels:
-            module, primal = self.plan.vjp(Role.ALL_DOUBLES), arguments_of(self.plan, amplitudes)
-            results = self.cotangents.add(kernels, module, **primal, t2_bar=bars["t2"])
+            key, primal = self.plan.vjp(Role.ALL_DOUBLES), arguments_of(self.plan, amplitudes)
+            results = self.cotangents.add(kernels, key, **primal, t2_bar=bars["t2"])
         if not self.plan.low_level:
             return {}
         return {"t1": bars["t1"] + results["t1_bar"], "doubles": results[f"{self.plan.low_level.unknown}_bar"]}
@@ -100,15 +100,16 @@ class ReverseCorrector:
         self, kind: CorrectionKind, kernels: BoundKernels, into: Cotangents, amplitudes: Arrays, later: Arrays
     ) -> tuple[Arrays, Arrays]:
         """The cotangents of the amplitudes, which pass on beside any change, and those of the orbital energies."""
-        module, arguments = self.plan.correction_vjp(kind), self._arguments(kind, kernels)
+        key, arguments = self.plan.correction_vjp(kind), self._arguments(kind, kernels)
         weights = {f"{name}_change_bar": self._corner(kind, name, x) for name, x in later.items() if kind.changes}
-        results = into.add(kernels, module, **amplitudes, **arguments, **weights, energy_bar=1.0)
+        results = into.add(kernels, key, **amplitudes, **arguments, **weights, energy_bar=1.0)
         return {name: x + results.pop(f"{name}_bar", 0) for name, x in later.items()}, results
 
     def _corner(self, kind: CorrectionKind, name: str, cotangent: Spun) -> Spun:
         """The block that a correction changes."""
         sizes = sizes_of(self.natural if kind.natural else self.calculation.fragment)
-        shape = argument_shape(self.plan.correction_vjp(kind), f"{name}_change_bar", {**self.plan.sizes, **sizes})
+        module = module_of(self.plan.correction_vjp(kind))
+        shape = argument_shape(module, f"{name}_change_bar", {**self.plan.sizes, **sizes})
         return blockwise(lambda block, lengths: block[tuple(map(slice, lengths))], cotangent, shape)
 
     def _changed(self, kind: CorrectionKind, amplitudes: Arrays) -> Arrays:

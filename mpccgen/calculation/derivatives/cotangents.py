@@ -1,7 +1,6 @@
 """The sums of dL/dF and dL/dJ, to which one reverse kernel after another adds."""
 
 from collections.abc import Mapping
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,8 @@ import numpy as np
 from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.gradient.densities import Densities
 from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.kernels.keys import Key
+from mpccgen.kernels.modules import module_of
 from mpccgen.kernels.roles import Role
 from mpccgen.runtime.signature import Signature
 from mpccgen.solver import Arrays
@@ -34,8 +35,9 @@ class Cotangents:
         for own in blocks_of(self.J_vv) if self.J_vv is not None else ():
             own.stack.close()
 
-    def add(self, kernels: BoundKernels, module: ModuleType, /, **arguments: Any) -> Arrays:
+    def add(self, kernels: BoundKernels, key: Key, /, **arguments: Any) -> Arrays:
         """Run a kernel that gives cotangents. Those of F and J are added here, and any others returned."""
+        module = module_of(key)
         constants = {"J_vv_bar_out": self.J_vv, **identities(module.SIGNATURE, kernels, arguments)}
         results = kernels.with_constants(constants).run(module, **arguments)
         for name in self.blocks:
@@ -46,7 +48,7 @@ class Cotangents:
 
     def add_turned(self, kernels: BoundKernels, other: "Cotangents", Uo: Spun, Uv: Spun) -> None:
         """Those of other orbitals, to which the matrices lead from these."""
-        self.add(other.beside(kernels), kernels.plan.kernel(Role.TURN_BACK), Uo=Uo, Uv=Uv)
+        self.add(other.beside(kernels), kernels.plan.key(Role.TURN_BACK), Uo=Uo, Uv=Uv)
 
     def slopes(self, kernels: BoundKernels) -> tuple[Spun, Spun]:
         """The derivatives of L by x[p,q], when each occupied or each virtual orbital q gains x[p,q] of p."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpccgen.errors import Missed
 from mpccgen.kernels.keys import Reverse
-from mpccgen.kernels.modules import prepare
+from mpccgen.kernels.modules import module_of, prepare
 from mpccgen.solver import Arrays
 from mpccgen.solver.macro import Equations, Evaluation, Solver, State
 from mpccgen.spin import BySpin, Spun, zeros_like
@@ -31,7 +31,7 @@ class Lambda:
         assert isinstance(plan, ReversePlan) and plan.low_level
         self.forward = ClosedShell(BoundKernels(replace(plan, micro_cycles=0), kernels.constants))
         self.source, self.guess, self.names = source, guess, {"t1": "t1", "doubles": plan.low_level.unknown}
-        self.module, primal = plan.lagrangian(Reverse.AMPLITUDES), arguments_of(plan, amplitudes)
+        self.module, primal = module_of(plan.lagrangian(Reverse.AMPLITUDES)), arguments_of(plan, amplitudes)
         kernels = kernels.with_constants(primal | identities(self.module.PREPARE_SIGNATURE, kernels, primal))
         self.kernels = kernels.with_constants(prepare(self.module, **kernels.constants))
 

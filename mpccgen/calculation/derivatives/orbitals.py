@@ -26,6 +26,7 @@ from ..binding import BoundKernels
 DEGENERATE = {4: 1e-4, 8: 1e-9}
 UNEVEN = 1e-7  # by which dL/dF may differ along the diagonal of a degenerate level
 OFF_DIAGONAL = 1e-4  # of the largest occupation: more than a density in float32 has across its own cut
+LEAST_TORQUE = 1e-8  # Eh; a smaller one would not show in a gradient
 LEAST_OCCUPATION = 1e-14  # smaller ones are rounding errors
 
 
@@ -70,6 +71,14 @@ def canonical_multipliers(
     multipliers = np.diag(diagonal).astype(float)
     multipliers[:count, :count] += np.divide(torque, 2 * gaps, out=np.zeros_like(gaps), where=apart)
     return multipliers
+
+
+def check_invariance(slope: np.ndarray, count: int, tolerance: float) -> None:
+    """A user's method may tell the orbitals of a block apart, by an elementwise product. `count` are the fragment's."""
+    torque = abs(slope - slope.T)
+    largest = max(torque[:count, :count].max(initial=0), torque[count:, count:].max(initial=0))
+    if largest > max(LEAST_TORQUE, 5 * tolerance):
+        raise NoAnalyticGradient("a method whose energy changes when orbitals of one block are mixed")
 
 
 class NaturalCut(NamedTuple):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from itertools import chain
-from types import ModuleType
 
 import numpy as np
 
@@ -21,37 +20,34 @@ from mpccgen.spin import Spun, paired, total
 from ..plan import HELD_BACK, SLACK, Plan
 from ..planning import SMALL
 
-ITERATIONS = 7  # what the multipliers of a molecule near equilibrium take
-
 
 @dataclass(frozen=True)
 class ReversePlan(Plan):
     strips: bool = True  # or else pairs of tiles, for a factorized T2
     has_cuts: bool = False  # in natural orbitals
 
-    def lagrangian(self, reverse: Reverse) -> ModuleType:
+    def lagrangian(self, reverse: Reverse) -> Key:
         """The exact low level is differentiated in its spectral form, in whichever it was solved."""
         if not self.low_level:
-            return module_of(replace(self.key(Role.MP2_LAGRANGIAN), reverse=reverse))
+            return replace(self.key(Role.MP2_LAGRANGIAN), reverse=reverse)
         key = replace(self.key(Role.LAGRANGIAN), reverse=reverse)
-        if self.form:
-            # Paths for a local fragment may store I^2 v^2, which must not come near o^2 v^2.
-            is_local = self.regime is Regime.LOCAL and 2 * total(self.sizes["I"]) <= total(self.sizes["o"])
-            regime = Regime.LOCAL if is_local else Regime.VALENCE
-            key = replace(key, form=Form.SPECTRAL, regime=regime, strips=self.strips)
-        return module_of(key)
+        if not self.form:
+            return key
+        # Paths for a local fragment may store I^2 v^2, which must not come near o^2 v^2.
+        is_local = self.regime is Regime.LOCAL and 2 * total(self.sizes["I"]) <= total(self.sizes["o"])
+        return replace(key, form=Form.SPECTRAL, regime=Regime.LOCAL if is_local else Regime.VALENCE, strips=self.strips)
 
-    def correction_vjp(self, kind: CorrectionKind) -> ModuleType:
+    def correction_vjp(self, kind: CorrectionKind) -> Key:
         assert self.corrected
         key = Key.of_correction(self.corrected, kind.name, self.spin, brillouin=self.brillouin)
-        return module_of(replace(key, reverse=Reverse.BOTH))
+        return replace(key, reverse=Reverse.BOTH)
 
-    def vjp(self, role: Role) -> ModuleType:
+    def vjp(self, role: Role) -> Key:
         key = self.key(role)
-        return module_of(replace(key, form=key.form and Form.SPECTRAL, reverse=Reverse.BOTH))
+        return replace(key, form=key.form and Form.SPECTRAL, reverse=Reverse.BOTH)
 
     @property
-    def passes(self) -> Iterator[tuple[ModuleType, Mapping[str, Spun]]]:
+    def passes(self) -> Iterator[tuple[Key, Mapping[str, Spun]]]:
         """The reverse kernels that run once, each with its sizes."""
         natural = {**self.sizes, "A": self.sizes.get("T", self.sizes["v"])}
         for kind in reversed(self.corrections):
@@ -63,27 +59,17 @@ class ReversePlan(Plan):
             yield self.vjp(Role.PAIR_DENSITY), self.sizes
 
     @property
-    def reverse_flops(self) -> int:
-        """Of all the reverse kernels."""
-        flops = sum(module.flops(sizes, self.executor) for module, sizes in self.passes)
-        if self.low_level:
-            module = self.lagrangian(Reverse.AMPLITUDES)
-            flops += module.prepare_flops(self.sizes, self.executor)
-            flops += ITERATIONS * module.flops(self.sizes, self.executor)
-        return flops
-
-    @property
     def working_bytes(self) -> int:
         """The amplitudes may have to be converged further first. The solution's stay, in float64 too."""
         itemsize, sizes = self.dtype.itemsize, self.sizes
         doubles = itemsize * self.low_level.elements(sizes) if self.low_level else 0
         kept = 8 * paired(sizes["I"] * sizes["A"]) + 3 * doubles + SLACK * self.executor.threads
         whole = itemsize * paired(sizes["o"] * sizes["v"]) * (len(self.corrections) + 2) if self.corrections else 0
-        once = max(module.memory(own, self.executor, itemsize) for module, own in self.passes)
+        once = max(module_of(key).memory(own, self.executor, itemsize) for key, own in self.passes)
         natural = any(kind.natural for kind in self.corrections)  # that has densities in orbitals of its own
         reverse = int(once * (1 + HELD_BACK)) + whole + self._density_bytes * (2 if natural else 1)
         if self.low_level:
-            module = self.lagrangian(Reverse.AMPLITUDES)
+            module = module_of(self.lagrangian(Reverse.AMPLITUDES))
             kernels = sum(memory(sizes, self.executor, itemsize) for memory in (module.prepare_memory, module.memory))
             beside = doubles * (2 * self.diis_space + 3) + (self._density_bytes if self.corrections else 0)
             reverse = max(reverse, kernels + beside)
@@ -122,4 +108,4 @@ def reverse_plan(
 
 
 def _iteration_flops(plan: ReversePlan) -> int:
-    return plan.lagrangian(Reverse.AMPLITUDES).flops(plan.sizes, plan.executor)
+    return module_of(plan.lagrangian(Reverse.AMPLITUDES)).flops(plan.sizes, plan.executor)

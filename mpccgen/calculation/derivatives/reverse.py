@@ -27,11 +27,10 @@ from ..spins import fock_in, sizes_of
 from .corrections import ReverseCorrector
 from .cotangents import Cotangents
 from .multipliers import Lambda, arguments_of, as_amplitudes, converged, from_amplitudes, weights_of
-from .orbitals import NaturalCut, fragment_cut, has_close_levels, natural_count, triples_cut
+from .orbitals import NaturalCut, check_invariance, fragment_cut, has_close_levels, natural_count, triples_cut
 from .plan import reverse_plan
 
 TOLERANCE = 2e-5  # of both residual norms by default
-LEAST_TORQUE = 1e-4  # Eh; more than the default tolerance leaves among orbitals whose mixing changes nothing
 
 log = logging.getLogger("mpccgen")
 
@@ -82,15 +81,15 @@ def _has_close_levels(calculation: Calculation) -> bool:
 class _Reverse:
     def __init__(self, calculation: Calculation, solution: Solution, *, with_cuts: bool, double: bool) -> None:
         self.calculation, self.solution, self.remarks = calculation, solution, list[Doubt]()
-        natural = calculation.triples_fragment
+        self.with_cuts, natural = with_cuts, calculation.triples_fragment
         self.cuts_fragment = with_cuts and any(map(natural_count, calculation.fragment.spins))
         self.cuts_triples = with_cuts and any(own.n_frag_vir < own.n_vir for own in (natural.spins if natural else ()))
         # Only an orbital response makes up for the terms in F_ov that a correction leaves out.
         plan = replace(solution.plan, tolerance=solution.plan.tolerance or TOLERANCE)
         plan = replace(plan, kept_ladder=None, correction_ladder=False)  # an argument would hide t2 from the vjp
         plan = plan if with_cuts else replace(plan, brillouin=False)
-        has_cuts, room = self.cuts_fragment or self.cuts_triples, (calculation.limit, calculation.in_use)
-        self.plan = reverse_plan(plan, has_cuts=has_cuts, double=double, limit=room[0], in_use=room[1])
+        has_cuts, limit = self.cuts_fragment or self.cuts_triples, calculation.limit
+        self.plan = reverse_plan(plan, has_cuts=has_cuts, double=double, limit=limit, in_use=calculation.in_use)
 
     def run(self, cotangents: Cotangents) -> Derivative:
         calculation, plan = self.calculation, self.plan
@@ -99,12 +98,10 @@ class _Reverse:
         with calculation.bound(plan) as kernels:
             kernels = kernels.with_constants({"n_I": plan.sizes["I"], "n_A": plan.sizes["A"]})
             multipliers = self.multipliers(kernels, amplitudes, source) if plan.low_level else {}
-            module = plan.lagrangian(Reverse.INTEGRALS)
-            cotangents.add(kernels, module, **arguments_of(plan, amplitudes), **weights_of(multipliers))
-            if (plan.corrected or plan.choice).own and plan.storage.with_vv:
-                self.check_invariance(kernels, cotangents)
-            if plan.has_cuts:
-                self.hold_cuts(kernels, cotangents, corrector)
+            key = plan.lagrangian(Reverse.INTEGRALS)
+            cotangents.add(kernels, key, **arguments_of(plan, amplitudes), **weights_of(multipliers))
+            if self.with_cuts:
+                self.hold_orbitals(kernels, cotangents, corrector)
         solution = self.solution
         l1, l2 = as_amplitudes(multipliers) if multipliers else (solution.t1, solution.t2_fragment)
         l2_fragment = corner(l2, plan.sizes["I"], plan.sizes["A"])
@@ -133,28 +130,27 @@ class _Reverse:
 
         return converged(equations, start, self.plan, self.calculation.options.max_cycle, subject, report).amplitudes
 
-    def check_invariance(self, kernels: BoundKernels, cotangents: Cotangents) -> None:
-        """A method of the user's may tell orbitals of one block apart, by an elementwise product."""
-        assert self.plan.tolerance
-        for slopes, counts in zip(cotangents.slopes(kernels), (self.plan.sizes["I"], self.plan.sizes["A"])):
-            for slope, count in zip(blocks_of(slopes), blocks_of(counts)):
-                torque = abs(slope - slope.T)
-                largest = max(torque[:count, :count].max(initial=0), torque[count:, count:].max(initial=0))
-                if largest > max(LEAST_TORQUE, 5 * self.plan.tolerance):
-                    raise NoAnalyticGradient("a method whose energy changes when orbitals of one block are mixed")
-
-    def hold_cuts(self, kernels: BoundKernels, cotangents: Cotangents, corrector: ReverseCorrector) -> None:
-        """Both are made in one density. The triples' cut came last, and its multiplier adds to the other's torque."""
-        n_I = sizes_of(corrector.natural)["I"]
-        density = kernels(Role.PAIR_DENSITY, n_I=n_I)["density"]
-        weights = zeros_like(density)
+    def hold_orbitals(self, kernels: BoundKernels, cotangents: Cotangents, corrector: ReverseCorrector) -> None:
+        """Both cuts are made in one density. The triples' came last, and its multiplier adds to the other's torque."""
+        plan, n_I = self.plan, sizes_of(corrector.natural)["I"]
+        is_own = (plan.corrected or plan.choice).own and plan.storage.with_vv
+        weights = zeros_like(kernels.constants["F_vv"])
+        density = kernels(Role.PAIR_DENSITY, n_I=n_I)["density"] if plan.has_cuts else weights
         if self.cuts_triples:
             cuts = blockwise(triples_cut, corrector.Uv, sizes_of(corrector.natural)["A"])
-            weights += blockwise(self.held, cuts, density, corrector.slope)
-        if self.cuts_fragment:
-            cuts = by_spin([fragment_cut(self.calculation.mf.mol, own) for own in self.calculation.fragment.spins])
-            weights += blockwise(self.held, cuts, density, cotangents.slopes(kernels)[1] + 2 * density @ weights)
-        cotangents.add(kernels, self.plan.vjp(Role.PAIR_DENSITY), density_bar=weights, n_I=n_I)
+            weights = blockwise(self.held, cuts, density, corrector.slope)
+        if self.cuts_fragment or is_own:
+            occupied, virtual = cotangents.slopes(kernels)
+            virtual += 2 * density @ weights
+            if is_own:
+                assert plan.tolerance
+                for slope, count in ((occupied, plan.sizes["I"]), (virtual, plan.sizes["A"])):
+                    blockwise(check_invariance, slope, count, plan.tolerance)
+            if self.cuts_fragment:
+                cuts = by_spin([fragment_cut(self.calculation.mf.mol, own) for own in self.calculation.fragment.spins])
+                weights = weights + blockwise(self.held, cuts, density, virtual)
+        if plan.has_cuts:
+            cotangents.add(kernels, plan.vjp(Role.PAIR_DENSITY), density_bar=weights, n_I=n_I)
 
     def held(self, cut: NaturalCut, density: np.ndarray, slope: np.ndarray) -> np.ndarray:
         weights, doubts = cut.multipliers((density + density.T) / 2, slope)

@@ -70,7 +70,7 @@ class Cutter:
         self.virtual = (oversized - whole.keys() | program.streams.keys()) - set(program.outputs)
         if tensor := next((tensor for tensor in whole if tensor in self.virtual), None):
             raise DeclarationError(f"{tensor} cannot be streamed, since {whole[tensor]}. Remove its Stream.")
-        self.virtual |= (self._bridges() | self._summands()) - whole.keys() - set(program.outputs)
+        self.virtual |= (self._bridges() | self._summands() | self._followers()) - whole.keys() - set(program.outputs)
         while tensor := next(filter(None, map(self._to_store, self._sinks())), None):
             self.virtual.remove(tensor)
         self.looped_as_declared |= set(self._looped_as_declared())
@@ -134,6 +134,22 @@ class Cutter:
             size = program.size(tensor.spaces)
             if all(reader in program.streams and program.size(reader.spaces) <= size for reader in readers):
                 found.add(tensor)
+        return found
+
+    def _followers(self) -> set[Tensor]:
+        """Small tensors that keep a computed stream's indices, on their way to a virtual one. They stay in the loop."""
+        program = self.program
+        axes = {tensor: own for tensor, own in program.streams.items() if tensor in program.assignments}
+        for tensor, assignment in program.assignments.items():
+            for term in assignment.terms:
+                for factor in (factor for factor in term.factors if factor.tensor in axes):
+                    streamed = [factor.indices[axis] for axis in axes[factor.tensor]]
+                    if set(streamed) <= set(term.out):
+                        axes.setdefault(tensor, tuple(map(term.out.index, streamed)))
+        found = set[Tensor]()
+        for tensor, assignment in reversed(program.assignments.items()):
+            if tensor in self.virtual or tensor in found:
+                found |= axes.keys() & set(assignment.reads)
         return found
 
     def _cuts_of(self, sink: Term, tiling: Tiling) -> list[Cut]:
