@@ -93,8 +93,7 @@ def reverse_plan(
         first = replace(first, executor=Executor())
     if double:
         first = replace(first, dtype=np.dtype(float))
-    if first.low_level and first.form and first.cost(Role.RESIDUAL) > SMALL:
-        first = min(first, replace(first, strips=False), key=_iteration_flops)
+    first = replace(first, strips=not _pairs_pay(first))
     least = np.inf
     for leaner in chain([first], first.leaner()):
         assert isinstance(leaner, ReversePlan)
@@ -107,5 +106,11 @@ def reverse_plan(
     )
 
 
-def _iteration_flops(plan: ReversePlan) -> int:
-    return module_of(plan.lagrangian(Reverse.AMPLITUDES)).flops(plan.sizes, plan.executor)
+def _pairs_pay(plan: Plan) -> bool:
+    """Strips do the forward loop's work twice. Pairs of tiles make all of T2 again for each piece of an axis."""
+    if not plan.low_level or plan.form is not Form.SPECTRAL or plan.cost(Role.RESIDUAL) < SMALL:
+        return False
+    loops, executor = plan.kernel(Role.RESIDUAL).cost_at(plan.kernel_sizes).loops, plan.executor
+    flops = [loop.total_flops(executor.edge_of(loop)) for loop in loops]
+    pieces = len(executor.axes(loops[int(np.argmax(flops))])[0])
+    return pieces * 2 * plan.sizes["Q"] * paired(plan.sizes["o"] * plan.sizes["v"]) < sum(flops)
