@@ -6,7 +6,6 @@ from mpccgen.dsl.definitions import Declaration
 from .dressing import HAMILTONIAN, UNDRESSED_LADDER, ring_factor, spin_sum
 from .embedding import energy, total
 from .first_order import first_order
-from .ladder import LADDER_APART
 from .low_level import Doubles
 from .regimes import CORRECTIONS
 from .tensors import F_bare, J_bare, Q, a, b, g_bare, i, j, p, q, r, s, t2
@@ -22,10 +21,9 @@ def all_doubles(doubles: Doubles | None) -> Kernel:
     return Kernel("all_doubles", [t2[i, j, a, b]], declarations, CORRECTIONS, summary=summary)
 
 
-def correction(method: Method, correction: Correction, *, brillouin: bool = True, ladder_apart: bool = False) -> Kernel:
+def correction(method: Method, correction: Correction, *, brillouin: bool = True) -> Kernel:
     """The energy, and any changes, from the amplitudes as arrays. `brillouin`: the reference has no F_ov."""
-    singles, doubles = (total(d.traced for d in method.diagrams_of(r)) for r in method.residuals)
-    residuals = map(Intermediate, method.residuals, (singles, doubles + LADDER_APART if ladder_apart else doubles))
+    residuals = [Intermediate(r, total(d.traced for d in method.diagrams_of(r))) for r in method.residuals]
     changes = [
         Definition(Tensor(name, change.factor.spaces, residual.factor.tensor.symmetric)[change.factor.indices], change)
         for name, change, residual in zip(CHANGES, correction.changes, method.residuals)
@@ -39,7 +37,7 @@ def correction(method: Method, correction: Correction, *, brillouin: bool = True
         spin_sum,
         ring_factor,
         Definition(g_bare[p, q, r, s], J_bare[Q, p, q] * J_bare[Q, r, s]),
-        *(() if correction.natural or ladder_apart else UNDRESSED_LADDER),
+        *(() if correction.natural else UNDRESSED_LADDER),
         *HAMILTONIAN,
     ]
     if brillouin and correction.natural:  # such a correction has rank 6, where a term that is zero still takes time

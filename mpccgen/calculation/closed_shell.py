@@ -18,7 +18,6 @@ from mpccgen.solver.stopping import energy_error
 from mpccgen.spin import Spun, corner, zero_singles
 
 from .binding import BoundKernels
-from .ladder import Ladder
 
 
 class ClosedShell:
@@ -92,10 +91,9 @@ class ClosedShell:
 
     def results(self, role: Role, amplitudes: Arrays) -> Arrays:
         """Of one of the method's kernels."""
-        ladder = self._ladder(amplitudes["doubles"]) if self.plan.key(role).ladder_apart else {}
         while True:
             try:
-                return self.kernels(role, **self.arguments(amplitudes), **ladder)
+                return self.kernels(role, **self.arguments(amplitudes))
             except Refitted:  # the quadrature has other points now
                 continue
 
@@ -105,11 +103,6 @@ class ClosedShell:
         if self.plan.form is Form.LAPLACE:
             arguments |= {"propagators": self._quadrature.propagators, "n_L": len(self._quadrature)}
         return arguments
-
-    @cached_property
-    def _ladder(self) -> Ladder:
-        assert self.plan.ladder
-        return Ladder(self.plan.ladder, self.kernels.constants["J_ov"], self.kernels.constants["J_vv"])
 
     @cached_property
     def _quadrature(self) -> Quadrature:

@@ -17,7 +17,6 @@ from mpccgen.solver import Arrays
 from mpccgen.spin import blockwise
 
 from .binding import BoundKernels
-from .ladder import Ladder
 from .plan import Plan
 from .snapshot import Corrected, rotated
 from .spins import rotation, sizes_of
@@ -62,14 +61,9 @@ class Corrector:
             self.report(Corrected(dict(self.finished), kind.name, orbitals, tuple(loops)))
 
         with self.bound(fragment) as kernels:
-            ladder = {}
-            if self.plan.correction_ladder and not kind.natural:
-                J_ov, J_vv = kernels.constants["J_ov"], kernels.constants["J_vv"]
-                ladder = Ladder(self.plan.ladder_of_corrections, J_ov, J_vv)(self.amplitudes["t2"])
             results = kernels.run(
                 self.plan.correction_kernel(kind),
                 **self.amplitudes,
-                **ladder,
                 **correction_arguments(kernels, fragment),
                 executor=Resumable(kernels.constants["executor"], loops, report),
             )

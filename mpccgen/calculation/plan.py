@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import product
 from types import ModuleType
 
 import numpy as np
@@ -24,7 +23,6 @@ from mpccgen.solver.diis import SPACE
 from mpccgen.spin import Spun, blocks_of, paired, total
 
 from .cluster_estimate import OnCluster
-from .ladder import LadderShape
 from .low_levels import LowLevel
 
 UNPACKED = 250_000_000  # bytes of one spin's J_vv, beyond which unpacking it is a small part of an iteration
@@ -32,7 +30,6 @@ EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run rea
 SLACK = 10_000_000  # bytes a thread: the BLAS's buffers
 HELD_BACK = 0.25  # of a kernel's arrays, by the allocator
 LEEWAY = 15  # for 2e-5 Eh after a Lagrangian correction; benchmarks/stopping.py tests it
-LADDER_PAYS = 0.75  # the share of the flops under which taking the ladder apart pays for its packing
 FLOPS_A_THREAD = 3e7  # in one pass, below which a further thread only adds its buffers; a guess
 
 
@@ -55,8 +52,6 @@ class Plan:
     corrected: Choice | None = None  # whose corrections follow; the size T counts their natural virtuals
     spin: Lift | None = None  # None for a closed shell
     brillouin: bool = True  # F_ov is zero, as it is not in an ROHF
-    kept_ladder: float | None = None  # the share of its integrals that is kept, if the iterations take it apart
-    correction_ladder: bool = False  # the corrections take the ladder apart
 
     @property
     def corrections(self) -> tuple[CorrectionKind, ...]:
@@ -98,16 +93,14 @@ class Plan:
         return OnCluster(self.executor, self.sizes, self.n_ao, self.storage, costs)
 
     def key(self, role: Role) -> Key:
-        key = Key.of(role, self.choice, self.low_level, self.form, self.regime, self.spin)
-        return replace(key, ladder_apart=self.kept_ladder is not None and role in (Role.RESIDUAL, Role.SCREEN))
+        return Key.of(role, self.choice, self.low_level, self.form, self.regime, self.spin)
 
     def kernel(self, role: Role) -> ModuleType:
         return module_of(self.key(role))
 
     def correction_key(self, kind: CorrectionKind) -> Key:
         assert self.corrected
-        key = Key.of_correction(self.corrected, kind.name, self.spin, brillouin=self.brillouin)
-        return replace(key, ladder_apart=self.correction_ladder and not kind.natural)
+        return Key.of_correction(self.corrected, kind.name, self.spin, brillouin=self.brillouin)
 
     def correction_kernel(self, kind: CorrectionKind) -> ModuleType:
         return module_of(self.correction_key(kind))
@@ -117,24 +110,6 @@ class Plan:
         if self.choice.fragment == "empty":  # its corrections are on the whole space
             sizes |= {"I": sizes["o"], "A": sizes["v"]}
         return sizes | {"A": sizes.get("T", sizes["v"])} if kind.natural else sizes
-
-    @property
-    def ladder(self) -> LadderShape | None:
-        """Of the iterations."""
-        if self.kept_ladder is None:
-            return None
-        return replace(self.ladder_of_corrections, share=self.kept_ladder)
-
-    @property
-    def ladder_of_corrections(self) -> LadderShape:
-        o, v, Q = (total(self.sizes[name]) for name in "ovQ")
-        return LadderShape(o, v, Q, share=0)
-
-    @property
-    def ladder_pays(self) -> bool:
-        """In the iterations."""
-        once = self.correction_flops
-        return self.flops - once < LADDER_PAYS * (replace(self, kept_ladder=None).flops - once)
 
     @property
     def stores_doubles(self) -> bool:
@@ -150,9 +125,7 @@ class Plan:
 
     @property
     def correction_flops(self) -> int:
-        ladders = self.correction_ladder * sum(not kind.natural for kind in self.corrections)
-        kernels = sum(module.flops(sizes, self.executor) for module, sizes in self._after_iterations)
-        return kernels + (ladders and ladders * self.ladder_of_corrections.flops(1))
+        return sum(module.flops(sizes, self.executor) for module, sizes in self._after_iterations)
 
     def cost(self, role: Role) -> int:
         """The flops of one call."""
@@ -181,8 +154,7 @@ class Plan:
     @property
     def flops(self) -> int:
         """Of a whole run's contractions."""
-        ladder = self.ladder.flops(self.iterations) if self.ladder else 0
-        return sum(count * self.cost(role) for role, count in self.calls.items()) + ladder + self.correction_flops
+        return sum(count * self.cost(role) for role, count in self.calls.items()) + self.correction_flops
 
     @property
     def thread_rate(self) -> float:
@@ -228,8 +200,6 @@ class Plan:
         (o, v, I, A), itemsize = (self.sizes[name] for name in "ovIA"), self.dtype.itemsize
         doubles, kept = itemsize * paired(o * v), (8 + itemsize) * paired(I * A)
         kernels = max(module.memory(sizes, self.executor, itemsize) for module, sizes in self._after_iterations)
-        if self.correction_ladder:
-            kernels = self.ladder_of_corrections.bytes_with(kernels, itemsize, self.executor.threads)
         return kept + doubles + max(int(kernels * (1 + HELD_BACK)), 3 * doubles)
 
     @property
@@ -240,17 +210,8 @@ class Plan:
         screened = paired(sum(self.micro_space) ** 2) * 5 // 8 if self.micro_cycles else 0
         itemsize = self.dtype.itemsize
         kernels = max(self.kernel(role).memory(self.kernel_sizes, self.executor, itemsize) for role in self.calls)
-        if self.ladder:
-            kernels = self.ladder.bytes_with(kernels, itemsize, self.executor.threads)
-            work += itemsize * self.ladder.held
         passing = max(int(kernels * (1 + HELD_BACK)), 4 * doubles * itemsize)  # in a kernel, or in a step
         return itemsize * (vectors + screened) + passing + work
-
-    def _leaner_with_ladder(self) -> Iterator[Plan]:
-        """The dressed ladder loses more time than a leaner solver does."""
-        solvers = [self, replace(self, diis_space=5), replace(self, diis_space=5, micro_cycles=0)]
-        for solver, eighths in product(solvers, reversed(range(8))):
-            yield replace(solver, kept_ladder=eighths / 8)
 
     def leaner(self) -> Iterator[Plan]:
         """The fastest storage and tiles, then ever leaner ones, roughly in the order of the time that they lose."""
@@ -259,12 +220,6 @@ class Plan:
         if self.low_level and square < UNPACKED * len(blocks_of(self.sizes["v"])) and here:
             yield replace(plan, unpacked=True)
         yield plan
-        if plan.ladder:
-            yield from (each for each in plan._leaner_with_ladder() if each.ladder_pays)
-            yield from replace(self, kept_ladder=None).leaner()
-            return
-        if plan.correction_ladder:
-            yield (plan := replace(plan, correction_ladder=False))
         if here:
             yield (plan := replace(plan, spill=True))
         for budget in (8_000_000, 2_000_000, 500_000):

@@ -17,14 +17,13 @@ from mpccgen.spin import BySpin, Spun, blocks_of, total
 
 from .low_levels import DENSE, EXACT, LOW_LEVELS, LowLevel
 from .options import Options
-from .plan import LADDER_PAYS, Plan, busy_threads
+from .plan import Plan, busy_threads
 
 TYPICAL_POINTS = 9  # of the Laplace quadrature
 SMALL = 1e9  # flops an iteration, below which neither float32 nor micro-iterations save time
 TIGHT = 5e-6  # a residual that float32 may not reach
 SPIN_BLOCKS = 4  # the steps of an open shell's kernels, as a multiple of a closed shell's
 MICRO_CYCLES = 3  # the most in one macro-iteration
-LADDER_FROM = 80  # virtual orbitals, below which the ladder's panels are too small to pay; a guess
 DEFAULTS = Options()
 
 
@@ -128,18 +127,7 @@ def _tuned(plan: Plan, options: Options) -> Plan:
     if plan.low_level and total(plan.sizes["I"] * plan.sizes["A"]) and plan.choice.has_singles:
         cycles = _micro_cycles(plan, iteration) if options.micro_cycles is None else options.micro_cycles
         plan = replace(plan, micro_cycles=cycles)
-    return _with_ladder_apart(plan)
-
-
-def _with_ladder_apart(plan: Plan) -> Plan:
-    """Wherever that saves flops. Its panels are those of a closed shell, on one machine."""
-    if plan.spin or isinstance(plan.executor, Spread) or total(plan.sizes["v"]) < LADDER_FROM:
-        return plan
-    if plan.low_level and plan.choice.fragment == "whole":
-        apart = replace(plan, kept_ladder=1)
-        plan = apart if apart.ladder_pays else plan
-    apart = replace(plan, correction_ladder=True)
-    return apart if apart.correction_flops < LADDER_PAYS * plan.correction_flops else plan
+    return plan
 
 
 def _micro_cycles(plan: Plan, iteration: float) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from mpccgen.dsl import Kernel
-from mpccgen.equations import basis_change, corrected, derivatives, first_order, kernels, ladder
+from mpccgen.equations import basis_change, corrected, derivatives, first_order, kernels
 from mpccgen.equations.low_level import with_denominator
 from mpccgen.equations.methods import mpcc_t
 from mpccgen.equations.open_shell import with_spins
@@ -29,9 +29,6 @@ COMMON: dict[Role, Callable[[], Kernel]] = {
     Role.ORBITAL_SLOPES: derivatives.orbital_slopes,
     Role.TURN_BACK: derivatives.turn_back,
     Role.AXIS_OVERLAPS: basis_change.axis_overlaps,
-    Role.LADDER_INTEGRALS: ladder.ladder_integrals,
-    Role.LADDER_COLUMNS: ladder.ladder_columns,
-    Role.LADDER_ROWS: ladder.ladder_rows,
 }
 
 
@@ -48,7 +45,7 @@ def _closed_shell(key: Key) -> Kernel:
     if key.role is Role.CORRECTION:
         method = key.method.method if key.method else mpcc_t
         correction = next(each for each in method.corrections if each.name == key.correction)
-        return corrected.correction(method, correction, brillouin=key.brillouin, ladder_apart=key.ladder_apart)
+        return corrected.correction(method, correction, brillouin=key.brillouin)
     if key.role is Role.ALL_DOUBLES:
         every = key.low_level.doubles(key.form or Form.SPECTRAL) if key.low_level else None
         return corrected.all_doubles(with_denominator(every, key.method.method) if every and key.method else every)
@@ -58,5 +55,6 @@ def _closed_shell(key: Key) -> Kernel:
         return kernels.correlation_energy(method, doubles, key.low_level.name)
     if key.role is Role.LAGRANGIAN:
         return derivatives.lagrangian(method, doubles, key.regime, strips=key.strips)
-    blocks = () if key.role is Role.RESIDUAL else screened_blocks(method, complete=key.role is Role.INTERACTION)
-    return kernels.residual(method, doubles, key.regime, blocks, ladder_apart=key.ladder_apart)
+    if key.role is Role.RESIDUAL:
+        return kernels.residual(method, doubles, key.regime)
+    return kernels.residual(method, doubles, key.regime, screened_blocks(method, complete=key.role is Role.INTERACTION))

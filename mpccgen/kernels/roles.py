@@ -31,9 +31,6 @@ class Role(StrEnum):
     ORBITAL_SLOPES = auto()
     TURN_BACK = auto()
     AXIS_OVERLAPS = auto()
-    LADDER_INTEGRALS = auto()
-    LADDER_COLUMNS = auto()
-    LADDER_ROWS = auto()
 
 
 OF_A_METHOD = frozenset([Role.RESIDUAL, Role.SCREEN, Role.INTERACTION, Role.ENERGY, Role.LAGRANGIAN])

@@ -43,7 +43,6 @@ class Subject:
         if not choice.has_first_order_environment:
             options |= {"low_level": DENSE.name, "form": "auto"}  # the only way that it runs
         plan = plan_job(choice, self.sizes, self.n_ao, Options(**options))
-        plan = replace(plan, kept_ladder=None, correction_ladder=False)  # so that each kernel has all its diagrams
         if self.calculation and plan.form is Form.LAPLACE:
             energies, filled = self.calculation.mf.mo_energy, self.calculation.mf.mo_occ > 0
             points = len(Quadrature(energies[filled][-self.sizes["o"] :], energies[~filled]))

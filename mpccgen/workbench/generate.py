@@ -1,7 +1,6 @@
 """Writes kernels to disk."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from importlib import import_module
 from itertools import product
 from pathlib import Path
@@ -80,8 +79,6 @@ def shipped_files() -> dict[str, str]:
         *(Key(Role.ALL_DOUBLES, None, EXACT, f) for f in Form),
     ]
     packages |= {name: package_keys(choose(name)) for name in UNCORRECTED if not choose(name).is_mp2}
-    for keys in packages.values():
-        keys += [replace(key, ladder_apart=True) for key in keys if _may_take_ladder_apart(key)]
     files = _package("the shipped methods", [])
     for owner, keys in packages.items():
         files |= {f"{keys[0].package}/{name}": text for name, text in _package(owner, keys).items()}
@@ -106,11 +103,6 @@ def write(files: Mapping[str, str], folder: Path) -> None:
                 (folder / name).unlink()
     except OSError as error:
         raise InputError(f"Cannot write kernels to {folder}: {error.strerror}. Give another --out folder.") from None
-
-
-def _may_take_ladder_apart(key: Key) -> bool:
-    is_whole = key.method is not None and key.method.fragment == "whole" and key.role in (Role.RESIDUAL, Role.SCREEN)
-    return not key.spin and (is_whole or key in _correction_keys(choose("mpcc(2)")))
 
 
 def _correction_keys(choice: Choice) -> list[Key]:

@@ -86,7 +86,6 @@ class _Reverse:
         self.cuts_triples = with_cuts and any(own.n_frag_vir < own.n_vir for own in (natural.spins if natural else ()))
         # Only an orbital response makes up for the terms in F_ov that a correction leaves out.
         plan = replace(solution.plan, tolerance=solution.plan.tolerance or TOLERANCE)
-        plan = replace(plan, kept_ladder=None, correction_ladder=False)  # an argument would hide t2 from the vjp
         plan = plan if with_cuts else replace(plan, brillouin=False)
         has_cuts, limit = self.cuts_fragment or self.cuts_triples, calculation.limit
         self.plan = reverse_plan(plan, has_cuts=has_cuts, double=double, limit=limit, in_use=calculation.in_use)
