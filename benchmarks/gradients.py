@@ -126,7 +126,7 @@ def bonds(basis: str) -> None:
 
 def accuracy(basis: str, *names: str) -> None:
     def errors(name: str, method: str) -> str:
-        mol = gto.M(atom=DISTORTED[name], basis=basis, spin=None)
+        mol = gto.M(atom=DISTORTED[name], basis=basis, spin=None, verbose=0)
         options = EVERY_METHOD[method] | {"method": method, "frozen": "core", "stability": "skip"}
         way = np.random.default_rng(0).standard_normal((mol.natm, 3))
         way /= np.linalg.norm(way)

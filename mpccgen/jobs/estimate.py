@@ -23,6 +23,7 @@ from mpccgen.runtime.threads import default_threads
 from mpccgen.spin import Spun, blocks_of, blockwise, by_spin
 
 from .documents import plan_entry, size_entries
+from .gradient_estimate import GradientDemand
 from .job import Job
 
 BUFFERS = 12_000_000  # bytes a thread that the libraries keep after an SCF, and again after a correlated run
@@ -43,13 +44,16 @@ class Demand:
     n_scf_aux: int
     scf_bytes: tuple[int, int]  # the least, and with no limit
     keeps: bool
+    gradient: GradientDemand | None
 
     @classmethod
     def of(cls, job: Job, *, keeps: bool = False) -> Demand:
         mol, auxbasis = job.molecule(), job.settings.scf_auxbasis
         n_scf_aux = fitting_size(mol, auxbasis, correlation=False)
         sizes = job.sizes()
-        planned(job, "total", sizes, int(mol.nao))  # compiles a user's method, which adds to the process
+        plan = planned(job, "total", sizes, int(mol.nao))  # compiles a user's method, which adds to the process
+        if gradient := GradientDemand.of(job, plan, n_scf_aux):
+            gradient.flops(np.inf)  # likewise its reverse kernels
         return cls(
             job,
             sizes,
@@ -58,10 +62,13 @@ class Demand:
             n_scf_aux,
             scf_memory(mol, auxbasis, job.hamiltonian, job.reference),
             keeps,
+            gradient,
         )
 
     def fits(self, *, solving: bool = True) -> bool:
         job, stages = self.job, self.job.stages if solving else ()
+        if self.gradient and not self.gradient.fits(job.limit - self._after_scf()):
+            return False
         return self._before_solving() <= job.limit and all(
             _fits(job, stage, self.sizes, self.n_ao, self._after_scf()) for stage in stages
         )
@@ -78,6 +85,7 @@ class Demand:
         if "T" in sizes:
             sizes["T"] = _padded(sizes["T"], sizes["v"], CUT_MARGIN)
         stages = [_least(self.job, stage, sizes, self.n_ao) for stage in self.job.stages if solving]
+        stages += [self.gradient.least()] if self.gradient else []
         return max([self._before_solving(), *(self._after_scf() + stage for stage in stages)])
 
     def as_document(self) -> dict[str, Any]:
@@ -86,17 +94,19 @@ class Demand:
         correlation = in_use + max(plan.bytes for plan in plans.values())
         scf = memory.resident() + self.scf_bytes[1]
         peak = max(correlation, scf if scf <= job.limit else 0, self._before_solving())
+        flops, seconds = sum(int(plan.flops) for plan in plans.values()), sum(p.seconds for p in plans.values())
+        if gradient := self.gradient:
+            room = job.limit - in_use
+            flops, peak = flops + gradient.flops(room), max(peak, in_use + gradient.peak(room))
+            seconds += gradient.seconds(room, self._scf_seconds())
         return {
             "name": job.name,
             "method": job.choice.name,
             **size_entries(self.sizes, self.n_ao, self.sizes.get("T")),
-            "flops": sum(int(plan.flops) for plan in plans.values()),
+            "flops": flops,
             "peak_memory_bytes": int(peak),
             "least_memory_bytes": int(self.enough() + JITTER),
-            "seconds": {
-                "scf": self._scf_seconds(),
-                "correlation": sum(p.seconds for p in plans.values()),
-            },
+            "seconds": {"scf": self._scf_seconds(), "correlation": seconds},
             "plan": plan_entry(plans["total"]),
             "cluster": cluster.as_document(plans["total"].thread_rate) if (cluster := plans["total"].cluster) else None,
         }

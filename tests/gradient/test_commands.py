@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from chemist import forbid_scf, write_xyz
+from chemist import MOLECULES, forbid_scf, write_xyz
 from differences import along, direction_for, molecule
 from pyscf.data import nist
 from pyscf.tools import molden
@@ -80,6 +80,16 @@ def test_an_extrapolation_gives_the_extrapolated_energys_gradient():
     result, direction = mpccgen.gradient(mol, **options, tol=1e-9), direction_for(mol)
     assert np.sum(result["gradient"] * direction) == pytest.approx(slope_of_runs(mol, direction, **options), abs=2e-7)
     assert result["dipole"] != pytest.approx(result["bases"][1]["dipole"], abs=1e-4)
+
+
+def test_a_dry_run_and_the_memory_check_count_the_gradient_in(monkeypatch):
+    forbid_scf(monkeypatch)
+    job = {"path": MOLECULES / "tpa_4.xyz", "basis": "cc-pvtz", "method": "mp2"}
+    gradient, energy = mpccgen.gradient(**job, dry_run=True), mpccgen.run(**job, dry_run=True)
+    assert gradient["flops"] > 2 * energy["flops"] and gradient["least_memory_bytes"] > energy["least_memory_bytes"]
+    with pytest.raises(mpccgen.InputError, match="Raise --max-memory"):
+        mpccgen.gradient(**job, max_memory=energy["least_memory_bytes"] / 1e6)
+    assert "Finite differences" in mpccgen.gradient(**job, solvent="water", dry_run=True)["notices"][-1]
 
 
 def test_unconverged_amplitudes_give_no_gradient(shell):

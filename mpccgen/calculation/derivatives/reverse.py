@@ -125,7 +125,7 @@ class _Reverse:
 
     def converged(self, equations: ClosedShell | Lambda, start: Arrays, subject: str) -> Arrays:
         def report(state: State) -> None:
-            log.debug("%s: iteration %d, residual %.1e", subject, state.iteration, state.residual)
+            log.info("  %s: iteration %d, residual %.1e", subject.removeprefix("The "), state.iteration, state.residual)
 
         return converged(equations, start, self.plan, self.calculation.options.max_cycle, subject, report).amplitudes
 

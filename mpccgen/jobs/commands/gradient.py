@@ -14,11 +14,6 @@ from mpccgen.remarks import Doubt, Notice
 
 from .output import write_output
 
-ENERGY_ALONE = Notice(
-    "These figures are for one energy. An analytic gradient takes up to about four times as long after the SCF, "
-    "and more memory."
-)
-
 
 def gradient(
     path: Molecule, basis: str | dict | None = None, *, molden: str | os.PathLike | None = None, **options: Any
@@ -33,10 +28,18 @@ def gradient(
     )
     batch = Batch([job], settings, {"--molden": orbitals})
     if settings.dry_run:
-        batch.remarks.append(ENERGY_ALONE)
-        return published(batch.estimate("gradient"))
+        return estimate(batch, "gradient")
     (run,) = batch.run_each()
     return published(gradient_document(job, run | {"remarks": run["remarks"] + batch.remarks}, orbitals))
+
+
+def estimate(batch: Batch, command: str) -> Document:
+    if not all(demand.gradient for demand in batch.demands.values()):
+        energies = f"up to {6 * len(batch.asked[0].geometry.symbols) + 6} more, or twice as many at a --tol under 1e-8"
+        batch.remarks.append(Notice(f"These figures are for one energy. Finite differences will take {energies}."))
+    elif command == "optimize":
+        batch.remarks.append(Notice("These figures are for one step: an energy and its gradient."))
+    return published(batch.estimate(command))
 
 
 def molden_path(molden: str | os.PathLike | None) -> str | None:

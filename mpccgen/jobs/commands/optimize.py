@@ -17,7 +17,7 @@ from mpccgen.jobs.settings import Settings, read_path, read_switch, read_whole
 from mpccgen.jobs.surface import Surface
 from mpccgen.remarks import Doubt, Notice, Remedy
 
-from .gradient import ENERGY_ALONE, gradient_document, molden_path
+from .gradient import estimate, gradient_document, molden_path
 from .output import count_doubts, write_output
 
 PathLike = str | os.PathLike
@@ -49,10 +49,9 @@ def optimize(
     _check_atoms(job, to_saddle=to_saddle)
     check_installed()
     outputs = files | {"--molden": orbitals, "--checkpoint": settings.checkpoint}
-    batch = Batch([job], replace(settings, checkpoint=None), outputs)
+    batch = Batch([replace(job, derivatives=("gradient",))], replace(settings, checkpoint=None), outputs)
     if settings.dry_run:
-        batch.remarks.append(ENERGY_ALONE)
-        return published(batch.estimate("optimize"))
+        return estimate(batch, "optimize")
     if settings.unit.lower() == "bohr":
         batch.remarks.append(Notice("The file was read in Bohr, but the geometries that come out are in Angstrom."))
     surface, saving = _surface(job, batch, "saddle" if to_saddle else "minimum")
