@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,7 +32,6 @@ class GradientDemand:
         is_analytic = job.reference != "rohf" and not job.hamiltonian.solvent
         if not (job.derivatives and is_analytic and (not plan.low_level or plan.low_level.has_derivative)):
             return None
-        plan = replace(plan, kept_ladder=None, correction_ladder=False)
         return cls(plan, job.needs_natural_orbitals, max(n_scf_aux, total(plan.sizes["Q"])))
 
     def fits(self, room: float) -> bool:
