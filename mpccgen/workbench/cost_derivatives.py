@@ -2,13 +2,11 @@
 
 from typing import Any
 
-from mpccgen.calculation.derivatives.plan import reverse_plan
+from mpccgen.calculation.derivatives.plan import ITERATIONS, reverse_plan
 from mpccgen.calculation.plan import Plan
 from mpccgen.errors import NoAnalyticGradient
 from mpccgen.kernels.keys import Reverse
 from mpccgen.kernels.modules import module_of
-
-ITERATIONS = 7  # that the multipliers of a molecule near equilibrium take
 
 
 def derivative_costs(forward: Plan) -> dict[str, Any]:

@@ -20,6 +20,8 @@ from mpccgen.spin import Spun, paired, total
 from ..plan import HELD_BACK, SLACK, Plan
 from ..planning import SMALL
 
+ITERATIONS = 7  # that the multipliers of a molecule near equilibrium take
+
 
 @dataclass(frozen=True)
 class ReversePlan(Plan):
@@ -57,6 +59,16 @@ class ReversePlan(Plan):
         yield self.lagrangian(Reverse.INTEGRALS), self.sizes
         if self.has_cuts:
             yield self.vjp(Role.PAIR_DENSITY), self.sizes
+
+    @property
+    def reverse_flops(self) -> int:
+        """Of all the reverse kernels, for a job's estimate."""
+        flops = sum(module_of(key).flops(sizes, self.executor) for key, sizes in self.passes)
+        if self.low_level:
+            module = module_of(self.lagrangian(Reverse.AMPLITUDES))
+            flops += module.prepare_flops(self.sizes, self.executor)
+            flops += ITERATIONS * module.flops(self.sizes, self.executor)
+        return flops
 
     @property
     def working_bytes(self) -> int:
