@@ -6,6 +6,8 @@ from chemist import MOLECULES, VALENCE, WATER
 from distributed.comm.tcp import TCP
 from mpccgen.generated.mpcc import residual_exact_spectral_valence
 from pyscf import gto, scf
+from radicals import REFERENCES as OPEN_SHELLS
+from radicals import embedding_of
 
 import mpccgen
 from mpccgen.calculation.calculation import Calculation
@@ -143,3 +145,9 @@ def _only_small_loops(run_batches):
         run_batches(executor, body, loop, *rest)
 
     return run
+
+
+def test_an_open_shell_has_a_shard_of_each_spin_on_each_worker(client):
+    line = "oh.xyz --basis cc-pvdz --multiplicity 2 --minao sto-3g --method 'mpcc(t)'"
+    spread = embedding_of(line, scheduler=client(2)).run(conv_tol=1e-7)
+    assert spread.e_corr == pytest.approx(OPEN_SHELLS[line]["e_corr"], abs=1e-8)
