@@ -82,6 +82,18 @@ def named_blocks(name: str, value: Spun) -> dict[str, Any]:
     return {str(SpinBlock(name, spins)): block for spins, block in blocks.items()}
 
 
+def size_name(size: str, spin: Spin) -> str:
+    """In an unrestricted kernel, as in oa and vb."""
+    return f"{size}{spin}"
+
+
+def flat_sizes(sizes: Mapping[str, Spun]) -> dict[str, int]:
+    """Each by its own name, which is alpha's if it has spins, and then each spin's."""
+    split = {name: size for name, size in sizes.items() if isinstance(size, BySpin)}
+    own = {size_name(name, spin): size.blocks[spin,] for name, size in split.items() for spin in Spin}
+    return {name: blocks_of(size)[0] for name, size in sizes.items()} | own
+
+
 def block_of(value: Spun, spins: Spins) -> Any:
     """A value without spins serves for each."""
     return value.blocks[spins] if isinstance(value, BySpin) else value

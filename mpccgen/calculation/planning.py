@@ -107,7 +107,12 @@ def _routes(choice: Choice, sizes: Mapping[str, Spun], n_ao: int, options: Optio
     plans = [plan(choice, low_level, form, regime) for form, regime in product(forms, Regime)]
     # Ranked as the shipped method on a closed shell, so that only the winner is compiled.
     closed = {name: int(max(blocks_of(size))) for name, size in sizes.items()}
-    return sorted(plans, key=lambda plan: replace(plan, choice=choose("mpcc"), sizes=closed).flops)
+    twins = [(plan, replace(plan, choice=choose("mpcc"), sizes=closed)) for plan in plans]
+    fastest, *others = (plan for plan, _ in sorted(twins, key=lambda pair: pair[1].flops))
+    if isinstance(sizes["o"], BySpin):  # each takes seconds to compile, so only the leanest is fallen back on
+        leanest, _ = min(twins, key=lambda pair: min(lean.bytes for lean in pair[1].leaner()))
+        others = [plan for plan in others if plan is leanest]
+    return [fastest, *others]
 
 
 def _lift(choice: Choice, iterated: Choice) -> Lift:

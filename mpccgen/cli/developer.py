@@ -32,17 +32,21 @@ def generate(
     out: Annotated[Text, typer.Option(metavar="DIR", help="The folder for the modules.")] = None,
     kernel: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Write only this module. Repeats.")] = None,
     check: Annotated[bool, typer.Option("--check", help="Write nothing; exit 1 if the modules are stale.")] = False,
+    reference: Annotated[Text, typer.Option(metavar="rhf|uhf|rohf", help="The SCF that they are for.")] = None,
     **options: Any,
 ) -> None:
     """Write a method's kernels as Python modules."""
     from mpccgen.jobs.settings import read_path
     from mpccgen.workbench import generate as kernels
 
-    shipped = name is None and not kernel and not any(options.values())
+    shipped = name is None and not kernel and reference is None and not any(options.values())
     if out is None and not shipped:
         raise InputError("Say where the method's kernels go: add --out DIR.")
     folder = kernels.shipped_folder() if out is None else Path(read_path(out, "--out"))
-    files = kernels.shipped_files() if shipped else kernels.method_files(_chosen(name, options), kernel or ())
+    if shipped:
+        files = kernels.shipped_files()
+    else:
+        files = kernels.method_files(_chosen(name, options), kernel or (), (reference or "rhf").strip().lower())
     stale = kernels.stale(files, folder)
     if check and stale:
         print(f"Stale in {folder}:", *(f"  {file}" for file in stale), "Run this without --check.", sep="\n")

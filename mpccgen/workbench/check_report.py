@@ -63,14 +63,10 @@ def checked(choice: Choice, expect: Iterable[str] = (), theory: Theory = CCSD) -
 def _open_shell(choice: Choice) -> tuple[list[Comparison], str]:
     try:
         comparisons = list(compare_open_shell(choice.method))
-        how = (
-            "are antisymmetrised"
-            if choice.is_antisymmetric
-            else "are iterated whole, since it reads their symmetric part"
-        )
+        how = "antisymmetrised" if choice.is_antisymmetric else "iterated whole, since it reads their symmetric part"
     except DeclarationError as error:
         return [], f"It runs on closed shells only. {error}"
-    return comparisons, f"On an open shell its same-spin doubles {how}."
+    return comparisons, f"On an open shell its same-spin doubles are {how}."
 
 
 def _names(diagrams: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ from mpccgen.equations import dressing, embedding, methods
 from mpccgen.equations.open_shell import with_spins
 from mpccgen.equations.tensors import AUX, F_bare, Fd, J_bare, Jd, O, Q, V, a, c, g, i, k, t1
 from mpccgen.spin import PAIRS, Spin, Spins
-from mpccgen.transforms.spin.lifting import with_spin
+from mpccgen.transforms.spin import with_spin
 
 from .check import Comparison, compare_terms
 from .wick import spin_projection

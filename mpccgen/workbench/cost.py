@@ -8,7 +8,7 @@ from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from sympy import Add, Expr
+from sympy import Add, Expr, Symbol
 
 from mpccgen.calculation.plan import Plan
 from mpccgen.compiler import cost as polynomials
@@ -18,13 +18,18 @@ from mpccgen.dsl import Definition, Diagram, Expression, Kernel, Method, Space, 
 from mpccgen.emit import costs
 from mpccgen.emit.python import execute, write
 from mpccgen.equations import dressing, embedding, tensors
+from mpccgen.equations.open_shell import with_spins
 from mpccgen.kernels.choice import Choice
 from mpccgen.kernels.declarations import declaration
-from mpccgen.kernels.keys import Form
+from mpccgen.kernels.keys import Form, Lift
 from mpccgen.kernels.roles import Role
+from mpccgen.spin import BySpin, Spin, blocks_of, flat_sizes, size_name
+from mpccgen.transforms.spin import Unrestricted, with_spin
 
 SCHEMA_VERSION = 1
 FRAGMENT = (tensors.O_F, tensors.V_F)
+IN_FRAGMENT = {with_spin(space, spin) for space in FRAGMENT for spin in (None, *Spin)}
+WITHOUT_SPIN = {Symbol(size_name(size, spin)): Symbol(size) for size in "ovIA" for spin in Spin}
 LAYERS = DRESSING, LOW_LEVEL, SCREENED, SOLVER, ENERGY = (
     "dressing",
     "low level",
@@ -42,22 +47,27 @@ class Contraction(NamedTuple):
     layer: str
 
 
+def scaling(polynomial: Expr, nested: Sequence[Space] = (), sizes: costs.Sizes | None = None) -> str:
+    """In which both spins' orbitals are counted alike."""
+    return costs.scaling(Add(polynomial).xreplace(WITHOUT_SPIN), nested, sizes)
+
+
 def figures(schedule: Schedule, sizes: costs.Sizes, nested: Sequence[Space], itemsize: int = 8) -> dict[str, Any]:
     """What a report says of one compiled piece, as JSON values."""
     polynomial, largest = polynomials.flops(schedule), costs.largest_intermediate(schedule, sizes)
     return {
-        "scaling": costs.scaling(polynomial, nested, sizes),
+        "scaling": scaling(polynomial, nested, sizes),
         "polynomial": str(polynomial),
         "flops": costs.value(polynomial, sizes),
         "largest_intermediate": largest
         and {
             "name": largest.name,
-            "shape": costs.scaling(largest.elements),
+            "shape": scaling(largest.elements),
             "bytes": costs.value(largest.elements, sizes) * itemsize,
             "tiled": largest.tiled,
         },
         "path": [
-            {"step": step, "scaling": costs.scaling(flops), "flops": costs.value(flops, sizes)}
+            {"step": step, "scaling": scaling(flops), "flops": costs.value(flops, sizes)}
             for step, flops in costs.path(schedule)
         ],
     }
@@ -88,7 +98,8 @@ class Costs:
 
     @cached_property
     def module(self) -> ModuleType:
-        return execute(write(self.schedule), self.schedule.name)
+        blocks = self.kernel.blocks if isinstance(self.kernel, Unrestricted) else None
+        return execute(write(self.schedule, blocks), self.schedule.name)
 
     @cached_property
     def flops(self) -> int:
@@ -103,7 +114,7 @@ class Costs:
     @cached_property
     def contractions(self) -> list[Contraction]:
         loops = [step for step in self.schedule.steps if isinstance(step, Loop)]
-        sizes, found = self.plan.kernel_sizes, []
+        sizes, found = flat_sizes(self.plan.kernel_sizes), []
         for step, loop, section, polynomial in polynomials.contractions(self.schedule):
             number = next((n for n, other in enumerate(loops) if other is loop), None)
             if loop and section and number is not None:
@@ -126,7 +137,7 @@ class Costs:
         low_level = {diagram.name for diagram in self.method.diagrams if diagram.everywhere}
         if served and served <= low_level:
             return LOW_LEVEL
-        return SOLVER if all(index.space in FRAGMENT for index in step.term.uses) else SCREENED
+        return SOLVER if all(index.space in IN_FRAGMENT for index in step.term.uses) else SCREENED
 
     def layer_polynomial(self, layer: str) -> Expr:
         """Of the main kernel."""
@@ -148,8 +159,8 @@ class Costs:
                 main[layer] += flops // (plan.iterations - 1)
         for layer in LAYERS:
             dearest = max((c for c in self.contractions if c.layer == layer), key=lambda c: c.flops, default=None)
-            scaling = costs.scaling(dearest.polynomial) if dearest else None
-            yield {"name": layer, "dearest_step": scaling, "iteration_flops": main[layer], "run_flops": run[layer]}
+            step = scaling(dearest.polynomial) if dearest else None
+            yield {"name": layer, "dearest_step": step, "iteration_flops": main[layer], "run_flops": run[layer]}
         if plan.corrections:
             yield {
                 "name": "corrections",
@@ -179,21 +190,25 @@ class Costs:
         return self._alone(expression)
 
     def _alone(self, expression: Expression) -> dict[str, Any]:
-        method, sizes = self.method, self.plan.sizes
+        method, sizes = self.method, flat_sizes(self.plan.sizes)
         out = tuple(sorted(expression.open, key=lambda index: (index.space.root.name, index.name)))
         result = Tensor("r", [index.space for index in out], tensors.PAIR * (len(out) == 4))[out]
         fitting = dressing.density_fitting
         declarations = [Definition(result, expression), *method.definitions, fitting]
-        schedule = schedule_of(Kernel("alone", [result], declarations, self.kernel.sizes))
-        written_out = substitute(embedding.written_out(expression, method), fitting)
-        naive = costs.value(costs.naive_flops(written_out.terms), sizes)
-        return figures(schedule, sizes, FRAGMENT, self.plan.dtype.itemsize) | {"naive_flops": naive}
+        kernel = Kernel("alone", [result], declarations, self.kernel.sizes)
+        terms = substitute(embedding.written_out(expression, method), fitting).terms
+        if self.plan.spin:
+            kernel = with_spins(kernel, antisymmetrised=False)
+            terms = tuple(term for d in kernel.declarations if isinstance(d, Definition) for term in d.right.terms)
+        naive = costs.value(costs.naive_flops(terms), sizes)
+        return figures(schedule_of(kernel), sizes, FRAGMENT, self.plan.dtype.itemsize) | {"naive_flops": naive}
 
     def corrections(self) -> Iterator[dict[str, Any]]:
         """Each as its kernel, which runs once."""
         plan = self.plan
         for kind in plan.corrections:
-            sizes, schedule = plan.correction_sizes(kind), schedule_of(declaration(plan.correction_key(kind)))
+            sizes = flat_sizes(plan.correction_sizes(kind))
+            schedule = schedule_of(declaration(plan.correction_key(kind)))
             exact = plan.correction_kernel(kind).flops(sizes, plan.executor)
             yield {"name": kind.name} | figures(schedule, sizes, FRAGMENT, plan.dtype.itemsize) | {"flops": exact}
 
@@ -209,7 +224,8 @@ class Costs:
         return self.flops - self._of(method.prune(name) if method.fragment == "chosen" else method.remove(name)).flops
 
     def _of(self, method: Method) -> Costs:
-        return Costs(replace(self.plan, choice=Choice(method.name, method.fragment, method)))
+        choice = Choice(method.name, method.fragment, method)
+        return Costs(replace(self.plan, choice=choice, spin=self.plan.spin and Lift.of(choice)))
 
     def document(self, *, savings: bool = True) -> dict[str, Any]:
         """The report as JSON values. Each saving takes a compilation."""
@@ -223,12 +239,15 @@ class Costs:
         ]
         layers = list(self.layers())
         kept = [plan.correction_sizes(kind)["A"] for kind in plan.corrections if kind.natural]
-        natural = {"T": kept[0]} if kept else {}
+        sizes = {name: plan.sizes[name] for name in "ovIAQ" + "L" * (plan.form is Form.LAPLACE)}
+        sizes |= {"T": kept[0]} if kept else {}
+        beta = {name: int(blocks_of(size)[1]) for name, size in sizes.items() if isinstance(size, BySpin)}
         return {
             "schema_version": SCHEMA_VERSION,
             "method": (plan.corrected or method).name,
             "fragment": method.fragment,
-            "sizes": {name: plan.sizes[name] for name in "ovIAQ" + "L" * (plan.form is Form.LAPLACE)} | natural,
+            "sizes": {name: int(blocks_of(size)[0]) for name, size in sizes.items()},
+            **({"beta_sizes": beta} if beta else {}),
             "low_level": plan.low_level_name,
             "form": plan.form and plan.form.value,
             "dtype": plan.dtype.name,

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpccgen.emit.costs import value
 from mpccgen.emit.document import printable
+from mpccgen.spin import blocks_of, flat_sizes
 
 from .cost import LAYERS, Costs
 
@@ -21,7 +22,7 @@ def plot_bytes(methods: Sequence[Costs], path: str) -> bytes:
     from matplotlib.figure import Figure
 
     first, picture = methods[0], BytesIO()
-    orbitals = FACTORS * (first.plan.sizes["o"] + first.plan.sizes["v"])
+    orbitals = FACTORS * blocks_of(first.plan.sizes["o"] + first.plan.sizes["v"])[0]
     with rc_context({"text.parse_math": False, "text.usetex": False}):  # a method's name stays text
         figure = Figure(figsize=(9, 4), layout="constrained")
         for axes, (title, growing) in zip(figure.subplots(1, 2, sharey=True), GROWTHS.items()):
@@ -48,4 +49,4 @@ def plot_bytes(methods: Sequence[Costs], path: str) -> bytes:
 def _flops(costs: Costs, layers: Sequence[str], growing: str) -> np.ndarray:
     polynomial = sum(map(costs.layer_polynomial, layers))
     grown = ({name: n * (x if name in growing else 1) for name, n in costs.plan.kernel_sizes.items()} for x in FACTORS)
-    return np.array([value(polynomial, sizes) for sizes in grown], float)
+    return np.array([value(polynomial, flat_sizes(sizes)) for sizes in grown], float)

@@ -8,10 +8,9 @@ from mpccgen.calculation.binding import bound
 from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.closed_shell import ClosedShell
 from mpccgen.calculation.plan import matmul_rate
-from mpccgen.emit.costs import scaling
 from mpccgen.runtime import record
 
-from .cost import LAYERS, Costs
+from .cost import LAYERS, Costs, scaling
 
 
 def profile(costs: Costs, calculation: Calculation) -> dict[str, Any]:

@@ -39,6 +39,8 @@ def parts(report: Document) -> list[Document]:
 
 def summary(report: Document) -> Section:
     sizes = ", ".join(f"{name}={size}" for name, size in report["sizes"].items())
+    if beta := report.get("beta_sizes"):
+        sizes += " for alpha, and " + ", ".join(f"{name}={size}" for name, size in beta.items()) + " for beta"
     return Section(
         f"The cost of {report['method']}",
         [

@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.low_levels import DENSE
 from mpccgen.calculation.options import Options
 from mpccgen.calculation.planning import plan_job
+from mpccgen.calculation.spins import fock_in
 from mpccgen.errors import InputError, unknown
 from mpccgen.jobs.job import read_job
 from mpccgen.jobs.settings import Settings, flag
@@ -16,6 +19,7 @@ from mpccgen.jobs.stage import prepare
 from mpccgen.kernels.choice import Choice
 from mpccgen.kernels.keys import Form
 from mpccgen.runtime.quadrature import Quadrature
+from mpccgen.spin import Spun, blockwise, by_spin, total
 
 from .cost import Costs
 
@@ -26,7 +30,7 @@ PLAN_OPTIONS = ("low_level", "form", "precision")
 
 @dataclass(frozen=True)
 class Subject:
-    sizes: Mapping[str, int]
+    sizes: Mapping[str, Spun]
     n_ao: int
     origin: str  # of the sizes, in words
     options: Mapping[str, Any]
@@ -34,7 +38,7 @@ class Subject:
 
     def described(self, choice: Choice) -> str:
         whole = choice.fragment == "chosen" and all(
-            self.sizes[inner] == self.sizes[outer] for inner, outer in ("Io", "Av")
+            total(self.sizes[inner]) == total(self.sizes[outer]) for inner, outer in ("Io", "Av")
         )
         return self.origin + f". The fragment is the whole space, so {choice.name} has no environment" * whole
 
@@ -44,8 +48,8 @@ class Subject:
             options |= {"low_level": DENSE.name, "form": "auto"}  # the only way that it runs
         plan = plan_job(choice, self.sizes, self.n_ao, Options(**options))
         if self.calculation and plan.form is Form.LAPLACE:
-            energies, filled = self.calculation.mf.mo_energy, self.calculation.mf.mo_occ > 0
-            points = len(Quadrature(energies[filled][-self.sizes["o"] :], energies[~filled]))
+            fock = fock_in(self.calculation.mf, self.calculation.fragment)
+            points = len(Quadrature(*(blockwise(np.linalg.eigvalsh, fock[name]) for name in ("F_oo", "F_vv"))))
             plan = replace(plan, sizes={**plan.sizes, "L": points})
         return Costs(plan)
 
@@ -63,11 +67,12 @@ def subject_of(
     planning = {name: given.pop(name).strip().lower() for name in PLAN_OPTIONS if name in given}
     embedded = [choice for choice in choices if choice.fragment == "chosen"]
     if molecule is None:
+        multiplicity = given.pop("multiplicity", "1")
         if given:
             raise InputError(f"{flag(next(iter(given)))} describes a molecule. Give its XYZ file too, or use --sizes.")
         sizes = read_sizes(EXAMPLE if text is None else text, with_fragment=bool(embedded))
         origin = "those of C16H18 in cc-pVTZ, since none were given" if text is None else "as given"
-        return Subject(sizes, sizes["o"] + sizes["v"], origin, planning)
+        return Subject(_with_multiplicity(sizes, multiplicity), sizes["o"] + sizes["v"], origin, planning)
     if text is not None:
         raise InputError(f"Both --sizes and {molecule} give the sizes. Leave one out.")
     settings = Settings.of(**given, **planning, method=(embedded or choices)[0])
@@ -77,6 +82,18 @@ def subject_of(
     job = read_job(molecule, settings)
     origin = f"those of {molecule}" + ", with the fragment estimated" * bool(embedded)
     return Subject(job.sizes(), job.molecule().nao, origin, planning)
+
+
+def _with_multiplicity(sizes: dict[str, int], text: str) -> dict[str, Spun]:
+    """The sizes are alpha's. Beta leaves the unpaired electrons' orbitals empty, and those are the fragment's."""
+    most = (sizes["I"] or sizes["o"]) + 1
+    if not re.fullmatch("[0-9]{1,9}", text := str(text).strip()) or not 1 <= int(text) <= most:
+        raise InputError(f"With these sizes --multiplicity is a whole number from 1 to {most}, not {text!r:.40}.")
+    if not (unpaired := int(text) - 1):
+        return dict(sizes)
+    inside = unpaired if sizes["I"] else 0
+    changes = {"o": -unpaired, "v": unpaired, "I": -inside, "A": inside, "T": unpaired}
+    return {name: by_spin([n, n + changes[name]]) if name in changes else n for name, n in sizes.items()}
 
 
 def named_sizes(text: str, ranges: Mapping[str, range], example: str) -> dict[str, int]:

@@ -15,7 +15,7 @@ from mpccgen.dsl.terms import Term
 from mpccgen.equations.tensors import Fd, O, V, a, b, g, i, j, p, q, r, s, t1, t2
 from mpccgen.spin import Spin, Spins
 from mpccgen.transforms import Vacuum, project
-from mpccgen.transforms.spin.lifting import with_spin
+from mpccgen.transforms.spin import with_spin
 
 from .theories import CCSD, Theory
 

@@ -11,7 +11,6 @@ from radicals import REFERENCES, embedding_of, radical, variant
 
 import mpccgen
 from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.options import Options
 from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.integrals import Integrals
 from mpccgen.kernels.choice import SHIPPED, choose
@@ -64,7 +63,9 @@ def test_empty_blocks(atoms, spin):
     mf = fitted(atoms, spin)
     exact = 0
     if mf.mol.nelectron > 1:
-        peer = cc.UCCSD(mf).run(conv_tol=1e-11, conv_tol_normt=1e-8)
+        plain = mf.undo_df()  # PySCF's fitted UCCSD cannot do without beta electrons
+        plain._eri = mf.with_df.get_eri()
+        peer = cc.UCCSD(plain).run(conv_tol=1e-11, conv_tol_normt=1e-8)
         exact = peer.e_corr + (peer.ccsd_t() if mf.mol.nelectron > 2 else 0)
     ours = mpccgen.MPCC(mf, method="ccsd(t)").run(conv_tol=1e-8)
     assert ours.e_corr == pytest.approx(exact, abs=1e-8)
@@ -132,9 +133,8 @@ def test_natural_virtuals_are_added_for_each_spin():
 
 def test_a_memory_limit_gives_a_leaner_plan_or_a_refusal():
     pairs = {"o": (29, 28), "v": (351, 352), "I": (29, 28), "A": (21, 22)}
-    problem = choose(), {name: by_spin(pair) for name, pair in pairs.items()} | {"Q": 948}, 388, Options(micro_cycles=0)
+    problem = choose(), {name: by_spin(pair) for name, pair in pairs.items()} | {"Q": 948}, 388
     free = plan_job(*problem)
-    lean = plan_job(*problem, limit=0.8 * free.bytes)
-    assert lean.bytes <= 0.8 * free.bytes
+    assert plan_job(*problem, limit=0.8 * free.bytes).bytes <= 0.8 * free.bytes
     with pytest.raises(mpccgen.InputError, match="Raise --max-memory"):
         plan_job(*problem, limit=0.2 * free.bytes)

@@ -133,3 +133,20 @@ def test_bad_input_gets_one_message(command, line, message):
     status, out, err = command(*line.split())
     assert (status, out) == (2, "")
     assert message in err
+
+
+def test_an_open_shell_is_costed_with_both_spins(command):
+    line = ["cost", "ccsd", "--sizes", "o=5,v=20,Q=60", "--brief", "--json"]
+    closed, doublet = (json.loads(command(*line, "--multiplicity", count)[1]) for count in (1, 2))
+    assert (doublet["sizes"], doublet["beta_sizes"]) == (closed["sizes"], {"o": 4, "v": 21, "I": 4, "A": 21})
+    assert 2 < doublet["kernel_flops"] / closed["kernel_flops"] < 4
+    assert sum(layer["iteration_flops"] for layer in doublet["layers"]) >= doublet["kernel_flops"]
+    assert [d["scaling"] for d in doublet["diagrams"][:4]] == [d["scaling"] for d in closed["diagrams"][:4]]
+    status, _, error = command(*line, "--multiplicity", 7)
+    assert (status, "from 1 to 6" in error) == (2, True)
+
+
+def test_unrestricted_kernels_are_generated(command, tmp_path):
+    assert command("generate", "mp2", "--reference", "uhf", "--out", "kernels")[0] == 0
+    assert 'SpinBlock("J_ov", (Spin.BETA,))' in (tmp_path / "kernels" / "mp2_energy_unrestricted.py").read_text()
+    assert command("generate", "mp2", "--reference", "ghf", "--out", "kernels")[0] == 2

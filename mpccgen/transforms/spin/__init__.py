@@ -25,11 +25,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from mpccgen.dsl import Kernel, Space, Tensor
-from mpccgen.spin import Spin, SpinBlock
+from mpccgen.spin import Spin, SpinBlock, size_name
 
 from .antisymmetry import ignores_symmetric_part
 from .diagrams import Diagrams
 from .lifting import Lifting
+from .lifting import with_spin as with_spin  # for the package's own use
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +51,7 @@ def unrestricted(
     """
     lifting = Lifting(Diagrams(kernel, spinless), antisymmetric)
     outputs = [block for output in kernel.outputs for block in lifting.results(output.factor)]
-    sizes = {f"{size}{spin}": SpinBlock(size, (spin,)) for size in kernel.sizes for spin in Spin}
+    sizes = {size_name(size, spin): SpinBlock(size, (spin,)) for size in kernel.sizes for spin in Spin}
     return Unrestricted(
         kernel.name,
         outputs,

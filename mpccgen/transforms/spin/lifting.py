@@ -13,7 +13,7 @@ from mpccgen.dsl.canonical import collect, has_symmetry
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 from mpccgen.errors import DeclarationError
-from mpccgen.spin import Spin, SpinBlock
+from mpccgen.spin import Spin, SpinBlock, size_name
 
 from ..parts import Part
 from ..rotation import standard_indices
@@ -31,7 +31,7 @@ def with_spin(space: Space, spin: Spin | None) -> Space:
     if not spin:
         return space
     within = with_spin(space.within, spin) if space.within else None
-    return Space(f"{space.name}_{spin}", f"{space.size}{spin}", space.letters or space.name[0].lower(), within)
+    return Space(f"{space.name}_{spin}", size_name(space.size, spin), space.letters or space.name[0].lower(), within)
 
 
 class Selection(NamedTuple):
