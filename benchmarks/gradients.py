@@ -49,7 +49,8 @@ EVERY_METHOD: dict[str, dict[str, Any]] = {
 
 def in_own_process(*arguments: str) -> dict[str, Any]:
     """So that each has its own peak of memory."""
-    return json.loads(subprocess.run([sys.executable, *arguments], capture_output=True, check=True).stdout)
+    output = subprocess.run([sys.executable, *arguments], capture_output=True, check=True, text=True).stdout
+    return json.loads(output[output.index("{") :])  # PySCF may print before it
 
 
 def ours(command: str, molecule: str, *options: str) -> dict[str, Any]:
@@ -70,7 +71,7 @@ def peer(basis: str) -> None:
 
 def speed(basis: str) -> None:
     options = ("--basis", basis, "--frozen", "core")
-    ours("gradient", "water", "--basis", "6-31g", "--minao", "sto-3g")  # compiles any kernel that is not yet cached
+    ours("gradient", "tpa_2", *options, "--dry-run")  # compiles any kernel that is not yet cached
     runs = {command: ours(command, "tpa_2", *options) for command in ("run", "gradient")}
     rows = [
         [
@@ -87,7 +88,7 @@ def speed(basis: str) -> None:
     )
 
     fitting = ("--auxbasis", f"{basis}-ri", "--scf-auxbasis", f"{basis}-ri")  # PySCF's gradient takes one set for both
-    ours("gradient", "water", "--basis", "6-31g", "--method", "ccsd")
+    ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", "--dry-run")
     own, other = (
         ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", *fitting),
         in_own_process(__file__, "peer", basis),
