@@ -17,7 +17,7 @@ from measure import describe_machine, exponent, table
 from mpccgen.equations import F_bare, a, i, mpcc, t1
 
 from mpccgen.calculation.binding import BoundKernels
-from mpccgen.calculation.closed_shell import ClosedShell
+from mpccgen.calculation.method_equations import MethodEquations
 from mpccgen.calculation.options import Options
 from mpccgen.calculation.plan import Plan
 from mpccgen.calculation.planning import plan_job
@@ -65,7 +65,7 @@ def planned(choice: Choice, n: int, fragment: dict[str, int] | None = None, **op
 
 def seconds(plan: Plan, n: int, role: Role = Role.RESIDUAL, *, steps: bool = False) -> float:
     """Of one call of a kernel, and with `steps` of the update that follows it; the best of three if that is quick."""
-    equations = ClosedShell(BoundKernels(plan, random_integrals(n) | {"executor": plan.executor}))
+    equations = MethodEquations(BoundKernels(plan, random_integrals(n) | {"executor": plan.executor}))
     amplitudes = {
         "t1": np.random.default_rng(0).random((plan.sizes["o"], plan.sizes["v"])) / 1000,
         "doubles": np.zeros([plan.sizes[name] for name in equations.axes["doubles"]], np.float32),

@@ -17,7 +17,7 @@ from pyscf import gto, scf
 from scipy.optimize import linprog
 
 import mpccgen
-from mpccgen.calculation import closed_shell
+from mpccgen.calculation import method_equations
 from mpccgen.chem.library import core_potential, load
 from mpccgen.chem.meanfield import run_scf
 from mpccgen.solver.stopping import ACCURACY, WEIGHTS, energy_error, error_terms
@@ -138,7 +138,7 @@ def runs(molecule: Molecule) -> Iterator[Run]:
 
 
 def recorded(name: str, mf: scf.hf.RHF, method: str, minao: str, micro_cycles: int) -> Run:
-    evaluate, terms, energies = closed_shell.ClosedShell.evaluate, [], []
+    evaluate, terms, energies = method_equations.MethodEquations.evaluate, [], []
 
     def with_energy(equations, amplitudes, **options):
         found = evaluate(equations, amplitudes, **options)
@@ -151,8 +151,8 @@ def recorded(name: str, mf: scf.hf.RHF, method: str, minao: str, micro_cycles: i
 
     cc = mpccgen.MPCC(mf, mpccgen.avas(mf, minao=minao), method=method)
     with (
-        patch.object(closed_shell.ClosedShell, "evaluate", with_energy),
-        patch.object(closed_shell, "energy_error", with_terms),
+        patch.object(method_equations.MethodEquations, "evaluate", with_energy),
+        patch.object(method_equations, "energy_error", with_terms),
     ):
         cc.run(conv_tol=TIGHT, micro_cycles=micro_cycles)
     if not cc.converged:

@@ -23,10 +23,10 @@ from mpccgen.solver.macro import NeedsPrecision, Solver, State
 from mpccgen.spin import Spun, blocks_of, blockwise, total, zero_doubles
 
 from .binding import BoundKernels, bound
-from .closed_shell import ClosedShell
 from .corrections import Corrector
 from .diagnostics import LargeT1, check_gap, diagnose, doubts, not_converged, physical_doubles, t1_diagnostic, t1_doubts
 from .first_order import first_order_singles, mp2_energy
+from .method_equations import MethodEquations
 from .natural import CutsDegenerateSet, NaturalOrbitals, natural_orbitals
 from .options import Options
 from .plan import Plan
@@ -144,7 +144,7 @@ class Calculation:
             raise InputError("The fragment has no excitation, so there is no screened interaction.")
         check_fragment(self.mf, self.fragment)  # the mean field may have been run anew since
         with self.bound(replace(solution.plan, micro_cycles=0)) as kernels:
-            blocks = ClosedShell(kernels).fragment_hamiltonian(solution.amplitudes)
+            blocks = MethodEquations(kernels).fragment_hamiltonian(solution.amplitudes)
         return {name: blockwise(partial(np.array, dtype=float, order="C"), x) for name, x in blocks.items()}
 
     def _plan(self, sizes: dict[str, Spun], **changes: Any) -> Plan:
@@ -167,7 +167,7 @@ class Calculation:
         plan, natural = solution.plan, self.triples_fragment
         with self.bound(plan) as kernels:
             if plan.low_level:
-                amplitudes = {"t1": solution.t1, "t2": ClosedShell(kernels).all_doubles(solution.amplitudes)}
+                amplitudes = {"t1": solution.t1, "t2": MethodEquations(kernels).all_doubles(solution.amplitudes)}
             else:
                 amplitudes = {"t1": solution.t1, "t2": kernels(Role.ALL_DOUBLES)["t2"]}
         fragments = {False: self.corrected_fragment, True: natural or self.corrected_fragment}
@@ -227,7 +227,7 @@ class _Run:
 
     def solved(self, plan: Plan, *, can_widen: bool) -> Solution:
         with self.calculation.bound(plan) as kernels:
-            equations = ClosedShell(kernels)
+            equations = MethodEquations(kernels)
             start, cycles = self._start(equations), max(self.cycles_left, 1)
 
             def report(state: State) -> None:
@@ -246,7 +246,7 @@ class _Run:
         latest = self.latest or Snapshot(State({}), "none", self.occupied, self.virtual, self.e_mp2)
         self.observe(replace(latest, corrections=corrected))
 
-    def _start(self, equations: ClosedShell) -> State | None:
+    def _start(self, equations: MethodEquations) -> State | None:
         """The latest amplitudes in these orbitals, if they are of the same kind."""
         latest, plan = self.latest, equations.plan
         if not latest or latest.low_level != plan.low_level_name or not latest.suits(self.occupied):

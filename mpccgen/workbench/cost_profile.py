@@ -6,7 +6,7 @@ from typing import Any
 
 from mpccgen.calculation.binding import bound
 from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.closed_shell import ClosedShell
+from mpccgen.calculation.method_equations import MethodEquations
 from mpccgen.calculation.plan import matmul_rate
 from mpccgen.runtime import record
 
@@ -54,7 +54,7 @@ def _second_call(costs: Costs, calculation: Calculation) -> tuple[float, list]:
     with calculation.integrals, bound(costs.plan, calculation.integrals, calculation.fragment) as kernels:
         arguments = {}
         if costs.plan.low_level:
-            equations = ClosedShell(kernels)
+            equations = MethodEquations(kernels)
             arguments = equations.arguments(equations.start(0))
         kernels.run(costs.module, **arguments)
         with record() as contractions:

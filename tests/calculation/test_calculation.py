@@ -10,8 +10,8 @@ from pyscf import gto, scf
 import mpccgen
 from mpccgen.calculation import planning
 from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.closed_shell import ClosedShell
 from mpccgen.calculation.diagnostics import doubts
+from mpccgen.calculation.method_equations import MethodEquations
 from mpccgen.calculation.options import Options
 from mpccgen.chem.fitting import Fitting
 from mpccgen.chem.fragment import whole_space
@@ -103,7 +103,7 @@ def test_the_solver_takes_any_blocks():
 
 @pytest.mark.parametrize("good_calls", [0, 2])
 def test_an_inner_solvers_miss_is_never_a_converged_result(monkeypatch, good_calls):
-    calls, results = [], ClosedShell.results
+    calls, results = [], MethodEquations.results
 
     def missing(*arguments):
         calls.append(None)
@@ -111,7 +111,7 @@ def test_an_inner_solvers_miss_is_never_a_converged_result(monkeypatch, good_cal
             raise Missed("GMRES missed.")
         return results(*arguments)
 
-    monkeypatch.setattr(ClosedShell, "results", missing)
+    monkeypatch.setattr(MethodEquations, "results", missing)
     if good_calls:
         cc = water().run()
         assert not cc.converged and "GMRES missed." in cc.warnings[-1]

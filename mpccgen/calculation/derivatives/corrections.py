@@ -14,8 +14,8 @@ from mpccgen.spin import Spun, blockwise, zeros_like
 
 from ..binding import BoundKernels
 from ..calculation import Calculation
-from ..closed_shell import ClosedShell
 from ..corrections import correction_arguments, with_changes
+from ..method_equations import MethodEquations
 from ..snapshot import rotated
 from ..spins import rotation, sizes_of
 from .cotangents import Cotangents
@@ -42,7 +42,9 @@ class ReverseCorrector:
         """The derivative of all the corrections by the solver's amplitudes."""
         with self.calculation.bound(self.plan) as kernels:
             t2 = (
-                ClosedShell(kernels).all_doubles(amplitudes) if self.plan.low_level else kernels(Role.ALL_DOUBLES)["t2"]
+                MethodEquations(kernels).all_doubles(amplitudes)
+                if self.plan.low_level
+                else kernels(Role.ALL_DOUBLES)["t2"]
             )
             first = {"t1": amplitudes["t1"] if amplitudes else zeros_like(kernels.constants["F_ov"]), "t2": t2}
         del t2, kernels

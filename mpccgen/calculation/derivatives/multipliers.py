@@ -12,8 +12,8 @@ from mpccgen.solver.macro import Equations, Evaluation, Solver, State
 from mpccgen.spin import BySpin, Spun, zeros_like
 
 from ..binding import BoundKernels
-from ..closed_shell import ClosedShell
 from ..diagnostics import physical_doubles
+from ..method_equations import MethodEquations
 from .cotangents import identities
 from .plan import ReversePlan
 
@@ -29,7 +29,7 @@ class Lambda:
     def __init__(self, kernels: BoundKernels, amplitudes: Arrays, source: Arrays, guess: Arrays) -> None:
         plan = kernels.plan
         assert isinstance(plan, ReversePlan) and plan.low_level
-        self.forward = ClosedShell(BoundKernels(replace(plan, micro_cycles=0), kernels.constants))
+        self.forward = MethodEquations(BoundKernels(replace(plan, micro_cycles=0), kernels.constants))
         self.source, self.guess, self.names = source, guess, {"t1": "t1", "doubles": plan.low_level.unknown}
         self.module, primal = module_of(plan.lagrangian(Reverse.AMPLITUDES)), arguments_of(plan, amplitudes)
         kernels = kernels.with_constants(primal | identities(self.module.PREPARE_SIGNATURE, kernels, primal))

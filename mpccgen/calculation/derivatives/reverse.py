@@ -21,8 +21,8 @@ from mpccgen.spin import Spun, blocks_of, blockwise, by_spin, corner, zeros_like
 
 from ..binding import BoundKernels
 from ..calculation import Calculation, Solution
-from ..closed_shell import ClosedShell
 from ..diagnostics import physical_doubles
+from ..method_equations import MethodEquations
 from ..spins import fock_in, sizes_of
 from .corrections import ReverseCorrector
 from .cotangents import Cotangents
@@ -113,7 +113,7 @@ class _Reverse:
         if not plan.low_level or solution.residual < plan.tolerance:
             return solution.amplitudes
         with self.calculation.bound(plan) as kernels:
-            return self.converged(ClosedShell(kernels), solution.amplitudes, "The amplitudes")
+            return self.converged(MethodEquations(kernels), solution.amplitudes, "The amplitudes")
 
     def multipliers(self, kernels: BoundKernels, amplitudes: Arrays, source: Arrays) -> Arrays:
         plan = self.plan
@@ -123,7 +123,7 @@ class _Reverse:
             guess = {name: zeros_like(block) for name, block in guess.items()}
         return self.converged(Lambda(kernels, amplitudes, source, guess), guess, "The Lambda equations")
 
-    def converged(self, equations: ClosedShell | Lambda, start: Arrays, subject: str) -> Arrays:
+    def converged(self, equations: MethodEquations | Lambda, start: Arrays, subject: str) -> Arrays:
         def report(state: State) -> None:
             log.info("  %s: iteration %d, residual %.1e", subject.removeprefix("The "), state.iteration, state.residual)
 

@@ -1,4 +1,4 @@
-"""A closed shell's equations as the solver sees them. The blocks are `t1`, and `doubles`: the low level's unknown."""
+"""A method's equations as the solver sees them. The blocks are `t1`, and `doubles`: the low level's unknown."""
 
 from functools import cached_property
 from typing import Any
@@ -20,7 +20,7 @@ from mpccgen.spin import Spun, corner, zero_singles
 from .binding import BoundKernels
 
 
-class ClosedShell:
+class MethodEquations:
     def __init__(self, kernels: BoundKernels) -> None:
         plan, constants = kernels.plan, kernels.constants
         assert plan.low_level
