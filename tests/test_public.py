@@ -19,7 +19,7 @@ def test_the_listed_names_are_the_exported_ones():
     listed = defaultdict(set)
     for module, names in re.findall(r"(?m)^\| `(mpccgen[\w.]*)` \|([^|]*)\|", (ROOT / "docs" / "api.md").read_text()):
         listed[module].update(re.findall(r"`(\w+)`", names))
-    assert len(listed) == 8
+    assert len(listed) == 9
     for name, names in listed.items():
         module = import_module(name)
         assert all(hasattr(module, each) for each in names)

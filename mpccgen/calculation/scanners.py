@@ -39,6 +39,7 @@ class Gradients(GradientsBase):
     def __init__(self, method: Any) -> None:
         super().__init__(method)
         self.analytic: bool | None = None
+        self.atmlst: Sequence[int] | None = None
 
     def kernel(self, atmlst: Sequence[int] | None = None) -> np.ndarray:
         self.atmlst = self.atmlst if atmlst is None else atmlst

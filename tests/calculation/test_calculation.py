@@ -20,7 +20,8 @@ from mpccgen.errors import Missed
 from mpccgen.kernels.choice import choose
 from mpccgen.runtime import Executor
 from mpccgen.solver.macro import Evaluation, Solver
-from mpccgen.workbench.show import as_latex, as_text
+from mpccgen.workbench.method_script import method_script
+from mpccgen.workbench.show import as_latex
 
 WATER = Path(__file__).parents[1] / "molecules" / "water.xyz"
 
@@ -163,7 +164,7 @@ def test_diagnostics_are_judged_by_what_the_method_has():
 
 def test_show_names_the_bare_tensors():
     method = choose().method
-    assert "2 F_bare[i,a] t1[i,a]" in as_text(method) and r"\mathit{F\_bare}_{ia}" in as_latex(method)
+    assert "F_bare[i,a] * t1[i,a]" in method_script(method) and r"\mathit{F\_bare}_{ia}" in as_latex(method)
 
 
 def test_only_the_threads_that_are_busy_and_fit_are_used(monkeypatch):

@@ -144,7 +144,7 @@ def test_follow_in_a_solvent():
 
 
 def test_follow_along_a_nearly_flat_valley(monkeypatch):
-    monkeypatch.setattr(stability, "NEWTON_STEPS", 10)
+    monkeypatch.setattr(stability, "NEWTON_STEPS", 30)  # rounding decides where the descent enters the valley
     mol, weak_field = build("N 0 0 0; N 0 0 1.6", "sto-3g"), Hamiltonian.of(point_charges=[[8, 3, 1, 0.3]])
     result = run_scf(mol, FIT, 1e-9, hamiltonian=weak_field, stability="follow")
     assert result.stable

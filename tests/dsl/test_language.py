@@ -65,7 +65,7 @@ WRONG = {
     "must be a single tensor": lambda: Definition(2 * x[i, j], y[i, j]),
     "lacks the symmetry": lambda: Definition(u[i, j, a, b], x[i, k] * t2[k, j, a, b]),
     "takes vectors over its indices": lambda: Intermediate(x[i, j], y[i, j], denominator=[(1, y[i, j])]),
-    "streamed over one or two of its indices": lambda: Stream(x[i, j], over=[k]),
+    "streamed over distinct indices of its own": lambda: Stream(x[i, j], over=[k]),
     "is it circular": lambda: substitute(x[i, j], Definition(x[i, j], x[i, k] * y[k, j])),
     "lack a typical size": lambda: source(Kernel("f", [x[i, j]], [Definition(x[i, j], y[i, j])], {})),
     "A diagram is Diagram(name, expression)": lambda: Diagram(t1[i, a], "name"),

@@ -73,7 +73,7 @@ class Cotangents:
 
 def identities(signature: Signature, kernels: BoundKernels, given: Mapping[str, Any]) -> Arrays:
     """The identity matrices that the vjp of a trace takes. They are its only arguments that nobody else supplies."""
-    known = kernels.constants | given
+    known = {**kernels.constants, **given}
     lacking = [name for name in signature.arguments if name not in known and name not in signature.blocks]
     sizes = {**kernels.plan.sizes, **{name: known[f"n_{name}"] for name in "IA"}}
     lengths = dict(zip(signature.sizes, signature.sizes_in(sizes))) if lacking else {}
