@@ -66,10 +66,12 @@ class Executor:
                 edge = edge * 7 // 8
             return edge
 
-        edge = shortened(-(-longest // self.pieces(loop)), CACHED, worth_running)
+        # What every tile holds, whatever its edge, is also added up once for each: shorter ones would only lose time.
+        hardly_less = loop.tile_elements(0) * 9 / 8
+        edge = shortened(-(-longest // self.pieces(loop)), max(CACHED, hardly_less), worth_running)
         edge = max(edge, min(full_speed, longest))
         if self.soft_budget is not None:
-            edge = shortened(edge, self.soft_budget / self.threads, worth_running)
+            edge = shortened(edge, max(self.soft_budget / self.threads, hardly_less), worth_running)
         return edge if self.budget is None else shortened(edge, self.budget / self.threads, 1)
 
     def pieces(self, loop: TileLoop) -> int:

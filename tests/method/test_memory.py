@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from embedded import water
+from mpccgen.generated.common import correction_triples
 
 from mpccgen import InputError
 from mpccgen.calculation.calculation import Calculation
@@ -73,3 +74,12 @@ def test_the_leanest_plan_gives_the_same_energy(monkeypatch):
     lean = water().run(conv_tol=1e-9)
     assert plans[-1].spill
     assert lean.e_corr == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("soft_budget", [None, 500_000])
+def test_tiles_stay_long_where_shorter_ones_would_hold_as_much(soft_budget):
+    """Each tile of this loop makes all of (ia|bc), and then adds it up."""
+    loop = correction_triples.cost_at({"o": 11, "v": 189, "I": 11, "A": 189, "Q": 504}).loops[0]
+    executor = Executor(2, soft_budget=soft_budget)
+    assert executor.tile_count(loop) <= 12
+    assert executor.in_flight(loop) < 1.2 * 2 * 11 * 189**3
