@@ -6,6 +6,7 @@ python benchmarks/gradients.py accuracy [BASIS [MOLECULE...]]    # every method 
 """
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 from measure import MOLECULES, describe_machine, table
 from pyscf import gto, scf
+from suite import best_blas
 
 import mpccgen
 
@@ -47,9 +49,10 @@ EVERY_METHOD: dict[str, dict[str, Any]] = {
 }
 
 
-def in_own_process(*arguments: str) -> dict[str, Any]:
+def in_own_process(*arguments: str, **environment: str) -> dict[str, Any]:
     """So that each has its own peak of memory."""
-    output = subprocess.run([sys.executable, *arguments], capture_output=True, check=True, text=True).stdout
+    command = [sys.executable, *arguments]
+    output = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True, text=True).stdout
     return json.loads(output[output.index("{") :])  # PySCF may print before it
 
 
@@ -91,7 +94,7 @@ def speed(basis: str) -> None:
     ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", "--dry-run")
     own, other = (
         ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", *fitting),
-        in_own_process(__file__, "peer", basis),
+        in_own_process(__file__, "peer", basis, **best_blas()),
     )
     own["energy"] = own["seconds"]["correlation"]
     rows = [
@@ -105,6 +108,7 @@ def speed(basis: str) -> None:
     ]
     table(f"CCSD on ethene in {basis}", ["Program", "Energy, s", "Energy and gradient, s", "Speed"], rows)
     print(f"\nThe gradients differ by {np.abs(np.subtract(own['gradient'], other['gradient'])).max():.1e} Eh/Bohr.")
+    print(f"PySCF's environment: {best_blas() or 'unchanged'}.")
 
 
 def bonds(basis: str) -> None:
