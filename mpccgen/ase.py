@@ -50,6 +50,12 @@ class Calculator(calculator.Calculator):
             self._surface = None
         return changed
 
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """ASE's own comparison leaves out `info`."""
+        known = {} if self.atoms is None else self.atoms.info
+        changed = [key for key in ("charge", "multiplicity") if atoms.info.get(key) != known.get(key)]
+        return [*super().check_state(atoms, tol), *changed]
+
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Sequence[str] = ()
     ) -> None:
@@ -93,12 +99,11 @@ def _geometry(atoms: Atoms) -> Geometry:
         raise InputError("The atoms must be elements, at least one, with finite positions.")
     if distances(places).min() < MIN_DISTANCE:
         raise InputError("Two atoms are on the same spot. Remove or move one.")
-    charge = atoms.info.get("charge", atoms.get_initial_charges().sum())
+    charge = atoms.info.get("charge", atoms.get_initial_charges().sum() if atoms.has("initial_charges") else None)
+    charge = None if charge is None else round(charge)
     unpaired = abs(round(atoms.get_initial_magnetic_moments().sum()))
     multiplicity = atoms.info.get("multiplicity", unpaired + 1 if unpaired else None)
-    return Geometry(
-        symbols, places, charge=round(charge), source=atoms.get_chemical_formula(), multiplicity=multiplicity
-    )
+    return Geometry(symbols, places, charge=charge, source=atoms.get_chemical_formula(), multiplicity=multiplicity)
 
 
 def _species(geometry: Geometry) -> tuple:

@@ -109,6 +109,12 @@ class Calculation:
         return sizes_of(self.fragment) | {"Q": self.integrals.n_aux}
 
     @property
+    def all_sizes(self) -> dict[str, Spun]:
+        """With the triples' T, for which the natural orbitals are found."""
+        natural = self.triples_fragment
+        return self.sizes | ({"T": sizes_of(natural)["A"]} if natural else {})
+
+    @property
     def n_ao(self) -> int:
         return len(self.fragment.occupied)
 
@@ -119,8 +125,7 @@ class Calculation:
 
     def plan(self, **changes: Any) -> Plan:
         """The fastest that fits beside what the process holds now, with any changes to the options."""
-        natural = self.triples_fragment
-        return self._plan(self.sizes | ({"T": sizes_of(natural)["A"]} if natural else {}), **changes)
+        return self._plan(self.all_sizes, **changes)
 
     def bound(self, plan: Plan, fragment: Fragment | None = None) -> AbstractContextManager[BoundKernels]:
         """The plan's kernels, with the integrals in the orbitals of this fragment, or of another."""

@@ -88,6 +88,8 @@ def correction_arguments(kernels: BoundKernels, fragment: Fragment) -> dict[str,
         "n_I": sizes["I"],
         "eps_o": blockwise(np.diag, kernels.constants["F_oo"]),
         "eps_v": blockwise(np.diag, kernels.constants["F_vv"]),
+        "ones_like": np.ones_like,  # for a Solve with a shift
+        "ones_like_vjp": lambda vector, _: np.zeros_like(vector),
         "capped_ratio": capped_ratio,
         "capped_ratio_vjp": capped_ratio_vjp,
     }

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,7 +19,7 @@ from mpccgen.chem.gradient.response import Response
 from mpccgen.chem.integrals import Integrals
 from mpccgen.chem.molecule import frozen_count
 from mpccgen.chem.moving import molecule_at, scf_at
-from mpccgen.chem.spin import contamination_doubts, spaces_of
+from mpccgen.chem.spin import contamination_doubts
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError, Missed
 from mpccgen.kernels.choice import choose
@@ -31,7 +32,7 @@ from .derivatives.density import Unrelaxed, in_orbitals, unrelaxed
 from .forces import response_of
 from .natural import natural_orbitals
 from .options import MAX_CYCLE, Options, check_occupation
-from .same_fragment import same_fragment
+from .same_fragment import count_frozen, same_fragment
 from .snapshot import Snapshot
 
 Amplitudes = np.ndarray | tuple[np.ndarray, ...]  # an open shell's have a block for each spin
@@ -85,7 +86,8 @@ class MPCC(lib.StreamObject):
             raise InputError(f"{self._choice.name} has no triples for triples_occupation to cut. Leave it out.")
         if fragment is None:
             occupation = self._choice.occupation if occupation is None else occupation
-            default = avas if self._choice.fragment == "chosen" else whole_space
+            rule = partial(avas, occupied_only=occupation is not None)
+            default = rule if self._choice.fragment == "chosen" else whole_space
             fragment = default(mf, frozen=0 if frozen is None else frozen)
         self._calculation = Calculation(Integrals(mf, auxbasis), fragment, self._choice, options)
         if occupation is not None:
@@ -257,7 +259,7 @@ class MPCC(lib.StreamObject):
 
     @property
     def _n_frozen(self) -> int:
-        return spaces_of(self.mf)[0][0].shape[1] - self.fragment.n_occ
+        return count_frozen(self.mf, self.fragment)
 
     def _converged_solution(self) -> Solution:
         if self._solution is None:

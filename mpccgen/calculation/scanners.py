@@ -64,7 +64,7 @@ class Gradients(GradientsBase):
             Differences(self.base.conv_tol),
         )
         cc.conv_tol, cc.precision, cc.verbose = differences.tolerance, "double", min(cc.verbose, lib.logger.WARN)
-        self.base.add_remarks([differences.notice(reason, 3 * len(atoms))])
+        self.base.add_remarks([differences.notice(reason, 3 * len(atoms)), *check_movable(cc.mf, cc.fragment)])
 
         def energy(displacement: np.ndarray) -> float:
             where = mol.set_geom_(mol.atom_coords() + displacement, unit="bohr", symmetry=False, inplace=False)

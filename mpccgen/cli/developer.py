@@ -10,7 +10,7 @@ import typer
 
 from mpccgen.errors import InputError, unknown
 
-from .options import FRAGMENT, METHOD, MOLECULE, SOLVER, Json, Text, as_keywords, takes
+from .options import FRAGMENT, METHOD, MOLECULE, OCCUPATIONS, SOLVER, Json, Text, as_keywords, takes
 
 DIFFERENT = 1
 Named = Annotated[Text, typer.Argument(metavar="[METHOD]", help="A name, or a method file. Default: mpcc.")]
@@ -56,7 +56,7 @@ def generate(
     print(f"Wrote {len(stale)} of the {len(files)} modules in {folder}." if stale else f"{folder} is up to date.")
 
 
-@takes(CHOICE | PLAN | MOLECULE | FRAGMENT)
+@takes(CHOICE | PLAN | MOLECULE | FRAGMENT | OCCUPATIONS)
 def cost(
     name: Named = None,
     molecule: Molecule = None,
@@ -109,7 +109,7 @@ def cost(
     _report(report, cost_report.sections(report, brief=brief), format, out)
 
 
-@takes(CHOICE | PLAN | MOLECULE | FRAGMENT)
+@takes(CHOICE | PLAN | MOLECULE | FRAGMENT | OCCUPATIONS)
 def show(
     name: Named = None,
     molecule: Molecule = None,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from mpccgen.jobs.levels import Document
+from mpccgen.jobs.levels import Document, compared
 
 from .cells import duration, table
 
@@ -24,6 +24,8 @@ def forces(result: Document) -> Iterator[str]:
         yield from _by_atom("Angstrom", result["symbols"], [row[1:] for row in result["geometry"]], "")
         sought, steps = "transition state" if result["transition_state"] else "minimum", result["steps"]
         ending = "converged" if result["converged"] else "has NOT CONVERGED"
+        if not all(result[key]["converged"] for key in compared(result["settings"]["compare"])):
+            ending = "ended"  # the flag is the comparison's; a warning tells of a search that failed too
         yield f"The search for a {sought} {ending} in {steps} step{'s' * (steps != 1)}"
 
 

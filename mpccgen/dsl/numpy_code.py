@@ -82,7 +82,9 @@ class _Reader:
                             )
                         before = self.variables.get(name, Rational(0))
                         self.variables[name] = self.counted(_combined(before, operator, self.value(right)))
-                    case ast.Return():
+                    case ast.Return(returned):
+                        if not _is_only_names(returned):
+                            raise DeclarationError("Results are read by name: assign this, and return the name.")
                         return
                     case ast.Delete() | ast.Import() | ast.ImportFrom() | ast.Pass() | ast.Expr(ast.Constant(str())):
                         pass
@@ -215,3 +217,10 @@ def _combined(left: Value, operator: ast.operator, right: Value) -> Value:
             labels = [range(len(left.spaces)), range(len(right.spaces))]
             return contracted([left, right], labels, max(labels, key=len))
     raise DeclarationError("Arrays add, and multiply by numbers or scalars. Any other arithmetic cannot be read.")
+
+
+def _is_only_names(node: ast.expr | None) -> bool:
+    match node:
+        case ast.Tuple(parts) | ast.List(parts) | ast.Dict(_, parts):
+            return all(map(_is_only_names, parts))
+    return node is None or isinstance(node, ast.Name)

@@ -14,7 +14,7 @@ _LETTERS = dict(enumerate("dtq56", 2))
 _CARDINALS = {letter: x for x, letter in _LETTERS.items()} | {str(x): x for x in _LETTERS}
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]")
 # Whose correlation energies are known to converge as X^-3. From def2-svp they do not.
-_FAMILIES = re.compile(r".*ccp(w?c)?v[dtq56]z.*|def2[tq]zvpp?d?")
+_FAMILIES = re.compile(r".*ccp(w?c)?v[dtq56](pd)?z.*|def2[tq]zvpp?d?")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from pyscf.data import nist
 
 from mpccgen.calculation.differences import Differences, unit_steps
 from mpccgen.calculation.forces import response_of
+from mpccgen.calculation.same_fragment import check_movable
 from mpccgen.chem.gradient.response import nuclear_dipole, scf_response
 from mpccgen.chem.orbitals import natural_molden
 from mpccgen.errors import Missed, NoAnalyticGradient
@@ -21,7 +22,7 @@ from .progress import Progress
 from .sentences import announce, stored
 from .stage import Outcome, calculation_of, integrals_of
 
-FIELD_STEP = 0.1  # atomic units of field, for each Bohr of a displacement's step
+FIELD_STEP = 0.1  # atomic units of field, for each Bohr of a displacement's step; a guess
 
 
 def derivatives_of(job: Job, outcome: Outcome, progress: Progress) -> Document:
@@ -32,8 +33,10 @@ def derivatives_of(job: Job, outcome: Outcome, progress: Progress) -> Document:
     except NoAnalyticGradient as error:
         reason = error.reason  # its traceback would keep arrays alive
     if reason:
+        doubts = check_movable(outcome.calculation.mf, outcome.calculation.fragment)
         outcome.calculation.integrals.close()
         entries, remarks = _by_differences(job.with_counts_of([outcome.result]), progress, reason)
+        remarks += doubts
     seconds = time.perf_counter() - start
     log.info("  %s: done  (%.1f s)", job.derivatives[0].replace("_", " "), seconds)
     return entries | {"seconds": seconds, "remarks": list(map(stored, remarks))}

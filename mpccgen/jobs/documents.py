@@ -14,10 +14,9 @@ from mpccgen.remarks import Remark
 from mpccgen.runtime import memory
 from mpccgen.spin import Spun, blocks_of
 
-from .levels import corrections_of, total_energies
+from .levels import Document, corrections_of, total_energies
 from .settings import Settings
 
-Document = dict[str, Any]
 SCHEMA_VERSION = 1
 KCAL_PER_HARTREE = 627.5094740631
 

@@ -14,7 +14,6 @@ from mpccgen.calculation.natural import natural_memory
 from mpccgen.calculation.options import Options
 from mpccgen.calculation.plan import Plan, busy_threads, matmul_rate
 from mpccgen.calculation.planning import plan_job
-from mpccgen.calculation.spins import sizes_of
 from mpccgen.chem.basis import fitting_size
 from mpccgen.chem.meanfield import scf_memory
 from mpccgen.errors import InputError
@@ -52,10 +51,9 @@ class Demand:
         n_scf_aux = fitting_size(mol, auxbasis, correlation=False)
         sizes = job.sizes()
         plan = planned(job, "total", sizes, int(mol.nao))  # compiles a user's method, which adds to the process
-        if gradient := GradientDemand.of(job, plan, n_scf_aux):
-            gradient.flops(np.inf)  # likewise its reverse kernels
+        gradient = GradientDemand.of(job, plan, n_scf_aux)
         return cls(
-            job,
+            job.with_settings(precision="double") if job.derivatives and not gradient else job,
             sizes,
             int(mol.nao),
             mol.nelectron * job.n_spins // 2,
@@ -141,8 +139,7 @@ def check_demands(demands: Collection[Demand], *, solving: bool = True) -> None:
 
 def check_fit(job: Job, stage: str, calculation: Calculation) -> None:
     """Refuse a calculation that does not fit beside what the process holds now."""
-    triples = calculation.triples_fragment
-    problem = (stage, calculation.sizes | ({"T": sizes_of(triples)["A"]} if triples else {}), calculation.n_ao)
+    problem = (stage, calculation.all_sizes, calculation.n_ao)
     if not _fits(job, *problem, calculation.in_use):
         raise _too_little(calculation.in_use + _least(job, *problem), job.limit)
 

@@ -9,7 +9,7 @@ import numpy as np
 from mpccgen.calculation.derivatives.plan import ReversePlan, reverse_plan
 from mpccgen.calculation.plan import Plan
 from mpccgen.chem.gradient.three_centre import pass_memory
-from mpccgen.errors import InputError
+from mpccgen.errors import InputError, NoAnalyticGradient
 from mpccgen.runtime.threads import default_threads
 from mpccgen.spin import total
 
@@ -28,11 +28,15 @@ class GradientDemand:
 
     @classmethod
     def of(cls, job: Job, plan: Plan, n_scf_aux: int) -> GradientDemand | None:
-        """None for finite differences, which need no more memory than an energy."""
-        is_analytic = job.reference != "rohf" and not job.hamiltonian.solvent
-        if not (job.derivatives and is_analytic and (not plan.low_level or plan.low_level.has_derivative)):
+        """None for finite differences, which need the memory of an energy in double precision."""
+        if not job.derivatives or job.reference == "rohf" or job.hamiltonian.solvent:
             return None
-        return cls(plan, job.needs_natural_orbitals, max(n_scf_aux, total(plan.sizes["Q"])))
+        demand = cls(plan, job.needs_natural_orbitals, max(n_scf_aux, total(plan.sizes["Q"])))
+        try:
+            demand.flops(np.inf)  # compiles the reverse kernels, which add to the process
+        except NoAnalyticGradient:
+            return None
+        return demand
 
     def fits(self, room: float) -> bool:
         try:

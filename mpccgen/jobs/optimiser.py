@@ -20,7 +20,7 @@ from mpccgen.chem.geometry import Geometry
 from mpccgen.errors import InputError, Missed
 from mpccgen.remarks import Doubt, Remedy
 
-HESSIAN_STEP = 1e-2  # Bohr
+HESSIAN_STEP = 1e-2  # Bohr; a guess
 FLAT = 5e-4  # Eh/Bohr^2: a curvature that the gradients' noise over that step could give
 
 Point = tuple[float, np.ndarray]  # the energy and the gradient

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Subject:
     origin: str  # of the sizes, in words
     options: Mapping[str, Any]
     calculation: Calculation | None = None  # with its SCF done
+    own_sizes: Mapping[Choice, Mapping[str, Spun]] = field(default_factory=dict)  # of a method with other cuts
 
     def described(self, choice: Choice) -> str:
         whole = choice.fragment == "chosen" and all(
@@ -46,7 +47,7 @@ class Subject:
         options = dict(self.options)
         if not choice.has_first_order_environment:
             options |= {"low_level": DENSE.name, "form": "auto"}  # the only way that it runs
-        plan = plan_job(choice, self.sizes, self.n_ao, Options(**options))
+        plan = plan_job(choice, self.own_sizes.get(choice, self.sizes), self.n_ao, Options(**options))
         if self.calculation and plan.form is Form.LAPLACE:
             fock = fock_in(self.calculation.mf, self.calculation.fragment)
             points = len(Quadrature(*(blockwise(np.linalg.eigvalsh, fock[name]) for name in ("F_oo", "F_vv"))))
@@ -75,13 +76,37 @@ def subject_of(
         return Subject(_with_multiplicity(sizes, multiplicity), sizes["o"] + sizes["v"], origin, planning)
     if text is not None:
         raise InputError(f"Both --sizes and {molecule} give the sizes. Leave one out.")
-    settings = Settings.of(**given, **planning, method=(embedded or choices)[0])
+    first = (embedded or choices)[0]
+
+    def settings(choice: Choice) -> Settings:
+        return Settings.of(**_taken_by(choice, given, choices), **planning, method=choice)
+
+    own_sizes = {each: read_job(molecule, settings(each)).sizes() for each in choices if _cuts(each) != _cuts(first)}
     if exact:
-        calculation = prepare(molecule, settings)
-        return Subject(calculation.sizes, calculation.n_ao, f"those of {molecule}", planning, calculation)
-    job = read_job(molecule, settings)
+        calculation = prepare(molecule, settings(first))
+        origin = f"those of {molecule}"
+        return Subject(calculation.all_sizes, calculation.n_ao, origin, planning, calculation, own_sizes)
+    job = read_job(molecule, settings(first))
     origin = f"those of {molecule}" + ", with the fragment estimated" * bool(embedded)
-    return Subject(job.sizes(), job.molecule().nao, origin, planning)
+    return Subject(job.sizes(), job.molecule().nao, origin, planning, own_sizes=own_sizes)
+
+
+def _cuts(choice: Choice) -> tuple[float | None, float | None]:
+    return choice.occupation, choice.triples_occupation
+
+
+def _taken_by(choice: Choice, given: Mapping[str, Any], choices: Sequence[Choice]) -> dict[str, Any]:
+    """Without the cuts that only the other method has."""
+
+    def refuses(method: Choice, name: str) -> bool:
+        lacks = {"occupation": method.fragment != "chosen", "triples_occupation": method.triples_occupation is None}
+        return lacks.get(name, False)
+
+    return {
+        name: value
+        for name, value in given.items()
+        if not refuses(choice, name) or all(refuses(other, name) for other in choices)
+    }
 
 
 def _with_multiplicity(sizes: dict[str, int], text: str) -> dict[str, Spun]:

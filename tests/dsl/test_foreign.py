@@ -90,6 +90,7 @@ def test_ebccs_generated_code_is_the_derived_ccsd():
         ("r1 = f.ovv", "no block of f"),
         ("r1 = 1e999 * t1", "not a coefficient"),
         ("for x in y: r1 = t1", "Only assignments"),
+        ("def f():\n  r1 = 1 * t1\n  return {'r1': 0.5 * r1}", "Line 3, column 3: Results are read by name"),
         ("r1 = t2", "cannot define r1"),
         ("r = t1", "Unknown variable 'r1'"),
         ("r1 = t1" + " + t1" * 5000, "nested too deeply"),

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from chemist import MOLECULES, forbid_scf, write_xyz
-from differences import along, direction_for, molecule
+from differences import NITROGEN, along, direction_for, molecule
+from mpccgen.equations import mp2
 from pyscf.data import nist
 from pyscf.tools import molden
 
@@ -15,7 +16,7 @@ import mpccgen
 from mpccgen.chem.xyz import read_xyz
 from mpccgen.cli.app import execute
 from mpccgen.errors import NoAnalyticGradient
-from mpccgen.jobs import derivatives, job, optimiser
+from mpccgen.jobs import derivatives, job, optimiser, surface
 
 HYDROGEN = "H 0 0 0; H 0.2 0.3 0.65"
 CATION = "He 0.1 0 0; H 0.3 0.4 0.7"
@@ -68,11 +69,28 @@ def test_differences_agree_with_the_analytic_gradient_and_dipole(monkeypatch):
     assert any("18 more energies" in notice for notice in numerical["notices"])
 
 
-def test_a_solvent_gets_differences():
-    mol, options = molecule(CATION, charge=1), {"method": "mp2", "solvent": "water"}
+@pytest.mark.parametrize(
+    ("state", "options", "reason"),
+    [
+        ({"charge": 1}, {"method": "mp2", "solvent": "water"}, "a solvent"),
+        ({"charge": 1}, {"method": mp2.with_denominator(lambda D: D + 1)}, "a function of a denominator"),
+        ({"spin": 1}, {"method": "mp2", "reference": "rohf"}, "an ROHF"),
+    ],
+    ids=["solvent", "denominator", "rohf"],
+)
+def test_what_has_no_analytic_gradient_gets_differences(state, options, reason):
+    mol = molecule(CATION, **state)
     result, direction = mpccgen.gradient(mol, **options), direction_for(mol)
-    assert not result["analytic"] and any("with a solvent" in notice for notice in result["notices"])
+    assert not result["analytic"] and any(f"with {reason}" in notice for notice in result["notices"])
     assert np.sum(result["gradient"] * direction) == pytest.approx(slope_of_runs(mol, direction, **options), abs=2e-6)
+
+
+def test_differences_are_not_taken_across_a_degenerate_cut():
+    options = {"ao": "2p", "size": "1,3", "frozen": 2, "low_level": "boundary"}
+    with pytest.raises(mpccgen.InputError, match="degenerate set, so the energy has no gradient"):
+        mpccgen.gradient(molecule(NITROGEN), **options)
+    barely_split = mpccgen.gradient(molecule(NITROGEN), **options, solvent="water")  # by the cavity's grid
+    assert any("the gradient is unreliable" in warning for warning in barely_split["warnings"])
 
 
 def test_an_extrapolation_gives_the_extrapolated_energys_gradient():
@@ -89,7 +107,8 @@ def test_a_dry_run_and_the_memory_check_count_the_gradient_in(monkeypatch):
     assert gradient["flops"] > 2 * energy["flops"] and gradient["least_memory_bytes"] > energy["least_memory_bytes"]
     with pytest.raises(mpccgen.InputError, match="Raise --max-memory"):
         mpccgen.gradient(**job, max_memory=energy["least_memory_bytes"] / 1e6)
-    assert "Finite differences" in mpccgen.gradient(**job, solvent="water", dry_run=True)["notices"][-1]
+    numerical = mpccgen.gradient(**job, solvent="water", dry_run=True)
+    assert "Finite differences" in numerical["notices"][-1] and numerical["plan"]["dtype"] == "float64"
 
 
 def test_unconverged_amplitudes_give_no_gradient(shell):
@@ -147,6 +166,20 @@ def test_a_failure_on_the_way_keeps_the_last_geometry(monkeypatch, scf_count):
     assert read_xyz("end.xyz")[0].coordinates[1] == pytest.approx(result["geometry"][1][1:])
 
 
+def test_a_comparison_that_fails_leaves_the_minimum(shell, monkeypatch):
+    def without_comparison(self, *given, compare=False, real=surface.Surface.at):
+        if compare:
+            raise mpccgen.InputError("It did not fit.")
+        return real(self, *given)
+
+    line = f"optimize {write_xyz('h2.xyz', HYDROGEN)} --basis 6-31g --method mp2 --compare ccsd"
+    status, out, _ = shell(f"{line} --max-cycle 1")
+    assert status == 3 and "The search for a minimum ended" in out
+    monkeypatch.setattr(surface.Surface, "at", without_comparison)
+    _, out, err = shell(line)
+    assert "The search for a minimum converged" in out and "It did not fit." in err
+
+
 def test_a_transition_state_is_found():
     """Hydride exchange is symmetric and linear at its saddle point."""
     start = molecule("H 0 0 -1.03; H 0.02 0.01 0; H 0 0 1.09", charge=-1)
@@ -202,3 +235,19 @@ def test_ases_optimiser_finds_the_minimum():
         atoms.get_potential_energy()
     with pytest.raises(mpccgen.InputError, match="takes no checkpoint"):
         Calculator(**MP2, checkpoint="run.h5")
+
+
+def test_ase_obeys_the_state_in_info():
+    from ase import Atoms, units
+
+    from mpccgen.ase import Calculator
+
+    def expected(**state):
+        return pytest.approx(mpccgen.run(write_xyz("cation.xyz", CATION), **MP2, **state)["e_tot"] * units.Hartree)
+
+    atoms = Atoms("HeH", [(0.1, 0, 0), (0.3, 0.4, 0.7)], info={"charge": 1}, calculator=Calculator(**MP2))
+    assert atoms.get_potential_energy() == expected(charge=1)
+    atoms.info.update(charge=0, multiplicity=2)
+    assert atoms.get_potential_energy() == expected(multiplicity=2)
+    atoms.info, atoms.calc = {"multiplicity": 3}, Calculator(**MP2, charge=1)
+    assert atoms.get_potential_energy() == expected(charge=1, multiplicity=3)

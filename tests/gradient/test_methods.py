@@ -3,14 +3,20 @@
 `benchmarks/gradients.py accuracy` tries every method on every molecule, which compiles many more kernels.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pyscf
 import pytest
 from differences import AMIDOGEN, METHANE, NITROGEN, WATER, along, direction_for, molecule
+from mpccgen.equations import Solve, ccsd, triples
 from pyscf import scf
 from pyscf.data import nist
 
 import mpccgen
+from mpccgen.calculation import planning
+from mpccgen.calculation.derivatives import plan as reverse_plans
+from mpccgen.calculation.plan import Plan
 from mpccgen.chem.hamiltonian import Hamiltonian
 from mpccgen.jobs import job
 
@@ -37,6 +43,7 @@ def check_gradient(mol, **options):
         VALENCE | {"method": "mpcc-cc2", "low_level": "dense"},
         {"method": "dcsd", "frozen": 1},
         CORRECTED | {"method": "mpcc(2)"},
+        TRIPLES,
         {"method": "ccsd(t)", "frozen": 1},
     ],
     ids=lambda options: options.get("method", "mpcc"),
@@ -59,8 +66,31 @@ def test_degenerate_levels(atoms, options):
     check_gradient(molecule(atoms), **options)
 
 
-def test_a_radical():
-    check_gradient(molecule(AMIDOGEN, spin=1), method="ccsd", frozen=1)
+@pytest.mark.parametrize("options", [{"method": "ccsd", "frozen": 1}, VALENCE], ids=["ccsd", "mpcc"])
+def test_a_radical(options):
+    check_gradient(molecule(AMIDOGEN, spin=1), **options)
+
+
+@pytest.mark.parametrize("options", [VALENCE, TRIPLES], ids=["mpcc", "mpcc(t)"])
+def test_the_route_of_a_large_job(options, monkeypatch):
+    """In float32, with micro-iterations, and with T2 in pairs of tiles."""
+    exact = mpccgen.gradient(molecule(WATER), **options, **TIGHT)
+    monkeypatch.setattr(planning, "SMALL", 0)
+    monkeypatch.setattr(reverse_plans, "_pairs_pay", lambda _: True)
+    result = mpccgen.gradient(molecule(WATER), **options)
+    assert result["plan"]["dtype"] == "float32" and result["analytic"]
+    assert np.array(result["gradient"]) == pytest.approx(np.array(exact["gradient"]), abs=1e-5)
+
+
+def test_the_leanest_plans_give_the_same_gradient(monkeypatch):
+    def leanest(plan, real=Plan.leaner):
+        yield list(real(plan))[-1]
+
+    exact = mpccgen.gradient(molecule(WATER), **TRIPLES, **TIGHT)
+    monkeypatch.setattr(Plan, "leaner", leanest)
+    result = mpccgen.gradient(molecule(WATER), **TRIPLES, **TIGHT)
+    assert result["plan"]["integrals_on_disk"] and result["e_tot"] == pytest.approx(exact["e_tot"], abs=1e-8)
+    assert np.array(result["gradient"]) == pytest.approx(np.array(exact["gradient"]), abs=1e-7)
 
 
 def test_the_dipole_is_the_slope_in_a_field(monkeypatch):
@@ -83,3 +113,8 @@ def test_ccsd_is_pyscfs():
     theirs = mf.CCSD(frozen=1).run(conv_tol=1e-12, conv_tol_normt=1e-9).nuc_grad_method().kernel()
     ours = mpccgen.MPCC(mf, auxbasis="def2-svp-ri", method="ccsd", frozen=1).run(conv_tol=1e-9).nuc_grad_method()
     assert ours.kernel() == pytest.approx(theirs, abs=2e-7) and ours.analytic
+
+
+def test_a_users_level_shifted_triples():
+    declarations = [replace(d, shift=-0.5) if isinstance(d, Solve) else d for d in triples.declarations]
+    check_gradient(molecule(WATER), method=ccsd.correct(replace(triples, declarations=declarations)), frozen=1)

@@ -5,7 +5,32 @@ from functools import cache
 
 import numpy as np
 import pytest
-from mpccgen.equations import Diagram, Intermediate, J_bare, Q, Tensor, V, a, b, ccsd, elementwise, i, k, t1
+from mpccgen.equations import (
+    A,
+    B,
+    C,
+    Correction,
+    D,
+    Diagram,
+    I,
+    Intermediate,
+    J,
+    J_bare,
+    Q,
+    Tensor,
+    V,
+    a,
+    b,
+    ccsd,
+    elementwise,
+    g_bare,
+    i,
+    k,
+    mp2,
+    t1,
+    t2,
+    u,
+)
 from pyscf import cc, gto, scf
 
 import mpccgen
@@ -76,12 +101,12 @@ class Direction:
         for spin, dF in zip(densities, self.dF):
             o, v = spin.fragment.occupied, spin.fragment.virtual
             J_vv = 0 if spin.J_vv is None else spin.J_vv[:]
-            for left, right, F, J in (
+            for left, right, fock, fitted in (
                 (o, o, spin.F_oo, spin.J_oo),
                 (o, v, spin.F_ov, spin.J_ov),
                 (v, v, spin.F_vv, J_vv),
             ):
-                total += np.sum(F * (left.T @ dF @ right)) + np.sum(J * (left.T @ self.dJ @ right))
+                total += np.sum(fock * (left.T @ dF @ right)) + np.sum(fitted * (left.T @ self.dJ @ right))
         return total
 
 
@@ -92,6 +117,7 @@ TRACED = (
     .add(Diagram("traced", trace[a, b] * t1[i, b] / 50))
     .named("traced")
 )
+LADDER = Correction("ladder", u[I, J, A, B] * g_bare[A, C, B, D] * t2[I, J, C, D])  # an empty fragment stands for all
 
 
 @pytest.mark.parametrize(
@@ -106,6 +132,7 @@ TRACED = (
         ("water", "mpcc(t)", {"count": 3, "triples_count": 5}),
         ("methane", "mpcc(t)", {"count": 4, "triples_count": 7}),
         ("water", "ccsd(t)", {}),
+        ("water", mp2.correct(LADDER).named("mp2-ladder"), {}),
         ("amidogen", "mp2", {}),
         ("amidogen", "ccsd", {}),
     ],

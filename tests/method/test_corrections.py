@@ -7,7 +7,31 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from chemist import WATER
-from mpccgen.equations import Correction, O, Tensor, a, b, ccsd, dcsd, i, j, mp2, mpcc, r2, second_order, t1, triples, u
+from mpccgen.equations import (
+    Correction,
+    F_bare,
+    O,
+    Solve,
+    Tensor,
+    V,
+    a,
+    b,
+    c,
+    ccsd,
+    dcsd,
+    eps,
+    g_bare,
+    i,
+    j,
+    k,
+    mp2,
+    mpcc,
+    r2,
+    second_order,
+    t1,
+    triples,
+    u,
+)
 from pyscf import adc, cc, df, gto, scf
 
 import mpccgen
@@ -17,7 +41,8 @@ from mpccgen.calculation.corrections import capped_ratio
 from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.fragment import whole_space
 from mpccgen.chem.integrals import Integrals
-from mpccgen.kernels.choice import choose
+from mpccgen.dsl import Operation
+from mpccgen.kernels.choice import SHIPPED, Choice, choose
 from mpccgen.kernels.roles import Role
 
 AUXBASIS = "def2-universal-jkfit"
@@ -120,6 +145,53 @@ def test_an_undefined_tensor_is_named():
     unknown = Tensor("unknown", (O,))
     with pytest.raises(InputError, match="unknown, which nothing defines"):
         mpccgen.MPCC(mean_field(), method=mp2.correct(Correction("mine", unknown[i] * unknown[i]))).run()
+
+
+def divided_by(operator, **options):
+    """MP2's energy again, as a correction."""
+    z = Tensor("z", (O, O, V, V))
+    energy = (2 * g_bare[i, a, j, b] - g_bare[i, b, j, a]) * z[i, j, a, b]
+    return Correction("again", energy, [Solve(z[i, j, a, b], g_bare[i, a, j, b], operator)], **options)
+
+
+def test_a_correction_solves_in_a_fragments_orbitals():
+    mf, fock = mean_field(), [F_bare[k, i], F_bare[k, j], -F_bare[a, c], -F_bare[b, c]]
+    result = mpccgen.MPCC(mf, mpccgen.avas(mf, ao="O 2p"), method=mpcc.correct(divided_by(fock))).run()
+    assert result.corrections["again"] == pytest.approx(result.e_mp2, abs=1e-9)
+
+
+@pytest.mark.parametrize("natural", [False, True])
+def test_the_fock_diagonal_is_refused_where_it_is_no_orbital_energy(natural):
+    method = mpcc.correct(divided_by([eps[i], eps[j], -eps[a], -eps[b]], natural=natural))
+    with pytest.raises(InputError, match="only over O_F and V_F"):
+        mpccgen.MPCC(mean_field(), method=method).run()
+
+
+def test_an_operation_that_no_run_supplies_is_refused():
+    x = Tensor("x", (O, V))
+    method = ccsd.correct(Correction("mine", x[i, a] * t1[i, a], [Operation("sqrt", [t1[i, a]], [x[i, a]])]))
+    with pytest.raises(InputError, match="operation sqrt"):
+        mpccgen.MPCC(mean_field(), method=method).run()
+
+
+def test_a_level_shift_weakens_the_triples():
+    declarations = [replace(d, shift=-0.5) if isinstance(d, Solve) else d for d in triples.declarations]
+    plain, shifted = (
+        mpccgen.MPCC(mean_field(), method=ccsd.correct(each)).run().corrections["triples"]
+        for each in (triples, replace(triples, declarations=declarations))
+    )
+    assert 0.7 < shifted / plain < 0.95
+
+
+def test_natural_virtuals_leave_no_warning_about_those_of_avas():
+    assert not mpccgen.MPCC(mean_field(basis="cc-pvdz"), occupation=1e-2).warnings
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_what_a_run_knows_without_sympy_is_what_is_declared(name):
+    shipped = choose(name)
+    declared = Choice(name, shipped.method.fragment, shipped.method)
+    assert (shipped.fragment, shipped.correction_kinds) == (declared.fragment, declared.correction_kinds)
 
 
 def test_the_corrected_methods_run_without_sympy():

@@ -196,3 +196,9 @@ def test_the_reverse_pass_of_mpcc_is_small_and_cheap(arguments, staged, strips, 
     reverse, forward = execute(write(schedule), "reverse"), residual_exact_spectral_valence
     assert reverse.flops(sizes, executor) < most * forward.flops(sizes, executor)
     assert reverse.memory(sizes, executor) < 2 * forward.memory(sizes, executor)
+
+
+@pytest.mark.parametrize("regime", ["valence", "local"])
+def test_the_densities_of_mpcc_hold_no_four_index_array_of_the_whole_space(regime):
+    schedule = plan(vjp(lagrangian(mpcc, exact("spectral"), regime, strips=True), [F_bare, J_bare]))
+    assert not {"oovv", "ovvv", "vvvv"} & stored_blocks(schedule)

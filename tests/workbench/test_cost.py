@@ -150,3 +150,20 @@ def test_unrestricted_kernels_are_generated(command, tmp_path):
     assert command("generate", "mp2", "--reference", "uhf", "--out", "kernels")[0] == 0
     assert 'SpinBlock("J_ov", (Spin.BETA,))' in (tmp_path / "kernels" / "mp2_energy_unrestricted.py").read_text()
     assert command("generate", "mp2", "--reference", "ghf", "--out", "kernels")[0] == 2
+
+
+def test_each_method_is_costed_with_its_own_cuts(command, water_file):
+    def report(*words):
+        status, out, errors = command("cost", *words, str(water_file), "--basis", "cc-pvtz", "--brief", "--json")
+        assert status == 0, errors
+        return json.loads(out)
+
+    both = report("mpcc-t", "--against", "ccsd-t", "--occupation", "1e-3")
+    assert both["against"]["run_flops"] == report("ccsd-t")["run_flops"]
+    assert both["run_flops"] < report("mpcc-t")["run_flops"]
+
+
+def test_the_lambda_equations_are_shown_and_costed(command):
+    assert "r2_bar" in command("show", "ccsd", "--lambda")[1]
+    report = json.loads(command("cost", "mp2", "--json")[1])
+    assert report["derivatives"]

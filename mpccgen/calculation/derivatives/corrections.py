@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.errors import NoAnalyticGradient
+from mpccgen.chem.fragment import Fragment
 from mpccgen.kernels.choice import CorrectionKind
 from mpccgen.kernels.modules import argument_shape, module_of
 from mpccgen.kernels.roles import Role
@@ -34,7 +34,7 @@ class ReverseCorrector:
 
     def __post_init__(self) -> None:
         calculation = self.calculation
-        self.natural = calculation.triples_fragment or calculation.fragment
+        self.natural = calculation.triples_fragment or calculation.corrected_fragment
         self.Uo, self.Uv = rotation(calculation.mf, calculation.fragment, self.natural)
         self.slope = zeros_like(self.Uv)  # of the corrections in natural orbitals, by the turning of those alone
 
@@ -70,9 +70,7 @@ class ReverseCorrector:
             later = self._back_to(number + 1, self._turned_back(changed) if kind.natural else changed)
         if not kind.natural:
             with self.calculation.bound(self.plan) as kernels:
-                bars, diagonals = self._pulled(kind, kernels, self.cotangents, own, later)
-            if diagonals:
-                raise NoAnalyticGradient("a correction that reads eps outside natural orbitals")
+                bars, _ = self._pulled(kind, kernels, self.cotangents, own, later)  # it may not read eps
             return bars
         later = later if is_last else self._turned(later)
         return self._turned_back(self._in_natural_orbitals(kind, own, None if is_last else changed, later))
@@ -109,7 +107,7 @@ class ReverseCorrector:
 
     def _corner(self, kind: CorrectionKind, name: str, cotangent: Spun) -> Spun:
         """The block that a correction changes."""
-        sizes = sizes_of(self.natural if kind.natural else self.calculation.fragment)
+        sizes = sizes_of(self._fragment(kind))
         module = module_of(self.plan.correction_vjp(kind))
         shape = argument_shape(module, f"{name}_change_bar", {**self.plan.sizes, **sizes})
         return blockwise(lambda block, lengths: block[tuple(map(slice, lengths))], cotangent, shape)
@@ -122,7 +120,10 @@ class ReverseCorrector:
         return with_changes(amplitudes, results)
 
     def _arguments(self, kind: CorrectionKind, kernels: BoundKernels) -> dict[str, Any]:
-        return correction_arguments(kernels, self.natural if kind.natural else self.calculation.fragment)
+        return correction_arguments(kernels, self._fragment(kind))
+
+    def _fragment(self, kind: CorrectionKind) -> Fragment:
+        return self.natural if kind.natural else self.calculation.corrected_fragment
 
     def _turned(self, amplitudes: Arrays) -> Arrays:
         return {name: rotated(x, self.Uo, self.Uv) for name, x in amplitudes.items()}

@@ -24,7 +24,7 @@ from ..binding import BoundKernels
 
 # Below these gaps in Eh, for the bytes of a number, the rounding of a torque would show in the gradient.
 DEGENERATE = {4: 1e-4, 8: 1e-9}
-UNEVEN = 1e-7  # by which dL/dF may differ along the diagonal of a degenerate level
+UNEVEN = 1e-7  # by which dL/dF may differ along the diagonal of a degenerate level; a guess
 OFF_DIAGONAL = 1e-4  # of the largest occupation: more than a density in float32 has across its own cut
 LEAST_TORQUE = 1e-8  # Eh; a smaller one would not show in a gradient
 LEAST_OCCUPATION = 1e-14  # smaller ones are rounding errors
@@ -61,8 +61,6 @@ def canonical_multipliers(
     Within a degenerate level the quotient is 0/0. Where symmetry makes the level, dL/dF is a multiple of the identity
     there, so the quotient is 0. Any other degeneracy shows on the diagonal, and has no derivative.
     """
-    if np.any(diagonal[count:]):
-        raise NoAnalyticGradient("a correction that reads the energies of orbitals outside its fragment")
     energies, own = np.diag(fock)[:count], diagonal[:count]
     gaps, torque = energies - energies[:, None], (slope - slope.T)[:count, :count]
     apart = abs(gaps) > DEGENERATE[itemsize]

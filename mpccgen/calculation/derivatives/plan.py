@@ -51,9 +51,8 @@ class ReversePlan(Plan):
     @property
     def passes(self) -> Iterator[tuple[Key, Mapping[str, Spun]]]:
         """The reverse kernels that run once, each with its sizes."""
-        natural = {**self.sizes, "A": self.sizes.get("T", self.sizes["v"])}
         for kind in reversed(self.corrections):
-            yield self.correction_vjp(kind), natural if kind.natural else self.sizes
+            yield self.correction_vjp(kind), self.correction_sizes(kind)
         if self.corrections and not self.stores_doubles:
             yield self.vjp(Role.ALL_DOUBLES), self.sizes
         yield self.lagrangian(Reverse.INTEGRALS), self.sizes

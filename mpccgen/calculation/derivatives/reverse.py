@@ -30,7 +30,7 @@ from .multipliers import Lambda, arguments_of, as_amplitudes, converged, from_am
 from .orbitals import NaturalCut, check_invariance, fragment_cut, has_close_levels, natural_count, triples_cut
 from .plan import reverse_plan
 
-TOLERANCE = 2e-5  # of both residual norms by default
+TOLERANCE = 2e-5  # of both residual norms by default, for 1e-5 Eh/Bohr; benchmarks/gradients.py tests it
 
 log = logging.getLogger("mpccgen")
 

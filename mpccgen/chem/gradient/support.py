@@ -13,6 +13,7 @@ from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.spin import reference_of, spaces_of
 from mpccgen.errors import NoAnalyticGradient
+from mpccgen.remarks import Doubt
 
 from .cuts import OWN_ORBITALS, Projector, frozen_orbitals
 from .field import scf_density
@@ -32,14 +33,15 @@ def check_differentiable(mf: scf.hf.SCF, fragments: Sequence[Fragment]) -> None:
         check_cuts(mf.mol, fragment, virtual.shape[1], overlap)
 
 
-def check_cuts(mol: gto.Mole, fragment: Fragment, n_vir: int, overlap: np.ndarray) -> None:
+def check_cuts(mol: gto.Mole, fragment: Fragment, n_vir: int, overlap: np.ndarray) -> list[Doubt]:
     """That one spin's fragment has all `n_vir` virtual orbitals, and no cut but AVAS's and the natural orbitals'."""
     if fragment.n_vir < n_vir:
         raise NoAnalyticGradient("virtual orbitals that are left out")
     if fragment.projection:
-        Projector(mol, fragment.projection).cuts(fragment, overlap)
-    elif 0 < fragment.n_frag_occ < fragment.n_occ or 0 < fragment.n_frag_vir < fragment.n_vir:
+        return [doubt for cut in Projector(mol, fragment.projection).cuts(fragment, overlap) for doubt in cut.doubts()]
+    if 0 < fragment.n_frag_occ < fragment.n_occ or 0 < fragment.n_frag_vir < fragment.n_vir:
         raise NoAnalyticGradient(OWN_ORBITALS)
+    return []
 
 
 def check_same(ours: np.ndarray | float, theirs: np.ndarray | float, what: str) -> None:

@@ -11,6 +11,7 @@ from mpccgen.errors import InputError, Missed
 from mpccgen.jobs.batch import FAILURES, Batch
 from mpccgen.jobs.documents import Document
 from mpccgen.jobs.job import Job, Molecule, log, read_job
+from mpccgen.jobs.levels import compared
 from mpccgen.jobs.optimiser import check_installed, hessian, saddle_doubts, search
 from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings, read_path, read_switch, read_whole
@@ -59,6 +60,8 @@ def optimize(
     with settings.scheduler.connected() if settings.scheduler else nullcontext():
         converged = walk.run(most, to_saddle=to_saddle)
         result = gradient_document(job, walk.completed(orbitals=bool(orbitals)), orbitals)
+    was_compared = all(key in result for key in compared(settings.compare))
+    as_given = ["size", "occupation", *(["compare"] if was_compared else [])]
     result |= {
         "command": "optimize",
         "name": job.name,
@@ -67,8 +70,7 @@ def optimize(
         "steps": len(walk.frames) - 1,
         "transition_state": to_saddle,
         "resumed": walk.resumed,
-        "settings": result["settings"]
-        | {name: settings.as_document()[name] for name in ("size", "occupation", "compare")},
+        "settings": result["settings"] | {name: settings.as_document()[name] for name in as_given},
     }
     result["remarks"] += [
         *batch.remarks,
