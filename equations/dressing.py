@@ -51,8 +51,9 @@ ring_factor = Intermediate(M[Q, a, i], u[i, k, a, c] * J_bare[Q, k, c], recognis
 # Undressed, (ac|bd) has eight symmetries and not two, so a quarter as many of its tiles are built. That pays from about
 # 150 virtual orbitals on, where the tiles on the diagonals are few.
 J_held, ladder = Tensor("J_held", (AUX, V, V), [(0, 2, 1)]), Tensor("ladder", (V,) * 4, [(2, 3, 0, 1), (1, 0, 2, 3)])
+holding_J = Intermediate(J_held[Q, a, c], J_bare[Q, a, c], stored=True)
 UNDRESSED_LADDER: tuple[Declaration, ...] = (
-    Intermediate(J_held[Q, a, c], J_bare[Q, a, c], stored=True),
+    holding_J,
     Intermediate(ladder[a, c, b, d], J_held[Q, a, c] * J_held[Q, b, d]),
     Stream(ladder[a, c, b, d], over=[a, c, b, d]),
     Definition(

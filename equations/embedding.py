@@ -7,6 +7,7 @@ from mpccgen.errors import DeclarationError
 
 from .diagrams import driver, fock
 from .dressing import density_fitting, spin_sum
+from .ladder import LADDER_APART
 from .tensors import O_F, ON_FRAGMENT, PAIR, V_F, A, B, I, J, O, V, a, b, i, j, r1, r2, t2, u
 
 tF, uF = (Tensor(name, (O_F, O_F, V_F, V_F), PAIR) for name in ("tF", "uF"))
@@ -65,7 +66,7 @@ def has_singles(method: Method) -> bool:
     return any(d.everywhere or method.fragment == "whole" for d in method.diagrams_of(r1[i, a]))
 
 
-def residuals(method: Method, first_order: Expression | None = None) -> list[Definition]:
+def residuals(method: Method, first_order: Expression | None = None, *, ladder_apart: bool = False) -> list[Definition]:
     """Definitions of r1, r2 and the energy. `first_order` stands for the doubles' diagrams that hold everywhere."""
 
     def shared(residual: Expression) -> Expression:
@@ -76,7 +77,7 @@ def residuals(method: Method, first_order: Expression | None = None) -> list[Def
         return total(pruned(d, method) if d.name in method.pruned else on_fragment(d) for d in diagrams)
 
     if first_order is None:
-        first_order = shared(r2[i, j, a, b])
+        first_order = shared(r2[i, j, a, b]) + (LADDER_APART if ladder_apart else Expression())
     return [
         *method.definitions,
         Intermediate(tF[I, J, A, B], t2[I, J, A, B]),

@@ -16,7 +16,14 @@ from .screening import MO_F, by_doubles, by_singles, d1, d2, f, fragment_hamilto
 from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, J_bare, Q, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t1, t2, u
 
 
-def residual(method: Method, doubles: Doubles, regime: str | None, blocks: Sequence[Definition] = ()) -> Kernel:
+def residual(
+    method: Method,
+    doubles: Doubles,
+    regime: str | None,
+    blocks: Sequence[Definition] = (),
+    *,
+    ladder_apart: bool = False,
+) -> Kernel:
     """One macro-iteration, with any `blocks` of the screened interaction. A stored T2 has no regime to choose."""
     outputs = [r1[i, a], r2[i, j, a, b]] if doubles.stored else [r1[i, a], r2[I, J, A, B], tF[I, J, A, B]]
     if regime != "local":  # there the energy would take a pass over T2 of its own
@@ -25,7 +32,7 @@ def residual(method: Method, doubles: Doubles, regime: str | None, blocks: Seque
     return Kernel(
         "screen" if blocks else "residual",
         [*outputs, *(block.left for block in blocks)],
-        [*_equations(method, doubles), ring_factor, *blocks],
+        [*_equations(method, doubles, ladder_apart=ladder_apart), ring_factor, *blocks],
         REGIMES[regime or "stored"],
         summary=f"{results} of {method.name}, with {doubles.description}.",
     )
@@ -45,9 +52,9 @@ def correlation_energy(method: Method, doubles: Doubles, low_level: str) -> Kern
     return Kernel("correlation_energy", [energy[()]], _equations(method, doubles), REGIMES["local"], summary=summary)
 
 
-def _equations(method: Method, doubles: Doubles) -> list[Declaration]:
+def _equations(method: Method, doubles: Doubles, *, ladder_apart: bool = False) -> list[Declaration]:
     doubles = with_denominator(doubles, method)
-    return [*residuals(method, doubles.first_order), *doubles.declarations, *HAMILTONIAN]
+    return [*residuals(method, doubles.first_order, ladder_apart=ladder_apart), *doubles.declarations, *HAMILTONIAN]
 
 
 def fragment_driver() -> Kernel:

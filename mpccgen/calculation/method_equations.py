@@ -18,6 +18,7 @@ from mpccgen.solver.stopping import energy_error
 from mpccgen.spin import Spun, corner, zero_singles
 
 from .binding import BoundKernels
+from .ladder import Ladder
 
 
 class MethodEquations:
@@ -28,6 +29,7 @@ class MethodEquations:
         self.fock = Fock(kernels, constants["F_oo"], constants["F_vv"], plan.sizes["I"], plan.sizes["A"])
         self.accuracy = float(np.clip((plan.tolerance or 1) / 10, 1e-10, 1e-6))  # of the inner solvers
         self.operations = self.low_level.operations(self.fock, self.accuracy)
+        self.ladder = Ladder(plan.ladder, constants, plan.dtype) if plan.ladder else None
         self.micro = None
         if plan.micro_cycles:
             self.micro = Micro(self.fock, plan.micro_cycles, plan.micro_space, follows_driver=plan.form is not None)
@@ -91,9 +93,10 @@ class MethodEquations:
 
     def results(self, role: Role, amplitudes: Arrays) -> Arrays:
         """Of one of the method's kernels."""
+        ladder = self.ladder(amplitudes["doubles"]) if self.ladder and self.plan.key(role).ladder_apart else {}
         while True:
             try:
-                return self.kernels(role, **self.arguments(amplitudes))
+                return self.kernels(role, **self.arguments(amplitudes), **ladder)
             except Refitted:  # the quadrature has other points now
                 continue
 

@@ -23,6 +23,7 @@ from mpccgen.solver.diis import SPACE
 from mpccgen.spin import Spun, blocks_of, paired, total
 
 from .cluster_estimate import OnCluster
+from .ladder import LadderPlan
 from .low_levels import LowLevel
 
 UNPACKED = 250_000_000  # bytes of one spin's J_vv, beyond which unpacking it is a small part of an iteration
@@ -30,6 +31,7 @@ EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run rea
 SLACK = 10_000_000  # bytes a thread: the BLAS's buffers
 HELD_BACK = 0.25  # of a kernel's arrays, by the allocator
 LEEWAY = 15  # for 2e-5 Eh after a Lagrangian correction; benchmarks/stopping.py tests it
+LEAN_DIIS = 5  # vectors, where memory is short
 FLOPS_A_THREAD = 3e7  # in one pass, below which a further thread only adds its buffers; a guess
 
 
@@ -52,6 +54,7 @@ class Plan:
     corrected: Choice | None = None  # whose corrections follow; the size T counts their natural virtuals
     spin: Lift | None = None  # None for a closed shell
     brillouin: bool = True  # F_ov is zero, as it is not in an ROHF
+    ladder: LadderPlan | None = None  # if the particle ladder is taken apart from its dressing
 
     @property
     def corrections(self) -> tuple[CorrectionKind, ...]:
@@ -93,7 +96,8 @@ class Plan:
         return OnCluster(self.executor, self.sizes, self.n_ao, self.storage, costs)
 
     def key(self, role: Role) -> Key:
-        return Key.of(role, self.choice, self.low_level, self.form, self.regime, self.spin)
+        key = Key.of(role, self.choice, self.low_level, self.form, self.regime, self.spin)
+        return replace(key, ladder_apart=self.ladder is not None and role in (Role.RESIDUAL, Role.SCREEN))
 
     def kernel(self, role: Role) -> ModuleType:
         return module_of(self.key(role))
@@ -154,7 +158,8 @@ class Plan:
     @property
     def flops(self) -> int:
         """Of a whole run's contractions."""
-        return sum(count * self.cost(role) for role, count in self.calls.items()) + self.correction_flops
+        ladder = self.ladder.flops(self.iterations) if self.ladder else 0
+        return sum(count * self.cost(role) for role, count in self.calls.items()) + ladder + self.correction_flops
 
     @property
     def thread_rate(self) -> float:
@@ -210,6 +215,8 @@ class Plan:
         screened = paired(sum(self.micro_space) ** 2) * 5 // 8 if self.micro_cycles else 0
         itemsize = self.dtype.itemsize
         kernels = max(self.kernel(role).memory(self.kernel_sizes, self.executor, itemsize) for role in self.calls)
+        if self.ladder:
+            kernels, work = self.ladder.bytes_with(kernels, itemsize), work + self.ladder.held_bytes(itemsize)
         passing = max(int(kernels * (1 + HELD_BACK)), 4 * doubles * itemsize)  # in a kernel, or in a step
         return itemsize * (vectors + screened) + passing + work
 
@@ -220,13 +227,15 @@ class Plan:
         if self.low_level and square < UNPACKED * len(blocks_of(self.sizes["v"])) and here:
             yield replace(plan, unpacked=True)
         yield plan
+        if self.stores_doubles:  # their history is most of the memory, and an easy case needs no more of it
+            yield replace(plan, diis_space=LEAN_DIIS)
         if here:
             yield (plan := replace(plan, spill=True))
         for budget in (8_000_000, 2_000_000, 500_000):
             executor = replace(plan.executor, soft_budget=budget)
             yield (plan := replace(plan, executor=executor, work_bytes=8 * budget))
         yield (plan := replace(plan, micro_cycles=0))
-        yield (plan := replace(plan, diis_space=5))
+        yield (plan := replace(plan, diis_space=LEAN_DIIS))
         while here and (threads := plan.executor.threads // 2):
             yield (plan := replace(plan, executor=replace(plan.executor, threads=threads)))
 

@@ -1,8 +1,8 @@
 """Chooses the fastest plan that fits in memory. Nothing is run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product, takewhile
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from mpccgen.runtime import Executor
 from mpccgen.runtime.memory import in_words
 from mpccgen.spin import BySpin, Spun, blocks_of, total
 
+from .ladder import LadderPlan
 from .low_levels import DENSE, EXACT, LOW_LEVELS, LowLevel
 from .options import Options
 from .plan import Plan, busy_threads
@@ -24,6 +25,8 @@ SMALL = 1e9  # flops an iteration, below which neither float32 nor micro-iterati
 TIGHT = 5e-6  # a residual that float32 may not reach
 SPIN_BLOCKS = 4  # the steps of an open shell's kernels, as a multiple of a closed shell's
 MICRO_CYCLES = 3  # the most in one macro-iteration
+LADDER_FROM = 120  # virtual orbitals; with the 108 of ethene in cc-pVTZ, an undressed ladder hardly saves time
+LADDER_PAYS = 0.75  # the share of the flops under which it makes up for its further copies
 DEFAULTS = Options()
 
 
@@ -49,7 +52,8 @@ def plan_job(
     is_open = isinstance(sizes["o"], BySpin)
     for route in _routes(choice.uncorrected, sizes, n_ao, options, Spread(shape=cluster) if cluster else Executor()):
         spin = _lift(choice, route.choice) if is_open else None
-        for plan in _tuned(replace(route, corrected=corrected, spin=spin, brillouin=brillouin), options).leaner():
+        tuned = _tuned(replace(route, corrected=corrected, spin=spin, brillouin=brillouin), options)
+        for plan in chain(_with_ladder_apart(tuned), tuned.leaner()):
             needed, on_a_worker = in_use + plan.bytes, workers.worker_bytes if (workers := plan.cluster) else 0
             if needed <= limit and on_a_worker <= room:
                 return plan
@@ -133,6 +137,16 @@ def _tuned(plan: Plan, options: Options) -> Plan:
         cycles = _micro_cycles(plan, iteration) if options.micro_cycles is None else options.micro_cycles
         plan = replace(plan, micro_cycles=cycles)
     return plan
+
+
+def _with_ladder_apart(plan: Plan) -> Iterator[Plan]:
+    """Where that saves flops. It serves a closed shell without an environment, on one machine."""
+    o, v, Q = (total(plan.sizes[name]) for name in "ovQ")
+    if not plan.low_level or plan.choice.fragment != "whole" or plan.spin or plan.cluster or v < LADDER_FROM:
+        return
+    apart = replace(plan, ladder=LadderPlan(o, v, Q, plan.executor.threads))
+    if apart.flops - plan.correction_flops < LADDER_PAYS * (plan.flops - plan.correction_flops):
+        yield from takewhile(lambda lean: not lean.spill, apart.leaner())
 
 
 def _micro_cycles(plan: Plan, iteration: float) -> int:

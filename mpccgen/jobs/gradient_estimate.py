@@ -16,6 +16,7 @@ from mpccgen.spin import total
 from .job import Job
 
 RESPONSE_IN_SCFS = 3.5  # the time of the orbitals' response and the derivative integrals, as on butadiene in cc-pVTZ
+LEFT_BEHIND = 40_000_000  # bytes that the energy's run leaves in the process; it is half of that on butadiene
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,10 @@ class GradientDemand:
 
     def least(self) -> int:
         *_, leanest = self._reverse(np.inf).leaner()
-        return max(leanest.bytes, self._response_bytes(0))
+        return max(LEFT_BEHIND + leanest.bytes, self._response_bytes(0))
 
     def peak(self, room: float) -> int:
-        return max(self._reverse(room).bytes, self._response_bytes(room))
+        return max(LEFT_BEHIND + self._reverse(room).bytes, self._response_bytes(room))
 
     def flops(self, room: float) -> int:
         return int(self._reverse(room).reverse_flops)
@@ -60,7 +61,7 @@ class GradientDemand:
         return self.flops(room) / reverse.thread_rate / reverse.executor.threads + RESPONSE_IN_SCFS * scf_seconds
 
     def _reverse(self, room: float) -> ReversePlan:
-        return reverse_plan(self.plan, has_cuts=self.has_cuts, limit=room)
+        return reverse_plan(self.plan, has_cuts=self.has_cuts, limit=room, in_use=LEFT_BEHIND)
 
     def _response_bytes(self, room: float) -> int:
         """With the densities that it reads. It takes more than the least only where there is room."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from mpccgen.dsl import Kernel
-from mpccgen.equations import basis_change, corrected, derivatives, first_order, kernels
+from mpccgen.equations import basis_change, corrected, derivatives, first_order, kernels, ladder
 from mpccgen.equations.low_level import with_denominator
 from mpccgen.equations.methods import mpcc_t
 from mpccgen.equations.open_shell import with_spins
@@ -29,6 +29,8 @@ COMMON: dict[Role, Callable[[], Kernel]] = {
     Role.ORBITAL_SLOPES: derivatives.orbital_slopes,
     Role.TURN_BACK: derivatives.turn_back,
     Role.AXIS_OVERLAPS: basis_change.axis_overlaps,
+    Role.LADDER: ladder.ladder,
+    Role.LADDER_INTEGRALS: ladder.ladder_integrals,
 }
 
 
@@ -55,6 +57,5 @@ def _closed_shell(key: Key) -> Kernel:
         return kernels.correlation_energy(method, doubles, key.low_level.name)
     if key.role is Role.LAGRANGIAN:
         return derivatives.lagrangian(method, doubles, key.regime, strips=key.strips)
-    if key.role is Role.RESIDUAL:
-        return kernels.residual(method, doubles, key.regime)
-    return kernels.residual(method, doubles, key.regime, screened_blocks(method, complete=key.role is Role.INTERACTION))
+    blocks = () if key.role is Role.RESIDUAL else screened_blocks(method, complete=key.role is Role.INTERACTION)
+    return kernels.residual(method, doubles, key.regime, blocks, ladder_apart=key.ladder_apart)

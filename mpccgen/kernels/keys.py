@@ -69,6 +69,7 @@ class Key:
     brillouin: bool = True  # whether a correction may take F_ov to be zero, which an ROHF's is not
     strips: bool = False  # T2 is streamed over one axis, and not in pairs of tiles
     reverse: Reverse | None = None  # the kernel is the vjp of the one that the rest names
+    ladder_apart: bool = False  # the undressed particle ladder is an argument
 
     @classmethod
     def of(
@@ -101,7 +102,8 @@ class Key:
         """Of its module, such as residual_exact_spectral_valence."""
         low_level, reference = self.low_level.name if self.low_level else None, None if self.brillouin else "rohf"
         parts = (self.role, low_level, self.form, self.regime, self.correction, self.spin, reference)
-        return "_".join(part for part in (*parts, "strips" if self.strips else None, self.reverse) if part)
+        variants = ("strips" if self.strips else None, "ladder_apart" if self.ladder_apart else None, self.reverse)
+        return "_".join(part for part in (*parts, *variants) if part)
 
     @property
     def package(self) -> str:

@@ -98,6 +98,7 @@ def _compiled(key: Key) -> ModuleType:
     if key.method and not key.reverse:
         supplied = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1"}
         supplied |= {key.low_level.unknown} if key.low_level else {"t2", "eps_o", "eps_v"}
+        supplied |= {"ladder_vv", "ladder_ov"} if key.ladder_apart else set()
         if taken := sorted(key.method.values.keys() & {*supplied, "eig", "executor"}):
             raise InputError(f"The kernels of {key.method.name} need the name {taken[0]}: rename that parameter.")
         if undefined := sorted(arguments_of(module) - supplied - set(key.method.arguments)):

@@ -31,6 +31,8 @@ class Role(StrEnum):
     ORBITAL_SLOPES = auto()
     TURN_BACK = auto()
     AXIS_OVERLAPS = auto()
+    LADDER = auto()
+    LADDER_INTEGRALS = auto()
 
 
 OF_A_METHOD = frozenset([Role.RESIDUAL, Role.SCREEN, Role.INTERACTION, Role.ENERGY, Role.LAGRANGIAN])

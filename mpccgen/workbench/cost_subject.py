@@ -48,6 +48,7 @@ class Subject:
         if not choice.has_first_order_environment:
             options |= {"low_level": DENSE.name, "form": "auto"}  # the only way that it runs
         plan = plan_job(choice, self.own_sizes.get(choice, self.sizes), self.n_ao, Options(**options))
+        plan = replace(plan, ladder=None)  # so that the residual has all its diagrams
         if self.calculation and plan.form is Form.LAPLACE:
             fock = fock_in(self.calculation.mf, self.calculation.fragment)
             points = len(Quadrature(*(blockwise(np.linalg.eigvalsh, fock[name]) for name in ("F_oo", "F_vv"))))

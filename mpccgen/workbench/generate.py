@@ -81,6 +81,8 @@ def shipped_files() -> dict[str, str]:
         *(Key(Role.ALL_DOUBLES, None, EXACT, f) for f in Form),
     ]
     packages |= {name: package_keys(choose(name)) for name in UNCORRECTED if not choose(name).is_mp2}
+    for keys in packages.values():
+        keys += [replace(key, ladder_apart=True) for key in keys if key.method and key.method.fragment == "whole"]
     files = _package("the shipped methods", [])
     for owner, keys in packages.items():
         files |= {f"{keys[0].package}/{name}": text for name, text in _package(owner, keys).items()}

@@ -100,6 +100,7 @@ def reverse_plan(
     if plan.low_level and not plan.low_level.has_derivative:
         raise NoAnalyticGradient(f"the {plan.low_level.name} low level")
     first = ReversePlan(**{field.name: getattr(plan, field.name) for field in fields(Plan)}, has_cuts=has_cuts)
+    first = replace(first, ladder=None)  # as an argument, it would hide t2 from the vjp
     if isinstance(plan.executor, Spread):
         first = replace(first, executor=Executor())
     if double:
