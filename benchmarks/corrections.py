@@ -10,10 +10,12 @@ from measure import describe_machine, ours, table
 from suite import figures, peer
 
 FROZEN = "--frozen core"
+LEAN_CCSD_T = "ccsd(t) --max-memory 1.5GB"
 
 
 def speed() -> None:
-    results = {name: ours("tpa_2", f"{FROZEN} --method {name}") for name in ("mpcc(2)", "mpcc(t)", "ccsd(t)")}
+    methods = ("mpcc(2)", "mpcc(t)", "ccsd(t)", LEAN_CCSD_T)
+    results = {name: ours("tpa_2", f"{FROZEN} --method {name}") for name in methods}
     theirs = peer("df-ccsd(t)", "tpa_2")
     rows = [["PySCF DF-CCSD(T)", *figures(theirs), 1, ""]]
     for name, result in results.items():
@@ -27,7 +29,7 @@ def speed() -> None:
             ]
         )
     table("Butadiene", ["Method", "s", "TFlop", "GB", "Speed over PySCF's CCSD(T)", "Error, mEh"], rows)
-    own, other = results["ccsd(t)"]["correction_seconds"]["triples"], theirs["seconds"]["triples"]
+    own, other = results[LEAN_CCSD_T]["correction_seconds"]["triples"], theirs["seconds"]["triples"]
     print(f"\n(T) alone takes {own:.1f} s, and PySCF's {other:.1f} s: {other / own:.1f} times as long.")
 
 

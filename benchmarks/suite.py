@@ -16,7 +16,13 @@ from typing import Any
 from measure import MOLECULES, describe_machine, dry_run, exponent, matmul_rate, ours, table, timed
 
 VALENCE = "--minao sto-3g"
-TARGETS = [("tpa_3", VALENCE, 1.3), ("tpa_2", VALENCE, 0.32), ("tpa_2", "", 1.3), ("tpa_2", "--method ccsd", 6.5)]
+TARGETS = [
+    ("tpa_3", VALENCE, 0.72),
+    ("tpa_2", VALENCE, 0.32),
+    ("tpa_2", "", 0.6),
+    ("tpa_2", "--method ccsd", 2.7),
+    ("tpa_2", "--method ccsd --max-memory 1.5GB", 4),
+]
 job = cache(ours)
 
 

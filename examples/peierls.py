@@ -1,26 +1,19 @@
-"""The Peierls dimerization energy of rigid trans-polyacetylene against bond alternation, extrapolated in 1/n."""
+"""The Peierls dimerization energy of trans-polyacetylene against bond alternation, extrapolated in 1/n."""
 
 import argparse
 
 import numpy as np
-from common import EV_PER_HARTREE, Frame, options, panels, parsed, save, scan, table
+from common import EV_PER_HARTREE, options, panels, parsed, save, scan, table
+from polyacetylene import chain, relaxed_chains
 from scipy.interpolate import CubicSpline
-
-MEAN_CC, CH = 1.40, 1.09  # Angstrom
-
-
-def chain(units: int, alternation: float) -> Frame:
-    """Planar C(2n)H(2n+2), with all angles 120 degrees and the short bonds at its ends."""
-    short, long, up = np.array([[3**0.5 / 2, 0.5, 0], [3**0.5 / 2, -0.5, 0], [0, 1, 0]])
-    bonds = [(MEAN_CC + alternation / 2) * long, (MEAN_CC - alternation / 2) * short] * units
-    carbons = np.cumsum(bonds, axis=0)
-    hydrogens = [*(carbons[::2] - CH * up), *(carbons[1::2] + CH * up), carbons[0] - CH * long, carbons[-1] + CH * long]
-    return "C" * len(carbons) + "H" * len(hydrogens), np.vstack([carbons, hydrogens])
 
 
 def dimerization(units: int, alternations: list[float], args: argparse.Namespace) -> dict[str, np.ndarray]:
     """By method, the energy gained over equal bonds, in eV for each unit."""
-    frames = [chain(units, alternation) for alternation in alternations]
+    if args.relax == "none":
+        frames = [chain(units, alternation) for alternation in alternations]
+    else:
+        frames = list(relaxed_chains(units, alternations, args.relax))
     variants = {f"MPCC {minao}": {"minao": minao} for minao in args.minao}
     variants[f"MPCC {args.minao[0]}, no DCA"] = {"minao": args.minao[0], "dca": False}
     points = scan(frames, args.basis, frozen=args.frozen, method="ccsd")
@@ -34,6 +27,7 @@ def dimerization(units: int, alternations: list[float], args: argparse.Namespace
 def main() -> None:
     parser = options(__doc__, basis="cc-pvtz")
     parser.add_argument("--minao", nargs="+", default=["sto-3g", "cc-pvdz"], help="the fragments' reference bases")
+    parser.add_argument("--relax", default="cc-pvdz", help="the basis of the B3LYP geometries; none for rigid chains")
     parser.add_argument("--frozen", default="0", help="orbitals left uncorrelated: 0 or core")
     parser.add_argument("--units", type=int, nargs="+", default=[2, 3, 4], help="the chains' C=C units, n")
     parser.add_argument(

@@ -86,14 +86,26 @@ def test_ozone(tables):
 
 @pytest.mark.parametrize("units", [1, 2, 5])
 def test_peierls_chains_are_the_shipped_polyacetylenes(example, units):
-    symbols, coordinates = example("peierls").chain(units, 0.1)
+    symbols, coordinates = example("polyacetylene").chain(units, 0.1)
     shipped = np.loadtxt(MOLECULES / f"tpa_{units}.xyz", dtype=str, skiprows=2)
     assert list(symbols) == list(shipped[:, 0])
     np.testing.assert_allclose(np.sort(pdist(coordinates)), np.sort(pdist(shipped[:, 1:].astype(float))), atol=1e-6)
 
 
+def test_a_strain_keeps_the_alternation(example):
+    strain = np.random.default_rng(0).normal(0, 0.05, 21)
+    bonds = np.linalg.norm(np.diff(example("polyacetylene").chain(3, 0.1, strain)[1][:6], axis=0), axis=1)
+    assert np.diff(bonds) == pytest.approx([0.1, -0.1, 0.1, -0.1])
+
+
+def test_ethene_relaxes_to_its_b3lyp_geometry(example):
+    ((_, places),) = example("polyacetylene").relaxed_chains(1, [0.1], "6-31g*")
+    assert np.sort(pdist(places))[:5] == pytest.approx([1.087] * 4 + [1.331], abs=2e-3)
+
+
 def test_peierls(tables):
-    (rows,) = tables("peierls", "--basis sto-3g --minao sto-3g --frozen core --units 1 2 --alternations 0.1")
+    options = "--basis sto-3g --minao sto-3g --relax none --frozen core --units 1 2 --alternations 0.1"
+    (rows,) = tables("peierls", options)
     energies = {name: float(energy) for name, energy, _, _ in rows}
     assert energies["HF"] > energies["CCSD"] > 0
     # The fragment is the whole space.
