@@ -73,22 +73,16 @@ def peer(basis: str) -> None:
 
 
 def speed(basis: str) -> None:
-    options = ("--basis", basis, "--frozen", "core")
-    ours("gradient", "tpa_2", *options, "--dry-run")  # compiles any kernel that is not yet cached
-    runs = {command: ours(command, "tpa_2", *options) for command in ("run", "gradient")}
-    rows = [
-        [
-            f"`{command}`",
-            f"{result['after_scf']:.1f}",
-            f"{result['after_scf'] / runs['run']['after_scf']:.2f}",
-            f"{result['peak_memory_bytes'] / 1e9:.2f}",
-            f"{result['peak_memory_bytes'] / runs['run']['peak_memory_bytes']:.2f}",
-        ]
-        for command, result in runs.items()
-    ]
-    table(
-        f"MPCC on tpa_2 in {basis}, frozen core", ["Command", "s", "Over the energy's", "GB", "Over the energy's"], rows
-    )
+    def beside_the_energy(method: str) -> list[str]:
+        options = ("--basis", basis, "--frozen", "core", "--method", method)
+        ours("gradient", "tpa_2", *options, "--dry-run")  # compiles any kernel that is not yet cached
+        energy, both = (ours(command, "tpa_2", *options) for command in ("run", "gradient"))
+        slower, larger = (both[key] / energy[key] for key in ("after_scf", "peak_memory_bytes"))
+        gigabytes = both["peak_memory_bytes"] / 1e9
+        return [f"`{method}`", f"{both['after_scf']:.1f}", f"{slower:.2f}", f"{gigabytes:.2f}", f"{larger:.2f}"]
+
+    header = ["Method", "Energy and gradient, s", "Over the energy's", "GB", "Over the energy's"]
+    table(f"tpa_2 in {basis}, frozen core", header, map(beside_the_energy, ("mpcc", "mpcc(t)")))
 
     fitting = ("--auxbasis", f"{basis}-ri", "--scf-auxbasis", f"{basis}-ri")  # PySCF's gradient takes one set for both
     ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", "--dry-run")

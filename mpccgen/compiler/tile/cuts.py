@@ -48,6 +48,7 @@ class _Merit(NamedTuple):
     """Of a tiling. Larger is better, and earlier fields count most."""
 
     cuts_every_streamed_axis: bool
+    repeats: int  # less the most axes of the loop that a tile lacks: it is made again for each piece of those
     can_share_a_loop: bool  # with the sinks that run over a stream just as it is declared
     orbit: int  # the tiles that one pass serves
     as_declared: bool
@@ -251,6 +252,7 @@ class Cutter:
         small_enough = SMALL_TILE * largest <= program.size(tiling.indices) * program.largest
         return _Merit(
             cuts_every_streamed_axis=self._cuts_every_streamed_axis(cuts),
+            repeats=min(len(set(cut.by) - {None}) for cut in cuts) - count,
             can_share_a_loop=as_declared and any(cut.tensor in self.looped_as_declared for cut in cuts),
             orbit=len(tiling.group),
             as_declared=as_declared,
