@@ -12,6 +12,7 @@ from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.orbitals import in_lowdin_basis
 from mpccgen.errors import Missed
 from mpccgen.kernels.choice import CorrectionKind
+from mpccgen.runtime import memory
 from mpccgen.runtime.resumable import LoopState, Resumable
 from mpccgen.solver import Arrays
 from mpccgen.spin import blockwise
@@ -61,6 +62,7 @@ class Corrector:
             self.report(Corrected(dict(self.finished), kind.name, orbitals, tuple(loops)))
 
         with self.bound(fragment) as kernels:
+            memory.return_freed()  # the last stage's arrays are of other sizes, so their memory would lie idle
             results = kernels.run(
                 self.plan.correction_kernel(kind),
                 **self.amplitudes,

@@ -229,6 +229,9 @@ class Plan:
         yield plan
         if self.stores_doubles:  # their history is most of the memory, and an easy case needs no more of it
             yield replace(plan, diis_space=LEAN_DIIS)
+        if self.ladder:
+            yield from replace(self, ladder=None).leaner()
+            return
         if here:
             yield (plan := replace(plan, spill=True))
         for budget in (8_000_000, 2_000_000, 500_000):

@@ -1,8 +1,8 @@
 """Chooses the fastest plan that fits in memory. Nothing is run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from itertools import chain, product, takewhile
+from itertools import product
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def plan_job(
     for route in _routes(choice.uncorrected, sizes, n_ao, options, Spread(shape=cluster) if cluster else Executor()):
         spin = _lift(choice, route.choice) if is_open else None
         tuned = _tuned(replace(route, corrected=corrected, spin=spin, brillouin=brillouin), options)
-        for plan in chain(_with_ladder_apart(tuned), tuned.leaner()):
+        for plan in _with_ladder_apart(tuned).leaner():
             needed, on_a_worker = in_use + plan.bytes, workers.worker_bytes if (workers := plan.cluster) else 0
             if needed <= limit and on_a_worker <= room:
                 return plan
@@ -139,14 +139,13 @@ def _tuned(plan: Plan, options: Options) -> Plan:
     return plan
 
 
-def _with_ladder_apart(plan: Plan) -> Iterator[Plan]:
+def _with_ladder_apart(plan: Plan) -> Plan:
     """Where that saves flops. It serves a closed shell without an environment, on one machine."""
     o, v, Q = (total(plan.sizes[name]) for name in "ovQ")
     if not plan.low_level or plan.choice.fragment != "whole" or plan.spin or plan.cluster or v < LADDER_FROM:
-        return
+        return plan
     apart = replace(plan, ladder=LadderPlan(o, v, Q, plan.executor.threads))
-    if apart.flops - plan.correction_flops < LADDER_PAYS * (plan.flops - plan.correction_flops):
-        yield from takewhile(lambda lean: not lean.spill, apart.leaner())
+    return apart if apart.flops - plan.correction_flops < LADDER_PAYS * (plan.flops - plan.correction_flops) else plan
 
 
 def _micro_cycles(plan: Plan, iteration: float) -> int:

@@ -75,6 +75,7 @@ def test_the_density_is_the_same(request):
 def test_ccsd_keeps_the_integrals_where_they_fit():
     kept, dressed = (plan_job(choose("ccsd"), BUTADIENE, 204, limit=limit) for limit in (4e9, 1.3e9))
     assert kept.ladder and kept.flops < 3.6e12
+    assert min(lean.bytes for lean in kept.leaner()) < 1e9
     assert not dressed.ladder and dressed.micro_cycles and dressed.flops < 7.1e12
 
 
