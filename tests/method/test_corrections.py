@@ -75,7 +75,7 @@ def test_mp3_is_a_correction_of_mp2_for_less_than_an_iteration():
     ours = mpccgen.MPCC(mf, auxbasis=AUXBASIS, method=MP3).run()
     assert ours.e_corr == pytest.approx(theirs.kernel_gs()[0], abs=1e-8)
     assert ours.e_corr == pytest.approx(ours.e_mp2 + ours.corrections["third_order"], abs=1e-12)
-    iteration = plan_job(choose("ccsd"), BUTADIENE, 204).cost(Role.RESIDUAL)
+    iteration = replace(plan_job(choose("ccsd"), BUTADIENE, 204), ladder=None).cost(Role.RESIDUAL)  # with its ladder
     assert plan_job(choose(MP3), BUTADIENE, 204).flops < 1.1 * iteration
 
 
