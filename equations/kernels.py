@@ -2,18 +2,28 @@
 
 from collections.abc import Mapping, Sequence
 
-from mpccgen.dsl import Definition, Intermediate, Kernel, Method, Stream, Tensor, substitute
+from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Method, Stream, Tensor, substitute
 from mpccgen.dsl.definitions import Declaration
 from mpccgen.errors import DeclarationError
 
 from .diagrams import driver, fock
 from .dressing import HAMILTONIAN, UNDRESSED, mean_field, ring_factor
-from .embedding import energy, on_fragment, r2F, residuals, tF, uF
+from .embedding import energy, on_fragment, r1F, r2F, residuals, tF, total, uF
 from .low_level import Doubles, Fo, Fv, corrections, dense, with_denominator
 from .methods import ccsd
 from .regimes import FRAGMENT, REGIMES
-from .screening import MO_F, by_doubles, by_singles, d1, d2, f, fragment_hamiltonian, screened_blocks, w
-from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, J_bare, Q, a, b, c, g, i, j, k, p, q, r, r1, r2, s, t1, t2, u
+from .screening import (
+    FRAGMENT_INTEGRALS,
+    MO_F,
+    by_doubles,
+    by_singles,
+    d1,
+    d2,
+    fragment_hamiltonian,
+    screened_blocks,
+    w,
+)
+from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, J_bare, Q, a, b, c, g, i, j, k, p, q, r1, r2, t1, t2, u
 
 
 def residual(
@@ -77,6 +87,24 @@ def micro_residual() -> Kernel:
     return Kernel("micro_residual", [r1[I, A], r2[I, J, A, B]], declarations, FRAGMENT, summary=summary)
 
 
+def micro_linear() -> Kernel:
+    """A step is small, and the next macro-iteration has its higher powers, which would double the cost here."""
+    no_doubles = [Definition(x[i, j, a, b], Expression()) for x in (t2, u)]
+
+    def first_order(residual: Expression) -> Expression:
+        diagrams = total(map(on_fragment, ccsd.diagrams_of(residual)))
+        return substitute(diagrams + by_singles(diagrams) + by_doubles(diagrams), *no_doubles)
+
+    field = mean_field(lambda *indices: g[indices]).rename({p: A, q: I})
+    declarations = [
+        Definition(r1F[I, A], first_order(r1[i, a]) + substitute(field, Definition(t1[i, a], d1[i, a]))),
+        Definition(r2F[I, J, A, B], first_order(r2[i, j, a, b])),
+        *FRAGMENT_INTEGRALS,
+    ]
+    summary = "The CCSD residuals in the fragment's Hamiltonian (f, w), to first order in the amplitudes d1 and d2."
+    return Kernel("micro_linear", [r1F[I, A], r2F[I, J, A, B]], declarations, FRAGMENT, summary=summary)
+
+
 def rescreen() -> Kernel:
     blocks = screened_blocks(ccsd, Tensor("fs", (MO_F,) * 2), Tensor("ws", (MO_F,) * 4, w.symmetric))
     summary = "The fragment's Hamiltonian (f, w), screened further by the amplitudes d1 and d2."
@@ -87,12 +115,11 @@ def rescreen() -> Kernel:
 def low_level_change() -> Kernel:
     dX = Tensor("dX", (O_F, O_F, V_F, V_F), PAIR)
     change = by_doubles(on_fragment(fock)) + by_singles(on_fragment(driver))
-    integrals = [Definition(Fd[p, q], f[p, q]), Definition(g[p, q, r, s], w[p, r, q, s])]
     summary = "How driver + fock on the fragment, which is X, changes with the amplitudes d1 and d2."
     return Kernel(
         "low_level_change",
         [dX[I, J, A, B]],
-        [Definition(dX[I, J, A, B], change), *integrals],
+        [Definition(dX[I, J, A, B], change), *FRAGMENT_INTEGRALS],
         FRAGMENT,
         summary=summary,
     )

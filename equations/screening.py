@@ -46,6 +46,7 @@ MO_F = O_F + V_F
 f, w = Tensor("f", (MO_F, MO_F)), Tensor("w", (MO_F,) * 4, PAIR)  # w[p,r,q,s] is (pq|rs), so a ladder needs no copy
 d1, d2 = Tensor("d1", (O_F, V_F)), Tensor("d2", (O_F, O_F, V_F, V_F), PAIR)
 dg, half_dressed = Tensor("dg", (MO,) * 4), Tensor("gh", (MO,) * 4)
+FRAGMENT_INTEGRALS = (Definition(Fd[p, q], f[p, q]), Definition(g[p, q, r, s], w[p, r, q, s]))  # undressed
 
 
 def commutator(change: Operator, x: Operator) -> list[Definition]:

@@ -152,7 +152,7 @@ class Plan:
         if self.regime is Regime.LOCAL:  # its residuals come without the energy
             calls |= {Role.ENERGY: 1, Role.MP2_ENERGY: 1}
         if self.micro_cycles:
-            calls[Role.MICRO_RESIDUAL] = steps * self.micro_cycles
+            calls[Role.MICRO_LINEAR] = steps * self.micro_cycles
         return calls | {Role.SINGLES_RESPONSE: steps}
 
     @property

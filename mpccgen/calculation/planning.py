@@ -152,5 +152,5 @@ def _micro_cycles(plan: Plan, iteration: float) -> int:
     """As many as a quarter of an iteration's flops buys, and two at least, if they save more than they cost."""
     if iteration < SMALL * (SPIN_BLOCKS if plan.spin else 1):
         return 0
-    cycles = int(np.clip(iteration / 4 // replace(plan, micro_cycles=1).cost(Role.MICRO_RESIDUAL), 2, MICRO_CYCLES))
+    cycles = int(np.clip(iteration / 4 // replace(plan, micro_cycles=1).cost(Role.MICRO_LINEAR), 2, MICRO_CYCLES))
     return cycles if replace(plan, micro_cycles=cycles).flops < plan.flops else 0

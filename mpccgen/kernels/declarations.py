@@ -18,6 +18,7 @@ COMMON: dict[Role, Callable[[], Kernel]] = {
     Role.PAIR_DENSITY: first_order.pair_density,
     Role.FRAGMENT_DRIVER: kernels.fragment_driver,
     Role.MICRO_RESIDUAL: kernels.micro_residual,
+    Role.MICRO_LINEAR: kernels.micro_linear,
     Role.RESCREEN: kernels.rescreen,
     Role.LOW_LEVEL_CHANGE: kernels.low_level_change,
     Role.SINGLES_RESPONSE: kernels.singles_response,

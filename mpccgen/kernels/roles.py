@@ -20,6 +20,7 @@ class Role(StrEnum):
     PAIR_DENSITY = auto()
     FRAGMENT_DRIVER = auto()
     MICRO_RESIDUAL = auto()
+    MICRO_LINEAR = auto()
     RESCREEN = auto()
     LOW_LEVEL_CHANGE = auto()
     SINGLES_RESPONSE = auto()

@@ -1,4 +1,4 @@
-"""Micro-iterations: the fragment's CCSD in the screened interaction."""
+"""Micro-iterations: the fragment's CCSD in the screened interaction, to first order in the step."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .fock import Fock, FockInverse, folded
 from .screened import F_OO, F_VV, excitations
 
 REDUCTION = 0.03  # of the residual; the environment's answer to the step leaves more than this anyway
+REACH = 6  # gaps beyond the frontier orbitals, where the environment is folded in. A guess, tried on polyacetylenes
 FAR = 1e6  # Eh: where the levels of a spin lie that has none
 
 
@@ -52,8 +53,8 @@ class Micro:
         hamiltonian, enough, diis = W | excitations(r1, r2), REDUCTION * norm(r1, r2), DIIS()
         change = diis({"d1": zeros_like(r1), "d2": zeros_like(r2)}, self._step(r1, r2))
         for _ in range(self.cycles):
-            left = self.fock.kernels(Role.MICRO_RESIDUAL, **hamiltonian, **change)
-            change = diis(change, self._step(left["r1"], left["r2"]))
+            left = self.fock.kernels(Role.MICRO_LINEAR, **hamiltonian, **change)
+            change = diis(change, self._step(left["r1F"], left["r2F"]))
             if norm(*left.values()) < 3 * enough:  # the step just taken gains the rest
                 break
         return change
@@ -67,4 +68,4 @@ class Micro:
 
 def _reach(occupied: np.ndarray, virtual: np.ndarray) -> float:
     """A step moves the environment's amplitudes too, which softens the fragment's denominators."""
-    return 3 * (virtual.min(initial=FAR) - occupied.max(initial=-FAR))
+    return REACH * (virtual.min(initial=FAR) - occupied.max(initial=-FAR))

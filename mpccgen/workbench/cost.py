@@ -154,7 +154,7 @@ class Costs:
             elif role in (Role.ENERGY, Role.MP2_ENERGY):
                 run[ENERGY] += flops
             else:  # a part of the step from one iteration to the next
-                layer = SOLVER if role is Role.MICRO_RESIDUAL or self.method.fragment == "whole" else LOW_LEVEL
+                layer = SOLVER if role is Role.MICRO_LINEAR or self.method.fragment == "whole" else LOW_LEVEL
                 run[layer] += flops
                 main[layer] += flops // (plan.iterations - 1)
         for layer in LAYERS:

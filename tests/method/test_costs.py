@@ -78,8 +78,8 @@ def test_the_spectral_form_is_quintic():
 
 
 def test_a_micro_iteration_knows_only_the_fragment():
-    assert module_of(Key(Role.MICRO_RESIDUAL)).SIGNATURE.sizes == ("A", "I")
-    assert degree(flops(plan(kernels.micro_residual())), *FRAGMENT) == 6
+    assert module_of(Key(Role.MICRO_LINEAR)).SIGNATURE.sizes == ("A", "I")
+    assert degree(flops(plan(kernels.micro_linear())), *FRAGMENT) == 6
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def is_singlet_kept(kernel, *, antisymmetrised):
         SECOND_ORDER,
         replace(TRIPLES, brillouin=False),
         Key(Role.ALL_DOUBLES, None, EXACT),
-        *map(Key, (Role.MP2_ENERGY, Role.PAIR_DENSITY, Role.FRAGMENT_DRIVER, Role.MICRO_RESIDUAL)),
+        *map(Key, (Role.MP2_ENERGY, Role.PAIR_DENSITY, Role.FRAGMENT_DRIVER, Role.MICRO_RESIDUAL, Role.MICRO_LINEAR)),
         *map(Key, (Role.LOW_LEVEL_CHANGE, Role.SINGLES_RESPONSE, Role.ENERGY_CORRECTION)),
     ],
     ids=name_of,
