@@ -7,7 +7,7 @@ from mpccgen.spin import Spun, blocks_of, outside
 from .diis import norm
 
 ACCURACY = 8e-7  # Eh, as `energy_error` has it
-WEIGHTS = (0.2, 0.03, 33, 0.032, 760)  # of `error_terms`
+WEIGHTS = (0.2, 0.03, 33, 0.032, 850)  # of `error_terms`
 MOST_AMPLITUDE = 0.6  # a larger one counts as this, or the rule would ask for a residual that rounding hides
 
 
