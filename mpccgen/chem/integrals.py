@@ -59,6 +59,7 @@ class Integrals:
         self.mf, self.auxbasis, self.shared = mf, auxbasis, shared
         self._atomic: PackedStack | None = None  # J[Q,m,n]
         self._molecular: list[_InOrbitals] = []  # for each spin
+        self._n_independent: int | None = None
 
     def __enter__(self) -> Integrals:
         return self
@@ -72,12 +73,19 @@ class Integrals:
         return fitting_size(self.mf.mol, self.auxbasis, correlation=True)
 
     @property
+    def n_independent(self) -> int:
+        """The length of J's first axis: the fitting functions, without any that are linearly dependent."""
+        return self._n_independent or self.fitting().n_aux
+
+    @property
     def nbytes(self) -> int:
         """What it holds in memory."""
         return sum(held.nbytes for held in (self._atomic, *self._molecular) if held is not None)
 
     def fitting(self) -> Fitting:
-        return Fitting(self.mf.mol, fitting_basis(self.mf.mol, self.auxbasis, correlation=True))
+        fitting = Fitting(self.mf.mol, fitting_basis(self.mf.mol, self.auxbasis, correlation=True))
+        self._n_independent = fitting.n_aux
+        return fitting
 
     def spin_blocks(self, fragment: Fragment, storage: Storage, spare: float = 0) -> list[Blocks]:
         """For each of `fragment.spins`, from one pass over the atomic integrals.

@@ -180,6 +180,15 @@ def test_the_relaxed_density_gives_the_dipole_in_any_orbitals():
     assert np.trace(molecular) == pytest.approx(10) == np.trace(embedding.make_rdm1())
 
 
+@pytest.mark.parametrize("method", ["mp2", "ccsd(t)"])
+def test_linearly_dependent_fitting_functions_change_no_derivative(method):
+    plain = {element: gto.basis.load(AUXBASIS, element) for element in "OH"}
+    repeated = plain | {"H": [*plain["H"], plain["H"][0]]}
+    expected, found = (mpccgen.MPCC(mean_field("water"), auxbasis=aux, method=method) for aux in (plain, repeated))
+    np.testing.assert_allclose(found.response().gradient, expected.response().gradient, atol=1e-7)
+    np.testing.assert_allclose(found.make_rdm1(), expected.make_rdm1(), atol=1e-7)
+
+
 def test_what_has_no_derivative_is_refused():
     mf = mean_field("water")
     calculation = calculation_of(mf, "mpcc", low_level="boundary")

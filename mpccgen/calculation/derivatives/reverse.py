@@ -84,9 +84,13 @@ class _Reverse:
         self.with_cuts, natural = with_cuts, calculation.triples_fragment
         self.cuts_fragment = with_cuts and any(map(natural_count, calculation.fragment.spins))
         self.cuts_triples = with_cuts and any(own.n_frag_vir < own.n_vir for own in (natural.spins if natural else ()))
-        # Only an orbital response makes up for the terms in F_ov that a correction leaves out.
-        plan = replace(solution.plan, tolerance=solution.plan.tolerance or TOLERANCE)
-        plan = plan if with_cuts else replace(plan, brillouin=False)
+        plan = replace(
+            solution.plan,
+            sizes={**solution.plan.sizes, "Q": calculation.integrals.n_independent},  # the cotangents' shapes are J's
+            tolerance=solution.plan.tolerance or TOLERANCE,
+            # Only an orbital response makes up for the terms in F_ov that a correction leaves out.
+            brillouin=solution.plan.brillouin and with_cuts,
+        )
         has_cuts, limit = self.cuts_fragment or self.cuts_triples, calculation.limit
         self.plan = reverse_plan(plan, has_cuts=has_cuts, double=double, limit=limit, in_use=calculation.in_use)
 
