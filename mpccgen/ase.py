@@ -26,6 +26,7 @@ except ImportError as error:
 
 __all__ = ["Calculator"]
 REFUSED = ("unit", "compare", "dry_run", "checkpoint")
+DERIVATIVES = {"forces": "gradient", "dipole": "dipole"}  # ASE's names, and a job's
 
 
 class Calculator(calculator.Calculator):
@@ -59,6 +60,8 @@ class Calculator(calculator.Calculator):
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Sequence[str] = ()
     ) -> None:
+        if atoms is not None and self.check_state(atoms):  # ASE's `get_properties` leaves the old results in place
+            self.results = {}
         super().calculate(atoms, properties, system_changes)
         geometry, settings = _geometry(self.atoms), _settings(self.parameters)
         if self._surface is None or _species(self._surface.job.geometry) != _species(geometry):
@@ -66,7 +69,7 @@ class Calculator(calculator.Calculator):
             job = replace(job, hamiltonian=shared_hamiltonian([job]))
             self._told = set(Batch([job], settings).remarks)  # which refuses what cannot run
             self._surface = Surface(job)
-        wanted = ["gradient"] * ("forces" in properties) + ["dipole"] * ("dipole" in properties)
+        wanted = [ours for theirs, ours in DERIVATIVES.items() if theirs in properties]
         with settings.scheduler.connected() if settings.scheduler else nullcontext():
             run = self._surface.at(geometry.coordinates, wanted, geometry.source)
         announce(remark for remark in run["remarks"] if remark not in self._told)

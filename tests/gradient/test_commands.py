@@ -237,6 +237,18 @@ def test_ases_optimiser_finds_the_minimum():
         Calculator(**MP2, checkpoint="run.h5")
 
 
+def test_ase_keeps_no_result_of_another_geometry():
+    from ase import Atoms
+
+    from mpccgen.ase import Calculator
+
+    atoms = Atoms("H2", [(0, 0, 0), (0, 0, 0.6)], calculator=Calculator(**MP2))
+    assert atoms.get_forces()[1, 2] > 0
+    atoms.positions[1, 2] = 0.9
+    assert "forces" not in atoms.get_properties(["energy"])
+    assert atoms.get_forces()[1, 2] < 0
+
+
 def test_ase_obeys_the_state_in_info():
     from ase import Atoms, units
 
