@@ -172,6 +172,16 @@ def check_fragment(mf: scf.hf.SCF, fragment: Fragment) -> list[Remark]:
     return list(dict.fromkeys(remarks)) + ([] if fragment.minao else unpaired_doubts(mf, fragment))  # avas has its own
 
 
+def frozen_orbitals(occupied: np.ndarray, fragment: Fragment, overlap: np.ndarray) -> np.ndarray:
+    """What one spin's fragment leaves of the SCF's occupied orbitals: as close to those as can be, and in order."""
+    correlated = occupied.T @ overlap @ fragment.occupied
+    count = occupied.shape[1] - fragment.n_occ
+    space = np.linalg.eigh(correlated @ correlated.T)[1][:, :count]
+    nearest = np.sort(np.argsort(-np.square(space).sum(axis=1))[:count])
+    left, _, right = np.linalg.svd(space[nearest].T)
+    return occupied @ space @ left @ right
+
+
 def has_one_electron(fragment: Fragment) -> bool:
     """Outside the frozen core, so that there is no correlation for any fragment to miss."""
     return fragment.beta is not None and fragment.n_occ + fragment.beta.n_occ == 1

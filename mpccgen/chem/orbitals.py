@@ -7,7 +7,7 @@ import numpy as np
 from pyscf import gto, scf
 
 from mpccgen.chem.dependence import independent_functions
-from mpccgen.chem.fragment import Fragment, semicanonical
+from mpccgen.chem.fragment import Fragment, frozen_orbitals, semicanonical
 from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.spin import spaces_of
 from mpccgen.errors import InputError
@@ -45,7 +45,7 @@ def write_molden(path: str | Path, mf: scf.hf.SCF, fragment: Fragment) -> list[s
     molden.header(mf.mol, text)
     for own, fock, (occupied, _), spin in zip(fragment.spins, fock_matrices(mf), spaces_of(mf), ("Alpha", "Beta")):
         blocks = {
-            "frozen": semicanonical(fock, _frozen_orbitals(occupied, own.occupied, mf.get_ovlp())),
+            "frozen": semicanonical(fock, frozen_orbitals(occupied, own, mf.get_ovlp())),
             "occ_fragment": own.occ_fragment,
             "occ_environment": own.occ_environment,
             "vir_fragment": own.vir_fragment,
@@ -82,8 +82,3 @@ def molden_doubts(mol: gto.Mole, path: str | Path) -> list[str]:
     if any(mol.bas_angular(shell) > MOLDEN_MAX_L for shell in range(mol.nbas)):
         return [f"The Molden format ends at g functions, so {path} leaves out the higher ones."]
     return []
-
-
-def _frozen_orbitals(occupied: np.ndarray, correlated: np.ndarray, overlap: np.ndarray) -> np.ndarray:
-    common = occupied.T @ overlap @ correlated
-    return occupied @ np.linalg.eigh(common @ common.T)[1][:, : occupied.shape[1] - correlated.shape[1]]

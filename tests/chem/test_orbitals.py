@@ -3,6 +3,7 @@ import pytest
 from pyscf.tools import molden
 
 from mpccgen.chem.avas import avas
+from mpccgen.chem.fragment import Fragment, frozen_orbitals
 from mpccgen.chem.orbitals import atom_populations, in_lowdin_basis, orbital_locations, write_molden
 from mpccgen.errors import InputError
 
@@ -19,6 +20,16 @@ def test_orbitals_move_with_their_atoms(water, rhf):
     moved = rhf("O 5 0 0; H 5 .757 .587; H 5 -.757 .587", "cc-pvdz")
     overlap = in_lowdin_basis(water.mol, water.mo_coeff[:, :5]).T @ in_lowdin_basis(moved.mol, moved.mo_coeff[:, :5])
     np.testing.assert_allclose(abs(overlap), np.eye(5), atol=1e-6)
+
+
+def test_frozen_orbitals_are_the_scfs_own_or_else_span_what_is_left(water):
+    C, overlap = water.mo_coeff[:, :5], water.get_ovlp()
+    frozen = frozen_orbitals(C, Fragment(C[:, [4, 1]], C[:, [3]], [], []), overlap)
+    np.testing.assert_allclose(frozen, C[:, [0, 2]], atol=1e-10)
+    # The two SCF orbitals that are frozen most are parts of one mixture.
+    mixtures = C @ np.array([[1, -1, 0, 0, 0], [0, 0, 1, -1, 0], [0, 0, 1, 1, -2]]).T / np.sqrt([2, 2, 6])
+    whole = np.hstack([frozen_orbitals(C, Fragment(mixtures, [], [], []), overlap), mixtures])
+    np.testing.assert_allclose(whole.T @ overlap @ whole, np.eye(5), atol=1e-10)
 
 
 def test_molden_file_reads_back(water, tmp_path):

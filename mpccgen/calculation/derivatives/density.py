@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.fragment import Fragment
+from mpccgen.chem.fragment import Fragment, frozen_orbitals
+from mpccgen.chem.gradient.field import scf_density
 from mpccgen.chem.gradient.lagrangian import fock_density
 from mpccgen.chem.spin import spaces_of
 from mpccgen.spin import Spun
@@ -22,8 +23,7 @@ class Unrelaxed(NamedTuple):
 
 def unrelaxed(calculation: Calculation, solution: Solution) -> Unrelaxed:
     """F holds the one-electron Hamiltonian once, and J not at all. So dL/dF is the density's correlation part."""
-    spaces = spaces_of(calculation.mf)
-    reference = np.array([2 / len(spaces) * occupied @ occupied.T for occupied, _ in spaces])
+    reference = scf_density([occupied for occupied, _ in spaces_of(calculation.mf)])
     with differentiate(calculation, solution, with_cuts=False) as derivative:
         correlation = np.array([fock_density(spin) for spin in derivative.densities])
     return Unrelaxed(derivative.l1, derivative.l2_fragment, reference + correlation)
@@ -33,14 +33,6 @@ def in_orbitals(density: np.ndarray, mf: scf.hf.SCF, fragment: Fragment) -> list
     """Each spin's, in the frozen orbitals followed by the correlated ones."""
     overlap, spins = mf.get_ovlp(), []
     for own, atomic, (occupied, _) in zip(fragment.spins, density, spaces_of(mf)):
-        duals = overlap @ np.hstack([_frozen(occupied, own.occupied, overlap), own.occupied, own.virtual])
+        duals = overlap @ np.hstack([frozen_orbitals(occupied, own, overlap), own.occupied, own.virtual])
         spins.append(duals.T @ atomic @ duals)
     return spins
-
-
-def _frozen(occupied: np.ndarray, correlated: np.ndarray, overlap: np.ndarray) -> np.ndarray:
-    """As close to the SCF's own as they can be, and in its order."""
-    inside = occupied.T @ overlap @ correlated
-    least = np.sort(np.argsort(np.square(inside).sum(axis=1))[: len(inside) - inside.shape[1]])
-    left, _, right = np.linalg.svd((np.eye(len(inside)) - inside @ inside.T)[:, least], full_matrices=False)
-    return occupied @ left @ right

@@ -7,7 +7,7 @@ from pyscf import gto
 
 from mpccgen.chem.avas import by_weight, orthonormal_overlaps
 from mpccgen.chem.determinant import Space
-from mpccgen.chem.fragment import Fragment, Projection
+from mpccgen.chem.fragment import Fragment, Projection, frozen_orbitals
 from mpccgen.chem.reference import choose_reference
 from mpccgen.errors import InputError, NoAnalyticGradient
 from mpccgen.remarks import Doubt, Remedy
@@ -91,14 +91,15 @@ class Projector:
         )
 
 
-def frozen_orbitals(occupied: np.ndarray, fragment: Fragment, overlap: np.ndarray) -> np.ndarray:
-    """Those of the SCF's occupied orbitals that the fragment leaves out. Refuses one that leaves out mixtures."""
+def check_frozen(occupied: np.ndarray, fragment: Fragment, overlap: np.ndarray) -> None:
+    """Refuse a fragment that leaves out mixtures of the SCF's occupied orbitals."""
     weights = np.square(occupied.T @ overlap @ fragment.occupied).sum(axis=1)
     if (np.minimum(weights, 1 - weights) > SAME_SPACE).any():
         raise NoAnalyticGradient("frozen orbitals that are not canonical")
-    return occupied[:, weights < 0.5]
 
 
-def frozen_cut(frozen: np.ndarray, fragment: Fragment, fock: np.ndarray) -> Cut:
-    spaces = Space.canonical(fock, frozen), Space.canonical(fock, fragment.occupied)
-    return Cut("The frozen core's cut", "frozen", *spaces)
+def frozen_cut(fragment: Fragment, lagrangian: OrbitalLagrangian) -> Cut:
+    frozen, fock = frozen_orbitals(lagrangian.occupied.orbitals, fragment, lagrangian.overlap), lagrangian.fock
+    return Cut(
+        "The frozen core's cut", "frozen", Space.canonical(fock, frozen), Space.canonical(fock, fragment.occupied)
+    )

@@ -15,7 +15,7 @@ from mpccgen.errors import Missed
 from mpccgen.remarks import Doubt
 from mpccgen.runtime.threads import team
 
-from .cuts import Projector, frozen_cut, frozen_orbitals
+from .cuts import Projector, frozen_cut
 from .densities import Densities
 from .field import field_of, scf_density
 from .lagrangian import OrbitalLagrangian, fock_density, to_atomic_orbitals
@@ -56,7 +56,7 @@ def respond(
         gradient = fitted_gradient(mf.mol, fitting, stack) if forces else np.zeros((mf.mol.natm, 3))
     lagrangians, remarks = _without_correlation(mf), []
     with team(1):
-        for spin, own, slope, (occupied, _) in zip(spins, lagrangians, slopes, spaces_of(mf)):
+        for spin, own, slope in zip(spins, lagrangians, slopes):
             own.slope += slope
             own.add_to_density(fock_density(spin))
             if spin.fragment.projection:
@@ -65,7 +65,7 @@ def respond(
                 remarks += [doubt for cut in cuts for doubt in cut.doubts()]
                 gradient += projector.hold(cuts, own) if cuts else 0
             _check_stationary(spin, own, tolerance)
-            core = frozen_cut(frozen_orbitals(occupied, spin.fragment, own.overlap), spin.fragment, own.fock)
+            core = frozen_cut(spin.fragment, own)
             remarks += core.doubts()
             own.add_to_density(own.multipliers(core.inside, core.outside))
     response = _relaxed(mf, lagrangians, gradient if forces else None, tolerance, room)

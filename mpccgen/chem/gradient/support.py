@@ -15,7 +15,7 @@ from mpccgen.chem.spin import reference_of, spaces_of
 from mpccgen.errors import NoAnalyticGradient
 from mpccgen.remarks import Doubt
 
-from .cuts import OWN_ORBITALS, Projector, frozen_orbitals
+from .cuts import OWN_ORBITALS, Projector, check_frozen
 from .field import scf_density
 from .one_electron import OneElectron
 
@@ -29,7 +29,7 @@ def check_differentiable(mf: scf.hf.SCF, fragments: Sequence[Fragment]) -> None:
     overlap = mf.mol.intor_symmetric("int1e_ovlp")
     for (occupied, virtual), fragment in zip(spaces_of(mf), fragments, strict=True):
         _check_span(np.hstack([occupied, virtual]), overlap)
-        frozen_orbitals(occupied, fragment, overlap)
+        check_frozen(occupied, fragment, overlap)
         check_cuts(mf.mol, fragment, virtual.shape[1], overlap)
 
 
