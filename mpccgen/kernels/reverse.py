@@ -3,14 +3,19 @@
 from dataclasses import replace
 
 from mpccgen.dsl import Kernel
-from mpccgen.spin import SpinBlock
+from mpccgen.equations.tensors import AUX, O_F, V_F, O, V
+from mpccgen.spin import Spin, SpinBlock
 from mpccgen.transforms import vjp
 from mpccgen.transforms.dependence import Equations
-from mpccgen.transforms.spin import Unrestricted
+from mpccgen.transforms.spin import Unrestricted, with_spin
 
 from .keys import Key, Reverse
 
 INTEGRALS = ("F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "eps_o", "eps_v")
+# The arguments that the vjp of a trace adds, each named for its space.
+IDENTITIES = frozenset(
+    f"identity_{with_spin(space, spin).name}" for space in (O, V, O_F, V_F, AUX) for spin in (None, *Spin)
+)
 
 
 def reversed_kernel(kernel: Kernel, key: Key) -> Kernel:

@@ -35,6 +35,7 @@ from pyscf import cc, gto, scf
 
 import mpccgen
 from mpccgen.calculation.calculation import Calculation
+from mpccgen.calculation.derivatives.cotangents import identities
 from mpccgen.calculation.derivatives.orbitals import NaturalCut, canonical_multipliers
 from mpccgen.calculation.derivatives.reverse import differentiate
 from mpccgen.calculation.natural import natural_orbitals, with_natural_virtuals
@@ -44,6 +45,7 @@ from mpccgen.chem.gradient.cuts import NarrowCut
 from mpccgen.chem.integrals import Integrals
 from mpccgen.errors import Missed, NoAnalyticGradient
 from mpccgen.kernels.choice import choose
+from mpccgen.runtime import Signature
 
 AUXBASIS, STEP = "def2-svp-ri", 1e-5
 ATOMS = {
@@ -135,6 +137,7 @@ LADDER = Correction("ladder", u[I, J, A, B] * g_bare[A, C, B, D] * t2[I, J, C, D
         ("water", mp2.correct(LADDER).named("mp2-ladder"), {}),
         ("amidogen", "mp2", {}),
         ("amidogen", "ccsd", {}),
+        ("amidogen", TRACED, {}),
     ],
     ids=lambda value: getattr(value, "name", None) or ",".join(value) if not isinstance(value, str) else value,
 )
@@ -198,6 +201,15 @@ def test_what_has_no_derivative_is_refused():
     calculation = calculation_of(mf, TRACED.replace("traced", squares.expression).named("squares"))
     with pytest.raises(NoAnalyticGradient, match="are mixed"), differentiate(calculation, calculation.solve()):
         pass
+
+
+def test_an_unknown_argument_is_not_taken_for_an_identity():
+    calculation = calculation_of(mean_field("water"), "mp2")
+    signature = Signature("f", {"identity_O": ("o", "o"), "weight": ("o", "o")}, ("y",), ("o",), {})
+    with calculation.bound(calculation.plan()) as kernels:
+        assert np.array_equal(identities(signature, kernels, {"weight": 0})["identity_O"], np.eye(4))
+        with pytest.raises(TypeError, match="argument weight"):
+            identities(signature, kernels, {})
 
 
 def test_multipliers_that_do_not_converge_are_no_result():

@@ -72,11 +72,17 @@ class Cotangents:
 
 
 def identities(signature: Signature, kernels: BoundKernels, given: Mapping[str, Any]) -> Arrays:
-    """The identity matrices that the vjp of a trace takes. They are its only arguments that nobody else supplies."""
+    """The identity matrices that the vjp of a trace takes. Any other argument that nobody supplies is a fault."""
+    from mpccgen.kernels.reverse import IDENTITIES  # only now, since it loads the equations
+
     known = {**kernels.constants, **given}
     lacking = [name for name in signature.arguments if name not in known and name not in signature.blocks]
+    if unknown := [name for name in lacking if name not in IDENTITIES]:
+        raise TypeError(f"Nothing supplies the argument {unknown[0]} of the kernel {signature.function}.")
+    if not lacking:
+        return {}
     sizes = {**kernels.plan.sizes, **{name: known[f"n_{name}"] for name in "IA"}}
-    lengths = dict(zip(signature.sizes, signature.sizes_in(sizes))) if lacking else {}
+    lengths = dict(zip(signature.sizes, signature.sizes_in(sizes)))
     return {name: np.eye(lengths[signature.arguments[name][0]]) for name in lacking}
 
 
