@@ -29,6 +29,7 @@ class LowLevel(ABC):
     has_derivative = True
     in_float64: frozenset[Role] = frozenset()  # the kernels that must not run in float32
     has_spin_form = True
+    forms_for_a_denominator: tuple[Form, ...] = ()  # those in which a method may change it
 
     def __reduce__(self) -> tuple:
         return low_level_named, (self.name,)
@@ -66,6 +67,7 @@ class LowLevel(ABC):
 
 class Exact(LowLevel):
     name, unknown, forms = "exact", "X", (Form.SPECTRAL, Form.LAPLACE)
+    forms_for_a_denominator = (Form.SPECTRAL,)
 
     def doubles(self, form: Form) -> Doubles:
         from mpccgen.equations.low_level import exact

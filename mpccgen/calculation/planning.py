@@ -1,6 +1,6 @@
 """Chooses the fastest plan that fits in memory. Nothing is run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -16,7 +16,7 @@ from mpccgen.runtime.memory import in_words
 from mpccgen.spin import BySpin, Spun, blocks_of, total
 
 from .ladder import LadderPlan
-from .low_levels import DENSE, EXACT, LOW_LEVELS, LowLevel
+from .low_levels import DENSE, LOW_LEVELS, LowLevel
 from .options import Options
 from .plan import Plan, busy_threads
 
@@ -88,28 +88,36 @@ def _routes(choice: Choice, sizes: Mapping[str, Spun], n_ao: int, options: Optio
         sizes |= {"I": sizes["o"], "A": sizes["v"]}  # a spin that has no excitation may have left some out
         return [plan(choice.on_whole_space(), DENSE, None, None)]
     low_level = LOW_LEVELS[options.low_level]
+    if not (forms := _forms(choice, low_level, options.form, is_open=isinstance(sizes["o"], BySpin))):
+        return [plan(choice, low_level, None, None)]
+    return _ranked([plan(choice, low_level, form, regime) for form, regime in product(forms, Regime)], sizes)
+
+
+def _forms(choice: Choice, low_level: LowLevel, asked: str, *, is_open: bool) -> Sequence[Form]:
+    """Those in which the low level can run the method; none if it stores T2. Raises if it cannot run it at all."""
+    forms = low_level.forms if asked == "auto" else (Form(asked),)
     if choice.changes_denominator:
-        if low_level is not EXACT or options.form == Form.LAPLACE or not choice.has_first_order_environment:
+        forms = tuple(form for form in forms if form in low_level.forms_for_a_denominator)
+        if not (forms and choice.has_first_order_environment):
             raise InputError(
                 f"{choice.name} changes the denominator, which takes the exact low level in spectral form, and only "
                 "driver + fock in the environment's doubles. Leave out --low-level and --form."
             )
-        options = replace(options, form=Form.SPECTRAL)
-    if isinstance(sizes["o"], BySpin) and not low_level.has_spin_form:
+    if is_open and not low_level.has_spin_form:
         raise InputError(
             f"The {low_level.name} low level has no open-shell form: its inner solver is written for one spin. "
             "Use --low-level exact, which it only approximates."
         )
-    if not low_level.forms:
-        return [plan(choice, low_level, None, None)]
-    if not choice.has_first_order_environment:
+    if forms and not choice.has_first_order_environment:
         raise InputError(
             f"{choice.name} changes the doubles that hold in the environment, which only driver + fock may be in a "
             "factorized low level. Run it with --low-level dense."
         )
-    forms = low_level.forms if options.form == "auto" else [Form(options.form)]
-    plans = [plan(choice, low_level, form, regime) for form, regime in product(forms, Regime)]
-    # Ranked as the shipped method on a closed shell, so that only the winner is compiled.
+    return forms
+
+
+def _ranked(plans: list[Plan], sizes: Mapping[str, Spun]) -> list[Plan]:
+    """By the flops of the shipped method on a closed shell, so that only the winner is compiled."""
     closed = {name: int(max(blocks_of(size))) for name, size in sizes.items()}
     twins = [(plan, replace(plan, choice=choose("mpcc"), sizes=closed)) for plan in plans]
     fastest, *others = (plan for plan, _ in sorted(twins, key=lambda pair: pair[1].flops))
