@@ -14,7 +14,7 @@ from mpccgen.chem.basis import fitting_basis, fitting_size
 from mpccgen.chem.fitting import Fitting, row_blocks, thread_bytes, threads_within
 from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.meanfield import fock_matrices
-from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.chem.packed import PackedStack, lower_positions, triangle
 from mpccgen.runtime.threads import cuts, each, team
 
 FLOAT64 = np.dtype(np.float64)
@@ -168,7 +168,7 @@ class _InOrbitals:
     def turn(self, Uo: np.ndarray, Uv: np.ndarray) -> None:
         """In place. The products for J_oo and J_ov are in float64, as when they were made."""
         J_vv: Any = self.J_vv
-        narrow, lower = Uv.astype(J_vv.dtype), np.flatnonzero(np.tri(len(Uv), dtype=bool))
+        narrow, lower = Uv.astype(J_vv.dtype), lower_positions(len(Uv))
 
         def turn_rows(block: tuple[int, int]) -> None:
             rows = slice(*block)
@@ -217,7 +217,7 @@ def to_orbitals(
         o, v = own.n_occ, own.n_vir if with_vv else 0
         J_vv = stack if with_vv and place == len(spins) else PackedStack(n_aux, v, dtype, stack.spilled and with_vv)
         made.append((np.empty((n_aux, o, o), dtype), np.empty((n_aux, o, own.n_vir), dtype), J_vv))
-        C_v, lower = np.ascontiguousarray(own.virtual, dtype), np.flatnonzero(np.tri(v, dtype=bool))
+        C_v, lower = np.ascontiguousarray(own.virtual, dtype), lower_positions(v)
         orbitals.append((own.occupied, own.virtual, C_v, lower))
 
     def transform_rows(block: tuple[int, int]) -> None:

@@ -12,6 +12,11 @@ def triangle(n: int) -> int:
     return n * (n + 1) // 2
 
 
+def lower_positions(n: int) -> np.ndarray:
+    """Where the elements of the lower triangle lie in a flattened n by n matrix."""
+    return np.flatnonzero(np.tri(n, dtype=bool))
+
+
 class PackedStack:
     """Symmetric matrices `stack[q]`. `stack[q0:q1]` is a new, unpacked array; any thread may ask for one.
 

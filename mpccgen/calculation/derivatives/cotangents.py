@@ -7,7 +7,7 @@ import numpy as np
 
 from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.gradient.densities import Densities
-from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.chem.packed import PackedStack, lower_positions, triangle
 from mpccgen.kernels.keys import Key
 from mpccgen.kernels.modules import module_of
 from mpccgen.kernels.roles import Role
@@ -91,7 +91,7 @@ class _Sum:
 
     def __init__(self, count: int, n: int, plan: Plan) -> None:
         self.stack = PackedStack(count, n, plan.dtype, plan.spill)
-        self.shape, self.dtype, self._lower = self.stack.shape, plan.dtype, np.flatnonzero(np.tri(n, dtype=bool))
+        self.shape, self.dtype, self._lower = self.stack.shape, plan.dtype, lower_positions(n)
         zeros = np.zeros((1, triangle(n)), plan.dtype)
         for row in range(count):
             self.stack.write(row, 0, zeros)

@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import gto, scf
 
 from mpccgen.chem.fitting import Fitting, Rows, dealt_rows, row_blocks
-from mpccgen.chem.packed import PackedStack
+from mpccgen.chem.packed import PackedStack, lower_positions
 from mpccgen.runtime.threads import each
 
 from .one_electron import atoms_of_functions, by_atom
@@ -69,7 +69,7 @@ class _Fitted:
         return [np.sum(parts, axis=0).T for parts in zip(*each(partial_sums, dealt_rows(self.stack)))]
 
     def gradient(self, density: np.ndarray) -> np.ndarray:
-        n, lower = self.fitting.n_ao, np.flatnonzero(np.tri(self.fitting.n_ao, dtype=bool))
+        n, lower = self.fitting.n_ao, lower_positions(self.fitting.n_ao)
         totals = np.array([density.sum(axis=0).ravel(), scf_density(self.occupied).sum(axis=0).ravel()])
         crossed, upper = totals[::-1, lower], lower % n * n + lower // n
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpccgen.chem.determinant import Space
 from mpccgen.chem.fitting import Rows, dealt_rows
-from mpccgen.chem.packed import PackedStack
+from mpccgen.chem.packed import PackedStack, lower_positions
 from mpccgen.runtime.threads import each
 
 from .densities import Densities
@@ -65,7 +65,7 @@ def fock_density(spin: Densities) -> np.ndarray:
 
 def to_atomic_orbitals(spins: Sequence[Densities], stack: PackedStack) -> np.ndarray:
     """Overwrite J[Q,m,n] with dL/dJ[Q,m,n], summed over the spins. Returns each spin's slope through J."""
-    n, lower = stack.shape[1], np.flatnonzero(np.tri(stack.shape[1], dtype=bool))
+    n, lower = stack.shape[1], lower_positions(stack.shape[1])
     orbitals = [np.hstack([spin.fragment.occupied, spin.fragment.virtual]) for spin in spins]
 
     def partial_sums(blocks: list[Rows]) -> np.ndarray:
