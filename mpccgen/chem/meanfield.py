@@ -101,6 +101,11 @@ def match_spins(mf: scf.hf.SCF, nearby_density: np.ndarray) -> None:
         mf._converged_fock = known._replace(density=known.density[::-1], fock=known.fock[::-1])
 
 
+def forget_fock(mf: scf.hf.SCF) -> None:
+    """Drop the Fock matrix that `run_scf` has kept, from a copy that moves to another geometry."""
+    vars(mf).pop("_converged_fock", None)
+
+
 def scf_memory(
     mol: gto.Mole,
     scf_auxbasis: str | dict | None = None,

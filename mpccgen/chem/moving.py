@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto, lib, scf
 
+from mpccgen.chem.meanfield import forget_fock
 from mpccgen.errors import InputError, Missed
 
 TIGHTEST_GRADIENT = 5e-9  # that PySCF's DIIS reaches reliably
@@ -30,7 +31,7 @@ def scf_at(mf: scf.hf.SCF, mol: gto.Mole, tolerance: float) -> scf.hf.SCF:
             "Run each geometry's SCF and MPCC yourself."
         )
     moved = _detached(mf, {}).reset(mol)
-    vars(moved).pop("_converged_fock", None)
+    forget_fock(moved)
     moved.mo_coeff, moved.chkfile, moved.max_cycle = None, None, max(mf.max_cycle, MOST_CYCLES)
     moved.conv_tol_grad = min(mf.conv_tol_grad or 1, max(tolerance, TIGHTEST_GRADIENT))
     moved.kernel(dm0=np.asarray(mf.make_rdm1()))
