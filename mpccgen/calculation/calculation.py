@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.fragment import Fragment, check_fragment, semicanonical
+from mpccgen.chem.fragment import Fragment, check_fragment, semicanonical, without_cut
 from mpccgen.chem.integrals import Integrals
 from mpccgen.chem.spin import reference_of
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.errors import InputError
-from mpccgen.kernels.choice import Choice, choose
-from mpccgen.kernels.roles import Role
+from mpccgen.kernels.choice import Choice
 from mpccgen.remarks import Notice, Remark
 from mpccgen.runtime import memory
 from mpccgen.runtime.eigen import NoEigenvectors
@@ -26,7 +25,7 @@ from .binding import BoundKernels, bound
 from .corrections import Corrector
 from .diagnostics import LargeT1, check_gap, diagnose, doubts, not_converged, physical_doubles, t1_diagnostic, t1_doubts
 from .first_order import first_order_singles, mp2_energy
-from .method_equations import MethodEquations
+from .method_equations import MethodEquations, all_doubles
 from .natural import CutsDegenerateSet, NaturalOrbitals, natural_orbitals
 from .options import Options
 from .plan import Plan
@@ -75,16 +74,16 @@ class Calculation:
         self.integrals, self.choice, self.options = integrals, choice, options
         self.limit, self.cluster, self.mf = limit, cluster, integrals.mf
         left_out = check_fragment(self.mf, fragment)
-        self.fragment = _as_the_method_has_it(fragment, choice)
+        if choice.fragment != "chosen":  # the method takes only which orbitals are correlated
+            fragment = without_cut(fragment, inside=choice.fragment == "whole")
+        self.fragment = fragment
         self.remarks = [*left_out, *self.fragment.remarks]
         self.natural = natural
 
     @cached_property
     def corrected_fragment(self) -> Fragment:
         """That of the corrections. A method with an empty one has nothing to correct on but the whole space."""
-        return (
-            _as_the_method_has_it(self.fragment, choose("ccsd")) if self.choice.fragment == "empty" else self.fragment
-        )
+        return without_cut(self.fragment, inside=True) if self.choice.fragment == "empty" else self.fragment
 
     @cached_property
     def triples_fragment(self) -> Fragment | None:
@@ -153,9 +152,16 @@ class Calculation:
         return {name: blockwise(partial(np.array, dtype=float, order="C"), x) for name, x in blocks.items()}
 
     def _plan(self, sizes: dict[str, Spun], **changes: Any) -> Plan:
-        options, shape = replace(self.options, **changes), self.cluster.shape if self.cluster else None
-        problem, brillouin = (self.choice, sizes, self.n_ao, options), reference_of(self.mf) != "rohf"
-        return plan_job(*problem, limit=self.limit, in_use=self.in_use, cluster=shape, brillouin=brillouin)
+        return plan_job(
+            self.choice,
+            sizes,
+            self.n_ao,
+            replace(self.options, **changes),
+            limit=self.limit,
+            in_use=self.in_use,
+            cluster=self.cluster.shape if self.cluster else None,
+            brillouin=reference_of(self.mf) != "rohf",
+        )
 
     def _iterated(self, run: "_Run") -> Solution:
         """Where the spectral form fails, the Laplace form takes over."""
@@ -171,14 +177,9 @@ class Calculation:
     def _corrected(self, solution: Solution, run: "_Run") -> Solution:
         plan, natural = solution.plan, self.triples_fragment
         with self.bound(plan) as kernels:
-            if plan.low_level:
-                amplitudes = {"t1": solution.t1, "t2": MethodEquations(kernels).all_doubles(solution.amplitudes)}
-            else:
-                amplitudes = {"t1": solution.t1, "t2": kernels(Role.ALL_DOUBLES)["t2"]}
-        fragments = {False: self.corrected_fragment, True: natural or self.corrected_fragment}
-        corrector = Corrector(
-            self.mf, plan, lambda fragment: self.bound(plan, fragment), fragments, amplitudes, run.report, run.corrected
-        )
+            amplitudes = {"t1": solution.t1, "t2": all_doubles(kernels, solution.amplitudes)}
+        bind, fragment = partial(self.bound, plan), self.corrected_fragment
+        corrector = Corrector(self.mf, plan, bind, fragment, natural or fragment, amplitudes, run.report, run.corrected)
         del amplitudes, kernels  # the corrector replaces them
         corrections = dict(corrector.energies())
         if plan.leeway > 1:  # that correction has the residuals' term, which the energy has already
@@ -270,21 +271,6 @@ class _Run:
             self.corrected = Corrected()
         begun = self.corrected.finished or self.corrected.running
         self.observe(replace(self.latest, corrections=self.corrected if begun else None))
-
-
-def _as_the_method_has_it(fragment: Fragment, choice: Choice) -> Fragment:
-    """A method without an environment, or without a fragment, takes only which orbitals are correlated."""
-    if choice.fragment == "chosen":
-        return fragment
-
-    def without_cut(own: Fragment) -> Fragment:
-        occupied, virtual, nothing = own.occupied, own.virtual, own.occupied[:, :0]
-        if choice.fragment == "whole":
-            return Fragment(occupied, nothing, virtual, nothing)
-        return Fragment(nothing, occupied, nothing, virtual)
-
-    # The remarks of AVAS are about a cut that is not made.
-    return changed(fragment, without_cut).with_remarks(() if fragment.minao else fragment.remarks)
 
 
 def _with_every_virtual(own: Fragment, fock: np.ndarray) -> Fragment:

@@ -1,6 +1,6 @@
 """Evaluates a method's corrections, one after another, from its converged amplitudes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.fragment import Fragment
+from mpccgen.chem.fragment import BLOCKS, Fragment
 from mpccgen.chem.orbitals import in_lowdin_basis
 from mpccgen.errors import Missed
 from mpccgen.kernels.choice import CorrectionKind
@@ -22,7 +22,6 @@ from .plan import Plan
 from .snapshot import Corrected, rotated
 from .spins import rotation, sizes_of
 
-BLOCKS = ("occ_fragment", "occ_environment", "vir_fragment", "vir_environment")
 LARGEST_FACTOR = 2
 SAME_SPACE = 1e-6  # the most by which the cosines between two runs' blocks of orbitals may fall short of 1
 
@@ -34,14 +33,15 @@ class Corrector:
     mf: scf.hf.SCF
     plan: Plan
     bound: Callable[[Fragment], AbstractContextManager[BoundKernels]]
-    fragments: Mapping[bool, Fragment]  # by whether a correction is a natural one
+    fragment: Fragment  # of the amplitudes at the start, and of most corrections
+    natural: Fragment  # of the corrections in natural orbitals
     amplitudes: Arrays
     report: Callable[[Corrected], None]
     earlier: Corrected = field(default_factory=Corrected)
 
     def energies(self) -> dict[str, float]:
         """Afterwards the amplitudes have every change."""
-        self.fragment, self.finished = self.fragments[False], dict[str, float]()
+        self._turned_to, self.finished = self.fragment, dict[str, float]()
         for kind in self.plan.corrections:
             if kind.name in self.earlier.finished and not kind.changes:
                 self.finished[kind.name] = self.earlier.finished[kind.name]
@@ -52,7 +52,7 @@ class Corrector:
         return self.finished
 
     def _energy(self, kind: CorrectionKind) -> float:
-        fragment, loops = self.fragments[kind.natural], tuple[LoopState, ...]()
+        fragment, loops = self.natural if kind.natural else self.fragment, tuple[LoopState, ...]()
         if self.earlier.running == kind.name and (same := _aligned(self.mf, fragment, self.earlier.orbitals)):
             fragment, loops = same, self.earlier.loops
         self._turn_to(fragment)
@@ -76,10 +76,10 @@ class Corrector:
         return energy
 
     def _turn_to(self, fragment: Fragment) -> None:
-        if fragment is not self.fragment:
-            Uo, Uv = rotation(self.mf, self.fragment, fragment)
+        if fragment is not self._turned_to:
+            Uo, Uv = rotation(self.mf, self._turned_to, fragment)
             self.amplitudes = {name: rotated(x, Uo, Uv) for name, x in self.amplitudes.items()}
-            self.fragment = fragment
+            self._turned_to = fragment
 
 
 def correction_arguments(kernels: BoundKernels, fragment: Fragment) -> dict[str, Any]:

@@ -81,9 +81,6 @@ class MethodEquations:
     def energy(self, amplitudes: Arrays) -> float:
         return float(self.results(Role.ENERGY, amplitudes)["energy"])
 
-    def all_doubles(self, amplitudes: Arrays) -> Spun:
-        return amplitudes["doubles"] if self.plan.stores_doubles else self.results(Role.ALL_DOUBLES, amplitudes)["t2"]
-
     def fragment_hamiltonian(self, amplitudes: Arrays) -> Arrays:
         """The complete W^F, in which the fragment's own amplitudes solve the plain CCSD equations."""
         results, I, A = self.results(Role.INTERACTION, amplitudes), self.fock.I, self.fock.A
@@ -110,3 +107,12 @@ class MethodEquations:
     @cached_property
     def _quadrature(self) -> Quadrature:
         return Quadrature(*self.fock.whole.energies, self.accuracy)
+
+
+def all_doubles(kernels: BoundKernels, amplitudes: Arrays) -> Spun:
+    """All of T2, from the solver's amplitudes. MP2 needs none."""
+    if kernels.plan.stores_doubles:
+        return amplitudes["doubles"]
+    if kernels.plan.low_level:
+        return MethodEquations(kernels).results(Role.ALL_DOUBLES, amplitudes)["t2"]
+    return kernels(Role.ALL_DOUBLES)["t2"]

@@ -13,7 +13,7 @@ from mpccgen.chem.spin import reference_of, spaces_of, unpaired_orbitals
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Remark, Remedy
 
-_BLOCKS = ("occ_fragment", "occ_environment", "vir_fragment", "vir_environment")
+BLOCKS = ("occ_fragment", "occ_environment", "vir_fragment", "vir_environment")
 TOLERANCE = 1e-6  # on overlaps that should be 0 or 1
 MOSTLY_INSIDE = 0.5  # of an unpaired electron; a guess
 
@@ -59,7 +59,7 @@ class Fragment:
     remarks: tuple[Remark, ...] = field(default=(), kw_only=True)  # the warnings as values
 
     def __post_init__(self) -> None:
-        blocks = {name: _as_block(name, getattr(self, name)) for name in _BLOCKS}
+        blocks = {name: _as_block(name, getattr(self, name)) for name in BLOCKS}
         heights = {len(block) for block in blocks.values() if block.size}
         if len(heights) > 1:
             shapes = ", ".join(f"{name} {block.shape}" for name, block in blocks.items())
@@ -146,11 +146,14 @@ def whole_space(mf: scf.hf.SCF, frozen: int | str = 0) -> Fragment:
     return Fragment.of_spins(spins, remarks)
 
 
-def empty_fragment(mf: scf.hf.SCF, frozen: int | str = 0) -> Fragment:
-    """No orbital in the fragment: MPCC is then MP2."""
-    whole = whole_space(mf, frozen)
-    spins = [Fragment(s.occ_environment, s.occ_fragment, s.vir_environment, s.vir_fragment) for s in whole.spins]
-    return Fragment.of_spins(spins, whole.remarks)
+def without_cut(fragment: Fragment, *, inside: bool) -> Fragment:
+    """The same correlated orbitals, all of them in the fragment or else all in its environment."""
+    spins = []
+    for own in fragment.spins:
+        occupied, virtual, nothing = own.occupied, own.virtual, own.occupied[:, :0]
+        blocks = (occupied, nothing, virtual, nothing) if inside else (nothing, occupied, nothing, virtual)
+        spins.append(Fragment(*blocks))
+    return Fragment.of_spins(spins, () if fragment.minao else fragment.remarks)  # AVAS's are about its cut
 
 
 def check_fragment(mf: scf.hf.SCF, fragment: Fragment) -> list[Remark]:
@@ -239,7 +242,7 @@ def _check_spin(mf: scf.hf.SCF, fragment: Fragment, occupied: np.ndarray, virtua
 
 def semicanonical(fock: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
     """The orbitals rotated among themselves so that the Fock matrix is diagonal in them, in ascending order."""
-    return orbitals @ np.linalg.eigh(orbitals.T @ fock @ orbitals)[1]
+    return Space.canonical(fock, orbitals).orbitals
 
 
 def _as_block(name: str, block: object) -> np.ndarray:

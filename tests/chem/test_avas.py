@@ -8,7 +8,7 @@ from pyscf import gto, scf
 from pyscf.mcscf import avas as pyscf_avas
 
 from mpccgen.chem.avas import avas
-from mpccgen.chem.fragment import Fragment, check_fragment, empty_fragment, whole_space
+from mpccgen.chem.fragment import Fragment, check_fragment, whole_space, without_cut
 from mpccgen.chem.meanfield import fock_matrices
 from mpccgen.chem.reference import choose_reference, options_for_each
 from mpccgen.errors import InputError
@@ -191,7 +191,8 @@ def test_own_orbitals(water):
     C = water.mo_coeff
     fragment = Fragment(C[:, 1:5], [], None, C[:, 5:])
     assert (counts(fragment), fragment.virtual.shape, check_fragment(water, fragment)) == ((4, 0), (24, 19), [])
-    assert (counts(whole_space(water, "core")), counts(empty_fragment(water))) == ((4, 19), (0, 0))
+    whole = whole_space(water, "core")
+    assert (counts(whole), counts(without_cut(whole, inside=False))) == ((4, 19), (0, 0))
     assert "4 virtual orbitals" in check_fragment(water, Fragment(C[:, :5], [], C[:, 5:20], []))[0].fact
 
 

@@ -7,7 +7,7 @@ from pyscf import df, gto, lib, scf
 
 from mpccgen.chem import fitting
 from mpccgen.chem.avas import avas
-from mpccgen.chem.fragment import empty_fragment
+from mpccgen.chem.fragment import whole_space
 from mpccgen.chem.integrals import Integrals, Storage, transform_memory
 from mpccgen.errors import InputError
 
@@ -110,7 +110,7 @@ def test_float32_costs_under_a_tenth_of_a_microhartree(rhf):
 @pytest.mark.parametrize("spill", [False, True])
 def test_predicted_memory_bounds_the_measured(rhf, spill):
     mf = rhf("tpa_2.xyz", "cc-pvtz")
-    fragment = empty_fragment(mf)
+    fragment = whole_space(mf)
     tracemalloc.start()
     transform(mf, fragment, dtype=np.float32, work_bytes=0, spill=spill).J_vv.close()
     peak = tracemalloc.get_traced_memory()[1]

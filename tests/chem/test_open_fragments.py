@@ -7,7 +7,7 @@ from pyscf.tools import molden
 
 from mpccgen.chem.avas import avas
 from mpccgen.chem.fitting import Fitting
-from mpccgen.chem.fragment import Fragment, UnpairedOutside, check_fragment, empty_fragment, whole_space
+from mpccgen.chem.fragment import Fragment, UnpairedOutside, check_fragment, whole_space, without_cut
 from mpccgen.chem.integrals import Integrals, Storage, spin_fock_blocks, transform_memory
 from mpccgen.chem.meanfield import run_scf
 from mpccgen.chem.molecule import estimate_sizes
@@ -78,7 +78,8 @@ def test_users_build_their_own(radical, water):
     fragment = Fragment(*alpha, beta=Fragment(*beta))
     assert counts(fragment) == [(5, 14, 2, 3), (4, 15, 2, 3)]
     assert [type(remark) for remark in check_fragment(mf, fragment)] == [UnpairedOutside]
-    assert check_fragment(mf, empty_fragment(mf)) == check_fragment(mf, whole_space(mf)) == []
+    whole = whole_space(mf)
+    assert check_fragment(mf, without_cut(whole, inside=False)) == check_fragment(mf, whole) == []
     with pytest.raises(InputError, match="UHF needs orbitals for each spin"):
         check_fragment(mf, Fragment(*alpha))
     with pytest.raises(InputError, match="RHF, but the fragment has beta"):

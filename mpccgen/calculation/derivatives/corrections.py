@@ -15,7 +15,7 @@ from mpccgen.spin import Spun, blockwise, zeros_like
 from ..binding import BoundKernels
 from ..calculation import Calculation
 from ..corrections import correction_arguments, with_changes
-from ..method_equations import MethodEquations
+from ..method_equations import all_doubles
 from ..snapshot import rotated
 from ..spins import rotation, sizes_of
 from .cotangents import Cotangents
@@ -41,13 +41,9 @@ class ReverseCorrector:
     def source(self, amplitudes: Arrays) -> Arrays:
         """The derivative of all the corrections by the solver's amplitudes."""
         with self.calculation.bound(self.plan) as kernels:
-            t2 = (
-                MethodEquations(kernels).all_doubles(amplitudes)
-                if self.plan.low_level
-                else kernels(Role.ALL_DOUBLES)["t2"]
-            )
-            first = {"t1": amplitudes["t1"] if amplitudes else zeros_like(kernels.constants["F_ov"]), "t2": t2}
-        del t2, kernels
+            t1 = amplitudes["t1"] if amplitudes else zeros_like(kernels.constants["F_ov"])
+            first = {"t1": t1, "t2": all_doubles(kernels, amplitudes)}
+        del kernels
         bars = self._back_to(0, first)
         del first
         if self.plan.stores_doubles:

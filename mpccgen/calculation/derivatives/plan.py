@@ -40,9 +40,7 @@ class ReversePlan(Plan):
         return replace(key, form=Form.SPECTRAL, regime=Regime.LOCAL if is_local else Regime.VALENCE, strips=self.strips)
 
     def correction_vjp(self, kind: CorrectionKind) -> Key:
-        assert self.corrected
-        key = Key.of_correction(self.corrected, kind.name, self.spin, brillouin=self.brillouin)
-        return replace(key, reverse=Reverse.BOTH)
+        return replace(self.correction_key(kind), reverse=Reverse.BOTH)
 
     def vjp(self, role: Role) -> Key:
         key = self.key(role)
