@@ -277,9 +277,16 @@ class MPCC(lib.StreamObject):
 
     def _as_set_now(self) -> Calculation:
         """A script may have changed any attribute, or run the mean field anew."""
-        options = Options(self.low_level, self.form, self.precision, self.conv_tol, self.max_cycle, self.micro_cycles)
-        kept = self._calculation.options.triples_count
-        options = replace(options, triples_occupation=self.triples_occupation, triples_count=kept)
+        options = Options(
+            low_level=self.low_level,
+            form=self.form,
+            precision=self.precision,
+            tolerance=self.conv_tol,
+            max_cycle=self.max_cycle,
+            micro_cycles=self.micro_cycles,
+            triples_occupation=self.triples_occupation,
+            triples_count=self._calculation.options.triples_count,
+        )
         if not (isinstance(self.max_memory, Real) and float(self.max_memory) > 0):
             raise InputError(f"max_memory must be a positive number of MB, not {self.max_memory!r}.")
         if not isinstance(self.verbose, Integral):

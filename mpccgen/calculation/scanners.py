@@ -58,11 +58,8 @@ class Gradients(GradientsBase):
         return self if isinstance(self, GradientScanner) else GradientScanner(self)
 
     def _by_differences(self, atoms: np.ndarray, reason: str) -> np.ndarray:
-        cc, mol, differences = (
-            copy(scanner_of(self.base)),
-            self.mol.copy().set(verbose=0),
-            Differences(self.base.conv_tol),
-        )
+        cc, mol = copy(scanner_of(self.base)), self.mol.copy().set(verbose=0)
+        differences = Differences(self.base.conv_tol)
         cc.conv_tol, cc.precision, cc.verbose = differences.tolerance, "double", min(cc.verbose, lib.logger.WARN)
         self.base.add_remarks([differences.notice(reason, 3 * len(atoms)), *check_movable(cc.mf, cc.fragment)])
 

@@ -99,7 +99,6 @@ def check_frozen(occupied: np.ndarray, fragment: Fragment, overlap: np.ndarray) 
 
 
 def frozen_cut(fragment: Fragment, lagrangian: OrbitalLagrangian) -> Cut:
-    frozen, fock = frozen_orbitals(lagrangian.occupied.orbitals, fragment, lagrangian.overlap), lagrangian.fock
-    return Cut(
-        "The frozen core's cut", "frozen", Space.canonical(fock, frozen), Space.canonical(fock, fragment.occupied)
-    )
+    frozen = frozen_orbitals(lagrangian.occupied.orbitals, fragment, lagrangian.overlap)
+    inside, outside = (Space.canonical(lagrangian.fock, orbitals) for orbitals in (frozen, fragment.occupied))
+    return Cut("The frozen core's cut", "frozen", inside, outside)
