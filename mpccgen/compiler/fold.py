@@ -110,7 +110,7 @@ def _classes(assignment: Assignment, top: Class) -> dict[Class, list[Term]]:
         shuffles = list(_shuffles(own, len(term.out)))
         orbit = {(x.factors, x.out): x for x in collect(leader.permute(*shuffle) for shuffle in shuffles)}
         share = Rational(len(orbit), len(shuffles))  # less than 1 where a symmetry of the term makes images alike
-        fills = tuple(index.space for index in term.out) == assignment.tensor.spaces
+        fills = term.block == assignment.tensor.spaces
         is_held = all(k in left and left[k].coefficient == share * image.coefficient for k, image in orbit.items())
         if fills and key in orbit and is_held:
             sources = frozenset().union(*(left.pop(k).sources for k in orbit))

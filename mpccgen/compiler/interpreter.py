@@ -14,7 +14,7 @@ from mpccgen.dsl import Definition, Expression, Index, Intermediate, Kernel, Ope
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.antisymmetry import parity
 from mpccgen.dsl.function import GAP, Function
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.transforms.parts import Part, part_of
 
 from .distinct import Repack, with_distinct_sizes
@@ -34,7 +34,7 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
         return sign * _block(value(part), image.spaces, sizes).transpose(np.argsort(axes).tolist())
 
     def block(factor: Factor) -> np.ndarray:
-        return _sum([Term(ONE, (factor,), factor.indices)], factor.spaces, read, sizes)
+        return _sum([factor.as_term()], factor.spaces, read, sizes)
 
     def solution(solve: Solve, source: np.ndarray) -> np.ndarray:
         matrices = [np.zeros((length, length)) for length in source.shape]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sympy import Add, Expr
 
 from mpccgen.dsl import Space, Tensor
-from mpccgen.dsl.blocks import elements
+from mpccgen.dsl.blocks import Block, elements
 
 from .cost import extent
 from .distinct import Repack
@@ -16,7 +16,6 @@ from .liveness import alive
 from .program import Call
 from .schedule import Divide, Loop, Schedule, Step, Update, Write, is_padded
 
-Block = tuple[Space, ...]
 Footprint = Counter[Block]
 
 TABLE_COPIES = 8  # of a packed axis at its full length, for what the runtime looks up
@@ -72,7 +71,7 @@ def _temporaries(step: Step, sizes: Mapping[str, int]) -> Sequence[Sequence[Spac
         return 3 * min(splits, key=lambda split: sum(elements(block, sizes) for block in split))
     if not isinstance(step, Update):
         return []
-    term, value = step.term, [index.space for index in step.term.out]
+    term, value = step.term, step.term.block
     scaled = term.coefficient != 1 or bool(step.images)
     if len(term.factors) == 1:
         remade = len(term.factors[0].indices) > len(value) or is_padded(term.factors[0])

@@ -102,7 +102,7 @@ class _Packer:
 
     def unpack(self, tensor: Tensor, block: _Block, terms: Sequence[Term]) -> None:
         """Add up packed terms and unpack their sum. A reader that wants the tensor packed so gets the sum itself."""
-        spaces = [index.space for index in terms[0].out]
+        spaces = terms[0].block
         signs = exchanges(antisymmetric_sets(terms), len(spaces))
         total = Tensor(self.names.new(f"{tensor.name.removesuffix('_unpacked')}_packed"), spaces, antisymmetric=signs)
         self.statements += [Assignment(total, tuple(terms)), Repack.between(total, tensor, block.packing)]
@@ -200,4 +200,4 @@ def _aligned(factor: Factor, groups: Sequence[Group]) -> tuple[Factor, int, Pack
 
 
 def _block(term: Term, groups: Sequence[Group]) -> _Block:
-    return _Block(tuple(index.space for index in term.out), _packing(term.out, groups))
+    return _Block(term.block, _packing(term.out, groups))

@@ -165,8 +165,7 @@ class Names:
 
 def whole(tensor: Tensor) -> Term:
     """The term that copies a tensor."""
-    indices = tuple(map(fresh, tensor.spaces))
-    return tidy(Term(ONE, (Factor(tensor, indices),), indices))
+    return tidy(Factor(tensor, tuple(map(fresh, tensor.spaces))).as_term())
 
 
 def inlined(host: Term, position: int, terms: Iterable[Term]) -> Iterator[Term]:

@@ -31,12 +31,12 @@ from itertools import combinations
 from typing import NamedTuple
 
 from mpccgen.dsl import Intermediate, Kernel, Operation, Tensor
-from mpccgen.dsl.blocks import bounding, elements, within
+from mpccgen.dsl.blocks import Block, bounding, elements, within
 from mpccgen.dsl.canonical import collect
 from mpccgen.dsl.expressions import MAX_OPERANDS, with_symmetries
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.errors import DeclarationError
-from mpccgen.transforms.parts import Access, Block, Needs, Part, part_of
+from mpccgen.transforms.parts import Access, Needs, Part, part_of
 
 from .program import Assignment, Call, Names, Program, inlined
 from .solve import without_solves
@@ -132,7 +132,7 @@ class _Restriction:
     def assign(self, tensor: Tensor, part: Part, definition: Intermediate) -> None:
         """Write down one block of an intermediate. Its terms read parts, until `redirect` gives those their tensors."""
         out = tuple(map(fresh, tensor.spaces))
-        terms = collect(inlined(Term(ONE, (Factor(part.tensor, out),), out), 0, self.needs.sums[part]))
+        terms = collect(inlined(Factor(part.tensor, out).as_term(), 0, self.needs.sums[part]))
         names, denominator = dict(zip(definition.head.indices, out)), []
         for weight, vector in definition.denominator:
             cut = vector.factor.rename(names)

@@ -8,7 +8,7 @@ from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.blocks import shape_code, within
 from mpccgen.dsl.canonical import collect, symmetries
 from mpccgen.dsl.expressions import with_symmetries
-from mpccgen.dsl.terms import ONE, Factor, Term
+from mpccgen.dsl.terms import Factor, Term
 from mpccgen.transforms.substitute import blockless
 
 from .program import Assignment, Program
@@ -50,7 +50,7 @@ class Products:
         self.assignments[tensor] = Assignment(tensor, collect([step]))
         for smaller in [block for block in self.blocks[key] if self.holds(spaces, block.spaces)]:
             indices = tuple(space.nth(n) for n, space in enumerate(smaller.spaces))  # it becomes a slice of this one
-            self.assignments[smaller] = Assignment(smaller, (Term(ONE, (Factor(tensor, indices),), indices),))
+            self.assignments[smaller] = Assignment(smaller, (Factor(tensor, indices).as_term(),))
             self.blocks[key].remove(smaller)
         self.blocks[key].append(tensor)
         self.contents.add(_contents(product))

@@ -122,7 +122,7 @@ def _splits(term: Term) -> Iterator[tuple[_Joint, _Split]]:
 
 def _factoring(joint: _Joint, splits: dict[Term, _Split]) -> _Factoring:
     """The rests may be different blocks. Their sum is the smallest block that holds them all."""
-    spaces = reduce(bounding, (tuple(index.space for index in split.rest.out) for split in splits.values()))
+    spaces = reduce(bounding, (split.rest.block for split in splits.values()))
     indices = tuple(map(fresh, spaces))
     n_summed = joint.axes.count(SUMMED)
     summed, out = iter(indices[:n_summed]), dict(zip(joint.others, indices[n_summed:]))
@@ -145,7 +145,7 @@ def _saving(factoring: _Factoring, program: Program) -> int:
 def _sum_of(terms: Sequence[Term], indices: Sequence[Index], names: Names) -> Tensor:
     """A new tensor for a sum, with the symmetries that it is found to have."""
     spaces = tuple(index.space for index in indices)
-    fills = tuple(index.space for index in terms[0].out) == spaces
+    fills = terms[0].block == spaces
     group = symmetries(terms) if fills and len(spaces) <= MOST_AXES_TO_PERMUTE else []
     if any(factor.tensor.antisymmetric for term in terms for factor in term.factors):
         group += [(axes, -1) for axes in exchanges(antisymmetric_sets(terms), len(spaces))]

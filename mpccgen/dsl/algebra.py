@@ -112,7 +112,7 @@ def unbind(terms: Iterable[Term], out: Sequence[Index]) -> Expression:
     """The inverse of `bind`: the terms as an expression, whose open indices get the names `out`."""
     named = []
     for term in terms:
-        if [index.space for index in term.out] != [index.space for index in out]:
+        if term.block != tuple(index.space for index in out):
             raise DeclarationError(f"{term} is zero for part of the range of {listed(out)}: restrict them first.")
         named.append(unbound(tidy(term, out)))
     return Expression(tuple(named))

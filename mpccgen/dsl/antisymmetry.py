@@ -30,7 +30,7 @@ def declared_sets(tensor: Tensor) -> list[Axes]:
 
 def antisymmetric_sets(terms: Sequence[Term]) -> list[Axes]:
     """Among the open indices of a sum, whose terms fill one block."""
-    return _sets([index.space for index in terms[0].out], lambda swap: has_symmetry(terms, (swap, -1)))
+    return _sets(terms[0].block, lambda swap: has_symmetry(terms, (swap, -1)))
 
 
 def _sets(spaces: Sequence[Space], changes_sign: Callable[[Axes], bool]) -> list[Axes]:

@@ -7,6 +7,8 @@ from mpccgen.errors import DeclarationError
 
 from .spaces import Index, Space
 
+Block = tuple[Space, ...]
+
 
 def elements(axes: Iterable[Space | Index], sizes: Mapping[str, int]) -> int:
     try:
@@ -25,6 +27,6 @@ def within(inner: Sequence[Space], outer: Sequence[Space]) -> bool:
     return all(wide in narrow.lineage for narrow, wide in zip(inner, outer))
 
 
-def bounding(first: Sequence[Space], second: Sequence[Space]) -> tuple[Space, ...]:
+def bounding(first: Sequence[Space], second: Sequence[Space]) -> Block:
     """The smallest block that holds two."""
     return tuple(next(space for space in a.lineage if space in b.lineage) for a, b in zip(first, second))

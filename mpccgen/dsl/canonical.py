@@ -125,6 +125,6 @@ def symmetries(terms: Sequence[Term]) -> list[Symmetry]:
         place = {first.numbers[index]: n for n, index in enumerate(out)}
         found = {tuple(place[other.numbers[index]] for index in out): other.sign * first.sign for other in others}
         return [(axes, sign) for axes, sign in sorted(found.items()) if axes != tuple(range(len(out)))]
-    spaces = [index.space for index in out]
-    swaps = [axes for axes in permutations(range(len(out))) if [spaces[n] for n in axes] == spaces][1:]
+    block = terms[0].block
+    swaps = [axes for axes in permutations(range(len(out))) if tuple(block[n] for n in axes) == block][1:]
     return [(axes, 1) for axes in swaps if has_symmetry(terms, (axes, 1))]

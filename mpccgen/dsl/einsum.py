@@ -13,7 +13,7 @@ from .algebra import unbind
 from .expressions import MAX_OPERANDS, MAX_TERMS, Expression, Tensor
 from .foreign import by_name
 from .spaces import Index, Space
-from .terms import ONE, Factor, Term, fresh
+from .terms import Factor, Term, fresh
 
 Labels = Sequence[Hashable]
 LONGEST_SUBSCRIPTS = 500  # characters
@@ -28,8 +28,8 @@ class Array(NamedTuple):
     @classmethod
     def of(cls, tensor: Tensor, spaces: Sequence[Space] | None = None) -> "Array":
         """All of a tensor, or a block."""
-        out = tuple(map(fresh, spaces or tensor.spaces))
-        return cls(tuple(index.space for index in out), (Term(ONE, (Factor(tensor, out),), out),))
+        factor = Factor(tensor, tuple(map(fresh, spaces or tensor.spaces)))
+        return cls(factor.spaces, (factor.as_term(),))
 
 
 def from_einsum(subscripts: str, *tensors: Tensor) -> Expression:

@@ -35,6 +35,10 @@ class Factor(NamedTuple):
     def spaces(self) -> tuple[Space, ...]:
         return tuple(index.space for index in self.indices)
 
+    def as_term(self) -> Term:
+        """The term that only reads it, with all its indices open."""
+        return Term(ONE, (self,), self.indices)
+
     def images(self) -> list[tuple[Factor, int]]:
         """Every way to write this factor by its tensor's symmetries, each with its sign."""
         return [
@@ -60,6 +64,11 @@ class Term(NamedTuple):
     def __repr__(self) -> str:
         prefix = {1: "", -1: "-"}.get(self.coefficient, f"{self.coefficient} ")
         return prefix + " ".join(map(repr, self.factors))
+
+    @property
+    def block(self) -> tuple[Space, ...]:
+        """The spaces of `out`: the part of its result that it fills."""
+        return tuple(index.space for index in self.out)
 
     @property
     def uses(self) -> Counter[Index]:

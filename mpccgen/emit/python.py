@@ -143,7 +143,7 @@ class _Function:
 def _by_rows(loop: Loop, tensor: Tensor) -> bool:
     """Whether the loop's one tiled axis is the tensor's first, wherever it is added to."""
     terms = [step.term for step in loop.body if isinstance(step, Update) and step.target == tensor]
-    return all(tuple(index.space for index in term.out[:1]) == loop.tiles for term in terms)
+    return all(term.block[:1] == loop.tiles for term in terms)
 
 
 def _spaces(schedule: Schedule) -> list[Space]:

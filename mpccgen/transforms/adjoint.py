@@ -20,16 +20,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Operation, Solve, Space, Tensor
-from mpccgen.dsl.blocks import elements, shape_code, within
+from mpccgen.dsl.blocks import Block, elements, shape_code, within
 from mpccgen.dsl.canonical import collect
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 
 from .dependence import Dependence, denominator_at
-from .parts import Block, Part
+from .parts import Part
 from .strips import Strips
-from .sums import Sums, block_of, copy_of, indexed
+from .sums import Sums, copy_of, indexed
 
 Handed = list[tuple[Part, Term]]  # terms, each for the cotangent of a part
 
@@ -161,7 +161,7 @@ class _Adjoints:
         """The cotangent as a sum of tensors. A term joins the smallest wider block, if that one is stored."""
         group = [(axes, sign) for axes, sign in part.tensor.group if tuple(part.spaces[n] for n in axes) == part.spaces]
         terms = collect(self.terms.pop(part, ()))
-        widest_first = sorted(terms, key=lambda term: -self.size(block_of(term)))
+        widest_first = sorted(terms, key=lambda term: -self.size(term.block))
         blocks: dict[Block, list[Term]] = {}
         for term in widest_first:
             images = [term.permute(axes, sign) for axes, sign in group]
@@ -169,9 +169,9 @@ class _Adjoints:
                 (block, image)
                 for block in blocks
                 for image in images
-                if block_of(image) == block or (within(block_of(image), block) and not self.is_large(part, block))
+                if image.block == block or (within(image.block, block) and not self.is_large(part, block))
             ]
-            block, image = min(homes, key=lambda home: self.size(home[0]), default=(block_of(term), term))
+            block, image = min(homes, key=lambda home: self.size(home[0]), default=(term.block, term))
             blocks.setdefault(block, []).append(image)
         for block, own in blocks.items():
             suffix = "" if block == part.spaces else f"_{shape_code(block)}"
@@ -199,7 +199,7 @@ class _Adjoints:
 
     def passes_on(self, block: Tensor, handed: Handed) -> bool:
         """Whether one product alone reads it, and gives less. That product may then begin with its fixed factors."""
-        return self.staged and len(handed) == 1 and self.size(block_of(handed[0][1])) < self.size(block.spaces)
+        return self.staged and len(handed) == 1 and self.size(handed[0][1].block) < self.size(block.spaces)
 
 
 def _products(cotangent: Tensor, terms: Iterable[Term]) -> tuple[Term, ...]:

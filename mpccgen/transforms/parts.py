@@ -4,16 +4,14 @@ from collections.abc import Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
-from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Operation, Space, Stream, Tensor
+from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Operation, Stream, Tensor
 from mpccgen.dsl.algebra import find
-from mpccgen.dsl.blocks import elements, shape_code, within
+from mpccgen.dsl.blocks import Block, elements, shape_code, within
 from mpccgen.dsl.definitions import match
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 
 from .substitute import substitute
-
-Block = tuple[Space, ...]
 
 
 class Part(NamedTuple):
@@ -77,7 +75,7 @@ class Needs:
 
     def value(self, factor: Factor) -> tuple[Term, ...]:
         """A block of any tensor, in nothing but parts."""
-        return substitute([Term(ONE, (factor,), factor.indices)], self.definitions)
+        return substitute([factor.as_term()], self.definitions)
 
     def intermediate(self, part: Part) -> Intermediate | None:
         found = find(part.indexed(), self.definitions)

@@ -7,23 +7,17 @@ from sympy import Rational
 
 from mpccgen.dsl import Definition, Expression, Index, Stream, Tensor
 from mpccgen.dsl.algebra import unbind
-from mpccgen.dsl.blocks import shape_code
+from mpccgen.dsl.blocks import Block, shape_code
 from mpccgen.dsl.canonical import collect
 from mpccgen.dsl.definitions import Declaration
-from mpccgen.dsl.terms import ONE, Factor, Term
+from mpccgen.dsl.terms import Factor, Term
 
-from .parts import Block
 from .rotation import equation, standard_indices
-
-
-def block_of(term: Term) -> Block:
-    return tuple(index.space for index in term.out)
 
 
 def copy_of(tensor: Tensor, spaces: Block | None = None) -> Term:
     """The term that reads a tensor, in its own spaces or in wider ones."""
-    indices = standard_indices(tensor.spaces if spaces is None else spaces)
-    return Term(ONE, (Factor(tensor, indices),), indices)
+    return Factor(tensor, standard_indices(tensor.spaces if spaces is None else spaces)).as_term()
 
 
 def indexed(tensor: Tensor) -> Expression:
@@ -43,7 +37,7 @@ class Sums:
         """The sum, projected onto the tensor's symmetries. Its indices are `out`, or those of `indexed`."""
         spaces, by_block = tuple(tensor.spaces), defaultdict(list)
         for term in collect(terms):
-            by_block[block_of(term)].append(term)
+            by_block[term.block].append(term)
         filling = by_block.pop(spaces, [])
         for block, narrow in by_block.items():  # an expression holds only terms that fill it
             corner = Tensor(f"{tensor.name}_{shape_code(block)}", block)

@@ -24,7 +24,7 @@ from mpccgen.dsl.canonical import collect
 from mpccgen.dsl.terms import Term
 
 from ..program import whole
-from ..schedule import Loop, Step, Update, is_local, is_tile
+from ..schedule import Loop, Step, TileSpace, Update, is_local, is_tile
 
 
 def with_diagonals(loop: Loop) -> Loop:
@@ -58,8 +58,8 @@ def _diagonals(loop: Loop) -> Iterator[tuple[int, list[int]]]:
 def _halved(tile: Tensor, updates: Sequence[Step], exchanged: list[int]) -> tuple[list[int], Term] | None:
     """The terms that are images of earlier ones where two loop axes meet, and the term that then adds them all."""
     terms = [update.term for update in updates if isinstance(update, Update)]
-    cut = [n for n, space in enumerate(tile.spaces) if is_tile(space) and getattr(space, "axis", None) in exchanged]
-    are_products = all(len(term.factors) == 2 and [i.space for i in term.out] == [*tile.spaces] for term in terms)
+    cut = [n for n, space in enumerate(tile.spaces) if isinstance(space, TileSpace) and space.axis in exchanged]
+    are_products = all(len(term.factors) == 2 and term.block == tile.spaces for term in terms)
     if len(cut) != 2 or not are_products:
         return None
     solid = [n for n, space in enumerate(tile.spaces) if not is_tile(space)]

@@ -10,7 +10,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from mpccgen.dsl import Space, Tensor
+from mpccgen.dsl import Tensor
+from mpccgen.dsl.blocks import Block
 from mpccgen.dsl.canonical import Symmetry, collect, tidy
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import Factor, Term, fresh
@@ -19,7 +20,6 @@ from ..program import Assignment, Names, inlined, whole
 from ..schedule import Copy, Divide, Images, Loop, Section, Step, Update, Zero, is_local, is_tile, tile_of
 from .cuts import Cut, Cutter, Tiling
 
-Block = tuple[Space, ...]
 ALWAYS = (0,)  # the images of the first section: the tile itself
 
 
@@ -95,7 +95,7 @@ def widest_first(updates: Iterable[Update]) -> list[Update]:
     """A product that fills its target comes first: its result becomes the target, with no pass over zeros."""
 
     def rank(update: Update) -> tuple[bool, int]:
-        return tuple(index.space for index in update.term.out) != update.target.spaces, -len(update.term.factors)
+        return update.term.block != update.target.spaces, -len(update.term.factors)
 
     return sorted(updates, key=rank)
 

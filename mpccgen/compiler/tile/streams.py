@@ -23,7 +23,7 @@ def with_stored_corners(program: Program) -> Program:
     names, corners, statements = program.names(), list[Assignment](), list(program.statements)
 
     def spanning(term: Term, stream: Tensor) -> Term:
-        block, axes = [index.space for index in term.out], program.streams[stream]
+        block, axes = term.block, program.streams[stream]
         if all(block[axis] is stream.spaces[axis] for axis in axes):
             return term
         corners.append(Assignment(Tensor(names.new(f"{stream.name}_corner"), block), (term,)))

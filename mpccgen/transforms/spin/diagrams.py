@@ -13,7 +13,7 @@ from mpccgen.dsl.algebra import find
 from mpccgen.dsl.canonical import tidy
 from mpccgen.dsl.definitions import match
 from mpccgen.dsl.expressions import with_symmetries
-from mpccgen.dsl.terms import ONE, Factor, Term
+from mpccgen.dsl.terms import Factor, Term
 from mpccgen.errors import DeclarationError
 
 from ..parts import Part, part_of
@@ -56,7 +56,7 @@ class Diagrams:
 
     def block(self, factor: Factor) -> Node:
         """A block that is needed as one array with the usual lines: a result, or what an operation or Solve takes."""
-        terms = self.read([Term(ONE, (factor,), factor.indices)])
+        terms = self.read([factor.as_term()])
         unions = any(slot.parts for slot in factor.tensor.spaces)
         name = Part(factor.tensor, factor.spaces).name if unions else factor.tensor.name
         tensor = with_symmetries(name, factor.spaces, factor.tensor.group)

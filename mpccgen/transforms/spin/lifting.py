@@ -243,8 +243,7 @@ def _spaces(node: Node, selection: Selection) -> tuple[Space, ...]:
 
 
 def _whole(tensor: Tensor) -> Term:
-    indices = tuple(map(fresh, tensor.spaces))
-    return Term(ONE, (Factor(tensor, indices),), indices)
+    return Factor(tensor, tuple(map(fresh, tensor.spaces))).as_term()
 
 
 def _as_read(term: Term) -> Term:
@@ -254,7 +253,7 @@ def _as_read(term: Term) -> Term:
 def _is_copy(terms: Sequence[Term], spaces: tuple[Space, ...]) -> bool:
     """Whether the sum is a multiple of one whole tensor, with its axes in any order, that fills these spaces."""
     match terms:
-        case [Term(factors=[factor], out=out)]:
-            is_whole = factor.spaces == factor.tensor.spaces and len(factor.indices) == len(out)
-            return is_whole and tuple(index.space for index in out) == spaces
+        case [Term(factors=[factor]) as term]:
+            is_whole = factor.spaces == factor.tensor.spaces and len(factor.indices) == len(term.out)
+            return is_whole and term.block == spaces
     return False

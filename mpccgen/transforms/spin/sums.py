@@ -4,8 +4,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import count
 
-from mpccgen.dsl import Definition, Expression, Index, Intermediate, Space, Tensor
+from mpccgen.dsl import Definition, Expression, Index, Intermediate, Tensor
 from mpccgen.dsl.algebra import unbind
+from mpccgen.dsl.blocks import Block
 from mpccgen.dsl.canonical import Symmetry
 from mpccgen.dsl.definitions import Declaration
 from mpccgen.dsl.expressions import with_symmetries
@@ -31,9 +32,9 @@ class Sums:
 
     def sides(self, tensor: Tensor, terms: Sequence[Term]) -> tuple[Expression, Expression]:
         """Of the tensor's definition. An expression must fill its result, so the terms of a corner get a tensor."""
-        corners: dict[tuple[Space, ...], list[Term]] = defaultdict(list)
+        corners: dict[Block, list[Term]] = defaultdict(list)
         for term in terms:
-            corners[tuple(index.space for index in term.out)].append(term)
+            corners[term.block].append(term)
         out = standard_indices(tensor.spaces)
         filling = corners.pop(tuple(tensor.spaces), [])
         while corners:
