@@ -17,10 +17,11 @@ from mpccgen.spin import Spin, SpinBlock, size_name
 
 from ..parts import Part
 from ..rotation import standard_indices
+from ..sums import indexed
 from .antisymmetry import exchanges
 from .diagrams import Diagrams, Node
 from .lines import Pattern, axes_by_line, permuted
-from .sums import Sums
+from .sums import SpinSums
 
 AxisSpins = tuple[Spin | None, ...]
 Weights = Mapping[Pattern, Rational]
@@ -53,7 +54,7 @@ class Selection(NamedTuple):
 
 class Lifting:
     def __init__(self, diagrams: Diagrams, antisymmetric: Collection[Tensor]) -> None:
-        self.diagrams, self.antisymmetric, self.sums = diagrams, antisymmetric, Sums()
+        self.diagrams, self.antisymmetric, self.sums = diagrams, antisymmetric, SpinSums()
         self.blocks: dict[Tensor, SpinBlock] = {}  # of the arguments and the results
         self.arguments: dict[Tensor, Tensor] = {}  # and the declared tensor of each argument
         self._values: dict[tuple[Tensor, Selection], Term | None] = {}  # each a copy of one tensor, or else zero
@@ -68,7 +69,7 @@ class Lifting:
             if selection == min(selection.permuted(axes) for axes, _ in node.tensor.group):
                 tensor = self._defined(node, selection, self._terms(node, selection))
                 self.blocks[tensor] = SpinBlock(node.tensor.name, of_lines)
-                yield tensor[standard_indices(tensor.spaces)]
+                yield indexed(tensor)
 
     # Terms.
 
@@ -81,7 +82,9 @@ class Lifting:
         for spin_of, weights in self._with_spins(term, selection):
             values = [self._read(factor, spin_of, own, tiled) for factor, own in zip(term.factors, weights)]
             if all(values):
-                new = term._replace(factors=(), out=tuple(_indexed(index, spin_of[index]) for index in term.out))
+                new = term._replace(
+                    factors=(), out=tuple(_index_with_spin(index, spin_of[index]) for index in term.out)
+                )
                 for value in filter(None, values):
                     new = new.splice([], *value.factors).times(value.coefficient)
                 yield new
@@ -126,7 +129,7 @@ class Lifting:
             self._values[node.tensor, selection] = self._value(node, selection)
         if not (value := self._values[node.tensor, selection]):
             return None
-        names = {own: _indexed(index, spin_of[index]) for own, index in zip(value.out, image.indices)}
+        names = {own: _index_with_spin(index, spin_of[index]) for own, index in zip(value.out, image.indices)}
         return value.rename(names).times(sign * scale)
 
     # Tensors.
@@ -211,8 +214,12 @@ class Lifting:
 
     def _call(self, operation: Operation, spin: Spin | None) -> None:
         """An operation runs once for each spin."""
-        lines = [sum(map(self.diagrams.has_spin, x.factor.spaces)) for x in (*operation.results, *operation.arguments)]
-        if max(lines) > 2 or (max(lines) and not all(lines[: len(operation.results)])):
+
+        def orbital_axes(block: Expression) -> int:
+            return sum(map(self.diagrams.has_spin, block.factor.spaces))
+
+        most = max(map(orbital_axes, (*operation.results, *operation.arguments)))
+        if most > 2 or (most and not all(map(orbital_axes, operation.results))):
             raise DeclarationError(
                 f"{operation} has no spin form: an operation is called once for each spin, so each result must have "
                 "one electron line, and no argument more than one."
@@ -225,8 +232,7 @@ class Lifting:
             selection = Selection.of((None if line is None else spin for line in pattern), {pattern: ONE})
             results.append(self._tensor(node, selection))
             self._values[node.tensor, selection] = _whole(results[-1])
-        arguments, returned = ([t[standard_indices(t.spaces)] for t in tensors] for tensors in (operands, results))
-        self.sums.declarations.append(Operation(operation.name, arguments, returned))
+        self.sums.declarations.append(Operation(operation.name, [*map(indexed, operands)], [*map(indexed, results)]))
 
     def _stream(self, node: Node, tensor: Tensor) -> None:
         if node.streamed:
@@ -234,7 +240,7 @@ class Lifting:
             self.sums.declarations.append(Stream(tensor[indices], [indices[axis] for axis in node.streamed]))
 
 
-def _indexed(index: Index, spin: Spin | None) -> Index:
+def _index_with_spin(index: Index, spin: Spin | None) -> Index:
     return Index(index.name, with_spin(index.space, spin))
 
 
@@ -247,6 +253,7 @@ def _whole(tensor: Tensor) -> Term:
 
 
 def _as_read(term: Term) -> Term:
+    """A term of one factor, without its number and its transposition."""
     return term._replace(coefficient=ONE, out=term.factors[0].indices)
 
 

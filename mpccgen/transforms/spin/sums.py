@@ -4,21 +4,22 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import count
 
-from mpccgen.dsl import Definition, Expression, Index, Intermediate, Tensor
+from mpccgen.dsl import Definition, Expression, Intermediate, Tensor
 from mpccgen.dsl.algebra import unbind
 from mpccgen.dsl.blocks import Block
 from mpccgen.dsl.canonical import Symmetry
 from mpccgen.dsl.definitions import Declaration
 from mpccgen.dsl.expressions import with_symmetries
-from mpccgen.dsl.terms import ONE, Factor, Term
+from mpccgen.dsl.terms import Term
 
 from ..rotation import standard_indices
+from ..sums import copy_of
 from .antisymmetry import averaged, representatives
 
 FEW_PRODUCTS = 2  # so many are antisymmetrised one by one, which leaves a stream or a Solve its factorized source
 
 
-class Sums:
+class SpinSums:
     """Gathers the declarations of the unrestricted kernel."""
 
     def __init__(self) -> None:
@@ -43,7 +44,7 @@ class Sums:
             self.declarations.append(Definition(*self.sides(corner, corners[block])))
             for axes, sign in tensor.group:  # the other corners that are its images
                 if corners.pop(tuple(block[axis] for axis in axes), None):
-                    filling.append(_copy(corner, out).permute(axes, sign))
+                    filling.append(copy_of(corner, tuple(tensor.spaces)).permute(axes, sign))
         return tensor[out], unbind(filling, out)
 
     def antisymmetrised(self, plain: Tensor, terms: Sequence[Term], exchanges: Sequence[Symmetry]) -> tuple[Term, ...]:
@@ -54,8 +55,4 @@ class Sums:
         shorter = averaged(representatives(terms, group), plain.group)
         total = with_symmetries(self.new_name(f"{plain.name}_sum"), plain.spaces, plain.group)
         self.declarations.append(Intermediate(*self.sides(total, shorter)))
-        return averaged([_copy(total, standard_indices(total.spaces))], exchanges)
-
-
-def _copy(tensor: Tensor, out: tuple[Index, ...]) -> Term:
-    return Term(ONE, (Factor(tensor, out),), out)
+        return averaged([copy_of(total)], exchanges)
