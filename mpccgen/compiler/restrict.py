@@ -98,8 +98,8 @@ class _Restriction:
 
     def request(self, factor: Factor) -> Tensor:
         """A new tensor that holds exactly this block: an output, or what an operation or a denominator reads."""
-        block = Part(factor.tensor, factor.spaces)
-        tensor = with_symmetries(self.names.new(block.name), factor.spaces, factor.tensor.group)
+        block = Part.spanned_by(factor)
+        tensor = block.tensor_named(self.names.new(block.name))
         self.assignments.append(Assignment(tensor, self.needs.value(factor)))
         if axes := self.needs.stream_axes(block, whole=True):
             self.streams[tensor] = axes
@@ -110,7 +110,7 @@ class _Restriction:
         results = [result.factor.tensor for result in operation.results]
         if id(operation) not in self.calls:
             reads = tuple(self.request(argument.factor) for argument in operation.arguments)
-            writes = tuple(self.new_tensor(Part(t, tuple(t.spaces)), tuple(t.spaces)) for t in results)
+            writes = tuple(self.new_tensor(result, result.spaces) for result in map(Part.whole, results))
             self.calls[id(operation)] = Call(operation.name, reads, writes)
         self.redirect(part, [self.calls[id(operation)].writes[results.index(part.tensor)]])
 

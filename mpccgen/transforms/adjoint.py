@@ -68,10 +68,11 @@ class _Adjoints:
         self.terms: dict[Part, list[Term]] = defaultdict(list)  # of each part's cotangent
         self.identities: dict[Space, Tensor] = {}
         for output, name in zip(graph.kernel.outputs, graph.result_names()):
-            block = Part(output.factor.tensor, output.factor.spaces)
-            weight = with_symmetries(graph.free_name(f"{name}_bar"), block.spaces, block.tensor.group)
+            block = Part.spanned_by(output.factor)
+            weight = block.tensor_named(graph.free_name(f"{name}_bar"))
             self.sums.stream(weight, graph.stream_axes(block, whole=True))
             self.hand(self.pulled(_products(weight, graph.value(output.factor))))
+        # An operation's turn comes once all its results have been handed their terms.
         last_results = {id(graph.operations[p.tensor]): p for p in graph.users_first if p.tensor in graph.operations}
         for part in (part for part in graph.users_first if part in graph.varying):
             if part in last_results.values():
@@ -82,7 +83,7 @@ class _Adjoints:
                 self.summed(part, definition)
 
     def result(self, part: Part) -> Expression:
-        tensor = with_symmetries(self.graph.free_name(f"{part.name}_bar"), part.spaces, part.tensor.group)
+        tensor = part.tensor_named(self.graph.free_name(f"{part.name}_bar"))
         self.sums.stream(tensor, self.graph.stream_axes(part))
         return self.sums.define(tensor, self.terms[part])
 
@@ -130,7 +131,7 @@ class _Adjoints:
             source.append(copy_of(tensor, part.spaces))
         if not source:
             return
-        multiplier, out = with_symmetries(f"{part.name}_multiplier", part.spaces, part.tensor.group), solve.head.indices
+        multiplier, out = part.tensor_named(f"{part.name}_multiplier"), solve.head.indices
         right = self.sums.right_side(multiplier, source, out)
         adjoint = Solve(multiplier[out], right, transposed(solve), shift=solve.shift)
         self.sums.add(adjoint)
@@ -140,11 +141,8 @@ class _Adjoints:
         self.hand(self.pulled(map(strips.readable, products), part))
 
     def called(self, operation: Operation) -> None:
-        results = [Part(result.factor.tensor, tuple(result.factor.tensor.spaces)) for result in operation.results]
-        weights = [
-            self.sums.define(with_symmetries(f"{p.name}_adjoint", p.spaces, p.tensor.group), self.terms[p])
-            for p in results
-        ]
+        results = [Part.whole(result.factor.tensor) for result in operation.results]
+        weights = [self.sums.define(part.tensor_named(f"{part.name}_adjoint"), self.terms[part]) for part in results]
         blocks = [argument.factor for argument in operation.arguments]
         cotangents = [Tensor(f"{block.tensor.name}_adjoint", block.spaces) for block in blocks]
         self.sums.add(Operation(f"{operation.name}_vjp", [*operation.arguments, *weights], [*map(indexed, cotangents)]))

@@ -66,7 +66,7 @@ class Dependence(Equations):
         """Those of the compiled kernel: a name that is taken gets a number."""
         taken, names = {part.name for part in self.arguments}, []
         for output in self.kernel.outputs:
-            wish = Part(output.factor.tensor, output.factor.spaces).name
+            wish = Part.spanned_by(output.factor).name
             names.append(next(name for n in count(1) if (name := wish if n == 1 else f"{wish}_{n}") not in taken))
             taken.add(names[-1])
         return names
@@ -113,7 +113,7 @@ def _operator_on(x: Factor, definition: Definition) -> Iterator[Term]:
 
 def _whole(tensor: Tensor) -> list[Part]:
     """An argument that the kernel does not read still has a derivative, zero, unless it has no one array."""
-    return [] if any(space.parts for space in tensor.spaces) else [Part(tensor, tuple(tensor.spaces))]
+    return [] if any(space.parts for space in tensor.spaces) else [Part.whole(tensor)]
 
 
 def _check(kernel: Kernel, arguments: Sequence[Tensor]) -> None:

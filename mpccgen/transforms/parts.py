@@ -8,6 +8,7 @@ from mpccgen.dsl import Definition, Expression, Intermediate, Kernel, Operation,
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.blocks import Block, elements, shape_code, within
 from mpccgen.dsl.definitions import match
+from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 
@@ -23,6 +24,15 @@ class Part(NamedTuple):
     def __repr__(self) -> str:
         return self.tensor.name
 
+    @classmethod
+    def spanned_by(cls, factor: Factor) -> "Part":
+        """Just the block that a factor's indices span, such as a kernel's result."""
+        return cls(factor.tensor, factor.spaces)
+
+    @classmethod
+    def whole(cls, tensor: Tensor) -> "Part":
+        return cls(tensor, tuple(tensor.spaces))
+
     @property
     def name(self) -> str:
         return self.name_of(self.spaces)
@@ -32,6 +42,10 @@ class Part(NamedTuple):
         slots = self.tensor.spaces
         told = [space for space, slot in zip(block, slots) if slot.parts] if block == self.spaces else block
         return f"{self.tensor.name}_{shape_code(told)}" if told else self.tensor.name
+
+    def tensor_named(self, name: str) -> Tensor:
+        """A new tensor with its axes and its symmetries."""
+        return with_symmetries(name, self.spaces, self.tensor.group)
 
     def indexed(self) -> Factor:
         return Factor(self.tensor, tuple(map(fresh, self.spaces)))
@@ -58,6 +72,16 @@ def part_of(factor: Factor, definitions: Sequence[Definition]) -> Access:
         image, sign = min(factor.images(), key=lambda way: places(way[0]))
     spaces = tuple(slot.part_for(space) or slot for slot, space in zip(slots, image.spaces))
     return Access(Part(factor.tensor, spaces), image, sign)
+
+
+def streamed_axes(kernel: Kernel, factor: Factor, *, whole: bool = False) -> tuple[int, ...]:
+    """Those of the Stream that covers a factor's block; with `whole`, only if the block is all of it."""
+    for stream in (d for d in kernel.declarations if isinstance(d, Stream)):
+        block = stream.block.factor
+        if (found := match(block, factor)) and (not whole or within(block.spaces, found[0].spaces)):
+            names = dict(zip(block.indices, found[0].indices))
+            return tuple(factor.indices.index(names[index]) for index in stream.over)
+    return ()
 
 
 class Needs:
@@ -89,21 +113,14 @@ class Needs:
 
     def _held_by_caller(self) -> list[Block]:
         """The arguments and the results that are not streamed."""
-        results = [Part(output.factor.tensor, output.factor.spaces) for output in self.kernel.outputs]
+        results = [Part.spanned_by(output.factor) for output in self.kernel.outputs]
         return [
             *(part.spaces for part in self.arguments if not self.stream_axes(part)),
             *(part.spaces for part in results if not self.stream_axes(part, whole=True)),
         ]
 
     def stream_axes(self, part: Part, *, whole: bool = False) -> tuple[int, ...]:
-        """Those of the Stream that covers a block; with `whole`, only if the block is all of it."""
-        own = part.indexed()
-        for stream in (d for d in self.kernel.declarations if isinstance(d, Stream)):
-            block = stream.block.factor
-            if (found := match(block, own)) and (not whole or within(block.spaces, found[0].spaces)):
-                names = dict(zip(block.indices, found[0].indices))
-                return tuple(own.indices.index(names[index]) for index in stream.over)
-        return ()
+        return streamed_axes(self.kernel, part.indexed(), whole=whole)
 
     def _in_order(self, outputs: Sequence[Expression]) -> list[Part]:
         """Each part before those that it reads."""

@@ -15,7 +15,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from mpccgen.dsl import Intermediate, Kernel, Operation, Solve, Tensor
-from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import Factor, Term
 
 from .dependence import Dependence, denominator_at
@@ -32,8 +31,8 @@ def jvp(kernel: Kernel, arguments: Sequence[Tensor], *, staged: bool = False) ->
     tangents = _Tangents(graph)
     outputs = []
     for output, name in zip(kernel.outputs, graph.result_names()):
-        block = Part(output.factor.tensor, output.factor.spaces)
-        change = _like(block, graph.free_name(f"{name}_dot"))
+        block = Part.spanned_by(output.factor)
+        change = block.tensor_named(graph.free_name(f"{name}_dot"))
         outputs.append(tangents.sums.define(change, tangents.changes(graph.value(output.factor))))
         tangents.sums.stream(change, graph.stream_axes(block, whole=True))
     return replace(
@@ -46,16 +45,12 @@ def jvp(kernel: Kernel, arguments: Sequence[Tensor], *, staged: bool = False) ->
     )
 
 
-def _like(part: Part, name: str) -> Tensor:
-    return with_symmetries(name, part.spaces, part.tensor.group)
-
-
 class _Tangents:
     """Declares the change of each part that varies, after those of the parts that it reads."""
 
     def __init__(self, graph: Dependence) -> None:
         self.graph, self.sums = graph, Sums()
-        self.of = {part: _like(part, graph.free_name(f"{part.name}_dot")) for part in graph.varied}
+        self.of = {part: part.tensor_named(graph.free_name(f"{part.name}_dot")) for part in graph.varied}
         for part in reversed(graph.users_first):
             if part in graph.varying and part not in self.of:
                 if part in graph.sums:
@@ -74,7 +69,7 @@ class _Tangents:
     def defined(self, part: Part) -> None:
         """A tangent is divided or solved for as its tensor is."""
         definition, changes = self.graph.definition(part), self.changes(self.graph.sums[part], part)
-        tangent = self.of[part] = _like(part, f"{part.name}_tangent")
+        tangent = self.of[part] = part.tensor_named(f"{part.name}_tangent")
         if isinstance(definition, Solve):
             out = definition.head.indices
             self.sums.add(replace(definition, left=tangent[out], right=self.sums.right_side(tangent, changes, out)))
@@ -87,9 +82,9 @@ class _Tangents:
     def called(self, operation: Operation) -> None:
         changes = []
         for block in (argument.factor for argument in operation.arguments):
-            change = _like(Part(block.tensor, block.spaces), f"{block.tensor.name}_change")
+            change = Part.spanned_by(block).tensor_named(f"{block.tensor.name}_change")
             changes.append(self.sums.define(change, self.changes(self.graph.value(block))))
-        results = [Part(result.factor.tensor, tuple(result.factor.tensor.spaces)) for result in operation.results]
-        self.of |= {part: _like(part, f"{part.name}_tangent") for part in results}
+        results = [Part.whole(result.factor.tensor) for result in operation.results]
+        self.of |= {part: part.tensor_named(f"{part.name}_tangent") for part in results}
         tangents = [indexed(self.of[part]) for part in results]
         self.sums.add(Operation(f"{operation.name}_jvp", [*operation.arguments, *changes], tangents))

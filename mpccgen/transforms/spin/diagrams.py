@@ -8,15 +8,13 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
 
-from mpccgen.dsl import Definition, Intermediate, Kernel, Operation, Space, Stream, Tensor
+from mpccgen.dsl import Definition, Intermediate, Kernel, Operation, Space, Tensor
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.canonical import tidy
-from mpccgen.dsl.definitions import match
-from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import Factor, Term
 from mpccgen.errors import DeclarationError
 
-from ..parts import Part, part_of
+from ..parts import Part, part_of, streamed_axes
 from ..substitute import substitute
 from .lines import Pattern, Trace, in_halves, lies_within, permuted, trace
 
@@ -57,9 +55,8 @@ class Diagrams:
     def block(self, factor: Factor) -> Node:
         """A block that is needed as one array with the usual lines: a result, or what an operation or Solve takes."""
         terms = self.read([factor.as_term()])
-        unions = any(slot.parts for slot in factor.tensor.spaces)
-        name = Part(factor.tensor, factor.spaces).name if unions else factor.tensor.name
-        tensor = with_symmetries(name, factor.spaces, factor.tensor.group)
+        part = Part.spanned_by(factor)
+        tensor = part.tensor_named(part.name)
         pattern = self._usual(tensor)
         for term in terms:
             if not all(lies_within(found.pattern, pattern) for _, found in self.traces(term)):
@@ -69,7 +66,7 @@ class Diagrams:
                     f"The term {term}{served} has no spin form: it adds to {Factor(tensor, term.out)}, but its "
                     "electron lines do not join the first half of those indices to the second, in order."
                 )
-        return Node(tensor, factor.tensor, None, terms, (pattern,), self._streamed(factor))
+        return Node(tensor, factor.tensor, None, terms, (pattern,), streamed_axes(self.kernel, factor))
 
     def node(self, part: Part) -> Node:
         if part not in self._parts:
@@ -89,15 +86,15 @@ class Diagrams:
         return term._replace(factors=tuple(factors))
 
     def _traced(self, part: Part) -> Node:
-        tensor, whole = with_symmetries(part.name, part.spaces, part.tensor.group), part.indexed()
+        tensor, whole = part.tensor_named(part.name), part.indexed()
         if not (found := find(whole, self.definitions)):
             operation = self.operations.get(part.tensor)
-            return Node(tensor, part.tensor, operation, (), (self._usual(tensor),), self._streamed(whole))
+            return Node(tensor, part.tensor, operation, (), (self._usual(tensor),), streamed_axes(self.kernel, whole))
         definition = found[0]
         recognised = isinstance(definition, Intermediate) and definition.recognised
         terms = self.read(definition.at(whole.indices), recognise=not recognised)
         patterns = tuple(dict.fromkeys(found.pattern for term in terms for _, found in self.traces(term)))
-        return Node(tensor, part.tensor, definition, terms, patterns, self._streamed(whole))
+        return Node(tensor, part.tensor, definition, terms, patterns, streamed_axes(self.kernel, whole))
 
     def _usual(self, tensor: Tensor) -> Pattern:
         is_orbital = list(map(self.has_spin, tensor.spaces))
@@ -107,11 +104,3 @@ class Diagrams:
         if any(permuted(pattern, axes) != pattern for axes, _ in tensor.group):
             raise DeclarationError(f"{tensor} has no spin form: one of its symmetries breaks its electron lines.")
         return pattern
-
-    def _streamed(self, factor: Factor) -> tuple[int, ...]:
-        for stream in (d for d in self.kernel.declarations if isinstance(d, Stream)):
-            block = stream.block.factor
-            if found := match(block, factor):
-                names = dict(zip(block.indices, found[0].indices))
-                return tuple(factor.indices.index(names[index]) for index in stream.over)
-        return ()

@@ -227,7 +227,7 @@ class Lifting:
         operands = [self._operand(argument.factor, spin) for argument in operation.arguments]
         results = []
         for result in (result.factor.tensor for result in operation.results):
-            node = self.diagrams.node(Part(result, tuple(result.spaces)))
+            node = self.diagrams.node(Part.whole(result))
             (pattern,) = node.patterns
             selection = Selection.of((None if line is None else spin for line in pattern), {pattern: ONE})
             results.append(self._tensor(node, selection))
