@@ -41,9 +41,10 @@ from mpccgen.dsl import Tensor
 from mpccgen.dsl.antisymmetry import antisymmetric_sets, declared_sets, exchanges, parity
 from mpccgen.dsl.canonical import Symmetry, collect, has_symmetry
 from mpccgen.dsl.expressions import Axes
+from mpccgen.dsl.names import Names
 from mpccgen.dsl.terms import Term
 
-from .program import Assignment, Names, Program, Statement, whole
+from .program import Assignment, Program, Statement, whole
 
 Class = tuple[tuple[Axes, ...], ...]  # for each antisymmetric set of the result, the runs in which a term is so too
 

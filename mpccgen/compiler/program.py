@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count
 from textwrap import indent
 
 from mpccgen.dsl import Index, Space, Tensor
 from mpccgen.dsl.blocks import elements
 from mpccgen.dsl.canonical import Symmetry, tidy
 from mpccgen.dsl.function import Function, divisor
+from mpccgen.dsl.names import Names
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
 
@@ -149,18 +149,6 @@ class Program:
 
 def _listed(tensors: Iterable[Tensor]) -> str:
     return ", ".join(tensor.name for tensor in tensors)
-
-
-class Names:
-    """Hands out names that no other tensor of the program has."""
-
-    def __init__(self, taken: Iterable[str] = ()) -> None:
-        self.taken = set(taken)
-
-    def new(self, wish: str) -> str:
-        name = next(name for n in count(1) if (name := wish if n == 1 else f"{wish}_{n}") not in self.taken)
-        self.taken.add(name)
-        return name
 
 
 def whole(tensor: Tensor) -> Term:

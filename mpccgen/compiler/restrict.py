@@ -34,11 +34,12 @@ from mpccgen.dsl import Intermediate, Kernel, Operation, Tensor
 from mpccgen.dsl.blocks import Block, bounding, elements, within
 from mpccgen.dsl.canonical import collect
 from mpccgen.dsl.expressions import MAX_OPERANDS, with_symmetries
+from mpccgen.dsl.names import Names
 from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 from mpccgen.transforms.parts import Access, Needs, Part, part_of
 
-from .program import Assignment, Call, Names, Program, inlined
+from .program import Assignment, Call, Program, inlined
 from .solve import without_solves
 
 # Substitution can make a product longer than any that may be written, and double the terms with each factor.

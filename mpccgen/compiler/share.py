@@ -35,12 +35,13 @@ from mpccgen.dsl.antisymmetry import antisymmetric_sets, exchanges
 from mpccgen.dsl.blocks import bounding, shape_code
 from mpccgen.dsl.canonical import collect, symmetries
 from mpccgen.dsl.expressions import with_symmetries
+from mpccgen.dsl.names import Names
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
 from .fold import spellings
 from .merge import merge
 from .order import WRITE
-from .program import Assignment, Call, Names, Program, Statement
+from .program import Assignment, Call, Program, Statement
 
 SUMMED = (-1, "")  # in a joint, an axis that the result does not have
 MOST_AXES_TO_PERMUTE = 4  # a sum's symmetries are found by trying every permutation

@@ -9,10 +9,10 @@ from textwrap import indent
 import sympy
 
 from mpccgen import dsl
-from mpccgen.compiler.program import Names
 from mpccgen.dsl import Expression, Index, Intermediate, Kernel, Operation, Solve, Space, Stream, Tensor, parameter
 from mpccgen.dsl.definitions import Declaration
 from mpccgen.dsl.function import ALLOWED, GAP, Function
+from mpccgen.dsl.names import Names
 from mpccgen.dsl.terms import Factor, Term
 
 from .notation import Summand, folded

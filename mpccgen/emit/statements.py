@@ -12,7 +12,7 @@ from sympy.printing.numpy import NumPyPrinter
 
 from mpccgen.compiler.cost import flops_of_all_tiles
 from mpccgen.compiler.distinct import Distinct, Repack
-from mpccgen.compiler.program import Call, Names
+from mpccgen.compiler.program import Call
 from mpccgen.compiler.schedule import (
     Copy,
     Divide,
@@ -31,6 +31,7 @@ from mpccgen.compiler.schedule import (
 )
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.function import Function
+from mpccgen.dsl.names import Names
 from mpccgen.dsl.terms import Factor, Term
 
 IMPORTED = {"add", "binomial", "contract", "divide", "fresh", "pack", "packed", "padded", "unpack", "view", "zeros"}

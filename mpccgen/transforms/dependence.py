@@ -1,11 +1,11 @@
 """What both derivatives start from: each part's equation, and which parts vary with the chosen arguments."""
 
 from collections.abc import Iterator, Sequence
-from itertools import count
 
 from mpccgen.dsl import Definition, Index, Intermediate, Kernel, Operation, Solve, Stream, Tensor
 from mpccgen.dsl.algebra import find
 from mpccgen.dsl.expressions import Expression, exact
+from mpccgen.dsl.names import Names
 from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.errors import DeclarationError, NoAnalyticGradient
 
@@ -64,12 +64,8 @@ class Dependence(Equations):
 
     def result_names(self) -> list[str]:
         """Those of the compiled kernel: a name that is taken gets a number."""
-        taken, names = {part.name for part in self.arguments}, []
-        for output in self.kernel.outputs:
-            wish = Part.spanned_by(output.factor).name
-            names.append(next(name for n in count(1) if (name := wish if n == 1 else f"{wish}_{n}") not in taken))
-            taken.add(names[-1])
-        return names
+        names = Names(part.name for part in self.arguments)
+        return [names.new(Part.spanned_by(output.factor).name) for output in self.kernel.outputs]
 
     def free_name(self, name: str) -> str:
         """For a new argument or result."""

@@ -30,11 +30,12 @@ from dataclasses import replace
 from mpccgen.dsl import Tensor
 from mpccgen.dsl.blocks import shape_code
 from mpccgen.dsl.canonical import tidy
+from mpccgen.dsl.names import Names
 from mpccgen.dsl.terms import ONE, Factor, Term, fresh
 
 from ..distinct import Repack
 from ..liveness import with_frees
-from ..program import Call, Names
+from ..program import Call
 from ..schedule import Copy, Divide, Loop, Schedule, Step, Update, Zero, is_local, is_padded, is_tile, untiled, walk
 from .diagonals import with_diagonals
 from .layouts import Holder, Layout, Layouts, Order
