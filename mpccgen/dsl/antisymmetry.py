@@ -25,6 +25,7 @@ def parity(order: Sequence[int]) -> int:
 
 
 def declared_sets(tensor: Tensor) -> list[Axes]:
+    """Among a tensor's axes, by its symmetries."""
     return _sets(tensor.spaces, lambda swap: (swap, -1) in tensor.group)
 
 

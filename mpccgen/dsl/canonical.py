@@ -1,6 +1,6 @@
 """The canonical form of terms: equal up to the names of summed indices and the tensors' symmetries."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import count, permutations
 from typing import NamedTuple
@@ -128,3 +128,11 @@ def symmetries(terms: Sequence[Term]) -> list[Symmetry]:
     block = terms[0].block
     swaps = [axes for axes in permutations(range(len(out))) if tuple(block[n] for n in axes) == block][1:]
     return [(axes, 1) for axes in swaps if has_symmetry(terms, (axes, 1))]
+
+
+def generated(generators: Collection[tuple[int, ...]], rank: int) -> list[tuple[int, ...]]:
+    """Every product of some permutations of `rank` axes, the identity first."""
+    group = [tuple(range(rank))]
+    for known in group:  # it grows as we go
+        group += {tuple(known[n] for n in other) for other in generators}.difference(group)
+    return group

@@ -9,7 +9,7 @@ from numbers import Real
 
 from mpccgen.errors import DeclarationError
 
-from .canonical import has_symmetry
+from .canonical import generated, has_symmetry
 from .expressions import Axes, Expression, check_indexed, check_indexed_list, listed
 from .function import Formula, Function, divisor, traced
 from .spaces import Index, check_name
@@ -28,23 +28,15 @@ def check_result(left: Factor, right: Expression) -> None:
         if right.open != wanted or not term.uses.keys() >= set(left.indices):
             raise DeclarationError(f"{term} has the open indices {listed(right.open)}, but it must give {left}.")
     checked: list[Axes] = []
-    for (image, sign), symmetry in zip(left.images(), left.tensor.group):
-        if image.spaces != left.spaces or _follows(symmetry[0], checked):
+    for (image, _), (axes, sign) in zip(left.images(), left.tensor.group):
+        if image.spaces != left.spaces or axes in generated(checked, len(axes)):
             continue
-        checked.append(symmetry[0])
-        if not has_symmetry(bind(right, left.indices), symmetry):
+        checked.append(axes)
+        if not has_symmetry(bind(right, left.indices), (axes, sign)):
             raise DeclarationError(
                 f"{right} lacks the symmetry {left} = {'-' if sign < 0 else ''}{image}: "
                 f"{_remedy(left, image, sign)}, or declare no symmetry."
             )
-
-
-def _follows(axes: Axes, generators: Sequence[Axes]) -> bool:
-    """Whether a permutation is a product of others."""
-    reached = [tuple(range(len(axes)))]
-    for known in reached:  # it grows as we go
-        reached += {tuple(known[n] for n in other) for other in generators}.difference(reached)
-    return axes in reached
 
 
 def _remedy(left: Factor, image: Factor, sign: int) -> str:

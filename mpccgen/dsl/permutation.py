@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import combinations, permutations
+from itertools import permutations
 
 from mpccgen.errors import DeclarationError
 
+from .antisymmetry import parity
 from .expressions import Expression, check_indexed, listed
 from .spaces import Index, Space
 from .terms import Term
@@ -27,8 +28,7 @@ def P(expression: Expression, *pairs: Sequence[Index], sign: int = 1) -> Express
         names = {index: group[n] for group in groups for index, n in zip(group, order)}
         if set(names.values()) != set(names):
             raise DeclarationError(f"The groups {groups} of P({expression}) overlap: apply P to each in turn.")
-        inversions = sum(first > second for first, second in combinations(order, 2))
-        weight = -1 if sign == -1 and inversions % 2 else 1
+        weight = parity(order) if sign == -1 else 1
         terms += [term.rename(names).times(weight) for term in expression.terms]
     return Expression(tuple(terms))
 

@@ -12,6 +12,7 @@ from itertools import permutations
 from typing import NamedTuple
 
 from mpccgen.dsl import Index, Tensor
+from mpccgen.dsl.canonical import generated
 from mpccgen.dsl.terms import Factor, Term
 from mpccgen.errors import DeclarationError
 
@@ -291,7 +292,4 @@ def _group(cuts: Iterable[Cut], tiled: Sequence[Index]) -> tuple[Permutation, ..
         for other in others
     }
     generators = {turn for turn in generators if all(tiled[m].space is tiled[n].space for m, n in enumerate(turn))}
-    group = [tuple(range(len(tiled)))]
-    for known in group:  # it grows as we go
-        group += {tuple(known[n] for n in turn) for turn in generators}.difference(group)
-    return tuple(sorted(group))
+    return tuple(sorted(generated(generators, len(tiled))))

@@ -1,12 +1,13 @@
 """The same-spin blocks of amplitudes, of which a physical method sees only the antisymmetric part."""
 
 from collections.abc import Iterable, Sequence
-from itertools import combinations, permutations
+from itertools import permutations
 
 from sympy import Rational
 
 from mpccgen.dsl import Definition, Kernel, Operation, Space, Tensor
 from mpccgen.dsl.algebra import expand
+from mpccgen.dsl.antisymmetry import parity
 from mpccgen.dsl.canonical import Symmetry, collect, labellings
 from mpccgen.dsl.definitions import bind
 from mpccgen.dsl.expressions import with_symmetries
@@ -21,8 +22,7 @@ def exchanges(pattern: Pattern, spaces: Sequence[Space]) -> list[Symmetry]:
     for order in permutations(ends):
         moved = dict(zip(ends, order))
         if all(spaces[old] is spaces[new] for old, new in moved.items()):
-            odd = sum(first > second for first, second in combinations(order, 2)) % 2
-            found.append((tuple(moved.get(axis, axis) for axis in range(len(spaces))), -1 if odd else 1))
+            found.append((tuple(moved.get(axis, axis) for axis in range(len(spaces))), parity(order)))
     return found
 
 
