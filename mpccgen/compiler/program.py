@@ -13,7 +13,7 @@ from mpccgen.dsl.blocks import elements
 from mpccgen.dsl.canonical import Symmetry, tidy
 from mpccgen.dsl.function import Function, divisor
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh, scaled
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,11 @@ class Assignment:
         lines = lines or [f"{own} = 0"]
         if self.mirror:
             axes, sign = self.mirror
-            lines.append(
-                f"{own} {'+=' if sign > 0 else '-='} {Factor(self.tensor, tuple(own.indices[n] for n in axes))}"
-            )
+            image = Factor(self.tensor, tuple(own.indices[n] for n in axes))
+            lines.append(f"{own} {'+=' if sign > 0 else '-='} {image}")
         if self.denominator:
-            vectors = (Term(ONE * w, (Factor(vector, (own.indices[axis],)),)) for w, vector, axis in self.denominator)
-            lines.append(f"{own} /= {divisor(' + '.join(map(repr, vectors)), self.function)}")
+            vectors = (scaled(weight, f"{vector}[{own.indices[axis]}]") for weight, vector, axis in self.denominator)
+            lines.append(f"{own} /= {divisor(' + '.join(vectors), self.function)}")
         return "\n".join(lines)
 
     @property
@@ -73,7 +72,7 @@ class Call:
     writes: tuple[Tensor, ...]
 
     def __str__(self) -> str:
-        return f"{_listed(self.writes)} = {self.name}({_listed(self.reads)})"
+        return f"{names_of(self.writes)} = {self.name}({names_of(self.reads)})"
 
 
 Statement = Assignment | Call
@@ -100,7 +99,7 @@ class Program:
             (own,) = whole(tensor).factors
             lines.append(f"{own} is streamed over {', '.join(own.indices[n].name for n in self.streams[tensor])}")
         body = indent("\n".join([*lines, *map(str, self.statements)]), "    ")
-        return f"{self.name}({_listed(self.inputs)}) -> {_listed(self.outputs)}\n{body}"
+        return f"{self.name}({names_of(self.inputs)}) -> {names_of(self.outputs)}\n{body}"
 
     @cached_property
     def assignments(self) -> dict[Tensor, Assignment]:
@@ -147,7 +146,7 @@ class Program:
         return replace(self, statements=tuple(ordered.values()))
 
 
-def _listed(tensors: Iterable[Tensor]) -> str:
+def names_of(tensors: Iterable[Tensor]) -> str:
     return ", ".join(tensor.name for tensor in tensors)
 
 

@@ -9,9 +9,9 @@ from functools import cache
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.blocks import within
 from mpccgen.dsl.function import Function, divisor
-from mpccgen.dsl.terms import Factor, Term
+from mpccgen.dsl.terms import Factor, Term, scaled
 
-from .program import Call
+from .program import Call, names_of
 
 Permutation = tuple[int, ...]
 Images = tuple[int, ...]  # the numbers of some permutations in a loop's group
@@ -167,7 +167,7 @@ class Schedule:
 
     def __str__(self) -> str:
         """One step a line. An index that runs over a tile carries the number of the loop's axis, as in a:1."""
-        heading = f"{self.name}({_listed(self.inputs)}) -> {_listed(self.outputs)}"
+        heading = f"{self.name}({names_of(self.inputs)}) -> {names_of(self.outputs)}"
         return "\n".join([heading, *_lines(self.steps, "    ")])
 
 
@@ -196,20 +196,19 @@ def _line(step: Update | Zero | Divide | Free | Call) -> str:
     match step:
         case Update(target, term):
             sign = "=" if step.defines or isinstance(step, Copy | Write) else "+="
-            number = {1: "", -1: "-"}.get(term.coefficient, f"{term.coefficient} ")
             weight = f"{_weight(step.images)} " if step.images else ""
             where = f"    off diagonal {', '.join(map(str, step.skipped_on))}" if step.skipped_on else ""
             where += f"    on diagonal {step.only_on}" if step.only_on else ""
-            value = f"{number}{weight}{' '.join(map(_indexed, term.factors))}"
+            value = scaled(term.coefficient, weight + " ".join(map(_indexed, term.factors)))
             return f"{_indexed(Factor(target, term.out))} {sign} {value}{where}"
         case Zero(target):
             return f"{target.name} = 0"
         case Divide(target, vectors):
-            summands = ({1: "", -1: "-"}.get(weight, f"{weight} ") + _indexed(vector) for weight, vector in vectors)
+            summands = (scaled(weight, _indexed(vector)) for weight, vector in vectors)
             return f"{_indexed(target)} /= {divisor(' + '.join(summands), step.function)}"
         case Free():
-            return f"free {_listed(step.reads)}"
-    return f"{_listed(step.writes)} = {step.name}({_listed(step.reads)})"
+            return f"free {names_of(step.reads)}"
+    return str(step)
 
 
 def _indexed(factor: Factor) -> str:
@@ -219,7 +218,3 @@ def _indexed(factor: Factor) -> str:
 
 def _weight(images: Images) -> str:
     return f"weight({','.join(map(str, images))})"
-
-
-def _listed(tensors: Iterable[Tensor]) -> str:
-    return ", ".join(tensor.name for tensor in tensors)

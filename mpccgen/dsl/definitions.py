@@ -13,7 +13,7 @@ from .canonical import generated, has_symmetry
 from .expressions import Axes, Expression, check_indexed, check_indexed_list, listed
 from .function import Formula, Function, divisor, traced
 from .spaces import Index, check_name
-from .terms import Factor, Term, fresh
+from .terms import Factor, Term, fresh, scaled
 
 
 def bind(expression: Expression, out: Sequence[Index]) -> tuple[Term, ...]:
@@ -166,7 +166,7 @@ class Intermediate(Definition):
 
     @property
     def remark(self) -> str:
-        summands = (f"{weight} {vector}".removeprefix("1 ").replace("-1 ", "-") for weight, vector in self.denominator)
+        summands = (scaled(weight, str(vector)) for weight, vector in self.denominator)
         return f"divided by {divisor(' + '.join(summands), self.divisor)}" if self.denominator else ""
 
     @property

@@ -22,6 +22,11 @@ def fresh(space: Space) -> Index:
     return Index(f"#{next(_serial)}", space)
 
 
+def scaled(number: Rational | int, product: str) -> str:
+    """As it is printed: x, -x or 1/2 x."""
+    return {1: "", -1: "-"}.get(number, f"{number} ") + product
+
+
 class Factor(NamedTuple):
     """A tensor with indices. A narrower index takes a slice; where an index is wider, the tensor is zero."""
 
@@ -62,8 +67,7 @@ class Term(NamedTuple):
     sources: frozenset[str] = frozenset()  # the diagrams that the term comes from
 
     def __repr__(self) -> str:
-        prefix = {1: "", -1: "-"}.get(self.coefficient, f"{self.coefficient} ")
-        return prefix + " ".join(map(repr, self.factors))
+        return scaled(self.coefficient, " ".join(map(repr, self.factors)))
 
     @property
     def block(self) -> tuple[Space, ...]:

@@ -32,7 +32,7 @@ from mpccgen.compiler.schedule import (
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.function import Function
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import Factor, Term
+from mpccgen.dsl.terms import Factor, Term, scaled
 
 IMPORTED = {"add", "binomial", "contract", "divide", "fresh", "pack", "packed", "padded", "unpack", "view", "zeros"}
 RESERVED = {
@@ -138,7 +138,7 @@ class Writer:
                     yield f"{name} = {self.use('zeros')}({shape}, {self.dtype(step.target)})"
                 case Divide():
                     vectors = [
-                        f"({step.target.indices.index(x.indices[0])}, {_scaled(Rational(weight), self.block(x))})"
+                        f"({step.target.indices.index(x.indices[0])}, {_times(Rational(weight), self.block(x))})"
                         for weight, x in step.vectors
                     ]
                     arguments = [*vectors, *([self.divisor(step.function)] if step.function else [])]
@@ -213,16 +213,16 @@ class Writer:
         return self.variables[factor.tensor] + (f"[{', '.join(cuts)}]" if cuts else "")
 
     def comment(self, step: Update) -> str:
+        """The step as a formula, the diagrams that it serves, and its flops."""
+
         def written(factor: Factor) -> str:
             return f"{self.variables[factor.tensor]}[{','.join(index.name for index in factor.indices)}]"
 
-        term = step.term
-        coefficient = {1: "", -1: "-"}.get(term.coefficient, f"{term.coefficient} ")
-        sources = sorted(term.sources)
+        term, sources = step.term, sorted(step.term.sources)
+        sign = "=" if step.defines or isinstance(step, Write) else "+="
+        value = scaled(term.coefficient, " ".join(map(written, term.factors)))
         parts = [
-            f"{written(Factor(step.target, term.out))} {'=' if step.defines or isinstance(step, Write) else '+='} "
-            + coefficient
-            + " ".join(map(written, term.factors)),
+            f"{written(Factor(step.target, term.out))} {sign} {value}",
             plain_text(", ".join(sources)) if len(sources) <= MOST_SOURCES else f"{len(sources)} diagrams",
         ]
         if flops := flops_of_all_tiles(step, self.loop):
@@ -255,7 +255,7 @@ class Writer:
             return f"{self.use('packed')}({self.operand(term)}, {self.dtype(step.target)})"
         if step.defines:
             return f"{self.use('fresh')}({self.operand(term)}, {self.dtype(step.target)}{scale})"
-        return _scaled(number, self.operand(term))
+        return _times(number, self.operand(term))
 
     def product(self, term: Term, more_arguments: str) -> str:
         return f'{self.use("contract")}("{_spec(term)}", {", ".join(map(self.block, term.factors))}{more_arguments})'
@@ -271,7 +271,7 @@ class Writer:
     def scale(self, step: Update, number: Rational) -> str:
         """A call's last argument, unless it would be 1."""
         if step.images:
-            return f", {_scaled(number, self.weight(step.images))}"
+            return f", {_times(number, self.weight(step.images))}"
         return "" if number == 1 else f", {_number(number)}"
 
 
@@ -279,7 +279,7 @@ def _number(number: Rational) -> str:
     return str(number).replace("/", " / ")
 
 
-def _scaled(number: Rational, value: str) -> str:
+def _times(number: Rational, value: str) -> str:
     return {1: value, -1: f"-{value}"}.get(number, f"{_number(number)} * {value}")
 
 
