@@ -46,14 +46,15 @@ def execute(text: str, name: str) -> ModuleType:
 
 
 def write(schedule: Schedule, blocks: Mapping[str, SpinBlock] | None = None) -> str:
-    writer = Writer(schedule)
+    writer, blocks = Writer(schedule), blocks or {}
     if schedule.fixed:
         prepare, apply = split(schedule)
-        functions = [_Function(apply, writer, writer.function), _Function(prepare, writer, "prepare", "prepare_")]
+        functions = [
+            _Function(apply, writer, blocks, writer.function),
+            _Function(prepare, writer, blocks, "prepare", "prepare_"),
+        ]
     else:
-        functions = [_Function(schedule, writer, writer.function)]
-    for function in functions:
-        function.tell_spins(blocks or {})
+        functions = [_Function(schedule, writer, blocks, writer.function)]
     imports = {"Cost", "Executor", "Signature", "threaded"}.union(*(f.used & IMPORTED for f in functions))
     if any(function.loops for function in functions):
         imports |= {"Domain", "TileLoop"}
@@ -63,7 +64,9 @@ def write(schedule: Schedule, blocks: Mapping[str, SpinBlock] | None = None) -> 
 class _Function:
     """What the template needs to know of one function. `prefix` starts the names of its signature and its costs."""
 
-    def __init__(self, schedule: Schedule, writer: Writer, name: str, prefix: str = "") -> None:
+    def __init__(
+        self, schedule: Schedule, writer: Writer, blocks: Mapping[str, SpinBlock], name: str, prefix: str = ""
+    ) -> None:
         self._schedule, self._writer = schedule, writer
         self.name, self.prefix, self.signature = name, prefix, f"{prefix.upper()}SIGNATURE"
         self.summary = plain_text(schedule.summary or f"Computes {writer.listed(schedule.outputs)}.")
@@ -80,6 +83,7 @@ class _Function:
         self.inputs = list(map(self._array, schedule.inputs))
         self.bound = [*(array["name"] for array in self.inputs), *(f"{size}=n_{size}" for size in self.explicit_sizes)]
         self.outputs = list(map(self._array, schedule.outputs))
+        self.blocks = self._spin_blocks(blocks)
         self.destinations = {
             writer.variables[t]: out for t, out in writer.destinations.items() if t in schedule.outputs
         }
@@ -92,10 +96,10 @@ class _Function:
         loops = [step for step in schedule.steps if isinstance(step, Loop)]
         self.loops = list(map(self._loop, loops, held.beside_loops, held.in_tiles))
 
-    def tell_spins(self, blocks: Mapping[str, SpinBlock]) -> None:
-        """Keep, as code, the spin blocks that are among this function's arrays and sizes."""
+    def _spin_blocks(self, blocks: Mapping[str, SpinBlock]) -> dict[str, str]:
+        """As code, the spin blocks that are among this function's arrays and sizes."""
         names = [*(array["name"] for array in (*self.inputs, *self.outputs)), *self.sizes]
-        self.blocks = {
+        return {
             name: f'SpinBlock("{block.name}", {as_tuple(f"Spin.{spin.name}" for spin in block.spins)})'
             for name in names
             if (block := blocks.get(name))

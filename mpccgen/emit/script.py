@@ -136,16 +136,11 @@ class Script:
             return call(
                 "Operation", repr(declared.name), *map(self.expressions, (declared.arguments, declared.results))
             )
-        sides, function = (
-            [self.expression(declared.left), self.expression(declared.right)],
-            self.function(declared.divisor),
-        )
+        sides = self.expression(declared.left), self.expression(declared.right)
+        function = self.function(declared.divisor)
         if isinstance(declared, Solve):
-            shift = (
-                self.expression(declared.shift)
-                if isinstance(declared.shift, Expression)
-                else self.number(declared.shift)
-            )
+            given = declared.shift
+            shift = self.expression(given) if isinstance(given, Expression) else self.number(given)
             operator = self.expressions(declared.operator)
             return call("Solve", *sides, operator, shift=shift if declared.is_shifted else None, function=function)
         if isinstance(declared, Intermediate):

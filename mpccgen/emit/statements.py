@@ -60,7 +60,7 @@ def polynomial(expression: Expr) -> str:
 
 def as_tuple(items: Iterable[str]) -> str:
     listed = list(items)
-    return f"({', '.join(listed)}{',' * (len(listed) == 1)})"
+    return f"({listed[0]},)" if len(listed) == 1 else f"({', '.join(listed)})"
 
 
 def _without_last_frees(lines: list[str]) -> list[str]:
@@ -124,13 +124,10 @@ class Writer:
             match step:
                 case Update():
                     yield self.comment(step)
-                    if step.skipped_on or step.only_on:
-                        yield (
-                            f"if diagonal == {step.only_on}:"
-                            if step.only_on
-                            else f"if diagonal not in {step.skipped_on}:"
-                        )
-                        yield f"    {self.update(step)}"
+                    if step.only_on:
+                        yield from (f"if diagonal == {step.only_on}:", f"    {self.update(step)}")
+                    elif step.skipped_on:
+                        yield from (f"if diagonal not in {step.skipped_on}:", f"    {self.update(step)}")
                     else:
                         yield self.update(step)
                 case Zero():
@@ -192,8 +189,10 @@ class Writer:
 
     def weight(self, images: Images) -> str:
         assert self.loop
+        if len(images) == len(self.loop.group):
+            return "sum(weight)"
         summed = " + ".join(f"weight[{image}]" for image in images)
-        return "sum(weight)" if len(images) == len(self.loop.group) else f"({summed})" if images[1:] else summed
+        return f"({summed})" if len(images) > 1 else summed
 
     def shape(self, tensor: Tensor) -> str:
         return as_tuple(map(self.length, tensor.spaces))
@@ -230,21 +229,25 @@ class Writer:
         return "# " + "    ".join(filter(None, parts))
 
     def update(self, step: Update) -> str:
-        target = self.block(Factor(step.target, step.term.out))
+        term, number = step.term, step.term.coefficient
+        target, is_product = self.block(Factor(step.target, term.out)), len(term.factors) == 2
         if step.defines or isinstance(step, Write):
-            return f"{target} = {self.value(step, step.term.coefficient)}"
-        sums_tiles = self.loop is not None and not is_local(step.target)
+            return f"{target} = {self.value(step, number)}"
+        if self.needs_add(step):
+            values = self.value(step, number) if is_product else self.operand(term) + self.scale(step, number)
+            return f"{self.use('add')}({target}, {values})"
+        if is_product and len(term.out) > 2:
+            return self.product(term, f"{self.scale(step, number)}, into={target}")
+        return f"{target} {'-=' if number < 0 else '+='} {self.value(step, abs(number))}"
+
+    def needs_add(self, step: Update) -> bool:
+        """Whether `+=` will not do. The runtime's `add` takes a lock, and gives the team pieces that suit the cache."""
         is_large = len(step.term.out) > 2
-        by_runtime = self.loop is None or (
-            len(step.term.factors) == 1 and (self.loop.thin or abs(step.term.coefficient) != 1)
-        )
-        if sums_tiles or (is_large and by_runtime):  # by the team, in pieces that suit the cache, under a lock
-            if len(step.term.factors) == 2:
-                return f"{self.use('add')}({target}, {self.value(step, step.term.coefficient)})"
-            return f"{self.use('add')}({target}, {self.operand(step.term)}{self.scale(step, step.term.coefficient)})"
-        if len(step.term.factors) == 2 and len(step.term.out) > 2:
-            return self.product(step.term, f"{self.scale(step, step.term.coefficient)}, into={target}")
-        return f"{target} {'-=' if step.term.coefficient < 0 else '+='} {self.value(step, abs(step.term.coefficient))}"
+        if self.loop is None:
+            return is_large
+        if not is_local(step.target):  # other tiles add to it at the same time
+            return True
+        return is_large and len(step.term.factors) == 1 and (self.loop.thin or abs(step.term.coefficient) != 1)
 
     def value(self, step: Update, number: Rational) -> str:
         """The step's product, times a number in place of its coefficient."""
