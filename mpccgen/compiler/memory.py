@@ -71,18 +71,28 @@ def _temporaries(step: Step, sizes: Mapping[str, int]) -> Sequence[Sequence[Spac
         return 3 * min(splits, key=lambda split: sum(elements(block, sizes) for block in split))
     if not isinstance(step, Update):
         return []
+    return _copy_temporaries(step) if len(step.term.factors) == 1 else _product_temporaries(step, sizes)
+
+
+def _copy_temporaries(step: Update) -> list[Block]:
+    term, (factor,) = step.term, step.term.factors
+    blocks = []
+    if len(factor.indices) > len(term.out) or is_padded(factor):  # a trace or a padding is an array of its own
+        blocks.append(term.block)
+    is_unscaled = term.coefficient == 1 or (term.coefficient == -1 and not isinstance(step, Write))
+    is_in_place = is_unscaled and not step.images and step.target not in step.reads
+    if not step.defines and not is_in_place:
+        blocks.append(term.block)
+    return blocks
+
+
+def _product_temporaries(step: Update, sizes: Mapping[str, int]) -> list[Block]:
     term, value = step.term, step.term.block
-    scaled = term.coefficient != 1 or bool(step.images)
-    if len(term.factors) == 1:
-        remade = len(term.factors[0].indices) > len(value) or is_padded(term.factors[0])
-        in_place = term.coefficient == 1 or (term.coefficient == -1 and not isinstance(step, Write))
-        in_place &= not step.images and step.target not in step.reads
-        return [value] * (remade + (not step.defines and not in_place))
-    blocks: list[Sequence[Space]] = [] if step.defines else [value]
+    blocks = [] if step.defines else [value]
     lower_rank, higher_rank = sorted((factor.spaces for factor in term.factors), key=len)
     if len(lower_rank) <= 2 < len(higher_rank):  # it takes the other's precision
         blocks.append(lower_rank)
-    if scaled:  # the runtime scales a copy of the smaller operand, if that is smaller than the value
+    if term.coefficient != 1 or step.images:  # the runtime scales the value, or a copy of an operand if that is smaller
         blocks.append(min(lower_rank, higher_rank, value, key=lambda block: elements(block, sizes)))
     return blocks
 

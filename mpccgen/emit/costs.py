@@ -103,4 +103,5 @@ def scaling(polynomial: Expr, nested: Iterable[Space] = (), sizes: Sizes | None 
 
 def _written(monomial: Mapping[str, int]) -> str:
     sizes = sorted(monomial, key=lambda size: (ORDER.find(size), size))
-    return " ".join(size + str(monomial[size]).translate(_POWERS) * (monomial[size] > 1) for size in sizes) or "1"
+    powers = (size + str(monomial[size]).translate(_POWERS) if monomial[size] > 1 else size for size in sizes)
+    return " ".join(powers) or "1"

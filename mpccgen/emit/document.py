@@ -38,7 +38,9 @@ def as_text(sections: Sequence[Section]) -> str:
     console = Console(file=(text := StringIO()), width=shutil.get_terminal_size((120, 0)).columns, color_system=None)
     for number, section in enumerate(sections):
         heading = printable(section.heading)
-        console.print(Text("\n" * bool(number) + heading + "\n" + "=" * min(len(heading), console.width)))
+        if number:
+            console.print()
+        console.print(Text(heading + "\n" + "=" * min(len(heading), console.width)))
         for note in section.notes:
             console.print(Text(printable(note)))
         if section.rows:

@@ -101,7 +101,7 @@ def _draw(layout: Layout, summand: Summand) -> Drawing:
     operators, obstacles = [], []
     for operator in layout.operators:
         places = sorted((pixel(layout.places[vertex]) for vertex in operator.vertices), key=lambda z: z.real)
-        overhang = 9 * operator.is_amplitude
+        overhang = 9 if operator.is_amplitude else 0
         obstacles.append((places[0] - overhang, places[-1] + overhang))
         operators.append(
             {
@@ -147,7 +147,8 @@ def _curve(line: Line, lines: Sequence[Line], start: complex, end: complex) -> C
     if start.imag == end.imag:
         bow = -24j * (1 + twins.index(line))
     elif len(twins) > 1:
-        bow = 17 * (2 * twins.index(line) - 1) * 1j * (end - start) / abs(end - start) * (-1) ** (start.imag < end.imag)
+        upwards = start - end if start.imag < end.imag else end - start  # the same for both, whatever their arrows
+        bow = 17j * (2 * twins.index(line) - 1) * upwards / abs(upwards)
     return Curve((start, (3 * start + end) / 4 + bow, (start + 3 * end) / 4 + bow, end))
 
 

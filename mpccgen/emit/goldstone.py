@@ -58,7 +58,7 @@ def lay_out(term: Term, holes: Space, particles: Space) -> Layout:
             return Layout(operators, places, list(_lines(places, reach, particles)))
 
         places = {vertex: complex(x, 0) for x, vertex in enumerate(bottom)}
-        levels = list(enumerate(interactions, start=bool(amplitudes)))
+        levels = list(enumerate(interactions, start=1 if amplitudes else 0))
         for level, operator in levels + levels[:-1]:  # once more for those that were placed before the others
             options = (layout(places | row) for row in _rows(operator.vertices, len(bottom), level))
             places = min(options, key=_untidiness).places
@@ -91,7 +91,7 @@ def _operators(term: Term, holes: Space, particles: Space) -> list[Operator]:
     for group in groups:
         own = [vertex for factor in group for vertex in vertices(factor)]
         amplitude = len(group) == 1 and is_amplitude(group[0])
-        cross = [Vertex(())] * (len(own) == 1 and not amplitude)
+        cross = [Vertex(())] if len(own) == 1 and not amplitude else []
         operators.append(Operator(" ".join(factor.tensor.name for factor in group), (*own, *cross), amplitude))
     return operators
 

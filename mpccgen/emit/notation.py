@@ -62,17 +62,21 @@ class Notation:
 
     def pieces(self, summands: Sequence[Summand]) -> list[str]:
         """Each summand with its sign."""
-        pieces = []
-        for n, (term, paired) in enumerate(summands):
+        pieces: list[str] = []
+        for term, paired in summands:
             number = abs(term.coefficient)
             product = self.space.join(map(self.factor, term.factors))
             if term.out:
                 product += self.space + self.unsummed.format(self.indices(term.out))
-            sign = (self.minus if term.coefficient < 0 else "+" * bool(n)) + " " * bool(n)
-            weight = str(number) if number.q == 1 else self.fraction.format(number.p, number.q)
-            pieces.append(
-                sign + (weight + self.space) * (number != 1) + (self.paired if paired else "{}").format(product)
-            )
+            if paired:
+                product = self.paired.format(product)
+            if number != 1:
+                weight = str(number) if number.q == 1 else self.fraction.format(number.p, number.q)
+                product = weight + self.space + product
+            if term.coefficient < 0:
+                pieces.append(f"{self.minus} {product}" if pieces else self.minus + product)
+            else:
+                pieces.append(f"+ {product}" if pieces else product)
         return pieces
 
     def factor(self, factor: Factor) -> str:

@@ -55,7 +55,8 @@ class Vacuum:
         """f[p,q] for rank 1, <pq||rs> for rank 2. With `hermitian`, it is real and equals its transpose."""
         _check_ranks(name, rank)
         bra, ket = range(rank), range(rank, 2 * rank)
-        return Tensor(name, [self.orbitals] * 2 * rank, [(*ket, *bra)] * hermitian, exchanges([bra, ket], 2 * rank))
+        symmetric = [(*ket, *bra)] if hermitian else []
+        return Tensor(name, [self.orbitals] * 2 * rank, symmetric, exchanges([bra, ket], 2 * rank))
 
     def hamiltonian(self, *integrals: Tensor) -> Operator:
         """f[p,q] {p+ q} + 1/4 v[p,q,r,s] {p+ q+ s r} + ..., with one term for each tensor."""
