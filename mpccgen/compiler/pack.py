@@ -92,19 +92,19 @@ class _Packer:
         tensor = statement.tensor
         is_all = not terms and [block.spaces for block in sums] == [tensor.spaces]
         if is_all and not statement.mirror and not statement.denominator and tensor not in self.in_declared_order:
-            self.unpack(tensor, *sums.popitem())
+            self.unpack(tensor, tensor.name, *sums.popitem())
             return
         for block, parts in sums.items():
             unpacked = Tensor(self.names.new(f"{tensor.name}_unpacked"), block.spaces)
-            self.unpack(unpacked, block, parts)
+            self.unpack(unpacked, tensor.name, block, parts)
             terms.append(whole(unpacked)._replace(sources=frozenset().union(*(part.sources for part in parts))))
         self.statements.append(replace(statement, terms=tuple(terms)))
 
-    def unpack(self, tensor: Tensor, block: _Block, terms: Sequence[Term]) -> None:
+    def unpack(self, tensor: Tensor, stem: str, block: _Block, terms: Sequence[Term]) -> None:
         """Add up packed terms and unpack their sum. A reader that wants the tensor packed so gets the sum itself."""
         spaces = terms[0].block
         signs = exchanges(antisymmetric_sets(terms), len(spaces))
-        total = Tensor(self.names.new(f"{tensor.name.removesuffix('_unpacked')}_packed"), spaces, antisymmetric=signs)
+        total = Tensor(self.names.new(f"{stem}_packed"), spaces, antisymmetric=signs)
         self.statements += [Assignment(total, tuple(terms)), Repack.between(total, tensor, block.packing)]
         self.packed[tensor, block.packing] = total
 

@@ -63,8 +63,7 @@ def stage(program: Program) -> Program:
 
 def _is_stored_by_each_call(tensor: Tensor, program: Program) -> bool:
     """Of a tensor that is only ever tiled, no part can be kept between calls."""
-    small_enough = program.size(tensor.spaces) <= program.largest or tensor in program.kept
-    return small_enough and tensor not in program.prepared and tensor not in program.streams
+    return program.is_whole(tensor) and tensor not in program.prepared
 
 
 def split(schedule: Schedule) -> tuple[Schedule, Schedule]:
