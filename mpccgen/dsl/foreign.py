@@ -22,12 +22,11 @@ ROUNDED_FROM = 6  # decimal places
 
 def by_name(tensors: Tensors) -> dict[str, Tensor]:
     """A mapping gives the names that the other program uses."""
-    values = list(
-        tensors.values() if isinstance(tensors, Mapping) else tensors if isinstance(tensors, Iterable) else [0]
-    )
-    if not all(isinstance(value, Tensor) for value in values):
-        raise DeclarationError(f"Give a list of Tensor objects, or a dictionary of them by name, not {tensors!r:.60}.")
-    return dict(tensors) if isinstance(tensors, Mapping) else {tensor.name: tensor for tensor in values}
+    if isinstance(tensors, Iterable):
+        values = list(tensors.values() if isinstance(tensors, Mapping) else tensors)
+        if all(isinstance(value, Tensor) for value in values):
+            return dict(tensors) if isinstance(tensors, Mapping) else {tensor.name: tensor for tensor in values}
+    raise DeclarationError(f"Give a list of Tensor objects, or a dictionary of them by name, not {tensors!r:.60}.")
 
 
 def looked_up(name: str, named: Mapping[str, Tensor]) -> Tensor:

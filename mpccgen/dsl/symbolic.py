@@ -39,14 +39,14 @@ def from_sympy(expression: Expr, tensors: Tensors, spaces: Iterable[Space] = ())
     An index runs over the space whose size is its range, else the one that has its letter, else its tensor's axis.
     The candidates are `spaces` and the tensors' own. Of a union, the first part is below the Fermi level.
     """
-    listed = list(spaces) if isinstance(spaces, Iterable) else [None]
-    if not all(isinstance(space, Space) for space in listed):
+    listed = list(spaces) if isinstance(spaces, Iterable) else None
+    if listed is None or not all(isinstance(space, Space) for space in listed):
         raise DeclarationError(f"from_sympy takes a list of Space objects, not {spaces!r:.60}.")
     if not isinstance(expression, Basic):
         raise DeclarationError(f"{expression!r} is not a SymPy expression.")
     if expression.has(KroneckerDelta, PermutationOperator):  # each acts on a whole product
         expression = expression.expand()
-    return _Converter(by_name(tensors), list(filter(None, listed)), expression).convert(expression)
+    return _Converter(by_name(tensors), listed, expression).convert(expression)
 
 
 class _Converter:

@@ -4,12 +4,20 @@ import ctypes
 from collections.abc import Callable
 from ctypes import byref, c_char, c_double, c_float, c_int, c_void_p
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 ROUTINES = {np.dtype(np.float32): ("sgemm", c_float), np.dtype(np.float64): ("dgemm", c_double)}
 SIGNATURE = b"void (char *, char *, int *, int *, int *, "  # how it begins, with integers of 32 bits
 LARGEST = 2**31 - 1
+
+
+class _Layout(NamedTuple):
+    """How the BLAS reads a matrix's transpose."""
+
+    flag: bytes  # N if that lies by columns, and T if by rows
+    distance: int  # between those, in elements
 
 
 def accumulator(
@@ -19,33 +27,33 @@ def accumulator(
 
     None if the BLAS cannot read them as they lie.
     """
-    dtype, layouts = target.dtype, [_layout(matrix) for matrix in (right, left, target)]
+    dtype = target.dtype
     if not (left.dtype == right.dtype == dtype and target.flags.writeable and (gemm := _routine(dtype))):
         return None
-    if not (layouts[0] and layouts[1] and layouts[2]) or layouts[2][0] != b"N":
+    # The BLAS counts by columns, so it is asked for the transpose: C' += B' A'.
+    first, second, result = _layout(right), _layout(left), _layout(target)
+    if not (first and second and result) or result.flag != b"N":
         return None
     number = ROUTINES[dtype][1]
-    first, second = (byref(c_char(layout[0])) for layout in (layouts[0], layouts[1]))
-    lda, ldb, ldc = (byref(c_int(layout[1])) for layout in (layouts[0], layouts[1], layouts[2]))
+    transa, transb = (byref(c_char(layout.flag)) for layout in (first, second))
+    lda, ldb, ldc = (byref(c_int(layout.distance)) for layout in (first, second, result))
     alpha, beta = byref(number(scale)), byref(number(1))
 
     def add(left: np.ndarray, right: np.ndarray, target: np.ndarray) -> None:
-        # The BLAS counts by columns, so it is asked for the transpose: C' += B' A'.
         m, n, k = (byref(c_int(length)) for length in (*target.shape[::-1], len(right)))
         a, b, c = (matrix.ctypes.data for matrix in (right, left, target))
-        gemm(first, second, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
+        gemm(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
 
     return add
 
 
-def _layout(matrix: np.ndarray) -> tuple[bytes, int] | None:
-    """Whether its transpose lies by columns or by rows, and the distance between those."""
+def _layout(matrix: np.ndarray) -> _Layout | None:
     if min(matrix.shape) < 2 or max(matrix.shape) > LARGEST or not matrix.flags.aligned:
         return None
     for flag, view in ((b"N", matrix), (b"T", matrix.T)):
         distance, remainder = divmod(view.strides[0], view.itemsize)
         if view.strides[1] == view.itemsize and not remainder and view.shape[1] <= distance <= LARGEST:
-            return flag, distance
+            return _Layout(flag, distance)
     return None
 
 
