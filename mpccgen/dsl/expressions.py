@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -49,6 +49,9 @@ class Tensor(Declared):
 
     def __post_init__(self) -> None:
         check_name("a tensor", self.name)
+        for field in ("spaces", "symmetric", "antisymmetric"):
+            if isinstance(given := getattr(self, field), Iterator):  # the checks would use it up
+                object.__setattr__(self, field, list(given))
         if not isinstance(self.spaces, Iterable) or not all(isinstance(space, Space) for space in self.spaces):
             raise DeclarationError(f"The axes of {self.name} must be a tuple of spaces, not {self.spaces!r}.")
         object.__setattr__(self, "spaces", tuple(self.spaces))

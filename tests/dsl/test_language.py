@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 from fractions import Fraction
-from itertools import pairwise
+from itertools import pairwise, permutations, repeat
 
 import pytest
 from mpccgen.equations import O_F, O, V, a, b, c, ccsd, d, g, i, j, k, l, mpcc, t1, t2, u
@@ -156,3 +156,10 @@ def test_a_method_keeps_its_shipped_tensors_in_another_process():
         "assert method['A'] == mpcc['A'] and not substitute(method['new'].expression, *method.definitions).terms"
     )
     subprocess.run([sys.executable, "-c", script], input=pickle.dumps(method), check=True)
+
+
+def test_a_tensor_takes_its_axes_and_symmetries_from_iterators():
+    space = Space("X", "x")
+    assert Tensor("x", repeat(space, 3)).spaces == (space, space, space)
+    assert len(Tensor("x", [space] * 3, symmetric=permutations(range(3))).group) == 6
+    assert ((1, 0), -1) in Tensor("x", [space] * 2, antisymmetric=iter([(1, 0)])).group
