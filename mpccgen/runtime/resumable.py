@@ -3,6 +3,7 @@
 import hashlib
 import time
 from collections.abc import Callable, Iterator, Sequence
+from types import CodeType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,5 +69,10 @@ class Resumable:
 
 def _signature(body: Callable[..., None], loop: TileLoop, sums: Sequence[np.ndarray]) -> str:
     code = body.__code__
-    text = repr((code.co_code, code.co_consts, code.co_varnames, loop.domain, [total.shape for total in sums]))
+    text = repr((code.co_code, _constants(code), code.co_varnames, loop.domain, [total.shape for total in sums]))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _constants(code: CodeType) -> tuple[Any, ...]:
+    """With each lambda by its contents: its repr holds an address, which differs from run to run."""
+    return tuple((x.co_code, x.co_names, _constants(x)) if isinstance(x, CodeType) else x for x in code.co_consts)
