@@ -13,9 +13,9 @@ from mpccgen import InputError
 from mpccgen.compiler import interpret
 from mpccgen.compiler.interpreter import random_arguments
 from mpccgen.compiler.restrict import restrict
-from mpccgen.dsl import Definition, Intermediate, Kernel, Operation, P, Space, Stream, Tensor
+from mpccgen.dsl import Definition, Intermediate, Kernel, Operation, P, Solve, Space, Stream, Tensor
 from mpccgen.emit import load
-from mpccgen.runtime import Domain, Executor, record
+from mpccgen.runtime import Domain, Executor, eig, record
 
 O, V, AUX = Space("O", "o", "ijkl"), Space("V", "v", "abcd"), Space("aux", "Q", "QR")
 V_F = Space("V_F", "A", "AB", within=V)
@@ -150,6 +150,29 @@ def test_a_streamed_result(definition, tmp_path):
         module.f(**arrays, t_out=np.empty((4, 4, 5, 6)))
     assert module.flops(TYPICAL) < 1.1 * 500 * 20**2 * 200**2
     assert module.memory(TYPICAL, Executor(threads=1)) < 8 * (20**2 * 200**2 / 4 + 500 * 20 * 200)
+
+
+class Slices:
+    """A destination that notes which of its axes are cut."""
+
+    def __init__(self, shape):
+        self.shape, self.axes = shape, set()
+
+    def __setitem__(self, cuts, values):
+        self.axes |= {axis for axis, length in enumerate(values.shape) if length < self.shape[axis]}
+
+
+@pytest.mark.parametrize("largest", [None, 1000])
+@pytest.mark.parametrize("over", [[a], [b], [j], [a, j], [b, j]], ids=str)
+def test_a_symmetric_solution_is_streamed_over_axes_that_its_symmetry_moves(over, largest):
+    F, G, s = Tensor("F", (O, O), [(1, 0)]), Tensor("G", (V, V), [(1, 0)]), Tensor("s", t.spaces, PAIR)
+    solve = Solve(t[i, j, a, b], s[i, j, a, b], [F[k, i], F[k, j], G[a, c], G[b, c]], shift=10)
+    kernel = Kernel("f", [t[i, j, a, b]], [solve, Stream(t[i, j, a, b], over)], TYPICAL, largest=largest)
+    module, arrays = load(kernel), arguments_of(kernel, SMALL)
+    (expected,) = interpret(kernel, arrays, SMALL)
+    np.testing.assert_allclose(module.f(**arrays, eig=eig, executor=Executor(edge=2)), expected, atol=1e-12)
+    written = module.f(**arrays, eig=eig, t_out=Slices(expected.shape), executor=Executor(edge=2))
+    assert written.axes >= {(i, j, a, b).index(index) for index in over}
 
 
 def test_a_stream_with_a_term_on_a_leading_block():

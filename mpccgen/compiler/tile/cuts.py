@@ -66,7 +66,8 @@ class Cutter:
         self.program = program
         # A streamed result is written in slices along its declared axes, as an argument is read.
         written = (program.assignments[result] for result in program.outputs if result in program.streams)
-        self.looped_as_declared = {tensor for assignment in written for tensor in assignment.reads}
+        self.handed_over = {tensor for assignment in written for tensor in assignment.reads}
+        self.looped_as_declared = set(self.handed_over)
         whole = _needed_whole(program)
         oversized = {tensor for tensor in program.assignments if program.size(tensor.spaces) > program.largest}
         self.virtual = (oversized - whole.keys() | program.streams.keys()) - set(program.outputs)
@@ -234,11 +235,14 @@ class Cutter:
         cuts = read_by(sink, {index: number for number, index in enumerate(tiled)})
         seen = set(cuts)
         for cut in cuts:  # it grows as we go
-            if not (repeating or _has_each_axis_once(cut, len(tiled))) or not any(map(self.may_read, cut.images())):
+            # The loop makes the first image that it may read, whose terms can cut other axes than this one's would.
+            images = [cut] if cut.tensor in self.handed_over else cut.images()  # a result is written as it is cut
+            made = next(filter(self.may_read, images), None)
+            if made is None or not (repeating or _has_each_axis_once(cut, len(tiled))):
                 return None
             assignment = self.program.assignments.get(cut.tensor)
             for term in assignment.all_terms if assignment else ():
-                numbers = {index: number for index, number in zip(term.out, cut.by) if number is not None}
+                numbers = {index: number for index, number in zip(term.out, made.by) if number is not None}
                 if any(index.space not in tiled[number].space.lineage for index, number in numbers.items()):
                     return None  # the term fills only a leading block, which a tile may straddle
                 new = [inner for inner in read_by(term, numbers) if inner not in seen]
