@@ -15,6 +15,10 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], alignment: str) 
         yield "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, alignment, widths))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def in_bytes(size: int) -> str:
     return f"{-(-size // 10**8) / 10:g} GB" if size >= 10**10 else f"{-(-size // 10**6)} MB"
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from mpccgen.jobs.levels import Document, compared
 
-from .cells import duration, table
+from .cells import counted, duration, table
 
 
 def forces(result: Document) -> Iterator[str]:
@@ -26,7 +26,7 @@ def forces(result: Document) -> Iterator[str]:
         ending = "converged" if result["converged"] else "has NOT CONVERGED"
         if not all(result[key]["converged"] for key in compared(result["settings"]["compare"])):
             ending = "ended"  # the flag is the comparison's; a warning tells of a search that failed too
-        yield f"The search for a {sought} {ending} in {steps} step{'s' * (steps != 1)}"
+        yield f"The search for a {sought} {ending} in {counted(steps, 'step')}"
 
 
 def _by_atom(unit: str, symbols: list[str], rows: list[list[float]], prefix: str) -> Iterator[str]:

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
+from mpccgen.calculation.low_levels import LOW_LEVELS
 from mpccgen.jobs.levels import Document, each_spin, label, triples_counts
 
-from .cells import duration, in_bytes
+from .cells import counted, duration, in_bytes
 
 
 def dry_run(estimate: Document) -> Iterator[str]:
@@ -14,9 +15,7 @@ def dry_run(estimate: Document) -> Iterator[str]:
     yield from orbitals_used(estimate)
     yield "With no SCF, the fragment's size and all that follows are estimates."
     yield ""
-    route = [f"{plan['low_level']} low level" * (plan["low_level"] != "none"), plan["form"], plan["dtype"]]
-    route += [f"{plan['threads']} thread{'s' * (plan['threads'] > 1)}", "integrals on disk" * plan["integrals_on_disk"]]
-    yield f"Plan         {', '.join(filter(None, route))}"
+    yield f"Plan         {', '.join(_route(plan))}"
     yield f"Flops        {estimate['flops'] / 1e9:,.{0 if estimate['flops'] > 1e11 else 2}f} GFlop after the SCF"
     peak, least = in_bytes(estimate["peak_memory_bytes"]), in_bytes(estimate["least_memory_bytes"])
     yield f"Peak memory  {peak}; it can run in a --max-memory of {least}"
@@ -25,10 +24,26 @@ def dry_run(estimate: Document) -> Iterator[str]:
         yield from _cluster(cluster, estimate["side_by_side"])
 
 
+def has_low_level(plan: Document) -> bool:
+    """One without has nothing to iterate, and so no singles."""
+    return plan["low_level"] in LOW_LEVELS
+
+
+def _route(plan: Document) -> Iterator[str]:
+    if has_low_level(plan):
+        yield f"{plan['low_level']} low level"
+    if plan["form"]:
+        yield plan["form"]
+    yield plan["dtype"]
+    yield counted(plan["threads"], "thread")
+    if plan["integrals_on_disk"]:
+        yield "integrals on disk"
+
+
 def _cluster(cluster: Document, side_by_side: bool) -> Iterator[str]:
     threads, seconds = cluster["worker_threads"], cluster["iteration_seconds"]
     yield (
-        f"Workers      {cluster['workers']} of {threads} thread{'s' * (threads > 1)}, each with "
+        f"Workers      {cluster['workers']} of {counted(threads, 'thread')}, each with "
         f"{in_bytes(cluster['worker_memory_bytes'])}, of which {in_bytes(cluster['shard_bytes'])} are its share of J_vv"
     )
     yield (
@@ -44,7 +59,7 @@ def orbitals_used(run: Document) -> Iterator[str]:
     def counts(key: str) -> str:
         return _by_spin([own[key] for own in each_spin(run)])
 
-    spins = " (alpha+beta)" * ("beta" in run)
+    spins = " (alpha+beta)" if "beta" in run else ""
     spaces = f"{counts('n_occ')} occupied and {counts('n_vir')} virtual orbitals{spins}"
     yield f"Correlated: {spaces}, {run['n_aux']} fitting functions"
     yield f"Fragment:   {counts('n_frag_occ')} occupied and {counts('n_frag_vir')} virtual"

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, product
 
 from mpccgen.jobs.levels import Document, compared, is_whole_space, label, labels, total_energies
+from mpccgen.kernels.choice import SECOND_ORDER
 
 from .cells import duration, in_bytes, printable, table
 from .forces_text import forces
-from .setup_text import dry_run, fragment_sizes, orbitals_used, setup
+from .setup_text import dry_run, fragment_sizes, has_low_level, orbitals_used, setup
 
 FLAG = "NOT CONVERGED"
 
@@ -36,7 +37,8 @@ def _run(run: Document) -> Iterator[str]:
     yield from _energies(run)
     yield ""
     if _has_singles(run):
-        whose = "" if is_whole_space(run) or "second_order" in run["corrections"] else " (the embedding's, not CCSD's)"
+        is_like_ccsd = is_whole_space(run) or SECOND_ORDER.name in run["corrections"]
+        whose = "" if is_like_ccsd else " (the embedding's, not CCSD's)"
         yield f"T1 diagnostic {_t1(run)}{whose}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
         yield (
             f"Largest amplitude: {figures['largest_fragment_amplitude']:.3f} in the fragment, "
@@ -44,9 +46,10 @@ def _run(run: Document) -> Iterator[str]:
         )
     else:
         yield f"HOMO-LUMO gap {figures['gap']:.3f} Eh, largest amplitude {figures['largest_environment_amplitude']:.3f}"
+    resumed = ", resumed from a checkpoint" if run["resumed"] else ""
     yield (
         f"SCF {duration(seconds['scf'])}, correlation {duration(seconds['correlation'])}, "
-        f"peak memory {in_bytes(run['peak_memory_bytes'])}{', resumed from a checkpoint' * run['resumed']}"
+        f"peak memory {in_bytes(run['peak_memory_bytes'])}{resumed}"
     )
 
 
@@ -56,11 +59,10 @@ def _energies(run: Document) -> Iterator[str]:
     endings = {"total": _ending(run)} | {key: _ending(run[key]) for key in others}
     if "extrapolation" in run:  # each basis has its own count of iterations
         endings = {"total": _flag(run)}
-    rows = [
-        [name, "" if level == "hf" else f"{energies[level] - run['e_hf']:.9f}", f"{energies[level]:.9f}"]
-        for level, name in levels.items()
-    ]
-    rows = [[*row, endings.get(level, "")] for row, level in zip(rows, levels)]
+    rows = []
+    for level, name in levels.items():
+        correlation = "" if level == "hf" else f"{energies[level] - run['e_hf']:.9f}"
+        rows.append([name, correlation, f"{energies[level]:.9f}", endings.get(level, "")])
     yield from table(["Hartree", "correlation", "total", ""], rows, "<>><")
     for key in others:
         hartree, kcal = run[key]["difference"], run[key]["difference_kcal_per_mol"]
@@ -82,10 +84,10 @@ def _difference(result: Document) -> Iterator[str]:
     yield ""
     parts, rows = result["parts"], []
     spin = ["2S+1", "<S^2>"] if any("beta" in part for part in parts) else []
-    for c, p in zip(result["coefficients"], parts):
-        state = [str(p["multiplicity"]), f"{p['s_squared']:.3f}"][: len(spin)]
-        row = [p["name"], f"{c:+g}", *state, fragment_sizes(p), f"{p['e_hf']:.9f}", f"{p['e_tot']:.9f}"]
-        rows.append([*row, _t1(p), _flag(p)])
+    for coefficient, part in zip(result["coefficients"], parts):
+        state = [str(part["multiplicity"]), f"{part['s_squared']:.3f}"] if spin else []
+        totals = [f"{part[key]:.9f}" for key in ("e_hf", "e_tot")]
+        rows.append([part["name"], f"{coefficient:+g}", *state, fragment_sizes(part), *totals, _t1(part), _flag(part)])
     header = ["", "", *spin, "fragment", "HF / Eh", f"{_method(result)} / Eh", _t1_heading(parts), ""]
     yield from table(header, rows, "<" + ">" * (len(header) - 2) + "<")
     yield ""
@@ -140,8 +142,7 @@ def _fragment(fragment: Document) -> Iterator[str]:
 
 
 def _levels(document: Document) -> dict[str, str]:
-    """MP2 is there once, even if it is the method, or what the method corrects."""
-    return {level: name for level, name in labels(document).items() if level == "mp2" or name != "MP2"}
+    return labels(document, mp2_once=True)
 
 
 def _method(document: Document) -> str:
@@ -149,7 +150,7 @@ def _method(document: Document) -> str:
 
 
 def _has_singles(run: Document) -> bool:
-    return run["plan"] is not None and run["plan"]["low_level"] != "none"
+    return run["plan"] is not None and has_low_level(run["plan"])
 
 
 def _t1(run: Document) -> str:

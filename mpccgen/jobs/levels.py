@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any
 
-from mpccgen.kernels.choice import SHIPPED
+from mpccgen.kernels.choice import SECOND_ORDER, SHIPPED, TRIPLES, choose
 
 Document = dict[str, Any]
 COMPARISONS = {"ccsd": "ccsd", "ccsd_t": "ccsd(t)"}  # the methods that --compare takes, by their keys in a document
-_SUFFIXES = {"second_order": "(2)", "triples": "(T)"}
+_SUFFIXES = {SECOND_ORDER.name: "(2)", TRIPLES.name: "(T)"}
 
 
 def compared(compare: str | None) -> list[str]:
@@ -39,16 +39,22 @@ def corrections_of(runs: Iterable[Document]) -> list[str]:
     return next((list(run["corrections"]) for run in runs if run["corrections"]), [])
 
 
-def labels(document: Document) -> dict[str, str]:
-    """By their keys in `kcal_per_mol`, from the lowest level up."""
+def labels(document: Document, *, mp2_once: bool = False) -> dict[str, str]:
+    """By their keys in `kcal_per_mol`, from the lowest level up.
+
+    `mp2_once` leaves out the method's own first level where that is MP2 again.
+    """
     runs = document.get("parts") or document.get("points") or [document]
-    base, corrections = label(runs[0]["uncorrected_method"]), corrections_of(runs)
+    iterated, corrections = runs[0]["uncorrected_method"], corrections_of(runs)
+    base = label(iterated)
     is_named = base != label(document["method"])  # a user's method has one name, with and without them
     steps = [base if is_named else "uncorrected"]
     steps += [base + _SUFFIXES[name] if is_named and name in _SUFFIXES else f"+{name}" for name in corrections]
-    own = dict(zip(_own_levels(corrections), [*steps[:-1], label(document["method"])]))
+    own = list(zip(_own_levels(corrections), [*steps[:-1], label(document["method"])]))
+    if mp2_once and iterated in SHIPPED and choose(iterated).is_mp2:
+        del own[0]
     comparisons = {key: label(COMPARISONS[key]) for key in compared(document["settings"]["compare"])}
-    return {"hf": "HF", "mp2": "MP2"} | own | comparisons
+    return {"hf": "HF", "mp2": "MP2"} | dict(own) | comparisons
 
 
 def total_energies(run: Document, corrections: Sequence[str]) -> dict[str, float]:
