@@ -1,11 +1,11 @@
 """The one place where a command's jobs are checked, then estimated or run."""
 
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, takewhile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,8 @@ from .progress import Progress
 from .sentences import announce, gathered
 from .settings import Settings
 
-NEARBY = 0.6  # Angstrom: the most by which a short distance may change between frames for a warm start
-SHORT = 8.0
+NEARBY = 0.6  # Angstrom: the most by which a short distance may change between frames for a warm start; a guess
+SHORT = 8.0  # Angstrom: atoms further apart than this hardly feel each other move; a guess
 UNCONVERGED_KEPT = 3  # jobs whose amplitudes a checkpoint keeps, for a run with more iterations
 FAILURES = (InputError, Missed, np.linalg.LinAlgError)  # of one job, after which a scan goes on
 
@@ -57,15 +57,15 @@ class Batch:
     def __init__(self, jobs: Sequence[Job], settings: Settings, outputs: Mapping[str, str | None] = {}) -> None:
         self.asked, self.settings = list(jobs), settings
         self.jobs = jobs = [job for in_one in zip(*(job.in_each_basis() for job in jobs)) for job in in_one]
-        inputs = [settings.method, settings.point_charges, *{job.geometry.source for job in jobs}]
-        check_outputs({"--checkpoint": settings.checkpoint, **outputs}, inputs)
+        check_outputs({"--checkpoint": settings.checkpoint, **outputs}, (path for job in jobs for path in job.inputs))
         for job in jobs:
             job.check_spin()
             if job.hamiltonian.point_charges:  # which any frame may run into
                 job.hamiltonian.check(job.molecule())
         keeps = len(jobs) > 1 or bool(settings.checkpoint or settings.compare)
         # One for all the frames of a molecule, so that a long scan is checked at once.
-        self.demands = {key: Demand.of(job, keeps=keeps) for key, job in {_kind(j): j for j in jobs[::-1]}.items()}
+        first_of_kind = {_kind(job): job for job in reversed(jobs)}
+        self.demands = {kind: Demand.of(job, keeps=keeps) for kind, job in first_of_kind.items()}
         check_demands(self.demands.values())
         self.progress = [Progress() for _ in jobs]
         self.remarks: list[Remark] = []
@@ -98,7 +98,7 @@ class Batch:
     def run_each(self) -> list[Document]:
         """Jobs that are independent of each other."""
         indices = range(len(self.jobs))
-        with self._connected():
+        with self.settings.connected():
             if self._fit_side_by_side(len(indices)):
                 self._run_side_by_side(self._job(index, self.jobs[index]) for index in indices)
             else:
@@ -108,7 +108,7 @@ class Batch:
 
     def run_in_series(self) -> list[Document]:
         """Frames: each keeps the first one's fragment counts, and starts from the last that converged."""
-        with self._connected():
+        with self.settings.connected():
             for first in range(0, len(self.jobs), len(self.asked)):
                 self._run_series(range(first, first + len(self.asked)))
         return self._results()
@@ -184,11 +184,8 @@ class Batch:
             vars(request.progress).update(vars(reached))
             self.save()
 
-        with self._connected() as crew:
+        with self.settings.connected() as crew:
             SideBySide(crew, work, receive).run(every)
-
-    def _connected(self) -> Any:
-        return self.settings.scheduler.connected() if self.settings.scheduler else nullcontext()
 
     def _fit_side_by_side(self, count: int) -> bool:
         """Whether each job fits on one worker, and so many keep at least half of the workers busy."""

@@ -80,6 +80,11 @@ class Job:
         return [symbol for atom, symbol in enumerate(self.geometry.symbols) if atom not in ghosts]
 
     @property
+    def inputs(self) -> list[object]:
+        """What it was read from. No output may replace those that are files."""
+        return [self.geometry.source, self.settings.method, self.settings.point_charges]
+
+    @property
     def limit(self) -> float:
         """The bytes that the process may hold."""
         return memory.allowed() if self.settings.max_memory is None else self.settings.max_memory * 1e6

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -77,6 +77,10 @@ class Settings:
         """The two sets of an extrapolation."""
         return BasisPair.of(self.basis, self.auxbasis, self.scf_auxbasis)
 
+    def connected(self) -> AbstractContextManager[Any]:
+        """Keeps the scheduler's workers, if there are any, and gives their crew."""
+        return self.scheduler.connected() if self.scheduler else nullcontext()
+
     def changed(self, *names: str) -> list[str]:
         """Those of the named options that are not at their defaults, as the command line spells them."""
         return [flag(name) for name in names if getattr(self, name) != getattr(Settings, name)]
@@ -137,6 +141,11 @@ def read_path(value: Any, what: str) -> str:
     if not isinstance(path, str) or not path or "\0" in path:
         raise InputError(f"{what} must be a file's path, not {value!r:.60}.")
     return os.path.expanduser(path)  # noqa: PTH111  (Path's raises on a name such as ~old.xyz)
+
+
+def read_output(value: Any, option: str) -> str | None:
+    """The path of a file that may not have been asked for."""
+    return None if value is None else read_path(value, option)
 
 
 def _read_number(value: Any, option: str, example: str) -> float:

@@ -18,7 +18,7 @@ from mpccgen.jobs.estimate import Demand, check_demands
 from mpccgen.jobs.job import Job, Molecule, log, read_job
 from mpccgen.jobs.preamble import preamble
 from mpccgen.jobs.sentences import published
-from mpccgen.jobs.settings import Settings, read_path
+from mpccgen.jobs.settings import Settings, read_output
 from mpccgen.jobs.stage import calculation_of, fragment_entry, integrals_of
 from mpccgen.remarks import Doubt
 from mpccgen.spin import blocks_of
@@ -36,11 +36,11 @@ def fragment(
     settings = Settings.of(basis=basis, **options)
     if unused := settings.changed("compare", "dry_run", "checkpoint"):
         raise InputError(f"{unused[0]} has no meaning for a look at the fragment. Leave it out.")
-    molden = None if molden is None else read_path(molden, "--molden")
+    molden = read_output(molden, "--molden")
     job = read_job(path, settings)
     if job.choice.fragment != "chosen":
         raise InputError(f"--method {job.choice.name} takes no fragment, so there is none to look at. Leave it out.")
-    check_outputs({"--molden": molden}, [job.geometry.source, settings.point_charges])
+    check_outputs({"--molden": molden}, job.inputs)
     demand = Demand.of(job)
     check_demands([demand], solving=False)
     log.info("%s: %s", job.name, job.reference.upper())

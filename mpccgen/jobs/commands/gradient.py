@@ -9,7 +9,7 @@ from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document
 from mpccgen.jobs.job import Job, Molecule, read_job
 from mpccgen.jobs.sentences import published
-from mpccgen.jobs.settings import Settings, read_path
+from mpccgen.jobs.settings import Settings, read_output
 from mpccgen.remarks import Doubt, Notice
 
 from .output import write_output
@@ -22,10 +22,9 @@ def gradient(
 
     `molden` is a file for the relaxed density's natural orbitals. Other options are those of `run`.
     """
-    settings, orbitals = Settings.of(basis=basis, **options), molden_path(molden)
-    job = replace(
-        read_job(path, settings), derivatives=("gradient", "dipole", *(["natural_orbitals"] * bool(orbitals)))
-    )
+    settings, orbitals = Settings.of(basis=basis, **options), read_output(molden, "--molden")
+    derivatives = ("gradient", "dipole", "natural_orbitals") if orbitals else ("gradient", "dipole")
+    job = replace(read_job(path, settings), derivatives=derivatives)
     batch = Batch([job], settings, {"--molden": orbitals})
     if settings.dry_run:
         return estimate(batch, "gradient")
@@ -40,10 +39,6 @@ def estimate(batch: Batch, command: str) -> Document:
     elif command == "optimize":
         batch.remarks.append(Notice("These figures are for one step: an energy and its gradient."))
     return published(batch.estimate(command))
-
-
-def molden_path(molden: str | os.PathLike | None) -> str | None:
-    return None if molden is None else read_path(molden, "--molden")
 
 
 def gradient_document(job: Job, run: Document, molden: str | None) -> Document:

@@ -1,12 +1,12 @@
 """A minimum or a transition state."""
 
 import os
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mpccgen.chem.plaintext import angstroms_per
 from mpccgen.errors import InputError, Missed
 from mpccgen.jobs.batch import FAILURES, Batch
 from mpccgen.jobs.documents import Document
@@ -14,11 +14,11 @@ from mpccgen.jobs.job import Job, Molecule, log, read_job
 from mpccgen.jobs.levels import compared
 from mpccgen.jobs.optimiser import check_installed, hessian, saddle_doubts, search
 from mpccgen.jobs.sentences import published
-from mpccgen.jobs.settings import Settings, read_path, read_switch, read_whole
+from mpccgen.jobs.settings import Settings, read_output, read_switch, read_whole
 from mpccgen.jobs.surface import Surface
-from mpccgen.remarks import Doubt, Notice, Remedy
+from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 
-from .gradient import estimate, gradient_document, molden_path
+from .gradient import estimate, gradient_document
 from .output import count_doubts, write_output
 
 PathLike = str | os.PathLike
@@ -40,11 +40,8 @@ def optimize(
 
     `out` gets the latest geometry, and `trajectory` every one. Other options are those of `gradient`.
     """
-    settings, orbitals = Settings.of(basis=basis, **options), molden_path(molden)
-    files = {
-        flag: None if p is None else read_path(p, flag)
-        for flag, p in {"--out": out, "--trajectory": trajectory}.items()
-    }
+    settings, orbitals = Settings.of(basis=basis, **options), read_output(molden, "--molden")
+    files = {"--out": read_output(out, "--out"), "--trajectory": read_output(trajectory, "--trajectory")}
     most = MAX_STEPS if max_steps is None else read_whole(max_steps, "--max-steps", 1)
     job, to_saddle = read_job(path, settings), read_switch(transition_state, "transition_state")
     _check_atoms(job, to_saddle=to_saddle)
@@ -53,11 +50,11 @@ def optimize(
     batch = Batch([replace(job, derivatives=("gradient",))], replace(settings, checkpoint=None), outputs)
     if settings.dry_run:
         return estimate(batch, "optimize")
-    if settings.unit.lower() == "bohr":
+    if angstroms_per(settings.unit) != 1:
         batch.remarks.append(Notice("The file was read in Bohr, but the geometries that come out are in Angstrom."))
     surface, saving = _surface(job, batch, "saddle" if to_saddle else "minimum")
     walk = _Walk(job, surface, files["--out"], files["--trajectory"])
-    with settings.scheduler.connected() if settings.scheduler else nullcontext():
+    with settings.connected():
         converged = walk.run(most, to_saddle=to_saddle)
         result = gradient_document(job, walk.completed(orbitals=bool(orbitals)), orbitals)
     was_compared = all(key in result for key in compared(settings.compare))
@@ -85,14 +82,14 @@ def optimize(
 def _check_atoms(job: Job, *, to_saddle: bool) -> None:
     if job.geometry.ghosts:
         raise InputError("A ghost atom has no place that an optimisation could find. Leave the ghosts out.")
-    if len(job.geometry.symbols) < 2 + to_saddle:
+    if len(job.geometry.symbols) < (3 if to_saddle else 2):
         raise InputError(
             f"{job.name} has too few atoms for {'a transition state' if to_saddle else 'an optimisation'}. "
             "Use `mpccgen run`, or `mpccgen scan` for a curve."
         )
 
 
-def _surface(job: Job, batch: Batch, sought: str) -> tuple[Surface, list]:
+def _surface(job: Job, batch: Batch, sought: str) -> tuple[Surface, list[Remark]]:
     """With the list that gets the checkpoint's remarks."""
     if not job.settings.checkpoint:
         return Surface(job), []
@@ -119,7 +116,7 @@ class _Walk:
             curvature = hessian(self._displaced, self.place, is_free=is_free) if to_saddle else None
             if not search(self.job.geometry, start, self._step, most, curvature, is_free=is_free):
                 remedy = Remedy("Raise --max-steps, or start again from the last geometry.")
-                fact = f"The optimisation did not converge in {most} step{'s' * (most > 1)}."
+                fact = f"The optimisation did not converge in {most} {'step' if most == 1 else 'steps'}."
                 self.remarks.append(Doubt(fact, (remedy,)))
                 return False
             if to_saddle:
@@ -133,7 +130,9 @@ class _Walk:
 
     def completed(self, *, orbitals: bool) -> Document:
         """The last document, with what no step needed: a comparison, natural orbitals, or a dipole by differences."""
-        wanted = ["dipole"] * ("dipole" not in self.last) + ["natural_orbitals"] * orbitals
+        wanted = [] if "dipole" in self.last else ["dipole"]
+        if orbitals:
+            wanted.append("natural_orbitals")
         if not (wanted or self.job.settings.compare):
             return self.last
         try:

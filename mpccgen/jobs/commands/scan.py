@@ -13,7 +13,7 @@ from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document, all_stable, document, kcal_per_mol
 from mpccgen.jobs.job import Job, Molecule, checked_choice, read_frames, shared_hamiltonian
 from mpccgen.jobs.sentences import gathered, published
-from mpccgen.jobs.settings import Settings, read_path
+from mpccgen.jobs.settings import Settings, read_output
 from mpccgen.remarks import Doubt
 
 from .curve import check_plot, csv_bytes, plot_bytes
@@ -37,7 +37,7 @@ def scan(
     One that fails is flagged, and the scan goes on.
     """
     settings = Settings.of(basis=basis, **options)
-    table, picture = (None if p is None else read_path(p, flag) for p, flag in ((csv, "--csv"), (plot, "--plot")))
+    table, picture = read_output(csv, "--csv"), read_output(plot, "--plot")
     if picture:
         check_plot(picture)
     jobs = _frames(list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths], settings)
