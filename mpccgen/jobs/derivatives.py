@@ -61,8 +61,9 @@ def _by_differences(job: Job, progress: Progress, reason: str) -> tuple[Document
     differences, n_atoms = Differences(job.settings.tol), len(job.geometry.symbols)
     job = job.with_settings(tol=differences.tolerance, precision="double", stability="skip", compare=None)
     is_free = not job.hamiltonian.point_charges  # so that its forces add up to zero, which gives the last atom's
-    steps = unit_steps(n_atoms)[: 3 * (n_atoms - is_free) * ("gradient" in job.derivatives)]
-    fields = FIELD_STEP * np.eye(3)[: 3 * ("dipole" in job.derivatives)]
+    n_moved = n_atoms - 1 if is_free else n_atoms
+    steps = unit_steps(n_atoms)[: 3 * n_moved if "gradient" in job.derivatives else 0]
+    fields = FIELD_STEP * np.eye(3)[: 3 if "dipole" in job.derivatives else 0]
     remarks: list[Remark] = [differences.notice(reason, len(steps) + len(fields))]
     announce(remarks)
     numbers, slopes = count(1), {}
@@ -78,6 +79,7 @@ def _by_differences(job: Job, progress: Progress, reason: str) -> tuple[Document
     if "dipole" in job.derivatives:
         electrons = differences.slopes(lambda field: energies(_in_field(job, field)), fields) / FIELD_STEP
         slopes["dipole"] = nist.AU2DEBYE * (nuclear_dipole(job.molecule())[:, None] - electrons)
+    # The last axis is that of `_energies`.
     entries = {"analytic": False} | {name: both[..., 0].tolist() for name, both in slopes.items()}
     if job.cardinal:
         entries |= {f"hf_{name}": both[..., 1].tolist() for name, both in slopes.items()}

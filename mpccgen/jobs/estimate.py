@@ -27,9 +27,10 @@ from .job import Job
 
 BUFFERS = 12_000_000  # bytes a thread that the libraries keep after an SCF, and again after a correlated run
 JITTER = 8_000_000  # by which two runs of one command differ
-AVAS_MARGIN, CUT_MARGIN = 1.03, 1.15  # on estimated counts of orbitals
-SCF_CYCLES, SCF_EFFICIENCY = 12, 0.4
-SECONDS_AN_INTEGRAL = 5e-8  # on one core
+AVAS_MARGIN, CUT_MARGIN = 1.03, 1.15  # on estimated counts of orbitals; guesses
+SCF_CYCLES, SCF_EFFICIENCY = 12, 0.4  # guesses; the second is a share of the matrix product's rate
+SECONDS_AN_INTEGRAL = 5e-8  # on one core; a guess
+AO_MATRICES = 12  # that an SCF leaves in the process, for each spin; a guess
 
 
 @dataclass(frozen=True)
@@ -116,8 +117,8 @@ class Demand:
     def _after_scf(self) -> int:
         low_level = DENSE if self.job.settings.compare else LOW_LEVELS[self.job.settings.low_level]
         buffers = BUFFERS * self._scf_threads()
-        kept = (buffers + 2 * 8 * low_level.elements(self.sizes)) * self.keeps
-        return memory.resident() + buffers + 8 * 12 * self.job.n_spins * self.n_ao**2 + kept
+        kept = buffers + 2 * 8 * low_level.elements(self.sizes) if self.keeps else 0
+        return memory.resident() + buffers + 8 * AO_MATRICES * self.job.n_spins * self.n_ao**2 + kept
 
     def _scf_threads(self) -> int:
         """Those that the SCF keeps busy."""

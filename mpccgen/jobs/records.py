@@ -20,11 +20,8 @@ def put_snapshot(group: h5py.Group, snapshot: Snapshot) -> None:
     scalars = {name: getattr(snapshot.state, name) for name in PROGRESS}
     scalars |= {"low_level": snapshot.low_level, "e_mp2": snapshot.e_mp2}
     put_json(group, "scalars", {name: np.asarray(value).item() for name, value in scalars.items()})
-    for name, array in {
-        "occupied": snapshot.occupied,
-        "virtual": snapshot.virtual,
-        **snapshot.state.amplitudes,
-    }.items():
+    arrays = {"occupied": snapshot.occupied, "virtual": snapshot.virtual, **snapshot.state.amplitudes}
+    for name, array in arrays.items():
         _put_blocks(group, name, array)
     if snapshot.corrections:
         _put_corrections(group.create_group("corrections"), snapshot.corrections)

@@ -69,9 +69,8 @@ def _fragment(job: Job, integrals: Integrals, stage: str) -> tuple[Fragment, Nat
         return with_natural_virtuals(integrals, fragment, s.natural, job.limit, dtype), None
     natural = natural_orbitals(integrals, fragment, job.limit, dtype)
     over = natural.count_over(occupation)
-    return changed(
-        natural.fragment(found["A"] if s.size else over), _with_threshold_count, by_spin(fragment.spins), over
-    ), natural
+    kept = natural.fragment(found["A"] if s.size else over)
+    return changed(kept, _with_threshold_count, by_spin(fragment.spins), over), natural
 
 
 def _with_threshold_count(own: Fragment, projected: Fragment, virtual: int) -> Fragment:

@@ -39,10 +39,8 @@ class Surface:
         asked = asked.with_settings(compare=self.compare if compare else None)
         recorded, runs, results = self._recorded(coordinates), [], []
         for index, job in enumerate(asked.in_each_basis()):
-            job, progress = (
-                job.with_counts_of(self._first[index]),
-                Progress(results=recorded[index] if recorded else {}),
-            )
+            job = job.with_counts_of(self._first[index])
+            progress = Progress(results=recorded[index] if recorded else {})
             neighbour = self.progress[index]
             if not progress.is_finished(job):
                 progress = self.progress[index] = Progress()

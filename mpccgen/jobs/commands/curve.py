@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -16,23 +17,27 @@ _COLUMNS = ("distance", "converged", "iterations", "n_frag_occ", "n_frag_vir", "
 
 
 def csv_bytes(scan: Document) -> bytes:
-    levels, text = _levels(scan), io.StringIO()
-    others = compared(scan["settings"]["compare"])
-    totals = [f"e_tot_{key}" for key in others]
-    names = corrections_of(scan["points"])
-    kept = ["n_triples_vir"] if any(point["n_triples_vir"] is not None for point in scan["points"]) else []
-    added = [*(f"correction_{name}" for name in names), *kept]
-    of_spin = [_spin_cells(point) for point in scan["points"]]
-    writer = csv.writer(text)
-    relative = [f"kcal_per_mol_{level}" for level in levels]
-    writer.writerow(["frame", "name", "title", *_COLUMNS, *added, *totals, *relative, *of_spin[0]])
-    for number, point in enumerate(scan["points"], 1):
-        row = [number, _as_text(point["name"]), _as_text(point["title"]), *(point[key] for key in _COLUMNS)]
-        row += [(point["corrections"] or {}).get(name) for name in names] + [point[key] for key in kept]
-        row += [point.get(key, {}).get("e_tot") for key in others]
-        row += [(point["kcal_per_mol"] or {}).get(level) for level in levels]
-        writer.writerow([*row, *of_spin[number - 1].values()])
+    rows, text = list(_rows(scan)), io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
     return text.getvalue().encode(errors="backslashreplace")
+
+
+def _rows(scan: Document) -> Iterator[dict[str, Any]]:
+    """Each frame's cells, by their columns. A failed frame has them all, but empty."""
+    points, levels = scan["points"], _levels(scan)
+    corrections, others = corrections_of(points), compared(scan["settings"]["compare"])
+    has_triples = any(point["n_triples_vir"] is not None for point in points)
+    for number, point in enumerate(points, 1):
+        row = {"frame": number, "name": _as_text(point["name"]), "title": _as_text(point["title"])}
+        row |= {key: point[key] for key in _COLUMNS}
+        row |= {f"correction_{name}": (point["corrections"] or {}).get(name) for name in corrections}
+        if has_triples:
+            row["n_triples_vir"] = point["n_triples_vir"]
+        row |= {f"e_tot_{key}": point.get(key, {}).get("e_tot") for key in others}
+        row |= {f"kcal_per_mol_{level}": (point["kcal_per_mol"] or {}).get(level) for level in levels}
+        yield row | _spin_cells(point)
 
 
 def check_plot(path: str) -> None:

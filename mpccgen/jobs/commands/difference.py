@@ -62,20 +62,23 @@ def mixed_bases(jobs: Sequence[Job]) -> list[Doubt]:
 
 
 def _uneven_fragments(command: str, batch: Batch, terms: list[tuple[float, Document]]) -> list[Doubt]:
-    job, sides = batch.jobs[0], [[(sign * c, part) for c, part in terms if sign * c > 0] for sign in (1, -1)]
+    job = batch.jobs[0]
+    if job.choice.fragment != "chosen" or all(is_whole_space(part) for _, part in terms):
+        return []
+    added, taken = [(c, part) for c, part in terms if c > 0], [(-c, part) for c, part in terms if c < 0]
     # Natural virtuals are chosen by their worth, so their counts need not add up.
     spaces = ["occupied"] if job.occupation is not None else ["occupied", "virtual"]
-    gained, lost = (_counts(side, spaces) for side in sides)
-    embedded = not all(is_whole_space(part) for _, part in terms)
-    if job.choice.fragment != "chosen" or not embedded or gained == lost:
+    gained, lost = _counts(added, spaces), _counts(taken, spaces)
+    if gained == lost:
         return []
     names = ("dimer", "monomers") if command == "interaction" else ("products", "reactants")
     fact = (
         f"The fragment sizes do not add up: {gained} orbitals in the {names[0]}, {lost} in the {names[1]}. "
         "Their errors may not cancel."
     )
-    protons = sum(c * len(job.real_symbols) for (c, _), job in zip(terms, batch.asked))
-    if _counts(sides[0], ["occupied"]) != _counts(sides[1], ["occupied"]) and job.choice.corrections:
+    # A bare proton is no job, so it leaves the jobs' atoms unbalanced.
+    protons = sum(c * len(species.real_symbols) for (c, _), species in zip(terms, batch.asked))
+    if _counts(added, ["occupied"]) != _counts(taken, ["occupied"]) and job.choice.corrections:
         fact += " The corrections cover only the fragment's occupied orbitals, and may add to the error."
         remedies = [Remedy("Leave out --atoms and --ao, or take in more atoms until the occupied counts agree.")]
     elif abs(protons) > 1e-9:
