@@ -40,10 +40,10 @@ def checked(choice: Choice, expect: Iterable[str] = (), theory: Theory = CCSD) -
         )
     ]
     if differences:
-        rows = [
-            [_names(d.diagrams), d.kind + " (expected)" * is_expected(d), *map(str, (d.product, d.declared, d.derived))]
-            for d in differences
-        ]
+        rows = []
+        for d in differences:
+            kind = f"{d.kind} (expected)" if is_expected(d) else d.kind
+            rows.append([_names(d.diagrams), kind, str(d.product), str(d.declared), str(d.derived)])
         sections.append(Section("Differences", [], ["Diagram", "Term is", "Term", ">Declared", ">Derived"], rows))
     rows = [[name, f"{error:.0e}", "agrees" if error < TOLERANCE else "DIFFERS"] for name, error in errors.items()]
     sections.append(Section("Kernels against the interpreter", [], ["Kernel", ">Relative error", ""], rows))
@@ -79,4 +79,4 @@ def _notes(method: Method) -> list[str]:
         return [f"All declared diagrams are compared, though with no fragment only these hold: {_names(holding)}."]
     pruned = [diagram.name for diagram in method.diagrams if diagram.name in method.pruned]
     note = f"Pruned from the screened interaction, but declared in full and compared in full: {_names(pruned)}."
-    return [note] * bool(pruned)
+    return [note] if pruned else []

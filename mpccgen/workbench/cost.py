@@ -73,6 +73,12 @@ def figures(schedule: Schedule, sizes: costs.Sizes, nested: Sequence[Space], ite
     }
 
 
+def result_of(expression: Expression) -> Expression:
+    """The left side for an energy or a diagram that is compiled alone: holes first, and doubles symmetric in pairs."""
+    out = tuple(sorted(expression.open, key=lambda index: (index.space.root.name, index.name)))
+    return Tensor("r", [index.space for index in out], tensors.PAIR if len(out) == 4 else ())[out]
+
+
 @dataclass(frozen=True)
 class Costs:
     """A plan's costs. An iteration is one call of its main kernel, and the solver's step after it."""
@@ -191,8 +197,7 @@ class Costs:
 
     def _alone(self, expression: Expression) -> dict[str, Any]:
         method, sizes = self.method, flat_sizes(self.plan.sizes)
-        out = tuple(sorted(expression.open, key=lambda index: (index.space.root.name, index.name)))
-        result = Tensor("r", [index.space for index in out], tensors.PAIR * (len(out) == 4))[out]
+        result = result_of(expression)
         fitting = dressing.density_fitting
         declarations = [Definition(result, expression), *method.definitions, fitting]
         kernel = Kernel("alone", [result], declarations, self.kernel.sizes)
@@ -239,7 +244,7 @@ class Costs:
         ]
         layers = list(self.layers())
         kept = [plan.correction_sizes(kind)["A"] for kind in plan.corrections if kind.natural]
-        sizes = {name: plan.sizes[name] for name in "ovIAQ" + "L" * (plan.form is Form.LAPLACE)}
+        sizes = {name: plan.sizes[name] for name in ("ovIAQL" if plan.form is Form.LAPLACE else "ovIAQ")}
         sizes |= {"T": kept[0]} if kept else {}
         beta = {name: int(blocks_of(size)[1]) for name, size in sizes.items() if isinstance(size, BySpin)}
         return {

@@ -75,13 +75,15 @@ def verb(report: Document) -> str:
 
 
 def _label(diagram: Document) -> str:
-    return diagram["name"] + " (pruned)" * diagram.get("pruned", False)
+    return f"{diagram['name']} (pruned)" if diagram.get("pruned") else diagram["name"]
 
 
 def _diagrams(report: Document, brief: bool) -> Section:
     note = "Each diagram, and the energy, is costed alone, from stored amplitudes and dressed integrals."
-    note += " A pruned one shows what is left of it." * any(diagram["pruned"] for diagram in report["diagrams"])
-    note += " Its saving is measured by compiling the whole kernel with and without it." * (not brief)
+    if any(diagram["pruned"] for diagram in report["diagrams"]):
+        note += " A pruned one shows what is left of it."
+    if not brief:
+        note += " Its saving is measured by compiling the whole kernel with and without it."
     if any((diagram["pruning_saves"] or 0) < 0 for diagram in report["diagrams"]):
         note += " It is negative where the parts that stay cost more than the whole, which shared its steps."
     if report["corrections"]:
@@ -90,7 +92,7 @@ def _diagrams(report: Document, brief: bool) -> Section:
         note += " In natural orbitals, A stands for the T virtual ones that are kept."
     columns = ["Diagram", "Scaling", ">Flops", "Largest intermediate", f">{verb(report)} saves"]
     rows = [[_label(d), d["scaling"], amount(d["flops"]), largest(d), saving(d, report)] for d in parts(report)]
-    shown = len(columns) - brief
+    shown = len(columns) - 1 if brief else len(columns)
     return Section("Diagrams", [note], columns[:shown], [row[:shown] for row in rows])
 
 

@@ -41,7 +41,9 @@ class Subject:
         whole = choice.fragment == "chosen" and all(
             total(self.sizes[inner]) == total(self.sizes[outer]) for inner, outer in ("Io", "Av")
         )
-        return self.origin + f". The fragment is the whole space, so {choice.name} has no environment" * whole
+        if whole:
+            return f"{self.origin}. The fragment is the whole space, so {choice.name} has no environment"
+        return self.origin
 
     def costs(self, choice: Choice) -> Costs:
         options = dict(self.options)
@@ -88,7 +90,7 @@ def subject_of(
         origin = f"those of {molecule}"
         return Subject(calculation.all_sizes, calculation.n_ao, origin, planning, calculation, own_sizes)
     job = read_job(molecule, settings(first))
-    origin = f"those of {molecule}" + ", with the fragment estimated" * bool(embedded)
+    origin = f"those of {molecule}, with the fragment estimated" if embedded else f"those of {molecule}"
     return Subject(job.sizes(), job.molecule().nao, origin, planning, own_sizes=own_sizes)
 
 
@@ -142,7 +144,8 @@ def named_sizes(text: str, ranges: Mapping[str, range], example: str) -> dict[st
 
 def read_sizes(text: str, *, with_fragment: bool = True) -> dict[str, int]:
     """Those of a method, from text such as EXAMPLE."""
-    sizes = named_sizes(text, {name: range(int(name in "ovQ"), most + 1) for name, most in LIMITS.items()}, EXAMPLE)
+    ranges = {name: range(1 if name in "ovQ" else 0, most + 1) for name, most in LIMITS.items()}
+    sizes = named_sizes(text, ranges, EXAMPLE)
     if missing := [name for name in ("ovIAQ" if with_fragment else "ovQ") if name not in sizes]:
         raise InputError(f"The sizes lack {', '.join(missing)}. Write them as in --sizes {EXAMPLE}.")
     sizes |= {name: 0 for name in "IA" if name not in sizes}

@@ -2,14 +2,14 @@
 
 from mpccgen.calculation.derivatives.plan import reverse_plan
 from mpccgen.compiler.driver import PASSES, descent
-from mpccgen.dsl import Definition, Kernel, Tensor
+from mpccgen.dsl import Definition, Kernel
 from mpccgen.emit.document import printable
-from mpccgen.equations import dressing, embedding, low_level, tensors
+from mpccgen.equations import dressing, embedding, low_level
 from mpccgen.errors import InputError, unknown
 from mpccgen.kernels.declarations import declaration
 from mpccgen.kernels.keys import Form, Reverse
 
-from .cost import Costs
+from .cost import Costs, result_of
 
 ALL = "all"
 
@@ -53,8 +53,7 @@ def _alone(costs: Costs, name: str) -> Kernel:
         expression = diagram.traced
     else:
         expression = embedding.on_fragment(diagram)
-    out = tuple(sorted(expression.open, key=lambda index: (index.space.root.name, index.name)))
-    result = Tensor("r", [index.space for index in out], () if is_singles else tensors.PAIR)[out]
+    result = result_of(expression)
     return Kernel("diagram", [result], [Definition(result, expression), *declarations], costs.kernel.sizes)
 
 

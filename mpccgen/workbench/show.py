@@ -101,12 +101,12 @@ def _holding(method: Method) -> list[Diagram]:
 
 
 def _entry(diagram: Diagram, method: Method) -> Entry:
-    remark = ", ".join(
-        filter(None, [diagram.title * (diagram.title != diagram.name), "pruned" * (diagram.name in method.pruned)])
-    )
+    remarks = [diagram.title] if diagram.title and diagram.title != diagram.name else []
+    if diagram.name in method.pruned:
+        remarks.append("pruned")
     forms = (diagram.expression, _plain(diagram.expression, method))
     written, drawn = (_where_it_holds(_as_written(form), diagram, method) for form in forms)
-    return Entry(diagram.name, remark, written, drawn)
+    return Entry(diagram.name, ", ".join(remarks), written, drawn)
 
 
 def _where_it_holds(expression: Expression, diagram: Diagram, method: Method) -> Expression:
@@ -135,7 +135,7 @@ def _notes(method: Method) -> list[str]:
 
 
 def _legend(method: Method) -> str:
-    return LEGEND + FRAGMENT * (method.fragment == "chosen")
+    return LEGEND + FRAGMENT if method.fragment == "chosen" else LEGEND
 
 
 def as_latex(method: Method) -> str:
