@@ -45,6 +45,8 @@ def _root(
 ) -> None:
     """MPCC coupled-cluster embedding, on kernels generated from its equations.
 
+    Start with: mpccgen run water.xyz --basis cc-pvdz
+
     Exit status: 0 done; 1 a check found a difference; 2 bad input; 3 not converged.
     """
     if version or not context.invoked_subcommand:

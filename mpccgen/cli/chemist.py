@@ -13,7 +13,19 @@ from mpccgen.errors import InputError
 from mpccgen.remarks import NOTICE_LEVEL
 
 from . import text
-from .options import EVERY, FRAGMENT, METHOD, MOLECULE, OCCUPATIONS, RESOURCES, SCF, Json, Text, as_keywords, takes
+from .options import (
+    EVERY,
+    FRAGMENT,
+    MOLECULE,
+    OCCUPATIONS,
+    RESOURCES,
+    SCF,
+    EmbeddedMethod,
+    Json,
+    Text,
+    as_keywords,
+    takes,
+)
 from .streams import StdoutFailed
 
 NOT_CONVERGED = 3
@@ -26,23 +38,32 @@ def run(molecule: Molecule, as_json: Json = False, **options: Any) -> None:
     answer("run", molecule, options, as_json)
 
 
-@takes(MOLECULE | SCF | FRAGMENT | OCCUPATIONS | {"method": METHOD["method"], "max_memory": RESOURCES["max_memory"]})
+@takes(MOLECULE | SCF | FRAGMENT | OCCUPATIONS | {"method": EmbeddedMethod, "max_memory": RESOURCES["max_memory"]})
 def fragment(
     molecule: Molecule,
     molden: Annotated[Text, typer.Option(metavar="FILE", help="Write the orbitals in Molden format.")] = None,
     as_json: Json = False,
     **options: Any,
 ) -> None:
-    """The fragment's sizes, and its orbitals on both sides of the cut."""
+    """The fragment that some options choose.
+
+    Gives its sizes, and its orbitals on both sides of the cut, without solving for the amplitudes.
+    """
     answer("fragment", molecule, options | {"molden": molden}, as_json)
 
 
 @takes(EVERY)
 def interaction(
     dimer: Annotated[str, typer.Argument(metavar="DIMER.xyz", help="Both monomers.", show_default=False)],
-    split: Annotated[Text, typer.Option(metavar="N", help="The first monomer's atoms. Default: by bonding.")] = None,
-    charges: Annotated[Text, typer.Option(metavar="0,0", help="The monomers' charges.")] = None,
-    multiplicities: Annotated[Text, typer.Option(metavar="1,1", help="The monomers' 2S+1.")] = None,
+    split: Annotated[
+        Text, typer.Option(metavar="N", help="The first N atoms are one monomer. Default: by bonding.")
+    ] = None,
+    charges: Annotated[
+        Text, typer.Option(metavar="0,0", help="The monomers' charges. Needed if the dimer is an ion.")
+    ] = None,
+    multiplicities: Annotated[
+        Text, typer.Option(metavar="1,1", help="The monomers' 2S+1. Default: as the dimer's implies.")
+    ] = None,
     as_json: Json = False,
     **options: Any,
 ) -> None:
@@ -53,7 +74,7 @@ def interaction(
 
 @takes(EVERY)
 def scan(
-    files: Annotated[list[str], typer.Argument(metavar="FILE.xyz...", help="The frames.", show_default=False)],
+    files: Annotated[list[str], typer.Argument(metavar="FILE.xyz", help="One file or more.", show_default=False)],
     csv: Annotated[Text, typer.Option(metavar="FILE", help="Write the energies as a table.")] = None,
     plot: Annotated[Text, typer.Option(metavar="FILE", help="Draw the curve: .png, .svg or .pdf.")] = None,
     as_json: Json = False,

@@ -13,14 +13,21 @@ from mpccgen.errors import InputError, unknown
 from .options import FRAGMENT, METHOD, MOLECULE, OCCUPATIONS, SOLVER, Json, Text, as_keywords, takes
 
 DIFFERENT = 1
-Named = Annotated[Text, typer.Argument(metavar="[METHOD]", help="A name, or a method file. Default: mpcc.")]
-Molecule = Annotated[Text, typer.Argument(metavar="[MOL.xyz]", help="Take the sizes from a molecule, with --basis.")]
+METHODS = "mpcc, mpcc-2, mpcc-t, mpcc-cc2, ccsd, ccsd-t, dcsd, mp2 or FILE.py."
+Named = Annotated[Text, typer.Argument(metavar="METHOD", help=f"{METHODS} Default: mpcc.")]
+Molecule = Annotated[Text, typer.Argument(metavar="MOL.xyz", help="Take the sizes from a molecule, with --basis.")]
 Sizes = Annotated[
-    Text, typer.Option(metavar="o=57,v=675,I=57,A=41,Q=1836", help="Occupied, virtual, their fragments, and fitting.")
+    Text,
+    typer.Option(
+        metavar="o=57,v=675,I=57,A=41,Q=1836",
+        help="The occupied and virtual orbitals, those of the fragment, and the fitting functions. "
+        "Default: those shown. T=N gives the virtuals of (T).",
+    ),
 ]
 Out = Annotated[Text, typer.Option(metavar="FILE", help="Write to a file. Its ending is the default format.")]
+AsOption = Annotated[Text, typer.Option("--method", metavar="NAME|FILE.py", help="Another way to give METHOD.")]
 
-CHOICE = {name: METHOD[name] for name in ("method", "no_dca", "drop")}
+CHOICE = {"method": AsOption, "no_dca": METHOD["no_dca"], "drop": METHOD["drop"]}
 PLAN = {"low_level": METHOD["low_level"], "form": METHOD["form"], "precision": SOLVER["precision"]}
 PASSES = "solve, restrict, fold, absorb, halve, order, share, pack, stage, tile, lower or all"
 ENDINGS = {".md": "markdown", ".json": "json", ".html": "html", ".htm": "html", ".tex": "latex", ".svg": "svg"}
@@ -28,11 +35,20 @@ ENDINGS = {".md": "markdown", ".json": "json", ".html": "html", ".htm": "html", 
 
 @takes(CHOICE)
 def generate(
-    name: Annotated[Text, typer.Argument(metavar="[METHOD]", help="Default: every shipped method.")] = None,
-    out: Annotated[Text, typer.Option(metavar="DIR", help="The folder for the modules.")] = None,
-    kernel: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Write only this module. Repeats.")] = None,
+    name: Annotated[Text, typer.Argument(metavar="METHOD", help=f"{METHODS} Default: all that ship.")] = None,
+    out: Annotated[
+        Text,
+        typer.Option(
+            metavar="DIR", help="The folder for the modules. Needed unless all that ship are rewritten in place."
+        ),
+    ] = None,
+    kernel: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Write only this module. Can be repeated.")
+    ] = None,
     check: Annotated[bool, typer.Option("--check", help="Write nothing; exit 1 if the modules are stale.")] = False,
-    reference: Annotated[Text, typer.Option(metavar="rhf|uhf|rohf", help="The SCF that they are for.")] = None,
+    reference: Annotated[
+        Text, typer.Option(metavar="rhf|uhf|rohf", help="The SCF that they are for. Default: rhf.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Write a method's kernels as Python modules."""
@@ -70,7 +86,10 @@ def cost(
     out: Out = None,
     **options: Any,
 ) -> None:
-    """What each diagram, layer and kernel of a method costs; or any kernel that a file sets."""
+    """What a method costs, by diagram, layer and kernel.
+
+    A file may set any kernel in place of a method.
+    """
     from mpccgen.dsl import Kernel
     from mpccgen.jobs.commands.curve import check_plot
     from mpccgen.workbench import any_kernel, cost_report
@@ -123,7 +142,10 @@ def show(
     multipliers: Annotated[bool, typer.Option("--lambda", help="The Lambda equations, as text or LaTeX.")] = False,
     **options: Any,
 ) -> None:
-    """A method, or a file's kernel, as Python, formulas or drawings. The HTML page has the costs too."""
+    """A method as Python, formulas or drawings.
+
+    The HTML page has the costs too. A file may set any kernel in place of a method.
+    """
     from mpccgen.dsl import Kernel
     from mpccgen.workbench import passes
     from mpccgen.workbench import show as views
@@ -163,7 +185,7 @@ def show(
 def check(
     name: Named = None,
     expect: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A diagram that differs on purpose. Repeats.")
+        list[str] | None, typer.Option(metavar="NAME", help="A diagram that differs on purpose. Can be repeated.")
     ] = None,
     theory: Annotated[
         Text,
@@ -171,7 +193,10 @@ def check(
     ] = None,
     **options: Any,
 ) -> None:
-    """Compare a method's diagrams with Wick's theorem, and its kernels with the interpreter."""
+    """Test a method's equations and kernels.
+
+    Compares its diagrams with Wick's theorem, and its kernels with the interpreter. Exits 1 if they differ.
+    """
     from mpccgen.emit.document import as_text
     from mpccgen.workbench.check_report import checked
     from mpccgen.workbench.theories import theory_named
@@ -249,9 +274,9 @@ def _format(format: str | None, out: str | None, known: tuple[str, ...]) -> str:
 
 def _checked(outputs: dict[str, str | None], inputs: list[str | None]) -> list[str | None]:
     from mpccgen.files import check_outputs
-    from mpccgen.jobs.settings import read_path
+    from mpccgen.jobs.settings import read_output
 
-    paths = {option: None if path is None else read_path(path, option) for option, path in outputs.items()}
+    paths = {option: read_output(path, option) for option, path in outputs.items()}
     check_outputs(paths, inputs)
     return list(paths.values())
 

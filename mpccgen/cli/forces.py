@@ -27,8 +27,10 @@ def optimize(
     as_json: Json = False,
     **options: Any,
 ) -> None:
-    """A minimum or a transition state, by geomeTRIC."""
+    """A minimum or a transition state, by geomeTRIC.
+
+    Needs the extra mpccgen[optimize]. Geometries come out in Angstrom.
+    """
     files = {"out": out, "trajectory": trajectory, "molden": molden}
-    answer(
-        "optimize", molecule, options | files | {"transition_state": transition_state, "max_steps": max_steps}, as_json
-    )
+    search = {"transition_state": transition_state, "max_steps": max_steps}
+    answer("optimize", molecule, options | files | search, as_json)

@@ -14,9 +14,9 @@ def _option(name: str, metavar: str, help: str) -> Any:
 
 
 Text = str | None
-Basis = Annotated[
-    Text, _option("--basis", "NAME", "Such as cc-pvtz, cc-pvdz,I=cc-pvdz-pp, or 'cc-pv[tq]z' for the basis-set limit.")
-]
+_BASIS = "Required with a molecule. Such as cc-pvtz, or cc-pvdz,I=cc-pvdz-pp for another on iodine."
+OneBasis = Annotated[Text, _option("--basis", "NAME", _BASIS)]
+Basis = Annotated[Text, _option("--basis", "NAME", f"{_BASIS} 'cc-pv[tq]z' extrapolates to the basis-set limit.")]
 Charge = Annotated[Text, _option("--charge", "N", "Default: the one on the file's second line, else 0.")]
 Multiplicity = Annotated[Text, _option("--multiplicity", "M", "2S+1. Default: the file's, else 1.")]
 Reference = Annotated[Text, _option("--reference", "rhf|uhf|rohf", "The SCF. Default: rhf for a singlet, else uhf.")]
@@ -24,7 +24,10 @@ Unit = Annotated[Text, _option("--unit", "angstrom|bohr", "Of the coordinates. D
 Auxbasis = Annotated[Text, _option("--auxbasis", "NAME", "Fits the correlation. Default: an RI set that suits.")]
 ScfAuxbasis = Annotated[Text, _option("--scf-auxbasis", "NAME", "Fits the SCF. Default: a JK set that suits.")]
 Stability = Annotated[
-    Text, _option("--stability", "check|follow|skip", "Warn of an SCF saddle point (default), or go down from it.")
+    Text,
+    _option(
+        "--stability", "check|follow|skip", "Warn of an SCF saddle point (default), go down from it, or skip the test."
+    ),
 ]
 X2c = Annotated[bool, typer.Option("--x2c", help="Scalar relativity. A relativistic basis switches it on.")]
 Solvent = Annotated[
@@ -44,7 +47,8 @@ Size = Annotated[
 ]
 Natural = Annotated[Text, _option("--natural", "N", "Add the environment's N leading MP2 natural virtuals.")]
 Ao = Annotated[
-    list[str] | None, _option("--ao", "LABEL", "The fragment's functions, such as 'C 2p'. Repeats. Default: all.")
+    list[str] | None,
+    _option("--ao", "LABEL", "The fragment's functions, such as 'C 2p'. Can be repeated. Default: all."),
 ]
 Atoms = Annotated[Text, _option("--atoms", "0,1,4-7", "The fragment's atoms, counted from 0. Default: all.")]
 Occupation = Annotated[
@@ -57,7 +61,12 @@ Occupation = Annotated[
     ),
 ]
 TriplesOccupation = Annotated[
-    Text, _option("--triples-occupation", "X", "The same for (T). Default: 1e-4 for mpcc-t, and 0 for ccsd-t.")
+    Text,
+    _option(
+        "--triples-occupation",
+        "X",
+        "(T) keeps the natural virtuals over X. Default: 1e-4 for mpcc-t, and 0 for ccsd-t.",
+    ),
 ]
 Method = Annotated[
     Text,
@@ -67,17 +76,27 @@ Method = Annotated[
         "mpcc (default), mpcc-2, mpcc-t, mpcc-cc2, ccsd, ccsd-t, dcsd, mp2, or your own. 'mpcc(t)' is mpcc-t.",
     ),
 ]
+EmbeddedMethod = Annotated[
+    Text, _option("--method", "NAME|FILE.py", "mpcc (default), mpcc-2, mpcc-t, mpcc-cc2, or your own with a fragment.")
+]
 Compare = Annotated[
-    list[str] | None, _option("--compare", "ccsd|ccsd-t", "Also run it in full, and print the difference. Repeats.")
+    list[str] | None,
+    _option("--compare", "ccsd|ccsd-t", "Also run this method in full, and print the difference. Can be repeated."),
 ]
 LowLevel = Annotated[
     Text, _option("--low-level", "|".join(LOW_LEVELS), f"How the environment is solved. Default: {EXACT.name}.")
 ]
 Form = Annotated[Text, _option("--form", "auto|spectral|laplace", "Of the low level. Default: auto, the cheaper.")]
 NoDca = Annotated[bool, typer.Option("--no-dca", help="Keep the diagrams C to F in the screened interaction.")]
-Drop = Annotated[list[str] | None, _option("--drop", "NAME", "Prune a diagram from the screened interaction. Repeats.")]
-Given = Annotated[list[str] | None, _option("--given", "NAME=X", "A value for a method file's parameter. Repeats.")]
-Tol = Annotated[Text, _option("--tol", "X", "The residual norm. Default: what makes the energy right to 1e-6 Eh.")]
+Drop = Annotated[
+    list[str] | None, _option("--drop", "NAME", "Prune a diagram from the screened interaction. Can be repeated.")
+]
+Given = Annotated[
+    list[str] | None, _option("--given", "NAME=X", "A value for a method file's parameter. Can be repeated.")
+]
+Tol = Annotated[
+    Text, _option("--tol", "X", "Stop at this residual norm. Default: what makes the energy right to 1e-6 Eh.")
+]
 MaxCycle = Annotated[Text, _option("--max-cycle", "N", "The most iterations. Default: 200.")]
 Precision = Annotated[
     Text, _option("--precision", "mixed|double", "Default: mixed, which is float32 where that cannot cost 1e-6 Eh.")
@@ -91,7 +110,7 @@ Scheduler = Annotated[Text, _option("--scheduler", "ADDRESS|local:N", "Run on a 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document, and nothing else, on stdout.")]
 
 MOLECULE = {
-    "basis": Basis,
+    "basis": OneBasis,
     "charge": Charge,
     "multiplicity": Multiplicity,
     "unit": Unit,
@@ -106,7 +125,7 @@ METHOD = {"method": Method, "compare": Compare, "low_level": LowLevel, "form": F
 METHOD |= {"given": Given}
 SOLVER = {"tol": Tol, "max_cycle": MaxCycle, "precision": Precision}
 RESOURCES = {"max_memory": MaxMemory, "dry_run": DryRun, "checkpoint": Checkpoint, "scheduler": Scheduler}
-EVERY = MOLECULE | SCF | FRAGMENT | OCCUPATIONS | METHOD | SOLVER | RESOURCES
+EVERY = MOLECULE | SCF | FRAGMENT | OCCUPATIONS | METHOD | SOLVER | RESOURCES | {"basis": Basis}
 
 
 def takes(options: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:

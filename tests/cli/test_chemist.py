@@ -66,6 +66,13 @@ def test_text(shell, line, shown):
     assert status == 0 and re.search(shown, out)
 
 
+def test_the_help_cuts_no_summary_short_and_offers_only_what_a_command_takes(shell):
+    assert "..." not in shell("--help")[1].partition("Commands:")[2]
+    assert "[tq]" in shell("run", "--help")[1]
+    assert not any("[tq]" in shell(command, "--help")[1] for command in ("fragment", "cost", "show"))
+    assert "dcsd" not in shell("fragment", "--help")[1]
+
+
 def test_an_unconverged_result_is_printed_and_flagged(shell):
     status, out, err = shell("run", WATER, *VALENCE_FLAGS, "--max-cycle", "2")
     assert status == 3 and "NOT CONVERGED after 2" in out and "--max-cycle" in err
