@@ -1,7 +1,6 @@
 """A calculator for the Atomic Simulation Environment."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -67,10 +66,10 @@ class Calculator(calculator.Calculator):
         if self._surface is None or _species(self._surface.job.geometry) != _species(geometry):
             job = Job(geometry.source, geometry, settings, checked_choice(settings))
             job = replace(job, hamiltonian=shared_hamiltonian([job]))
-            self._told = set(Batch([job], settings).remarks)  # which refuses what cannot run
+            self._told = set(Batch([job], settings, repeats=True).remarks)  # which refuses what cannot run
             self._surface = Surface(job)
         wanted = [ours for theirs, ours in DERIVATIVES.items() if theirs in properties]
-        with settings.scheduler.connected() if settings.scheduler else nullcontext():
+        with settings.connected():
             run = self._surface.at(geometry.coordinates, wanted, geometry.source)
         announce(remark for remark in run["remarks"] if remark not in self._told)
         self._told.update(run["remarks"])

@@ -52,9 +52,12 @@ class Batch:
     """Making one refuses all that can be refused before an SCF. `outputs` are further files, by their options.
 
     With two basis sets, `jobs` has all that were `asked` for in the smaller, and then all in the larger.
+    `repeats`: the job will be run at further geometries, each from the last one's amplitudes.
     """
 
-    def __init__(self, jobs: Sequence[Job], settings: Settings, outputs: Mapping[str, str | None] = {}) -> None:
+    def __init__(
+        self, jobs: Sequence[Job], settings: Settings, outputs: Mapping[str, str | None] = {}, *, repeats: bool = False
+    ) -> None:
         self.asked, self.settings = list(jobs), settings
         self.jobs = jobs = [job for in_one in zip(*(job.in_each_basis() for job in jobs)) for job in in_one]
         check_outputs({"--checkpoint": settings.checkpoint, **outputs}, (path for job in jobs for path in job.inputs))
@@ -62,7 +65,7 @@ class Batch:
             job.check_spin()
             if job.hamiltonian.point_charges:  # which any frame may run into
                 job.hamiltonian.check(job.molecule())
-        keeps = len(jobs) > 1 or bool(settings.checkpoint or settings.compare)
+        keeps = repeats or len(jobs) > 1 or bool(settings.checkpoint or settings.compare)
         # One for all the frames of a molecule, so that a long scan is checked at once.
         first_of_kind = {_kind(job): job for job in reversed(jobs)}
         self.demands = {kind: Demand.of(job, keeps=keeps) for kind, job in first_of_kind.items()}

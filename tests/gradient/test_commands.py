@@ -111,6 +111,12 @@ def test_a_dry_run_and_the_memory_check_count_the_gradient_in(monkeypatch):
     assert "Finite differences" in numerical["notices"][-1] and numerical["plan"]["dtype"] == "float64"
 
 
+def test_an_optimisation_counts_the_last_geometrys_amplitudes_in():
+    job = {"path": MOLECULES / "tpa_3.xyz", "basis": "cc-pvtz", "method": "ccsd", "dry_run": True}
+    amplitudes = 8 * 22**2 * 270**2
+    assert mpccgen.optimize(**job)["peak_memory_bytes"] > mpccgen.gradient(**job)["peak_memory_bytes"] + amplitudes
+
+
 def test_unconverged_amplitudes_give_no_gradient(shell):
     status, out, _ = shell(f"gradient {write_xyz('h2.xyz', HYDROGEN)} --basis 6-31g --method ccsd --max-cycle 1 --json")
     assert status == 3 and json.loads(out)["gradient"] is None

@@ -47,7 +47,7 @@ def optimize(
     _check_atoms(job, to_saddle=to_saddle)
     check_installed()
     outputs = files | {"--molden": orbitals, "--checkpoint": settings.checkpoint}
-    batch = Batch([replace(job, derivatives=("gradient",))], replace(settings, checkpoint=None), outputs)
+    batch = Batch([replace(job, derivatives=("gradient",))], replace(settings, checkpoint=None), outputs, repeats=True)
     if settings.dry_run:
         return estimate(batch, "optimize")
     if angstroms_per(settings.unit) != 1:
