@@ -109,7 +109,7 @@ class Needs:
     def largest(self) -> int:
         """The most elements of an intermediate that is stored, at the typical sizes."""
         sizes = (elements(block, self.kernel.sizes) for block in self._held_by_caller())
-        return self.kernel.largest or 2 * max(sizes, default=1)
+        return 2 * max(sizes, default=1) if self.kernel.largest is None else self.kernel.largest
 
     def _held_by_caller(self) -> list[Block]:
         """The arguments and the results that are not streamed."""

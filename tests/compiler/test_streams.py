@@ -162,7 +162,7 @@ class Slices:
         self.axes |= {axis for axis, length in enumerate(values.shape) if length < self.shape[axis]}
 
 
-@pytest.mark.parametrize("largest", [None, 1000])
+@pytest.mark.parametrize("largest", [None, 0, 1000])
 @pytest.mark.parametrize("over", [[a], [b], [j], [a, j], [b, j]], ids=str)
 def test_a_symmetric_solution_is_streamed_over_axes_that_its_symmetry_moves(over, largest):
     F, G, s = Tensor("F", (O, O), [(1, 0)]), Tensor("G", (V, V), [(1, 0)]), Tensor("s", t.spaces, PAIR)
