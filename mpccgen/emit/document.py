@@ -14,9 +14,13 @@ from rich.table import Table
 from rich.text import Text
 
 
+class Numbers(str):
+    """The name of a column that is set flush right."""
+
+
 @dataclass(frozen=True)
 class Section:
-    """The first section's heading is the report's title. A column whose name starts with > is set flush right."""
+    """The first section's heading is the report's title."""
 
     heading: str
     notes: Sequence[str] = ()
@@ -25,7 +29,7 @@ class Section:
 
     @property
     def header(self) -> list[tuple[str, bool]]:
-        return [(column.removeprefix(">"), column.startswith(">")) for column in self.columns]
+        return [(str(column), isinstance(column, Numbers)) for column in self.columns]
 
 
 def printable(text: str) -> str:

@@ -8,7 +8,7 @@ from mpccgen.compiler.schedule import Schedule
 from mpccgen.compiler.stage import split
 from mpccgen.dsl import Definition, Expression, Kernel
 from mpccgen.emit import costs, latex
-from mpccgen.emit.document import Section, markup
+from mpccgen.emit.document import Numbers, Section, markup
 from mpccgen.emit.notation import HTML, as_markup, folded
 from mpccgen.emit.python import execute, write
 from mpccgen.errors import InputError
@@ -48,7 +48,7 @@ def document(kernel: Kernel, text: str | None) -> dict[str, Any]:
 
 def sections(report: Mapping[str, Any], *, brief: bool = False) -> list[Section]:
     functions, sizes = report["functions"], ", ".join(f"{name}={size}" for name, size in report["sizes"].items())
-    columns = ["Function", "Scaling", ">Flops", "Largest intermediate", ">Work space"]
+    columns = ["Function", "Scaling", Numbers("Flops"), "Largest intermediate", Numbers("Work space")]
     amount = cost_report.amount
     rows = [
         [f["name"], f["scaling"], amount(f["flops"]), cost_report.largest(f), amount(f["bytes"], "B")]

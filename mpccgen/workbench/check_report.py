@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from mpccgen.dsl import Method
-from mpccgen.emit.document import Section
+from mpccgen.emit.document import Numbers, Section
 from mpccgen.equations import methods
 from mpccgen.errors import DeclarationError, unknown
 from mpccgen.kernels.choice import Choice
@@ -35,7 +35,7 @@ def checked(choice: Choice, expect: Iterable[str] = (), theory: Theory = CCSD) -
         Section(
             f"{method.name} against the {theory.name} of Wick's theorem",
             [*_notes(method), spin_note],
-            ["Part", ">Terms derived", ">Differences"],
+            ["Part", Numbers("Terms derived"), Numbers("Differences")],
             [[c.part, str(c.n_terms), str(len(c.differences))] for c in (*comparisons, *with_spins)],
         )
     ]
@@ -44,9 +44,11 @@ def checked(choice: Choice, expect: Iterable[str] = (), theory: Theory = CCSD) -
         for d in differences:
             kind = f"{d.kind} (expected)" if is_expected(d) else d.kind
             rows.append([_names(d.diagrams), kind, str(d.product), str(d.declared), str(d.derived)])
-        sections.append(Section("Differences", [], ["Diagram", "Term is", "Term", ">Declared", ">Derived"], rows))
+        sections.append(
+            Section("Differences", [], ["Diagram", "Term is", "Term", Numbers("Declared"), Numbers("Derived")], rows)
+        )
     rows = [[name, f"{error:.0e}", "agrees" if error < TOLERANCE else "DIFFERS"] for name, error in errors.items()]
-    sections.append(Section("Kernels against the interpreter", [], ["Kernel", ">Relative error", ""], rows))
+    sections.append(Section("Kernels against the interpreter", [], ["Kernel", Numbers("Relative error"), ""], rows))
 
     faults = []
     if unexpected := [d for d in differences if not is_expected(d)]:

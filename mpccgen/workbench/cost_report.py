@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from mpccgen.emit.document import Section
+from mpccgen.emit.document import Numbers, Section
 
 Document = Mapping[str, Any]
 NOTHING = "-"
@@ -90,7 +90,7 @@ def _diagrams(report: Document, brief: bool) -> Section:
         note += " A correction is costed as its whole kernel."
     if "T" in report["sizes"]:
         note += " In natural orbitals, A stands for the T virtual ones that are kept."
-    columns = ["Diagram", "Scaling", ">Flops", "Largest intermediate", f">{verb(report)} saves"]
+    columns = ["Diagram", "Scaling", Numbers("Flops"), "Largest intermediate", Numbers(f"{verb(report)} saves")]
     rows = [[_label(d), d["scaling"], amount(d["flops"]), largest(d), saving(d, report)] for d in parts(report)]
     shown = len(columns) - 1 if brief else len(columns)
     return Section("Diagrams", [note], columns[:shown], [row[:shown] for row in rows])
@@ -102,12 +102,19 @@ def layers(report: Document) -> Section:
         [x["name"], x["dearest_step"] or "", amount(x["iteration_flops"]), amount(x["run_flops"])]
         for x in (*report["layers"], total)
     ]
-    return Section("Layers", [], ["Layer", "Main kernel's dearest step", ">Flops an iteration", ">Flops a run"], rows)
+    return Section(
+        "Layers",
+        [],
+        ["Layer", "Main kernel's dearest step", Numbers("Flops an iteration"), Numbers("Flops a run")],
+        rows,
+    )
 
 
 def _kernels(report: Document) -> Section:
     rows = [[k["name"], str(k["calls"]), amount(k["flops"]), amount(k["bytes"], "B")] for k in report["kernels"]]
-    return Section("Kernels", [], ["Kernel", ">Calls a run", ">Flops a call", ">Work space"], rows)
+    return Section(
+        "Kernels", [], ["Kernel", Numbers("Calls a run"), Numbers("Flops a call"), Numbers("Work space")], rows
+    )
 
 
 def _derivatives(derivatives: Document, report: Document) -> Section:
@@ -129,12 +136,12 @@ def _optimisation(report: Document) -> Section:
         ["Every diagram alone on its best path, from stored amplitudes", amount(alone)],
         ["The compiled kernel, which also does the dressing and any low level", amount(report["kernel_flops"])],
     ]
-    return Section("Naive against optimised", [], ["", ">Flops"], rows)
+    return Section("Naive against optimised", [], ["", Numbers("Flops")], rows)
 
 
 def path(diagram: Document) -> Section:
     rows = [[x["step"], *((x["scaling"], amount(x["flops"])) if x["flops"] else ("", ""))] for x in diagram["path"]]
-    return Section(f"The path of {_label(diagram)}", [], ["Step", "Scaling", ">Flops"], rows)
+    return Section(f"The path of {_label(diagram)}", [], ["Step", "Scaling", Numbers("Flops")], rows)
 
 
 def _comparison(ours: Document, theirs: Document) -> Section:
@@ -154,7 +161,7 @@ def _comparison(ours: Document, theirs: Document) -> Section:
         (name, unit), a, b = key, first.get(key), second.get(key)
         if a != b or key in totals:
             rows.append([name, amount(a, unit), amount(b, unit), amount(a / b) if a and b else NOTHING])
-    columns = ["", f">{ours['method']}", f">against {theirs['method']}", ">Ratio"]
+    columns = ["", Numbers(ours["method"]), Numbers(f"against {theirs['method']}"), Numbers("Ratio")]
     return Section(f"Against {theirs['method']}", [], columns, rows)
 
 
@@ -162,7 +169,7 @@ def _profile(profile: Document) -> list[Section]:
     def cells(part: Document) -> list[str]:
         return [amount(part["counted_flops"]), f"{part['predicted_seconds']:.3g}", f"{part['seconds']:.3g}"]
 
-    columns = [">Flops counted", ">Predicted s", ">Measured s"]
+    columns = [Numbers("Flops counted"), Numbers("Predicted s"), Numbers("Measured s")]
     note = (
         f"One call of the main kernel on the molecule's integrals took {profile['seconds']:.3g} s. Predictions are at "
         f"the {amount(profile['flops_per_second'], 'Flop')}/s of this machine's matrix product."

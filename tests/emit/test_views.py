@@ -12,7 +12,7 @@ from sympy import symbols
 from mpccgen.dsl import substitute
 from mpccgen.emit import latex
 from mpccgen.emit.costs import scaling
-from mpccgen.emit.document import Section, as_html, as_markdown, as_text
+from mpccgen.emit.document import Numbers, Section, as_html, as_markdown, as_text
 from mpccgen.emit.drawing import drawings, sheet
 from mpccgen.emit.goldstone import lay_out
 from mpccgen.emit.notation import LATEX, TEXT
@@ -106,7 +106,7 @@ def test_a_drawing_marks_the_fragment_and_keeps_names_as_text():
 
 
 def test_tables_keep_names_as_text():
-    sections = [Section(AWKWARD, [AWKWARD], [AWKWARD, ">n"], [[AWKWARD, "\x1b[31m\n"]])]
+    sections = [Section(AWKWARD, [AWKWARD], [AWKWARD, Numbers("n")], [[AWKWARD, "\x1b[31m\n"]])]
     assert as_text(sections).count(AWKWARD) == 4
     assert "\x1b" not in as_text(sections)
     assert "<b>" not in as_html(sections)
