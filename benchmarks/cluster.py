@@ -1,14 +1,20 @@
-"""Times a job on one worker and on two, sets the bytes moved beside the prediction, and projects a large job.
+"""Times two jobs on one worker and on two, sets the bytes moved beside the prediction, and projects a large job.
 
 python benchmarks/cluster.py [measure] [project]     both by default; the loopback counter needs a quiet machine
 """
 
+import signal
+import subprocess
 import sys
+import tempfile
 import time
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import psutil
+from distributed import Client
 from threadpoolctl import threadpool_limits
 
 from mpccgen.calculation.calculation import Calculation
@@ -23,6 +29,7 @@ from mpccgen.runtime.memory import peak
 
 MOLECULES = Path(__file__).parents[1] / "tests" / "molecules"
 REPEATS = 2
+SETTINGS = ((1, 1), (1, 2), (2, 2))  # workers, and the client's threads
 CORES, RATE, BANDWIDTH = 32, 50e9, 1e9  # of a projected node: float32 flops a second on one core, bytes a second
 
 
@@ -34,35 +41,58 @@ def held(dask_worker):
     return sum(value.nbytes for value in list(dask_worker.data.values()) if isinstance(value, PackedStack))
 
 
+@contextmanager
+def dask_cluster(count):
+    """Dask's own commands, as the manual has them, so that each one-thread worker runs under a nanny."""
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        file = str(Path(folder, "scheduler.json"))
+        shared = [
+            "--scheduler-file",
+            file,
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
+        for command in (["scheduler", "--port", "0"], ["worker", "--nworkers", str(count), "--nthreads", "1"]):
+            process = subprocess.Popen([sys.executable, "-m", "dask", *command, *shared], stderr=subprocess.DEVNULL)
+            stack.enter_context(process)
+            stack.callback(process.send_signal, signal.SIGINT)
+        client = stack.enter_context(Client(scheduler_file=file))
+        client.wait_for_workers(count)
+        client.run(import_module, "mpccgen.cluster.integrals")
+        yield client
+
+
 def measure():
-    serial = prepare(MOLECULES / "tpa_3.xyz", Settings.of(basis="cc-pvtz", minao="sto-3g"))
-    start = time.perf_counter()
-    with serial.integrals:
-        solution = serial.solve()
-    print(f"tpa_3/cc-pVTZ, no cluster, {solution.plan.executor.threads} threads: {time.perf_counter() - start:.2f} s")
-    runs = [
-        [on_workers(serial, solution.e_corr, *setting) for setting in ((1, 1), (1, 2), (2, 1))] for _ in range(REPEATS)
-    ]
-    one_core, one_worker, two_workers = map(min, zip(*runs))
-    print(f"Two one-thread workers against one, by the best of {REPEATS} runs each:")
-    print(f"  {one_core / two_workers:.2f}x when the client has as many threads as the workers (OMP_NUM_THREADS=1)")
-    print(f"  {one_worker / two_workers:.2f}x when it has two threads in both runs")
+    for molecule, minao in (("tpa_3", "sto-3g"), ("tpa_2", None)):
+        serial = prepare(MOLECULES / f"{molecule}.xyz", Settings.of(basis="cc-pvtz", minao=minao))
+        start = time.perf_counter()
+        with serial.integrals:
+            solution = serial.solve()
+        seconds, threads = time.perf_counter() - start, solution.plan.executor.threads
+        print(f"\n{molecule}, --minao {minao or 'def2-svp'}, no cluster, {threads} threads: {seconds:.2f} s")
+        runs = [[on_workers(serial, solution.e_corr, *setting) for setting in SETTINGS] for _ in range(REPEATS)]
+        best = dict(zip(SETTINGS, map(min, zip(*runs))))
+        print(f"Two one-thread workers against one, by the best of {REPEATS} runs each:")
+        print(f"  {best[1, 1] / best[2, 2]:.2f}x when the client has as many threads as the workers")
+        print(f"  {best[1, 2] / best[2, 2]:.2f}x when it has two threads in both runs")
 
 
 def on_workers(serial, e_corr, count, threads):
-    cluster, marks, shards = Cluster(f"local:{count}x1"), [], {}
-    with cluster.connected() as crew, threadpool_limits(threads):
-        crew.client.wait_for_workers(count)  # in a command they start during the SCF
-        calculation = Calculation(serial.integrals, serial.fragment, serial.choice, cluster=cluster)
+    marks, shards = [], {}
+    with dask_cluster(count) as client, threadpool_limits(threads):
+        calculation = Calculation(serial.integrals, serial.fragment, serial.choice, cluster=Cluster(client))
 
         def observe(_):
             marks.append(loopback_bytes())
-            shards.update(shards or crew.client.run(held))
+            shards.update(shards or client.run(held))
 
         before, start = loopback_bytes(), time.perf_counter()
         cc = calculation.solve(observe=observe)
         seconds, moved = time.perf_counter() - start, loopback_bytes() - before
-        peaks = crew.client.run(peak).values()
+        peaks = client.run(peak).values()
     plan, model = cc.plan, cc.plan.cluster
     whole = plan.sizes["Q"] * triangle(plan.sizes["v"]) * plan.dtype.itemsize
     each = (marks[-1] - marks[0]) / (len(marks) - 1)
