@@ -16,7 +16,7 @@ import numpy as np
 from accuracy_runs import CANONICAL, RUNS, measured
 from measure import MOLECULES, describe_machine, table
 
-from mpccgen.chem.geometry import partners
+from mpccgen.chem.input.geometry import partners
 from mpccgen.errors import InputError, Missed
 from mpccgen.files import replace_file
 from mpccgen.jobs.documents import KCAL_PER_HARTREE

@@ -11,7 +11,7 @@ from pyscf import scf
 from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.natural import natural_orbitals
 from mpccgen.calculation.spins import changed
-from mpccgen.chem.fragment import whole_space
+from mpccgen.chem.orbitals.fragment import whole_space
 from mpccgen.errors import Missed
 from mpccgen.jobs.estimate import Demand, planned
 from mpccgen.jobs.job import Job

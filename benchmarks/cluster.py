@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.chem.integrals.packed import PackedStack, triangle
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.cluster.shares import Shape
 from mpccgen.jobs.job import read_job

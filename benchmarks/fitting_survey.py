@@ -18,10 +18,17 @@ import numpy as np
 from pyscf import ao2mo, gto, scf
 from pyscf.data import elements, radii
 
-from mpccgen.chem.centres import Centre, centres
-from mpccgen.chem.fitting import Fitting
-from mpccgen.chem.fitting_sets import ORDINARY_BASES, TOLERANCE, FittingSet, customary_set, default_set, fitting_error
-from mpccgen.chem.library import core_potential, load, name_or_parent
+from mpccgen.chem.basis.centres import Centre, centres
+from mpccgen.chem.basis.fitting_sets import (
+    ORDINARY_BASES,
+    TOLERANCE,
+    FittingSet,
+    customary_set,
+    default_set,
+    fitting_error,
+)
+from mpccgen.chem.basis.library import core_potential, load, name_or_parent
+from mpccgen.chem.integrals.fitting import Fitting
 
 DUNNING = (("cc-pcv", ""), ("cc-pwcv", ""), ("cc-pv", "-pp"), ("aug-cc-pv", "-pp"), ("cc-pwcv", "-pp"))
 ATOM_BASES = (

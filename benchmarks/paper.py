@@ -21,7 +21,7 @@ from mpccgen.calculation.method_equations import MethodEquations
 from mpccgen.calculation.options import Options
 from mpccgen.calculation.plan import Plan
 from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.packed import PackedStack
+from mpccgen.chem.integrals.packed import PackedStack
 from mpccgen.kernels.choice import Choice, choose
 from mpccgen.kernels.roles import Role
 

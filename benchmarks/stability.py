@@ -8,9 +8,9 @@ import time
 from unittest import mock
 
 import mpccgen
-from mpccgen.chem import convergence
-from mpccgen.chem.determinant import Determinant
-from mpccgen.chem.stability import is_stable
+from mpccgen.chem.scf import convergence
+from mpccgen.chem.scf.determinant import Determinant
+from mpccgen.chem.scf.stability import is_stable
 
 
 def measure(path: str) -> None:

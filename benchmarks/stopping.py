@@ -18,8 +18,8 @@ from scipy.optimize import linprog
 
 import mpccgen
 from mpccgen.calculation import method_equations
-from mpccgen.chem.library import core_potential, load
-from mpccgen.chem.meanfield import run_scf
+from mpccgen.chem.basis.library import core_potential, load
+from mpccgen.chem.scf.meanfield import run_scf
 from mpccgen.solver.stopping import ACCURACY, WEIGHTS, energy_error, error_terms
 
 TIGHT = 1e-8  # the residual of the reference energy

@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 # Resolved on first use, so that importing a generated kernel loads neither PySCF nor SymPy.
 _HOMES = {
-    "Fragment": "chem.fragment",
+    "Fragment": "chem.orbitals.fragment",
     "InputError": "errors",
     "MPCC": "calculation.mpcc",
     "avas": "calculation.natural",

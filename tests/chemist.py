@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mpccgen.chem.meanfield import run_scf
+from mpccgen.chem.scf.meanfield import run_scf
 
 MOLECULES = Path(__file__).parent / "molecules"
 WATER = str(MOLECULES / "water.xyz")

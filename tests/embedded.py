@@ -8,8 +8,8 @@ from pathlib import Path
 from chemist import run_rhf
 
 import mpccgen
-from mpccgen.chem.molecule import make_molecule
-from mpccgen.chem.xyz import read_xyz
+from mpccgen.chem.input.molecule import make_molecule
+from mpccgen.chem.input.xyz import read_xyz
 
 HERE = Path(__file__).parent
 REFERENCES = {case["run"]: case for case in json.loads((HERE / "references.json").read_text())}

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.fragment import Fragment
-from mpccgen.chem.integrals import Integrals
+from mpccgen.chem.orbitals.fragment import Fragment
+from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.cluster.shares import Spread
 from mpccgen.kernels.modules import call

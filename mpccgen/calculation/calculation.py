@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.fragment import Fragment, check_fragment, semicanonical, without_cut
-from mpccgen.chem.integrals import Integrals
+from mpccgen.chem.orbitals.fragment import Fragment, check_fragment, semicanonical, without_cut
+from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.chem.spin import reference_of
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.errors import InputError

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mpccgen.chem.fitting import thread_bytes
-from mpccgen.chem.integrals import Storage
-from mpccgen.chem.packed import triangle
+from mpccgen.chem.integrals.fitting import thread_bytes
+from mpccgen.chem.integrals.packed import triangle
+from mpccgen.chem.orbitals.transformed import Storage
 from mpccgen.cluster.shares import BANDWIDTH, ROUNDS, Spread
 from mpccgen.runtime import Cost
 from mpccgen.spin import Spun, blocks_of, total

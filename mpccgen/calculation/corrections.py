@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.fragment import BLOCKS, Fragment
-from mpccgen.chem.orbitals import in_lowdin_basis
+from mpccgen.chem.orbitals.fragment import BLOCKS, Fragment
+from mpccgen.chem.orbitals.views import in_lowdin_basis
 from mpccgen.errors import Missed
 from mpccgen.kernels.choice import CorrectionKind
 from mpccgen.runtime import memory

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.tiles import KeptTiles, kept_elements
+from mpccgen.chem.integrals.tiles import KeptTiles, kept_elements
 from mpccgen.kernels.keys import Key
 from mpccgen.kernels.modules import call, module_of
 from mpccgen.kernels.roles import Role

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from pyscf import lib, scf
 
-from mpccgen.chem.avas import avas
-from mpccgen.chem.basis import basis_remarks, fitting_remarks, own_fitting_remarks
-from mpccgen.chem.fragment import Fragment, whole_space
+from mpccgen.chem.basis.survey import basis_remarks, fitting_remarks, own_fitting_remarks
 from mpccgen.chem.gradient.response import Response
-from mpccgen.chem.integrals import Integrals
-from mpccgen.chem.molecule import frozen_count
-from mpccgen.chem.moving import molecule_at, scf_at
+from mpccgen.chem.input.molecule import frozen_count
+from mpccgen.chem.orbitals.avas import avas
+from mpccgen.chem.orbitals.fragment import Fragment, whole_space
+from mpccgen.chem.orbitals.transformed import Integrals
+from mpccgen.chem.scf.moving import molecule_at, scf_at
 from mpccgen.chem.spin import contamination_doubts
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError, Missed

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from pyscf import scf
 
-from mpccgen.chem.avas import NEARLY_WHOLE, TooFewOrbitals
-from mpccgen.chem.avas import avas as projected
-from mpccgen.chem.fragment import Fragment, has_one_electron, semicanonical
-from mpccgen.chem.integrals import Integrals, Storage
+from mpccgen.chem.orbitals.avas import NEARLY_WHOLE, TooFewOrbitals
+from mpccgen.chem.orbitals.avas import avas as projected
+from mpccgen.chem.orbitals.fragment import Fragment, has_one_electron, semicanonical
+from mpccgen.chem.orbitals.transformed import Integrals, Storage
 from mpccgen.chem.spin import spin_names
 from mpccgen.errors import InputError
 from mpccgen.kernels.keys import Key, Lift

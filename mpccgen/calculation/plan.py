@@ -10,8 +10,8 @@ from types import ModuleType
 
 import numpy as np
 
-from mpccgen.chem.integrals import Storage, transform_memory
-from mpccgen.chem.packed import triangle
+from mpccgen.chem.integrals.packed import triangle
+from mpccgen.chem.orbitals.transformed import Storage, transform_memory
 from mpccgen.cluster.shares import Spread
 from mpccgen.kernels.choice import Choice, CorrectionKind
 from mpccgen.kernels.keys import Form, Key, Lift, Regime

@@ -3,11 +3,11 @@
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.avas import avas
-from mpccgen.chem.fragment import Fragment, whole_space
 from mpccgen.chem.gradient.cuts import SAME_SPACE
 from mpccgen.chem.gradient.support import check_cuts
-from mpccgen.chem.integrals import Integrals
+from mpccgen.chem.orbitals.avas import avas
+from mpccgen.chem.orbitals.fragment import Fragment, whole_space
+from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.chem.spin import spaces_of
 from mpccgen.errors import InputError, NoAnalyticGradient
 from mpccgen.remarks import Doubt

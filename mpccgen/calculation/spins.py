@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.fragment import Fragment
-from mpccgen.chem.integrals import spin_fock_blocks
-from mpccgen.chem.meanfield import fock_matrices
-from mpccgen.chem.orbitals import in_lowdin_basis
+from mpccgen.chem.orbitals.fragment import Fragment
+from mpccgen.chem.orbitals.transformed import spin_fock_blocks
+from mpccgen.chem.orbitals.views import in_lowdin_basis
+from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.spin import Spun, blocks_of, blockwise, by_name, by_spin
 
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mpccgen.chem.fitting import Fitting, threads_within
-from mpccgen.chem.fragment import Fragment
-from mpccgen.chem.integrals import Integrals, Storage, spin_fock_blocks, to_orbitals
-from mpccgen.chem.packed import PackedStack
+from mpccgen.chem.integrals.fitting import Fitting, threads_within
+from mpccgen.chem.integrals.packed import PackedStack
+from mpccgen.chem.orbitals.fragment import Fragment
+from mpccgen.chem.orbitals.transformed import Integrals, Storage, spin_fock_blocks, to_orbitals
 from mpccgen.cluster.crew import Crew, Parcel
 from mpccgen.cluster.executor import ClusterExecutor, Sharded, Shards
 from mpccgen.runtime.threads import cuts, each, team

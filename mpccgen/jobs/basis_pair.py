@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mpccgen.chem.basis_names import MAX_CHARACTERS, BasisNames
-from mpccgen.chem.library import key_of
+from mpccgen.chem.basis.library import key_of
+from mpccgen.chem.basis.names import MAX_CHARACTERS, BasisNames
 from mpccgen.errors import InputError
 
 EXAMPLE = "as in 'cc-pv[tq]z'"

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpccgen.chem.geometry import distances
-from mpccgen.chem.given import GivenMolecule
+from mpccgen.chem.input.geometry import distances
+from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.errors import InputError, Missed
 from mpccgen.files import check_outputs
 from mpccgen.remarks import Remark

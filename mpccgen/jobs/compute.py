@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpccgen.chem.meanfield import match_spins
+from mpccgen.chem.scf.meanfield import match_spins
 from mpccgen.chem.spin import spin_square
 from mpccgen.remarks import Doubt, Notice
 

@@ -11,7 +11,7 @@ from mpccgen.calculation.differences import Differences, unit_steps
 from mpccgen.calculation.forces import response_of
 from mpccgen.calculation.same_fragment import check_movable
 from mpccgen.chem.gradient.response import nuclear_dipole, scf_response
-from mpccgen.chem.orbitals import natural_molden
+from mpccgen.chem.orbitals.views import natural_molden
 from mpccgen.errors import Missed, NoAnalyticGradient
 from mpccgen.remarks import Doubt, Remark
 from mpccgen.runtime import memory

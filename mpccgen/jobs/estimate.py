@@ -14,8 +14,8 @@ from mpccgen.calculation.natural import natural_memory
 from mpccgen.calculation.options import Options
 from mpccgen.calculation.plan import Plan, busy_threads, matmul_rate
 from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.basis import fitting_size
-from mpccgen.chem.meanfield import scf_memory
+from mpccgen.chem.basis.survey import fitting_size
+from mpccgen.chem.scf.meanfield import scf_memory
 from mpccgen.errors import InputError
 from mpccgen.runtime import memory
 from mpccgen.runtime.threads import default_threads

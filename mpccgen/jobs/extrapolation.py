@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from mpccgen.chem.basis_names import BasisNames
+from mpccgen.chem.basis.names import BasisNames
 from mpccgen.remarks import Doubt, Remark, Remedy
 
 from .basis_pair import BasisPair

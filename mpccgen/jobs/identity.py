@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.basis_names import BasisNames
-from mpccgen.chem.given import GivenMolecule
+from mpccgen.chem.basis.names import BasisNames
+from mpccgen.chem.input.given import GivenMolecule
 
 from .job import FRAGMENT_OPTIONS, Job
 from .settings import flag

@@ -10,16 +10,16 @@ import numpy as np
 from pyscf import gto
 
 from mpccgen.calculation.options import check_options, check_settings
-from mpccgen.chem.avas import check_threshold
-from mpccgen.chem.basis import relativistic_basis
-from mpccgen.chem.basis_names import BasisNames
-from mpccgen.chem.geometry import Geometry, electrons
-from mpccgen.chem.given import GivenMolecule
-from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.meanfield import VACUUM, MeanField, check_stability_mode, run_scf
-from mpccgen.chem.molecule import estimate_sizes, frozen_count, make_molecule, space_sizes
+from mpccgen.chem.basis.names import BasisNames
+from mpccgen.chem.basis.survey import relativistic_basis
+from mpccgen.chem.input.geometry import Geometry, electrons
+from mpccgen.chem.input.given import GivenMolecule
+from mpccgen.chem.input.molecule import estimate_sizes, frozen_count, make_molecule, space_sizes
+from mpccgen.chem.input.xyz import read_xyz
+from mpccgen.chem.orbitals.avas import check_threshold
+from mpccgen.chem.scf.hamiltonian import Hamiltonian
+from mpccgen.chem.scf.meanfield import VACUUM, MeanField, check_stability_mode, run_scf
 from mpccgen.chem.spin import check_reference, reference_for, unpaired_count
-from mpccgen.chem.xyz import read_xyz
 from mpccgen.errors import InputError
 from mpccgen.kernels.choice import Choice, choose
 from mpccgen.runtime import memory

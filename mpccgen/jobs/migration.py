@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpccgen.calculation.snapshot import Snapshot
-from mpccgen.chem.basis import default_fitting_changed, relativistic_basis
+from mpccgen.chem.basis.survey import default_fitting_changed, relativistic_basis
 from mpccgen.remarks import Doubt
 from mpccgen.solver.stopping import energy_error
 

@@ -16,7 +16,7 @@ import scipy.linalg
 from pyscf import lib
 from pyscf.data import nist
 
-from mpccgen.chem.geometry import Geometry
+from mpccgen.chem.input.geometry import Geometry
 from mpccgen.errors import InputError, Missed
 from mpccgen.remarks import Doubt, Remedy
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from pyscf import gto
 
-from mpccgen.chem.basis import basis_remarks, fitting_name, fitting_remarks, relativistic_basis
-from mpccgen.chem.geometry import geometry_doubts
-from mpccgen.chem.given import GivenMolecule
-from mpccgen.chem.molecule import frozen_count
-from mpccgen.chem.title import UnclearTitle
+from mpccgen.chem.basis.survey import basis_remarks, fitting_name, fitting_remarks, relativistic_basis
+from mpccgen.chem.input.geometry import geometry_doubts
+from mpccgen.chem.input.given import GivenMolecule
+from mpccgen.chem.input.molecule import frozen_count
+from mpccgen.chem.input.title import UnclearTitle
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 
 from .documents import Document

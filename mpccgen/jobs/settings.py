@@ -8,8 +8,8 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from mpccgen.chem.basis_names import BasisNames
-from mpccgen.chem.point_charges import read_point_charges
+from mpccgen.chem.basis.names import BasisNames
+from mpccgen.chem.input.point_charges import read_point_charges
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError, unknown
 

@@ -12,10 +12,10 @@ from mpccgen.calculation.calculation import Calculation, Solution
 from mpccgen.calculation.natural import NaturalOrbitals, natural_orbitals, with_natural_virtuals
 from mpccgen.calculation.snapshot import Snapshot
 from mpccgen.calculation.spins import changed, lowdin_orbitals, sizes_of
-from mpccgen.chem.avas import avas
-from mpccgen.chem.fragment import Fragment, whole_space
-from mpccgen.chem.integrals import Integrals
-from mpccgen.chem.molecule import checked_size
+from mpccgen.chem.input.molecule import checked_size
+from mpccgen.chem.orbitals.avas import avas
+from mpccgen.chem.orbitals.fragment import Fragment, whole_space
+from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.remarks import Remark
 from mpccgen.spin import blocks_of, by_spin
 

@@ -13,9 +13,9 @@ from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.diagnostics import doubts
 from mpccgen.calculation.method_equations import MethodEquations
 from mpccgen.calculation.options import Options
-from mpccgen.chem.fitting import Fitting
-from mpccgen.chem.fragment import whole_space
-from mpccgen.chem.integrals import Integrals, Storage
+from mpccgen.chem.integrals.fitting import Fitting
+from mpccgen.chem.orbitals.fragment import whole_space
+from mpccgen.chem.orbitals.transformed import Integrals, Storage
 from mpccgen.errors import Missed
 from mpccgen.kernels.choice import choose
 from mpccgen.runtime import Executor
@@ -168,7 +168,7 @@ def test_show_names_the_bare_tensors():
 
 
 def test_only_the_threads_that_are_busy_and_fit_are_used(monkeypatch):
-    for module in ("calculation.plan", "chem.fitting", "jobs.estimate"):
+    for module in ("calculation.plan", "chem.integrals.fitting", "jobs.estimate"):
         monkeypatch.setattr(f"mpccgen.{module}.default_threads", lambda: 64)
     monkeypatch.setattr(planning, "Executor", lambda threads=64: Executor(threads))
     document = mpccgen.run(WATER, "cc-pvdz", minao="sto-3g", dry_run=True)

@@ -5,8 +5,8 @@ import pytest
 from chemist import run_rhf
 from pyscf import gto, scf
 
-from mpccgen.chem.molecule import make_molecule
-from mpccgen.chem.xyz import parse_xyz, read_xyz
+from mpccgen.chem.input.molecule import make_molecule
+from mpccgen.chem.input.xyz import parse_xyz, read_xyz
 
 MOLECULES = Path(__file__).parents[1] / "molecules"
 

@@ -7,10 +7,10 @@ import pytest
 from pyscf import gto, scf
 from pyscf.mcscf import avas as pyscf_avas
 
-from mpccgen.chem.avas import avas
-from mpccgen.chem.fragment import Fragment, check_fragment, whole_space, without_cut
-from mpccgen.chem.meanfield import fock_matrices
-from mpccgen.chem.reference import choose_reference, options_for_each
+from mpccgen.chem.basis.reference import choose_reference, options_for_each
+from mpccgen.chem.orbitals.avas import avas
+from mpccgen.chem.orbitals.fragment import Fragment, check_fragment, whole_space, without_cut
+from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.errors import InputError
 
 REFERENCES = [

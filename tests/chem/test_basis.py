@@ -6,10 +6,10 @@ import pytest
 from pyscf import gto, scf
 
 from mpccgen import MPCC, avas
-from mpccgen.chem.basis import basis_remarks, fitting_name, relativistic_basis
-from mpccgen.chem.basis_names import BasisNames
-from mpccgen.chem.molecule import estimate_sizes
-from mpccgen.chem.reference import choose_reference, options_for_each
+from mpccgen.chem.basis.names import BasisNames
+from mpccgen.chem.basis.reference import choose_reference, options_for_each
+from mpccgen.chem.basis.survey import basis_remarks, fitting_name, relativistic_basis
+from mpccgen.chem.input.molecule import estimate_sizes
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Notice
 

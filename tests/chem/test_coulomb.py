@@ -3,9 +3,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from mpccgen.chem import fitting
-from mpccgen.chem.basis import fitting_basis
-from mpccgen.chem.coulomb import coulomb_exchange, orbital_responses
+from mpccgen.chem.basis.survey import fitting_basis
+from mpccgen.chem.integrals import fitting
+from mpccgen.chem.integrals.coulomb import coulomb_exchange, orbital_responses
 from mpccgen.runtime.threads import team
 
 

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from pyscf import df, gto, mp, scf
 
-from mpccgen.chem import fitting_sets
-from mpccgen.chem.basis import (
+from mpccgen.chem.basis import fitting_sets
+from mpccgen.chem.basis.centres import centres
+from mpccgen.chem.basis.fitting_sets import customary_set, default_set, fitting_error
+from mpccgen.chem.basis.survey import (
     default_fitting_changed,
     fitting_basis,
     fitting_name,
@@ -15,9 +17,7 @@ from mpccgen.chem.basis import (
     fitting_size,
     own_fitting_remarks,
 )
-from mpccgen.chem.centres import centres
-from mpccgen.chem.fitting import Fitting, _inverse_root
-from mpccgen.chem.fitting_sets import customary_set, default_set, fitting_error
+from mpccgen.chem.integrals.fitting import Fitting, _inverse_root
 from mpccgen.remarks import Doubt
 
 HBR, HI = "Br 0 0 0; H 0 0 1.41", "I 0 0 0; H 0 0 1.61"

@@ -8,10 +8,10 @@ from pyscf import gto, mp, qmmm, scf
 from pyscf.solvent import pcm
 
 import mpccgen
-from mpccgen.chem import solvent
-from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.meanfield import check_mean_field, fock_matrices, scf_memory
-from mpccgen.chem.solvent import Continuum, dielectric_constant
+from mpccgen.chem.scf import solvent
+from mpccgen.chem.scf.hamiltonian import Hamiltonian
+from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices, scf_memory
+from mpccgen.chem.scf.solvent import Continuum, dielectric_constant
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt
 from mpccgen.runtime.threads import team

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from pyscf import df, gto, lib, scf
 
-from mpccgen.chem import fitting
-from mpccgen.chem.avas import avas
-from mpccgen.chem.fragment import whole_space
-from mpccgen.chem.integrals import Integrals, Storage, transform_memory
+from mpccgen.chem.integrals import fitting
+from mpccgen.chem.orbitals.avas import avas
+from mpccgen.chem.orbitals.fragment import whole_space
+from mpccgen.chem.orbitals.transformed import Integrals, Storage, transform_memory
 from mpccgen.errors import InputError
 
 

@@ -3,7 +3,7 @@ import pytest
 from chemist import run_rhf
 from pyscf import dft, gto, lib, qmmm, scf
 
-from mpccgen.chem.meanfield import check_mean_field, fock_matrices, scf_memory
+from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices, scf_memory
 from mpccgen.errors import InputError
 
 

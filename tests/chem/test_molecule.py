@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from pyscf import df, gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis import basis_remarks, fitting_basis, fitting_size
-from mpccgen.chem.molecule import estimate_sizes, frozen_count, make_molecule
-from mpccgen.chem.xyz import parse_xyz
+from mpccgen.chem.basis.survey import basis_remarks, fitting_basis, fitting_size
+from mpccgen.chem.input.molecule import estimate_sizes, frozen_count, make_molecule
+from mpccgen.chem.input.xyz import parse_xyz
 from mpccgen.errors import InputError
 
 HI = "I 0 0 0; H 0 0 1.61"

@@ -5,13 +5,13 @@ import pytest
 from pyscf import gto, scf
 from pyscf.tools import molden
 
-from mpccgen.chem.avas import avas
-from mpccgen.chem.fitting import Fitting
-from mpccgen.chem.fragment import Fragment, UnpairedOutside, check_fragment, whole_space, without_cut
-from mpccgen.chem.integrals import Integrals, Storage, spin_fock_blocks, transform_memory
-from mpccgen.chem.meanfield import run_scf
-from mpccgen.chem.molecule import estimate_sizes
-from mpccgen.chem.orbitals import write_molden
+from mpccgen.chem.input.molecule import estimate_sizes
+from mpccgen.chem.integrals.fitting import Fitting
+from mpccgen.chem.orbitals.avas import avas
+from mpccgen.chem.orbitals.fragment import Fragment, UnpairedOutside, check_fragment, whole_space, without_cut
+from mpccgen.chem.orbitals.transformed import Integrals, Storage, spin_fock_blocks, transform_memory
+from mpccgen.chem.orbitals.views import write_molden
+from mpccgen.chem.scf.meanfield import run_scf
 from mpccgen.errors import InputError
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from pyscf import gto, scf
 
-from mpccgen.chem.basis import fitting_basis
-from mpccgen.chem.convergence import Followed, Saddle
-from mpccgen.chem.determinant import System
-from mpccgen.chem.fitting import Fitting
-from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.meanfield import check_mean_field, fock_matrices, run_scf, scf_memory
-from mpccgen.chem.open_determinant import OpenDeterminant
+from mpccgen.chem.basis.survey import fitting_basis
+from mpccgen.chem.integrals.fitting import Fitting
+from mpccgen.chem.scf.convergence import Followed, Saddle
+from mpccgen.chem.scf.determinant import System
+from mpccgen.chem.scf.hamiltonian import Hamiltonian
+from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices, run_scf, scf_memory
+from mpccgen.chem.scf.open_determinant import OpenDeterminant
 from mpccgen.chem.spin import SpinContamination, multiplicity_of, reference_of, spin_square
 from mpccgen.errors import InputError
 

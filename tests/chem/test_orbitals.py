@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from pyscf.tools import molden
 
-from mpccgen.chem.avas import avas
-from mpccgen.chem.fragment import Fragment, frozen_orbitals
-from mpccgen.chem.orbitals import atom_populations, in_lowdin_basis, orbital_locations, write_molden
+from mpccgen.chem.orbitals.avas import avas
+from mpccgen.chem.orbitals.fragment import Fragment, frozen_orbitals
+from mpccgen.chem.orbitals.views import atom_populations, in_lowdin_basis, orbital_locations, write_molden
 from mpccgen.errors import InputError
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from pyscf.data import nist
 
-from mpccgen.chem import point_charges
-from mpccgen.chem.point_charges import read_point_charges
+from mpccgen.chem.input import point_charges
+from mpccgen.chem.input.point_charges import read_point_charges
 from mpccgen.errors import InputError
 
 ROWS = [(0.0, 1.5, 3.25, -0.8), (-1.0, 0.0, 4.5, 0.8)]

@@ -9,14 +9,14 @@ from pyscf import gto
 from pyscf.soscf import newton_ah
 from scipy.spatial.transform import Rotation
 
-from mpccgen.chem import stability
-from mpccgen.chem.basis import fitting_basis
-from mpccgen.chem.convergence import Followed, Saddle
-from mpccgen.chem.degeneracy import PartlyFilledShell
-from mpccgen.chem.determinant import Determinant, System
-from mpccgen.chem.fitting import Fitting
-from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.meanfield import check_mean_field, fock_matrices, run_scf, scf_memory
+from mpccgen.chem.basis.survey import fitting_basis
+from mpccgen.chem.integrals.fitting import Fitting
+from mpccgen.chem.scf import stability
+from mpccgen.chem.scf.convergence import Followed, Saddle
+from mpccgen.chem.scf.degeneracy import PartlyFilledShell
+from mpccgen.chem.scf.determinant import Determinant, System
+from mpccgen.chem.scf.hamiltonian import Hamiltonian
+from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices, run_scf, scf_memory
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Notice
 

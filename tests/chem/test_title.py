@@ -5,9 +5,9 @@ import pytest
 from chemist import MOLECULES
 
 from mpccgen import InputError
-from mpccgen.chem.geometry import geometry_doubts, partners
-from mpccgen.chem.title import PERIODIC, UnclearTitle
-from mpccgen.chem.xyz import parse_xyz, read_xyz
+from mpccgen.chem.input.geometry import geometry_doubts, partners
+from mpccgen.chem.input.title import PERIODIC, UnclearTitle
+from mpccgen.chem.input.xyz import parse_xyz, read_xyz
 
 WATER = "O 0 0 0\nH 0 0.757 0.587\nH 0 -0.757 0.587\n"
 

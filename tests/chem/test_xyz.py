@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpccgen.chem import plaintext, xyz
-from mpccgen.chem.geometry import bonded_groups, geometry_doubts
-from mpccgen.chem.molecule import make_molecule
-from mpccgen.chem.xyz import parse_xyz, read_xyz
+from mpccgen.chem.input import plaintext, xyz
+from mpccgen.chem.input.geometry import bonded_groups, geometry_doubts
+from mpccgen.chem.input.molecule import make_molecule
+from mpccgen.chem.input.xyz import parse_xyz, read_xyz
 from mpccgen.errors import InputError
 
 ATOMS = "O 0.0 0.0 0.0\nH 0.0 0.757 0.587\nH 0.0 -0.757 0.587\n"

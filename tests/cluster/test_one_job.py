@@ -13,8 +13,8 @@ import mpccgen
 from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.options import Options
 from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.integrals import Integrals
-from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.chem.integrals.packed import PackedStack, triangle
+from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.cluster.shares import Shape, Spread
 from mpccgen.jobs.commands.energy import run

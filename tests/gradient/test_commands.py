@@ -13,7 +13,7 @@ from pyscf.data import nist
 from pyscf.tools import molden
 
 import mpccgen
-from mpccgen.chem.xyz import read_xyz
+from mpccgen.chem.input.xyz import read_xyz
 from mpccgen.cli.app import execute
 from mpccgen.errors import NoAnalyticGradient
 from mpccgen.jobs import derivatives, job, optimiser, surface

@@ -17,7 +17,7 @@ import mpccgen
 from mpccgen.calculation import planning
 from mpccgen.calculation.derivatives import plan as reverse_plans
 from mpccgen.calculation.plan import Plan
-from mpccgen.chem.hamiltonian import Hamiltonian
+from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.jobs import job
 
 VALENCE = {"ao": ["2p", "H 1s"], "frozen": "core"}

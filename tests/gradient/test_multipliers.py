@@ -40,9 +40,9 @@ from mpccgen.calculation.derivatives.orbitals import NaturalCut, canonical_multi
 from mpccgen.calculation.derivatives.reverse import differentiate
 from mpccgen.calculation.natural import natural_orbitals, with_natural_virtuals
 from mpccgen.calculation.options import Options
-from mpccgen.chem.fitting import Fitting
 from mpccgen.chem.gradient.cuts import NarrowCut
-from mpccgen.chem.integrals import Integrals
+from mpccgen.chem.integrals.fitting import Fitting
+from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.errors import Missed, NoAnalyticGradient
 from mpccgen.kernels.choice import choose
 from mpccgen.runtime import Signature

@@ -7,19 +7,19 @@ import pytest
 from differences import AMIDOGEN, HOF, METHANE, NITROGEN, WATER, along, direction_for, molecule
 from pyscf import qmmm, scf
 
-from mpccgen.chem import fitting as fitting_module
-from mpccgen.chem.avas import avas
-from mpccgen.chem.basis import fitting_basis
-from mpccgen.chem.fitting import Fitting
-from mpccgen.chem.fragment import Fragment, whole_space
+from mpccgen.chem.basis.survey import fitting_basis
 from mpccgen.chem.gradient import z_vector
 from mpccgen.chem.gradient.cuts import NarrowCut
 from mpccgen.chem.gradient.densities import Densities
 from mpccgen.chem.gradient.response import respond
 from mpccgen.chem.gradient.support import check_differentiable
-from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.meanfield import fock_matrices, run_scf
-from mpccgen.chem.packed import PackedStack
+from mpccgen.chem.integrals import fitting as fitting_module
+from mpccgen.chem.integrals.fitting import Fitting
+from mpccgen.chem.integrals.packed import PackedStack
+from mpccgen.chem.orbitals.avas import avas
+from mpccgen.chem.orbitals.fragment import Fragment, whole_space
+from mpccgen.chem.scf.hamiltonian import Hamiltonian
+from mpccgen.chem.scf.meanfield import fock_matrices, run_scf
 from mpccgen.errors import InputError, Missed, NoAnalyticGradient
 
 VALENCE = ["2p", "H 1s"]

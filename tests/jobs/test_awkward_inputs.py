@@ -9,7 +9,7 @@ from pyscf.mp import dfmp2
 from pyscf.tools import molden
 
 import mpccgen
-from mpccgen.chem.fragment import whole_space
+from mpccgen.chem.orbitals.fragment import whole_space
 from mpccgen.jobs.settings import Settings
 from mpccgen.jobs.stage import prepare
 

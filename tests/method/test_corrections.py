@@ -39,8 +39,8 @@ from mpccgen import InputError
 from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.corrections import capped_ratio
 from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.fragment import whole_space
-from mpccgen.chem.integrals import Integrals
+from mpccgen.chem.orbitals.fragment import whole_space
+from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.dsl import Operation
 from mpccgen.kernels.choice import SHIPPED, Choice, choose
 from mpccgen.kernels.roles import Role

@@ -12,7 +12,7 @@ from radicals import REFERENCES, embedding_of, radical, variant
 import mpccgen
 from mpccgen.calculation.calculation import Calculation
 from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.integrals import Integrals
+from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.kernels.choice import SHIPPED, choose
 from mpccgen.kernels.keys import Lift
 from mpccgen.spin import by_spin

@@ -7,7 +7,7 @@ import pytest
 
 import mpccgen
 from mpccgen.calculation.calculation import Calculation
-from mpccgen.chem.integrals import Integrals
+from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.kernels.choice import choose
 from mpccgen.runtime import record
 from mpccgen.workbench.cost_profile import profile

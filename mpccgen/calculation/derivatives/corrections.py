@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.fragment import Fragment
+from mpccgen.chem.orbitals.fragment import Fragment
 from mpccgen.kernels.choice import CorrectionKind
 from mpccgen.kernels.modules import argument_shape, module_of
 from mpccgen.kernels.roles import Role

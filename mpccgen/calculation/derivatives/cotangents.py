@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.gradient.densities import Densities
-from mpccgen.chem.packed import PackedStack, lower_positions, triangle
+from mpccgen.chem.integrals.packed import PackedStack, lower_positions, triangle
+from mpccgen.chem.orbitals.fragment import Fragment
 from mpccgen.kernels.keys import Key
 from mpccgen.kernels.modules import module_of
 from mpccgen.kernels.roles import Role

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.fragment import Fragment, frozen_orbitals
 from mpccgen.chem.gradient.field import scf_density
 from mpccgen.chem.gradient.lagrangian import fock_density
+from mpccgen.chem.orbitals.fragment import Fragment, frozen_orbitals
 from mpccgen.chem.spin import spaces_of
 from mpccgen.spin import Spun
 

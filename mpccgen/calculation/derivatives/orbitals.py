@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import gto
 
-from mpccgen.chem.avas import by_weight
-from mpccgen.chem.determinant import Space
-from mpccgen.chem.fragment import Fragment
 from mpccgen.chem.gradient.cuts import OWN_ORBITALS, Cut, Projector
+from mpccgen.chem.orbitals.avas import by_weight
+from mpccgen.chem.orbitals.fragment import Fragment
+from mpccgen.chem.scf.determinant import Space
 from mpccgen.errors import NoAnalyticGradient
 from mpccgen.kernels.roles import Role
 from mpccgen.remarks import Doubt

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from mpccgen.chem.packed import triangle
+from mpccgen.chem.integrals.packed import triangle
 from mpccgen.cluster.shares import Spread
 from mpccgen.errors import InputError, NoAnalyticGradient
 from mpccgen.kernels.choice import CorrectionKind

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpccgen.chem.fragment import check_fragment
 from mpccgen.chem.gradient.densities import Densities
+from mpccgen.chem.orbitals.fragment import check_fragment
 from mpccgen.errors import Missed, NoAnalyticGradient
 from mpccgen.kernels.keys import Reverse
 from mpccgen.kernels.roles import Role

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import gto
 
-from mpccgen.chem.avas import by_weight, orthonormal_overlaps
-from mpccgen.chem.determinant import Space
-from mpccgen.chem.fragment import Fragment, Projection, frozen_orbitals
-from mpccgen.chem.reference import choose_reference
+from mpccgen.chem.basis.reference import choose_reference
+from mpccgen.chem.orbitals.avas import by_weight, orthonormal_overlaps
+from mpccgen.chem.orbitals.fragment import Fragment, Projection, frozen_orbitals
+from mpccgen.chem.scf.determinant import Space
 from mpccgen.errors import InputError, NoAnalyticGradient
 from mpccgen.remarks import Doubt, Remedy
 

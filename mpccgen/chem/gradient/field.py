@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.fitting import Fitting, Rows, dealt_rows, row_blocks
-from mpccgen.chem.packed import PackedStack, lower_positions
+from mpccgen.chem.integrals.fitting import Fitting, Rows, dealt_rows, row_blocks
+from mpccgen.chem.integrals.packed import PackedStack, lower_positions
 from mpccgen.runtime.threads import each
 
 from .one_electron import atoms_of_functions, by_atom

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpccgen.chem.determinant import Space
-from mpccgen.chem.fitting import Rows, dealt_rows
-from mpccgen.chem.packed import PackedStack, lower_positions
+from mpccgen.chem.integrals.fitting import Rows, dealt_rows
+from mpccgen.chem.integrals.packed import PackedStack, lower_positions
+from mpccgen.chem.scf.determinant import Space
 from mpccgen.runtime.threads import each
 
 from .densities import Densities

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.determinant import Space
-from mpccgen.chem.fitting import Fitting
-from mpccgen.chem.fragment import whole_space
-from mpccgen.chem.meanfield import fock_matrices
+from mpccgen.chem.integrals.fitting import Fitting
+from mpccgen.chem.orbitals.fragment import whole_space
+from mpccgen.chem.scf.determinant import Space
+from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.chem.spin import spaces_of
 from mpccgen.errors import Missed
 from mpccgen.remarks import Doubt

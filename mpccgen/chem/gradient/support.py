@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.fragment import Fragment
-from mpccgen.chem.meanfield import fock_matrices
+from mpccgen.chem.orbitals.fragment import Fragment
+from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.chem.spin import reference_of, spaces_of
 from mpccgen.errors import NoAnalyticGradient
 from mpccgen.remarks import Doubt

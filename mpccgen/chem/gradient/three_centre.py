@@ -6,8 +6,8 @@ from contextlib import closing, contextmanager
 import numpy as np
 from pyscf import gto
 
-from mpccgen.chem.fitting import Fitting, Shells, thread_bytes
-from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.chem.integrals.fitting import Fitting, Shells, thread_bytes
+from mpccgen.chem.integrals.packed import PackedStack, triangle
 from mpccgen.runtime.threads import default_threads, each, team, team_size
 
 from .one_electron import atoms_of_functions, two_centre_gradient

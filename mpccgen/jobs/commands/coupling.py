@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mpccgen.chem.geometry import electrons
+from mpccgen.chem.input.geometry import electrons
 from mpccgen.errors import InputError
 from mpccgen.jobs.job import Job
 from mpccgen.jobs.settings import read_pair

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean
 
-from mpccgen.chem.centres import centres
-from mpccgen.chem.given import GivenMolecule
+from mpccgen.chem.basis.centres import centres
+from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.errors import InputError
 from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document, all_stable, document, kcal_per_mol

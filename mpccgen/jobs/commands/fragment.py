@@ -8,8 +8,8 @@ from pyscf import scf
 
 from mpccgen.calculation.natural import NaturalOrbitals
 from mpccgen.calculation.spins import sizes_of
-from mpccgen.chem.avas import avas_orbitals
-from mpccgen.chem.orbitals import orbital_locations, write_molden
+from mpccgen.chem.orbitals.avas import avas_orbitals
+from mpccgen.chem.orbitals.views import orbital_locations, write_molden
 from mpccgen.chem.spin import spin_square
 from mpccgen.errors import InputError
 from mpccgen.files import check_outputs

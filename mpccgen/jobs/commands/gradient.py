@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from mpccgen.chem.orbitals import molden_doubts
+from mpccgen.chem.orbitals.views import molden_doubts
 from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document
 from mpccgen.jobs.job import Job, Molecule, read_job

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.geometry import Geometry, bonded_groups, firm_bonds, partners
+from mpccgen.chem.input.geometry import Geometry, bonded_groups, firm_bonds, partners
 from mpccgen.errors import InputError
 from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document

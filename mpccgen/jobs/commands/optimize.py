@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.plaintext import angstroms_per
+from mpccgen.chem.input.plaintext import angstroms_per
 from mpccgen.errors import InputError, Missed
 from mpccgen.jobs.batch import FAILURES, Batch
 from mpccgen.jobs.documents import Document

@@ -7,8 +7,8 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any, NamedTuple
 
-from mpccgen.chem.geometry import Geometry
-from mpccgen.chem.reference import options_for_each
+from mpccgen.chem.basis.reference import options_for_each
+from mpccgen.chem.input.geometry import Geometry
 from mpccgen.errors import InputError
 from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document

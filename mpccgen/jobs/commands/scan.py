@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from mpccgen.chem.geometry import Geometry, NoBonds, bonds, distances
-from mpccgen.chem.given import GivenMolecule
-from mpccgen.chem.xyz import MAX_FRAMES
+from mpccgen.chem.input.geometry import Geometry, NoBonds, bonds, distances
+from mpccgen.chem.input.given import GivenMolecule
+from mpccgen.chem.input.xyz import MAX_FRAMES
 from mpccgen.errors import InputError
 from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document, all_stable, document, kcal_per_mol

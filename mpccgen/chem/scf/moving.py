@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto, lib, scf
 
-from mpccgen.chem.meanfield import forget_fock
+from mpccgen.chem.scf.meanfield import forget_fock
 from mpccgen.errors import InputError, Missed
 
 TIGHTEST_GRADIENT = 5e-9  # that PySCF's DIIS reaches reliably

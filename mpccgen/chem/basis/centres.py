@@ -8,7 +8,7 @@ import numpy as np
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.library import element_of
+from mpccgen.chem.basis.library import element_of
 
 
 @dataclass(frozen=True)

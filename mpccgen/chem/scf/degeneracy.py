@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpccgen.chem.determinant import Space
+from mpccgen.chem.scf.determinant import Space
 from mpccgen.remarks import Doubt, Remark, Remedy
 
 DEGENERATE = 2e-3  # Eh; a guess, wide enough for rounded coordinates

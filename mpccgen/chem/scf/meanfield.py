@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.basis import fitting_basis, fitting_size
-from mpccgen.chem.convergence import converge
-from mpccgen.chem.determinant import System, plain_fock
-from mpccgen.chem.fitting import Fitting, thread_bytes, threads_within
-from mpccgen.chem.hamiltonian import Hamiltonian
-from mpccgen.chem.packed import triangle
-from mpccgen.chem.scratch import check_scratch_folder
+from mpccgen.chem.basis.survey import fitting_basis, fitting_size
+from mpccgen.chem.integrals.fitting import Fitting, thread_bytes, threads_within
+from mpccgen.chem.integrals.packed import triangle
+from mpccgen.chem.integrals.scratch import check_scratch_folder
+from mpccgen.chem.scf.convergence import converge
+from mpccgen.chem.scf.determinant import System, plain_fock
+from mpccgen.chem.scf.hamiltonian import Hamiltonian
+from mpccgen.chem.scf.stability import LANCZOS_STEPS
 from mpccgen.chem.spin import reference_for, reference_of
-from mpccgen.chem.stability import LANCZOS_STEPS
 from mpccgen.errors import InputError, unknown
 from mpccgen.remarks import Remark
 from mpccgen.runtime.threads import default_threads, team

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpccgen.chem.plaintext import angstroms_per, fields_of, is_filler, number, read_text, split_lines, to_ascii
+from mpccgen.chem.input.plaintext import angstroms_per, fields_of, is_filler, number, read_text, split_lines, to_ascii
 from mpccgen.errors import InputError
 
 MAX_BYTES = 20_000_000

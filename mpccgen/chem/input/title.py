@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from mpccgen.chem.geometry import Geometry, electrons
+from mpccgen.chem.input.geometry import Geometry, electrons
 from mpccgen.remarks import Doubt, Notice, Remedy
 
 # Keys are compared in lower case, without their underscores and hyphens.

@@ -9,11 +9,11 @@ import numpy as np
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis_names import Named
-from mpccgen.chem.centres import centres, entry_for
-from mpccgen.chem.geometry import Geometry, atomic_number
-from mpccgen.chem.library import element_of
-from mpccgen.chem.molecule import make_molecule
+from mpccgen.chem.basis.centres import centres, entry_for
+from mpccgen.chem.basis.library import element_of
+from mpccgen.chem.basis.names import Named
+from mpccgen.chem.input.geometry import Geometry, atomic_number
+from mpccgen.chem.input.molecule import make_molecule
 from mpccgen.chem.spin import unpaired_count
 from mpccgen.errors import InputError
 from mpccgen.remarks import Notice

@@ -7,11 +7,11 @@ from numbers import Integral
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis import fitting_size
-from mpccgen.chem.basis_names import BasisNames, Named
-from mpccgen.chem.geometry import Geometry, bonds
-from mpccgen.chem.library import core_potential, lacks_core, shells_of
-from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference, real_atoms
+from mpccgen.chem.basis.library import core_potential, lacks_core, shells_of
+from mpccgen.chem.basis.names import BasisNames, Named
+from mpccgen.chem.basis.reference import Reference, atomic_occupation, choose_reference, real_atoms
+from mpccgen.chem.basis.survey import fitting_size
+from mpccgen.chem.input.geometry import Geometry, bonds
 from mpccgen.chem.spin import unpaired_count
 from mpccgen.errors import InputError, unknown
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 from pyscf import df, gto
 from pyscf.data import elements
 
-from mpccgen.chem.atom import Atom
-from mpccgen.chem.basis_names import BasisNames, Named
-from mpccgen.chem.centres import Centre, entry_for, hashable, name_in
-from mpccgen.chem.library import core_potential, key_of, library_name, load, shells_of
+from mpccgen.chem.basis.atom import Atom
+from mpccgen.chem.basis.centres import Centre, entry_for, hashable, name_in
+from mpccgen.chem.basis.library import core_potential, key_of, library_name, load, shells_of
+from mpccgen.chem.basis.names import BasisNames, Named
 from mpccgen.errors import InputError
 
 TOLERANCE = 1e-3  # Hartree an atom, in the Hartree-Fock or the MP2 energy

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpccgen.chem.determinant import Determinant
-from mpccgen.chem.open_determinant import OpenDeterminant
+from mpccgen.chem.scf.determinant import Determinant
+from mpccgen.chem.scf.open_determinant import OpenDeterminant
 from mpccgen.errors import Missed
 
 Point = Determinant | OpenDeterminant

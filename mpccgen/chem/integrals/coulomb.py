@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpccgen.chem.fitting import Rows, dealt_rows
-from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.chem.integrals.fitting import Rows, dealt_rows
+from mpccgen.chem.integrals.packed import PackedStack, triangle
 from mpccgen.runtime.threads import each
 
 Move = tuple[np.ndarray, np.ndarray]  # occupied orbitals, and what each gains

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.basis import fitting_basis, fitting_size
-from mpccgen.chem.fitting import Fitting, row_blocks, thread_bytes, threads_within
-from mpccgen.chem.fragment import Fragment
-from mpccgen.chem.meanfield import fock_matrices
-from mpccgen.chem.packed import PackedStack, lower_positions, triangle
+from mpccgen.chem.basis.survey import fitting_basis, fitting_size
+from mpccgen.chem.integrals.fitting import Fitting, row_blocks, thread_bytes, threads_within
+from mpccgen.chem.integrals.packed import PackedStack, lower_positions, triangle
+from mpccgen.chem.orbitals.fragment import Fragment
+from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.runtime.threads import cuts, each, team
 
 FLOAT64 = np.dtype(np.float64)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpccgen.chem.scratch import ScratchFile
+from mpccgen.chem.integrals.scratch import ScratchFile
 from mpccgen.runtime import memory
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from mpccgen.chem.determinant import Space, System
+from mpccgen.chem.scf.determinant import Space, System
 from mpccgen.chem.spin import reference_of
 
 

@@ -7,7 +7,7 @@ import scipy.linalg
 from numpy.typing import DTypeLike
 from pyscf import df, gto
 
-from mpccgen.chem.packed import PackedStack, triangle
+from mpccgen.chem.integrals.packed import PackedStack, triangle
 from mpccgen.runtime.threads import default_threads, each, team, team_size
 
 LINEAR_DEPENDENCE = 1e-12  # in a metric with a unit diagonal, smaller eigenvalues are close to rounding errors

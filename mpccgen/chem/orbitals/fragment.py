@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.determinant import Space
-from mpccgen.chem.meanfield import check_mean_field, fock_matrices
-from mpccgen.chem.molecule import frozen_count
+from mpccgen.chem.input.molecule import frozen_count
+from mpccgen.chem.scf.determinant import Space
+from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices
 from mpccgen.chem.spin import reference_of, spaces_of, unpaired_orbitals
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Remark, Remedy

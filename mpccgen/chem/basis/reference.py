@@ -10,9 +10,9 @@ from typing import NamedTuple
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis_names import BasisNames, Named
-from mpccgen.chem.centres import Centre, centres
-from mpccgen.chem.library import core_potential, element_of, lacks_core, load, shells_of
+from mpccgen.chem.basis.centres import Centre, centres
+from mpccgen.chem.basis.library import core_potential, element_of, lacks_core, load, shells_of
+from mpccgen.chem.basis.names import BasisNames, Named
 from mpccgen.errors import InputError
 
 _KIND = "reference basis (--minao)"

@@ -9,7 +9,7 @@ from pyscf import df, gto, lib, scf
 from pyscf.data import elements
 from pyscf.solvent import pcm, smd
 
-from mpccgen.chem.packed import triangle
+from mpccgen.chem.integrals.packed import triangle
 from mpccgen.errors import InputError, unknown
 from mpccgen.runtime.threads import each, team_size
 

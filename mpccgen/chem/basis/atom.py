@@ -14,7 +14,7 @@ import numpy as np
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.centres import Centre
+from mpccgen.chem.basis.centres import Centre
 from mpccgen.runtime.threads import team
 
 STEP = 0.07  # in the logarithm of the radius

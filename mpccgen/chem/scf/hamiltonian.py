@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyscf import gto, scf
 
-from mpccgen.chem.point_charges import PointCharge, read_point_charges
+from mpccgen.chem.input.point_charges import PointCharge, read_point_charges
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 
@@ -115,4 +115,4 @@ class Hamiltonian:
 
 def _solvents() -> ModuleType:
     """Imported only when needed, since PySCF's solvent models bring all of its DFT with them."""
-    return importlib.import_module("mpccgen.chem.solvent")
+    return importlib.import_module("mpccgen.chem.scf.solvent")

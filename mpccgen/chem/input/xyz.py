@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from pyscf.data import elements
 
-from mpccgen.chem.geometry import Geometry, distances
-from mpccgen.chem.plaintext import (
+from mpccgen.chem.input.geometry import Geometry, distances
+from mpccgen.chem.input.plaintext import (
     angstroms_per,
     fields_of,
     is_filler,
@@ -20,7 +20,7 @@ from mpccgen.chem.plaintext import (
     split_lines,
     to_ascii,
 )
-from mpccgen.chem.title import PERIODIC, TitleError, as_titled
+from mpccgen.chem.input.title import PERIODIC, TitleError, as_titled
 from mpccgen.errors import InputError
 
 MAX_BYTES = 5_000_000

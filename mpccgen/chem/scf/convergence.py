@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import lib, scf
 
-from mpccgen.chem.coulomb import coulomb_exchange
-from mpccgen.chem.degeneracy import open_shell_hint
-from mpccgen.chem.dependence import dependence_remarks, independent_functions
-from mpccgen.chem.determinant import Determinant, Space, System, plain_fock
-from mpccgen.chem.open_determinant import OpenDeterminant
+from mpccgen.chem.integrals.coulomb import coulomb_exchange
+from mpccgen.chem.scf.degeneracy import open_shell_hint
+from mpccgen.chem.scf.dependence import dependence_remarks, independent_functions
+from mpccgen.chem.scf.determinant import Determinant, Space, System, plain_fock
+from mpccgen.chem.scf.open_determinant import OpenDeterminant
+from mpccgen.chem.scf.stability import STATIONARY, Point, descend, is_stable
 from mpccgen.chem.spin import contamination_doubts, reference_of, spaces_of
-from mpccgen.chem.stability import STATIONARY, Point, descend, is_stable
 from mpccgen.errors import Missed
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 

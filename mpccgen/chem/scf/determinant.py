@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.coulomb import Move, orbital_responses
-from mpccgen.chem.packed import PackedStack
+from mpccgen.chem.integrals.coulomb import Move, orbital_responses
+from mpccgen.chem.integrals.packed import PackedStack
 
 # Larger orbital coefficients come of nearly dependent functions, and cancel beyond what float32 resolves.
 FLOAT32_COEFFICIENT = 100

@@ -6,10 +6,17 @@ from numbers import Real
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.fragment import Fragment, Projection, has_one_electron, semicanonical, unpaired_doubts, whole_space
-from mpccgen.chem.meanfield import fock_matrices
-from mpccgen.chem.molecule import checked_size
-from mpccgen.chem.reference import Reference, atomic_occupation, choose_reference
+from mpccgen.chem.basis.reference import Reference, atomic_occupation, choose_reference
+from mpccgen.chem.input.molecule import checked_size
+from mpccgen.chem.orbitals.fragment import (
+    Fragment,
+    Projection,
+    has_one_electron,
+    semicanonical,
+    unpaired_doubts,
+    whole_space,
+)
+from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.chem.spin import spin_names
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Remedy

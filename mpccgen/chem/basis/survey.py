@@ -9,9 +9,8 @@ from collections.abc import Iterator
 from pyscf import df, gto, scf
 from pyscf.data import elements
 
-from mpccgen.chem.basis_names import BasisNames, Named
-from mpccgen.chem.centres import Centre, centres
-from mpccgen.chem.fitting_sets import (
+from mpccgen.chem.basis.centres import Centre, centres
+from mpccgen.chem.basis.fitting_sets import (
     TOLERANCE,
     customary_set,
     default_set,
@@ -21,7 +20,8 @@ from mpccgen.chem.fitting_sets import (
     named_set,
     real_atom,
 )
-from mpccgen.chem.library import core_potential, element_of, key_of
+from mpccgen.chem.basis.library import core_potential, element_of, key_of
+from mpccgen.chem.basis.names import BasisNames, Named
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 
 _RELATIVISTIC = re.compile(r"dk[h3]?\d?$|x2c|zora|anorcc|^(unc)?ano$|dyall|faegre|sarc")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pyscf.data import elements
 
-from mpccgen.chem.library import key_of, library_name, name_or_parent
+from mpccgen.chem.basis.library import key_of, library_name, name_or_parent
 from mpccgen.errors import InputError, unknown
 
 MAX_CHARACTERS = 5000  # room for a name for every element

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.dependence import independent_functions
-from mpccgen.chem.fragment import Fragment, frozen_orbitals, semicanonical
-from mpccgen.chem.meanfield import fock_matrices
+from mpccgen.chem.orbitals.fragment import Fragment, frozen_orbitals, semicanonical
+from mpccgen.chem.scf.dependence import independent_functions
+from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.chem.spin import spaces_of
 from mpccgen.errors import InputError
 

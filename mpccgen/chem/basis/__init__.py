@@ -1,0 +1,1 @@
+"""Basis sets, core potentials and fitting sets, from PySCF's library."""

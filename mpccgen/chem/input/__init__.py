@@ -1,0 +1,1 @@
+"""Molecules and point charges, from files and from PySCF."""

@@ -1,0 +1,1 @@
+"""Fitted integrals over atomic orbitals, and where they are kept."""

@@ -1,0 +1,1 @@
+"""The correlated orbitals: their cuts, their integrals and their pictures."""

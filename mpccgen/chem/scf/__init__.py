@@ -1,0 +1,1 @@
+"""The mean field: its Hamiltonian, its iteration and its stability."""
