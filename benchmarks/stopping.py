@@ -19,7 +19,7 @@ from scipy.optimize import linprog
 import mpccgen
 from mpccgen.calculation import method_equations
 from mpccgen.chem.basis.library import core_potential, load
-from mpccgen.chem.scf.meanfield import run_scf
+from mpccgen.chem.scf.meanfield import solve_scf
 from mpccgen.solver.stopping import ACCURACY, WEIGHTS, energy_error, error_terms
 
 TIGHT = 1e-8  # the residual of the reference energy
@@ -127,7 +127,7 @@ def mean_field(molecule: Molecule) -> scf.hf.RHF:
     symbols = {symbol for symbol, _ in molecule.atoms}
     ecp = {symbol: potential for symbol in symbols if (potential := core_potential(molecule.basis, symbol))}
     mol = gto.M(atom=molecule.atoms, basis=molecule.basis, charge=molecule.charge, ecp=ecp, verbose=0)
-    return run_scf(mol, stability="skip").mf
+    return solve_scf(mol, stability="skip")[0].mf
 
 
 def runs(molecule: Molecule) -> Iterator[Run]:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mpccgen.chem.scf.meanfield import run_scf
+from mpccgen.chem.scf.meanfield import solve_scf
 
 MOLECULES = Path(__file__).parent / "molecules"
 WATER = str(MOLECULES / "water.xyz")
@@ -23,10 +23,15 @@ def stretched(path, first, second, *lengths, title=""):
 
 
 def forbid_scf(monkeypatch):
-    def run_scf(*_):
+    def solve_scf(*_, **__):
         raise AssertionError("an SCF was started")
 
-    monkeypatch.setattr("mpccgen.jobs.job.run_scf", run_scf)
+    monkeypatch.setattr("mpccgen.jobs.job.solve_scf", solve_scf)
+
+
+def run_scf(*arguments, stability="check", guess_density=None, **options):
+    (field,) = solve_scf(*arguments, stability=stability, guesses=[guess_density], **options)
+    return field
 
 
 def run_rhf(*arguments, **options):

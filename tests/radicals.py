@@ -6,12 +6,12 @@ import shlex
 from functools import cache
 from pathlib import Path
 
+from chemist import run_scf
 from mpccgen.equations import ccsd, mpcc, mpcc_cc2
 
 import mpccgen
 from mpccgen.chem.input.molecule import make_molecule
 from mpccgen.chem.input.xyz import read_xyz
-from mpccgen.chem.scf.meanfield import run_scf
 
 HERE = Path(__file__).parent
 REFERENCES = {case["run"]: case for case in json.loads((HERE / "references_open_shell.json").read_text())}

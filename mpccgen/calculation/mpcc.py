@@ -18,7 +18,7 @@ from mpccgen.chem.input.molecule import frozen_count
 from mpccgen.chem.orbitals.avas import avas
 from mpccgen.chem.orbitals.fragment import Fragment, whole_space
 from mpccgen.chem.orbitals.transformed import Integrals
-from mpccgen.chem.scf.moving import molecule_at, scf_at
+from mpccgen.chem.scf.given import molecule_at, solve_like
 from mpccgen.chem.spin import contamination_doubts
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.errors import InputError, Missed
@@ -238,7 +238,9 @@ class MPCC(lib.StreamObject):
         The caller sees to `check_movable`. Nothing here uses the old geometry, which may have been changed in place.
         """
         old, new = self._calculation, copy(self)
-        new.mf = scf_at(self.mf, molecule_at(self.mf.mol, where), min(1e-6, (self.conv_tol or 1) / 10))
+        new.mf = solve_like(self.mf, molecule_at(self.mf.mol, where), tolerance=min(1e-6, (self.conv_tol or 1) / 10))[
+            0
+        ].mf
         with Integrals(new.mf, self.auxbasis) as integrals:
             fragment = same_fragment(self.mf, self.fragment, integrals, self.max_memory * 1e6)
         kept = self._solution.n_triples_vir if self._solution else None

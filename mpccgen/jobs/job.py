@@ -17,8 +17,9 @@ from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.molecule import estimate_sizes, frozen_count, make_molecule, space_sizes
 from mpccgen.chem.input.xyz import read_xyz
 from mpccgen.chem.orbitals.avas import check_threshold
+from mpccgen.chem.scf.convergence import check_stability_mode
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
-from mpccgen.chem.scf.meanfield import VACUUM, MeanField, check_stability_mode, run_scf
+from mpccgen.chem.scf.meanfield import VACUUM, MeanField, solve_scf
 from mpccgen.chem.spin import check_reference, reference_for, unpaired_count
 from mpccgen.errors import InputError
 from mpccgen.kernels.choice import Choice, choose
@@ -192,15 +193,11 @@ class Job:
         """The SCF from the first of the densities that converges. None is PySCF's own guess."""
         mol, s = self.molecule(), self.settings
         tolerance = min(SCF_GRADIENT, (s.tol or 1) / 10)
-        for guess in guesses:
-            room = int(self.limit - memory.resident())
-            field = run_scf(mol, s.scf_auxbasis, tolerance, room, guess, self.hamiltonian, s.stability, s.reference)
-            if field.mf.converged:
-                return field
-        raise InputError(
-            f"The {self.reference.upper()} of {self.name} did not converge. Check the geometry, its unit and the "
-            "charge, or converge it in PySCF and pass that to mpccgen.MPCC."
-        )
+        options = {"hamiltonian": self.hamiltonian, "reference": s.reference, "stability": s.stability}
+        room = int(self.limit - memory.resident())
+        return solve_scf(
+            mol, s.scf_auxbasis, tolerance, guesses=guesses, max_memory_bytes=room, name=self.name, **options
+        )[0]
 
 
 def checked_choice(settings: Settings) -> Choice:

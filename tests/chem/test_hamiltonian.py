@@ -9,8 +9,9 @@ from pyscf.solvent import pcm
 
 import mpccgen
 from mpccgen.chem.scf import solvent
+from mpccgen.chem.scf.given import check_mean_field
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
-from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices, scf_memory
+from mpccgen.chem.scf.meanfield import fock_matrices, scf_memory
 from mpccgen.chem.scf.solvent import Continuum, dielectric_constant
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt

@@ -3,7 +3,8 @@ import pytest
 from chemist import run_rhf
 from pyscf import dft, gto, lib, qmmm, scf
 
-from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices, scf_memory
+from mpccgen.chem.scf.given import check_mean_field
+from mpccgen.chem.scf.meanfield import fock_matrices, scf_memory
 from mpccgen.errors import InputError
 
 

@@ -2,6 +2,7 @@ import functools
 
 import numpy as np
 import pytest
+from chemist import run_scf
 from pyscf import gto, scf
 from pyscf.tools import molden
 
@@ -11,7 +12,6 @@ from mpccgen.chem.orbitals.avas import avas
 from mpccgen.chem.orbitals.fragment import Fragment, UnpairedOutside, check_fragment, whole_space, without_cut
 from mpccgen.chem.orbitals.transformed import Integrals, Storage, spin_fock_blocks, transform_memory
 from mpccgen.chem.orbitals.views import write_molden
-from mpccgen.chem.scf.meanfield import run_scf
 from mpccgen.errors import InputError
 
 

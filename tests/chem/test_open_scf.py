@@ -2,15 +2,16 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from chemist import run_scf
 from pyscf import gto, scf
 
 from mpccgen.chem.basis.survey import fitting_basis
 from mpccgen.chem.integrals.fitting import Fitting
 from mpccgen.chem.scf.convergence import Followed, Saddle
-from mpccgen.chem.scf.determinant import System
+from mpccgen.chem.scf.determinant import OpenDeterminant, System
+from mpccgen.chem.scf.given import check_mean_field
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
-from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices, run_scf, scf_memory
-from mpccgen.chem.scf.open_determinant import OpenDeterminant
+from mpccgen.chem.scf.meanfield import fock_matrices, scf_memory
 from mpccgen.chem.spin import SpinContamination, multiplicity_of, reference_of, spin_square
 from mpccgen.errors import InputError
 
@@ -59,7 +60,7 @@ def test_slope_and_curvature_are_the_energys_derivatives(reference, solvent):
     mol = build(AMINO, 1, "sto-3g")
     mf = run_scf(mol, FIT, hamiltonian=Hamiltonian.of(solvent=solvent), stability="skip", reference=reference).mf
     with closing(Fitting(mol, fitting_basis(mol, FIT, False)).integrals(float, False)) as stack:
-        point = OpenDeterminant(System(mf, mf.get_hcore(), stack), mf.mo_coeff, mf.e_tot, fock_matrices(mf))
+        point = OpenDeterminant(System(mf, mf.get_hcore(), lambda: stack), mf.mo_coeff, mf.e_tot, fock_matrices(mf))
         away, x, y = np.random.default_rng(0).standard_normal((3, point.gaps.size))
         point, h = point.rotated(0.05 * away), 1e-4
         up, down = point.rotated(h * x).energy, point.rotated(-h * x).energy
@@ -76,7 +77,7 @@ def test_an_excited_state_is_a_saddle_that_is_followed_down(reference):
     filling[..., [3, 4]] = filling[..., [4, 3]]
     guess = np.array(ground.mf.make_rdm1(ground.mf.mo_coeff, filling))
     checked, followed = (
-        run_scf(mol, FIT, 1e-6, None, guess, stability=mode, reference=reference) for mode in ("check", "follow")
+        run_scf(mol, FIT, guess_density=guess, stability=mode, reference=reference) for mode in ("check", "follow")
     )
     assert (ground.stable, checked.stable, followed.stable) == (True, False, True)
     assert (kinds(ground), kinds(checked), kinds(followed)) == (set(), {Saddle}, {Followed})

@@ -4,7 +4,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from chemist import run_rhf
+from chemist import run_rhf, run_scf
 from pyscf import gto
 from pyscf.soscf import newton_ah
 from scipy.spatial.transform import Rotation
@@ -12,11 +12,11 @@ from scipy.spatial.transform import Rotation
 from mpccgen.chem.basis.survey import fitting_basis
 from mpccgen.chem.integrals.fitting import Fitting
 from mpccgen.chem.scf import stability
-from mpccgen.chem.scf.convergence import Followed, Saddle
-from mpccgen.chem.scf.degeneracy import PartlyFilledShell
+from mpccgen.chem.scf.convergence import Followed, PartlyFilledShell, Saddle
 from mpccgen.chem.scf.determinant import Determinant, System
+from mpccgen.chem.scf.given import check_mean_field
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
-from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices, run_scf, scf_memory
+from mpccgen.chem.scf.meanfield import fock_matrices, scf_memory
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Notice
 
@@ -40,7 +40,7 @@ def kinds(result):
 
 def determinant(mf, stack):
     filled = mf.mo_occ > 0
-    system = System(mf, mf.get_hcore(), stack)
+    system = System(mf, mf.get_hcore(), lambda: stack)
     return Determinant(system, mf.mo_coeff[:, filled], mf.mo_coeff[:, ~filled], mf.e_tot, fock_matrices(mf)[0])
 
 
@@ -159,7 +159,8 @@ def test_an_undecided_test_is_not_taken_for_a_verdict(monkeypatch):
 
 def test_a_descent_that_fails_has_not_converged(monkeypatch):
     monkeypatch.setattr(stability, "NEWTON_STEPS", 1)
-    assert not run_scf(build("N 0 0 0; N 0 0 2.5"), FIT, stability="follow").mf.converged
+    with pytest.raises(InputError, match="RHF of the molecule did not converge"):
+        run_scf(build("N 0 0 0; N 0 0 2.5"), FIT, stability="follow")
 
 
 def test_far_apart_atoms_do_not_end_as_ions():
@@ -174,9 +175,9 @@ def test_no_virtual_orbitals():
 def test_the_test_does_not_import_all_of_pyscf():
     """That would cost a small molecule more than its SCF."""
     script = (
-        "import sys; from pyscf import gto; from mpccgen.chem import meanfield as m\n"
-        "mf = m.run_scf(gto.M(atom='He', basis='cc-pvdz', verbose=0)).mf\n"
-        "m.check_mean_field(mf); m.fock_matrices(mf); sys.exit('pyscf.__all__' in sys.modules)"
+        "import sys; from pyscf import gto; from mpccgen.chem.scf import given, meanfield as m\n"
+        "mf = m.solve_scf(gto.M(atom='He', basis='cc-pvdz', verbose=0))[0].mf\n"
+        "given.check_mean_field(mf); m.fock_matrices(mf); sys.exit('pyscf.__all__' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 

@@ -36,7 +36,7 @@ def shell(capsys):
 @pytest.fixture
 def scf_count(monkeypatch):
     started = []
-    monkeypatch.setattr(job, "run_scf", lambda *given, real=job.run_scf: started.append(1) or real(*given))
+    monkeypatch.setattr(job, "solve_scf", lambda *a, real=job.solve_scf, **k: started.append(1) or real(*a, **k))
     return started
 
 
@@ -161,12 +161,12 @@ def test_too_few_steps_end_with_status_3_and_a_checkpoint_goes_on(shell, scf_cou
 
 
 def test_a_failure_on_the_way_keeps_the_last_geometry(monkeypatch, scf_count):
-    def fails_later(*given, real=job.run_scf):
+    def fails_later(*given, real=job.solve_scf, **named):
         if len(scf_count) > 1:
             raise mpccgen.InputError("The SCF failed.")
-        return real(*given)
+        return real(*given, **named)
 
-    monkeypatch.setattr(job, "run_scf", fails_later)
+    monkeypatch.setattr(job, "solve_scf", fails_later)
     result = mpccgen.optimize(write_xyz("h2.xyz", HYDROGEN), **MP2, out="end.xyz")
     assert not result["converged"] and "stopped after step 1. The SCF failed." in result["warnings"][-1]
     assert read_xyz("end.xyz")[0].coordinates[1] == pytest.approx(result["geometry"][1][1:])

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from chemist import run_scf
 from differences import AMIDOGEN, HOF, METHANE, NITROGEN, WATER, along, direction_for, molecule
 from pyscf import qmmm, scf
 
@@ -19,7 +20,7 @@ from mpccgen.chem.integrals.packed import PackedStack
 from mpccgen.chem.orbitals.avas import avas
 from mpccgen.chem.orbitals.fragment import Fragment, whole_space
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
-from mpccgen.chem.scf.meanfield import fock_matrices, run_scf
+from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.errors import InputError, Missed, NoAnalyticGradient
 
 VALENCE = ["2p", "H 1s"]
@@ -65,7 +66,7 @@ def first_order(source, operators):
 
 
 def fitted_scf(mol, guess=None, **additions):
-    return run_scf(mol, None, 1e-9, None, guess, Hamiltonian.of(**additions), "skip").mf
+    return run_scf(mol, None, 1e-9, guess_density=guess, hamiltonian=Hamiltonian.of(**additions), stability="skip").mf
 
 
 def exact_scf(mol, guess=None):

@@ -7,7 +7,7 @@ from chemist import WATER, WATER_DIMER, forbid_scf, stretched, write_xyz
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.jobs import job
+from mpccgen.chem.scf import meanfield
 
 KCAL = 627.509474
 
@@ -136,12 +136,10 @@ def test_scan_starts_afresh_after_a_long_step():
 
 
 def test_scan_flags_a_failed_scf_and_goes_on(monkeypatch):
-    def run_scf(mol, *arguments, real=job.run_scf):
-        field = real(mol, *arguments)
-        field.mf.converged = bool(mol.atom_coords("angstrom")[1, 2] > 0.75)
-        return field
+    def converge(system, *arguments, real=meanfield.converge):
+        return real(system, *arguments) if system.mf.mol.atom_coords("angstrom")[1, 2] > 0.75 else []
 
-    monkeypatch.setattr(job, "run_scf", run_scf)
+    monkeypatch.setattr(meanfield, "converge", converge)
     result = mpccgen.scan(stretched("h2.xyz", "H", "H", 0.7, 0.8, 0.9), "6-31g", csv="h2.csv", plot="h2.png")
     assert [point["converged"] for point in result["points"]] == [False, True, True]
     assert not result["converged"] and warns(result, "frame 1: Failed. The RHF")

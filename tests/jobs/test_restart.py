@@ -91,7 +91,7 @@ def test_several_jobs_resume_without_their_finished_ones(command, monkeypatch):
 
     expected, started = energies(), []
     interrupted(lambda: energies(checkpoint="run.h5"), 1, 2)
-    monkeypatch.setattr(job, "run_scf", lambda *arguments, real=job.run_scf: started.append(1) or real(*arguments))
+    monkeypatch.setattr(job, "solve_scf", lambda *a, real=job.solve_scf, **k: started.append(1) or real(*a, **k))
     assert energies(checkpoint="run.h5") == pytest.approx(expected, abs=1e-6)
     assert len(started) == 2
 

@@ -8,7 +8,8 @@ from pyscf import scf
 
 from mpccgen.chem.input.molecule import frozen_count
 from mpccgen.chem.scf.determinant import Space
-from mpccgen.chem.scf.meanfield import check_mean_field, fock_matrices
+from mpccgen.chem.scf.given import check_mean_field
+from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.chem.spin import reference_of, spaces_of, unpaired_orbitals
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Remark, Remedy

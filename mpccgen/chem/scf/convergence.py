@@ -1,25 +1,26 @@
-"""The course of an SCF: PySCF's DIIS on our integrals, the test of its solution, and a descent where one is needed."""
+"""The course of an SCF: PySCF's DIIS, the test of its solution, and the search for others where it is in doubt."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import lib, scf
+from pyscf import scf
 
-from mpccgen.chem.integrals.coulomb import coulomb_exchange
-from mpccgen.chem.scf.degeneracy import open_shell_hint
-from mpccgen.chem.scf.dependence import dependence_remarks, independent_functions
-from mpccgen.chem.scf.determinant import Determinant, Space, System, plain_fock
-from mpccgen.chem.scf.open_determinant import OpenDeterminant
-from mpccgen.chem.scf.stability import STATIONARY, Point, descend, is_stable
-from mpccgen.chem.spin import contamination_doubts, reference_of, spaces_of
-from mpccgen.errors import Missed
+from mpccgen.chem.scf.determinant import Point, Space, System, filled_first, plain_fock
+from mpccgen.chem.scf.stability import STATIONARY, descend, is_stable
+from mpccgen.chem.spin import reference_of
+from mpccgen.errors import Missed, unknown
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 
+STABILITY_MODES = ("auto", "check", "follow", "skip")
 SELF_CONSISTENT = 1e-2  # Eh between DIIS's orbital energies and those of its last density; a guess
+DEGENERATE = 2e-3  # Eh; a guess, wide enough for rounded coordinates
+SHALLOW = 5e-3  # Eh from a saddle down to its minimum; a guess, above those of triplet O2 and the CH radical
 
-_FOLLOW = Remedy("Give --stability follow to go down to it.", ("stability",))
+Guess = np.ndarray | None  # a density as `make_rdm1` gives it, or None for overlapping spherical atoms
+
+_AUTO = Remedy("Give --stability auto to correlate both, or --stability follow to go down to it.", ("stability",))
 _IN_PYSCF = Remedy("Converge a stable one in PySCF, and pass that to mpccgen.MPCC.")
 
 
@@ -31,52 +32,73 @@ class Followed(Notice):
     """The SCF went down from a saddle point."""
 
 
+class PartlyFilledShell(Doubt):
+    """A closed-shell determinant fills some orbitals of a degenerate level, and leaves others empty."""
+
+
 class Outcome(NamedTuple):
-    """Where the SCF ended. `stable` is None if that was not tested."""
+    """A solution. `stable` is None if that was not tested."""
 
     point: Point
     stable: bool | None
     remarks: tuple[Remark, ...] = ()
 
 
-def converge(system: System, guess_density: np.ndarray | None, stability: str) -> Outcome:
-    """Run the system's mean field. Its `converged` says whether it now holds a solution."""
+def check_stability_mode(stability: str) -> None:
+    if not isinstance(stability, str) or stability not in STABILITY_MODES:
+        raise unknown("stability mode", str(stability)[:40], STABILITY_MODES)
+
+
+def converge(system: System, guesses: Iterable[Guess], stability: str) -> list[Outcome]:
+    """The solutions that come of the first guess that leads to any."""
     mf = system.mf
-    functions = independent_functions(mf.mol)
-    methods: dict[str, Callable] = {
-        "get_jk": lambda mol=None, dm=None, *_, **__: coulomb_exchange(system.stack, dm),
-        "get_hcore": lambda mol=None: system.core,
-    }
-    if functions.shape[1] < len(functions):
-        methods["eig"] = lambda fock, *_, **__: _eigenvectors(fock, functions)
-    with _overriding(mf, **methods):
-        # How far DIIS goes can decide where it ends, since rounding errors grow near a saddle.
-        tolerance = STATIONARY if stability == "follow" else mf.conv_tol_grad
-        point, atomic_fock = _iterate(system, guess_density, tolerance)
-        outcome = _settle(point, stability)
-    remarks = [*dependence_remarks(*functions.shape), *outcome.remarks]
-    if mf.converged:
-        remarks += contamination_doubts(mf)
-        if mf.mol.spin == 0:
-            levels = Space.canonical(atomic_fock, functions)
-            remarks += open_shell_hint(spaces_of(mf)[0][0], levels, mf.get_ovlp())
-    return outcome._replace(remarks=tuple(remarks))
+    # How far DIIS goes can decide where it ends, since rounding errors grow near a saddle.
+    tolerance = STATIONARY if stability == "follow" else mf.conv_tol_grad
+    for guess in guesses:
+        point, atomic_fock = _iterate(system, _suited(guess, mf), tolerance)
+        if outcomes := _settle(point, stability):
+            return [own._replace(remarks=(*own.remarks, *_open_shell_hint(own.point, atomic_fock))) for own in outcomes]
+    return []
 
 
-def _eigenvectors(fock: np.ndarray, functions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As PySCF's `eig` gives them, but within the independent functions."""
-    if np.ndim(fock) == 3:
-        energies, orbitals = map(np.stack, zip(*(Space.canonical(own, functions) for own in fock)))
-        return energies, orbitals
-    energies, orbitals = Space.canonical(fock, functions)
-    if hasattr(fock, "focka"):  # an ROHF fills its open shell by the alpha energies
-        alpha, beta = (orbitals * (plain_fock(fock) @ orbitals)).sum(axis=1)
-        energies = lib.tag_array(energies, mo_ea=alpha, mo_eb=beta)
-    return energies, orbitals
+def judged(point: Point) -> Outcome:
+    """A user's solution, which stays as it is. A saddle just above its minimum is usually the better of the two."""
+    try:
+        if is_stable(point):
+            return Outcome(point, True)
+        lowest = descend(point, 1e-3)
+    except Missed as miss:
+        return _undecided(point, miss)
+    if lowest and (drop := point.energy - lowest.energy) < SHALLOW:
+        fact = f"The SCF is on a saddle point, but a stable solution is only {drop:.2g} Eh lower."
+        return Outcome(point, False, (Notice(fact),))
+    return _saddle(point, Remedy("Its stability() gives orbitals that lead down, and mpccgen.run correlates both."))
 
 
-def _iterate(system: System, guess_density: np.ndarray | None, tolerance: float) -> tuple[Point, np.ndarray]:
-    """DIIS's solution, or else its lowest point; and the Fock matrix of overlapping spherical atoms."""
+@contextmanager
+def overriding(mf: scf.hf.SCF, **attributes: object) -> Iterator[None]:
+    """Unlike PySCF's temporary_env, this leaves no bound method behind for a copy of the object to inherit."""
+    own = {name: value for name, value in vars(mf).items() if name in attributes}
+    vars(mf).update(attributes)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            delattr(mf, name)
+        vars(mf).update(own)
+
+
+def _suited(guess: Guess, mf: scf.hf.SCF) -> Guess:
+    """With the spins that the mean field has. A density of another basis is passed over."""
+    if guess is None or guess.shape[-1] != mf.mol.nao:
+        return None
+    if reference_of(mf) == "rhf":
+        return guess if guess.ndim == 2 else np.sum(guess, axis=0)
+    return guess if guess.ndim == 3 else np.array([guess, guess]) / 2
+
+
+def _iterate(system: System, guess: Guess, tolerance: float) -> tuple[Point, np.ndarray | None]:
+    """DIIS's solution, or else its lowest point; and for a singlet the Fock matrix of overlapping spherical atoms."""
     mf = system.mf
     first: dict[str, Any] = {}
     kept: dict[str, Any] = {}
@@ -88,77 +110,77 @@ def _iterate(system: System, guess_density: np.ndarray | None, tolerance: float)
         if state["scf_conv"] or not kept or state["e_tot"] < kept["e_tot"]:
             kept.update({name: state[name] for name in ("mo_coeff", "mo_occ", "e_tot", "fock")})
 
-    with _overriding(mf, pre_kernel=record_first, callback=record, conv_tol_grad=tolerance):
-        mf.kernel(guess_density)
-    point = _determinant(system, kept["mo_coeff"], kept["mo_occ"], kept["e_tot"], plain_fock(kept["fock"]))
+    mf.mo_coeff = None  # or PySCF would start from an earlier guess's orbitals
+    with overriding(mf, pre_kernel=record_first, callback=record, conv_tol_grad=tolerance):
+        scf.hf.SCF.scf(mf, guess)  # DIIS, also for a user's second-order class, which would call no hooks
+    point = system.at(kept["mo_coeff"], kept["mo_occ"], (kept["e_tot"], plain_fock(kept["fock"])))
     # Between far-apart atoms the gradient can vanish for orbitals that are not the lowest of their own Fock matrix.
-    if not np.allclose(point.whole.energies, _filled_first(mf.mo_energy, mf.mo_occ), rtol=0, atol=SELF_CONSISTENT):
+    if not np.allclose(point.whole.energies, filled_first(mf.mo_energy, mf.mo_occ), rtol=0, atol=SELF_CONSISTENT):
         mf.converged = False
-    atomic = first["vhf"] if guess_density is None else mf.get_veff(mf.mol, mf.get_init_guess())
+    if mf.mol.spin:
+        return point, None
+    atomic = first["vhf"] if guess is None else mf.get_veff(mf.mol, mf.get_init_guess())
     return point, system.core + np.reshape(np.asarray(atomic), (-1, *system.core.shape)).mean(axis=0)
 
 
-def _determinant(system: System, orbitals: np.ndarray, filling: np.ndarray, energy: float, fock: np.ndarray) -> Point:
-    if reference_of(system.mf) == "rhf":
-        return Determinant(system, orbitals[:, filling > 0], orbitals[:, filling == 0], energy, fock)
-    return OpenDeterminant(system, _filled_first(orbitals, filling[..., None, :]), energy, fock)
-
-
-def _filled_first(by_orbital: np.ndarray, filling: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(np.asarray(by_orbital), np.argsort(-filling, kind="stable"), axis=-1)
-
-
-def _settle(point: Point, stability: str) -> Outcome:
+def _settle(point: Point, stability: str) -> list[Outcome]:
     """Where DIIS failed, as it can on stretched bonds, only a stable solution counts, whatever was asked for."""
-    mf = point.system.mf
-    kind = reference_of(mf).upper()
+    converged = point.system.mf.converged
     try:
-        if not mf.converged:
-            lowest = _go_down(point)
-            return Outcome(lowest or point, True if lowest and stability != "skip" else None)
-        if stability == "follow":
-            return _follow(point)
+        if not converged:
+            lowest = _minimum_under(point)
+            return [Outcome(lowest, None if stability == "skip" else True)] if lowest else []
         if stability == "skip":
-            return Outcome(point, None)
+            return [Outcome(point, None)]
+        if stability == "follow":
+            return _followed(point)
         if is_stable(point):
-            return Outcome(point, True)
+            return [Outcome(point, True)]
+        if stability == "check":
+            return [_saddle(point, _AUTO)]
+        lower = _followed(point)
+        return [*lower, Outcome(point, False)] if lower else [_saddle(point, _IN_PYSCF)]
     except Missed as miss:
-        return Outcome(point, None, (Doubt(f"{miss} A lower {kind} solution may exist.", (_IN_PYSCF,)),))
-    saddle = Saddle(f"The SCF stopped on a saddle point: a lower {kind} solution exists.", (_FOLLOW,))
-    return Outcome(point, False, (saddle,))
+        return [_undecided(point, miss)] if converged else []
 
 
-def _follow(point: Point) -> Outcome:
-    lowest = _go_down(point)
-    if lowest is None:
-        return Outcome(point, None)
+def _followed(point: Point) -> list[Outcome]:
+    if (lowest := _minimum_under(point)) is None:
+        return []
     drop = point.energy - lowest.energy
-    if drop < point.system.mf.conv_tol:
-        return Outcome(lowest, True)
     fact = f"The SCF stopped on a saddle point, and went on down to a stable solution {drop:.3g} Eh lower."
-    return Outcome(lowest, True, (Followed(fact),))
+    return [Outcome(lowest, True, () if drop < point.system.mf.conv_tol else (Followed(fact),))]
 
 
-def _go_down(point: Point) -> Point | None:
-    """Put a stable solution into the mean field, or else mark that as not converged."""
+def _minimum_under(point: Point) -> Point | None:
+    lowest = descend(point, point.system.mf.conv_tol_grad)
+    return lowest if lowest and (lowest.gaps > 0).all() else None
+
+
+def _saddle(point: Point, remedy: Remedy) -> Outcome:
+    fact = f"The SCF stopped on a saddle point: a lower {reference_of(point.system.mf).upper()} solution exists."
+    return Outcome(point, False, (Saddle(fact, (remedy,)),))
+
+
+def _undecided(point: Point, miss: Missed) -> Outcome:
+    fact = f"{miss} A lower {reference_of(point.system.mf).upper()} solution may exist."
+    return Outcome(point, None, (Doubt(fact, (_IN_PYSCF,)),))
+
+
+def _open_shell_hint(point: Point, atomic_fock: np.ndarray | None) -> list[Remark]:
+    """An RHF splits a partly filled level. So levels are taken from a field that has the molecule's own symmetry."""
+    if atomic_fock is None:
+        return []
     mf = point.system.mf
-    mf.converged = False
-    lowest = descend(point, mf.conv_tol_grad)
-    if lowest is None or (lowest.gaps <= 0).any():
-        return None
-    mf.mo_energy, mf.mo_coeff = lowest.whole
-    mf.mo_occ, mf.e_tot, mf.converged = lowest.filling, lowest.energy, True
-    return lowest
-
-
-@contextmanager
-def _overriding(mf: scf.hf.SCF, **attributes: object) -> Iterator[None]:
-    """Unlike PySCF's temporary_env, this leaves no bound method behind for a copy of the object to inherit."""
-    own = {name: value for name, value in vars(mf).items() if name in attributes}
-    vars(mf).update(attributes)
-    try:
-        yield
-    finally:
-        for name in attributes:
-            delattr(mf, name)
-        vars(mf).update(own)
+    orbitals = point.whole.orbitals.reshape(-1, *point.whole.orbitals.shape[-2:])[0]
+    symmetric = Space.canonical(atomic_fock, orbitals)
+    shares = symmetric.orbitals.T @ mf.get_ovlp() @ orbitals[:, : mf.mol.nelec[0]]
+    for level in np.split(shares, np.flatnonzero(np.diff(symmetric.energies) > DEGENERATE) + 1):
+        filling = np.linalg.eigvalsh(level @ level.T)
+        if filling[-1] - filling[0] > 0.5:
+            fact = (
+                "A degenerate shell is only partly filled, so the molecule may be an open shell, such as a triplet. "
+                "This result is for a singlet."
+            )
+            return [PartlyFilledShell(fact, (Remedy("Check the charge, and try another --multiplicity, such as 3."),))]
+    return []

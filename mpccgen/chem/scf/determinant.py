@@ -1,14 +1,16 @@
-"""A closed-shell determinant, and how its energy changes as occupied orbitals are rotated into virtual ones."""
+"""A determinant, and how its energy changes as occupied orbitals are rotated into virtual ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from pyscf import scf
 
 from mpccgen.chem.integrals.coulomb import Move, orbital_responses
 from mpccgen.chem.integrals.packed import PackedStack
+from mpccgen.chem.spin import reference_of
 
 # Larger orbital coefficients come of nearly dependent functions, and cancel beyond what float32 resolves.
 FLOAT32_COEFFICIENT = 100
@@ -28,11 +30,22 @@ class Space(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """What a molecule's determinants share: the mean field, its one-electron Hamiltonian, and its fitted integrals."""
+    """What a molecule's determinants share: the mean field, its one-electron Hamiltonian, and fitted integrals.
+
+    Energies and slopes are the mean field's own. Only curvatures need the `stack`, which may be made on demand.
+    """
 
     mf: scf.hf.SCF
     core: np.ndarray
-    stack: PackedStack
+    stack: Callable[[], PackedStack]
+
+    def at(self, orbitals: np.ndarray, filling: np.ndarray, known: tuple[float, np.ndarray] | None = None) -> "Point":
+        """The determinant of PySCF's orbitals and occupations, whose energy and Fock matrix may be `known`."""
+        orbitals, filling = np.asarray(orbitals), np.asarray(filling)
+        energy, fock = known or self.energy_and_fock(orbitals, filling)
+        if reference_of(self.mf) == "rhf":
+            return Determinant(self, orbitals[:, filling > 0], orbitals[:, filling == 0], energy, fock)
+        return OpenDeterminant(self, filled_first(orbitals, filling[..., None, :]), energy, fock)
 
     def energy_and_fock(self, orbitals: np.ndarray, filling: np.ndarray) -> tuple[float, np.ndarray]:
         density = self.mf.make_rdm1(orbitals, filling)
@@ -42,10 +55,11 @@ class System:
 
     def responses(self, moves: Sequence[Move], largest: float) -> list[np.ndarray]:
         """The change in each spin's F[i,m], with the solvent's. `largest` is the orbitals' largest coefficient."""
-        responses = orbital_responses(self.stack, moves, np.float32 if largest < FLOAT32_COEFFICIENT else np.float64)
-        if solvent := vars(self.mf).get("with_solvent"):  # on a miss, getattr would import all of PySCF
+        responses = orbital_responses(self.stack(), moves, np.float32 if largest < FLOAT32_COEFFICIENT else np.float64)
+        solvent = vars(self.mf).get("with_solvent")  # on a miss, getattr would import all of PySCF
+        if solvent and not solvent.frozen:
             half = 2 / len(moves) * np.sum([occupied @ changes.T for occupied, changes in moves], axis=0)
-            field = solvent.response(half + half.T)
+            field = solvent._B_dot_x(half + half.T)  # the hook that PySCF's response functions call
             responses = [response + occupied.T @ field for response, (occupied, _) in zip(responses, moves)]
         return responses
 
@@ -55,8 +69,12 @@ def plain_fock(fock: np.ndarray) -> np.ndarray:
     return np.array([fock.focka, fock.fockb]) if hasattr(fock, "focka") else np.asarray(fock)  # type: ignore[attr-defined]
 
 
+def filled_first(by_orbital: np.ndarray, filling: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(np.asarray(by_orbital), np.argsort(-filling, kind="stable"), axis=-1)
+
+
 class Determinant:
-    """A rotation x, flattened from [occupied, virtual], changes the energy by 4 x.slope + 2 x.curvature(x)."""
+    """An RHF. A rotation x, flattened from [occupied, virtual], changes the energy by 4 x.slope + 2 x.curvature(x)."""
 
     def __init__(
         self, system: System, occupied: np.ndarray, virtual: np.ndarray, energy: float, fock: np.ndarray
@@ -100,3 +118,73 @@ class Determinant:
 
     def _as_matrix(self, rotation: np.ndarray) -> np.ndarray:
         return rotation.reshape(len(self.occupied.energies), len(self.virtual.energies))
+
+
+class OpenDeterminant:
+    """A UHF or an ROHF, with the face of a closed shell. A rotation x changes the energy by 2 x.slope + x.curvature(x).
+
+    `orbitals` are as in PySCF, with the occupied ones first: a matrix for each spin of a UHF, and one for an ROHF.
+    The rotations of a UHF are those of each spin. An ROHF has one for both, so its derivatives are the spins' sums.
+    """
+
+    def __init__(self, system: System, orbitals: np.ndarray, energy: float, fock: np.ndarray) -> None:
+        self.system, self.energy, self.fock = system, energy, fock
+        self._shared = reference_of(system.mf) == "rohf"
+        self._counts = system.mf.nelec
+        self._filled = np.arange(orbitals.shape[-1]) < np.reshape(self._counts, (2, 1))  # [spin, orbital]
+        self._excitations = self._filled[:, :, None] & ~self._filled[:, None]  # [spin, from, to]
+        self._free = self._excitations.any(axis=0) if self._shared else self._excitations
+        if self._shared:
+            self.whole = _canonical(fock.mean(axis=0), orbitals, sorted(self._counts))
+        else:
+            spins = [_canonical(F, C, [count]) for F, C, count in zip(fock, orbitals, self._counts)]
+            self.whole = Space(*map(np.stack, zip(*spins)))
+        self._fock = self.whole.orbitals.swapaxes(-1, -2) @ fock @ self.whole.orbitals
+        energies = np.einsum("spp->sp", self._fock)
+        self.gaps = self._gathered(self._excitations * (energies[:, None] - energies[:, :, None]))
+        self.slope = self._gathered(self._excitations * self._fock)
+
+    @property
+    def gradient_norm(self) -> float:
+        """As PySCF defines it."""
+        return float(np.linalg.norm(self.slope))
+
+    @property
+    def filling(self) -> np.ndarray:
+        """PySCF's occupations of `whole`."""
+        return (self._filled.sum(axis=0) if self._shared else self._filled).astype(float)
+
+    def curvature(self, rotation: np.ndarray) -> np.ndarray:
+        """The Hessian of real rotations times one, to the precision of float32."""
+        turn, fock = self._generator(rotation), self._fock
+        drops = self._filled[:, :, None] * 1.0 - self._filled[:, None]  # so drops * X is the commutator [density, X]
+        change = -drops * turn  # of each spin's density
+        # The Fock matrix is not diagonal in an ROHF's orbitals, so this is more than the gaps times the rotation.
+        image = (change @ fock - fock @ change + drops * (fock @ turn - turn @ fock)) / 2
+        orbitals = np.broadcast_to(self.whole.orbitals, (2, *self.whole.orbitals.shape[-2:]))
+        moves = [(C[:, :o], C[:, o:] @ own[o:, :o]) for C, own, o in zip(orbitals, change, self._counts)]
+        responses = self.system.responses(moves, largest=abs(orbitals).max())
+        for own, response, C, o in zip(image, responses, orbitals, self._counts):
+            own[:o, o:] += response @ C[:, o:]
+        return self._gathered(image)
+
+    def rotated(self, rotation: np.ndarray) -> "OpenDeterminant":
+        """By the exponential of a rotation."""
+        orbitals = self.whole.orbitals @ scipy.linalg.expm(self._generator(rotation))
+        return OpenDeterminant(self.system, orbitals, *self.system.energy_and_fock(orbitals, self.filling))
+
+    def _generator(self, rotation: np.ndarray) -> np.ndarray:
+        upper = np.zeros(self._free.shape)
+        upper[self._free] = rotation
+        return upper.swapaxes(-1, -2) - upper
+
+    def _gathered(self, by_spin: np.ndarray) -> np.ndarray:
+        return (by_spin.sum(axis=0) if self._shared else by_spin)[self._free]
+
+
+Point = Determinant | OpenDeterminant
+
+
+def _canonical(fock: np.ndarray, orbitals: np.ndarray, edges: list[int]) -> Space:
+    """Within each run of equally filled orbitals."""
+    return Space(*map(np.hstack, zip(*(Space.canonical(fock, run) for run in np.split(orbitals, edges, axis=1)))))

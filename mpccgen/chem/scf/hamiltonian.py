@@ -83,7 +83,9 @@ class Hamiltonian:
         if self.solvent:
             mf = _solvents().solvated(mf, self.solvent)
         if self.field:
-            core = mf.get_hcore() + np.tensordot(self.field, mf.mol.intor_symmetric("int1e_r", comp=3), 1)
+            with mf.mol.with_common_origin((0, 0, 0)):  # as for the nuclei's dipole, whatever origin a user has set
+                positions = mf.mol.intor_symmetric("int1e_r", comp=3)
+            core = mf.get_hcore() + np.tensordot(self.field, positions, 1)
             mf.get_hcore = lambda *_: core
         return mf
 

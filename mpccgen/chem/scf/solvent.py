@@ -74,7 +74,7 @@ class Continuum(pcm.PCM):
         charges = self._induced(potential)
         return float(charges @ potential) / 2, cavity.field(charges)
 
-    def response(self, change: np.ndarray) -> np.ndarray:
+    def _B_dot_x(self, change: np.ndarray) -> np.ndarray:
         """The change in the reaction field for a symmetric change in the density."""
         cavity = self._built_cavity()
         return cavity.field(self._induced(cavity.electronic_potential(change)))

@@ -10,11 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpccgen.chem.scf.determinant import Determinant
-from mpccgen.chem.scf.open_determinant import OpenDeterminant
+from mpccgen.chem.scf.determinant import Point
 from mpccgen.errors import Missed
-
-Point = Determinant | OpenDeterminant
 
 FLAT = 1e-4  # Eh. Turning a solution that breaks a cylindrical symmetry is free: its curvature is zero, plus noise
 UNSEEN = 1e-3  # of a start vector's typical share of a frontier mode: how little a missed mode must have had
@@ -66,15 +63,15 @@ def descend(point: Point, tolerance: float) -> Point | None:
     A saddle is left both ways along each of its steepest modes, and the lowest end is kept. So the result does not hang
     on an eigenvector's sign, which changes with the molecule's orientation.
     """
-    lowest = _minimise(point, STATIONARY)
+    lowest = minimise(point, STATIONARY)
     for _ in range(SADDLE_POINTS):
         if lowest is None:
             break
         if is_stable(lowest):
-            return _minimise(lowest, tolerance)
+            return minimise(lowest, tolerance)
         saddle = lowest
         starts = (_step_off(saddle, sign * mode) for mode in _downhill_modes(saddle) for sign in (1, -1))
-        ends = (_minimise(start, STATIONARY) for start in starts)
+        ends = (minimise(start, STATIONARY) for start in starts)
         lowest = min((end for end in ends if end is not None), key=lambda end: end.energy, default=None)
     return None
 
@@ -100,7 +97,7 @@ def _step_off(saddle: Point, mode: np.ndarray) -> Point:
     return best
 
 
-def _minimise(point: Point, tolerance: float) -> Point | None:
+def minimise(point: Point, tolerance: float) -> Point | None:
     """Newton's method in a trust region. It never goes uphill, but symmetry can hold it on a saddle."""
     radius = LONGEST_STEP
     for _ in range(NEWTON_STEPS):
