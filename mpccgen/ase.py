@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.chem.input.geometry import Geometry, atomic_number, distances
-from mpccgen.chem.input.xyz import MIN_DISTANCE
+from mpccgen.chem.input.geometry import MIN_DISTANCE, Geometry, atomic_number, distances
 from mpccgen.errors import InputError
 from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document

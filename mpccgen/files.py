@@ -1,4 +1,4 @@
-"""Output files: checked before the work, and replaced whole or not at all."""
+"""Users' files. Input is read in any usual encoding; output is checked before the work, and replaced whole."""
 
 import os
 import tempfile
@@ -7,6 +7,24 @@ from contextlib import suppress
 from pathlib import Path
 
 from mpccgen.errors import InputError
+
+ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252")
+
+
+def read_text(path: str | Path, kind: str, max_bytes: int) -> str:
+    """A file's text. `kind` completes "Give the path of"."""
+    import chardet
+
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {path}: {cause}. Give the path of {kind}.") from None
+    if len(data) > max_bytes:
+        raise InputError(f"{path} is over the limit of {max_bytes // 10**6} MB. Give a smaller file.")
+    encoding = chardet.detect(data, max_bytes=max_bytes, include_encodings=ENCODINGS)["encoding"]
+    return data.decode(encoding or "utf-8", errors="replace")
 
 
 def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[object]) -> None:

@@ -8,7 +8,6 @@ from mpccgen.chem.basis.survey import basis_remarks, fitting_name, fitting_remar
 from mpccgen.chem.input.geometry import geometry_doubts
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.molecule import frozen_count
-from mpccgen.chem.input.title import UnclearTitle
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 
 from .documents import Document
@@ -42,8 +41,8 @@ def preamble(job: Job) -> Document:
 
 def _on_the_title(job: Job) -> Iterator[Remark]:
     geometry, s = job.geometry, job.settings
-    is_settled = s.charge is not None and s.multiplicity is not None
-    yield from (remark for remark in geometry.remarks if not (is_settled and isinstance(remark, UnclearTitle)))
+    geometry.state(s.charge, s.multiplicity)
+    yield from geometry.remarks
     if job.ghosts:
         return
     where = "The molecule has" if isinstance(geometry, GivenMolecule) else "The file says"

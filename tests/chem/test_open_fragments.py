@@ -11,7 +11,7 @@ from mpccgen.chem.integrals.fitting import Fitting
 from mpccgen.chem.orbitals.avas import avas
 from mpccgen.chem.orbitals.fragment import Fragment, UnpairedOutside, check_fragment, whole_space, without_cut
 from mpccgen.chem.orbitals.transformed import Integrals, Storage, spin_fock_blocks, transform_memory
-from mpccgen.chem.orbitals.views import write_molden
+from mpccgen.chem.orbitals.views import fragment_molden
 from mpccgen.errors import InputError
 
 
@@ -121,7 +121,7 @@ def test_the_estimate_grows_by_the_second_spins_blocks():
 def test_molden_has_each_spin(radical, reference, tmp_path):
     mf = radical("nh.xyz", 3, reference)
     fragment = avas(mf, minao="sto-3g", frozen=1)
-    write_molden(tmp_path / "nh.molden", mf, fragment)
+    (tmp_path / "nh.molden").write_text(fragment_molden(mf, fragment))
     _, _, orbitals, filling, labels, _ = molden.load(str(tmp_path / "nh.molden"))
     for own, C, filled, names, density in zip(fragment.spins, orbitals, filling, labels, mf.make_rdm1(), strict=True):
         np.testing.assert_allclose(C * filled @ C.T, density, atol=1e-9)

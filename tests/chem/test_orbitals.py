@@ -1,11 +1,15 @@
 import numpy as np
-import pytest
 from pyscf.tools import molden
 
 from mpccgen.chem.orbitals.avas import avas
-from mpccgen.chem.orbitals.fragment import Fragment, frozen_orbitals
-from mpccgen.chem.orbitals.views import atom_populations, in_lowdin_basis, orbital_locations, write_molden
-from mpccgen.errors import InputError
+from mpccgen.chem.orbitals.fragment import Fragment, frozen_orbitals, whole_space
+from mpccgen.chem.orbitals.views import (
+    atom_populations,
+    fragment_molden,
+    in_lowdin_basis,
+    natural_molden,
+    orbital_locations,
+)
 
 
 def test_populations(water):
@@ -34,10 +38,16 @@ def test_frozen_orbitals_are_the_scfs_own_or_else_span_what_is_left(water):
 
 def test_molden_file_reads_back(water, tmp_path):
     fragment = avas(water, ["O 2pz", "H 1s"], frozen=1)
-    assert write_molden(tmp_path / "water.molden", water, fragment) == []
+    (tmp_path / "water.molden").write_text(fragment_molden(water, fragment))
     _, _, orbitals, occupations, labels, _ = molden.load(str(tmp_path / "water.molden"))
     np.testing.assert_allclose((orbitals * occupations) @ orbitals.T, water.make_rdm1(), atol=1e-9)
     chosen = [label.lower() == "vir_fragment" for label in labels]
     np.testing.assert_allclose(orbitals[:, chosen], fragment.vir_fragment, atol=1e-9)
-    with pytest.raises(InputError, match="Cannot write"):
-        write_molden(tmp_path / "missing" / "water.molden", water, fragment)
+
+
+def test_molden_has_atomic_numbers_beside_a_core_potential(rhf, tmp_path):
+    mf = rhf("hi.xyz", "lanl2dz")
+    for text in (fragment_molden(mf, whole_space(mf)), natural_molden(mf.mol, mf.make_rdm1()[None])):
+        atoms = text.partition("[Atoms] (AU)\n")[2].splitlines()[:2]
+        assert {line.split()[0]: line.split()[2] for line in atoms} == {"H": "1", "I": "53"}
+        assert " : 46" in text.partition("[core]")[2]

@@ -5,8 +5,9 @@ import pytest
 from chemist import MOLECULES
 
 from mpccgen import InputError
+from mpccgen.chem.input.atoms import geometry_of
 from mpccgen.chem.input.geometry import geometry_doubts, partners
-from mpccgen.chem.input.title import PERIODIC, UnclearTitle
+from mpccgen.chem.input.title import PERIODIC
 from mpccgen.chem.input.xyz import parse_xyz, read_xyz
 
 WATER = "O 0 0 0\nH 0 0.757 0.587\nH 0 -0.757 0.587\n"
@@ -59,11 +60,27 @@ def atoms(text):
         (r'note="a \"charge=2\" run"', None, None),
         ("2,2'-bipyridine charge=2 4,4'", 2, None),
         ('"water charge=2"', 2, None),
+        ("magmom=1.98", None, 3),
+        ("water triplet", None, 3),
+        ("H2O_Quintet.log", None, 5),
+        ('state="triplet"', None, 3),
+        ("open-shell singlet", None, 1),
+        ("charge=0 spin=0 at the triplet cation's geometry", 0, 1),
+        ("water cation", 1, None),
+        ("doublet anion", -1, 2),
+        ("water radical cation", 1, 2),
+        ("1,2 water cation", 1, 2),
+        ("charge=2 triplet", 2, 3),
+        ("the dication", 2, None),
+        ("H2O+", 1, None),
+        ("[H2O]2+, triplet", 2, 3),
+        ("OH2^2-", -2, None),
+        ("H\u2082O\u00b2\u207a", 2, None),
     ],
 )
 def test_charge_and_spin(title, charge, multiplicity):
     geometry = titled(title)
-    assert (geometry.charge, geometry.multiplicity_at(charge or 0), geometry.remarks) == (charge, multiplicity, ())
+    assert (geometry.charge, geometry.state(), geometry.remarks) == (charge, (charge or 0, multiplicity), ())
 
 
 @pytest.mark.parametrize(
@@ -72,22 +89,115 @@ def test_charge_and_spin(title, charge, multiplicity):
         *("2", "frame 2 1", "2 -76.4", "-76.4 1", "2 1.5", "12 1", "2 100", "1 1 0.05", "2 of 3", "2024 1 5"),
         *("gdb 2\t1\t3.0", "i = 2, time = 1.000, E = -17.2", " energy: -5.07 gnorm: 0.0001 xtb: 6.6.1"),
         *("1,2-dichloroethane", "1,3 butadiene", "2,2 dimethylpropane", "UHF 6-31G", "uhf=true", "q=0.2 s=1"),
+        *("1,2 dichloroethane", "2,3 dimethylbutane", "1,2 ethanediol", "cis- and trans-", "application", "MP2/6-31+G"),
+        *("H+ OH- pair", "cation and anion", "without Na+", "O-H 0.96", "3D structure", "s=1"),
         *("Mulliken charge: 2", "point charge 2", "charge transfer 2", "charge: unknown", "charge_a=2", "discharge=2"),
         *("Properties=species:S:1:pos:R:3:charge:R:1:spin:R:1", 'Lattice="9 0 0 0 9 0 0 0 9" pbc="F F F"'),
     ],
 )
 def test_ordinary_titles_state_nothing(title):
     geometry = titled(title)
-    assert (geometry.charge, geometry.multiplicity_at(0), geometry.remarks) == (None, None, ())
+    assert (geometry.charge, geometry.state(), geometry.remarks) == (None, (0, None), ())
 
 
-@pytest.mark.parametrize("title", ["1,2 dichloroethane", "2,1", "triplet water", "the dication", "q=2"])
-def test_a_title_that_may_state_something_is_warned_of(title):
-    geometry = titled(title)
-    assert geometry.charge is None and [type(remark) for remark in geometry.remarks] == [UnclearTitle]
+@pytest.mark.parametrize(
+    ("title", "what"),
+    [
+        *((title, "charge") for title in ("2,1", "q=2", "2 3 water", "OH- and a proton")),
+        *((title, "multiplicity") for title in ("diradical", "water radical", "singlet-triplet gap", "doublet")),
+        *((title, "multiplicity") for title in ("high-spin", "S=1", "3B1 state", "magmom=1.5")),
+    ],
+)
+def test_an_unclear_title_is_refused_unless_options_settle_it(title, what):
+    with pytest.raises(InputError, match=f"The {what} of .* is unclear.*--{what}"):
+        titled(title).state()
+    assert titled(title).state(0, 3) == (0, 3)
 
 
-@pytest.mark.parametrize("title", ["charge=0 total_charge=2", "mult=1 uhf=2", "mult=0", "mult=1.5", "spin=-2"])
+@pytest.mark.parametrize(
+    ("text", "state"),
+    [
+        ("Mg2+;Mg 0 0 0", (2, None)),
+        ("Zn++;Zn 0 0 0", (2, None)),
+        ("H2+;H 0 0 0;H 0 0 1", (1, None)),
+        ("O2-;O 0 0 0", (-2, None)),
+        ("O2- radical;O 0 0 0;O 0 0 1.3", (-1, 2)),
+        ("hydroxyl radical;O 0 0 0;H 0 0 1", (0, 2)),
+        ("sodium cation;Na 0 0 0", (1, None)),
+    ],
+)
+def test_the_atoms_settle_what_words_mean(text, state):
+    assert atoms(f"{text.count(';')};{text}").state() == state
+
+
+@pytest.mark.parametrize("text", ["iron cation;Fe 0 0 0", "phosphate anion;P 0 0 0;O 1 1 1;O 1 -1 -1;O -1 1 -1"])
+def test_an_ion_that_may_have_several_charges_is_refused(text):
+    with pytest.raises(InputError, match=r"charge .* is unclear"):
+        atoms(f"{text.count(';')};{text}").state()
+
+
+def test_a_triplet_that_ase_saved():
+    (methylene,) = read_xyz(MOLECULES / "ch2_magmoms.xyz")
+    assert (methylene.state(), methylene.label) == ((0, 3), "")
+
+
+@pytest.mark.parametrize(
+    ("given", "state", "notices"),
+    [
+        ({}, (0, None), 0),
+        ({"magmoms": [0, 0, 0], "charges": [0, 0, 0]}, (0, None), 0),
+        ({"magmoms": [-1, -0.5, -0.5]}, (0, 3), 0),
+        ({"magmoms": [[0, 2, 0], [0, 0, 0], [0, 0, 0]]}, (0, 3), 0),
+        ({"charges": [0.34, 0.33, 0.34], "magmoms": [1, 0, 0]}, (1, 2), 0),
+        ({"charges": [-0.8, 0.4, 0.4]}, (0, None), 0),
+        ({"info": {"total_charge": 2, "mult": 3}}, (2, 3), 0),
+        ({"info": {"charge": np.float64(1), "spin": np.int64(2)}}, (1, 2), 0),
+        ({"info": {"spin": 2}}, (0, 3), 0),
+        ({"info": {"uhf": 2, "dipole": np.ones(3)}}, (0, 3), 0),
+        ({"info": {"water": True, "triplet": True}}, (0, 3), 0),
+        ({"info": {"comment": "dication"}}, (2, None), 0),
+        ({"info": {"multiplicity": 1, "charge": 0}, "magmoms": [2, 0, 0], "charges": [2, 0, 0]}, (0, 1), 2),
+    ],
+)
+def test_atoms_and_their_file_are_read_alike(given, state, notices, tmp_path):
+    ase_io, water = pytest.importorskip("ase.io"), titled("")
+    made = pytest.importorskip("ase").Atoms(water.symbols, water.coordinates, **given)
+    ase_io.write(tmp_path / "saved.xyz", made)
+    for geometry in (geometry_of(made), *read_xyz(tmp_path / "saved.xyz")):
+        assert (geometry.state(), len(geometry.remarks)) == (state, notices)
+    assert (geometry_of(made).species == water.species) == (state == (0, None) and geometry.charge is None)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"charges": [0.5, 0, 0]}, "initial_charges that add up to 0.5"),
+        ({"info": {"charge": 0.5}}, "not a whole number"),
+        ({"info": {"spin": 0, "mult": 3}}, "contradicts"),
+        ({"pbc": True}, "periodic"),
+    ],
+)
+def test_atoms_that_are_refused(given, message):
+    water = titled("")
+    with pytest.raises(InputError, match=message):
+        geometry_of(pytest.importorskip("ase").Atoms(water.symbols, water.coordinates, **given)).state()
+
+
+@pytest.mark.parametrize(
+    ("title", "label"),
+    [
+        ("charge=0 multiplicity=1 energy_hartree=-75.0", ""),
+        ('Properties=species:S:1:pos:R:3 r=0.9 energy=-2040.1 pbc="F F F"', "r=0.9"),
+        ("bent, Charge = 0, at 104\u00b0", "bent, at 104\u00b0"),
+    ],
+)
+def test_a_label_leaves_out_what_programs_write(title, label):
+    assert titled(title).label == label
+
+
+@pytest.mark.parametrize(
+    "title", ["charge=0 total_charge=2", "mult=1 uhf=2", "mult=0", "mult=1.5", "spin=-2", "spin=2 mult=1"]
+)
 def test_a_wrong_title_is_refused(title):
     with pytest.raises(InputError, match="line 2"):
         titled(title)

@@ -148,6 +148,27 @@ def test_charge_on_the_title_line(title, charge):
     assert parse_xyz(f"3\n{title}\n{ATOMS}")[0].charge == charge
 
 
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("$coord\n 0.0 0.0 0.1 o\n 0.0 1.4 -0.9 h\n$end\n", "Turbomole"),
+        ("%chk=water.chk\n# opt\n\nwater\n\n0 1\n" + ATOMS, "Gaussian"),
+        ("#p MP2/cc-pVDZ\n\nwater\n\n0 1\n" + ATOMS, "Gaussian"),
+        ("! MP2 def2-SVP\n# as MP2/cc-pVDZ\n* xyz 0 1\n" + ATOMS + "*\n", "ORCA"),
+        ("$molecule\n0 1\n" + ATOMS + "$end\n", "Q-Chem"),
+        ("HETATM    1  O   HOH A   1       0.000   0.000   0.000  1.00  0.00           O\nEND\n", "PDB"),
+        ("962\n  program\n\n  1  0  0  0  0  0  0  0  0  0999 V2000\n 0.0 0.0 0.0 O 0 0\nM  END\n$$$$\n", "SDF"),
+        ("@<TRIPOS>MOLECULE\nwater\n 1 0\n@<TRIPOS>ATOM\n1 O 0.0 0.0 0.0 O.3\n", "mol2"),
+        ("O\n1.0\n9 0 0\n0 9 0\n0 0 9\nO\n1\nCartesian\n0 0 0\n", "POSCAR"),
+        ("data_water\nloop_\n_atom_site_label\nO1\n", "CIF"),
+        ("O\nH 1 0.96\nH 1 0.96 2 104.5\n", "Z-matrix"),
+    ],
+)
+def test_another_format_is_named(text, name):
+    with pytest.raises(InputError, match=f"seems to be .*{name}"):
+        parse_xyz(text)
+
+
 def test_frames():
     frames = parse_xyz(f"3\n1\n{ATOMS}\n1\n2\nHe 0 0 0\n\ufeff3\n=1+1 <b>\n{ATOMS}")
     assert [(len(frame.symbols), frame.title) for frame in frames] == [(3, "1"), (1, "2"), (3, "=1+1 <b>")]

@@ -58,6 +58,11 @@ class Atom:
         self._orbitals = _solve(functions, hamiltonians, electrons)
         self._occupied = _occupied(self._orbitals)
 
+    @property
+    def levels(self) -> np.ndarray:
+        """The energy of each orbital of the shells that hold electrons, the lowest first."""
+        return np.sort([energy for own in self._occupied for energy in np.repeat(own.energies, 2 * own.l + 1)])
+
     @team(1)
     def hartree_fock_error(self, fitting_shells: tuple) -> float:
         """The fitted less the exact Hartree-Fock energy, at these orbitals."""
@@ -74,7 +79,8 @@ class Atom:
     def mp2_error(self, fitting_shells: tuple, n_frozen: int = 0) -> float:
         """The fitted less the exact MP2 energy. A partly filled shell is partly occupied and partly virtual."""
         fit = _Fit(fitting_shells, self._cartesian)
-        occupied = _correlated(self._occupied, n_frozen)
+        lowest = [*self.levels[n_frozen:], np.inf][0]
+        occupied = [own.take(own.energies >= lowest) for own in self._occupied]
         virtual = [own.take(own.filling < 1) for own in self._orbitals]
         exact = {
             (i.l, a.l): _multipoles(i.weighted(), i.l, a.weighted(empty=True), a.l)
@@ -146,12 +152,6 @@ def _repulsion(functions: np.ndarray, l: int, occupied: list[_Orbitals]) -> np.n
 
 def _occupied(orbitals: list[_Orbitals]) -> list[_Orbitals]:
     return [own.take(own.filling > 0) for own in orbitals if own.filling.any()]
-
-
-def _correlated(occupied: list[_Orbitals], n_frozen: int) -> list[_Orbitals]:
-    levels = sorted(energy for own in occupied for energy in np.repeat(own.energies, 2 * own.l + 1))
-    lowest = [*levels[n_frozen:], np.inf][0]
-    return [own.take(own.energies >= lowest) for own in occupied]
 
 
 def _charge(occupied: list[_Orbitals]) -> np.ndarray:

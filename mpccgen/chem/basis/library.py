@@ -3,6 +3,7 @@
 import functools
 import re
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -33,8 +34,7 @@ def library_name(name: str, kind: str = "basis") -> str:
     if not isinstance(name, str):
         raise InputError(f"The {kind} must be a name such as 'cc-pvdz', not {type(name).__name__}.")
     name = _TIGHT_D.sub(r"pv\1\2pdz", name.strip().translate(_DASHES).lower())
-    key = key_of(name)
-    if len(name) > 60 or not (key in gto.basis.ALIAS or _POPLE.fullmatch(key)):
+    if len(name) > 60 or not is_in_library(name):
         raise unknown(kind, name[:60], [_SPELLINGS.get(known, known) for known in gto.basis.ALIAS])
     while Path(name).is_file():  # PySCF prefers a file of that name, and ignores underscores
         name += "_"
@@ -44,6 +44,26 @@ def library_name(name: str, kind: str = "basis") -> str:
 def key_of(name: str) -> str:
     """What all spellings of a name share."""
     return gto.basis._format_basis_name(name)
+
+
+def is_in_library(name: str) -> bool:
+    return key_of(name) in gto.basis.ALIAS or bool(_POPLE.fullmatch(key_of(name)))
+
+
+def holds(shells: Iterable, name: str, element: str) -> bool:
+    """Whether some shells have every exponent of a library's basis, and so are that basis or an extension of it."""
+    own, wanted = exponents(shells), exponents(load(library_name(name), element))
+    return bool(wanted) and all(
+        np.isclose(values[:, None], own.get(l, []), rtol=1e-3).any(axis=1).all() for l, values in wanted.items()
+    )
+
+
+def exponents(shells: Iterable) -> dict[int, np.ndarray]:
+    """By angular momentum."""
+    found: dict[int, list[float]] = {}
+    for l, *rows in shells:
+        found.setdefault(l, []).extend(row[0] for row in rows if np.ndim(row))  # a spinor basis starts with its kappa
+    return {l: np.array(values) for l, values in found.items()}
 
 
 def name_or_parent(name: str, element: str) -> str:

@@ -7,7 +7,7 @@ from pyscf import gto
 
 from mpccgen.chem.basis.reference import choose_reference
 from mpccgen.chem.orbitals.avas import by_weight, orthonormal_overlaps
-from mpccgen.chem.orbitals.fragment import Fragment, Projection, frozen_orbitals
+from mpccgen.chem.orbitals.fragment import SAME_SPACE, Fragment, Projection, frozen_orbitals
 from mpccgen.chem.scf.determinant import Space
 from mpccgen.errors import InputError, NoAnalyticGradient
 from mpccgen.remarks import Doubt, Remedy
@@ -17,7 +17,6 @@ from .one_electron import atoms_of_functions, by_atom
 
 NARROW = 2e-3  # a guess at the gap, in AVAS's eigenvalues or in Eh, that a small step of the atoms may close
 CLOSED = 1e-8
-SAME_SPACE = 1e-7  # of an orbital's weight that may lie outside a space which should hold it
 OWN_ORBITALS = "orbitals that mpccgen.avas did not choose"
 
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from pyscf.data import elements, nist, radii
 
+from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Remark, Remedy
 
 # Lengths as multiples of the sum of two covalent radii. All are guesses, from common complexes.
@@ -15,16 +17,24 @@ METAL_SLACK = 0.4  # added for a metal, whose ion binds a molecule at the length
 CLEAR_MARGIN = 0.04  # by which the weakest contact must differ from the next
 
 H2_BOND = 0.741  # Angstrom
+MIN_DISTANCE = 0.05  # Angstrom; atoms that are closer are on the same spot
 
 _RARE_GASES = {"He", "Ne", "Ar", "Kr", "Xe", "Rn"}
 _NON_METALS = _RARE_GASES | {"H", "B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "Ge", "As", "Se", "Br", "Te", "I"}
+
+
+class Unclear(NamedTuple):
+    """What a file has that may state a charge, or a spin, but does not say which: "the word 'diradical'"."""
+
+    charge: str = ""
+    spin: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """Element symbols and coordinates in Angstrom, with what their file states and what is to be said of that.
 
-    `spin` is a number that may be 2S or 2S+1: `multiplicity_at` tells which.
+    `spin` is a number that may be 2S or 2S+1. `state` gives the charge and the multiplicity to run.
     """
 
     symbols: tuple[str, ...]
@@ -36,6 +46,13 @@ class Geometry:
     spin: int | None = None
     remarks: tuple[Remark, ...] = ()
     ghosts: tuple[int, ...] = ()  # atoms with basis functions only
+    label: str = ""  # the title without the entries that programs write there
+    unclear: Unclear = Unclear()  # noqa: RUF009
+
+    @property
+    def species(self) -> tuple:
+        """What two geometries of one molecule in one state share."""
+        return self.symbols, self.ghosts, self.charge, self.multiplicity, self.spin, self.unclear
 
     @property
     def real_atoms(self) -> list[int]:
@@ -48,6 +65,17 @@ class Geometry:
         """The real atoms alone, for a look at their bonds."""
         real = self.real_atoms
         return Geometry(tuple(self.symbols[atom] for atom in real), self.coordinates[real], source=self.source)
+
+    def state(self, charge: int | None = None, multiplicity: int | None = None) -> tuple[int, int | None]:
+        """The charge and multiplicity that are asked for, else those stated. What is unclear must be asked for."""
+        for what, asked, sign in zip(("charge", "multiplicity"), (charge, multiplicity), self.unclear):
+            if sign and asked is None:
+                raise InputError(
+                    f"The {what} of {self.source} is unclear: it has {sign}. "
+                    f"State it as {what}=N in its title (in ASE, in atoms.info), or give --{what}."
+                )
+        charge = (self.charge or 0) if charge is None else charge
+        return charge, self.multiplicity_at(charge) if multiplicity is None else multiplicity
 
     def multiplicity_at(self, charge: int) -> int | None:
         """The stated multiplicity. One that is stated for another charge does not count."""
@@ -66,6 +94,10 @@ class NoBonds(Doubt):
 def atomic_number(symbol: str) -> int:
     """Of an element."""
     return int(elements.charge(symbol))
+
+
+def is_metal(symbol: str) -> bool:
+    return symbol not in _NON_METALS
 
 
 def electrons(symbols: Iterable[str], charge: int) -> int:
@@ -148,8 +180,8 @@ def _groups(joined: np.ndarray) -> list[list[int]]:
 
 
 def _looseness(geometry: Geometry) -> np.ndarray:
-    is_metal = np.array([symbol not in _NON_METALS for symbol in geometry.symbols])
-    return _relative_distances(geometry) + np.where(is_metal[:, None] | is_metal, METAL_SLACK, 0)
+    metals = np.array([is_metal(symbol) for symbol in geometry.symbols])
+    return _relative_distances(geometry) + np.where(metals[:, None] | metals, METAL_SLACK, 0)
 
 
 def _relative_distances(geometry: Geometry) -> np.ndarray:

@@ -7,6 +7,7 @@ from numbers import Integral
 from pyscf import gto
 from pyscf.data import elements
 
+from mpccgen.chem.basis.core import RULES, core_sizes
 from mpccgen.chem.basis.library import core_potential, lacks_core, shells_of
 from mpccgen.chem.basis.names import BasisNames, Named
 from mpccgen.chem.basis.reference import Reference, atomic_occupation, choose_reference, real_atoms
@@ -55,11 +56,17 @@ def make_molecule(
     return mol
 
 
+def core_rule(frozen: int | str | None) -> str | None:
+    """The rule that a value of `frozen` names, unless it is a number."""
+    word = frozen.strip().lower() if isinstance(frozen, str) else None
+    return word if word in RULES else None
+
+
 def frozen_count(mol: gto.Mole, frozen: int | str | None) -> int:
-    """The lowest orbitals of each spin left uncorrelated. "core" counts real atoms' cores, less their potentials'."""
+    """The orbitals of each spin that are left uncorrelated."""
     occupied = int(min(mol.nelec))
-    if isinstance(frozen, str) and frozen.strip().lower() == "core":
-        return min(int(elements.chemcore(mol)), occupied)
+    if rule := core_rule(frozen):
+        return min(sum(core_sizes(mol, rule)), occupied)
     count = 0 if frozen is None else frozen
     if isinstance(count, str) and count.strip().isdecimal() and len(count) < 10:
         count = int(count)
@@ -67,7 +74,7 @@ def frozen_count(mol: gto.Mole, frozen: int | str | None) -> int:
         kind = "doubly occupied" if mol.spin else "occupied"
         raise InputError(
             f"Cannot freeze {frozen!r:.40} orbitals: the molecule has {occupied} {kind} ones. "
-            f"For --frozen give a number from 0 to {occupied}, or 'core'."
+            f"For --frozen give a number from 0 to {occupied}, 'core' or 'auto'."
         )
     return int(count)
 

@@ -1,9 +1,7 @@
 """Tables of numbers in text files, as people and programs save them. No text from a file is ever evaluated."""
 
-import codecs
 import csv
 import re
-from pathlib import Path
 
 from pyscf.data import nist
 
@@ -23,19 +21,6 @@ _TO_ASCII = {
 }
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+))?", re.ASCII | re.IGNORECASE)
 _SEPARATOR = re.compile(r"[^\s,;|]*\s*([,;|])")
-
-
-def read_text(path: str | Path, kind: str, max_bytes: int) -> str:
-    """A file's text in any usual encoding. `kind` completes "Give the path of"."""
-    try:
-        with Path(path).open("rb") as file:
-            data = file.read(max_bytes + 1)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot read {path}: {cause}. Give the path of {kind}.") from None
-    if len(data) > max_bytes:
-        raise InputError(f"{path} is larger than the limit of {max_bytes // 10**6} MB. Give a smaller file.")
-    return _decode(data)
 
 
 def split_lines(text: str, source: str, max_lines: int) -> list[str]:
@@ -90,17 +75,3 @@ def angstroms_per(unit: str) -> float:
     if name not in _UNITS:
         raise unknown("unit", str(unit)[:40], _UNITS)
     return _UNITS[name]
-
-
-def _decode(data: bytes) -> str:
-    """UTF-8, 16 or 32, with or without a byte-order mark; else Windows-1252, which includes Latin-1's letters."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", errors="replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    zeros = tuple(byte == 0 for byte in data[:4])  # a file starts with ASCII, so its zero bytes show the encoding
-    wide = {(0, 1, 1, 1): "utf-32-le", (1, 1, 1, 0): "utf-32-be", (0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}
-    try:
-        return data.decode(wide.get(zeros, "utf-8-sig"))  # type: ignore[arg-type]
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpccgen.chem.input.plaintext import angstroms_per, fields_of, is_filler, number, read_text, split_lines, to_ascii
+from mpccgen.chem.input.plaintext import angstroms_per, fields_of, is_filler, number, split_lines, to_ascii
 from mpccgen.errors import InputError
+from mpccgen.files import read_text
 
 MAX_BYTES = 20_000_000
 MAX_CHARGES = 100_000

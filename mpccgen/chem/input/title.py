@@ -1,18 +1,32 @@
-"""What the title line of an XYZ file says of its molecule: the charge, the spin, and a periodic cell."""
+"""The one reader of charge and spin, for a title line with its columns and for ASE's Atoms.
+
+Keys count first, then two leading numbers, then the atoms' charges and magnetic moments, then words.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from mpccgen.chem.input.geometry import Geometry, electrons
-from mpccgen.remarks import Doubt, Notice, Remedy
+import numpy as np
+
+from mpccgen.chem.input.geometry import Geometry, Unclear, electrons
+from mpccgen.chem.input.plaintext import number
+from mpccgen.chem.input.words import STATES, Reading, charge_in, multiplicity_in
+from mpccgen.remarks import Notice
+
+# Columns of extended XYZ, and arrays of ASE's Atoms. What a user has set comes before a calculation's results.
+CHARGE_COLUMNS = ("initial_charges", "formal_charges", "charges", "charge")
+MOMENT_COLUMNS = ("initial_magmoms", "magmoms", "magmom")
+NEARLY_WHOLE = 0.1  # the most by which a column's sum may miss a whole number; a guess at rounded partial charges
 
 # Keys are compared in lower case, without their underscores and hyphens.
 _CHARGE = {"charge", "chrg", "chg", *(f"{kind}charge" for kind in ("total", "tot", "net", "mol", "molecular"))}
 _MULTIPLICITY = {"mult", "multi", "multip", "multiplicity", "spinmult", "spinmultiplicity", "molecularmultiplicity"}
-_UNPAIRED = {"uhf", "unpaired", "nunpaired", "unpairedelectrons", "2s"}
+_UNPAIRED = {"uhf", "unpaired", "nunpaired", "unpairedelectrons", "2s", "nopen"}
 _SPIN = {"spin", "totalspin"}  # 2S in PySCF and xtb, and 2S+1 in OMol25
-_STATES = {"singlet": 1, "doublet": 2, "triplet": 3, "quartet": 4, "quintet": 5, "sextet": 6, "septet": 7}
+_MOMENT = {"magmom", "totalmagmom"}
+_RESULTS = {"energy", "energyhartree", "freeenergy", "dipole", "stress", "properties", "pbc", "lattice"}
+_NO_LABEL = _CHARGE | _MULTIPLICITY | _UNPAIRED | _SPIN | _MOMENT | _RESULTS
 
 _QUOTED = r"""\\?"(?:\\.|[^"\\])*\\?"|'[^']*'"""
 _ENTRY = re.compile(
@@ -20,50 +34,81 @@ _ENTRY = re.compile(
     rf"(?:(?P<quoted>{_QUOTED})|(?=(?P<bare>[^\s;|]*)))",  # a bare value is not consumed: it may hold the next key
     re.ASCII,
 )
+_ASSIGNMENT = re.compile(rf"(?<![\w-])(\w[\w-]{{0,40}})\s*=\s*(?:{_QUOTED}|[^\s,;|]*)[,;|]?")
 _SPACED = re.compile(
     r"(?<!\w)(charge|chrg|mult|multiplicity|(?<=\$)spin|(?<=--)uhf)\s+(?=([+-]?\d[+-]?)(?:[\s,;)]|\.?$))"
 )
 _OF_A_PART = re.compile(r"\b(?:mulliken|partial|point|nuclear|atomic|effective)[ _-]charge(?!\s*=)")
 _WHOLE = re.compile(r"([+-]?\d{1,4})(?:\.0*)?([+-]?)[\"',.)\]}]*(?:,\D.*)?", re.ASCII)
 _PAIR = re.compile(r"(?P<charge>[+-]?\d)(?P<between>\s*,\s*|\s+)(?P<multiplicity>[1-9])(?P<rest>\s.*)?", re.ASCII)
-_HINT = re.compile(r"\b(?:triplet|quintet|dication|dianion|q\s*=\s*[+-]?[2468](?![\d.]))\b")
+_NAME_AFTER_LOCANTS = re.compile(r"\s+(?:di(?!cation|anion)|bis|cyclo|\w+(?:[aey]ne|ol)\b)")
 PERIODIC = Notice("The file has a periodic cell, which is left out: its atoms are run as one isolated molecule.")
-_SPELL_IT_OUT = Remedy("If that is meant, write it there as in charge=2 mult=1.")
 
 
 class TitleError(Exception):
     """What is wrong with a title."""
 
 
-class UnclearTitle(Doubt):
-    """The title may state a charge or a spin, and was not taken to."""
-
-
-def as_titled(geometry: Geometry, title: str) -> Geometry:
-    """The geometry with what its title states. `title` has ASCII in place of typographic signs."""
-    text = title.lower().strip(" \t#!,;|")
-    if len(text) > 1 and text[0] == text[-1] == '"':  # a spreadsheet's cell
-        text = text[1:-1].replace('""', '"').strip()
-    entries = list(_entries(text))
+def as_titled(geometry: Geometry, title: str, columns: Mapping[str, np.ndarray]) -> Geometry:
+    """The geometry with what its title and its atoms' columns state. `title` has ASCII for typographic signs."""
+    title = title.strip(" \t#!,;|")
+    if len(title) > 1 and title[0] == title[-1] == '"':  # a spreadsheet's cell
+        title = title[1:-1].replace('""', '"').strip()
+    entries = list(_entries(title.lower()))
     values = {key: value for key, value, _ in entries}
     if {"q", "s"} <= values.keys() and values["q"].lstrip("+-").isdecimal():  # tmQM's spelling
         entries += [("charge", values["q"], False), ("2s", _twice(values["s"]), False)]
+    keyed_charge, keyed_multiplicity, spin = _keyed(entries)
+    paired_charge, paired_multiplicity = _pair(title, geometry.symbols, keyed_charge, keyed_multiplicity)
+    prose, remarks = _ASSIGNMENT.sub(_unless_known, title), list(geometry.remarks)
+
+    stated, summed = _first(keyed_charge, paired_charge), _summed_charge(columns)
+    charge = _first(stated, summed, charge_in(prose, geometry.symbols))
+    if isinstance(stated, int) and isinstance(summed, int) and stated != summed:
+        remarks.append(Notice(f"The atoms' charges add up to {summed}, but the stated charge {stated} counts."))
+
+    stated, summed = _first(keyed_multiplicity, paired_multiplicity), _summed_multiplicity(columns, values)
+    count = electrons(geometry.symbols, charge if isinstance(charge, int) else 0)
+    multiplicity = _first(stated, summed, multiplicity_in(prose, count)) if spin is None else keyed_multiplicity
 
     geometry = replace(
         geometry,
-        charge=_agreed("charge", [_whole("charge", *entry[1:]) for entry in entries if entry[0] in _CHARGE]),
-        multiplicity=_agreed("multiplicity", [_multiplicity(*entry) for entry in entries]),
-        spin=_agreed("spin", [_whole("spin", value, False) for key, value, _ in entries if key in _SPIN]),
+        charge=charge if isinstance(charge, int) else None,
+        multiplicity=multiplicity if isinstance(multiplicity, int) else None,
+        spin=spin,
+        unclear=Unclear(*(reading if isinstance(reading, str) else "" for reading in (charge, multiplicity))),
+        label=" ".join(_ASSIGNMENT.sub(_unless_known, geometry.title).split()).strip(" ,;|"),
     )
-    if min(geometry.spin or 0, (1 if geometry.multiplicity is None else geometry.multiplicity) - 1) < 0:
-        raise TitleError("the spin is below a singlet's. Write it as in mult=1.")
-    geometry = _with_pair(geometry, text)
-    remarks = list(geometry.remarks)
-    if (geometry.charge, geometry.multiplicity, geometry.spin) == (None, None, None) and (hint := _HINT.search(text)):
-        remarks.append(_unclear(hint[0]))
+    if isinstance(summed, int) and (own := geometry.multiplicity_at(geometry.charge or 0)) not in (None, summed):
+        remarks.append(Notice(f"The magnetic moments give the multiplicity {summed}, but the stated {own} counts."))
     if "lattice" in values and not re.fullmatch(r"(?:(?:f|false|0)[\s,]*)+", values.get("pbc", "t")):
         remarks.append(PERIODIC)
     return replace(geometry, remarks=tuple(remarks))
+
+
+def _first(*readings: Reading) -> Reading:
+    """The first that is clear, else the first that is unclear."""
+    return next((reading for kind in (int, str) for reading in readings if isinstance(reading, kind)), None)
+
+
+def _plain(key: str) -> str:
+    return re.sub("[_-]", "", key.lower())
+
+
+def _unless_known(assignment: re.Match) -> str:
+    return "" if _plain(assignment[1]) in _NO_LABEL else assignment[0]
+
+
+def _keyed(entries: list[tuple[str, str, bool]]) -> tuple[int | None, int | None, int | None]:
+    """The charge, the multiplicity, and a spin that may be 2S or 2S+1."""
+    charge = _agreed("charge", [_whole("charge", *entry[1:]) for entry in entries if entry[0] in _CHARGE])
+    multiplicity = _agreed("multiplicity", [_multiplicity(*entry) for entry in entries])
+    spin = _agreed("spin", [_whole("spin", value, False) for key, value, _ in entries if key in _SPIN])
+    if (spin is not None and spin < 0) or (multiplicity is not None and multiplicity < 1):
+        raise TitleError("the spin is below a singlet's. Write it as in mult=1.")
+    if spin is not None and multiplicity not in (None, spin, spin + 1, 2 * spin + 1):
+        raise TitleError(f"spin={spin} contradicts the multiplicity {multiplicity}. Keep one.")
+    return charge, multiplicity, spin
 
 
 def _entries(text: str) -> Iterator[tuple[str, str, bool]]:
@@ -71,7 +116,7 @@ def _entries(text: str) -> Iterator[tuple[str, str, bool]]:
     text = _OF_A_PART.sub("", text)
     for match in _ENTRY.finditer(text):
         value = match["quoted"].strip("\\\"' ") if match["quoted"] else match["bare"]
-        key = "mult" if match["key"] == "2s+1" else re.sub("[_-]", "", match["key"])
+        key = "mult" if match["key"] == "2s+1" else _plain(match["key"])
         yield key, value, match["sign"] == "="
     for key, value in _SPACED.findall(_ENTRY.sub(" = ", text)):
         yield key, value, False
@@ -88,8 +133,8 @@ def _whole(what: str, value: str, is_certain: bool) -> int | None:
 
 def _multiplicity(key: str, value: str, is_certain: bool) -> int | None:
     word = value.rstrip(",.)]}")
-    if key in _MULTIPLICITY | _SPIN and word in _STATES:
-        return _STATES[word]
+    if key in _MULTIPLICITY | _SPIN and word in STATES:
+        return STATES[word]
     if key in _MULTIPLICITY:
         return _whole("multiplicity", value, is_certain and key != "multi")
     if key in _SPIN and _whole("spin", value, False) is None:  # a half can only be S
@@ -107,26 +152,46 @@ def _twice(spin: str) -> str:
 def _agreed(what: str, numbers: list[int | None]) -> int | None:
     stated = sorted({number for number in numbers if number is not None})
     if len(stated) > 1:
-        raise TitleError(f"the title gives the {what} as both {stated[0]} and {stated[1]}. Keep one.")
+        raise TitleError(f"the {what} is given as both {stated[0]} and {stated[1]}. Keep one.")
     return stated[0] if stated else None
 
 
-def _with_pair(geometry: Geometry, text: str) -> Geometry:
-    """Two leading numbers are charge and multiplicity, unless they may be part of a name, as in 1,2 dichloroethane."""
-    pair = _PAIR.fullmatch(text)
-    if not pair or geometry.charge is not None or geometry.multiplicity is not None:
-        return geometry
-    charge, multiplicity = int(pair["charge"]), int(pair["multiplicity"])
+def _pair(title: str, symbols: tuple[str, ...], *keyed: int | None) -> tuple[Reading, Reading]:
+    """Two leading numbers are charge and multiplicity, unless they are part of a name, as in 1,2 dichloroethane."""
+    pair = _PAIR.fullmatch(title.lower())
+    if not pair or keyed != (None, None):
+        return None, None
+    charge, multiplicity, rest = int(pair["charge"]), int(pair["multiplicity"]), pair["rest"] or ""
     may_be_decimal = pair["between"] == ","
-    is_certain = pair["charge"][0] in "+-" or not (pair["rest"] or may_be_decimal)
-    if not is_certain:
-        if (electrons(geometry.symbols, charge) + multiplicity) % 2 == 0:
-            return geometry
-        names_an_ion = multiplicity == 1 and (charge % 2 == 1 or not may_be_decimal)
-        if charge and not names_an_ion:
-            return replace(geometry, remarks=(_unclear(f"{charge}{pair['between']}{multiplicity}"),))
-    return replace(geometry, charge=charge, multiplicity=multiplicity)
+    if pair["charge"][0] in "+-" or not (rest or may_be_decimal):
+        return charge, multiplicity
+    if (electrons(symbols, charge) + multiplicity) % 2 == 0:
+        return None, None
+    names_an_ion = multiplicity == 1 and (charge % 2 == 1 or not may_be_decimal)
+    if not charge or names_an_ion or charge_in(title, symbols) == charge:
+        return charge, multiplicity
+    if _NAME_AFTER_LOCANTS.match(rest):
+        return None, None
+    numbers = f"the numbers {title[: pair.end('multiplicity')]!r}"
+    return numbers, numbers if multiplicity > 1 else None
 
 
-def _unclear(words: str) -> UnclearTitle:
-    return UnclearTitle(f"The title has {words!r}, which was not taken for a charge or a spin.", (_SPELL_IT_OUT,))
+def _summed_charge(columns: Mapping[str, np.ndarray]) -> Reading:
+    """A column of zeros is a program's default, and states nothing."""
+    name = next((name for name in CHARGE_COLUMNS if np.any(columns.get(name))), None)
+    return None if name is None else _rounded(float(columns[name].sum()), name)
+
+
+def _summed_multiplicity(columns: Mapping[str, np.ndarray], values: Mapping[str, str]) -> Reading:
+    """A moment is a number of unpaired electrons, or a vector of that length."""
+    totals = {key: np.array([number(values[key]) or 0]) for key in _MOMENT & values.keys()}
+    for name, moments in (totals | {name: columns[name] for name in MOMENT_COLUMNS if name in columns}).items():
+        if moments.any():
+            unpaired = _rounded(float(np.linalg.norm(moments.sum(axis=0))), name)
+            return unpaired + 1 if isinstance(unpaired, int) else unpaired
+    return None
+
+
+def _rounded(total: float, name: str) -> Reading:
+    is_whole = np.isfinite(total) and abs(total - round(total)) <= NEARLY_WHOLE
+    return round(total) if is_whole else f"{name} that add up to {total:.3g}"

@@ -9,26 +9,25 @@ from typing import NamedTuple
 import numpy as np
 from pyscf.data import elements
 
-from mpccgen.chem.input.geometry import Geometry, distances
+from mpccgen.chem.input.geometry import MIN_DISTANCE, Geometry, distances
 from mpccgen.chem.input.plaintext import (
     angstroms_per,
     fields_of,
     is_filler,
     number,
-    read_text,
     separator_of,
     split_lines,
     to_ascii,
 )
-from mpccgen.chem.input.title import PERIODIC, TitleError, as_titled
+from mpccgen.chem.input.title import CHARGE_COLUMNS, MOMENT_COLUMNS, PERIODIC, TitleError, as_titled
 from mpccgen.errors import InputError
+from mpccgen.files import read_text
 
 MAX_BYTES = 5_000_000
 MAX_LINES = 100_000
 MAX_ATOMS = 1000
 MAX_FRAMES = 10_000
 MAX_COORDINATE = 1e6  # Angstrom; further out, rounding spoils the integrals
-MIN_DISTANCE = 0.05  # Angstrom
 
 _ELEMENTS = {
     key: symbol for number, symbol in enumerate(elements.ELEMENTS) if number for key in (symbol.lower(), str(number))
@@ -40,11 +39,30 @@ _TINKER_ATOM = re.compile(r"\s*\d+\s+[a-z]\S*(?:\s+\S+){3}(?:\s+\d+)+\s*", re.AS
 _ORCA_SEPARATOR = ">"  # between frames
 _QM9_TRAILER = 3  # lines after the atoms: frequencies, SMILES and InChI
 _PROPERTIES = re.compile(r"(?<![\w-])properties\s*=\s*[\"']?(\w+:[^\s\"']*)", re.IGNORECASE)
+# A line that gives another format away, and that format's name in ASE. They are sought only in a file that is refused.
+_OTHER_FORMATS = (
+    (r"\s*\$coord\b", "a Turbomole coord file", "turbomole"),
+    (r"\s*@<TRIPOS>", "a mol2 file", None),
+    (r".*\bV[23]000\s*$|M  END", "an SDF or MOL file", "sdf"),
+    (r"\s*(?:_atom_site[_.]|_cell_length_a)", "a CIF file", "cif"),
+    (r"(?:ATOM|HETATM) *\d+ ", "a PDB file", "proteindatabank"),
+    (r"\s*\[Molden Format\]", "a Molden file", None),
+    (r"\s*\* O   R   C   A \*", "ORCA's output", "orca-output"),
+    (r"\s*\*\s*(?:xyz|int|gzmt)(?:file)?\s+-?\d", "an ORCA input file", None),
+    (r"\s*Entering Gaussian System", "Gaussian's output", "gaussian-out"),
+    (r"\s*%(?:chk|mem|nproc\w*)\s*=", "a Gaussian input file", "gaussian-in"),
+    (r"\s*#.*\w/(?:[36]-|sto-|cc-|aug-|def2|gen)", "a Gaussian input file", "gaussian-in"),
+    (r"\s*\$molecule\b", "a Q-Chem input file", None),
+    (r"\s*(?:direct|cartesian|selective dynamics)\s*$", "a VASP POSCAR file", "vasp"),
+    (r"\s*<(?:\?xml|cml|molecule)\b", "an XML file, such as CML", None),
+    (r"\s*[a-z]{1,2}\d*\s+2\s+\S+\s+1\s+\S+\s*$|\s*[a-z]{1,2}\d*\s+1\s+\S+\s+2\s+\S+\s*$", "a Z-matrix", None),
+)
 
 
 class _Columns(NamedTuple):
     symbol: int = 0
     position: int = 1
+    state: tuple[tuple[str, slice], ...] = ()  # the atoms' charges and magnetic moments, by name
 
 
 @dataclass(frozen=True)
@@ -76,8 +94,18 @@ def parse_xyz(text: str, unit: str = "angstrom", source: str = "the XYZ text") -
             raise InputError(f"{source} has no atoms. Write one a line, as in 'O 0.0 0.0 0.0'.")
         return [_geometry(frame, lines, plain, scale, source) for frame in frames]
     except _LineError as error:
+        _refuse_other_formats(plain, source)
         index, message = error.args
         raise InputError(f"{source}, line {index + 1}: {message}") from None
+
+
+def _refuse_other_formats(lines: list[str], source: str) -> None:
+    if len(lines) > 2 and _COUNT.fullmatch(lines[0]) and _is_atom(lines[2]):  # an XYZ file, whatever its title says
+        return
+    for sign, name, in_ase in _OTHER_FORMATS:
+        if any(map(re.compile(sign, re.IGNORECASE).match, (line[:200] for line in lines))):
+            tool = f"`ase convert -i {in_ase} FILE molecule.xyz` or Open Babel" if in_ase else "Open Babel"
+            raise InputError(f"{source} seems to be {name}, but only XYZ files are read. Convert it, as with {tool}.")
 
 
 def _frames(lines: list[str]) -> Iterator[_Frame]:
@@ -210,15 +238,16 @@ def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, s
     if table.min() < MIN_DISTANCE:
         first, second = (frame.atoms[atom] for atom in divmod(int(table.argmin()), len(table)))
         raise _LineError(second, f"this atom is on the same spot as that on line {first + 1}. Remove or move one.")
+    state = {name: _column(rows, name, span) for name, span in (columns or _Columns()).state}
     try:
-        geometry = as_titled(Geometry(symbols, coordinates, title.strip(), source=source), plain_title)
+        geometry = as_titled(Geometry(symbols, coordinates, title.strip(), source=source), plain_title, state)
     except TitleError as error:
         raise _LineError(frame.title, str(error)) from None
     return replace(geometry, remarks=(*geometry.remarks, PERIODIC)) if frame.has_cell else geometry
 
 
 def _columns(index: int, title: str) -> _Columns | None:
-    """Where extended XYZ's `Properties=name:type:width:...` puts the element and the position."""
+    """Where extended XYZ's `Properties=name:type:width:...` puts the element, the position and the state."""
     match = _PROPERTIES.search(title)
     if not match:
         return None
@@ -232,7 +261,18 @@ def _columns(index: int, title: str) -> _Columns | None:
     position = starts.get(("pos", 3), starts.get(("positions", 3)))
     if symbol is None or position is None:
         raise _LineError(index, "Properties= must list species:S:1 (or Z:I:1) and pos:R:3. Add them, or remove it.")
-    return _Columns(symbol, position)
+    spans = ((name, slice(start, start + width)) for (name, width), start in starts.items())
+    return _Columns(symbol, position, tuple(span for span in spans if span[0] in CHARGE_COLUMNS + MOMENT_COLUMNS))
+
+
+def _column(rows: dict[int, list[str]], name: str, span: slice) -> np.ndarray:
+    """Empty if no atom has it."""
+    if not any(fields[span] for fields in rows.values()):
+        return np.empty(0)
+    for index, fields in rows.items():
+        if sum(map(_is_number, fields[span])) < span.stop - span.start:
+            raise _LineError(index, f"Properties= lists {name}, but this atom has no number for it. Give it one.")
+    return np.array([[number(field) for field in fields[span]] for fields in rows.values()])
 
 
 def _check_extra_columns(rows: dict[int, list[str]], lines: list[str], symbols: tuple[str, ...]) -> None:

@@ -6,16 +6,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from pyscf import scf
 
-from mpccgen.chem.input.molecule import frozen_count
+from mpccgen.chem.basis.core import RULES, core_functions
+from mpccgen.chem.input.molecule import core_rule, frozen_count
 from mpccgen.chem.scf.determinant import Space
 from mpccgen.chem.scf.given import check_mean_field
 from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.chem.spin import reference_of, spaces_of, unpaired_orbitals
-from mpccgen.errors import InputError
+from mpccgen.errors import InputError, NoAnalyticGradient
 from mpccgen.remarks import Doubt, Remark, Remedy
 
 BLOCKS = ("occ_fragment", "occ_environment", "vir_fragment", "vir_environment")
 TOLERANCE = 1e-6  # on overlaps that should be 0 or 1
+SAME_SPACE = 1e-7  # of an orbital's weight that may lie outside a space which should hold it
+# A core orbital mixes with another atom's correlated one only by an accident of their energies. Both are guesses.
+ACCIDENTAL_GAP = 0.2  # Hartree
+MIXING = 0.02  # radians; less costs under a thousandth of the orbital's correlation energy
 MOSTLY_INSIDE = 0.5  # of an unpaired electron; a guess
 
 
@@ -134,17 +139,34 @@ class Fragment:
 
 
 def whole_space(mf: scf.hf.SCF, frozen: int | str = 0) -> Fragment:
-    """Every correlated orbital in the fragment, in the order of their energies: MPCC is then CCSD."""
+    """Every correlated orbital in the fragment, in the order of their energies: MPCC is then CCSD.
+
+    frozen: a number of the lowest orbitals; "core" for the atoms' core shells; or "auto" for those of the atoms whose
+        basis was not made to correlate them.
+    """
     check_mean_field(mf)
-    count, spins, remarks = frozen_count(mf.mol, frozen), [], []
-    for energies, occupied, virtual in _ordered_orbitals(mf):
+    count, rule, spins, remarks = frozen_count(mf.mol, frozen), core_rule(frozen), [], []
+    for occupied, virtual in _ordered_orbitals(mf):
+        energies, correlated = occupied.energies, occupied.orbitals[:, count:]
         if count > len(energies):  # the mean field's nelec may differ from its molecule's
             raise InputError(f"Cannot freeze {count} orbitals: one spin has only {len(energies)} occupied ones.")
-        if 0 < count < len(energies) and energies[count] - energies[count - 1] < 1e-6:
+        if rule and count:
+            correlated = _without_core(mf, rule, count, occupied, virtual)
+        elif 0 < count < len(energies) and energies[count] - energies[count - 1] < 1e-6:
             fact = f"Freezing {count} orbitals cuts a degenerate set, so the energy depends on an arbitrary choice."
             remarks = [Doubt(fact, (Remedy("Freeze all of the set or none of it.", ("frozen",)),))]
-        spins.append(Fragment(occupied[:, count:], occupied[:, :0], virtual, virtual[:, :0]))
+        spins.append(Fragment(correlated, correlated[:, :0], virtual.orbitals, correlated[:, :0]))
     return Fragment.of_spins(spins, remarks)
+
+
+def frozen_rule(mf: scf.hf.SCF, fragment: Fragment) -> int | str:
+    """The value of `frozen` that leaves the fragment's occupied orbitals, and so carries it to another geometry."""
+    count, overlap = spaces_of(mf)[0][0].shape[1] - fragment.n_occ, mf.get_ovlp()
+    for frozen in (*(rule for rule in RULES if count and frozen_count(mf.mol, rule) == count), count):
+        spins = zip(fragment.spins, whole_space(mf, frozen).spins)
+        if all(abs(np.square(a.occupied.T @ overlap @ b.occupied).sum() - b.n_occ) < SAME_SPACE for a, b in spins):
+            return frozen
+    raise NoAnalyticGradient("frozen orbitals that are not the lowest, nor the core")
 
 
 def without_cut(fragment: Fragment, *, inside: bool) -> Fragment:
@@ -204,15 +226,32 @@ def unpaired_doubts(mf: scf.hf.SCF, fragment: Fragment) -> list[Remark]:
     return [UnpairedOutside(fact, (Remedy("Take in the atoms that carry the spin."),))]
 
 
-def _ordered_orbitals(mf: scf.hf.SCF) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each spin, the occupied energies and orbitals and the virtual orbitals, the lowest first."""
+def _ordered_orbitals(mf: scf.hf.SCF) -> list[tuple[Space, Space]]:
+    """For each spin, the occupied and the virtual orbitals, the lowest first."""
     if reference_of(mf) == "rhf":
         order = np.argsort(mf.mo_energy, kind="stable")
-        filled, orbitals = np.asarray(mf.mo_occ)[order] > 0, np.asarray(mf.mo_coeff)[:, order]
-        return [(np.asarray(mf.mo_energy)[order][filled], orbitals[:, filled], orbitals[:, ~filled])]
+        energies, orbitals = np.asarray(mf.mo_energy)[order], np.asarray(mf.mo_coeff)[:, order]
+        filled = np.asarray(mf.mo_occ)[order] > 0
+        return [(Space(energies[filled], orbitals[:, filled]), Space(energies[~filled], orbitals[:, ~filled]))]
     # An ROHF's own orbitals are canonical for neither spin, and those of PySCF's one-electron UHF ignore repulsion.
     spins = zip(fock_matrices(mf), spaces_of(mf))
-    return [(*Space.canonical(fock, occupied), semicanonical(fock, virtual)) for fock, (occupied, virtual) in spins]
+    return [(Space.canonical(fock, occupied), Space.canonical(fock, virtual)) for fock, (occupied, virtual) in spins]
+
+
+def _without_core(mf: scf.hf.SCF, rule: str, count: int, occupied: Space, virtual: Space) -> np.ndarray:
+    """One spin's occupied orbitals but for the `count` that are its atoms' cores. They stay canonical if they can."""
+    overlap = mf.get_ovlp()
+    duals = overlap @ np.hstack([occupied.orbitals, virtual.orbitals])
+    fock = (duals * np.concatenate([occupied.energies, virtual.energies])) @ duals.T
+    in_core = core_functions(mf.mol, rule, fock, overlap).T @ overlap @ occupied.orbitals
+    projector, orbitals = in_core.T @ in_core, occupied.orbitals.copy()
+    weights = projector.diagonal().copy()
+    are_close = abs(occupied.energies[:, None] - occupied.energies) < ACCIDENTAL_GAP
+    mixed = (are_close & (abs(projector - np.diag(weights)) > MIXING)).any(axis=1)
+    weights[mixed], unmixing = np.linalg.eigh(projector[np.ix_(mixed, mixed)])
+    orbitals[:, mixed] = orbitals[:, mixed] @ unmixing
+    correlated = orbitals[:, np.sort(np.argsort(weights < 0.5, kind="stable")[count:])]
+    return semicanonical(fock, correlated) if mixed.any() else correlated
 
 
 def _check_spin(mf: scf.hf.SCF, fragment: Fragment, occupied: np.ndarray, virtual: np.ndarray) -> list[Remark]:

@@ -10,7 +10,7 @@ from mpccgen.chem.orbitals.fragment import Fragment, frozen_orbitals, semicanoni
 from mpccgen.chem.scf.dependence import independent_functions
 from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.chem.spin import spaces_of
-from mpccgen.errors import InputError
+from mpccgen.remarks import Doubt
 
 MOLDEN_MAX_L = 4
 
@@ -37,12 +37,11 @@ def orbital_locations(mol: gto.Mole, orbitals: np.ndarray, most: int = 3) -> lis
     return locations
 
 
-def write_molden(path: str | Path, mf: scf.hf.SCF, fragment: Fragment) -> list[str]:
-    """Write every orbital of each spin, with its block's name as its symmetry label. Returns warnings."""
+def fragment_molden(mf: scf.hf.SCF, fragment: Fragment) -> str:
+    """A Molden file of every orbital of each spin, with its block's name as its symmetry label."""
     from pyscf.tools import molden
 
-    text = io.StringIO()
-    molden.header(mf.mol, text)
+    text = _molden_header(mf.mol)
     for own, fock, (occupied, _), spin in zip(fragment.spins, fock_matrices(mf), spaces_of(mf), ("Alpha", "Beta")):
         blocks = {
             "frozen": semicanonical(fock, frozen_orbitals(occupied, own, mf.get_ovlp())),
@@ -56,20 +55,15 @@ def write_molden(path: str | Path, mf: scf.hf.SCF, fragment: Fragment) -> list[s
         energies = (orbitals * (fock @ orbitals)).sum(axis=0)
         filling = (np.arange(len(labels)) < occupied.shape[1]) * 2 / len(fragment.spins)
         molden.orbital_coeff(mf.mol, text, orbitals, spin=spin, symm=labels, ene=energies, occ=filling)
-    try:
-        Path(path).write_text(text.getvalue(), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Give another path for the Molden file.") from None
-    return molden_doubts(mf.mol, path)
+    return text.getvalue()
 
 
 def natural_molden(mol: gto.Mole, density: np.ndarray) -> str:
     """A Molden file of the natural orbitals of each spin's density over atomic orbitals, the most occupied first."""
     from pyscf.tools import molden
 
-    text, basis = io.StringIO(), independent_functions(mol)
+    text, basis = _molden_header(mol), independent_functions(mol)
     duals = mol.intor_symmetric("int1e_ovlp") @ basis
-    molden.header(mol, text)
     for own, spin in zip(density, ("Alpha", "Beta")):
         occupations, vectors = np.linalg.eigh(duals.T @ own @ duals)
         labels, energies = ["natural"] * len(occupations), np.zeros(len(occupations))
@@ -78,7 +72,21 @@ def natural_molden(mol: gto.Mole, density: np.ndarray) -> str:
     return text.getvalue()
 
 
-def molden_doubts(mol: gto.Mole, path: str | Path) -> list[str]:
+def molden_doubts(mol: gto.Mole, path: str | Path) -> list[Doubt]:
     if any(mol.bas_angular(shell) > MOLDEN_MAX_L for shell in range(mol.nbas)):
-        return [f"The Molden format ends at g functions, so {path} leaves out the higher ones."]
+        return [Doubt(f"The Molden format ends at g functions, so {path} leaves out the higher ones.")]
     return []
+
+
+def _molden_header(mol: gto.Mole) -> io.StringIO:
+    """PySCF's, with atomic numbers in place of the charges that core potentials leave, which [core] gives."""
+    from pyscf.tools import molden
+
+    header, text = io.StringIO(), io.StringIO()
+    molden.header(mol, header)
+    lines = header.getvalue().splitlines(keepends=True)
+    for atom, row in enumerate(range(first := lines.index("[Atoms] (AU)\n") + 1, first + mol.natm)):
+        symbol, serial, _, position = lines[row].split(maxsplit=3)
+        lines[row] = f"{symbol}   {serial}   {gto.charge(mol.atom_symbol(atom))}   {position}"
+    text.writelines(lines)
+    return text

@@ -9,10 +9,10 @@ from pyscf import scf
 from mpccgen.calculation.natural import NaturalOrbitals
 from mpccgen.calculation.spins import sizes_of
 from mpccgen.chem.orbitals.avas import avas_orbitals
-from mpccgen.chem.orbitals.views import orbital_locations, write_molden
+from mpccgen.chem.orbitals.views import fragment_molden, molden_doubts, orbital_locations
 from mpccgen.chem.spin import spin_square
 from mpccgen.errors import InputError
-from mpccgen.files import check_outputs
+from mpccgen.files import check_outputs, replace_file
 from mpccgen.jobs.documents import Document, document, size_entries
 from mpccgen.jobs.estimate import Demand, check_demands
 from mpccgen.jobs.job import Job, Molecule, log, read_job
@@ -20,7 +20,6 @@ from mpccgen.jobs.preamble import preamble
 from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings, read_output
 from mpccgen.jobs.stage import calculation_of, fragment_entry, integrals_of
-from mpccgen.remarks import Doubt
 from mpccgen.spin import blocks_of
 
 BEYOND_CUT = 5  # orbitals of each environment block that are listed
@@ -64,7 +63,8 @@ def fragment(
     }
     remarks = [*body.pop("remarks"), *field.remarks, *chosen.remarks]
     if molden:
-        remarks += map(Doubt, write_molden(molden, mf, chosen))
+        replace_file(molden, fragment_molden(mf, chosen).encode())
+        remarks += molden_doubts(mf.mol, molden)
     return published(document("fragment", body, settings, remarks))
 
 

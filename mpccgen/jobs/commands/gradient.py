@@ -10,7 +10,7 @@ from mpccgen.jobs.documents import Document
 from mpccgen.jobs.job import Job, Molecule, read_job
 from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings, read_output
-from mpccgen.remarks import Doubt, Notice
+from mpccgen.remarks import Notice
 
 from .output import write_output
 
@@ -47,6 +47,6 @@ def gradient_document(job: Job, run: Document, molden: str | None) -> Document:
     result: Document = dict.fromkeys(("gradient", "dipole", "analytic")) | run
     result |= {"command": "gradient", "symbols": list(job.geometry.symbols), "unwritten": []}
     if molden and texts[0]:
-        result["remarks"] += map(Doubt, molden_doubts(job.largest_molecule(), molden))
+        result["remarks"] += molden_doubts(job.largest_molecule(), molden)
         write_output(result, molden, texts[0].encode())
     return result
