@@ -67,7 +67,8 @@ def dask_cluster(count):
 
 def measure():
     for molecule, minao in (("tpa_3", "sto-3g"), ("tpa_2", None)):
-        serial = prepare(MOLECULES / f"{molecule}.xyz", Settings.of(basis="cc-pvtz", minao=minao))
+        settings = Settings.of(basis="cc-pvtz", minao=minao, method="mpcc", frozen=0, stability="check")
+        serial = prepare(MOLECULES / f"{molecule}.xyz", settings)
         start = time.perf_counter()
         with serial.integrals:
             solution = serial.solve()
@@ -107,7 +108,8 @@ def on_workers(serial, e_corr, count, threads):
 
 
 def project():
-    job = read_job(MOLECULES / "s22_adenine_thymine_stacked.xyz", Settings.of(basis="def2-tzvpd", frozen="core"))
+    settings = Settings.of(basis="def2-tzvpd", method="mpcc", frozen="core")
+    job = read_job(MOLECULES / "s22_adenine_thymine_stacked.xyz", settings)
     for minao in ("sto-3g", None):
         sized = job.with_settings(minao=minao)
         sizes = sized.sizes()

@@ -1,4 +1,4 @@
-"""The errors of PySCF's default fitting sets and of mpccgen's, against exact integrals. docs/basis.md has the result.
+"""The errors of PySCF's default fitting sets and of mpccgen's, against exact integrals. README.md has the result.
 
     python benchmarks/fitting_survey.py atoms [BASIS ...]      every element to Rn, on the radial grid
     python benchmarks/fitting_survey.py hydrides [BASIS ...]   molecules, by PySCF's four-index integrals

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/gradients.md.
+"""Prints README.md's tables of gradients.
 
 python benchmarks/gradients.py speed [BASIS]    # the gradient beside the energy, and beside PySCF's (2.15 or later)
 python benchmarks/gradients.py bonds [BASIS]    # optimised bond lengths
@@ -85,9 +85,9 @@ def speed(basis: str) -> None:
     table(f"tpa_2 in {basis}, frozen core", header, map(beside_the_energy, ("mpcc", "mpcc(t)")))
 
     fitting = ("--auxbasis", f"{basis}-ri", "--scf-auxbasis", f"{basis}-ri")  # PySCF's gradient takes one set for both
-    ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", "--dry-run")
+    ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", "--frozen", "0", "--dry-run")
     own, other = (
-        ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", *fitting),
+        ours("gradient", "tpa_1", "--basis", basis, "--method", "ccsd", "--frozen", "0", *fitting),
         in_own_process(__file__, "peer", basis, **best_blas()),
     )
     own["energy"] = own["seconds"]["correlation"]

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 MOLECULES = Path(__file__).parents[1] / "tests" / "molecules"
+PAPER = "--method mpcc --frozen 0 --stability check"  # unless a job's own options, which come later, say otherwise
 
 
 def matmul_rate(dtype: type = np.float64) -> float:
@@ -54,7 +55,8 @@ def dry_run(molecule: str, options: str = "") -> dict[str, Any]:
 
 
 def _run_command(molecule: str, options: str, basis: str) -> list[str]:
-    return ["-m", "mpccgen", "run", str(MOLECULES / f"{molecule}.xyz"), "--basis", basis, "--json", *options.split()]
+    path = str(MOLECULES / f"{molecule}.xyz")
+    return ["-m", "mpccgen", "run", path, "--basis", basis, "--json", *PAPER.split(), *options.split()]
 
 
 def exponent(sizes: Sequence[float], values: Sequence[float]) -> float:

@@ -38,7 +38,7 @@ def compiled(molecule: str, options: str, basis: str) -> dict[str, Any]:
 
 def cation(cases: Cases) -> None:
     """The time an iteration is that of the whole correlated run, integrals included, over its iterations."""
-    runs = [compiled(cases.embedded, f"--frozen core {options}", cases.basis) for options in ("", CATION)]
+    runs = [compiled(cases.embedded, f"--frozen core --method mpcc {options}", cases.basis) for options in ("", CATION)]
     figures = [(run["seconds"]["correlation"] / run["iterations"], run["peak_memory_bytes"] / 1e9) for run in runs]
     rows = [
         [name, run["iterations"], f"{seconds:.2f}", f"{gigabytes:.2f}"]
@@ -71,9 +71,10 @@ def first_compile(cases: Cases) -> None:
 
     def rows() -> Iterator[list[object]]:
         command = ["-m", "mpccgen", "run", str(MOLECULES / "oh.xyz"), "--basis", "aug-cc-pvdz", "--multiplicity", "2"]
+        command += ["--frozen", "0", "--stability", "check", "--json"]
         for method in cases.methods:
             with tempfile.TemporaryDirectory() as cache:
-                first, again = (timed([*command, "--json", "--method", method], MPCCGEN_CACHE=cache) for _ in range(2))
+                first, again = (timed([*command, "--method", method], MPCCGEN_CACHE=cache) for _ in range(2))
             yield [method, f"{first['wall'] - again['wall']:.1f}", f"{again['wall']:.1f}"]
 
     table("A method's first open-shell run", ["Method", "Compiling, s", "The run again, s"], rows())

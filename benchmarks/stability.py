@@ -1,4 +1,4 @@
-"""The share of a default cc-pVTZ run that the test of the SCF's stability takes, in CPU time.
+"""The share of an all-electron `mpcc` run in cc-pVTZ that the test of the SCF's stability takes, in CPU time.
 
 python benchmarks/stability.py tests/molecules/water.xyz tests/molecules/tpa_1.xyz tests/molecules/tpa_2.xyz
 """
@@ -25,7 +25,7 @@ def measure(path: str) -> None:
     counted = mock.patch.object(Determinant, "curvature", autospec=True, side_effect=Determinant.curvature)
     with mock.patch.object(convergence, "is_stable", timed), counted as curvature:
         start = time.process_time()
-        mpccgen.run(path, basis="cc-pvtz")
+        mpccgen.run(path, basis="cc-pvtz", method="mpcc", frozen=0, stability="check")
         total = time.process_time() - start
     test, rest = sum(spent), total - sum(spent)
     print(f"{path}: {curvature.call_count} passes, {test:.3f} s, {test / rest:.1%} of the other {rest:.2f} s")

@@ -1,7 +1,7 @@
 """Fits the stopping rule, and tests it on other molecules: python benchmarks/stopping.py [--keep FILE]
 
 Each molecule is converged far beyond the rule in several ways, which gives the true error of every iteration.
-With --keep, finished molecules are stored, and skipped in the next run. docs/mpcc.md has the result.
+With --keep, finished molecules are stored, and skipped in the next run. README.md has the result.
 """
 
 import argparse

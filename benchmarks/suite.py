@@ -1,6 +1,6 @@
 """Speed and memory beside the peers, as Markdown. Run it on an idle machine: all parts take about 40 minutes.
 
-python benchmarks/suite.py [targets] [start] [peers] [chains] [budget] [accuracy] [--longest N] [--plot FILE]
+python benchmarks/suite.py [speed] [targets] [start] [peers] [chains] [budget] [accuracy] [--longest N] [--plot FILE]
 """
 
 import argparse
@@ -49,6 +49,20 @@ def figures(result: dict[str, Any]) -> list[str]:
         f"{result['tflop']:.3g}",
         f"{result['peak_memory_bytes'] / 1e9:.2f}",
     ]
+
+
+def speed(_: argparse.Namespace) -> None:
+    """The table of docs/performance.md, in about three minutes."""
+    ethene = {"PySCF's DF-CCSD": peer("df-ccsd", "tpa_1")}
+    ethene |= {f"`{name}`": job("tpa_1", f"--method {name}") for name in ("ccsd", "mpcc")}
+    butadiene = {f"`{name}`": job("tpa_2", f"--method {name} --frozen core") for name in ("ccsd(t)", "mpcc(t)")}
+    rows = []
+    for molecule, results in (("ethene, `--frozen 0`", ethene), ("butadiene, `--frozen core`", butadiene)):
+        exact = next(iter(results.values()))["e_corr"]
+        for n, (name, result) in enumerate(results.items()):
+            seconds, _tflop, gigabytes = figures(result)
+            rows.append(["" if n else molecule, name, seconds, gigabytes, f"{1e3 * (result['e_corr'] - exact):z.2f}"])
+    table("Speed", ["Molecule", "Method", "Seconds", "GB", "Error, mEh"], rows)
 
 
 def targets(_: argparse.Namespace) -> None:
@@ -171,7 +185,7 @@ def accuracy(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (targets, start, budget, peers, accuracy, chains)}
+    parts = {part.__name__: part for part in (speed, targets, start, budget, peers, accuracy, chains)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="by default all")
     parser.add_argument("--longest", type=int, default=8, help="the longest chain, in C2H2 units")

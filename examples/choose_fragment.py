@@ -4,7 +4,20 @@ import shlex
 from typing import Any
 
 import numpy as np
-from common import KCAL_PER_HARTREE, MOLECULES, Document, Frame, checked, options, panels, parsed, save, scan, table
+from common import (
+    KCAL_PER_HARTREE,
+    MOLECULES,
+    PAPER,
+    Document,
+    Frame,
+    checked,
+    options,
+    panels,
+    parsed,
+    save,
+    scan,
+    table,
+)
 
 import mpccgen
 
@@ -38,7 +51,8 @@ def stretch(basis: str, choice: dict[str, Any]) -> tuple[float, list[Document]]:
 
 
 def binding(basis: str, choice: dict[str, Any]) -> tuple[float, list[Document]]:
-    result = checked(mpccgen.interaction(MOLECULES / "s22_water_dimer.xyz", basis, frozen="core", **choice))
+    settings = PAPER | {"frozen": "core"} | choice
+    result = checked(mpccgen.interaction(MOLECULES / "s22_water_dimer.xyz", basis, **settings))
     return result["kcal_per_mol"]["total"], result["parts"]
 
 

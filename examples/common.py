@@ -15,6 +15,7 @@ import mpccgen
 
 MOLECULES = Path(__file__).resolve().parent.parent / "tests" / "molecules"
 KCAL_PER_HARTREE, EV_PER_HARTREE = 627.5094740631, 27.211386246
+PAPER: dict[str, Any] = {"method": "mpcc", "frozen": 0, "stability": "check"}
 
 Document = dict[str, Any]
 Frame = tuple[Sequence[str], np.ndarray]  # symbols, and coordinates in Angstrom
@@ -51,7 +52,7 @@ def checked(result: Document) -> Document:
 
 
 def scan(frames: Iterable[Frame], basis: str, **settings: Any) -> list[Document]:
-    """A run document for each frame."""
+    """A run document for each frame, with the paper's settings where no others are given."""
     lines = []
     for symbols, coordinates in frames:
         lines += [str(len(symbols)), ""]
@@ -59,7 +60,7 @@ def scan(frames: Iterable[Frame], basis: str, **settings: Any) -> list[Document]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "scan.xyz")
         path.write_text("\n".join(lines))
-        return checked(mpccgen.scan(path, basis, **settings))["points"]
+        return checked(mpccgen.scan(path, basis, **PAPER | settings))["points"]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

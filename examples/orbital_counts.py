@@ -1,6 +1,6 @@
 """The orbital counts of the paper's polyacetylenes, from an SCF and AVAS for each."""
 
-from common import MOLECULES, checked, options, panels, parsed, save, table
+from common import MOLECULES, PAPER, checked, options, panels, parsed, save, table
 
 import mpccgen
 
@@ -13,7 +13,8 @@ def main() -> None:
     parser.add_argument("--longest", type=int, choices=range(1, 9), default=8, help="the most C=C units")
     with parsed(parser) as args:
         units = range(1, args.longest + 1)
-        chains = [checked(mpccgen.fragment(MOLECULES / f"tpa_{n}.xyz", args.basis, minao=args.minao)) for n in units]
+        settings = PAPER | {"minao": args.minao}
+        chains = [checked(mpccgen.fragment(MOLECULES / f"tpa_{n}.xyz", args.basis, **settings)) for n in units]
 
         figure, axes = panels(1)
         for (key, name), style in zip(COUNTS.items(), ("o-", "s-", "x--", "+--")):

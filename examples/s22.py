@@ -1,7 +1,7 @@
 """Counterpoise-corrected interaction energies of S22 dimers with a frozen core: MPCC and MP2 against CCSD."""
 
 import numpy as np
-from common import MOLECULES, checked, options, panels, parsed, save, table
+from common import MOLECULES, PAPER, checked, options, panels, parsed, save, table
 
 import mpccgen
 
@@ -16,7 +16,7 @@ def main() -> None:
     parser.add_argument("--low-level", default="exact", help="the paper's is boundary")
     parser.add_argument("--dimers", nargs="+", choices=DIMERS, default=SMALL, metavar="NAME", help=", ".join(DIMERS))
     with parsed(parser) as args:
-        settings = {"minao": args.minao, "low_level": args.low_level, "frozen": "core", "compare": "ccsd"}
+        settings = PAPER | {"minao": args.minao, "low_level": args.low_level, "frozen": "core", "compare": "ccsd"}
         energies = [
             checked(mpccgen.interaction(MOLECULES / f"s22_{dimer}.xyz", args.basis, **settings))["kcal_per_mol"]
             for dimer in args.dimers

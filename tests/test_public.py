@@ -13,6 +13,7 @@ from mpccgen import InputError
 from mpccgen.kernels.choice import choose
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(p for d in ("docs", "examples", "benchmarks") for p in (ROOT / d).rglob("*.md"))]
 
 
 def test_the_listed_names_are_the_exported_ones():
@@ -26,7 +27,7 @@ def test_the_listed_names_are_the_exported_ones():
         assert names == set(getattr(module, "__all__", names)), name
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links(page):
     prose = re.sub(r"(?s)```.*?```|`[^`\n]*`", "", page.read_text())
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
@@ -35,6 +36,14 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings], path
+
+
+def test_the_code_names_only_pages_that_exist():
+    sources = (
+        file for folder in ("mpccgen", "equations", "benchmarks", "examples") for file in (ROOT / folder).rglob("*.py")
+    )
+    named = {page for file in sources for page in re.findall(r"\bdocs/[\w-]+\.md", file.read_text("utf-8"))}
+    assert named and all((ROOT / page).exists() for page in named), named
 
 
 def test_files_of_a_later_version_are_refused(tmp_path):

@@ -72,8 +72,8 @@ def test_a_diagram_alone_costs_what_its_formula_says():
 
 
 def test_the_manual_has_the_true_scalings():
-    page = (Path(__file__).parents[2] / "docs" / "costs.md").read_text(encoding="utf-8")
-    table = page.split("## Beside the paper")[1]
+    page = (Path(__file__).parents[2] / "examples" / "README.md").read_text(encoding="utf-8")
+    table = page.split("## Scalings beside the paper's")[1]
     rows = {row[0]: row[1:] for row in re.findall(r"^\| (\w+) \| (.*?) \| (.*?) \| (.*?) ?\|$", table, re.M)[1:]}
     full, pruned = costs_of(dca=False), costs_of()
     assert list(rows) == [d.name for d in full.method.diagrams if len(d.expression.open) == 4 and not d.everywhere]

@@ -26,7 +26,12 @@ def shows(output, expected):
     return any(match and list(map(float, match.groups())) == pytest.approx(energies, abs=1.5e-6) for match in found)
 
 
-@pytest.mark.parametrize("page", ["tutorial", "methods", "language", "kernels", "deriving", "derivatives"])
+def test_the_manual_is_short():
+    pages = [DOCS.parent / "README.md", *DOCS.glob("*.md")]
+    assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 16_000
+
+
+@pytest.mark.parametrize("page", ["tutorial", "methods", "workbench", "language", "kernels", "deriving", "api"])
 def test_the_examples_run(page, command, water_file, tmp_path):
     shutil.copy(water_file, tmp_path)
     blocks = re.findall(r"^```(python|console)\n(.*?)^```", (DOCS / f"{page}.md").read_text("utf-8"), re.M | re.S)
