@@ -27,15 +27,15 @@ f(t, t1, v) -> r
 
 from collections.abc import Iterator
 from dataclasses import replace
+from fractions import Fraction
 from itertools import combinations, product
 from typing import NamedTuple
-
-from sympy import Rational
 
 from mpccgen.dsl import Tensor
 from mpccgen.dsl.antisymmetry import declared_sets
 from mpccgen.dsl.canonical import collect
-from mpccgen.dsl.terms import ONE, Factor, Term
+from mpccgen.dsl.coefficients import ONE
+from mpccgen.dsl.terms import Factor, Term
 
 from .fold import spellings
 from .program import Assignment, Call, Program, Statement, inlined, whole
@@ -76,7 +76,7 @@ def _pairs(assignment: Assignment, program: Program) -> Iterator[_Pair]:
                     yield _Pair((term, partner), both, tuple(each.times(1 / ratio) for each in added))
 
 
-def _multiples(term: Term, assignment: Assignment) -> Iterator[tuple[Term, Rational]]:
+def _multiples(term: Term, assignment: Assignment) -> Iterator[tuple[Term, Fraction]]:
     """The terms of a sum that add a multiple of what this one would, each with that multiple."""
     known = {(each.factors, each.out): each for each in assignment.terms}
     for spelling in spellings(term, assignment):
@@ -103,5 +103,5 @@ def _outer_products(term: Term, tensor: Tensor, program: Program) -> Iterator[tu
 def _projected(outer: Term, host: Term, term: Term) -> tuple[Term, ...]:
     """The outer product with the symmetries of the host's last factor, if the term sees no other part of it."""
     group = host.factors[-1].tensor.group
-    part = collect(outer.permute(*symmetry).times(Rational(1, len(group))) for symmetry in group)
+    part = collect(outer.permute(*symmetry).times(Fraction(1, len(group))) for symmetry in group)
     return () if collect([*inlined(host, len(host.factors) - 1, part), term.times(-1)]) else part

@@ -8,7 +8,7 @@ from functools import cache
 from math import comb
 
 from mpccgen.dsl import Space, Tensor
-from mpccgen.dsl.expressions import Axes
+from mpccgen.dsl.terms import Axes
 
 from .program import Call
 

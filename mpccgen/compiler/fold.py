@@ -33,16 +33,14 @@ f(F, W, t) -> r
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from itertools import combinations, permutations, product
-
-from sympy import Rational
 
 from mpccgen.dsl import Tensor
 from mpccgen.dsl.antisymmetry import antisymmetric_sets, declared_sets, exchanges, parity
 from mpccgen.dsl.canonical import Symmetry, collect, has_symmetry
-from mpccgen.dsl.expressions import Axes
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import Term
+from mpccgen.dsl.terms import Axes, Term
 
 from .program import Assignment, Program, Statement, whole
 
@@ -110,7 +108,7 @@ def _classes(assignment: Assignment, top: Class) -> dict[Class, list[Term]]:
         own, leader = _class_of(term, top)
         shuffles = list(_shuffles(own, len(term.out)))
         orbit = {(x.factors, x.out): x for x in collect(leader.permute(*shuffle) for shuffle in shuffles)}
-        share = Rational(len(orbit), len(shuffles))  # less than 1 where a symmetry of the term makes images alike
+        share = Fraction(len(orbit), len(shuffles))  # less than 1 where a symmetry of the term makes images alike
         fills = term.block == assignment.tensor.spaces
         is_held = all(k in left and left[k].coefficient == share * image.coefficient for k, image in orbit.items())
         if fills and key in orbit and is_held:

@@ -22,8 +22,7 @@ f(F, S) -> r
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-
-from sympy import Rational
+from fractions import Fraction
 
 from mpccgen.dsl import Tensor
 from mpccgen.dsl.canonical import Symmetry, collect, labellings
@@ -50,7 +49,7 @@ def _halved(assignment: Assignment) -> Assignment:
         pairs = list(_paired(assignment.terms, mirror))
         if any(image and len(term.factors) > 1 for term, image in pairs):
             half = [
-                term._replace(sources=term.sources | image.sources) if image else term.times(Rational(1, 2))
+                term._replace(sources=term.sources | image.sources) if image else term.times(Fraction(1, 2))
                 for term, image in pairs
             ]
             return replace(assignment, terms=tuple(half), mirror=mirror)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from opt_einsum import contract
-from sympy import Symbol, lambdify
+from sympy import lambdify
 
 from mpccgen.dsl import Definition, Expression, Index, Intermediate, Kernel, Operation, Solve, Space, Tensor
 from mpccgen.dsl.algebra import find
@@ -41,10 +41,14 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
         for action in solve.actions:
             array = _sum([action.term.times(action.weight)], action.factor.spaces, read, sizes)
             matrices[action.axis] = np.diag(array) if action.is_diagonal else array
-        shift = _sum(solve.shift.terms, (), read, sizes) if isinstance(solve.shift, Expression) else solve.shift
+        given = solve.shift
+        shift = _sum(given.terms, (), read, sizes).item() if isinstance(given, Expression) else float(given)
         if solve.divisor:
-            return _through_eigenvectors(matrices, source, lambda gaps: divisor(solve, gaps + float(shift)))
-        return _solved(matrices, float(shift), source)
+            found = _through_eigenvectors(matrices, source, lambda gaps: divisor(solve, gaps + shift))
+        else:
+            found = _solved(matrices, shift, source)
+        scalars = [block(scalar.factor) for scalar in solve.scalars]
+        return found if any(map(np.iscomplexobj, [source, shift, *matrices, *scalars])) else found.real
 
     def divisor(definition: Definition, gaps: Any) -> np.ndarray:
         return _applied(definition.divisor, gaps, [block(scalar.factor) for scalar in definition.scalars])
@@ -66,7 +70,7 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
                 names = dict(zip(definition.head.indices, out))
                 vectors = [(weight, vector.factor.rename(names)) for weight, vector in definition.denominator]
                 gaps = sum(float(w) * _along(block(x), out.index(x.indices[0]), len(out)) for w, x in vectors)
-                total /= divisor(definition, gaps)
+                total = total / divisor(definition, gaps)
             if isinstance(definition, Solve):
                 return solution(definition, total)
             return total
@@ -98,7 +102,9 @@ def interpret_program(program: Program, arguments: Mapping[str, Any], sizes: Siz
         if statement.denominator:
             gaps = sum(float(w) * _along(values[x], axis, len(spaces)) for w, x, axis in statement.denominator)
             function = statement.function
-            total /= _applied(function, gaps, [values[scalar] for scalar in function.scalars] if function else [])
+            total = total / _applied(
+                function, gaps, [values[scalar] for scalar in function.scalars] if function else []
+            )
         values[statement.tensor] = total
     return [values[output] for output in program.outputs]
 
@@ -122,7 +128,9 @@ def _sum(
             term = written.rename(dict(zip(unions, map(fresh, parts))))
             if all(sizes[index.space.size] for index in term.uses):
                 corner = tuple(slice(sizes[index.space.size]) for index in term.out)
-                total[corner] += float(term.coefficient) * _product(term, read)
+                values = float(term.coefficient) * _product(term, read)
+                total = total.astype(np.result_type(total, values), copy=False)
+                total[corner] += values
     return total
 
 
@@ -132,7 +140,7 @@ def _product(term: Term, read: Callable[[Factor], np.ndarray]) -> np.ndarray:
     return contract(*operands, [number[index] for index in term.out], optimize="greedy", use_blas=False)
 
 
-def _solved(matrices: Sequence[np.ndarray], shift: float, source: np.ndarray) -> np.ndarray:
+def _solved(matrices: Sequence[np.ndarray], shift: complex, source: np.ndarray) -> np.ndarray:
     """By Bartels and Stewart's method, which needs no eigenvectors: any matrix is triangular in some unitary basis."""
     from scipy.linalg import schur
 
@@ -153,11 +161,11 @@ def _solved(matrices: Sequence[np.ndarray], shift: float, source: np.ndarray) ->
     if not source.size:
         return source
     triangles, unitaries = zip(*(schur(matrix, "complex") for matrix in matrices))
-    return turned(substituted(triangles, shift, turned(source, (U.conj().T for U in unitaries))), unitaries).real
+    return turned(substituted(triangles, shift, turned(source, (U.conj().T for U in unitaries))), unitaries)
 
 
 def _applied(function: Function | None, gaps: Any, values: Sequence[np.ndarray]) -> np.ndarray:
-    return lambdify([GAP, *map(Symbol, function.names)], function.formula, "numpy")(gaps, *values) if function else gaps
+    return lambdify([GAP, *function.names], function.formula, "numpy")(gaps, *values) if function else gaps
 
 
 def _through_eigenvectors(matrices: Sequence[np.ndarray], source: np.ndarray, divisor: Callable) -> np.ndarray:
@@ -170,7 +178,7 @@ def _through_eigenvectors(matrices: Sequence[np.ndarray], source: np.ndarray, di
     source = source / divisor(sum(_along(values, axis, source.ndim) for axis, (values, _) in enumerate(systems)))
     for _, vectors in systems:
         source = np.tensordot(source, vectors, (0, 1))
-    return source.real
+    return source
 
 
 def _repacked(step: Repack, array: np.ndarray, sizes: Sizes) -> np.ndarray:
@@ -190,7 +198,7 @@ def _repacked(step: Repack, array: np.ndarray, sizes: Sizes) -> np.ndarray:
 
 def _block(array: np.ndarray, spaces: Sequence[Space], sizes: Sizes) -> np.ndarray:
     """An array cut down, or padded with zeros, to the given spaces."""
-    block = np.zeros([sizes[space.size] for space in spaces])
+    block = np.zeros([sizes[space.size] for space in spaces], np.result_type(array, float))
     corner = tuple(slice(min(have, want)) for have, want in zip(array.shape, block.shape))
     block[corner] = array[corner]
     return block

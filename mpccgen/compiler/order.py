@@ -46,9 +46,9 @@ from functools import cache
 from typing import NamedTuple
 
 from mpccgen.dsl import Index
-from mpccgen.dsl.canonical import symmetries, tidy
-from mpccgen.dsl.expressions import MAX_OPERANDS
-from mpccgen.dsl.terms import ONE, Term
+from mpccgen.dsl.canonical import symmetries
+from mpccgen.dsl.coefficients import ONE
+from mpccgen.dsl.terms import MAX_OPERANDS, Term, tidy
 
 from .paths import Path, Search, Subset, Tree, leaves, members
 from .program import Assignment, Program

@@ -33,9 +33,8 @@ from typing import NamedTuple
 from mpccgen.dsl import Index, Space, Tensor
 from mpccgen.dsl.antisymmetry import antisymmetric_sets, declared_sets, exchanges
 from mpccgen.dsl.blocks import within
-from mpccgen.dsl.canonical import tidy
-from mpccgen.dsl.expressions import Axes, with_symmetries
-from mpccgen.dsl.terms import Factor, Term, fresh
+from mpccgen.dsl.expressions import with_symmetries
+from mpccgen.dsl.terms import Axes, Factor, Term, fresh, tidy
 
 from .distinct import Repack, distinct, with_distinct_sizes
 from .order import READ

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 from textwrap import indent
 
 from mpccgen.dsl import Index, Space, Tensor
 from mpccgen.dsl.blocks import elements
-from mpccgen.dsl.canonical import Symmetry, tidy
+from mpccgen.dsl.canonical import Symmetry
+from mpccgen.dsl.coefficients import scaled
 from mpccgen.dsl.function import Function, divisor
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import Factor, Term, fresh, scaled
+from mpccgen.dsl.terms import Factor, Term, fresh, tidy
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,9 @@ class Assignment:
     tensor: Tensor
     terms: tuple[Term, ...]
     mirror: Symmetry | None = None
-    denominator: tuple[tuple[int, Tensor, int], ...] = ()  # a weight, a vector, and the axis that it runs along
+    denominator: tuple[
+        tuple[Fraction | float, Tensor, int], ...
+    ] = ()  # a weight, a vector, and the axis that it runs along
     function: Function | None = None  # of the denominator, which is divided by in its place
     freedom: tuple[Symmetry, ...] = ()  # its readers antisymmetrise it, so these images of a term serve as well
 

@@ -33,9 +33,9 @@ from typing import NamedTuple
 from mpccgen.dsl import Intermediate, Kernel, Operation, Tensor
 from mpccgen.dsl.blocks import Block, bounding, elements, within
 from mpccgen.dsl.canonical import collect
-from mpccgen.dsl.expressions import MAX_OPERANDS, with_symmetries
+from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import Factor, Term, fresh
+from mpccgen.dsl.terms import MAX_OPERANDS, Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 from mpccgen.transforms.parts import Access, Needs, Part, part_of
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cache
 
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.blocks import within
+from mpccgen.dsl.coefficients import scaled
 from mpccgen.dsl.function import Function, divisor
-from mpccgen.dsl.terms import Factor, Term, scaled
+from mpccgen.dsl.terms import Factor, Term
 
 from .program import Call, names_of
 
@@ -98,7 +100,7 @@ class Divide:
     """Divides a tensor by a weighted sum of vectors, or by a function of that sum."""
 
     target: Factor
-    vectors: tuple[tuple[int, Factor], ...]
+    vectors: tuple[tuple[Fraction | float, Factor], ...]
     function: Function | None = None
 
     @property

@@ -34,9 +34,10 @@ from mpccgen.dsl import Index, Tensor
 from mpccgen.dsl.antisymmetry import antisymmetric_sets, exchanges
 from mpccgen.dsl.blocks import bounding, shape_code
 from mpccgen.dsl.canonical import collect, symmetries
+from mpccgen.dsl.coefficients import ONE
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh
 
 from .fold import spellings
 from .merge import merge

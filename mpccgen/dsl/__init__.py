@@ -1,10 +1,12 @@
 """The tensor-expression language."""
 
+from typing import Any
+
 from .algebra import coefficient, substitute, variation
 from .correction import Correction
 from .definitions import Definition, Intermediate, Operation, Stream
 from .einsum import from_einsum
-from .expressions import Expression, Tensor, elementwise
+from .expressions import elementwise
 from .function import parameter
 from .kernel import Kernel
 from .method import Diagram, Method
@@ -13,7 +15,7 @@ from .pdaggerq import from_pdaggerq
 from .permutation import P
 from .solve import Solve
 from .spaces import Index, Space
-from .symbolic import from_sympy, to_sympy
+from .terms import Expression, Tensor
 
 __all__ = [
     "Correction",
@@ -41,3 +43,12 @@ __all__ = [
     "to_sympy",
     "variation",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """SymPy takes half a second to import, so its converters load on first use."""
+    if name not in ("from_sympy", "to_sympy"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import symbolic
+
+    return getattr(symbolic, name)

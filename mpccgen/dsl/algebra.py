@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from mpccgen.errors import DeclarationError
 
-from .canonical import collect, tidy
+from .canonical import collect
 from .definitions import Definition, bind, match
-from .expressions import MAX_TERMS, Expression, check_indexed, listed, unbound
-from .spaces import Index
-from .terms import Factor, Term, fresh
+from .expressions import check_indexed
+from .spaces import Index, listed
+from .terms import MAX_TERMS, Expression, Factor, Term, fresh, tidy, unbound
 
 
 def find(factor: Factor, definitions: Iterable[Definition]) -> tuple[Definition, Factor, int] | None:

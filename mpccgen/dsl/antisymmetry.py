@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations, pairwise
 
 from .canonical import has_symmetry
-from .expressions import Axes, Tensor
 from .spaces import Space
-from .terms import Term
+from .terms import Axes, Tensor, Term
 
 
 def exchange(first: int, second: int, rank: int) -> Axes:

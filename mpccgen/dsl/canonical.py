@@ -1,14 +1,15 @@
 """The canonical form of terms: equal up to the names of summed indices and the tensors' symmetries."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
-from itertools import count, permutations
+from itertools import permutations
 from typing import NamedTuple
 
 from mpccgen.errors import DeclarationError
 
-from .spaces import Index, Space
-from .terms import ONE, Factor, Term
+from .coefficients import ONE
+from .spaces import Index
+from .terms import Factor, Term, tidy
 
 Symmetry = tuple[tuple[int, ...], int]  # a permutation of axes, and its sign
 MAX_TIES = 10_000  # n like factors can be read in n! ways
@@ -75,19 +76,6 @@ def _distinct(states: Iterable[_State], out: set[Index]) -> list[_State]:
         numbers = frozenset(pair for pair in state.labelling.numbers.items() if pair[0] in live)
         found.setdefault((state.left, numbers, state.labelling.sign), state)
     return list(found.values())
-
-
-def tidy(term: Term, out: Sequence[Index] | None = None) -> Term:
-    """The term with standard index names. `out` gives names for the open ones."""
-    names = dict(zip(term.out, out or ()))
-    taken = {index.name for index in names.values()}
-    untried: dict[Space, Iterator[Index]] = {}
-    for index in (*term.out, *(index for factor in term.factors for index in factor.indices)):
-        if index not in names:
-            candidates = untried.setdefault(index.space, map(index.space.nth, count()))
-            names[index] = next(i for i in candidates if i.name not in taken)
-            taken.add(names[index].name)
-    return term.rename(names)
 
 
 def collect(terms: Iterable[Term]) -> tuple[Term, ...]:

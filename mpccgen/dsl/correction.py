@@ -6,8 +6,9 @@ from dataclasses import KW_ONLY, dataclass
 from mpccgen.errors import DeclarationError
 
 from .definitions import Declaration
-from .expressions import Expression, check_indexed_list
+from .expressions import check_indexed_list
 from .spaces import check_name
+from .terms import Expression
 
 
 @dataclass(frozen=True)

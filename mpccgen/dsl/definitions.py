@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
+from fractions import Fraction
 from functools import cached_property
 from numbers import Real
 
 from mpccgen.errors import DeclarationError
 
 from .canonical import generated, has_symmetry
-from .expressions import Axes, Expression, check_indexed, check_indexed_list, listed
+from .coefficients import LARGEST, scaled
+from .expressions import check_indexed, check_indexed_list
 from .function import Formula, Function, divisor, traced
-from .spaces import Index, check_name
-from .terms import Factor, Term, fresh, scaled
+from .spaces import Index, check_name, listed
+from .terms import Axes, Expression, Factor, Term, fresh
 
 
 def bind(expression: Expression, out: Sequence[Index]) -> tuple[Term, ...]:
@@ -129,7 +131,7 @@ class Intermediate(Definition):
     """
 
     _: KW_ONLY
-    denominator: Sequence[tuple[int, Expression]] = ()
+    denominator: Sequence[tuple[Fraction | float, Expression]] = ()
     stored: bool = False
     recognised: bool = False
     function: Formula | None = None
@@ -141,7 +143,8 @@ class Intermediate(Definition):
         object.__setattr__(self, "function", self.divisor)
         if not isinstance(self.denominator, Sequence) or not all(map(_is_weighted, self.denominator)):
             raise DeclarationError(
-                f"The denominator of {self.head} is a list like [(1, ev[a]), (-1, eo[i])], not {self.denominator!r}."
+                f"The denominator of {self.head} is a list like [(1, ev[a]), (-1, eo[i])], with finite weights, "
+                f"not {self.denominator!r}."
             )
         if self.stored not in (True, False) or self.recognised not in (True, False):
             raise DeclarationError(f"`stored` and `recognised` of {self.head} are True or False.")
@@ -184,8 +187,8 @@ class Intermediate(Definition):
 
 def _is_weighted(entry: object) -> bool:
     match entry:
-        case (Real(), Expression()):
-            return True
+        case (Real() as weight, Expression()):
+            return weight < LARGEST and not weight <= -LARGEST
     return False
 
 

@@ -14,10 +14,9 @@ from typing import Any
 from .canonical import collect
 from .correction import Correction
 from .definitions import Declaration, Operation, Stream
-from .expressions import Expression, Tensor
 from .method import Method
 from .spaces import Index, Space
-from .terms import Term
+from .terms import Expression, Tensor, Term
 
 
 def digest(method: Method) -> str:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 from mpccgen.errors import DeclarationError
 
 from .algebra import unbind
-from .expressions import MAX_OPERANDS, MAX_TERMS, Expression, Tensor
+from .coefficients import ONE
 from .foreign import by_name
 from .spaces import Index, Space
-from .terms import Factor, Term, fresh
+from .terms import MAX_OPERANDS, MAX_TERMS, Expression, Factor, Tensor, Term, fresh
 
 Labels = Sequence[Hashable]
 LONGEST_SUBSCRIPTS = 500  # characters
@@ -74,7 +74,7 @@ def contracted(operands: Sequence[Array], inputs: Sequence[Labels], output: Labe
         factors = tuple(factor for part in parts for factor in part.factors)
         if len(factors) > MAX_OPERANDS:
             raise DeclarationError(f"Written out, the product has over {MAX_OPERANDS} operands.")
-        terms.append(Term(prod(part.coefficient for part in parts), factors, out))
+        terms.append(Term(prod((part.coefficient for part in parts), start=ONE), factors, out))
     return Array(tuple(index.space for index in out), tuple(terms))
 
 

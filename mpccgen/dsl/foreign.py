@@ -7,12 +7,11 @@ from fractions import Fraction
 from functools import reduce
 from operator import mul
 
-from sympy import Rational
-
 from mpccgen.errors import DeclarationError, InputError, unknown
 
-from .expressions import Expression, Tensor, exact
+from .coefficients import exact
 from .spaces import Index
+from .terms import Expression, Tensor
 
 Tensors = Iterable[Tensor] | Mapping[str, Tensor]
 MAX_TEXT = 1_000_000  # characters
@@ -50,7 +49,7 @@ def at(position: str) -> Iterator[None]:
         raise Located(f"{position}: {error}") from None
 
 
-def weight(decimal: str) -> Rational:
+def weight(decimal: str) -> Fraction:
     """A decimal as a fraction, in which 0.083333 and 0.08333333333333 are 1/12 again."""
     number = Decimal(decimal)
     if not number.is_finite() or abs(number.adjusted()) > 30 or len(decimal) > 60:

@@ -6,17 +6,18 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, TypeAlias
-
-import sympy
-from sympy import Expr, Symbol
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from mpccgen.errors import DeclarationError
 
-from .expressions import Expression, Tensor
+from .coefficients import LARGEST
+from .terms import Expression, Tensor
 
-GAP = Symbol("D")
-ALLOWED = (sympy.exp, sympy.log, sympy.tanh, sympy.Abs)  # beside arithmetic and powers
+if TYPE_CHECKING:  # SymPy takes half a second to import, and only a method with such a function needs it
+    from sympy import Expr
+
+GAP = "D"
+ALLOWED = ("exp", "log", "tanh", "Abs")  # beside arithmetic and powers
 MOST_OPERATIONS = 100
 
 
@@ -41,14 +42,16 @@ class Function:
     scalars: tuple[Tensor, ...]
 
     def __str__(self) -> str:
-        return f"lambda {', '.join([GAP.name, *self.names])}: {self.formula}"
+        return f"lambda {', '.join([GAP, *self.names])}: {self.formula}"
 
     def reading(self, scalars: Sequence[Tensor]) -> Function:
         return replace(self, scalars=tuple(scalars))
 
     def of(self, gap: Any, *values: Any) -> Expr:
         """The formula in other symbols."""
-        return self.formula.xreplace(dict(zip([GAP, *map(Symbol, self.names)], [gap, *values])))
+        from sympy import Symbol
+
+        return self.formula.xreplace(dict(zip(map(Symbol, [GAP, *self.names]), [gap, *values])))
 
 
 Formula: TypeAlias = Function | Callable[..., Any]
@@ -58,22 +61,27 @@ def traced(function: Formula) -> Function:
     """Calls a Python function once, on SymPy symbols. Its arguments after the first are parameters of those names."""
     if isinstance(function, Function):
         return function
+    import sympy
+
     advice = "Write it as `lambda D, kappa: ...`, with arithmetic and SymPy's exp, log, sqrt, tanh and Abs."
     try:
         _, *names = inspect.signature(function).parameters
-        formula = sympy.sympify(function(GAP, *map(Symbol, names)), strict=True)
-    except (TypeError, ValueError, AttributeError) as error:
+        formula = sympy.sympify(function(*map(sympy.Symbol, [GAP, *names])), strict=True)
+    except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise DeclarationError(f"Cannot read the function of a denominator ({error!s:.100}). {advice}") from None
-    if GAP.name in names:
+    if GAP in names:
         raise DeclarationError(f"The denominator is a function's first argument, and no parameter is named D. {advice}")
-    known = {GAP, *map(Symbol, names)}
+    known = set(map(sympy.Symbol, [GAP, *names]))
+    operations = (sympy.Add, sympy.Mul, sympy.Pow, *(getattr(sympy, name) for name in ALLOWED))
     for node in sympy.preorder_traversal(formula):
         is_real = isinstance(node, sympy.Rational | sympy.Float | sympy.NumberSymbol)
-        if not (is_real or node in known or isinstance(node, (sympy.Add, sympy.Mul, sympy.Pow, *ALLOWED))):
+        if is_real and node and not 1 / sympy.Integer(LARGEST) < abs(node) < LARGEST:
+            raise DeclarationError("The numbers in the function of a denominator must lie between 1e-100 and 1e100.")
+        if not (is_real or node in known or isinstance(node, operations)):
             raise DeclarationError(f"The function of a denominator cannot have {node!s:.60}. {advice}")
     if not formula or sympy.count_ops(formula) > MOST_OPERATIONS:
         raise DeclarationError(f"The function of a denominator is 0, or has over {MOST_OPERATIONS} operations.")
-    used = sorted(name for name in names if formula.has(Symbol(name)))
+    used = sorted(name for name in names if formula.has(sympy.Symbol(name)))
     return Function(formula, tuple(used), tuple(parameter(name).factor.tensor for name in used))
 
 

@@ -7,8 +7,8 @@ from numbers import Real
 from mpccgen.errors import DeclarationError
 
 from .definitions import Declaration
-from .expressions import Expression, Tensor
 from .spaces import check_name
+from .terms import Expression, Tensor
 
 
 @dataclass(frozen=True)

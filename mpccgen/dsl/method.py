@@ -10,10 +10,13 @@ from typing import Literal
 from mpccgen.errors import DeclarationError, unknown
 
 from .algebra import substitute
+from .coefficients import Number
 from .correction import Correction
 from .definitions import Definition, check_result, match
-from .expressions import Expression, Number, check_indexed_list, listed
+from .expressions import check_indexed_list
 from .function import Formula, Function, parameter, traced
+from .spaces import listed
+from .terms import Expression
 
 
 @dataclass(frozen=True)

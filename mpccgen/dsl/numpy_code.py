@@ -3,10 +3,9 @@
 import ast
 import warnings
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from textwrap import dedent
 from typing import TypeAlias
-
-from sympy import Rational
 
 from mpccgen.errors import DeclarationError, unknown
 
@@ -14,11 +13,12 @@ from .algebra import unbind
 from .canonical import collect
 from .definitions import Definition
 from .einsum import Array, contracted, parsed
-from .expressions import MAX_TERMS, Expression, Tensor, check_indexed
+from .expressions import check_indexed
 from .foreign import MAX_TEXT, Tensors, at, by_name, looked_up, weight
 from .spaces import Space
+from .terms import MAX_TERMS, Expression, Tensor
 
-Value: TypeAlias = Array | Rational
+Value: TypeAlias = Array | Fraction
 MOST_WORK = 20 * MAX_TERMS  # terms that all steps make together, which bounds the time
 LARGEST_NUMBER = 10**60  # of a numerator or a denominator
 
@@ -80,7 +80,7 @@ class _Reader:
                             raise DeclarationError(
                                 f"Changing {name} in place changes another array too: copy it first."
                             )
-                        before = self.variables.get(name, Rational(0))
+                        before = self.variables.get(name, Fraction(0))
                         self.variables[name] = self.counted(_combined(before, operator, self.value(right)))
                     case ast.Return(returned):
                         if not _is_only_names(returned):
@@ -96,7 +96,7 @@ class _Reader:
         self.work += len(numbers)
         if len(numbers) > MAX_TERMS or self.work > MOST_WORK:
             raise DeclarationError(f"Written out, the code has over {MAX_TERMS} terms in a sum, or {MOST_WORK} in all.")
-        if any(max(abs(number.p), number.q) > LARGEST_NUMBER for number in numbers):
+        if any(max(abs(number.numerator), number.denominator) > LARGEST_NUMBER for number in numbers):
             raise DeclarationError("A coefficient has grown to over 60 digits.")
         return value
 
@@ -112,7 +112,7 @@ class _Reader:
                 case ast.Subscript(ast.Name(name), cuts) if name not in self.variables:
                     return self.block(name, list(map(_size, cuts.elts if isinstance(cuts, ast.Tuple) else [cuts])))
                 case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                    return _combined(self.value(operand), ast.Mult(), Rational(-1 if isinstance(sign, ast.USub) else 1))
+                    return _combined(self.value(operand), ast.Mult(), Fraction(-1 if isinstance(sign, ast.USub) else 1))
                 case ast.BinOp(left, operator, right):
                     return self.counted(_combined(self.value(left), operator, self.value(right)))
                 case ast.Call():
@@ -138,7 +138,7 @@ class _Reader:
     def call(self, name: str, arguments: Sequence[ast.expr]) -> Value:
         match name, arguments:
             case "zeros" | "zeros_like", _:
-                return Rational(0)
+                return Fraction(0)
             case "copy", [operand]:
                 return self.array(operand)
             case "transpose", [operand, *axes] if axes:
@@ -198,16 +198,16 @@ def _numbers(node: ast.expr) -> list[int]:
 def _combined(left: Value, operator: ast.operator, right: Value) -> Value:
     match left, operator, right:
         case _, ast.Sub(), _:
-            return _combined(left, ast.Add(), _combined(right, ast.Mult(), Rational(-1)))
-        case _, ast.Div(), Rational() if right:
+            return _combined(left, ast.Add(), _combined(right, ast.Mult(), Fraction(-1)))
+        case _, ast.Div(), Fraction() if right:
             return _combined(left, ast.Mult(), 1 / right)
-        case Rational(), ast.Add() | ast.Mult(), Rational():
+        case Fraction(), ast.Add() | ast.Mult(), Fraction():
             return left + right if isinstance(operator, ast.Add) else left * right
-        case Rational(), ast.Add() | ast.Mult(), Array():
+        case Fraction(), ast.Add() | ast.Mult(), Array():
             return _combined(right, operator, left)
-        case Array(), ast.Mult(), Rational():
+        case Array(), ast.Mult(), Fraction():
             return Array(left.spaces, tuple(term.times(right) for term in left.terms))
-        case Array(), ast.Add(), Rational() if not right:
+        case Array(), ast.Add(), Fraction() if not right:
             return left
         case Array(), ast.Add(), Array():
             if left.spaces != right.spaces:

@@ -7,9 +7,9 @@ from itertools import permutations
 from mpccgen.errors import DeclarationError
 
 from .canonical import Symmetry
-from .expressions import MAX_TERMS, Expression, Tensor, listed
 from .foreign import MAX_TEXT, Tensors, arranged, at, by_name, looked_up, weight, with_deltas
-from .spaces import Index, Space
+from .spaces import Index, Space, listed
+from .terms import MAX_TERMS, Expression, Tensor
 
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 FACTOR = re.compile(r"(?P<name>[A-Za-z][\w+-]*)(\((?P<labels>[\w, ]*)\))?", re.ASCII)

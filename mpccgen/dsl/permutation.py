@@ -7,9 +7,9 @@ from itertools import permutations
 from mpccgen.errors import DeclarationError
 
 from .antisymmetry import parity
-from .expressions import Expression, check_indexed, listed
-from .spaces import Index, Space
-from .terms import Term
+from .expressions import check_indexed
+from .spaces import Index, Space, listed
+from .terms import Expression, Term
 
 
 def P(expression: Expression, *pairs: Sequence[Index], sign: int = 1) -> Expression:

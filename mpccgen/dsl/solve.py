@@ -2,25 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
-
-from sympy import Rational
 
 from mpccgen.errors import DeclarationError
 
 from .canonical import collect
+from .coefficients import Number, exact
 from .definitions import Definition
-from .expressions import Expression, Number, check_indexed_list, exact
+from .expressions import check_indexed_list
 from .function import Formula, Function, divisor, traced
-from .terms import Factor, Term
+from .terms import Expression, Factor, Term
 
 
 class Action(NamedTuple):
     """What the operator of a Solve does along one axis: `weight` times a matrix, or times a diagonal one's vector."""
 
     axis: int
-    weight: Rational
+    weight: Fraction
     factor: Factor
     row: int  # the factor's axis that stays open; a matrix's other one is summed with the unknown
 
@@ -32,7 +32,7 @@ class Action(NamedTuple):
     def term(self) -> Term:
         """The matrix, with the open axis first, or the vector."""
         indices = self.factor.indices
-        return Term(Rational(1), (self.factor,), indices[::-1] if self.row else indices)
+        return Term(Fraction(1), (self.factor,), indices[::-1] if self.row else indices)
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, SupportsIndex
+from weakref import WeakValueDictionary
 
 from mpccgen.errors import DeclarationError
 
@@ -50,7 +52,10 @@ class Space(Declared):
         parts = (self.parts or (self,)) + (other.parts or (other,))
         if len({part.root for part in parts}) < len(parts):
             raise DeclarationError(f"{self} and {other} overlap, so they have no union.")
-        return Space("_or_".join(part.name for part in parts), "_".join(part.size for part in parts), parts=parts)
+        return _union(parts)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return (_union, (self.parts,)) if self.parts else super().__reduce_ex__(protocol)
 
     @cached_property
     def lineage(self) -> tuple[Space, ...]:
@@ -91,9 +96,22 @@ class Space(Declared):
         return Index(f"{letters[place]}{lap or ''}", self)
 
 
+_unions: WeakValueDictionary[tuple[Space, ...], Space] = WeakValueDictionary()
+
+
+def _union(parts: tuple[Space, ...]) -> Space:
+    """The same parts give the same space, wherever their sum is written."""
+    name, size = "_or_".join(part.name for part in parts), "_".join(part.size for part in parts)
+    return _unions.setdefault(parts, Space(name, size, parts=parts))
+
+
 class Index(NamedTuple):
     name: str
     space: Space
 
     def __repr__(self) -> str:
         return self.name
+
+
+def listed(indices: Iterable[Index]) -> str:
+    return "(" + ", ".join(sorted(index.name for index in indices)) + ")"

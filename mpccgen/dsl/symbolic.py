@@ -10,11 +10,12 @@ from sympy.physics.secondquant import AntiSymmetricTensor, PermutationOperator
 
 from mpccgen.errors import DeclarationError
 
-from .expressions import MAX_OPERANDS, Expression, Tensor, check_indexed, exact
+from .coefficients import exact
+from .expressions import check_indexed
 from .foreign import Tensors, arranged, at, by_name, looked_up, with_deltas
 from .permutation import P
 from .spaces import Index, Space
-from .terms import Factor
+from .terms import MAX_OPERANDS, Expression, Factor, Tensor
 
 
 def to_sympy(expression: Expression) -> Expr:

@@ -71,7 +71,7 @@ class Notation:
             if paired:
                 product = self.paired.format(product)
             if number != 1:
-                weight = str(number) if number.q == 1 else self.fraction.format(number.p, number.q)
+                weight = str(number) if number.denominator == 1 else self.fraction.format(*number.as_integer_ratio())
                 product = weight + self.space + product
             if term.coefficient < 0:
                 pieces.append(f"{self.minus} {product}" if pieces else self.minus + product)

@@ -4,12 +4,14 @@ import builtins
 import keyword
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
 from textwrap import indent
 
 import sympy
 
 from mpccgen import dsl
 from mpccgen.dsl import Expression, Index, Intermediate, Kernel, Operation, Solve, Space, Stream, Tensor, parameter
+from mpccgen.dsl.coefficients import Number
 from mpccgen.dsl.definitions import Declaration
 from mpccgen.dsl.function import ALLOWED, GAP, Function
 from mpccgen.dsl.names import Names
@@ -18,7 +20,7 @@ from mpccgen.dsl.terms import Factor, Term
 from .notation import Summand, folded
 
 WIDTH = 100
-FROM_SYMPY = {"E", "S", "pi", "sqrt", *(function.__name__ for function in ALLOWED)}
+FROM_SYMPY = {"E", "S", "pi", "sqrt", *ALLOWED}
 
 
 def call(callee: str, /, *arguments: str, **keywords: str | None) -> str:
@@ -88,8 +90,8 @@ class Script:
     def _summand(self, summand: Summand, *, is_first: bool) -> str:
         number, product = summand.term.coefficient, self._product(summand.term)
         sign = ("-" if number < 0 else "") if is_first else ("- " if number < 0 else "+ ")
-        times = "" if abs(number.p) == 1 else f"{abs(number.p)} * "
-        over = "" if number.q == 1 else f" / {number.q}"
+        times = "" if abs(number.numerator) == 1 else f"{abs(number.numerator)} * "
+        over = "" if number.denominator == 1 else f" / {number.denominator}"
         return sign + times + (f"P({product})" if summand.paired else product) + over
 
     def _product(self, term: Term) -> str:
@@ -111,23 +113,23 @@ class Script:
             return f"parameter({tensor.name!r})"
         return f"{self.variable(tensor)}[{','.join(map(self.variable, indices)) or '()'}]"
 
-    def number(self, number: sympy.Rational | float) -> str:
+    def number(self, number: Number) -> str:
         """A fraction stays exact."""
-        fraction = sympy.Rational(str(number))
-        if fraction.q == 1:
+        fraction = Fraction(str(number))
+        if fraction.denominator == 1:
             return str(fraction)
         self.from_sympy.add("S")
-        return f"S({fraction.p}) / {fraction.q}"
+        return f"S({fraction.numerator}) / {fraction.denominator}"
 
     def function(self, function: Function | None) -> str | None:
         if not function:
             return None
         formula = function.formula
-        self.from_sympy |= {type(x).__name__ for x in formula.atoms(*ALLOWED)}
+        self.from_sympy |= {type(x).__name__ for x in formula.atoms(sympy.Function)}
         self.from_sympy |= set(map(str, formula.atoms(sympy.NumberSymbol)))
-        if any(number.q > 1 for number in formula.atoms(sympy.Rational)):
+        if any(number.denominator > 1 for number in formula.atoms(sympy.Rational)):
             self.from_sympy |= {"S", "sqrt"}
-        return f"lambda {', '.join([GAP.name, *function.names])}: {sympy.sstr(formula, sympy_integers=True)}"
+        return f"lambda {', '.join([GAP, *function.names])}: {sympy.sstr(formula, sympy_integers=True)}"
 
     def declaration(self, declared: Declaration) -> str:
         if isinstance(declared, Stream):

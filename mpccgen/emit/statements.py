@@ -3,11 +3,12 @@
 import builtins
 import keyword
 from collections.abc import Iterable, Iterator, Sequence
+from fractions import Fraction
 from itertools import count
 from string import ascii_letters
 from typing import NamedTuple
 
-from sympy import Expr, Rational, Symbol, sstr
+from sympy import Expr, Symbol, sstr
 from sympy.printing.numpy import NumPyPrinter
 
 from mpccgen.compiler.cost import flops_of_all_tiles
@@ -30,9 +31,10 @@ from mpccgen.compiler.schedule import (
     walk,
 )
 from mpccgen.dsl import Space, Tensor
+from mpccgen.dsl.coefficients import scaled
 from mpccgen.dsl.function import Function
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import Factor, Term, scaled
+from mpccgen.dsl.terms import Factor, Term
 
 IMPORTED = {"add", "binomial", "contract", "divide", "fresh", "pack", "packed", "padded", "unpack", "view", "zeros"}
 RESERVED = {
@@ -135,7 +137,7 @@ class Writer:
                     yield f"{name} = {self.use('zeros')}({shape}, {self.dtype(step.target)})"
                 case Divide():
                     vectors = [
-                        f"({step.target.indices.index(x.indices[0])}, {_times(Rational(weight), self.block(x))})"
+                        f"({step.target.indices.index(x.indices[0])}, {_times(Fraction(str(weight)), self.block(x))})"
                         for weight, x in step.vectors
                     ]
                     arguments = [*vectors, *([self.divisor(step.function)] if step.function else [])]
@@ -249,7 +251,7 @@ class Writer:
             return True
         return is_large and len(step.term.factors) == 1 and (self.loop.thin or abs(step.term.coefficient) != 1)
 
-    def value(self, step: Update, number: Rational) -> str:
+    def value(self, step: Update, number: Fraction) -> str:
         """The step's product, times a number in place of its coefficient."""
         term, scale = step.term, self.scale(step, number)
         if len(term.factors) == 2:
@@ -271,19 +273,19 @@ class Writer:
             block = f"{self.use('padded')}({block}, {as_tuple(map(self.length, factor.spaces))})"
         return block if factor.indices == term.out else f'{self.use("view")}("{_spec(term)}", {block})'
 
-    def scale(self, step: Update, number: Rational) -> str:
+    def scale(self, step: Update, number: Fraction) -> str:
         """A call's last argument, unless it would be 1."""
         if step.images:
             return f", {_times(number, self.weight(step.images))}"
         return "" if number == 1 else f", {_number(number)}"
 
 
-def _number(number: Rational) -> str:
+def _number(number: Fraction) -> str:
     return str(number).replace("/", " / ")
 
 
-def _times(number: Rational, value: str) -> str:
-    return {1: value, -1: f"-{value}"}.get(number, f"{_number(number)} * {value}")
+def _times(number: Fraction, value: str) -> str:
+    return scaled(number, value) if abs(number) == 1 else f"{_number(number)} * {value}"
 
 
 def _spec(term: Term) -> str:

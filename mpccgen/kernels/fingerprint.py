@@ -25,7 +25,7 @@ def _definition(definition: Definition) -> str:
 def _sum(expression: Expression) -> str:
     terms = []
     for term in expression.terms:
-        weight = {1: "", -1: "-"}.get(term.coefficient, f"{term.coefficient} ")
+        weight = {"1": "", "-1": "-"}.get(str(term.coefficient), f"{term.coefficient} ")
         factors = (f"{f.tensor.name}[{','.join(index.name for index in f.indices)}]" for f in term.factors)
         terms.append(weight + " ".join(factors))
     return " + ".join(terms).replace("+ -", "- ") or "0"

@@ -4,7 +4,7 @@ from .arrays import add, divide, fresh, packed, padded, view, zeros
 from .domain import Domain
 from .eigen import eig
 from .executor import Cost, Executor, threaded
-from .loops import Loop, TileLoop
+from .loops import TileLoop
 from .packing import binomial, pack, unpack
 from .products import contract, record
 from .signature import Signature
@@ -13,7 +13,6 @@ __all__ = [
     "Cost",
     "Domain",
     "Executor",
-    "Loop",
     "Signature",
     "TileLoop",
     "add",

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from mpccgen.errors import InputError
+
 from .buffers import empty
 from .threads import cuts, each, shares
 
@@ -43,7 +45,15 @@ def fresh(array: np.ndarray, dtype: DTypeLike, scale: float = 1) -> np.ndarray:
 def packed(array: Any, dtype: DTypeLike) -> np.ndarray:
     """The array, contiguous; copied only if it is not."""
     array = np.asarray(array)
-    return array if array.flags.c_contiguous and array.dtype == dtype else fresh(array, dtype)
+    if array.flags.c_contiguous and array.dtype == dtype:
+        return array
+    check_real(array.dtype, dtype)
+    return fresh(array, dtype)
+
+
+def check_real(given: DTypeLike, wanted: DTypeLike) -> None:
+    if np.dtype(given).kind == "c" != np.dtype(wanted).kind:
+        raise InputError("An operation gave complex numbers to a kernel on real arrays. Give the kernel complex ones.")
 
 
 def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -34,7 +34,7 @@ def _series(matrix: np.ndarray, low: float, radius: float, times: np.ndarray) ->
     coefficients = np.where(orders, 2, 1) * (-1.0) ** orders * ive(orders, radius * times) * np.exp(-low * times)
     identity = np.eye(len(matrix))
     scaled = (matrix - (low + radius) * identity) / radius
-    result = np.zeros((len(times), *matrix.shape))
+    result = np.zeros((len(times), *matrix.shape), scaled.dtype)
     polynomial, following = identity, scaled
     for row in coefficients:
         terms = abs(row) * max(1, abs(polynomial).max(), abs(following).max())

@@ -1,9 +1,10 @@
 """Runs a kernel's tile loops on this machine's cores, and works out what a kernel costs with those tiles."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import wraps
+from itertools import islice
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
@@ -27,6 +28,7 @@ WORTH_THREADS = 30_000_000  # flops
 PIECES = 12  # of a permuted axis, for each other one: tiles on a diagonal then waste about an eighth
 PYTHON_BYTES = 100_000  # a thread's frames, views and ufunc buffers
 TASK_BYTES = 2_500  # a tile's place in the team's queue
+QUEUE = 4096  # the most tiles that wait in it
 
 
 @dataclass
@@ -111,7 +113,10 @@ class Executor:
         self, body: Callable[..., None], loop: TileLoop, operands: Sequence[Any], sums: Sequence[np.ndarray]
     ) -> None:
         """Call the body for each tile, with the operands and the sums. It adds to the sums and changes nothing else."""
-        self.run_batches(body, loop, operands, sums, [self.tiles(loop)])
+        tiles = loop.domain.each_tile(self.edge_of(loop))
+        # A cluster shares out a single axis by the rows that its workers hold, so all at once.
+        batches = _queued(tiles) if len(loop.domain.extents) > 1 else [list(tiles)]
+        self.run_batches(body, loop, operands, sums, batches)
 
     def run_batches(
         self,
@@ -126,11 +131,16 @@ class Executor:
 
         def work(tile: Tile) -> None:
             with buffers.in_use() if loop.thin else nullcontext():
-                body(*loop.arguments(tile), *operands, *sums)
+                body(*tile.slices, tile.weights, *operands, *sums)
 
         with team(self.threads if at_once == self.tile_count(loop) else at_once):
             for tiles in batches:
-                each(work, tiles)
+                for queue in _queued(iter(tiles)):
+                    each(work, queue)
+
+
+def _queued(tiles: Iterator[Tile]) -> Iterator[list[Tile]]:
+    return iter(lambda: list(islice(tiles, QUEUE)), [])
 
 
 def threaded(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -169,5 +179,5 @@ class Cost:
         executor = executor or Executor()
         elements, wide = self.elements(executor), max(itemsize, 8)
         scratch = min(SCRATCH, elements + self.matrices) * wide + PYTHON_BYTES
-        queue = TASK_BYTES * max(map(executor.tile_count, self.loops), default=0)
+        queue = TASK_BYTES * min(max(map(executor.tile_count, self.loops), default=0), QUEUE)
         return elements * itemsize + self.matrices * wide + executor.threads * scratch + queue

@@ -1,9 +1,7 @@
 """A kernel's tile loop at given sizes, as its module describes it to an executor."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from math import prod
-from typing import Any
 
 from .domain import Domain, Kind, Tile
 
@@ -37,37 +35,3 @@ class TileLoop:
     def tile_elements(self, edge: int) -> int:
         """The most that one tile of this edge holds."""
         return self.live(*(min(edge, extent) for extent in self.domain.extents))
-
-    def arguments(self, tile: Tile) -> Sequence[Any]:
-        """What the body is told of its tile."""
-        return (*tile.slices, tile.weights)
-
-
-class Loop(TileLoop):
-    """A loop as modules of version 1 describe it: over one axis, or a square or a triangle of two."""
-
-    def __init__(
-        self,
-        extents: tuple[int, ...],
-        triangular: bool,
-        flops: int,
-        mirrored_flops: int,
-        held: int,
-        live: ByEdges,
-        read: int = 0,
-        sums: tuple[int, ...] = (),
-        by_rows: tuple[int, ...] = (),
-        streams: bool = False,
-    ) -> None:
-        def share_of(total: int) -> ByEdges:
-            return lambda *edges: total * prod(edges) // max(prod(extents), 1)
-
-        if triangular:
-            domain, sections = Domain(extents, ((0, 1), (1, 0))), {(0,): flops, (1,): mirrored_flops}
-        else:
-            domain, sections = Domain(extents, (tuple(range(len(extents))),)), {(0,): flops}
-        by_edges: dict[tuple[int, ...], ByEdges] = {images: share_of(total) for images, total in sections.items()}
-        super().__init__(domain, by_edges, held, live, read, sums, by_rows, streams)
-
-    def arguments(self, tile: Tile) -> Sequence[Any]:
-        return tile.slices

@@ -3,10 +3,13 @@
 import ctypes
 import os
 import sys
+from decimal import ROUND_CEILING, Context
+from math import ceil
 from pathlib import Path
 from typing import Any
 
 import psutil
+from humanize import naturalsize
 
 from . import limits
 from .threads import MAPPED_BY_A_THREAD, default_threads
@@ -55,8 +58,8 @@ def pool_freed_blocks() -> None:
 
 
 def in_words(size: float) -> str:
-    """Rounded up, so that a limit set to it is enough."""
-    return f"{-(-size // 1e8) / 10:g} GB" if size >= 1e10 else f"{-(-size // 1e6):.0f} MB"
+    """Rounded up to three digits, so that a limit set to it is enough."""
+    return naturalsize(float(Context(3, ROUND_CEILING).create_decimal(ceil(size))), format="%g")
 
 
 def _glibc(function: str) -> Any:

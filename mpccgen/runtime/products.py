@@ -44,6 +44,8 @@ def contract(
     start = time.perf_counter()
     if left.ndim != right.ndim:
         dtype = max(left, right, key=np.ndim).dtype
+        if "c" in (left.dtype.kind, right.dtype.kind):  # a stream may be real in a complex kernel
+            dtype = np.result_type(dtype, np.complex64)
         left, right = left.astype(dtype, copy=False), right.astype(dtype, copy=False)
     product = _product(spec, left.shape + right.shape)
     if into is not None and product.lands_in(into) and not any(np.may_share_memory(into, x) for x in (left, right)):

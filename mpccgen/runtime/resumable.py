@@ -3,6 +3,7 @@
 import hashlib
 import time
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -45,15 +46,15 @@ class Resumable:
 
     def _batches(self, body: Callable[..., None], loop: TileLoop, sums: Sequence[np.ndarray]) -> Iterator[list[Tile]]:
         """Each is asked for when the one before has been added to the sums."""
-        tiles, together = self.executor.tiles(loop), self.executor.side_by_side
-        state = self._resumed(LoopState(_signature(body, loop, sums), 0, len(tiles), ()), sums)
-        length = 2 * together
-        while state.done < len(tiles):
-            batch, start = tiles[state.done : state.done + length], time.perf_counter()
+        total, together = self.executor.tile_count(loop), self.executor.side_by_side
+        state = self._resumed(LoopState(_signature(body, loop, sums), 0, total, ()), sums)
+        tiles, length = islice(loop.domain.each_tile(self.executor.edge_of(loop)), state.done, None), 2 * together
+        while batch := list(islice(tiles, length)):
+            start = time.perf_counter()
             yield batch
             rate = len(batch) / max(time.perf_counter() - start, 1e-6)
-            length = together * int(np.ceil(max(rate * SECONDS, len(tiles) / MOST_BATCHES) / together))
-            state = state._replace(done=state.done + len(batch), sums=tuple(total.copy() for total in sums))
+            length = together * int(np.ceil(max(rate * SECONDS, total / MOST_BATCHES) / together))
+            state = state._replace(done=state.done + len(batch), sums=tuple(map(np.copy, sums)))
             self.report([*self.finished, state, *self.earlier[len(self.finished) + 1 :]])
         self.finished.append(state)
 

@@ -1,12 +1,13 @@
 """What both derivatives start from: each part's equation, and which parts vary with the chosen arguments."""
 
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
 
 from mpccgen.dsl import Definition, Index, Intermediate, Kernel, Operation, Solve, Stream, Tensor
 from mpccgen.dsl.algebra import find
-from mpccgen.dsl.expressions import Expression, exact
+from mpccgen.dsl.coefficients import exact
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import Factor, Term, fresh
+from mpccgen.dsl.terms import Expression, Factor, Term, fresh
 from mpccgen.errors import DeclarationError, NoAnalyticGradient
 
 from .parts import Access, Needs, Part, part_of
@@ -82,7 +83,7 @@ class Dependence(Equations):
         return [part for part in self.arguments if part.tensor is tensor]
 
 
-def denominator_at(definition: Intermediate, indices: Sequence[Index]) -> list[tuple[int, Expression]]:
+def denominator_at(definition: Intermediate, indices: Sequence[Index]) -> list[tuple[Fraction | float, Expression]]:
     """With other indices on the left side."""
     names = dict(zip(definition.head.indices, indices))
     vectors = ((weight, vector.factor.rename(names)) for weight, vector in definition.denominator)

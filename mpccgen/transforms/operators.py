@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import reduce
 from itertools import combinations_with_replacement
 from math import factorial, prod
 from typing import NamedTuple
 
-from sympy import Rational
-
 from mpccgen.dsl import Expression, Index, Space, Tensor
-from mpccgen.dsl.expressions import MAX_OPERANDS, MAX_TERMS, Number, exact
-from mpccgen.dsl.terms import Term
+from mpccgen.dsl.coefficients import Number, exact
+from mpccgen.dsl.terms import MAX_OPERANDS, MAX_TERMS, Term
 from mpccgen.errors import DeclarationError
 
 
@@ -47,7 +46,7 @@ class Link(NamedTuple):
 
 
 class Product(NamedTuple):
-    weight: Rational
+    weight: Fraction
     strings: tuple[String, ...]
     links: tuple[Link, ...] = ()
 

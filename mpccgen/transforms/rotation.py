@@ -4,9 +4,10 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from mpccgen.dsl import Definition, Expression, Index, Intermediate, Space, Tensor
 from mpccgen.dsl.algebra import expand, unbind
-from mpccgen.dsl.canonical import labellings, symmetries, tidy
+from mpccgen.dsl.canonical import labellings, symmetries
+from mpccgen.dsl.coefficients import ONE
 from mpccgen.dsl.expressions import with_symmetries
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh, tidy
 
 
 def standard_indices(spaces: Iterable[Space]) -> tuple[Index, ...]:

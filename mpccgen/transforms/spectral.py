@@ -26,21 +26,21 @@ u_eigen[w,x] is streamed over w, x
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from typing import NamedTuple
-
-from sympy import Rational
 
 from mpccgen.dsl import Definition, Expression, Index, Intermediate, Operation, Solve, Stream, Tensor
 from mpccgen.dsl.algebra import find, insert, unbind
 from mpccgen.dsl.canonical import collect
+from mpccgen.dsl.coefficients import ONE
 from mpccgen.dsl.definitions import Declaration, bind, match
 from mpccgen.dsl.expressions import with_symmetries
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh
 
 from .eigenbasis import Basis, Eigenbases
 from .rotation import RotatedFactors, equation, standard_indices, turned
 
-Denominator = list[tuple[Rational, Expression]]
+Denominator = list[tuple[Fraction, Expression]]
 
 
 def spectral(declarations: Sequence[Declaration], outputs: Sequence[Expression] = ()) -> list[Declaration]:
@@ -223,4 +223,4 @@ def _shift_as_vectors(
     orbit = sorted(
         {axes[action.axis] for axes, _ in left.tensor.group if left.spaces[axes[action.axis]] is index.space}
     )
-    return declarations, [(Rational(1, len(orbit)), constant[left.indices[axis]]) for axis in orbit]
+    return declarations, [(Fraction(1, len(orbit)), constant[left.indices[axis]]) for axis in orbit]

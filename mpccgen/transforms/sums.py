@@ -2,8 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-
-from sympy import Rational
+from fractions import Fraction
 
 from mpccgen.dsl import Definition, Expression, Index, Stream, Tensor
 from mpccgen.dsl.algebra import unbind
@@ -43,7 +42,7 @@ class Sums:
             corner = Tensor(f"{tensor.name}_{shape_code(block)}", block)
             self.add(Definition(*equation(corner, narrow)))
             filling.append(copy_of(corner, spaces))
-        share = Rational(1, len(tensor.group))
+        share = Fraction(1, len(tensor.group))
         images = (term.permute(axes, sign).times(share) for term in filling for axes, sign in tensor.group)
         return unbind(collect(images), standard_indices(spaces) if out is None else out)
 

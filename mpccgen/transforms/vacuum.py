@@ -7,9 +7,10 @@ from math import factorial
 
 from mpccgen.dsl import Expression, Index, Space, Tensor
 from mpccgen.dsl.antisymmetry import antisymmetric_sets, exchanges
+from mpccgen.dsl.coefficients import ONE
 from mpccgen.dsl.definitions import bind
 from mpccgen.dsl.expressions import check_indexed
-from mpccgen.dsl.terms import ONE, Term, fresh
+from mpccgen.dsl.terms import Term, fresh
 from mpccgen.errors import DeclarationError
 
 from .operators import Operator, Product, Reference, String

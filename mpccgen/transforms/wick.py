@@ -22,7 +22,7 @@ from mpccgen.dsl import Expression, Index, Space
 from mpccgen.dsl.algebra import unbind
 from mpccgen.dsl.antisymmetry import parity
 from mpccgen.dsl.canonical import collect
-from mpccgen.dsl.expressions import listed
+from mpccgen.dsl.spaces import listed
 from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 

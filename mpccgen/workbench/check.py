@@ -3,16 +3,17 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from types import ModuleType
 
 import numpy as np
-from sympy import Rational
 
 from mpccgen.compiler.interpreter import interpret, random_arguments
 from mpccgen.compiler.restrict import restrict
 from mpccgen.compiler.solve import without_solves
 from mpccgen.dsl import Definition, Expression, Kernel, Method, Operation, substitute
-from mpccgen.dsl.terms import ONE, Term
+from mpccgen.dsl.coefficients import ONE
+from mpccgen.dsl.terms import Term
 from mpccgen.equations import dressing, embedding, methods
 from mpccgen.equations.tensors import F_bare, J_bare, Jd, Q, a, c, i, k, t1
 from mpccgen.kernels.choice import Choice
@@ -36,8 +37,8 @@ class Difference:
 
     diagrams: tuple[str, ...]
     product: Term
-    declared: Rational
-    derived: Rational
+    declared: Fraction
+    derived: Fraction
 
     @property
     def kind(self) -> str:
@@ -111,8 +112,8 @@ def compare_terms(
     """`spell` gives a term's canonical form."""
     products: dict[tuple, Term] = {}
 
-    def weights(terms: Terms) -> dict[tuple, Rational]:
-        found: dict[tuple, Rational] = defaultdict(lambda: 0 * ONE)
+    def weights(terms: Terms) -> dict[tuple, Fraction]:
+        found: dict[tuple, Fraction] = defaultdict(lambda: 0 * ONE)
         for term in terms:
             for fitted in spell(term):
                 products.setdefault(fitted.factors, term._replace(coefficient=ONE))
@@ -128,7 +129,7 @@ def compare_terms(
             # The diagrams in which the product's weight is not the shipped one, or else all that hold it.
             changed = [n for n in ours | theirs if ours.get(n, {}).get(key, 0) != theirs.get(n, {}).get(key, 0)]
             holders = changed or [name for name, found in ours.items() if found[key] or len(ours) == 1]
-            differences.append(Difference(tuple(holders), product, Rational(total), wanted[key]))
+            differences.append(Difference(tuple(holders), product, Fraction(total), wanted[key]))
     return Comparison(part, n_terms, tuple(differences))
 
 

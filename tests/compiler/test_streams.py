@@ -3,6 +3,7 @@
 import inspect
 import tracemalloc
 from itertools import permutations, product
+from math import comb, prod
 
 import h5py
 import numpy as np
@@ -205,8 +206,28 @@ def test_the_weighted_images_of_a_domain_cover_it_once(group):
         for turn, weight in zip(domain.group, tile.weights)
         if weight
     ]
-    assert sorted(images) == list(product([0, 1, 3], repeat=3))
+    assert sorted(images) == list(product([0, 2, 4], repeat=3))
     assert sorted(domain.census(2).elements()) == sorted((tile.edges, tile.weights) for tile in domain.tiles(2))
+
+
+@pytest.mark.parametrize("edge", [1, 2, 3, 9])
+@pytest.mark.parametrize(
+    "domain",
+    [
+        Domain((5, 5, 7, 7), ((0, 1, 2, 3), (1, 0, 3, 2))),
+        Domain((7, 4, 7), ((0, 1, 2), (2, 1, 0))),
+        Domain((7, 7, 7, 7), tuple(permutations(range(4)))),
+        Domain((7, 0), ((0, 1),)),
+    ],
+)
+def test_the_census_counts_the_tiles_that_run(domain, edge):
+    assert sorted(domain.census(edge).elements()) == sorted((tile.edges, tile.weights) for tile in domain.tiles(edge))
+
+
+def test_no_tile_is_made_to_count_them():
+    domain = Domain((10**9,) * 3, tuple(permutations(range(3))))
+    assert domain.census(1).total() == comb(10**9 + 2, 3)
+    assert sum(n * sum(kind.weights) * prod(kind.edges) for kind, n in domain.census(7).items()) == 10**27
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -9,14 +9,13 @@ from fractions import Fraction
 from itertools import pairwise, permutations, repeat
 
 import pytest
-from mpccgen.equations import O_F, O, V, a, b, c, ccsd, d, g, i, j, k, l, mpcc, t1, t2, u
+from mpccgen.equations import O_F, O, Solve, V, a, b, c, ccsd, d, eps, g, i, j, k, l, mp2, mpcc, t1, t2, u
 from random_kernels import GIVEN, SHAPES, indices_of, random_sum
 
 from mpccgen.dsl import Definition, Diagram, Intermediate, Kernel, P, Space, Stream, Tensor, substitute, variation
 from mpccgen.dsl.canonical import collect
 from mpccgen.dsl.definitions import bind
-from mpccgen.dsl.expressions import MAX_OPERANDS, Expression
-from mpccgen.dsl.terms import fresh
+from mpccgen.dsl.terms import MAX_OPERANDS, Expression, fresh
 from mpccgen.emit import source
 from mpccgen.errors import DeclarationError, InputError
 
@@ -163,3 +162,35 @@ def test_a_tensor_takes_its_axes_and_symmetries_from_iterators():
     assert Tensor("x", repeat(space, 3)).spaces == (space, space, space)
     assert len(Tensor("x", [space] * 3, symmetric=permutations(range(3))).group) == 6
     assert ((1, 0), -1) in Tensor("x", [space] * 2, antisymmetric=iter([(1, 0)])).group
+
+
+@pytest.mark.parametrize("number", ["1e400", "1e-400", "1e999999999", 1e300, "nan", float("inf"), 1j, True, None])
+def test_a_number_that_no_kernel_can_hold_is_refused(number):
+    with pytest.raises(DeclarationError, match="coefficient"):
+        ccsd.scale("ring", number)
+
+
+def test_so_is_one_that_grows_or_stands_elsewhere():
+    x = Tensor("x", (O, V))
+    for declare in (
+        lambda: x[i, a] * 10**5000,
+        lambda: x[i, a] * "1e90" * "1e90",
+        lambda: (x[i, a] * "1e90") * (x[i, a] * "1e90"),
+        lambda: Solve(x[i, a], t1[i, a], [eps[a]], shift="1e400"),
+        lambda: Intermediate(x[i, a], t1[i, a], denominator=[(float("nan"), eps[a])]),
+        lambda: mp2.with_denominator(lambda D: D + 10**400),
+    ):
+        with pytest.raises(DeclarationError, match=r"1e100|finite"):
+            declare()
+
+
+def test_a_union_is_one_space_wherever_it_is_written():
+    assert O + V is O + V is pickle.loads(pickle.dumps(O + V))
+    (p,), (q,) = (O + V).indices("p"), (O + V).indices("q")
+    h = Tensor("h", (O + V, O + V), [(1, 0)])
+    assert not substitute(h[p, q] - h[q, p]).terms
+
+
+def test_methods_are_declared_without_sympy():
+    code = "import sys, mpccgen.equations.open_shell, mpccgen.dsl.digest; assert 'sympy' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -9,8 +9,9 @@ from mpccgen.equations import AUX, O_F, O, Q, V, a, b, c, i, j, k
 from mpccgen.compiler import interpret
 from mpccgen.dsl import Definition, Intermediate, Kernel, Operation, Solve, Stream, Tensor, substitute, variation
 from mpccgen.emit import load
-from mpccgen.errors import DeclarationError
+from mpccgen.errors import DeclarationError, InputError
 from mpccgen.runtime import Executor, eig
+from mpccgen.runtime.eigen import NoEigenvectors
 from mpccgen.transforms.laplace import laplace
 from mpccgen.transforms.spectral import spectral
 
@@ -39,6 +40,35 @@ def test_the_solution_satisfies_its_equation():
     for found in (interpret(kernel, ARRAYS, SIZES)[0], run(kernel, eig=eig)):
         applied = found @ ARRAYS["F"].T / 2 - ARRAYS["G"].T @ found + 2 * ARRAYS["w"] * found
         np.testing.assert_allclose(applied, ARRAYS["s"], atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", ["Hermitian", "symmetric", "general", "real with complex roots"])
+def test_complex_matrices(kind):
+    noise = 0.2 * np.random.default_rng(1).standard_normal((4, 4, 2)) @ [1, 1j]
+    noise = {"Hermitian": noise + noise.conj().T, "symmetric": noise + noise.T, "general": noise}.get(
+        kind, 0j + 5 * (noise - noise.T).real
+    )
+    M, matrix = S if kind == "symmetric" else F, 3 * np.eye(4) + noise
+    arrays = ARRAYS | {M.name: matrix, "w": 0.1j}
+    kernel = Kernel("f", [x[i, a]], [Solve(x[i, a], s[i, a], [M[a, c], -G[k, i]], shift=w[()])], TYPICAL)
+    for found in (interpret(kernel, arrays, SIZES)[0], run(kernel, arrays, eig=eig)):
+        np.testing.assert_allclose(found @ matrix.T - ARRAYS["G"].T @ found + 0.1j * found, ARRAYS["s"], atol=1e-13)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-5, 1e-14])
+def test_complex_roots_are_refused_in_real_arithmetic(unit):
+    kernel = Kernel("f", [x[i, a]], [Solve(x[i, a], s[i, a], [G[i, k]])], TYPICAL)
+    arrays = ARRAYS | {"G": unit * np.array([[1, 2, 0], [-2, 1, 0], [0, 1, 3]], float)}
+    with pytest.raises(NoEigenvectors):
+        run(kernel, arrays, eig=eig)
+    with pytest.raises(InputError, match="complex numbers"):
+        run(kernel, arrays, eig=lambda matrix: eig(matrix + 0j))
+
+
+def test_a_real_stream_in_a_complex_kernel():
+    declarations = [Definition(x[i, a], J[Q, i, a] * J[Q, k, c] * s[k, c]), Stream(J[Q, i, a], over=[Q])]
+    found = run(Kernel("f", [x[i, a]], declarations, TYPICAL), ARRAYS | {"s": 1j * ARRAYS["s"]})
+    np.testing.assert_allclose(found, 1j * np.einsum("Qia,Qkc,kc->ia", ARRAYS["J"], ARRAYS["J"], ARRAYS["s"]))
 
 
 def test_vectors_and_a_shift():

@@ -16,7 +16,7 @@ from mpccgen.compiler.restrict import restrict
 from mpccgen.kernels.choice import choose
 from mpccgen.kernels.declarations import declaration
 from mpccgen.kernels.modules import call, module_of
-from mpccgen.runtime import Executor, Loop, eig
+from mpccgen.runtime import Domain, Executor, TileLoop, eig
 from mpccgen.workbench.generate import known_keys
 
 OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 948}
@@ -59,7 +59,8 @@ def test_a_lower_limit_spills_and_the_amount_that_a_refusal_names_is_enough():
 
 def test_the_leanest_plan_keeps_tiles_that_are_worth_running():
     leanest = list(plan_job(choose("mpcc"), OCTATETRAENE, 380).leaner())[-1]
-    loop = Loop((351, 351), True, 10**12, 0, 0, live=lambda first, second: 10**9)  # no tile fits the budget
+    triangle = Domain((351, 351), ((0, 1), (1, 0)))
+    loop = TileLoop(triangle, {(0,): lambda m, n: 10**7 * m * n}, 0, live=lambda m, n: 10**9)  # no tile fits the budget
     assert leanest.executor.edge_of(loop) >= 7
 
 

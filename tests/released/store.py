@@ -125,7 +125,6 @@ def store(folder):
         mpccgen(f"{line} --checkpoint {name}.h5")
     keys |= {line: sorted(key_paths(json.loads(mpccgen(f"{line} --json")))) for line in DOCUMENTS.values()}
     mpccgen(f"{RESUMABLE['scan']} --csv scan.csv")
-    mpccgen("generate variant.py --out . --kernel residual_exact_spectral_valence")
     promised = {
         "checkpoints": checkpoints,
         "keys": keys,

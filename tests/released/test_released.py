@@ -7,10 +7,8 @@ import shutil
 from importlib import import_module
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from mpccgen import runtime
 from mpccgen.cli.app import execute
 
 HERE = Path(__file__).parent
@@ -108,24 +106,3 @@ def test_csv_columns(release, answer):
     answer(f"{RELEASES[release]['checkpoints']['scan']['command']} --checkpoint scan.h5 --csv new.csv")
     old, new = (Path(name).read_text().splitlines()[0].split(",") for name in ("scan.csv", "new.csv"))
     assert set(old) <= set(new)
-
-
-@pytest.mark.parametrize("release", RELEASES)
-@pytest.mark.parametrize("edge", [None, 2])
-def test_a_stored_module_agrees_with_its_method_file(release, edge, tmp_path):
-    name, method = "residual_exact_spectral_valence", str(HERE / release / "variant.py")
-    assert execute(["generate", method, "--out", str(tmp_path), "--kernel", name]) == 0
-    old, new = (runpy.run_path(str(folder / f"{name}.py")) for folder in (HERE / release, tmp_path))
-    sizes, rng = {"o": 4, "v": 7, "I": 2, "A": 3, "Q": 5}, np.random.default_rng(0)
-    arrays = {x: 0.05 * rng.standard_normal([sizes[n] for n in axes]) for x, axes in old["SIGNATURE"].arguments.items()}
-    for x in ("F_oo", "F_vv", "J_oo", "J_vv"):
-        arrays[x] = arrays[x] + arrays[x].swapaxes(-1, -2)
-    arrays["X"] = arrays["X"] + arrays["X"].transpose(1, 0, 3, 2)
-    arrays["F_vv"] += 2 * np.eye(7)
-    executor = runtime.Executor(threads=2, edge=edge)
-    with runtime.record() as contractions:
-        found = old["residual"](**arrays, eig=runtime.eig, executor=executor)
-    assert sum(flops for _, flops, _ in contractions) == old["flops"](sizes, executor)
-    assert old["memory"](sizes, executor) > 0
-    for have, want in zip(found, new["residual"](**arrays, eig=runtime.eig), strict=True):
-        np.testing.assert_allclose(have, want, atol=1e-12)

@@ -6,7 +6,7 @@ import pytest
 
 import mpccgen
 from mpccgen.compiler import order
-from mpccgen.dsl.expressions import MAX_OPERANDS
+from mpccgen.dsl.terms import MAX_OPERANDS
 
 # The source is the operator applied to T2, so the solution is T2 and the method is mpcc.
 SOLVED = """

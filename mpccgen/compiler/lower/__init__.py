@@ -29,9 +29,9 @@ from dataclasses import replace
 
 from mpccgen.dsl import Tensor
 from mpccgen.dsl.blocks import shape_code
-from mpccgen.dsl.canonical import tidy
+from mpccgen.dsl.coefficients import ONE
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh, tidy
 
 from ..distinct import Repack
 from ..liveness import with_frees

@@ -28,8 +28,7 @@ reads one and adds to a stored tensor, as S y does. Only sinks make loops, and a
 """
 
 from dataclasses import replace
-
-from sympy import Rational
+from fractions import Fraction
 
 from mpccgen.dsl import Tensor
 from mpccgen.dsl.canonical import Symmetry
@@ -76,7 +75,7 @@ def _units(assignment: Assignment, cutter: Cutter) -> list[Unit]:
     if tensor in cutter.program.streams:
         return [_sink(Write(tensor, assignment.terms[0]), None, cutter)]
     if not assignment.mirror and (mirror := _mirror_that_saves(assignment, cutter)):
-        halves = tuple(term.times(Rational(1, 2)) for term in assignment.terms)
+        halves = tuple(term.times(Fraction(1, 2)) for term in assignment.terms)
         assignment = replace(assignment, terms=halves, mirror=mirror)
 
     updates = [Update(tensor, term) for term in assignment.terms]

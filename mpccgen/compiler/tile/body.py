@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 
 from mpccgen.dsl import Tensor
 from mpccgen.dsl.blocks import Block
-from mpccgen.dsl.canonical import Symmetry, collect, tidy
+from mpccgen.dsl.canonical import Symmetry, collect
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.names import Names
-from mpccgen.dsl.terms import Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh, tidy
 
 from ..program import Assignment, inlined, whole
 from ..schedule import Copy, Divide, Images, Loop, Section, Step, Update, Zero, is_local, is_tile, tile_of

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from mpccgen.dsl import Tensor
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.coefficients import ONE
+from mpccgen.dsl.terms import Factor, Term, fresh
 
 from ..program import Assignment, Program, whole
 

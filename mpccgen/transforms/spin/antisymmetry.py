@@ -1,9 +1,8 @@
 """The same-spin blocks of amplitudes, of which a physical method sees only the antisymmetric part."""
 
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from itertools import permutations
-
-from sympy import Rational
 
 from mpccgen.dsl import Definition, Kernel, Operation, Space, Tensor
 from mpccgen.dsl.algebra import expand
@@ -28,7 +27,7 @@ def exchanges(pattern: Pattern, spaces: Sequence[Space]) -> list[Symmetry]:
 
 def averaged(terms: Iterable[Term], symmetries: Sequence[Symmetry]) -> tuple[Term, ...]:
     """The part of a sum that has the symmetries, which must be a group."""
-    share = Rational(1, len(symmetries))
+    share = Fraction(1, len(symmetries))
     return collect(term.permute(*symmetry).times(share) for term in terms for symmetry in symmetries)
 
 

@@ -10,8 +10,7 @@ from itertools import product
 
 from mpccgen.dsl import Definition, Intermediate, Kernel, Operation, Space, Tensor
 from mpccgen.dsl.algebra import find
-from mpccgen.dsl.canonical import tidy
-from mpccgen.dsl.terms import Factor, Term
+from mpccgen.dsl.terms import Factor, Term, tidy
 from mpccgen.errors import DeclarationError
 
 from ..parts import Part, part_of, streamed_axes

@@ -1,17 +1,17 @@
 """Gives each line of each diagram a spin, and declares the spin blocks that this asks for."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from fractions import Fraction
 from functools import cache
 from itertools import product
 from typing import NamedTuple
 
-from sympy import Rational
-
 from mpccgen.dsl import Definition, Expression, Index, Intermediate, Operation, Solve, Space, Stream, Tensor
 from mpccgen.dsl.algebra import unbind
 from mpccgen.dsl.canonical import collect, has_symmetry
+from mpccgen.dsl.coefficients import ONE
 from mpccgen.dsl.expressions import with_symmetries
-from mpccgen.dsl.terms import ONE, Factor, Term, fresh
+from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.errors import DeclarationError
 from mpccgen.spin import Spin, SpinBlock, size_name
 
@@ -24,7 +24,7 @@ from .lines import Pattern, axes_by_line, permuted
 from .sums import SpinSums
 
 AxisSpins = tuple[Spin | None, ...]
-Weights = Mapping[Pattern, Rational]
+Weights = Mapping[Pattern, Fraction]
 
 
 @cache
@@ -42,7 +42,7 @@ class Selection(NamedTuple):
     """
 
     spins: AxisSpins
-    weights: tuple[tuple[Pattern, Rational], ...]
+    weights: tuple[tuple[Pattern, Fraction], ...]
 
     @classmethod
     def of(cls, spins: Iterable[Spin | None], weights: Weights) -> "Selection":
@@ -96,7 +96,7 @@ class Lifting:
         """
         several = [n for n, factor in enumerate(term.factors) if len(self.diagrams.nodes[factor.tensor].patterns) > 1]
         weighted, wanted = several[0] if several else 0, dict(selection.weights)
-        found: dict[tuple, tuple[dict[Index, Spin | None], list[dict[Pattern, Rational]]]] = {}
+        found: dict[tuple, tuple[dict[Index, Spin | None], list[dict[Pattern, Fraction]]]] = {}
         for patterns, (line_of, pattern, loops) in self.diagrams.traces(term):
             if pattern not in wanted:
                 continue
