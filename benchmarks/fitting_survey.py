@@ -27,7 +27,8 @@ from mpccgen.chem.basis.fitting_sets import (
     default_set,
     fitting_error,
 )
-from mpccgen.chem.basis.library import core_potential, load, name_or_parent
+from mpccgen.chem.basis.library import load, name_or_parent
+from mpccgen.chem.basis.potentials import core_potential
 from mpccgen.chem.integrals.fitting import Fitting
 
 DUNNING = (("cc-pcv", ""), ("cc-pwcv", ""), ("cc-pv", "-pp"), ("aug-cc-pv", "-pp"), ("cc-pwcv", "-pp"))

@@ -18,7 +18,8 @@ from scipy.optimize import linprog
 
 import mpccgen
 from mpccgen.calculation import method_equations
-from mpccgen.chem.basis.library import core_potential, load
+from mpccgen.chem.basis.library import load
+from mpccgen.chem.basis.potentials import core_potential
 from mpccgen.chem.scf.meanfield import solve_scf
 from mpccgen.solver.stopping import ACCURACY, WEIGHTS, energy_error, error_terms
 

@@ -4,10 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from chemist import MOLECULES
 from pyscf import gto, scf
 from pyscf.mcscf import avas as pyscf_avas
 
+import mpccgen
 from mpccgen.chem.basis.reference import choose_reference, options_for_each
+from mpccgen.chem.input.molecule import estimate_sizes
 from mpccgen.chem.orbitals.avas import avas
 from mpccgen.chem.orbitals.fragment import Fragment, check_fragment, whole_space, without_cut
 from mpccgen.chem.scf.meanfield import fock_matrices
@@ -153,17 +156,32 @@ def test_a_light_atoms_own_valence_basis_is_a_reference(molecule):
     assert choose_reference(molecule("Ne 0 0 0", "crenbl"), "Ne 2p", None, "crenbl").chosen
 
 
-def test_ghosts_have_no_fragment_functions(rhf):
+def test_ghosts_bring_virtual_orbitals(rhf):
     mf = rhf("s22_water_dimer.xyz", "6-31g", ghosts=(3, 4, 5))
-    assert counts(avas(mf, minao="sto-3g", frozen="core")) == (4, 2)
-    assert counts(avas(mf, atoms=[0, 1, 2, 3], minao="sto-3g")) == (5, 2)
-    assert counts(avas(mf, atoms=[3, 4, 5])) == (0, 0)
+    for options, expected in [
+        ({"frozen": "core"}, (4, 9)),
+        ({"atoms": [0, 1, 2, 4]}, (5, 3)),
+        ({"atoms": [4]}, (0, 1)),
+    ]:
+        sizes = estimate_sizes(mf.mol, minao="sto-3g", **options)
+        assert counts(avas(mf, minao="sto-3g", **options)) == (sizes["I"], sizes["A"]) == expected
+
+
+def test_a_ghost_has_the_reference_of_its_real_atom(molecule):
+    dimer, monomer = (molecule("Br 0 0 0; H 0 0 1.4; Ne 4 0 0", "cc-pvdz-pp", ghosts=ghosts) for ghosts in ((), (0, 1)))
+    assert choose_reference(monomer, None, None, None).chosen == choose_reference(dimer, None, None, None).chosen
+
+
+def test_monomers_are_ccsd_where_their_dimer_is():
+    dimer = MOLECULES / "s22_water_dimer.xyz"
+    result = mpccgen.interaction(dimer, "cc-pvdz", frozen="core", method="mpcc")
+    assert result["kcal_per_mol"]["total"] == pytest.approx(-3.627, abs=1e-3)  # as with method="ccsd"
 
 
 def test_a_monomer_may_lack_what_the_labels_name(rhf):
     mf = rhf("He 0 0 0; Ne 0 0 3", "6-31g", ghosts=(1,))
-    assert counts(avas(mf, ["He 1s", "Ne 2p"])) == (1, 0)
-    assert counts(avas(mf, ["Ne 2p"], atoms=[1])) == (0, 0)
+    assert counts(avas(mf, ["He 1s", "Ne 2p"])) == (1, 3)
+    assert counts(avas(mf, ["Ne 2p"], atoms=[1])) == (0, 3)
 
 
 def test_one_rule_for_several_species(molecule):

@@ -94,11 +94,26 @@ def test_a_core_correlated_in_a_valence_basis_is_noticed(molecule):
     assert not basis_remarks(molecule("H 0 0 0; H 0 0 1", "cc-pvdz"), n_frozen=0)
 
 
-def test_a_users_molecule_that_lacks_its_potential_is_doubted():
-    (doubt,) = basis_remarks(gto.M(atom=HI, basis="def2-svp"))
-    assert isinstance(doubt, Doubt)
-    (notice,) = basis_remarks(gto.M(atom=HI, basis="def2-svp", ecp="def2-svp"))
-    assert isinstance(notice, Notice)
+def test_auto_is_not_noticed(molecule):
+    mol = molecule("C 0 0 0; O 0 0 1.13", "cc-pvdz,O=cc-pcvdz")
+    assert not basis_remarks(mol, n_frozen=1) and "core of C is" in basis_remarks(mol, n_frozen=0)[0].fact
+
+
+def test_five_d_functions_are_noticed_where_six_are_usual(molecule):
+    for basis in ("6-31g*", "6-31+G(d,p)"):
+        (notice,) = basis_remarks(molecule("water.xyz", basis))
+        assert isinstance(notice, Notice) and "five d functions" in notice.fact
+    assert not any(basis_remarks(molecule("water.xyz", basis)) for basis in ("6-31g", "6-311g*", "cc-pvdz"))
+    assert not basis_remarks(gto.M(atom=HCL, basis="6-31g*", cart=True))
+
+
+def test_an_anion_needs_diffuse_functions(molecule):
+    for basis in ("6-31g", "cc-pvdz", "cc-pv5z", "def2-tzvpp"):
+        (doubt,) = basis_remarks(molecule("hydroxide.xyz", basis))
+        assert isinstance(doubt, Doubt) and "diffuse" in doubt.fact
+    for basis in ("6-31+g", "cc-pvdz,O=aug-cc-pvdz", "def2-svpd", "ma-def2-svp"):
+        assert not basis_remarks(molecule("hydroxide.xyz", basis))
+    assert not basis_remarks(gto.M(atom="F", charge=-1, basis=gto.load("aug-cc-pvdz", "F")))
 
 
 def test_relativistic_bases_are_known():

@@ -76,12 +76,6 @@ def test_all_electron_bases_are_taken_for_what_they_are(molecule, basis):
         assert molecule(f"{charge} 0 0 0; {charge} 0 0 3", basis).nelectron == 2 * charge
 
 
-@pytest.mark.parametrize("basis", ["ccecp-cc-pvdz", "bfd-vtz"])
-def test_valence_basis_without_its_potential_is_refused(molecule, basis):
-    with pytest.raises(InputError, match="no core functions for O"):
-        molecule("water.xyz", basis)
-
-
 def test_ghosts_have_functions_and_nothing_else(geometry, molecule):
     mol = make_molecule(geometry(HI + "; Ne 4 0 0"), "def2-svp", ghosts=[0, 1])
     dimer = molecule(HI + "; Ne 4 0 0", "def2-svp")

@@ -87,3 +87,10 @@ def test_limits(read, monkeypatch):
 def test_bad_arrays(array):
     with pytest.raises(InputError, match="x, y, z and the charge"):
         read_point_charges(array)
+
+
+@pytest.mark.parametrize("text", ["-0.8 2.0 0 0\n", "3\n-0.834 4 0 0.1\n0.417 4 0.76 0.7\n0.417 4 -0.76 0.7\n"])
+def test_charges_that_come_first_and_near_the_origin_are_not_misread(tmp_path, text):
+    (tmp_path / "orca.pc").write_text(text)
+    with pytest.raises(InputError, match="first column"):
+        read_point_charges(tmp_path / "orca.pc")

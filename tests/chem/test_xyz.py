@@ -124,6 +124,7 @@ def test_nuclear_repulsion(geometry):
         ("O 0 0\nH 0 0 1\nH 0 1 0\n", "line 1: cannot read an atom"),
         ("3\ncharge=0.5\n" + ATOMS, "line 2: the charge"),
         ("3\nProperties=species:S:1:forces:R:3\n" + ATOMS, "line 2: Properties"),
+        ("2\ncoordinates in Bohr\nN 0 0 0\nN 0 0 2.07\n", "line 2: .*--unit bohr"),
         ("", "no atoms"),
         ("\x1f\x8b\0\3", "not a text file"),
         ("2 1\n" + ATOMS, "line 1: cannot read an atom"),

@@ -1,7 +1,7 @@
 """The kinds of atom in any PySCF molecule, each with its own basis and core potential."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from pyscf import gto
 from pyscf.data import elements
 
 from mpccgen.chem.basis.library import element_of
+from mpccgen.chem.basis.potentials import core_potential, needs_potential
+from mpccgen.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,34 @@ def centres(mol: gto.Mole) -> list[Centre]:
             potential = hashable(entry_for(symbol, mol._ecp) or ()) if elements.charge(symbol) else ()
             found[symbol] = Centre(symbol, name, shells, bool(mol.cart), potential, core)
     return list(found.values())
+
+
+def real_atom(centre: Centre, found: list[Centre]) -> Centre:
+    """The atom that a ghost stands for, with its core potential. With no label, like atoms share a test."""
+    alike = (other for other in found if (other.element, other.shells) == (centre.element, centre.shells))
+    twin = centre if centre.is_real else next((other for other in alike if other.is_real), None)
+    if twin is None and centre.basis and (potential := core_potential(centre.basis, centre.element)):
+        twin = replace(centre, potential=hashable(potential), core_electrons=potential[0])
+    return replace(twin or centre, symbol=centre.element)
+
+
+def check_potentials(mol: gto.Mole) -> None:
+    """Refuse a molecule that lacks the potential for which its basis was made. PySCF attaches none unless asked to."""
+    for centre in centres(mol):
+        if not centre.is_real:
+            continue
+        own, basis = core_potential(centre.basis or "", centre.element), centre.basis or "its basis"
+        if centre.core_electrons or centre.potential or entry_for(centre.symbol, mol._pseudo):
+            if own and own[0] > centre.core_electrons:
+                raise InputError(
+                    f"{centre.element} has a core potential for {centre.core_electrons} electrons, but {basis} was "
+                    f"made for one of {own[0]}. Build the molecule with a basis and a potential that belong together."
+                )
+        elif needs_potential(centre.basis, centre.element, centre.shells):
+            raise InputError(
+                f"{centre.element} has no core potential, but {basis} was made for one. Build the molecule with "
+                "that potential, by PySCF's ecp= or pseudo= argument, or with an all-electron basis."
+            )
 
 
 def entry_for(symbol: str, table: Mapping) -> Any:

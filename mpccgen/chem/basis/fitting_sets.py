@@ -14,8 +14,8 @@ from pyscf import df, gto
 from pyscf.data import elements
 
 from mpccgen.chem.basis.atom import Atom
-from mpccgen.chem.basis.centres import Centre, entry_for, hashable, name_in
-from mpccgen.chem.basis.library import core_potential, key_of, library_name, load, shells_of
+from mpccgen.chem.basis.centres import Centre, entry_for, hashable, name_in, real_atom
+from mpccgen.chem.basis.library import key_of, library_name, load, shells_of
 from mpccgen.chem.basis.names import BasisNames, Named
 from mpccgen.errors import InputError
 
@@ -80,15 +80,6 @@ def named_set(centre: Centre, named: Named | None) -> FittingSet | None:
     if not shells:
         raise InputError(f"The fitting basis has no functions for {centre.symbol}. Add them to its dictionary.")
     return FittingSet(name_in(given) or "custom", hashable(shells))
-
-
-def real_atom(centre: Centre, found: list[Centre]) -> Centre:
-    """The atom that a ghost stands for, with its core potential. With no label, like atoms share a test."""
-    alike = (other for other in found if (other.element, other.shells) == (centre.element, centre.shells))
-    twin = centre if centre.is_real else next((other for other in alike if other.is_real), None)
-    if twin is None and centre.basis and (potential := core_potential(centre.basis, centre.element)):
-        twin = replace(centre, potential=hashable(potential), core_electrons=potential[0])
-    return replace(twin or centre, symbol=centre.element)
 
 
 @functools.cache

@@ -86,40 +86,9 @@ def shells_of(name: str, element: str, kind: str = "basis") -> list:
         example = next((f', as in {other} or "{name},{element}={other}"' for other in others), "")
         remedy = "Name none, and a suitable one is chosen." if "fitting" in kind else f"Choose one that has{example}."
         raise InputError(f"The {kind} {name!r} has no functions for {element}. {remedy}")
+    if not all(np.any([row for row in shell if np.ndim(row)], axis=0).all() for shell in shells):
+        raise InputError(f"PySCF's copy of the {kind} {name!r} has an empty function for {element}. Choose another.")
     return shells
-
-
-@functools.cache
-def lacks_core(name: str, element: str) -> bool:
-    """Whether the basis was made for a core potential: it comes with one, or cannot describe the 1s orbital."""
-    charge = elements.charge(element)
-    if charge <= 2:
-        return False
-    if core_potential(name, element):
-        return True
-    s_shells = [shell for shell in load(name, element) if shell[0] == 0]
-    one_s = [0, [0.27 * (charge - 0.3) ** 2, 1.0]]  # the best single Gaussian, with Slater's screening
-    atom = gto.M(atom=[(element, (0, 0, 0))], basis={element: [*s_shells, one_s]}, spin=None, verbose=0)
-    overlap = atom.intor("int1e_ovlp")
-    described = overlap[-1, :-1] @ np.linalg.pinv(overlap[:-1, :-1], hermitian=True) @ overlap[-1, :-1]
-    return bool(described < 0.8)
-
-
-@functools.cache
-def core_potential(name: str, element: str) -> list:
-    """The effective core potential that belongs to the basis, in PySCF's format; empty if there is none."""
-    key = key_of(name)
-    if "def2" in key:
-        key = "def2svp" if elements.charge(element) > 36 else ""  # the family shares its potentials
-    elif key.endswith("pp"):
-        key = key.removeprefix("aug").replace("pwcv", "pv")
-    file = gto.basis.ALIAS.get(key)
-    if not (isinstance(file, str) and file.endswith(".dat")):
-        return []
-    try:
-        return gto.basis.load_ecp(library_name(key), element)
-    except gto.basis.BasisNotFoundError:
-        return []
 
 
 def element_of(symbol: str) -> str:

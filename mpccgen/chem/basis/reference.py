@@ -10,13 +10,14 @@ from typing import NamedTuple
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis.centres import Centre, centres
-from mpccgen.chem.basis.library import core_potential, element_of, lacks_core, load, shells_of
+from mpccgen.chem.basis.centres import Centre, centres, real_atom
+from mpccgen.chem.basis.library import element_of, load, shells_of
 from mpccgen.chem.basis.names import BasisNames, Named
+from mpccgen.chem.basis.potentials import core_potential, lacks_core
 from mpccgen.errors import InputError
 
 _KIND = "reference basis (--minao)"
-_VALENCE_BASES = ("cc-pvdz-pp", "lanl2dz", "sbkjc")
+_VALENCE_BASES = ("cc-pvdz-pp", "lanl2dz", "sbkjc", "ccecp-cc-pvdz", "ccecp-he-cc-pvdz")
 _LABEL = re.compile(
     r"(?:(?P<atom>\d{1,9})(?: |$))?"
     r"(?:(?P<symbol>[a-z]{1,2}(?:[@_]?\d{1,9})?)(?: |$))?"
@@ -66,13 +67,14 @@ class _Label:
 def choose_reference(
     mol: gto.Mole, ao: str | Sequence[str] | None, atoms: Iterable[int] | None, minao: Named | None
 ) -> Reference:
-    """The functions that match any label and lie on any of the atoms, ghosts aside.
+    """The functions that match any label and lie on any of the atoms.
 
-    Every label must match a function, if only a ghost's, so that the same options serve a dimer and its monomers.
+    A ghost has its real atom's, so that a dimer and its monomers project onto the same functions.
     """
     labels = _parse_labels(ao)
-    allowed, real = _checked_atoms(mol, atoms), set(real_atoms(mol))
-    used = [a for a in allowed if a in real and (not labels or any(label.names_atom(mol, a) for label in labels))]
+    allowed = _checked_atoms(mol, atoms)
+    named = [atom for atom in allowed if not labels or any(label.names_atom(mol, atom) for label in labels)]
+    used = [atom for atom in named if elements.charge(_element(mol, atom)) and mol.atom_nshells(atom)]
     names = _reference_names(labels, minao, _potentials(mol, used))
     for label in labels:
         _check_label(mol, label, allowed, names)
@@ -89,7 +91,7 @@ def options_for_each(mols: Sequence[gto.Mole], ao: str | Sequence[str] | None, m
     A species takes the labels that match in it. Only a label that matches in none is refused.
     """
     labels = _parse_labels(ao)
-    names = _reference_names(labels, minao, [centre for mol in mols for centre in _potentials(mol, real_atoms(mol))])
+    names = _reference_names(labels, minao, [centre for mol in mols for centre in _potentials(mol, range(mol.natm))])
     texts: list[list[str]] = [[] for _ in mols]
     for label in labels:
         for mol, own in zip(mols, texts):
@@ -141,10 +143,11 @@ def _reference_names(labels: list[_Label], minao: Named | None, with_potentials:
     return BasisNames.of(asked.default or default, names)
 
 
-def _potentials(mol: gto.Mole, atoms: list[int]) -> list[Centre]:
-    """The kinds of atom among those that have a core potential."""
-    symbols = {mol.atom_symbol(atom) for atom in atoms if mol.atom_nelec_core(atom)}
-    return [centre for centre in centres(mol) if centre.symbol in symbols] if symbols else []
+def _potentials(mol: gto.Mole, atoms: Iterable[int]) -> list[Centre]:
+    """The kinds of atom among those that have a core potential, or that stand for an atom with one."""
+    symbols, found = {mol.atom_symbol(atom) for atom in atoms}, centres(mol)
+    kinds = (real_atom(centre, found) for centre in found if centre.symbol in symbols and not centre.is_dummy)
+    return [kind for kind in kinds if kind.core_electrons]
 
 
 def _valence_basis(centre: Centre) -> str | None:

@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterator
 
 from pyscf import df, gto, scf
-from pyscf.data import elements
 
-from mpccgen.chem.basis.centres import Centre, centres
+from mpccgen.chem.basis.centres import Centre, centres, real_atom
+from mpccgen.chem.basis.core import core_sizes, correlates_core
 from mpccgen.chem.basis.fitting_sets import (
     TOLERANCE,
     customary_set,
@@ -18,14 +18,20 @@ from mpccgen.chem.basis.fitting_sets import (
     fitting_sets,
     is_known_to_pass,
     named_set,
-    real_atom,
 )
-from mpccgen.chem.basis.library import core_potential, element_of, key_of
+from mpccgen.chem.basis.library import element_of, exponents, key_of, load
 from mpccgen.chem.basis.names import BasisNames, Named
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 
 _RELATIVISTIC = re.compile(r"dk[h3]?\d?$|x2c|zora|anorcc|^(unc)?ano$|dyall|faegre|sarc")
-_FOR_THE_CORE = re.compile(r"pw?cv|^(unc|ano$|anorcc)|dyall.*(cv|ae)")
+_FLEXIBLE_CORE = re.compile(r"^(unc|ano$|anorcc)")  # not made for the core, though it may serve
+_SIX_D = re.compile(r"(321|631)\+*g")
+_DIFFUSE = re.compile(r"aug|\+|^madef2|def2.*pd$")
+DIFFUSE_RATIO = 0.5  # of def2-SVP's lowest exponent; a guess, between large valence sets and augmented ones
+_NO_DIFFUSE_FUNCTIONS = Doubt(
+    "An anion is run without diffuse functions, which puts its energy too high.",
+    (Remedy("Choose a basis that has them, such as aug-cc-pvtz or def2-tzvppd."),),
+)
 
 
 def fitting_basis(mol: gto.Mole, named: Named | None, correlation: bool) -> dict:
@@ -65,13 +71,15 @@ def relativistic_basis(mol: gto.Mole) -> str | None:
 
 
 def basis_remarks(mol: gto.Mole, n_frozen: int | None = None, asked: Named | None = None) -> list[Remark]:
-    """On core potentials; with `n_frozen`, on a correlated core; with the basis that was `asked` for, on parents."""
+    """On potentials and functions; with `n_frozen`, on a correlated core; with the basis `asked` for, on parents."""
     found = centres(mol)
-    remarks: list[Remark] = [_potential_notice(centre) for centre in found if centre.core_electrons]
-    remarks += _missing_potentials(found)
+    remarks: list[Remark] = [_potential_notice(centre) for centre in found if centre.core_electrons or centre.potential]
+    remarks += _five_d_notices(found)
+    if mol.nelectron > mol.atom_charges().sum() > 0 and not any(map(_is_diffuse, found)):
+        remarks.append(_NO_DIFFUSE_FUNCTIONS)
     if asked is not None:
         remarks += _parent_notices(found, BasisNames.read(asked))
-    if n_frozen is not None and n_frozen < elements.chemcore(mol):
+    if n_frozen is not None and n_frozen < min(sum(core_sizes(mol, "auto")), *mol.nelec):
         remarks += _core_notices(found)
     return list(dict.fromkeys(remarks))
 
@@ -80,7 +88,7 @@ def fitting_remarks(mol: gto.Mole, named: Named | None, correlation: bool, n_fro
     """A doubt for each element that a named fitting set does not suit."""
     option = "--auxbasis" if correlation else "--scf-auxbasis"
     remedy = Remedy(f"Leave out {option}, and a suitable set is chosen.")
-    return [Doubt(fact, (remedy,)) for fact in _misfits(mol, named, correlation, n_frozen >= elements.chemcore(mol))]
+    return [Doubt(fact, (remedy,)) for fact in _misfits(mol, named, correlation, n_frozen)]
 
 
 def own_fitting_remarks(mf: scf.hf.SCF) -> list[Remark]:
@@ -90,15 +98,17 @@ def own_fitting_remarks(mf: scf.hf.SCF) -> list[Remark]:
         return []
     remedy = Remedy("Run the SCF with no fitting or a larger auxbasis, or pass the molecule to mpccgen.run.")
     named = auxmol.basis if isinstance(auxmol.basis, dict) else {"default": auxmol.basis}
-    return [Doubt(fact, (remedy,)) for fact in _misfits(mf.mol, named, correlation=False, frozen_core=False)]
+    return [Doubt(fact, (remedy,)) for fact in _misfits(mf.mol, named, correlation=False, n_frozen=0)]
 
 
-def _misfits(mol: gto.Mole, named: Named | None, correlation: bool, frozen_core: bool) -> list[str]:
+def _misfits(mol: gto.Mole, named: Named | None, correlation: bool, n_frozen: int) -> list[str]:
     found, facts = centres(mol), []
+    all_cores, usual_cores = (n_frozen >= sum(core_sizes(mol, rule)) for rule in ("core", "auto"))
     for centre in found:
         chosen, atom = named_set(centre, named), real_atom(centre, found)
         if chosen is None or not centre.is_real or is_known_to_pass(atom, chosen, correlation):
             continue
+        frozen_core = all_cores or (usual_cores and not correlates_core(centre))
         if (error := abs(fitting_error(atom, chosen, correlation, frozen_core))) >= TOLERANCE:
             facts.append(
                 f"The fitting set {chosen.name} does not suit {atom.element} in {atom.basis or 'its basis'}: "
@@ -109,17 +119,25 @@ def _misfits(mol: gto.Mole, named: Named | None, correlation: bool, frozen_core:
 
 def _potential_notice(centre: Centre) -> Notice:
     potential = f"the effective core potential of {centre.basis}" if centre.basis else "an effective core potential"
-    return Notice(f"{centre.element} has {potential}, in place of {centre.core_electrons} electrons.")
+    replaced = f"{centre.core_electrons} electrons" if centre.core_electrons else "its bare nucleus"
+    return Notice(f"{centre.element} has {potential}, in place of {replaced}.")
 
 
-def _missing_potentials(found: list[Centre]) -> Iterator[Doubt]:
-    """PySCF attaches no potential unless it is asked to."""
+def _five_d_notices(found: list[Centre]) -> Iterator[Notice]:
     for centre in found:
-        if centre.is_real and not centre.core_electrons and core_potential(centre.basis or "", centre.element):
-            yield Doubt(
-                f"{centre.element} has all its electrons, but {centre.basis} was made for a core potential.",
-                (Remedy("Build the molecule with that potential, by PySCF's ecp= argument."),),
+        if _SIX_D.match(key_of(centre.basis or "")) and 2 in exponents(centre.shells) and not centre.cartesian:
+            yield Notice(
+                f"{centre.basis} has five d functions here. Programs that give it six have lower energies.",
+                (Remedy("For six, pass a PySCF molecule with cart=True."),),
             )
+
+
+def _is_diffuse(centre: Centre) -> bool:
+    if _DIFFUSE.search(key_of(centre.basis or "")):
+        return True
+    own, usual = (exponents(shells) for shells in (centre.shells, load("def2-svp", centre.element)))
+    lowest = [min((values.min() for values in table.values()), default=0) for table in (own, usual)]
+    return lowest[0] < DIFFUSE_RATIO * lowest[1] and centre.element not in ("H", "He")
 
 
 def _parent_notices(found: list[Centre], asked: BasisNames) -> Iterator[Notice]:
@@ -134,13 +152,10 @@ def _parent_notices(found: list[Centre], asked: BasisNames) -> Iterator[Notice]:
 
 
 def _core_notices(found: list[Centre]) -> Iterator[Notice]:
-    valence = [
-        centre.element
-        for centre in found
-        if centre.core_orbitals and centre.basis and not _FOR_THE_CORE.search(key_of(centre.basis))
-    ]
+    named = [centre for centre in found if centre.basis and not _FLEXIBLE_CORE.match(key_of(centre.basis))]
+    valence = [centre.element for centre in named if centre.core_orbitals and not correlates_core(centre)]
     if valence:
         yield Notice(
             f"The core of {', '.join(dict.fromkeys(valence))} is correlated in a basis made for valence electrons.",
-            (Remedy("Give --frozen core, or a core-valence basis such as cc-pcvtz.", ("frozen",)),),
+            (Remedy("Give --frozen auto, or a core-valence basis such as cc-pcvtz.", ("frozen",)),),
         )

@@ -9,7 +9,7 @@ import numpy as np
 from pyscf import gto
 from pyscf.data import elements
 
-from mpccgen.chem.basis.centres import centres, entry_for
+from mpccgen.chem.basis.centres import centres, check_potentials, entry_for
 from mpccgen.chem.basis.library import element_of
 from mpccgen.chem.basis.names import Named
 from mpccgen.chem.input.geometry import Geometry, atomic_number
@@ -64,6 +64,7 @@ class GivenMolecule(Geometry):
                 )
             mol = make_molecule(self, basis, charge, [*self.ghosts, *ghosts], multiplicity)
             return mol.set(**self._model).build(dump_input=False, parse_arg=False)
+        check_potentials(self.mol)
         mol = self.mol.copy().set(charge=charge, spin=multiplicity - 1, nelectron=None, magmom=[])
         if ghosts:
             labels = [label for label, _ in mol._atom]

@@ -8,8 +8,9 @@ from pyscf import gto
 from pyscf.data import elements
 
 from mpccgen.chem.basis.core import RULES, core_sizes
-from mpccgen.chem.basis.library import core_potential, lacks_core, shells_of
+from mpccgen.chem.basis.library import shells_of
 from mpccgen.chem.basis.names import BasisNames, Named
+from mpccgen.chem.basis.potentials import core_potential, needs_potential
 from mpccgen.chem.basis.reference import Reference, atomic_occupation, choose_reference, real_atoms
 from mpccgen.chem.basis.survey import fitting_size
 from mpccgen.chem.input.geometry import Geometry, bonds
@@ -133,12 +134,16 @@ def space_sizes(mol: gto.Mole, auxbasis: Named | None = None, frozen: int | str 
 
 def _estimate_fragment(mol: gto.Mole, reference: Reference, frozen: int) -> tuple[int, int]:
     """Count the free atoms' electrons in the chosen functions. A bond that leaves the fragment brings one more."""
-    functions = list(reference.chosen.values())
-    real, used = real_atoms(mol), {function.atom for function in functions}
-    if len(used) == len(real) and len(functions) == reference.mol.nao:
+    real = real_atoms(mol)
+    functions = [function for function in reference.chosen.values() if function.atom in real]
+    used, on_ghosts = {function.atom for function in functions}, len(reference.chosen) - len(functions)
+    if len(used) == len(real) and len(reference.chosen) == reference.mol.nao:
         # A reference basis that was made for a core potential leaves out the deep core of an all-electron atom.
-        spanned = min(mol.nelectron, mol.nelectron - _core_electrons(reference.mol) + _core_electrons(mol)) // 2
-        return min(spanned, mol.nelectron // 2 - frozen), len(functions) - spanned
+        atoms = dict.fromkeys(function.atom for function in reference.chosen.values())
+        cores = {atom: reference.mol.atom_nelec_core(place) for place, atom in enumerate(atoms)}
+        left_out = sum(cores[atom] - mol.atom_nelec_core(atom) for atom in real)
+        spanned = (mol.nelectron - max(0, left_out)) // 2
+        return min(spanned, mol.nelectron // 2 - frozen), len(reference.chosen) - spanned
     bonded = bonds(Geometry(tuple(mol.atom_pure_symbol(atom) for atom in real), mol.atom_coords("angstrom")[real]))
     inside = [k for k, atom in enumerate(real) if atom in used]
     cut_bonds = int(bonded[inside].sum() - bonded[inside][:, inside].sum())
@@ -146,11 +151,7 @@ def _estimate_fragment(mol: gto.Mole, reference: Reference, frozen: int) -> tupl
     filled = min(len(functions), math.ceil((electrons + cut_bonds) / 2 - 1e-9))
     with_core = {function.atom for function in functions if (function.n, function.l) == (1, "s")}
     core = sum(elements.chemcore_atm[elements.charge(mol.atom_symbol(atom))] for atom in with_core)
-    return filled - min(core, frozen), len(functions) - filled + cut_bonds // 4
-
-
-def _core_electrons(mol: gto.Mole) -> int:
-    return sum(mol.atom_nelec_core(atom) for atom in range(mol.natm))
+    return filled - min(core, frozen), len(functions) - filled + cut_bonds // 4 + on_ghosts
 
 
 def _basis_for(element: str, asked: BasisNames) -> str:
@@ -170,10 +171,10 @@ def _core_potentials(names: dict[str, str]) -> dict[str, list]:
     for symbol, name in names.items():
         if potential := core_potential(name, symbol):
             potentials[symbol] = potential
-        elif lacks_core(name, symbol):
+        elif needs_potential(name, symbol):
             raise InputError(
-                f"The basis {name!r} has no core functions for {symbol}, and no core potential comes with it. "
-                "Choose another, such as def2-svp, or set up the RHF with its potential in Python."
+                f"The basis {name!r} was made for a core potential on {symbol}, which PySCF's library lacks. "
+                "Choose another, such as def2-svp or ano-rcc, or give a PySCF molecule that has the potential."
             )
     return potentials
 

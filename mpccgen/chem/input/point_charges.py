@@ -83,7 +83,7 @@ def _parse(text: str, source: str, unit: str) -> tuple[np.ndarray, list[int]]:
     table = np.array(
         [_row(fields, names, f"{source}, line {n}, {lines[n].strip()!r:.60}") for n, fields in rows.items()]
     )
-    if not header and _charge_seems_first(table):
+    if not header and _charge_seems_first(table, is_counted=any(_COUNT.fullmatch(lines[n]) for n in range(1, first))):
         raise InputError(f"{source}, line {first}: the charge seems to be the first column, not the last. {_HEADER}")
     return table, body
 
@@ -145,11 +145,15 @@ def _without_labels(fields: list[str]) -> list[str]:
     return fields[numeric[0] : numeric[-1] + 1] if numeric else []
 
 
-def _charge_seems_first(table: np.ndarray) -> bool:
-    """ORCA and xtb put it first. A charge is small, unless it is an ion's whole one."""
+def _charge_seems_first(table: np.ndarray, *, is_counted: bool) -> bool:
+    """ORCA and xtb put it first, under a count. A charge is small or an ion's whole one, and charges add up to one."""
     first, last = table[:, 0], table[:, 3]
+    if not (first.all() and abs(first).max() <= 3):
+        return False
     like_an_ion = (last == last.round()) & (abs(last) <= 4)
-    return bool(first.all() and abs(first).max() <= 3 and (abs(last[~like_an_ion]) > 2).any())
+    first_is_whole, last_is_whole = (abs(column.sum() - column.sum().round()) < 1e-3 for column in (first, last))
+    like_orcas = is_counted and len(table) > 2 and first_is_whole and not last_is_whole
+    return bool((abs(last[~like_an_ion]) > 2).any() or not last.any() or like_orcas)
 
 
 def _check_count(count: int, source: str) -> None:

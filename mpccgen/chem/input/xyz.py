@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pyscf.data import elements
 
-from mpccgen.chem.input.geometry import MIN_DISTANCE, Geometry, distances
+from mpccgen.chem.input.geometry import MIN_DISTANCE, Geometry, bonds, distances
 from mpccgen.chem.input.plaintext import (
     angstroms_per,
     fields_of,
@@ -38,6 +38,7 @@ _TINKER_HEADER = re.compile(r"\s*(\d{1,9})(?:\s+|$)", re.ASCII)
 _TINKER_ATOM = re.compile(r"\s*\d+\s+[a-z]\S*(?:\s+\S+){3}(?:\s+\d+)+\s*", re.ASCII | re.IGNORECASE)
 _ORCA_SEPARATOR = ">"  # between frames
 _QM9_TRAILER = 3  # lines after the atoms: frequencies, SMILES and InChI
+_IN_BOHR = re.compile(r"\b(?:units?\W+|(?:coordinates|geometry|positions)\W+(?:in )?)(?:bohr|atomic units)", re.I)
 _PROPERTIES = re.compile(r"(?<![\w-])properties\s*=\s*[\"']?(\w+:[^\s\"']*)", re.IGNORECASE)
 # A line that gives another format away, and that format's name in ASE. They are sought only in a file that is refused.
 _OTHER_FORMATS = (
@@ -238,6 +239,8 @@ def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, s
     if table.min() < MIN_DISTANCE:
         first, second = (frame.atoms[atom] for atom in divmod(int(table.argmin()), len(table)))
         raise _LineError(second, f"this atom is on the same spot as that on line {first + 1}. Remove or move one.")
+    if scale == 1 and len(symbols) > 1 and _IN_BOHR.search(title) and not bonds(Geometry(symbols, coordinates)).any():
+        raise _LineError(frame.title, "the title says Bohr, and in Angstrom no atoms are bonded. Give --unit bohr.")
     state = {name: _column(rows, name, span) for name, span in (columns or _Columns()).state}
     try:
         geometry = as_titled(Geometry(symbols, coordinates, title.strip(), source=source), plain_title, state)

@@ -6,6 +6,7 @@ from numbers import Real
 import numpy as np
 from pyscf import gto, scf
 
+from mpccgen.chem.basis.library import element_of
 from mpccgen.chem.basis.reference import Reference, atomic_occupation, choose_reference
 from mpccgen.chem.input.molecule import checked_size
 from mpccgen.chem.orbitals.fragment import (
@@ -149,7 +150,7 @@ def _size_doubts(mol: gto.Mole, reference: Reference, spins: list[Fragment]) -> 
 def _is_minimal(mol: gto.Mole, reference: Reference) -> bool:
     """Whether the functions go no further than the free atoms' shells, and the p shell beside a filled s shell."""
     return all(
-        atomic_occupation(mol.atom_pure_symbol(f.atom), f._replace(l="s") if f.l == "p" else f) > 0
+        atomic_occupation(element_of(mol.atom_symbol(f.atom)), f._replace(l="s") if f.l == "p" else f) > 0
         for f in reference.chosen.values()
     )
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from pyscf import scf
 
+from mpccgen.chem.basis.centres import check_potentials
 from mpccgen.chem.basis.core import RULES, core_functions
 from mpccgen.chem.input.molecule import core_rule, frozen_count
 from mpccgen.chem.scf.determinant import Space
@@ -145,6 +146,7 @@ def whole_space(mf: scf.hf.SCF, frozen: int | str = 0) -> Fragment:
         basis was not made to correlate them.
     """
     check_mean_field(mf)
+    check_potentials(mf.mol)
     count, rule, spins, remarks = frozen_count(mf.mol, frozen), core_rule(frozen), [], []
     for occupied, virtual in _ordered_orbitals(mf):
         energies, correlated = occupied.energies, occupied.orbitals[:, count:]
@@ -182,6 +184,7 @@ def without_cut(fragment: Fragment, *, inside: bool) -> Fragment:
 def check_fragment(mf: scf.hf.SCF, fragment: Fragment) -> list[Remark]:
     """Refuse orbitals that do not belong to this mean field. Returns remarks beyond the fragment's own."""
     check_mean_field(mf)
+    check_potentials(mf.mol)
     if not isinstance(fragment, Fragment):
         raise InputError(
             f"The fragment is a {type(fragment).__name__}. Make one with mpccgen.avas or mpccgen.Fragment."
