@@ -255,3 +255,10 @@ def test_rare_gases_need_no_bonds():
         assert not geometry_doubts(atoms(f"H 0 0 0;H {side} 0 0;H {side} {side} 0;H 0 {side} 0"))
     assert geometry_doubts(atoms("H 0 0 0;H 0 0 1.4")) and geometry_doubts(atoms("H 0 0 0;H 0 0 1.4;H 6 0 0;H 6 0 1.4"))
     assert geometry_doubts(atoms("He 0 0 0;H 0 0 1.46")) and geometry_doubts(atoms("Li 0 0 0;Li 0 0 5.05"))
+
+
+def test_a_stretched_bond_is_doubted_only_if_it_would_be_a_bond_in_bohr():
+    assert not any(geometry_doubts(atoms(text)) for text in ("F 0 0 0;F 0 0 1.9", "Li 0 0 0;H 0 0 8"))
+    assert all(
+        geometry_doubts(atoms(text)) for text in ("F 0 0 0;F 0 0 2.67", "N 0 0 0;N 0 0 2.07", "H 0 0 0;F 0 0 1.73")
+    )

@@ -115,7 +115,7 @@ def test_peierls(tables):
 def test_s22(tables):
     (((name, *energies), mean),) = tables("s22", "--basis aug-cc-pvdz --minao minao --dimers water_dimer")
     assert name == "water dimer"
-    assert np.array(energies, float) == pytest.approx([-3.568, -4.366, -4.118, -4.153, -0.213, 0.035], abs=0.002)
+    assert np.array(energies, float) == pytest.approx([-3.568, -4.366, -4.143, -4.153, -0.213, 0.010], abs=0.002)
     assert mean[-2:] == [error.lstrip("+-") for error in energies[-2:]]
 
 
@@ -124,9 +124,9 @@ def test_choose_fragment(tables):
         {options: abs(float(error)) for _, options, _, _, error, _, _ in rows}
         for rows in tables("choose_fragment", "--basis 6-31g --dimer-basis 6-31g")
     )
-    # This fragment is formic acid's whole space. A monomer's lacks the functions on its ghost atoms.
+    # This fragment is the whole space, a monomer's ghost atoms included.
     assert bond["`--minao 6-31g`"] <= 0.001 < bond["`--method mp2`"]
-    assert dimer["`--method ccsd`"] == 0 < dimer["`--minao 6-31g`"]
+    assert dimer["`--minao 6-31g`"] <= 0.001 < dimer["`--method mp2`"]
 
 
 def test_bad_input_gets_one_message(tmp_path):

@@ -136,6 +136,17 @@ def test_x2c_and_point_charges():
     )
 
 
+@pytest.mark.parametrize(
+    ("atoms", "basis", "charge", "frozen"),
+    [
+        ("Be 0 0 0; Al 0.9 1.2 1.9", "3-21g", 1, "core"),  # Be 1s lies under Al 2p
+        ("C 0 0 0; O 0.3 0.6 0.9", {"C": "6-31g", "O": "cc-pcvdz"}, 0, "auto"),
+    ],
+)
+def test_a_core_that_is_not_the_lowest(atoms, basis, charge, frozen):
+    check_gradient(molecule(atoms, basis, charge=charge), exact_scf, minao="minao", frozen=frozen)
+
+
 def test_a_core_potential():
     mol = molecule("I 0 0 0; H 0.5 0.9 1.3", {"I": "lanl2dz", "H": "6-31g"}, ecp={"I": "lanl2dz"})
     check_gradient(mol, ao=["5p", "H 1s"], minao="minao")

@@ -12,6 +12,7 @@ from mpccgen.remarks import Doubt, Remark, Remedy
 
 # Lengths as multiples of the sum of two covalent radii. All are guesses, from common complexes.
 BOND_STRETCH = 1.3  # atoms are bonded within this
+SINGLE_BOND = 0.9  # hydrogen and the halogens come no closer to each other
 CONTACT = 1.15  # a bond beyond this may be a contact between molecules, such as a halogen bond
 METAL_SLACK = 0.4  # added for a metal, whose ion binds a molecule at the length of a covalent bond
 CLEAR_MARGIN = 0.04  # by which the weakest contact must differ from the next
@@ -19,6 +20,7 @@ CLEAR_MARGIN = 0.04  # by which the weakest contact must differ from the next
 H2_BOND = 0.741  # Angstrom
 MIN_DISTANCE = 0.05  # Angstrom; atoms that are closer are on the same spot
 
+_UNIVALENT = {"H", "F", "Cl", "Br", "I"}
 _RARE_GASES = {"He", "Ne", "Ar", "Kr", "Xe", "Rn"}
 _NON_METALS = _RARE_GASES | {"H", "B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "Ge", "As", "Se", "Br", "Te", "I"}
 
@@ -148,7 +150,7 @@ def geometry_doubts(geometry: Geometry) -> list[Doubt]:
     closest = _relative_distances(geometry).min()
     others = [symbol for symbol in geometry.symbols if symbol not in _RARE_GASES]
     expects_bonds = len(others) > 1 or bool(_NON_METALS.intersection(others))
-    if closest >= BOND_STRETCH and expects_bonds and not _is_hydrogen_model(geometry):
+    if closest >= BOND_STRETCH and expects_bonds and _is_bonded_in_bohr(geometry):
         remedy = Remedy("If the coordinates are in Bohr, give --unit bohr.", ("unit",))
         return [NoBonds(f"No atoms are bonded{where}.", (remedy,))]
     if closest < 0.6:
@@ -157,13 +159,14 @@ def geometry_doubts(geometry: Geometry) -> list[Doubt]:
     return []
 
 
-def _is_hydrogen_model(geometry: Geometry) -> bool:
-    """Chains and rings of hydrogen are studied at any spacing. They are not H2 molecules if read in Bohr."""
+def _is_bonded_in_bohr(geometry: Geometry) -> bool:
+    """Else it is a stretched molecule. Chains and rings of hydrogen are studied at any spacing, and are not H2."""
     if set(geometry.symbols) != {"H"}:
-        return False
+        shortest = SINGLE_BOND if _UNIVALENT.issuperset(geometry.symbols) else 0
+        return bool(shortest < _relative_distances(geometry).min() * nist.BOHR < BOND_STRETCH + CLEAR_MARGIN)
     lengths = distances(geometry.coordinates) * nist.BOHR
     is_bond = lengths < 1.1 * H2_BOND
-    return not ((is_bond.sum(axis=1) == 1).all() and lengths.min() > 0.9 * H2_BOND)
+    return bool((is_bond.sum(axis=1) == 1).all() and lengths.min() > 0.9 * H2_BOND)
 
 
 def _groups(joined: np.ndarray) -> list[list[int]]:
