@@ -5,20 +5,18 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 from pyscf import scf
 
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.natural import natural_orbitals
-from mpccgen.calculation.spins import changed
-from mpccgen.chem.orbitals.fragment import whole_space
 from mpccgen.errors import Missed
-from mpccgen.jobs.estimate import Demand, planned
+from mpccgen.jobs.estimate import Demand
 from mpccgen.jobs.job import Job
 from mpccgen.jobs.observer import Observer
 from mpccgen.jobs.progress import Progress
 from mpccgen.jobs.stage import integrals_of, run_stage
-from mpccgen.kernels.choice import choose
+from mpccgen.solve.choice import choose
+from mpccgen.solve.natural import natural_orbitals
+from mpccgen.solve.solution import solve
+from mpccgen.spin import blockwise
 
 Result = dict[str, Any]  # e_tot, seconds and converged; corrections and correction_seconds, by name
 
@@ -46,7 +44,7 @@ def measured(run: Run, job: Job, mf: scf.hf.SCF) -> Result:
 
 def _as_the_command_does(job: Job, mf: scf.hf.SCF, method: str, **options: float) -> Result:
     job = _prepared(job, method, **options)
-    with integrals_of(job, mf, ["total"]) as integrals:
+    with integrals_of(job, mf) as integrals:
         return run_stage(job, integrals, "total", Progress(), None, lambda: None).result
 
 
@@ -57,16 +55,15 @@ def _frozen_natural_orbitals(job: Job, mf: scf.hf.SCF, occupation: float) -> Res
     """
     e_mp2 = _as_the_command_does(job, mf, "mp2")["e_mp2"]
     job = _prepared(job, "ccsd(t)", triples_occupation=occupation)
-    sizes, n_ao = job.sizes(), int(mf.mol.nao)
-    dtype: np.dtype = planned(job, "total", sizes | {"v": sizes["T"]}, n_ao).dtype
     observer = Observer(Progress(), "total", lambda: None)
-    with integrals_of(job, mf, ["total"]) as integrals:
-        natural = natural_orbitals(integrals, whole_space(mf, job.settings.frozen), job.limit, dtype)
-        kept = changed(natural.fragment(natural.count_over(occupation)), partial(replace, vir_environment=None))
-        solution = Calculation(integrals, kept, job.choice, limit=job.limit).solve(None, observer)
+    with integrals_of(job, mf) as reference:
+        natural = natural_orbitals(reference.problem(), reference.settings, reference.budget(job.limit))
+        kept = natural.kept(natural.count_over(occupation))
+        kept = replace(kept, virtual=blockwise(lambda virtual, count: virtual[:, :count], kept.virtual, kept.A))
+        solution = solve(kept, job.choice, budget=reference.budget(job.limit), observe=observer)
     return {
         "e_tot": float(mf.e_tot + solution.e_corr + e_mp2 - solution.e_mp2),
-        "converged": solution.converged,
+        "converged": solution.state.converged,
         "corrections": solution.corrections,
         "seconds": observer.seconds,
         "correction_seconds": observer.correction_seconds,

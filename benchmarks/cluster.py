@@ -12,20 +12,22 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 from distributed import Client
 from threadpoolctl import threadpool_limits
 
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.integrals.packed import PackedStack, triangle
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.cluster.shares import Shape
 from mpccgen.jobs.job import read_job
 from mpccgen.jobs.settings import Settings
 from mpccgen.jobs.stage import prepare
+from mpccgen.methods.embedding import Embedding
+from mpccgen.methods.reference import Reference
 from mpccgen.runtime.memory import peak
+from mpccgen.solve.planning import Budget, plan_for
+from mpccgen.storage.packed import PackedStack, triangle
 
 MOLECULES = Path(__file__).parents[1] / "tests" / "molecules"
 REPEATS = 2
@@ -70,9 +72,9 @@ def measure():
         settings = Settings.of(basis="cc-pvtz", minao=minao, method="mpcc", frozen=0, stability="check")
         serial = prepare(MOLECULES / f"{molecule}.xyz", settings)
         start = time.perf_counter()
-        with serial.integrals:
+        with serial.reference:
             solution = serial.solve()
-        seconds, threads = time.perf_counter() - start, solution.plan.executor.threads
+        seconds, threads = time.perf_counter() - start, solution.plan.threads
         print(f"\n{molecule}, --minao {minao or 'def2-svp'}, no cluster, {threads} threads: {seconds:.2f} s")
         runs = [[on_workers(serial, solution.e_corr, *setting) for setting in SETTINGS] for _ in range(REPEATS)]
         best = dict(zip(SETTINGS, map(min, zip(*runs))))
@@ -84,7 +86,8 @@ def measure():
 def on_workers(serial, e_corr, count, threads):
     marks, shards = [], {}
     with dask_cluster(count) as client, threadpool_limits(threads):
-        calculation = Calculation(serial.integrals, serial.fragment, serial.choice, cluster=Cluster(client))
+        settings = serial.settings.replace(scheduler=Cluster(client))
+        calculation = Embedding(Reference(serial.mf, settings), serial.method, settings, fragment=serial.fragment)
 
         def observe(_):
             marks.append(loopback_bytes())
@@ -94,7 +97,7 @@ def on_workers(serial, e_corr, count, threads):
         cc = calculation.solve(observe=observe)
         seconds, moved = time.perf_counter() - start, loopback_bytes() - before
         peaks = client.run(peak).values()
-    plan, model = cc.plan, cc.plan.cluster
+    plan, model = calculation.solution.plan, calculation.solution.plan.cluster
     whole = plan.sizes["Q"] * triangle(plan.sizes["v"]) * plan.dtype.itemsize
     each = (marks[-1] - marks[0]) / (len(marks) - 1)
     print(f"{count} worker(s), {plan.executor.threads} thread(s) on the client: {cc.e_corr - e_corr:+.1e} Eh")
@@ -119,7 +122,7 @@ def project():
         )
         print("| --- " * 9 + "|")
         for nodes in (1, 2, 4, 8, 16, 32, 64):
-            plan = plan_job(job.choice, sizes, job.molecule().nao, cluster=Shape(nodes, CORES))
+            plan = plan_for(job.choice, sizes, budget=Budget(cluster=SimpleNamespace(shape=Shape(nodes, CORES))))
             plan = replace(plan, executor=replace(plan.executor, threads=CORES))
             model = plan.cluster
             seconds = model.iteration_seconds(RATE, BANDWIDTH)

@@ -16,14 +16,16 @@ import numpy as np
 from measure import describe_machine, exponent, table
 from mpccgen.equations import F_bare, a, i, mpcc, t1
 
-from mpccgen.calculation.binding import BoundKernels
-from mpccgen.calculation.method_equations import MethodEquations
-from mpccgen.calculation.options import Options
-from mpccgen.calculation.plan import Plan
-from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.integrals.packed import PackedStack
-from mpccgen.kernels.choice import Choice, choose
-from mpccgen.kernels.roles import Role
+from mpccgen.dsl import Method
+from mpccgen.runtime import eig
+from mpccgen.settings import Settings
+from mpccgen.solve.choice import choose
+from mpccgen.solve.equations import BoundKernels, Equations
+from mpccgen.solve.kernels.keys import Role
+from mpccgen.solve.kernels.modules import module_of
+from mpccgen.solve.plan import Plan
+from mpccgen.solve.planning import plan_for
+from mpccgen.storage.packed import PackedStack
 
 NO_ENERGY = F_bare[i, a] * t1[i, a]  # an update needs none, and this costs nothing
 OPTIONAL = [diagram.name for diagram in mpcc.diagrams if not diagram.everywhere]
@@ -58,19 +60,20 @@ def random_integrals(n: int) -> dict[str, object]:
     return fock | {"J_oo": small(Q, o, o), "J_ov": small(Q, o, v), "J_vv": J_vv}
 
 
-def planned(choice: Choice, n: int, fragment: dict[str, int] | None = None, **options: str) -> Plan:
+def planned(choice: Method, n: int, fragment: dict[str, int] | None = None, **options: str) -> Plan:
     sizes = chain_sizes(n) | (fragment or {})
-    return replace(plan_job(choice, sizes, sizes["o"] + sizes["v"], Options(**options)), dtype=np.dtype(np.float32))
+    return replace(plan_for(choice, sizes, Settings(**options)), dtype=np.dtype(np.float32))
 
 
 def seconds(plan: Plan, n: int, role: Role = Role.RESIDUAL, *, steps: bool = False) -> float:
     """Of one call of a kernel, and with `steps` of the update that follows it; the best of three if that is quick."""
-    equations = MethodEquations(BoundKernels(plan, random_integrals(n) | {"executor": plan.executor}))
+    sizes = {f"n_{name}": plan.kernel_sizes[name] for name in "ovIA"}
+    equations = Equations(BoundKernels(plan, random_integrals(n) | sizes | {"eig": eig, "executor": plan.executor}))
     amplitudes = {
         "t1": np.random.default_rng(0).random((plan.sizes["o"], plan.sizes["v"])) / 1000,
         "doubles": np.zeros([plan.sizes[name] for name in equations.axes["doubles"]], np.float32),
     }
-    plan.kernel(role), equations.arguments(amplitudes)  # compiled and fitted beforehand
+    module_of(plan.key(role)), equations.arguments(amplitudes)  # compiled and fitted beforehand
     times: list[float] = []
     while len(times) < 3 and sum(times) < 1.5:
         start = time.perf_counter()
@@ -143,7 +146,7 @@ def screening(longest: int) -> None:
     base = seconds(plan, n)
 
     def row(names: list[str]) -> list[str]:
-        alone = replace(plan, choice=choose(FULL.remove(*set(OPTIONAL) - set(names)).with_energy(NO_ENERGY)))
+        alone = replace(plan, method=choose(FULL.remove(*set(OPTIONAL) - set(names)).with_energy(NO_ENERGY)))
         return [
             ", ".join(names),
             f"{seconds(alone, n) - base:.2f}",

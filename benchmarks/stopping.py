@@ -17,11 +17,11 @@ from pyscf import gto, scf
 from scipy.optimize import linprog
 
 import mpccgen
-from mpccgen.calculation import method_equations
 from mpccgen.chem.basis.library import load
 from mpccgen.chem.basis.potentials import core_potential
 from mpccgen.chem.scf.meanfield import solve_scf
-from mpccgen.solver.stopping import ACCURACY, WEIGHTS, energy_error, error_terms
+from mpccgen.solve import equations as method_equations
+from mpccgen.solve.stopping import ACCURACY, WEIGHTS, energy_error, error_terms
 
 TIGHT = 1e-8  # the residual of the reference energy
 MATTERS = (1e-7, 2e-5)  # Eh: the errors that are fitted
@@ -139,7 +139,7 @@ def runs(molecule: Molecule) -> Iterator[Run]:
 
 
 def recorded(name: str, mf: scf.hf.RHF, method: str, minao: str, micro_cycles: int) -> Run:
-    evaluate, terms, energies = method_equations.MethodEquations.evaluate, [], []
+    evaluate, terms, energies = method_equations.Equations.evaluate, [], []
 
     def with_energy(equations, amplitudes, **options):
         found = evaluate(equations, amplitudes, **options)
@@ -152,7 +152,7 @@ def recorded(name: str, mf: scf.hf.RHF, method: str, minao: str, micro_cycles: i
 
     cc = mpccgen.MPCC(mf, mpccgen.avas(mf, minao=minao), method=method)
     with (
-        patch.object(method_equations.MethodEquations, "evaluate", with_energy),
+        patch.object(method_equations.Equations, "evaluate", with_energy),
         patch.object(method_equations, "energy_error", with_terms),
     ):
         cc.run(conv_tol=TIGHT, micro_cycles=micro_cycles)

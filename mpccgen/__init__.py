@@ -10,7 +10,7 @@ _HOMES = {
     "Fragment": "chem.orbitals.fragment",
     "InputError": "errors",
     "MPCC": "calculation.mpcc",
-    "avas": "calculation.natural",
+    "avas": "methods.embedding",
     "fragment": "jobs.commands.fragment",
     "gradient": "jobs.commands.gradient",
     "interaction": "jobs.commands.interaction",

@@ -10,6 +10,9 @@ from chemist import run_rhf
 import mpccgen
 from mpccgen.chem.input.molecule import make_molecule
 from mpccgen.chem.input.xyz import read_xyz
+from mpccgen.methods.embedding import Embedding, choose_method
+from mpccgen.methods.reference import Reference
+from mpccgen.settings import Settings
 
 HERE = Path(__file__).parent
 REFERENCES = {case["run"]: case for case in json.loads((HERE / "references.json").read_text())}
@@ -34,3 +37,9 @@ def run_case(line, **changes):
         name = flag[2:].replace("-", "_")
         options[name] = [*options.get(name, []), value] if name in ("ao", "drop") else value
     return mpccgen.run(HERE / "molecules" / file, **options | changes)
+
+
+def embedding(mf, fragment=None, counts=None, **options):
+    """With nothing frozen, and by default on the uncorrected method."""
+    settings = Settings(**{"frozen": 0} | options)
+    return Embedding(Reference(mf, settings), choose_method(settings), settings, fragment=fragment, counts=counts)

@@ -10,7 +10,7 @@ import pytest
 from mpccgen.generated.ccsd.residual_dense import SIGNATURE
 
 from mpccgen import InputError
-from mpccgen.kernels.choice import choose
+from mpccgen.solve.choice import choose
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(p for d in ("docs", "examples", "benchmarks") for p in (ROOT / d).rglob("*.md"))]

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from copy import copy
-from dataclasses import replace
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,25 +13,19 @@ from pyscf import lib, scf
 from mpccgen.chem.basis.survey import basis_remarks, fitting_remarks, own_fitting_remarks
 from mpccgen.chem.gradient.response import Response
 from mpccgen.chem.input.molecule import frozen_count
-from mpccgen.chem.orbitals.avas import avas
-from mpccgen.chem.orbitals.fragment import Fragment, whole_space
-from mpccgen.chem.orbitals.transformed import Integrals
+from mpccgen.chem.orbitals.fragment import Fragment, check_fragment
 from mpccgen.chem.scf.given import molecule_at, solve_like
-from mpccgen.chem.spin import contamination_doubts
-from mpccgen.cluster.scheduler import cluster_of
+from mpccgen.chem.spin import contamination_doubts, spaces_of
 from mpccgen.errors import InputError, Missed
-from mpccgen.kernels.choice import choose
+from mpccgen.methods.embedding import Embedding, choose_method
+from mpccgen.methods.embedding.embedding import Unrelaxed
+from mpccgen.methods.reference import Reference
+from mpccgen.methods.results import Correlation
 from mpccgen.remarks import Doubt, Notice, Remark
 from mpccgen.runtime import memory
+from mpccgen.settings import Settings
+from mpccgen.solve.snapshot import Snapshot
 from mpccgen.spin import BySpin, Spun, blocks_of, by_spin, named_blocks
-
-from .calculation import Calculation, Solution
-from .derivatives.density import Unrelaxed, in_orbitals, unrelaxed
-from .forces import response_of
-from .natural import natural_orbitals
-from .options import MAX_CYCLE, Options, check_occupation
-from .same_fragment import count_frozen, same_fragment
-from .snapshot import Snapshot
 
 Amplitudes = np.ndarray | tuple[np.ndarray, ...]  # an open shell's have a block for each spin
 FIXED = ("frozen", "method", "dca", "drop", "scheduler", "occupation")  # that a script might set too late
@@ -76,30 +68,21 @@ class MPCC(lib.StreamObject):
         occupation: float | None = None,
         triples_occupation: float | None = None,
     ) -> None:
-        options = Options(low_level, form, precision, triples_occupation=triples_occupation)
-        self._cluster = cluster_of(scheduler)
-        self._choice = choose(method, dca=dca, drop=drop)
-        check_occupation("occupation", occupation)
-        if occupation is not None and self._choice.fragment != "chosen":
-            raise InputError(f"{self._choice.name} has no fragment for occupation to choose. Leave it out.")
-        if triples_occupation is not None and self._choice.triples_occupation is None:
-            raise InputError(f"{self._choice.name} has no triples for triples_occupation to cut. Leave it out.")
-        if fragment is None:
-            occupation = self._choice.occupation if occupation is None else occupation
-            rule = partial(avas, occupied_only=occupation is not None)
-            default = rule if self._choice.fragment == "chosen" else whole_space
-            fragment = default(mf, frozen=0 if frozen is None else frozen)
-        self._calculation = Calculation(Integrals(mf, auxbasis), fragment, self._choice, options)
-        if occupation is not None:
-            with self._calculation.integrals as integrals:
-                natural = natural_orbitals(integrals, fragment, memory.allowed())
-            fragment = natural.fragment(natural.count_over(occupation))
-            self._calculation = Calculation(integrals, fragment, self._choice, options, natural=natural)
+        how: dict[str, Any] = {"low_level": low_level, "form": form, "precision": precision, "dca": dca, "drop": drop}
+        cuts: dict[str, Any] = {
+            "frozen": frozen or 0,
+            "occupation": occupation,
+            "triples_occupation": triples_occupation,
+        }
+        settings = Settings(method=method, auxbasis=auxbasis, scheduler=scheduler, **how, **cuts)
+        self._choice = choose_method(settings)
+        with Reference(mf, settings) as reference:
+            self._calculation = Embedding(reference, self._choice, settings, memory.allowed(), fragment=fragment)
         self._start: Snapshot | None = None  # another geometry's amplitudes
         self.triples_occupation = triples_occupation
         self.mf, self.fragment, self.auxbasis = mf, self._calculation.fragment, auxbasis
         self.low_level, self.form, self.precision = low_level, form, precision
-        self.n_aux = self._calculation.integrals.n_aux
+        self.n_aux = reference.integrals.n_aux
         if frozen is not None and (count := frozen_count(mf.mol, frozen)) != self._n_frozen:
             raise InputError(
                 f"frozen={frozen!r} freezes {count} orbitals, but the fragment freezes {self._n_frozen}. "
@@ -107,7 +90,7 @@ class MPCC(lib.StreamObject):
             )
 
         self.conv_tol: float | None = None
-        self.max_cycle = MAX_CYCLE
+        self.max_cycle = settings.max_cycle
         self.max_memory: float = memory.allowed() / 1e6
         self.micro_cycles: int | None = None
         self.verbose, self.stdout = mf.verbose, mf.stdout
@@ -115,7 +98,7 @@ class MPCC(lib.StreamObject):
 
     def _clear_results(self) -> None:
         self.mol = self.mf.mol  # for PySCF's optimisers, which also set it
-        self._solution: Solution | None = None
+        self._solution: Correlation | None = None
         self._reached: Snapshot | None = None
         self._unrelaxed: Unrelaxed | None = None
         self.converged, self.iterations = False, 0
@@ -162,16 +145,19 @@ class MPCC(lib.StreamObject):
         """Solve, and return the correlation energy, the singles, and the fragment's doubles."""
         calculation = self._as_set_now()
         self.converged = False  # should this run fail after another has succeeded
-        with calculation.integrals:
+        with calculation.reference:
             solution = calculation.solve(self._start, self._observe)
         self._calculation, self._solution = calculation, solution
         self._unrelaxed = self.l1 = self.l2_fragment = None
-        self.fragment, self.n_aux = calculation.fragment, calculation.integrals.n_aux
-        self.e_corr, self.e_mp2, self.diagnostics = solution.e_corr, solution.e_mp2, solution.diagnostics
+        self.fragment, self.n_aux = calculation.fragment, calculation.reference.integrals.n_aux
+        self.e_corr, self.e_mp2, self.diagnostics = solution.e_corr, solution.e_mp2, dict(solution.diagnostics)
         self.converged, self.iterations = solution.converged, solution.iterations
-        self.corrections, self.n_triples_vir = solution.corrections, _public(solution.n_triples_vir)
-        self.t1, self.t2_fragment = t1, t2_fragment = _public(solution.t1), _public(solution.t2_fragment)
-        self._tell(solution.remarks)
+        self.corrections, self.n_triples_vir = dict(solution.corrections), _public(solution.sizes.get("T"))
+        self.t1, self.t2_fragment = t1, t2_fragment = (
+            _public(calculation.solution.t1),
+            _public(calculation.solution.t2_fragment),
+        )
+        self._tell(list(solution.remarks))
         for notice in self.notices:
             lib.logger.note(self, "%s", notice)
         for warning in self.warnings:
@@ -192,8 +178,8 @@ class MPCC(lib.StreamObject):
         if self._solution is None:
             self.kernel()
         assert self._solution
-        with self._calculation.integrals:
-            blocks = self._calculation.screened_interaction(self._solution)
+        with self._calculation.reference:
+            blocks = self._calculation.screened_interaction()
         return {own: block for name, value in blocks.items() for own, block in named_blocks(name, value).items()}
 
     def solve_lambda(self) -> tuple[Amplitudes, Amplitudes]:
@@ -208,13 +194,13 @@ class MPCC(lib.StreamObject):
         The `relaxed` one has the orbitals' response, so it gives the derivative of the energy by a field.
         """
         density = self.response(forces=False).density if relaxed else self._at_fixed_orbitals().density.copy()
-        return _public(by_spin(list(density) if ao_repr else in_orbitals(density, self.mf, self.fragment)))
+        return _public(by_spin(list(density) if ao_repr else self._calculation.in_orbitals(density)))
 
     def response(self, *, forces: bool = True) -> Response:
         """The relaxed density, the dipole and the analytic gradient. Raises NoAnalyticGradient."""
-        solution = self._converged_solution()
-        with self._calculation.integrals:
-            response = response_of(self._calculation, solution, forces=forces)
+        self._converged_solution()
+        with self._calculation.reference:
+            response = self._calculation.response(forces=forces)
         self.add_remarks(response.remarks)
         return response
 
@@ -241,11 +227,8 @@ class MPCC(lib.StreamObject):
         new.mf = solve_like(self.mf, molecule_at(self.mf.mol, where), tolerance=min(1e-6, (self.conv_tol or 1) / 10))[
             0
         ].mf
-        with Integrals(new.mf, self.auxbasis) as integrals:
-            fragment = same_fragment(self.mf, self.fragment, integrals, self.max_memory * 1e6)
-        kept = self._solution.n_triples_vir if self._solution else None
-        options = old.options if kept is None else replace(old.options, triples_count=kept)
-        new._calculation = Calculation(integrals, fragment, self._choice, options)
+        with Reference(new.mf, old.settings) as reference:
+            new._calculation = old.moved(reference)
         new._start = self._reached.as_start() if self._reached and self.converged else self._start
         new.fragment = new._calculation.fragment
         new._clear_results()
@@ -261,9 +244,9 @@ class MPCC(lib.StreamObject):
 
     @property
     def _n_frozen(self) -> int:
-        return count_frozen(self.mf, self.fragment)
+        return spaces_of(self.mf)[0][0].shape[1] - self.fragment.n_occ
 
-    def _converged_solution(self) -> Solution:
+    def _converged_solution(self) -> Correlation:
         if self._solution is None:
             self.kernel()
         if not (self._solution and self.converged):
@@ -271,37 +254,33 @@ class MPCC(lib.StreamObject):
         return self._solution
 
     def _at_fixed_orbitals(self) -> Unrelaxed:
-        solution = self._converged_solution()
+        self._converged_solution()
         if self._unrelaxed is None:
-            with self._calculation.integrals:
-                self._unrelaxed = unrelaxed(self._calculation, solution)
+            with self._calculation.reference:
+                self._unrelaxed = self._calculation.unrelaxed()
         return self._unrelaxed
 
-    def _as_set_now(self) -> Calculation:
+    def _as_set_now(self) -> Embedding:
         """A script may have changed any attribute, or run the mean field anew."""
-        options = Options(
-            low_level=self.low_level,
-            form=self.form,
-            precision=self.precision,
-            tolerance=self.conv_tol,
-            max_cycle=self.max_cycle,
-            micro_cycles=self.micro_cycles,
-            triples_occupation=self.triples_occupation,
-            triples_count=self._calculation.options.triples_count,
-        )
+        names = ("auxbasis", "low_level", "form", "precision", "max_cycle", "micro_cycles", "triples_occupation")
+        old = self._calculation
+        settings = old.settings.replace(tol=self.conv_tol, **{name: getattr(self, name) for name in names})
         if not (isinstance(self.max_memory, Real) and float(self.max_memory) > 0):
             raise InputError(f"max_memory must be a positive number of MB, not {self.max_memory!r}.")
         if not isinstance(self.verbose, Integral):
             raise InputError(f"verbose must be one of PySCF's levels from 0 to 9, not {self.verbose!r}.")
-        return Calculation(
-            Integrals(self.mf, self.auxbasis, shared=bool(self._choice.corrections)),
-            self.fragment,
-            self._choice,
-            options,
-            limit=self.max_memory * 1e6,
-            cluster=self._cluster,
-            natural=self._calculation.natural if self.fragment is self._calculation.fragment else None,
+        choose_method(settings)
+        check_fragment(self.mf, self.fragment)
+        is_same = (settings.auxbasis, settings.triples_occupation) == (
+            old.settings.auxbasis,
+            old.settings.triples_occupation,
         )
+        if self.fragment is not old.fragment or self.mf is not old.mf or not is_same:
+            settings = settings.replace(occupation=None)
+            old = Embedding(Reference(self.mf, settings), self._choice, settings, fragment=self.fragment)
+        new = copy(old)
+        new.settings, new.limit = settings, self.max_memory * 1e6
+        return new
 
     def _tell(self, remarks: list[Remark]) -> None:
         mol, n_frozen = self.mf.mol, self._n_frozen

@@ -11,7 +11,6 @@ from pyscf.grad.rhf import GradientsBase
 from mpccgen.errors import Missed, NoAnalyticGradient
 
 from .differences import Differences, unit_steps
-from .same_fragment import check_movable
 
 
 class Scanner(lib.SinglePointScanner):
@@ -27,7 +26,7 @@ class Scanner(lib.SinglePointScanner):
 def scanner_of(cc: Any) -> Any:
     if isinstance(cc, Scanner):
         return cc
-    check_movable(cc.mf, cc.fragment)
+    cc._calculation.check_movable()
     return lib.set_class(copy(cc), (Scanner, type(cc)))
 
 
@@ -61,7 +60,7 @@ class Gradients(GradientsBase):
         cc, mol = copy(scanner_of(self.base)), self.mol.copy().set(verbose=0)
         differences = Differences(self.base.conv_tol)
         cc.conv_tol, cc.precision, cc.verbose = differences.tolerance, "double", min(cc.verbose, lib.logger.WARN)
-        self.base.add_remarks([differences.notice(reason, 3 * len(atoms)), *check_movable(cc.mf, cc.fragment)])
+        self.base.add_remarks([differences.notice(reason, 3 * len(atoms)), *cc._calculation.check_movable()])
 
         def energy(displacement: np.ndarray) -> float:
             where = mol.set_geom_(mol.atom_coords() + displacement, unit="bohr", symmetry=False, inplace=False)

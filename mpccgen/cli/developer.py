@@ -121,8 +121,8 @@ def cost(
         report["derivatives"] = derivative_costs(ours.plan)
     if others:
         report["against"] = others[0].document(savings=False)
-    if subject.calculation:
-        report["profile"] = profiled(ours, subject.calculation)
+    if subject.embedding:
+        report["profile"] = profiled(ours, subject.embedding)
     if plot:
         _save(plot, plot_bytes([ours, *others], plot))
     _report(report, cost_report.sections(report, brief=brief), format, out)
@@ -172,13 +172,13 @@ def show(
     elif format == "html":
         subject = subject_of([choice], molecule, sizes, _without_choice(options))
         report = subject.costs(choice).document() | {"sizes_from": subject.described(choice)}
-        _deliver(views.as_html(choice.method, report), out)
+        _deliver(views.as_html(choice, report), out)
     elif molecule or sizes or any(_without_choice(options).values()):
         raise InputError(f"The {format} view has no costs, so it takes no sizes, molecule or plan. Use --format html.")
     elif multipliers:
-        _deliver(views.lambda_as(format, choice.method), out)
+        _deliver(views.lambda_as(format, choice), out)
     else:
-        _deliver({"text": method_script, "latex": views.as_latex, "svg": views.as_svg}[format](choice.method), out)
+        _deliver({"text": method_script, "latex": views.as_latex, "svg": views.as_svg}[format](choice), out)
 
 
 @takes(CHOICE)
@@ -211,8 +211,8 @@ def check(
 
 def _chosen(name: str | None, options: dict[str, Any], *, or_kernel: bool = False) -> Any:
     from mpccgen.dsl import Kernel
-    from mpccgen.kernels.choice import choose, is_file
-    from mpccgen.kernels.method_file import read_method_or_kernel
+    from mpccgen.solve.choice import choose, is_file
+    from mpccgen.solve.method_file import read_method_or_kernel
 
     given = [text for text in (name, options.get("method")) if text is not None]
     if len(set(given)) > 1:
@@ -222,7 +222,7 @@ def _chosen(name: str | None, options: dict[str, Any], *, or_kernel: bool = Fals
         found = read_method_or_kernel(Path(named)) if or_kernel and is_file(named) else named
         if isinstance(found, Kernel):
             return found
-        return choose(found, dca=not options.get("no_dca"), drop=options.get("drop"))
+        return choose(found, dca=not options.get("no_dca"), drop=options.get("drop") or ())
 
 
 def _only_sizes(molecule: str | None, options: dict[str, Any]) -> None:

@@ -6,8 +6,6 @@ from typing import Annotated, Any
 
 import typer
 
-from mpccgen.calculation.low_levels import EXACT, LOW_LEVELS
-
 
 def _option(name: str, metavar: str, help: str) -> Any:
     return typer.Option(name, metavar=metavar, help=help, show_default=False)
@@ -84,7 +82,7 @@ Compare = Annotated[
     _option("--compare", "ccsd|ccsd-t", "Also run this method in full, and print the difference. Can be repeated."),
 ]
 LowLevel = Annotated[
-    Text, _option("--low-level", "|".join(LOW_LEVELS), f"How the environment is solved. Default: {EXACT.name}.")
+    Text, _option("--low-level", "exact|boundary|dense", "How the environment is solved. Default: exact.")
 ]
 Form = Annotated[Text, _option("--form", "auto|spectral|laplace", "Of the low level. Default: auto, the cheaper.")]
 NoDca = Annotated[bool, typer.Option("--no-dca", help="Keep the diagrams C to F in the screened interaction.")]

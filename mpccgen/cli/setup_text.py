@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-from mpccgen.calculation.low_levels import LOW_LEVELS
 from mpccgen.jobs.levels import Document, each_spin, label, triples_counts
 
 from .cells import counted, duration, in_bytes
@@ -26,7 +25,7 @@ def dry_run(estimate: Document) -> Iterator[str]:
 
 def has_low_level(plan: Document) -> bool:
     """One without has nothing to iterate, and so no singles."""
-    return plan["low_level"] in LOW_LEVELS
+    return plan["low_level"] != "none"
 
 
 def _route(plan: Document) -> Iterator[str]:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, product
 
 from mpccgen.jobs.levels import Document, compared, is_whole_space, label, labels, total_energies
-from mpccgen.kernels.choice import SECOND_ORDER
 
 from .cells import duration, in_bytes, printable, table
 from .forces_text import forces
@@ -37,7 +36,7 @@ def _run(run: Document) -> Iterator[str]:
     yield from _energies(run)
     yield ""
     if _has_singles(run):
-        is_like_ccsd = is_whole_space(run) or SECOND_ORDER.name in run["corrections"]
+        is_like_ccsd = is_whole_space(run) or "second_order" in run["corrections"]
         whose = "" if is_like_ccsd else " (the embedding's, not CCSD's)"
         yield f"T1 diagnostic {_t1(run)}{whose}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
         yield (

@@ -4,7 +4,7 @@ A row needs the bare integrals of nearly all fitting functions. So each worker c
 atomic orbitals, and the workers exchange the blocks: no integral is computed twice.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,33 +12,30 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mpccgen.chem.integrals.fitting import Fitting, threads_within
-from mpccgen.chem.integrals.packed import PackedStack
-from mpccgen.chem.orbitals.fragment import Fragment
-from mpccgen.chem.orbitals.transformed import Integrals, Storage, spin_fock_blocks, to_orbitals
 from mpccgen.cluster.crew import Crew, Parcel
 from mpccgen.cluster.executor import ClusterExecutor, Sharded, Shards
 from mpccgen.runtime.threads import cuts, each, team
 from mpccgen.spin import by_name, by_spin
+from mpccgen.storage.integrals import Factors, Orbitals, Storage, to_orbitals
+from mpccgen.storage.packed import PackedStack
+from mpccgen.storage.work import threads_within
 
 from .shares import ROUNDS, Spread
 
 
 @dataclass(frozen=True, eq=False)
 class _Recipe:
-    fitting: Fitting
-    spins: tuple[Fragment, ...]
+    factors: Factors
+    spins: Sequence[Orbitals]
     storage: Storage
 
 
 @contextmanager
 def constants_on(
-    crew: Crew, spread: Spread, integrals: Integrals, fragment: Fragment, storage: Storage
+    crew: Crew, spread: Spread, factors: Factors, orbitals: Sequence[Orbitals], storage: Storage
 ) -> Iterator[dict[str, Any]]:
-    """What every kernel takes: the blocks of F and J, with J_vv a handle, and the executor."""
-    fitting = integrals.fitting()
-    spins: list[dict[str, Any]] = list(spin_fock_blocks(integrals.mf, fragment))
-    recipe = _Recipe(fitting, fragment.spins, storage)
+    """What every kernel takes: the blocks of J, with J_vv a handle, and the executor."""
+    recipe, spins = _Recipe(factors, orbitals, storage), [dict[str, np.ndarray]() for _ in orbitals]
 
     def first_build() -> list[Shards]:
         shards, results = _build(crew, recipe)
@@ -47,12 +44,12 @@ def constants_on(
             arrays["J_oo"], arrays["J_ov"] = map(np.concatenate, zip(*(parcel.content[n] for parcel in parcels)))
         return shards
 
-    def handle(own: Fragment, shards: Shards) -> Sharded:
-        v, alone = own.n_vir if storage.with_vv else 0, replace(recipe, spins=(own,))
-        return Sharded((fitting.n_aux, v, v), storage.dtype, shards, lambda: _build(crew, alone)[0][0])
+    def handle(own: Orbitals, shards: Shards) -> Sharded:
+        v, alone = own.virtual.shape[1] if storage.with_vv else 0, replace(recipe, spins=(own,))
+        return Sharded((factors.n_aux, v, v), storage.dtype, shards, lambda: _build(crew, alone)[0][0])
 
     crew.threads = {}  # workers that have joined since the last job take part
-    J_vv = list(map(handle, fragment.spins, crew.persist(first_build)))
+    J_vv = list(map(handle, orbitals, crew.persist(first_build)))
     try:
         yield by_name(spins) | {"J_vv": by_spin(J_vv), "executor": ClusterExecutor(**vars(spread), crew=crew)}
     finally:
@@ -63,8 +60,8 @@ def constants_on(
 def _build(crew: Crew, recipe: _Recipe) -> tuple[list[Shards], list[Any]]:
     """Each spin's J_vv, and all that each worker has made."""
     workers = crew.workers
-    rows, copies = cuts(recipe.fitting.n_aux, len(workers)), crew.broadcast(Parcel(recipe), workers)
-    hands, filled = recipe.fitting.dealt(len(workers)), list[list[Any]]()
+    rows, copies = cuts(recipe.factors.n_aux, len(workers)), crew.broadcast(Parcel(recipe), workers)
+    hands, filled = recipe.factors.dealt(len(workers)), list[list[Any]]()
     stacks = [crew.submit(worker, _empty, copy, cut) for worker, copy, cut in zip(workers, copies, rows)]
     # In rounds, of which two are under way at a time, so that the blocks in transit take little memory.
     rounds = min(ROUNDS, -(-max(map(len, hands)) // max(crew.threads.values())))
@@ -88,12 +85,12 @@ def _build(crew: Crew, recipe: _Recipe) -> tuple[list[Shards], list[Any]]:
 
 
 def _empty(recipe: Parcel, rows: slice) -> PackedStack:
-    return PackedStack(rows.stop - rows.start, recipe.content.fitting.n_ao, recipe.content.storage.dtype)
+    return PackedStack(rows.stop - rows.start, recipe.content.factors.n_ao, recipe.content.storage.dtype)
 
 
 def _columns(recipe: Parcel, hand: Parcel, threads: int, _after: PackedStack) -> Parcel:
     with team(threads):
-        return Parcel(each(lambda run: recipe.content.fitting.columns(run, recipe.content.storage.dtype), hand.content))
+        return Parcel(each(lambda run: recipe.content.factors.columns(run, recipe.content.storage.dtype), hand.content))
 
 
 def _rows(columns: Parcel, rows: slice) -> Parcel:
@@ -110,7 +107,7 @@ def _filled(stack: PackedStack, *parcels: Parcel) -> PackedStack:
 def _transformed(parcel: Parcel, stack: PackedStack, threads: int) -> Parcel:
     recipe = parcel.content
     with threadpool_limits(threads):  # Dask starts its workers with one
-        size = threads_within(recipe.storage.work_bytes, recipe.fitting.n_ao, recipe.fitting.n_aux)
+        size = threads_within(recipe.storage.work_bytes, recipe.factors.n_ao, recipe.factors.n_aux)
     with team(size):
         made = to_orbitals(stack, recipe.spins, recipe.storage.with_vv)
     if not recipe.storage.with_vv:

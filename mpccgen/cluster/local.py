@@ -52,9 +52,9 @@ class _Worker(_WithoutHttp, Worker):
 class Processes:
     """Worker processes. Each ends when its stdin closes, as it does however this process ends."""
 
-    def __init__(self, address: str, folder: str, count: int, threads: int, preload: str) -> None:
+    def __init__(self, address: str, folder: str, count: int, threads: int, preload: tuple[str, ...]) -> None:
         self.address, self._folder = address, folder
-        self._command = [sys.executable, "-P", "-m", __name__, address, folder, str(threads), preload]
+        self._command = [sys.executable, "-P", "-m", __name__, address, folder, str(threads), *preload]
         self._environment = os.environ | dict.fromkeys(THREAD_VARIABLES, str(threads))
         self._environment["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         self._log = Path(folder, "workers.log")
@@ -98,8 +98,8 @@ def _stop(process: subprocess.Popen) -> None:
 
 
 @contextmanager
-def local_cluster(count: int, threads: int, preload: str) -> Iterator[Processes]:
-    """A scheduler in this process, and workers that are still starting. Each imports the module `preload`."""
+def local_cluster(count: int, threads: int, preload: tuple[str, ...]) -> Iterator[Processes]:
+    """A scheduler in this process, and workers that are still starting. Each imports the modules `preload`."""
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="mpccgen-", ignore_cleanup_errors=True))
         options = {"host": HOST, "port": 0, "protocol": "tcp", "dashboard": False}
@@ -111,7 +111,7 @@ def local_cluster(count: int, threads: int, preload: str) -> Iterator[Processes]
         yield processes
 
 
-async def _work(address: str, folder: str, threads: str, preload: str) -> None:
+async def _work(address: str, folder: str, threads: str, *preload: str) -> None:
     def end_with_parent() -> None:
         os.read(sys.stdin.fileno(), 1)
         shutil.rmtree(folder, ignore_errors=True)
@@ -123,7 +123,8 @@ async def _work(address: str, folder: str, threads: str, preload: str) -> None:
     # No memory limit: the plan keeps to one, and Dask would only pause the worker.
     worker = _Worker(address, host=HOST, nthreads=int(threads), memory_limit=0, local_directory=folder)
     threading.Thread(target=end_with_parent, daemon=True).start()
-    import_module(preload)
+    for module in preload:
+        import_module(module)
     await worker
     await worker.finished()
 

@@ -29,6 +29,7 @@ MOST_LOCAL = 256  # workers, and threads of one
 CONNECTING, FIRST_WORKER, REPLACEMENT = 4, 4, 120  # seconds to wait
 USABLE = 0.7  # of a worker's memory limit: at 0.8 Dask pauses it
 MUST_MATCH = ("mpccgen", "python", "distributed")
+PRELOAD = ("mpccgen.cluster.integrals", "mpccgen.chem.integrals.fitting")  # on local workers, while the SCF runs
 _LOCAL = re.compile(r"local:(\d{1,6})(?:x(\d{1,6}))?", re.ASCII | re.IGNORECASE)
 _ADDRESS = re.compile(r"([a-z]+://)?([\w.-]+|\[[\da-f:.]+\]):(\d{1,5})", re.ASCII | re.IGNORECASE)
 
@@ -91,8 +92,7 @@ class Cluster:
             if client is None:
                 stack.enter_context(_quiet_dask())
                 if self._local:
-                    preload = f"{__package__}.integrals"
-                    processes = stack.enter_context(local_cluster(self._local.workers, self._local.threads, preload))
+                    processes = stack.enter_context(local_cluster(self._local.workers, self._local.threads, PRELOAD))
                 client = processes.client() if processes else _connect(self.name)
                 stack.callback(client.close)
             if processes:  # they start while the SCF runs

@@ -85,6 +85,9 @@ class Method:
         for correction in self.corrections:
             correction.check_changes(self.residuals)
 
+    def __hash__(self) -> int:
+        return hash((self.name, self.pruned, self.values))  # cheap, and its declarations may hold lists
+
     def __getitem__(self, name: str) -> Diagram:
         if not isinstance(name, str):
             raise DeclarationError(f"Give each diagram by its name, as in prune('C', 'D'), not as {name!r:.60}.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise, takewhile
 from typing import NamedTuple
@@ -195,7 +194,8 @@ class Batch:
         cluster = self.settings.scheduler
         if not cluster or count < max(2, cluster.shape.workers / 2):
             return False
-        return all(replace(demand, job=self._alone(demand.job)).fits() for demand in self.demands.values())
+        alone = [self._alone(demand.job) for demand in self.demands.values()]
+        return all(Demand.of(job, keeps=True).estimate.fits(job.limit) for job in alone)
 
     def _alone(self, job: Job) -> Job:
         """The job as a worker runs it by itself."""

@@ -10,6 +10,7 @@ import numpy as np
 from mpccgen.chem.scf.meanfield import match_spins
 from mpccgen.chem.spin import spin_square
 from mpccgen.remarks import Doubt, Notice
+from mpccgen.solve.choice import uncorrected
 
 from .derivatives import derivatives_of
 from .documents import Document, comparison, document
@@ -62,11 +63,11 @@ def compute(
     progress.results = {stage: result | of_the_scf for stage, result in progress.results.items()}
     save()
     pending = progress.pending(job)
-    with integrals_of(job, mf, pending) as integrals:
+    with integrals_of(job, mf) as integrals:
         for stage in pending:
             nearby = progress.starts.pop(stage, None) or (neighbour.snapshots.get(stage) if neighbour else None)
             outcome = run_stage(job, integrals, stage, progress, nearby, save)
-            if stage == "total" and job.derivatives and outcome.solution.converged:
+            if stage == "total" and job.derivatives and outcome.result["converged"]:
                 outcome.result["derivatives"] = derivatives_of(job, outcome, progress)
             progress.results[stage] = outcome.result | of_the_scf | {"remarks": list(map(stored, outcome.remarks))}
             save()
@@ -113,7 +114,7 @@ def _density(progress: Progress | None) -> list[np.ndarray]:
 
 
 def _heading(job: Job) -> Document:
-    methods = {"method": job.choice.name, "uncorrected_method": job.choice.uncorrected.name}
+    methods = {"method": job.choice.name, "uncorrected_method": uncorrected(job.choice).name}
     return {"name": job.name, "title": job.geometry.title, **methods, **preamble(job)}
 
 

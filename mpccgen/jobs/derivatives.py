@@ -8,8 +8,6 @@ import numpy as np
 from pyscf.data import nist
 
 from mpccgen.calculation.differences import Differences, unit_steps
-from mpccgen.calculation.forces import response_of
-from mpccgen.calculation.same_fragment import check_movable
 from mpccgen.chem.gradient.response import nuclear_dipole, scf_response
 from mpccgen.chem.orbitals.views import natural_molden
 from mpccgen.errors import Missed, NoAnalyticGradient
@@ -33,8 +31,8 @@ def derivatives_of(job: Job, outcome: Outcome, progress: Progress) -> Document:
     except NoAnalyticGradient as error:
         reason = error.reason  # its traceback would keep arrays alive
     if reason:
-        doubts = check_movable(outcome.calculation.mf, outcome.calculation.fragment)
-        outcome.calculation.integrals.close()
+        doubts = outcome.calculation.check_movable()
+        outcome.calculation.reference.integrals.close()
         entries, remarks = _by_differences(job.with_counts_of([outcome.result]), progress, reason)
         remarks += doubts
     seconds = time.perf_counter() - start
@@ -44,7 +42,7 @@ def derivatives_of(job: Job, outcome: Outcome, progress: Progress) -> Document:
 
 def _analytic(job: Job, outcome: Outcome) -> tuple[Document, list[Remark]]:
     mf, forces = outcome.calculation.mf, "gradient" in job.derivatives
-    response = response_of(outcome.calculation, outcome.solution, forces=forces)
+    response = outcome.calculation.response(forces=forces)
     responses, entries = {"": response}, Document(analytic=True)
     if job.cardinal:
         responses["hf_"] = scf_response(mf, tolerance=job.settings.tol or 1e-6, room=job.limit - memory.resident())
@@ -96,7 +94,7 @@ def _in_field(job: Job, field: np.ndarray) -> Job:
 def _energies(job: Job, centre: Progress) -> np.ndarray:
     """The total energy and the SCF's, on the solutions that follow from the centre's."""
     mf, start = job.solve_scf([centre.density]).mf, centre.snapshots.get("total")
-    with integrals_of(job, mf, ["total"]) as integrals:
+    with integrals_of(job, mf) as integrals:
         solution = calculation_of(job, integrals).solve(start.as_start() if start else None)
     if not solution.converged:
         raise Missed(

@@ -9,7 +9,6 @@ import pyscf
 import scipy
 
 from mpccgen import __version__
-from mpccgen.calculation.plan import Plan
 from mpccgen.remarks import Remark
 from mpccgen.runtime import memory
 from mpccgen.spin import Spun, blocks_of
@@ -34,28 +33,14 @@ def document(command: str, body: Mapping[str, Any], settings: Settings, remarks:
     }
 
 
-def size_entries(sizes: Mapping[str, Spun], n_ao: int, triples: Spun | None) -> Document:
-    """An open shell's are alpha's, with further entries for beta. `triples` counts the virtuals of (T)."""
+def size_entries(sizes: Mapping[str, Spun]) -> Document:
+    """An open shell's are alpha's, with further entries for beta."""
     names = {"n_occ": "o", "n_vir": "v", "n_frag_occ": "I", "n_frag_vir": "A"}
     spins = zip(*(blocks_of(sizes[name]) for name in names.values()))
     alpha, *beta = (dict(zip(names, map(int, counts))) for counts in spins)
-    kept = [None if count is None else int(count) for count in blocks_of(triples)]
-    entries: Document = {**alpha, "n_aux": int(sizes["Q"]), "n_ao": int(n_ao), "n_triples_vir": kept[0]}
+    kept = [None if count is None else int(count) for count in blocks_of(sizes.get("T"))]
+    entries: Document = {**alpha, "n_aux": int(sizes["Q"]), "n_ao": int(sizes["N"]), "n_triples_vir": kept[0]}
     return entries | ({"beta": beta[0], "beta_n_triples_vir": kept[-1]} if beta else {})
-
-
-def plan_entry(plan: Plan) -> Document:
-    return {
-        "low_level": plan.low_level_name,
-        "form": plan.form and plan.form.value,
-        "dtype": plan.dtype.name,
-        "threads": int(plan.executor.threads),
-        "workers": plan.cluster.spread.shape.workers if plan.cluster else 0,
-        "micro_cycles": int(plan.micro_cycles),
-        "integrals_on_disk": bool(plan.spill),
-        "flops": int(plan.flops),
-        "memory_bytes": int(plan.bytes),
-    }
 
 
 def comparison(result: Document, e_corr: float) -> Document:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpccgen.chem.basis.names import BasisNames
 from mpccgen.chem.input.given import GivenMolecule
+from mpccgen.solve.choice import digest_of
 
 from .job import FRAGMENT_OPTIONS, Job
 from .settings import flag
@@ -62,7 +63,7 @@ def traits(job: Job) -> dict[str, Any]:
         "basis": _basis(s.basis),
         "fitting basis": [x if isinstance(x, Mapping) else _basis(x) for x in (s.auxbasis, s.scf_auxbasis)],
         "frozen orbitals": s.frozen,
-        "method": [job.choice.digest, embedded and s.low_level],
+        "method": [digest_of(job.choice), embedded and s.low_level],
         **{f"fragment ({flag(name)})": embedded and value for name, value in fragment.items()},
         **{name: value for name, value in optional.items() if value},
     }

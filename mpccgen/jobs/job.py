@@ -9,31 +9,32 @@ from typing import Any, TypeAlias
 import numpy as np
 from pyscf import gto
 
-from mpccgen.calculation.options import check_options, check_settings
+from mpccgen import settings as checked
 from mpccgen.chem.basis.names import BasisNames
 from mpccgen.chem.basis.survey import relativistic_basis
 from mpccgen.chem.input.geometry import Geometry, electrons
 from mpccgen.chem.input.given import GivenMolecule
-from mpccgen.chem.input.molecule import estimate_sizes, frozen_count, make_molecule, space_sizes
+from mpccgen.chem.input.molecule import make_molecule
 from mpccgen.chem.input.xyz import read_xyz
-from mpccgen.chem.orbitals.avas import check_threshold
-from mpccgen.chem.scf.convergence import check_stability_mode
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import VACUUM, MeanField, solve_scf
-from mpccgen.chem.spin import check_reference, reference_for, unpaired_count
+from mpccgen.chem.spin import reference_for, unpaired_count
+from mpccgen.dsl import Method
 from mpccgen.errors import InputError
-from mpccgen.kernels.choice import Choice, choose
+from mpccgen.methods.embedding import choose_method
+from mpccgen.methods.embedding.fragment import occupation_of
+from mpccgen.methods.embedding.needs import expected_sizes
 from mpccgen.runtime import memory
-from mpccgen.spin import Spun, by_name
+from mpccgen.solve.choice import choose
+from mpccgen.solve.natural import triples_occupation
+from mpccgen.spin import Spun
 
 from .basis_pair import at_cardinal
 from .levels import COMPARISONS, compared, triples_counts
-from .occupations import check_occupations, expected_count
 from .settings import Settings, read_path
 
 log = logging.getLogger("mpccgen")
 FRAGMENT_OPTIONS = ("ao", "atoms", "minao", "threshold", "size", "natural")
-VIRTUAL_OPTIONS = ("minao", "ao", "size", "natural")  # which turn a method's own occupation off
 SCF_GRADIENT = 1e-6
 
 Molecule: TypeAlias = str | os.PathLike | gto.Mole  # as a user gives one
@@ -46,9 +47,10 @@ class Job:
     name: str
     geometry: Geometry
     settings: Settings
-    choice: Choice
+    choice: Method
     ghosts: tuple[int, ...] = ()
     hamiltonian: Hamiltonian = VACUUM
+    fragment_counts: tuple[int, ...] | None = None
     triples_counts: tuple[int, ...] | None = None  # each spin's virtuals, whatever their occupations: as in frame 1
     derivatives: tuple[str, ...] = ()  # that its result must have: "gradient", "dipole" or "natural_orbitals"
     cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
@@ -93,22 +95,19 @@ class Job:
     @property
     def occupation(self) -> float | None:
         """Over which the natural virtuals are the fragment's. None: AVAS chooses its virtuals."""
-        s = self.settings
-        if s.occupation is None and not s.changed(*VIRTUAL_OPTIONS):
-            return self.choice.occupation
-        return s.occupation
+        return occupation_of(self.choice, self.options())
 
     @property
     def triples_occupation(self) -> float | None:
-        given = self.settings.triples_occupation
-        return self.choice.triples_occupation if given is None else given
+        return triples_occupation(self.choice, self.options())
+
+    def options(self, stage: str = "total") -> checked.Settings:
+        """A comparison cuts nothing."""
+        options = checked.Settings(**vars(self.settings))
+        return options if stage == "total" else options.replace(triples_occupation=None)
 
     @property
-    def needs_natural_orbitals(self) -> bool:
-        return bool(self.settings.natural or self.occupation is not None or self.triples_occupation)
-
-    @property
-    def stages(self) -> dict[str, Choice]:
+    def stages(self) -> dict[str, Method]:
         """The methods that are run on one SCF, by their names in a result. CCSD(T) gives CCSD on its way."""
         asked = compared(self.settings.compare)
         return {"total": self.choice} | ({"ccsd": choose(COMPARISONS[asked[-1]])} if asked else {})
@@ -123,7 +122,7 @@ class Job:
     def with_counts_of(self, earlier: Sequence[dict[str, Any]]) -> "Job":
         """One that keeps each orbital count of the first result that has one."""
         fragment = next((run["fragment"] for run in earlier if run["fragment"]), None)
-        job = self.with_rule(size=tuple(fragment["avas_counts"])) if fragment else self
+        job = replace(self, fragment_counts=tuple(fragment["avas_counts"])) if fragment else self
         counts = filter(None, map(triples_counts, earlier))
         return replace(job, triples_counts=next(counts, None) if job.triples_occupation else None)
 
@@ -164,52 +163,22 @@ class Job:
         """o, v, I, A, Q and the triples' T with no SCF, which also checks the options. I, A and T are estimates."""
         mol = self.molecule()
         self.hamiltonian.check(mol)
-        spins = [self._spin_sizes(mol, spin) for spin in ([None] if self.n_spins == 1 else [0, 1])]
-        return by_name(spins) | {"Q": spins[0]["Q"]}
-
-    def _spin_sizes(self, mol: gto.Mole, spin: int | None) -> dict[str, int]:
-        s, sizes = self.settings, self._avas_sizes(mol, spin)
-        valence = min(mol.nelectron / 2 - frozen_count(mol, "core"), sizes["o"])
-        pairs = valence * sizes["I"] / max(sizes["o"], 1) if self.choice.fragment == "chosen" else valence
-        if self.occupation is not None and s.size is None:
-            sizes["A"] = expected_count(self.occupation, pairs, sizes["v"])
-        if self.triples_occupation is not None:
-            sizes["T"] = expected_count(self.triples_occupation, pairs, sizes["v"])
-        return sizes
-
-    def _avas_sizes(self, mol: gto.Mole, spin: int | None) -> dict[str, int]:
-        s = self.settings
-        if self.choice.fragment != "chosen":
-            sizes, whole = space_sizes(mol, s.auxbasis, s.frozen, spin or 0), self.choice.fragment == "whole"
-            return sizes | {"I": sizes["o"] if whole else 0, "A": sizes["v"] if whole else 0}
-        sizes = estimate_sizes(mol, s.auxbasis, s.frozen, s.ao, s.atoms, s.minao, s.size, spin)
-        if s.natural > sizes["v"]:
-            raise InputError(
-                f"--natural is {s.natural}, but {self.name} has {sizes['v']} virtual orbitals. Give fewer."
-            )
-        return sizes | {"A": min(sizes["A"] + s.natural, sizes["v"])}
+        return expected_sizes(mol, self.choice, self.options())
 
     def solve_scf(self, guesses: Iterable[np.ndarray | None] = (None,)) -> MeanField:
         """The SCF from the first of the densities that converges. None is PySCF's own guess."""
         mol, s = self.molecule(), self.settings
         tolerance = min(SCF_GRADIENT, (s.tol or 1) / 10)
-        options = {"hamiltonian": self.hamiltonian, "reference": s.reference, "stability": s.stability}
+        options: dict[str, Any] = {"hamiltonian": self.hamiltonian, "reference": s.reference, "stability": s.stability}
         room = int(self.limit - memory.resident())
         return solve_scf(
             mol, s.scf_auxbasis, tolerance, guesses=guesses, max_memory_bytes=room, name=self.name, **options
         )[0]
 
 
-def checked_choice(settings: Settings) -> Choice:
+def checked_choice(settings: Settings) -> Method:
     """The method, once every option that needs no molecule has been checked."""
-    check_threshold(settings.threshold)
-    check_settings(settings.tol, settings.max_cycle)
-    check_options(settings.low_level, settings.form, settings.precision)
-    check_stability_mode(settings.stability)
-    check_reference(settings.reference)
-    choice = choose(settings.method, dca=settings.dca, drop=settings.drop, given=settings.given)
-    check_occupations(settings, choice)
-    return choice
+    return choose_method(checked.Settings(**vars(settings)))
 
 
 def read_frames(molecule: Molecule, settings: Settings) -> list[Geometry]:

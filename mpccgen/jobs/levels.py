@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any
 
-from mpccgen.kernels.choice import SECOND_ORDER, SHIPPED, TRIPLES, choose
+from mpccgen.equations.methods import METHODS
 
 Document = dict[str, Any]
 COMPARISONS = {"ccsd": "ccsd", "ccsd_t": "ccsd(t)"}  # the methods that --compare takes, by their keys in a document
-_SUFFIXES = {SECOND_ORDER.name: "(2)", TRIPLES.name: "(T)"}
+_SUFFIXES = {"second_order": "(2)", "triples": "(T)"}
 
 
 def compared(compare: str | None) -> list[str]:
@@ -31,7 +31,7 @@ def triples_counts(run: Document) -> tuple[int, ...]:
 
 
 def label(method: str) -> str:
-    return method.upper() if method in SHIPPED else method
+    return method.upper() if method in METHODS else method
 
 
 def corrections_of(runs: Iterable[Document]) -> list[str]:
@@ -51,7 +51,7 @@ def labels(document: Document, *, mp2_once: bool = False) -> dict[str, str]:
     steps = [base if is_named else "uncorrected"]
     steps += [base + _SUFFIXES[name] if is_named and name in _SUFFIXES else f"+{name}" for name in corrections]
     own = list(zip(_own_levels(corrections), [*steps[:-1], label(document["method"])]))
-    if mp2_once and iterated in SHIPPED and choose(iterated).is_mp2:
+    if mp2_once and iterated == "mp2":
         del own[0]
     comparisons = {key: label(COMPARISONS[key]) for key in compared(document["settings"]["compare"])}
     return {"hf": "HF", "mp2": "MP2"} | dict(own) | comparisons

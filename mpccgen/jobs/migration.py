@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.calculation.snapshot import Snapshot
 from mpccgen.chem.basis.survey import default_fitting_changed, relativistic_basis
 from mpccgen.remarks import Doubt
-from mpccgen.solver.stopping import energy_error
+from mpccgen.solve.choice import is_shipped
+from mpccgen.solve.fingerprint import fingerprint
+from mpccgen.solve.snapshot import Snapshot
+from mpccgen.solve.stopping import energy_error
 
 from .documents import Document
 from .identity import digest, digests, traits
@@ -58,7 +60,7 @@ def _change_of_equations(job: Job) -> str:
         return "it had no X2C"
     if default_fitting_changed(mol, s.scf_auxbasis, False) or default_fitting_changed(mol, s.auxbasis, True):
         return "the default fitting sets have changed"
-    return "it could not tell every two methods apart" if job.choice.own else ""
+    return "it could not tell every two methods apart" if not is_shipped(job.choice) else ""
 
 
 def _inaccuracy(progress: Progress) -> str:
@@ -90,7 +92,7 @@ def _old_traits(job: Job) -> dict[str, Any]:
     return new | {
         "basis": _spelling(s.basis),
         "fitting basis": [_spelling(s.auxbasis), _spelling(s.scf_auxbasis)],
-        "method": [job.choice.fingerprint, embedded and s.low_level],
+        "method": [fingerprint(job.choice), embedded and s.low_level],
         "fragment (--minao)": embedded and _spelling(s.minao),
     }
 

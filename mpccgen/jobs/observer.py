@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from mpccgen.calculation.snapshot import Corrected, Snapshot
+from mpccgen.solve.snapshot import Corrected, Snapshot
 
 from .job import log
 from .progress import Progress

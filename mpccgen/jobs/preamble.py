@@ -9,6 +9,7 @@ from mpccgen.chem.input.geometry import geometry_doubts
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.molecule import frozen_count
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
+from mpccgen.solve.choice import is_shipped
 
 from .documents import Document
 from .job import FRAGMENT_OPTIONS, Job
@@ -75,7 +76,7 @@ def _on_the_options(job: Job) -> Iterator[Remark]:
     s, choice = job.settings, job.choice
     if isinstance(job.geometry, GivenMolecule) and s.basis is not None:
         yield Notice("The basis that was asked for replaces the molecule's own, and its core potentials.")
-    has_low_level = choice.own and choice.fragment == "empty"
+    has_low_level = not is_shipped(choice) and choice.fragment == "empty"
     unused = s.changed(*FRAGMENT_OPTIONS, "dca", *(() if has_low_level else ("low_level", "form")))
     if unused and choice.fragment != "chosen":
         yield Doubt(f"{choice.name} takes no fragment, so these have no effect: {', '.join(unused)}.")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mpccgen.calculation.snapshot import Snapshot
+from mpccgen.solve.snapshot import Snapshot
 
 from .documents import Document
 from .job import Job

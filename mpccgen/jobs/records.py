@@ -6,9 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpccgen.calculation.snapshot import Corrected, Snapshot
 from mpccgen.runtime.resumable import LoopState
-from mpccgen.solver.macro import State
+from mpccgen.solve.snapshot import Corrected, Snapshot, State
 from mpccgen.spin import BySpin, Spin, Spun
 
 PROGRESS = ("iteration", "trusted", "damped_steps", "residual", "energy", "converged", "correction")  # of a state

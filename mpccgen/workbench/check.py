@@ -16,11 +16,10 @@ from mpccgen.dsl.coefficients import ONE
 from mpccgen.dsl.terms import Term
 from mpccgen.equations import dressing, embedding, methods
 from mpccgen.equations.tensors import F_bare, J_bare, Jd, Q, a, c, i, k, t1
-from mpccgen.kernels.choice import Choice
-from mpccgen.kernels.declarations import declaration
-from mpccgen.kernels.modules import call, module_of
 from mpccgen.runtime import Executor
 from mpccgen.runtime.eigen import diagonalised
+from mpccgen.solve.kernels.declarations import declaration
+from mpccgen.solve.kernels.modules import call, module_of
 
 from .generate import package_keys
 from .theories import CCSD, Theory
@@ -155,9 +154,9 @@ def _undressed(expression: Expression) -> Expression:
     return substitute(expression, *(d for d in dressing.HAMILTONIAN if isinstance(d, Definition)))
 
 
-def compare_kernels(choice: Choice) -> Iterator[tuple[str, float]]:
+def compare_kernels(method: Method) -> Iterator[tuple[str, float]]:
     """The name of each kernel that the method runs on, and its error."""
-    for key in package_keys(choice):
+    for key in package_keys(method):
         yield key.name, kernel_error(module_of(key), declaration(key))
 
 

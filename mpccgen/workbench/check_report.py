@@ -6,7 +6,8 @@ from mpccgen.dsl import Method
 from mpccgen.emit.document import Numbers, Section
 from mpccgen.equations import methods
 from mpccgen.errors import DeclarationError, unknown
-from mpccgen.kernels.choice import Choice
+from mpccgen.solve.choice import is_shipped
+from mpccgen.solve.kernels.keys import Lift
 
 from .check import TOLERANCE, Comparison, Difference, compare_equations, compare_kernels
 from .check_spin import compare_open_shell
@@ -15,9 +16,9 @@ from .theories import CCSD, Theory
 UNDRESSED = "For a closed shell, with the dressing written out and the Fock matrix's block F_ov taken as zero."
 
 
-def checked(choice: Choice, expect: Iterable[str] = (), theory: Theory = CCSD) -> tuple[bool, list[Section]]:
+def checked(method: Method, expect: Iterable[str] = (), theory: Theory = CCSD) -> tuple[bool, list[Section]]:
     """Whether the method passes, and the report. Differences in the diagrams named in `expect` do not fail it."""
-    method, expected = choice.method, set(expect)
+    expected = set(expect)
     known = [*(d.name for d in (*method.diagrams, *methods.ccsd.diagrams)), "energy"]
     if misspelt := sorted(expected.difference(known)):
         raise unknown("diagram", misspelt[0], known)
@@ -25,9 +26,9 @@ def checked(choice: Choice, expect: Iterable[str] = (), theory: Theory = CCSD) -
     def is_expected(difference: Difference) -> bool:
         return bool(difference.diagrams) and expected.issuperset(difference.diagrams)
 
-    comparisons, errors = compare_equations(method, theory), dict(compare_kernels(choice))
+    comparisons, errors = compare_equations(method, theory), dict(compare_kernels(method))
     differences = [d for c in comparisons for d in c.differences]
-    with_spins, spin_note = _open_shell(choice) if theory is CCSD else ([], UNDRESSED)
+    with_spins, spin_note = _open_shell(method) if theory is CCSD else ([], UNDRESSED)
     told = {name for d in differences for name in d.diagrams}  # each spin block would tell of these again
     differences += [d for c in with_spins for d in c.differences if not (d.diagrams and told.issuperset(d.diagrams))]
     differences.sort(key=lambda d: d.diagrams)
@@ -57,15 +58,19 @@ def checked(choice: Choice, expect: Iterable[str] = (), theory: Theory = CCSD) -
             f"The equations differ from {theory.name} in: {names}. If that is meant, give --expect NAME for each."
         )
     if wrong := [name for name, error in errors.items() if error >= TOLERANCE]:
-        remedy = "" if choice.own else " If the equations were edited, run `mpccgen generate`."
+        remedy = "" if not is_shipped(method) else " If the equations were edited, run `mpccgen generate`."
         faults.append(f"These kernels do not compute their equations: {', '.join(wrong)}.{remedy}")
     return not faults, [*sections, Section("Failed" if faults else "Passed", faults)]
 
 
-def _open_shell(choice: Choice) -> tuple[list[Comparison], str]:
+def _open_shell(method: Method) -> tuple[list[Comparison], str]:
     try:
-        comparisons = list(compare_open_shell(choice.method))
-        how = "antisymmetrised" if choice.is_antisymmetric else "iterated whole, since it reads their symmetric part"
+        comparisons = list(compare_open_shell(method))
+        how = (
+            "antisymmetrised"
+            if Lift.of(method) is Lift.ANTISYMMETRIC
+            else "iterated whole, since it reads their symmetric part"
+        )
     except DeclarationError as error:
         return [], f"It runs on closed shells only. {error}"
     return comparisons, f"On an open shell its same-spin doubles are {how}."

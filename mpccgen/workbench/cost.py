@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from sympy import Add, Expr, Symbol
 
-from mpccgen.calculation.plan import Plan
 from mpccgen.compiler import cost as polynomials
 from mpccgen.compiler import plan as schedule_of
 from mpccgen.compiler.schedule import Loop, Schedule, Update
@@ -19,10 +18,10 @@ from mpccgen.emit import costs
 from mpccgen.emit.python import execute, write
 from mpccgen.equations import dressing, embedding, tensors
 from mpccgen.equations.open_shell import with_spins
-from mpccgen.kernels.choice import Choice
-from mpccgen.kernels.declarations import declaration
-from mpccgen.kernels.keys import Form, Lift
-from mpccgen.kernels.roles import Role
+from mpccgen.solve.kernels.declarations import declaration
+from mpccgen.solve.kernels.keys import Form, Role
+from mpccgen.solve.kernels.modules import module_of
+from mpccgen.solve.plan import Plan
 from mpccgen.spin import BySpin, Spin, blocks_of, flat_sizes, size_name
 from mpccgen.transforms.spin import Unrestricted, with_spin
 
@@ -87,7 +86,7 @@ class Costs:
 
     @property
     def method(self) -> Method:
-        return self.plan.choice.method
+        return self.plan.iterated
 
     @property
     def role(self) -> Role:
@@ -167,7 +166,7 @@ class Costs:
             dearest = max((c for c in self.contractions if c.layer == layer), key=lambda c: c.flops, default=None)
             step = scaling(dearest.polynomial) if dearest else None
             yield {"name": layer, "dearest_step": step, "iteration_flops": main[layer], "run_flops": run[layer]}
-        if plan.corrections:
+        if plan.method.corrections:
             yield {
                 "name": "corrections",
                 "dearest_step": None,
@@ -178,7 +177,7 @@ class Costs:
     def kernels(self) -> Iterator[dict[str, Any]]:
         plan = self.plan
         for role, calls in plan.calls.items():
-            module = self.module if role is self.role else plan.kernel(role)
+            module = self.module if role is self.role else module_of(plan.key(role))
             yield {
                 "name": plan.key(role).name,
                 "calls": calls,
@@ -211,10 +210,10 @@ class Costs:
     def corrections(self) -> Iterator[dict[str, Any]]:
         """Each as its kernel, which runs once."""
         plan = self.plan
-        for kind in plan.corrections:
+        for kind in plan.method.corrections:
             sizes = flat_sizes(plan.correction_sizes(kind))
-            schedule = schedule_of(declaration(plan.correction_key(kind)))
-            exact = plan.correction_kernel(kind).flops(sizes, plan.executor)
+            schedule = schedule_of(declaration(plan.key(kind)))
+            exact = module_of(plan.key(kind)).flops(sizes, plan.executor)
             yield {"name": kind.name} | figures(schedule, sizes, FRAGMENT, plan.dtype.itemsize) | {"flops": exact}
 
     def saving(self, diagram: Diagram) -> int | None:
@@ -229,8 +228,7 @@ class Costs:
         return self.flops - self._of(method.prune(name) if method.fragment == "chosen" else method.remove(name)).flops
 
     def _of(self, method: Method) -> Costs:
-        choice = Choice(method.name, method.fragment, method)
-        return Costs(replace(self.plan, choice=choice, spin=self.plan.spin and Lift.of(choice)))
+        return Costs(replace(self.plan, method=method))
 
     def document(self, *, savings: bool = True) -> dict[str, Any]:
         """The report as JSON values. Each saving takes a compilation."""
@@ -243,13 +241,13 @@ class Costs:
             if d.everywhere or method.fragment != "empty"
         ]
         layers = list(self.layers())
-        kept = [plan.correction_sizes(kind)["A"] for kind in plan.corrections if kind.natural]
+        kept = [plan.correction_sizes(kind)["A"] for kind in plan.method.corrections if kind.natural]
         sizes = {name: plan.sizes[name] for name in ("ovIAQL" if plan.form is Form.LAPLACE else "ovIAQ")}
         sizes |= {"T": kept[0]} if kept else {}
         beta = {name: int(blocks_of(size)[1]) for name, size in sizes.items() if isinstance(size, BySpin)}
         return {
             "schema_version": SCHEMA_VERSION,
-            "method": (plan.corrected or method).name,
+            "method": (plan.method if plan.method.corrections else method).name,
             "fragment": method.fragment,
             "sizes": {name: int(blocks_of(size)[0]) for name, size in sizes.items()},
             **({"beta_sizes": beta} if beta else {}),

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from mpccgen.calculation.derivatives.plan import ITERATIONS, reverse_plan
-from mpccgen.calculation.plan import Plan
 from mpccgen.errors import NoAnalyticGradient
-from mpccgen.kernels.keys import Reverse
-from mpccgen.kernels.modules import module_of
+from mpccgen.solve.derivatives.plan import ITERATIONS, reverse_plan
+from mpccgen.solve.kernels.keys import Reverse
+from mpccgen.solve.kernels.modules import module_of
+from mpccgen.solve.plan import Plan
 
 
 def derivative_costs(forward: Plan) -> dict[str, Any]:

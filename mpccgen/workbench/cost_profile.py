@@ -4,19 +4,19 @@ import time
 from collections import Counter
 from typing import Any
 
-from mpccgen.calculation.binding import bound
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.method_equations import MethodEquations
-from mpccgen.calculation.plan import matmul_rate
+from mpccgen.methods.embedding import Embedding
 from mpccgen.runtime import record
+from mpccgen.solve.equations import Equations, bound
+from mpccgen.solve.kernels.modules import call
+from mpccgen.solve.plan import matmul_rate
 
 from .cost import LAYERS, Costs, scaling
 
 
-def profile(costs: Costs, calculation: Calculation) -> dict[str, Any]:
+def profile(costs: Costs, embedding: Embedding) -> dict[str, Any]:
     """As JSON values. A loop's seconds are shared among the threads that run its tiles."""
     plan = costs.plan
-    seconds, recorded = _second_call(costs, calculation)
+    seconds, recorded = _second_call(costs, embedding)
     counted, spent = Counter[int](), dict[int, float]()
     for (where, line), flops, took in recorded:
         if where == costs.module.__file__ and flops:
@@ -49,15 +49,16 @@ def profile(costs: Costs, calculation: Calculation) -> dict[str, Any]:
     }
 
 
-def _second_call(costs: Costs, calculation: Calculation) -> tuple[float, list]:
+def _second_call(costs: Costs, embedding: Embedding) -> tuple[float, list]:
     """The seconds and contractions of the very module that was priced. A first call pays for warming up."""
-    with calculation.integrals, bound(costs.plan, calculation.integrals, calculation.fragment) as kernels:
-        arguments = {}
+    with embedding.reference, bound(costs.plan, embedding.problem) as kernels:
+        arguments = dict(kernels.constants)
         if costs.plan.low_level:
-            equations = MethodEquations(kernels)
-            arguments = equations.arguments(equations.start(0))
-        kernels.run(costs.module, **arguments)
+            equations = Equations(kernels)
+            start = equations.start(0)
+            arguments |= equations.arguments(start | {"doubles": start["doubles"].astype(costs.plan.dtype)})
+        call(costs.module, **arguments)
         with record() as contractions:
-            start = time.perf_counter()
-            kernels.run(costs.module, **arguments)
-            return time.perf_counter() - start, contractions
+            began = time.perf_counter()
+            call(costs.module, **arguments)
+            return time.perf_counter() - began, contractions

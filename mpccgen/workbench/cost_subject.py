@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.low_levels import DENSE
-from mpccgen.calculation.options import Options
-from mpccgen.calculation.planning import plan_job
-from mpccgen.calculation.spins import fock_in
+from mpccgen import settings as checked
+from mpccgen.dsl import Method
+from mpccgen.equations.embedding import has_first_order_environment
 from mpccgen.errors import InputError, unknown
 from mpccgen.jobs.job import read_job
 from mpccgen.jobs.settings import Settings, flag
 from mpccgen.jobs.stage import prepare
-from mpccgen.kernels.choice import Choice
-from mpccgen.kernels.keys import Form
+from mpccgen.methods.embedding import Embedding, choose_method
+from mpccgen.methods.embedding.fragment import occupation_of
 from mpccgen.runtime.quadrature import Quadrature
+from mpccgen.solve.kernels.keys import Form
+from mpccgen.solve.low_levels import DENSE
+from mpccgen.solve.method import has_triples
+from mpccgen.solve.natural import triples_occupation
+from mpccgen.solve.planning import DEFAULTS, plan_for
 from mpccgen.spin import Spun, blockwise, by_spin, total
 
 from .cost import Costs
@@ -31,35 +34,35 @@ PLAN_OPTIONS = ("low_level", "form", "precision")
 @dataclass(frozen=True)
 class Subject:
     sizes: Mapping[str, Spun]
-    n_ao: int
     origin: str  # of the sizes, in words
     options: Mapping[str, Any]
-    calculation: Calculation | None = None  # with its SCF done
-    own_sizes: Mapping[Choice, Mapping[str, Spun]] = field(default_factory=dict)  # of a method with other cuts
+    embedding: Embedding | None = None  # with its SCF done
+    own_sizes: Mapping[Method, Mapping[str, Spun]] = field(default_factory=dict)  # of a method with other cuts
 
-    def described(self, choice: Choice) -> str:
-        whole = choice.fragment == "chosen" and all(
+    def described(self, method: Method) -> str:
+        whole = method.fragment == "chosen" and all(
             total(self.sizes[inner]) == total(self.sizes[outer]) for inner, outer in ("Io", "Av")
         )
         if whole:
-            return f"{self.origin}. The fragment is the whole space, so {choice.name} has no environment"
+            return f"{self.origin}. The fragment is the whole space, so {method.name} has no environment"
         return self.origin
 
-    def costs(self, choice: Choice) -> Costs:
+    def costs(self, method: Method) -> Costs:
         options = dict(self.options)
-        if not choice.has_first_order_environment:
+        if not has_first_order_environment(method):
             options |= {"low_level": DENSE.name, "form": "auto"}  # the only way that it runs
-        plan = plan_job(choice, self.own_sizes.get(choice, self.sizes), self.n_ao, Options(**options))
+        choose_method(settings := checked.Settings(**options))
+        plan = plan_for(method, self.own_sizes.get(method, self.sizes), settings)
         plan = replace(plan, ladder=None)  # so that the residual has all its diagrams
-        if self.calculation and plan.form is Form.LAPLACE:
-            fock = fock_in(self.calculation.mf, self.calculation.fragment)
+        if self.embedding and plan.form is Form.LAPLACE:
+            fock = self.embedding.problem.F
             points = len(Quadrature(*(blockwise(np.linalg.eigvalsh, fock[name]) for name in ("F_oo", "F_vv"))))
             plan = replace(plan, sizes={**plan.sizes, "L": points})
         return Costs(plan)
 
 
 def subject_of(
-    choices: Sequence[Choice],
+    methods: Sequence[Method],
     molecule: str | None,
     text: str | None,
     options: Mapping[str, Any],
@@ -69,46 +72,46 @@ def subject_of(
     """A molecule's fragment is estimated, unless `exact`, which runs the SCF."""
     given = {name: value for name, value in options.items() if value is not None}
     planning = {name: given.pop(name).strip().lower() for name in PLAN_OPTIONS if name in given}
-    embedded = [choice for choice in choices if choice.fragment == "chosen"]
+    embedded = [method for method in methods if method.fragment == "chosen"]
     if molecule is None:
         multiplicity = given.pop("multiplicity", "1")
         if given:
             raise InputError(f"{flag(next(iter(given)))} describes a molecule. Give its XYZ file too, or use --sizes.")
         sizes = read_sizes(EXAMPLE if text is None else text, with_fragment=bool(embedded))
         origin = "those of C16H18 in cc-pVTZ, since none were given" if text is None else "as given"
-        return Subject(_with_multiplicity(sizes, multiplicity), sizes["o"] + sizes["v"], origin, planning)
+        return Subject(_with_multiplicity(sizes, multiplicity), origin, planning)
     if text is not None:
         raise InputError(f"Both --sizes and {molecule} give the sizes. Leave one out.")
-    first = (embedded or choices)[0]
+    first = (embedded or methods)[0]
 
-    def settings(choice: Choice) -> Settings:
-        return Settings.of(**_taken_by(choice, given, choices), **planning, method=choice)
+    def settings(method: Method) -> Settings:
+        return Settings.of(**_taken_by(method, given, methods), **planning, method=method)
 
-    own_sizes = {each: read_job(molecule, settings(each)).sizes() for each in choices if _cuts(each) != _cuts(first)}
+    own_sizes = {each: read_job(molecule, settings(each)).sizes() for each in methods if _cuts(each) != _cuts(first)}
     if exact:
-        calculation = prepare(molecule, settings(first))
+        embedding = prepare(molecule, settings(first))
         origin = f"those of {molecule}"
-        return Subject(calculation.all_sizes, calculation.n_ao, origin, planning, calculation, own_sizes)
+        return Subject(embedding.sizes, origin, planning, embedding, own_sizes)
     job = read_job(molecule, settings(first))
     origin = f"those of {molecule}, with the fragment estimated" if embedded else f"those of {molecule}"
-    return Subject(job.sizes(), job.molecule().nao, origin, planning, own_sizes=own_sizes)
+    return Subject(job.sizes(), origin, planning, own_sizes=own_sizes)
 
 
-def _cuts(choice: Choice) -> tuple[float | None, float | None]:
-    return choice.occupation, choice.triples_occupation
+def _cuts(method: Method) -> tuple[float | None, float | None]:
+    return occupation_of(method, DEFAULTS), triples_occupation(method, DEFAULTS)
 
 
-def _taken_by(choice: Choice, given: Mapping[str, Any], choices: Sequence[Choice]) -> dict[str, Any]:
+def _taken_by(method: Method, given: Mapping[str, Any], methods: Sequence[Method]) -> dict[str, Any]:
     """Without the cuts that only the other method has."""
 
-    def refuses(method: Choice, name: str) -> bool:
-        lacks = {"occupation": method.fragment != "chosen", "triples_occupation": method.triples_occupation is None}
+    def refuses(method: Method, name: str) -> bool:
+        lacks = {"occupation": method.fragment != "chosen", "triples_occupation": not has_triples(method)}
         return lacks.get(name, False)
 
     return {
         name: value
         for name, value in given.items()
-        if not refuses(choice, name) or all(refuses(other, name) for other in choices)
+        if not refuses(method, name) or all(refuses(other, name) for other in methods)
     }
 
 

@@ -1,13 +1,13 @@
 """A method's residuals, or one diagram of them, on the way down through the compiler's passes."""
 
-from mpccgen.calculation.derivatives.plan import reverse_plan
 from mpccgen.compiler.driver import PASSES, descent
 from mpccgen.dsl import Definition, Kernel
 from mpccgen.emit.document import printable
 from mpccgen.equations import dressing, embedding, low_level
 from mpccgen.errors import InputError, unknown
-from mpccgen.kernels.declarations import declaration
-from mpccgen.kernels.keys import Form, Reverse
+from mpccgen.solve.derivatives.plan import reverse_plan
+from mpccgen.solve.kernels.declarations import declaration
+from mpccgen.solve.kernels.keys import Form, Reverse
 
 from .cost import Costs, result_of
 

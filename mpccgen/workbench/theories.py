@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpccgen.errors import InputError, unknown
-from mpccgen.kernels.choice import is_file
-from mpccgen.kernels.method_file import run_file
+from mpccgen.solve.choice import is_file
+from mpccgen.solve.method_file import run_file
 from mpccgen.transforms import commutator, similarity
 from mpccgen.transforms.operators import Operator
 

@@ -11,7 +11,7 @@ from mpccgen.runtime.threads import team
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_each_block_is_counted_once(water, threads, monkeypatch):
-    monkeypatch.setattr(fitting, "CACHE_BYTES", 50_000)
+    monkeypatch.setattr("mpccgen.storage.work.CACHE_BYTES", 50_000)
     mol, density, occupied = water.mol, water.make_rdm1(), water.mo_coeff[:, :5]
     changes = np.random.default_rng(0).standard_normal(occupied.shape)
     functions = fitting.Fitting(mol, fitting_basis(mol, None, correlation=False))

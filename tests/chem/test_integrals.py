@@ -1,5 +1,6 @@
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,12 +9,17 @@ from pyscf import df, gto, lib, scf
 from mpccgen.chem.integrals import fitting
 from mpccgen.chem.orbitals.avas import avas
 from mpccgen.chem.orbitals.fragment import whole_space
-from mpccgen.chem.orbitals.transformed import Integrals, Storage, transform_memory
 from mpccgen.errors import InputError
+from mpccgen.methods.reference import Reference
+from mpccgen.settings import Settings
+from mpccgen.storage import work
+from mpccgen.storage.integrals import Storage, transform_memory
 
 
 def transform(mf, fragment, auxbasis=None, dtype=float, **storage):
-    return Integrals(mf, auxbasis).spin_blocks(fragment, Storage(np.dtype(dtype), **storage))[0]
+    problem = Reference(mf, Settings(auxbasis=auxbasis)).problem(fragment)
+    blocks = problem.integrals.blocks(problem.spins, Storage(np.dtype(dtype), **storage))
+    return SimpleNamespace(**problem.F, **{"J_vv": None} | blocks)
 
 
 def mp2_energy(integrals):
@@ -35,9 +41,10 @@ def pyscf_mp2_energy(mf, auxbasis):
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-6)])
 def test_blocks_equal_pyscfs(water, monkeypatch, spill, threads, dtype, tolerance):
-    for name, value in {"BLOCK_PAIRS": 40, "METRIC_ROWS": 25, "CACHE_BYTES": 25_000}.items():
+    for name, value in {"BLOCK_PAIRS": 40, "METRIC_ROWS": 25}.items():
         monkeypatch.setattr(fitting, name, value)
-    monkeypatch.setattr(fitting, "default_threads", lambda: threads)
+    monkeypatch.setattr(work, "CACHE_BYTES", 25_000)
+    monkeypatch.setattr(work, "default_threads", lambda: threads)
     fragment = avas(water, ["O 2p", "H 1s"], frozen=1)
     ours = transform(water, fragment, dtype=dtype, spill=spill)
     J = lib.unpack_tril(df.incore.cholesky_eri(water.mol, "cc-pvdz-ri"))
@@ -116,4 +123,4 @@ def test_predicted_memory_bounds_the_measured(rhf, spill):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     storage = Storage(np.dtype(np.float32), spill, work_bytes=0)
-    assert peak <= transform_memory({"o": 15, "v": 189, "Q": 504}, 204, storage) <= 1.5 * peak
+    assert peak <= transform_memory({"o": 15, "v": 189, "Q": 504, "N": 204}, storage) <= 1.5 * peak

@@ -10,9 +10,17 @@ from mpccgen.chem.input.molecule import estimate_sizes
 from mpccgen.chem.integrals.fitting import Fitting
 from mpccgen.chem.orbitals.avas import avas
 from mpccgen.chem.orbitals.fragment import Fragment, UnpairedOutside, check_fragment, whole_space, without_cut
-from mpccgen.chem.orbitals.transformed import Integrals, Storage, spin_fock_blocks, transform_memory
 from mpccgen.chem.orbitals.views import fragment_molden
 from mpccgen.errors import InputError
+from mpccgen.methods.reference import Reference
+from mpccgen.settings import Settings
+from mpccgen.spin import blocks_of, by_spin
+from mpccgen.storage.integrals import Storage, transform_memory
+
+
+def spin_fock_blocks(mf, fragment):
+    F = Reference(mf, Settings()).problem(fragment).F
+    return [dict(zip(F, blocks)) for blocks in zip(*map(blocks_of, F.values()))]
 
 
 @pytest.fixture(scope="module")
@@ -100,20 +108,22 @@ def test_an_unpaired_electron_outside_is_told(radical, atoms, is_outside):
 @pytest.mark.parametrize("field", [("oh.xyz", 2, None, "6-31g"), ("H 0 0 0", 2), ("H 0 0 0", 2, None, "sto-3g")])
 def test_both_spins_come_from_one_pass(radical, field, storage, monkeypatch):
     mf, passes, real = radical(*field), [], Fitting.integrals
-    with Integrals(mf, shared=True) as integrals:
-        J = integrals.fitting().integrals(float, False)[:]
+    with Reference(mf, Settings()) as reference:
+        J = reference.fitting().integrals(float, False)[:]
         monkeypatch.setattr(Fitting, "integrals", lambda *arguments: passes.append(1) or real(*arguments))
         for fragment in (whole_space(mf), avas(mf, minao="sto-3g")):
-            for own, blocks in zip(fragment.spins, integrals.spin_blocks(fragment, storage, np.inf), strict=True):
+            blocks = reference.integrals.blocks(reference.problem(fragment).spins, storage, np.inf)
+            for spin, own in enumerate(fragment.spins):
                 C = {"o": own.occupied, "v": own.virtual}
                 for p, q in ("oo", "ov", "vv")[: 3 if storage.with_vv else 2]:
-                    np.testing.assert_allclose(getattr(blocks, f"J_{p}{q}")[:], C[p].T @ J @ C[q], atol=1e-11)
+                    np.testing.assert_allclose(blocks_of(blocks[f"J_{p}{q}"])[spin][:], C[p].T @ J @ C[q], atol=1e-11)
     assert len(passes) == 1
 
 
 def test_the_estimate_grows_by_the_second_spins_blocks():
-    alpha, beta, n, Q = {"o": 21, "v": 379, "Q": 1000}, {"o": 20, "v": 380}, 400, 1000
-    extra = transform_memory(alpha, n, Storage(), beta) - transform_memory(alpha, n, Storage())
+    n, Q, both = 400, 1000, {"o": by_spin([21, 20]), "v": by_spin([379, 380])}
+    alpha = {"o": 21, "v": 379, "Q": Q, "N": n}
+    extra = transform_memory(alpha | both, Storage()) - transform_memory(alpha, Storage())
     assert extra == pytest.approx(8 * Q * (20 * n + 379 * 380 / 2), rel=0.02)
 
 

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from mpccgen.chem.integrals.packed import PackedStack, triangle
+from mpccgen.storage.packed import PackedStack, triangle
 
 ROWS = np.random.default_rng(0).standard_normal((40, triangle(9)))
 

@@ -1,25 +1,23 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from chemist import MOLECULES, VALENCE, WATER
 from distributed.comm.tcp import TCP
+from embedded import embedding
 from mpccgen.generated.mpcc import residual_exact_spectral_valence
 from pyscf import gto, scf
 from radicals import REFERENCES as OPEN_SHELLS
 from radicals import embedding_of
 
 import mpccgen
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.options import Options
-from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.integrals.packed import PackedStack, triangle
-from mpccgen.chem.orbitals.transformed import Integrals
-from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.cluster.shares import Shape, Spread
 from mpccgen.jobs.commands.energy import run
-from mpccgen.kernels.choice import choose
 from mpccgen.runtime import Executor
+from mpccgen.solve.choice import choose, is_shipped
+from mpccgen.solve.planning import Budget, plan_for
+from mpccgen.storage.packed import PackedStack, triangle
 
 TPA_3 = {"o": 22, "v": 270, "I": 22, "A": 16, "Q": 726}
 
@@ -29,8 +27,7 @@ def solved(system, **options):
 
 
 def observed(mf, fragment, observe, client):
-    options = Options(precision="double")
-    return Calculation(Integrals(mf), fragment, choose(), options, cluster=cluster_of(client)).solve(observe=observe)
+    return embedding(mf, fragment, precision="double", scheduler=client).solve(observe=observe)
 
 
 @pytest.mark.parametrize("workers", [1, 2, 3])
@@ -65,7 +62,7 @@ def test_every_route_gives_the_serial_energy(water, client, options):
 def test_a_users_method_travels_by_value(water, client):
     own = choose(drop="EPV")
     cc = solved(water, method=own, scheduler=client(2))
-    assert own.own
+    assert not is_shipped(own)
     assert cc.e_corr == pytest.approx(solved(water, method=own).e_corr, abs=1e-10)
 
 
@@ -107,10 +104,14 @@ def test_a_dry_run_starts_no_worker(monkeypatch):
     assert min(four["iteration_seconds"].values()) > 0
 
 
+def on(shape):
+    return Budget(cluster=shape and SimpleNamespace(shape=shape))
+
+
 def test_the_plan_counts_j_vv_on_the_workers_only():
     sizes = {"o": 10, "v": 1000, "I": 4, "A": 8, "Q": 2500}
     serial, remote, local = (
-        plan_job(choose(), sizes, 1010, cluster=shape) for shape in (None, Shape(8), Shape(8, local=True))
+        plan_for(choose(), sizes, budget=on(shape)) for shape in (None, Shape(8), Shape(8, local=True))
     )
     alike = replace(remote.executor, threads=local.executor.threads)
     J_vv = 2500 * triangle(1000) * 4
@@ -118,7 +119,7 @@ def test_the_plan_counts_j_vv_on_the_workers_only():
     assert J_vv / 8 < remote.cluster.worker_bytes < J_vv / 4
     assert local.bytes == replace(remote, executor=alike).bytes + 8 * remote.cluster.worker_bytes
     with pytest.raises(mpccgen.InputError, match="on each worker"):
-        plan_job(choose(), sizes, 1010, cluster=Shape(2, memory=2e9))
+        (budget := on(Shape(2, memory=2e9))).check(plan_for(choose(), sizes, budget=budget))
 
 
 @pytest.mark.parametrize("threads", [[1], [1, 1], [1, 3], [2] * 7, [1] * 500])

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import pytest
 
-from mpccgen.calculation.derivatives.plan import reverse_plan
-from mpccgen.calculation.planning import plan_job
-from mpccgen.kernels.choice import choose
-from mpccgen.kernels.modules import module_of
+from mpccgen.solve.choice import choose
+from mpccgen.solve.derivatives.plan import reverse_plan
+from mpccgen.solve.kernels.modules import module_of
+from mpccgen.solve.planning import plan_for
 
 BUTADIENE = {"o": 11, "v": 189, "I": 11, "A": 76, "T": 112, "Q": 504}  # in cc-pVTZ, with a frozen core
 
 
 @pytest.mark.parametrize("method", ["mpcc", "mpcc(t)", "ccsd(t)"])
 def test_a_gradient_costs_a_few_energies(method):
-    forward = plan_job(choose(method), BUTADIENE, 204)
+    forward = plan_for(choose(method), BUTADIENE)
     plan = reverse_plan(forward, has_cuts=True)
     assert plan.reverse_flops < 4 * replace(forward, ladder=None).flops  # the reverse pass keeps the dressed ladder
     for key, sizes in plan.passes:

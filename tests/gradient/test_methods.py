@@ -14,11 +14,11 @@ from pyscf import scf
 from pyscf.data import nist
 
 import mpccgen
-from mpccgen.calculation import planning
-from mpccgen.calculation.derivatives import plan as reverse_plans
-from mpccgen.calculation.plan import Plan
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.jobs import job
+from mpccgen.solve import planning
+from mpccgen.solve.derivatives import plan as reverse_plans
+from mpccgen.solve.plan import Plan
 
 VALENCE = {"ao": ["2p", "H 1s"], "frozen": "core"}
 CORRECTED = VALENCE | {"occupation": 5e-3}

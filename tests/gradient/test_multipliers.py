@@ -1,10 +1,12 @@
 """Lambda and the densities against PySCF, and the derivatives by F and J against differences of the energy."""
 
+from contextlib import contextmanager
 from copy import copy
 from functools import cache
 
 import numpy as np
 import pytest
+from embedded import embedding
 from mpccgen.equations import (
     A,
     B,
@@ -34,18 +36,10 @@ from mpccgen.equations import (
 from pyscf import cc, gto, scf
 
 import mpccgen
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.derivatives.cotangents import identities
-from mpccgen.calculation.derivatives.orbitals import NaturalCut, canonical_multipliers
-from mpccgen.calculation.derivatives.reverse import differentiate
-from mpccgen.calculation.natural import natural_orbitals, with_natural_virtuals
-from mpccgen.calculation.options import Options
-from mpccgen.chem.gradient.cuts import NarrowCut
 from mpccgen.chem.integrals.fitting import Fitting
-from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.errors import Missed, NoAnalyticGradient
-from mpccgen.kernels.choice import choose
-from mpccgen.runtime import Signature
+from mpccgen.methods.results import Counts
+from mpccgen.solve.derivatives.orbitals import NarrowNaturalCut, NaturalCut, canonical_multipliers
 
 AUXBASIS, STEP = "def2-svp-ri", 1e-5
 ATOMS = {
@@ -61,14 +55,19 @@ def mean_field(name):
     return scf.HF(mol).density_fit(AUXBASIS).run(conv_tol=1e-13, conv_tol_grad=1e-9)
 
 
-def calculation_of(mf, method, *, count=0, natural=0, **options):
-    """On one bond. `count` natural virtuals replace AVAS's, and `natural` ones are added to those."""
-    integrals, fragment = Integrals(mf, AUXBASIS), mpccgen.avas(mf, minao="6-31g", atoms=[0], threshold=0.75, frozen=1)
-    if count:
-        fragment = natural_orbitals(integrals, fragment).fragment(count)
-    if natural:
-        fragment = with_natural_virtuals(integrals, fragment, natural)
-    return Calculation(integrals, fragment, choose(method), Options(tolerance=1e-11, **options))
+def calculation_of(mf, method, *, count=0, triples_count=0, **options):
+    """On one bond. `count` natural virtuals replace AVAS's."""
+    fragment, n_spins = mpccgen.avas(mf, minao="6-31g", atoms=[0], threshold=0.75, frozen=1), 1 + mf.mol.spin
+    counts = Counts((0, count) * n_spins if count else None, (triples_count,) * n_spins if triples_count else None)
+    cuts = {"occupation": 1e-4 if count else None, "triples_occupation": 1e-4 if triples_count else None}
+    return embedding(mf, fragment, counts, method=method, auxbasis=AUXBASIS, tol=1e-11, **cuts, **options)
+
+
+@contextmanager
+def differentiated(calculation):
+    calculation.solve()
+    with calculation.derivative() as derivative:
+        yield derivative
 
 
 class Direction:
@@ -82,7 +81,7 @@ class Direction:
             change, duals = rng.standard_normal((n, n)) * (filling == filling[:, None]), mf.get_ovlp() @ orbitals
             change[0] = change[:, 0] = 0
             self.dF.append(duals @ (change + change.T) @ duals.T / 10)
-        dJ = rng.standard_normal((Integrals(mf, AUXBASIS).n_aux, n, n))
+        dJ = rng.standard_normal((embedding(mf, method="mp2", auxbasis=AUXBASIS).sizes["Q"], n, n))
         self.dJ = (dJ + dJ.transpose(0, 2, 1)) / 100
 
     def energy(self, step, method, options):
@@ -144,7 +143,7 @@ LADDER = Correction("ladder", u[I, J, A, B] * g_bare[A, C, B, D] * t2[I, J, C, D
 def test_the_derivatives_by_the_integrals(molecule, method, options):
     direction = Direction(mean_field(molecule))
     calculation = calculation_of(direction.mf, method, **options)
-    with differentiate(calculation, calculation.solve()) as derivative:
+    with differentiated(calculation) as derivative:
         slope = direction.slope(derivative.densities)
     up, down = (direction.energy(step, method, options) for step in (STEP, -STEP))
     assert abs(slope) > 1e-3
@@ -195,28 +194,19 @@ def test_linearly_dependent_fitting_functions_change_no_derivative(method):
 def test_what_has_no_derivative_is_refused():
     mf = mean_field("water")
     calculation = calculation_of(mf, "mpcc", low_level="boundary")
-    with pytest.raises(NoAnalyticGradient, match="boundary"), differentiate(calculation, calculation.solve()):
+    with pytest.raises(NoAnalyticGradient, match="boundary"), differentiated(calculation):
         pass
     squares = Diagram("squares", elementwise(t1[i, a], t1[i, a]) * 10)
     calculation = calculation_of(mf, TRACED.replace("traced", squares.expression).named("squares"))
-    with pytest.raises(NoAnalyticGradient, match="are mixed"), differentiate(calculation, calculation.solve()):
+    with pytest.raises(NoAnalyticGradient, match="are mixed"), differentiated(calculation):
         pass
-
-
-def test_an_unknown_argument_is_not_taken_for_an_identity():
-    calculation = calculation_of(mean_field("water"), "mp2")
-    signature = Signature("f", {"identity_O": ("o", "o"), "weight": ("o", "o")}, ("y",), ("o",), {})
-    with calculation.bound(calculation.plan()) as kernels:
-        assert np.array_equal(identities(signature, kernels, {"weight": 0})["identity_O"], np.eye(4))
-        with pytest.raises(TypeError, match="argument weight"):
-            identities(signature, kernels, {})
 
 
 def test_multipliers_that_do_not_converge_are_no_result():
     calculation = calculation_of(mean_field("water"), "ccsd")
-    solution = calculation.solve()
-    calculation.options = Options(max_cycle=3)
-    with pytest.raises(Missed, match="Lambda equations have a residual"), differentiate(calculation, solution):
+    calculation.solve()
+    calculation.settings = calculation.settings.replace(max_cycle=3)
+    with pytest.raises(Missed, match="Lambda equations have a residual"), calculation.derivative():
         pass
 
 
@@ -224,7 +214,7 @@ def test_a_cut_between_close_occupations_is_doubted():
     cut, slope = NaturalCut("The cut", "occupation", *np.hsplit(np.eye(3), [1])), np.triu(np.ones((3, 3)))
     assert not cut.multipliers(np.diag([1e-4, 9e-5, 1e-6]), slope)[1]
     (doubt,) = cut.multipliers(np.diag([1e-4, 0.999e-4, 1e-6]), slope)[1]
-    assert isinstance(doubt, NarrowCut)
+    assert isinstance(doubt, NarrowNaturalCut)
 
 
 def test_a_level_that_no_symmetry_makes_degenerate_is_refused():

@@ -16,12 +16,12 @@ from mpccgen.chem.gradient.response import respond
 from mpccgen.chem.gradient.support import check_differentiable
 from mpccgen.chem.integrals import fitting as fitting_module
 from mpccgen.chem.integrals.fitting import Fitting
-from mpccgen.chem.integrals.packed import PackedStack
 from mpccgen.chem.orbitals.avas import avas
 from mpccgen.chem.orbitals.fragment import Fragment, whole_space
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.errors import InputError, Missed, NoAnalyticGradient
+from mpccgen.storage.packed import PackedStack
 
 VALENCE = ["2p", "H 1s"]
 CHARGES = [(1.5, 1.9, -0.7, 0.6), (-2.0, 0.3, 1.6, -0.4)]
@@ -194,7 +194,7 @@ def test_no_memory_and_densities_on_disk_give_the_same(water, monkeypatch):
     mf, fitting, (spin,) = water
     expected = respond(*water).gradient
     monkeypatch.setattr(fitting_module, "BLOCK_PAIRS", 20)
-    monkeypatch.setattr(fitting_module, "CACHE_BYTES", 10_000)
+    monkeypatch.setattr("mpccgen.storage.work.CACHE_BYTES", 10_000)
     stack, lower = PackedStack(*spin.J_vv.shape[:2], float, spill=True), np.tril_indices(spin.J_vv.shape[1])
     stack.write(0, 0, spin.J_vv[:, *lower])
     assert abs(respond(mf, fitting, [replace(spin, J_vv=stack)], room=0).gradient - expected).max() < 1e-10

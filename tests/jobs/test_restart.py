@@ -152,4 +152,4 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_result(unfinished, monkey
 def test_jobs_can_be_pickled():
     original = job.read_job(WATER, Settings.of(drop="EPV", **VALENCE))
     copy = pickle.loads(pickle.dumps(original))
-    assert (copy.sizes(), copy.choice.digest) == (original.sizes(), original.choice.digest)
+    assert (copy.sizes(), copy.choice) == (original.sizes(), original.choice)

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.calculation.options import MAX_CYCLE
 from mpccgen.jobs.commands.equation import read_equation
 from mpccgen.jobs.job import checked_choice
 from mpccgen.jobs.settings import Settings
@@ -42,7 +41,7 @@ def read(name, value):
         ("tol", "1D-8", 1e-8),
         ("ao", "C 2p", ("C 2p",)),
         ("compare", "CCSD", "ccsd"),
-        ("max_cycle", None, MAX_CYCLE),
+        ("max_cycle", None, 200),
     ],
 )
 def test_spellings(name, value, meant):

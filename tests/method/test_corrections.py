@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from chemist import WATER
+from embedded import embedding
 from mpccgen.equations import (
     Correction,
     F_bare,
@@ -36,14 +37,12 @@ from pyscf import adc, cc, df, gto, scf
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.corrections import capped_ratio
-from mpccgen.calculation.planning import plan_job
 from mpccgen.chem.orbitals.fragment import whole_space
-from mpccgen.chem.orbitals.transformed import Integrals
 from mpccgen.dsl import Operation
-from mpccgen.kernels.choice import SHIPPED, Choice, choose
-from mpccgen.kernels.roles import Role
+from mpccgen.solve.choice import choose, digest_of, uncorrected
+from mpccgen.solve.corrections import capped_ratio
+from mpccgen.solve.kernels.keys import Role
+from mpccgen.solve.planning import Budget, plan_for
 
 AUXBASIS = "def2-universal-jkfit"
 BUTADIENE = {"o": 11, "v": 189, "I": 11, "A": 76, "T": 113, "Q": 504}
@@ -75,8 +74,8 @@ def test_mp3_is_a_correction_of_mp2_for_less_than_an_iteration():
     ours = mpccgen.MPCC(mf, auxbasis=AUXBASIS, method=MP3).run()
     assert ours.e_corr == pytest.approx(theirs.kernel_gs()[0], abs=1e-8)
     assert ours.e_corr == pytest.approx(ours.e_mp2 + ours.corrections["third_order"], abs=1e-12)
-    iteration = replace(plan_job(choose("ccsd"), BUTADIENE, 204), ladder=None).cost(Role.RESIDUAL)  # with its ladder
-    assert plan_job(choose(MP3), BUTADIENE, 204).flops < 1.1 * iteration
+    iteration = replace(plan_for(choose("ccsd"), BUTADIENE), ladder=None).cost(Role.RESIDUAL)  # with its ladder
+    assert plan_for(choose(MP3), BUTADIENE).flops < 1.1 * iteration
 
 
 def test_a_variant_is_corrected_towards_its_own_diagrams():
@@ -93,32 +92,30 @@ def test_a_variant_is_corrected_towards_its_own_diagrams():
 def test_a_correction_is_part_of_a_methods_identity():
     residual = Correction("second_order", u[i, j, a, b] * r2[i, j, a, b])
     methods = [mpcc.prune("EPV").correct(*each) for each in ([], [second_order], [residual], [second_order, triples])]
-    assert len({choose(method).digest for method in methods}) == 4
-    assert choose(mpcc.correct(second_order).named("mine")).uncorrected == choose("mpcc")
+    assert len({digest_of(method) for method in methods}) == 4
+    assert uncorrected(mpcc.correct(second_order).named("mine")) == choose("mpcc")
 
 
 def test_stopped_triples_go_on_in_other_degenerate_orbitals(monkeypatch):
     monkeypatch.setattr("mpccgen.runtime.resumable.SECONDS", 0)
     mf, snapshots = mean_field("N 0 0 0; N 0 0 1.1"), []
-    whole = Calculation(Integrals(mf), whole_space(mf), choose("ccsd(t)")).solve(observe=snapshots.append)
+    whole = embedding(mf, method="ccsd(t)").solve(observe=snapshots.append)
     stopped = next(s for s in snapshots if s.corrections and 0.4 < s.corrections.share < 1)
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(7, 7)))[0]
     other, shares = replace(whole_space(mf), occ_fragment=whole_space(mf).occ_fragment @ turn), []
-    resumed = Calculation(Integrals(mf), other, choose("ccsd(t)")).solve(
-        stopped, lambda s: shares.append(s.corrections)
-    )
+    resumed = embedding(mf, other, method="ccsd(t)").solve(stopped, lambda s: shares.append(s.corrections))
     assert min(each.share for each in shares) == stopped.corrections.share
     assert resumed.corrections == pytest.approx(whole.corrections, abs=1e-9)
 
 
 def test_the_plan_covers_the_corrections():
-    plain, corrected = (plan_job(choose(name), BUTADIENE, 204) for name in ("mpcc", "mpcc(t)"))
+    plain, corrected = (plan_for(choose(name), BUTADIENE) for name in ("mpcc", "mpcc(t)"))
     assert 0.9e12 < corrected.correction_flops < 1.15e12
     assert corrected.flops == plain.flops + corrected.correction_flops
-    canonical = plan_job(choose("ccsd(t)"), BUTADIENE | {"T": 189}, 204)
+    canonical = plan_for(choose("ccsd(t)"), BUTADIENE | {"T": 189})
     assert list(canonical.leaner())[-1].bytes > 4 * 11 * 189**3
     with pytest.raises(InputError, match="needs about"):
-        plan_job(choose("ccsd(t)"), BUTADIENE | {"T": 189}, 204, limit=400e6)
+        Budget(400e6).check(plan_for(choose("ccsd(t)"), BUTADIENE | {"T": 189}, budget=Budget(400e6)))
 
 
 def test_the_factors_of_the_triples():
@@ -185,13 +182,6 @@ def test_a_level_shift_weakens_the_triples():
 
 def test_natural_virtuals_leave_no_warning_about_those_of_avas():
     assert not mpccgen.MPCC(mean_field(basis="cc-pvdz"), occupation=1e-2).warnings
-
-
-@pytest.mark.parametrize("name", SHIPPED)
-def test_what_a_run_knows_without_sympy_is_what_is_declared(name):
-    shipped = choose(name)
-    declared = Choice(name, shipped.method.fragment, shipped.method)
-    assert (shipped.fragment, shipped.correction_kinds) == (declared.fragment, declared.correction_kinds)
 
 
 def test_the_corrected_methods_run_without_sympy():

@@ -6,17 +6,16 @@ import pytest
 from mpccgen.equations import ccsd, kernels, mpcc
 from sympy import Poly, symbols
 
-from mpccgen.calculation.low_levels import EXACT
-from mpccgen.calculation.planning import plan_job
 from mpccgen.compiler import plan
 from mpccgen.compiler.cost import contractions, flops
 from mpccgen.compiler.schedule import walk
-from mpccgen.kernels.choice import choose
-from mpccgen.kernels.declarations import declaration
-from mpccgen.kernels.keys import Form, Key, Regime
-from mpccgen.kernels.modules import module_of
-from mpccgen.kernels.roles import Role
 from mpccgen.runtime import Executor
+from mpccgen.solve.choice import choose
+from mpccgen.solve.kernels.declarations import declaration
+from mpccgen.solve.kernels.keys import Form, Key, Regime, Role
+from mpccgen.solve.kernels.modules import module_of
+from mpccgen.solve.low_levels import EXACT
+from mpccgen.solve.planning import plan_for
 from mpccgen.workbench.generate import known_keys
 
 WHOLE, FRAGMENT = symbols("o v Q"), symbols("I A")
@@ -87,14 +86,14 @@ def test_a_micro_iteration_knows_only_the_fragment():
     [("mpcc", HEXATRIENE, 185, 965), ("mpcc", BUTADIENE, 220, 1450), ("ccsd", BUTADIENE, 1295, 7300)],
 )
 def test_gigaflop_ceilings(method, sizes, iteration, run):
-    job = plan_job(choose(method), sizes, sizes["o"] + sizes["v"])
-    assert job.kernel(Role.RESIDUAL).flops(job.sizes, Executor(threads=2)) <= iteration * 1e9
+    job = plan_for(choose(method), sizes)
+    assert module_of(job.key(Role.RESIDUAL)).flops(job.sizes, Executor(threads=2)) <= iteration * 1e9
     assert job.flops <= run * 1e9
 
 
 def test_the_cheaper_plan_is_chosen():
     def route(**sizes):
-        job = plan_job(choose("mpcc"), sizes, sizes["o"] + sizes["v"])
+        job = plan_for(choose("mpcc"), sizes)
         return job.form, job.regime
 
     assert route(**HEXATRIENE) == ("spectral", "valence")

@@ -11,7 +11,9 @@ from pyscf import df, gto, lib, scf
 
 import mpccgen
 from mpccgen.cli.app import execute
-from mpccgen.kernels.choice import choose
+from mpccgen.solve.choice import choose, digest_of
+from mpccgen.solve.kernels.keys import Key, Role
+from mpccgen.solve.kernels.modules import cache_entry
 
 WATER = str(Path(__file__).parents[1] / "molecules" / "water.xyz")
 KAPPA_MP2 = """
@@ -66,15 +68,17 @@ def test_kappa_mp2_of_an_open_shell(kappa_mp2):
     for (J, gaps), (K, others) in product(spins, repeat=2):
         g, D = np.einsum("Qia,Qjb->iajb", J, K), gaps[:, :, None, None] + others
         expected -= np.sum(g * (g - g.swapaxes(1, 3) if J is K else g) * (1 - np.exp(-1.1 * D)) ** 2 / D) / 2
-    method = choose(kappa_mp2).method
+    method = choose(kappa_mp2)
     found = mpccgen.MPCC(mf, method=method.with_energy(parameter("kappa") * method.energy)).run()
     assert found.e_corr == pytest.approx(1.1 * expected, abs=1e-7)
 
 
 def test_values_tell_checkpoints_apart_but_not_kernels():
     first, second = choose(SHIFTED), choose(SHIFTED, given={"shift": 0.1})
-    assert first.digest != second.digest and first.code_digest == second.code_digest
-    assert first.code_digest != choose(SHIFTED.with_denominator(lambda D, shift: D + 2 * shift)).code_digest
+    assert digest_of(first) != digest_of(second)
+    other = choose(SHIFTED.with_denominator(lambda D, shift: D + 2 * shift))
+    assert cache_entry(Key(Role.RESIDUAL, first)) == cache_entry(Key(Role.RESIDUAL, second))
+    assert cache_entry(Key(Role.RESIDUAL, first)) != cache_entry(Key(Role.RESIDUAL, other))
 
 
 @pytest.mark.parametrize(

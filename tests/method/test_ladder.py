@@ -7,10 +7,10 @@ import pytest
 from embedded import water
 from mpccgen.equations import ccsd
 
-from mpccgen.calculation import ladder, planning
-from mpccgen.calculation.ladder import Ladder, LadderPlan
-from mpccgen.calculation.planning import plan_job
-from mpccgen.kernels.choice import choose
+from mpccgen.solve import ladder, planning
+from mpccgen.solve.choice import choose
+from mpccgen.solve.ladder import Ladder
+from mpccgen.solve.planning import Budget, plan_for
 from mpccgen.spin import by_spin
 
 BUTADIENE = {"o": 15, "v": 189, "I": 15, "A": 71, "Q": 504}
@@ -25,11 +25,11 @@ def random_arrays(o, v, Q):
 @pytest.fixture
 def always_apart(monkeypatch):
     """Returns the list of the passes that took the ladder apart."""
-    passes, contract = [], Ladder.__call__
+    passes, contract = [], Ladder.terms
     monkeypatch.setattr(planning, "LADDER_FROM", 1)
     monkeypatch.setattr(planning, "LADDER_PAYS", np.inf)
     monkeypatch.setattr(ladder, "EDGE", 6)
-    monkeypatch.setattr(Ladder, "__call__", lambda *arguments: passes.append(1) or contract(*arguments))
+    monkeypatch.setattr(Ladder, "terms", lambda *arguments: passes.append(1) or contract(*arguments))
     return passes
 
 
@@ -37,20 +37,20 @@ def always_apart(monkeypatch):
 def test_it_is_the_plain_contraction_in_every_pass(o, v, threads, monkeypatch):
     monkeypatch.setattr(ladder, "EDGE", 3)
     J, t2 = random_arrays(o, v, 19)
-    contracted = Ladder(LadderPlan(o, v, 19, threads), J, np.dtype(float))
+    operands = (apart := Ladder(o, v, 19, threads)).operands(J, np.dtype(float))
     for t in (t2, t2**2):
-        found = contracted(t)
+        found = apart.terms(t, operands)
         for block in ("vv", "ov"):
             expected = np.einsum("Qpc,Qbd,ijcd->ijpb", J[f"J_{block}"], J["J_vv"], t, optimize=True)
             np.testing.assert_allclose(found[f"ladder_{block}"], expected, atol=1e-10)
 
 
 def test_it_predicts_its_memory():
-    plan, (J, t2) = LadderPlan(6, 50, 100, 1), random_arrays(6, 50, 100)
+    plan, (J, t2) = Ladder(6, 50, 100, 1), random_arrays(6, 50, 100)
     predicted = plan.held_bytes(8) + plan.bytes_with(0, 8)  # which imports the kernels
     tracemalloc.start()
     try:
-        Ladder(plan, J, np.dtype(float))(t2)
+        plan.terms(t2, plan.operands(J, np.dtype(float)))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -73,7 +73,7 @@ def test_the_density_is_the_same(request):
 
 
 def test_ccsd_keeps_the_integrals_where_they_fit():
-    kept, dressed = (plan_job(choose("ccsd"), BUTADIENE, 204, limit=limit) for limit in (4e9, 1.3e9))
+    kept, dressed = (plan_for(choose("ccsd"), BUTADIENE, budget=Budget(limit)) for limit in (4e9, 1.3e9))
     assert kept.ladder and kept.flops < 3.6e12
     assert min(lean.bytes for lean in kept.leaner()) < 1e9
     assert not dressed.ladder and dressed.micro_cycles and dressed.flops < 7.1e12
@@ -81,6 +81,6 @@ def test_ccsd_keeps_the_integrals_where_they_fit():
 
 def test_other_runs_keep_the_dressed_ladder():
     cation = {name: by_spin([size, size]) if name != "Q" else size for name, size in BUTADIENE.items()}
-    assert not plan_job(choose("mpcc"), BUTADIENE, 204).ladder
-    assert not plan_job(choose("ccsd"), cation, 204).ladder
-    assert not plan_job(choose("ccsd"), {"o": 5, "v": 53, "Q": 141}, 58).ladder
+    assert not plan_for(choose("mpcc"), BUTADIENE).ladder
+    assert not plan_for(choose("ccsd"), cation).ladder
+    assert not plan_for(choose("ccsd"), {"o": 5, "v": 53, "Q": 141}).ladder

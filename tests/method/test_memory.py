@@ -9,14 +9,13 @@ from embedded import water
 from mpccgen.generated.common import correction_triples
 
 from mpccgen import InputError
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.planning import plan_job
 from mpccgen.compiler.interpreter import random_arguments
 from mpccgen.compiler.restrict import restrict
-from mpccgen.kernels.choice import choose
-from mpccgen.kernels.declarations import declaration
-from mpccgen.kernels.modules import call, module_of
 from mpccgen.runtime import Domain, Executor, TileLoop, eig
+from mpccgen.solve.choice import choose
+from mpccgen.solve.kernels.declarations import declaration
+from mpccgen.solve.kernels.modules import call, module_of
+from mpccgen.solve.planning import Budget, plan_for
 from mpccgen.workbench.generate import known_keys
 
 OCTATETRAENE = {"o": 29, "v": 351, "I": 29, "A": 21, "Q": 948}
@@ -46,11 +45,12 @@ def test_a_kernel_predicts_its_memory(method, name):
 
 def test_a_lower_limit_spills_and_the_amount_that_a_refusal_names_is_enough():
     def planned(limit):
-        return plan_job(choose("mpcc"), OCTATETRAENE, 380, limit=limit)
+        Budget(limit).check(plan := plan_for(choose("mpcc"), OCTATETRAENE, budget=Budget(limit)))
+        return plan
 
     free = planned(np.inf)
-    assert not free.spill
-    assert planned(0.9 * free.bytes).spill
+    assert not free.storage.spill
+    assert planned(0.9 * free.bytes).storage.spill
     with pytest.raises(InputError, match="needs about") as refusal:
         planned(1e8)
     needed = 1e6 * int(re.search(r"about (\d+) MB", str(refusal.value))[1])
@@ -58,22 +58,22 @@ def test_a_lower_limit_spills_and_the_amount_that_a_refusal_names_is_enough():
 
 
 def test_the_leanest_plan_keeps_tiles_that_are_worth_running():
-    leanest = list(plan_job(choose("mpcc"), OCTATETRAENE, 380).leaner())[-1]
+    leanest = list(plan_for(choose("mpcc"), OCTATETRAENE).leaner())[-1]
     triangle = Domain((351, 351), ((0, 1), (1, 0)))
     loop = TileLoop(triangle, {(0,): lambda m, n: 10**7 * m * n}, 0, live=lambda m, n: 10**9)  # no tile fits the budget
     assert leanest.executor.edge_of(loop) >= 7
 
 
 def test_the_leanest_plan_gives_the_same_energy(monkeypatch):
-    expected, planned, plans = water().run(conv_tol=1e-9).e_corr, Calculation.plan, []
+    expected, planned, plans = water().run(conv_tol=1e-9).e_corr, plan_for, []
 
-    def leanest(*arguments):
-        plans.extend(planned(*arguments).leaner())
+    def leanest(*arguments, **options):
+        plans.extend(planned(*arguments, **options).leaner())
         return plans[-1]
 
-    monkeypatch.setattr(Calculation, "plan", leanest)
+    monkeypatch.setattr("mpccgen.solve.solution.plan_for", leanest)
     lean = water().run(conv_tol=1e-9)
-    assert plans[-1].spill
+    assert plans[-1].storage.spill
     assert lean.e_corr == pytest.approx(expected, abs=1e-9)
 
 

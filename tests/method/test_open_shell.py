@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from embedded import mean_field
+from embedded import embedding, mean_field
 from mpccgen.equations import mp2
+from mpccgen.equations.methods import METHODS
 from pyscf import cc, df, gto, scf
 from radicals import REFERENCES, embedding_of, radical, variant
 
 import mpccgen
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.calculation.planning import plan_job
-from mpccgen.chem.orbitals.transformed import Integrals
-from mpccgen.kernels.choice import SHIPPED, choose
-from mpccgen.kernels.keys import Lift
+from mpccgen.solve.choice import choose
+from mpccgen.solve.kernels.keys import Lift
+from mpccgen.solve.planning import Budget, plan_for
 from mpccgen.spin import by_spin
 
 HYDROXYL = next(iter(REFERENCES))
@@ -41,7 +40,7 @@ def test_references(line):
     assert ours.e_corr == pytest.approx(case["e_corr"], abs=1e-8 if "(" in line else 1e-6)
 
 
-@pytest.mark.parametrize("method", [*SHIPPED, variant(0), variant(1), SHIFTED_MP2], ids=lambda m: choose(m).name)
+@pytest.mark.parametrize("method", [*METHODS, variant(0), variant(1), SHIFTED_MP2], ids=lambda m: choose(m).name)
 def test_a_singlet_through_a_uhf_has_the_closed_shells_results(method):
     closed = mean_field("water", "6-31g")
     runs = [
@@ -116,8 +115,8 @@ def test_a_snapshot_is_carried_to_other_orbitals_of_each_spin():
         turns = {name: np.linalg.qr(rng.standard_normal((x.shape[1],) * 2))[0] for name, x in blocks.items()}
         return replace(own, **{name: x @ turns[name] for name, x in blocks.items()})
 
-    first = Calculation(Integrals(mf), fragment, choose()).solve(observe=snapshots.append)
-    other = Calculation(Integrals(mf), mpccgen.Fragment.of_spins(list(map(mixed, fragment.spins))), choose())
+    first = embedding(mf, fragment).solve(observe=snapshots.append)
+    other = embedding(mf, mpccgen.Fragment.of_spins(list(map(mixed, fragment.spins))))
     again = other.solve(snapshots[-1].as_start())
     assert (again.iterations, again.e_corr) == (1, pytest.approx(first.e_corr, abs=1e-9))
 
@@ -133,8 +132,8 @@ def test_natural_virtuals_are_added_for_each_spin():
 
 def test_a_memory_limit_gives_a_leaner_plan_or_a_refusal():
     pairs = {"o": (29, 28), "v": (351, 352), "I": (29, 28), "A": (21, 22)}
-    problem = choose(), {name: by_spin(pair) for name, pair in pairs.items()} | {"Q": 948}, 388
-    free = plan_job(*problem)
-    assert plan_job(*problem, limit=0.8 * free.bytes).bytes <= 0.8 * free.bytes
+    problem = choose(), {name: by_spin(pair) for name, pair in pairs.items()} | {"Q": 948}
+    free = plan_for(*problem)
+    assert plan_for(*problem, budget=Budget(0.8 * free.bytes)).bytes <= 0.8 * free.bytes
     with pytest.raises(mpccgen.InputError, match="Raise --max-memory"):
-        plan_job(*problem, limit=0.2 * free.bytes)
+        (budget := Budget(0.2 * free.bytes)).check(plan_for(*problem, budget=budget))

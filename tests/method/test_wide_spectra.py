@@ -8,7 +8,7 @@ from pyscf import gto, scf
 
 import mpccgen
 from mpccgen.errors import Missed
-from mpccgen.solver.boundary import Boundary
+from mpccgen.solve.boundary import Boundary
 
 MOLECULES = {
     "CuH": ("Cu 0 0 0; H 0 0 1.463", "def2-svp"),

@@ -12,7 +12,7 @@ from chemist import forbid_scf, stretched
 
 from mpccgen.cli.app import execute
 from mpccgen.jobs import compute, migration
-from mpccgen.solver.stopping import WEIGHTS
+from mpccgen.solve.stopping import WEIGHTS
 
 RELEASE = Path(__file__).parent / "630fe4c"
 PROMISED = json.loads((RELEASE / "promised.json").read_text())["checkpoints"]

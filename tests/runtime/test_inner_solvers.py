@@ -5,12 +5,12 @@ import pytest
 from scipy.linalg import block_diag, expm
 
 from mpccgen.errors import InputError, Missed
-from mpccgen.kernels.choice import choose
-from mpccgen.kernels.declarations import declaration
-from mpccgen.kernels.modules import module_of
 from mpccgen.runtime import eig, minimax
 from mpccgen.runtime.chebyshev import exponentials
 from mpccgen.runtime.quadrature import Quadrature, Refitted, fit_reciprocal
+from mpccgen.solve.choice import choose
+from mpccgen.solve.kernels.declarations import declaration
+from mpccgen.solve.kernels.modules import module_of
 from mpccgen.workbench.check import kernel_error
 from mpccgen.workbench.generate import known_keys
 

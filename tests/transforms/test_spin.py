@@ -12,18 +12,17 @@ from mpccgen.equations.open_shell import is_antisymmetric, with_spins
 from mpccgen.equations.tensors import r2
 from radicals import variant
 
-from mpccgen.calculation.corrections import capped_ratio
-from mpccgen.calculation.low_levels import BOUNDARY, DENSE, EXACT
 from mpccgen.compiler.interpreter import interpret, random_arguments
 from mpccgen.dsl import Correction, Definition, Diagram, Kernel, Operation, P, Solve, Tensor, elementwise
 from mpccgen.emit import load
 from mpccgen.errors import DeclarationError
-from mpccgen.kernels.choice import choose
-from mpccgen.kernels.declarations import declaration
-from mpccgen.kernels.keys import Form, Key, Lift, Regime
-from mpccgen.kernels.modules import call, module_of
-from mpccgen.kernels.roles import Role
 from mpccgen.runtime import Executor, eig
+from mpccgen.solve.choice import choose
+from mpccgen.solve.corrections import capped_ratio
+from mpccgen.solve.kernels.declarations import declaration
+from mpccgen.solve.kernels.keys import Form, Key, Lift, Regime, Role
+from mpccgen.solve.kernels.modules import call, module_of
+from mpccgen.solve.low_levels import BOUNDARY, DENSE, EXACT
 from mpccgen.spin import BySpin, Spin, SpinBlock, by_spin, named_blocks
 from mpccgen.transforms.spin import unrestricted
 

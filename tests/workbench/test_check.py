@@ -27,14 +27,13 @@ from mpccgen.equations import (
     u,
 )
 
-from mpccgen.calculation.low_levels import DENSE
 from mpccgen.dsl import Definition, Diagram, Intermediate, P, Tensor
 from mpccgen.emit import load
-from mpccgen.kernels.choice import choose
-from mpccgen.kernels.declarations import declaration
-from mpccgen.kernels.keys import Key
-from mpccgen.kernels.modules import module_of
-from mpccgen.kernels.roles import Role
+from mpccgen.solve.choice import choose
+from mpccgen.solve.kernels.declarations import declaration
+from mpccgen.solve.kernels.keys import Key, Role
+from mpccgen.solve.kernels.modules import module_of
+from mpccgen.solve.low_levels import DENSE
 from mpccgen.workbench.check import TOLERANCE, compare_equations, kernel_error
 from mpccgen.workbench.theories import theory_named
 
@@ -131,7 +130,7 @@ def test_another_theory_is_the_standard(method_file):
         comparisons = compare_equations(method, theory_named(name))
         return {diagram for comparison in comparisons for d in comparison.differences for diagram in d.diagrams}
 
-    qcisd, ccd = choose(method_file(QCISD)).method, ccsd.remove("singles", "singles-mp1")
+    qcisd, ccd = choose(method_file(QCISD)), ccsd.remove("singles", "singles-mp1")
     assert not differing(qcisd, "QCISD")
     assert differing(qcisd.scale("r1", 2), "qcisd") == {"r1"}
     assert differing(qcisd, "lccsd") == {"r1", "r2"}

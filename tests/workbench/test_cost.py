@@ -4,12 +4,11 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from embedded import embedding
 
 import mpccgen
-from mpccgen.calculation.calculation import Calculation
-from mpccgen.chem.orbitals.transformed import Integrals
-from mpccgen.kernels.choice import choose
 from mpccgen.runtime import record
+from mpccgen.solve.choice import choose
 from mpccgen.workbench.cost_profile import profile
 from mpccgen.workbench.cost_subject import EXAMPLE, Subject, read_sizes, subject_of
 
@@ -28,8 +27,8 @@ def costs_of(method="mpcc", sizes=None, *, dca=True, drop=(), **options):
     ("method", "options"), [("mpcc", {}), ("mpcc", {"form": "laplace"}), ("ccsd", {}), ("mp2", {})], ids=str
 )
 def test_reported_flops_are_those_counted(water, method, options):
-    cc = Calculation(Integrals(water[0]), water[1], choose(method))
-    costs = Subject(cc.sizes, cc.n_ao, "", options, cc).costs(choose(method))
+    cc = embedding(*water, method=method)
+    costs = Subject(cc.sizes, "", options, cc).costs(choose(method))
     costs.plan.executor.edge = 7
     measured = profile(costs, cc)
     assert sum(step["flops"] for step in measured["contractions"]) == costs.flops

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from mpccgen.kernels.choice import choose
+from mpccgen.solve.choice import choose, is_shipped
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -41,7 +41,7 @@ def test_the_examples_run(page, command, water_file, tmp_path):
         if kind == "python" and (file := re.match(r"# (\w+\.py)\n", block)):
             (tmp_path / file[1]).write_text(block, encoding="utf-8")
             if "method =" in block:
-                assert choose(tmp_path / file[1]).own
+                assert not is_shipped(choose(tmp_path / file[1]))
         elif kind == "python":
             exec(block, names)
         for session in re.split(r"^\$ ", block, flags=re.M)[1:] if kind == "console" else ():

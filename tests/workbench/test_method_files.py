@@ -11,7 +11,7 @@ from mpccgen.equations import mpcc
 from pyscf import gto, scf
 
 import mpccgen
-from mpccgen.kernels.choice import choose
+from mpccgen.solve.choice import choose
 
 WATER = {
     " ".join(word for word in shlex.split(case["run"])[3:] if word not in ("--ao", "O 2p", "H 1s")): case["e_corr"]
@@ -83,7 +83,7 @@ def test_an_error_is_shown_with_its_line(command, method_file, line, message):
 def test_a_file_is_read_however_it_was_saved(tmp_path, encoding, newline):
     text = "# Møller\nfrom mpccgen.equations import mpcc\nmethod = mpcc.prune('EPV').named('é')\n"
     (tmp_path / "saved.py").write_text(text, encoding=encoding, newline=newline)
-    assert choose(tmp_path / "saved.py").method == mpcc.prune("EPV").named("é")
+    assert choose(tmp_path / "saved.py") == mpcc.prune("EPV").named("é")
 
 
 def test_only_the_dense_kernels_hold_when_the_environment_changes(command, method_file, tmp_path):

@@ -11,7 +11,7 @@ from random_kernels import OPERATIONS, random_arrays, random_kernel, random_size
 from mpccgen.compiler import interpret
 from mpccgen.dsl.digest import digest
 from mpccgen.emit.script import kernel_script
-from mpccgen.kernels.choice import choose
+from mpccgen.solve.choice import choose
 
 OWN = """
 from sympy import S, exp, sqrt
@@ -33,7 +33,7 @@ kernel = Kernel("f", [z[I, c]], [Definition(z[I, c], F[I, a, b] * y[a, b, c])], 
 def test_a_shown_method_is_the_same_method(command, method_file, tmp_path, name):
     name = method_file(OWN) if name == "own" else name
     assert command("show", name, "--out", "pasted.py")[0] == 0
-    pasted, original = choose(tmp_path / "pasted.py").method, choose(name).method
+    pasted, original = choose(tmp_path / "pasted.py"), choose(name)
     assert digest(pasted) == digest(original)
     assert [(d.name, d.title) for d in pasted.diagrams] == [(d.name, d.title) for d in original.diagrams]
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpccgen.chem.integrals.packed import PackedStack
 from mpccgen.chem.orbitals.fragment import Fragment
+from mpccgen.storage.packed import PackedStack
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,10 @@ from typing import Protocol
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.integrals.fitting import Fitting, Rows, dealt_rows, row_blocks
-from mpccgen.chem.integrals.packed import PackedStack, lower_positions
+from mpccgen.chem.integrals.fitting import Fitting
 from mpccgen.runtime.threads import each
+from mpccgen.storage.packed import PackedStack, lower_positions
+from mpccgen.storage.work import Rows, dealt_rows, row_blocks
 
 from .one_electron import atoms_of_functions, by_atom
 from .three_centre import fitted_gradient, integrals_within

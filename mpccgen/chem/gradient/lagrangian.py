@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpccgen.chem.integrals.fitting import Rows, dealt_rows
-from mpccgen.chem.integrals.packed import PackedStack, lower_positions
 from mpccgen.chem.scf.determinant import Space
 from mpccgen.runtime.threads import each
+from mpccgen.storage.packed import PackedStack, lower_positions
+from mpccgen.storage.work import Rows, dealt_rows
 
 from .densities import Densities
 

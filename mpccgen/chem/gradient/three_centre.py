@@ -6,9 +6,10 @@ from contextlib import closing, contextmanager
 import numpy as np
 from pyscf import gto
 
-from mpccgen.chem.integrals.fitting import Fitting, Shells, thread_bytes
-from mpccgen.chem.integrals.packed import PackedStack, triangle
+from mpccgen.chem.integrals.fitting import Fitting, Shells
 from mpccgen.runtime.threads import default_threads, each, team, team_size
+from mpccgen.storage.packed import PackedStack, triangle
+from mpccgen.storage.work import thread_bytes
 
 from .one_electron import atoms_of_functions, two_centre_gradient
 

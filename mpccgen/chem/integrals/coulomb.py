@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpccgen.chem.integrals.fitting import Rows, dealt_rows
-from mpccgen.chem.integrals.packed import PackedStack, triangle
 from mpccgen.runtime.threads import each
+from mpccgen.storage.packed import PackedStack, triangle
+from mpccgen.storage.work import Rows, dealt_rows
 
 Move = tuple[np.ndarray, np.ndarray]  # occupied orbitals, and what each gains
 

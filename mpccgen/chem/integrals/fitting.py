@@ -7,16 +7,13 @@ import scipy.linalg
 from numpy.typing import DTypeLike
 from pyscf import df, gto
 
-from mpccgen.chem.integrals.packed import PackedStack, triangle
-from mpccgen.runtime.threads import default_threads, each, team, team_size
+from mpccgen.runtime.threads import each, team
+from mpccgen.storage.packed import PackedStack, triangle
+from mpccgen.storage.work import BLOCK_PAIRS, METRIC_ROWS
 
 LINEAR_DEPENDENCE = 1e-12  # in a metric with a unit diagonal, smaller eigenvalues are close to rounding errors
-BLOCK_PAIRS = 1024  # orbital pairs in a task: enough for a fast matrix product
-METRIC_ROWS = 96  # rows of the metric in a product: few, so that the zeros above its diagonal are skipped
-CACHE_BYTES = 1 << 21  # unpacked matrices in a task: they should stay in the cache
 
 Shells = tuple[int, int]  # a run of them
-Rows = tuple[int, int]  # likewise
 
 
 class Fitting:
@@ -111,31 +108,6 @@ class Fitting:
             if self._pairs_before(shell + 1) - self._pairs_before(edges[-1]) > BLOCK_PAIRS:
                 edges.append(shell)
         return list(zip(edges, [*edges[1:], self._shells]))
-
-
-def row_blocks(stack: PackedStack) -> list[Rows]:
-    """Runs of a stack's matrices that fit the cache when unpacked."""
-    step = max(1, CACHE_BYTES // max(1, stack.shape[1] ** 2 * stack.dtype.itemsize))
-    return [(start, min(start + step, len(stack))) for start in range(0, len(stack), step)]
-
-
-def dealt_rows(stack: PackedStack) -> list[list[Rows]]:
-    """A share of those runs for each thread of the team."""
-    blocks, threads = row_blocks(stack), team_size()
-    return [blocks[thread::threads] for thread in range(threads)]
-
-
-def thread_bytes(n_ao: int, n_aux: int) -> int:
-    """The work memory of one thread: an f shell's row of bare integrals, or a few unpacked matrices."""
-    pairs = min(triangle(n_ao), max(BLOCK_PAIRS, 7 * n_ao))
-    return max(8 * pairs * (n_aux + 2 * METRIC_ROWS), 4 * max(CACHE_BYTES, 8 * n_ao**2))
-
-
-def threads_within(work_bytes: float | None, n_ao: int, n_aux: int) -> int:
-    """As many of the allowed threads as the work memory holds, and at least one."""
-    if work_bytes is None:
-        return default_threads()
-    return int(max(1, min(default_threads(), work_bytes / thread_bytes(n_ao, n_aux))))
 
 
 def _inverse_root(metric: np.ndarray) -> np.ndarray:

@@ -95,10 +95,6 @@ class Fragment:
         """With these in place of its own."""
         return replace(self, remarks=tuple(remarks), warnings=())
 
-    def has_orbitals_of(self, other: "Fragment") -> bool:
-        """Whether the orbitals of one spin are the very same, in the same order."""
-        return np.array_equal(self.occupied, other.occupied) and np.array_equal(self.virtual, other.virtual)
-
     def __repr__(self) -> str:
         counts = [f"{s.n_frag_occ} of {s.n_occ} occupied, {s.n_frag_vir} of {s.n_vir} virtual" for s in self.spins]
         return f"<Fragment: {'; beta: '.join(counts)}>"

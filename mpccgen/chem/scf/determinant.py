@@ -9,8 +9,8 @@ import scipy.linalg
 from pyscf import scf
 
 from mpccgen.chem.integrals.coulomb import Move, orbital_responses
-from mpccgen.chem.integrals.packed import PackedStack
 from mpccgen.chem.spin import reference_of
+from mpccgen.storage.packed import PackedStack
 
 # Larger orbital coefficients come of nearly dependent functions, and cancel beyond what float32 resolves.
 FLOAT32_COEFFICIENT = 100

@@ -8,13 +8,13 @@ import numpy as np
 from pyscf import df, gto, lib, scf
 
 from mpccgen.chem.basis.survey import fitting_basis
-from mpccgen.chem.integrals.packed import triangle
 from mpccgen.chem.scf.convergence import Guess, check_stability_mode, converge, judged
 from mpccgen.chem.scf.determinant import System
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import MeanField, fitted_integrals, fock_matrices, mean_field_of
 from mpccgen.chem.spin import contamination_doubts, reference_of
 from mpccgen.errors import InputError, Missed
+from mpccgen.storage.packed import triangle
 
 TIGHTEST_GRADIENT = 5e-9  # that PySCF's DIIS reaches reliably
 MOST_CYCLES = 200

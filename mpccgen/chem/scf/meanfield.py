@@ -11,9 +11,7 @@ from pyscf import gto, scf
 
 from mpccgen.chem.basis.survey import fitting_basis, fitting_size
 from mpccgen.chem.integrals.coulomb import coulomb_exchange
-from mpccgen.chem.integrals.fitting import Fitting, thread_bytes, threads_within
-from mpccgen.chem.integrals.packed import PackedStack, triangle
-from mpccgen.chem.integrals.scratch import check_scratch_folder
+from mpccgen.chem.integrals.fitting import Fitting
 from mpccgen.chem.scf.convergence import Guess, Outcome, check_stability_mode, converge, overriding
 from mpccgen.chem.scf.dependence import dependence_remarks, eigenvectors_within, independent_functions
 from mpccgen.chem.scf.determinant import System, plain_fock
@@ -23,6 +21,9 @@ from mpccgen.chem.spin import contamination_doubts, reference_for, reference_of
 from mpccgen.errors import InputError
 from mpccgen.remarks import Remark
 from mpccgen.runtime.threads import default_threads, team
+from mpccgen.storage.packed import PackedStack, triangle
+from mpccgen.storage.scratch import check_scratch_folder
+from mpccgen.storage.work import thread_bytes, threads_within
 
 TIGHTEST_GRADIENT = 1e-9  # rounding errors stop the iteration not far below
 STALE_GRADIENT = 3e-3  # a guess, above what a loosely converged SCF leaves

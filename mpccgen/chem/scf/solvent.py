@@ -9,9 +9,9 @@ from pyscf import df, gto, lib, scf
 from pyscf.data import elements
 from pyscf.solvent import pcm, smd
 
-from mpccgen.chem.integrals.packed import triangle
 from mpccgen.errors import InputError, unknown
 from mpccgen.runtime.threads import each, team_size
+from mpccgen.storage.packed import triangle
 
 RADIUS_SCALE = 1.2  # of Bondi's radii, as in PySCF
 BLOCK_BYTES = 1 << 22  # of the integrals that a thread holds

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from mpccgen.calculation.natural import NaturalOrbitals
-from mpccgen.calculation.spins import sizes_of
 from mpccgen.chem.orbitals.avas import avas_orbitals
 from mpccgen.chem.orbitals.views import fragment_molden, molden_doubts, orbital_locations
 from mpccgen.chem.spin import spin_square
@@ -20,6 +18,7 @@ from mpccgen.jobs.preamble import preamble
 from mpccgen.jobs.sentences import published
 from mpccgen.jobs.settings import Settings, read_output
 from mpccgen.jobs.stage import calculation_of, fragment_entry, integrals_of
+from mpccgen.solve.natural import NaturalOrbitals
 from mpccgen.spin import blocks_of
 
 BEYOND_CUT = 5  # orbitals of each environment block that are listed
@@ -40,15 +39,14 @@ def fragment(
     if job.choice.fragment != "chosen":
         raise InputError(f"--method {job.choice.name} takes no fragment, so there is none to look at. Leave it out.")
     check_outputs({"--molden": molden}, job.inputs)
-    demand = Demand.of(job)
-    check_demands([demand], solving=False)
+    check_demands([Demand.of(job, solves=False)])
     log.info("%s: %s", job.name, job.reference.upper())
     field = job.solve_scf()
     mf = field.mf
     with integrals_of(job, mf) as integrals:
         calculation = calculation_of(job, integrals)
-        chosen, triples = calculation.fragment, calculation.triples_fragment
-    entry = fragment_entry(job, chosen)
+        chosen, sizes = calculation.fragment, calculation.sizes
+    entry = fragment_entry(calculation)
     assert entry
     counts = entry.pop("avas_counts")
     body = {
@@ -57,7 +55,7 @@ def fragment(
         "stable": field.stable,
         "s_squared": spin_square(mf),
         **preamble(job),
-        **size_entries(calculation.sizes, demand.n_ao, sizes_of(triples)["A"] if triples else None),
+        **size_entries(sizes),
         **entry,
         **_spectra(job, mf, counts, None if job.occupation is None else calculation.natural),
     }

@@ -33,7 +33,7 @@ def gradient(
 
 
 def estimate(batch: Batch, command: str) -> Document:
-    if not all(demand.gradient for demand in batch.demands.values()):
+    if not all(demand.estimate.is_analytic for demand in batch.demands.values()):
         energies = f"up to {6 * len(batch.asked[0].geometry.symbols) + 6} more, or twice as many at a --tol under 1e-8"
         batch.remarks.append(Notice(f"These figures are for one energy. Finite differences will take {energies}."))
     elif command == "optimize":

@@ -1,0 +1,1 @@
+"""Reference -> Correlation: each way to correlate a molecule, with what it will take."""

@@ -1,0 +1,29 @@
+"""The micro-iterations' kernel against the complete CCSD residuals."""
+
+import numpy as np
+import pytest
+
+from mpccgen.solve.kernels.keys import Key, Role
+from mpccgen.solve.kernels.modules import call, module_of
+from mpccgen.solve.screened import DOUBLES, SCREENED, SINGLES
+
+
+@pytest.mark.parametrize(("I", "A"), [(1, 1), (2, 3), (4, 2)])
+def test_the_linear_kernel_is_the_residual_to_first_order(I, A):
+    rng, spans = np.random.default_rng(I), {"o": slice(I), "v": slice(I, None)}
+    f, w = rng.normal(size=(I + A,) * 2), rng.normal(size=(I + A,) * 4)
+    operators = {"f": f, "w": w + w.transpose(1, 0, 3, 2)}
+    blocks = {
+        block.argument: operators[block.operator][tuple(spans[axis] for axis in block.axes)]
+        for block in (*SCREENED, SINGLES, DOUBLES)
+    }
+    d1, d2 = rng.normal(size=(I, A)), rng.normal(size=(I, I, A, A))
+    d2 = d2 + d2.transpose(1, 0, 3, 2)
+
+    def residuals(role, scale):
+        results = call(module_of(Key(role)), **blocks, d1=scale * d1, d2=scale * d2)
+        return np.concatenate([block.ravel() for block in results.values()])
+
+    step = 1e-6
+    slope = (residuals(Role.MICRO_RESIDUAL, step) - residuals(Role.MICRO_RESIDUAL, -step)) / (2 * step)
+    assert residuals(Role.MICRO_LINEAR, 1) == pytest.approx(residuals(Role.MICRO_RESIDUAL, 0) + slope, abs=1e-6)
