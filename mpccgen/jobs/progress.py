@@ -55,7 +55,7 @@ def _suffices(result: Document | None, job: Job, stage: str) -> bool:
     settings = job.settings
     if not (result and result["converged"]):
         return False
-    if any(name not in result.get("corrections", ()) for name in job.stages[stage].corrections):
+    if any(each.name not in result.get("corrections", ()) for each in job.stages[stage].corrections):
         return False  # the comparison was with CCSD
     if stage == "total" and any(name not in result.get("derivatives", ()) for name in job.derivatives):
         return False
