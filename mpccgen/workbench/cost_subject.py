@@ -17,9 +17,9 @@ from mpccgen.jobs.stage import prepare
 from mpccgen.methods.embedding import Embedding, choose_method
 from mpccgen.methods.embedding.fragment import occupation_of
 from mpccgen.runtime.quadrature import Quadrature
+from mpccgen.solve.choice import has_triples
 from mpccgen.solve.kernels.keys import Form
 from mpccgen.solve.low_levels import DENSE
-from mpccgen.solve.method import has_triples
 from mpccgen.solve.natural import triples_occupation
 from mpccgen.solve.planning import DEFAULTS, plan_for
 from mpccgen.spin import Spun, blockwise, by_spin, total
