@@ -4,7 +4,7 @@ from mpccgen.dsl import Correction, Definition, Diagram, Intermediate, P, Solve,
 
 from .corrections import second_order, triples
 from .kernels import residual_kernel
-from .methods import ccsd, ccsd_t, dcsd, mp2, mpcc, mpcc_2, mpcc_cc2, mpcc_t
+from .methods import ccsd, ccsd_t, dcsd, lmpcc, mp2, mpcc, mpcc_2, mpcc_cc2, mpcc_t
 from .tensors import (
     AUX,
     O_F,
@@ -92,6 +92,7 @@ __all__ = [
     "j",
     "k",
     "l",
+    "lmpcc",
     "m",
     "mp2",
     "mpcc",

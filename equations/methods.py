@@ -18,4 +18,6 @@ mpcc_2 = mpcc.correct(second_order).named("mpcc(2)")
 mpcc_t = mpcc.correct(second_order, triples).named("mpcc(t)")
 ccsd_t = ccsd.correct(triples).named("ccsd(t)")
 
-METHODS = {method.name: method for method in (mpcc, mpcc_cc2, ccsd, dcsd, mp2, mpcc_2, mpcc_t, ccsd_t)}
+lmpcc = ccsd.on("local").named("lmpcc")
+
+METHODS = {method.name: method for method in (mpcc, mpcc_cc2, ccsd, dcsd, mp2, mpcc_2, mpcc_t, ccsd_t, lmpcc)}

@@ -16,3 +16,6 @@ REVERSE = {
     "stored": REGIMES["stored"],
 }
 REVERSE_LARGEST = {"valence": 30_000_000}
+
+# A molecule of 14 heavy atoms in a triple-zeta basis, and an outer fragment: I partners, X fitting functions.
+LOCAL = {"o": 40, "v": 450, "Q": 1200, "i": 1, "P": 17, "I": 34, "A": 120, "X": 500}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Literal
+from typing import Literal, get_args
 
 from mpccgen.errors import DeclarationError, unknown
 
@@ -17,6 +17,8 @@ from .expressions import check_indexed_list
 from .function import Formula, Function, parameter, traced
 from .spaces import listed
 from .terms import Expression
+
+Kind = Literal["chosen", "whole", "empty", "local"]  # of fragment
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,8 @@ class Diagram:
 class Method:
     """Diagrams that sum to the `residuals`, an energy, and the `definitions` of any tensors of the method's own.
 
-    `fragment` says where all diagrams hold: on a "chosen" fragment, the "whole" space, or nowhere ("empty").
-    Every operation returns a new method.
+    `fragment` says where all diagrams hold: on a "chosen" fragment, the "whole" space, nowhere ("empty"), or on a
+    "local" fragment around each occupied orbital. Every operation returns a new method.
     """
 
     name: str
@@ -57,7 +59,7 @@ class Method:
     energy: Expression
     definitions: tuple[Definition, ...] = ()
     pruned: frozenset[str] = frozenset()
-    fragment: Literal["chosen", "whole", "empty"] = "chosen"
+    fragment: Kind = "chosen"
     corrections: tuple[Correction, ...] = ()
     denominator: Function | None = None  # of the environment's doubles, in place of the Fock operator D
     values: tuple[tuple[str, float], ...] = ()  # of its parameters, by name
@@ -65,8 +67,8 @@ class Method:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise DeclarationError(f"A method's name must be text, not {self.name!r}.")
-        if self.fragment not in ("chosen", "whole", "empty"):
-            raise unknown("kind of fragment", str(self.fragment), ("chosen", "whole", "empty"))
+        if self.fragment not in get_args(Kind):
+            raise unknown("kind of fragment", str(self.fragment), get_args(Kind))
         if not isinstance(self.energy, Expression) or self.energy.open:
             raise DeclarationError(f"The energy {self.energy} must be an expression with no open index.")
         check_indexed_list(f"`residuals` of {self.name}", self.residuals)
@@ -102,9 +104,9 @@ class Method:
     def named(self, name: str) -> Method:
         return replace(self, name=name)
 
-    def on(self, fragment: Literal["chosen", "whole", "empty"]) -> Method:
+    def on(self, fragment: Kind) -> Method:
         """The same diagrams, holding on another kind of fragment."""
-        pruned = self.pruned if fragment == "chosen" else frozenset()
+        pruned = self.pruned if fragment in ("chosen", "local") else frozenset()
         return replace(
             self, fragment=fragment, pruned=pruned, denominator=None if fragment == "whole" else self.denominator
         )
@@ -166,7 +168,7 @@ class Method:
     def prune(self, *names: str) -> Method:
         """Remove from the screened interaction the part of each diagram in which every T2 is the environment's."""
         for name in names:
-            if self.fragment != "chosen":
+            if self.fragment not in ("chosen", "local"):
                 raise DeclarationError(
                     f"{self.name} has no environment to prune {name!r} from: use mpcc, or `remove` it in a method file."
                 )

@@ -63,6 +63,10 @@ class Correlation:
     counts: Counts = field(default_factory=Counts)
     threshold_counts: Counts = field(default_factory=Counts)  # those that a run here would choose by itself
     cut: Cut | None = None  # None unless AVAS chose a fragment
+    # These are a local method's:
+    uncertainty: float | None = None  # of e_corr, against the same method with no cut
+    local: Mapping[str, Any] | None = None  # its sizes, its counts and its stages' seconds
+    by_atoms: tuple[tuple[tuple[int, ...], float], ...] = ()  # e_corr, by the atoms that hold the occupied orbitals
 
 
 @dataclass(frozen=True)

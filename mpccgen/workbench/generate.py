@@ -10,6 +10,7 @@ from mpccgen.chem.spin import REFERENCES
 from mpccgen.dsl import Method
 from mpccgen.emit import source
 from mpccgen.emit.statements import plain_text
+from mpccgen.equations import local
 from mpccgen.equations.embedding import has_first_order_environment
 from mpccgen.equations.methods import METHODS, mpcc, mpcc_t
 from mpccgen.errors import InputError, unknown
@@ -29,6 +30,8 @@ def shipped_folder() -> Path:
 
 def known_keys(method: Method) -> dict[str, Key]:
     """The kernels that may be asked for, by their modules' names."""
+    if method.fragment == "local":
+        return {key.name: key for key in _local_keys(method)}
     if method.corrections:
         return known_keys(uncorrected(method)) | {key.name: key for key in _correction_keys(method)}
     return {key.name: key for low_level in LOW_LEVELS.values() for key in _keys_with(method, low_level)}
@@ -54,6 +57,8 @@ def _factorized_keys(method: Method, low_level: LowLevel, forms: Sequence[Form])
 
 def package_keys(method: Method) -> list[Key]:
     """The kernels in a method's package. A run compiles any that it lacks."""
+    if method.fragment == "local":
+        return _local_keys(method)
     if method.corrections:
         return [*package_keys(uncorrected(method)), *_correction_keys(method)]
     if is_mp2(method):
@@ -79,6 +84,7 @@ def shipped_files() -> dict[str, str]:
     packages["every method"] += [
         *_correction_keys(mpcc_t),
         *(Key(Role.ALL_DOUBLES, None, EXACT, form) for form in EXACT.forms),
+        *(Key(Role.LOCAL, part=name) for name in local.COMMON),
     ]
     packages |= {name: package_keys(own) for name, own in METHODS.items() if not (own.corrections or is_mp2(own))}
     for keys in packages.values():
@@ -124,6 +130,10 @@ def _for_reference(keys: Iterable[Key], method: Method, reference: str) -> list[
         elif key.low_level not in closed_shell_only:
             lifted.append(replace(key, spin=spin))
     return lifted
+
+
+def _local_keys(method: Method) -> list[Key]:
+    return [Key(Role.LOCAL, uncorrected(method), part=name) for name in local.OF_DIAGRAMS]
 
 
 def _correction_keys(method: Method) -> list[Key]:

@@ -40,7 +40,10 @@ def test_references(line):
     assert ours.e_corr == pytest.approx(case["e_corr"], abs=1e-8 if "(" in line else 1e-6)
 
 
-@pytest.mark.parametrize("method", [*METHODS, variant(0), variant(1), SHIFTED_MP2], ids=lambda m: choose(m).name)
+EMBEDDINGS = [name for name, method in METHODS.items() if method.fragment != "local"]
+
+
+@pytest.mark.parametrize("method", [*EMBEDDINGS, variant(0), variant(1), SHIFTED_MP2], ids=lambda m: choose(m).name)
 def test_a_singlet_through_a_uhf_has_the_closed_shells_results(method):
     closed = mean_field("water", "6-31g")
     runs = [

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from mpccgen.dsl import Kernel
 from mpccgen.equations import basis_change, corrected, derivatives, first_order, kernels, ladder
+from mpccgen.equations.local import local_kernel
 from mpccgen.equations.low_level import with_denominator
 from mpccgen.equations.methods import mpcc_t
 from mpccgen.equations.open_shell import with_spins
@@ -49,6 +50,8 @@ def declaration(key: Key) -> Kernel:
 def _closed_shell(key: Key) -> Kernel:
     if key.role in COMMON:
         return COMMON[key.role]()
+    if key.part:
+        return local_kernel(key.part, key.method)
     if key.role is Role.CORRECTION:
         method = key.method or mpcc_t
         correction = next(each for each in method.corrections if each.name == key.correction)

@@ -46,6 +46,8 @@ class Role(StrEnum):
     LADDER = auto()
     LADDER_INTEGRALS = auto()
 
+    LOCAL = auto()  # any of the local method's, which a key's `part` names
+
 
 OF_A_METHOD = frozenset([Role.RESIDUAL, Role.SCREEN, Role.INTERACTION, Role.ENERGY, Role.LAGRANGIAN])
 # Each axis has a size of its own, so these need no spin.
@@ -114,6 +116,7 @@ class Key:
     strips: bool = False  # T2 is streamed over one axis, and not in pairs of tiles
     reverse: Reverse | None = None  # the kernel is the vjp of the one that the rest names
     ladder_apart: bool = False  # the undressed particle ladder is an argument
+    part: str | None = None  # of the local method
 
     @classmethod
     def of_correction(cls, method: Method, own: Correction, spin: Lift | None = None, *, brillouin: bool = True) -> Key:
@@ -125,7 +128,7 @@ class Key:
     def name(self) -> str:
         """Of its module, such as residual_exact_spectral_valence."""
         low_level, reference = self.low_level.name if self.low_level else None, None if self.brillouin else "rohf"
-        parts = (self.role, low_level, self.form, self.regime, self.correction, self.spin, reference)
+        parts = (self.role, self.part, low_level, self.form, self.regime, self.correction, self.spin, reference)
         variants = ("strips" if self.strips else None, "ladder_apart" if self.ladder_apart else None, self.reverse)
         return "_".join(part for part in (*parts, *variants) if part)
 

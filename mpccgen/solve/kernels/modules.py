@@ -99,7 +99,7 @@ def _compiled(key: Key) -> ModuleType:
         text = source(declaration(key))
         disk.write(entry, text)
     module = execute(text, key.name)
-    if key.method and not key.reverse:
+    if key.method and not (key.reverse or key.part):
         supplied = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1"}
         supplied |= {key.low_level.unknown} if key.low_level else {"t2", "eps_o", "eps_v"}
         supplied |= {"ladder_vv", "ladder_ov"} if key.ladder_apart else set()

@@ -1,0 +1,45 @@
+"""What each accuracy keeps. benchmarks/local_accuracy.py tests the cuts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .fragment import Cuts
+
+LARGE_SINGLES = 0.12  # the norm of an orbital's singles, over which MP2's virtuals no longer hold its doubles
+CONVERGED = 1e-5  # the tolerance that large singles ask of the outer sweeps
+
+
+class Accuracy(NamedTuple):
+    """A tolerance is the share of the MP2 energy that the last step of a level's sweeps may gain."""
+
+    name: str
+    outer: Cuts
+    tolerance: float
+    triples: float  # the cut on their virtuals' occupations
+    inner: Cuts = Cuts(1e-5, 3e-5, 1e-1)
+    inner_tolerance: float = 2e-5
+
+    def outer_cuts(self, t1: np.ndarray) -> list[Cuts]:
+        """For each orbital. Only its own singles tighten them, so that a distant molecule changes nothing."""
+        shares = (LARGE_SINGLES / np.linalg.norm(t1, axis=1).clip(LARGE_SINGLES)) ** 2
+        return [self.outer._replace(pairs=self.outer.pairs * x, virtuals=self.outer.virtuals * x) for x in shares]
+
+    def outer_tolerance(self, t1: np.ndarray) -> float:
+        return min(self.tolerance, CONVERGED) if has_large_singles(t1) else self.tolerance
+
+
+def has_large_singles(t1: np.ndarray) -> bool:
+    return bool(np.linalg.norm(t1, axis=1).max() > LARGE_SINGLES)
+
+
+ONE_SWEEP = 2e-2  # ten times what the first outer sweep gains in benzene
+ACCURACIES = {
+    accuracy.name: accuracy
+    for accuracy in (
+        Accuracy("loose", Cuts(3e-6, 3e-6, 1e-2), ONE_SWEEP, 3e-5),
+        Accuracy("normal", Cuts(1e-6, 1e-6, 1e-2), ONE_SWEEP, 1e-5),
+        Accuracy("tight", Cuts(3e-7, 3e-7, 1e-3), 1e-4, 3e-6),
+    )
+}
+EXACT = Accuracy("exact", Cuts(0, 0, 0), 1e-13, 0)  # with no cut, the method is the one on the whole space

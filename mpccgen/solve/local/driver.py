@@ -1,0 +1,102 @@
+"""The local method from top to bottom: MP2, the inner fragments, the outer ones, and the triples."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from mpccgen.runtime.threads import team
+
+from ..choice import uncorrected
+from ..problem import Problem
+from .accuracy import has_large_singles
+from .blocks import Blocks
+from .doubles import Doubles
+from .fragment import Fragment
+from .level import Level
+from .mp2 import MP2
+from .plan import Plan
+from .solution import Solution
+from .sweeps import Sweeps
+from .tasks import Progress, Tasks
+
+State = Mapping[str, Any]  # arrays and plain scalars, which hold in the problem's orbitals
+SHARED = ("occupied", "virtual", "inner_")  # how the keys begin that serve every accuracy
+
+
+@dataclass(frozen=True)
+class Observer:
+    """`save` is handed all that a run needs to go on, after each sweep and each batch of triples."""
+
+    progress: Progress = lambda stage, done, total: None
+    save: Callable[[State], None] = lambda state: None
+
+
+class Run:
+    """A `start` of another accuracy gives its inner amplitudes, which all accuracies share."""
+
+    def __init__(self, plan: Plan, start: State, observer: Observer) -> None:
+        self.plan, self.accuracy, self.observer = plan, plan.accuracy, observer
+        self.tasks, self.seconds = Tasks(plan.threads, observer.progress), defaultdict[str, float](float)
+        is_same = start.get("accuracy") == self.accuracy.name
+        self.state = {key: value for key, value in start.items() if is_same or key.startswith(SHARED)}
+
+    def solve(self, problem: Problem) -> Solution:
+        """Its occupied orbitals are localised, and its virtual ones canonical."""
+        with self.stage("integrals"):
+            blocks = Blocks(**problem.F, **problem.integrals.blocks(problem.spins, self.plan.storage))
+        with self.stage("mp2"):
+            mp2 = MP2(blocks, self.plan.width, self.tasks, far=bool(self.plan.method.corrections))
+        inner, outer = self.doubles(mp2)
+        return Solution(mp2, inner, outer, dict(self.seconds))
+
+    def doubles(self, mp2: MP2) -> tuple[Doubles, Doubles]:
+        """The inner and the outer ones. The outer integrals come first, since the inner are cut from them."""
+        accuracy, o, level = self.accuracy, len(mp2.norms), None
+        inner, outer = (Doubles.of_state(self.state, name, self.plan.dtype) for name in ("inner", "outer"))
+        if not (inner and inner.converged):
+            with self.stage("outer"):
+                level = self.outer_level(mp2, mp2.fragments(o * [accuracy.outer]))
+            with self.stage("inner"):
+                inner = inner or Doubles.zero(mp2.fragments(o * [accuracy.inner]))
+                narrow = level.narrowed(mp2, inner.fragments, accuracy.inner.fitting)
+                inner = self.iterate(
+                    Sweeps(uncorrected(self.plan.method), mp2, narrow, "inner"), inner, accuracy.inner_tolerance
+                )
+                del narrow
+        if not inner.converged or (outer and outer.converged):
+            return inner, outer or inner
+        with self.stage("outer"):
+            if not level or has_large_singles(inner.t1):
+                del level
+                level = self.outer_level(
+                    mp2, outer.fragments if outer else mp2.fragments(accuracy.outer_cuts(inner.t1))
+                )
+            sweeps = Sweeps(uncorrected(self.plan.method), mp2, level, "outer")
+            return inner, self.iterate(
+                sweeps, outer or inner.widened(level.fragments), accuracy.outer_tolerance(inner.t1)
+            )
+
+    def outer_level(self, mp2: MP2, fragments: Sequence[Fragment]) -> Level:
+        return Level.of(mp2, fragments, self.accuracy.outer.fitting, self.plan.keeps(fragments))
+
+    def iterate(self, sweeps: Sweeps, start: Doubles, tolerance: float) -> Doubles:
+        doubles = start
+        for doubles in islice(sweeps.following(start, tolerance), self.plan.most_sweeps):
+            self.save(doubles.as_state(sweeps.name))
+        return doubles
+
+    def save(self, news: State) -> None:
+        self.state |= {**news, "accuracy": self.accuracy.name}
+        self.observer.save(dict(self.state))
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Timed, and with every library on the calling thread, so that no result depends on their number."""
+        began = time.perf_counter()
+        with team(1):
+            yield
+        self.seconds[name] += time.perf_counter() - began
