@@ -6,7 +6,7 @@
 4. In a row's term, what can be multiplied without the amplitudes is a *piece*: the whole molecule's kernel makes it,
    and the row takes it, in the fragment's orbitals, under the same name. Every other sum runs over the fragment.
 
->>> from mpccgen.equations import ccsd
+>>> from .methods import ccsd
 >>> form = LocalForm(ccsd.remove("PPL", "HHL", "PHL", "C", "D", "E", "F"))
 >>> print(form.unshared, form.shared, sep="\\n")
 Z[Q,i,A] Z[Q,J,B]
