@@ -12,7 +12,7 @@ from mpccgen.errors import InputError, unknown
 from mpccgen.remarks import Doubt, Remark, Remedy
 
 REFERENCES = ("rhf", "uhf", "rohf")
-CONTAMINATED = 0.1  # of <S^2> above S(S+1); a guess, near the customary tenth of a doublet's
+CONTAMINATED = 0.75  # of <S^2> above S(S+1); a guess, over what CN, allyl or phenyl have, and under a broken bond's 1
 PAIRED = 0.5  # the least share of an occupied orbital that the other spin occupies too
 
 

@@ -159,3 +159,10 @@ def test_a_users_x2c_that_hides_the_charges_is_refused(mol):
 def test_a_hamiltonian_changed_after_the_run_is_refused(mol, change):
     with pytest.raises(InputError, match=r"run\(\) again"):
         fock_matrices(change(run_rhf(mol, FIT)))
+
+
+def test_a_placeholder_radius_is_named():
+    in_water = Hamiltonian.of(solvent="water")
+    _, notice = in_water.check(gto.M(atom="Fe 0 0 0; Zn 0 0 3; O 0 0 5; ghost-Ti 0 0 7", basis="sto-3g", verbose=0))
+    assert "no radius for Fe, so" in notice.fact
+    assert len(in_water.check(gto.M(atom="Zn 0 0 3; O 0 0 5", basis="sto-3g", verbose=0))) == 1

@@ -109,8 +109,9 @@ def test_a_stretched_singlet_breaks_its_symmetry_only_when_followed():
 
 
 def test_contamination_is_told_of_a_uhf_alone():
-    mol = build("C 0 0 0; N 0 0 1.17", 1, "sto-3g")
-    (doubt,) = run_scf(mol, FIT, stability="skip").remarks
+    assert run_scf(build("C 0 0 0; N 0 0 1.17", 1, "sto-3g"), FIT).remarks == ()  # an ordinary radical, at 1.26
+    mol = build("H 0 0 0; H 0 0 3; H 0 0 6", 1, "sto-3g")
+    doubt = run_scf(mol, FIT, stability="follow").remarks[-1]
     assert isinstance(doubt, SpinContamination) and "--reference rohf" in doubt.sentence()
     assert run_scf(mol, FIT, stability="skip", reference="rohf").remarks == ()
 

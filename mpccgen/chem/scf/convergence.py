@@ -1,24 +1,22 @@
-"""The course of an SCF: PySCF's DIIS, the test of its solution, and the search for others where it is in doubt."""
+"""The course of an SCF: PySCF's DIIS, the test of its solution, and the others that may be better."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-from pyscf import scf
 
-from mpccgen.chem.scf.determinant import Point, Space, System, filled_first, plain_fock
+from mpccgen.chem.scf.determinant import Point, Space, System
+from mpccgen.chem.scf.diis import Guess, iterate
+from mpccgen.chem.scf.occupations import WINDOW, rivals_of
 from mpccgen.chem.scf.stability import STATIONARY, descend, is_stable
 from mpccgen.chem.spin import reference_of
 from mpccgen.errors import Missed, unknown
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 
 STABILITY_MODES = ("auto", "check", "follow", "skip")
-SELF_CONSISTENT = 1e-2  # Eh between DIIS's orbital energies and those of its last density; a guess
 DEGENERATE = 2e-3  # Eh; a guess, wide enough for rounded coordinates
+SAME_STATE = 0.3  # the least overlap of two occupied spaces; a guess, well under the 0.7 of a broken bond
 SHALLOW = 5e-3  # Eh from a saddle down to its minimum; a guess, above those of triplet O2 and the CH radical
-
-Guess = np.ndarray | None  # a density as `make_rdm1` gives it, or None for overlapping spherical atoms
 
 _AUTO = Remedy("Give --stability auto to correlate both, or --stability follow to go down to it.", ("stability",))
 _IN_PYSCF = Remedy("Converge a stable one in PySCF, and pass that to mpccgen.MPCC.")
@@ -55,10 +53,18 @@ def converge(system: System, guesses: Iterable[Guess], stability: str) -> list[O
     # How far DIIS goes can decide where it ends, since rounding errors grow near a saddle.
     tolerance = STATIONARY if stability == "follow" else mf.conv_tol_grad
     for guess in guesses:
-        point, atomic_fock = _iterate(system, _suited(guess, mf), tolerance)
-        if outcomes := _settle(point, stability):
-            return [own._replace(remarks=(*own.remarks, *_open_shell_hint(own.point, atomic_fock))) for own in outcomes]
-    return []
+        point, converged, potential = iterate(system, guess, tolerance)
+        if outcomes := _settle(point, converged, stability):
+            break
+    else:
+        return []
+    if stability == "auto":
+        outcomes = _with_rivals(outcomes)
+    if mf.mol.spin:
+        return outcomes
+    atomic = np.asarray(potential if guess is None else mf.get_veff(mf.mol, mf.get_init_guess()))
+    fock = system.core + atomic.reshape(-1, *system.core.shape).mean(axis=0)
+    return [own._replace(remarks=(*own.remarks, *_open_shell_hint(own.point, fock))) for own in outcomes]
 
 
 def judged(point: Point) -> Outcome:
@@ -75,57 +81,8 @@ def judged(point: Point) -> Outcome:
     return _saddle(point, Remedy("Its stability() gives orbitals that lead down, and mpccgen.run correlates both."))
 
 
-@contextmanager
-def overriding(mf: scf.hf.SCF, **attributes: object) -> Iterator[None]:
-    """Unlike PySCF's temporary_env, this leaves no bound method behind for a copy of the object to inherit."""
-    own = {name: value for name, value in vars(mf).items() if name in attributes}
-    vars(mf).update(attributes)
-    try:
-        yield
-    finally:
-        for name in attributes:
-            delattr(mf, name)
-        vars(mf).update(own)
-
-
-def _suited(guess: Guess, mf: scf.hf.SCF) -> Guess:
-    """With the spins that the mean field has. A density of another basis is passed over."""
-    if guess is None or guess.shape[-1] != mf.mol.nao:
-        return None
-    if reference_of(mf) == "rhf":
-        return guess if guess.ndim == 2 else np.sum(guess, axis=0)
-    return guess if guess.ndim == 3 else np.array([guess, guess]) / 2
-
-
-def _iterate(system: System, guess: Guess, tolerance: float) -> tuple[Point, np.ndarray | None]:
-    """DIIS's solution, or else its lowest point; and for a singlet the Fock matrix of overlapping spherical atoms."""
-    mf = system.mf
-    first: dict[str, Any] = {}
-    kept: dict[str, Any] = {}
-
-    def record_first(state: dict) -> None:
-        first["vhf"] = state["vhf"]
-
-    def record(state: dict) -> None:
-        if state["scf_conv"] or not kept or state["e_tot"] < kept["e_tot"]:
-            kept.update({name: state[name] for name in ("mo_coeff", "mo_occ", "e_tot", "fock")})
-
-    mf.mo_coeff = None  # or PySCF would start from an earlier guess's orbitals
-    with overriding(mf, pre_kernel=record_first, callback=record, conv_tol_grad=tolerance):
-        scf.hf.SCF.scf(mf, guess)  # DIIS, also for a user's second-order class, which would call no hooks
-    point = system.at(kept["mo_coeff"], kept["mo_occ"], (kept["e_tot"], plain_fock(kept["fock"])))
-    # Between far-apart atoms the gradient can vanish for orbitals that are not the lowest of their own Fock matrix.
-    if not np.allclose(point.whole.energies, filled_first(mf.mo_energy, mf.mo_occ), rtol=0, atol=SELF_CONSISTENT):
-        mf.converged = False
-    if mf.mol.spin:
-        return point, None
-    atomic = first["vhf"] if guess is None else mf.get_veff(mf.mol, mf.get_init_guess())
-    return point, system.core + np.reshape(np.asarray(atomic), (-1, *system.core.shape)).mean(axis=0)
-
-
-def _settle(point: Point, stability: str) -> list[Outcome]:
+def _settle(point: Point, converged: bool, stability: str) -> list[Outcome]:
     """Where DIIS failed, as it can on stretched bonds, only a stable solution counts, whatever was asked for."""
-    converged = point.system.mf.converged
     try:
         if not converged:
             lowest = _minimum_under(point)
@@ -138,10 +95,28 @@ def _settle(point: Point, stability: str) -> list[Outcome]:
             return [Outcome(point, True)]
         if stability == "check":
             return [_saddle(point, _AUTO)]
-        lower = _followed(point)
-        return [*lower, Outcome(point, False)] if lower else [_saddle(point, _IN_PYSCF)]
+        if not (lower := _followed(point)):
+            return [_saddle(point, _IN_PYSCF)]
+        return [*lower, Outcome(point, False)] if _may_win(point, lower[0].point) else lower
     except Missed as miss:
         return [_undecided(point, miss)] if converged else []
+
+
+def _may_win(saddle: Point, minimum: Point) -> bool:
+    """An excited state far above cannot. One that only keeps a symmetry can, however much breaking that has gained."""
+    if saddle.energy < minimum.energy + WINDOW:
+        return True
+    overlaps = saddle.whole.orbitals.swapaxes(-1, -2) @ saddle.system.mf.get_ovlp() @ minimum.whole.orbitals
+    spins = zip(np.broadcast_to(overlaps, (2, *overlaps.shape[-2:])), saddle.system.mf.mol.nelec)
+    return all(np.linalg.svd(own[:o, :o], compute_uv=False).min(initial=1) > SAME_STATE for own, o in spins)
+
+
+def _with_rivals(outcomes: list[Outcome]) -> list[Outcome]:
+    """The first solution's saddle stays for as long as its minimum does."""
+    first, kept = outcomes[0], []
+    for point, stable in rivals_of(first.point):
+        kept += outcomes if point is first.point else [Outcome(point, stable)]
+    return kept
 
 
 def _followed(point: Point) -> list[Outcome]:
@@ -167,10 +142,8 @@ def _undecided(point: Point, miss: Missed) -> Outcome:
     return Outcome(point, None, (Doubt(fact, (_IN_PYSCF,)),))
 
 
-def _open_shell_hint(point: Point, atomic_fock: np.ndarray | None) -> list[Remark]:
+def _open_shell_hint(point: Point, atomic_fock: np.ndarray) -> list[Remark]:
     """An RHF splits a partly filled level. So levels are taken from a field that has the molecule's own symmetry."""
-    if atomic_fock is None:
-        return []
     mf = point.system.mf
     orbitals = point.whole.orbitals.reshape(-1, *point.whole.orbitals.shape[-2:])[0]
     symmetric = Space.canonical(atomic_fock, orbitals)

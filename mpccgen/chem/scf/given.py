@@ -8,8 +8,9 @@ import numpy as np
 from pyscf import df, gto, lib, scf
 
 from mpccgen.chem.basis.survey import fitting_basis
-from mpccgen.chem.scf.convergence import Guess, check_stability_mode, converge, judged
+from mpccgen.chem.scf.convergence import check_stability_mode, converge, judged
 from mpccgen.chem.scf.determinant import System
+from mpccgen.chem.scf.diis import Guess
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import MeanField, fitted_integrals, fock_matrices, mean_field_of
 from mpccgen.chem.spin import contamination_doubts, reference_of

@@ -12,7 +12,7 @@ from pyscf import gto, scf
 
 from mpccgen.chem.input.point_charges import PointCharge, read_point_charges
 from mpccgen.errors import InputError
-from mpccgen.remarks import Doubt, Notice, Remark, Remedy
+from mpccgen.remarks import Doubt, Remark, Remedy
 
 ON_A_NUCLEUS = 0.05  # Angstrom
 INSIDE_AN_ATOM = 0.4  # Angstrom; a link atom's neighbour is 0.45 from it
@@ -62,13 +62,7 @@ class Hamiltonian:
                 "relativity. Leave out --x2c, or give every element an all-electron basis such as x2c-tzvpall."
             )
         if self.solvent:
-            constant = _solvents().dielectric_constant(self.solvent)
-            remarks.append(
-                Notice(
-                    f"The solvent is {self.solvent}, as a continuum (C-PCM, dielectric constant {constant:g}). "
-                    "Its field is frozen at the SCF's."
-                )
-            )
+            remarks += _solvents().solvent_remarks(mol, self.solvent)
         if self.point_charges:
             remarks += self._check_distances(mol)
         return remarks

@@ -12,9 +12,10 @@ from pyscf import gto, scf
 from mpccgen.chem.basis.survey import fitting_basis, fitting_size
 from mpccgen.chem.integrals.coulomb import coulomb_exchange
 from mpccgen.chem.integrals.fitting import Fitting
-from mpccgen.chem.scf.convergence import Guess, Outcome, check_stability_mode, converge, overriding
+from mpccgen.chem.scf.convergence import Outcome, check_stability_mode, converge
 from mpccgen.chem.scf.dependence import dependence_remarks, eigenvectors_within, independent_functions
 from mpccgen.chem.scf.determinant import System, plain_fock
+from mpccgen.chem.scf.diis import Guess, overriding
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.stability import LANCZOS_STEPS
 from mpccgen.chem.spin import contamination_doubts, reference_for, reference_of

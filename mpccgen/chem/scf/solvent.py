@@ -6,14 +6,16 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 from pyscf import df, gto, lib, scf
-from pyscf.data import elements
+from pyscf.data import elements, radii
 from pyscf.solvent import pcm, smd
 
 from mpccgen.errors import InputError, unknown
+from mpccgen.remarks import Notice, Remark
 from mpccgen.runtime.threads import each, team_size
 from mpccgen.storage.packed import triangle
 
 RADIUS_SCALE = 1.2  # of Bondi's radii, as in PySCF
+NO_RADIUS = 1.999999  # Angstrom, which PySCF's table holds where it knows none
 BLOCK_BYTES = 1 << 22  # of the integrals that a thread holds
 KEPT_BYTES = 1 << 25  # of integrals that are computed only once: all of a small molecule's
 
@@ -51,6 +53,24 @@ def solvent_name(name: str) -> str:
 
 def dielectric_constant(name: str) -> float:
     return float(smd.solvent_db[name][5])
+
+
+def solvent_remarks(mol: gto.Mole, name: str) -> list[Remark]:
+    remarks: list[Remark] = [
+        Notice(
+            f"The solvent is {name}, as a continuum (C-PCM, dielectric constant {dielectric_constant(name):g}). "
+            "Its field is frozen at the SCF's."
+        )
+    ]
+    numbers = sorted({elements.charge(symbol) for symbol in mol.elements} - {0})
+    if missing := [elements.ELEMENTS[z] for z in numbers if abs(radii.VDW[z] * radii.BOHR - NO_RADIUS) < 1e-9]:
+        remarks.append(
+            Notice(
+                f"Bondi gives no radius for {', '.join(missing)}, so the cavity takes PySCF's placeholder of "
+                f"{NO_RADIUS:.1f} Angstrom. That matters where the metal is exposed to the solvent."
+            )
+        )
+    return remarks
 
 
 class Continuum(pcm.PCM):
@@ -157,7 +177,7 @@ class _Cavity:
 
 
 def _surface(mol: gto.Mole) -> dict:
-    """Of the real atoms. PySCF would give a ghost a sphere, and 2.8 takes an element from the charge less its core."""
+    """Of the real atoms. PySCF gives a ghost a sphere, and 2.12 takes an element from the charge less its core."""
     real = [(symbol, at) for symbol, at in zip(mol.elements, mol.atom_coords()) if elements.charge(symbol)]
     any_shell = [[0, [1.0, 1.0]]]
     nuclei = gto.M(atom=real, unit="bohr", basis={"default": any_shell}, spin=None, verbose=0, parse_arg=False)

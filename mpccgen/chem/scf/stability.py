@@ -76,6 +76,11 @@ def descend(point: Point, tolerance: float) -> Point | None:
     return None
 
 
+def slide(saddle: Point, tolerance: float) -> Point | None:
+    """A stationary determinant below a saddle, by one way alone."""
+    return minimise(_step_off(saddle, _downhill_modes(saddle)[0]), tolerance)
+
+
 def _downhill_modes(saddle: Point) -> np.ndarray:
     """The steepest, one a row, of unit length. Even unconverged ones lead downhill."""
     for space in _lanczos(saddle, _random_start(saddle), FLAT):

@@ -1,4 +1,4 @@
-"""Where an SCF may start, besides overlapping spherical atoms."""
+"""Where the SCF of a counterpoise monomer starts."""
 
 import numpy as np
 from pyscf import gto
