@@ -9,8 +9,8 @@
 >>> from .methods import ccsd
 >>> form = LocalForm(ccsd.remove("PPL", "HHL", "PHL", "C", "D", "E", "F"))
 >>> print(form.unshared, form.shared, sep="\\n")
-Z[Q,i,A] Z[Q,J,B]
-shift_oo[K,J] t_row[i,K,A,B] + shift_vv[C,B] t_row[i,J,A,C]
+Z_Qov[Q,i,A] Z_Qov[Q,J,B]
+shift_oo[I,J] t_row[i,I,A,B] + shift_vv[C,B] t_row[i,J,A,C]
 """
 
 from collections import defaultdict
