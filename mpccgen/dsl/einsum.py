@@ -11,7 +11,7 @@ from mpccgen.errors import DeclarationError
 
 from .algebra import unbind
 from .coefficients import ONE
-from .foreign import by_name
+from .foreign import check_tensors
 from .spaces import Index, Space
 from .terms import MAX_OPERANDS, MAX_TERMS, Expression, Factor, Tensor, Term, fresh
 
@@ -33,11 +33,34 @@ class Array(NamedTuple):
 
 
 def from_einsum(subscripts: str, *tensors: Tensor) -> Expression:
-    """What `numpy.einsum(subscripts, *arrays)` computes. The open indices are named by their letters."""
-    by_name(tensors)
+    """What `numpy.einsum(subscripts, *arrays)` computes. The open indices are named by their letters.
+
+    Of a union, a letter takes the block that has it, so "ab,ib->ia" reads the virtual block of a Fock matrix.
+    """
+    check_tensors(tensors)
     inputs, output = parsed(subscripts)
-    result = contracted(list(map(Array.of, tensors)), inputs, output)
+    _check_counts(tensors, inputs)
+    axes = [list(zip(letters, tensor.spaces)) for letters, tensor in zip(inputs, tensors)]
+    plain = {x: part for own in axes for x, axis in own for part in axis.parts if x in part.letters}
+    plain |= {x: axis for own in axes for x, axis in own if not axis.parts}
+    blocks = [[plain[x] if plain.get(x) in axis.parts else axis for x, axis in own] for own in axes]
+    chosen = {space for spaces in blocks for space in spaces}
+    is_general = len(tensors) > 1 and all(axis.parts for tensor in tensors for axis in tensor.spaces)
+    if is_general and len(chosen) == 1 and plain.keys() - set(output):
+        raise DeclarationError(
+            f"The letters of {subscripts!r} are all those of {chosen.pop()}, but NumPy sums over the whole arrays. "
+            "For that use other letters, such as p and q; for the block, index the tensors yourself."
+        )
+    result = contracted(list(map(Array.of, tensors, blocks)), inputs, output)
     return unbind(result.terms, [Index(letter, space) for letter, space in zip(output, result.spaces)])
+
+
+def _check_counts(operands: Sequence[Array | Tensor], inputs: Sequence[Labels]) -> None:
+    if len(inputs) != len(operands):
+        raise DeclarationError(f"The subscripts are for {len(inputs)} operands, but there are {len(operands)}.")
+    for number, (operand, labels) in enumerate(zip(operands, inputs), start=1):
+        if len(labels) != len(operand.spaces):
+            raise DeclarationError(f"Operand {number} has the axes {operand.spaces}, but {len(labels)} subscripts.")
 
 
 def parsed(subscripts: str) -> tuple[list[str], str]:
@@ -56,8 +79,7 @@ def parsed(subscripts: str) -> tuple[list[str], str]:
 
 
 def contracted(operands: Sequence[Array], inputs: Sequence[Labels], output: Labels) -> Array:
-    if len(inputs) != len(operands):
-        raise DeclarationError(f"The subscripts are for {len(inputs)} operands, but there are {len(operands)}.")
+    _check_counts(operands, inputs)
     indices = {label: fresh(space) for label, space in _spaces(operands, inputs).items()}
     uses = Counter(label for labels in inputs for label in labels)
     for label in (*output, *uses):
@@ -83,20 +105,12 @@ def _renamed(term: Term, out: Sequence[Index]) -> Term:
 
 
 def _spaces(operands: Sequence[Array], inputs: Sequence[Labels]) -> dict[Hashable, Space]:
-    """A label runs over the narrowest of its axes. Of a union, it takes the part that has its letter, if one has."""
+    """As in NumPy, a label runs over the whole of its axes, so they must be alike."""
     spaces: dict[Hashable, Space] = {}
     for number, (operand, labels) in enumerate(zip(operands, inputs), start=1):
-        if len(labels) != len(operand.spaces):
-            raise DeclarationError(f"Operand {number} has the axes {operand.spaces}, but {len(labels)} subscripts.")
         for label, axis in zip(labels, operand.spaces):
-            known = spaces.setdefault(label, axis)
-            if axis in known.parts:
-                spaces[label] = axis
-            elif known is not axis and known not in axis.parts and not (known.parts and known.parts == axis.parts):
+            if (known := spaces.setdefault(label, axis)) is not axis:
                 raise DeclarationError(
                     f"In operand {number} the index {label} runs over {axis}, and before over {known}."
                 )
-    return {
-        label: next((part for part in space.parts if label in list(part.letters)), space)
-        for label, space in spaces.items()
-    }
+    return spaces

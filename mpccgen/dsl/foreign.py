@@ -1,10 +1,12 @@
 """What the readers of other programs' equations share: names, decimals, orders of axes and Kronecker deltas."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from fractions import Fraction
 from functools import reduce
+from itertools import combinations, groupby
 from operator import mul
 
 from mpccgen.errors import DeclarationError, InputError, unknown
@@ -19,13 +21,22 @@ DENOMINATOR = 8640  # the weights of diagrams up to quadruples are multiples of 
 ROUNDED_FROM = 6  # decimal places
 
 
+def check_tensors(tensors: object) -> None:
+    if not isinstance(tensors, Iterable) or not all(isinstance(tensor, Tensor) for tensor in tensors):
+        raise DeclarationError(f"Give a list of Tensor objects, or a dictionary of them by name, not {tensors!r:.60}.")
+
+
 def by_name(tensors: Tensors) -> dict[str, Tensor]:
     """A mapping gives the names that the other program uses."""
-    if isinstance(tensors, Iterable):
-        values = list(tensors.values() if isinstance(tensors, Mapping) else tensors)
-        if all(isinstance(value, Tensor) for value in values):
-            return dict(tensors) if isinstance(tensors, Mapping) else {tensor.name: tensor for tensor in values}
-    raise DeclarationError(f"Give a list of Tensor objects, or a dictionary of them by name, not {tensors!r:.60}.")
+    if isinstance(tensors, Mapping):
+        check_tensors(list(tensors.values()))
+        return dict(tensors)
+    listed = list(tensors) if isinstance(tensors, Iterable) else tensors
+    check_tensors(listed)
+    named = {tensor.name: tensor for tensor in listed}
+    if twice := next((tensor for tensor in listed if named[tensor.name] is not tensor), None):
+        raise DeclarationError(f"Two of the tensors are named {twice}: give a dictionary of them by other names.")
+    return named
 
 
 def looked_up(name: str, named: Mapping[str, Tensor]) -> Tensor:
@@ -61,13 +72,26 @@ def weight(decimal: str) -> Fraction:
 
 
 def arranged(tensor: Tensor, indices: Sequence[Index]) -> Expression:
-    """The tensor with these indices. Where its axes call for it, t(a,b,i,j) is t[i,j,a,b]."""
-    left, placed = list(indices), []
-    for slot in tensor.spaces:
-        if fitting := next((index for index in left if slot.part_for(index.space)), None):
-            left.remove(fitting)
-            placed.append(fitting)
-    return tensor[tuple(placed if len(placed) == len(indices) else indices)]
+    """The tensor with these indices. Where its axes call for it, t(a,b,i,j) is t[i,j,a,b].
+
+    Only that exchange of particles and holes is a convention. Any other order would be another element.
+    """
+    runs = [tuple(run) for _, run in groupby(indices, lambda index: index.space)]
+    if len(runs) == 2 and abs(len(runs[0]) - len(runs[1])) < 2 and not _fits(tensor, indices):
+        exchanged = runs[1] + runs[0]
+        if _fits(tensor, exchanged):
+            return tensor[exchanged]
+    return tensor[tuple(indices)]
+
+
+def _fits(tensor: Tensor, indices: Sequence[Index]) -> bool:
+    return all(slot.part_for(index.space) for slot, index in zip(tensor.spaces, indices))
+
+
+def check_disjoint(groups: Iterable[Collection[Index]]) -> None:
+    """Of a term's permutation operators, whose order is not recorded."""
+    if any(set(first) != set(second) and set(first) & set(second) for first, second in combinations(groups, 2)):
+        raise DeclarationError("Permutation operators that share an index do not commute: write one of them out.")
 
 
 def with_deltas(
@@ -77,6 +101,10 @@ def with_deltas(
     if any(not x.space.part_for(y.space) and not y.space.part_for(x.space) for x, y in deltas):
         return Expression()
     product, left = reduce(mul, factors) if factors else None, list(deltas)
+    uses = Counter(index for delta in deltas for index in delta)
+    for term in product.terms if product is not None else ():
+        if overused := [index for index, count in (uses + term.uses).items() if index in uses and count > 2]:
+            raise DeclarationError(f"With the Kronecker deltas, {overused[0]} stands more than twice in {term}.")
     while left:
         opened = product.open if product is not None else frozenset()
         ways = (

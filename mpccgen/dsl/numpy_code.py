@@ -173,7 +173,7 @@ def _viewed(node: ast.expr) -> str | None:
             return _viewed(inner)
         case ast.Call():
             match _called(node):
-                case ("transpose", [inner, *_]) | ("einsum", [ast.Constant(), inner] | [inner, _, _]):
+                case ("transpose", [inner, *_]) | ("einsum" | "contract", [ast.Constant(), inner] | [inner, _, _]):
                     return _viewed(inner)
     return None
 

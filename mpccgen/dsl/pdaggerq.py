@@ -7,7 +7,7 @@ from itertools import permutations
 from mpccgen.errors import DeclarationError
 
 from .canonical import Symmetry
-from .foreign import MAX_TEXT, Tensors, arranged, at, by_name, looked_up, weight, with_deltas
+from .foreign import MAX_TEXT, Tensors, arranged, at, by_name, check_disjoint, looked_up, weight, with_deltas
 from .spaces import Index, Space, listed
 from .terms import MAX_TERMS, Expression, Tensor
 
@@ -75,6 +75,7 @@ class _Reader:
                     deltas.append((indices[0], indices[1]))
                 else:
                     factors.append(arranged(looked_up(name, self.named), indices))
+        check_disjoint(indices for _, _, indices in permuters)
         product = with_deltas(factors, deltas, self.named.get("delta")) * coefficient
         for place, name, indices in permuters if product.terms else ():
             with at(position(place)):

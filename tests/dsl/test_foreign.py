@@ -3,6 +3,7 @@
 import inspect
 import random
 import re
+from itertools import product
 
 import numpy as np
 import pytest
@@ -57,6 +58,83 @@ def test_einsum_agrees_with_numpy(subscripts):
 
 def test_a_letter_chooses_the_block_of_a_union():
     assert same(from_einsum("ab,ib->ia", f, t1), f[a, b] * t1[i, b])
+
+
+h, dm, w = Tensor("h", (O + V, O + V)), Tensor("dm", (O + V, O + V)), Tensor("w", (O + V,) * 4)
+CUTS = {"o": slice(3), "v": slice(3, 7)}
+
+
+def value_of(definition):
+    """And the whole arrays from whose blocks it comes."""
+    rng = np.random.default_rng(0)
+    whole = {x.name: rng.standard_normal([7] * len(x.spaces)) for x in (h, dm, w)}
+    blocks = {
+        f"{name}_{''.join(sizes)}": array[tuple(map(CUTS.get, sizes))]
+        for name, array in whole.items()
+        for sizes in product("ov", repeat=array.ndim)
+    }
+    return interpret(Kernel("f", [definition.left], [definition], {}), blocks, {"o": 3, "v": 4})[0], whole
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "energy = einsum('ij,ij', h, dm)",
+        "energy = einsum('ab,ba->', h, dm) + einsum('ii', h)",
+        "x = einsum('ijkl,kl->ij', w, dm) - einsum('iajb,ab', w, dm) / 2; energy = einsum('ia,ia', x, dm)",
+        "energy = einsum('ab,ab', h[o, o], dm[o, o]) * einsum('ij,ji', h[v, :], dm[:, v])",
+    ],
+)
+def test_numpy_code_over_a_union_has_numpys_value(code):
+    found, names = value_of(*from_numpy(code, [h, dm, w], energy[()]))
+    exec(code, {"einsum": np.einsum} | CUTS, names)
+    assert found == pytest.approx(names["energy"], rel=1e-12)
+
+
+def test_the_limits_of_a_sum_choose_its_space():
+    (x, y, o, n), (H, M) = sympy.symbols("i j o v", integer=True), sympy.symbols("h dm", cls=sympy.IndexedBase)
+    written = sympy.Sum(H[x, y] * M[x, y], (x, 0, o + n - 1), (y, o, o + n - 1))
+    found, whole = value_of(Definition(energy[()], from_sympy(written, [h, dm])))
+    assert found == pytest.approx((whole["h"] * whole["dm"])[:, 3:].sum(), rel=1e-12)
+
+
+def sympy_faults():
+    (x, y, z, q), (H, T) = sympy.symbols("i a j x", integer=True), sympy.symbols("h t1", cls=sympy.IndexedBase)
+    yield "whole space", sympy.Sum(T[x, y] ** 2, (x, 2, 4), (y, 0, 6))
+    yield "whole space", sympy.Sum(T[x, y] * T[z, y] * H[x, z], (x, 0, 4), (z, 0, 2), (y, 0, 6))
+    yield "No space has the size", sympy.Sum(T[x, y] * T[z, y] * H[x, z], (x, 0, z), (z, 0, 4), (y, 0, 6))
+    yield "repeated indices, unlike j", sympy.Sum(T[x, y], (z, 0, 4))
+    yield "no Sum runs over it", sympy.Sum(T[x, y] ** 2, (x, 0, 4))
+    yield "limits in the spaces' sizes", sympy.Sum(H[x, x], (x, 0, 6))
+    yield "two spaces", H[q, y] * T[q, y]
+
+
+@pytest.mark.parametrize(("message", "written"), list(sympy_faults()))
+def test_sympy_whose_meaning_would_change_is_refused(message, written):
+    with pytest.raises(InputError, match=message):
+        from_sympy(written, [h, t1])
+
+
+@pytest.mark.parametrize(
+    ("integral", "spaces"), [("<j,a||i,b>", (O, O, V, V)), ("<a,i||j,k>", (O, O, O, V)), ("<i,j||a,k>", (O, O, O, V))]
+)
+def test_an_integral_is_never_read_as_another_element(integral, spaces):
+    with pytest.raises(InputError, match="but that axis is over"):
+        from_pdaggerq([["+1.0", integral]], [Tensor("g", spaces)], O, V)
+
+
+def test_nor_is_anything_else_with_two_readings():
+    (x, y), (A, B) = sympy.symbols("i j", below_fermi=True), sympy.symbols("a b", above_fermi=True)
+    for message, read in {
+        "whole arrays": lambda: from_einsum("ij,ij", h, dm),
+        "runs over V, and before over O_or_V": lambda: from_numpy("r1 = einsum('ab,ib->ia', f, t1)", NAMED, r1[i, a]),
+        "but that axis": lambda: from_sympy(AntiSymmetricTensor("t", [y, A], [x, B]), NAMED),
+        "do not commute": lambda: from_pdaggerq([["1", "P(i,j)", "P(j,k)", "<i,j||k,a>"]], NAMED, O, V),
+        "more than twice": lambda: from_pdaggerq([["1", "d(i,j)", "f(i,i)", "t1(a,j)"]], NAMED, O, V),
+        "Two of the tensors": lambda: from_numpy("r1 = t1", [t1, Tensor("t1", (O, V))], r1[i, a]),
+    }.items():
+        with pytest.raises(InputError, match=message):
+            read()
 
 
 def test_numpy_code():
