@@ -75,7 +75,8 @@ def order(program: Program) -> Program:
         replace(s, terms=tuple(ordered[term] for term in s.terms)) if isinstance(s, Assignment) else s
         for s in program.statements
     ]
-    return program.with_statements([*statements, *planner.products.assignments.values()])
+    program = program.with_statements([*statements, *planner.products.assignments.values()])
+    return replace(program, is_exhaustive=planner.is_exhaustive)
 
 
 class _Partial(NamedTuple):
@@ -96,6 +97,7 @@ class _Planner:
 
     def __init__(self, program: Program, terms: Sequence[Term]) -> None:
         self.program, self.products = program, Products(program)
+        self.is_exhaustive = True
         self.n_long = sum(len(term.factors) > MAX_OPERANDS for term in terms)
         self.is_symmetric = cache(lambda product: bool(symmetries([product])))
         self.streams = {t: axes for t, axes in program.streams.items() if t in program.assignments}
@@ -153,12 +155,14 @@ class _Planner:
             is_free=lambda subset: partial(subset).free,
             size=lambda subset: partial(subset).size,
         )
-        summed = [set(factor.indices).difference(term.out) for factor in term.factors]
-        neighbours = [sum(1 << n for n, theirs in enumerate(summed) if mine & theirs) for mine in summed]
+        summed = (index for index in term.uses if index not in term.out)
+        sums = [sum(1 << n for n, factor in enumerate(term.factors) if index in factor.indices) for index in summed]
         most_subsets = MOST_SUBSETS
         if len(term.factors) > MAX_OPERANDS:
             most_subsets = min(most_subsets, MOST_SUBSETS_OF_LONG_PRODUCTS // self.n_long)
-        return search.cheapest(neighbours, most_subsets)
+        path = search.cheapest(len(term.factors), sums, most_subsets)
+        self.is_exhaustive &= path.is_exhaustive
+        return path
 
     def describe(self, product: Term) -> _Partial:
         out, size = frozenset(product.out), self.program.size(product.out)

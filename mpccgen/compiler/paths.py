@@ -13,14 +13,15 @@ With 2 x 50 and 50 x 2 matrices in turn, and a step's flops as its price, the sm
 >>> def flops(left, right):
 ...     return 2 * prod(length[leg] for leg in open_legs(left) | open_legs(right))
 >>> search = Search(flops, is_free=lambda subset: False, size=lambda subset: len(open_legs(subset)))
->>> search.cheapest(neighbours=[0b0010, 0b0101, 0b1010, 0b0100], most_subsets=100)
-Path(cost=816, tree=((0, 1), (2, 3)))
+>>> search.cheapest(4, sums=[0b0011, 0b0110, 0b1100], most_subsets=100)
+Path(cost=816, tree=((0, 1), (2, 3)), is_exhaustive=True)
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from itertools import combinations, product
+from operator import or_
 from typing import NamedTuple, TypeAlias
 
 Subset: TypeAlias = int  # of the factors: bit n is set if it holds factor n
@@ -30,6 +31,7 @@ Tree: TypeAlias = "int | tuple[Tree, Tree]"  # a factor's position, or the produ
 class Path(NamedTuple):
     cost: int
     tree: Tree
+    is_exhaustive: bool = True  # or else a cheaper one may exist
 
 
 class _Node(NamedTuple):
@@ -54,14 +56,21 @@ class Search:
     is_free: Callable[[Subset], bool]
     size: Callable[[Subset], int]  # of a subset's product
 
-    def cheapest(self, neighbours: Sequence[Subset], most_subsets: int) -> Path:
-        """The path for factors of which the n-th shares a summed index with those in `neighbours[n]`.
+    def cheapest(self, count: int, sums: Sequence[Subset], most_subsets: int) -> Path:
+        """The path for so many factors. For each summed index, `sums` has the factors that hold it.
 
         It is the best one whose outer products come last, unless that takes a look at over `most_subsets` subsets.
         """
-        factors = [_Node(1 << n, joined, Path(0, n)) for n, joined in enumerate(neighbours)]
-        results = [self._best(self._coarsened(network, most_subsets)) for network in _networks(factors)]
-        return reduce(self._multiplied, sorted(results, key=lambda node: self.size(node.subset))).path
+        factors = [_Node(1 << n, reduce(or_, (x for x in sums if x >> n & 1), 0), Path(0, n)) for n in range(count)]
+        results, is_exhaustive = [], True
+        for network in _networks(factors):
+            found = [self._best(self._coarsened(network, most_subsets))]
+            if len(network) > 2 and _has_more_subsets(network, most_subsets):
+                found.append(self._by_indices(network, sums, most_subsets))
+                is_exhaustive = False
+            results.append(min(found, key=lambda node: node.path.cost))
+        whole = reduce(self._multiplied, sorted(results, key=lambda node: self.size(node.subset)))
+        return whole.path._replace(is_exhaustive=is_exhaustive)
 
     def _multiplied(self, left: _Node, right: _Node) -> _Node:
         subset = left.subset | right.subset
@@ -82,6 +91,36 @@ class Search:
                         best[node.subset] = node
             by_count[count] = list(best.values())
         return by_count[len(network)][0]
+
+    def _by_indices(self, network: list[_Node], sums: Sequence[Subset], most_subsets: int) -> _Node:
+        """Sums one index after another, and follows the cheapest few orders.
+
+        The cheapest single step may leave many indices open, and so raise the power of all later ones. This sees that.
+        """
+        whole = reduce(or_, (node.subset for node in network))
+        sums = sorted({holders for holders in sums if holders & whole and holders.bit_count() > 1})
+        width = max(2 * most_subsets // len(sums) ** 2, 1)
+
+        @cache
+        def merged(nodes: tuple[_Node, ...]) -> _Node:
+            return self._best(self._coarsened(list(nodes), most_subsets // len(sums)))
+
+        def summed(nodes: Sequence[_Node], holders: Subset) -> list[_Node]:
+            product = merged(tuple(node for node in nodes if node.subset & holders))
+            return sorted([product, *(node for node in nodes if not node.subset & holders)])
+
+        def cost(nodes: Sequence[_Node]) -> int:
+            return sum(node.path.cost for node in nodes)
+
+        beam: dict[frozenset[Subset], list[_Node]] = {frozenset(): network}  # by the sums that are done
+        for _ in sums:
+            steps = [(done | {x}, summed(nodes, x)) for done, nodes in beam.items() for x in sums if x not in done]
+            beam = {}
+            for done, nodes in sorted(steps, key=lambda step: cost(step[1])):
+                if len(beam) < width:
+                    beam.setdefault(done, nodes)
+        ((result,),) = beam.values()
+        return result
 
     def _coarsened(self, network: list[_Node], most_subsets: int) -> list[_Node]:
         """The subsets grow exponentially with the factors. While they are too many, the cheapest step is just taken."""

@@ -25,9 +25,7 @@ class Assignment:
     tensor: Tensor
     terms: tuple[Term, ...]
     mirror: Symmetry | None = None
-    denominator: tuple[
-        tuple[Fraction | float, Tensor, int], ...
-    ] = ()  # a weight, a vector, and the axis that it runs along
+    denominator: tuple[tuple[Fraction | float, Tensor, int], ...] = ()  # a weight, a vector, and the vector's axis
     function: Function | None = None  # of the denominator, which is divided by in its place
     freedom: tuple[Symmetry, ...] = ()  # its readers antisymmetrise it, so these images of a term serve as well
 
@@ -96,6 +94,7 @@ class Program:
     sizes: Mapping[str, int]
     largest: int
     fixed: frozenset[Tensor] = frozenset()  # the inputs that stay the same from call to call
+    is_exhaustive: bool = True  # whether the search for each product's path was
 
     def __str__(self) -> str:
         lines = []

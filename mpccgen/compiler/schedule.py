@@ -166,6 +166,7 @@ class Schedule:
     streams: frozenset[Tensor]  # the inputs and outputs that are only ever touched tile by tile
     sizes: Mapping[str, int]
     fixed: frozenset[Tensor] = frozenset()  # the inputs that stay the same from call to call
+    is_exhaustive: bool = True  # whether the search for each product's path was
 
     def __str__(self) -> str:
         """One step a line. An index that runs over a tile carries the number of the loop's axis, as in a:1."""

@@ -58,7 +58,7 @@ def sections(report: Mapping[str, Any], *, brief: bool = False) -> list[Section]
         Section(f"The cost of {report['kernel']}", [f"Sizes: {sizes}. Arrays are in float64."]),
         *(() if brief else map(cost_report.path, functions)),
         Section("Flops as a polynomial", [f"{f['name']}: {f['polynomial']}" for f in functions]),
-        Section("Totals", [], columns, rows),
+        Section("Totals", cost_report.search_notes(functions), columns, rows),
     ]
 
 

@@ -58,6 +58,7 @@ def figures(schedule: Schedule, sizes: costs.Sizes, nested: Sequence[Space], ite
         "scaling": scaling(polynomial, nested, sizes),
         "polynomial": str(polynomial),
         "flops": costs.value(polynomial, sizes),
+        "exhaustive": schedule.is_exhaustive,
         "largest_intermediate": largest
         and {
             "name": largest.name,
@@ -257,6 +258,7 @@ class Costs:
             "iterations": plan.iterations,
             "micro_cycles": plan.micro_cycles,
             "kernel_flops": self.flops,
+            "exhaustive": self.schedule.is_exhaustive,
             "iteration_flops": sum(layer["iteration_flops"] for layer in layers),
             "run_flops": sum(layer["run_flops"] for layer in layers),
             "peak_memory_bytes": int(plan.bytes),

@@ -1,6 +1,6 @@
 """Lays out a cost document as tables."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -48,8 +48,17 @@ def summary(report: Document) -> Section:
             f"{_route(report)}, in {report['dtype']}: {amount(report['iteration_flops'], 'Flop')} an iteration, "
             f"{amount(report['run_flops'], 'Flop')} a typical run, {amount(report['peak_memory_bytes'], 'B')} "
             "of peak memory.",
+            *search_notes([report, *parts(report)]),
         ],
     )
+
+
+def search_notes(compiled: Iterable[Document]) -> list[str]:
+    note = (
+        "The search for paths was not exhaustive, since a product has too many factors: these costs are those of the "
+        "best path found, and a cheaper one may exist."
+    )
+    return [] if all(each["exhaustive"] for each in compiled) else [note]
 
 
 def _route(report: Document) -> str:

@@ -66,6 +66,7 @@ def tile(program: Program) -> Schedule:
         streams,
         program.sizes,
         program.fixed,
+        program.is_exhaustive,
     )
 
 
