@@ -5,6 +5,7 @@ from mpccgen.dsl import Correction, Definition, Diagram, Intermediate, P, Solve,
 from .corrections import second_order, triples
 from .kernels import residual_kernel
 from .methods import ccsd, ccsd_t, dcsd, lmpcc, mp2, mpcc, mpcc_2, mpcc_cc2, mpcc_t
+from .spin_parts import opposite_spin, same_spin
 from .tensors import (
     AUX,
     O_F,
@@ -42,6 +43,7 @@ from .tensors import (
     n,
     r1,
     r2,
+    spin_sign,
     t1,
     t2,
     u,
@@ -100,11 +102,14 @@ __all__ = [
     "mpcc_cc2",
     "mpcc_t",
     "n",
+    "opposite_spin",
     "parameter",
     "r1",
     "r2",
     "residual_kernel",
+    "same_spin",
     "second_order",
+    "spin_sign",
     "t1",
     "t2",
     "triples",

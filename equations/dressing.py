@@ -5,7 +5,34 @@ from collections.abc import Callable
 from mpccgen.dsl import Definition, Diagram, Expression, Index, Intermediate, Stream, Tensor
 from mpccgen.dsl.definitions import Declaration
 
-from .tensors import AUX, MO, F_bare, Fd, J_bare, Jd, O, Q, V, a, b, c, d, g, i, j, k, l, p, q, r, s, t1, t2, u
+from .tensors import (
+    AUX,
+    MO,
+    F_bare,
+    Fd,
+    J_bare,
+    Jd,
+    O,
+    Q,
+    V,
+    a,
+    b,
+    c,
+    d,
+    g,
+    i,
+    j,
+    k,
+    l,
+    p,
+    q,
+    r,
+    s,
+    spin_sign,
+    t1,
+    t2,
+    u,
+)
 
 Operator = Callable[[Index, Index], Expression]  # one electron's two indices to a tensor that has them
 Ft = Tensor("Ft", (MO, MO))  # the Fock matrix of the density that T1 makes
@@ -37,6 +64,7 @@ def mean_field(integral: Callable[[Index, Index, Index, Index], Expression]) -> 
 
 HAMILTONIAN: tuple[Declaration, ...] = (
     density_fitting,
+    Definition(spin_sign[p], Expression()),
     Stream(J_bare[Q, a, b], over=[Q]),
     *dress(lambda x, y: Jd[Q, x, y], lambda x, y: J_bare[Q, x, y]),
     Intermediate(Ft[p, q], F_bare[p, q] + mean_field(lambda w, x, y, z: J_bare[Q, w, x] * J_bare[Q, y, z])),

@@ -34,6 +34,8 @@ J_bare = Tensor("J", (AUX, MO, MO), [(0, 2, 1)])
 g_bare = Tensor("g_bare", (MO, MO, MO, MO), [(2, 3, 0, 1), (1, 0, 2, 3)])
 eps = Tensor("eps", (MO,))
 
+spin_sign = Tensor("spin_sign", (MO,))  # of an orbital: 1 for alpha, -1 for beta, and 0 on a closed shell
+
 # The dressed F and J, and their (pq|rs), in exp(-T1) H exp(T1), where they are not symmetric.
 Fd = Tensor("Fd", (MO, MO))
 Jd = Tensor("Jd", (AUX, MO, MO))

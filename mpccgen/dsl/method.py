@@ -63,6 +63,7 @@ class Method:
     corrections: tuple[Correction, ...] = ()
     denominator: Function | None = None  # of the environment's doubles, in place of the Fock operator D
     values: tuple[tuple[str, float], ...] = ()  # of its parameters, by name
+    is_direct: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -125,6 +126,10 @@ class Method:
                 raise DeclarationError(f"The parameter {name} must be a finite real number, not {value!r:.40}.")
         merged = dict(self.values) | {name: float(value) for name, value in values.items()}
         return replace(self, values=tuple(sorted(merged.items())))
+
+    def direct(self) -> Method:
+        """On an open shell, sum each closed line over both spins, even where its exchange partner is left out."""
+        return replace(self, is_direct=True)
 
     def with_energy(self, energy: Expression) -> Method:
         return replace(self, energy=energy)

@@ -30,6 +30,8 @@ def method_script(method: Method) -> str:
         steps.append(call("prune", *map(repr, sorted(method.pruned))))
     if function := script.function(method.denominator):
         steps.append(call("with_denominator", function))
+    if method.is_direct:
+        steps.append("direct()")
     if method.values:
         steps.append(f"given(**{dict(method.values)!r})")
     residuals, energy = script.expressions(method.residuals), script.expression(method.energy)

@@ -161,10 +161,10 @@ def test_which_methods_are_antisymmetrised():
     assert all(map(is_antisymmetric, (dcsd, mpcc_cc2, METHODS["mpcc(t)"])))
     assert not is_antisymmetric(mpcc.prune("B"))
     assert not is_antisymmetric(ccsd.remove("PHL", "B", "C", "D", "E", "F", "EPV", "PPL", "HHL"))  # the direct rings
-    assert not is_antisymmetric(ccsd.with_energy(2 * g[i, a, j, b] * t2[i, j, a, b]))
+    assert not is_antisymmetric(ccsd.with_energy(2 * g[i, a, j, b] * t2[i, j, a, b]).direct())
     lagrangian, direct = u[i, j, a, b] * r2[i, j, a, b], t2[i, j, a, b] * r2[i, j, a, b]
     assert is_antisymmetric(ccsd.correct(second_order, Correction("own", lagrangian)))
-    assert not is_antisymmetric(ccsd.correct(Correction("own", direct)))
+    assert not is_antisymmetric(ccsd.correct(Correction("own", direct)).direct())
 
 
 def test_a_method_with_a_solve_and_an_elementwise_product_keeps_a_singlet():
@@ -172,7 +172,7 @@ def test_a_method_with_a_solve_and_an_elementwise_product_keeps_a_singlet():
     solve = Solve(x[i, j, a, b], u[i, j, a, b], [F[a, c], F[b, c]], shift=t1[k, c] * t1[k, c])
     squared = elementwise(t2[i, j, a, b], t2[i, j, a, b]) * (x[k, l, c, d] * g[k, c, l, d])
     method = ccsd.remove(*(each.name for each in ccsd.diagrams[2:-2])).define(solve).add(Diagram("own", squared))
-    assert not is_antisymmetric(method)
+    assert not is_antisymmetric(method.direct())
     assert is_singlet_kept(declaration(Key(Role.RESIDUAL, choose(method), DENSE)), antisymmetrised=False)
 
 

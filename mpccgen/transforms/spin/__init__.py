@@ -22,9 +22,9 @@ definitions, and antisymmetry.py holds the algebra of the same-spin blocks.
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from mpccgen.dsl import Kernel, Space, Tensor
+from mpccgen.dsl import Definition, Kernel, Space, Tensor
 from mpccgen.spin import Spin, SpinBlock, size_name
 
 from .antisymmetry import ignores_symmetric_part
@@ -42,14 +42,16 @@ class Unrestricted(Kernel):
 
 
 def unrestricted(
-    kernel: Kernel, spinless: Collection[Space] = (), antisymmetric: Collection[Tensor] = ()
+    kernel: Kernel, spinless: Collection[Space] = (), antisymmetric: Collection[Tensor] = (), sign: Tensor | None = None
 ) -> Unrestricted:
     """Equal arguments for both spins give the closed shell's results. Every space has a spin, unless it is `spinless`.
 
     In an argument or a result, lines join the first half of the orbital axes to the second: t2[i,j,a,b] has (i, a) and
     (j, b). Of the `antisymmetric` tensors the same-spin blocks are antisymmetrised, or as arguments taken to be.
+    The vector `sign` becomes 1 for alpha and -1 for beta, whatever the closed shell defines it as.
     """
-    lifting = Lifting(Diagrams(kernel, spinless), antisymmetric)
+    declarations = [d for d in kernel.declarations if not (isinstance(d, Definition) and d.head.tensor is sign)]
+    lifting = Lifting(Diagrams(replace(kernel, declarations=declarations), spinless), antisymmetric, sign)
     outputs = [block for output in kernel.outputs for block in lifting.results(output.factor)]
     sizes = {size_name(size, spin): SpinBlock(size, (spin,)) for size in kernel.sizes for spin in Spin}
     return Unrestricted(
@@ -65,11 +67,8 @@ def unrestricted(
     )
 
 
-def can_be_antisymmetrised(
-    kernel: Kernel, amplitudes: Tensor, results: Collection[Tensor], spinless: Collection[Space] = ()
-) -> bool:
-    """Whether a kernel, once these results are antisymmetrised, reads only the antisymmetric part of the amplitudes."""
-    lifted = unrestricted(kernel, spinless, results)
+def can_be_antisymmetrised(lifted: Unrestricted, amplitudes: Tensor) -> bool:
+    """Whether a kernel reads only the antisymmetric part of these amplitudes' same-spin blocks."""
     return all(
         ignores_symmetric_part(lifted, block)
         for block, origin in lifted.origins.items()

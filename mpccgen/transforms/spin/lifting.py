@@ -53,7 +53,8 @@ class Selection(NamedTuple):
 
 
 class Lifting:
-    def __init__(self, diagrams: Diagrams, antisymmetric: Collection[Tensor]) -> None:
+    def __init__(self, diagrams: Diagrams, antisymmetric: Collection[Tensor], sign: Tensor | None) -> None:
+        self.sign = sign
         self.diagrams, self.antisymmetric, self.sums = diagrams, antisymmetric, SpinSums()
         self.blocks: dict[Tensor, SpinBlock] = {}  # of the arguments and the results
         self.arguments: dict[Tensor, Tensor] = {}  # and the declared tensor of each argument
@@ -117,6 +118,8 @@ class Lifting:
         A stream is read so that its tiles cut the `tiled` indices, even if that takes a block of its own.
         """
         node, scale = self.diagrams.nodes[factor.tensor], max(weights.values())
+        if node.declared is self.sign:
+            return Term(scale if spin_of[factor.indices[0]] is Spin.ALPHA else -scale, ())
         given = Selection.of(map(spin_of.get, factor.indices), {p: weight / scale for p, weight in weights.items()})
         _, selection, image, sign = min(
             (
