@@ -52,11 +52,13 @@ class Local:
         if not sizes["o"] * sizes["v"]:
             return self._without_excitations(plan)
         check_gap(problem)
+        plan.check()
         with team(1):
             resumed = _in_orbitals_of(start, problem) if start else None
             problem = resumed or self._localised(problem.semicanonical())
         state = start if start and resumed else {"occupied": problem.occupied, "virtual": problem.virtual}
-        found = self.solution = Run(plan, state, Observer(progress, save)).solve(problem)
+        run = Run(plan, state, Observer(progress, save))
+        found = self.solution = run.solve(problem)
         return Correlation(
             e_corr=found.e_corr,
             e_mp2=found.mp2.energy,
@@ -65,7 +67,7 @@ class Local:
             iterations=found.sweeps,
             sizes=problem.sizes,
             diagnostics=(diagnostics := found.diagnostics()),
-            plan=summary_of(plan),
+            plan=summary_of(run.plan),
             remarks=(*reference.orbitals.remarks, *doubts(diagnostics, "local"), *_not_converged(found, plan)),
             local={"accuracy": self.accuracy.name} | found.figures(),
             by_atoms=by_atoms(reference.mf.mol, problem.occupied, found.by_orbitals()),

@@ -1,11 +1,24 @@
 """What a local run asks for and will take, known before its SCF."""
 
+from dataclasses import replace
+
+import numpy as np
+from pyscf import gto
+
+from mpccgen.chem.input.molecule import space_sizes
+from mpccgen.chem.scf.hamiltonian import Hamiltonian
+from mpccgen.chem.scf.meanfield import VACUUM
+from mpccgen.chem.spin import reference_for
 from mpccgen.dsl import Method
 from mpccgen.errors import InputError
+from mpccgen.runtime import memory
 from mpccgen.settings import Group, Settings, options_of
-from mpccgen.solve.local.plan import Plan
+from mpccgen.solve.local.accuracy import ACCURACIES
+from mpccgen.solve.local.plan import Plan, plan_for
+from mpccgen.solve.planning import Budget
 
-from ..results import PlanSummary
+from ..results import Estimate, PlanSummary
+from ..scf_needs import ScfNeeds
 
 
 def is_local(method: Method) -> bool:
@@ -31,5 +44,27 @@ def check_closed_shell(method: Method, reference: str) -> None:
         raise InputError(f"{method.name} needs a closed shell's RHF, not a {reference.upper()}. Give --method {other}.")
 
 
+def estimate(
+    mol: gto.Mole, method: Method, settings: Settings, limit: float = np.inf, *, hamiltonian: Hamiltonian = VACUUM
+) -> Estimate:
+    """From the sizes that fragments usually have. The run plans again once MP2 has given the real ones."""
+    check_options(method, settings)
+    check_closed_shell(method, reference_for(abs(mol.spin) + 1, settings.reference))
+    sizes, scf = sizes_of(mol, settings), ScfNeeds.of(mol, settings, hamiltonian, "rhf")
+
+    def within(limit: float) -> Estimate:
+        plan = plan_for(
+            method, ACCURACIES[settings.accuracy], sizes, settings, Budget(limit, memory.resident() + scf.left)
+        )
+        peak, least = scf.peak_and_least(scf.left + plan.bytes, limit)
+        return Estimate(sizes | {"I": 0, "A": 0}, plan.flops, scf.seconds, plan.seconds, peak, least, summary_of(plan))
+
+    return replace(within(limit), least=within(0).least)
+
+
+def sizes_of(mol: gto.Mole, settings: Settings) -> dict[str, int]:
+    return space_sizes(mol, settings.auxbasis, settings.frozen) | {"N": int(mol.nao)}
+
+
 def summary_of(plan: Plan) -> PlanSummary:
-    return PlanSummary("exact", None, plan.dtype.name, plan.threads, 0, 0, plan.storage.spill, 0, 0)
+    return PlanSummary("exact", None, plan.dtype.name, plan.threads, 0, 0, plan.spill, plan.flops, plan.bytes)

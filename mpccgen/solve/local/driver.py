@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from mpccgen.runtime import memory
 from mpccgen.runtime.threads import team
 
 from ..choice import uncorrected
@@ -58,35 +59,36 @@ class Run:
         accuracy, o, level = self.accuracy, len(mp2.norms), None
         inner, outer = (Doubles.of_state(self.state, name, self.plan.dtype) for name in ("inner", "outer"))
         if not (inner and inner.converged):
-            with self.stage("outer"):
-                level = self.outer_level(mp2, mp2.fragments(o * [accuracy.outer]))
+            with self.stage("fragments"):
+                small, large = mp2.fragments(o * [accuracy.inner], o * [accuracy.outer])
+                inner = inner or Doubles.zero(small)
+                level = self.outer_level(mp2, inner.fragments, large, accuracy.tolerance)
             with self.stage("inner"):
-                inner = inner or Doubles.zero(mp2.fragments(o * [accuracy.inner]))
                 narrow = level.narrowed(mp2, inner.fragments, accuracy.inner.fitting)
-                inner = self.iterate(
-                    Sweeps(uncorrected(self.plan.method), mp2, narrow, "inner"), inner, accuracy.inner_tolerance
-                )
+                inner = self.iterate(mp2, narrow, "inner", inner, accuracy.inner_tolerance)
                 del narrow
         if not inner.converged or (outer and outer.converged):
             return inner, outer or inner
+        tolerance = accuracy.outer_tolerance(inner.t1)
+        if not level or has_large_singles(inner.t1):
+            del level
+            with self.stage("fragments"):
+                (wide,) = [outer.fragments] if outer else mp2.fragments(accuracy.outer_cuts(inner.t1))
+                level = self.outer_level(mp2, inner.fragments, wide, tolerance)
         with self.stage("outer"):
-            if not level or has_large_singles(inner.t1):
-                del level
-                level = self.outer_level(
-                    mp2, outer.fragments if outer else mp2.fragments(accuracy.outer_cuts(inner.t1))
-                )
-            sweeps = Sweeps(uncorrected(self.plan.method), mp2, level, "outer")
-            return inner, self.iterate(
-                sweeps, outer or inner.widened(level.fragments), accuracy.outer_tolerance(inner.t1)
-            )
+            return inner, self.iterate(mp2, level, "outer", outer or inner.widened(level.fragments), tolerance)
 
-    def outer_level(self, mp2: MP2, fragments: Sequence[Fragment]) -> Level:
-        return Level.of(mp2, fragments, self.accuracy.outer.fitting, self.plan.keeps(fragments))
+    def outer_level(self, mp2: MP2, inner: Sequence[Fragment], outer: Sequence[Fragment], tolerance: float) -> Level:
+        """The plan is made anew for the fragments' real sizes."""
+        self.plan = self.plan.with_fragments(inner, outer, tolerance)
+        self.plan.check()
+        self.tasks.threads = self.plan.threads
+        return Level.of(mp2, outer, self.accuracy.outer.fitting, self.plan.keeps)
 
-    def iterate(self, sweeps: Sweeps, start: Doubles, tolerance: float) -> Doubles:
-        doubles = start
+    def iterate(self, mp2: MP2, level: Level, name: str, start: Doubles, tolerance: float) -> Doubles:
+        doubles, sweeps = start, Sweeps(uncorrected(self.plan.method), mp2, level, name)
         for doubles in islice(sweeps.following(start, tolerance), self.plan.most_sweeps):
-            self.save(doubles.as_state(sweeps.name))
+            self.save(doubles.as_state(name))
         return doubles
 
     def save(self, news: State) -> None:
@@ -99,4 +101,5 @@ class Run:
         began = time.perf_counter()
         with team(1):
             yield
+        memory.return_freed()
         self.seconds[name] += time.perf_counter() - began

@@ -13,6 +13,7 @@ from .kernels import one, turned
 from .orbitals import Natural
 
 SLAB = 2_000_000  # elements of J_vv that are read at a time; a guess at what the cache holds
+TOGETHER = 4  # fragments that share a pass over J_vv
 BANDS = 6  # that cover a triangle of J_vv, for 7/12 of the square's flops
 
 

@@ -8,10 +8,8 @@ import numpy as np
 from mpccgen.runtime.threads import cuts
 
 from .fragment import Fragment
-from .integrals import FragmentIntegrals
+from .integrals import TOGETHER, FragmentIntegrals
 from .mp2 import MP2
-
-TOGETHER = 4  # fragments that share a pass over J_vv
 
 
 @dataclass

@@ -37,23 +37,24 @@ class MP2:
         )
         self._wants_far, self._far = far, np.empty(0)
 
-    def fragments(self, cuts: Sequence[Cuts]) -> list[Fragment]:
-        """One for each orbital, at that orbital's cuts. A pair belongs to both of its orbitals' or to neither."""
+    def fragments(self, *levels: Sequence[Cuts]) -> list[list[Fragment]]:
+        """For each level, one for each orbital at that orbital's cuts."""
+
+        def virtuals(i: int) -> list[Virtuals]:
+            natural = Natural.of(self.D1[i] + self.D2[i])
+            return [natural.virtuals(cuts[i].virtuals, self.eps_v) for cuts in levels]
+
+        spaces = zip(*self.tasks("virtuals", virtuals, range(len(self.norms))))
+        return [list(self._partnered(cuts, own)) for cuts, own in zip(levels, spaces)]
+
+    def _partnered(self, cuts: Sequence[Cuts], spaces: Sequence[Virtuals]) -> Iterator[Fragment]:
+        """A pair belongs to both of its orbitals' fragments or to neither, and the smaller one leads it."""
         pairs = np.array([own.pairs for own in cuts])
         partnered = self.norms >= np.minimum.outer(pairs, pairs)
-
-        def virtuals(i: int) -> Virtuals:
-            return Natural.of(self.D1[i] + self.D2[i]).virtuals(cuts[i].virtuals, self.eps_v)
-
-        spaces = list(self.tasks("virtuals", virtuals, range(len(cuts))))
         ranks = [(len(space.energies), self.blocks.F_oo[i, i], i) for i, space in enumerate(spaces)]
-        fragments = []
         for i, (energies, C) in enumerate(spaces):
-            led, others = (
-                [j for j in np.flatnonzero(partnered[i]) if is_led(ranks[j], ranks[i])] for is_led in (gt, lt)
-            )
-            fragments.append(Fragment(np.array([i, *led, *others]), 1 + len(led), energies, C.astype(self.Y.dtype)))
-        return fragments
+            led, others = ([j for j in np.flatnonzero(partnered[i]) if goes(ranks[j], ranks[i])] for goes in (gt, lt))
+            yield Fragment(np.array([i, *led, *others]), 1 + len(led), energies, C.astype(self.Y.dtype))
 
     def rows(self, fragments: Sequence[Fragment]) -> list[np.ndarray]:
         """Each fragment's amplitudes. The first such pass also makes D_far, if that is wanted."""

@@ -1,47 +1,193 @@
-"""How a local run is to be done within a budget."""
+"""What each stage of a local run takes, and from that how it is to be done within a budget."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
 from mpccgen.dsl import Method
+from mpccgen.runtime.threads import default_threads
 from mpccgen.settings import Settings
-from mpccgen.storage.integrals import Storage
+from mpccgen.storage.integrals import Storage, transform_memory
+from mpccgen.storage.packed import triangle
 
-from ..planning import Budget, busy_threads, precision_for
-from .accuracy import Accuracy
+from ..choice import uncorrected
+from ..plan import matmul_rate
+from ..planning import Budget, busy_threads, precision_for, too_little
+from .accuracy import ONE_SWEEP, Accuracy
+from .expected import Shape, expected_shapes
 from .fragment import Fragment
+from .integrals import SLAB, TOGETHER
+from .kernels import ALONE, module
+from .sweeps import DIIS_SPACE
 
-STRIP = 8_000_000  # elements in a strip of MP2
+WIDTHS = (16, 8, 4, 2, 1)  # of a strip of MP2; the products run no faster on a wider one
+INNER_SWEEPS, OUTER_SWEEPS = 5, 2  # as a rule; the second only if one is not enough
+ROW_COPIES = 7  # of the amplitudes in a sweep: MP2's, x, their sum, two parts of the residual, the step, and the new x
+# Guesses. benchmarks/local.py compares the estimate with the run.
+EFFICIENCY = 0.6  # of the matrix product's rate
+SECONDS_A_CALL, SECONDS_AN_INTEGRAL, FLOPS_AN_EIGH = 2e-4, 4e-8, 12  # the last for each cube of its size
+SLACK = 1.15  # on a thread's arrays, for what the allocator holds back
+
+
+class Stage(NamedTuple):
+    flops: float
+    shared: float  # bytes, beside the plan's lasting ones
+    each: float  # bytes for each thread
+    overhead: float = 0  # seconds of one thread, outside the matrix products
+
+    def bytes(self, threads: int) -> float:
+        return self.shared + SLACK * threads * self.each
 
 
 @dataclass(frozen=True)
 class Plan:
+    """Only `width` and `keeps` change the rounding of a result, and only where memory is short."""
+
     method: Method
     accuracy: Accuracy
     sizes: Mapping[str, int]  # o, v, Q and N
+    budget: Budget
+    inner: Sequence[Shape]
+    outer: Sequence[Shape]
+    iterates: bool  # the outer fragments take more than one sweep
     dtype: np.dtype
-    threads: int
+    most_threads: int
     most_sweeps: int
-    room: float  # bytes, beside the integrals and what is kept of MP2
+    spill: bool = False  # J_vv lies on disk
+    width: int = WIDTHS[0]
+
+    def with_fragments(self, inner: Sequence[Fragment], outer: Sequence[Fragment], tolerance: float) -> "Plan":
+        """In place of the expected ones."""
+        levels = ((inner, self.accuracy.inner), (outer, self.accuracy.outer))
+        inside, outside = ([Shape.of(own, cuts, self.sizes) for own in fragments] for fragments, cuts in levels)
+        return replace(self, inner=inside, outer=outside, iterates=tolerance < ONE_SWEEP)
+
+    @property
+    def lasting(self) -> int:
+        """The bytes of J and of what is kept of MP2."""
+        o, v, Q = (self.sizes[name] for name in "ovQ")
+        J_vv, densities = 0 if self.spill else Q * triangle(v), (2 + bool(self.method.corrections)) * o * v * v
+        return self.dtype.itemsize * (Q * o * (o + 2 * v) + J_vv + densities) + 8 * 8 * self.sizes["N"] ** 2
+
+    @property
+    def room(self) -> float:
+        """The bytes for a stage."""
+        return self.budget.limit - self.budget.held - self.lasting
+
+    @cached_property
+    def threads(self) -> int:
+        """Those that every stage has room for."""
+        counts = range(self.most_threads, 1, -1)
+        return next((n for n in counts if all(stage.bytes(n) <= self.room for stage in self.stages.values())), 1)
+
+    @cached_property
+    def keeps(self) -> int:
+        """The number of outer fragments whose integrals are kept. The others' are made twice."""
+        spare = self.room - max(self.stages[name].bytes(self.threads) for name in ("inner", "outer"))
+        return sum(held <= spare for held in accumulate(map(self._integrals, self.outer)))
 
     @property
     def storage(self) -> Storage:
-        return Storage(self.dtype, threads=self.threads)
+        return Storage(self.dtype, self.spill, threads=self.threads)
 
     @property
-    def width(self) -> int:
-        """Of a strip of MP2."""
-        return max(1, STRIP // (self.sizes["o"] ** 2 * self.sizes["v"]))
+    def bytes(self) -> int:
+        """The most that it adds to the process."""
+        kept = dict.fromkeys(("inner", "outer"), sum(map(self._integrals, self.outer[: self.keeps])))
+        stages = [stage.bytes(self.threads) + kept.get(name, 0) for name, stage in self.stages.items()]
+        return int(max(transform_memory(self.sizes, self.storage), self.lasting + max(stages)))
 
-    def keeps(self, fragments: Sequence[Fragment]) -> int:
-        """The number of those whose integrals are kept."""
-        return len(fragments)
+    def check(self) -> None:
+        if not self.fits:
+            raise too_little(self.budget.held + self.bytes, self.budget.limit)
+
+    @property
+    def fits(self) -> bool:
+        return self.budget.held + self.bytes <= self.budget.limit
+
+    @property
+    def flops(self) -> int:
+        again = sum(map(self._building, self.outer[self.keeps :]))
+        return int(again + sum(stage.flops for stage in self.stages.values()))
+
+    @property
+    def seconds(self) -> float:
+        overhead = sum(stage.overhead for stage in self.stages.values())
+        return (self.flops / EFFICIENCY / matmul_rate(self.dtype) * default_threads() + overhead) / self.threads
+
+    @cached_property
+    def stages(self) -> dict[str, Stage]:
+        o, v, Q, N = (self.sizes[name] for name in "ovQN")
+        size, strip = self.dtype.itemsize, {**self.sizes, "c": min(self.width, v)}
+        strips, sums = v / max(strip["c"], 1), size * o * v * (Q + 2 * v)
+        moments, work = self._kernel("moments", strip)
+        bare = SECONDS_AN_INTEGRAL * Q * triangle(N)
+        stages = {
+            "integrals": Stage(2 * Q**2 * triangle(N) + 2 * Q * N * (N + v) * (v + 2 * o), 0, 0, bare),
+            "mp2": Stage(strips * moments, size * Q * o * v + sums, work),
+        }
+        again, work = self._kernel("strip", strip)
+        rows, far = size * sum(shape.row for shape in self.outer), size * o * v * v
+        inner = self._sweeps(self.inner, INNER_SWEEPS)
+        outer = self._sweeps(self.outer, OUTER_SWEEPS if self.iterates else 1)
+        beside = size * sum(shape.row + v * shape.A for shape in self.inner) + sum(map(self._integrals, self.inner))
+        building = max(map(self._building_bytes, self.outer), default=0)
+        projecting = Stage(strips * again, size * Q * o * v + 3 * rows + 2 * far, work + rows + far)
+        spaces = FLOPS_AN_EIGH * 2 * o * v**3 + sum(map(self._building, self.outer))
+        return stages | {
+            "fragments": projecting._replace(flops=projecting.flops + spaces),
+            "inner": inner._replace(shared=inner.shared + beside + rows, each=max(inner.each, building)),
+            "outer": outer._replace(shared=outer.shared + beside, each=max(outer.each, building)),
+        }
+
+    def _sweeps(self, shapes: Sequence[Shape], count: int) -> Stage:
+        (o, v, Q), size = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize
+        method, each, held = uncorrected(self.method), 0, 0
+        flops, whole = self._kernel("molecule", self.sizes, method)
+        for shape in shapes:
+            I, _, A, X = shape
+            row, work = self._kernel("row", {**self.sizes, **shape._asdict(), "i": 1}, method)
+            flops += row + 4 * I * I * A**3 + 4 * Q * I * A * (v + A)  # with its pairs', Y's and Z's projections
+            given = I * shape.row + X * A * A + Q * I * A
+            each = max(each, max(work, size * Q * o * v // 2) + size * given + self._integrals(shape))
+            held += size * (shape.row * (ROW_COPIES + (2 * DIIS_SPACE + 1) * (count > 1)) + v * A)
+        calls = sum(30 + 2 * shape.I for shape in shapes)
+        return Stage(count * flops, held + whole + size * Q * o * v, each, count * calls * SECONDS_A_CALL)
+
+    def _integrals(self, shape: Shape) -> int:
+        """The bytes of a fragment's."""
+        I, _, A, X = shape
+        return self.dtype.itemsize * (X * (self.sizes["Q"] + I * I + self.sizes["o"] * A + triangle(A)) + shape.row)
+
+    def _building(self, shape: Shape) -> float:
+        """The flops that make a fragment's integrals."""
+        (o, v, Q), (I, _, A, X) = (self.sizes[name] for name in "ovQ"), shape
+        columns = triangle(A) + o * A + I * I
+        return 2 * Q * v * A * (7 / 12 * v + A + o) + Q * columns * (Q + 2 * X) + FLOPS_AN_EIGH * Q**3
+
+    def _building_bytes(self, shape: Shape) -> int:
+        (o, v, Q), (I, _, A, _) = (self.sizes[name] for name in "ovQ"), shape
+        slabs = 4 * min(Q * v * v, max(SLAB, v * v))
+        elements = min(TOGETHER, o) * Q * triangle(A) + 3 * Q * (o * A + I * I) + slabs
+        return self.dtype.itemsize * elements + 8 * 7 * Q * Q
+
+    def _kernel(self, name: str, sizes: Mapping[str, int], method: Method | None = None) -> tuple[int, int]:
+        """Its flops and its bytes."""
+        cost = module(name, method).cost_at(sizes)
+        return cost.flops(ALONE), cost.bytes(ALONE, self.dtype.itemsize)
 
 
 def plan_for(method: Method, accuracy: Accuracy, sizes: Mapping[str, int], settings: Settings, budget: Budget) -> Plan:
-    o, v, Q = (sizes[name] for name in "ovQ")
-    flops = 4 * Q * (o * v) ** 2
-    dtype = precision_for(flops, settings, None)
-    return Plan(method, accuracy, sizes, dtype, busy_threads(flops), settings.max_cycle, budget.limit - budget.held)
+    """The fastest that fits, or else the leanest. J_vv leaves memory first, since a disk costs less than any flops."""
+    flops = 4 * sizes["Q"] * (sizes["o"] * sizes["v"]) ** 2
+    inner, outer = (expected_shapes(cuts, sizes) for cuts in (accuracy.inner, accuracy.outer))
+    how = accuracy.tolerance < ONE_SWEEP, precision_for(flops, settings, None), busy_threads(flops), settings.max_cycle
+    plan = Plan(method, accuracy, sizes, budget, inner, outer, *how)
+    if plan.fits and plan.threads == plan.most_threads and plan.keeps == len(outer):
+        return plan
+    spilled = [replace(plan, spill=True, width=width) for width in WIDTHS]
+    return next((lean for lean in spilled if lean.fits), spilled[-1])

@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]  # a stage's name, its tasks that are done, and their number
 
 
-@dataclass(frozen=True)
+@dataclass
 class Tasks:
     """Each task runs on one thread, and results come in the items' order, so that sums do not depend on `threads`."""
 

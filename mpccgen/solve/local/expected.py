@@ -1,0 +1,57 @@
+"""The sizes that fragments are likely to have, before any MP2. benchmarks/local.py prints them beside the real ones."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .fragment import Cuts, Fragment
+
+# Read off water, benzene, hexatriene and caffeine, in cc-pVDZ and def2-TZVP.
+VIRTUALS, PARTNERS = 140, 50  # of a large molecule's mean fragment at a cut of 1e-6, with 12 virtuals for each occupied
+BY_CUT, BY_BASIS, BY_PARTNERS = 0.29, 0.3, 0.37  # the powers with which the virtuals grow
+FITTING, BY_FITTING_CUT = 3.9, 0.33  # for each virtual at a cut of 1e-2
+SPREAD = 0.7, 1.5  # from the smallest fragment's virtuals to the largest's, as shares of the mean
+
+
+class Shape(NamedTuple):
+    """A fragment's sizes, by the kernels' names: its partners, those that it leads, its virtuals and its fitting."""
+
+    I: int
+    P: int
+    A: int
+    X: int
+
+    @classmethod
+    def of(cls, fragment: Fragment, cuts: Cuts, sizes: Mapping[str, int]) -> "Shape":
+        I, A, _ = fragment.shape
+        return cls(I, fragment.led, A, _fitting(A, cuts, sizes))
+
+    @property
+    def row(self) -> int:
+        """The elements of its amplitudes."""
+        return self.I * self.A**2
+
+
+def expected_shapes(cuts: Cuts, sizes: Mapping[str, int]) -> list[Shape]:
+    """From the smallest up. A pair is led by its smaller fragment."""
+    o, v = sizes["o"], sizes["v"]
+    if not o * v:
+        return []
+    I = _within(o, PARTNERS * _growth(cuts.pairs, 1e-6, BY_CUT / 2))
+    mean = VIRTUALS * _growth(cuts.virtuals, 1e-6, BY_CUT) * (v / o / 12) ** BY_BASIS
+    mean *= (_within(o, PARTNERS) / PARTNERS) ** BY_PARTNERS
+    counts = [_within(v, mean * share) for share in np.geomspace(*SPREAD, o)]
+    return [Shape(I, 1 + (I - 1) * (o - n) // o, A, _fitting(A, cuts, sizes)) for n, A in enumerate(counts)]
+
+
+def _fitting(A: int, cuts: Cuts, sizes: Mapping[str, int]) -> int:
+    return int(min(sizes["Q"], FITTING * max(A, 1) * _growth(cuts.fitting, 1e-2, BY_FITTING_CUT)))
+
+
+def _growth(cut: float, known: float, power: float) -> float:
+    return (known / max(cut, 1e-30)) ** power
+
+
+def _within(most: int, unbounded: float) -> int:
+    return max(1, round((most**-3 + unbounded**-3) ** (-1 / 3)))
