@@ -226,6 +226,9 @@ class Settings:
         None, "Estimate sizes, flops, memory and time, with no SCF.", values.switch, default=False
     )
     checkpoint: str | None = _resource("FILE", "Save each iteration here, and resume from it.", values.path)
+    device: str = _choice(
+        Group.RESOURCES, "device", ("cpu", "cuda"), "Where the kernels run. cuda needs PyTorch or CuPy. Default: cpu."
+    )
     # A job turns it into a Cluster.
     scheduler: Any = _resource("ADDRESS|local:N", "Run on a Dask cluster, or on N workers here.")
 

@@ -13,3 +13,8 @@ def kernel_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MPCCGEN_CACHE", str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "kernels"))
         yield
+
+
+def pytest_collection_modifyitems(items):
+    """PyTorch and JAX stay in the process, where they would count against other tests' memory limits."""
+    items.sort(key=lambda item: item.path.name == "test_libraries.py")

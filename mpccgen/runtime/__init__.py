@@ -1,6 +1,7 @@
 """What generated kernels call, and the operations that they take as arguments."""
 
 from .arrays import add, divide, fresh, packed, padded, view, zeros
+from .device import on_device
 from .domain import Domain
 from .eigen import eig
 from .executor import Cost, Executor, threaded
@@ -21,6 +22,7 @@ __all__ = [
     "divide",
     "eig",
     "fresh",
+    "on_device",
     "pack",
     "packed",
     "padded",

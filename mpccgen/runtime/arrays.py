@@ -1,4 +1,4 @@
-"""The elementwise operations that generated code is made of."""
+"""The elementwise operations that generated code is made of. Each has a fast path for NumPy's arrays."""
 
 import threading
 from collections.abc import Callable
@@ -10,29 +10,33 @@ from numpy.typing import DTypeLike
 
 from mpccgen.errors import InputError
 
+from . import foreign
 from .buffers import empty
+from .foreign import Held, Kind
 from .threads import cuts, each, shares
 
 SCRATCH = 1 << 17  # the most elements that a thread holds for a step, beside those that the compiler counts
 _locks = [threading.Lock() for _ in range(251)]
 
 
-def view(spec: str, array: np.ndarray) -> np.ndarray:
+def view(spec: str, array: Any) -> Any:
     """The array with its axes permuted, and any that the result lacks traced out."""
-    return np.einsum(spec, array)
+    return foreign.einsum(spec, array) if isinstance(array, Held) else np.einsum(spec, array)
 
 
-def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+def zeros(shape: tuple[int, ...], dtype: DTypeLike | Kind) -> Any:
     """Generated code makes no array itself, so that the runtime alone decides where arrays live."""
-    return np.zeros(shape, dtype)
+    return dtype.zeros(shape) if isinstance(dtype, Kind) else np.zeros(shape, dtype)
 
 
 def _slabs(array: np.ndarray) -> list[Any]:
     return shares(len(array), array.size) if array.ndim else [...]
 
 
-def fresh(array: np.ndarray, dtype: DTypeLike, scale: float = 1) -> np.ndarray:
+def fresh(array: Any, dtype: DTypeLike | Kind, scale: float = 1) -> Any:
     """A new contiguous array that holds `scale * array`."""
+    if isinstance(dtype, Kind):
+        return (dtype.hold(array) * scale).contiguous()
     array = np.asarray(array)
     result = empty(array.shape, dtype)
     if scale == 1:
@@ -42,8 +46,12 @@ def fresh(array: np.ndarray, dtype: DTypeLike, scale: float = 1) -> np.ndarray:
     return result
 
 
-def packed(array: Any, dtype: DTypeLike) -> np.ndarray:
+def packed(array: Any, dtype: DTypeLike | Kind) -> Any:
     """The array, contiguous; copied only if it is not."""
+    if isinstance(dtype, Kind):
+        array = dtype.library.hold(array)
+        check_real(array.dtype, dtype.dtype)
+        return dtype.hold(array).contiguous()
     array = np.asarray(array)
     if array.flags.c_contiguous and array.dtype == dtype:
         return array
@@ -56,13 +64,20 @@ def check_real(given: DTypeLike, wanted: DTypeLike) -> None:
         raise InputError("An operation gave complex numbers to a kernel on real arrays. Give the kernel complex ones.")
 
 
-def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def padded(array: Any, shape: tuple[int, ...]) -> Any:
     """The array as the leading block of one that is otherwise zero."""
+    if isinstance(array, Held):
+        whole = Kind(array.library, array.dtype).zeros(shape)
+        whole[tuple(map(slice, array.shape))] = array
+        return whole
     return np.pad(array, [(0, whole - part) for whole, part in zip(shape, array.shape)])
 
 
-def add(block: np.ndarray, values: np.ndarray, scale: float = 1) -> None:
+def add(block: Any, values: Any, scale: float = 1) -> None:
     """`block += scale * values`, even while other tiles add to the same array."""
+    if isinstance(block, Held):
+        block += values if scale == 1 else values * scale
+        return
     values = fresh(values, block.dtype) if np.may_share_memory(block, values) else np.asarray(values)
     if abs(scale) != 1 and not _cache_pieces(block, values, scaled=True):
         values, scale = fresh(values, block.dtype, scale), 1
@@ -103,11 +118,14 @@ def _cache_pieces(target: np.ndarray, values: np.ndarray, *, scaled: bool) -> li
     return [(*across * [slice(None)], cut) for cut in cuts(target.shape[across], -(-target.shape[across] // thickness))]
 
 
-def divide(array: np.ndarray, *vectors: tuple[int, np.ndarray], function: Callable | None = None) -> None:
+def divide(array: Any, *vectors: tuple[int, Any], function: Callable | None = None) -> None:
     """Divide an array with no gaps in place by a sum of vectors, or by an elementwise function of that sum.
 
     Each vector is given with the axis that it runs along.
     """
+    if isinstance(array, Held):
+        foreign.divide(array, vectors, function)
+        return
     if not array.flags.c_contiguous:  # a product comes in another order where an index takes a single value
         order = sorted(range(array.ndim), key=lambda axis: -array.strides[axis])
         array, vectors = array.transpose(order), tuple((order.index(axis), vector) for axis, vector in vectors)

@@ -1,10 +1,14 @@
 """Eigenvectors: real ones of a real, nearly symmetric matrix, and complex ones of a complex matrix."""
 
+from typing import Any
+
 import numpy as np
 
 from mpccgen.errors import Missed
 
+from .foreign import is_foreign
 from .threads import team
+from .traced import differentiable
 
 OVERLAP = 0.5  # eigenvectors closer than this would make the basis ill-conditioned
 DEGENERATE = 1e-8
@@ -19,12 +23,14 @@ class NoEigenvectors(Missed):
     """None that are real and independent give the matrix back."""
 
 
-def eig(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def eig(matrix: Any) -> tuple[Any, Any, Any]:
     """Values e, vectors U and their inverse W, with matrix = U diag(e) W. They are real if the matrix is.
 
     A dressed Fock matrix can have complex or nearly parallel pairs. It is symmetrised within those clusters only, and
     `NoEigenvectors` is raised if that changes it enough to matter.
     """
+    if is_foreign(matrix):
+        return differentiable(eig, matrix)
     matrix = np.asarray(matrix)
     matrix = matrix.astype(np.result_type(matrix, np.float64), copy=False)
     if not np.isfinite(matrix).all():

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import wraps
-from itertools import islice
+from itertools import chain, islice
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,7 +14,9 @@ from mpccgen.errors import InputError
 
 from .arrays import SCRATCH
 from .buffers import Buffers
+from .device import chosen
 from .domain import Tile
+from .foreign import Held, Library, on_host, released
 from .loops import TileLoop
 from .threads import default_threads, each, team
 
@@ -128,6 +130,10 @@ class Executor:
     ) -> None:
         """As `run`, for these tiles. A batch is in the sums before the next is asked for."""
         at_once, buffers = self.at_once(loop), Buffers()
+        if any(isinstance(total, Held) for total in sums):  # their library has threads of its own
+            for tile in chain.from_iterable(batches):
+                body(*tile.slices, tile.weights, *operands, *sums)
+            return
 
         def work(tile: Tile) -> None:
             with buffers.in_use() if loop.thin else nullcontext():
@@ -144,16 +150,37 @@ def _queued(tiles: Iterator[Tile]) -> Iterator[list[Tile]]:
 
 
 def threaded(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Runs a kernel on its executor's team of threads."""
+    """Runs a kernel on its executor's team of threads, or else in its arguments' library or on the chosen device."""
+    code = kernel.__code__
+    names = code.co_varnames[: code.co_argcount]  # of the arrays
 
     @wraps(kernel)
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         executor: Any = keywords.get("executor") or Executor()
         keywords["executor"] = executor
+        if library := Library.of((*arguments, *keywords.values())):
+            return _in_library(library, lambda array: array, kernel, names, arguments, keywords)
+        if library := chosen():
+            return _in_library(library, on_host, kernel, names, arguments, keywords)
         with team(executor.threads):
             return kernel(*arguments, **keywords)
 
     return run
+
+
+def _in_library(
+    library: Library, convert: Callable, kernel: Callable, names: Sequence[str], arguments: tuple, keywords: dict
+) -> Any:
+    """The caller and its operations get the library's arrays, converted."""
+
+    def held(value: Any) -> Any:
+        return library.hold(value) if hasattr(value, "shape") else value
+
+    def operation(function: Any) -> Any:
+        return (lambda *arrays: function(*released(arrays, convert))) if callable(function) else function
+
+    named = {name: held(value) if name in names else operation(value) for name, value in keywords.items()}
+    return released(kernel(*map(held, arguments), **named), convert)
 
 
 @dataclass(frozen=True)

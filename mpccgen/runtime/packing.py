@@ -4,32 +4,45 @@ from collections.abc import Sequence
 from functools import lru_cache, reduce
 from itertools import combinations, permutations
 from math import comb, prod
+from operator import mul
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import DTypeLike
 
-from .arrays import SCRATCH
+from .arrays import SCRATCH, zeros
+from .foreign import Kind, gathered
 from .threads import each, shares
 
 binomial = comb  # as SymPy prints it
 PIECE = SCRATCH // 8  # elements that are gathered at a time, so that their offsets stay in the cache
 
 
-def pack(array: np.ndarray, groups: Sequence[Sequence[int]], dtype: DTypeLike) -> np.ndarray:
+def pack(array: Any, groups: Sequence[Sequence[int]], dtype: DTypeLike | Kind) -> Any:
     """A new array with one axis for each group of the given one's axes."""
+    if isinstance(dtype, Kind):
+        places = {
+            axis: row.reshape(-1, *[1] * (len(groups) - n - 1))
+            for n, axes in enumerate(groups)
+            for axis, row in zip(axes, _tuples(array.shape[axes[0]], len(axes)))
+        }
+        return dtype.hold(gathered(array, [places[axis] for axis in range(array.ndim)]))
     flat, strides = _memory(array)
     offsets = [strides[list(axes)] @ _tuples(array.shape[axes[0]], len(axes)) for axes in groups]
     return _gathered(flat, offsets, None, dtype)
 
 
-def unpack(array: np.ndarray, groups: Sequence[tuple[int, int]], dtype: DTypeLike) -> np.ndarray:
+def unpack(array: Any, groups: Sequence[tuple[int, int]], dtype: DTypeLike | Kind) -> Any:
     """The inverse of `pack`. For each axis, `groups` gives the length and the number of the axes that it stands for."""
     shape = [length for length, count in groups for _ in range(count)]
     if not array.size:
-        return np.zeros(shape, dtype)
-    flat, strides = _memory(array)
+        return zeros(tuple(shape), dtype)
     places, signs = zip(*(_places(length, count) for length, count in groups))
+    if isinstance(dtype, Kind):
+        whole = reduce(mul, map(dtype.hold, np.ix_(*signs)), dtype.hold(gathered(array, np.ix_(*places))))
+        return whole.like(whole.array.reshape(shape))
+    flat, strides = _memory(array)
     return _gathered(flat, [stride * own for stride, own in zip(strides, places)], signs, dtype).reshape(shape)
 
 

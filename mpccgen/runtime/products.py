@@ -7,12 +7,14 @@ from contextlib import contextmanager
 from functools import lru_cache, reduce
 from math import prod
 from operator import iadd
+from typing import Any
 
 import numpy as np
 
 from .arrays import SCRATCH
 from .blas import accumulator
 from .buffers import empty
+from .foreign import Held, einsum
 from .threads import cuts, each, shares, team, team_size
 
 Line = tuple[str, int]  # a generated file, and a line in it
@@ -33,9 +35,7 @@ def record() -> Iterator[list[tuple[Line, int, float]]]:
         _records.pop()
 
 
-def contract(
-    spec: str, left: np.ndarray, right: np.ndarray, scale: float = 1, *, into: np.ndarray | None = None
-) -> np.ndarray:
+def contract(spec: str, left: Any, right: Any, scale: float = 1, *, into: Any = None) -> Any:
     """`scale * np.einsum(spec, left, right)` as one matrix product, in the precision of the operand of higher rank.
 
     The summed indices must be adjacent and in the same order in both operands. With `into`, the result is added to that
@@ -43,12 +43,12 @@ def contract(
     """
     start = time.perf_counter()
     if left.ndim != right.ndim:
-        dtype = max(left, right, key=np.ndim).dtype
+        dtype = (left if left.ndim > right.ndim else right).dtype
         if "c" in (left.dtype.kind, right.dtype.kind):  # a stream may be real in a complex kernel
             dtype = np.result_type(dtype, np.complex64)
         left, right = left.astype(dtype, copy=False), right.astype(dtype, copy=False)
     product = _product(spec, left.shape + right.shape)
-    if into is not None and product.lands_in(into) and not any(np.may_share_memory(into, x) for x in (left, right)):
+    if product.lands_in(into) and not any(np.may_share_memory(into, x) for x in (left, right)):
         _accumulate(*product.matrices(left, right), into, scale)
         result = into
     else:
@@ -98,11 +98,16 @@ class _Product:
         (left_axes, left_shape), (right_axes, right_shape) = self.left, self.right
         return left.transpose(left_axes).reshape(left_shape), right.transpose(right_axes).reshape(right_shape)
 
-    def lands_in(self, target: np.ndarray) -> bool:
+    def lands_in(self, target: Any) -> bool:
         """Whether the result is large, and comes in the order of the target's memory."""
+        if not isinstance(target, np.ndarray):
+            return False
         return self.in_order and self.has_sum and target.size > 2 * SCRATCH and target.flags.c_contiguous
 
-    def __call__(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def __call__(self, left: Any, right: Any) -> Any:
+        if isinstance(left, Held):
+            least = np.float32 if self.shape else np.float64
+            return einsum(self.spec, left, right, dtype=np.result_type(left.dtype, right.dtype, least))
         if not self.shape:  # its operands may have their axes in any order, and its digits are an energy's
             return np.asarray(np.einsum(self.spec, left, right, dtype=np.result_type(left, right, np.float64)))
         left, right = self.matrices(left, right)

@@ -1,12 +1,17 @@
 """The Laplace quadrature of 1/x, and the propagators at its points."""
 
+from typing import Any
+
 import numpy as np
 
 from mpccgen.errors import InputError, Missed
 from mpccgen.spin import BySpin, Spun, blocks_of
 
 from .chebyshev import exponentials
+from .eigen import eig
+from .foreign import Library
 from .minimax import LEAST_RATIO, Target, best_sums
+from .traced import from_host
 
 FINEST = 1e-11  # accuracy: beyond it the exchange meets rounding errors
 WIDENINGS = (1, 1.1, 1.3, 2)  # of the range. Should an exchange fail, a wider range's sum serves too
@@ -39,12 +44,32 @@ class Quadrature:
         points, weights = fit_reciprocal(target.ratio, self.accuracy, target.knee)
         self.range, self._target, self.points, self.weights = (low, high), target, points / low, weights / low
 
-    def propagators(self, Fo: np.ndarray, Fv: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def propagators(self, Fo: Any, Fv: Any) -> tuple[Any, Any]:
         """sqrt(w) exp(s Fo) and exp(-s Fv) at each point, with both matrices measured from the middle of the gap."""
+        if not len(Fo) * len(Fv):  # this spin has no amplitude
+            return np.zeros((len(self), *Fo.shape)), np.zeros((len(self), *Fv.shape))
+        if library := Library.of([Fo, Fv]):
+            return self._differentiable(library, Fo, Fv)
+        middle, holes, particles = self._checked_spectra(Fo, Fv)
+        Go = exponentials(middle * np.eye(len(Fo)) - Fo, holes, self.points)
+        Gv = exponentials(Fv - middle * np.eye(len(Fv)), particles, self.points)
+        return np.sqrt(self.weights)[:, None, None] * Go, Gv
+
+    def _differentiable(self, library: Library, Fo: Any, Fv: Any) -> tuple[Any, Any]:
+        """From eigenvectors, since the series' length depends on values that a tracing library does not have."""
+        (middle,) = from_host(lambda *matrices: self._checked_spectra(*matrices)[:1], [()], Fo, Fv)
+
+        def powers(matrix: Any, times: np.ndarray, weights: np.ndarray) -> Any:
+            e, U, W = eig(matrix)
+            s, w = (library.take(x[:, None, None], library.hold(e).dtype) for x in (times, weights))
+            return U * (w * library.xp.exp(s * (e - middle))) @ W
+
+        return powers(Fo, self.points, np.sqrt(self.weights)), powers(Fv, -self.points, np.ones(len(self)))
+
+    def _checked_spectra(self, Fo: np.ndarray, Fv: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The middle of the gap, and the distances of the holes and the particles from it."""
         if not (np.isfinite(Fo).all() and np.isfinite(Fv).all()):
             raise FloatingPointError("the Fock matrix is not finite")
-        if not Fo.size * Fv.size:  # this spin has no amplitude
-            return np.zeros((len(self), *Fo.shape)), np.zeros((len(self), *Fv.shape))
         occupied, virtual = np.linalg.eigvals(Fo), np.linalg.eigvals(Fv)
         gap, span = _gap_and_span(occupied.real, virtual.real)
         low, high = self.range
@@ -56,9 +81,7 @@ class Quadrature:
         middle = occupied.real.max() + gap / 2
         holes, particles = middle - occupied, virtual - middle
         self._check_off_axis(np.concatenate([holes, particles]), gap, span)
-        Go = exponentials(middle * np.eye(len(Fo)) - Fo, holes, self.points)
-        Gv = exponentials(Fv - middle * np.eye(len(Fv)), particles, self.points)
-        return np.sqrt(self.weights)[:, None, None] * Go, Gv
+        return middle, holes, particles
 
     def _check_off_axis(self, energies: np.ndarray, gap: float, span: float) -> None:
         """The fit is for real x. A denominator is a sum of four energies, so it lies in the wedge that they lie in."""

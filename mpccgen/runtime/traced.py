@@ -1,0 +1,85 @@
+"""NumPy's functions inside JAX's and PyTorch's transformations, which must be told their derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace, is_jax_array
+
+from .foreign import Held, Library, on_host
+
+Decomposition = tuple[Any, Any, Any]  # values e, vectors U, and their inverse W
+
+
+def from_host(function: Callable[..., tuple], shapes: list[tuple[int, ...]], *arrays: Any) -> tuple:
+    """A NumPy function's results, as constants of these shapes in the first array's library and precision."""
+    library = Library.of(arrays)
+    assert library
+    dtype = np.result_type(Held(library, arrays[0]).dtype, np.float32)
+
+    def results(*values: Any) -> tuple:
+        return tuple(np.asarray(x, dtype) for x in function(*map(on_host, values)))
+
+    if is_jax_array(arrays[0]):
+        import jax
+
+        if any(isinstance(x, jax.core.Tracer) for x in arrays):
+            wanted = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+            return jax.pure_callback(results, wanted, *jax.lax.stop_gradient(arrays), vmap_method="sequential")
+    return tuple(map(library.take, results(*arrays)))
+
+
+def differentiable(eig: Callable[[np.ndarray], Decomposition], matrix: Any) -> Decomposition:
+    """To first order, dA changes e by the diagonal of D = W dA U, U by U C and W by -C W, with C = D / (e' - e)."""
+    xp, shapes = array_namespace(matrix), [tuple(matrix.shape[:1]), tuple(matrix.shape), tuple(matrix.shape)]
+
+    def plain(matrix: Any) -> Decomposition:
+        return from_host(eig, shapes, matrix)
+
+    def parted(matrix: Any) -> Decomposition:
+        return from_host(lambda x: _parted(*eig(x), np.finfo(x.dtype).eps), shapes, matrix)
+
+    def reciprocal_gaps(e: Any) -> Any:
+        ones = xp.diag(xp.ones_like(e))
+        return (1 - ones) / (e - e[:, None] + ones)
+
+    if is_jax_array(matrix):
+        import jax
+
+        def rule(primals: tuple, tangents: tuple) -> tuple[Decomposition, Decomposition]:
+            e, U, W = again(*primals)
+            D = W @ tangents[0] @ U
+            C = D * reciprocal_gaps(e)
+            return (e, U, W), (xp.diag(D), U @ C, -C @ W)
+
+        first, again = jax.custom_jvp(plain), jax.custom_jvp(parted)
+        first.defjvp(rule)
+        again.defjvp(rule)
+        return first(matrix)
+    if not getattr(matrix, "requires_grad", False):
+        return plain(matrix)
+    import torch
+
+    class Eig(torch.autograd.Function):
+        forward = staticmethod(parted)
+
+        @staticmethod
+        def setup_context(context: Any, _: Any, results: Decomposition) -> None:
+            context.save_for_backward(*results)
+
+        @staticmethod
+        def backward(context: Any, *cotangents: Any) -> Any:
+            (e, U, W), (e_bar, U_bar, W_bar) = context.saved_tensors, cotangents
+            return W.mH @ (xp.diag(e_bar) + (U.mH @ U_bar - W_bar @ W.mH) * reciprocal_gaps(e).conj()) @ U.mH
+
+    return Eig.apply(matrix)
+
+
+def _parted(values: np.ndarray, vectors: np.ndarray, inverse: np.ndarray, eps: Any) -> Decomposition:
+    """Equal values are moved apart, so that the chain rule's quotients of differences keep half of their digits."""
+    order = np.argsort(values.real)
+    steps = np.sqrt(eps) * abs(values).max(initial=0) * np.arange(len(values))
+    below = values.real[order] - steps
+    moved = values.copy()
+    moved[order] += np.maximum.accumulate(below) - below
+    return moved, vectors, inverse
