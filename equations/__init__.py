@@ -3,6 +3,7 @@
 from mpccgen.dsl import Correction, Definition, Diagram, Intermediate, P, Solve, Stream, Tensor, elementwise, parameter
 
 from .corrections import second_order, triples
+from .hypercontraction import hypercontracted
 from .kernels import residual_kernel
 from .methods import ccsd, ccsd_t, dcsd, lmpcc, mp2, mpcc, mpcc_2, mpcc_cc2, mpcc_t
 from .spin_parts import opposite_spin, same_spin
@@ -90,6 +91,7 @@ __all__ = [
     "f",
     "g",
     "g_bare",
+    "hypercontracted",
     "i",
     "j",
     "k",

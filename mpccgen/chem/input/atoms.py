@@ -36,5 +36,5 @@ def _title_parts(info: dict) -> Iterator[str]:
             yield str(key if value is True else value)[:MAX_LINE_LENGTH]
         elif isinstance(value, str):
             yield '{}="{}"'.format(key, value[:MAX_LINE_LENGTH].replace('"', " "))
-        elif isinstance(value, Real | np.ndarray) and np.size(value) == 1:
-            yield f"{key}={np.ravel(value)[0]}"
+        elif isinstance(value, Real | np.ndarray) and (array := np.asarray(value)).size == 1:
+            yield f"{key}={array.flat[0]}"
