@@ -245,3 +245,32 @@ def test_any_bytes_give_a_molecule_or_a_refusal(tmp_path_factory, start, rest):
     path = tmp_path_factory.getbasetemp() / "fuzz.xyz"
     path.write_bytes(start + rest)
     assert_molecule_or_refusal(lambda: read_xyz(path))
+
+
+@pytest.mark.parametrize(
+    ("title", "charge", "unpaired", "state"),
+    [
+        ("", "-1\n", None, (-1, None)),
+        ("", None, " 1\r\n", (0, 2)),
+        ("", "+1", "2", (1, 3)),
+        ("", "", "1.0", (0, 2)),
+        ("singlet anion", "1", "2", (1, 3)),
+        ("charge=-1", "1", "2", (-1, None)),  # the folder's spin is another ion's
+        ("mult=1", "1", "2", (1, 1)),
+    ],
+)
+def test_a_folder_may_state_the_charge_and_spin(tmp_path, title, charge, unpaired, state):
+    (tmp_path / "struc.xyz").write_text(f"2\n{title}\nO 0 0 0\nH 0 0 1\n")
+    for name, text in {".CHRG": charge, ".UHF": unpaired}.items():
+        if text is not None:
+            (tmp_path / name).write_text(text)
+    (found,) = read_xyz(tmp_path / "struc.xyz")
+    assert found.state() == state and "The folder's" in found.remarks[0].fact
+
+
+@pytest.mark.parametrize(("name", "text"), [(".CHRG", "one"), (".CHRG", "0.5"), (".UHF", "-1")])
+def test_a_folders_unclear_file_is_named(tmp_path, name, text):
+    (tmp_path / "struc.xyz").write_text("He 0 0 0")
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=f"{name} starts with '{text}'"):
+        read_xyz(tmp_path / "struc.xyz")

@@ -21,7 +21,8 @@ def geometry_of(atoms: Any) -> Geometry:
         raise InputError("The atoms must be elements, at least one, with finite positions.")
     if distances(places).min() < MIN_DISTANCE:
         raise InputError("Two atoms are on the same spot. Remove or move one.")
-    geometry = Geometry(symbols, places, source=atoms.get_chemical_formula())
+    isotopes = tuple(enumerate(map(float, atoms.arrays.get("masses", ()))))
+    geometry = Geometry(symbols, places, source=atoms.get_chemical_formula(), isotopes=isotopes)
     columns = {name: atoms.arrays[name] for name in CHARGE_COLUMNS + MOMENT_COLUMNS if name in atoms.arrays}
     try:
         return as_titled(geometry, to_ascii(" ".join(_title_parts(atoms.info))), columns)

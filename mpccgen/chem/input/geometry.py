@@ -50,11 +50,18 @@ class Geometry:
     ghosts: tuple[int, ...] = ()  # atoms with basis functions only
     label: str = ""  # the title without the entries that programs write there
     unclear: Unclear = Unclear()  # noqa: RUF009
+    isotopes: tuple[tuple[int, float], ...] = ()  # the atoms whose mass is stated, and that mass
 
     @property
     def species(self) -> tuple:
         """What two geometries of one molecule in one state share."""
         return self.symbols, self.ghosts, self.charge, self.multiplicity, self.spin, self.unclear
+
+    @property
+    def masses(self) -> np.ndarray:
+        """In Dalton. As in PySCF, an element's is the mean of its isotopes."""
+        stated = dict(self.isotopes)
+        return np.array([stated.get(k, elements.MASSES[atomic_number(own)]) for k, own in enumerate(self.symbols)])
 
     @property
     def real_atoms(self) -> list[int]:

@@ -41,6 +41,7 @@ class GivenMolecule(Geometry):
             multiplicity=abs(int(mol.spin)) + 1,
             remarks=(_NO_SYMMETRY,) if given.symmetry else (),
             ghosts=tuple(atom for atom, label in enumerate(labels) if not elements.charge(label)),
+            isotopes=tuple(enumerate(map(float, mol.atom_mass_list(isotope_avg=True)))) if mol.nucprop else (),
             mol=mol,
         )
 

@@ -1,6 +1,6 @@
 """The one reader of charge and spin, for a title line with its columns and for ASE's Atoms.
 
-Keys count first, then two leading numbers, then the atoms' charges and magnetic moments, then words.
+Keys count first, then two leading numbers, .CHRG and .UHF, the atoms' charges and magnetic moments, and last words.
 """
 
 import re
@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpccgen.chem.input.beside import Beside
 from mpccgen.chem.input.geometry import Geometry, Unclear, electrons
 from mpccgen.chem.input.plaintext import number
 from mpccgen.chem.input.words import STATES, Reading, charge_in, multiplicity_in
@@ -42,6 +43,7 @@ _OF_A_PART = re.compile(r"\b(?:mulliken|partial|point|nuclear|atomic|effective)[
 _WHOLE = re.compile(r"([+-]?\d{1,4})(?:\.0*)?([+-]?)[\"',.)\]}]*(?:,\D.*)?", re.ASCII)
 _PAIR = re.compile(r"(?P<charge>[+-]?\d)(?P<between>\s*,\s*|\s+)(?P<multiplicity>[1-9])(?P<rest>\s.*)?", re.ASCII)
 _NAME_AFTER_LOCANTS = re.compile(r"\s+(?:di(?!cation|anion)|bis|cyclo|\w+(?:[aey]ne|ol)\b)")
+NOTHING = Beside()
 PERIODIC = Notice("The file has a periodic cell, which is left out: its atoms are run as one isolated molecule.")
 
 
@@ -49,7 +51,7 @@ class TitleError(Exception):
     """What is wrong with a title."""
 
 
-def as_titled(geometry: Geometry, title: str, columns: Mapping[str, np.ndarray]) -> Geometry:
+def as_titled(geometry: Geometry, title: str, columns: Mapping[str, np.ndarray], beside: Beside = NOTHING) -> Geometry:
     """The geometry with what its title and its atoms' columns state. `title` has ASCII for typographic signs."""
     title = title.strip(" \t#!,;|")
     if len(title) > 1 and title[0] == title[-1] == '"':  # a spreadsheet's cell
@@ -62,12 +64,15 @@ def as_titled(geometry: Geometry, title: str, columns: Mapping[str, np.ndarray])
     paired_charge, paired_multiplicity = _pair(title, geometry.symbols, keyed_charge, keyed_multiplicity)
     prose, remarks = _ASSIGNMENT.sub(_unless_known, title), list(geometry.remarks)
 
-    stated, summed = _first(keyed_charge, paired_charge), _summed_charge(columns)
+    stated, summed = _first(keyed_charge, paired_charge, beside.charge), _summed_charge(columns)
+    remarks += _beside_notices(".CHRG", "charge", beside.charge, stated)
     charge = _first(stated, summed, charge_in(prose, geometry.symbols))
     if isinstance(stated, int) and isinstance(summed, int) and stated != summed:
         remarks.append(Notice(f"The atoms' charges add up to {summed}, but the stated charge {stated} counts."))
 
-    stated, summed = _first(keyed_multiplicity, paired_multiplicity), _summed_multiplicity(columns, values)
+    of_this_ion = beside.multiplicity if beside.charge in (None, stated) and spin is None else None
+    stated, summed = _first(keyed_multiplicity, paired_multiplicity, of_this_ion), _summed_multiplicity(columns, values)
+    remarks += _beside_notices(".UHF", "multiplicity", of_this_ion, stated)
     count = electrons(geometry.symbols, charge if isinstance(charge, int) else 0)
     multiplicity = _first(stated, summed, multiplicity_in(prose, count)) if spin is None else keyed_multiplicity
 
@@ -89,6 +94,11 @@ def as_titled(geometry: Geometry, title: str, columns: Mapping[str, np.ndarray])
 def _first(*readings: Reading) -> Reading:
     """The first that is clear, else the first that is unclear."""
     return next((reading for kind in (int, str) for reading in readings if isinstance(reading, kind)), None)
+
+
+def _beside_notices(file: str, what: str, value: int | None, stated: Reading) -> list[Notice]:
+    but = "" if value == stated else f", but the title's {stated} counts"
+    return [] if value is None else [Notice(f"The folder's {file} gives the {what} {value}{but}.")]
 
 
 def _plain(key: str) -> str:

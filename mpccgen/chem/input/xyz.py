@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pyscf.data import elements
 
+from mpccgen.chem.input.beside import Beside, state_beside
 from mpccgen.chem.input.geometry import MIN_DISTANCE, Geometry, bonds, distances
 from mpccgen.chem.input.plaintext import (
     angstroms_per,
@@ -19,7 +20,7 @@ from mpccgen.chem.input.plaintext import (
     split_lines,
     to_ascii,
 )
-from mpccgen.chem.input.title import CHARGE_COLUMNS, MOMENT_COLUMNS, PERIODIC, TitleError, as_titled
+from mpccgen.chem.input.title import CHARGE_COLUMNS, MOMENT_COLUMNS, NOTHING, PERIODIC, TitleError, as_titled
 from mpccgen.errors import InputError
 from mpccgen.files import read_text
 
@@ -29,9 +30,10 @@ MAX_ATOMS = 1000
 MAX_FRAMES = 10_000
 MAX_COORDINATE = 1e6  # Angstrom; further out, rounding spoils the integrals
 
+_ISOTOPES = {"d": 2.014102, "t": 3.016049}  # hydrogen's, in Dalton
 _ELEMENTS = {
     key: symbol for number, symbol in enumerate(elements.ELEMENTS) if number for key in (symbol.lower(), str(number))
-} | {"d": "H", "t": "H"}
+} | dict.fromkeys(_ISOTOPES, "H")
 _ATOM_LABEL = re.compile(r"([a-z]{1,2})(?:[_:-]?\d+[a-z']?|\(\d+\))?|0*(\d{1,3})(?:\.0*)?", re.ASCII)
 _COUNT = re.compile(r"[\s\"']*(\d+)(?:\.0*)?(?: +atoms?)?[\s\"',;|]*(?:[#!].*)?", re.ASCII | re.IGNORECASE)
 _TINKER_HEADER = re.compile(r"\s*(\d{1,9})(?:\s+|$)", re.ASCII)
@@ -81,11 +83,13 @@ class _LineError(Exception):
 
 
 def read_xyz(path: str | Path, unit: str = "angstrom") -> list[Geometry]:
-    """Every frame of an XYZ file whose coordinates are in `unit`: angstrom or bohr."""
-    return parse_xyz(read_text(path, "an XYZ file", MAX_BYTES), unit, str(path))
+    """Every frame of an XYZ file whose coordinates are in `unit`: angstrom or bohr. Its folder may state a charge."""
+    return parse_xyz(read_text(path, "an XYZ file", MAX_BYTES), unit, str(path), state_beside(path))
 
 
-def parse_xyz(text: str, unit: str = "angstrom", source: str = "the XYZ text") -> list[Geometry]:
+def parse_xyz(
+    text: str, unit: str = "angstrom", source: str = "the XYZ text", beside: Beside = NOTHING
+) -> list[Geometry]:
     """Every frame of the text of an XYZ file."""
     scale, lines = angstroms_per(unit), split_lines(text, source, MAX_LINES)
     plain = [to_ascii(line) for line in lines]
@@ -93,7 +97,7 @@ def parse_xyz(text: str, unit: str = "angstrom", source: str = "the XYZ text") -
         frames = list(_frames(plain))
         if not frames:
             raise InputError(f"{source} has no atoms. Write one a line, as in 'O 0.0 0.0 0.0'.")
-        return [_geometry(frame, lines, plain, scale, source) for frame in frames]
+        return [_geometry(frame, lines, plain, scale, source, beside) for frame in frames]
     except _LineError as error:
         _refuse_other_formats(plain, source)
         index, message = error.args
@@ -223,7 +227,7 @@ def _is_prose(line: str) -> bool:
     return any(map(str.isalpha, line)) and numbers < 2 and not (len(fields) > 2 and _element(fields[0]))
 
 
-def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, source: str) -> Geometry:
+def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, source: str, beside: Beside) -> Geometry:
     title, plain_title = ("" if frame.title is None else text[frame.title] for text in (lines, plain))
     columns = _columns(frame.title or 0, plain_title)
     rows = {index: fields_of(plain[index]) for index in frame.atoms}
@@ -242,8 +246,11 @@ def _geometry(frame: _Frame, lines: list[str], plain: list[str], scale: float, s
     if scale == 1 and len(symbols) > 1 and _IN_BOHR.search(title) and not bonds(Geometry(symbols, coordinates)).any():
         raise _LineError(frame.title, "the title says Bohr, and in Angstrom no atoms are bonded. Give --unit bohr.")
     state = {name: _column(rows, name, span) for name, span in (columns or _Columns()).state}
+    letters = (re.sub("[^a-z].*", "", fields[(columns or _Columns()).symbol].lower()) for fields in rows.values())
+    isotopes = tuple((atom, _ISOTOPES[letter]) for atom, letter in enumerate(letters) if letter in _ISOTOPES)
+    geometry = Geometry(symbols, coordinates, title.strip(), source=source, isotopes=isotopes)
     try:
-        geometry = as_titled(Geometry(symbols, coordinates, title.strip(), source=source), plain_title, state)
+        geometry = as_titled(geometry, plain_title, state, beside)
     except TitleError as error:
         raise _LineError(frame.title, str(error)) from None
     return replace(geometry, remarks=(*geometry.remarks, PERIODIC)) if frame.has_cell else geometry

@@ -129,7 +129,7 @@ def _followed(point: Point) -> list[Outcome]:
 
 def _minimum_under(point: Point) -> Point | None:
     lowest = descend(point, point.system.mf.conv_tol_grad)
-    return lowest if lowest and (lowest.gaps > 0).all() else None
+    return lowest if lowest and point.system.accepts(lowest) else None
 
 
 def _saddle(point: Point, remedy: Remedy) -> Outcome:

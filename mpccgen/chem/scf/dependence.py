@@ -1,13 +1,12 @@
-"""Linearly dependent basis functions, which are left out whatever the version of PySCF would do."""
+"""Linearly dependent basis functions, which PySCF's SCF leaves out."""
 
 import numpy as np
-from pyscf import gto, lib
+from pyscf import gto, scf
 
-from mpccgen.chem.scf.determinant import Space, plain_fock
 from mpccgen.errors import InputError
 from mpccgen.remarks import Notice, Remark
 
-SMALLEST_OVERLAP = 1e-6  # eigenvalue that is kept, as in PySCF 2.15
+SMALLEST_OVERLAP = scf.hf.overlap_zero_eigenvalue_threshold  # the least eigenvalue that is kept
 
 
 def independent_functions(mol: gto.Mole) -> np.ndarray:
@@ -20,18 +19,6 @@ def independent_functions(mol: gto.Mole) -> np.ndarray:
             "Check the geometry, --charge and --basis."
         )
     return vectors[:, kept] / np.sqrt(values[kept])
-
-
-def eigenvectors_within(functions: np.ndarray, fock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As PySCF's `eig` gives them, but within the independent functions."""
-    if np.ndim(fock) == 3:
-        energies, orbitals = map(np.stack, zip(*(Space.canonical(own, functions) for own in fock)))
-        return energies, orbitals
-    energies, orbitals = Space.canonical(fock, functions)
-    if hasattr(fock, "focka"):  # an ROHF fills its open shell by the alpha energies
-        alpha, beta = (orbitals * (plain_fock(fock) @ orbitals)).sum(axis=1)
-        energies = lib.tag_array(energies, mo_ea=alpha, mo_eb=beta)
-    return energies, orbitals
 
 
 def dependence_remarks(n_ao: int, n_orbitals: int) -> list[Remark]:

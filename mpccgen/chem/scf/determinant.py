@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -38,6 +38,7 @@ class System:
     mf: scf.hf.SCF
     core: np.ndarray
     stack: Callable[[], PackedStack]
+    needs_gaps: ClassVar[bool] = True  # since correlation divides by them
 
     def at(self, orbitals: np.ndarray, filling: np.ndarray, known: tuple[float, np.ndarray] | None = None) -> "Point":
         """The determinant of PySCF's orbitals and occupations, whose energy and Fock matrix may be `known`."""
@@ -53,15 +54,22 @@ class System:
         fock = plain_fock(self.mf.get_fock(self.core, vhf=potential, dm=density))
         return self.mf.energy_tot(density, self.core, potential), fock
 
-    def responses(self, moves: Sequence[Move], largest: float) -> list[np.ndarray]:
-        """The change in each spin's F[i,m], with the solvent's. `largest` is the orbitals' largest coefficient."""
-        responses = orbital_responses(self.stack(), moves, np.float32 if largest < FLOAT32_COEFFICIENT else np.float64)
+    def accepts(self, point: "Point") -> bool:
+        return not self.needs_gaps or bool((point.gaps > 0).all())
+
+    def responses(self, point: "Point", moves: Sequence[Move]) -> list[np.ndarray]:
+        """The change in each spin's F[i,m], with the solvent's."""
+        responses = self.repulsion_responses(point, moves)
         solvent = vars(self.mf).get("with_solvent")  # on a miss, getattr would import all of PySCF
         if solvent and not solvent.frozen:
             half = 2 / len(moves) * np.sum([occupied @ changes.T for occupied, changes in moves], axis=0)
             field = solvent._B_dot_x(half + half.T)  # the hook that PySCF's response functions call
             responses = [response + occupied.T @ field for response, (occupied, _) in zip(responses, moves)]
         return responses
+
+    def repulsion_responses(self, point: "Point", moves: Sequence[Move]) -> list[np.ndarray]:
+        is_moderate = abs(point.whole.orbitals).max() < FLOAT32_COEFFICIENT
+        return orbital_responses(self.stack(), moves, np.float32 if is_moderate else np.float64)
 
 
 def plain_fock(fock: np.ndarray) -> np.ndarray:
@@ -103,7 +111,7 @@ class Determinant:
         """The Hessian of real, spin-restricted rotations (A + B) times one, to the precision of float32."""
         occupied, virtual = self.occupied.orbitals, self.virtual.orbitals
         changes = virtual @ self._as_matrix(rotation).T
-        (response,) = self.system.responses([(occupied, changes)], largest=abs(virtual).max())
+        (response,) = self.system.responses(self, [(occupied, changes)])
         return self.gaps * rotation + (response @ virtual).ravel()
 
     def rotated(self, rotation: np.ndarray) -> "Determinant":
@@ -163,7 +171,7 @@ class OpenDeterminant:
         image = (change @ fock - fock @ change + drops * (fock @ turn - turn @ fock)) / 2
         orbitals = np.broadcast_to(self.whole.orbitals, (2, *self.whole.orbitals.shape[-2:]))
         moves = [(C[:, :o], C[:, o:] @ own[o:, :o]) for C, own, o in zip(orbitals, change, self._counts)]
-        responses = self.system.responses(moves, largest=abs(orbitals).max())
+        responses = self.system.responses(self, moves)
         for own, response, C, o in zip(image, responses, orbitals, self._counts):
             own[:o, o:] += response @ C[:, o:]
         return self._gathered(image)

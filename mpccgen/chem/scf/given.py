@@ -12,7 +12,7 @@ from mpccgen.chem.scf.convergence import check_stability_mode, converge, judged
 from mpccgen.chem.scf.determinant import System
 from mpccgen.chem.scf.diis import Guess
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
-from mpccgen.chem.scf.meanfield import MeanField, fitted_integrals, fock_matrices, mean_field_of
+from mpccgen.chem.scf.meanfield import MeanField, fitted_integrals, fock_matrices, mean_field_of, system_of
 from mpccgen.chem.spin import contamination_doubts, reference_of
 from mpccgen.errors import InputError, Missed
 from mpccgen.storage.packed import triangle
@@ -127,7 +127,7 @@ def molecule_at(mol: gto.Mole, where: Any) -> gto.Mole:
 def _system(mf: scf.hf.SCF, max_memory_bytes: int | None) -> Iterator[System]:
     """Its curvatures are from fitted integrals, whatever its own are."""
     with fitted_integrals(mf, lambda: fitting_basis(mf.mol, None, correlation=False), max_memory_bytes) as stack:
-        yield System(mf, mf.get_hcore(), stack)
+        yield system_of(mf, stack)
 
 
 def _detached(part: lib.StreamObject, copies: dict[int, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""The Hartree-Fock reference (RHF, UHF or ROHF): its solutions, their Fock matrices, and the memory that they take."""
+"""The mean field (RHF, UHF or ROHF, or a functional's): its solutions, their Fock matrices, and their memory."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -7,15 +7,16 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from pyscf import gto, scf
+from pyscf import gto, lib, scf
 
 from mpccgen.chem.basis.survey import fitting_basis, fitting_size
 from mpccgen.chem.integrals.coulomb import coulomb_exchange
 from mpccgen.chem.integrals.fitting import Fitting
 from mpccgen.chem.scf.convergence import Outcome, check_stability_mode, converge
-from mpccgen.chem.scf.dependence import dependence_remarks, eigenvectors_within, independent_functions
+from mpccgen.chem.scf.dependence import dependence_remarks, independent_functions
 from mpccgen.chem.scf.determinant import System, plain_fock
 from mpccgen.chem.scf.diis import Guess, overriding
+from mpccgen.chem.scf.functional import HARTREE_FOCK, KohnShamSystem, checked_functional, kohn_sham
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.stability import LANCZOS_STEPS
 from mpccgen.chem.spin import contamination_doubts, reference_for, reference_of
@@ -64,6 +65,7 @@ def solve_scf(
     *,
     hamiltonian: Hamiltonian = VACUUM,
     reference: str | None = None,
+    functional: str = HARTREE_FOCK,
     guesses: Iterable[Guess] = (None,),
     stability: str = "auto",
     max_memory_bytes: int | None = None,
@@ -73,26 +75,27 @@ def solve_scf(
 
     Each `mf` is an ordinary PySCF object that holds no integrals. The `guesses` are tried until one converges.
     `tolerance` is the norm of the orbital gradient. `max_memory_bytes` is what the SCF may add to the process.
-    `reference` is by default an RHF for a singlet, and else a UHF.
+    `reference` is by default an RHF for a singlet, and else a UHF. With a `functional` it is that kind of Kohn-Sham.
     The remarks leave out those of `hamiltonian.check`, which need no SCF.
     """
     check_stability_mode(stability)
     hamiltonian.check(mol)
     fit, reference = fitting_basis(mol, auxbasis, correlation=False), reference_for(abs(mol.spin) + 1, reference)
-    mf = hamiltonian.applied_to(_fitted(mol, reference, fit, tolerance))
-    functions = independent_functions(mol)
+    mf = hamiltonian.applied_to(_fitted(mol, reference, checked_functional(functional), fit, tolerance))
+    independent_functions(mol)  # refuses too few
     room = None if max_memory_bytes is None else max_memory_bytes - hamiltonian.memory(mol)
     with fitted_integrals(mf, lambda: fit, room) as stack, ExitStack() as cleanup:
         if hamiltonian.solvent:
             cleanup.callback(mf.with_solvent.reset)
-        stack()  # which also sets the team of threads
-        system = System(mf, mf.get_hcore(), stack)
-        methods: dict[str, Callable] = {
-            "get_jk": lambda mol=None, dm=None, *_, **__: coulomb_exchange(stack(), dm),
-            "get_hcore": lambda mol=None: system.core,
-        }
-        if functions.shape[1] < len(functions):
-            methods["eig"] = lambda fock, *_, **__: eigenvectors_within(functions, fock)
+        methods: dict[str, Callable] = {"get_hcore": lambda mol=None: system.core}
+        if isinstance(mf, scf.hf.KohnShamDFT):
+            cleanup.callback(mf.with_df.reset)
+            if room is not None:
+                mf.max_memory = mf.with_df.max_memory = lib.current_memory()[0] + room / 1e6
+        else:
+            stack()  # which also sets the team of threads
+            methods["get_jk"] = lambda mol=None, dm=None, *_, **__: coulomb_exchange(stack(), dm)
+        system = system_of(mf, stack)
         with overriding(mf, **methods):
             outcomes = converge(system, guesses, stability)
     if not outcomes:
@@ -101,6 +104,10 @@ def solve_scf(
             "or converge it in PySCF and pass that to mpccgen.MPCC."
         )
     return [mean_field_of(outcome) for outcome in outcomes]
+
+
+def system_of(mf: scf.hf.SCF, stack: Callable[[], PackedStack]) -> System:
+    return (KohnShamSystem if isinstance(mf, scf.hf.KohnShamDFT) else System)(mf, mf.get_hcore(), stack)
 
 
 def mean_field_of(outcome: Outcome) -> MeanField:
@@ -192,9 +199,9 @@ def _checked_fock(mf: scf.hf.SCF, density: np.ndarray) -> tuple[np.ndarray, str 
     return fock, f"their energy is {error:.1e} Eh from its e_tot" if error > STALE_ENERGY else None
 
 
-def _fitted(mol: gto.Mole, reference: str, auxbasis: dict, tolerance: float) -> scf.hf.SCF:
+def _fitted(mol: gto.Mole, reference: str, functional: str, auxbasis: dict, tolerance: float) -> scf.hf.SCF:
     check_scratch_folder()
-    mf = _CLASSES[reference](mol)
+    mf = _CLASSES[reference](mol) if functional == HARTREE_FOCK else kohn_sham(mol, reference, functional)
     if reference == "uhf":
         mf.init_guess_breaksym = False  # only the test of stability breaks a singlet's symmetry
     _drop_checkpoint_file(mf)

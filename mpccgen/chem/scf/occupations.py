@@ -108,8 +108,8 @@ class _Search:
         return new and rough.energy < self.lowest.energy + WINDOW
 
     def _is_distinct(self, point: Point) -> bool:
-        """And fit to be correlated, which divides by its gaps."""
-        return point.gaps.min() > 0 and all(abs(point.energy - own.point.energy) > SAME_ENERGY for own in self.found)
+        distinct = all(abs(point.energy - own.point.energy) > SAME_ENERGY for own in self.found)
+        return distinct and point.system.accepts(point)
 
 
 def _promising(starts: Iterator[Point], ceiling: float) -> list[Point]:

@@ -79,6 +79,8 @@ class Continuum(pcm.PCM):
     def __init__(self, mol: gto.Mole, name: str) -> None:
         super().__init__(mol)
         self.eps = dielectric_constant(name)
+        # PySCF's gradient builds the cavity anew, and there a ghost's sphere must have no size.
+        self.radii_table = np.concatenate([[1e-8], RADIUS_SCALE * pcm.modified_Bondi[1:]])
         self._cavity: _Cavity | None = None
 
     def reset(self, mol: gto.Mole | None = None) -> "Continuum":
@@ -177,7 +179,7 @@ class _Cavity:
 
 
 def _surface(mol: gto.Mole) -> dict:
-    """Of the real atoms. PySCF gives a ghost a sphere, and 2.12 takes an element from the charge less its core."""
+    """Of the real atoms. PySCF gives a ghost a sphere."""
     real = [(symbol, at) for symbol, at in zip(mol.elements, mol.atom_coords()) if elements.charge(symbol)]
     any_shell = [[0, [1.0, 1.0]]]
     nuclei = gto.M(atom=real, unit="bohr", basis={"default": any_shell}, spin=None, verbose=0, parse_arg=False)
