@@ -165,6 +165,10 @@ def _check(method: Method) -> None:
     def refuse(cause: str) -> DeclarationError:
         return DeclarationError(f"{method.name} has no local form: {cause}.")
 
+    if method.denominator:
+        raise refuse("it changes the denominator, but the fragments lie in plain MP2")
+    if len(method.residuals) > 2:
+        raise refuse("it solves for more than singles and doubles")
     if implicit := next((each for each in method.definitions if not each.is_explicit), None):
         raise refuse(f"{implicit.head.tensor} is divided or solved for")
     for diagram in (*method.diagrams, *([Diagram("energy", method.energy)] if method.energy.terms else [])):
@@ -174,7 +178,7 @@ def _check(method: Method) -> None:
             if index := next((index for index in term.uses if index.space not in (O, V, AUX)), None):
                 raise refuse(f"{diagram.name!r} sums over {index.space}, and only O, V and AUX have a local meaning")
             for tensor, indices in term.factors:
-                if indices and tensor not in (t1, t2, F_bare, Fd, J_bare, Jd):
+                if tensor not in (t1, t2, F_bare, Fd, J_bare, Jd) and (indices or tensor.name not in dict(method.values)):
                     raise refuse(f"{diagram.name!r} uses the tensor {tensor}, which nothing defines")
 
 

@@ -14,6 +14,7 @@ from .orbitals import Natural
 
 SLAB = 2_000_000  # elements of J_vv that are read at a time; a guess at what the cache holds
 TOGETHER = 4  # fragments that share a pass over J_vv
+FEW = 80  # virtuals; a guess, under which unpolarised bases and stretched H2 lose 0.2 kcal/mol and more to the fitting
 BANDS = 6  # that cover a triangle of J_vv, for 7/12 of the square's flops
 
 
@@ -26,13 +27,13 @@ class FragmentIntegrals(NamedTuple):
 
     @classmethod
     def of_each(cls, blocks: Blocks, fragments: Sequence[Fragment], cut: float) -> Iterator["FragmentIntegrals"]:
-        """From one pass over J_vv."""
+        """From one pass over J_vv. With few virtuals a dropped function falls on few integrals, so the cut is lower."""
         for fragment, triangles in zip(fragments, triangles_in(blocks.J_vv, [fragment.C for fragment in fragments])):
             partners = fragment.partners
             J_oo = blocks.J_oo.take(partners, 1).take(partners, 2)
             J_ov = turned(blocks.J_ov, last=fragment.C).take(fragment.order(len(blocks.F_oo)), 1)
             bare = one("row_driver", J_own=J_ov[:, 0], J_row=J_ov[:, : len(partners)])
-            yield cls._fitted(J_oo, J_ov, triangles, bare, cut)
+            yield cls._fitted(J_oo, J_ov, triangles, bare, cut * min(1, len(fragment.energies) / FEW) ** 3)
 
     def narrowed(self, wide: Fragment, narrow: Fragment, cut: float) -> "FragmentIntegrals":
         """Those of a fragment inside this one, which spare a pass over the molecule's J_vv."""
