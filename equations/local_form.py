@@ -178,7 +178,9 @@ def _check(method: Method) -> None:
             if index := next((index for index in term.uses if index.space not in (O, V, AUX)), None):
                 raise refuse(f"{diagram.name!r} sums over {index.space}, and only O, V and AUX have a local meaning")
             for tensor, indices in term.factors:
-                if tensor not in (t1, t2, F_bare, Fd, J_bare, Jd) and (indices or tensor.name not in dict(method.values)):
+                if tensor not in (t1, t2, F_bare, Fd, J_bare, Jd) and (
+                    indices or tensor.name not in dict(method.values)
+                ):
                     raise refuse(f"{diagram.name!r} uses the tensor {tensor}, which nothing defines")
 
 

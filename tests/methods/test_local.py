@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from chemist import MOLECULES, run_rhf
 from embedded import mean_field
+from mpccgen.equations import Diagram, Fd, P, a, b, c, ccsd, dcsd, elementwise, g, i, j, k, lmpcc, mpcc, parameter, t2
 from pyscf import df
 from pyscf.cc import dfccsd
 from scipy.spatial.transform import Rotation
@@ -14,7 +15,6 @@ from mpccgen.chem.input.geometry import Geometry
 from mpccgen.chem.input.molecule import make_molecule
 from mpccgen.chem.input.xyz import read_xyz
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
-from mpccgen.equations import Diagram, Fd, P, a, b, c, ccsd, dcsd, elementwise, g, i, j, k, lmpcc, mpcc, parameter, t2
 from mpccgen.errors import InputError
 from mpccgen.methods.embedding import Embedding
 from mpccgen.methods.local import Local, between, check_options, estimate

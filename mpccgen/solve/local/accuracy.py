@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .doubles import Doubles
 from .fragment import Cuts
 
 LARGE_SINGLES = 0.12  # the norm of an orbital's singles, over which MP2's virtuals no longer hold its doubles
-CONVERGED = 1e-5  # the tolerance that large singles ask of the outer sweeps
+LARGE_DOUBLES = 0.22  # an amplitude, over which a bond is breaking and one step no longer finds the gain; a guess
+CONVERGED = 1e-5  # the tolerance that either asks of the outer sweeps
 
 
 class Accuracy(NamedTuple):
@@ -25,8 +27,9 @@ class Accuracy(NamedTuple):
         shares = (LARGE_SINGLES / np.linalg.norm(t1, axis=1).clip(LARGE_SINGLES)) ** 2
         return [self.outer._replace(pairs=self.outer.pairs * x, virtuals=self.outer.virtuals * x) for x in shares]
 
-    def outer_tolerance(self, t1: np.ndarray) -> float:
-        return min(self.tolerance, CONVERGED) if has_large_singles(t1) else self.tolerance
+    def outer_tolerance(self, inner: Doubles) -> float:
+        is_hard = has_large_singles(inner.t1) or inner.largest > LARGE_DOUBLES
+        return min(self.tolerance, CONVERGED) if is_hard else self.tolerance
 
 
 def has_large_singles(t1: np.ndarray) -> bool:

@@ -69,21 +69,25 @@ class Run:
                 del narrow
         if not inner.converged or (outer and outer.converged):
             return inner, outer or inner
-        tolerance = accuracy.outer_tolerance(inner.t1)
+        tolerance = accuracy.outer_tolerance(inner)
         if not level or has_large_singles(inner.t1):
             del level
             with self.stage("fragments"):
                 (wide,) = [outer.fragments] if outer else mp2.fragments(accuracy.outer_cuts(inner.t1))
                 level = self.outer_level(mp2, inner.fragments, wide, tolerance)
         with self.stage("outer"):
+            self.replan(inner.fragments, level.fragments, tolerance)
+            level.keep_only(self.plan.keeps)
             return inner, self.iterate(mp2, level, "outer", outer or inner.widened(level.fragments), tolerance)
 
     def outer_level(self, mp2: MP2, inner: Sequence[Fragment], outer: Sequence[Fragment], tolerance: float) -> Level:
-        """The plan is made anew for the fragments' real sizes."""
+        self.replan(inner, outer, tolerance)
+        return Level.of(mp2, outer, self.accuracy.outer.fitting, self.plan.keeps)
+
+    def replan(self, inner: Sequence[Fragment], outer: Sequence[Fragment], tolerance: float) -> None:
         self.plan = self.plan.with_fragments(inner, outer, tolerance)
         self.plan.check()
         self.tasks.threads = self.plan.threads
-        return Level.of(mp2, outer, self.accuracy.outer.fitting, self.plan.keeps)
 
     def iterate(self, mp2: MP2, level: Level, name: str, start: Doubles, tolerance: float) -> Doubles:
         doubles, sweeps = start, Sweeps(uncorrected(self.plan.method), mp2, level, name)

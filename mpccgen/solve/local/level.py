@@ -42,5 +42,8 @@ class Level:
         ]
         return Level(fragments, rows, build, dict(enumerate(mp2.tasks("inner integrals", build, range(len(rows))))))
 
+    def keep_only(self, count: int) -> None:
+        self.kept = {i: own for i, own in self.kept.items() if i < count}
+
     def integrals(self, i: int) -> FragmentIntegrals:
         return self.kept[i] if i in self.kept else self.build(i)
