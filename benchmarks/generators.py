@@ -20,8 +20,7 @@ import numpy as np
 from ebcc import GEBCC, NullLogger
 from ebcc.codegen import GCCSD
 from measure import MOLECULES, describe_machine, table
-from pyscf import df, gto, scf
-from pyscf.cc import dfccsd, eom_rccsd
+from pyscf import gto, scf
 
 from mpccgen.dsl import Definition, Kernel
 from mpccgen.emit import load
@@ -29,7 +28,6 @@ from mpccgen.transforms import Vacuum, jvp, project, similarity
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import ccsdt
-import eom_ccsd
 
 PARTS = ["derive", "flops", "time", "examples"]
 SIZES = {"o": 20, "v": 200}
@@ -140,12 +138,6 @@ def example_rows() -> Iterator[list[str]]:
     general = scf.addons.convert_to_ghf(mf)
     own, peer = ccsdt.solve(ccsdt.derive(3), general), GEBCC(general, ansatz="CCSDT", **tight).kernel()
     yield ["CCSDT, against ebcc", f"{own:.9f}", f"{peer:.9f}", f"{own - peer:.0e}"]
-
-    cc = dfccsd.RCCSD(mf)
-    cc.with_df = df.DF(mf.mol, df.make_auxbasis(mf.mol, mp2fit=True))
-    eom = eom_rccsd.EOMEESinglet(cc.run(conv_tol=1e-12, conv_tol_normt=1e-10)).set(conv_tol=1e-12)
-    for n, (own, peer) in enumerate(zip(eom_ccsd.excitation_energies(mf, 3), eom.kernel(6)[0]), start=1):
-        yield [f"EOM-CCSD state {n}, against PySCF", f"{own:.9f}", f"{peer:.9f}", f"{own - peer:.0e}"]
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from mpccgen.dsl import Kernel
 from mpccgen.equations import basis_change, corrected, derivatives, first_order, kernels, ladder
+from mpccgen.equations.excited import excited_kernel
 from mpccgen.equations.local import local_kernel
 from mpccgen.equations.low_level import with_denominator
 from mpccgen.equations.methods import mpcc_t
@@ -50,6 +51,8 @@ def declaration(key: Key) -> Kernel:
 def _closed_shell(key: Key) -> Kernel:
     if key.role in COMMON:
         return COMMON[key.role]()
+    if key.part and key.role is Role.EXCITED:
+        return excited_kernel(key.part, key.method, key.ladder_apart)
     if key.part:
         return local_kernel(key.part, key.method)
     if key.role is Role.CORRECTION:

@@ -47,6 +47,7 @@ class Role(StrEnum):
     LADDER_INTEGRALS = auto()
 
     LOCAL = auto()  # any of the local method's, which a key's `part` names
+    EXCITED = auto()  # any of the excited states', likewise
 
 
 OF_A_METHOD = frozenset([Role.RESIDUAL, Role.SCREEN, Role.INTERACTION, Role.ENERGY, Role.LAGRANGIAN])
@@ -116,7 +117,7 @@ class Key:
     strips: bool = False  # T2 is streamed over one axis, and not in pairs of tiles
     reverse: Reverse | None = None  # the kernel is the vjp of the one that the rest names
     ladder_apart: bool = False  # the undressed particle ladder is an argument
-    part: str | None = None  # of the local method
+    part: str | None = None  # of the local method, or of the excited states
 
     @classmethod
     def of_correction(cls, method: Method, own: Correction, spin: Lift | None = None, *, brillouin: bool = True) -> Key:
