@@ -71,15 +71,15 @@ def seconds(plan: Plan, n: int, role: Role = Role.RESIDUAL, *, steps: bool = Fal
     equations = Equations(BoundKernels(plan, random_integrals(n) | sizes | {"eig": eig, "executor": plan.executor}))
     amplitudes = {
         "t1": np.random.default_rng(0).random((plan.sizes["o"], plan.sizes["v"])) / 1000,
-        "doubles": np.zeros([plan.sizes[name] for name in equations.axes["doubles"]], np.float32),
+        "doubles": np.zeros([plan.sizes[name] for name in plan.unknowns["doubles"].axes], np.float32),
     }
     module_of(plan.key(role)), equations.arguments(amplitudes)  # compiled and fitted beforehand
     times: list[float] = []
     while len(times) < 3 and sum(times) < 1.5:
         start = time.perf_counter()
         r2 = equations.results(role, amplitudes)["r2"]
-        if steps:
-            equations.low_level.step(equations.fock, r2, 0)
+        if steps and plan.stores_doubles:  # the exact low level's step is the residual itself
+            equations.fock.step(r2)
         times.append(time.perf_counter() - start)
     return min(times)
 

@@ -141,10 +141,10 @@ def runs(molecule: Molecule) -> Iterator[Run]:
 def recorded(name: str, mf: scf.hf.RHF, method: str, minao: str, micro_cycles: int) -> Run:
     evaluate, terms, energies = method_equations.Equations.evaluate, [], []
 
-    def with_energy(equations, amplitudes, **options):
-        found = evaluate(equations, amplitudes, **options)
-        energies.append(equations.energy(amplitudes) + found.correction if found.energy is None else found.energy)
-        return found
+    def with_energy(equations, state):
+        found, residuals = evaluate(equations, state)
+        energies.append(equations.energy(state.amplitudes) + found.correction if found.energy is None else found.energy)
+        return found, residuals
 
     def with_terms(*figures):
         terms.append(error_terms(*figures).tolist())

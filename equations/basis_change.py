@@ -1,6 +1,6 @@
 """Four-index arrays in other orbitals, where each axis has a matrix of its own."""
 
-from mpccgen.dsl import Definition, Intermediate, Kernel, Space, Tensor
+from mpccgen.dsl import Definition, Kernel, Space, Tensor
 
 # Each axis has its own size before and after, so that one kernel serves every block.
 OLD = [Space(f"old_{letter}", f"m{axis}", letter) for axis, letter in enumerate("ijab", 1)]
@@ -12,22 +12,11 @@ k, l, c, d = (space.nth(0) for space in NEW)
 
 x, y, z = Tensor("x", OLD), Tensor("y", NEW), Tensor("z", OLD)
 U1, U2, U3, U4 = (Tensor(f"U{axis}", spaces) for axis, spaces in enumerate(zip(OLD, NEW), 1))
-e1, e2, e3, e4 = (Tensor(f"e{axis}", (space,)) for axis, space in enumerate(NEW, 1))
-
-ROTATION = U1[i, k] * U2[j, l] * U3[a, c] * U4[b, d]
 
 
 def rotate() -> Kernel:
-    rotated = Definition(y[k, l, c, d], x[i, j, a, b] * ROTATION)
+    rotated = Definition(y[k, l, c, d], x[i, j, a, b] * U1[i, k] * U2[j, l] * U3[a, c] * U4[b, d])
     return Kernel("rotate", [y[k, l, c, d]], [rotated], SIZES, summary="An array in other orbitals.")
-
-
-def precondition() -> Kernel:
-    gaps = [(-1, e1[k]), (-1, e2[l]), (1, e3[c]), (1, e4[d])]
-    divided = Intermediate(y[k, l, c, d], x[i, j, a, b] * ROTATION, denominator=gaps)
-    back = Definition(z[i, j, a, b], y[k, l, c, d] * ROTATION)
-    summary = "Doubles divided by e3 + e4 - e1 - e2 in the orthogonal eigenvectors U1 to U4 of their four axes."
-    return Kernel("precondition", [z[i, j, a, b]], [divided, back], SIZES, summary=summary)
 
 
 def axis_overlaps() -> Kernel:

@@ -83,8 +83,8 @@ def _check_orbital_energies(method: Method, correction: Correction) -> None:
 
 def _check_operations(correction: Correction) -> None:
     for declaration in correction.declarations:
-        if isinstance(declaration, Operation) and declaration.name != "capped_ratio":
+        if isinstance(declaration, Operation) and declaration.name not in ("capped_ratio", "root_of_ratio"):
             raise DeclarationError(
-                f"{correction.name} calls the operation {declaration.name}, but a run supplies only capped_ratio. "
-                "Write it with definitions or a Solve."
+                f"{correction.name} calls the operation {declaration.name}, but a run supplies only capped_ratio "
+                "and root_of_ratio. Write it with definitions or a Solve."
             )

@@ -85,5 +85,6 @@ def with_denominator(doubles: Doubles, method: Method) -> Doubles:
     return Doubles(f"{doubles.description}, divided by {method.denominator.formula}", changed)
 
 
-def dense() -> Doubles:
+def dense(form: str | None = None) -> Doubles:
+    """It is the same in every form."""
     return Doubles("all of T2 stored", [spin_sum], stored=True)

@@ -7,6 +7,7 @@ Code that serves both kinds of shell holds a closed shell's arrays and sizes as 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -149,10 +150,9 @@ def zeros_like(value: Spun) -> Spun:
     return blockwise(np.zeros_like, value)
 
 
-def zero_singles(occupied: Spun, virtual: Spun) -> Spun:
-    return blockwise(lambda *shape: np.zeros(shape), occupied, virtual)
-
-
-def zero_doubles(occupied: Spun, virtual: Spun) -> Spun:
-    holes, particles = (by_pair(lambda *counts: counts, count) for count in (occupied, virtual))
-    return blockwise(lambda first, second: np.zeros((*first, *second)), holes, particles)
+def zeros(occupied: Spun, virtual: Spun, rank: int) -> Spun:
+    """Singles, doubles or higher amplitudes."""
+    if not isinstance(occupied, BySpin):
+        return np.zeros([occupied] * rank + [virtual] * rank)
+    blocks = combinations_with_replacement(Spin, rank)
+    return BySpin({spins: np.zeros([n.blocks[s,] for n in (occupied, virtual) for s in spins]) for spins in blocks})

@@ -55,7 +55,7 @@ def correction(
     *,
     n_A: int,
     n_I: int,
-    capped_ratio: Callable[..., Any],
+    root_of_ratio: Callable[..., Any],
     executor: Executor | None = None,
 ) -> np.ndarray:
     """The correction triples.
@@ -70,7 +70,7 @@ def correction(
         t2[o, o, v, v]
         n_A: the size A
         n_I: the size I
-        capped_ratio: E_all[I], E_kept[I] -> f[I]
+        root_of_ratio: E_all[I, I], E_kept[I, I], eps_I_4[I] -> E_root[I, I], E_inverse[I, I]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
@@ -93,29 +93,47 @@ def correction(
     del u_IIvv
     # J_u_QIv[Q,I,a] = J_ov[Q,J,b] u_IIvv_as_IvIv[I,a,J,b]    triples    2 I^2 Q v^2
     J_u_QIv = contract("QJb,IaJb->QIa", J_ov[:, :n_I], u_IIvv_as_IvIv)
-    # J_ov_as_IQv[I,Q,a] = J_ov[Q,I,a]    triples
-    J_ov_as_IQv = packed(view("QIa->IQa", J_ov[:, :n_I]), dtype)
     # J_u_QIv_as_IQv[I,Q,a] = J_u_QIv[Q,I,a]    triples
     J_u_QIv_as_IQv = packed(view("QIa->IQa", J_u_QIv), dtype)
     del J_u_QIv
-    E_all = zeros((n_I,), wide)
-    # E_all[I] += J_ov_as_IQv[I,Q,a] J_u_QIv_as_IQv[I,Q,a]    triples    2 I Q v
-    E_all += contract("IQa,IQa->I", J_ov_as_IQv, J_u_QIv_as_IQv)
-    del J_ov_as_IQv, J_u_QIv_as_IQv
+    # J_ov_as_IQv[I,Q,a] = J_ov[Q,I,a]    triples
+    J_ov_as_IQv = packed(view("QIa->IQa", J_ov[:, :n_I]), dtype)
+    E_all = zeros((n_I, n_I), wide)
+    # E_all[I,J] += J_u_QIv_as_IQv[I,Q,a] J_ov_as_IQv[J,Q,a]    triples    2 I^2 Q v
+    E_all += contract("IQa,JQa->IJ", J_u_QIv_as_IQv, J_ov_as_IQv)
+    del J_u_QIv_as_IQv
     # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    triples
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
-    # J_IAIA[I,A,J,B] = J_ov_as_QIA[Q,I,A] J_ov_as_QIA[Q,J,B]    triples    2 A^2 I^2 Q
-    J_IAIA = contract("QIA,QJB->IAJB", J_ov_as_QIA, J_ov_as_QIA)
     # u_IIvv_as_IAIA[I,A,J,B] = u_IIvv_as_IvIv[I,A,J,B]    triples
     u_IIvv_as_IAIA = packed(u_IIvv_as_IvIv[:, :n_A, :, :n_A], dtype)
     del u_IIvv_as_IvIv
-    E_kept = zeros((n_I,), wide)
-    # E_kept[I] += J_IAIA[I,A,J,B] u_IIvv_as_IAIA[I,A,J,B]    triples    2 A^2 I^2
-    E_kept += contract("IAJB,IAJB->I", J_IAIA, u_IIvv_as_IAIA)
-    del u_IIvv_as_IAIA
-    f = capped_ratio(E_all, E_kept)
-    f = packed(f, wide)
-    del E_all, E_kept
+    # J_u_QIA[Q,I,A] = J_ov_as_QIA[Q,J,B] u_IIvv_as_IAIA[I,A,J,B]    triples    2 A^2 I^2 Q
+    J_u_QIA = contract("QJB,IAJB->QIA", J_ov_as_QIA, u_IIvv_as_IAIA)
+    del J_ov_as_QIA, u_IIvv_as_IAIA
+    # J_u_QIA_as_IQA[I,Q,A] = J_u_QIA[Q,I,A]    triples
+    J_u_QIA_as_IQA = packed(view("QIA->IQA", J_u_QIA), dtype)
+    del J_u_QIA
+    # J_ov_as_IQA[I,Q,A] = J_ov_as_IQv[I,Q,A]    triples
+    J_ov_as_IQA = packed(J_ov_as_IQv[:, :, :n_A], dtype)
+    del J_ov_as_IQv
+    E_kept = zeros((n_I, n_I), wide)
+    # E_kept[I,J] += J_u_QIA_as_IQA[I,Q,A] J_ov_as_IQA[J,Q,A]    triples    2 A I^2 Q
+    E_kept += contract("IQA,JQA->IJ", J_u_QIA_as_IQA, J_ov_as_IQA)
+    del J_u_QIA_as_IQA
+    # eps_I_4[I] = eps_o[I]    triples
+    eps_I_4 = fresh(eps_o[:n_I], wide)
+    E_root, E_inverse = root_of_ratio(E_all, E_kept, eps_I_4)
+    E_root = packed(E_root, wide)
+    E_inverse = packed(E_inverse, wide)
+    del E_all, E_kept, eps_I_4
+    # G[I,Q,A] = E_root[I,J] J_ov_as_IQA[J,Q,A]    triples    2 A I^2 Q
+    G = contract("IJ,JQA->IQA", E_root, J_ov_as_IQA)
+    del J_ov_as_IQA
+    # G_as_QIA[Q,I,A] = G[I,Q,A]    triples
+    G_as_QIA = packed(view("IQA->QIA", G), dtype)
+    del G
+    # G_IAIA[I,A,J,B] = G_as_QIA[Q,I,A] G_as_QIA[Q,J,B]    triples    2 A^2 I^2 Q
+    G_IAIA = contract("QIA,QJB->IAJB", G_as_QIA, G_as_QIA)
     # eps_I[I] = eps_o[I]    triples
     eps_I = fresh(eps_o[:n_I], wide)
     # eps_I_2[I] = eps_o[I]    triples
@@ -128,83 +146,96 @@ def correction(
     eps_A_2 = fresh(eps_v[:n_A], wide)
     # eps_A_3[A] = eps_v[A]    triples
     eps_A_3 = fresh(eps_v[:n_A], wide)
-    J_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
-    executor.run(_loop_1, loops[0], (J_vv, J_ov_as_QIA, dtype, n_A), (J_IAAA,))
+    G_J_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
+    executor.run(_loop_1, loops[0], (J_vv, G_as_QIA, dtype, n_A), (G_J_IAAA,))
+    # t2_as_IIAA[I,J,A,B] = t2[I,J,A,B]    triples
+    t2_as_IIAA = packed(t2[:n_I, :n_I, :n_A, :n_A], dtype)
+    # E_t2_IIAA[I,J,A,B] = E_root[I,K] t2_as_IIAA[K,J,A,B]    triples    2 A^2 I^3
+    E_t2_IIAA = contract("IK,KJAB->IJAB", E_root, t2_as_IIAA)
+    del t2_as_IIAA
+    # t2s[I,J,A,B] = E_root[J,K] E_t2_IIAA[I,K,A,B]    triples    2 A^2 I^3
+    t2s = contract("JK,IKAB->IJAB", E_root, E_t2_IIAA)
+    del E_t2_IIAA
     # J_oo_as_QII[Q,I,J] = J_oo[Q,I,J]    triples
     J_oo_as_QII = packed(J_oo[:, :n_I, :n_I], dtype)
-    # J_IIIA[I,J,K,A] = J_oo_as_QII[Q,I,J] J_ov_as_QIA[Q,K,A]    triples    2 A I^3 Q
-    J_IIIA = contract("QIJ,QKA->IJKA", J_oo_as_QII, J_ov_as_QIA)
-    del J_oo_as_QII, J_ov_as_QIA
-    # J_IAAA_as_IAAA[I,A,B,C] = J_IAAA[I,B,A,C]    triples
-    J_IAAA_as_IAAA = packed(view("IBAC->IABC", J_IAAA), dtype)
-    # t2_as_IIAA[I,J,A,B] = t2[J,I,A,B]    triples
-    t2_as_IIAA = packed(view("JIAB->IJAB", t2[:n_I, :n_I, :n_A, :n_A]), dtype)
-    # J_IAIA_as_IIAA[I,J,A,B] = J_IAIA[I,A,J,B]    triples
-    J_IAIA_as_IIAA = packed(view("IAJB->IJAB", J_IAIA), dtype)
-    del J_IAIA
-    f_triple_II = zeros((n_I, n_I), wide)
-    executor.run(_loop_2, loops[1], (J_IAAA, t2, J_IAAA_as_IAAA, J_IIIA, t2_as_IIAA, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, t1, J_IAIA_as_IIAA, f, dtype, n_A), (f_triple_II,))
-    del J_IAAA, J_IAAA_as_IAAA, J_IIIA, t2_as_IIAA, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, J_IAIA_as_IIAA
-    # f_triple_II[I,J] += f_triple_II[J,I]
-    f_triple_II += view("JI->IJ", f_triple_II)
-    f_triple_I = zeros((n_I,), wide)
-    # f_triple_I[I] += f_triple_II[I,J] f[J]    triples    2 I^2
-    f_triple_I += contract("IJ,J->I", f_triple_II, f)
-    del f_triple_II
+    # E_J_IQI[I,Q,J] = E_root[I,K] J_oo_as_QII[Q,J,K]    triples    2 I^3 Q
+    E_J_IQI = contract("IK,QJK->IQJ", E_root, J_oo_as_QII)
+    del J_oo_as_QII
+    # G_oo[I,Q,J] = E_J_IQI[I,Q,K] E_inverse[K,J]    triples    2 I^3 Q
+    G_oo = contract("IQK,KJ->IQJ", E_J_IQI, E_inverse)
+    del E_J_IQI, E_inverse
+    # G_oo_as_QII[Q,I,J] = G_oo[I,Q,J]    triples
+    G_oo_as_QII = packed(view("IQJ->QIJ", G_oo), dtype)
+    del G_oo
+    # G_IAII[I,A,J,K] = G_as_QIA[Q,I,A] G_oo_as_QII[Q,J,K]    triples    2 A I^3 Q
+    G_IAII = contract("QIA,QJK->IAJK", G_as_QIA, G_oo_as_QII)
+    del G_as_QIA, G_oo_as_QII
+    # G_J_IAAA_as_IAAA[I,A,B,C] = G_J_IAAA[I,B,A,C]    triples
+    G_J_IAAA_as_IAAA = packed(view("IBAC->IABC", G_J_IAAA), dtype)
+    # G_IAIA_as_IIAA[I,J,A,B] = G_IAIA[I,A,J,B]    triples
+    G_IAIA_as_IIAA = packed(view("IAJB->IJAB", G_IAIA), dtype)
+    del G_IAIA
+    G_Z_IA = zeros((n_I, n_A), wide)
     energy = zeros((), wide)
-    # energy[] += 1/3 f[I] f_triple_I[I]    triples    2 I
-    energy += contract("I,I->", f, f_triple_I, 1 / 3)
+    executor.run(_loop_2, loops[1], (G_J_IAAA, t2s, G_J_IAAA_as_IAAA, G_IAII, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, G_IAIA_as_IIAA, dtype), (G_Z_IA, energy))
+    del G_J_IAAA, t2s, G_J_IAAA_as_IAAA, G_IAII, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, G_IAIA_as_IIAA
+    t1s = zeros((n_I, n_A), wide)
+    # t1s[I,A] += E_root[I,J] t1[J,A]    triples    2 A I^2
+    t1s += contract("IJ,JA->IA", E_root, t1[:n_I, :n_A])
+    del E_root
+    # energy[] += G_Z_IA[I,A] t1s[I,A]    triples    2 A I
+    energy += contract("IA,IA->", G_Z_IA, t1s)
     return energy
 
 
-def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, J_ov_as_QIA: Any, dtype: Any, n_A: Any, J_IAAA: Any) -> None:
+def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, G_as_QIA: Any, dtype: Any, n_A: Any, G_J_IAAA: Any) -> None:
     """Adds what a tile of aux gives."""
     # J_vv_tile[Q,a,b] = J_vv[Q,a,b]
     J_vv_tile = packed(J_vv[tile1], dtype)
     # J_vv_tile_as_QAA[Q,A,B] = J_vv_tile[Q,A,B]    triples
     J_vv_tile_as_QAA = packed(J_vv_tile[:, :n_A, :n_A], dtype)
     del J_vv_tile
-    # J_IAAA[I,A,B,C] += J_ov_as_QIA[Q,I,A] J_vv_tile_as_QAA[Q,B,C]    triples    2 A^3 I Q
-    add(J_IAAA, contract("QIA,QBC->IABC", J_ov_as_QIA[tile1], J_vv_tile_as_QAA))
+    # G_J_IAAA[I,A,B,C] += G_as_QIA[Q,I,A] J_vv_tile_as_QAA[Q,B,C]    triples    2 A^3 I Q
+    add(G_J_IAAA, contract("QIA,QBC->IABC", G_as_QIA[tile1], J_vv_tile_as_QAA))
 
 
-def _loop_2(tile1: slice, tile2: slice, tile3: slice, weight: tuple[int, ...], J_IAAA: Any, t2: Any, J_IAAA_as_IAAA: Any, J_IIIA: Any, t2_as_IIAA: Any, eps_I: Any, eps_I_2: Any, eps_I_3: Any, eps_A: Any, eps_A_2: Any, eps_A_3: Any, t1: Any, J_IAIA_as_IIAA: Any, f: Any, dtype: Any, n_A: Any, f_triple_II: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, tile3: slice, weight: tuple[int, ...], G_J_IAAA: Any, t2s: Any, G_J_IAAA_as_IAAA: Any, G_IAII: Any, eps_I: Any, eps_I_2: Any, eps_I_3: Any, eps_A: Any, eps_A_2: Any, eps_A_3: Any, G_IAIA_as_IIAA: Any, dtype: Any, G_Z_IA: Any, energy: Any) -> None:
     """Adds what a tile of O_F x O_F x O_F and its images give. `weight` counts each distinct image once."""
     diagonal = weight.index(0) if 0 in weight else None
-    # W_tile[I,J,K,A,B,C] = J_IAAA[I,A,B,D] t2[J,K,D,C]    triples    A^4 I^3/3
-    W_tile = contract("IABD,JKDC->IJKABC", J_IAAA[tile1], t2[tile2, tile3, :n_A, :n_A])
-    # W_tile[I,J,K,A,B,C] += t2[K,J,D,B] J_IAAA[I,A,C,D]    triples    A^4 I^3/3
+    # W_tile[I,J,K,A,B,C] = G_J_IAAA[I,A,B,D] t2s[K,J,C,D]    triples    A^4 I^3/3
+    W_tile = contract("IABD,KJCD->IJKABC", G_J_IAAA[tile1], t2s[tile3, tile2])
+    # W_tile[I,J,K,A,B,C] += t2s[J,K,B,D] G_J_IAAA[I,A,C,D]    triples    A^4 I^3/3
     if diagonal not in (1,):
-        contract("KJDB,IACD->IJKABC", t2[tile3, tile2, :n_A, :n_A], J_IAAA[tile1], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += J_IAAA_as_IAAA[J,A,B,D] t2[I,K,D,C]    triples    A^4 I^3/3
+        contract("JKBD,IACD->IJKABC", t2s[tile2, tile3], G_J_IAAA[tile1], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += G_J_IAAA_as_IAAA[J,A,B,D] t2s[K,I,C,D]    triples    A^4 I^3/3
     if diagonal not in (2,):
-        contract("JABD,IKDC->IJKABC", J_IAAA_as_IAAA[tile2], t2[tile1, tile3, :n_A, :n_A], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += t2[K,I,D,A] J_IAAA[J,B,C,D]    triples    A^4 I^3/3
+        contract("JABD,KICD->IJKABC", G_J_IAAA_as_IAAA[tile2], t2s[tile3, tile1], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += t2s[I,K,A,D] G_J_IAAA[J,B,C,D]    triples    A^4 I^3/3
     if diagonal not in (2,):
-        contract("KIDA,JBCD->IJKABC", t2[tile3, tile1, :n_A, :n_A], J_IAAA[tile2], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += t2[I,J,D,B] J_IAAA_as_IAAA[K,A,C,D]    triples    A^4 I^3/3
+        contract("IKAD,JBCD->IJKABC", t2s[tile1, tile3], G_J_IAAA[tile2], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += t2s[J,I,B,D] G_J_IAAA_as_IAAA[K,A,C,D]    triples    A^4 I^3/3
     if diagonal not in (1,):
-        contract("IJDB,KACD->IJKABC", t2[tile1, tile2, :n_A, :n_A], J_IAAA_as_IAAA[tile3], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += t2[J,I,D,A] J_IAAA_as_IAAA[K,B,C,D]    triples    A^4 I^3/3
+        contract("JIBD,KACD->IJKABC", t2s[tile2, tile1], G_J_IAAA_as_IAAA[tile3], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += t2s[I,J,A,D] G_J_IAAA_as_IAAA[K,B,C,D]    triples    A^4 I^3/3
     if diagonal not in (1, 2):
-        contract("JIDA,KBCD->IJKABC", t2[tile2, tile1, :n_A, :n_A], J_IAAA_as_IAAA[tile3], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += -J_IIIA[I,L,J,B] t2_as_IIAA[K,L,A,C]    triples    A^3 I^4/3
-    contract("ILJB,KLAC->IJKABC", J_IIIA[tile1, :, tile2], t2_as_IIAA[tile3], -1, into=W_tile)
-    # W_tile[I,J,K,A,B,C] += -t2_as_IIAA[J,L,A,B] J_IIIA[I,L,K,C]    triples    A^3 I^4/3
+        contract("IJAD,KBCD->IJKABC", t2s[tile1, tile2], G_J_IAAA_as_IAAA[tile3], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -G_IAII[I,A,J,L] t2s[L,K,B,C]    triples    A^3 I^4/3
+    contract("IAJL,LKBC->IJKABC", G_IAII[tile1, :, tile2], t2s[:, tile3], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -G_IAII[I,A,K,L] t2s[J,L,B,C]    triples    A^3 I^4/3
     if diagonal not in (1,):
-        contract("JLAB,ILKC->IJKABC", t2_as_IIAA[tile2], J_IIIA[tile1, :, tile3], -1, into=W_tile)
-    # W_tile[I,J,K,A,B,C] += -J_IIIA[J,L,I,A] t2_as_IIAA[K,L,B,C]    triples    A^3 I^4/3
+        contract("IAKL,JLBC->IJKABC", G_IAII[tile1, :, tile3], t2s[tile2], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -G_IAII[J,B,I,L] t2s[L,K,A,C]    triples    A^3 I^4/3
     if diagonal not in (2,):
-        contract("JLIA,KLBC->IJKABC", J_IIIA[tile2, :, tile1], t2_as_IIAA[tile3], -1, into=W_tile)
-    # W_tile[I,J,K,A,B,C] += -t2_as_IIAA[L,I,A,B] J_IIIA[J,L,K,C]    triples    A^3 I^4/3
+        contract("JBIL,LKAC->IJKABC", G_IAII[tile2, :, tile1], t2s[:, tile3], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -G_IAII[J,B,K,L] t2s[I,L,A,C]    triples    A^3 I^4/3
     if diagonal not in (2,):
-        contract("LIAB,JLKC->IJKABC", t2_as_IIAA[:, tile1], J_IIIA[tile2, :, tile3], -1, into=W_tile)
-    # W_tile[I,J,K,A,B,C] += -J_IIIA[K,L,I,A] t2_as_IIAA[L,J,B,C]    triples    A^3 I^4/3
+        contract("JBKL,ILAC->IJKABC", G_IAII[tile2, :, tile3], t2s[tile1], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -t2s[L,J,A,B] G_IAII[K,C,I,L]    triples    A^3 I^4/3
     if diagonal not in (1,):
-        contract("KLIA,LJBC->IJKABC", J_IIIA[tile3, :, tile1], t2_as_IIAA[:, tile2], -1, into=W_tile)
-    # W_tile[I,J,K,A,B,C] += -J_IIIA[K,L,J,B] t2_as_IIAA[L,I,A,C]    triples    A^3 I^4/3
+        contract("LJAB,KCIL->IJKABC", t2s[:, tile2], G_IAII[tile3, :, tile1], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -t2s[I,L,A,B] G_IAII[K,C,J,L]    triples    A^3 I^4/3
     if diagonal not in (1, 2):
-        contract("KLJB,LIAC->IJKABC", J_IIIA[tile3, :, tile2], t2_as_IIAA[:, tile1], -1, into=W_tile)
+        contract("ILAB,KCJL->IJKABC", t2s[tile1], G_IAII[tile3, :, tile2], -1, into=W_tile)
     # W_tile[I,J,K,A,B,C] += W_tile[I,J,K,A,C,B]
     if diagonal == 1:
         add(W_tile, view("IJKACB->IJKABC", W_tile))
@@ -225,33 +256,20 @@ def _loop_2(tile1: slice, tile2: slice, tile3: slice, weight: tuple[int, ...], J
     add(Z_tile, view("IJKBAC->IJKABC", Y_tile), -2)
     del Y_tile
     divide(Z_tile, (0, eps_I[tile1]), (1, eps_I_2[tile2]), (2, eps_I_3[tile3]), (3, -eps_A), (4, -eps_A_2), (5, -eps_A_3))
-    # triple_tile[I,J,K] = W_tile[I,J,K,A,B,C] Z_tile[I,J,K,A,B,C]    triples    A^3 I^3/3
-    triple_tile = contract("IJKABC,IJKABC->IJK", W_tile, Z_tile)
+    # G_Z_IA[I,A] += Z_tile[I,J,K,A,B,C] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
+    add(G_Z_IA[tile1], contract("IJKABC,JKBC->IA", Z_tile, G_IAIA_as_IIAA[tile2, tile3], (weight[0] + weight[1])))
+    # energy[] += 1/3 W_tile[I,J,K,A,B,C] Z_tile[I,J,K,A,B,C]    triples    A^3 I^3/3
+    add(energy, contract("IJKABC,IJKABC->", W_tile, Z_tile, 1 / 3 * sum(weight)))
     del W_tile
-    # Z_t1_IIIAA_tile[I,J,K,A,B] = Z_tile[I,J,K,A,B,C] t1[K,C]    triples    A^3 I^3/3
-    Z_t1_IIIAA_tile = contract("IJKABC,KC->IJKAB", Z_tile, t1[tile3, :n_A])
-    # triple_tile[I,J,K] += J_IAIA_as_IIAA[I,J,A,B] Z_t1_IIIAA_tile[I,J,K,A,B]    triples    A^2 I^3/3
-    contract("IJAB,IJKAB->IJK", J_IAIA_as_IIAA[tile1, tile2], Z_t1_IIIAA_tile, into=triple_tile)
-    del Z_t1_IIIAA_tile
-    # Z_t1_IIIAA_tile_2[I,J,K,A,B] = t1[K,C] Z_tile[I,K,J,A,C,B]    triples    A^3 I^3/3
-    Z_t1_IIIAA_tile_2 = contract("KC,IKJACB->IJKAB", t1[tile2, :n_A], Z_tile)
-    # triple_tile[I,J,K] += J_IAIA_as_IIAA[I,K,A,B] Z_t1_IIIAA_tile_2[I,K,J,A,B]    triples    A^2 I^3/3
-    contract("IKAB,IKJAB->IJK", J_IAIA_as_IIAA[tile1, tile3], Z_t1_IIIAA_tile_2, into=triple_tile)
-    del Z_t1_IIIAA_tile_2
-    # Z_t1_IIIAA_tile_3[I,J,K,A,B] = Z_tile[K,I,J,C,A,B] t1[K,C]    triples    A^3 I^3/3
-    Z_t1_IIIAA_tile_3 = contract("KIJCAB,KC->IJKAB", Z_tile, t1[tile1, :n_A])
-    del Z_tile
-    # triple_tile[I,J,K] += J_IAIA_as_IIAA[J,K,A,B] Z_t1_IIIAA_tile_3[J,K,I,A,B]    triples    A^2 I^3/3
-    contract("JKAB,JKIAB->IJK", J_IAIA_as_IIAA[tile2, tile3], Z_t1_IIIAA_tile_3, into=triple_tile)
-    del Z_t1_IIIAA_tile_3
-    # f_triple_II[I,J] += 1/2 triple_tile[I,J,K] f[K]    triples    I^3/3
-    add(f_triple_II[tile1, tile2], contract("IJK,K->IJ", triple_tile, f[tile3], 1 / 2 * (weight[0] + weight[2])))
-    if weight[1] + weight[4]:
-        # f_triple_II[I,J] += 1/2 triple_tile[I,K,J] f[K]    triples    I^3/3
-        add(f_triple_II[tile1, tile3], contract("IKJ,K->IJ", triple_tile, f[tile2], 1 / 2 * (weight[1] + weight[4])))
-    if weight[3] + weight[5]:
-        # f_triple_II[I,J] += 1/2 triple_tile[K,I,J] f[K]    triples    I^3/3
-        add(f_triple_II[tile2, tile3], contract("KIJ,K->IJ", triple_tile, f[tile1], 1 / 2 * (weight[3] + weight[5])))
+    if weight[2] + weight[3]:
+        # Z_tile_as_IIIAAA[I,J,K,A,B,C] = Z_tile[I,J,K,B,A,C]    triples
+        Z_tile_as_IIIAAA = packed(view("IJKBAC->IJKABC", Z_tile), dtype)
+        # G_Z_IA[I,A] += Z_tile_as_IIIAAA[J,I,K,A,B,C] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
+        add(G_Z_IA[tile2], contract("JIKABC,JKBC->IA", Z_tile_as_IIIAAA, G_IAIA_as_IIAA[tile1, tile3], (weight[2] + weight[3])))
+        del Z_tile_as_IIIAAA
+    if weight[4] + weight[5]:
+        # G_Z_IA[I,A] += Z_tile[J,K,I,B,C,A] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
+        add(G_Z_IA[tile3], contract("JKIBCA,JKBC->IA", Z_tile, G_IAIA_as_IIAA[tile1, tile2], (weight[4] + weight[5])))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -271,15 +289,18 @@ def cost_at(sizes: Mapping[str, int]) -> Cost:
 
 def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**2 * n_I**2 * n_Q + 2 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 * n_Q + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I**2 + 2 * n_I * n_Q * n_v + 2 * n_I,
+        plain_flops=4 * n_A**2 * n_I**3 + 4 * n_A**2 * n_I**2 * n_Q + 2 * n_A * n_I**3 * n_Q + 4 * n_A * n_I**2 * n_Q + 2 * n_A * n_I**2 + 2 * n_A * n_I + 4 * n_I**3 * n_Q + 2 * n_I**2 * n_Q * n_v**2 + 2 * n_I**2 * n_Q * n_v,
         held=max(
             2 * n_I**2 * n_v**2,
-            n_I**2 * n_v**2 + 3 * n_I * n_Q * n_v,
-            2 * n_A**2 * n_I**2 + n_A * n_I * n_Q + n_I**2 * n_v**2,
-            n_A**3 * n_I + n_A**2 * n_I**2 + n_A * n_I**3 + n_A * n_I * n_Q + n_I**2 * n_Q,
+            n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v,
+            n_A**2 * n_I**2 + n_A * n_I * n_Q + n_I**2 * n_v**2 + n_I * n_Q * n_v,
+            n_A**2 * n_I**2 + 2 * n_A * n_I * n_Q + n_I * n_Q * n_v,
+            n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A * n_I * n_Q,
+            n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I * n_Q + 2 * n_I**2 * n_Q,
+            n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I**3 + n_A * n_I * n_Q + n_I**2 * n_Q,
             2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A * n_I**3,
         ),
-        matrices=3 * n_A + 2 * n_I**2 + 12 * n_I + 3,
+        matrices=3 * n_A * n_I + 3 * n_A + 16 * n_I**2 + 4 * n_I + 2,
         loops=[
             TileLoop(
                 domain=Domain((n_Q,), group=((0,),)),
@@ -299,9 +320,9 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
             TileLoop(
                 domain=Domain((n_I, n_I, n_I), group=((0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0))),
                 flops={
-                    (0,): lambda tile1, tile2, tile3: 12 * n_A**4 * tile1 * tile2 * tile3 + 12 * n_A**3 * n_I * tile1 * tile2 * tile3 + 8 * n_A**3 * tile1 * tile2 * tile3 + 6 * n_A**2 * tile1 * tile2 * tile3 + 2 * tile1 * tile2 * tile3,
-                    (1, 4): lambda tile1, tile2, tile3: 2 * tile1 * tile2 * tile3,
-                    (3, 5): lambda tile1, tile2, tile3: 2 * tile1 * tile2 * tile3,
+                    (0,): lambda tile1, tile2, tile3: 12 * n_A**4 * tile1 * tile2 * tile3 + 12 * n_A**3 * n_I * tile1 * tile2 * tile3 + 4 * n_A**3 * tile1 * tile2 * tile3,
+                    (2, 3): lambda tile1, tile2, tile3: 2 * n_A**3 * tile1 * tile2 * tile3,
+                    (4, 5): lambda tile1, tile2, tile3: 2 * n_A**3 * tile1 * tile2 * tile3,
                 },
                 spared={
                     1: lambda tile1, tile2, tile3: 6 * n_A**4 * tile1 * tile2 * tile3 + 6 * n_A**3 * n_I * tile1 * tile2 * tile3,
@@ -314,18 +335,14 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                     2 * n_A**3 * tile1 * tile2 * tile3 + n_A * n_I * tile2 * tile3,
                     4 * n_A**3 * tile1 * tile2 * tile3,
                     2 * n_A**3 * tile1 * tile2 * tile3 + 6 * n_A**2 + 3 * n_A * tile1 * tile2 * tile3,
-                    2 * n_A**3 * tile1 * tile2 * tile3 + tile1 * tile2 * tile3,
-                    n_A**3 * tile1 * tile2 * tile3 + n_A**2 * tile1 * tile2 * tile3 + 2 * n_A * tile3 + tile1 * tile2 * tile3,
-                    n_A**3 * tile1 * tile2 * tile3 + n_A**2 * tile1 * tile2 * tile3 + 2 * tile1 * tile2 * tile3,
-                    n_A**3 * tile1 * tile2 * tile3 + n_A**2 * tile1 * tile2 * tile3 + 2 * n_A * tile2 + tile1 * tile2 * tile3,
-                    n_A**3 * tile1 * tile2 * tile3 + n_A**2 * tile1 * tile2 * tile3 + 2 * n_A * tile1 + tile1 * tile2 * tile3,
-                    tile1 * tile2 * tile3 + 2 * tile1 * tile2 + 4 * tile3,
-                    tile1 * tile2 * tile3 + 2 * tile1 * tile3 + 4 * tile2,
-                    tile1 * tile2 * tile3 + 4 * tile1 + 2 * tile2 * tile3,
+                    2 * n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile1,
+                    2 * n_A**3 * tile1 * tile2 * tile3 + 4,
+                    2 * n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile2,
+                    n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile3,
                 ),
                 thin=True,
-                read=2 * n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I**3 + 3 * n_A + 4 * n_I + n_o**2 * n_v**2 + n_o * n_v,
-                sums=(n_I**2,),
+                read=2 * n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I**3 + 3 * n_A + 3 * n_I,
+                sums=(n_A * n_I, 1),
                 by_rows=(),
                 streams=False,
             ),

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mpccgen.cluster.shares import BANDWIDTH, ROUNDS, Spread
+from mpccgen.errors import InputError
 from mpccgen.runtime import Cost
+from mpccgen.runtime.memory import in_words
 from mpccgen.spin import Spun, blocks_of, total
 from mpccgen.storage.integrals import Storage
 from mpccgen.storage.packed import triangle
@@ -34,6 +36,17 @@ class OnCluster:
         setup += 8 * Q * Q + threads * thread_bytes(n, Q)
         loops = [self.spread.on_a_worker(loop) for _, cost in self.costs for loop in cost.loops]
         return IDLE_WORKER + max(setup, self.shard_bytes + itemsize * max(loops, default=0) + BUFFERS * threads)
+
+    @property
+    def fits(self) -> bool:
+        return self.worker_bytes <= self.spread.shape.memory
+
+    def check(self) -> None:
+        if not self.fits:
+            raise InputError(
+                f"This job needs about {in_words(self.worker_bytes)} on each worker, but may use "
+                f"{in_words(self.spread.shape.memory)} of a worker's memory limit. Start more workers, or larger ones."
+            )
 
     @property
     def local_bytes(self) -> int:

@@ -1,20 +1,20 @@
-"""The boundary low level's corrections, by warm-started GMRES."""
+"""The boundary low level's corrections, by warm-started GMRES. That needs a linear operator, so all is float64."""
 
 import numpy as np
 
 from mpccgen.errors import Missed
 
-from . import Kernels
 from .diis import norm
 from .fock import divided
-from .kernels.keys import Role
+from .kernels.keys import Key, Role
+from .kernels.modules import call, module_of
 
 
 class Boundary:
     """The operation that makes the fock diagram of (Delta, Do, Dv) zero wherever one index is in the environment."""
 
-    def __init__(self, kernels: Kernels, tolerance: float) -> None:
-        self.kernels, self.tolerance = kernels, tolerance
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
         self.solution: np.ndarray | None = None
 
     def __call__(self, Fo: np.ndarray, Fv: np.ndarray, Delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,15 +39,12 @@ class Boundary:
 
         def fock(x: np.ndarray, Delta: np.ndarray) -> np.ndarray:
             Do, Dv = padded(x)
-            result = self.kernels(Role.BOUNDARY_RESIDUAL, Fo=Fo, Fv=Fv, Delta=Delta, Do=Do, Dv=Dv)
+            result = call(module_of(Key(Role.BOUNDARY_RESIDUAL)), Fo=Fo, Fv=Fv, Delta=Delta, Do=Do, Dv=Dv)
             return joined(result["Ro"][I:], result["Rv"][:, :, A:])
 
         def precondition(x: np.ndarray) -> np.ndarray:
             first, second = split(x)
-            return joined(
-                divided(self.kernels, first, occ_env, occ, vir, vir),
-                divided(self.kernels, second, occ, occ, vir_env, vir),
-            )
+            return joined(divided(first, [occ_env, occ, vir, vir]), divided(second, [occ, occ, vir_env, vir]))
 
         n = (o - I) * I * A * A + I * I * (v - A) * A
         source, nothing = -fock(np.zeros(n), Delta), np.zeros_like(Delta)

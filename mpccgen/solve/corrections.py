@@ -9,17 +9,18 @@ import numpy as np
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.errors import Missed
 from mpccgen.runtime import memory
+from mpccgen.runtime.ratios import OPERATIONS
 from mpccgen.runtime.resumable import LoopState, Resumable
 from mpccgen.spin import blocks_of, blockwise, by_spin
 
 from . import Arrays
 from .equations import bound
+from .fock import rotated
 from .natural import to_correct
 from .plan import Plan
 from .problem import Problem
-from .snapshot import Corrected, rotated
+from .snapshot import Corrected
 
-LARGEST_FACTOR = 2
 SAME_SPACE = 1e-6  # the most by which the cosines between two runs' blocks of orbitals may fall short of 1
 
 
@@ -74,25 +75,12 @@ def correction_arguments(problem: Problem) -> dict[str, Any]:
         "eps_v": blockwise(np.diag, problem.F["F_vv"]),
         "ones_like": np.ones_like,  # for a Solve with a shift
         "ones_like_vjp": lambda vector, _: np.zeros_like(vector),
-        "capped_ratio": capped_ratio,
-        "capped_ratio_vjp": capped_ratio_vjp,
+        **OPERATIONS,
     }
 
 
 def with_changes(amplitudes: Arrays, results: Arrays) -> Arrays:
     return {name: blockwise(_plus, x, results[f"{name}_change"]) for name, x in amplitudes.items()}
-
-
-def capped_ratio(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
-    """`whole / part`, at most 2; and 1 where the whole is zero."""
-    ratio = np.divide(whole, part, out=np.full_like(whole, LARGEST_FACTOR), where=part != 0)
-    return np.where(whole == 0, 1, np.where(ratio > 0, np.minimum(ratio, LARGEST_FACTOR), LARGEST_FACTOR))
-
-
-def capped_ratio_vjp(whole: np.ndarray, part: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ratio = capped_ratio(whole, part)
-    slope = np.divide(weight, part, out=np.zeros_like(whole), where=(whole != 0) & (ratio < LARGEST_FACTOR))
-    return slope, -slope * ratio
 
 
 def _plus(amplitudes: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -17,23 +17,8 @@ from .snapshot import State
 FRONTIER = 12  # orbitals of each of the four blocks
 LARGE_ENVIRONMENT, LARGE_FRAGMENT, SMALL_GAP = 0.1, 0.3, 0.1
 NO_GAP = 1e-4  # Eh
-LARGE_T1 = 0.025  # the customary limit, which holds for CCSD's singles
-
-
-class LargeT1(Doubt):
-    """One determinant may not describe the molecule."""
-
-
-class SmallGap(Doubt):
-    """First-order amplitudes are unreliable."""
-
-
-class LargeFragmentAmplitude(Doubt):
-    """A bond may be breaking."""
-
-
-class LargeEnvironmentAmplitude(Doubt):
-    """First order does not suit the environment."""
+# Guesses. The customary 0.02 is passed by CO, NO, SiO and OH-, so it counts only beside a large amplitude, as in ozone.
+LARGE_T1, CUSTOMARY_T1, NOTABLE_AMPLITUDE = 0.05, 0.02, 0.2
 
 
 class NotConverged(Doubt):
@@ -70,14 +55,13 @@ def physical_doubles(t2: Spun) -> Spun:
 
 def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
     """`fragment` is the kind that was solved on: "chosen", "whole" or "empty"."""
-    if (t1 := diagnostics["t1"]) > LARGE_T1:
-        yield LargeT1(
-            f"The T1 diagnostic is {t1:.3f}, over {LARGE_T1}: one determinant describes this molecule poorly."
-        )
+    limit = CUSTOMARY_T1 if diagnostics["largest_fragment_amplitude"] > NOTABLE_AMPLITUDE else LARGE_T1
+    if (t1 := diagnostics["t1"]) > limit:
+        yield Doubt(f"The T1 diagnostic is {t1:.3f}, over {limit}: one determinant describes this molecule poorly.")
     if 0 < (gap := diagnostics["gap"]) < SMALL_GAP:
-        yield SmallGap(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
+        yield Doubt(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
     if (size := diagnostics["largest_fragment_amplitude"]) > LARGE_FRAGMENT:
-        yield LargeFragmentAmplitude(
+        yield Doubt(
             f"The fragment has an amplitude of {size:.2f}: a bond may be breaking, where CCSD itself is in doubt."
         )
     if (size := diagnostics["largest_environment_amplitude"]) > LARGE_ENVIRONMENT:
@@ -85,9 +69,7 @@ def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
             owner, remedy = "This method", Remedy("Use one with a fragment, such as mpcc.", ("method",))
         else:
             owner, remedy = "The environment", Remedy("Enlarge the fragment.")
-        yield LargeEnvironmentAmplitude(
-            f"{owner} has an amplitude of {size:.2f}, too large for first order.", (remedy,)
-        )
+        yield Doubt(f"{owner} has an amplitude of {size:.2f}, too large for first order.", (remedy,))
 
 
 def t1_diagnostic(t1: Spun) -> float:

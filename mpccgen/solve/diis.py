@@ -29,7 +29,7 @@ def norm(*arrays: Spun) -> float:
 def largest(blocks: Arrays) -> float:
     """The largest magnitude, found without a copy."""
     arrays = (array for block in blocks.values() for array in blocks_of(block))
-    return float(max(max(array.max(initial=0), -array.min(initial=0)) for array in arrays))
+    return float(max((max(array.max(initial=0), -array.min(initial=0)) for array in arrays), default=0))
 
 
 class DIIS:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +14,22 @@ from mpccgen.dsl import Correction
 from mpccgen.runtime import eig
 from mpccgen.runtime.quadrature import Quadrature, Refitted
 from mpccgen.runtime.threads import team
-from mpccgen.spin import Spun, corner, zero_singles, zeros_like
+from mpccgen.spin import Spun, corner, zeros, zeros_like
 
 from . import Arrays
+from .boundary import Boundary
 from .diis import dot, largest, norm
-from .fock import Fock, FockInverse
+from .fock import Fock
 from .kernels.keys import Form, Key, Role
-from .kernels.modules import by_names, module_of, parameters_of, taken_by
-from .micro import Micro
+from .kernels.modules import call, module_of, parameters_of
+from .low_levels import EXACT
+from .micro import SCREENED, Micro, unscreened
 from .plan import Plan
 from .problem import Problem
-from .screened import interaction_in, unscreened
-from .stopping import energy_error
+from .snapshot import State
+from .stopping import ACCURACY, energy_error
+
+DRIFT = 0.1  # of the amplitudes, before the screened interaction is built again
 
 
 @dataclass(frozen=True)
@@ -37,13 +41,7 @@ class BoundKernels:
 
     def __call__(self, which: Role | Correction | Key, /, **arguments: Any) -> Arrays:
         key = which if isinstance(which, Key) else self.plan.key(which)
-        if not (self.plan.low_level and key.role in self.plan.low_level.in_float64):
-            arguments |= {
-                name: x.astype(self.plan.dtype, copy=False) for name, x in arguments.items() if np.ndim(x) > 2
-            }
-        module = module_of(key)
-        function = module.SIGNATURE.function
-        return by_names(module, getattr(module, function)(**taken_by(module, function, self.constants | arguments)))
+        return call(module_of(key), **self.constants | self.plan.narrowed(arguments))
 
     def with_constants(self, constants: dict[str, Any]) -> "BoundKernels":
         return replace(self, constants=self.constants | constants)
@@ -70,68 +68,62 @@ def bound(plan: Plan, problem: Problem, cluster: Cluster | None = None, spare: f
             yield kernels.with_constants(blocks | {"executor": plan.executor})
 
 
-class Evaluation(NamedTuple):
-    """What the equations give at some amplitudes."""
-
-    residuals: Arrays  # one for each block of amplitudes
-    physical: Arrays  # the amplitudes that the blocks stand for, as far as they are stored
-    energy: float | None  # with the correction; None if it needs a pass of its own
-    correction: float  # the part of the energy that is of first order in the residuals
-    energy_error: float  # an estimate
-    interaction: Arrays  # the screened interaction, if it was asked for
-
-
 class Equations:
-    """Amplitudes, residuals and steps have the blocks `t1` and `doubles`, which is the low level's unknown."""
+    """Amplitudes, residuals and steps have a block for each of the plan's unknowns."""
 
     def __init__(self, kernels: BoundKernels) -> None:
-        plan, constants = kernels.plan, kernels.constants
-        assert plan.low_level
-        self.kernels, self.plan, self.low_level = kernels, plan, plan.low_level
-        self.fock = Fock(kernels, constants["F_oo"], constants["F_vv"], plan.sizes["I"], plan.sizes["A"])
+        self.kernels, self.plan = kernels, (plan := kernels.plan)
+        F_oo, F_vv, I, A = kernels.constants["F_oo"], kernels.constants["F_vv"], plan.sizes["I"], plan.sizes["A"]
+        self.fock = Fock(F_oo, F_vv)
+        self.doubles_fock = self.fock if plan.stores_doubles else Fock(corner(F_oo, I, I), corner(F_vv, A, A))
         self.accuracy = float(np.clip((plan.tolerance or 1) / 10, 1e-10, 1e-6))  # of the inner solvers
-        self.operations = self.low_level.operations(self.fock, self.accuracy)
-        self.axes = {"t1": "ov", "doubles": self.low_level.axes}  # by the names of their sizes
-        self.micro = None
-        if plan.micro_cycles:
-            space = plan.kernel_sizes["I"], plan.kernel_sizes["A"]
-            self.micro = Micro(self.fock, plan.micro_cycles, space, follows_driver=plan.form is not None)
+        self.boundary = Boundary(self.accuracy / 10)
+        self.micro = Micro(kernels, self.fock, I, plan.kernel_sizes["A"]) if plan.micro_cycles else None
+        self.interaction, self.screened_at = Arrays(), Arrays()
 
     def start(self, shift: float) -> Arrays:
-        """First-order amplitudes, with the denominators raised by the shift."""
-        t1 = zero_singles(self.plan.sizes["o"], self.plan.sizes["v"])
-        return {"t1": t1, "doubles": self.low_level.start(self.fock, shift)}
+        """First-order amplitudes, with the denominators raised by the shift. A factorized T2 has MP2's already."""
+        o, v, I, A = (self.plan.sizes[name] for name in ("ovov" if self.plan.stores_doubles else "ovIA"))
+        driver = self.kernels(Role.FRAGMENT_DRIVER, n_I=I, n_A=A)["S"]
+        doubles = self._doubles_step(driver, shift) - (0 if self.plan.stores_doubles else self._doubles_step(driver, 0))
+        return {"t1": zeros(o, v, 1), "doubles": doubles}
 
-    def evaluate(self, amplitudes: Arrays, *, screened: bool) -> Evaluation:
-        results = self.results(Role.SCREEN if screened else Role.RESIDUAL, amplitudes)
-        t1, r1, r2, I, A = amplitudes["t1"], results["r1"], results["r2"], self.fock.I, self.fock.A
-        t2 = self.low_level.known_doubles(amplitudes["doubles"], results)
+    def evaluate(self, state: State) -> tuple[State, Arrays]:
+        """The state with what its amplitudes give, and their residuals."""
+        amplitudes, I, A = state.amplitudes, self.plan.sizes["I"], self.plan.sizes["A"]
+        drift = largest({name: x - self.screened_at[name] for name, x in state.physical.items() if self.interaction})
+        screens = self.micro and state.damped_steps is None and (not self.interaction or drift > DRIFT)
+        results = self.results(Role.SCREEN if screens else Role.RESIDUAL, amplitudes)
+        t1, r1, t2 = amplitudes["t1"], results["r1"], results.get("tF", amplitudes["doubles"])  # which has a residual
         physical = {"t1": t1, "t2_fragment": corner(t2, I, A)}
-        correction = float(self.kernels(Role.ENERGY_CORRECTION, t1=t1, r1=r1, tF=t2, r2F=r2)["energy"])
-        error = energy_error(r1, norm(r2), largest(physical), (I, A), largest({"t1": t1}))
-        return Evaluation(
-            residuals={"t1": r1, "doubles": r2},
-            physical=physical,
-            energy=float(results["energy"]) + correction if "energy" in results else None,
-            correction=correction,
-            energy_error=error / self.plan.leeway,
-            interaction=interaction_in(results) if screened else {},
-        )
+        if screens:
+            self.interaction, self.screened_at = {name: results[name] for name in SCREENED}, physical
+        residuals = {block: results[own.residual] for block, own in self.plan.unknowns.items()}
+        correction = float(self.kernels(Role.ENERGY_CORRECTION, t1=t1, r1=r1, tF=t2, r2F=results["r2"])["energy"])
+        energy = float(results["energy"]) + correction if "energy" in results else None
+        beyond_singles = norm(*(r for r in residuals.values() if r is not r1))
+        error = energy_error(r1, beyond_singles, largest(physical), (I, A), largest({"t1": t1})) / self.plan.leeway
+        residual = float(np.hypot(norm(r1), beyond_singles))
+        goal = self.plan.tolerance or (residual * ACCURACY / error if error else np.inf)
+        state = replace(state, residual=residual, goal=goal, physical=physical)
+        return replace(state, energy=energy, correction=correction), residuals
 
-    def step(self, residuals: Arrays, interaction: Arrays) -> Arrays:
-        """The singles converge slowest, so their step also answers its own mean field, which costs O(N^4)."""
-        r1, r2, (I, A) = residuals["t1"], residuals["doubles"], (0, 0)
-        if self.micro:
-            (r1, r2), (I, A) = self.micro(interaction, r1, r2), self.micro.space
-        singles = -self.fock.whole.singles(r1)
-        response = self.kernels(Role.SINGLES_RESPONSE, dt=singles, n_I=I, n_A=A)["response"]
-        return {"t1": singles - self.fock.whole.singles(response), "doubles": self.low_level.step(self.fock, r2, 0)}
+    def step(self, residuals: Arrays, shift: float = 0) -> Arrays:
+        """The singles converge slowest, so without a shift their step also answers its own mean field, in O(N^4)."""
+        r1, r2, (I, A), plan = residuals["t1"], residuals["doubles"], (0, 0), self.plan
+        if self.micro and not shift:
+            r1, r2 = self.micro(self.interaction, r1, r2, plan.micro_cycles, follows_driver=not plan.stores_doubles)
+            I, A = self.micro.space
+        singles = self.fock.step(r1, shift / 2)
+        if not shift:
+            singles += self.fock.step(self.kernels(Role.SINGLES_RESPONSE, dt=singles, n_I=I, n_A=A)["response"])
+        return {"t1": singles, "doubles": self._doubles_step(r2, shift)}
 
-    def damped_step(self, residuals: Arrays, shift: float) -> Arrays:
-        return {
-            "t1": -self.fock.whole.singles(residuals["t1"], shift / 2),
-            "doubles": self.low_level.step(self.fock, residuals["doubles"], shift),
-        }
+    def _doubles_step(self, r2: Spun, shift: float) -> Spun:
+        """The change of the unknown that moves T2 by -r2 / (D + shift). The exact low level's is D times that."""
+        if self.plan.low_level != EXACT:
+            return self.doubles_fock.step(r2, shift)
+        return -r2 - shift * self.doubles_fock.step(r2, shift) if shift else -r2
 
     def energy(self, amplitudes: Arrays) -> float:
         """Without the correction."""
@@ -139,10 +131,9 @@ class Equations:
 
     def fragment_hamiltonian(self, amplitudes: Arrays) -> Arrays:
         """The complete W^F, in which the fragment's own amplitudes solve the plain CCSD equations."""
-        results, I, A = self.results(Role.INTERACTION, amplitudes), self.fock.I, self.fock.A
-        doubles = self.low_level.known_doubles(amplitudes["doubles"], results)
-        r1, r2, t1, t2 = (corner(x, I, A) for x in (results["r1"], results["r2"], amplitudes["t1"], doubles))
-        return unscreened(self.kernels, interaction_in(results), r1, r2, t1, t2)
+        results, I, A = self.results(Role.INTERACTION, amplitudes), self.plan.sizes["I"], self.plan.sizes["A"]
+        whole = results["r1"], results["r2"], amplitudes["t1"], results.get("tF", amplitudes["doubles"])
+        return unscreened(self.kernels, {name: results[name] for name in SCREENED}, *(corner(x, I, A) for x in whole))
 
     def results(self, role: Role, amplitudes: Arrays) -> Arrays:
         """Of one of the method's kernels."""
@@ -156,7 +147,7 @@ class Equations:
 
     def arguments(self, amplitudes: Arrays) -> dict[str, Any]:
         """What the method's kernels take beside the integrals."""
-        arguments = {"t1": amplitudes["t1"], self.low_level.unknown: amplitudes["doubles"], **self.operations}
+        arguments = self.plan.arguments(amplitudes) | {"boundary": self.boundary}
         if self.plan.form is Form.LAPLACE:
             arguments |= {"propagators": self._quadrature.propagators, "n_L": len(self._quadrature)}
         return arguments
@@ -168,7 +159,7 @@ class Equations:
 
     @cached_property
     def _quadrature(self) -> Quadrature:
-        return Quadrature(*self.fock.whole.energies, self.accuracy)
+        return Quadrature(self.fock.energies[0], self.fock.energies[1], self.accuracy)
 
 
 def all_doubles(kernels: BoundKernels, amplitudes: Arrays) -> Spun:
@@ -185,7 +176,7 @@ def first_order_singles(kernels: BoundKernels) -> Spun:
     F = kernels.constants
     if kernels.plan.brillouin:
         return zeros_like(F["F_ov"])
-    return -FockInverse(kernels, F["F_oo"], F["F_vv"]).singles(F["F_ov"])
+    return Fock(F["F_oo"], F["F_vv"]).step(F["F_ov"])
 
 
 def mp2_energy(kernels: BoundKernels, doubles: float | None = None) -> float:

@@ -1,68 +1,45 @@
-"""The Fock operator's inverse, which preconditions every step."""
+"""Amplitudes in other orbitals, and the Fock operator's inverse, which preconditions every step."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from functools import partial, reduce
 from operator import itemgetter
 
 import numpy as np
 
-from mpccgen.spin import Spun, blockwise, by_axis, corner
+from mpccgen.spin import Spun, blockwise, by_axis
 
-from . import Kernels
-from .kernels.keys import Role
-
-Eigensystem = tuple[np.ndarray, np.ndarray]
+from .kernels.keys import Key, Role
+from .kernels.modules import call, module_of
 
 
-class FockInverse:
-    def __init__(self, kernels: Kernels, F_oo: Spun, F_vv: Spun) -> None:
-        self.kernels = kernels
-        self.occupied, self.virtual = blockwise(np.linalg.eigh, F_oo), blockwise(np.linalg.eigh, F_vv)
-
-    @property
-    def energies(self) -> tuple[Spun, Spun]:
-        """Of the occupied and of the virtual orbitals, ascending."""
-        return blockwise(itemgetter(0), self.occupied), blockwise(itemgetter(0), self.virtual)
-
-    def singles(self, r1: Spun, shift: float = 0) -> Spun:
-        def solved(r1: np.ndarray, eigensystems: list[Eigensystem]) -> np.ndarray:
-            (eo, Uo), (ev, Uv) = eigensystems
-            return Uo @ (Uo.T @ r1 @ Uv / (ev - eo[:, None] + shift)) @ Uv.T
-
-        return by_axis(solved, r1, self.occupied, self.virtual)
-
-    def doubles(self, r2: Spun, shift: float = 0) -> Spun:
-        virtual = blockwise(lambda system: (system[0] + shift / 2, system[1]), self.virtual)
-        return by_axis(lambda block, systems: divided(self.kernels, block, *systems), r2, self.occupied, virtual)
-
-
-@dataclass
 class Fock:
-    """The Fock matrix, of whose orbitals the first I and A are the fragment's."""
+    def __init__(self, F_oo: Spun, F_vv: Spun) -> None:
+        self.F_oo, self.F_vv = F_oo, F_vv
+        self.eigensystems = blockwise(np.linalg.eigh, F_oo), blockwise(np.linalg.eigh, F_vv)
+        self.energies = [blockwise(itemgetter(0), system) for system in self.eigensystems]  # ascending
 
-    kernels: Kernels
-    F_oo: Spun
-    F_vv: Spun
-    I: Spun
-    A: Spun
-
-    @cached_property
-    def whole(self) -> FockInverse:
-        return FockInverse(self.kernels, self.F_oo, self.F_vv)
-
-    @cached_property
-    def fragment(self) -> FockInverse:
-        return FockInverse(self.kernels, corner(self.F_oo, self.I, self.I), corner(self.F_vv, self.A, self.A))
+    def step(self, residual: Spun, shift: float = 0) -> Spun:
+        """-residual / (D + shift)."""
+        return by_axis(partial(divided, shift=shift, sign=-1), residual, *self.eigensystems)
 
 
-def divided(kernels: Kernels, x: np.ndarray, *eigensystems: Eigensystem) -> np.ndarray:
-    """x[i,j,a,b] / (e_a + e_b - e_i - e_j), in the eigenvectors of each axis."""
-    values = {f"e{n}": values for n, (values, _) in enumerate(eigensystems, 1)}
-    vectors = {f"U{n}": vectors for n, (_, vectors) in enumerate(eigensystems, 1)}
-    return kernels(Role.PRECONDITION, x=x, **values, **vectors)["z"]
+def divided(x: np.ndarray, eigensystems: Sequence[tuple], shift: float = 0, sign: int = 1) -> np.ndarray:
+    """x[i,j,a,b] / (e_a + e_b - e_i - e_j + shift), in the eigenvectors of each axis."""
+    values, vectors = zip(*eigensystems)
+    first, *others = (-e if 2 * axis < x.ndim else e for axis, e in enumerate(values))
+    y, gaps = turned(x, vectors), (sign * reduce(np.add.outer, others)).astype(x.dtype)
+    for row, energy in zip(y, first.tolist()):  # so that no array of denominators is as large as x
+        row /= gaps + sign * (energy + shift)
+    return turned(y, [U.T for U in vectors])
 
 
-def folded(F: np.ndarray, size: int, energy: float) -> np.ndarray:
-    """The fragment block of a Fock matrix with its environment folded in at an energy: the Schur complement."""
-    coupling, environment = F[:size, size:], F[size:, size:]
-    return F[:size, :size] - coupling @ np.linalg.solve(environment - energy * np.eye(len(environment)), coupling.T)
+def rotated(amplitudes: Spun, Uo: Spun, Uv: Spun) -> Spun:
+    """In other orbitals, by matrices [old, new]. The amplitudes may have only the leading old ones."""
+    return by_axis(turned, amplitudes, Uo, Uv)
+
+
+def turned(x: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    leading = {f"U{axis}": U[:length] for axis, (U, length) in enumerate(zip(matrices, x.shape), 1)}
+    if x.ndim == 2:
+        return leading["U1"].T @ x @ leading["U2"]
+    return call(module_of(Key(Role.ROTATE)), x=x, **leading)["y"]

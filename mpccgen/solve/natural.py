@@ -59,19 +59,19 @@ class NaturalOrbitals:
         """All of them at 0."""
         return self.whole(blockwise(lambda own: int((own > (occupation or -np.inf)).sum()), self.occupations))
 
-    def whole(self, count: Spun, within: float = DEGENERATE) -> Spun:
-        """The count, raised until it cuts no set of occupations that are degenerate `within` this share."""
-
-        def raised(own: np.ndarray, count: int) -> int:
-            while 0 < count < len(own) and own[count] > (1 - within) * own[count - 1] > 0:
-                count += 1
-            return min(count, len(own))
-
-        return blockwise(raised, self.occupations, count)
+    def whole(self, count: Spun) -> Spun:
+        return blockwise(lambda own, n: uncut(np.log(own[own > 0]), min(n, len(own))), self.occupations, count)
 
     def kept(self, count: Spun) -> Problem:
         """With so many in the fragment."""
         return replace(self.problem, virtual=self.orbitals, A=self.beyond + count).semicanonical()
+
+
+def uncut(values: np.ndarray, count: int, within: float = DEGENERATE) -> int:
+    """A count of descending values, raised until it cuts no set of them that are degenerate."""
+    while 0 < count < len(values) and values[count - 1] - values[count] < within:
+        count += 1
+    return count
 
 
 class _DensityPlan(Plan):

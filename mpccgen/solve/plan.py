@@ -6,7 +6,7 @@ import timeit
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -19,13 +19,13 @@ from mpccgen.spin import BySpin, Spun, blocks_of, paired, total
 from mpccgen.storage.integrals import FLOAT64, Storage, transform_memory
 from mpccgen.storage.packed import triangle
 
+from . import Arrays
 from .choice import is_mp2, on_whole_space, uncorrected
 from .diis import SPACE
 from .kernels.keys import OF_A_METHOD, OF_ANY_BLOCK, Form, Key, Lift, Regime, Role
-from .kernels.modules import module_of
-from .kernels.sketch import Sketch
+from .kernels.modules import Sketch, module_of
 from .ladder import Ladder
-from .low_levels import LowLevel
+from .low_levels import BOUNDARY, LowLevel
 
 UNPACKED = 250_000_000  # bytes of one spin's J_vv, beyond which unpacking it is a small part of an iteration
 EFFICIENCY = 0.65  # the share of the matrix product's rate that a whole run reaches; a guess
@@ -33,6 +33,14 @@ SLACK = 10_000_000  # bytes a thread: the BLAS's buffers
 HELD_BACK = 0.25  # of a kernel's arrays, by the allocator; a guess
 LEEWAY = 15  # for 2e-5 Eh after a Lagrangian correction; benchmarks/stopping.py tests it
 LEAN_DIIS = 5  # vectors, where memory is short
+
+
+class Unknown(NamedTuple):
+    """A block of what the solver iterates."""
+
+    argument: str  # its name in the kernels
+    residual: str
+    axes: str  # the names of its sizes
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,26 @@ class Plan:
     @property
     def stores_doubles(self) -> bool:
         return self.low_level is not None and not self.low_level.forms
+
+    @property
+    def unknowns(self) -> dict[str, Unknown]:
+        """By the names that states have."""
+        if not (low_level := self.low_level):
+            return {}
+        return {"t1": Unknown("t1", "r1", "ov"), "doubles": Unknown(low_level.unknown, "r2", low_level.axes)}
+
+    def arguments(self, amplitudes: Arrays) -> Arrays:
+        return {own.argument: amplitudes[block] for block, own in self.unknowns.items()}
+
+    def narrowed(self, arrays: Arrays) -> Arrays:
+        """With the large ones in its precision."""
+        return {name: x.astype(self.dtype, copy=False) if np.ndim(x) > 2 else x for name, x in arrays.items()}
+
+    @property
+    def amplitude_bytes(self) -> int:
+        """Of one copy of the unknowns, but for the singles."""
+        axes = [own.axes for own in self.unknowns.values()][1:]
+        return self.dtype.itemsize * sum(paired(self.sizes[own[0]] * self.sizes[own[-1]]) for own in axes)
 
     @property
     def kernel_sizes(self) -> dict[str, Spun]:
@@ -158,7 +186,7 @@ class Plan:
     def flops(self) -> int:
         return self.solving_flops + self.correction_flops
 
-    @property
+    @cached_property
     def cluster(self) -> OnCluster | None:
         if not isinstance(self.executor, Spread):
             return None
@@ -215,15 +243,16 @@ class Plan:
     @property
     def _solving_bytes(self) -> int:
         sizes, itemsize = self.kernel_sizes, self.dtype.itemsize
-        doubles = self.low_level.elements(self.sizes) if self.low_level else 0
-        work = self.low_level.work_bytes(self.sizes) if self.low_level else 0
-        vectors = doubles * (2 * self.diis_space + 1)
-        screened = paired((sizes["I"] + sizes["A"]) ** 2) * 5 // 8 if self.micro_cycles else 0
+        o, v, I, A = (sizes[name] for name in "ovIA")
+        held = self.amplitude_bytes * (2 * self.diis_space + 1)
+        if self.low_level == BOUNDARY:  # GMRES's 20 vectors, and about 10 more around them
+            held += 30 * 8 * I * A * (o * A + I * v)
+        if self.micro_cycles:
+            held += itemsize * paired((I + A) ** 2) * 5 // 8
         kernels = max(self.priced(self.key(role)).memory(sizes, self.executor, itemsize) for role in self.calls)
         if self.ladder:
-            kernels, work = self.ladder.bytes_with(kernels, itemsize), work + self.ladder.held_bytes(itemsize)
-        passing = max(int(kernels * (1 + HELD_BACK)), 4 * doubles * itemsize)  # in a kernel, or in a step
-        return itemsize * (vectors + screened) + passing + work
+            kernels, held = self.ladder.bytes_with(kernels, itemsize), held + self.ladder.held_bytes(itemsize)
+        return held + max(int(kernels * (1 + HELD_BACK)), 4 * self.amplitude_bytes)  # in a kernel, or in a step
 
     def leaner(self) -> Iterator[Self]:
         """The fastest storage and tiles, then ever leaner ones, roughly in the order of the time that they lose."""

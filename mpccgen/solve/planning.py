@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import product, tee
 from typing import TypeVar
 
 import numpy as np
@@ -22,9 +22,9 @@ from mpccgen.spin import BySpin, Spun, total
 
 from .choice import is_mp2, uncorrected
 from .kernels.keys import Form, Regime, Role
-from .kernels.sketch import closed_shell
+from .kernels.modules import closed_shell
 from .ladder import Ladder
-from .low_levels import DENSE, LOW_LEVELS, LowLevel
+from .low_levels import DENSE, EXACT, LOW_LEVELS, LowLevel
 from .plan import Plan
 
 AnyPlan = TypeVar("AnyPlan", bound=Plan)
@@ -49,32 +49,19 @@ class Budget:
     cluster: Cluster | None = None
 
     def fits(self, plan: Plan) -> bool:
-        return self.held + plan.bytes <= self.limit and self._workers_fit(plan)
+        return self.held + plan.bytes <= self.limit and (not plan.cluster or plan.cluster.fits)
 
     def best(self, plans: Iterable[AnyPlan]) -> AnyPlan:
         """The first that fits, or else the leanest."""
-        tried = []
-        for plan in plans:
-            if self.fits(plan):
-                return plan
-            tried.append(plan)
-        return min(tried, key=lambda plan: (not self._workers_fit(plan), plan.bytes))
+        plans, again = tee(plans)
+        first = next(filter(self.fits, plans), None)
+        return first or min(again, key=lambda plan: (plan.cluster and not plan.cluster.fits, plan.bytes))
 
     def check(self, plan: Plan) -> None:
-        self.check_workers(plan)
+        if plan.cluster:
+            plan.cluster.check()
         if not self.fits(plan):
             raise too_little(self.held + plan.bytes, self.limit)
-
-    def check_workers(self, plan: Plan) -> None:
-        if (workers := plan.cluster) and not self._workers_fit(plan):
-            raise InputError(
-                f"This job needs about {in_words(workers.worker_bytes)} on each worker, but may use "
-                f"{in_words(workers.spread.shape.memory)} of a worker's memory limit. "
-                "Start more workers, or larger ones."
-            )
-
-    def _workers_fit(self, plan: Plan) -> bool:
-        return not (workers := plan.cluster) or workers.worker_bytes <= workers.spread.shape.memory
 
 
 DEFAULTS, UNLIMITED = Settings(), Budget()
@@ -101,7 +88,7 @@ def plan_for(
     Sizes are o, v, I, A and Q; N for the basis, by default o + v; and T, the virtuals of a correction in natural
     orbitals, by default all. An open shell gives all but Q and N as `BySpin`.
     """
-    o, v, I, A = (sizes[name] for name in "ovIA")
+    o, v, I, A = sizes["o"], sizes["v"], sizes.get("I", 0), sizes.get("A", 0)
     if method.fragment == "empty":
         I, A = 0 * o, 0 * v
     elif method.fragment == "whole" or 0 < total(I * A) == total(o * v):  # a spin with no excitation may leave some out
@@ -154,13 +141,13 @@ def _forms(method: Method, low_level: LowLevel, asked: str, is_open: bool) -> Se
     """Those in which the low level can run the method; none if it stores T2. Raises if it cannot run it at all."""
     forms = low_level.forms if asked == "auto" else (Form(asked),)
     if method.denominator:
-        forms = tuple(form for form in forms if form in low_level.forms_for_a_denominator)
+        forms = (Form.SPECTRAL,) if low_level == EXACT and Form.SPECTRAL in forms else ()
         if not (forms and has_first_order_environment(method)):
             raise InputError(
                 f"{method.name} changes the denominator, which takes the exact low level in spectral form, and only "
                 "driver + fock in the environment's doubles. Leave out --low-level and --form."
             )
-    if is_open and not low_level.has_spin_form:
+    if is_open and low_level.is_opaque:
         raise InputError(
             f"The {low_level.name} low level has no open-shell form: its inner solver is written for one spin. "
             "Use --low-level exact, which it only approximates."

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from mpccgen.runtime.threads import team
-from mpccgen.spin import Spun, blocks_of, blockwise, by_spin
-from mpccgen.storage.integrals import GivenFactors, Integrals, Orbitals
+from mpccgen.spin import Spun, blocks_of, blockwise
+from mpccgen.storage.integrals import Integrals, Orbitals
 
 from . import Arrays
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """It can be pickled. The Fock matrix, the integrals and the orbitals' coefficients are over any one basis.
+    """The Fock matrix, the integrals and the orbitals' coefficients are over any one basis. A pickle needs no PySCF.
 
     The blocks of J are made when a plan has said in which precision, and where, they are to be held.
     """
@@ -28,24 +28,6 @@ class Problem:
     I: Spun
     A: Spun
     brillouin: bool = True  # F_ov is zero, as it is not in an ROHF
-
-    @classmethod
-    def of_blocks(
-        cls, F_oo: Spun, F_ov: Spun, F_vv: Spun, J_oo: Spun, J_ov: Spun, J_vv: Spun, I: Spun = 0, A: Spun = 0
-    ) -> Problem:
-        """From plain arrays F[p,q] and J[Q,p,q]. The basis is the orbitals themselves, one spin's after the other's."""
-        edges = np.cumsum([n for block in blocks_of(F_ov) for n in block.shape])
-        spaces = np.split(np.eye(edges[-1]), edges[:-1], axis=1)
-        occupied, virtual = by_spin(spaces[::2]), by_spin(spaces[1::2])
-
-        def over_basis(o: np.ndarray, v: np.ndarray, oo: np.ndarray, ov: np.ndarray, vv: np.ndarray) -> np.ndarray:
-            return o @ oo @ o.T + o @ ov @ v.T + v @ ov.mT @ o.T + v @ vv @ v.T
-
-        fock, J = (blockwise(over_basis, occupied, virtual, *x) for x in ((F_oo, F_ov, F_vv), (J_oo, J_ov, J_vv)))
-        factors = np.sum(blocks_of(J), axis=0)
-        integrals = Integrals(partial(GivenFactors, factors), len(factors), np.eye(edges[-1]))
-        I, A = (n + 0 * blockwise(len, F_oo) for n in (I, A))
-        return cls(integrals, fock, occupied, virtual, I, A, not any(map(np.any, blocks_of(F_ov))))
 
     @property
     def sizes(self) -> dict[str, Spun]:

@@ -1,16 +1,16 @@
 """A run's state together with its orbitals, from which another run can go on."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mpccgen.runtime.resumable import LoopState
-from mpccgen.spin import Spun, blocks_of, blockwise, by_axis
+from mpccgen.spin import Spun, blocks_of, blockwise
 
 from . import Arrays
-from .kernels.keys import Key, Role
-from .kernels.modules import call, module_of
+from .fock import rotated
+from .plan import Plan
+from .problem import Problem
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class State:
     energy: float | None = None
     correction: float = 0  # the part of the energy that makes up for what the iterations left
     converged: bool = False
-    physical: Arrays = field(default_factory=dict)
+    physical: Arrays = field(default_factory=dict)  # the amplitudes that the blocks stand for, as far as stored
+    goal: float = 0  # the residual under which it has converged
 
 
 @dataclass(frozen=True)
@@ -62,23 +63,14 @@ class Snapshot:
         """Whether other orbitals have its basis and its spins."""
         return [len(own) for own in blocks_of(self.occupied)] == [len(own) for own in blocks_of(occupied)]
 
-    def carried(self, occupied: Spun, virtual: Spun, axes: Mapping[str, str], sizes: Mapping[str, Spun]) -> State:
-        """The state in other orbitals, whatever their signs and order. `axes` names the sizes of each block."""
-        state, amplitudes = self.state, {}
-        for name, block in state.amplitudes.items():
-            Uo = blockwise(lambda old, new, n: old.T @ new[:, :n], self.occupied, occupied, sizes[axes[name][0]])
-            Uv = blockwise(lambda old, new, n: old.T @ new[:, :n], self.virtual, virtual, sizes[axes[name][-1]])
-            amplitudes[name] = rotated(block, Uo, Uv)
+    def carried(self, problem: Problem, plan: Plan) -> State | None:
+        """The state in other orbitals, whatever their signs and order. None if its amplitudes are of another kind."""
+        is_alike = self.low_level == plan.low_level_name and plan.unknowns.keys() <= self.state.amplitudes.keys()
+        if not (is_alike and self.suits(problem.occupied)):
+            return None
+        state, amplitudes, (occupied, virtual) = self.state, {}, problem.lowdin_orbitals
+        for block, (_, _, axes) in plan.unknowns.items():
+            Uo = blockwise(lambda old, new, n: old.T @ new[:, :n], self.occupied, occupied, plan.sizes[axes[0]])
+            Uv = blockwise(lambda old, new, n: old.T @ new[:, :n], self.virtual, virtual, plan.sizes[axes[-1]])
+            amplitudes[block] = rotated(state.amplitudes[block], Uo, Uv)
         return State(amplitudes, state.iteration, state.trusted, state.damped_steps)
-
-
-def rotated(amplitudes: Spun, Uo: Spun, Uv: Spun) -> Spun:
-    """Singles or doubles in other orbitals, by matrices [old, new]. They may have only the leading old ones."""
-
-    def turned(block: np.ndarray, whole: list[np.ndarray]) -> np.ndarray:
-        matrices = [U[:length] for U, length in zip(whole, block.shape)]
-        if block.ndim == 2:
-            return matrices[0].T @ block @ matrices[1]
-        return call(module_of(Key(Role.ROTATE)), x=block, **{f"U{axis}": U for axis, U in enumerate(matrices, 1)})["y"]
-
-    return by_axis(turned, amplitudes, Uo, Uv)

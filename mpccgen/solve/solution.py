@@ -1,6 +1,7 @@
 """Solves a problem: plan, iterate, and then correct."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,20 +11,18 @@ from mpccgen.errors import Missed
 from mpccgen.remarks import Notice, Remark
 from mpccgen.runtime.eigen import NoEigenvectors
 from mpccgen.settings import Settings
-from mpccgen.spin import Spun, zero_doubles
+from mpccgen.spin import Spun, zeros
 
-from . import Arrays
 from .choice import is_shipped
 from .corrections import correct
 from .diagnostics import check_gap, diagnose, doubts, not_converged, physical_doubles, t1_diagnostic
-from .diis import DIIS, largest, norm
-from .equations import Equations, Evaluation, all_doubles, bound, first_order_singles, mp2_energy
+from .diis import DIIS, largest
+from .equations import Equations, all_doubles, bound, first_order_singles, mp2_energy
 from .natural import triples_problem
 from .plan import Plan
 from .planning import DEFAULTS, UNLIMITED, Budget, plan_for
 from .problem import Problem
 from .snapshot import Corrected, Snapshot, State
-from .stopping import ACCURACY
 
 Observer = Callable[[Snapshot], None]
 
@@ -32,7 +31,6 @@ DOUBTFUL = 0.6  # with an amplitude beyond this the plain step may be heading fo
 DIVERGED = 30
 PATIENCE = 10  # iterations without halving the residual
 SHIFT, DAMPED_STEPS = 0.5, 30
-DRIFT = 0.1  # of the amplitudes, before the screened interaction is built again
 
 
 @dataclass(frozen=True)
@@ -139,7 +137,7 @@ class _Run:
         remarks, miss = list(self.remarks), None
         with bound(plan, self.problem, self.budget.cluster) as kernels:
             if plan.low_level:
-                start = self._start(equations := Equations(kernels))
+                equations, start = Equations(kernels), self.latest.carried(self.problem, plan) if self.latest else None
                 solver = Solver(equations, cycles, lambda state: self._record(state, equations, not start), can_widen)
                 if not (state := solver.solve(start)).converged:
                     cut_short = state.iteration >= solver.last_iteration
@@ -149,18 +147,11 @@ class _Run:
             else:
                 self.e_mp2 = mp2_energy(kernels)
                 state = State({}, energy=self.e_mp2, converged=True)
-                t1, t2 = first_order_singles(kernels), zero_doubles(plan.sizes["I"], plan.sizes["A"])
+                t1, t2 = first_order_singles(kernels), zeros(plan.sizes["I"], plan.sizes["A"], 2)
             diagnostics = diagnose(kernels, t1, t2)
         assert self.e_mp2 is not None
         state = replace(state, physical={})
         return Solution(self.problem, self.triples, plan, state, self.e_mp2, t1, t2, diagnostics, remarks), miss
-
-    def _start(self, equations: Equations) -> State | None:
-        """The latest amplitudes in these orbitals, if they are of the same kind."""
-        latest, plan = self.latest, equations.plan
-        if not latest or latest.low_level != plan.low_level_name or not latest.suits(self.problem.occupied):
-            return None
-        return latest.carried(*self.problem.lowdin_orbitals, equations.axes, plan.sizes)
 
     def _record(self, state: State, equations: Equations, is_cold: bool) -> None:
         plan = equations.plan
@@ -212,17 +203,16 @@ class Solver:
     def _iterate(self, state: State) -> State | None:
         """Run from a state to convergence, unless the run fails or its root is in doubt."""
         diis, history = DIIS(self.equations.plan.diis_space), list[float]()
-        amplitudes = {name: self._narrowed(block) for name, block in state.amplitudes.items()}
-        damped_steps = state.damped_steps
-        screens = self.equations.micro is not None and damped_steps is None
-        interaction: Arrays = {}
-        screened_at = state
+        state = replace(state, amplitudes=self.equations.plan.narrowed(state.amplitudes))
         while self.iteration < self.last_iteration:
-            screened = screens and (not interaction or _drift(state, screened_at) > DRIFT)
-            if not (found := self._evaluated(amplitudes, screened)):
+            try:
+                state, residuals = self.equations.evaluate(state)
+            except (Missed, FloatingPointError, np.linalg.LinAlgError) as error:  # as on amplitudes that run away
+                # A copy, without the traceback, which holds the kernel's arrays.
+                self.miss = copy(error) if isinstance(error, Missed) else Missed(f"The low level broke down: {error}.")
                 return None
             self.iteration += 1
-            state, goal = self._judged(State(amplitudes, self.iteration, state.trusted, damped_steps), found)
+            state = replace(state, iteration=self.iteration, converged=bool(state.residual < state.goal))
             if not (np.isfinite(state.residual) and largest(state.physical) < DIVERGED):
                 return None
             if not self.best or state.residual < self.best.residual:
@@ -234,49 +224,19 @@ class Solver:
                 return None
             if state.converged:
                 return state
-            if self.can_widen and state.residual < 1e-4 and (_stalled(history) or goal < FLOAT32_FLOOR):
+            if self.can_widen and state.residual < 1e-4 and (_stalled(history) or state.goal < FLOAT32_FLOOR):
                 raise NeedsPrecision
-            if _stalled(history) and damped_steps is None:
+            if (damped := state.damped_steps) is None and _stalled(history):
                 return None
 
-            if screened:
-                interaction, screened_at = found.interaction, state
-            if damped_steps is None:
-                steps = self.equations.step(found.residuals, interaction)
+            steps = self.equations.step(residuals, 0 if damped is None else SHIFT)
+            del residuals  # they are as large as the amplitudes
+            if damped is not None and damped < DAMPED_STEPS:
+                amplitudes = {name: block + steps[name] for name, block in state.amplitudes.items()}
             else:
-                steps = self.equations.damped_step(found.residuals, SHIFT)
-                damped_steps += 1
-            del found  # the residuals are as large as the amplitudes
-            if damped_steps is not None and damped_steps <= DAMPED_STEPS:
-                amplitudes = {name: block + steps[name] for name, block in amplitudes.items()}
-            else:
-                amplitudes = diis(amplitudes, steps)
+                amplitudes = diis(state.amplitudes, steps)
+            state = replace(state, amplitudes=amplitudes, damped_steps=None if damped is None else damped + 1)
         return None
-
-    def _narrowed(self, block: Spun) -> Spun:
-        return block.astype(self.equations.plan.dtype, copy=False) if block.ndim > 2 else block
-
-    def _evaluated(self, amplitudes: Arrays, screened: bool) -> Evaluation | None:
-        """None if an inner solver fails, as it may on amplitudes that are running away."""
-        try:
-            return self.equations.evaluate(amplitudes, screened=screened)
-        except Missed as error:
-            self.miss = type(error)(*error.args)  # without the traceback, which holds the kernel's arrays
-        except (FloatingPointError, np.linalg.LinAlgError) as error:
-            self.miss = Missed(f"The low level broke down: {error}.")
-        return None
-
-    def _judged(self, state: State, found: Evaluation) -> tuple[State, float]:
-        """The state with what it gives, and the residual at which it would count as converged."""
-        residual = norm(*found.residuals.values())
-        enough = residual * ACCURACY / found.energy_error if found.energy_error else np.inf
-        goal = self.equations.plan.tolerance or enough
-        state = replace(state, residual=residual, converged=bool(residual < goal), physical=found.physical)
-        return replace(state, energy=found.energy, correction=found.correction), goal
-
-
-def _drift(state: State, earlier: State) -> float:
-    return largest({name: block - earlier.physical[name] for name, block in state.physical.items()})
 
 
 def _stalled(residuals: list[float]) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -59,26 +60,25 @@ class Factors(Protocol):
 
 
 class GivenFactors:
-    """From an array of symmetric matrices."""
+    """From an array whose rows are the lower triangles of the matrices."""
 
-    def __init__(self, J: np.ndarray) -> None:
-        self.J, (self.n_aux, self.n_ao, _) = J, J.shape
+    def __init__(self, rows: np.ndarray, n_ao: int) -> None:
+        self.rows, self.n_aux, self.n_ao = rows, len(rows), n_ao
 
     def integrals(self, dtype: DTypeLike, spill: bool) -> PackedStack:
         stack = PackedStack(self.n_aux, self.n_ao, dtype, spill)
-        for row in range(self.n_ao):
-            stack.write(0, triangle(row), self.J[:, row, : row + 1])
+        stack.write(0, 0, self.rows)
         return stack
 
     def dealt(self, hands: int) -> list[list[tuple[int, int]]]:
         return [[(row, row + 1) for row in range(hand, self.n_ao, hands)] for hand in range(hands)]
 
     def columns(self, run: tuple[int, int], dtype: DTypeLike) -> tuple[int, np.ndarray]:
-        return triangle(run[0]), np.hstack([self.J[:, row, : row + 1] for row in range(*run)], dtype=dtype)
+        return triangle(run[0]), self.rows[:, triangle(run[0]) : triangle(run[1])].astype(dtype)
 
 
 class Integrals:
-    """Makes the integrals only when what it holds cannot serve. A pickle has only the means to make them.
+    """Makes the integrals only when what it holds cannot serve.
 
     It holds one copy for each spin at most. That is turned in place into the orbitals that are asked for, so the
     blocks of an earlier request are void. `n_aux` is the most rows that the `factors` may turn out to have.
@@ -90,8 +90,15 @@ class Integrals:
         self._molecular: list[_InOrbitals] = []  # for each spin
         self._n_independent: int | None = None
 
+    @classmethod
+    def given(cls, rows: np.ndarray, overlap: np.ndarray) -> Integrals:
+        """From J[Q,mn] for m >= n."""
+        return cls(partial(GivenFactors, rows, len(overlap)), len(rows), overlap)
+
     def __reduce__(self) -> tuple:
-        return Integrals, (self._factors, self.n_aux, self.overlap)
+        """A pickle has the numbers, so that its reader needs nothing that made them."""
+        stack = self.factors().integrals(FLOAT64, False)
+        return Integrals.given, (stack.read(0, len(stack)), self.overlap)
 
     @property
     def n_independent(self) -> int:

@@ -42,7 +42,7 @@ def _keys_with(method: Method, low_level: LowLevel) -> list[Key]:
     is_whole = method.fragment == "whole"
     is_factorized = not is_whole and has_first_order_environment(method)
     if is_factorized and method.denominator:
-        return _factorized_keys(method, low_level, low_level.forms_for_a_denominator)
+        return _factorized_keys(method, low_level, [Form.SPECTRAL] if low_level == EXACT else [])
     if low_level.forms:
         return _factorized_keys(method, low_level, low_level.forms) if is_factorized else []
     roles = (Role.RESIDUAL, Role.SCREEN) if is_whole else (Role.RESIDUAL,)
@@ -122,7 +122,7 @@ def _for_reference(keys: Iterable[Key], method: Method, reference: str) -> list[
     if reference == "rhf":
         return list(keys)
     spin, lifted = Lift.of(method), []
-    closed_shell_only = [low_level for low_level in LOW_LEVELS.values() if not low_level.has_spin_form]
+    closed_shell_only = [low_level for low_level in LOW_LEVELS.values() if low_level.is_opaque]
     for key in keys:
         if key.correction:
             own = next(each for each in method.corrections if each.name == key.correction)

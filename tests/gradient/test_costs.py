@@ -19,3 +19,5 @@ def test_a_gradient_costs_a_few_energies(method):
     assert plan.reverse_flops < 4 * replace(forward, ladder=None).flops  # the reverse pass keeps the dressed ladder
     for key, sizes in plan.passes:
         assert all(plan.executor.tile_count(loop) < 1000 for loop in module_of(key).cost_at(sizes).loops), key.name
+    sketch = reverse_plan(plan_for(choose(method), BUTADIENE, sketched=True), has_cuts=True)
+    assert 0.7 < sketch.reverse_flops / plan.reverse_flops < 2 and 0.8 < sketch.bytes / plan.bytes < 2

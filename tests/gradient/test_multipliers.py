@@ -39,7 +39,7 @@ import mpccgen
 from mpccgen.chem.integrals.fitting import Fitting
 from mpccgen.errors import Missed, NoAnalyticGradient
 from mpccgen.methods.results import Counts
-from mpccgen.solve.derivatives.orbitals import NarrowNaturalCut, NaturalCut, canonical_multipliers
+from mpccgen.solve.derivatives.orbitals import NaturalCut, canonical_multipliers
 
 AUXBASIS, STEP = "def2-svp-ri", 1e-5
 ATOMS = {
@@ -214,7 +214,7 @@ def test_a_cut_between_close_occupations_is_doubted():
     cut, slope = NaturalCut("The cut", "occupation", *np.hsplit(np.eye(3), [1])), np.triu(np.ones((3, 3)))
     assert not cut.multipliers(np.diag([1e-4, 9e-5, 1e-6]), slope)[1]
     (doubt,) = cut.multipliers(np.diag([1e-4, 0.999e-4, 1e-6]), slope)[1]
-    assert isinstance(doubt, NarrowNaturalCut)
+    assert "nearly meet" in doubt.fact
 
 
 def test_a_level_that_no_symmetry_makes_degenerate_is_refused():

@@ -39,8 +39,9 @@ import mpccgen
 from mpccgen import InputError
 from mpccgen.chem.orbitals.fragment import whole_space
 from mpccgen.dsl import Operation
+from mpccgen.runtime import Executor
+from mpccgen.runtime.ratios import capped_ratio
 from mpccgen.solve.choice import choose, digest_of, uncorrected
-from mpccgen.solve.corrections import capped_ratio
 from mpccgen.solve.kernels.keys import Role
 from mpccgen.solve.planning import Budget, plan_for
 
@@ -187,3 +188,9 @@ def test_natural_virtuals_leave_no_warning_about_those_of_avas():
 def test_the_corrected_methods_run_without_sympy():
     code = f"import sys, mpccgen; mpccgen.run({WATER!r}, basis='cc-pvdz', method='mpcc(t)', occupation=3e-3)"
     subprocess.run([sys.executable, "-c", f"{code}; assert 'sympy' not in sys.modules"], check=True)
+
+
+def test_the_triples_hold_two_arrays_of_three_virtual_indices():
+    """The order in which the factors are taken in decides whether a third is needed."""
+    sizes, plan = BUTADIENE | {"o": 40, "I": 40, "A": 189}, plan_for(choose("mpcc(t)"), BUTADIENE)
+    assert plan.priced(plan.key(triples)).memory(sizes, Executor(1)) < 2.7 * 8 * 40 * 189**3

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from chemist import run_rhf
-from embedded import mean_field, water
+from embedded import embedding, mean_field, water
 from mpccgen.equations import Diagram, O, Tensor, V, a, ccsd, i, mpcc
 from pyscf import df, gto
 from pyscf.cc import dfccsd
@@ -73,9 +73,16 @@ def test_a_run_that_is_cut_short_says_so():
 
 
 def test_a_wandering_run_ends_on_the_root_that_follows_from_equilibrium():
-    """The plain step converges, with small amplitudes, to -0.1413. A scan from 1.6 Angstrom gives this value."""
-    mf = run_rhf(gto.M(atom="C 0 0 0; O 0 0 2.2", basis="6-31g", verbose=0))
-    assert mpccgen.MPCC(mf, mpccgen.avas(mf, minao="minao")).run().e_corr == pytest.approx(-0.3042896, abs=1e-6)
+    """The plain step converges, with small amplitudes, to a root 0.16 Eh higher."""
+
+    def started(length):
+        mf = run_rhf(gto.M(atom=f"C 0 0 0; O 0 0 {length}", basis="6-31g", verbose=0))
+        return embedding(mf, minao="minao", tol=1e-7)
+
+    reached = []
+    for length in np.linspace(1.6, 2.2, 7):
+        scanned = started(length).solve(reached[-1].as_start() if reached else None, reached.append)
+    assert scanned.converged and started(2.2).solve().e_corr == pytest.approx(scanned.e_corr, abs=1e-6)
 
 
 @pytest.mark.parametrize("method", [ccsd, mpcc], ids=["ccd", "embedded"])
@@ -111,7 +118,7 @@ def test_a_mean_field_that_has_moved_on_is_refused():
     [
         (lambda: water(auxbasis={"O": "cc-pvdz-ri"}), "no functions for H"),
         (lambda: water(dca="no"), "True or False"),
-        (lambda: water(drop=3), "Unknown diagram '3'"),
+        (lambda: water(drop=3), "Cannot read --drop 3"),
         (lambda: water().run(verbose="x"), "verbose"),
         (lambda: setattr(water(), "frozen", 1), "mpccgen.avas"),
     ],

@@ -39,12 +39,13 @@ def test_the_laplace_form_is_as_the_spectral_one_beside_a_deep_core(name, capfd)
 def test_so_is_the_boundary_low_level():
     laplace, spectral = (energy("CuH", low_level="boundary", form=form) for form in ("auto", "spectral"))
     assert laplace == pytest.approx(spectral, abs=1e-6)
-    assert laplace == pytest.approx(-0.413624, abs=1e-3)
+    assert laplace == pytest.approx(energy("CuH"), abs=1e-3)
 
 
-def test_gmres_says_when_it_misses():
-    def singular(function, x=None, Do=None, Dv=None, Delta=None, **_):
-        return {"z": x} if function == "precondition" else {"Ro": 0 * Do + Delta.sum(), "Rv": Dv}
+def test_gmres_says_when_it_misses(monkeypatch):
+    def singular(module, Do, Dv, Delta, **_):
+        return {"Ro": 0 * Do + Delta.sum(), "Rv": Dv}
 
+    monkeypatch.setattr("mpccgen.solve.boundary.call", singular)
     with pytest.raises(Missed, match=r"GMRES left a residual of 1\.0e\+00.*--low-level exact"):
-        Boundary(singular, 1e-7)(-np.eye(2), np.eye(2), np.ones((1, 1, 1, 1)))
+        Boundary(1e-7)(-np.eye(2), np.eye(2), np.ones((1, 1, 1, 1)))

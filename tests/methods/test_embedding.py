@@ -1,5 +1,6 @@
 """From a mean field to a result: shared integrals, failures, remarks and threads."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,8 @@ from mpccgen.settings import Settings
 from mpccgen.solve import planning
 from mpccgen.solve.choice import choose
 from mpccgen.solve.diagnostics import doubts
-from mpccgen.solve.equations import Equations, Evaluation
+from mpccgen.solve.diis import norm
+from mpccgen.solve.equations import Equations
 from mpccgen.solve.plan import Plan
 from mpccgen.solve.solution import Solver
 from mpccgen.storage.integrals import Integrals, Storage
@@ -93,16 +95,16 @@ def test_the_solver_takes_any_blocks():
     class Quadratic:
         """x + x^2 = 0.1 in every element."""
 
-        micro, plan = None, Plan(choose(), {}, tolerance=1e-10)
+        plan = Plan(choose(), {})
 
         def start(self, shift):
             return {"a": np.zeros((2, 3)), "b": np.zeros((0, 3)), "ab": np.full((2, 1, 3, 3), 0.2)}
 
-        def evaluate(self, amplitudes, screened):
-            residuals = {name: x + x * x - 0.1 for name, x in amplitudes.items()}
-            return Evaluation(residuals, amplitudes, amplitudes["a"].sum(), 0, 1, {})
+        def evaluate(self, state):
+            residuals = {name: x + x * x - 0.1 for name, x in state.amplitudes.items()}
+            return replace(state, residual=norm(*residuals.values()), goal=1e-10, energy=0), residuals
 
-        def step(self, residuals, interaction):
+        def step(self, residuals, shift):
             return {name: -residuals[name] for name in sorted(residuals)}
 
     state = Solver(Quadratic(), 30, lambda _: None).solve()
@@ -164,7 +166,7 @@ def test_diagnostics_are_judged_by_what_the_method_has():
         figures = {"t1": t1, "gap": 1, "largest_fragment_amplitude": 0, "largest_environment_amplitude": environment}
         return " ".join(doubt.sentence() for doubt in doubts(figures, kind))
 
-    assert "T1" in said("whole", 0.05) and not said("chosen", 0.0211)
+    assert "T1" in said("whole", 0.06) and not said("chosen", 0.03)
     assert "Enlarge" in said("chosen", environment=0.2) and "Enlarge" not in said("empty", environment=0.2)
 
 

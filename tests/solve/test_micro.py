@@ -5,18 +5,15 @@ import pytest
 
 from mpccgen.solve.kernels.keys import Key, Role
 from mpccgen.solve.kernels.modules import call, module_of
-from mpccgen.solve.screened import DOUBLES, SCREENED, SINGLES
+from mpccgen.solve.micro import SCREENED
 
 
 @pytest.mark.parametrize(("I", "A"), [(1, 1), (2, 3), (4, 2)])
 def test_the_linear_kernel_is_the_residual_to_first_order(I, A):
-    rng, spans = np.random.default_rng(I), {"o": slice(I), "v": slice(I, None)}
+    rng, spans = np.random.default_rng(I), {"I": slice(I), "A": slice(I, None)}
     f, w = rng.normal(size=(I + A,) * 2), rng.normal(size=(I + A,) * 4)
     operators = {"f": f, "w": w + w.transpose(1, 0, 3, 2)}
-    blocks = {
-        block.argument: operators[block.operator][tuple(spans[axis] for axis in block.axes)]
-        for block in (*SCREENED, SINGLES, DOUBLES)
-    }
+    blocks = {name: operators[name[0]][tuple(map(spans.get, name[2:]))] for name in (*SCREENED, "f_AI", "w_AAII")}
     d1, d2 = rng.normal(size=(I, A)), rng.normal(size=(I, I, A, A))
     d2 = d2 + d2.transpose(1, 0, 3, 2)
 

@@ -17,8 +17,8 @@ from mpccgen.dsl import Correction, Definition, Diagram, Kernel, Operation, P, S
 from mpccgen.emit import load
 from mpccgen.errors import DeclarationError
 from mpccgen.runtime import Executor, eig
+from mpccgen.runtime.ratios import root_of_ratio
 from mpccgen.solve.choice import choose
-from mpccgen.solve.corrections import capped_ratio
 from mpccgen.solve.kernels.declarations import declaration
 from mpccgen.solve.kernels.keys import Form, Key, Lift, Regime, Role
 from mpccgen.solve.kernels.modules import call, module_of
@@ -32,7 +32,7 @@ WHOLE = Key(Role.RESIDUAL, choose("ccsd"), DENSE)
 TRIPLES, SECOND_ORDER = (Key(Role.CORRECTION, correction=name) for name in ("triples", "second_order"))
 OPERATIONS = {
     "eig": eig,
-    "capped_ratio": capped_ratio,
+    "root_of_ratio": root_of_ratio,
     "propagators": lambda *matrices: [np.stack([F / 3, F @ F / 9]) for F in matrices],
 }
 

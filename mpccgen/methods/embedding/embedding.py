@@ -212,4 +212,5 @@ class Embedding:
         check_fragment(self.mf, self.fragment)
         with bound(replace(self.solution.plan, micro_cycles=0), self.problem, self.reference.cluster) as kernels:
             blocks = Equations(kernels).fragment_hamiltonian(self.solution.state.amplitudes)
-        return {name: blockwise(partial(np.array, dtype=float, order="C"), x) for name, x in blocks.items()}
+        public = {name.translate(str.maketrans("IA", "ov")): block for name, block in blocks.items()}
+        return {name: blockwise(partial(np.array, dtype=float, order="C"), public[name]) for name in sorted(public)}

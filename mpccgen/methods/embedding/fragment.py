@@ -18,17 +18,13 @@ from mpccgen.runtime import memory
 from mpccgen.settings import Settings
 from mpccgen.solve.choice import choose, has_triples
 from mpccgen.solve.low_levels import LOW_LEVELS
-from mpccgen.solve.natural import NaturalOrbitals, natural_orbitals
+from mpccgen.solve.natural import NaturalOrbitals, natural_orbitals, uncut
 from mpccgen.spin import Spun, blocks_of, blockwise, by_spin, total
 
 from ..reference import Reference
 
 OCCUPATION = 3e-4  # the default of a corrected embedding
 VIRTUAL_OPTIONS = ("minao", "ao", "size", "natural")  # which turn that off
-
-
-class CutsDegenerateSet(Doubt):
-    """The energy depends on an arbitrary choice among natural orbitals."""
 
 
 def choose_method(settings: Settings) -> Method:
@@ -102,8 +98,11 @@ def choose_fragment(
 
     fragment = given or projected(size)
     if held and not s.size and not given:
-        spectra = [weights for own in fragment.spins for weights in (own.occ_eigenvalues, own.vir_eigenvalues)]
-        if (whole := list(map(_whole, spectra, held))) != list(held):
+        spectra = [
+            np.asarray(weights) for own in fragment.spins for weights in (own.occ_eigenvalues, own.vir_eigenvalues)
+        ]
+        least = projection.DEGENERATE  # beyond the reference basis's rank the weights are zero, which makes no set
+        if (whole := [uncut(x[x > least], n, least) for x, n in zip(spectra, held)]) != [*held]:
             fragment = projected(whole)
     if not s.natural and s.occupation is None:
         return fragment, None
@@ -159,13 +158,6 @@ def rule_of(mf: scf.hf.SCF, fragment: Fragment, settings: Settings) -> tuple[Set
     return settings.replace(frozen=frozen, ao=rule.ao, atoms=rule.atoms, minao=rule.minao, **virtuals), doubts
 
 
-def _whole(weights: Any, count: int) -> int:
-    """Beyond the reference basis's rank the weights are all zero, which makes no set."""
-    while 0 < count < len(weights) and weights[count - 1] - weights[count] < projection.DEGENERATE < weights[count]:
-        count += 1
-    return count
-
-
 def _remarks(source: Fragment, natural: NaturalOrbitals, count: Spun, asked: int) -> Iterator[Remark]:
     o, v, I = (natural.problem.sizes[name] for name in "ovI")
     yield from (remark for remark in source.remarks if not isinstance(remark, projection.TooFewOrbitals))
@@ -176,7 +168,7 @@ def _remarks(source: Fragment, natural: NaturalOrbitals, count: Spun, asked: int
         yield Doubt(f"The environment has only {_said(v - natural.beyond)} virtual orbitals for --natural to add.")
     if any(blocks_of(natural.whole(count) != count)):
         fact = f"Keeping {_said(count)} natural orbitals cuts a degenerate set, so the energy depends on an arbitrary"
-        yield CutsDegenerateSet(f"{fact} choice.", (Remedy("Take all of the set or none of it."),))
+        yield Doubt(f"{fact} choice.", (Remedy("Take all of the set or none of it."),))
 
 
 def _said(count: Spun) -> str:

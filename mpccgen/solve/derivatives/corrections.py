@@ -1,18 +1,19 @@
 """Goes back through a method's corrections, the last one first."""
 
+from contextlib import closing
+
 from mpccgen.dsl import Correction
-from mpccgen.spin import blockwise, zeros_like
+from mpccgen.spin import blockwise, corner, zeros_like
 
 from .. import Arrays
 from ..corrections import correction_arguments, with_changes
 from ..equations import BoundKernels, all_doubles, bound
+from ..fock import rotated
 from ..kernels.keys import Role
-from ..kernels.modules import argument_shape, module_of
 from ..natural import to_correct
 from ..problem import Problem, transposed
-from ..snapshot import rotated
 from .cotangents import Cotangents
-from .multipliers import arguments_of
+from .multipliers import cotangents_in
 from .orbitals import amplitude_slopes, canonical_multipliers
 from .plan import ReversePlan
 
@@ -37,11 +38,9 @@ class ReverseCorrector:
         if plan.stores_doubles:
             return {"t1": bars["t1"], "doubles": bars["t2"]}
         with bound(plan, self.problem) as kernels:
-            key, primal = plan.vjp(Role.ALL_DOUBLES), arguments_of(plan, amplitudes)
+            key, primal = plan.vjp(Role.ALL_DOUBLES), plan.arguments(amplitudes)
             results = self.cotangents.add(kernels, key, **primal, t2_bar=bars["t2"])
-        if not plan.low_level:
-            return {}
-        return {"t1": bars["t1"] + results["t1_bar"], "doubles": results[f"{plan.low_level.unknown}_bar"]}
+        return cotangents_in(plan, results, amplitudes, {"t1": bars["t1"]})
 
     def _back_to(self, number: int, amplitudes: Arrays) -> Arrays:
         """The derivative of this correction and all later ones by the amplitudes that it reads."""
@@ -62,7 +61,7 @@ class ReverseCorrector:
     ) -> Arrays:
         """Holds those orbitals canonical, and notes the slope across their cut."""
         triples, itemsize = self.triples, self.plan.dtype.itemsize
-        with bound(self.plan, triples) as kernels, Cotangents(self.plan) as own:
+        with bound(self.plan, triples) as kernels, closing(Cotangents(self.plan)) as own:
             bars, diagonals = self._pulled(correction, kernels, own, amplitudes, later)
             parts = [own.slopes(kernels), amplitude_slopes(kernels, amplitudes, bars)]
             if changed:  # what the later corrections read is turned back, so it does not turn with these orbitals
@@ -82,11 +81,9 @@ class ReverseCorrector:
     ) -> tuple[Arrays, Arrays]:
         """The cotangents of the amplitudes, which pass on beside any change, and those of the orbital energies."""
         key, problem, weights = self.plan.vjp(correction), self._problem_of(correction), {}
-        for name, x in later.items() if correction.changes else ():  # only on the block that it changes
-            shape = argument_shape(module_of(key), f"{name}_change_bar", problem.sizes)
-            weights[f"{name}_change_bar"] = blockwise(
-                lambda block, lengths: block[tuple(map(slice, lengths))], x, shape
-            )
+        for (name, x), change in zip(later.items(), correction.changes):  # only on the block that it changes
+            first, *_, last = (problem.sizes[space.size] for space in change.factor.spaces)
+            weights[f"{name}_change_bar"] = corner(x, first, last)
         results = into.add(kernels, key, **amplitudes, **correction_arguments(problem), **weights, energy_bar=1.0)
         return {name: x + results.pop(f"{name}_bar", 0) for name, x in later.items()}, results
 

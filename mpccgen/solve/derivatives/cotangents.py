@@ -29,10 +29,7 @@ class Cotangents:
         self.blocks = {name: blockwise(lambda *shape: np.zeros(shape), *shape) for name, shape in shapes.items()}
         self.J_vv = blockwise(lambda n: _Sum(Q, n, plan), v) if plan.storage.with_vv else None
 
-    def __enter__(self) -> "Cotangents":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         for own in blocks_of(self.J_vv) if self.J_vv is not None else ():
             own.stack.close()
 
@@ -57,8 +54,7 @@ class Cotangents:
 
     def beside(self, kernels: BoundKernels) -> BoundKernels:
         """The kernels, with these as their arguments dF and dJ."""
-        dtype = kernels.plan.dtype
-        blocks = {f"d{name}": x.astype(dtype) if x.ndim > 2 else x for name, x in self.blocks.items()}
+        blocks = kernels.plan.narrowed({f"d{name}": x for name, x in self.blocks.items()})
         return kernels.with_constants(blocks | {"dJ_vv": blockwise(lambda own: own.stack, self.J_vv)})
 
     @property

@@ -9,7 +9,8 @@ from mpccgen.spin import BySpin, Spun, zeros_like
 
 from .. import Arrays
 from ..diagnostics import physical_doubles
-from ..equations import BoundKernels, Equations, Evaluation
+from ..diis import norm
+from ..equations import BoundKernels, Equations
 from ..kernels.keys import Key
 from ..kernels.modules import module_of, taken_by
 from ..plan import Plan
@@ -29,33 +30,31 @@ class Lambda(Equations):
     def __init__(self, kernels: BoundKernels, key: Key, amplitudes: Arrays, source: Arrays, guess: Arrays) -> None:
         super().__init__(replace(kernels, plan=replace(kernels.plan, micro_cycles=0)))
         self.key, self.source, self.guess, module = key, source, guess, module_of(key)
-        kernels = kernels.with_constants(arguments_of(self.plan, amplitudes))
+        kernels = kernels.with_constants(self.plan.narrowed(self.plan.arguments(amplitudes)))
         kernels = kernels.with_constants(identities(module.PREPARE_SIGNATURE, kernels))
         self.prepared = kernels.with_constants(module.prepare(**taken_by(module, "prepare", kernels.constants)))
 
     def start(self, shift: float) -> Arrays:
         return {name: zeros_like(block) for name, block in self.guess.items()} if shift else self.guess
 
-    def evaluate(self, amplitudes: Arrays, *, screened: bool) -> Evaluation:
-        results, residuals = self.prepared(self.key, **weights_of(amplitudes)), {}
-        for block, name in {"t1": "t1_bar", "doubles": f"{self.low_level.unknown}_bar"}.items():
-            residuals[block] = results[name] if name in results else zeros_like(amplitudes[block])  # it is not read
-            if block in self.source:
-                residuals[block] += self.source[block]
-        return Evaluation(residuals, amplitudes, energy=0.0, correction=0.0, energy_error=0.0, interaction={})
+    def evaluate(self, state: State) -> tuple[State, Arrays]:
+        results = self.prepared(self.key, **weights_of(self.plan, state.amplitudes))
+        residuals = cotangents_in(self.plan, results, state.amplitudes, self.source)
+        size, goal = norm(*residuals.values()), self.plan.tolerance or 0
+        return replace(state, residual=size, goal=goal, physical=state.amplitudes, energy=0.0), residuals
 
 
-def arguments_of(plan: Plan, amplitudes: Arrays) -> Arrays:
-    """By the kernels' names."""
-    if not plan.low_level:
-        return {}
-    return {"t1": amplitudes["t1"], plan.low_level.unknown: amplitudes["doubles"].astype(plan.dtype, copy=False)}
-
-
-def weights_of(multipliers: Arrays) -> dict[str, Any]:
+def weights_of(plan: Plan, multipliers: Arrays) -> dict[str, Any]:
     """Those of the energy and of any residuals in the Lagrangian."""
-    weights = {"r1_bar": multipliers["t1"], "r2_bar": multipliers["doubles"]} if multipliers else {}
-    return {"energy_bar": 1.0, **weights}
+    return {"energy_bar": 1.0} | {f"{own.residual}_bar": multipliers[block] for block, own in plan.unknowns.items()}
+
+
+def cotangents_in(plan: Plan, results: Arrays, amplitudes: Arrays, source: Arrays) -> Arrays:
+    """A reverse kernel's, for each block of the amplitudes, plus any in the source. It gives none for an unread one."""
+    return {
+        block: results.get(f"{own.argument}_bar", 0 * amplitudes[block]) + source.get(block, 0)
+        for block, own in plan.unknowns.items()
+    }
 
 
 def converged(equations: Equations, start: Arrays, max_cycle: int, subject: str) -> Arrays:

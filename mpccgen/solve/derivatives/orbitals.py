@@ -76,10 +76,6 @@ def check_invariance(slope: np.ndarray, count: int, tolerance: float) -> None:
         raise NoAnalyticGradient("a method whose energy changes when orbitals of one block are mixed")
 
 
-class NarrowNaturalCut(Doubt):
-    """The occupations on the two sides of a cut nearly meet, so the energy has a kink nearby."""
-
-
 class NaturalCut(NamedTuple):
     """Between two sets of one spin's virtual orbitals, each given in the problem's own."""
 
@@ -103,7 +99,7 @@ class NaturalCut(NamedTuple):
             raise InputError(f"{self.name} goes through a degenerate set, so the energy has no gradient. {remedy.text}")
         fact = f"{self.name} lies between eigenvalues that nearly meet, so the gradient is unreliable."
         half = inside @ (inside.T @ (slope - slope.T) @ outside / (left - kept[:, None])) @ outside.T / 2
-        return half + half.T, [NarrowNaturalCut(fact, (remedy,))] if gap < NARROW else []
+        return half + half.T, [Doubt(fact, (remedy,))] if gap < NARROW else []
 
 
 def triples_cut(rotation: np.ndarray, count: int) -> NaturalCut:

@@ -65,7 +65,7 @@ class ReversePlan(Plan):
     def working_bytes(self) -> int:
         """The amplitudes may have to be converged further first. The solution's stay, in float64 too."""
         itemsize, sizes, corrections = self.dtype.itemsize, self.sizes, self.method.corrections
-        doubles = itemsize * self.low_level.elements(sizes) if self.low_level else 0
+        doubles = self.amplitude_bytes
         kept = 8 * paired(sizes["I"] * sizes["A"]) + 3 * doubles + SLACK * self.executor.threads
         whole = itemsize * paired(sizes["o"] * sizes["v"]) * (len(corrections) + 2) if corrections else 0
         once = max(self.priced(key).memory(own, self.executor, itemsize) for key, own in self.passes)
@@ -87,7 +87,7 @@ class ReversePlan(Plan):
 
 def reverse_plan(plan: Plan, budget: Budget = UNLIMITED, *, has_cuts: bool = False) -> ReversePlan:
     """The plan that was solved in, where that still fits, since its integrals then serve. It runs on this machine."""
-    if plan.low_level and not plan.low_level.has_derivative:
+    if plan.low_level and plan.low_level.is_opaque:
         raise NoAnalyticGradient(f"the {plan.low_level.name} low level")
     first = ReversePlan(**{field.name: getattr(plan, field.name) for field in fields(Plan)}, has_cuts=has_cuts)
     first = replace(first, ladder=None)  # as an argument, it would hide t2 from the vjp

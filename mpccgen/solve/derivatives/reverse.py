@@ -1,7 +1,7 @@
 """The reverse pass through a solution: its corrections, its amplitudes, and its cuts in natural orbitals."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from ..planning import DEFAULTS, UNLIMITED, Budget
 from ..solution import NeedsPrecision, Solution
 from .corrections import ReverseCorrector
 from .cotangents import Cotangents
-from .multipliers import Lambda, arguments_of, as_amplitudes, converged, from_amplitudes, weights_of
+from .multipliers import Lambda, as_amplitudes, converged, from_amplitudes, weights_of
 from .orbitals import NaturalCut, check_invariance, has_close_levels, triples_cut
 from .plan import ReversePlan, reverse_plan
 
@@ -65,7 +65,7 @@ def differentiate(
     is_close = any(close for space in spaces for close in blocks_of(blockwise(has_close_levels, *space)))
     for dtype in (FLOAT64 if is_close else plan.dtype, FLOAT64):
         budget.check(reverse := reverse_plan(replace(plan, dtype=dtype), budget, has_cuts=has_cuts))
-        with Cotangents(reverse) as cotangents:
+        with closing(Cotangents(reverse)) as cotangents:
             try:
                 derivative = _reversed(solution, reverse, cotangents, settings.max_cycle, cut, relaxed=relaxed)
             except NeedsPrecision:
@@ -98,7 +98,7 @@ def _reversed(
             multipliers = converged(equations, guess, max_cycle, "Lambda equations")
             del equations, guess, t2
         key = plan.lagrangian(Reverse.INTEGRALS)
-        cotangents.add(kernels, key, **arguments_of(plan, amplitudes), **weights_of(multipliers))
+        cotangents.add(kernels, key, **plan.arguments(amplitudes), **weights_of(plan, multipliers))
         remarks = _hold_orbitals(kernels, corrector, cut) if relaxed else []
     l1, l2 = as_amplitudes(multipliers) if multipliers else (solution.t1, solution.t2_fragment)
     return Derivative(cotangents.spins, l1, corner(l2, plan.sizes["I"], plan.sizes["A"]), remarks)

@@ -31,7 +31,6 @@ COMMON: dict[Role, Callable[[], Kernel]] = {
     Role.ENERGY_CORRECTION: kernels.energy_correction,
     Role.BOUNDARY_RESIDUAL: kernels.boundary_residual,
     Role.ROTATE: basis_change.rotate,
-    Role.PRECONDITION: basis_change.precondition,
     Role.MP2_LAGRANGIAN: derivatives.mp2_lagrangian,
     Role.ORBITAL_SLOPES: derivatives.orbital_slopes,
     Role.TURN_BACK: derivatives.turn_back,

@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from functools import cache
-from typing import Protocol
 
 from mpccgen.dsl import Correction, Method
-from mpccgen.equations.low_level import Doubles
 from mpccgen.solve.choice import is_shipped
+from mpccgen.solve.low_levels import Form, LowLevel
 
 
 class Role(StrEnum):
@@ -38,7 +37,6 @@ class Role(StrEnum):
     ENERGY_CORRECTION = auto()
     BOUNDARY_RESIDUAL = auto()
     ROTATE = auto()
-    PRECONDITION = auto()
     MP2_LAGRANGIAN = auto()
     ORBITAL_SLOPES = auto()
     TURN_BACK = auto()
@@ -52,14 +50,7 @@ class Role(StrEnum):
 
 OF_A_METHOD = frozenset([Role.RESIDUAL, Role.SCREEN, Role.INTERACTION, Role.ENERGY, Role.LAGRANGIAN])
 # Each axis has a size of its own, so these need no spin.
-OF_ANY_BLOCK = frozenset([Role.ROTATE, Role.PRECONDITION, Role.AXIS_OVERLAPS])
-
-
-class Form(StrEnum):
-    """How a factorized low level inverts the Fock operator."""
-
-    SPECTRAL = auto()
-    LAPLACE = auto()
+OF_ANY_BLOCK = frozenset([Role.ROTATE, Role.AXIS_OVERLAPS])
 
 
 class Regime(StrEnum):
@@ -93,22 +84,13 @@ class Reverse(StrEnum):
     BOTH = "vjp"
 
 
-class DeclaredLowLevel(Protocol):
-    """The side of a low level that its kernels need."""
-
-    name: str
-    unknown: str  # the argument that its doubles are made from
-
-    def doubles(self, form: Form) -> Doubles: ...
-
-
 @dataclass(frozen=True)
 class Key:
     """A part that does not apply is None: a stored T2 has no form, and most roles belong to no method."""
 
     role: Role
     method: Method | None = None
-    low_level: DeclaredLowLevel | None = None
+    low_level: LowLevel | None = None
     form: Form | None = None
     regime: Regime | None = None
     correction: str | None = None  # its name

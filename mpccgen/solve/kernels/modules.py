@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -15,12 +16,16 @@ import numpy as np
 from mpccgen.dsl import Method
 from mpccgen.errors import InputError
 from mpccgen.solve.choice import digest_of, is_shipped
-from mpccgen.spin import BySpin, SpinBlock, Spins, Spun, block_of
+from mpccgen.spin import BySpin, SpinBlock, Spins, Spun, block_of, blocks_of
 
 from . import cache as disk
-from .keys import Key
+from .keys import Key, Role
 
 log = logging.getLogger("mpccgen")
+
+# Multiples of the flops and of the memory: guesses, which a test holds against the compiled kernels.
+OPEN_SHELL, REVERSE = (3.0, 2.0), (3.0, 3.0)
+FORWARD = {Role.LAGRANGIAN: Role.RESIDUAL, Role.MP2_LAGRANGIAN: Role.MP2_ENERGY}
 
 
 @cache
@@ -58,20 +63,6 @@ def parameters_of(method: Method) -> dict[str, float]:
     return {f"{name}_": value for name, value in method.values} | dict(method.values)
 
 
-def arguments_of(module: ModuleType) -> set[str]:
-    """The arrays that `call` must be given."""
-    return {_blocks(module, module.SIGNATURE.function)[name].name for name in module.SIGNATURE.arguments}
-
-
-def argument_shape(module: ModuleType, name: str, sizes: Mapping[str, Spun]) -> Spun:
-    own, blocks = module.SIGNATURE, _blocks(module, module.SIGNATURE.function)
-    lengths = dict(zip(own.sizes, own.sizes_in(sizes)))
-    shapes = {
-        blocks[x].spins: [lengths[axis] for axis in axes] for x, axes in own.arguments.items() if blocks[x].name == name
-    }
-    return shapes[()] if () in shapes else BySpin(shapes)
-
-
 @cache
 def _blocks(module: ModuleType, function: str) -> dict[str, SpinBlock]:
     """Of every parameter, with the sizes and the destinations of streamed results."""
@@ -105,7 +96,8 @@ def _compiled(key: Key) -> ModuleType:
         supplied |= {"ladder_vv", "ladder_ov"} if key.ladder_apart else set()
         if taken := sorted(dict(key.method.values).keys() & {*supplied, "eig", "executor"}):
             raise InputError(f"The kernels of {key.method.name} need the name {taken[0]}: rename that parameter.")
-        if undefined := sorted(arguments_of(module) - supplied - set(parameters_of(key.method))):
+        read = {_blocks(module, module.SIGNATURE.function)[name].name for name in module.SIGNATURE.arguments}
+        if undefined := sorted(read - supplied - set(parameters_of(key.method))):
             raise InputError(
                 f"{key.method.name} uses the tensor {undefined[0]}, which nothing defines. "
                 "Give the method a Definition or an Intermediate of it, "
@@ -113,3 +105,31 @@ def _compiled(key: Key) -> ModuleType:
                 "Give a parameter its value with `.given(...)`."
             )
     return module
+
+
+class Sketch:
+    """Prices a kernel without compiling it, from the closed shell's forward kernel that it would be derived from."""
+
+    def __init__(self, key: Key) -> None:
+        role = FORWARD.get(key.role, key.role)
+        self.module = module_of(replace(key, role=role, spin=None, brillouin=True, strips=False, reverse=None))
+        spin, reverse = OPEN_SHELL if key.spin else (1, 1), REVERSE if key.reverse else (1, 1)
+        self.more_flops, self.more_memory = spin[0] * reverse[0], spin[1] * reverse[1]
+
+    def flops(self, sizes: Mapping[str, Spun], *executor: Any) -> int:
+        return int(self.more_flops * self.module.flops(closed_shell(sizes), *executor))
+
+    def memory(self, sizes: Mapping[str, Spun], *executor_and_itemsize: Any) -> int:
+        return int(self.more_memory * self.module.memory(closed_shell(sizes), *executor_and_itemsize))
+
+    def cost_at(self, sizes: Mapping[str, Spun]) -> Any:
+        return self.module.cost_at(closed_shell(sizes))
+
+    def prepare_flops(self, *_: Any) -> int:
+        return 0  # `flops` and `memory` are of both stages
+
+    prepare_memory = prepare_flops
+
+
+def closed_shell(sizes: Mapping[str, Spun]) -> dict[str, int]:
+    return {name: int(max(blocks_of(size))) for name, size in sizes.items()}
