@@ -13,7 +13,7 @@ from mpccgen.errors import InputError, unknown
 from .options import FRAGMENT, METHOD, MOLECULE, OCCUPATIONS, SOLVER, Json, Text, as_keywords, takes
 
 DIFFERENT = 1
-METHODS = "mpcc, mpcc-2, mpcc-t, mpcc-cc2, ccsd, ccsd-t, dcsd, mp2 or FILE.py."
+METHODS = "mpcc, mpcc-2, mpcc-t, mpcc-cc2, ccsd, ccsd-t, dcsd, mp2, lmpcc, lmpcc-t or FILE.py."
 Named = Annotated[Text, typer.Argument(metavar="METHOD", help=f"{METHODS} Default: mpcc.")]
 Molecule = Annotated[Text, typer.Argument(metavar="MOL.xyz", help="Take the sizes from a molecule, with --basis.")]
 Sizes = Annotated[
@@ -80,6 +80,7 @@ def cost(
     against: Annotated[Text, typer.Option(metavar="METHOD", help="Compare with another method.")] = None,
     profile: Annotated[bool, typer.Option("--profile", help="Time one iteration on the molecule.")] = False,
     plot: Annotated[Text, typer.Option(metavar="FILE", help="Draw cost against size: .png, .svg or .pdf.")] = None,
+    accuracy: Annotated[Text, typer.Option(metavar="normal|loose|tight", help="Of a local method.")] = None,
     brief: Annotated[bool, typer.Option("--brief", help="Leave out the paths, savings and derivatives.")] = False,
     format: Annotated[Text, typer.Option(metavar="text|markdown|json|html", help="Default: text.")] = None,
     as_json: Json = False,
@@ -92,7 +93,7 @@ def cost(
     """
     from mpccgen.dsl import Kernel
     from mpccgen.jobs.commands.curve import check_plot
-    from mpccgen.workbench import any_kernel, cost_report
+    from mpccgen.workbench import any_kernel, cost_report, local
     from mpccgen.workbench.cost_derivatives import derivative_costs
     from mpccgen.workbench.cost_plot import plot_bytes
     from mpccgen.workbench.cost_profile import profile as profiled
@@ -109,12 +110,19 @@ def cost(
         check_plot(plot)
     choice = _chosen(name, options, or_kernel=True)
     if isinstance(choice, Kernel):
-        _only_sizes(molecule, {"against": against, "plot": plot, **options})
+        _only_sizes(molecule, {"against": against, "plot": plot, "accuracy": accuracy, **options})
         report = any_kernel.document(choice, sizes)
         _report(report, any_kernel.sections(report, brief=brief), format, out)
         return
     choices = [choice, *([] if against is None else [_chosen(against, {})])]
+    if not (is_local := any(each.fragment == "local" for each in choices)) and accuracy:
+        raise InputError(f"--accuracy is for a local method, and {choice.name} is none. Leave it out.")
+    if is_local and (profile or plot):
+        raise InputError("A local method has no --profile or --plot. `run --json` gives the seconds of its stages.")
     subject = subject_of(choices, molecule, sizes, _without_choice(options), exact=profile)
+    if is_local:
+        _report(*local.report(choices, subject, accuracy, brief=brief), format, out)
+        return
     ours, *others = map(subject.costs, choices)
     report = ours.document(savings=not brief) | {"sizes_from": subject.described(choices[0])}
     if not brief:
@@ -139,6 +147,9 @@ def show(
         Text, typer.Option(metavar="PASS", help=f"What a pass of the compiler makes of it: {PASSES}.")
     ] = None,
     diagram: Annotated[Text, typer.Option(metavar="NAME", help="With --after: only this diagram.")] = None,
+    part: Annotated[
+        Text, typer.Option("--kernel", metavar="NAME", help="A local method's kernel, such as molecule or row.")
+    ] = None,
     multipliers: Annotated[bool, typer.Option("--lambda", help="The Lambda equations, as text or LaTeX.")] = False,
     **options: Any,
 ) -> None:
@@ -147,7 +158,7 @@ def show(
     The HTML page has the costs too. A file may set any kernel in place of a method.
     """
     from mpccgen.dsl import Kernel
-    from mpccgen.workbench import passes
+    from mpccgen.workbench import local, passes
     from mpccgen.workbench import show as views
     from mpccgen.workbench.cost_subject import subject_of
     from mpccgen.workbench.method_script import method_script
@@ -160,6 +171,14 @@ def show(
     if multipliers and (diagram is not None or format not in ("text", "latex")):
         raise InputError("--lambda shows all the Lambda equations, as text or LaTeX. Leave out --diagram or --format.")
     choice = _chosen(name, options, or_kernel=True)
+    if not isinstance(choice, Kernel) and choice.fragment == "local":
+        if multipliers or diagram or molecule or any(_without_choice(options).values()):
+            raise InputError(f"{choice.name} is shown with no --lambda, --diagram, molecule or plan. Try `cost`.")
+        if part or after or format == "html":
+            _deliver(_kernel_view(local.kernel_named(choice, part or "row"), format, sizes, after), out)
+            return
+    elif part:
+        raise InputError(f"--kernel picks one of a local method's kernels, and {choice.name} is none. Leave it out.")
     if isinstance(choice, Kernel):
         _only_sizes(molecule, {"diagram": diagram, "lambda": multipliers, **options})
         _deliver(_kernel_view(choice, format, sizes, after), out)

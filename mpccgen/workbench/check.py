@@ -26,7 +26,7 @@ from .theories import CCSD, Theory
 from .wick import projection
 
 Terms = Iterable[Term]
-SIZES = {"o": 4, "v": 7, "I": 2, "A": 3, "Q": 5, "L": 2}  # small, and unequal so that a mixed-up axis shows
+SIZES = {"o": 4, "v": 7, "I": 2, "A": 3, "Q": 5, "L": 2, "P": 2}  # unequal, so that a mixed-up axis shows
 TOLERANCE = 1e-9  # of a kernel's largest error, relative to its result
 
 
@@ -165,12 +165,13 @@ def kernel_error(module: ModuleType, kernel: Kernel) -> float:
     kernel = without_solves(kernel)  # random matrices have complex eigenvalues, which `eig` only approximates
     rng = np.random.default_rng(0)
     operations = {d.name: _stand_in(d) for d in kernel.declarations if isinstance(d, Operation)}
-    arguments = random_arguments(restrict(kernel).inputs, SIZES, rng) | operations
-    sizes = {f"n_{name}": size for name, size in SIZES.items()}
+    small = {name: min(size, 2 + n % 3) for n, (name, size) in enumerate(kernel.sizes.items())} | SIZES
+    arguments = random_arguments(restrict(kernel).inputs, small, rng) | operations
+    sizes = {f"n_{name}": size for name, size in small.items()}
     found = call(module, **arguments, **sizes, executor=Executor(threads=1, edge=3)).values()
     errors = [
         np.linalg.norm(have - want) / (1 + np.linalg.norm(want)) if have.shape == want.shape else np.inf
-        for have, want in zip(found, interpret(kernel, arguments, SIZES), strict=True)
+        for have, want in zip(found, interpret(kernel, arguments, small), strict=True)
     ]
     return float(np.nan_to_num(np.max(errors), nan=np.inf))
 

@@ -5,6 +5,8 @@ from mpccgen.dsl import Correction, Diagram, Method
 from mpccgen.emit.document import printable
 from mpccgen.emit.script import Script, call, listing
 
+from .local import derived_form
+
 NOTES = (
     "Repeated indices are summed. g, Jd and Fd are dressed by the singles; g_bare, J_bare and F_bare are not.",
     "u[i,j,a,b] is 2 t2[i,j,a,b] - t2[i,j,b,a], and P adds the terms with the pairs (i, a), (j, b) permuted.",
@@ -13,6 +15,7 @@ WHERE = {
     "chosen": "A diagram holds on the fragment, and if it is marked `everywhere`, in the environment too.",
     "whole": "Every diagram holds on the whole space.",
     "empty": "There is no fragment, so only the diagrams marked `everywhere` hold.",
+    "local": "Every diagram holds on each occupied orbital's fragment, and if it can be screened, everywhere.",
 }
 
 
@@ -43,6 +46,7 @@ def method_script(method: Method) -> str:
         *(f"{name} = {listing(items)}" for name, items in values.items() if items),
         f"method = {start}",
         *(f"method = method.{step}" for step in steps),
+        *(f"# {printable(line)}" for line in (derived_form(method) if method.fragment == "local" else ())),
     ]
     return "\n".join(lines) + "\n"
 
