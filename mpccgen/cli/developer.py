@@ -82,7 +82,7 @@ def cost(
     plot: Annotated[Text, typer.Option(metavar="FILE", help="Draw cost against size: .png, .svg or .pdf.")] = None,
     accuracy: Annotated[Text, typer.Option(metavar="normal|loose|tight", help="Of a local method.")] = None,
     brief: Annotated[bool, typer.Option("--brief", help="Leave out the paths, savings and derivatives.")] = False,
-    format: Annotated[Text, typer.Option(metavar="text|markdown|json|html", help="Default: text.")] = None,
+    format: Annotated[Text, typer.Option(metavar="text|markdown|latex|json|html", help="Default: text.")] = None,
     as_json: Json = False,
     out: Out = None,
     **options: Any,
@@ -101,7 +101,7 @@ def cost(
 
     if as_json and format not in (None, "json"):
         raise InputError(f"--json and --format {format} ask for two formats. Give one.")
-    format = _format("json" if as_json else format, out, ("text", "markdown", "json", "html"))
+    format = _format("json" if as_json else format, out, ("text", "markdown", "latex", "json", "html"))
     name, molecule = _arguments(name, molecule)
     if profile and molecule is None:
         raise InputError("--profile runs a molecule. Give one, as in: mpccgen cost mpcc water.xyz --basis cc-pvdz")
@@ -268,11 +268,12 @@ def _kernel_view(kernel: Any, format: str, sizes: str | None, after: str | None)
 
 def _report(document: dict[str, Any], sections: list[Any], format: str, out: str | None) -> None:
     from mpccgen.emit.document import as_html, as_markdown, as_text
+    from mpccgen.emit.latex import report
 
     if format == "json":
         _deliver(json.dumps(document, indent=2) + "\n", out)
     else:
-        _deliver({"text": as_text, "markdown": as_markdown, "html": as_html}[format](sections), out)
+        _deliver({"text": as_text, "markdown": as_markdown, "latex": report, "html": as_html}[format](sections), out)
 
 
 def _arguments(name: str | None, molecule: str | None) -> tuple[str | None, str | None]:

@@ -1,7 +1,8 @@
 """Reads paths, scalings and the largest intermediate from a schedule."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from math import prod
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from math import log2, prod
 from typing import Any, NamedTuple
 
 from sympy import Add, Expr, Symbol
@@ -14,6 +15,7 @@ from mpccgen.dsl.terms import Factor, Term
 
 Sizes = Mapping[str, int]
 ORDER = "LovAIQ"  # in which a scaling's sizes are written
+VAST = 1 << 24  # a growth after which only the leading terms count
 _POWERS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -27,18 +29,27 @@ def value(polynomial: Expr, sizes: Sizes) -> int:
     return int(Add(polynomial).xreplace({Symbol(name): size for name, size in sizes.items()}))
 
 
-def flops_as_run(step: Update, loop: Loop, section: Section, kinds: Mapping[Any, int], sizes: Sizes) -> int:
-    """Of a step in a loop. `kinds` counts the loop's tiles by their edges and weights."""
-    return sum(
-        count * value(step_flops(step), {**sizes, **{tile.size: edge for tile, edge in zip(loop.tiles, edges)}})
-        for (edges, weights), count in kinds.items()
-        if any(weights[image] for image in section.images)
-        if not (0 in weights and weights.index(0) in step.skipped_on)
-    )
+def flops_as_run(schedule: Schedule, censuses: Sequence[Mapping[Any, int]], sizes: Sizes) -> dict[int, int]:
+    """Of each contraction, by its step's identity. A loop's census counts its tiles by their edges and weights."""
+    loops = (step for step in schedule.steps if isinstance(step, Loop))
+    kinds = {id(loop): census for loop, census in zip(loops, censuses)}
+
+    def in_tiles(step: Update, loop: Loop, section: Section) -> int:
+        return sum(
+            count * value(step_flops(step), {**sizes, **{tile.size: edge for tile, edge in zip(loop.tiles, edges)}})
+            for (edges, weights), count in kinds[id(loop)].items()
+            if any(weights[image] for image in section.images)
+            if not (0 in weights and weights.index(0) in step.skipped_on)
+        )
+
+    return {
+        id(step): in_tiles(step, loop, section) if loop and section else value(flops, sizes)
+        for step, loop, section, flops in contractions(schedule)
+    }
 
 
-def path(schedule: Schedule) -> Iterator[tuple[str, Expr]]:
-    """Each step's formula and flops. A copy in another layout is read as the array that it copies."""
+def path(schedule: Schedule) -> Iterator[tuple[Update, str, Expr]]:
+    """Each step, its formula and its flops. A copy in another layout is read as the array that it copies."""
     costs = {id(step): flops for step, _, _, flops in contractions(schedule)}
     copies: dict[Tensor, Term] = {}
     for step in walk(schedule.steps):
@@ -53,7 +64,8 @@ def path(schedule: Schedule) -> Iterator[tuple[str, Expr]]:
         if isinstance(step, Copy):
             copies[step.target] = term
         else:
-            yield f"{Factor(step.target, term.out)} {'=' if step.defines else '+='} {term}", costs.get(id(step), Add())
+            formula = f"{Factor(step.target, term.out)} {'=' if step.defines else '+='} {term}"
+            yield step, formula, costs.get(id(step), Add())
 
 
 def largest_intermediate(schedule: Schedule, sizes: Sizes) -> Array | None:
@@ -65,11 +77,15 @@ def largest_intermediate(schedule: Schedule, sizes: Sizes) -> Array | None:
     return max(arrays, key=lambda array: value(array.elements, sizes), default=None)
 
 
-def nested_spaces(schedule: Schedule) -> list[Space]:
-    """Those that lie within another."""
+def spaces_of(schedule: Schedule) -> list[Space]:
     updates = (step for step in walk(schedule.steps) if isinstance(step, Update))
-    spaces = dict.fromkeys(plain(untiled(index.space)) for step in updates for index in step.term.uses)
-    return [space for space in spaces if space.within]
+    return list(dict.fromkeys(plain(untiled(index.space)) for step in updates for index in step.term.uses))
+
+
+def power_of_n(flops: Callable[[Any], int], sizes: Mapping[str, Any], fixed: Collection[str]) -> int:
+    """That with which the flops grow in the end, when all sizes but the fixed ones grow alike."""
+    small, large = (flops({x: n if x in fixed else n * k for x, n in sizes.items()}) for k in (VAST, 2 * VAST))
+    return round(log2(large / small)) if small else 0
 
 
 def naive_flops(terms: Iterable[Term]) -> Expr:
@@ -103,5 +119,13 @@ def scaling(polynomial: Expr, nested: Iterable[Space] = (), sizes: Sizes | None 
 
 def _written(monomial: Mapping[str, int]) -> str:
     sizes = sorted(monomial, key=lambda size: (ORDER.find(size), size))
-    powers = (size + str(monomial[size]).translate(_POWERS) if monomial[size] > 1 else size for size in sizes)
-    return " ".join(powers) or "1"
+    return " ".join(raised(size, monomial[size]) for size in sizes) or "1"
+
+
+def readable(polynomial: str) -> str:
+    """From SymPy's text."""
+    return re.sub(r"\*\*(\d+)", lambda power: power[1].translate(_POWERS), polynomial).replace("*", " ")
+
+
+def raised(size: str, power: int) -> str:
+    return size if power == 1 else size + str(power).translate(_POWERS)

@@ -18,6 +18,10 @@ class Numbers(str):
     """The name of a column that is set flush right."""
 
 
+class Scalings(str):
+    """The name of a column of products of sizes, which LaTeX sets as formulas."""
+
+
 @dataclass(frozen=True)
 class Section:
     """The first section's heading is the report's title."""

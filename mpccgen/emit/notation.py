@@ -1,8 +1,8 @@
-"""Formulas as people write them, in plain text, HTML or LaTeX."""
+"""Formulas as people write them, in plain text or HTML. latex.py builds on this."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import permutations
 from typing import NamedTuple
 
@@ -46,9 +46,7 @@ def folded(expression: Expression) -> list[Summand]:
 class Notation:
     """Format strings for the pieces of a formula. Tensors and indices have plain identifiers for names."""
 
-    symbols: dict[str, str]  # of the shipped tensors
-    name: str = "{}"
-    underscore: str = "_"
+    symbols: dict[str, str] = field(default_factory=dict)  # of the shipped tensors
     indexed: str = "{}[{}]"
     between: str = ""  # one-letter indices
     fraction: str = "{}/{}"
@@ -83,29 +81,19 @@ class Notation:
         name, indices = factor.tensor.name, factor.indices
         if name == INTEGRAL and len(indices) == 4 and not self.between:
             return f"({self.indices(indices[:2])}|{self.indices(indices[2:])})"
-        symbol = self.symbols.get(name) or self.name.format(name.replace("_", self.underscore))
+        symbol = self.symbols.get(name, name)
         return self.indexed.format(symbol, self.indices(indices)) if indices else symbol
 
     def indices(self, indices: Sequence[Index]) -> str:
         between = self.between if all(len(index.name) == 1 for index in indices) else ","
-        return between.join(index.name.replace("_", self.underscore) for index in indices)
+        return between.join(index.name for index in indices)
 
 
 _UNICODE = {"t1": "t", "t2": "t", "Fd": "F\u0302", "Jd": "J\u0303"}
-TEXT = Notation({}, between=",")  # as a method file spells it
+TEXT = Notation(between=",")  # as a method file spells it
 HTML = Notation(_UNICODE, indexed="{}<sub>{}</sub>", minus="\u2212")
 SVG = Notation(
     _UNICODE, indexed='{}<tspan dy="3" font-size="75%">{}</tspan><tspan dy="-3">\u200a</tspan>', minus="\u2212"
-)
-LATEX = Notation(
-    {"t1": "t", "t2": "t", "Fd": r"\hat{F}", "Jd": r"\tilde{J}"},
-    name=r"\mathit{{{}}}",
-    underscore=r"\_",
-    indexed="{}_{{{}}}",
-    fraction=r"\tfrac{{{}}}{{{}}}",
-    space=r"\,",
-    paired=r"P\bigl[{}\bigr]",
-    unsummed=r"(\text{{no sum over }}{})",
 )
 
 

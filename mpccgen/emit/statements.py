@@ -40,7 +40,7 @@ IMPORTED = {"add", "binomial", "contract", "divide", "fresh", "pack", "packed", 
 RESERVED = {
     *keyword.kwlist,
     *IMPORTED,
-    *("Cost", "Domain", "Executor", "Loop", "Signature", "TileLoop", "threaded", "tile1", "tile2", "cost_at"),
+    *("Cost", "Domain", "Executor", "Signature", "TileLoop", "threaded", "tile1", "tile2", "cost_at"),
     *("np", "Any", "Callable", "Mapping", "SIGNATURE", "flops", "memory", "executor", "loops", "weight", "diagonal"),
     *("Spin", "SpinBlock"),
     *("sizes", "dtype", "wide", "arrays", "slice", "int", "max", "tuple"),

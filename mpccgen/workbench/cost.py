@@ -12,17 +12,18 @@ from sympy import Add, Expr, Symbol
 
 from mpccgen.compiler import cost as polynomials
 from mpccgen.compiler import plan as schedule_of
-from mpccgen.compiler.schedule import Loop, Schedule, Update
+from mpccgen.compiler.schedule import Loop, Schedule, Update, untiled
 from mpccgen.dsl import Definition, Diagram, Expression, Kernel, Method, Space, Tensor, substitute
 from mpccgen.emit import costs
 from mpccgen.emit.python import execute, write
 from mpccgen.equations import dressing, embedding, tensors
 from mpccgen.equations.open_shell import with_spins
+from mpccgen.runtime import Executor, TileLoop
 from mpccgen.solve.kernels.declarations import declaration
 from mpccgen.solve.kernels.keys import Form, Role
 from mpccgen.solve.kernels.modules import module_of
 from mpccgen.solve.plan import Plan
-from mpccgen.spin import BySpin, Spin, blocks_of, flat_sizes, size_name
+from mpccgen.spin import BySpin, Spin, blocks_of, blockwise, flat_sizes, size_name
 from mpccgen.transforms.spin import Unrestricted, with_spin
 
 SCHEMA_VERSION = 1
@@ -51,13 +52,44 @@ def scaling(polynomial: Expr, nested: Sequence[Space] = (), sizes: costs.Sizes |
     return costs.scaling(Add(polynomial).xreplace(WITHOUT_SPIN), nested, sizes)
 
 
-def figures(schedule: Schedule, sizes: costs.Sizes, nested: Sequence[Space], itemsize: int = 8) -> dict[str, Any]:
-    """What a report says of one compiled piece, as JSON values."""
+class Tiled(NamedTuple):
+    """A schedule's loops, with the tiles that an executor gives them."""
+
+    loops: Sequence[TileLoop]
+    executor: Executor
+
+    def flops(self, schedule: Schedule, sizes: costs.Sizes) -> dict[int, int]:
+        censuses = [loop.domain.census(self.executor.edge_of(loop)) for loop in self.loops]
+        return costs.flops_as_run(schedule, censuses, sizes)
+
+    def figures(self, schedule: Schedule, itemsize: int) -> list[dict[str, Any]]:
+        declared = (step for step in schedule.steps if isinstance(step, Loop))
+        return [
+            {
+                "over": [untiled(tile).size for tile in own.tiles],
+                "edge": int(min(edge := self.executor.edge_of(loop), max(loop.domain.extents))),
+                "tiles": int(self.executor.tile_count(loop)),
+                "flops": int(loop.total_flops(edge)),
+                "bytes": int(self.executor.in_flight(loop) * itemsize),
+            }
+            for own, loop in zip(declared, self.loops)
+        ]
+
+
+def figures(
+    schedule: Schedule, sizes: costs.Sizes, nested: Sequence[Space], itemsize: int = 8, tiled: Tiled | None = None
+) -> dict[str, Any]:
+    """What a report says of one compiled piece, as JSON values. Unless it is `tiled`, in the limit of small tiles."""
     polynomial, largest = polynomials.flops(schedule), costs.largest_intermediate(schedule, sizes)
+    as_run = tiled.flops(schedule, sizes) if tiled else {}
+    path = [
+        {"step": formula, "scaling": scaling(flops), "flops": as_run.get(id(step), costs.value(flops, sizes))}
+        for step, formula, flops in costs.path(schedule)
+    ]
     return {
         "scaling": scaling(polynomial, nested, sizes),
         "polynomial": str(polynomial),
-        "flops": costs.value(polynomial, sizes),
+        "flops": sum(as_run.values()) if tiled else costs.value(polynomial, sizes),
         "exhaustive": schedule.is_exhaustive,
         "largest_intermediate": largest
         and {
@@ -66,11 +98,8 @@ def figures(schedule: Schedule, sizes: costs.Sizes, nested: Sequence[Space], ite
             "bytes": costs.value(largest.elements, sizes) * itemsize,
             "tiled": largest.tiled,
         },
-        "path": [
-            {"step": step, "scaling": scaling(flops), "flops": costs.value(flops, sizes)}
-            for step, flops in costs.path(schedule)
-        ],
-    }
+        "path": path,
+    } | ({"loops": tiled.figures(schedule, itemsize)} if tiled else {})
 
 
 def result_of(expression: Expression) -> Expression:
@@ -120,16 +149,17 @@ class Costs:
     @cached_property
     def contractions(self) -> list[Contraction]:
         loops = [step for step in self.schedule.steps if isinstance(step, Loop)]
-        sizes, found = flat_sizes(self.plan.kernel_sizes), []
-        for step, loop, section, polynomial in polynomials.contractions(self.schedule):
-            number = next((n for n, other in enumerate(loops) if other is loop), None)
-            if loop and section and number is not None:
-                kinds = self.loops[number].domain.census(self.plan.executor.edge_of(self.loops[number]))
-                flops = costs.flops_as_run(step, loop, section, kinds, sizes)
-            else:
-                flops = costs.value(polynomial, sizes)
-            found.append(Contraction(step, number, polynomial, flops, self._layer(step)))
-        return found
+        numbers = {id(loop): number for number, loop in enumerate(loops)}
+        flops = Tiled(self.loops, self.plan.executor).flops(self.schedule, flat_sizes(self.plan.kernel_sizes))
+        return [
+            Contraction(step, numbers.get(id(loop)), polynomial, flops[id(step)], self._layer(step))
+            for step, loop, _, polynomial in polynomials.contractions(self.schedule)
+        ]
+
+    def power(self, *fixed: str) -> int:
+        """Of N, in a whole run's flops. A quadrature's points never grow."""
+        sizes = {name: blockwise(int, size) for name, size in self.plan.sizes.items()}
+        return costs.power_of_n(lambda grown: replace(self.plan, sizes=grown).flops, sizes, {"L", *fixed})
 
     def _layer(self, step: Update) -> str:
         """The first layer that needs a step pays for it."""
@@ -214,8 +244,8 @@ class Costs:
         for kind in plan.method.corrections:
             sizes = flat_sizes(plan.correction_sizes(kind))
             schedule = schedule_of(declaration(plan.key(kind)))
-            exact = module_of(plan.key(kind)).flops(sizes, plan.executor)
-            yield {"name": kind.name} | figures(schedule, sizes, FRAGMENT, plan.dtype.itemsize) | {"flops": exact}
+            tiled = Tiled(module_of(plan.key(kind)).cost_at(sizes).loops, plan.executor)
+            yield {"name": kind.name} | figures(schedule, sizes, FRAGMENT, plan.dtype.itemsize, tiled)
 
     def saving(self, diagram: Diagram) -> int | None:
         """The flops a call with the diagram, less those with it pruned or, where there is no environment, removed."""
@@ -259,6 +289,9 @@ class Costs:
             "micro_cycles": plan.micro_cycles,
             "kernel_flops": self.flops,
             "exhaustive": self.schedule.is_exhaustive,
+            "power": self.power(),
+            "power_at_fixed_fragment": self.power(*"IAT") if method.fragment == "chosen" else None,
+            "loops": Tiled(self.loops, plan.executor).figures(self.schedule, plan.dtype.itemsize),
             "iteration_flops": sum(layer["iteration_flops"] for layer in layers),
             "run_flops": sum(layer["run_flops"] for layer in layers),
             "peak_memory_bytes": int(plan.bytes),

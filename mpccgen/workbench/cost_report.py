@@ -4,7 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from mpccgen.emit.document import Numbers, Section
+from humanize import metric
+
+from mpccgen.emit.costs import raised
+from mpccgen.emit.document import Numbers, Scalings, Section
+from mpccgen.runtime.memory import in_words
 
 Document = Mapping[str, Any]
 NOTHING = "-"
@@ -12,17 +16,15 @@ NOTHING = "-"
 
 def amount(number: float | None, unit: str = "") -> str:
     """To three digits, such as 1.24 G."""
-    if number is None:
-        return NOTHING
-    number, prefixes = float(f"{number:.3g}"), ["", *"kMGTPEZY"]
-    power = sum(abs(number) >= 1000**n for n in range(1, len(prefixes)))
-    return f"{number / 1000**power:g} {prefixes[power]}{unit}".strip()
+    return NOTHING if number is None else metric(number, unit) if number else f"0 {unit}".strip()
 
 
 def sections(report: Document, *, brief: bool = False) -> list[Section]:
     """The totals come last, where a terminal leaves them in sight."""
     paths = [] if brief else map(path, parts(report))
-    found = [summary(report), *paths, _diagrams(report, brief), layers(report), _kernels(report), _optimisation(report)]
+    tiled = {"main": report["loops"]} | {each["name"]: each["loops"] for each in report["corrections"]}
+    found = [summary(report), *paths, *(() if brief else loops(tiled)), _diagrams(report, brief), layers(report)]
+    found += [_kernels(report), _optimisation(report)]
     if "derivatives" in report:
         found.append(_derivatives(report["derivatives"], report))
     if "against" in report:
@@ -48,9 +50,34 @@ def summary(report: Document) -> Section:
             f"{_route(report)}, in {report['dtype']}: {amount(report['iteration_flops'], 'Flop')} an iteration, "
             f"{amount(report['run_flops'], 'Flop')} a typical run, {amount(report['peak_memory_bytes'], 'B')} "
             "of peak memory.",
+            growth(report),
+            *memory_notes(report),
             *search_notes([report, *parts(report)]),
         ],
     )
+
+
+def growth(report: Document) -> str:
+    fixed, fragment = report.get("fixed_sizes"), report["power_at_fixed_fragment"]
+    where = f", at fixed {', '.join(fixed)}" if fixed else ""
+    beside = "" if fragment is None else f"; with a fragment that stays as it is, as {raised('N', fragment)}"
+    return f"Overall the flops grow as {raised('N', report['power'])}{where}{beside}."
+
+
+def memory_notes(report: Document) -> list[str]:
+    least, limit = report.get("least_memory_bytes", 0), report.get("memory_limit_bytes", 0)
+    note = f"It needs at least {in_words(least)}, so it does not fit in the {amount(limit, 'B')} that it may use."
+    return [note] if least > limit else []
+
+
+def loops(by_kernel: Mapping[str, Iterable[Document]]) -> list[Section]:
+    rows = [
+        [name, " x ".join(x["over"]), str(x["edge"]), str(x["tiles"]), amount(x["flops"]), amount(x["bytes"], "B")]
+        for name, found in by_kernel.items()
+        for x in found
+    ]
+    columns = ["Kernel", "Over", *map(Numbers, ("Edge", "Tiles", "Flops", "In flight"))]
+    return [Section("Tile loops", [], columns, rows)] if rows else []
 
 
 def search_notes(compiled: Iterable[Document]) -> list[str]:
@@ -99,7 +126,13 @@ def _diagrams(report: Document, brief: bool) -> Section:
         note += " A correction is costed as its whole kernel."
     if "T" in report["sizes"]:
         note += " In natural orbitals, A stands for the T virtual ones that are kept."
-    columns = ["Diagram", "Scaling", Numbers("Flops"), "Largest intermediate", Numbers(f"{verb(report)} saves")]
+    columns = [
+        "Diagram",
+        Scalings("Scaling"),
+        Numbers("Flops"),
+        Scalings("Largest intermediate"),
+        Numbers(f"{verb(report)} saves"),
+    ]
     rows = [[_label(d), d["scaling"], amount(d["flops"]), largest(d), saving(d, report)] for d in parts(report)]
     shown = len(columns) - 1 if brief else len(columns)
     return Section("Diagrams", [note], columns[:shown], [row[:shown] for row in rows])
@@ -114,7 +147,7 @@ def layers(report: Document) -> Section:
     return Section(
         "Layers",
         [],
-        ["Layer", "Main kernel's dearest step", Numbers("Flops an iteration"), Numbers("Flops a run")],
+        ["Layer", Scalings("Main kernel's dearest step"), Numbers("Flops an iteration"), Numbers("Flops a run")],
         rows,
     )
 
@@ -150,7 +183,7 @@ def _optimisation(report: Document) -> Section:
 
 def path(diagram: Document) -> Section:
     rows = [[x["step"], *((x["scaling"], amount(x["flops"])) if x["flops"] else ("", ""))] for x in diagram["path"]]
-    return Section(f"The path of {_label(diagram)}", [], ["Step", "Scaling", Numbers("Flops")], rows)
+    return Section(f"The path of {_label(diagram)}", [], ["Step", Scalings("Scaling"), Numbers("Flops")], rows)
 
 
 def _comparison(ours: Document, theirs: Document) -> Section:
@@ -169,7 +202,7 @@ def _comparison(ours: Document, theirs: Document) -> Section:
     for key in first | second:
         (name, unit), a, b = key, first.get(key), second.get(key)
         if a != b or key in totals:
-            rows.append([name, amount(a, unit), amount(b, unit), amount(a / b) if a and b else NOTHING])
+            rows.append([name, amount(a, unit), amount(b, unit), f"{a / b:.3g}" if a and b else NOTHING])
     columns = ["", Numbers(ours["method"]), Numbers(f"against {theirs['method']}"), Numbers("Ratio")]
     return Section(f"Against {theirs['method']}", [], columns, rows)
 
@@ -191,7 +224,7 @@ def _profile(profile: Document) -> list[Section]:
         Section(
             "The slowest contractions",
             [],
-            ["Serves", "Scaling", *columns],
+            ["Serves", Scalings("Scaling"), *columns],
             [[", ".join(step["serves"]), step["scaling"], *cells(step)] for step in slowest],
         ),
     ]

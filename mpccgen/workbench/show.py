@@ -1,6 +1,6 @@
 """A method's equations as LaTeX, drawings, or a page with their costs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -35,28 +35,69 @@ AS_WRITTEN = {
     tensors.J_bare: replace(tensors.J_bare, name="J_bare"),
 }
 
+SYMBOLS = {
+    tensors.g: r"\widetilde{(#1#2|#3#4)}",
+    tensors.g_bare: "(#1#2|#3#4)",
+    tensors.Fd: r"\hat{F}_{#1#2}",
+    tensors.Jd: r"\tilde{J}^{#1}_{#2#3}",
+    tensors.eps: r"\varepsilon_{#1}",
+    tensors.spin_sign: r"\sigma_{#1}",
+    embedding.energy: "E",
+    AS_WRITTEN[tensors.F_bare]: "F_{#1#2}",
+    AS_WRITTEN[tensors.J_bare]: "J^{#1}_{#2#3}",
+}
+LATEX_NOTATION = (
+    "Repeated indices are summed, unless they stand on the left. "
+    r"The integrals $\widetilde{(pq|rs)} = \tilde{J}^{Q}_{pq} \tilde{J}^{Q}_{rs}$ and the "
+    r"Fock matrix $\hat{F}$ are dressed by the singles $t_{i}^{a}$; $(pq|rs)$, $J$ and $F$ are not. "
+    r"$u_{ij}^{ab} = 2 t_{ij}^{ab} - t_{ij}^{ba}$, and $P$ sums over the orders of the pairs $ia$, $jb$, etc."
+)
+LATEX_LAMBDA = (
+    r"The Lambda equations are $\bar{t}_{i}^{a} = 0$ and $\bar{t}_{ij}^{ab} = 0$. Their unknowns $\bar{r}$ multiply "
+    r"the residuals, and $\overline{\mathit{energy}}$ is 1. $\overline{x}$ is the Lagrangian's derivative by $x$; a "
+    r"tensor is zero outside the block that is defined. $\mathit{Fd}$ is $\hat{F}$, $\mathit{Jd}$ is "
+    r"$\tilde{J}$, $M^{Q}_{ai} = u_{ik}^{ac} J^{Q}_{kc}$, $\mathit{tF}$ is $t$ on the fragment, and $\mathit{Ft}$ is "
+    r"the Fock matrix with the mean field of the singles."
+)
+
 
 class Entry(NamedTuple):
     name: str
     remark: str
     expression: Expression
     drawn: Expression  # its terms that have a drawing
-    is_costed: bool = True  # it has a row of its own in the cost report
+    equation: latex.Equation
+
+    @property
+    def is_costed(self) -> bool:
+        """Whether it has a row of its own in the cost report, as a definition has not."""
+        return bool(self.equation.heading)
 
 
 def entries(method: Method) -> Iterator[Entry]:
     """In the order of the cost report: the diagrams where they hold, the energy, and the corrections."""
     yield from (_entry(diagram, method) for diagram in _holding(method))
     yield from map(_definition, method.definitions)
-    yield Entry("energy", "", _as_written(method.energy), _as_written(_plain(method.energy, method)))
+    energy = embedding.energy[()]
+    yield _part("energy", "", energy, _as_written(method.energy), _as_written(_plain(method.energy, method)))
     for correction in method.corrections:
-        yield Entry(correction.name, "correction", _as_written(correction.energy), _drawable(correction.energy))
+        yield _part(correction.name, "correction", energy, _as_written(correction.energy), _drawable(correction.energy))
         definitions = (each for each in correction.declarations if isinstance(each, Definition))
         yield from (_definition(each)._replace(drawn=_drawable(each.right)) for each in definitions)
 
 
 def _definition(definition: Definition) -> Entry:
-    return Entry(f"{definition.head} =", _remark(definition), _as_written(definition.right), Expression(), False)
+    return Entry(
+        f"{definition.head} =",
+        _remark(definition),
+        _as_written(definition.right),
+        Expression(),
+        latex.equation_of(definition),
+    )
+
+
+def _part(name: str, remark: str, left: Expression, written: Expression, drawn: Expression) -> Entry:
+    return Entry(name, remark, written, drawn, latex.Equation(left.terms, written.terms, heading=name, remark=remark))
 
 
 def _plain(expression: Expression, method: Method) -> Expression:
@@ -106,7 +147,8 @@ def _entry(diagram: Diagram, method: Method) -> Entry:
         remarks.append("pruned")
     forms = (diagram.expression, _plain(diagram.expression, method))
     written, drawn = (_where_it_holds(_as_written(form), diagram, method) for form in forms)
-    return Entry(diagram.name, ", ".join(remarks), written, drawn)
+    residual = next(each for each in method.residuals if diagram in method.diagrams_of(each))
+    return _part(diagram.name, ", ".join(remarks), _where_it_holds(residual, diagram, method), written, drawn)
 
 
 def _where_it_holds(expression: Expression, diagram: Diagram, method: Method) -> Expression:
@@ -127,8 +169,8 @@ def _title(method: Method) -> str:
     return f"The diagrams of {method.name}"
 
 
-def _notes(method: Method) -> list[str]:
-    notes = [NOTATION]
+def _own_notes(method: Method) -> list[str]:
+    notes = []
     if method.denominator:
         notes.append(f"The environment's doubles are divided by {method.denominator.formula}; D is the Fock operator.")
     return [*notes, *(f"{name} is {value:.12g}." for name, value in method.values)]
@@ -139,17 +181,21 @@ def _legend(method: Method) -> str:
 
 
 def as_latex(method: Method) -> str:
-    return latex.document(_title(method), _notes(method), (entry[:3] for entry in entries(method)))
+    return _latex(_title(method), method, entries(method))
+
+
+def _latex(title: str, method: Method, shown: Iterable[Entry], *more: str) -> str:
+    notes = [LATEX_NOTATION, *map(latex.escape, _own_notes(method)), *more]
+    return latex.document(title, notes, (entry.equation for entry in shown), SYMBOLS)
 
 
 def lambda_as(format: str, method: Method) -> str:
     """The Lambda equations as "text" or "latex"."""
-    title, notes = f"The Lambda equations of {method.name}", [*_notes(method), LAMBDA]
-    shown = [entry[:3] for entry in lambda_entries(method)]
+    title = f"The Lambda equations of {method.name}"
     if format == "latex":
-        return latex.document(title, notes, shown)
-    lines = [title, *notes]
-    for name, remark, expression in shown:
+        return _latex(title, method, lambda_entries(method), LATEX_LAMBDA)
+    lines = [title, NOTATION, *_own_notes(method), LAMBDA]
+    for name, remark, expression, *_ in lambda_entries(method):
         lines += ["", f"{name}  {remark}".rstrip(), *(f"    {x}" for x in TEXT.pieces(folded(expression)) or ["0"])]
     return "".join(f"{printable(line)}\n" for line in lines)
 
@@ -175,5 +221,5 @@ def as_html(method: Method, report: Mapping[str, Any]) -> str:
                 f"{cost_report.verb(report)} saves": cost_report.saving(cost, report),
             }
             cards[-1] |= {"costs": figures, "path": cost_report.path(cost)}
-    lead = Section(_title(method), [*_notes(method), _legend(method), *cost_report.summary(report).notes])
+    lead = Section(_title(method), [NOTATION, *_own_notes(method), _legend(method), *cost_report.summary(report).notes])
     return markup("diagrams.html.jinja", sections=[lead, cost_report.layers(report)], cards=cards)

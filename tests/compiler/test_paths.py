@@ -1,5 +1,6 @@
 """Products with too many factors for an exhaustive search."""
 
+from dataclasses import replace
 from functools import reduce
 from operator import mul
 
@@ -28,11 +29,13 @@ def hypercontracted_mp2(integral):
     return Kernel("mp2", [e[()]], declarations, {"o": 100, "v": 1000, "r": 6000, "z": 8})
 
 
-@pytest.mark.parametrize(("integral", "most"), [(g[i, a, j, b], 7.7e12), (g[i, b, j, a], 1.3e14)], ids=["N3", "N4"])
-def test_hypercontracted_mp2_has_its_known_scaling(integral, most):
+@pytest.mark.parametrize(("integral", "power", "most"), [(g[i, a, j, b], 3, 7.7e12), (g[i, b, j, a], 4, 1.3e14)])
+def test_hypercontracted_mp2_has_its_known_scaling(integral, power, most):
     """The Coulomb term needs 4 r^3 z flops, and exchange a few times 2 o v r^2 z."""
-    report = any_kernel.document(hypercontracted_mp2(integral), None)
+    larger = replace(hypercontracted_mp2(integral), sizes={"o": 400, "v": 4000, "r": 24000, "z": 8})
+    report = any_kernel.document(larger, "o=100,v=1000,r=6000")
     assert report["functions"][0]["flops"] < most
+    assert (report["power"], report["fixed_sizes"]) == (power, ["z"])
     assert "not exhaustive" in as_text(any_kernel.sections(report, brief=True))
 
 

@@ -5,17 +5,18 @@ import subprocess
 from xml.etree import ElementTree
 
 import pytest
-from mpccgen.equations import O_F, V_F, Fd, Jd, O, P, Q, V, a, b, c, ccsd, d, g, i, j, k, t1, t2
+from mpccgen.equations import O_F, V_F, Fd, Jd, O, P, Q, V, a, b, c, ccsd, d, eps, g, g_bare, i, j, k, mpcc_t, t1, t2
 from mpccgen.equations.dressing import spin_sum
 from sympy import symbols
 
-from mpccgen.dsl import substitute
+from mpccgen.dsl import Solve, Tensor, parameter, substitute
 from mpccgen.emit import latex
 from mpccgen.emit.costs import scaling
-from mpccgen.emit.document import Numbers, Section, as_html, as_markdown, as_text
+from mpccgen.emit.document import Numbers, Scalings, Section, as_html, as_markdown, as_text
 from mpccgen.emit.drawing import drawings, sheet
 from mpccgen.emit.goldstone import lay_out
-from mpccgen.emit.notation import LATEX, TEXT
+from mpccgen.emit.notation import TEXT
+from mpccgen.workbench.show import SYMBOLS, entries
 
 AWKWARD = r"""it's "x" <b>&amp; [bold]y[/] \input{z} $%#_^~|*`"""
 SVG = "{http://www.w3.org/2000/svg}"
@@ -23,8 +24,23 @@ SVG = "{http://www.w3.org/2000/svg}"
 
 def test_formulas_fold_what_p_exchanges():
     assert TEXT.formula(ccsd["ring"].expression) == "P[u[i,k,a,c] g[k,c,b,j]]"
-    assert LATEX.formula(-ccsd["ring"].expression / 2) == r"-\tfrac{1}{2}\,P\bigl[\mathit{u}_{ikac}\,(kc|bj)\bigr]"
     assert TEXT.formula(P(g[a, i, b, j])) == "g[a,i,b,j] + g[b,j,a,i]"
+
+
+def test_latex_marks_what_is_dressed_and_raises_particles():
+    formula = latex.Latex(templates=SYMBOLS).formula
+    assert formula(-ccsd["ring"].expression / 2) == r"-\tfrac{1}{2}\,P\bigl[u_{ik}^{ac}\,\widetilde{(kc|bj)}\bigr]"
+    assert formula(g_bare[i, a, j, b] * t1[j, b]) == r"(ia|jb)\,t_{j}^{b}"
+    (first,), own = O.indices("i1"), Tensor("g", (O, O, V, V))
+    assert formula(own[i, j, a, b] * parameter("kappa")) == r"g_{ij}^{ab}\,{\kappa}"
+    assert formula(Tensor("r2_bar", (O, O, V))[first, j, a]) == r"\bar{r}_{i_{1}j}^{a}"
+
+
+def test_latex_puts_an_operator_on_the_left():
+    x, (c,) = Tensor("x", (O, V)), V.indices("c")
+    solve = Solve(x[i, a], t1[i, a], [Fd[c, a], -eps[i]], shift=2)
+    written = latex.display(latex.equation_of(solve), latex.Latex(templates=SYMBOLS))
+    assert r"(-\varepsilon_{i})\,x_{i}^{a} + \hat{F}_{ca}\,x_{i}^{c} + 2\,x_{i}^{a} = t_{i}^{a}" in written
 
 
 def test_a_scaling_leaves_out_what_another_term_bounds():
@@ -118,10 +134,14 @@ def test_tables_keep_names_as_text():
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles_and_keeps_names_as_text(tmp_path):
-    entries = [(diagram.name, diagram.title, diagram.expression) for diagram in ccsd.diagrams]
-    entries += [(AWKWARD, "[λ Ω é ß 中 t₂ \x00", ccsd.energy), ("empty", "", substitute(0 * t1[i, a]))]
-    (tmp_path / "page.tex").write_text(latex.document(AWKWARD, [AWKWARD], entries), encoding="ascii")
+@pytest.mark.parametrize("is_report", [False, True])
+def test_latex_compiles_and_keeps_names_as_text(tmp_path, is_report):
+    left, remark = t1[i, a].terms, "[λ Ω é ß 中 t₂ \x00"
+    equations = [entry.equation for entry in entries(mpcc_t)]
+    equations += [latex.Equation(left, ccsd.energy.terms, heading=AWKWARD, remark=remark), latex.Equation(left, ())]
+    table = Section(AWKWARD, [AWKWARD], ["Name", Scalings("Scaling")], [[AWKWARD, "n_x² v¹⁰: in tiles"], ["[", "-"]])
+    text = latex.report([table]) if is_report else latex.document(AWKWARD, [latex.escape(AWKWARD)], equations, SYMBOLS)
+    (tmp_path / "page.tex").write_text(text, encoding="ascii")
     subprocess.run(["pdflatex", "-halt-on-error", "page.tex"], cwd=tmp_path, stdin=subprocess.DEVNULL, check=True)
     if shutil.which("pdftotext"):
         text = subprocess.run(["pdftotext", "page.pdf", "-"], cwd=tmp_path, capture_output=True, text=True).stdout

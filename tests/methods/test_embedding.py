@@ -172,7 +172,7 @@ def test_diagnostics_are_judged_by_what_the_method_has():
 
 def test_show_names_the_bare_tensors():
     method = choose()
-    assert "F_bare[i,a] * t1[i,a]" in method_script(method) and r"\mathit{F\_bare}_{ia}" in as_latex(method)
+    assert "F_bare[i,a] * t1[i,a]" in method_script(method) and r"2\,F_{ia}\,t_{i}^{a}" in as_latex(method)
 
 
 def test_only_the_threads_that_are_busy_and_fit_are_used(monkeypatch):

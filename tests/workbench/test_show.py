@@ -61,7 +61,7 @@ def test_the_views_of_a_kernel(command, method_file):
     file = method_file(KERNEL)
     assert "Definition(z[I,c], F[I,a,b] * y[a,b,c])" in command("show", file)[1]
     assert "y_packed = pack(y)" in command("show", file, "--after", "pack")[1]
-    assert r"\mathit{y}_{abc}" in command("show", file, "--format", "latex")[1]
+    assert "y_{abc}" in command("show", file, "--format", "latex")[1]
     assert "v³ I" in command("show", file, "--format", "html")[1]
 
 
