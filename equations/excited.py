@@ -171,15 +171,35 @@ def jacobian(kind: Kind, method: Method, ladder_apart: bool) -> Kernel:
     if ladder_apart and has_ladder(method):
         doubles -= substitute(PPL.traced, density_fitting, Definition(t2[i, j, a, b], x2[i, j, a, b]))
     x, y, o, v = kind.vector("x"), kind.vector("y"), SIZES["o"], SIZES["v"]
+    fixed = [t1, t2, F_bare, J_bare, *_parameters(singles, doubles)]
+    doubles, rings = _in_two_rings(doubles) if kind is SINGLET else (kind.select(doubles, x), [])
     return Kernel(
         "jacobian",
         y,
-        [Definition(y[0], kind.select(singles, x)), Definition(y[1], kind.select(doubles, x)), *HAMILTONIAN],
+        [Definition(y[0], kind.select(singles, x)), Definition(y[1], doubles), *rings, *HAMILTONIAN],
         SIZES,
         summary=f"The Jacobian of {method.name} times a vector of the kind {kind.name}.",
         largest=o * v**3 if ladder_apart else 2 * (o * v) ** 2,
-        fixed=[t1, t2, F_bare, J_bare, *_parameters(singles, doubles)],
+        fixed=fixed,
     )
+
+
+def _in_two_rings(doubles: Expression) -> tuple[Expression, list[Definition]]:
+    """The same, with all that joins one hole and one particle of x2 gathered into blocks.
+
+    x2 can be joined in three ways. With 2 x2 - x2' in the first, two products serve all three, where the diagrams have
+    their exchange partners. Where they do not, the `odd` block is what is left.
+    """
+    ways = x2[i, k, a, c], x2[i, k, c, a], x2[i, k, c, b]
+    direct, exchange, crossed = (coefficient(doubles, way) for way in ways)
+    crossed = crossed.rename({a: b}) if crossed.terms else crossed
+    parts = {"direct": direct, "crossed": crossed, "odd": substitute(exchange + (direct - crossed) / 2)}
+    blocks = [Tensor(name, (O, V, O, V))[k, c, j, b] for name in parts]
+    summed = Tensor("x2_summed", x2.spaces, PAIR)[i, k, a, c]
+    definitions = [(Intermediate if part.terms else Definition)(x, part) for x, part in zip(blocks, parts.values())]
+    rings = blocks[0] * summed / 2 + (blocks[1] / 2 + blocks[2]) * ways[1] + blocks[1].rename({b: a}) * ways[2]
+    definitions.append(Intermediate(summed, 2 * ways[0] - ways[1]))
+    return substitute(doubles - P(rings), *definitions) + P(rings), definitions
 
 
 def _parameters(*expressions: Expression) -> list[Tensor]:
