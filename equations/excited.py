@@ -294,14 +294,19 @@ def transitions() -> Kernel:
     return vjp(Kernel("moments", [energy[()]], declarations, SIZES), varied)
 
 
+# The kernels, by the names that keys give them.
+COMMON = {kernel.__name__: kernel for kernel in (pair_integrals, pair_ladder, transitions)}
+OF_A_METHOD: dict[str, Callable[[Method], Kernel]] = {
+    "energy_slope": energy_slope,
+    **{f"{name}_model": partial(model, kind) for name, kind in KINDS.items()},
+}
+JACOBIANS: dict[str, Callable[[Method, bool], Kernel]] = {
+    "transposed": transposed_jacobian,
+    **{name: partial(jacobian, kind) for name, kind in KINDS.items()},
+}
+
+
 def excited_kernel(part: str, method: Method | None, ladder_apart: bool) -> Kernel:
-    """By the name that a key gives it."""
     if not method:
-        return {kernel.__name__: kernel for kernel in (pair_integrals, pair_ladder, transitions)}[part]()
-    kernels = {
-        "transposed": partial(transposed_jacobian, method, ladder_apart),
-        "energy_slope": partial(energy_slope, method),
-        **{name: partial(jacobian, kind, method, ladder_apart) for name, kind in KINDS.items()},
-        **{f"{name}_model": partial(model, kind, method) for name, kind in KINDS.items()},
-    }
-    return kernels[part]()
+        return COMMON[part]()
+    return JACOBIANS[part](method, ladder_apart) if part in JACOBIANS else OF_A_METHOD[part](method)

@@ -10,11 +10,12 @@ from mpccgen.chem.spin import REFERENCES
 from mpccgen.dsl import Method
 from mpccgen.emit import source
 from mpccgen.emit.statements import plain_text
-from mpccgen.equations import local
+from mpccgen.equations import excited, local
 from mpccgen.equations.embedding import has_first_order_environment
-from mpccgen.equations.methods import METHODS, mpcc, mpcc_t
+from mpccgen.equations.methods import METHODS, ccsd, mpcc, mpcc_t
 from mpccgen.errors import InputError, unknown
 from mpccgen.solve.choice import is_mp2, uncorrected
+from mpccgen.solve.excited.plan import key_of
 from mpccgen.solve.kernels.declarations import COMMON, declaration
 from mpccgen.solve.kernels.keys import Form, Key, Lift, Regime, Role
 from mpccgen.solve.low_levels import EXACT, LOW_LEVELS, LowLevel
@@ -89,6 +90,8 @@ def shipped_files() -> dict[str, str]:
     packages |= {name: package_keys(own) for name, own in METHODS.items() if not (own.corrections or is_mp2(own))}
     for keys in packages.values():
         keys += [replace(key, ladder_apart=True) for key in keys if key.method and key.method.fragment == "whole"]
+    packages["every method"] += [key_of(part, ccsd) for part in excited.COMMON]
+    packages[ccsd.name] += [key_of(part, ccsd) for part in (*excited.JACOBIANS, *excited.OF_A_METHOD)]
     files = _package("the shipped methods", [])
     for owner, keys in packages.items():
         files |= {f"{keys[0].package}/{name}": text for name, text in _package(owner, keys).items()}

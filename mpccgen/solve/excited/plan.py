@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Self
 
 from mpccgen.dsl import Method
-from mpccgen.equations.excited import KINDS, SINGLET, TRIPLET, Kind, has_ladder, names_spins
+from mpccgen.equations.excited import COMMON, JACOBIANS, SINGLET, TRIPLET, Kind, has_ladder, names_spins
 from mpccgen.equations.tensors import a, i, r1
 from mpccgen.errors import InputError
 from mpccgen.runtime import Executor
@@ -22,7 +22,6 @@ from .vectors import Layout
 
 ROOMY, LEAN = 8, 3  # rows of the subspace for each vector that is iterated
 PRODUCTS, LEFT_PRODUCTS = 14, 7  # for each such vector, and for each left one; as on the molecules of the benchmark
-COMMON = ("pair_integrals", "pair_ladder", "transitions")  # the kernels that belong to no method
 
 
 def as_whole(method: Method, kind: Kind) -> Method:
@@ -52,6 +51,11 @@ def as_whole(method: Method, kind: Kind) -> Method:
     return method
 
 
+def key_of(part: str, method: Method, roomy: bool = True) -> Key:
+    """By the kernel's name in equations/excited.py."""
+    return Key(Role.EXCITED, None if part in COMMON else method, ladder_apart=roomy and part in JACOBIANS, part=part)
+
+
 @dataclass(frozen=True)
 class StatesPlan(Plan):
     """The rest is the ground state's plan, so that its integrals serve."""
@@ -76,9 +80,7 @@ class StatesPlan(Plan):
         return self.roomy and has_ladder(self.method) and any(each.particles.sign for each in self.layout.sectors)
 
     def module(self, part: str) -> ModuleType:
-        """By its name in equations/excited.py."""
-        apart = self.roomy and part in (*KINDS, "transposed")
-        return module_of(Key(Role.EXCITED, None if part in COMMON else self.method, ladder_apart=apart, part=part))
+        return module_of(key_of(part, self.method, self.roomy))
 
     @property
     def _products(self) -> dict[ModuleType, int]:
