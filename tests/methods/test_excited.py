@@ -20,7 +20,7 @@ from mpccgen.settings import Settings
 from mpccgen.solve.excited import find_states, states_plan
 from mpccgen.solve.excited.davidson import Subspace, lowest
 from mpccgen.solve.excited.states import eigenvectors
-from mpccgen.solve.planning import Budget
+from mpccgen.solve.planning import Budget, plan_for
 
 WATER = "O 0 0 0; H 0 0.76 0.59; H 0 -0.8 0.6", "6-31g"
 C2 = "C 0 0 0; C 0 0 1.25", "sto-3g"
@@ -105,13 +105,24 @@ def test_the_states_of_a_level_are_equally_bright_however_it_is_cut():
 def test_float32_and_the_leanest_plan_give_the_same():
     solution, kind = ground(WATER).solution, KINDS["singlet"]
     dipoles = [replace(solution.problem, fock=x).F for x in mean_field(*WATER).mol.intor("int1e_r")]
-    fast, lean = (states_plan(solution.plan, kind, 3, Budget(limit), strengths=True) for limit in (np.inf, 0))
-    assert fast.has_ladder and not lean.has_ladder and lean.room < fast.room and lean.bytes < fast.bytes
+    fast, *_, lean = states_plan(solution.plan, kind, 3, strengths=True).leaner()
+    assert fast.has_ladder and not lean.has_ladder and lean.room < fast.room
     expected = find_states(solution, fast, dipoles)
     for plan in (lean, replace(fast, dtype=np.dtype(np.float32))):
         found = find_states(solution, plan, dipoles)
         assert found.energies == pytest.approx(expected.energies, abs=2e-6)
         assert found.strengths == pytest.approx(expected.strengths, abs=5e-5)
+
+
+def test_a_limit_gives_up_the_subspace_and_then_the_ladder():
+    first = plan_for(eq.ccsd, {"o": 15, "v": 240, "I": 15, "A": 240, "Q": 650}, Settings(tol=5e-6))
+    plans = [states_plan(first, KINDS["singlet"], 5, Budget(limit)) for limit in (np.inf, 1.5e10, 5e9)]
+    assert [(plan.has_ladder, plan.room < plans[0].room) for plan in plans] == [
+        (True, False),
+        (True, True),
+        (False, True),
+    ]
+    assert plans[1].bytes < 1.5e10 and plans[2].bytes < 5e9
 
 
 class FockSpace:
