@@ -17,7 +17,7 @@ Operator = Callable[[np.ndarray, np.ndarray], None]  # writes the products of th
 
 # A guard is done with once its residual is this share of its height above the last wanted root: a symmetric matrix's
 # lower states then have at most that amplitude in it. benchmarks/excited.py tests that no root is missed.
-CLEAR = 0.05
+CLEAR = 0.1
 DEPENDENT = 1e-8  # the squared length under which the new part of a unit vector is dropped
 COLUMNS = 1 << 15  # that are combined at a time, in place
 
@@ -120,7 +120,7 @@ def lowest(space: Subspace, model: Preconditioner, count: int, tolerance: float,
         if not space.extend(model.probe(random)):
             break
         found = _converged(space, model, count, len(space), tolerance, max_cycle)
-        if (before - found.values[:count].real).max() < tolerance / 2:
+        if (before - found.values[:count].real).max() < tolerance / 10:  # about the error of a root
             break
     following, found = np.append(found.values.real, np.inf)[count], space.schur(count)
     return found._replace(vectors=found.vectors.T.astype(space.rows.dtype) @ space.rows), float(following)

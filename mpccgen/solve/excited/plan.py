@@ -21,7 +21,7 @@ from .davidson import followed
 from .vectors import Layout
 
 ROOMY, LEAN = 8, 3  # rows of the subspace for each vector that is iterated
-PRODUCTS, LEFT_PRODUCTS = 14, 7  # for each such vector, and for each left one; as on the molecules of the benchmark
+PRODUCTS, LEFT_PRODUCTS = 11, 7  # for each such vector, and for each left one; as on the molecules of the benchmark
 
 
 def as_whole(method: Method, kind: Kind) -> Method:

@@ -14,7 +14,7 @@ from .davidson import Operator, Schur, Subspace, lowest, solved
 from .jacobian import Jacobian, Model, operands
 from .plan import StatesPlan
 
-TOLERANCE = 2e-5  # of a right vector's residual; benchmarks/excited.py shows what it leaves in an energy
+TOLERANCE = 5e-5  # of a right vector's residual; benchmarks/excited.py shows what it leaves in an energy
 LOOSER = 10  # for the left vectors
 DEGENERATE = 5e-6  # Eh; closer roots count as one level, and a smaller imaginary part as rounding
 
