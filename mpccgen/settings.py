@@ -178,6 +178,9 @@ class Settings:
     atoms: tuple[int, ...] | None = _fragment(
         "0,1,4-7", "The fragment's atoms, counted from 0. Default: all.", values.atoms
     )
+    orbitals: tuple[int, ...] | None = _fragment(
+        "0,1,4-7", "The fragment's sites: an FCIDUMP file's orbitals, counted from 0. Default: all.", values.atoms
+    )
     minao: str | None = _fragment("NAME", "AVAS's reference basis. Default: def2-svp, or minao when --ao names shells.")
     threshold: float = _fragment("X", "The least AVAS eigenvalue in the fragment. Default: 0.2.", _threshold, 0.2)
     size: tuple[int, ...] | None = _fragment(

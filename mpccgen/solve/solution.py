@@ -30,7 +30,7 @@ FLOAT32_FLOOR = 1e-6  # of the residual
 DOUBTFUL = 0.6  # with an amplitude beyond this the plain step may be heading for a wrong root
 DIVERGED = 30
 PATIENCE = 10  # iterations without halving the residual
-SHIFT, DAMPED_STEPS = 0.5, 30
+SHIFTS, DAMPED_STEPS = (0.5, 2, 8, 32), 30  # the first serves molecules, and the others a lattice with a large U
 
 
 @dataclass(frozen=True)
@@ -189,9 +189,10 @@ class Solver:
         self.best: State | None = None
         self.miss: Missed | None = None
         with np.errstate(all="ignore"):
-            state = self._iterate(guess or State(self.equations.start(0)))
-            if not state and self.iteration < self.last_iteration:
-                state = self._iterate(State(self.equations.start(SHIFT), trusted=True, damped_steps=0))
+            state = self._iterate(guess or State(self.equations.start(0)), SHIFTS[0])
+            for shift in SHIFTS:
+                if not state and self.iteration < self.last_iteration:
+                    state = self._iterate(State(self.equations.start(shift), trusted=True, damped_steps=0), shift)
         if not state:
             if not self.best:
                 raise self.miss or Missed("The first-order amplitudes are far too large. Check the geometry.")
@@ -200,7 +201,7 @@ class Solver:
             state = replace(state, energy=self.equations.energy(state.amplitudes) + state.correction)
         return replace(state, iteration=self.iteration)
 
-    def _iterate(self, state: State) -> State | None:
+    def _iterate(self, state: State, shift: float) -> State | None:
         """Run from a state to convergence, unless the run fails or its root is in doubt."""
         diis, history = DIIS(self.equations.plan.diis_space), list[float]()
         state = replace(state, amplitudes=self.equations.plan.narrowed(state.amplitudes))
@@ -229,7 +230,7 @@ class Solver:
             if (damped := state.damped_steps) is None and _stalled(history):
                 return None
 
-            steps = self.equations.step(residuals, 0 if damped is None else SHIFT)
+            steps = self.equations.step(residuals, 0 if damped is None else shift)
             del residuals  # they are as large as the amplitudes
             if damped is not None and damped < DAMPED_STEPS:
                 amplitudes = {name: block + steps[name] for name, block in state.amplitudes.items()}

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pyscf import ao2mo, gto, qmmm, scf
+from pyscf import gto, qmmm, scf
 
 import mpccgen
 from mpccgen.chem.gradient.response import nuclear_dipole
@@ -21,13 +21,6 @@ def build(atoms=WATER, basis="sto-3g", **options):
     return gto.M(atom=atoms, basis=basis, verbose=0, **options)
 
 
-def hubbard_chain(mol):
-    mf, eri = scf.RHF(mol), np.zeros((4,) * 4)
-    eri[np.diag_indices(4, 4)] = 4
-    mf.get_hcore, mf.get_ovlp = lambda *_: -np.eye(4, k=1) - np.eye(4, k=-1), lambda *_: np.eye(4)
-    return mf.set(_eri=ao2mo.restore(8, eri, 4), init_guess="1e")
-
-
 def with_eri(change, symmetry="s8"):
     mol = build()
     return scf.RHF(mol).set(_eri=change(mol.intor("int2e", aosym=symmetry)))
@@ -37,11 +30,6 @@ def with_cderi(change):
     mf = scf.RHF(build()).density_fit(FIT)
     mf.with_df._cderi = change(mf.with_df.build()._cderi)
     return mf
-
-
-def exact_factor(_):
-    values, vectors = np.linalg.eigh(build().intor("int2e", aosym="s4"))
-    return np.ascontiguousarray((vectors * np.sqrt(abs(values))).T)
 
 
 def screened():
@@ -58,12 +46,6 @@ class Screened(scf.hf.RHF):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: hubbard_chain(build("; ".join(f"H 0 0 {z}" for z in range(4)))), "basis functions"),
-        (lambda: hubbard_chain(build("; ".join(f"H 0 0 {50 * z}" for z in range(4)))), "_eri"),
-        (lambda: hubbard_chain(gto.M(verbose=0).set(nelectron=4, incore_anyway=True)), "basis functions"),
-        (lambda: with_eri(lambda eri: 0.99 * eri), "_eri"),
-        (lambda: with_eri(lambda eri: eri + 0.1 * (np.arange(eri.size) == eri.size - 1)), "_eri"),
-        (lambda: with_cderi(lambda cderi: 0.99 * cderi), "_cderi"),
         (screened, "get_jk"),
         (lambda: Screened(build()), "get_veff"),
     ],
@@ -80,7 +62,6 @@ def test_another_repulsion_is_refused(make, cause):
     [
         *(lambda symmetry=symmetry: with_eri(np.array, symmetry).run() for symmetry in ("s8", "s4", "s1")),
         lambda: with_cderi(np.array).run(),
-        lambda: with_cderi(exact_factor).run(),
         lambda: scf.RHF(build(basis="aug-cc-pvdz", cart=True)).run(),  # of which only some shells are compared
         lambda: scf.RHF(build(basis="aug-cc-pvdz")).density_fit().run(),
         lambda: scf.RHF(build()).density_fit(FIT, only_dfj=True).run(),

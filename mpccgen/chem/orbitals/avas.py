@@ -17,6 +17,7 @@ from mpccgen.chem.orbitals.fragment import (
     unpaired_doubts,
     whole_space,
 )
+from mpccgen.chem.scf.given import has_basis
 from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.chem.spin import spin_names
 from mpccgen.errors import InputError
@@ -45,6 +46,7 @@ def avas(
     frozen: int | str = 0,
     size: Sequence[int] | None = None,
     *,
+    orbitals: Sequence[int] | None = None,
     occupied_only: bool = False,
 ) -> Fragment:
     """The orbitals that lie in the span of some reference functions. `mpccgen.avas` describes the arguments.
@@ -53,14 +55,18 @@ def avas(
     """
     check_threshold(threshold)
     whole = whole_space(mf, frozen)
-    reference = choose_reference(mf.mol, ao, atoms, minao)
+    by_sites = orbitals is not None or not has_basis(mf)
+    if by_sites and any(option is not None for option in (ao, atoms, minao)):
+        cause = "A Hamiltonian without atoms" if orbitals is None else "A fragment of --orbitals"
+        raise InputError(f"{cause} takes no --ao, --atoms or --minao. Name its sites with --orbitals alone.")
+    reference = None if by_sites else choose_reference(mf.mol, ao, atoms, minao)
     spaces = [(own.n_occ, own.n_vir) for own in whole.spins]
     sizes = [None] * len(spaces) if size is None else checked_size(size, spaces)
     focks, cut = fock_matrices(mf), threshold if size is None else None
     spins: list[Fragment] = []
     near_cuts: list[Doubt] = []
     with team(1):
-        overlaps = orthonormal_overlaps(mf.mol, reference)
+        overlaps = orthonormal_overlaps(mf.mol, reference) if reference else _site_overlaps(mf.get_ovlp(), orbitals)
         for own, fock, own_size, spin in zip(whole.spins, focks, sizes, spin_names(len(spaces))):
             occ_weights, occ = by_weight(overlaps, own.occupied)
             vir_weights, vir = by_weight(overlaps, own.virtual)
@@ -72,8 +78,10 @@ def avas(
                     occ_eigenvalues=occ_weights,
                     vir_eigenvalues=vir_weights,
                     threshold_counts=counts,
-                    minao=reference.name,
-                    projection=Projection(reference.labels, reference.atoms, reference.name, (I, A)),
+                    minao=reference.name if reference else None,
+                    projection=Projection(reference.labels, reference.atoms, reference.name, (I, A))
+                    if reference
+                    else None,
                 )
             )
             near_cuts += _cut_doubts(f"{spin}occupied", occ_weights, I, cut)
@@ -109,6 +117,15 @@ def orthonormal_overlaps(mol: gto.Mole, reference: Reference) -> np.ndarray:
     return orthonormal.T @ gto.intor_cross("int1e_ovlp", reference.mol, mol)[chosen]
 
 
+def _site_overlaps(overlap: np.ndarray, sites: Sequence[int] | None) -> np.ndarray:
+    """The same for some of the basis's own functions: by default, all."""
+    chosen = list(range(len(overlap)) if sites is None else sites)
+    if max(chosen, default=0) >= len(overlap):
+        raise InputError(f"--orbitals has {max(chosen)}, but the {len(overlap)} orbitals are counted from 0.")
+    values, vectors = np.linalg.eigh(overlap[np.ix_(chosen, chosen)])
+    return (vectors / np.sqrt(values.clip(1e-12))).T @ overlap[chosen]
+
+
 def by_weight(overlaps: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The projector's eigenvalues and eigenvectors among the orbitals, the largest first."""
     projected = overlaps @ orbitals
@@ -116,12 +133,13 @@ def by_weight(overlaps: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, n
     return weights[::-1].clip(0, 1), orbitals @ rotation[:, ::-1].copy()
 
 
-def _size_doubts(mol: gto.Mole, reference: Reference, spins: list[Fragment]) -> Iterator[Doubt]:
+def _size_doubts(mol: gto.Mole, reference: Reference | None, spins: list[Fragment]) -> Iterator[Doubt]:
     singles = sum(own.n_frag_occ * own.n_frag_vir for own in spins)
     all_singles = sum(own.n_occ * own.n_vir for own in spins)
+    more_sites = Remedy("Name more --orbitals.", ("orbitals",))
     if singles == 0:
         remedies = (
-            Remedy("Choose more functions or a larger --minao.", ("minao",)),
+            Remedy("Choose more functions or a larger --minao.", ("minao",)) if reference else more_sites,
             Remedy("A lower --threshold takes in more orbitals too.", ("threshold",)),
         )
         counts = (
@@ -137,9 +155,11 @@ def _size_doubts(mol: gto.Mole, reference: Reference, spins: list[Fragment]) -> 
             (
                 Remedy("For a cheaper one, choose a --minao that is smaller than the basis.", ("minao",)),
                 Remedy("Fewer --atoms are cheaper too.", ("atoms",)),
-            ),
+            )
+            if reference
+            else (Remedy("For a cheaper one, name fewer --orbitals.", ("orbitals",)),),
         )
-    elif _is_minimal(mol, reference):
+    elif reference and _is_minimal(mol, reference):
         yield TooFewOrbitals(
             "The fragment is minimal (one function for each atomic orbital), which is not reliably better than MP2 "
             "for energy differences.",

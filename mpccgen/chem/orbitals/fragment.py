@@ -10,7 +10,7 @@ from mpccgen.chem.basis.centres import check_potentials
 from mpccgen.chem.basis.core import RULES, core_functions
 from mpccgen.chem.input.molecule import core_rule, frozen_count
 from mpccgen.chem.scf.determinant import Space
-from mpccgen.chem.scf.given import check_mean_field
+from mpccgen.chem.scf.given import check_mean_field, has_basis, own_integrals
 from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.chem.spin import reference_of, spaces_of, unpaired_orbitals
 from mpccgen.errors import InputError, NoAnalyticGradient
@@ -143,6 +143,10 @@ def whole_space(mf: scf.hf.SCF, frozen: int | str = 0) -> Fragment:
     """
     check_mean_field(mf)
     check_potentials(mf.mol)
+    if core_rule(frozen) == "auto" and own_integrals(mf):
+        frozen = 0
+    if core_rule(frozen) and not has_basis(mf):
+        raise InputError("A Hamiltonian without atoms has no core. Give --frozen as a number of its lowest orbitals.")
     count, rule, spins, remarks = frozen_count(mf.mol, frozen), core_rule(frozen), [], []
     for occupied, virtual in _ordered_orbitals(mf):
         energies, correlated = occupied.energies, occupied.orbitals[:, count:]

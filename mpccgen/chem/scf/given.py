@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
-from pyscf import df, gto, lib, scf
+from pyscf import ao2mo, df, gto, lib, scf
 
 from mpccgen.chem.basis.survey import fitting_basis
+from mpccgen.chem.integrals.cholesky import factors_of
 from mpccgen.chem.scf.convergence import check_stability_mode, converge, judged
 from mpccgen.chem.scf.determinant import System
 from mpccgen.chem.scf.diis import Guess
@@ -15,6 +17,7 @@ from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import MeanField, fitted_integrals, fock_matrices, mean_field_of, system_of
 from mpccgen.chem.spin import contamination_doubts, reference_of
 from mpccgen.errors import InputError, Missed
+from mpccgen.storage.integrals import GivenFactors
 from mpccgen.storage.packed import triangle
 
 TIGHTEST_GRADIENT = 5e-9  # that PySCF's DIIS reaches reliably
@@ -25,7 +28,7 @@ TWO_ELECTRON_METHODS = ("get_jk", "get_j", "get_k", "get_veff", "energy_elec")
 
 
 def check_mean_field(mf: scf.hf.SCF) -> None:
-    """Refuse anything but a converged, real RHF, UHF or ROHF solution of a molecule.
+    """Refuse anything but a converged, real RHF, UHF or ROHF solution of a molecule or a model.
 
     Whether it is stale takes a Fock matrix to tell, so `fock_matrices` refuses that.
     """
@@ -59,11 +62,51 @@ def check_mean_field(mf: scf.hf.SCF) -> None:
             "X2C was added after the point charges, so PySCF hides them from the electrons. "
             "Add them last, as in qmmm.mm_charge(mf.x2c(), coordinates, charges), and run that."
         )
-    if own := _foreign_part(mf):
+    for name in TWO_ELECTRON_METHODS:
+        if name in vars(mf) or not getattr(mf, name).__module__.startswith("pyscf."):
+            raise InputError(
+                f"The {kind} has its own {name}, which correlation would not see. "
+                "Put its two-electron integrals in _eri or in with_df._cderi instead."
+            )
+    if np.shape(mf.mo_coeff)[-2] != len(mf.get_ovlp()) or not (has_basis(mf) or own_integrals(mf)):
         raise InputError(
-            f"The {kind} has its own {own}, but correlation would use the integrals of its molecule and basis. "
-            "Model Hamiltonians are not supported. If the molecule was changed, call reset() and run() again."
+            f"The {kind} has its own basis functions, but no integrals of them in _eri or in with_df._cderi. "
+            "If the molecule was changed, call reset() and run() again."
         )
+
+
+def has_basis(mf: scf.hf.SCF) -> bool:
+    """Whether its orbitals are over its molecule's basis functions, which a lattice model's are not."""
+    mol, overlap = mf.mol, mf.get_ovlp()
+    return mol.nbas > 0 and len(overlap) == mol.nao_nr() and np.allclose(overlap, mol.intor_symmetric("int1e_ovlp"))
+
+
+def own_integrals(mf: scf.hf.SCF) -> str | None:
+    """Where it holds two-electron integrals that PySCF would not have made for its molecule, if it does."""
+    mol, fit = mf.mol, vars(mf).get("with_df")
+    if getattr(fit, "_cderi", None) is not None:
+        return None if has_basis(mf) and _holds_fitted_integrals(fit, *_sample(mol)) else "with_df._cderi"
+    if mf._eri is None or (has_basis(mf) and _holds_exact_integrals(np.asarray(mf._eri), mol.nao, *_sample(mol))):
+        return None
+    return "_eri"
+
+
+def own_factors(mf: scf.hf.SCF) -> np.ndarray:
+    """J[Q,mn], for m >= n, of its `own_integrals`."""
+    n, fit = len(mf.get_ovlp()), vars(mf).get("with_df")
+    if own_integrals(mf) == "with_df._cderi":
+        if vars(mf).get("only_dfj"):
+            raise InputError("With only_dfj, the mean field's exchange is not that of its own _cderi. Leave it out.")
+        return np.vstack(list(fit.loop()))
+    eri = np.asarray(mf._eri)
+    if fit or np.iscomplexobj(eri):
+        raise InputError("The mean field's own _eri must be real, and it must not be density-fitted as well.")
+    matrix = ao2mo.restore(4, eri, n)
+    if not _same(matrix, matrix.T) or (
+        eri.size == n**4 and not _same(eri.ravel(), ao2mo.restore(1, matrix, n).ravel())
+    ):
+        raise InputError("The mean field's _eri lacks the symmetry (pq|rs) = (qp|rs) = (rs|pq) of real orbitals.")
+    return factors_of(matrix, "the mean field's _eri")
 
 
 def examined(mf: scf.hf.SCF, *, stability: str = "check", max_memory_bytes: int | None = None) -> MeanField:
@@ -93,6 +136,8 @@ def solve_like(
     `mol` is from `molecule_at`, and `field` as in `Hamiltonian`. By default it stays on the solution of `mf`.
     """
     check_stability_mode(stability)
+    if own := own_integrals(mf):
+        raise InputError(f"The mean field has its own integrals in {own}, which hold for one geometry and no field.")
     replaced = [name for name in vars(mf) if name.startswith(("get_", "energy_")) and hasattr(type(mf), name)]
     if replaced and mol is not None:
         raise InputError(
@@ -125,7 +170,10 @@ def molecule_at(mol: gto.Mole, where: Any) -> gto.Mole:
 
 @contextmanager
 def _system(mf: scf.hf.SCF, max_memory_bytes: int | None) -> Iterator[System]:
-    """Its curvatures are from fitted integrals, whatever its own are."""
+    """Its curvatures are from fitted integrals, unless it has its own."""
+    if own_integrals(mf):
+        yield system_of(mf, cache(lambda: GivenFactors(own_factors(mf), len(mf.get_ovlp())).integrals(float, False)))
+        return
     with fitted_integrals(mf, lambda: fitting_basis(mf.mol, None, correlation=False), max_memory_bytes) as stack:
         yield system_of(mf, stack)
 
@@ -152,22 +200,6 @@ def _x2c_hides_point_charges(mf: scf.hf.SCF) -> bool:
     return bool(vars(mf).get("with_x2c")) and "undo_qmmm" in layers and layers[0] == "undo_x2c"
 
 
-def _foreign_part(mf: scf.hf.SCF) -> str | None:
-    """What gives the mean field other basis functions, or another repulsion, than its molecule has."""
-    mol = mf.mol
-    if np.shape(mf.mo_coeff)[-2] != mol.nao or not np.allclose(mf.get_ovlp(), mol.intor_symmetric("int1e_ovlp")):
-        return "basis functions"
-    for name in TWO_ELECTRON_METHODS:
-        if name in vars(mf) or not getattr(mf, name).__module__.startswith("pyscf."):
-            return name
-    fit = vars(mf).get("with_df")
-    if getattr(fit, "_cderi", None) is not None and not _holds_fitted_integrals(fit, *_sample(mol)):
-        return "two-electron integrals in with_df._cderi"
-    if mf._eri is not None and not _holds_exact_integrals(np.asarray(mf._eri), mol.nao, *_sample(mol)):
-        return "two-electron integrals in _eri"
-    return None
-
-
 def _sample(mol: gto.Mole) -> tuple[gto.Mole, np.ndarray, np.ndarray]:
     """A molecule with some of the shells, and the numbers in the whole one of each pair m >= n of its functions."""
     count = min(mol.nbas, max(2, mol.nbas * SAMPLED_FUNCTIONS // mol.nao))
@@ -192,14 +224,14 @@ def _holds_exact_integrals(eri: np.ndarray, n_ao: int, part: gto.Mole, m: np.nda
 
 
 def _holds_fitted_integrals(fit: df.DF, part: gto.Mole, m: np.ndarray, n: np.ndarray) -> bool:
-    """Those of its fitting basis, or a decomposition of the exact ones."""
+    """Those of its fitting basis."""
     pairs, theirs = m * (m + 1) // 2 + n, np.zeros((len(m), len(m)))
     for block in fit.loop():
         if block.shape[1:] != (triangle(fit.mol.nao),):
             return False
         theirs += block[:, pairs].T @ block[:, pairs]
     factor = df.incore.cholesky_eri(part, auxmol=fit.auxmol or df.make_auxmol(fit.mol, fit.auxbasis), verbose=0)
-    return _same(theirs, factor.T @ factor) or _same(theirs, part.intor("int2e", aosym="s4"))
+    return _same(theirs, factor.T @ factor)
 
 
 def _same(theirs: np.ndarray, ours: np.ndarray) -> bool:

@@ -27,13 +27,14 @@ from mpccgen.solve.derivatives.orbitals import NaturalCut
 from mpccgen.solve.derivatives.reverse import Derivative, differentiate
 from mpccgen.solve.equations import Equations, bound
 from mpccgen.solve.natural import NaturalOrbitals, natural_orbitals, to_correct, triples_occupation, triples_problem
+from mpccgen.solve.planning import plan_for
 from mpccgen.solve.problem import Problem, transposed
 from mpccgen.solve.snapshot import Snapshot
 from mpccgen.solve.solution import Observer, Solution, solve
 from mpccgen.spin import Spun, blocks_of, blockwise, by_spin, total
 
 from ..reference import Reference
-from ..results import Correlation, Counts, Cut, PlanSummary
+from ..results import JITTER, Correlation, Counts, Cut, Estimate, PlanSummary
 from .fragment import choose_fragment, counts_of, occupation_of, rule_of
 
 SAME_ORBITALS = 0.7  # the least overlap of two geometries' occupied spaces for a warm start; a guess
@@ -75,7 +76,7 @@ class Embedding:
             fragment = fragment or whole_space(self.mf, settings.frozen)
             fragment = without_cut(fragment, inside=method.fragment == "whole")
         self.fragment, self.problem = fragment, reference.problem(fragment)
-        self.remarks = [*left_out, *fragment.remarks]
+        self.remarks = [*reference.remarks, *left_out, *fragment.remarks]
 
     def solve(self, start: Snapshot | None = None, observe: Observer = lambda _: None) -> Correlation:
         """`observe` is told of each iteration, and of each step of the corrections."""
@@ -96,6 +97,16 @@ class Embedding:
             threshold_counts=self.threshold_counts,
             cut=self.cut,
         )
+
+    def estimate(self) -> Estimate:
+        """At its true sizes, for a Hamiltonian that has no molecule to estimate them from."""
+        budget = self.reference.budget(self.limit)
+        plan, leanest = (
+            plan_for(self.method, self.sizes, self.settings, replace(budget, limit=limit), sketched=True)
+            for limit in (self.limit, 0)
+        )
+        peak, least = budget.held + plan.bytes, budget.held + leanest.bytes + JITTER
+        return Estimate(self.sizes, plan.flops, 0, plan.seconds, peak, least, PlanSummary.of(plan))
 
     @cached_property
     def triples(self) -> Problem | None:
@@ -173,6 +184,8 @@ class Embedding:
 
     def response(self, *, forces: bool = True) -> Response:
         """The relaxed density, the dipole and the gradient. Raises NoAnalyticGradient."""
+        if self.reference.is_model:
+            raise InputError("A Hamiltonian with its own integrals has no forces, dipole or relaxed density.")
         check_fragment(self.mf, self.fragment)
         check_differentiable(self.mf, self.fragment.spins)
         tolerance = min(self.solution.plan.tolerance or np.inf, Z_VECTOR)

@@ -24,7 +24,7 @@ from mpccgen.spin import Spun, blocks_of, blockwise, by_spin, total
 from ..reference import Reference
 
 OCCUPATION = 3e-4  # the default of a corrected embedding
-VIRTUAL_OPTIONS = ("minao", "ao", "size", "natural")  # which turn that off
+VIRTUAL_OPTIONS = ("minao", "ao", "orbitals", "size", "natural")  # which turn that off
 
 
 def choose_method(settings: Settings) -> Method:
@@ -64,6 +64,7 @@ def avas(
     frozen: int | str = 0,
     size: tuple[int, int] | None = None,
     *,
+    orbitals: Any = None,
     natural: int = 0,
     occupation: float | None = None,
     auxbasis: Any = None,
@@ -75,11 +76,13 @@ def avas(
     minao: the reference basis; by default def2-svp, or minao when a label names a shell.
     frozen: the number of lowest orbitals left uncorrelated, or "core".
     size: keep this many (occupied, virtual) orbitals, whatever the threshold.
+    orbitals: in place of those functions, these of the mean field's own, from 0: a lattice model's sites.
     natural: add this many of the environment's leading MP2 natural virtuals, found with the fitting set `auxbasis`.
     occupation: take as the virtual orbitals the MP2 natural ones whose occupation is over this.
     """
-    choose_method(settings := Settings(natural=natural, occupation=occupation, auxbasis=auxbasis))
-    fragment = projection.avas(mf, ao, atoms, minao, threshold, frozen, size, occupied_only=occupation is not None)
+    choose_method(settings := Settings(orbitals=orbitals, natural=natural, occupation=occupation, auxbasis=auxbasis))
+    options = (ao, atoms, minao, threshold, frozen, size)
+    fragment = projection.avas(mf, *options, orbitals=settings.orbitals, occupied_only=occupation is not None)
     if not natural and occupation is None:
         return fragment
     with Reference(mf, settings) as reference:
@@ -94,7 +97,7 @@ def choose_fragment(
 
     def projected(size: Sequence[int] | None) -> Fragment:
         options = (s.ao, s.atoms, s.minao, s.threshold, s.frozen, size)
-        return projection.avas(reference.mf, *options, occupied_only=s.occupation is not None)
+        return projection.avas(reference.mf, *options, orbitals=s.orbitals, occupied_only=s.occupation is not None)
 
     fragment = given or projected(size)
     if held and not s.size and not given:

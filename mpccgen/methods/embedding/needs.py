@@ -94,6 +94,8 @@ def expected_sizes(mol: gto.Mole, method: Method, settings: Settings) -> dict[st
 def _spin_sizes(mol: gto.Mole, method: Method, s: Settings, spin: int | None) -> dict[str, int]:
     if method.fragment == "chosen":
         sizes = estimate_sizes(mol, s.auxbasis, s.frozen, s.ao, s.atoms, s.minao, s.size, spin)
+        if s.orbitals is not None and not s.size:
+            sizes |= {"I": min(len(s.orbitals), sizes["o"]), "A": min(len(s.orbitals), sizes["v"])}
         if s.natural > sizes["v"]:
             raise InputError(f"--natural is {s.natural}, but there are {sizes['v']} virtual orbitals. Give fewer.")
         sizes["A"] = min(sizes["A"] + s.natural, sizes["v"])
