@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from measure import MOLECULES, describe_machine, table
+
 from mpccgen.settings import Settings
 from mpccgen.solve.local.accuracy import ACCURACIES
 from mpccgen.solve.local.expected import expected_shapes
@@ -65,7 +66,11 @@ def main() -> None:
     describe_machine()
     header = ["On", "Seconds after the SCF", "Speed-up", "Peak, GB", "SCF, s", "E(corr)"]
     table(f"{job.molecule.stem} in {job.basis}; estimates in brackets", header, rows(job, runs))
-    table("Stages of the first run", ["Stage", "Seconds"], ([x, f"{s:.0f}"] for x, s in runs[0]["local"]["seconds"].items()))
+    table(
+        "Stages of the first run",
+        ["Stage", "Seconds"],
+        ([x, f"{s:.0f}"] for x, s in runs[0]["local"]["seconds"].items()),
+    )
     table("Fragments", ["Level", "Size", "Mean", "Largest"], sizes(runs[0]))
     if job.peer:
         peer = sum(json.loads(output([job.peer, str(job.molecule), job.basis], 1).splitlines()[-1])["seconds"].values())
