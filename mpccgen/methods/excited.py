@@ -19,6 +19,7 @@ from mpccgen.solve import Arrays
 from mpccgen.solve.excited import TOLERANCE, as_whole, find_states, states_plan
 from mpccgen.solve.planning import TIGHT, Budget, plan_for
 
+from . import scf_needs
 from .embedding import Embedding, needs
 from .results import JITTER, Estimate
 
@@ -123,7 +124,7 @@ def estimate(
     """Of the ground state and the states together, before the SCF. The method and settings are as for `spectrum`."""
     check_closed(reference_for(abs(mol.spin) + 1, settings.reference))
     ground = needs.estimate(mol, method, settings, limit, hamiltonian=hamiltonian, **how)
-    held = 2 * needs.BUFFERS * ground.plan.threads + 8 * needs.AO_MATRICES * mol.nao**2 + needs.LEFT_BEHIND
+    held = 2 * scf_needs.BUFFERS * ground.plan.threads + 8 * scf_needs.AO_MATRICES * mol.nao**2 + needs.LEFT_BEHIND
 
     def within(limit: float) -> Estimate:
         budget = Budget(limit, memory.resident() + held)
