@@ -27,9 +27,12 @@ from .statements import IMPORTED, Writer, as_tuple, plain_text
 _loaded = count(1)
 
 
-def source(kernel: Kernel) -> str:
-    """The text of a module with the kernel's function, `flops` and `memory`. It needs only NumPy and the runtime."""
-    return write(plan(kernel), kernel.blocks if isinstance(kernel, Unrestricted) else None)
+def source(kernel: Kernel, *, strict: bool = True) -> str:
+    """The text of a module with the kernel's function, `flops` and `memory`. It needs only NumPy and the runtime.
+
+    Unless it is `strict`, a Solve may take the nearby matrix that `eig` diagonalises, as suits a dressed Fock matrix.
+    """
+    return write(plan(kernel), kernel.blocks if isinstance(kernel, Unrestricted) else None, strict=strict)
 
 
 def load(kernel: Kernel) -> ModuleType:
@@ -45,8 +48,8 @@ def execute(text: str, name: str) -> ModuleType:
     return module
 
 
-def write(schedule: Schedule, blocks: Mapping[str, SpinBlock] | None = None) -> str:
-    writer, blocks = Writer(schedule), blocks or {}
+def write(schedule: Schedule, blocks: Mapping[str, SpinBlock] | None = None, *, strict: bool = False) -> str:
+    writer, blocks = Writer(schedule, strict=strict), blocks or {}
     if schedule.fixed:
         prepare, apply = split(schedule)
         functions = [

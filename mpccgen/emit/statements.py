@@ -86,7 +86,8 @@ class Body(NamedTuple):
 class Writer:
     """Gives each array of a schedule a variable, and writes steps in those."""
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Schedule, *, strict: bool = False) -> None:
+        self.strict, self.symmetrised = strict, _symmetrised(schedule) if strict else set()
         self.loop: Loop | None = None
         self.used: set[str] = set()  # the runtime's functions, sizes and dtypes that the statements name
         tiles = {tile.size for step in schedule.steps if isinstance(step, Loop) for tile in step.tiles}
@@ -125,6 +126,8 @@ class Writer:
         for step in steps:
             match step:
                 case Update():
+                    if step.target in self.symmetrised and step.defines and len(step.reads) == 1:
+                        yield f"SIGNATURE.check_symmetric({self.listed(step.reads)})"
                     yield self.comment(step)
                     if step.only_on:
                         yield from (f"if diagonal == {step.only_on}:", f"    {self.update(step)}")
@@ -147,7 +150,9 @@ class Writer:
                 case Repack():
                     yield self.repack(step)
                 case Call():
-                    yield f"{self.listed(step.writes)} = {self.operations[step.name]}({self.listed(step.reads)})"
+                    function = self.operations[step.name]
+                    function = f"SIGNATURE.exact({function})" if self.strict and step.name == "eig" else function
+                    yield f"{self.listed(step.writes)} = {function}({self.listed(step.reads)})"
                     for tensor in step.writes:
                         name = self.variables[tensor]
                         yield f"{name} = {self.use('packed')}({name}, {self.dtype(tensor)})"
@@ -278,6 +283,13 @@ class Writer:
         if step.images:
             return f", {_times(number, self.weight(step.images))}"
         return "" if number == 1 else f", {_number(number)}"
+
+
+def _symmetrised(schedule: Schedule) -> set[Tensor]:
+    """The matrices that are made symmetric for `eig`, whose last result, the inverse, is then not read."""
+    read = {x for step in walk(schedule.steps) if not isinstance(step, Free) for x in step.reads}
+    calls = (step for step in schedule.steps if type(step) is Call and step.name == "eig")
+    return {call.reads[0] for call in calls if call.writes[-1] not in read}
 
 
 def _number(number: Fraction) -> str:

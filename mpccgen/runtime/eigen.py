@@ -1,14 +1,15 @@
 """Eigenvectors: real ones of a real, nearly symmetric matrix, and complex ones of a complex matrix."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from mpccgen.errors import Missed
+from mpccgen.errors import InputError, Missed
 
-from .foreign import is_foreign
+from .foreign import Held, is_foreign, on_host
 from .threads import team
-from .traced import differentiable
+from .traced import differentiable, is_traced
 
 OVERLAP = 0.5  # eigenvectors closer than this would make the basis ill-conditioned
 DEGENERATE = 1e-8
@@ -52,6 +53,38 @@ def eig(matrix: Any) -> tuple[Any, Any, Any]:
             f"as they can where the singles are large. {REMEDY}"
         )
     return values, vectors, inverse
+
+
+def exactly(eig: Callable[[Any], tuple]) -> Callable[[Any], tuple]:
+    """Refuses what `eig` would only approximate."""
+
+    def checked(matrix: Any) -> tuple:
+        results = eig(matrix)
+        if _has_values(matrix):
+            given, values, vectors, inverse = (on_host(x) for x in (matrix, *results))
+            miss = np.linalg.norm(vectors * values @ inverse - given)
+            if not miss <= np.sqrt(np.finfo(given.dtype).eps) * np.linalg.norm(given):
+                raise NoEigenvectors(
+                    f"The eigenvectors miss a Solve's matrix by {miss:.1e}: it has complex or nearly equal roots. "
+                    "Give the kernel a complex argument, and it solves in complex numbers."
+                )
+        return results
+
+    return checked
+
+
+def check_symmetric(matrix: Any) -> None:
+    """Made symmetric, a Hermitian matrix would lose its imaginary part."""
+    if matrix.dtype.kind == "c" and _has_values(matrix):
+        values = on_host(matrix)
+        if np.linalg.norm(values.imag - values.imag.T) > np.sqrt(np.finfo(values.dtype).eps) * np.linalg.norm(values):
+            raise InputError("A Solve's matrix is declared symmetric, but is not. A Hermitian one has no symmetry.")
+
+
+def _has_values(matrix: Any) -> bool:
+    """Not while JAX traces it, nor under autograd, where `eig` parts equal roots."""
+    content = matrix.content if isinstance(matrix, Held) else matrix
+    return not is_traced(content) and not getattr(content, "requires_grad", False)
 
 
 def diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

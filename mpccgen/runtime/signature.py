@@ -9,6 +9,7 @@ import numpy as np
 from mpccgen.errors import InputError
 from mpccgen.spin import SpinBlock, Spun, block_of
 
+from .eigen import check_symmetric, exactly
 from .foreign import Held, Kind
 
 VERSION = 2  # of generated modules: what they may ask of the runtime
@@ -63,6 +64,8 @@ class Signature:
         ]
         large_kind, small_kind = (Kind(library, dtype), Kind(library, wide)) if library else (dtype, wide)
         return [int(sizes[name]) for name in self.sizes], large_kind, small_kind, converted
+
+    exact, check_symmetric = staticmethod(exactly), staticmethod(check_symmetric)  # for a strict kernel's Solve
 
     def sizes_in(self, sizes: Mapping[str, Spun]) -> list[int]:
         """An unrestricted kernel's sizes, each given by its own name or as a block of the closed shell's."""

@@ -11,6 +11,14 @@ from .foreign import Held, Library, on_host
 Decomposition = tuple[Any, Any, Any]  # values e, vectors U, and their inverse W
 
 
+def is_traced(array: Any) -> bool:
+    if not is_jax_array(array):
+        return False
+    from jax.core import Tracer
+
+    return isinstance(array, Tracer)
+
+
 def from_host(function: Callable[..., tuple], shapes: list[tuple[int, ...]], *arrays: Any) -> tuple:
     """A NumPy function's results, as constants of these shapes in the first array's library and precision."""
     library = Library.of(arrays)
@@ -20,13 +28,12 @@ def from_host(function: Callable[..., tuple], shapes: list[tuple[int, ...]], *ar
     def results(*values: Any) -> tuple:
         return tuple(np.asarray(x, dtype) for x in function(*map(on_host, values)))
 
-    if is_jax_array(arrays[0]):
-        import jax
+    if not any(map(is_traced, arrays)):
+        return tuple(map(library.take, results(*arrays)))
+    import jax
 
-        if any(isinstance(x, jax.core.Tracer) for x in arrays):
-            wanted = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-            return jax.pure_callback(results, wanted, *jax.lax.stop_gradient(arrays), vmap_method="sequential")
-    return tuple(map(library.take, results(*arrays)))
+    wanted = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    return jax.pure_callback(results, wanted, *jax.lax.stop_gradient(arrays), vmap_method="sequential")
 
 
 def differentiable(eig: Callable[[np.ndarray], Decomposition], matrix: Any) -> Decomposition:

@@ -149,7 +149,7 @@ def _package(owner: str, keys: Iterable[Key]) -> dict[str, str]:
 
 
 def _modules(keys: Iterable[Key]) -> dict[str, str]:
-    return {f"{key.name}.py": source(declaration(key)) for key in keys}
+    return {f"{key.name}.py": source(declaration(key), strict=False) for key in keys}
 
 
 def _orphans(files: Mapping[str, str], folder: Path) -> set[str]:

@@ -75,7 +75,7 @@ def _document(method: Method, given: Mapping[str, Spun], settings: Settings) -> 
     kernels, served, own = [], {}, sizes | {"i": 1}
     for name in ("molecule", "row"):
         schedule, shares = schedule_of(kernel_named(method, name)), Counter[str]()
-        kernels.append({"name": name} | figures(schedule, own, costs.nested_spaces(schedule), plan.dtype.itemsize))
+        kernels.append({"name": name} | figures(schedule, own, costs.spaces_of(schedule), plan.dtype.itemsize))
         for step, *_, polynomial in polynomials.contractions(schedule):
             for source in (sources := step.term.sources or {OTHER}):
                 shares[source] += costs.value(polynomial, own) // len(sources)

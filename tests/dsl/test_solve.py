@@ -65,6 +65,22 @@ def test_complex_roots_are_refused_in_real_arithmetic(unit):
         run(kernel, arrays, eig=lambda matrix: eig(matrix + 0j))
 
 
+@pytest.mark.parametrize("corner", [[[1, 1e-5], [-1e-5, 1]], [[1, 2e-4], [0, 1.0001]]], ids=["complex", "close"])
+def test_a_small_miss_is_refused_too(corner):
+    kernel = Kernel("f", [x[i, a]], [Solve(x[i, a], s[i, a], [G[i, k]])], TYPICAL)
+    matrix = np.eye(3)
+    matrix[:2, :2] = corner
+    with pytest.raises(NoEigenvectors, match="complex argument"):
+        run(kernel, ARRAYS | {"G": matrix}, eig=eig)
+    np.testing.assert_allclose(matrix @ run(kernel, ARRAYS | {"G": matrix + 0j}, eig=eig), ARRAYS["s"], atol=1e-13)
+
+
+def test_a_hermitian_matrix_is_not_taken_for_a_symmetric_one():
+    kernel = Kernel("f", [x[i, a]], [Solve(x[i, a], s[i, a], [S[a, c]])], TYPICAL)
+    with pytest.raises(InputError, match="declared symmetric"):
+        run(kernel, ARRAYS | {"S": ARRAYS["S"] + 1j * (ARRAYS["F"] - ARRAYS["F"].T)}, eig=eig)
+
+
 def test_a_real_stream_in_a_complex_kernel():
     declarations = [Definition(x[i, a], J[Q, i, a] * J[Q, k, c] * s[k, c]), Stream(J[Q, i, a], over=[Q])]
     found = run(Kernel("f", [x[i, a]], declarations, TYPICAL), ARRAYS | {"s": 1j * ARRAYS["s"]})

@@ -87,7 +87,7 @@ def _compiled(key: Key) -> ModuleType:
 
     if (text := disk.read(entry := cache_entry(key))) is None:
         log.info("Compiling the kernel %s%s", key.name, f" of {key.method.name}" if key.method else "")
-        text = source(declaration(key))
+        text = source(declaration(key), strict=False)
         disk.write(entry, text)
     module = execute(text, key.name)
     if key.method and not (key.reverse or key.part):
