@@ -5,7 +5,7 @@ from mpccgen.dsl import Correction, Definition, Diagram, Intermediate, P, Solve,
 from .corrections import second_order, triples
 from .hypercontraction import hypercontracted
 from .kernels import residual_kernel
-from .methods import ccsd, ccsd_t, dcsd, lmpcc, mp2, mpcc, mpcc_2, mpcc_cc2, mpcc_t
+from .methods import ccsd, ccsd_t, dcsd, lmpcc, lmpcc_t, mp2, mpcc, mpcc_2, mpcc_cc2, mpcc_t
 from .spin_parts import opposite_spin, same_spin
 from .tensors import (
     AUX,
@@ -97,6 +97,7 @@ __all__ = [
     "k",
     "l",
     "lmpcc",
+    "lmpcc_t",
     "m",
     "mp2",
     "mpcc",

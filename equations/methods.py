@@ -19,5 +19,6 @@ mpcc_t = mpcc.correct(second_order, triples).named("mpcc(t)")
 ccsd_t = ccsd.correct(triples).named("ccsd(t)")
 
 lmpcc = ccsd.on("local").named("lmpcc")
+lmpcc_t = lmpcc.correct(triples).named("lmpcc(t)")
 
-METHODS = {method.name: method for method in (mpcc, mpcc_cc2, ccsd, dcsd, mp2, mpcc_2, mpcc_t, ccsd_t, lmpcc)}
+METHODS = {method.name: method for method in (mpcc, mpcc_cc2, ccsd, dcsd, mp2, mpcc_2, mpcc_t, ccsd_t, lmpcc, lmpcc_t)}

@@ -8,12 +8,12 @@ from typing import Any
 
 from mpccgen.dsl import Method
 from mpccgen.dsl.digest import digest
-from mpccgen.equations.methods import DCA, METHODS, ccsd, mp2
+from mpccgen.equations.methods import DCA, METHODS, ccsd, lmpcc_t, mp2
 from mpccgen.errors import InputError, unknown
 
 from .method_file import read_method
 
-WITHOUT_QUOTES = {"mpcc-2": "mpcc(2)", "mpcc-t": "mpcc(t)", "ccsd-t": "ccsd(t)"}
+WITHOUT_QUOTES = {"mpcc-2": "mpcc(2)", "mpcc-t": "mpcc(t)", "ccsd-t": "ccsd(t)", "lmpcc-t": "lmpcc(t)"}
 
 
 def choose(method: Any = "mpcc", *, dca: bool = True, drop: str | Iterable[str] = (), given: Any = ()) -> Method:
@@ -38,6 +38,11 @@ def is_mp2(method: Method) -> bool:
 def has_triples(method: Method) -> bool:
     """Or any other correction that takes natural orbitals of its own."""
     return any(correction.natural for correction in method.corrections)
+
+
+def owner_of_triples(method: Method) -> Method | None:
+    """Of a local method's kernels for them: None if they are the shipped (T), whatever the diagrams."""
+    return None if method.corrections == lmpcc_t.corrections else method
 
 
 @cache

@@ -14,7 +14,7 @@ from mpccgen.equations import excited, local
 from mpccgen.equations.embedding import has_first_order_environment
 from mpccgen.equations.methods import METHODS, ccsd, mpcc, mpcc_t
 from mpccgen.errors import InputError, unknown
-from mpccgen.solve.choice import is_mp2, uncorrected
+from mpccgen.solve.choice import is_mp2, owner_of_triples, uncorrected
 from mpccgen.solve.excited.plan import key_of
 from mpccgen.solve.kernels.declarations import COMMON, declaration
 from mpccgen.solve.kernels.keys import Form, Key, Lift, Regime, Role
@@ -85,7 +85,7 @@ def shipped_files() -> dict[str, str]:
     packages["every method"] += [
         *_correction_keys(mpcc_t),
         *(Key(Role.ALL_DOUBLES, None, EXACT, form) for form in EXACT.forms),
-        *(Key(Role.LOCAL, part=name) for name in local.COMMON),
+        *(Key(Role.LOCAL, part=name) for name in (*local.COMMON, *local.OF_TRIPLES)),
     ]
     packages |= {name: package_keys(own) for name, own in METHODS.items() if not (own.corrections or is_mp2(own))}
     for keys in packages.values():
@@ -136,7 +136,8 @@ def _for_reference(keys: Iterable[Key], method: Method, reference: str) -> list[
 
 
 def _local_keys(method: Method) -> list[Key]:
-    return [Key(Role.LOCAL, uncorrected(method), part=name) for name in local.OF_DIAGRAMS]
+    keys = [Key(Role.LOCAL, uncorrected(method), part=name) for name in local.OF_DIAGRAMS]
+    return keys + [Key(Role.LOCAL, owner_of_triples(method), part=x) for x in local.OF_TRIPLES if method.corrections]
 
 
 def _correction_keys(method: Method) -> list[Key]:

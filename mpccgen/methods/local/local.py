@@ -16,6 +16,7 @@ from mpccgen.solve.local.driver import Observer, Run, State
 from mpccgen.solve.local.plan import Plan, plan_for
 from mpccgen.solve.local.solution import Solution
 from mpccgen.solve.local.tasks import Progress
+from mpccgen.solve.local.uncertainty import error_bar
 from mpccgen.solve.problem import Problem
 
 from ..reference import Reference
@@ -62,13 +63,14 @@ class Local:
         return Correlation(
             e_corr=found.e_corr,
             e_mp2=found.mp2.energy,
-            corrections={},
+            corrections={self.method.corrections[0].name: found.triples.energy} if found.triples else {},
             converged=found.outer.converged,
             iterations=found.sweeps,
             sizes=problem.sizes,
             diagnostics=(diagnostics := found.diagnostics()),
             plan=summary_of(run.plan),
             remarks=(*reference.orbitals.remarks, *doubts(diagnostics, "local"), *_not_converged(found, plan)),
+            uncertainty=error_bar([(1, found.error_terms)]),
             local={"accuracy": self.accuracy.name} | found.figures(),
             by_atoms=by_atoms(reference.mf.mol, problem.occupied, found.by_orbitals()),
         )
@@ -79,7 +81,7 @@ class Local:
     def _without_excitations(self, plan: Plan) -> Correlation:
         corrections = {correction.name: 0.0 for correction in self.method.corrections}
         diagnostics = dict.fromkeys(("t1", "gap", "largest_fragment_amplitude", "largest_environment_amplitude"), 0.0)
-        sizes, local = {**plan.sizes, "I": 0, "A": 0}, {"accuracy": self.accuracy.name}
+        sizes, local = {**plan.sizes, "I": 0, "A": 0}, {"accuracy": self.accuracy.name, "error_terms": {}}
         return Correlation(
             0.0, 0.0, corrections, True, 0, sizes, diagnostics, summary_of(plan), uncertainty=0.0, local=local
         )

@@ -13,7 +13,9 @@ from mpccgen.dsl import Method
 from mpccgen.errors import InputError
 from mpccgen.runtime import memory
 from mpccgen.settings import Group, Settings, options_of
+from mpccgen.solve.choice import owner_of_triples
 from mpccgen.solve.local.accuracy import ACCURACIES
+from mpccgen.solve.local.kernels import module
 from mpccgen.solve.local.plan import Plan, plan_for
 from mpccgen.solve.planning import Budget
 
@@ -30,6 +32,10 @@ def check_options(method: Method, settings: Settings, *, forces: bool = False) -
     other = "mpcc-t" if method.corrections else "mpcc"
     if forces:
         raise InputError(f"{method.name} has no forces, since its cuts make the energy step. Give --method {other}.")
+    if len(method.corrections) > 1:
+        raise InputError(f"{method.name} is local, so its only correction can be the triples.")
+    for name in ("triple_energy", "slot_pair") if method.corrections else ():
+        module(name, owner_of_triples(method))  # which refuses a correction that has no local form
     foreign = (*options_of(Group.FRAGMENT, Group.TRIPLES, Group.LOW_LEVEL), "micro_cycles", "tol")
     if given := settings.changed(*foreign):
         raise InputError(

@@ -12,24 +12,46 @@ LARGE_DOUBLES = 0.22  # an amplitude, over which a bond is breaking and one step
 CONVERGED = 1e-5  # the tolerance that either asks of the outer sweeps
 
 
+class TripleCuts(NamedTuple):
+    fine: float  # the least occupation of a strong triple's virtuals
+    rough: float  # and of a weak one's
+    strong: float  # the least strength of a strong triple
+    kept: float  # and of a weak one
+    near: float  # the least exchange integral of two occupied orbitals that count as overlapping
+    points: int  # of the Laplace quadrature; two leave up to 0.06% of (T), and three 0.04%
+
+    @classmethod
+    def of(cls, cut: float) -> "TripleCuts":
+        return cls(cut, 10 * cut, cut / 1e2, cut / 1e5, 3 * cut, 2 if cut > 5e-6 else 3 if cut else 5)
+
+    def of_orbitals(self, t1: np.ndarray) -> np.ndarray:
+        """[rough and fine, orbital]"""
+        return np.outer([self.rough, self.fine], _tightening(t1))
+
+
 class Accuracy(NamedTuple):
     """A tolerance is the share of the MP2 energy that the last step of a level's sweeps may gain."""
 
     name: str
     outer: Cuts
     tolerance: float
-    triples: float  # the cut on their virtuals' occupations
+    triples: TripleCuts
     inner: Cuts = Cuts(1e-5, 3e-5, 1e-1)
     inner_tolerance: float = 2e-5
 
     def outer_cuts(self, t1: np.ndarray) -> list[Cuts]:
-        """For each orbital. Only its own singles tighten them, so that a distant molecule changes nothing."""
-        shares = (LARGE_SINGLES / np.linalg.norm(t1, axis=1).clip(LARGE_SINGLES)) ** 2
+        """For each orbital."""
+        shares = _tightening(t1)
         return [self.outer._replace(pairs=self.outer.pairs * x, virtuals=self.outer.virtuals * x) for x in shares]
 
     def outer_tolerance(self, inner: Doubles) -> float:
         is_hard = has_large_singles(inner.t1) or inner.largest > LARGE_DOUBLES
         return min(self.tolerance, CONVERGED) if is_hard else self.tolerance
+
+
+def _tightening(t1: np.ndarray) -> np.ndarray:
+    """Of each orbital's cuts. Only its own singles count, so that a distant molecule changes nothing."""
+    return (LARGE_SINGLES / np.linalg.norm(t1, axis=1).clip(LARGE_SINGLES)) ** 2
 
 
 def has_large_singles(t1: np.ndarray) -> bool:
@@ -40,9 +62,11 @@ ONE_SWEEP = 2e-2  # ten times what the first outer sweep gains in benzene
 ACCURACIES = {
     accuracy.name: accuracy
     for accuracy in (
-        Accuracy("loose", Cuts(3e-6, 3e-6, 1e-2), ONE_SWEEP, 3e-5),
-        Accuracy("normal", Cuts(1e-6, 1e-6, 1e-2), ONE_SWEEP, 1e-5),
-        Accuracy("tight", Cuts(3e-7, 3e-7, 1e-3), 1e-4, 3e-6),
+        Accuracy("loose", Cuts(3e-6, 3e-6, 1e-2), ONE_SWEEP, TripleCuts.of(3e-5)),
+        Accuracy("normal", Cuts(1e-6, 1e-6, 1e-2), ONE_SWEEP, TripleCuts.of(1e-5)),
+        Accuracy("tight", Cuts(3e-7, 3e-7, 1e-3), 1e-4, TripleCuts.of(3e-6)),
     )
 }
-EXACT = Accuracy("exact", Cuts(0, 0, 0), 1e-13, 0)  # with no cut, the method is the one on the whole space
+EXACT = Accuracy(
+    "exact", Cuts(0, 0, 0), 1e-13, TripleCuts.of(0)
+)  # with no cut, the method is the one on the whole space

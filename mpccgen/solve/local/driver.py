@@ -23,6 +23,7 @@ from .plan import Plan
 from .solution import Solution
 from .sweeps import Sweeps
 from .tasks import Progress, Tasks
+from .triples import Triples, fill
 
 State = Mapping[str, Any]  # arrays and plain scalars, which hold in the problem's orbitals
 SHARED = ("occupied", "virtual", "inner_")  # how the keys begin that serve every accuracy
@@ -52,7 +53,8 @@ class Run:
         with self.stage("mp2"):
             mp2 = MP2(blocks, self.plan.width, self.tasks, far=bool(self.plan.method.corrections))
         inner, outer = self.doubles(mp2)
-        return Solution(mp2, inner, outer, dict(self.seconds))
+        triples = self.triples(mp2, outer) if self.plan.method.corrections and outer.converged else None
+        return Solution(mp2, inner, outer, triples, dict(self.seconds))
 
     def doubles(self, mp2: MP2) -> tuple[Doubles, Doubles]:
         """The inner and the outer ones. The outer integrals come first, since the inner are cut from them."""
@@ -79,6 +81,13 @@ class Run:
             self.replan(inner.fragments, level.fragments, tolerance)
             level.keep_only(self.plan.keeps)
             return inner, self.iterate(mp2, level, "outer", outer or inner.widened(level.fragments), tolerance)
+
+    def triples(self, mp2: MP2, doubles: Doubles) -> Triples:
+        triples = Triples.of_state(self.state) or Triples.to_come(mp2.norms, self.accuracy.triples)
+        with self.stage("triples"):
+            for _ in fill(triples, mp2, doubles, self.plan):
+                self.save(triples.as_state())
+        return triples
 
     def outer_level(self, mp2: MP2, inner: Sequence[Fragment], outer: Sequence[Fragment], tolerance: float) -> Level:
         self.replan(inner, outer, tolerance)

@@ -12,6 +12,9 @@ VIRTUALS, PARTNERS = 140, 50  # of a large molecule's mean fragment at a cut of 
 BY_CUT, BY_BASIS, BY_PARTNERS = 0.29, 0.3, 0.37  # the powers with which the virtuals grow
 FITTING, BY_FITTING_CUT = 3.9, 0.33  # for each virtual at a cut of 1e-2
 SPREAD = 0.7, 1.5  # from the smallest fragment's virtuals to the largest's, as shares of the mean
+# The same for the triples, at a cut of 1e-5.
+SLOT, SLOT_BY_BASIS, NEAR = 105, 0.45, 22  # an orbital's virtuals, and the occupied orbitals that overlap it
+TRIPLES, BY_STRENGTH = 75, 0.27  # for each orbital, of those over a strength of 1e-7
 
 
 class Shape(NamedTuple):
@@ -43,6 +46,20 @@ def expected_shapes(cuts: Cuts, sizes: Mapping[str, int]) -> list[Shape]:
     mean *= (_within(o, PARTNERS) / PARTNERS) ** BY_PARTNERS
     counts = [_within(v, mean * share) for share in np.geomspace(*SPREAD, o)]
     return [Shape(I, 1 + (I - 1) * (o - n) // o, A, _fitting(A, cuts, sizes)) for n, A in enumerate(counts)]
+
+
+def expected_slots(cut: float, near: float, sizes: Mapping[str, int]) -> tuple[list[int], int]:
+    """Each orbital's number of virtuals in the triples, and of the occupied orbitals that overlap it."""
+    o, v = sizes["o"], sizes["v"]
+    mean = SLOT * _growth(cut, 1e-5, BY_CUT) * (v / o / 12) ** SLOT_BY_BASIS
+    counts = [_within(v, mean * share) for share in np.geomspace(*SPREAD, o)]
+    return counts, _within(o, NEAR * _growth(near, 3e-5, BY_CUT / 2))
+
+
+def expected_triples(strength: float, o: int) -> tuple[int, int]:
+    """The number of those over a strength, and of the pairs in them."""
+    triples = _within(o * (o + 1) * (o + 2) // 6, o * TRIPLES * _growth(strength, 1e-7, BY_STRENGTH))
+    return triples, _within(o * (o + 1) // 2, 2 * np.sqrt(o * triples))
 
 
 def _fitting(A: int, cuts: Cuts, sizes: Mapping[str, int]) -> int:

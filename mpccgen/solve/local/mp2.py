@@ -27,7 +27,7 @@ class MP2:
         def moments(cut: slice, canonical: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             return run("moments", **canonical, J_strip=np.ascontiguousarray(blocks.J_ov[:, :, cut]))
 
-        sums = _added(self._each_strip("MP2", moments))
+        sums = added(self._each_strip("MP2", moments))
         self.pair_energies, self.Y, self.D1, self.D2 = (sums[name] for name in ("energies", "Y", "D1", "D2"))
         self.norms = np.maximum(sums["norms"], sums["norms"].T)  # exactly symmetric, so that partners are mutual
         self.energy = float(self.pair_energies.sum())
@@ -64,7 +64,7 @@ class MP2:
             shares = {f.own: turned(t[f.own, f.partners], middle=f.C[cut], last=f.C) for f in fragments}
             return shares | ({"far": one("weighted_density", t=t, w=weights)} if self._wants_far else {})
 
-        sums = _added(self.each_strip("MP2 in the fragments", projected))
+        sums = added(self.each_strip("MP2 in the fragments", projected))
         self._wants_far, self._far = False, sums.get("far", self._far)
         return [np.ascontiguousarray(sums.pop(f.own).transpose(0, 2, 1)) for f in fragments]
 
@@ -90,7 +90,7 @@ class MP2:
         return self.tasks(stage, task, self.strips)
 
 
-def _added(shares: Iterator[dict[Any, np.ndarray]]) -> dict[Any, np.ndarray]:
+def added(shares: Iterator[dict[Any, np.ndarray]]) -> dict[Any, np.ndarray]:
     sums = next(shares)
     for share in shares:
         for name in sums:

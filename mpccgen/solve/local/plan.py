@@ -18,11 +18,13 @@ from ..choice import uncorrected
 from ..plan import matmul_rate
 from ..planning import Budget, busy_threads, precision_for, too_little
 from .accuracy import ONE_SWEEP, Accuracy
-from .expected import Shape, expected_shapes
+from .expected import Shape, expected_shapes, expected_slots, expected_triples
 from .fragment import Fragment
 from .integrals import SLAB, TOGETHER
 from .kernels import ALONE, module
+from .spreads import MODES_AT_ONCE
 from .sweeps import DIIS_SPACE
+from .triples_cost import Layout, SlotSizes
 
 WIDTHS = (16, 8, 4, 2, 1)  # of a strip of MP2; the products run no faster on a wider one
 INNER_SWEEPS, OUTER_SWEEPS = 5, 2  # as a rule; the second only if one is not enough
@@ -30,6 +32,7 @@ ROW_COPIES = 7  # of the amplitudes in a sweep: MP2's, x, their sum, two parts o
 # Guesses. benchmarks/local.py compares the estimate with the run.
 EFFICIENCY = 0.6  # of the matrix product's rate
 SECONDS_A_CALL, SECONDS_AN_INTEGRAL, FLOPS_AN_EIGH = 2e-4, 4e-8, 12  # the last for each cube of its size
+SECONDS_A_TRIPLE = 1.2e-3
 SLACK = 1.15  # on a thread's arrays, for what the allocator holds back
 
 
@@ -59,6 +62,7 @@ class Plan:
     most_sweeps: int
     spill: bool = False  # J_vv lies on disk
     width: int = WIDTHS[0]
+    slots: Sequence[tuple[Sequence[int], int]] = ()  # of the rough and the fine triples, in place of the expected ones
 
     def with_fragments(self, inner: Sequence[Fragment], outer: Sequence[Fragment], tolerance: float) -> "Plan":
         """In place of the expected ones."""
@@ -99,6 +103,7 @@ class Plan:
         """The most that it adds to the process."""
         kept = dict.fromkeys(("inner", "outer"), sum(map(self._integrals, self.outer[: self.keeps])))
         stages = [stage.bytes(self.threads) + kept.get(name, 0) for name, stage in self.stages.items()]
+        stages.append(min(self.wanted_by_triples, self.room))
         return int(max(transform_memory(self.sizes, self.storage), self.lasting + max(stages)))
 
     def check(self) -> None:
@@ -112,6 +117,10 @@ class Plan:
     @property
     def flops(self) -> int:
         again = sum(map(self._building, self.outer[self.keeps :]))
+        for level, own in enumerate(self.slot_sizes):
+            triples, pairs = expected_triples(self.accuracy.triples.strong, own.o)
+            remade = min(pairs * (own.makings(pairs, self.layout(level).held) - 1), 2 * triples)
+            again += remade * own.pair_flops(coupled=bool(own.points))
         return int(again + sum(stage.flops for stage in self.stages.values()))
 
     @property
@@ -138,11 +147,58 @@ class Plan:
         building = max(map(self._building_bytes, self.outer), default=0)
         projecting = Stage(strips * again, size * Q * o * v + 3 * rows + 2 * far, work + rows + far)
         spaces = FLOPS_AN_EIGH * 2 * o * v**3 + sum(map(self._building, self.outer))
-        return stages | {
+        stages |= {
             "fragments": projecting._replace(flops=projecting.flops + spaces),
             "inner": inner._replace(shared=inner.shared + beside + rows, each=max(inner.each, building)),
             "outer": outer._replace(shared=outer.shared + beside, each=max(outer.each, building)),
         }
+        return stages | self._triples(Stage(strips * again, size * Q * o * v, work))
+
+    def layout(self, level: int) -> Layout:
+        """Of the rough or the fine triples."""
+        return self.slot_sizes[level].layout(self.room - self._doubles, SLACK * self.threads)
+
+    @property
+    def wanted_by_triples(self) -> float:
+        """The bytes beyond which they leave any room unused."""
+        return max((self._doubles + own.wanted(SLACK * self.threads) for own in self.slot_sizes), default=0)
+
+    @property
+    def _doubles(self) -> int:
+        """The bytes of the finished ones."""
+        return self.dtype.itemsize * sum(own.row + self.sizes["v"] * own.A for own in (*self.inner, *self.outer))
+
+    def _triples(self, strips: Stage) -> dict[str, Stage]:
+        """The least that they need; they fill what room there is beyond that. Each set of slots takes the strips."""
+        (o, v, Q), size, cuts = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize, self.accuracy.triples
+        if not self.slot_sizes:
+            return {}
+        (strong, pairs), (kept, all_pairs) = (expected_triples(cut, o) for cut in (cuts.strong, cuts.kept))
+        rough, fine = self.slot_sizes
+        flops = strong * rough.triple_flops(coupled=True) + pairs * rough.pair_flops(coupled=True)
+        flops += (kept - strong) * rough.triple_flops(coupled=False) + all_pairs * rough.pair_flops(coupled=False)
+        again = strong * fine.triple_flops(coupled=False) + pairs * fine.pair_flops(coupled=False)
+
+        def stage(own: SlotSizes, flops: float, calls: int) -> Stage:
+            shared, each = self._doubles + own.lasting + strips.shared, max(own.working, 2 * strips.each)
+            return Stage(strips.flops + own.slot_flops + flops, shared, each, calls * SECONDS_A_TRIPLE)
+
+        spaces = FLOPS_AN_EIGH * (2 * o * v**3 + Q**3) + Q * v * v * (Q + 50 * o)
+        field = size * v * v * (o + 3 * MODES_AT_ONCE) + size * 4 * min(Q * v * v, max(SLAB, v * v))
+        return {
+            "triples' virtuals": Stage(spaces, self._doubles + size * o * v * (Q + 2 * v) + 8 * 5 * Q * Q, field),
+            "rough triples": stage(rough, flops, kept + all_pairs),
+            "fine triples": stage(fine, again, strong + pairs),
+        }
+
+    @cached_property
+    def slot_sizes(self) -> list[SlotSizes]:
+        """Of the rough and the fine triples, if there are any."""
+        cuts, (Q, o, v) = self.accuracy.triples, (self.sizes[name] for name in "Qov")
+        if not (self.method.corrections and o > 1 and v):
+            return []
+        slots = self.slots or [expected_slots(cut, cuts.near, self.sizes) for cut in (cuts.rough, cuts.fine)]
+        return [SlotSizes(Q, o, v, *own, points, self.dtype.itemsize) for own, points in zip(slots, (cuts.points, 0))]
 
     def _sweeps(self, shapes: Sequence[Shape], count: int) -> Stage:
         (o, v, Q), size = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize
@@ -187,7 +243,8 @@ def plan_for(method: Method, accuracy: Accuracy, sizes: Mapping[str, int], setti
     inner, outer = (expected_shapes(cuts, sizes) for cuts in (accuracy.inner, accuracy.outer))
     how = accuracy.tolerance < ONE_SWEEP, precision_for(flops, settings, None), busy_threads(flops), settings.max_cycle
     plan = Plan(method, accuracy, sizes, budget, inner, outer, *how)
-    if plan.fits and plan.threads == plan.most_threads and plan.keeps == len(outer):
+    is_roomy = plan.keeps == len(outer) and plan.wanted_by_triples <= plan.room
+    if plan.fits and plan.threads == plan.most_threads and is_roomy:
         return plan
     spilled = [replace(plan, spill=True, width=width) for width in WIDTHS]
     return next((lean for lean in spilled if lean.fits), spilled[-1])
