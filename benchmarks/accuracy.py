@@ -19,9 +19,8 @@ from measure import MOLECULES, describe_machine, table
 from mpccgen.chem.input.geometry import partners
 from mpccgen.errors import InputError, Missed
 from mpccgen.files import replace_file
-from mpccgen.jobs.documents import KCAL_PER_HARTREE
-from mpccgen.jobs.job import Job, read_job
-from mpccgen.jobs.settings import Settings
+from mpccgen.jobs.job import Job, read_job, read_settings
+from mpccgen.jobs.result import KCAL_PER_HARTREE
 
 FOLDER = Path(__file__).with_name("accuracy")
 CASES = {case["name"]: case for case in json.loads((FOLDER / "index.json").read_text())}
@@ -42,7 +41,7 @@ class Species:
         return f"{self.path.stem}{'' if self.monomer is None else f' monomer {self.monomer + 1}'} in {self.basis}"
 
     def job(self) -> Job:
-        job = read_job(self.path, Settings.of(basis=self.basis, frozen="core", stability="skip"))
+        job = read_job(self.path, read_settings(basis=self.basis, frozen="core", stability="skip"))
         return job if self.monomer is None else replace(job, ghosts=tuple(partners(job.geometry)[1 - self.monomer]))
 
 
@@ -75,7 +74,7 @@ def compute(cases: Sequence[Case], runs: Sequence[str], results: Results, path: 
         if not (missing := [name for name in runs if name not in own]):
             continue
         job = species.job()
-        mf = job.solve_scf().mf
+        mf = job.solve_scf()[0].mf
         for name in missing:
             try:
                 own[name] = measured(RUNS[name], job, mf)

@@ -1,5 +1,6 @@
 """The runs of the accuracy benchmark. Each takes one species' SCF, and gives one level of theory or two."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,11 +9,11 @@ from typing import Any, NamedTuple
 from pyscf import scf
 
 from mpccgen.errors import Missed
-from mpccgen.jobs.estimate import Demand
 from mpccgen.jobs.job import Job
-from mpccgen.jobs.observer import Observer
 from mpccgen.jobs.progress import Progress
-from mpccgen.jobs.stage import integrals_of, run_stage
+from mpccgen.jobs.records import entries_of
+from mpccgen.jobs.result import Scf
+from mpccgen.jobs.stages import Observer, run_embedding
 from mpccgen.solve.choice import choose
 from mpccgen.solve.natural import natural_orbitals
 from mpccgen.solve.solution import solve
@@ -44,8 +45,9 @@ def measured(run: Run, job: Job, mf: scf.hf.SCF) -> Result:
 
 def _as_the_command_does(job: Job, mf: scf.hf.SCF, method: str, **options: float) -> Result:
     job = _prepared(job, method, **options)
-    with integrals_of(job, mf) as integrals:
-        return run_stage(job, integrals, "total", Progress(), None, lambda: None).result
+    scf, observer = Scf(float(mf.e_tot), None, 0, 0, (), "skip"), Observer(Progress(), "total", lambda: None)
+    with job.reference_on(mf) as reference:
+        return entries_of(run_embedding(job, reference, scf, observer, None))
 
 
 def _frozen_natural_orbitals(job: Job, mf: scf.hf.SCF, occupation: float) -> Result:
@@ -56,23 +58,23 @@ def _frozen_natural_orbitals(job: Job, mf: scf.hf.SCF, occupation: float) -> Res
     e_mp2 = _as_the_command_does(job, mf, "mp2")["e_mp2"]
     job = _prepared(job, "ccsd(t)", triples_occupation=occupation)
     observer = Observer(Progress(), "total", lambda: None)
-    with integrals_of(job, mf) as reference:
+    with job.reference_on(mf) as reference:
         natural = natural_orbitals(reference.problem(), reference.settings, reference.budget(job.limit))
         kept = natural.kept(natural.count_over(occupation))
         kept = replace(kept, virtual=blockwise(lambda virtual, count: virtual[:, :count], kept.virtual, kept.A))
-        solution = solve(kept, job.choice, budget=reference.budget(job.limit), observe=observer)
+        solution = solve(kept, job.method, budget=reference.budget(job.limit), observe=observer)
     return {
         "e_tot": float(mf.e_tot + solution.e_corr + e_mp2 - solution.e_mp2),
         "converged": solution.state.converged,
         "corrections": solution.corrections,
-        "seconds": observer.seconds,
+        "seconds": time.perf_counter() - observer.start,
         "correction_seconds": observer.correction_seconds,
     }
 
 
 def _prepared(job: Job, method: str, **options: float) -> Job:
-    job = replace(job.with_settings(**options), choice=choose(method))
-    Demand.of(job)  # loads or compiles its kernels, before the clock starts
+    job = replace(job.with_settings(**options), method=choose(method))
+    job.estimate()  # loads or compiles its kernels, before the clock starts
     return job
 
 

@@ -20,10 +20,9 @@ from threadpoolctl import threadpool_limits
 
 from mpccgen.cluster.scheduler import Cluster
 from mpccgen.cluster.shares import Shape
-from mpccgen.jobs.job import read_job
-from mpccgen.jobs.settings import Settings
-from mpccgen.jobs.stage import prepare
+from mpccgen.jobs.job import read_job, read_settings
 from mpccgen.methods.embedding import Embedding
+from mpccgen.methods.embedding.needs import expected_sizes
 from mpccgen.methods.reference import Reference
 from mpccgen.runtime.memory import peak
 from mpccgen.solve.planning import Budget, plan_for
@@ -69,8 +68,8 @@ def dask_cluster(count):
 
 def measure():
     for molecule, minao in (("tpa_3", "sto-3g"), ("tpa_2", None)):
-        settings = Settings.of(basis="cc-pvtz", minao=minao, method="mpcc", frozen=0, stability="check")
-        serial = prepare(MOLECULES / f"{molecule}.xyz", settings)
+        settings = read_settings(basis="cc-pvtz", minao=minao, method="mpcc", frozen=0, stability="check")
+        serial = read_job(MOLECULES / f"{molecule}.xyz", settings).unsolved()
         start = time.perf_counter()
         with serial.reference:
             solution = serial.solve()
@@ -111,18 +110,17 @@ def on_workers(serial, e_corr, count, threads):
 
 
 def project():
-    settings = Settings.of(basis="def2-tzvpd", method="mpcc", frozen="core")
+    settings = read_settings(basis="def2-tzvpd", method="mpcc", frozen="core")
     job = read_job(MOLECULES / "s22_adenine_thymine_stacked.xyz", settings)
     for minao in ("sto-3g", None):
-        sized = job.with_settings(minao=minao)
-        sizes = sized.sizes()
+        sizes = expected_sizes(job.mol, job.method, settings.replace(minao=minao))
         print(f"\nProjection, not a measurement: stacked adenine-thymine, --minao {minao or 'def2-svp'}, {sizes}")
         print(
             "| Nodes | Client, GB | Worker, GB | J_vv, GB | Moved, GB | Workers, s | Client, s | Transit, s | Sum, s |"
         )
         print("| --- " * 9 + "|")
         for nodes in (1, 2, 4, 8, 16, 32, 64):
-            plan = plan_for(job.choice, sizes, budget=Budget(cluster=SimpleNamespace(shape=Shape(nodes, CORES))))
+            plan = plan_for(job.method, sizes, budget=Budget(cluster=SimpleNamespace(shape=Shape(nodes, CORES))))
             plan = replace(plan, executor=replace(plan.executor, threads=CORES))
             model = plan.cluster
             seconds = model.iteration_seconds(RATE, BANDWIDTH)

@@ -3,20 +3,21 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Resolved on first use, so that importing a generated kernel loads neither PySCF nor SymPy.
 _HOMES = {
     "Fragment": "chem.orbitals.fragment",
     "InputError": "errors",
-    "MPCC": "calculation.mpcc",
+    "LMPCC": "faces.lmpcc",
+    "MPCC": "faces.mpcc",
     "avas": "methods.embedding",
     "fragment": "jobs.commands.fragment",
-    "gradient": "jobs.commands.gradient",
+    "gradient": "jobs.commands.run",
     "interaction": "jobs.commands.interaction",
     "optimize": "jobs.commands.optimize",
     "reaction": "jobs.commands.reaction",
-    "run": "jobs.commands.energy",
+    "run": "jobs.commands.run",
     "scan": "jobs.commands.scan",
 }
 __all__ = list(_HOMES)

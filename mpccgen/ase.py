@@ -1,20 +1,17 @@
 """A calculator for the Atomic Simulation Environment."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from mpccgen.chem.input.geometry import MIN_DISTANCE, Geometry, atomic_number, distances
+from mpccgen.chem.input.atoms import geometry_of
+from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.errors import InputError
 from mpccgen.jobs.batch import Batch
-from mpccgen.jobs.documents import Document
-from mpccgen.jobs.job import Job, checked_choice, shared_hamiltonian
-from mpccgen.jobs.sentences import announce, published
-from mpccgen.jobs.settings import Settings
+from mpccgen.jobs.documents import Document, run_document
+from mpccgen.jobs.job import read_job, read_settings
 from mpccgen.jobs.surface import Surface
-from mpccgen.remarks import Remark
+from mpccgen.remarks import Remark, announce
+from mpccgen.settings import Settings
 
 try:
     from ase import Atoms, units
@@ -28,32 +25,42 @@ DERIVATIVES = {"forces": "gradient", "dipole": "dipole"}  # ASE's names, and a j
 
 
 class Calculator(calculator.Calculator):
-    """Takes the options of `mpccgen.run`, as in Calculator(basis="cc-pvdz", frozen="core").
+    """Takes the options of `mpccgen.run`, as in Calculator(basis="cc-pvdz"). `atoms` are ASE's, or the fragment's.
 
-    While the elements stay the same, each geometry keeps the first one's fragment counts, and starts from the last
-    one's solution. `document` is the latest result, with its warnings.
+    Each geometry starts from the last one's solution. `document` is the latest result, with its warnings.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "dipole"]  # noqa: RUF012
-    discard_results_on_any_change = True
 
-    def __init__(self, basis: str | dict | None = None, *, atoms: Atoms | None = None, **options: Any) -> None:
+    def __init__(self, basis: str | dict | None = None, *, atoms: Any = None, **options: Any) -> None:
         self.document: Document | None = None
         self._surface: Surface | None = None
         self._told: set[Remark] = set()
-        super().__init__(atoms=atoms, basis=basis, **options)
+        super().__init__(atoms=atoms if isinstance(atoms, Atoms) else None, basis=basis, **options)
+        if atoms is not None and not isinstance(atoms, Atoms):
+            self.set(atoms=atoms)
 
     def set(self, **options: Any) -> dict[str, Any]:
+        """Any call discards the results, since a value may have been changed in place."""
         _settings(self.parameters | options)
-        if changed := super().set(**options):
-            self._surface = None
-        return changed
+        self.parameters.update(options)
+        self.reset()
+        return options
+
+    def reset(self) -> None:
+        super().reset()
+        self._surface = None
+
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """As plain data, for a trajectory or a database."""
+        return {
+            name: value for name, value in _settings(self.parameters).as_document().items() if name in self.parameters
+        }
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
-        """ASE's own comparison leaves out `info`."""
-        known = {} if self.atoms is None else self.atoms.info
-        changed = [key for key in ("charge", "multiplicity") if atoms.info.get(key) != known.get(key)]
-        return [*super().check_state(atoms, tol), *changed]
+        """ASE's own comparison leaves out `info`, and point charges that were moved in place."""
+        changes = super().check_state(atoms, tol)
+        return changes if self._is_current(atoms) else [*changes, "state"]
 
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Sequence[str] = ()
@@ -61,51 +68,38 @@ class Calculator(calculator.Calculator):
         if atoms is not None and self.check_state(atoms):  # ASE's `get_properties` leaves the old results in place
             self.results = {}
         super().calculate(atoms, properties, system_changes)
-        geometry, settings = _geometry(self.atoms), _settings(self.parameters)
-        if self._surface is None or _species(self._surface.job.geometry) != _species(geometry):
-            job = Job(geometry.source, geometry, settings, checked_choice(settings))
-            job = replace(job, hamiltonian=shared_hamiltonian([job]))
-            self._told = set(Batch([job], settings, repeats=True).remarks)  # which refuses what cannot run
-            self._surface = Surface(job)
-        wanted = [ours for theirs, ours in DERIVATIVES.items() if theirs in properties]
-        with settings.connected():
-            run = self._surface.at(geometry.coordinates, wanted, geometry.source)
-        announce(remark for remark in run["remarks"] if remark not in self._told)
-        self._told.update(run["remarks"])
-        self.document = published(run)
-        if not run["converged"]:
+        geometry, settings = geometry_of(self.atoms), _settings(self.parameters)
+        wanted = tuple(ours for theirs, ours in DERIVATIVES.items() if theirs in properties)
+        job = read_job(geometry, settings, derivatives=wanted)
+        with Batch([job], settings, repeats=True).opened():  # which refuses what cannot run
+            if not (self._surface and self._is_current(self.atoms)):
+                self._surface = Surface(job)
+            result = self._surface.at(geometry.coordinates, wanted, geometry.source)
+        announce(remark for remark in result.remarks if remark not in self._told)
+        self._told.update(result.remarks)
+        self.document = run_document(result)
+        if not result.converged:
             raise calculator.CalculationFailed(" ".join(self.document["warnings"]))
-        self.results |= dict.fromkeys(("energy", "free_energy"), run["e_tot"] * units.Hartree)
-        if "gradient" in run:
-            self.results["forces"] = -np.array(run["gradient"]) * units.Hartree / units.Bohr
-        if "dipole" in run:
-            self.results["dipole"] = np.array(run["dipole"]) * units.Debye
+        self.results |= dict.fromkeys(("energy", "free_energy"), result.total.energy * units.Hartree)
+        arrays = result.total.derivatives.arrays if result.total.derivatives else {}
+        scales = {"forces": -units.Hartree / units.Bohr, "dipole": units.Debye}
+        self.results |= {
+            theirs: scales[theirs] * arrays[ours] for theirs, ours in DERIVATIVES.items() if ours in arrays
+        }
+
+    def _is_current(self, atoms: Atoms) -> bool:
+        """Whether the surface is that of these atoms' state, and of the point charges as they now are."""
+        if not self._surface:
+            return False
+        job, s = self._surface.job, _settings(self.parameters)
+        hamiltonian = Hamiltonian.of(job.hamiltonian.x2c, s.solvent, s.point_charges)
+        return (geometry_of(atoms).species, hamiltonian) == (job.geometry.species, job.hamiltonian)
 
 
 def _settings(options: dict[str, Any]) -> Settings:
-    settings = Settings.of(**options)
+    settings = read_settings(**options)
     if refused := [name for name in REFUSED if settings.changed(name)]:
         raise InputError(f"An ASE calculator takes no {refused[0]}. Leave it out.")
     if settings.basis is None:
         raise InputError("No basis was given. Name one, as in Calculator(basis='cc-pvdz').")
     return settings
-
-
-def _geometry(atoms: Atoms) -> Geometry:
-    """With the charge and spin that the atoms' initial charges and magnetic moments add up to, or that `info` has."""
-    symbols, places = tuple(atoms.get_chemical_symbols()), atoms.get_positions()
-    if atoms.pbc.any():
-        raise InputError("The atoms are periodic, but mpccgen treats molecules only. Set atoms.pbc = False.")
-    if not (symbols and all(map(atomic_number, symbols)) and np.isfinite(places).all()):
-        raise InputError("The atoms must be elements, at least one, with finite positions.")
-    if distances(places).min() < MIN_DISTANCE:
-        raise InputError("Two atoms are on the same spot. Remove or move one.")
-    charge = atoms.info.get("charge", atoms.get_initial_charges().sum() if atoms.has("initial_charges") else None)
-    charge = None if charge is None else round(charge)
-    unpaired = abs(round(atoms.get_initial_magnetic_moments().sum()))
-    multiplicity = atoms.info.get("multiplicity", unpaired + 1 if unpaired else None)
-    return Geometry(symbols, places, charge=charge, source=atoms.get_chemical_formula(), multiplicity=multiplicity)
-
-
-def _species(geometry: Geometry) -> tuple:
-    return geometry.symbols, geometry.charge, geometry.multiplicity

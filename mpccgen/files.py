@@ -2,8 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpccgen.errors import InputError
@@ -59,6 +59,27 @@ def replace_file(path: str, content: bytes | memoryview) -> None:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+@contextmanager
+def locked(path: str, remedy: str) -> Iterator[None]:
+    """Keeps other runs from a file that is replaced again and again. A killed run's lock ends with it."""
+    import filelock
+
+    target = Path(os.path.realpath(path))
+    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"), timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"{path} is in use by another run. {remedy}") from None
+    except OSError as error:
+        raise InputError(f"Cannot write beside {path}: {error.strerror}. {remedy}") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            Path(lock.lock_file).unlink()
+        lock.release()
 
 
 def _obstacle(path: str) -> str | None:

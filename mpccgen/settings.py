@@ -159,7 +159,7 @@ class Settings:
 
     method: Any = _method(
         "NAME|FILE.py",
-        "mpcc-t, mpcc-2, mpcc, mpcc-cc2, ccsd-t, ccsd, dcsd, mp2, or your own. 'mpcc(t)' is mpcc-t. "
+        "mpcc-t, lmpcc-t, lmpcc, mpcc-2, mpcc, mpcc-cc2, ccsd-t, ccsd, dcsd, mp2, or your own. 'mpcc(t)' is mpcc-t. "
         "Default: mpcc-t, or mpcc if an option of its fragment, diagrams or low level is given.",
     )
     given: tuple[tuple[str, float], ...] = _method(
@@ -243,6 +243,8 @@ class Settings:
         settings = cls(**options)
         if settings.method is not None:
             return settings
+        if options.get("accuracy") is not None:
+            return settings.replace(method="lmpcc(t)")
         named = [name for name in ("threshold", "low_level", "form") if options.get(name) is not None]
         is_papers = named or settings.changed(*options_of(Group.FRAGMENT, Group.DIAGRAMS))
         return settings.replace(method="mpcc" if is_papers and settings.triples_occupation is None else "mpcc(t)")

@@ -13,13 +13,13 @@ import typer
 
 from mpccgen import __version__
 from mpccgen.errors import InputError, Missed
-from mpccgen.remarks import NOTICE_LEVEL
+from mpccgen.remarks import NOTICE_LEVEL, listening
 
-from . import chemist, developer, forces
-from .cells import printable
-from .streams import StdoutFailed, guard_streams
+from . import chemist, developer
+from .streams import StdoutFailed, guard_streams, printable
 
 BAD_INPUT = 2
+BAR, CLEAR_LINE = 20, "\x1b[2K"
 CLOSED_PIPE = 141  # as a shell reports SIGPIPE, which Windows lacks
 # Typer has its own copy of Click in some versions, and exports only this subclass in all of them.
 UsageError = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "ClickException")
@@ -32,7 +32,7 @@ app = typer.Typer(
 )
 _COMMANDS: list[Callable[..., None]] = [
     *(chemist.run, chemist.fragment, chemist.interaction, chemist.scan, chemist.reaction),
-    *(forces.gradient, forces.optimize),
+    *(chemist.gradient, chemist.optimize),
     *(developer.generate, developer.cost, developer.show, developer.check),
 ]
 for _command in _COMMANDS:
@@ -84,7 +84,7 @@ def main() -> NoReturn:
 def execute(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit status."""
     try:
-        with _progress_on_stderr():
+        with listening(_Progress()):
             return app(list(arguments), prog_name="mpccgen", standalone_mode=False) or 0
     except InputError as error:
         message = str(error)
@@ -136,31 +136,21 @@ def _stoppable() -> Iterator[list[int]]:
             signal.signal(number, signal.SIG_IGN if received else handler)
 
 
-class _Progress(logging.Handler):
-    """Prints progress as it comes, and each notice and warning once."""
+class _Progress:
+    """Prints progress as it comes, with a bar on a terminal, and each notice and warning once."""
 
     def __init__(self) -> None:
-        super().__init__()
         self.told: set[str] = set()
 
-    def emit(self, record: logging.LogRecord) -> None:
-        text = printable(record.getMessage())
+    def __call__(self, record: logging.LogRecord) -> None:
+        text, end = printable(record.getMessage()), "\n"
         if record.levelno >= NOTICE_LEVEL:
             if text in self.told:
                 return
             self.told.add(text)
             text = f"Warning: {text}" if record.levelno >= logging.WARNING else f"Notice: {text}"
-        print(text, file=sys.stderr, flush=True)
-
-
-@contextmanager
-def _progress_on_stderr() -> Iterator[None]:
-    log, handler = logging.getLogger("mpccgen"), _Progress()
-    level = log.level
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
+        if sys.stderr.isatty():
+            if (share := getattr(record, "share", None)) is not None:
+                text, end = f"  [{'#' * round(BAR * share):{BAR}}]{text}", "\r" if share < 1 else "\n"
+            text = CLEAR_LINE + text
+        print(text, end=end, file=sys.stderr, flush=True)

@@ -1,47 +1,42 @@
-"""The commands that give energies."""
+"""The chemist's commands. Each hands its options to the Python function of its name, and prints the document."""
 
 import json
 import logging
+import os
 import sys
 from contextlib import redirect_stdout
+from itertools import count
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import mpccgen
 from mpccgen.errors import InputError
-from mpccgen.remarks import NOTICE_LEVEL
+from mpccgen.remarks import NOTICE_LEVEL, log
+from mpccgen.settings import HELP, Group, options_of
 
-from . import text
-from .options import (
-    EVERY,
-    FRAGMENT,
-    MOLECULE,
-    OCCUPATIONS,
-    RESOURCES,
-    SCF,
-    EmbeddedMethod,
-    Json,
-    Text,
-    as_keywords,
-    takes,
-)
+from .options import ONE_BASIS, Json, Text, argument, as_keywords, option, takes
 from .streams import StdoutFailed
 
 NOT_CONVERGED = 3
-Molecule = Annotated[str, typer.Argument(metavar="MOL.xyz", help="The geometry.", show_default=False)]
+EVERY = [name for name in HELP if name != "micro_cycles"]
+WITH_FORCES = [name for name in EVERY if name not in options_of(Group.LOCAL)]
+OF_A_FRAGMENT = [*options_of(Group.MOLECULE, Group.SCF, Group.FRAGMENT, Group.TRIPLES), "method", "max_memory"]
+Molecule = Annotated[str, argument("MOL.xyz", "The geometry.")]
+Molden = Annotated[Text, option("FILE", "Write the relaxed natural orbitals in Molden format.")]
 
 
 @takes(EVERY)
 def run(molecule: Molecule, as_json: Json = False, **options: Any) -> None:
     """One energy."""
-    answer("run", molecule, options, as_json)
+    answer("run", molecule, as_json, options)
 
 
-@takes(MOLECULE | SCF | FRAGMENT | OCCUPATIONS | {"method": EmbeddedMethod, "max_memory": RESOURCES["max_memory"]})
+@takes(OF_A_FRAGMENT, basis=ONE_BASIS, method="mpcc (default), mpcc-2, mpcc-t, mpcc-cc2, or your own with a fragment.")
 def fragment(
     molecule: Molecule,
-    molden: Annotated[Text, typer.Option(metavar="FILE", help="Write the orbitals in Molden format.")] = None,
+    molden: Annotated[Text, option("FILE", "Write the orbitals in Molden format.")] = None,
     as_json: Json = False,
     **options: Any,
 ) -> None:
@@ -49,46 +44,37 @@ def fragment(
 
     Gives its sizes, and its orbitals on both sides of the cut, without solving for the amplitudes.
     """
-    answer("fragment", molecule, options | {"molden": molden}, as_json)
+    answer("fragment", molecule, as_json, options, molden=molden)
 
 
 @takes(EVERY)
 def interaction(
-    dimer: Annotated[str, typer.Argument(metavar="DIMER.xyz", help="Both monomers.", show_default=False)],
-    split: Annotated[
-        Text, typer.Option(metavar="N", help="The first N atoms are one monomer. Default: by bonding.")
-    ] = None,
-    charges: Annotated[
-        Text, typer.Option(metavar="0,0", help="The monomers' charges. Needed if the dimer is an ion.")
-    ] = None,
-    multiplicities: Annotated[
-        Text, typer.Option(metavar="1,1", help="The monomers' 2S+1. Default: as the dimer's implies.")
-    ] = None,
+    dimer: Annotated[str, argument("DIMER.xyz", "Both monomers.")],
+    split: Annotated[Text, option("N", "The first N atoms are one monomer. Default: by bonding.")] = None,
+    charges: Annotated[Text, option("0,0", "The monomers' charges. Needed if the dimer is an ion.")] = None,
+    multiplicities: Annotated[Text, option("1,1", "The monomers' 2S+1. Default: as the dimer's implies.")] = None,
     as_json: Json = False,
     **options: Any,
 ) -> None:
     """A counterpoise-corrected interaction energy."""
-    monomers = {"split": split, "charges": charges, "multiplicities": multiplicities}
-    answer("interaction", dimer, options | monomers, as_json)
+    answer("interaction", dimer, as_json, options, split=split, charges=charges, multiplicities=multiplicities)
 
 
 @takes(EVERY)
 def scan(
-    files: Annotated[list[str], typer.Argument(metavar="FILE.xyz", help="One file or more.", show_default=False)],
-    csv: Annotated[Text, typer.Option(metavar="FILE", help="Write the energies as a table.")] = None,
-    plot: Annotated[Text, typer.Option(metavar="FILE", help="Draw the curve: .png, .svg or .pdf.")] = None,
+    files: Annotated[list[str], argument("FILE.xyz", "One file or more.")],
+    csv: Annotated[Text, option("FILE", "Write the energies as a table.")] = None,
+    plot: Annotated[Text, option("FILE", "Draw the curve: .png, .svg or .pdf.")] = None,
     as_json: Json = False,
     **options: Any,
 ) -> None:
     """The energy of every frame of every file."""
-    answer("scan", files, options | {"csv": csv, "plot": plot}, as_json)
+    answer("scan", files, as_json, options, csv=csv, plot=plot)
 
 
 @takes(EVERY)
 def reaction(
-    equation: Annotated[
-        str, typer.Argument(metavar="EQUATION", help='In quotes: "n2.xyz + 3 h2.xyz -> 2 nh3.xyz"', show_default=False)
-    ],
+    equation: Annotated[str, argument("EQUATION", 'In quotes: "n2.xyz + 3 h2.xyz -> 2 nh3.xyz"')],
     as_json: Json = False,
     **options: Any,
 ) -> None:
@@ -96,17 +82,50 @@ def reaction(
 
     An ion has charge=-1 on its file's second line, and a radical mult=2.
     """
-    answer("reaction", equation, options, as_json)
+    answer("reaction", equation, as_json, options)
 
 
-def answer(command: str, subject: Any, options: dict[str, Any], as_json: bool) -> None:
-    keywords = as_keywords(options)
+@takes(WITH_FORCES)
+def gradient(molecule: Molecule, molden: Molden = None, as_json: Json = False, **options: Any) -> None:
+    """One energy, with its gradient and the dipole."""
+    answer("gradient", molecule, as_json, options, molden=molden)
+
+
+@takes(WITH_FORCES)
+def optimize(
+    molecule: Molecule,
+    out: Annotated[
+        Text, option("FILE.xyz", "Gets the best geometry after each step. Default: MOL_opt.xyz, here.")
+    ] = None,
+    trajectory: Annotated[Text, option("FILE.xyz", "Write every step's geometry.")] = None,
+    transition_state: Annotated[bool, typer.Option("--transition-state", help="Seek a first-order saddle.")] = False,
+    max_steps: Annotated[Text, option("N", "The most steps. Default: 100.")] = None,
+    molden: Molden = None,
+    as_json: Json = False,
+    **options: Any,
+) -> None:
+    """A minimum or a transition state, by geomeTRIC.
+
+    Needs the extra mpccgen[optimize]. Geometries come out in Angstrom.
+    """
+    names = (f"{Path(molecule).stem}_opt{number if number > 1 else ''}.xyz" for number in count(1))
+    out = next(name for name in names if not os.path.lexists(name)) if out is None else out
+    files = {"out": out, "trajectory": trajectory, "molden": molden}
+    answer("optimize", molecule, as_json, options, **files, transition_state=transition_state, max_steps=max_steps)
+
+
+def answer(command: str, subject: Any, as_json: bool, options: dict[str, Any], **own: Any) -> None:
     with redirect_stdout(sys.stderr):  # a method file or a library may print
-        document = getattr(mpccgen, command)(subject, **keywords)
+        document = getattr(mpccgen, command)(subject, **own, **as_keywords(options))
     for level, key in ((NOTICE_LEVEL, "notices"), (logging.WARNING, "warnings")):
         for sentence in document[key]:
-            logging.getLogger("mpccgen").log(level, "%s", sentence)
-    shown = json.dumps(document, indent=2) if as_json else text.describe(document)
+            log.log(level, "%s", sentence)
+    if as_json:
+        shown = json.dumps(document, indent=2)
+    else:
+        from .text import describe  # Rich takes as long to import as a small molecule to run
+
+        shown = describe(document)
     try:
         print(shown, flush=True)
     except StdoutFailed as error:

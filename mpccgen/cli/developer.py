@@ -8,9 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
+from mpccgen import values
 from mpccgen.errors import InputError, unknown
+from mpccgen.settings import Group, flag, options_of
 
-from .options import FRAGMENT, METHOD, MOLECULE, OCCUPATIONS, SOLVER, Json, Text, as_keywords, takes
+from .options import ONE_BASIS, Json, Text, as_keywords, takes
 
 DIFFERENT = 1
 METHODS = "mpcc, mpcc-2, mpcc-t, mpcc-cc2, ccsd, ccsd-t, dcsd, mp2, lmpcc, lmpcc-t or FILE.py."
@@ -25,15 +27,15 @@ Sizes = Annotated[
     ),
 ]
 Out = Annotated[Text, typer.Option(metavar="FILE", help="Write to a file. Its ending is the default format.")]
-AsOption = Annotated[Text, typer.Option("--method", metavar="NAME|FILE.py", help="Another way to give METHOD.")]
 
-CHOICE = {"method": AsOption, "no_dca": METHOD["no_dca"], "drop": METHOD["drop"]}
-PLAN = {"low_level": METHOD["low_level"], "form": METHOD["form"], "precision": SOLVER["precision"]}
+CHOICE = ["method", *options_of(Group.DIAGRAMS)]
+SIZED = [*CHOICE, *options_of(Group.LOW_LEVEL), "precision", *options_of(Group.MOLECULE, Group.FRAGMENT, Group.TRIPLES)]
+HELPS = {"method": "Another way to give METHOD.", "basis": ONE_BASIS}
 PASSES = "solve, restrict, fold, absorb, halve, order, share, pack, stage, tile, lower or all"
 ENDINGS = {".md": "markdown", ".json": "json", ".html": "html", ".htm": "html", ".tex": "latex", ".svg": "svg"}
 
 
-@takes(CHOICE)
+@takes(CHOICE, **HELPS)
 def generate(
     name: Annotated[Text, typer.Argument(metavar="METHOD", help=f"{METHODS} Default: all that ship.")] = None,
     out: Annotated[
@@ -52,13 +54,12 @@ def generate(
     **options: Any,
 ) -> None:
     """Write a method's kernels as Python modules."""
-    from mpccgen.jobs.settings import read_path
     from mpccgen.workbench import generate as kernels
 
     shipped = name is None and not kernel and reference is None and not any(options.values())
     if out is None and not shipped:
         raise InputError("Say where the method's kernels go: add --out DIR.")
-    folder = kernels.shipped_folder() if out is None else Path(read_path(out, "--out"))
+    folder = kernels.shipped_folder() if out is None else Path(values.path(out, "--out"))
     if shipped:
         files = kernels.shipped_files()
     else:
@@ -72,7 +73,7 @@ def generate(
     print(f"Wrote {len(stale)} of the {len(files)} modules in {folder}." if stale else f"{folder} is up to date.")
 
 
-@takes(CHOICE | PLAN | MOLECULE | FRAGMENT | OCCUPATIONS)
+@takes(SIZED, **HELPS)
 def cost(
     name: Named = None,
     molecule: Molecule = None,
@@ -136,7 +137,7 @@ def cost(
     _report(report, cost_report.sections(report, brief=brief), format, out)
 
 
-@takes(CHOICE | PLAN | MOLECULE | FRAGMENT | OCCUPATIONS)
+@takes(SIZED, **HELPS)
 def show(
     name: Named = None,
     molecule: Molecule = None,
@@ -200,7 +201,7 @@ def show(
         _deliver({"text": method_script, "latex": views.as_latex, "svg": views.as_svg}[format](choice), out)
 
 
-@takes(CHOICE)
+@takes(CHOICE, **HELPS)
 def check(
     name: Named = None,
     expect: Annotated[
@@ -241,12 +242,12 @@ def _chosen(name: str | None, options: dict[str, Any], *, or_kernel: bool = Fals
         found = read_method_or_kernel(Path(named)) if or_kernel and is_file(named) else named
         if isinstance(found, Kernel):
             return found
-        return choose(found, dca=not options.get("no_dca"), drop=options.get("drop") or ())
+        return choose(found, dca=not options.get("dca"), drop=options.get("drop") or ())
 
 
 def _only_sizes(molecule: str | None, options: dict[str, Any]) -> None:
     """Refuse what only a method takes."""
-    given = [f"--{name.replace('_', '-')}" for name, value in options.items() if value and name != "method"]
+    given = [flag(name) for name, value in options.items() if value and name != "method"]
     if unused := molecule or next(iter(given), None):
         raise InputError(f"{unused} is for a method, but the file sets a kernel. Leave it out; --sizes gives sizes.")
 
@@ -294,9 +295,8 @@ def _format(format: str | None, out: str | None, known: tuple[str, ...]) -> str:
 
 def _checked(outputs: dict[str, str | None], inputs: list[str | None]) -> list[str | None]:
     from mpccgen.files import check_outputs
-    from mpccgen.jobs.settings import read_output
 
-    paths = {option: read_output(path, option) for option, path in outputs.items()}
+    paths = {option: values.output(path, option) for option, path in outputs.items()}
     check_outputs(paths, inputs)
     return list(paths.values())
 

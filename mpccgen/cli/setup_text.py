@@ -2,68 +2,50 @@
 
 from collections.abc import Iterator, Sequence
 
-from mpccgen.jobs.levels import Document, each_spin, label, triples_counts
+from mpccgen.jobs.records import Document
+from mpccgen.runtime.memory import in_words
 
-from .cells import counted, duration, in_bytes
+from .cells import counted, duration, has_singles, is_local, orbitals
 
 
 def dry_run(estimate: Document) -> Iterator[str]:
     parts, plan, seconds = estimate["parts"], estimate["plan"], estimate["seconds"]
     several = f", the largest of {len(parts)} jobs" if len(parts) > 1 else ""
-    yield f"Dry run of {label(estimate['method'])}/{estimate['settings']['basis']} on {estimate['name']}{several}"
+    yield f"Dry run of {estimate['levels']['total']}/{estimate['settings']['basis']} on {estimate['name']}{several}"
     yield from orbitals_used(estimate)
     yield "With no SCF, the fragment's size and all that follows are estimates."
     yield ""
-    yield f"Plan         {', '.join(_route(plan))}"
+    route: list = [has_singles(estimate) and f"{plan['low_level']} low level", plan["form"], plan["dtype"]]
+    route += [counted(plan["threads"], "thread"), plan["integrals_on_disk"] and "integrals on disk"]
+    yield f"Plan         {', '.join(filter(None, route))}"
     yield f"Flops        {estimate['flops'] / 1e9:,.{0 if estimate['flops'] > 1e11 else 2}f} GFlop after the SCF"
-    peak, least = in_bytes(estimate["peak_memory_bytes"]), in_bytes(estimate["least_memory_bytes"])
-    yield f"Peak memory  {peak}; it can run in a --max-memory of {least}"
+    peak, least = in_words(estimate["peak_memory_bytes"]), in_words(estimate["least_memory_bytes"])
+    verdict = "can run in" if estimate["fits"] else "DOES NOT FIT, and needs"
+    yield f"Peak memory  {peak}; it {verdict} a --max-memory of {least}"
     yield f"Time         {duration(seconds['scf'])} for the SCF, {duration(seconds['correlation'])} after it"
     if cluster := estimate["cluster"]:
-        yield from _cluster(cluster, estimate["side_by_side"])
-
-
-def has_low_level(plan: Document) -> bool:
-    """One without has nothing to iterate, and so no singles."""
-    return plan["low_level"] != "none"
-
-
-def _route(plan: Document) -> Iterator[str]:
-    if has_low_level(plan):
-        yield f"{plan['low_level']} low level"
-    if plan["form"]:
-        yield plan["form"]
-    yield plan["dtype"]
-    yield counted(plan["threads"], "thread")
-    if plan["integrals_on_disk"]:
-        yield "integrals on disk"
-
-
-def _cluster(cluster: Document, side_by_side: bool) -> Iterator[str]:
-    threads, seconds = cluster["worker_threads"], cluster["iteration_seconds"]
-    yield (
-        f"Workers      {cluster['workers']} of {counted(threads, 'thread')}, each with "
-        f"{in_bytes(cluster['worker_memory_bytes'])}, of which {in_bytes(cluster['shard_bytes'])} are its share of J_vv"
-    )
-    yield (
-        f"Iteration    moves {in_bytes(cluster['iteration_bytes_moved'])} and takes {duration(sum(seconds.values()))}: "
-        f"{duration(seconds['workers'])} on the workers, {duration(seconds['client'])} here, "
-        f"{duration(seconds['transfer'])} in transit"
-    )
-    if side_by_side:
-        yield "These figures are for jobs spread over all workers in turn. They fit side by side, and will run so."
+        spent, threads = cluster["iteration_seconds"], counted(cluster["worker_threads"], "thread")
+        held, shard, moved = (
+            in_words(cluster[key]) for key in ("worker_memory_bytes", "shard_bytes", "iteration_bytes_moved")
+        )
+        yield f"Workers      {cluster['workers']} of {threads}, each with {held}, {shard} of it J_vv"
+        yield (
+            f"Iteration    moves {moved} and takes {duration(sum(spent.values()))}: {duration(spent['workers'])} on "
+            f"the workers, {duration(spent['client'])} here, {duration(spent['transfer'])} in transit"
+        )
+        if estimate["side_by_side"]:
+            yield "These figures are for jobs spread over all workers in turn. They fit side by side, and will run so."
 
 
 def orbitals_used(run: Document) -> Iterator[str]:
-    def counts(key: str) -> str:
-        return _by_spin([own[key] for own in each_spin(run)])
-
-    spins = " (alpha+beta)" if "beta" in run else ""
-    spaces = f"{counts('n_occ')} occupied and {counts('n_vir')} virtual orbitals{spins}"
-    yield f"Correlated: {spaces}, {run['n_aux']} fitting functions"
-    yield f"Fragment:   {counts('n_frag_occ')} occupied and {counts('n_frag_vir')} virtual"
-    if triples_counts(run):
-        yield f"Triples:    {_by_spin(triples_counts(run))} virtual"
+    spaces = f"{orbitals(run, 'n_occ')} occupied and {orbitals(run, 'n_vir')} virtual orbitals"
+    yield f"Correlated: {spaces}{' (alpha+beta)' if 'beta' in run else ''}, {run['n_aux']} fitting functions"
+    if is_local(run):
+        yield f"Fragments:  one for each occupied orbital, at the accuracy {run['settings']['accuracy']}"
+    else:
+        yield f"Fragment:   {orbitals(run, 'n_frag_occ')} occupied and {orbitals(run, 'n_frag_vir')} virtual"
+    if run["n_triples_vir"] is not None:
+        yield f"Triples:    {orbitals(run, 'n_triples_vir')} virtual"
     if "beta" in run:
         found = f", <S^2> = {run['s_squared']:.4f} in the SCF" if "s_squared" in run else ""  # a dry run has none
         yield f"Spin:       multiplicity {run['multiplicity']}{found}"
@@ -72,43 +54,21 @@ def orbitals_used(run: Document) -> Iterator[str]:
 
 def setup(runs: Sequence[Document]) -> Iterator[str]:
     """What was really used. A value in which the runs differ is given for each."""
-
-    def values(key: str) -> str:
-        if len({run[key] for run in runs}) == 1:
-            return str(runs[0][key])
-        return "; ".join(f"{run[key]} in {run['name']}" for run in runs)
-
-    yield f"Frozen:     {values('n_frozen')}"
-    yield f"Fitting:    {values('auxbasis')}"
-    yield f"SCF fit:    {values('scf_auxbasis')}"
+    for name, key in (("Frozen:", "n_frozen"), ("Fitting:", "auxbasis"), ("SCF fit:", "scf_auxbasis")):
+        each = "; ".join(f"{run[key]} in {run['name']}" for run in runs)
+        yield f"{name:12}{each if len({run[key] for run in runs}) > 1 else runs[0][key]}"
     if "stable" in runs[0]:  # a dry run has no SCF
-        kinds = " and ".join(dict.fromkeys(run["reference"].upper() for run in runs))
-        yield f"SCF:        {', '.join([kinds, *_additions(runs[0]), _stability(runs)])}"
-
-
-def fragment_sizes(run: Document) -> str:
-    """For a table's cell."""
-    I, A, o, v = (
-        _by_spin([own[key] for own in each_spin(run)]) for key in ("n_frag_occ", "n_frag_vir", "n_occ", "n_vir")
-    )
-    return f"{I},{A} of {o},{v}" + (f", (T) {_by_spin(kept)}" if (kept := triples_counts(run)) else "")
-
-
-def _by_spin(counts: Sequence[int]) -> str:
-    return "+".join(map(str, counts))
-
-
-def _additions(run: Document) -> Iterator[str]:
-    if run["x2c"]:
-        yield "with X2C"
-    if solvent := run["settings"]["solvent"]:
-        yield f"in {solvent}"
-    if charges := run["settings"]["point_charges"]:
-        yield f"with the point charges of {charges}"
+        solvent, charges = (runs[0]["settings"][name] for name in ("solvent", "point_charges"))
+        said = [" and ".join(dict.fromkeys(run["reference"].upper() for run in runs)), runs[0]["x2c"] and "with X2C"]
+        said += [solvent and f"in {solvent}", charges and f"with the point charges of {charges}", _stability(runs)]
+        yield f"SCF:        {', '.join(filter(None, said))}"
 
 
 def _stability(runs: Sequence[Document]) -> str:
     verdicts = [run["stable"] for run in runs if run["e_hf"] is not None]
-    if saddles := verdicts.count(False):
-        return "on a SADDLE point" + (f" in {saddles} of {len(runs)} runs" if len(runs) > 1 else "")
-    return "stable" if set(verdicts) == {True} else "stability not tested"
+    if not (saddles := verdicts.count(False)):
+        return "stable" if set(verdicts) == {True} else "stability not tested"
+    where = f" in {saddles} of {len(runs)} runs" if len(runs) > 1 else ""
+    if runs[0]["settings"]["stability"] == "auto":
+        return f"on the symmetric solution{where}, which correlates best"
+    return f"on a SADDLE point{where}"

@@ -1,20 +1,21 @@
 """Documents as text for a terminal."""
 
+import math
 from collections.abc import Iterator, Sequence
-from itertools import chain, product
+from itertools import product
 
-from mpccgen.jobs.levels import Document, compared, is_whole_space, label, labels, total_energies
+from mpccgen.jobs.records import Document
+from mpccgen.runtime.memory import in_words
+from mpccgen.settings import COMPARISONS
 
-from .cells import duration, in_bytes, printable, table
-from .forces_text import forces
-from .setup_text import dry_run, fragment_sizes, has_low_level, orbitals_used, setup
-
-FLAG = "NOT CONVERGED"
+from .cells import counted, duration, flag, fragment_sizes, has_singles, is_local, kcal, t1, table
+from .setup_text import dry_run, orbitals_used, setup
+from .streams import printable
 
 
 def describe(document: Document) -> str:
     views = {"run": _run, "fragment": _fragment, "interaction": _difference, "reaction": _difference, "scan": _scan}
-    views |= dict.fromkeys(("gradient", "optimize"), lambda result: chain(_run(result), forces(result)))
+    views |= dict.fromkeys(("gradient", "optimize"), _forces)
     view = dry_run if document.get("dry_run") else views[document["command"]]
     return "\n".join(printable(line).rstrip() for line in view(document))
 
@@ -35,10 +36,10 @@ def _run(run: Document) -> Iterator[str]:
     yield ""
     yield from _energies(run)
     yield ""
-    if _has_singles(run):
-        is_like_ccsd = is_whole_space(run) or "second_order" in run["corrections"]
+    if has_singles(run):
+        is_like_ccsd = run["n_frag_vir"] == run["n_vir"] or is_local(run) or "second_order" in run["corrections"]
         whose = "" if is_like_ccsd else " (the embedding's, not CCSD's)"
-        yield f"T1 diagnostic {_t1(run)}{whose}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
+        yield f"T1 diagnostic {t1(run)}{whose}, HOMO-LUMO gap {figures['gap']:.3f} Eh"
         yield (
             f"Largest amplitude: {figures['largest_fragment_amplitude']:.3f} in the fragment, "
             f"{figures['largest_environment_amplitude']:.3f} in the environment"
@@ -48,16 +49,17 @@ def _run(run: Document) -> Iterator[str]:
     resumed = ", resumed from a checkpoint" if run["resumed"] else ""
     yield (
         f"SCF {duration(seconds['scf'])}, correlation {duration(seconds['correlation'])}, "
-        f"peak memory {in_bytes(run['peak_memory_bytes'])}{resumed}"
+        f"peak memory {in_words(run['peak_memory_bytes'])}{resumed}"
     )
 
 
 def _energies(run: Document) -> Iterator[str]:
-    levels, others = _levels(run), compared(run["settings"]["compare"])
-    energies = total_energies(run, list(run["corrections"]))
+    levels, others = _levels(run), _compared(run)
+    energies = run["energies"]
     endings = {"total": _ending(run)} | {key: _ending(run[key]) for key in others}
     if "extrapolation" in run:  # each basis has its own count of iterations
-        endings = {"total": _flag(run)}
+        endings = {"total": flag(run)}
+    endings["total"] = _error_bar(run.get("uncertainty"), 6) + endings["total"]
     rows = []
     for level, name in levels.items():
         correlation = "" if level == "hf" else f"{energies[level] - run['e_hf']:.9f}"
@@ -86,31 +88,38 @@ def _difference(result: Document) -> Iterator[str]:
     for coefficient, part in zip(result["coefficients"], parts):
         state = [str(part["multiplicity"]), f"{part['s_squared']:.3f}"] if spin else []
         totals = [f"{part[key]:.9f}" for key in ("e_hf", "e_tot")]
-        rows.append([part["name"], f"{coefficient:+g}", *state, fragment_sizes(part), *totals, _t1(part), _flag(part)])
+        rows.append([part["name"], f"{coefficient:+g}", *state, fragment_sizes(part), *totals, t1(part), flag(part)])
     header = ["", "", *spin, "fragment", "HF / Eh", f"{_method(result)} / Eh", _t1_heading(parts), ""]
     yield from table(header, rows, "<" + ">" * (len(header) - 2) + "<")
     yield ""
     levels, energies, by_basis = _levels(result), result["kcal_per_mol"], result.get("kcal_per_mol_by_basis", {})
     rows = [
-        [basis, *(_kcal(own[level]) if level in own else "" for level in levels), ""] for basis, own in by_basis.items()
+        [basis, *(kcal(own[level]) if level in own else "" for level in levels), ""] for basis, own in by_basis.items()
     ]
-    rows.append(["limit" if by_basis else "kcal/mol", *(_kcal(energies[level]) for level in levels), _flag(result)])
+    cells = {level: kcal(energies[level]) for level in levels}
+    if "total" in cells:
+        cells["total"] += f" {_error_bar(result.get('uncertainty_kcal_per_mol'), 3)}".rstrip()
+    rows.append(["limit" if by_basis else "kcal/mol", *cells.values(), flag(result)])
     yield from table(["kcal/mol" if by_basis else "", *levels.values(), ""], rows, "<" + ">" * len(levels) + "<")
-    for key in compared(result["settings"]["compare"]):
+    for key in _compared(result):
         yield f"{_method(result)} - {levels[key]}: {energies['total'] - energies[key]:+.3f} kcal/mol"
+    if shares := result.get("decomposition"):
+        hf, between, within = (kcal(shares[key]) for key in ("hf", "between", "within"))
+        yield f"Of that, HF is {hf}, correlation between the monomers {between}, and its change within them {within}"
 
 
 def _scan(scan: Document) -> Iterator[str]:
     levels, rows, first = _levels(scan), [], scan["points"][0]
     spin = ["<S^2>"] if "beta" in first else []
     for number, point in enumerate(scan["points"], 1):
-        row = [str(number), (point["title"] or point["name"])[:30]]
+        row = [str(number), (point["label"] or point["name"])[-30:]]
         if point["e_tot"] is None:
             rows.append([*row, *[""] * (len(levels) + len(spin) + 3), "FAILED"])
         else:
-            relative = [_kcal(point["kcal_per_mol"][level]) if point["kcal_per_mol"] else "" for level in levels]
-            row += [fragment_sizes(point), f"{point['e_tot']:.9f}", *relative, _t1(point)]
-            rows.append([*row, *(f"{point['s_squared']:.3f}" for _ in spin), _flag(point)])
+            relative = [kcal(point["kcal_per_mol"][level]) if point["kcal_per_mol"] else "" for level in levels]
+            row += [fragment_sizes(point), f"{point['e_tot']:.9f}", *relative, t1(point)]
+            ending = _error_bar(point.get("uncertainty_kcal_per_mol"), 3) + flag(point)
+            rows.append([*row, *(f"{point['s_squared']:.3f}" for _ in spin), ending])
     yield f"Scan in {scan['settings']['basis']}. Levels are in kcal/mol, from the first frame that converged."
     if spin:
         yield f"Spin:       multiplicity {first['multiplicity']}"
@@ -140,35 +149,54 @@ def _fragment(fragment: Document) -> Iterator[str]:
         yield from table([spins[prefix] + space, what, "on atoms"], rows, ">><")
 
 
+def _forces(result: Document) -> Iterator[str]:
+    yield from _run(result)
+    yield ""
+    if result["gradient"] is None:
+        yield "There is no gradient, since the amplitudes did not converge."
+        return
+    yield from _by_atom("Eh/Bohr", result["symbols"], result["gradient"], "dE/d")
+    way = "analytic" if result["analytic"] else "by finite differences"
+    yield f"The gradient is {way}, and took {duration(result['seconds']['gradient'])}"
+    if dipole := result["dipole"]:
+        yield f"Dipole {math.hypot(*dipole):.5f} Debye: {' '.join(format(part, 'z.5f') for part in dipole)}"
+    if "geometry" in result:
+        yield ""
+        yield from _by_atom("Angstrom", result["symbols"], [row[1:] for row in result["geometry"]], "")
+        sought = "transition state" if result["transition_state"] else "minimum"
+        ending = "converged" if result["converged"] else "has NOT CONVERGED"
+        if not all(result[key]["converged"] for key in _compared(result)):
+            ending = "ended"  # the flag is the comparison's; a warning tells of a search that failed too
+        saved = f". The geometry is in {result['out']}" if result["out"] not in (None, *result["unwritten"]) else ""
+        yield f"The search for a {sought} {ending} in {counted(result['steps'], 'step')}{saved}"
+
+
+def _by_atom(unit: str, symbols: list[str], rows: list[list[float]], prefix: str) -> Iterator[str]:
+    cells = [[f"{atom} {symbols[atom]}", *(f"{value:z.8f}" for value in row)] for atom, row in enumerate(rows)]
+    return table([unit, *(prefix + axis for axis in "xyz")], cells, "<>>>")
+
+
 def _levels(document: Document) -> dict[str, str]:
-    return labels(document, mp2_once=True)
+    """Without the method's own first level, where that is MP2 again."""
+    levels = list(document["levels"].items())
+    return dict(levels[:2] + levels[2 + (document["uncorrected_method"] == "mp2") :])
 
 
 def _method(document: Document) -> str:
-    return label(document["method"])
+    return document["levels"]["total"]
 
 
-def _has_singles(run: Document) -> bool:
-    return run["plan"] is not None and has_low_level(run["plan"])
-
-
-def _t1(run: Document) -> str:
-    return f"{run['diagnostics']['t1']:.4f}" if _has_singles(run) else ""
+def _compared(document: Document) -> list[str]:
+    return [key for key in COMPARISONS if key in document["levels"]]
 
 
 def _t1_heading(runs: Sequence[Document]) -> str:
-    return "T1" if any(map(_has_singles, runs)) else ""
-
-
-def _flag(run: Document) -> str:
-    if not run["converged"]:
-        return FLAG
-    return "SCF SADDLE" if run["stable"] is False else ""
+    return "T1" if any(map(has_singles, runs)) else ""
 
 
 def _ending(run: Document) -> str:
-    return f"{'converged in' if run['converged'] else FLAG + ' after'} {run['iterations']} iterations"
+    return f"{'converged in' if run['converged'] else 'NOT CONVERGED after'} {run['iterations']} iterations"
 
 
-def _kcal(energy: float) -> str:
-    return f"{energy:z.3f}"
+def _error_bar(uncertainty: float | None, digits: int) -> str:
+    return "" if uncertainty is None else f"\u00b1 {uncertainty:.{digits}f} "

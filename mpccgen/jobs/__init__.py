@@ -1,1 +1,1 @@
-"""Jobs from files and options: estimated, run in batches, and checkpointed."""
+"""From a request to its `Result`: `job` checks it, `batch` orders its jobs, and `compute` runs each."""

@@ -1,122 +1,116 @@
-"""Runs one job to its document, from wherever an earlier run of it stopped."""
+"""Runs one job to its result, from wherever an earlier run of it stopped."""
 
 import time
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 
-from mpccgen.chem.scf.meanfield import match_spins
+from mpccgen.chem.scf.meanfield import MeanField, match_spins
+from mpccgen.chem.scf.starts import monomer_guess
 from mpccgen.chem.spin import spin_square
-from mpccgen.remarks import Doubt, Notice
-from mpccgen.solve.choice import uncorrected
+from mpccgen.errors import Missed
+from mpccgen.methods.local import is_local
+from mpccgen.remarks import log
+from mpccgen.runtime import on_device
 
-from .derivatives import derivatives_of
-from .documents import Document, comparison, document
-from .job import Job, log
-from .levels import compared
-from .preamble import preamble
+from .derivatives import Energies, derivatives_of
+from .job import FAILURES, Job
 from .progress import Progress
-from .sentences import recalled, stored
-from .settings import Settings
-from .stage import integrals_of, run_stage
+from .result import Result, Scf
+from .stages import Observer, run_embedding, run_local
 
-INNER_KEYS = ("tol", "scf_seconds", "scf_remarks", "remarks", "derivatives")  # of a stage's result
-# What a result in an older checkpoint lacks.
-ADDED: Document = {"corrections": {}, "correction_seconds": {}, "n_triples_vir": None, "s_squared": 0.0}
+Save = Callable[[], None]
+Solution = tuple[MeanField, Scf]
 
 
-def compute(
-    job: Job,
-    progress: Progress,
-    neighbour: Progress | None = None,
-    save: Callable[[], None] = lambda: None,
-    *,
-    follows: bool = False,
-) -> Document:
-    """Brings `progress` up to date, calling `save` after each step. `neighbour` is that of a nearby geometry.
-
-    A job that `follows` it stays on its SCF solution, as a surface with a gradient must.
-    """
+def compute(job: Job, progress: Progress, neighbour: Progress | None = None, save: Save = lambda: None) -> Result:
+    """Brings `progress` up to date, calling `save` after each step. `neighbour` is another geometry's or a dimer's."""
+    resumed = progress.density is not None or bool(progress.stages or progress.rivals)
     if progress.is_finished(job):
         log.info("%s: resumed from the checkpoint, where it is finished", job.name)
-        return run_document(job, progress.results, resumed=True)
+    else:
+        log.info("%s: %s", job.name, "resuming from the checkpoint" if resumed else job.reference.upper())
+        with on_device(job.settings.device):
+            solutions = _solutions(job, progress, neighbour := neighbour or Progress())
+            best = solutions[0] if len(solutions) == 1 else _lowest(job, solutions, progress, neighbour, save)
+            _correlate(job, best, progress, neighbour, save)
+    return Result(job, {name: progress.stages[name] for name in job.stages}, resumed)
 
-    resumed = progress.density is not None or bool(progress.results)
-    log.info("%s: %s", job.name, "resuming from the checkpoint" if resumed else job.reference.upper())
-    # A neighbour's density comes last: past a crossing it leads to an excited determinant.
-    guesses = [*_density(neighbour), None] if follows else [*_density(progress), None, *_density(neighbour)]
-    start = time.perf_counter()
-    field = job.solve_scf(guesses)
-    mf, scf_seconds = field.mf, time.perf_counter() - start
-    log.info("  E(HF) = %.9f  (%.1f s)", mf.e_tot, scf_seconds)
-    if progress.density is None and neighbour and neighbour.density is not None:
-        match_spins(mf, neighbour.density)
 
-    density = np.asarray(mf.make_rdm1())
-    if not progress.is_of(mf.e_tot, density):
-        progress.outdate()
-    progress.density = density
-    of_the_scf: Document = {"stable": field.stable, "s_squared": spin_square(mf), "scf_seconds": scf_seconds}
-    of_the_scf["scf_remarks"] = list(map(stored, field.remarks))
-    progress.results = {stage: result | of_the_scf for stage, result in progress.results.items()}
+def _solutions(job: Job, progress: Progress, neighbour: Progress) -> list[Solution]:
+    """The SCF's, of which more than one may be worth correlating."""
+    start, known = time.perf_counter(), progress.scf if progress.has_scf(job) and progress.density is not None else None
+    nearby = [] if (d := neighbour.density) is None else [monomer_guess(d, job.mol) if job.ghosts else d]
+    own = [] if progress.density is None or (job.stability == "auto" and not known) else [progress.density]
+    # A neighbour's density comes last unless it is followed: past a crossing it leads to an excited determinant.
+    guesses = [*own, *nearby, None] if job.follows else [*own, None, *nearby]
+    fields, solutions = job.solve_scf(guesses, "skip" if known else job.stability), []
+    seconds = time.perf_counter() - start
+    for field in fields:
+        log.info("  E(HF) = %.9f  (%.1f s)", energy := float(field.mf.e_tot), seconds)
+        if nearby and not own:
+            match_spins(field.mf, nearby[0])
+        scf = Scf(energy, field.stable, spin_square(field.mf), seconds, field.remarks, job.stability)
+        solutions.append((field, replace(known, energy=energy) if known else scf))
+    return solutions
+
+
+def _lowest(job: Job, solutions: list[Solution], progress: Progress, neighbour: Progress, save: Save) -> Solution:
+    """The one with the lowest converged energy, whose progress becomes the job's. One that fails is passed over."""
+    plain, energies = replace(job.with_settings(compare=None), derivatives=()), {}
+    if len(progress.rivals) != len(solutions):
+        progress.rivals = [replace(progress.copy(), rivals=[]) for _ in solutions]
+    for index, (solution, rival) in enumerate(zip(solutions, progress.rivals)):
+        log.info("  SCF solution %d of %d", index + 1, len(solutions))
+        try:
+            _correlate(plain, solution, rival, neighbour, save)
+            energies[index] = np.inf if rival.pending(plain) else rival.stages["total"].energy
+        except FAILURES as error:
+            if solution is solutions[-1] and not energies:
+                raise
+            log.info("  passed over: %s", error)
+        if energies.get(index, np.inf) > min(energies.values(), default=np.inf) and not rival.pending(plain):
+            rival.forget_amplitudes()
+    best = min(energies, key=energies.__getitem__)
+    log.info("  solution %d is kept", best + 1)
+    progress.become(progress.rivals[best])
+    field, scf = solutions[best]
+    return field, scf if energies[best] < np.inf else replace(
+        scf, stability="check"
+    )  # so that the choice is made again
+
+
+def _correlate(job: Job, solution: Solution, progress: Progress, neighbour: Progress, save: Save) -> None:
+    field, scf = solution
+    starts, density = {} if job.ghosts else dict(neighbour.snapshots), np.asarray(field.mf.make_rdm1())
+    if not progress.is_of(scf.energy, density):
+        starts |= {name: snapshot for name, snapshot in progress.snapshots.items() if snapshot.state.converged}
+        progress.become(Progress(provisional=progress.provisional))
+    progress.scf, progress.density, progress.rivals = scf, density, []
+    progress.stages = {name: replace(stage, scf=scf) for name, stage in progress.stages.items()}
     save()
-    pending = progress.pending(job)
-    with integrals_of(job, mf) as integrals:
-        for stage in pending:
-            nearby = progress.starts.pop(stage, None) or (neighbour.snapshots.get(stage) if neighbour else None)
-            outcome = run_stage(job, integrals, stage, progress, nearby, save)
-            if stage == "total" and job.derivatives and outcome.result["converged"]:
-                outcome.result["derivatives"] = derivatives_of(job, outcome, progress)
-            progress.results[stage] = outcome.result | of_the_scf | {"remarks": list(map(stored, outcome.remarks))}
+    with job.reference_on(field.mf) as reference:
+        for name in progress.pending(job):
+            asked = job.stages[name]
+            if is_local(asked.method):
+                stage = run_local(asked, reference, scf, progress, save)
+            else:
+                stage = run_embedding(asked, reference, scf, Observer(progress, name, save), starts.get(name))
+            if asked.derivatives and stage.correlation.converged:
+                stage = replace(stage, derivatives=derivatives_of(asked, stage.calculation, energies_near(progress)))
+            progress.stages[name] = stage if job.keeps_calculation else replace(stage, calculation=None)
+            del stage  # the next needs the room
             save()
-    return run_document(job, progress.results, resumed=resumed)
 
 
-def run_document(job: Job, results: dict[str, Document], *, resumed: bool) -> Document:
-    main = deepcopy(ADDED | results["total"])
-    body = _heading(job) | {key: value for key, value in main.items() if key not in INNER_KEYS}
-    seconds = {"scf": main["scf_seconds"], "correlation": sum(results[stage]["seconds"] for stage in job.stages)}
-    remarks = [*body.pop("remarks"), *map(recalled, main["scf_remarks"] + main["remarks"])]
-    if job.derivatives and (own := main.get("derivatives")):
-        seconds["gradient"] = own.pop("seconds")
-        remarks += map(recalled, own.pop("remarks"))
-        body |= own
-    if job.settings.compare:
-        other = ADDED | results["ccsd"]
-        levels = {"ccsd": _without_corrections(other), "ccsd_t": other}
-        body |= {key: comparison(levels[key], main["e_corr"]) for key in compared(job.settings.compare)}
-        body["converged"] = main["converged"] and other["converged"]
-        if not other["converged"]:
-            doubts = (remark for remark in map(recalled, other["remarks"]) if not isinstance(remark, Notice))
-            remarks += [replace(doubt, fact=f"CCSD: {doubt.fact}") for doubt in doubts]
-    return document("run", body | {"seconds": seconds, "resumed": resumed}, _settings(job), remarks)
+def energies_near(centre: Progress) -> Energies:
+    """On the solutions that follow from the centre's."""
 
+    def energies(job: Job) -> np.ndarray:
+        if not (result := compute(replace(job, follows=True), Progress(), centre)).converged:
+            tolerance = job.settings.tol
+            raise Missed(f"An energy for the finite differences did not converge to {tolerance:g}. Raise --max-cycle.")
+        return np.array([result.total.energy, result.total.scf.energy])
 
-def _without_corrections(result: Document) -> Document:
-    energy, seconds = sum(result["corrections"].values()), sum(result["correction_seconds"].values())
-    parts = {"e_corr": energy, "e_tot": energy, "seconds": seconds}
-    return result | {key: result[key] - part for key, part in parts.items()} | {"corrections": {}}
-
-
-def failed_document(job: Job, cause: str) -> Document:
-    """For a scan's frame that gave no energy."""
-    unknown = ("e_hf", "e_mp2", "e_corr", "e_tot", "n_occ", "n_vir", "n_frag_occ", "n_frag_vir", "n_aux", "n_ao")
-    body: Document = _heading(job) | dict.fromkeys([*unknown, *ADDED, "fragment", "diagnostics", "plan", "stable"])
-    body |= dict.fromkeys(["beta", "beta_n_triples_vir"] if job.n_spins > 1 else [])
-    body |= {"converged": False, "iterations": 0, "seconds": {"scf": None, "correlation": None}, "resumed": False}
-    return document("run", body, _settings(job), [*body.pop("remarks"), Doubt(f"Failed. {cause}")])
-
-
-def _density(progress: Progress | None) -> list[np.ndarray]:
-    return [] if progress is None or progress.density is None else [progress.density]
-
-
-def _heading(job: Job) -> Document:
-    methods = {"method": job.choice.name, "uncorrected_method": uncorrected(job.choice).name}
-    return {"name": job.name, "title": job.geometry.title, **methods, **preamble(job)}
-
-
-def _settings(job: Job) -> Settings:
-    return replace(job.settings, charge=job.charge)
+    return energies

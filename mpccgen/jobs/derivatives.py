@@ -1,103 +1,86 @@
-"""The entries that a job's derivatives add to its result: analytic ones, or else finite differences."""
+"""A job's gradient and dipole: analytic, or else by finite differences."""
 
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import count
 
 import numpy as np
 from pyscf.data import nist
 
-from mpccgen.calculation.differences import Differences, unit_steps
 from mpccgen.chem.gradient.response import nuclear_dipole, scf_response
 from mpccgen.chem.orbitals.views import natural_molden
-from mpccgen.errors import Missed, NoAnalyticGradient
-from mpccgen.remarks import Doubt, Remark
+from mpccgen.errors import NoAnalyticGradient
+from mpccgen.methods.embedding import Embedding
+from mpccgen.remarks import Doubt, Notice, Remark, log
 from mpccgen.runtime import memory
 
-from .documents import Document
-from .job import Job, log
-from .progress import Progress
-from .sentences import announce, stored
-from .stage import Outcome, calculation_of, integrals_of
+from .job import Job
+from .result import Derivatives
 
+LOOSEST = 1e-8  # residual, so that the energies' noise over a step stays near 1e-6
+TWO_POINTS = {1e-3: 1 / 2e-3}  # each step in Bohr, with the weight of the difference across it
+FOUR_POINTS = {4e-3: 8 / 48e-3, 8e-3: -1 / 48e-3}  # for a tolerance under the loosest
 FIELD_STEP = 0.1  # atomic units of field, for each Bohr of a displacement's step; a guess
 
+Energies = Callable[[Job], np.ndarray]  # the total one and the SCF's
 
-def derivatives_of(job: Job, outcome: Outcome, progress: Progress) -> Document:
-    """One job of an extrapolation also gets those of its Hartree-Fock energy."""
+
+def derivatives_of(job: Job, calculation: Embedding, energies: Energies, atoms: Sequence[int] = ()) -> Derivatives:
+    """If `atoms` are named, finite differences move only those, and leave zeros for the others."""
     start, reason = time.perf_counter(), None
     try:
-        entries, remarks = _analytic(job, outcome)
+        found = _analytic(job, calculation)
     except NoAnalyticGradient as error:
         reason = error.reason  # its traceback would keep arrays alive
     if reason:
-        doubts = outcome.calculation.check_movable()
-        outcome.calculation.reference.integrals.close()
-        entries, remarks = _by_differences(job.with_counts_of([outcome.result]), progress, reason)
-        remarks += doubts
-    seconds = time.perf_counter() - start
-    log.info("  %s: done  (%.1f s)", job.derivatives[0].replace("_", " "), seconds)
-    return entries | {"seconds": seconds, "remarks": list(map(stored, remarks))}
+        doubts = calculation.check_movable()
+        calculation.reference.integrals.close()
+        found = _by_differences(job.holding(calculation), energies, reason, atoms)
+        found = replace(found, remarks=(*found.remarks, *doubts))
+    log.info("  %s: done  (%.1f s)", job.derivatives[0].replace("_", " "), seconds := time.perf_counter() - start)
+    return replace(found, seconds=seconds)
 
 
-def _analytic(job: Job, outcome: Outcome) -> tuple[Document, list[Remark]]:
-    mf, forces = outcome.calculation.mf, "gradient" in job.derivatives
-    response = outcome.calculation.response(forces=forces)
-    responses, entries = {"": response}, Document(analytic=True)
+def _analytic(job: Job, calculation: Embedding) -> Derivatives:
+    mf, response = calculation.mf, calculation.response(forces="gradient" in job.derivatives)
+    responses = {"": response}
     if job.cardinal:
         responses["hf_"] = scf_response(mf, tolerance=job.settings.tol or 1e-6, room=job.limit - memory.resident())
-    for prefix, own in responses.items():
-        entries[f"{prefix}dipole"] = (nist.AU2DEBYE * own.dipole).tolist()
-        if own.gradient is not None:
-            entries[f"{prefix}gradient"] = own.gradient.tolist()
-    if "natural_orbitals" in job.derivatives:
-        entries["natural_orbitals"] = natural_molden(mf.mol, response.density)
-    return entries, list(response.remarks)
+    arrays = {f"{level}dipole": nist.AU2DEBYE * own.dipole for level, own in responses.items()}
+    arrays |= {f"{level}gradient": own.gradient for level, own in responses.items() if own.gradient is not None}
+    orbitals = natural_molden(mf.mol, response.density) if "natural_orbitals" in job.derivatives else None
+    return Derivatives(arrays, True, remarks=response.remarks, natural_orbitals=orbitals)
 
 
-def _by_differences(job: Job, progress: Progress, reason: str) -> tuple[Document, list[Remark]]:
-    differences, n_atoms = Differences(job.settings.tol), len(job.geometry.symbols)
-    job = job.with_settings(tol=differences.tolerance, precision="double", stability="skip", compare=None)
-    is_free = not job.hamiltonian.point_charges  # so that its forces add up to zero, which gives the last atom's
-    n_moved = n_atoms - 1 if is_free else n_atoms
-    steps = unit_steps(n_atoms)[: 3 * n_moved if "gradient" in job.derivatives else 0]
-    fields = FIELD_STEP * np.eye(3)[: 3 if "dipole" in job.derivatives else 0]
-    remarks: list[Remark] = [differences.notice(reason, len(steps) + len(fields))]
-    announce(remarks)
-    numbers, slopes = count(1), {}
+def _by_differences(job: Job, energies: Energies, reason: str, atoms: Sequence[int]) -> Derivatives:
+    tolerance, place, wanted = min(job.settings.tol or 1, LOOSEST), job.geometry.coordinates, job.derivatives
+    stencil = FOUR_POINTS if tolerance < LOOSEST else TWO_POINTS
+    job = replace(job.with_settings(tol=tolerance, precision="double", stability="skip", compare=None), derivatives=())
+    is_free = not (atoms or job.hamiltonian.point_charges)  # so that its forces add up to zero, which gives the last's
+    moved = list(atoms or range(len(place) - is_free)) if "gradient" in wanted else []
+    count = 6 * len(stencil) * (len(moved) + ("dipole" in wanted))
+    fact = f"There is no analytic gradient with {reason}. Finite differences take its place, at the cost of {count} "
+    remarks: list[Remark] = [Notice(fact + f"more energies, each converged to {tolerance:g}.")]
+    log.info("  %s", remarks[0].fact)
 
-    def energies(changed: Job) -> np.ndarray:
-        log.info("  finite differences: energy %d", next(numbers))
-        return _energies(changed, progress)
+    def slope(changed: Callable[[np.ndarray], Job], way: np.ndarray) -> np.ndarray:
+        return np.sum([w * (energies(changed(h * way)) - energies(changed(-h * way))) for h, w in stencil.items()], 0)
 
-    if "gradient" in job.derivatives:
-        place = job.geometry.coordinates
-        rows = differences.slopes(lambda step: energies(job.moved(place + nist.BOHR * step)), steps).reshape(-1, 3, 2)
-        slopes["gradient"] = np.concatenate([rows, -rows.sum(axis=0, keepdims=True)]) if is_free else rows
-    if "dipole" in job.derivatives:
-        electrons = differences.slopes(lambda field: energies(_in_field(job, field)), fields) / FIELD_STEP
-        slopes["dipole"] = nist.AU2DEBYE * (nuclear_dipole(job.molecule())[:, None] - electrons)
-    # The last axis is that of `_energies`.
-    entries = {"analytic": False} | {name: both[..., 0].tolist() for name, both in slopes.items()}
-    if job.cardinal:
-        entries |= {f"hf_{name}": both[..., 1].tolist() for name, both in slopes.items()}
-    if "natural_orbitals" in job.derivatives:
-        entries["natural_orbitals"] = None
+    def in_field(step: np.ndarray) -> Job:
+        return replace(job, hamiltonian=replace(job.hamiltonian, field=tuple(FIELD_STEP * step)))
+
+    slopes = {}  # whose last axis is that of `energies`
+    if "gradient" in wanted:
+        slopes["gradient"] = rows = np.zeros((len(place), 3, 2))
+        for atom in moved:
+            ways = [np.outer(np.eye(len(place))[atom], axis) for axis in np.eye(3)]
+            rows[atom] = [slope(lambda step: job.moved(place + nist.BOHR * step), way) for way in ways]
+        rows[-1] -= is_free * rows.sum(axis=0)
+    if "dipole" in wanted:
+        electrons = np.array([slope(in_field, axis) for axis in np.eye(3)]) / FIELD_STEP
+        slopes["dipole"] = nist.AU2DEBYE * (nuclear_dipole(job.mol)[:, None] - electrons)
+    levels = ("", "hf_") if job.cardinal else ("",)
+    arrays = {level + name: both[..., axis] for name, both in slopes.items() for axis, level in enumerate(levels)}
+    if has_orbitals := "natural_orbitals" in wanted:
         remarks.append(Doubt("Finite differences give no density, so no natural orbitals were written."))
-    return entries, remarks
-
-
-def _in_field(job: Job, field: np.ndarray) -> Job:
-    return replace(job, hamiltonian=replace(job.hamiltonian, field=tuple(field)))
-
-
-def _energies(job: Job, centre: Progress) -> np.ndarray:
-    """The total energy and the SCF's, on the solutions that follow from the centre's."""
-    mf, start = job.solve_scf([centre.density]).mf, centre.snapshots.get("total")
-    with integrals_of(job, mf) as integrals:
-        solution = calculation_of(job, integrals).solve(start.as_start() if start else None)
-    if not solution.converged:
-        raise Missed(
-            f"An energy for the finite differences did not converge to {job.settings.tol:g}. Raise --max-cycle."
-        )
-    return np.array([mf.e_tot + solution.e_corr, mf.e_tot])
+    return Derivatives(arrays, False, remarks=tuple(remarks), natural_orbitals="" if has_orbitals else None)

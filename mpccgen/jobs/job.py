@@ -1,86 +1,89 @@
 """One molecule with its options, checked before any SCF."""
 
-import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
-from pyscf import gto
+from pyscf import gto, scf
 
-from mpccgen import settings as checked
+from mpccgen import values
 from mpccgen.chem.basis.names import BasisNames
+from mpccgen.chem.basis.pair import BasisPair, at_cardinal
 from mpccgen.chem.basis.survey import relativistic_basis
 from mpccgen.chem.input.geometry import Geometry, electrons
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.molecule import make_molecule
+from mpccgen.chem.input.point_charges import read_point_charges
 from mpccgen.chem.input.xyz import read_xyz
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import VACUUM, MeanField, solve_scf
 from mpccgen.chem.spin import reference_for, unpaired_count
+from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.dsl import Method
-from mpccgen.errors import InputError
-from mpccgen.methods.embedding import choose_method
-from mpccgen.methods.embedding.fragment import occupation_of
-from mpccgen.methods.embedding.needs import expected_sizes
+from mpccgen.errors import InputError, Missed
+from mpccgen.methods import embedding, local
+from mpccgen.methods.embedding import Embedding, choose_method
+from mpccgen.methods.reference import Reference
+from mpccgen.methods.results import Counts, Estimate
 from mpccgen.runtime import memory
+from mpccgen.settings import COMPARISONS, Settings
 from mpccgen.solve.choice import choose
-from mpccgen.solve.natural import triples_occupation
-from mpccgen.spin import Spun
 
-from .basis_pair import at_cardinal
-from .levels import COMPARISONS, compared, triples_counts
-from .settings import Settings, read_path
-
-log = logging.getLogger("mpccgen")
-FRAGMENT_OPTIONS = ("ao", "atoms", "minao", "threshold", "size", "natural")
 SCF_GRADIENT = 1e-6
+FAILURES = (InputError, Missed, np.linalg.LinAlgError)  # of one job, after which a command may go on
 
 Molecule: TypeAlias = str | os.PathLike | gto.Mole  # as a user gives one
+Output: TypeAlias = str | os.PathLike | None  # a file that may be asked for
 
 
 @dataclass(frozen=True)
 class Job:
-    """Small, and can be pickled. `ghosts` are the atoms that a counterpoise run takes away."""
+    """Small, and can be pickled."""
 
     name: str
     geometry: Geometry
     settings: Settings
-    choice: Method
-    ghosts: tuple[int, ...] = ()
+    method: Method
+    ghosts: tuple[int, ...] = ()  # the atoms that a counterpoise run takes away
     hamiltonian: Hamiltonian = VACUUM
-    fragment_counts: tuple[int, ...] | None = None
-    triples_counts: tuple[int, ...] | None = None  # each spin's virtuals, whatever their occupations: as in frame 1
+    counts: Counts | None = None  # another geometry's, in place of those that the thresholds choose
+    follows: bool = False  # it stays on its neighbour's SCF solution
     derivatives: tuple[str, ...] = ()  # that its result must have: "gradient", "dipole" or "natural_orbitals"
     cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
+    expects_bonds: bool = True  # or else its unit is in doubt
+    keeps_calculation: ClassVar[bool] = False
+
+    @cached_property
+    def state(self) -> tuple[int, int | None]:
+        """The charge, and the multiplicity if one is stated."""
+        return self.geometry.state(self.settings.charge, self.settings.multiplicity)
 
     @property
     def charge(self) -> int:
-        return (self.geometry.charge or 0) if self.settings.charge is None else self.settings.charge
-
-    @property
-    def stated_multiplicity(self) -> int | None:
-        """A dimer's says nothing of its monomers."""
-        return self.settings.multiplicity or (None if self.ghosts else self.geometry.multiplicity_at(self.charge))
+        return self.state[0]
 
     @property
     def multiplicity(self) -> int:
-        return self.stated_multiplicity or 1
+        return self.state[1] or 1
 
     @property
     def reference(self) -> str:
         return reference_for(self.multiplicity, self.settings.reference, self.name)
 
     @property
-    def n_spins(self) -> int:
-        """The sets of orbitals that are correlated."""
-        return 1 if self.reference == "rhf" else 2
+    def stability(self) -> str:
+        """One that follows seeks no other solution, and a monomer would find one among its ghosts."""
+        asked = self.settings.stability
+        return "skip" if self.follows and (self.ghosts or asked == "auto") else asked
 
     @property
     def real_symbols(self) -> list[str]:
-        ghosts = {*self.ghosts, *self.geometry.ghosts}
-        return [symbol for atom, symbol in enumerate(self.geometry.symbols) if atom not in ghosts]
+        return [self.geometry.symbols[atom] for atom in self.geometry.real_atoms if atom not in self.ghosts]
 
     @property
     def inputs(self) -> list[object]:
@@ -93,59 +96,45 @@ class Job:
         return memory.allowed() if self.settings.max_memory is None else self.settings.max_memory * 1e6
 
     @property
-    def occupation(self) -> float | None:
-        """Over which the natural virtuals are the fragment's. None: AVAS chooses its virtuals."""
-        return occupation_of(self.choice, self.options())
+    def basis_name(self) -> str:
+        return str(BasisNames.read(self.settings.basis))
 
     @property
-    def triples_occupation(self) -> float | None:
-        return triples_occupation(self.choice, self.options())
+    def basis_pair(self) -> BasisPair | None:
+        return BasisPair.of(self.settings.basis, self.settings.auxbasis, self.settings.scf_auxbasis)
 
-    def options(self, stage: str = "total") -> checked.Settings:
-        """A comparison cuts nothing."""
-        options = checked.Settings(**vars(self.settings))
-        return options if stage == "total" else options.replace(triples_occupation=None)
+    @cached_property
+    def stages(self) -> dict[str, Self]:
+        """What is run on one SCF, by its name in a checkpoint. A comparison with CCSD(T) gives CCSD on its way."""
+        if not (asked := self.settings.compared):
+            return {"total": self}
+        uncut = self.with_settings(triples_occupation=None)
+        return {
+            "total": self,
+            "ccsd": replace(uncut, method=choose(COMPARISONS[asked[-1]]), counts=None, derivatives=()),
+        }
 
-    @property
-    def stages(self) -> dict[str, Method]:
-        """The methods that are run on one SCF, by their names in a result. CCSD(T) gives CCSD on its way."""
-        asked = compared(self.settings.compare)
-        return {"total": self.choice} | ({"ccsd": choose(COMPARISONS[asked[-1]])} if asked else {})
+    def with_settings(self, **changes: Any) -> Self:
+        return replace(self, settings=self.settings.replace(**changes))
 
-    def with_settings(self, **changes: Any) -> "Job":
-        return replace(self, settings=replace(self.settings, **changes))
-
-    def with_rule(self, **changes: Any) -> "Job":
-        """With fragment options that the command has filled in, and that therefore leave the occupation as it is."""
-        return self.with_settings(**changes, occupation=self.occupation)
-
-    def with_counts_of(self, earlier: Sequence[dict[str, Any]]) -> "Job":
-        """One that keeps each orbital count of the first result that has one."""
-        fragment = next((run["fragment"] for run in earlier if run["fragment"]), None)
-        job = replace(self, fragment_counts=tuple(fragment["avas_counts"])) if fragment else self
-        counts = filter(None, map(triples_counts, earlier))
-        return replace(job, triples_counts=next(counts, None) if job.triples_occupation else None)
-
-    def moved(self, coordinates: np.ndarray) -> "Job":
+    def moved(self, coordinates: np.ndarray) -> Self:
         return replace(self, geometry=self.geometry.moved(coordinates))
 
-    def in_each_basis(self) -> list["Job"]:
+    @cached_property
+    def parts(self) -> list[Self]:
         """The two jobs of an extrapolation, the smaller first. Else the job itself."""
         s, jobs = self.settings, []
-        for cardinal in pair.cardinals if (pair := s.basis_pair) else ():
+        for cardinal in pair.cardinals if (pair := self.basis_pair) else ():
             bases = {name: at_cardinal(getattr(s, name), cardinal) for name in ("basis", "auxbasis", "scf_auxbasis")}
-            name = f"{self.name} in {BasisNames.read(bases['basis'])}"
-            jobs.append(replace(self.with_settings(**bases), name=name, cardinal=cardinal))
+            part = self.with_settings(**bases)
+            jobs.append(replace(part, name=f"{self.name} in {part.basis_name}", cardinal=cardinal))
         return jobs or [self]
 
-    def largest_molecule(self) -> gto.Mole:
-        """For what both jobs of an extrapolation must share."""
-        return self.in_each_basis()[-1].molecule()
-
-    def molecule(self) -> gto.Mole:
+    @cached_property
+    def mol(self) -> gto.Mole:
         self.check_spin()
-        if self.settings.basis_pair:
-            one = BasisNames.read(self.in_each_basis()[-1].settings.basis)
+        if self.basis_pair:
+            one = self.parts[-1].basis_name
             raise InputError(f"This command works in one basis, and cannot extrapolate. Name one, such as {one}.")
         if isinstance(self.geometry, GivenMolecule):
             return self.geometry.molecule(self.settings.basis, self.charge, self.ghosts, self.multiplicity)
@@ -156,29 +145,70 @@ class Job:
         subject = f"With charge {self.charge}, {self.name} has {count} electrons"
         if count <= 0:
             raise InputError(f"{subject}. Give a lower charge.")
-        unpaired_count(count, self.stated_multiplicity, subject)
+        unpaired_count(count, self.state[1], subject)
         reference_for(self.multiplicity, self.settings.reference, self.name)
 
-    def sizes(self) -> dict[str, Spun]:
-        """o, v, I, A, Q and the triples' T with no SCF, which also checks the options. I, A and T are estimates."""
-        mol = self.molecule()
-        self.hamiltonian.check(mol)
-        return expected_sizes(mol, self.choice, self.options())
+    def estimate(self, **how: bool) -> Estimate:
+        """This also checks the options against the molecule."""
+        self.hamiltonian.check(self.mol)
+        return reduce(add, (job._estimate(how) for job in self.stages.values()))
 
-    def solve_scf(self, guesses: Iterable[np.ndarray | None] = (None,)) -> MeanField:
-        """The SCF from the first of the densities that converges. None is PySCF's own guess."""
-        mol, s = self.molecule(), self.settings
-        tolerance = min(SCF_GRADIENT, (s.tol or 1) / 10)
-        options: dict[str, Any] = {"hamiltonian": self.hamiltonian, "reference": s.reference, "stability": s.stability}
-        room = int(self.limit - memory.resident())
+    def _estimate(self, how: Mapping[str, Any]) -> Estimate:
+        arguments, forces = (self.mol, self.method, self.settings, self.limit), bool(self.derivatives)
+        if not local.is_local(self.method):
+            return embedding.estimate(*arguments, forces=forces, hamiltonian=self.hamiltonian, **how)
+        local.check_options(self.method, self.settings, forces=forces)
+        return local.estimate(*arguments, hamiltonian=self.hamiltonian)
+
+    def solve_scf(self, guesses: Iterable[np.ndarray | None] = (None,), stability: str = "") -> list[MeanField]:
+        """The solutions from the first of the densities that converges. None is PySCF's own guess."""
+        s, how = self.settings, self._scf_options(guesses, stability)
         return solve_scf(
-            mol, s.scf_auxbasis, tolerance, guesses=guesses, max_memory_bytes=room, name=self.name, **options
-        )[0]
+            self.mol, s.scf_auxbasis, hamiltonian=self.hamiltonian, reference=s.reference, name=self.name, **how
+        )
+
+    def _scf_options(self, guesses: Iterable[np.ndarray | None] | None, stability: str) -> dict[str, Any]:
+        tolerance, room = min(SCF_GRADIENT, (self.settings.tol or 1) / 10), int(self.limit - memory.resident())
+        return {
+            "guesses": guesses,
+            "stability": stability or self.stability,
+            "tolerance": tolerance,
+            "max_memory_bytes": room,
+        }
+
+    def reference_on(self, mf: scf.hf.SCF) -> Reference:
+        return Reference(mf, self.settings)
+
+    def calculation(self, reference: Reference) -> Embedding:
+        """With its orbitals chosen, and not yet run."""
+        return Embedding(reference, self.method, self.settings, self.limit, counts=self.counts)
+
+    def unsolved(self) -> Embedding:
+        """Its calculation on the lowest SCF solution, for a developer's look."""
+        self.estimate().check(self.limit)
+        return self.calculation(self.reference_on(self.solve_scf()[0].mf))
+
+    def holding(self, calculation: Embedding) -> Self:
+        """One that makes that calculation's fragment anew at another geometry."""
+        return replace(self, counts=calculation.counts)
 
 
-def checked_choice(settings: Settings) -> Method:
-    """The method, once every option that needs no molecule has been checked."""
-    return choose_method(checked.Settings(**vars(settings)))
+def read_settings(**options: Any) -> Settings:
+    """From a user's keywords, with the values that only the chemistry or the cluster can read."""
+    settings = Settings.of(**options)
+    if settings.scheduler is not None and settings.changed("device"):
+        raise InputError("--device runs the kernels here, and --scheduler on workers. Give only one.")
+    changes: dict[str, Any] = {"scheduler": cluster_of(settings.scheduler)}
+    for name in ("auxbasis", "scf_auxbasis"):
+        if isinstance(names := getattr(settings, name), Mapping):
+            with suppress(InputError):  # names by element may leave elements out, as text may; any other is PySCF's
+                BasisNames.read(names)
+                changes[name] = ",".join(f"{element}={own}" for element, own in names.items())
+    if isinstance(charges := settings.point_charges, str | os.PathLike):
+        changes["point_charges"] = values.path(charges, "--point-charges")
+    elif charges is not None:
+        changes["point_charges"] = read_point_charges(charges) or None
+    return settings.replace(**changes)
 
 
 def read_frames(molecule: Molecule, settings: Settings) -> list[Geometry]:
@@ -186,7 +216,7 @@ def read_frames(molecule: Molecule, settings: Settings) -> list[Geometry]:
         if settings.changed("unit"):
             raise InputError("A PySCF molecule has its own unit. Leave out `unit`, and give point charges in Angstrom.")
         return [GivenMolecule.of(molecule)]
-    path = read_path(molecule, "A molecule that is not a pyscf.gto.Mole")
+    path = values.path(molecule, "A molecule that is not a pyscf.gto.Mole")
     if settings.basis is None:
         raise InputError("No basis was given. Name one, as in --basis cc-pvdz.")
     return read_xyz(path, settings.unit)
@@ -199,16 +229,16 @@ def read_geometry(molecule: Molecule, settings: Settings) -> Geometry:
     return frames[0]
 
 
-def read_job(molecule: Molecule, settings: Settings) -> Job:
-    geometry = read_geometry(molecule, settings)
-    job = Job(geometry.source, geometry, settings, checked_choice(settings))
-    return replace(job, hamiltonian=shared_hamiltonian([job]))
+def read_job(molecule: Molecule | Geometry, settings: Settings, **fields: Any) -> Job:
+    geometry = molecule if isinstance(molecule, Geometry) else read_geometry(molecule, settings)
+    return in_one_hamiltonian([Job(geometry.source, geometry, settings, choose_method(settings), **fields)])[0]
 
 
-def shared_hamiltonian(jobs: Sequence[Job]) -> Hamiltonian:
-    """One for all the species of a difference, with X2C if any of their bases needs it and all of them allow it."""
+def in_one_hamiltonian(jobs: Sequence[Job], deciding: int | None = None) -> list[Job]:
+    """With X2C if any basis of the first `deciding` jobs needs it, and all of those allow it."""
     s, x2c = jobs[0].settings, jobs[0].settings.x2c
     if x2c is None:
-        mols = [job.largest_molecule() for job in jobs]
+        mols = [job.parts[-1].mol for job in jobs[:deciding]]
         x2c = any(map(relativistic_basis, mols)) and not any(mol.has_ecp() for mol in mols)
-    return Hamiltonian.of(x2c, s.solvent, s.point_charges, s.unit)
+    hamiltonian = Hamiltonian.of(x2c, s.solvent, s.point_charges, s.unit)
+    return [job if job.hamiltonian == hamiltonian else replace(job, hamiltonian=hamiltonian) for job in jobs]

@@ -1,27 +1,27 @@
-"""What a result says of its input, all of which is known before the SCF."""
+"""What is to be said of a job's input, all of which is known before the SCF."""
 
 from collections.abc import Iterator
 
 from pyscf import gto
 
-from mpccgen.chem.basis.survey import basis_remarks, fitting_name, fitting_remarks, relativistic_basis
-from mpccgen.chem.input.geometry import geometry_doubts
+from mpccgen.chem.basis.survey import basis_remarks, fitting_remarks, relativistic_basis
+from mpccgen.chem.input.geometry import NoBonds, geometry_doubts
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.molecule import frozen_count
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
+from mpccgen.settings import Group, options_of
 from mpccgen.solve.choice import is_shipped
 
-from .documents import Document
-from .job import FRAGMENT_OPTIONS, Job
+from .job import Job
 
 
-def preamble(job: Job) -> Document:
-    """What is really used, and the remarks on the input."""
-    s, mol = job.settings, job.molecule()
+def input_remarks(job: Job) -> list[Remark]:
+    s, mol = job.settings, job.mol
     n_frozen = frozen_count(mol, s.frozen)
-    remarks = [
+    on_the_unit = geometry_doubts(job.geometry.without_ghosts())
+    return [
         *_on_the_title(job),
-        *geometry_doubts(job.geometry.without_ghosts()),
+        *(doubt for doubt in on_the_unit if job.expects_bonds or not isinstance(doubt, NoBonds)),
         *basis_remarks(mol, n_frozen, s.basis),
         *fitting_remarks(mol, s.scf_auxbasis, False),
         *fitting_remarks(mol, s.auxbasis, True, n_frozen),
@@ -29,20 +29,10 @@ def preamble(job: Job) -> Document:
         *job.hamiltonian.check(mol),
         *_on_the_options(job),
     ]
-    return {
-        "multiplicity": job.multiplicity,
-        "reference": job.reference,
-        "n_frozen": n_frozen,
-        "auxbasis": fitting_name(mol, s.auxbasis, correlation=True),
-        "scf_auxbasis": fitting_name(mol, s.scf_auxbasis, correlation=False),
-        "x2c": job.hamiltonian.x2c,
-        "remarks": remarks,
-    }
 
 
 def _on_the_title(job: Job) -> Iterator[Remark]:
     geometry, s = job.geometry, job.settings
-    geometry.state(s.charge, s.multiplicity)
     yield from geometry.remarks
     if job.ghosts:
         return
@@ -50,13 +40,13 @@ def _on_the_title(job: Job) -> Iterator[Remark]:
     if geometry.charge not in (None, job.charge):
         yield Notice(f"{where} charge={geometry.charge}, but the charge {job.charge} was asked for.")
     elif geometry.charge and s.charge is None and not isinstance(geometry, GivenMolecule):
-        yield Notice(f"The charge is {geometry.charge}, as the file's title says.")
+        yield Notice(f"The charge is {geometry.charge}, as its file says.")
     stated = geometry.multiplicity_at(job.charge if geometry.charge is None else geometry.charge)
     if stated not in (None, 1, job.multiplicity):
         state = "as a singlet" if job.multiplicity == 1 else f"with multiplicity {job.multiplicity}"
         yield Notice(f"{where} multiplicity={stated}, but with the options given it is run {state}.")
     elif job.multiplicity > 1 and s.multiplicity is None and not isinstance(geometry, GivenMolecule):
-        yield Notice(f"The multiplicity is {job.multiplicity}, as the file's title says.")
+        yield Notice(f"The multiplicity is {job.multiplicity}, as its file says.")
 
 
 def _on_relativity(job: Job, mol: gto.Mole) -> Iterator[Remark]:
@@ -73,10 +63,12 @@ def _on_relativity(job: Job, mol: gto.Mole) -> Iterator[Remark]:
 
 
 def _on_the_options(job: Job) -> Iterator[Remark]:
-    s, choice = job.settings, job.choice
+    s, method = job.settings, job.method
     if isinstance(job.geometry, GivenMolecule) and s.basis is not None:
         yield Notice("The basis that was asked for replaces the molecule's own, and its core potentials.")
-    has_low_level = not is_shipped(choice) and choice.fragment == "empty"
-    unused = s.changed(*FRAGMENT_OPTIONS, "dca", *(() if has_low_level else ("low_level", "form")))
-    if unused and choice.fragment != "chosen":
-        yield Doubt(f"{choice.name} takes no fragment, so these have no effect: {', '.join(unused)}.")
+    has_low_level = not is_shipped(method) and method.fragment == "empty"
+    unused = s.changed(*options_of(Group.FRAGMENT), "dca", *(() if has_low_level else options_of(Group.LOW_LEVEL)))
+    if s.changed("accuracy") and method.fragment != "local":
+        yield Doubt(f"{method.name} is not a local method, so --accuracy has no effect.")
+    if unused and method.fragment != "chosen":
+        yield Doubt(f"{method.name} takes no fragment, so these have no effect: {', '.join(unused)}.")

@@ -1,81 +1,105 @@
-"""Arrays, JSON and amplitudes as a checkpoint stores them."""
+"""A stage as JSON: the entries that a document shows, and the record from which a checkpoint gets it back."""
 
-import json
+from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
-import h5py
 import numpy as np
 
-from mpccgen.runtime.resumable import LoopState
-from mpccgen.solve.snapshot import Corrected, Snapshot, State
-from mpccgen.spin import BySpin, Spin, Spun
+from mpccgen.methods.embedding import Embedding
+from mpccgen.methods.results import Correlation, Counts, Cut, PlanSummary
+from mpccgen.remarks import recalled
+from mpccgen.spin import Spun, blocks_of, by_spin
 
-PROGRESS = ("iteration", "trusted", "damped_steps", "residual", "energy", "converged", "correction")  # of a state
-NOT_AMPLITUDES = ("scalars", "occupied", "virtual", "corrections")
+from .result import Derivatives, Scf, Stage
 
-
-def put_snapshot(group: h5py.Group, snapshot: Snapshot) -> None:
-    """Each block of amplitudes is a data set under its own name."""
-    scalars = {name: getattr(snapshot.state, name) for name in PROGRESS}
-    scalars |= {"low_level": snapshot.low_level, "e_mp2": snapshot.e_mp2}
-    put_json(group, "scalars", {name: np.asarray(value).item() for name, value in scalars.items()})
-    arrays = {"occupied": snapshot.occupied, "virtual": snapshot.virtual, **snapshot.state.amplitudes}
-    for name, array in arrays.items():
-        _put_blocks(group, name, array)
-    if snapshot.corrections:
-        _put_corrections(group.create_group("corrections"), snapshot.corrections)
+Document = dict[str, Any]
+SIZES = {"n_occ": "o", "n_vir": "v", "n_frag_occ": "I", "n_frag_vir": "A"}
+AS_THEY_ARE = ("e_mp2", "e_corr", "corrections", "converged", "iterations", "diagnostics")  # a correlation's fields
 
 
-def read_snapshot(group: h5py.Group) -> Snapshot:
-    scalars = read_json(group["scalars"])
-    amplitudes = {name: _read_blocks(group[name]) for name in group if name not in NOT_AMPLITUDES}
-    state = State(amplitudes, **{name: scalars[name] for name in PROGRESS})
-    orbitals = _read_blocks(group["occupied"]), _read_blocks(group["virtual"])
-    corrections = _read_corrections(group["corrections"]) if "corrections" in group else None
-    return Snapshot(state, scalars["low_level"], *orbitals, scalars["e_mp2"], corrections)
+def entries_of(stage: Stage) -> Document:
+    scf, found = stage.scf, stage.correlation
+    return {
+        **{"e_hf": scf.energy, "e_tot": stage.energy, "stable": scf.stable, "s_squared": scf.s_squared},
+        **{name: getattr(found, name) for name in AS_THEY_ARE},
+        **size_entries(found.sizes),
+        "fragment": fragment_entry(found),
+        "plan": asdict(found.plan),
+        "seconds": stage.seconds,
+        "correction_seconds": stage.correction_seconds,
+        **({"uncertainty": found.uncertainty, "local": found.local} if found.local else {}),
+    }
 
 
-def _put_blocks(group: h5py.Group, name: str, value: Spun) -> None:
-    """An open shell's array is a group, with a data set such as `ab` for each block."""
-    if isinstance(value, BySpin):
-        for spins, block in value.blocks.items():
-            put_array(group, f"{name}/{''.join(spins)}", block)
-    else:
-        put_array(group, name, value)
+def size_entries(sizes: Mapping[str, Spun]) -> Document:
+    """An open shell's are alpha's, with further entries for beta."""
+    spins = zip(*(blocks_of(sizes[name]) for name in SIZES.values()))
+    alpha, *beta = (dict(zip(SIZES, map(int, counts))) for counts in spins)
+    kept = [None if count is None else int(count) for count in blocks_of(sizes.get("T"))]
+    entries: Document = {**alpha, "n_aux": int(sizes["Q"]), "n_ao": int(sizes["N"]), "n_triples_vir": kept[0]}
+    return entries | ({"beta": beta[0], "beta_n_triples_vir": kept[-1]} if beta else {})
 
 
-def _read_blocks(entry: h5py.Group | h5py.Dataset) -> Spun:
-    if isinstance(entry, h5py.Dataset):
-        return entry[()]
-    return BySpin({tuple(map(Spin, spins)): block[()] for spins, block in entry.items()})
+def fragment_entry(found: Embedding | Correlation) -> Document | None:
+    """How it was chosen. The counts are the occupied and the virtual one of each spin in turn, as --size takes them."""
+    counts = {"avas_counts": found.counts.fragment, "threshold_counts": found.threshold_counts.fragment}
+    return found.cut and found.cut._asdict() | {name: list(map(int, own or ())) for name, own in counts.items()}
 
 
-def _put_corrections(group: h5py.Group, corrections: Corrected) -> None:
-    loops = [loop._asdict() | {"sums": [total.shape for total in loop.sums]} for loop in corrections.loops]
-    put_json(group, "scalars", {"finished": corrections.finished, "running": corrections.running, "loops": loops})
-    if corrections.orbitals is not None:
-        put_array(group, "orbitals", corrections.orbitals)
-    for place, loop in enumerate(corrections.loops):
-        for number, total in enumerate(loop.sums):
-            put_array(group, f"sums/{place}/{number}", total.ravel())  # a scalar could have no checksum
+def derivative_entries(found: Derivatives) -> Document:
+    return {name: array.tolist() for name, array in found.arrays.items()} | {"analytic": found.analytic}
 
 
-def _read_corrections(group: h5py.Group) -> Corrected:
-    scalars, loops = read_json(group["scalars"]), []
-    for place, loop in enumerate(scalars["loops"]):
-        sums = (group[f"sums/{place}/{number}"][()].reshape(shape) for number, shape in enumerate(loop["sums"]))
-        loops.append(LoopState(loop["signature"], loop["done"], loop["total"], tuple(sums)))
-    orbitals = group["orbitals"][()] if "orbitals" in group else None
-    return Corrected(scalars["finished"], scalars["running"], orbitals, tuple(loops))
+def scf_record(scf: Scf) -> Document:
+    values = (scf.energy, scf.stable, scf.s_squared, scf.seconds, [r.as_json() for r in scf.remarks], scf.stability)
+    return dict(zip(("e_hf", "stable", "s_squared", "scf_seconds", "scf_remarks", "stability"), values))
 
 
-def put_array(group: h5py.Group, name: str, array: np.ndarray) -> None:
-    group.create_dataset(name, data=array, fletcher32=array.size > 0)
+def scf_of(r: Document) -> Scf:
+    return Scf(r["e_hf"], r["stable"], r["s_squared"], r["scf_seconds"], recalled(r["scf_remarks"]), r["stability"])
 
 
-def put_json(group: h5py.Group, name: str, value: Any) -> None:
-    put_array(group, name, np.frombuffer(json.dumps(value).encode(), np.uint8))
+def record_of(stage: Stage) -> Document:
+    found, record = stage.correlation, entries_of(stage) | scf_record(stage.scf)
+    record |= {"tol": stage.tol, "remarks": [remark.as_json() for remark in found.remarks]}
+    record |= {"counts": [found.counts, found.threshold_counts], "held": stage.held, "by_atoms": found.by_atoms}
+    if own := stage.derivatives:
+        record["derivatives"] = derivative_entries(own) | {
+            "seconds": own.seconds,
+            "natural_orbitals": own.natural_orbitals,
+        }
+        record["derivatives"]["remarks"] = [remark.as_json() for remark in own.remarks]
+    return record
 
 
-def read_json(dataset: h5py.Dataset) -> Any:
-    return json.loads(dataset[()].tobytes())
+def stage_of(r: Document) -> Stage:
+    spins, cut = [r, r["beta"]] if "beta" in r else [r], r["fragment"] or {}
+    sizes = {name: by_spin([own[key] for own in spins]) for key, name in SIZES.items()} | {
+        "Q": r["n_aux"],
+        "N": r["n_ao"],
+    }
+    if kept := [r[key] for key in ("n_triples_vir", "beta_n_triples_vir") if r.get(key) is not None]:
+        sizes["T"] = by_spin(kept)
+    counts = r.get("counts") or [[cut.get(key), kept] for key in ("avas_counts", "threshold_counts")]
+    found = Correlation(
+        **{name: r[name] for name in AS_THEY_ARE},
+        counts=_counts(counts[0]),
+        threshold_counts=_counts(counts[1]),
+        **{name: r[name] for name in ("uncertainty", "local", "by_atoms") if name in r},
+        sizes=sizes,
+        plan=PlanSummary(**r["plan"]),
+        remarks=recalled(r["remarks"]),
+        cut=Cut(*map(cut.get, Cut._fields)) if cut else None,  # type: ignore[arg-type]
+    )
+    if own := r.get("derivatives"):
+        arrays = {name: np.array(own[name]) for name in own if name.endswith(("gradient", "dipole"))}
+        own = Derivatives(
+            arrays, own["analytic"], own["seconds"], recalled(own["remarks"]), own.get("natural_orbitals")
+        )
+    held = _counts(r["held"]) if r.get("held") else None
+    return Stage(scf_of(r), found, r["tol"], r["seconds"], r["correction_seconds"], held, own)
+
+
+def _counts(lists: list) -> Counts:
+    return Counts(*(tuple(own) if own else None for own in lists))

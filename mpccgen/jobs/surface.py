@@ -1,62 +1,81 @@
 """One job's energy and derivatives, as its atoms move."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from mpccgen.chem.input.geometry import largest_change
+
+from .composite import combined
 from .compute import compute
-from .documents import Document
-from .extrapolation import extrapolated
 from .job import Job
-from .progress import Progress
+from .progress import Progress, Store, Visit
+from .result import Result, Stage
 
 SAME_PLACE = 1e-6  # Angstrom
+REACH = 0.03  # Angstrom; a guess, wide enough for finite differences and for an optimiser's last steps
 
 
 class Surface:
-    """Each geometry keeps the first one's orbital counts, and starts from the last one's SCF and amplitudes.
+    """At its anchor it is what `run` gives. Nearby it is smooth: it keeps the anchor's counts and SCF solution.
 
-    `progress` is the latest geometry's, for each basis. Where a `history` is given, every gradient is recorded in it,
-    and none is computed twice. Both may be a checkpoint's, which `save` then writes.
+    A geometry in which a distance has changed by more than the `reach` becomes the anchor. Each starts from the last
+    one's amplitudes. A `store` records every gradient, so that none is computed twice.
     """
 
-    def __init__(
-        self,
-        job: Job,
-        progress: list[Progress] | None = None,
-        history: list[Document] | None = None,
-        save: Callable[[], None] = lambda: None,
-    ) -> None:
-        self.job, self.history, self.save = job.with_settings(compare=None), history, save
-        self.compare = job.settings.compare
-        self.progress = progress or [Progress() for _ in job.in_each_basis()]
-        self._first: list[list[Document]] = [[] for _ in self.progress]
+    def __init__(self, job: Job, reach: float = REACH, store: Store | None = None) -> None:
+        self.job, self.reach, self.records = job, reach, store is not None
+        self.store = store or Store([Progress() for _ in job.parts])
+        self.anchor: list[Result] = []
+        self.latest = np.full_like(job.geometry.coordinates, np.inf)  # the place of the store's progress
 
-    def at(self, coordinates: np.ndarray, derivatives: Sequence[str], name: str, *, compare: bool = False) -> Document:
-        """A `run` document with those derivatives. The coordinates are in Angstrom."""
-        asked = replace(self.job.moved(coordinates), name=name, derivatives=tuple(derivatives))
-        asked = asked.with_settings(compare=self.compare if compare else None)
-        recorded, runs, results = self._recorded(coordinates), [], []
-        for index, job in enumerate(asked.in_each_basis()):
-            job = job.with_counts_of(self._first[index])
-            progress = Progress(results=recorded[index] if recorded else {})
-            neighbour = self.progress[index]
-            if not progress.is_finished(job):
-                progress = self.progress[index] = Progress()
-            try:
-                runs.append(compute(job, progress, neighbour, self.save, follows=True))
-            finally:
-                if progress.pending(job):  # it is no start for the next geometry
-                    self.progress[index] = neighbour
-            results.append(progress.results)
-        if all(run["converged"] for run in runs):
-            self._first = [first or [run] for first, run in zip(self._first, runs)]
-            if self.history is not None and "gradient" in derivatives and results != recorded:
-                self.history.append({"coordinates": np.asarray(coordinates).tolist(), "results": results})
-                self.save()
-        return extrapolated(asked, runs) if asked.settings.basis_pair else runs[0]
+    def at(
+        self, place: np.ndarray, derivatives: Sequence[str], name: str, *, afresh: bool = False, compare: bool = False
+    ) -> Result:
+        """`place` is in Angstrom. `afresh` makes it the anchor."""
+        asked = replace(self.job.moved(place), name=name, derivatives=tuple(derivatives))
+        asked = asked if compare else asked.with_settings(compare=None)
+        afresh = (
+            afresh or not self.anchor or largest_change(self.anchor[0].job.geometry.coordinates, place) > self.reach
+        )
+        jobs = asked.parts if afresh else list(map(_following, asked.parts, self.anchor))
+        visits = (
+            visit for visit in self.store.history[::-1] if visit.afresh == afresh and _is_at(visit.coordinates, place)
+        )
+        recorded: list[dict] = next((visit.stages for visit in visits), [{} for _ in jobs])
+        if is_known := not any(Progress(stages=stages).pending(job) for job, stages in zip(jobs, recorded)):
+            results = [Result(job, stages, resumed=True) for job, stages in zip(jobs, recorded)]
+        else:
+            is_here, self.latest = _is_at(self.latest, place), self.latest + np.inf
+            results = [self._computed(index, job, is_here) for index, job in enumerate(jobs)]
+        if all(result.total.correlation.converged for result in results):
+            self.anchor, self.latest = results if afresh else self.anchor, self.latest if is_known else np.array(place)
+            if self.records and "gradient" in derivatives and not is_known:
+                self.store.history.append(Visit(np.array(place), [dict(result.stages) for result in results], afresh))
+                self.store.save()
+        return combined(asked, results)
 
-    def _recorded(self, coordinates: np.ndarray) -> list[dict[str, Document]] | None:
-        here = (point for point in self.history or () if abs(point["coordinates"] - coordinates).max() < SAME_PLACE)
-        return next((point["results"] for point in reversed(list(here))), None)
+    def _computed(self, index: int, job: Job, is_here: bool) -> Result:
+        every = self.store.progress
+        neighbour = every[index]
+        is_reused = is_here and (job.follows or _has_own_counts(job, neighbour.stages["total"]))
+        every[index] = neighbour.copy() if is_reused else Progress()
+        try:
+            return replace(compute(job, every[index], neighbour, self.store.save), resumed=False)
+        finally:
+            if "total" in every[index].pending(job):  # it is no start for the next geometry
+                every[index] = neighbour
+
+
+def _has_own_counts(job: Job, stage: Stage) -> bool:
+    held, own = stage.correlation.counts, stage.correlation.threshold_counts
+    return held.triples == own.triples and (bool(job.settings.size) or own.fragment in (None, held.fragment))
+
+
+def _following(job: Job, anchor: Result) -> Job:
+    return replace(job, follows=True, counts=job.counts or anchor.total.correlation.counts)
+
+
+def _is_at(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(abs(first - second).max() < SAME_PLACE)

@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen import settings as checked
 from mpccgen.dsl import Method
 from mpccgen.equations.embedding import has_first_order_environment
 from mpccgen.errors import InputError, unknown
-from mpccgen.jobs.job import read_job
-from mpccgen.jobs.settings import Settings, flag
-from mpccgen.jobs.stage import prepare
+from mpccgen.jobs.job import read_job, read_settings
 from mpccgen.methods.embedding import Embedding, choose_method
 from mpccgen.methods.embedding.fragment import occupation_of
+from mpccgen.methods.embedding.needs import expected_sizes
 from mpccgen.runtime.quadrature import Quadrature
+from mpccgen.settings import Settings, flag
 from mpccgen.solve.choice import has_triples
 from mpccgen.solve.kernels.keys import Form
 from mpccgen.solve.low_levels import DENSE
@@ -51,7 +50,7 @@ class Subject:
         options = dict(self.options)
         if not has_first_order_environment(method):
             options |= {"low_level": DENSE.name, "form": "auto"}  # the only way that it runs
-        choose_method(settings := checked.Settings(**options))
+        choose_method(settings := Settings(**options))
         plan = plan_for(method, self.own_sizes.get(method, self.sizes), settings)
         plan = replace(plan, ladder=None)  # so that the residual has all its diagrams
         if self.embedding and plan.form is Form.LAPLACE:
@@ -77,24 +76,26 @@ def subject_of(
         multiplicity = given.pop("multiplicity", "1")
         if given:
             raise InputError(f"{flag(next(iter(given)))} describes a molecule. Give its XYZ file too, or use --sizes.")
-        sizes = read_sizes(EXAMPLE if text is None else text, with_fragment=bool(embedded))
+        read = read_sizes(EXAMPLE if text is None else text, with_fragment=bool(embedded))
         origin = "those of C16H18 in cc-pVTZ, since none were given" if text is None else "as given"
-        return Subject(_with_multiplicity(sizes, multiplicity), origin, planning)
+        return Subject(_with_multiplicity(read, multiplicity), origin, planning)
     if text is not None:
         raise InputError(f"Both --sizes and {molecule} give the sizes. Leave one out.")
     first = (embedded or methods)[0]
 
     def settings(method: Method) -> Settings:
-        return Settings.of(**_taken_by(method, given, methods), **planning, method=method)
+        return read_settings(**_taken_by(method, given, methods), **planning, method=method)
 
-    own_sizes = {each: read_job(molecule, settings(each)).sizes() for each in methods if _cuts(each) != _cuts(first)}
+    def sizes(method: Method) -> Mapping[str, Spun]:
+        return expected_sizes((job := read_job(molecule, settings(method))).mol, job.method, job.settings)
+
+    own_sizes = {each: sizes(each) for each in methods if _cuts(each) != _cuts(first)}
     if exact:
-        embedding = prepare(molecule, settings(first))
+        embedding = read_job(molecule, settings(first)).unsolved()
         origin = f"those of {molecule}"
         return Subject(embedding.sizes, origin, planning, embedding, own_sizes)
-    job = read_job(molecule, settings(first))
     origin = f"those of {molecule}, with the fragment estimated" if embedded else f"those of {molecule}"
-    return Subject(job.sizes(), origin, planning, own_sizes=own_sizes)
+    return Subject(sizes(first), origin, planning, own_sizes=own_sizes)
 
 
 def _cuts(method: Method) -> tuple[float | None, float | None]:

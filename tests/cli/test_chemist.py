@@ -47,12 +47,13 @@ def test_json_has_the_promised_keys_and_pythons_numbers(shell):
     ("line", "shown"),
     [
         (
-            f"run {WATER} --basis cc-pvdz --ao 'O 2p' --ao 'H 1s' --compare ccsd",
+            f"run {WATER} --basis cc-pvdz --ao 'O 2p' --ao 'H 1s' --frozen 0 --compare ccsd",
             r"MPCC - CCSD: \+0.00580\d+ Eh, \+3.645",
         ),
-        (f"run {WATER} --basis cc-pvdz --method mp2", r"MP2 +-0.20399004"),
+        (f"run {WATER} --basis cc-pvdz --method mp2 --frozen 0", r"MP2 +-0.20399004"),
         (f"run {WATER} --basis cc-pvdz --dry-run", r"(?s)19 virtual.*GFlop.*Peak memory.*Time"),
-        (f"fragment {WATER} --basis cc-pvdz --minao minao", r"1.0000  0 O 99%(?s:.*)-- cut --"),
+        (f"run {WATER} --basis cc-pvdz --dry-run --max-memory 50MB", r"(?s)GFlop.*DOES NOT FIT.*Time"),
+        (f"fragment {WATER} --basis cc-pvdz --frozen 0 --minao minao", r"1.0000  0 O 99%(?s:.*)-- cut --"),
         (f"interaction {WATER_DIMER} --basis sto-3g --method mp2", r"monomer B(?s:.*)kcal/mol +-\d\.\d{3}"),
         ("scan short.xyz long.xyz --basis sto-3g --compare ccsd", r"2 +\\x1b\[2J +1,1 of 1,1"),
         ("reaction 'short.xyz -> long.xyz' --basis sto-3g", r"long.xyz +\+1"),
@@ -95,7 +96,7 @@ def test_a_method_file_cannot_print_into_the_json(shell):
         ("--threshold 1.5", "below 1"),
         ("--atoms 7", "no atom 7"),
         ("--frozen 6", "0 to 5"),
-        ("--size 6,1", "0 to 5"),
+        ("--size 6,1", "0 to 4"),
         ("--natural 20", "19 virtual"),
         ("--charge 1", "radical"),
         ("--unit nm", "angstrom, bohr"),
@@ -111,7 +112,6 @@ def test_a_method_file_cannot_print_into_the_json(shell):
         ("--precision single", "double"),
         ("--tol nan", "tolerance"),
         ("--max-memory 50MB", "needs about .* but may use 50 MB"),
-        ("--max-memory 50MB --dry-run", "needs about"),
         ("--checkpoint missing/run.h5", "does not exist"),
         ("--bassis x", "--basis"),
         ("--tol", "requires an argument"),
@@ -148,7 +148,7 @@ def test_bad_files_and_commands(shell, monkeypatch, line, message):
     ("arguments", "unneeded"),
     [
         (["run", "--help"], {"pyscf", "numpy", "sympy", "rich"}),
-        (["run", WATER, *VALENCE_FLAGS], {"sympy", "opt_einsum", "jinja2", "matplotlib", "dask", "rich"}),
+        (["run", WATER, *VALENCE_FLAGS, "--json"], {"sympy", "opt_einsum", "jinja2", "matplotlib", "dask", "rich"}),
     ],
 )
 def test_start_up_is_lean(arguments, unneeded):

@@ -50,7 +50,9 @@ def test_the_titles_charge_is_obeyed(answer):
 
 def test_an_option_overrides_the_title_with_a_notice(answer):
     neutral = answer("run mg_dication.xyz --basis sto-3g --method mp2 --charge 0")
-    assert neutral["n_occ"] == 6 and has(neutral["notices"], "charge=2") and not neutral["warnings"]
+    assert (
+        neutral["n_occ"] + neutral["n_frozen"] == 6 and has(neutral["notices"], "charge=2") and not neutral["warnings"]
+    )
     for option in ("--multiplicity 1", "--charge -2"):
         assert has(answer(f"run o2_triplet.xyz --basis 6-31g --dry-run {option}")["notices"], "multiplicity=3")
 
@@ -81,12 +83,12 @@ def test_refusals(shell, monkeypatch, line, message):
 def test_a_saddle_is_warned_of_or_followed(answer):
     stretched("c2.xyz", "C", "C", 1.25, 1.27)  # whose symmetry holds the SCF on its saddle
     line = "scan c2.xyz --basis 6-31g --method mp2 --checkpoint scan.h5"
-    saddle, lower = answer(line), answer(f"{line} --stability follow")
+    saddle, lower = answer(f"{line} --stability check"), answer(f"{line} --stability follow")
     assert saddle["stable"] is False and sum("--stability follow" in w for w in saddle["warnings"]) == 1
     assert all(new["e_hf"] < old["e_hf"] - 0.01 for old, new in zip(saddle["points"], lower["points"]))
     frames = Path("h4_scan.xyz").read_text().splitlines()
     Path("first_and_third.xyz").write_text("\n".join(frames[:6] + frames[12:18]))
-    followed = answer("scan first_and_third.xyz --basis 6-31g --stability follow")
+    followed = answer("scan first_and_third.xyz --basis 6-31g --method mpcc --stability follow")
     assert followed["stable"] and not has(followed["warnings"], "--stability")
     assert followed["points"][1]["kcal_per_mol"]["total"] == pytest.approx(-24.9, abs=0.1)
     line = "run h4.xyz --basis 6-31g --method mp2 --stability"
@@ -172,7 +174,7 @@ def test_complexes_split_at_their_weakest_contact(answer):
     result = answer("interaction na_h2o.xyz --charges 1,0 --basis sto-3g --method mp2")
     assert result["monomers"] == [[0], [1, 2, 3]] and has(result["notices"], "Na0") and not result["warnings"]
     parts = answer("interaction icl_nh3.xyz --basis lanl2dz --method mp2 --dry-run")["parts"]
-    assert [part["n_occ"] for part in parts] == [12, 7, 5]
+    assert [part["n_occ"] for part in parts] == [11, 7, 4]
     stretched("ne2.xyz", "Ne", "Ne", 3.1)
     assert not answer("interaction ne2.xyz --basis 6-31g --method mp2 --dry-run")["warnings"]
 
@@ -190,10 +192,8 @@ def test_a_reaction_advises_only_what_it_takes(answer):
     line = "reaction 'water.xyz -> hydroxide.xyz + proton.xyz' --basis 6-31g --minao sto-3g"
     warnings = answer(line)["warnings"]
     assert has(warnings, "do not add up") and not has(warnings, "better --threshold")
-    assert has(
-        answer("run h2.xyz --basis sto-3g")["warnings"] + answer("run h2.xyz --basis 6-31g")["warnings"], "--atoms"
-    )
-    result = answer("reaction '2 h2.xyz -> h4.xyz' --basis 6-31g")
+    assert has(answer("run h2.xyz --basis 6-31g --method mpcc")["warnings"], "--atoms")
+    result = answer("reaction '2 h2.xyz -> h4.xyz' --basis 6-31g --method mpcc")
     assert has(result["warnings"], "CCSD's price") and "--atoms" not in json.dumps(result)
 
 
@@ -206,7 +206,7 @@ def test_a_scratch_folder_that_cannot_be_written(shell, monkeypatch, folder):
 
 def test_the_laplace_form_beside_a_deep_core(answer):
     stretched("cuh.xyz", "Cu", "H", 1.463)
-    assert answer("run cuh.xyz --basis def2-svp --minao minao --form laplace")["e_corr"] == pytest.approx(
+    assert answer("run cuh.xyz --basis def2-svp --minao minao --form laplace --frozen 0")["e_corr"] == pytest.approx(
         -0.413624, abs=1.5e-6
     )
 

@@ -11,8 +11,8 @@ from chemist import VALENCE, WATER, WATER_DIMER, forbid_scf
 import mpccgen
 from mpccgen.cluster import scheduler as cluster
 from mpccgen.cluster.crew import Crew
-from mpccgen.jobs.commands.energy import run
 from mpccgen.jobs.commands.interaction import interaction
+from mpccgen.jobs.commands.run import run
 
 
 def kill_one(crew):

@@ -41,9 +41,9 @@ def test_species_run_side_by_side_and_resume_anywhere(client, run_here, tmp_path
 def test_a_scan_keeps_its_first_frames_counts(client, run_here, tmp_path):
     frames = stretched(tmp_path / "lih.xyz", "Li", "H", 1.4, 1.6, 1.8, 2.0, 2.2)
     points = scan(frames, **SMALL, scheduler=client(2))["points"]
-    assert run_here == [points[0]["name"]]
-    assert [point["plan"]["workers"] for point in points] == [2, 0, 0, 0, 0]
-    assert {tuple(point["settings"]["size"]) for point in points[1:]} == {tuple(points[0]["fragment"]["avas_counts"])}
+    assert run_here == [points[0]["name"], points[3]["name"]]  # the second stretch is joined to the first
+    assert [point["plan"]["workers"] for point in points] == [2, 0, 0, 2, 0]
+    assert len({tuple(point["fragment"]["avas_counts"]) for point in points}) == 1
     assert energies(points) == pytest.approx(energies(scan(frames, **SMALL)["points"]), abs=1e-8)
 
 
@@ -56,12 +56,12 @@ def test_a_stretch_whose_start_failed_is_joined_to_the_one_before(client, run_he
     monkeypatch.setattr(batch.Batch, "_alone", starved)
     result = scan(stretched(tmp_path / "lih.xyz", "Li", "H", 1.4, 1.5, 1.6, 1.7, 1.8), **SMALL, scheduler=client(2))
     assert result["converged"]
-    assert [name[-7:] for name in run_here] == ["frame 1", "frame 4"]
+    assert [name[-7:] for name in run_here] == ["frame 1", "frame 4", "frame 5"]
 
 
 def test_a_workers_refusal_and_progress_reach_the_client(client, monkeypatch, caplog):
     alone = batch.Batch._alone
-    monkeypatch.setattr(batch.Batch, "_fit_side_by_side", lambda *_: True)
+    monkeypatch.setattr(batch.Batch, "fit_side_by_side", lambda *_: True)
     monkeypatch.setattr(batch.Batch, "_alone", lambda self, job: alone(self, job).with_settings(max_memory=1))
     with caplog.at_level(logging.INFO, "mpccgen"), pytest.raises(mpccgen.InputError, match="memory"):
         interaction(WATER_DIMER, **SMALL, scheduler=client(2))

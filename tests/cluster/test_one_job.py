@@ -13,7 +13,7 @@ from radicals import embedding_of
 
 import mpccgen
 from mpccgen.cluster.shares import Shape, Spread
-from mpccgen.jobs.commands.energy import run
+from mpccgen.jobs.commands.run import run
 from mpccgen.runtime import Executor
 from mpccgen.solve.choice import choose, is_shipped
 from mpccgen.solve.planning import Budget, plan_for

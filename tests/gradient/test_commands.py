@@ -13,10 +13,12 @@ from pyscf.data import nist
 from pyscf.tools import molden
 
 import mpccgen
+from mpccgen.chem import optimiser
 from mpccgen.chem.input.xyz import read_xyz
 from mpccgen.cli.app import execute
 from mpccgen.errors import NoAnalyticGradient
-from mpccgen.jobs import derivatives, job, optimiser, surface
+from mpccgen.jobs import job, surface
+from mpccgen.methods.embedding import Embedding
 
 HYDROGEN = "H 0 0 0; H 0.2 0.3 0.65"
 CATION = "He 0.1 0 0; H 0.3 0.4 0.7"
@@ -61,7 +63,7 @@ def test_differences_agree_with_the_analytic_gradient_and_dipole(monkeypatch):
 
     mol, options = molecule(CATION, charge=1), {"method": "ccsd", "point_charges": [(1, 2, -1, 0.3)]}
     analytic = mpccgen.gradient(mol, **options)
-    monkeypatch.setattr(derivatives, "response_of", refuse)
+    monkeypatch.setattr(Embedding, "response", refuse)
     numerical = mpccgen.gradient(mol, **options)
     assert (analytic["analytic"], numerical["analytic"]) == (True, False)
     assert np.array(numerical["gradient"]) == pytest.approx(np.array(analytic["gradient"]), abs=1e-5)
@@ -173,10 +175,10 @@ def test_a_failure_on_the_way_keeps_the_last_geometry(monkeypatch, scf_count):
 
 
 def test_a_comparison_that_fails_leaves_the_minimum(shell, monkeypatch):
-    def without_comparison(self, *given, compare=False, real=surface.Surface.at):
+    def without_comparison(self, *given, compare=False, real=surface.Surface.at, **named):
         if compare:
             raise mpccgen.InputError("It did not fit.")
-        return real(self, *given)
+        return real(self, *given, **named)
 
     line = f"optimize {write_xyz('h2.xyz', HYDROGEN)} --basis 6-31g --method mp2 --compare ccsd"
     status, out, _ = shell(f"{line} --max-cycle 1")

@@ -15,7 +15,6 @@ from pyscf.data import nist
 
 import mpccgen
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
-from mpccgen.jobs import job
 from mpccgen.solve import planning
 from mpccgen.solve.derivatives import plan as reverse_plans
 from mpccgen.solve.plan import Plan
@@ -98,7 +97,7 @@ def test_the_dipole_is_the_slope_in_a_field(monkeypatch):
     dipole = mpccgen.gradient(mol, **TRIPLES, **TIGHT)["dipole"] @ axis / nist.AU2DEBYE
 
     def energy(strength):
-        monkeypatch.setattr(job, "shared_hamiltonian", lambda _: Hamiltonian(field=tuple(strength * axis)))
+        monkeypatch.setattr(Hamiltonian, "of", lambda *_: Hamiltonian(field=tuple(strength * axis)))
         return mpccgen.run(mol, **TRIPLES, **TIGHT)["e_tot"]
 
     slope = (8 * (energy(1e-3) - energy(-1e-3)) - energy(2e-3) + energy(-2e-3)) / 12e-3

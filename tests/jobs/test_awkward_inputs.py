@@ -10,8 +10,7 @@ from pyscf.tools import molden
 
 import mpccgen
 from mpccgen.chem.orbitals.fragment import whole_space
-from mpccgen.jobs.settings import Settings
-from mpccgen.jobs.stage import prepare
+from mpccgen.jobs.job import read_job, read_settings
 
 WATER_MP2, WATER_CCSD = -0.203990044, -0.21346505
 METHANE = "C 0 0 0; H .629 .629 .629; H -.629 -.629 .629; H -.629 .629 -.629; H .629 -.629 -.629"
@@ -28,7 +27,7 @@ def pyscf_ccsd(mf):
 
 
 def test_a_fragment_with_no_virtual_orbital_gives_mp2():
-    result = mpccgen.run(WATER, "cc-pvdz", ao="O 2p")
+    result = mpccgen.run(WATER, "cc-pvdz", ao="O 2p", frozen=0)
     assert (result["n_frag_occ"], result["n_frag_vir"]) == (3, 0) and warns(result, "no CCSD was done")
     assert result["e_corr"] == pytest.approx(WATER_MP2, abs=1e-6)
 
@@ -45,7 +44,7 @@ def test_nothing_to_correlate(tmp_path, method):
 
 def test_the_reference_basis_may_lack_other_atoms(tmp_path):
     result = mpccgen.run(stretched(tmp_path / "kh.xyz", "K", "H", 2.24), "def2-svp", ao="H 1s")
-    assert result["converged"] and (result["n_occ"], result["n_frag_occ"]) == (10, 1)
+    assert result["converged"] and (result["n_occ"], result["n_frag_occ"]) == (5, 1)
 
 
 def test_a_core_potential_is_attached_with_a_notice(tmp_path):
@@ -73,7 +72,7 @@ def test_degenerate_levels(tmp_path):
     methane = write_xyz(tmp_path / "ch4.xyz", METHANE)
     default, dense = (mpccgen.run(methane, "6-31g", minao="sto-3g", low_level=level) for level in ("exact", "dense"))
     assert default["e_corr"] == pytest.approx(dense["e_corr"], abs=1e-6) and not warns(default, "degenerate")
-    assert warns(mpccgen.run(methane, "6-31g", minao="sto-3g", size=(5, 2)), "cuts a degenerate set")
+    assert warns(mpccgen.run(methane, "6-31g", minao="sto-3g", size=(4, 2)), "cuts a degenerate set")
 
 
 @pytest.mark.parametrize(
@@ -114,7 +113,7 @@ def test_fragment_options_on_a_method_without_one():
 
 
 def test_natural_virtuals_are_the_leading_ones_of_mp2s_pair_density():
-    plain, enlarged = (prepare(WATER, Settings.of(natural=count, **VALENCE)) for count in (0, 4))
+    plain, enlarged = (read_job(WATER, read_settings(natural=count, **VALENCE)).unsolved() for count in (0, 4))
     mf, I, A = plain.mf, plain.fragment.n_frag_occ, plain.fragment.n_frag_vir
     reference = dfmp2.DFMP2(mf)
     reference.with_df = df.DF(mf.mol, df.make_auxbasis(mf.mol, mp2fit=True))
@@ -129,7 +128,7 @@ def test_natural_virtuals_are_the_leading_ones_of_mp2s_pair_density():
 
 
 def test_every_natural_virtual_gives_ccsd():
-    result = mpccgen.run(WATER, "cc-pvdz", minao="sto-3g", natural=19)
+    result = mpccgen.run(WATER, "cc-pvdz", minao="sto-3g", natural=19, frozen=0)
     assert result["e_corr"] == pytest.approx(WATER_CCSD, abs=1e-6)
     assert result["fragment"]["natural"] == 17 and warns(result, "only 17") and not warns(result, "minimal")
 

@@ -13,7 +13,7 @@ import mpccgen
 from mpccgen import InputError
 from mpccgen.cli.app import execute
 from mpccgen.cli.text import describe
-from mpccgen.jobs import checkpoint
+from mpccgen.jobs.checkpoint import file as checkpoint
 from mpccgen.runtime import resumable
 
 CASES = json.loads((Path(__file__).parents[1] / "references_corrections.json").read_text())
@@ -31,7 +31,9 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("case", CASES, ids=[case["run"] for case in CASES])
 def test_references(case, flags, accuracy, capsys):
     file, *options = shlex.split(case["run"])
-    assert execute(["run", str(MOLECULES / file), *options, *flags, "--stability", "skip", "--json"]) == 0
+    assert (
+        execute(["run", str(MOLECULES / file), "--frozen", "0", *options, *flags, "--stability", "skip", "--json"]) == 0
+    )
     result = json.loads(capsys.readouterr().out)
     assert [result[key] for key in COUNTS] == [case.get(key) for key in COUNTS]
     assert result["e_corr"] == pytest.approx(case["e_corr"], abs=accuracy)
@@ -88,14 +90,15 @@ def test_killed_triples_go_on_from_their_last_batch(monkeypatch):
     assert 0 < shares[0] < shares[1] < 1 and shares == sorted(shares) and shares[-1] == 1
 
 
-def test_a_scan_keeps_its_first_counts():
+def test_a_scan_has_the_natural_orbitals_that_any_frame_needs():
     options = SMALL | {"occupation": 2e-3, "compare": "ccsd(t)"}
     scan = mpccgen.scan(stretched("lih.xyz", "Li", "H", 1.6, 3.4), csv="curve.csv", **options | {"frozen": 0})
     first, last = scan["points"]
     alone = mpccgen.run(stretched("long.xyz", "Li", "H", 3.4), **options | {"frozen": 0})
     assert [last[key] for key in COUNTS] == [first[key] for key in COUNTS]
-    assert all(alone[key] != last[key] for key in COUNTS[1:]) and last["fragment"]["occupation"] == 2e-3
-    assert any("first frame's counts" in warning for warning in scan["warnings"])
+    assert all(alone[key] <= last[key] for key in COUNTS) and last["fragment"]["occupation"] == 2e-3
+    backwards = mpccgen.scan(stretched("hli.xyz", "Li", "H", 3.4, 1.6), **options | {"frozen": 0})["points"]
+    assert [point["e_tot"] for point in backwards] == pytest.approx([last["e_tot"], first["e_tot"]], abs=2e-6)
     _, row = csv.DictReader(Path("curve.csv").read_text().splitlines())
     assert float(row["correction_triples"]) == last["corrections"]["triples"]
     assert float(row["kcal_per_mol_ccsd_t"]) == last["kcal_per_mol"]["ccsd_t"]
@@ -108,9 +111,8 @@ def test_counterpoise_with_a_whole_and_a_local_fragment():
     assert whole["kcal_per_mol"]["total"] == pytest.approx(whole["kcal_per_mol"]["ccsd_t"], abs=0.05)
     assert not any("add up" in warning for warning in whole["warnings"])
     local = mpccgen.interaction(WATER_DIMER, atoms="0-2", **options)
-    assert [part["n_frag_occ"] for part in local["parts"]] == [5, 4, 0]
-    assert local["parts"][2]["e_corr"] == pytest.approx(local["parts"][2]["e_mp2"], abs=1e-6)
-    assert any("5 occupied orbitals in the dimer, 4 occupied" in warning for warning in local["warnings"])
+    assert [part["n_frag_occ"] for part in local["parts"]] == [5, 4, 1]  # the fragment takes in the other's lone pair
+    assert not any("add up" in warning for warning in local["warnings"])
 
 
 def test_a_reaction_keeps_the_default_occupation_and_extrapolates_its_corrections():

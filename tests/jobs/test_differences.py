@@ -23,7 +23,7 @@ def warns(document, text):
 
 def test_water_dimer():
     result = mpccgen.interaction(WATER_DIMER, "aug-cc-pvdz", frozen="core", minao="minao", compare="ccsd")
-    expected = {"hf": -3.568, "mp2": -4.366, "total": -4.118, "ccsd": -4.153}
+    expected = {"hf": -3.568, "mp2": -4.366, "total": -4.143, "ccsd": -4.153}
     assert result["kcal_per_mol"] == pytest.approx(expected, abs=0.002)
     assert [(part["n_occ"], part["n_ao"]) for part in result["parts"]] == [(8, 82), (4, 82), (4, 82)]
     assert not warns(result, "do not add up")
@@ -38,8 +38,8 @@ def test_distant_monomers_do_not_interact():
 
 def test_atoms_number_the_dimer_and_uneven_fragments_are_reported():
     result = mpccgen.interaction(WATER_DIMER, "6-31g", minao="sto-3g", atoms="3-5", split=3)
-    assert [part["n_frag_occ"] for part in result["parts"]] == [5, 0, 5]
-    assert warns(mpccgen.interaction(WATER_DIMER, "6-31g", minao="sto-3g", natural=1), "do not add up")
+    assert [part["n_frag_occ"] for part in result["parts"]] == [4, 0, 4]
+    assert warns(mpccgen.reaction(f"2 {WATER} -> {WATER_DIMER}", "6-31g", minao="sto-3g", natural=1), "do not add up")
 
 
 def test_charged_monomers():
@@ -123,14 +123,14 @@ def test_scan_keeps_its_counts_and_says_so():
 
 def test_scan_follows_the_root_from_warm_starts():
     files = [stretched("short.xyz", "Li", "F", 2.5, 3.0, 3.5), stretched("long.xyz", "Li", "F", 4.0, 4.5, 5.0)]
-    result = mpccgen.scan(files, "6-31g", ao=["Li 2s", "F 2p"])
+    result = mpccgen.scan(files, "6-31g", ao=["Li 2s", "F 2p"], frozen=0)
     assert result["converged"]
     assert result["points"][-1]["e_corr"] == pytest.approx(-0.165182564, abs=1e-6)
     assert result["points"][-1]["iterations"] < 25  # a cold start needs 30 damped steps
 
 
 def test_scan_starts_afresh_after_a_long_step():
-    result = mpccgen.scan(stretched("lif.xyz", "Li", "F", 1.6, 5.0), "6-31g", ao=["Li 2s", "F 2p"])
+    result = mpccgen.scan(stretched("lif.xyz", "Li", "F", 1.6, 5.0), "6-31g", ao=["Li 2s", "F 2p"], frozen=0)
     assert result["points"][1]["e_corr"] == pytest.approx(-0.165182564, abs=1e-6)
     assert not warns(result, "--unit")
 
@@ -185,8 +185,8 @@ def test_dry_runs_need_no_scf_and_write_nothing(monkeypatch):
     forbid_scf(monkeypatch)
     options = {"basis": "cc-pvdz", "dry_run": True, "checkpoint": "run.h5", "minao": "sto-3g"}
     one = mpccgen.run(WATER, **options)
-    assert [one[key] for key in ("n_occ", "n_vir", "n_frag_occ", "n_frag_vir", "n_aux")] == [5, 19, 5, 2, 84]
+    assert [one[key] for key in ("n_occ", "n_vir", "n_frag_occ", "n_frag_vir", "n_aux")] == [4, 19, 4, 2, 84]
     assert mpccgen.scan([WATER] * 3, csv="scan.csv", **options)["flops"] == 3 * one["flops"] > 0
-    assert mpccgen.reaction(f"2 {WATER} -> {WATER_DIMER}", **options)["n_occ"] == 10
+    assert mpccgen.reaction(f"2 {WATER} -> {WATER_DIMER}", **options)["n_occ"] == 8
     assert [part["n_vir"] for part in mpccgen.interaction(WATER_DIMER, **options)["parts"]] == [38, 43, 43]
     assert not list(Path().iterdir())

@@ -9,8 +9,7 @@ from pyscf import gto
 import mpccgen
 from mpccgen import InputError
 from mpccgen.cli.text import describe
-from mpccgen.jobs.job import read_job
-from mpccgen.jobs.settings import Settings
+from mpccgen.jobs.job import read_job, read_settings
 
 PAIR, BASES = "cc-pV[DT]Z", ("cc-pvdz", "cc-pvtz")
 
@@ -74,7 +73,7 @@ def test_differences_and_scans():
     ],
 )
 def test_spellings(basis, expected):
-    jobs = read_job(WATER, Settings.of(basis=basis)).in_each_basis()
+    jobs = read_job(WATER, read_settings(basis=basis)).parts
     assert [job.settings.basis for job in jobs] == expected
 
 

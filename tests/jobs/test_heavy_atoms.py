@@ -26,7 +26,7 @@ def _molecules(tmp_path, monkeypatch):
     ],
 )
 def test_energies(name, basis, key, exact):
-    assert mpccgen.run(f"{name}.xyz", basis, method="mp2")[key] == pytest.approx(exact, abs=5e-4)
+    assert mpccgen.run(f"{name}.xyz", basis, method="mp2", frozen=0)[key] == pytest.approx(exact, abs=5e-4)
 
 
 def test_a_reaction_of_all_electron_iodine():

@@ -15,10 +15,11 @@ from radicals import REFERENCES
 
 import mpccgen
 from mpccgen.cli.app import execute
-from mpccgen.jobs import checkpoint, stage
+from mpccgen.jobs.checkpoint import file as checkpoint
+from mpccgen.methods.embedding import Embedding
 from mpccgen.runtime import resumable
 
-SMALL = {"basis": "6-31g", "minao": "sto-3g"}
+SMALL = {"basis": "6-31g", "minao": "sto-3g", "frozen": 0}
 
 
 @pytest.fixture(autouse=True)
@@ -50,7 +51,7 @@ def answer(shell):
     "line", [line for line in REFERENCES if line.endswith(("'mpcc'", "'mp2'")) and "--no-dca" not in line]
 )
 def test_references(answer, line):
-    result, expected = answer(f"run {line}"), REFERENCES[line]
+    result, expected = answer(f"run --frozen 0 {line}"), REFERENCES[line]
     for key in expected.keys() - {"run"}:
         assert result[key] == pytest.approx(expected[key], abs=1e-6), key
     assert result["reference"] == ("rohf" if "rohf" in line else "uhf")
@@ -60,12 +61,12 @@ def test_references(answer, line):
 def test_a_titled_triplet_runs_as_one(answer, shell):
     mol = gto.M(atom="o2_triplet.xyz", basis="6-31g", spin=2, verbose=0)
     exact = mp.UMP2(scf.UHF(mol).run()).run()
-    result = answer("run o2_triplet.xyz --basis 6-31g --method mp2")
+    result = answer("run o2_triplet.xyz --basis 6-31g --method mp2 --frozen 0")
     assert result["e_tot"] == pytest.approx(exact.e_tot, abs=2e-3)  # of the fitting
-    assert "The multiplicity is 3, as the file's title says." in result["notices"]
-    assert mpccgen.run(mol, method="mp2")["e_tot"] == pytest.approx(result["e_tot"], abs=1e-9)
+    assert "The multiplicity is 3, as its file says." in result["notices"]
+    assert mpccgen.run(mol, method="mp2", frozen=0)["e_tot"] == pytest.approx(result["e_tot"], abs=1e-9)
     text = shell("run o2_triplet.xyz --basis 6-31g --method mp2")[1]
-    assert "9+7 occupied and 9+11 virtual" in text and "multiplicity 3, <S^2> = 2.03" in text and "UHF, stable" in text
+    assert "7+5 occupied and 9+11 virtual" in text and "multiplicity 3, <S^2> = 2.03" in text and "UHF, stable" in text
     singlet = answer("run o2_triplet.xyz --basis 6-31g --method mp2 --multiplicity 1")
     assert "beta" not in singlet and (singlet["reference"], singlet["s_squared"]) == ("rhf", 0)
     assert any("--multiplicity" in warning for warning in singlet["warnings"])
@@ -86,7 +87,7 @@ def test_a_singlet_has_one_energy_through_each_reference():
         ("run radical.xyz --reference rhf", "radical.xyz has the multiplicity 2.*uhf or rohf"),
         ("run radical.xyz --reference uks", "reference 'uks'"),
         ("run radical.xyz --frozen 5", "4 doubly occupied"),
-        ("run radical.xyz --size 5,1,5,1", "beta spin: 0 to 4 occupied"),
+        ("run radical.xyz --size 4,1,4,1", "beta spin: 0 to 3 occupied"),
         ("run water.xyz --size 5,1,5,1", "two counts"),
         ("run radical.xyz --minao sto-3g --low-level boundary", "no open-shell form"),
         ("scan o2.xyz o2_triplet.xyz", "multiplicity 3.*one state"),
@@ -109,7 +110,7 @@ def test_refusals_come_before_the_scf(shell, line, message, monkeypatch):
 
 
 def test_a_reaction_takes_each_spin_from_its_title(answer, shell):
-    line = "reaction 'water.xyz -> radical.xyz + h.xyz' --basis 6-31g --minao sto-3g --reference rohf"
+    line = "reaction 'water.xyz -> radical.xyz + h.xyz' --basis 6-31g --minao sto-3g --frozen 0 --reference rohf"
     result = answer(line)
     states = [(part["multiplicity"], part["reference"]) for part in result["parts"]]
     assert states == [(1, "rhf"), (2, "rohf"), (2, "rohf")]
@@ -162,7 +163,7 @@ def test_a_broken_symmetry_scan_dissociates_to_the_atoms():
 def test_frames_start_from_their_neighbours_whichever_spin_is_where(monkeypatch):
     started = []
     monkeypatch.setattr(
-        stage, "_warm_start", lambda *x, real=stage._warm_start: started.append(real(*x)) or started[-1]
+        Embedding, "start_from", lambda *x, real=Embedding.start_from: started.append(real(*x)) or started[-1]
     )
     scan = mpccgen.scan(
         stretched("h2s.xyz", "H", "H", *(2 + n / 20 for n in range(6))), reference="uhf", stability="follow", **SMALL
@@ -172,9 +173,9 @@ def test_frames_start_from_their_neighbours_whichever_spin_is_where(monkeypatch)
 
 def test_a_scan_keeps_each_spins_counts(shell):
     frames = stretched("ohs.xyz", "O", "H", 0.97, 1.0, title="mult=2")
-    points = mpccgen.scan(frames, "6-31g", minao="sto-3g", size="5,2")["points"]
+    points = mpccgen.scan(frames, "6-31g", minao="sto-3g", size="5,2", frozen=0)["points"]
     assert [point["fragment"]["avas_counts"] for point in points] == [[5, 2, 4, 3]] * 2
-    assert "5+4,2+3 of 5+4,6+7" in shell("scan ohs.xyz --basis 6-31g --minao sto-3g --size 5,2")[1]
+    assert "5+4,2+3 of 5+4,6+7" in shell("scan ohs.xyz --basis 6-31g --minao sto-3g --size 5,2 --frozen 0")[1]
 
 
 @pytest.mark.parametrize("reference", ["uhf", "rohf"])
@@ -220,18 +221,18 @@ def test_killed_triples_go_on_and_a_scan_keeps_their_counts(monkeypatch, caplog)
 
 def test_a_dry_run_sizes_each_spin(monkeypatch, shell):
     forbid_scf(monkeypatch)
-    options = {"basis": "cc-pvdz", "minao": "sto-3g", "dry_run": True}
+    options = {"basis": "cc-pvdz", "minao": "sto-3g", "dry_run": True, "frozen": 0}
     neutral, cation = (mpccgen.run("water.xyz", **options, **state) for state in ({}, {"charge": 1, "multiplicity": 2}))
     assert cation["beta"] == {"n_occ": 4, "n_vir": 20, "n_frag_occ": 4, "n_frag_vir": 3}
     assert 2 < cation["flops"] / neutral["flops"] < 6
     assert cation["plan"]["memory_bytes"] > neutral["plan"]["memory_bytes"]
-    assert "5+4 occupied" in shell("run radical.xyz --basis cc-pvdz --minao sto-3g --dry-run")[1]
+    assert "4+3 occupied" in shell("run radical.xyz --basis cc-pvdz --minao sto-3g --dry-run")[1]
     with pytest.raises(mpccgen.InputError, match="Raise --max-memory"):
         mpccgen.run("radical.xyz", max_memory="20MB", **SMALL)
 
 
 def test_a_look_at_the_fragment_shows_both_spins(answer, shell):
-    line = "fragment radical.xyz --basis cc-pvdz --minao sto-3g --molden oh.molden"
+    line = "fragment radical.xyz --basis cc-pvdz --minao sto-3g --frozen 0 --molden oh.molden"
     result = answer(line)
     inside = [
         sum(o["in_fragment"] for o in result[f"{key}_orbitals"]) for key in ("occ", "vir", "beta_occ", "beta_vir")

@@ -10,8 +10,9 @@ from chemist import MOLECULES, VALENCE, VALENCE_ENERGY, WATER, WATER_DIMER, forb
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.jobs import checkpoint, job, stage
-from mpccgen.jobs.settings import Settings
+from mpccgen.chem.orbitals import avas as projection
+from mpccgen.jobs import job
+from mpccgen.jobs.checkpoint import file as checkpoint
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +42,7 @@ def interrupted(command, index, iteration):
 
 
 def test_restart_does_not_depend_on_signs_or_order(unfinished, monkeypatch, caplog):
-    def avas(*arguments, real=stage.avas, **keywords):
+    def avas(*arguments, real=projection.avas, **keywords):
         f, random = real(*arguments, **keywords), np.random.default_rng(0)
         blocks = (f.occ_fragment, f.occ_environment, f.vir_fragment, f.vir_environment)
         return mpccgen.Fragment(*(block[:, ::-1] * random.choice([-1, 1], block.shape[1]) for block in blocks))
@@ -56,7 +57,7 @@ def test_restart_does_not_depend_on_signs_or_order(unfinished, monkeypatch, capl
 
     caplog.set_level("INFO", "mpccgen")
     plain = residuals()
-    monkeypatch.setattr(stage, "avas", avas)
+    monkeypatch.setattr(projection, "avas", avas)
     assert residuals()[0] == pytest.approx(plain[0], rel=1e-6)
     assert plain[0] < 0.02  # the first iteration's is 0.04
 
@@ -68,14 +69,14 @@ def test_finished_work_is_kept_until_more_is_asked(monkeypatch):
     assert tight["iterations"] > first["iterations"]
     assert (tight["e_corr"], tight["ccsd"]["e_corr"]) == pytest.approx((VALENCE_ENERGY, -0.21346505), abs=1e-8)
     forbid_scf(monkeypatch)
-    again = mpccgen.run(WATER, basis="CC-pVDZ", ao=["H 1s", "O 2p"], checkpoint="run.h5")
+    again = mpccgen.run(WATER, basis="CC-pVDZ", ao=["H 1s", "O 2p"], frozen=0, checkpoint="run.h5")
     assert again["e_corr"] == tight["e_corr"] and again["resumed"] and "ccsd" not in again
 
 
 @pytest.mark.parametrize("iteration", [2, 12, 33])
 def test_a_damped_run_resumes_to_its_root(iteration):
     def command():
-        return mpccgen.run(MOLECULES / "lif_5.0.xyz", "6-31g", ao=["Li 2s", "F 2p"], checkpoint="run.h5")
+        return mpccgen.run(MOLECULES / "lif_5.0.xyz", "6-31g", ao=["Li 2s", "F 2p"], frozen=0, checkpoint="run.h5")
 
     interrupted(command, 0, iteration)
     assert command()["e_corr"] == pytest.approx(-0.165182564, abs=1e-6)
@@ -124,13 +125,13 @@ def test_damaged_and_foreign_files_are_refused_and_kept(unfinished, monkeypatch)
     Path("run.h5").write_bytes(unfinished)
     with h5py.File("run.h5", "r+") as file:
         place = file["jobs/0/total/t1"].id.get_chunk_info(0).byte_offset
-        file.attrs["version"] = 3
+        file.attrs["version"] = 4
     later = Path("run.h5").read_bytes()
     h5py.File("run.h5", "w").close()
     flipped = unfinished[:place] + bytes([unfinished[place] ^ 1]) + unfinished[place + 1 :]
     for content in (b"", b"notes", unfinished[:100], unfinished[:-1], flipped, later, Path("run.h5").read_bytes()):
         Path("run.h5").write_bytes(content)
-        with pytest.raises(InputError, match="version 3" if content is later else "truncated, damaged"):
+        with pytest.raises(InputError, match="version 4" if content is later else "truncated, damaged"):
             mpccgen.run(WATER, checkpoint="run.h5", **VALENCE)
         assert Path("run.h5").read_bytes() == content
 
@@ -150,6 +151,6 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_result(unfinished, monkey
 
 
 def test_jobs_can_be_pickled():
-    original = job.read_job(WATER, Settings.of(drop="EPV", **VALENCE))
+    original = job.read_job(WATER, job.read_settings(drop="EPV", **VALENCE))
     copy = pickle.loads(pickle.dumps(original))
-    assert (copy.sizes(), copy.choice) == (original.sizes(), original.choice)
+    assert (copy.estimate().sizes, copy.method) == (original.estimate().sizes, original.method)

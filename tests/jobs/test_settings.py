@@ -1,6 +1,5 @@
 import json
 from contextlib import suppress
-from dataclasses import fields
 from fractions import Fraction
 
 import numpy as np
@@ -10,13 +9,14 @@ from hypothesis import strategies as st
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.jobs.commands.equation import read_equation
-from mpccgen.jobs.job import checked_choice
-from mpccgen.jobs.settings import Settings
+from mpccgen.chem.input.equation import read_equation
+from mpccgen.jobs.job import read_settings
+from mpccgen.methods.embedding import choose_method
+from mpccgen.settings import HELP
 
 
 def read(name, value):
-    return getattr(Settings.of(basis="sto-3g", **{name: value}), name)
+    return getattr(read_settings(basis="sto-3g", **{name: value}), name)
 
 
 @pytest.mark.parametrize(
@@ -81,13 +81,13 @@ VALUES = TEXT | st.integers() | st.floats() | st.booleans() | st.lists(st.intege
 
 
 @settings(derandomize=True, max_examples=600, deadline=None, database=None)
-@given(st.sampled_from([field.name for field in fields(Settings) if field.name not in ("basis", "drop")]), VALUES)
+@given(st.sampled_from([name for name in HELP if name not in ("basis", "drop")]), VALUES)
 def test_any_value_gives_settings_or_a_refusal(name, value):
     with suppress(InputError):
-        options = Settings.of(basis="sto-3g", **{name: value})
-        checked_choice(options)
+        options = read_settings(basis="sto-3g", **{name: value})
+        choose_method(options)
         if name not in ("unit", "auxbasis", "scf_auxbasis", "minao", "scheduler"):  # those are read with the molecule
-            assert Settings.of(**json.loads(json.dumps(options.as_document(), allow_nan=False))) == options
+            assert read_settings(**json.loads(json.dumps(options.as_document(), allow_nan=False))) == options
 
 
 @pytest.mark.parametrize(

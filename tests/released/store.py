@@ -1,6 +1,7 @@
 """Stores what users of a release have: `python tests/released/store.py tests/released/COMMIT`.
 
 Run it with that release installed. The folder must hold the other inputs that the commands below name.
+Then take out of promised.json the members that its manual does not show.
 """
 
 import inspect
@@ -20,26 +21,24 @@ from mpccgen.cli.app import app
 SMALL = "--basis 6-31g --minao sto-3g"
 # Each is stored twice: finished, and cut short.
 RESUMABLE = {
-    "run": f"run water.xyz {SMALL} --compare ccsd",
-    "boundary": f"run water.xyz {SMALL} --low-level boundary",
+    "run": f"run water.xyz {SMALL} --compare ccsd-t",
+    "defaults": "run water.xyz --basis 6-31g",
+    "triples": "run water.xyz --basis 6-31g --method mpcc-t --frozen core",
     "variant": f"run water.xyz {SMALL} --method variant.py",
-    "pruned": f"run water.xyz {SMALL} --drop EPV --no-dca",
-    "interaction": f"interaction dimer.xyz {SMALL}",
+    "radical": f"run oh.xyz {SMALL} --multiplicity 2",
+    "limit": "run h2.xyz --basis 'cc-pv[dt]z' --method ccsd",
+    "interaction": "interaction dimer.xyz --basis 6-31g --method ccsd --frozen core",
     "reaction": f"reaction 'h2.xyz + f2.xyz -> 2 hf.xyz' {SMALL} --frozen core",
     "scan": f"scan stretch.xyz {SMALL}",
+    "gradient": f"gradient hf.xyz {SMALL}",
 }
 # The release gave these a wrong energy.
 WRONG = {
-    "unfit": "run hi.xyz --basis 3-21g --minao sto-3g --frozen core",
-    "quadrature": "run cuh.xyz --basis def2-svp --minao minao --form laplace",
-    "dication": "run mg_dication.xyz --basis 6-31g --minao sto-3g",
+    "ghosts": "interaction dimer.xyz --basis 6-31g --frozen core",
+    "core": "interaction zn_sih2.xyz --basis def2-svp --frozen core --method mp2",
+    "monomer": "interaction f_water.xyz --basis cc-pvdz --frozen core --method ccsd-t",
 }
-# Their tests resume them with other options.
-OUTDATED = {
-    "relativistic": "run hf.xyz --basis cc-pvdz-dk --minao sto-3g",
-    "saddle": f"run c2.xyz {SMALL} --frozen core",
-}
-C2 = "2\ndicarbon\nC 0 0 0\nC 0 0 1.25\n"
+OPTIMISATION = f"optimize hf.xyz {SMALL}"
 DOCUMENTS = {
     "fragment": f"fragment water.xyz {SMALL}",
     "dry_run": f"run water.xyz {SMALL} --dry-run",
@@ -120,9 +119,8 @@ def store(folder):
         if name in RESUMABLE:
             keys[line] = sorted(key_paths(document))
             mpccgen(f"{line} --max-cycle 2 --checkpoint {name}_unfinished.h5")
-    (folder / "c2.xyz").write_text(C2)
-    for name, line in OUTDATED.items():
-        mpccgen(f"{line} --checkpoint {name}.h5")
+    mpccgen(f"{OPTIMISATION} --checkpoint optimize.h5")
+    mpccgen(f"{OPTIMISATION} --max-steps 1 --checkpoint optimize_unfinished.h5")
     keys |= {line: sorted(key_paths(json.loads(mpccgen(f"{line} --json")))) for line in DOCUMENTS.values()}
     mpccgen(f"{RESUMABLE['scan']} --csv scan.csv")
     promised = {

@@ -2,12 +2,12 @@
 
 import json
 import runpy
-import shlex
 import shutil
 from importlib import import_module
 from pathlib import Path
 
 import pytest
+from chemist import upgraded
 
 from mpccgen.cli.app import execute
 
@@ -33,7 +33,7 @@ def answer(release, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
     def run(line):
-        status, printed = execute([*shlex.split(line), "--json"]), capsys.readouterr()
+        status, printed = execute([*upgraded(line), "--json"]), capsys.readouterr()
         assert status == 0, printed.err
         return json.loads(printed.out)
 

@@ -18,6 +18,7 @@ METAL_SLACK = 0.4  # added for a metal, whose ion binds a molecule at the length
 CLEAR_MARGIN = 0.04  # by which the weakest contact must differ from the next
 
 H2_BOND = 0.741  # Angstrom
+SHORT = 8.0  # Angstrom: atoms further apart than this hardly feel each other move; a guess
 MIN_DISTANCE = 0.05  # Angstrom; atoms that are closer are on the same spot
 
 _UNIVALENT = {"H", "F", "Cl", "Br", "I"}
@@ -120,6 +121,11 @@ def distances(coordinates: np.ndarray) -> np.ndarray:
     table = np.linalg.norm(coordinates[:, None] - coordinates, axis=2)
     np.fill_diagonal(table, np.inf)
     return table
+
+
+def largest_change(before: np.ndarray, after: np.ndarray) -> float:
+    """Of a short distance between two atoms, from one set of coordinates to another."""
+    return float(abs(np.minimum(distances(after), SHORT) - np.minimum(distances(before), SHORT)).max())
 
 
 def bonds(geometry: Geometry) -> np.ndarray:

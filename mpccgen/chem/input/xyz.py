@@ -82,6 +82,14 @@ class _LineError(Exception):
     """A line's index, and what is wrong there."""
 
 
+def xyz_text(geometry: Geometry, title: str) -> str:
+    rows = (
+        f"{name:2} {x:16.10f} {y:16.10f} {z:16.10f}\n"
+        for name, (x, y, z) in zip(geometry.symbols, geometry.coordinates)
+    )
+    return f"{len(geometry.symbols)}\n{title}\n{''.join(rows)}"
+
+
 def read_xyz(path: str | Path, unit: str = "angstrom") -> list[Geometry]:
     """Every frame of an XYZ file whose coordinates are in `unit`: angstrom or bohr. Its folder may state a charge."""
     return parse_xyz(read_text(path, "an XYZ file", MAX_BYTES), unit, str(path), state_beside(path))

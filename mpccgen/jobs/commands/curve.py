@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from mpccgen.errors import InputError
-from mpccgen.jobs.documents import Document
-from mpccgen.jobs.levels import compared, corrections_of, labels
+from mpccgen.settings import COMPARISONS
+
+from ..documents import Document
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 _COLUMNS = ("distance", "converged", "iterations", "n_frag_occ", "n_frag_vir", "e_hf", "e_mp2", "e_corr", "e_tot")
@@ -27,7 +28,7 @@ def csv_bytes(scan: Document) -> bytes:
 def _rows(scan: Document) -> Iterator[dict[str, Any]]:
     """Each frame's cells, by their columns. A failed frame has them all, but empty."""
     points, levels = scan["points"], _levels(scan)
-    corrections, others = corrections_of(points), compared(scan["settings"]["compare"])
+    corrections = max((point["corrections"] or {} for point in points), key=len)
     has_triples = any(point["n_triples_vir"] is not None for point in points)
     for number, point in enumerate(points, 1):
         row = {"frame": number, "name": _as_text(point["name"]), "title": _as_text(point["title"])}
@@ -35,8 +36,10 @@ def _rows(scan: Document) -> Iterator[dict[str, Any]]:
         row |= {f"correction_{name}": (point["corrections"] or {}).get(name) for name in corrections}
         if has_triples:
             row["n_triples_vir"] = point["n_triples_vir"]
-        row |= {f"e_tot_{key}": point.get(key, {}).get("e_tot") for key in others}
+        row |= {f"e_tot_{key}": point.get(key, {}).get("e_tot") for key in COMPARISONS if key in levels}
         row |= {f"kcal_per_mol_{level}": (point["kcal_per_mol"] or {}).get(level) for level in levels}
+        if scan["is_local"]:
+            row |= {key: point.get(key) for key in ("uncertainty", "uncertainty_kcal_per_mol")}
         yield row | _spin_cells(point)
 
 
@@ -84,7 +87,7 @@ def _spin_cells(point: Document) -> dict[str, Any]:
 
 
 def _levels(scan: Document) -> dict[str, str]:
-    return {level: _on_one_line(name) for level, name in labels(scan).items()}
+    return {level: _on_one_line(name) for level, name in scan["levels"].items()}
 
 
 def _height(point: Document, level: str) -> float:

@@ -1,48 +1,50 @@
 """What interaction and reaction energies share: one fragment rule, and a weighted sum of runs."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from statistics import fmean
 
 from mpccgen.chem.basis.centres import centres
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.errors import InputError
-from mpccgen.jobs.batch import Batch
-from mpccgen.jobs.documents import Document, all_stable, document, kcal_per_mol
-from mpccgen.jobs.identity import digest
-from mpccgen.jobs.job import Job
-from mpccgen.jobs.levels import each_spin, is_whole_space
-from mpccgen.jobs.sentences import gathered
-from mpccgen.jobs.settings import Settings
+from mpccgen.methods.embedding.fragment import occupation_of
 from mpccgen.remarks import Doubt, Remedy
+from mpccgen.settings import Settings
+from mpccgen.spin import blocks_of
+
+from ..batch import Batch
+from ..checkpoint.identity import digest
+from ..documents import Document, document, method_entries, run_document
+from ..job import Job
+from ..result import Terms, all_stable, difference_entries, kcal_per_mol, remarks_of
 
 
 def check_one_rule(settings: Settings, what: str) -> None:
     """Refuse counts, which cannot mean the same in species of different sizes."""
     if settings.size:
         raise InputError(f"--size cannot hold for every species of {what}. Choose by --ao, --minao and --threshold.")
-    if settings.frozen not in (0, "core"):
+    if settings.frozen not in (0, "core", "auto"):
         raise InputError(f"--frozen {settings.frozen} cannot hold for every species of {what}. Give --frozen core.")
 
 
-def difference(command: str, batch: Batch, coefficients: Sequence[float], entries: Document) -> Document:
-    parts = batch.run_each()
-    terms = list(zip(coefficients, parts))
-    body = {
-        "method": batch.jobs[0].choice.name,
-        "kcal_per_mol": kcal_per_mol(terms),
-        "converged": all(part["converged"] for part in parts),
-        "stable": all_stable(parts),
+def difference_document(
+    command: str, batch: Batch, terms: Terms, entries: Document, refused: Collection[str]
+) -> Document:
+    coefficients, results = map(list, zip(*terms))
+    body = method_entries(results[0].job) | {
+        **difference_entries(terms),
+        "converged": all(result.converged for result in results),
+        "stable": all_stable(results),
         **entries,
-        "coefficients": list(coefficients),
-        "parts": parts,
+        "coefficients": coefficients,
+        "parts": [run_document(result, refused) for result in results],
     }
-    if formulas := parts[0].get("extrapolation"):
-        each = zip(formulas["bases"], zip(*(part["bases"] for part in parts)))
-        by_basis = {basis: kcal_per_mol(zip(coefficients, runs)) for basis, runs in each}
-        body |= {"extrapolation": formulas, "kcal_per_mol_by_basis": by_basis}
-    remarks = [*gathered(parts), *batch.remarks, *_uneven_fragments(command, batch, terms)]
-    return document(command, body, batch.settings, remarks)
+    if by_basis := list(zip(*(result.parts for result in results))):
+        body["kcal_per_mol_by_basis"] = {
+            own[0].job.basis_name: kcal_per_mol(list(zip(coefficients, own))) for own in by_basis
+        }
+    remarks = [*remarks_of(results), *batch.remarks, *_uneven_fragments(command, terms)]
+    return document(command, body, batch.settings, remarks, refused)
 
 
 def mixed_bases(jobs: Sequence[Job]) -> list[Doubt]:
@@ -50,7 +52,7 @@ def mixed_bases(jobs: Sequence[Job]) -> list[Doubt]:
     if not any(isinstance(job.geometry, GivenMolecule) for job in jobs):
         return []
     found: dict[str, list[set[str]]] = defaultdict(list)
-    for mol in (job.largest_molecule() for job in jobs):
+    for mol in (job.parts[-1].mol for job in jobs):
         own = defaultdict(set)
         for centre in filter(lambda centre: centre.is_real, centres(mol)):
             own[centre.element].add(digest([centre.shells, centre.potential, bool(mol.cart)]))
@@ -61,40 +63,30 @@ def mixed_bases(jobs: Sequence[Job]) -> list[Doubt]:
     return [Doubt(fact, (Remedy("Give them all one basis."),))] if mixed else []
 
 
-def _uneven_fragments(command: str, batch: Batch, terms: list[tuple[float, Document]]) -> list[Doubt]:
-    job = batch.jobs[0]
-    if job.choice.fragment != "chosen" or all(is_whole_space(part) for _, part in terms):
+def _uneven_fragments(command: str, terms: Terms) -> list[Doubt]:
+    def count(size: str, sign: int) -> str:
+        """On one side. An open shell counts with the mean of its spins."""
+        return f"{sum(abs(c) * fmean(blocks_of(r.total.correlation.sizes[size])) for c, r in terms if c * sign > 0):g}"
+
+    job = terms[0][1].job
+    if job.method.fragment != "chosen" or all(count(a, s) == count(b, s) for a, b in ("Io", "Av") for s in (1, -1)):
         return []
-    added, taken = [(c, part) for c, part in terms if c > 0], [(-c, part) for c, part in terms if c < 0]
-    # Natural virtuals are chosen by their worth, so their counts need not add up.
-    spaces = ["occupied"] if job.occupation is not None else ["occupied", "virtual"]
-    gained, lost = _counts(added, spaces), _counts(taken, spaces)
+    # Natural virtuals are chosen by their worth, and a monomer's take in its ghosts', so those need not add up.
+    is_by_worth = command == "interaction" or occupation_of(job.method, job.settings) is not None
+    spaces = {"I": "occupied"} | ({} if is_by_worth else {"A": "virtual"})
+    gained, lost = (" and ".join(f"{count(size, sign)} {spaces[size]}" for size in spaces) for sign in (1, -1))
     if gained == lost:
         return []
-    names = ("dimer", "monomers") if command == "interaction" else ("products", "reactants")
-    fact = (
-        f"The fragment sizes do not add up: {gained} orbitals in the {names[0]}, {lost} in the {names[1]}. "
-        "Their errors may not cancel."
-    )
-    # A bare proton is no job, so it leaves the jobs' atoms unbalanced.
-    protons = sum(c * len(species.real_symbols) for (c, _), species in zip(terms, batch.asked))
-    if _counts(added, ["occupied"]) != _counts(taken, ["occupied"]) and job.choice.corrections:
+    first, second = ("dimer", "monomers") if command == "interaction" else ("products", "reactants")
+    fact = f"The fragment sizes do not add up: {gained} orbitals in the {first}, {lost} in the {second}. Their errors "
+    fact += "may not cancel."
+    if count("I", 1) != count("I", -1) and job.method.corrections:
         fact += " The corrections cover only the fragment's occupied orbitals, and may add to the error."
         remedies = [Remedy("Leave out --atoms and --ao, or take in more atoms until the occupied counts agree.")]
-    elif abs(protons) > 1e-9:
+    elif abs(sum(c * len(result.job.real_symbols) for c, result in terms)) > 1e-9:  # a bare proton is no job
         remedies = [Remedy("No rule mends that, since a bare proton has no orbitals: --compare ccsd shows the error.")]
     else:
         remedies = [Remedy("Look for a better --threshold with `mpccgen fragment`.", ("threshold",))]
-    if batch.settings.natural:
+    if job.settings.natural:
         remedies.append(Remedy("--natural adds to each species, so try without it."))
     return [Doubt(fact, tuple(remedies))]
-
-
-def _counts(terms: list[tuple[float, Document]], spaces: Sequence[str]) -> str:
-    """An open shell counts with the mean of its spins."""
-
-    def count(key: str) -> float:
-        return sum(c * fmean(own[key] for own in each_spin(part)) for c, part in terms)
-
-    keys = {"occupied": "n_frag_occ", "virtual": "n_frag_vir"}
-    return " and ".join(f"{count(keys[space]):g} {space}" for space in spaces)

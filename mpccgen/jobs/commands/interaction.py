@@ -3,19 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
+from mpccgen import values
+from mpccgen.chem.input.dimer import NAMES, coupled, monomer_atoms, monomer_charges, monomer_multiplicities
+from mpccgen.chem.input.geometry import Unclear
+from mpccgen.methods.embedding import choose_method
+from mpccgen.methods.local import between, is_local
+from mpccgen.remarks import Notice
 
-from mpccgen.chem.input.geometry import Geometry, bonded_groups, firm_bonds, partners
-from mpccgen.errors import InputError
-from mpccgen.jobs.batch import Batch
-from mpccgen.jobs.documents import Document
-from mpccgen.jobs.job import Job, Molecule, checked_choice, read_geometry, shared_hamiltonian
-from mpccgen.jobs.sentences import published
-from mpccgen.jobs.settings import Settings, read_pair, read_whole
-from mpccgen.remarks import Doubt, Notice, Remark, Remedy
+from ..batch import Batch
+from ..documents import Document, dry_run_document
+from ..job import Job, Molecule, in_one_hamiltonian, read_geometry, read_settings
+from ..result import KCAL_PER_HARTREE, Terms, correlations, kcal_per_mol
+from .difference import check_one_rule, difference_document
 
-from .coupling import with_multiplicities
-from .difference import check_one_rule, difference
+REFUSED = ("size",)
 
 
 def interaction(
@@ -33,68 +34,46 @@ def interaction(
     split: the number of atoms of the first monomer; by default the monomers are found by their bonds.
     charges, multiplicities: the monomers'. Other options are those of `run`, and are the dimer's.
     """
-    settings = Settings.of(basis=basis, **options)
+    settings = read_settings(basis=basis, **options)
     check_one_rule(settings, "an interaction")
     geometry = read_geometry(path, settings)
-    dimer = Job(geometry.source, geometry, settings, checked_choice(settings))
-    first, second = _monomers(geometry, split)
-    charge_a, charge_b = _charges(dimer, charges)
-    jobs = [
-        replace(dimer, name="dimer").with_settings(charge=charge_a + charge_b),
-        replace(dimer, name="monomer A", ghosts=tuple(second)).with_settings(charge=charge_a),
-        replace(dimer, name="monomer B", ghosts=tuple(first)).with_settings(charge=charge_b),
+    groups, remarks = monomer_atoms(geometry, None if split is None else values.whole(split, "--split"))
+    charges = None if charges is None else values.pair(charges, "--charges", "0,-1")
+    given = None if multiplicities is None else values.pair(multiplicities, "--multiplicities", "2,1")
+    unclear = Unclear(*("" if answer else sign for answer, sign in zip((charges, given), geometry.unclear)))
+    dimer = Job("dimer", replace(geometry, unclear=unclear), settings, choose_method(settings))
+    charges = monomer_charges(None if settings.charge is geometry.charge is None else dimer.charge, charges)
+    dimer = dimer.with_settings(charge=sum(charges))
+    if stated := dimer.state[1]:
+        dimer.check_spin()
+    spins = monomer_multiplicities([[geometry.symbols[atom] for atom in own] for own in groups], charges, stated, given)
+    # An open shell keeps the state that it has in the dimer.
+    monomers = [
+        replace(dimer.with_settings(charge=charge, multiplicity=spin), name=name, ghosts=tuple(other), follows=spin > 1)
+        for name, charge, spin, other in zip(NAMES, charges, spins, groups[::-1])
     ]
-    jobs, on_the_spins = with_multiplicities(jobs, multiplicities)
-    hamiltonian = shared_hamiltonian(jobs[:1])
-    batch = Batch([replace(job, hamiltonian=hamiltonian) for job in jobs], settings)
-    batch.remarks += _on_the_split(geometry, first, is_given=split is not None) + on_the_spins
+    for job in monomers:
+        job.check_spin()
+    multiplicity, on_the_spins = coupled(*spins, stated)
+    if multiplicity != dimer.multiplicity:
+        dimer = dimer.with_settings(multiplicity=multiplicity)
+    elif not given and multiplicity > 1:
+        remarks.append(Notice(f"The monomers' multiplicities are {spins[0]} and {spins[1]}, as the dimer's implies."))
+
+    batch = Batch(in_one_hamiltonian([dimer, *monomers], 1), settings)
+    batch.remarks += remarks + on_the_spins
     if settings.dry_run:
-        result = batch.estimate("interaction")
-    else:
-        entries = {"monomers": [first, second], "charges": [charge_a, charge_b]}
-        entries["multiplicities"] = [job.multiplicity for job in jobs[1:]]
-        result = difference("interaction", batch, [1, -1, -1], entries)
-    return published(result, refused=["size"])
+        return dry_run_document("interaction", batch, REFUSED)
+    terms = list(zip([1, -1, -1], batch.run_each()))
+    entries: Document = {"monomers": groups, "charges": list(charges), "multiplicities": list(spins)}
+    if is_local(dimer.method):
+        entries["decomposition"] = _decomposition(terms, groups[0])
+    return difference_document("interaction", batch, terms, entries, REFUSED)
 
 
-def _monomers(geometry: Geometry, split: Any) -> list[list[int]]:
-    real = geometry.real_atoms
-    if len(real) < 2:
-        raise InputError(f"{geometry.source} has one atom. Give a file with both monomers.")
-    if split is None:
-        groups = partners(geometry.without_ghosts())
-        if len(groups) != 2:
-            found = "one molecule" if len(groups) == 1 else f"{len(groups)} molecules"
-            raise InputError(
-                f"By its bonds {geometry.source} holds {found}, not two. "
-                "Give --split N, the number of atoms of the first monomer, which must come first in the file."
-            )
-        return [[real[place] for place in group] for group in groups]
-    if not real[0] < (split := read_whole(split, "--split")) <= real[-1]:
-        raise InputError(
-            f"--split is {split}, but each monomer needs an atom. Give a number from {real[0] + 1} to {real[-1]}."
-        )
-    return [[atom for atom in real if atom < split], [atom for atom in real if atom >= split]]
-
-
-def _on_the_split(geometry: Geometry, first: list[int], *, is_given: bool) -> list[Remark]:
-    real, in_first = geometry.without_ghosts(), np.isin(geometry.real_atoms, first)
-    if firm_bonds(real)[in_first][:, ~in_first].any():
-        return [Doubt("Atoms of the two monomers are as close as bonded ones.", (Remedy("Check --split."),))]
-    if not is_given and len(bonded_groups(real)) == 1:
-        atoms = " ".join(f"{geometry.symbols[atom]}{atom}" for atom in first)
-        return [Notice(f"The complex is cut at its weakest contact, so monomer A is {atoms}.")]
-    return []
-
-
-def _charges(dimer: Job, charges: Any) -> tuple[int, int]:
-    if charges is None:
-        if dimer.charge:
-            raise InputError(
-                f"The dimer has charge {dimer.charge}. Say which monomer carries it, as in --charges {dimer.charge},0."
-            )
-        return 0, 0
-    pair = read_pair(charges, "--charges", "0,-1")
-    if sum(pair) != dimer.charge and (dimer.settings.charge, dimer.geometry.charge) != (None, None):
-        raise InputError(f"--charges add up to {sum(pair)}, but the dimer's charge is {dimer.charge}. Make them agree.")
-    return pair
+def _decomposition(terms: Terms, first: list[int]) -> dict[str, float]:
+    energies = kcal_per_mol(terms)
+    across = KCAL_PER_HARTREE * sum(
+        weight * between(found.by_atoms, first) for weight, found in correlations(terms[:1])
+    )
+    return {"hf": energies["hf"], "between": across, "within": energies["total"] - energies["hf"] - across}

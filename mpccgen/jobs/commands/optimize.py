@@ -1,85 +1,80 @@
 """A minimum or a transition state."""
 
-import os
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mpccgen import values
 from mpccgen.chem.input.plaintext import angstroms_per
+from mpccgen.chem.input.xyz import xyz_text
+from mpccgen.chem.optimiser import Point, check_installed, hessian, saddle_doubts, search, way_down
 from mpccgen.errors import InputError, Missed
-from mpccgen.jobs.batch import FAILURES, Batch
-from mpccgen.jobs.documents import Document
-from mpccgen.jobs.job import Job, Molecule, log, read_job
-from mpccgen.jobs.levels import compared
-from mpccgen.jobs.optimiser import check_installed, hessian, saddle_doubts, search
-from mpccgen.jobs.sentences import published
-from mpccgen.jobs.settings import Settings, read_output, read_switch, read_whole
-from mpccgen.jobs.surface import Surface
-from mpccgen.remarks import Doubt, Notice, Remark, Remedy
+from mpccgen.files import replace_file
+from mpccgen.remarks import Doubt, Notice, Remark, Remedy, log
 
-from .gradient import estimate, gradient_document
-from .output import count_doubts, write_output
+from ..batch import Batch
+from ..documents import Document, write_output
+from ..job import FAILURES, Job, Molecule, Output, read_job, read_settings
+from ..result import Result
+from ..surface import Surface
+from .run import all_derivatives, gradient_document, gradient_dry_run
 
-PathLike = str | os.PathLike
 MAX_STEPS = 100
+SAME_ENERGY = 3e-6  # Eh; what the iterations and geomeTRIC's criteria leave
 
 
 def optimize(
     path: Molecule,
     basis: str | dict | None = None,
     *,
-    out: PathLike | None = None,
-    trajectory: PathLike | None = None,
+    out: Output = None,
+    trajectory: Output = None,
     transition_state: bool = False,
     max_steps: int | None = None,
-    molden: PathLike | None = None,
+    molden: Output = None,
     **options: Any,
 ) -> Document:
-    """The document of `mpccgen optimize --json`: the last geometry's `gradient` document, with `geometry` and `steps`.
+    """The document of `mpccgen optimize --json`: the best geometry's `gradient` document, with `geometry` and `steps`.
 
-    `out` gets the latest geometry, and `trajectory` every one. Other options are those of `gradient`.
+    `out` gets the best geometry so far, and `trajectory` every one. Other options are those of `gradient`.
     """
-    settings, orbitals = Settings.of(basis=basis, **options), read_output(molden, "--molden")
-    files = {"--out": read_output(out, "--out"), "--trajectory": read_output(trajectory, "--trajectory")}
-    most = MAX_STEPS if max_steps is None else read_whole(max_steps, "--max-steps", 1)
-    job, to_saddle = read_job(path, settings), read_switch(transition_state, "transition_state")
-    _check_atoms(job, to_saddle=to_saddle)
+    settings, asked = (
+        read_settings(basis=basis, **options),
+        {"--out": out, "--trajectory": trajectory, "--molden": molden},
+    )
+    files = {option: values.output(path, option) for option, path in asked.items()}
+    most = MAX_STEPS if max_steps is None else values.whole(max_steps, "--max-steps", 1)
+    job, to_saddle = (
+        read_job(path, settings, derivatives=("gradient",)),
+        values.switch(transition_state, "transition_state"),
+    )
+    _check_atoms(job, to_saddle)
     check_installed()
-    outputs = files | {"--molden": orbitals, "--checkpoint": settings.checkpoint}
-    batch = Batch([replace(job, derivatives=("gradient",))], replace(settings, checkpoint=None), outputs, repeats=True)
+    batch = Batch([job], settings, files, repeats=True)
     if settings.dry_run:
-        return estimate(batch, "optimize")
+        return gradient_dry_run("optimize", batch)
     if angstroms_per(settings.unit) != 1:
         batch.remarks.append(Notice("The file was read in Bohr, but the geometries that come out are in Angstrom."))
-    surface, saving = _surface(job, batch, "saddle" if to_saddle else "minimum")
-    walk = _Walk(job, surface, files["--out"], files["--trajectory"])
-    with settings.connected():
-        converged = walk.run(most, to_saddle=to_saddle)
-        result = gradient_document(job, walk.completed(orbitals=bool(orbitals)), orbitals)
-    was_compared = all(key in result for key in compared(settings.compare))
-    as_given = ["size", "occupation", *(["compare"] if was_compared else [])]
-    result |= {
-        "command": "optimize",
-        "name": job.name,
-        "converged": converged and result["converged"],
+    with batch.opened("saddle" if to_saddle else "minimum") as store:
+        walk, resumed = Walk(Surface(job, np.inf, store), most, to_saddle, files), bool(store.history)
+        converged = walk.run()
+        result = walk.completed(all_derivatives(files["--molden"]))
+    result = replace(result, job=replace(result.job, name=job.name), resumed=resumed)
+    document = gradient_document("optimize", result.with_remarks(batch.remarks + walk.remarks), files["--molden"])
+    for file, content in walk.outputs():
+        write_output(document, file, content)
+    return document | {
+        "converged": converged and result.converged,
         "geometry": [[symbol, *place] for symbol, place in zip(job.geometry.symbols, walk.place.tolist())],
         "steps": len(walk.frames) - 1,
         "transition_state": to_saddle,
-        "resumed": walk.resumed,
-        "settings": result["settings"] | {name: settings.as_document()[name] for name in as_given},
+        "out": files["--out"],
     }
-    result["remarks"] += [
-        *batch.remarks,
-        *saving,
-        *walk.remarks,
-        *count_doubts(settings, result["fragment"], "geometry"),
-    ]
-    walk.write(result)
-    return published(result)
 
 
-def _check_atoms(job: Job, *, to_saddle: bool) -> None:
+def _check_atoms(job: Job, to_saddle: bool) -> None:
     if job.geometry.ghosts:
         raise InputError("A ghost atom has no place that an optimisation could find. Leave the ghosts out.")
     if len(job.geometry.symbols) < (3 if to_saddle else 2):
@@ -89,87 +84,107 @@ def _check_atoms(job: Job, *, to_saddle: bool) -> None:
         )
 
 
-def _surface(job: Job, batch: Batch, sought: str) -> tuple[Surface, list[Remark]]:
-    """With the list that gets the checkpoint's remarks."""
-    if not job.settings.checkpoint:
-        return Surface(job), []
-    from mpccgen.jobs.checkpoint import Checkpoint
+class Walk:
+    """The geometries that the optimiser asks for. The `best` is the lowest, or on the way to a saddle the latest."""
 
-    checkpoint = Checkpoint(job.settings.checkpoint, batch.jobs, sought)
-    return Surface(job, checkpoint.progress, checkpoint.history, checkpoint.save), checkpoint.remarks
+    best: Result
+    latest: Result
 
-
-class _Walk:
-    """The geometries that the optimiser asks for. `place` and `last` are of the latest that has a gradient."""
-
-    def __init__(self, job: Job, surface: Surface, out: str | None, trajectory: str | None) -> None:
-        self.job, self.surface, self.out, self.trajectory = job, surface, out, trajectory
-        self.place, self.last, self.resumed = job.geometry.coordinates, Document(), bool(surface.history)
+    def __init__(self, surface: Surface, most: int, to_saddle: bool, files: dict[str, str | None]) -> None:
+        self.surface, self.job, self.most, self.to_saddle, self.files = surface, surface.job, most, to_saddle, files
+        self.is_free = not self.job.hamiltonian.point_charges
         self.frames: list[str] = []
-        self.remarks: list[Doubt] = []
+        self.remarks: list[Remark] = []
 
-    def run(self, most: int, *, to_saddle: bool) -> bool:
+    @property
+    def place(self) -> np.ndarray:
+        return self.best.job.geometry.coordinates
+
+    def run(self) -> bool:
         """Whether it converged. Only a failure at the first geometry is raised."""
-        is_free = not self.job.hamiltonian.point_charges
+        start = self._step(self.job.geometry.coordinates)
         try:
-            start = self._step(self.place)
-            curvature = hessian(self._displaced, self.place, is_free=is_free) if to_saddle else None
-            if not search(self.job.geometry, start, self._step, most, curvature, is_free=is_free):
-                remedy = Remedy("Raise --max-steps, or start again from the last geometry.")
-                fact = f"The optimisation did not converge in {most} {'step' if most == 1 else 'steps'}."
-                self.remarks.append(Doubt(fact, (remedy,)))
-                return False
-            if to_saddle:
-                self.remarks += saddle_doubts(hessian(self._displaced, self.place, is_free=is_free))
+            while self._settled(start):
+                if self.to_saddle:
+                    self.remarks += saddle_doubts(hessian(self._gradient, self.place, is_free=self.is_free))
+                    return True
+                if not (lower := self._off_a_saddle()):
+                    return True
+                start = lower
+            fact = f"The optimisation did not converge in {self.most} {'step' if self.most == 1 else 'steps'}."
+            self.remarks.append(Doubt(fact, (Remedy("Raise --max-steps, or start again from the best geometry."),)))
         except FAILURES as error:
-            if not self.frames:
-                raise
             self.remarks.append(Doubt(f"The optimisation stopped after step {len(self.frames) - 1}. {error}"))
-            return False
-        return True
+        return False
 
-    def completed(self, *, orbitals: bool) -> Document:
-        """The last document, with what no step needed: a comparison, natural orbitals, or a dipole by differences."""
-        wanted = [] if "dipole" in self.last else ["dipole"]
-        if orbitals:
-            wanted.append("natural_orbitals")
-        if not (wanted or self.job.settings.compare):
-            return self.last
+    def completed(self, derivatives: tuple[str, ...]) -> Result:
+        """With what no step needed: a comparison, natural orbitals, or a dipole by differences."""
+        found = self.best.total.derivatives
+        if not self.job.settings.compare and found and all(map(found.has, derivatives)):
+            return self.best
         try:
-            more = self.surface.at(self.place, wanted, "The last geometry", compare=True)
+            return self.surface.at(self.place, derivatives, "The best geometry", compare=True)
         except FAILURES as error:
-            self.remarks.append(Doubt(f"The last geometry's further results are missing. {error}"))
-            return self.last
-        return more | self.last | {"converged": more["converged"], "remarks": self.last["remarks"] + more["remarks"]}
+            return self.best.with_remarks([Doubt(f"The best geometry's further results are missing. {error}")])
 
-    def write(self, result: Document) -> None:
-        for path, frames in ((self.out, self.frames[-1:]), (self.trajectory, self.frames)):
-            if path:
-                write_output(result, path, "".join(frames).encode())
+    def outputs(self) -> list[tuple[str, bytes]]:
+        contents = {"--out": _frame(self.best), "--trajectory": "".join(self.frames)}
+        return [(path, text.encode()) for option, text in contents.items() if (path := self.files[option])]
 
-    def _step(self, place: np.ndarray) -> tuple[float, np.ndarray]:
-        name = f"Step {len(self.frames)}"
-        self.last, self.place = self._evaluated(place, name), place
-        energy, slope = self.last["e_tot"], np.array(self.last["gradient"])
+    def _settled(self, start: Point) -> bool:
+        """Searches until the end is what `run` gives there, which may choose other counts or another SCF solution."""
+        tried: list[float] = []
+        while (left := self.most + 1 - len(self.frames)) > 0:
+            geometry = self.latest.job.geometry
+            curvature = hessian(self._gradient, geometry.coordinates, is_free=self.is_free) if self.to_saddle else None
+            if not search(geometry, start, self._step, left, curvature, is_free=self.is_free):
+                break
+            tried.append(self.latest.total.energy)
+            self.best = self.latest = self._evaluated(self.latest.job.geometry.coordinates, "The end", afresh=True)
+            start = _point(self.best)
+            if abs(start[0] - tried[-1]) < SAME_ENERGY or any(abs(tried[-1] - e) < SAME_ENERGY for e in tried[:-1]):
+                return True  # in the second case, two sets of counts lead to each other's minimum
+        return False
+
+    def _off_a_saddle(self) -> Point | None:
+        """A lower point nearby, if the stationary one is no minimum."""
+        energy, slope = _point(self.best)
+        if (way := way_down(self.best.job.geometry, slope, self._gradient, is_free=self.is_free)) is None:
+            return None
+        for place in [self.place + share * way for share in (1, 1 / 3, -1 / 3)]:
+            if (point := self._step(place))[0] < energy - SAME_ENERGY:
+                self.remarks.append(Notice("The search had stopped on a saddle point, and went on down from it."))
+                return point
+        return None
+
+    def _step(self, place: np.ndarray) -> Point:
+        self.latest = result = self._evaluated(place, name := f"Step {len(self.frames)}")
+        energy, slope = _point(result)
         log.info("%s: E = %.9f  largest force %.1e", name, energy, np.linalg.norm(slope, axis=1).max())
-        self.frames.append(self._frame())
-        self.write({"unwritten": [], "remarks": []})  # a failure is reported at the end, if it lasts
+        if self.to_saddle or not self.frames or energy < self.best.total.energy:
+            self.best = result
+        self.frames.append(_frame(result))
+        for path, content in self.outputs():
+            with suppress(OSError):  # it is reported at the end, if it lasts
+                replace_file(path, content)
         return energy, slope
 
-    def _displaced(self, place: np.ndarray, name: str) -> np.ndarray:
-        return np.array(self._evaluated(place, name)["gradient"])
+    def _gradient(self, place: np.ndarray, name: str) -> np.ndarray:
+        return _point(self._evaluated(place, name))[1]
 
-    def _evaluated(self, place: np.ndarray, name: str) -> Document:
-        run = self.surface.at(place, ["gradient"], name)
-        if not run["converged"]:
+    def _evaluated(self, place: np.ndarray, name: str, *, afresh: bool = False) -> Result:
+        if not (result := self.surface.at(place, ["gradient"], name, afresh=afresh)).converged:
             raise Missed(f"{name}: the amplitudes did not converge, so there is no gradient. Raise --max-cycle.")
-        return run
+        return result
 
-    def _frame(self) -> str:
-        job = self.job
-        title = f"charge={job.charge} multiplicity={job.multiplicity} energy={self.last['e_tot']:.10f}"
-        rows = (
-            f"{symbol:2} {x:16.10f} {y:16.10f} {z:16.10f}\n"
-            for symbol, (x, y, z) in zip(job.geometry.symbols, self.place)
-        )
-        return f"{len(self.place)}\n{title}\n{''.join(rows)}"
+
+def _point(result: Result) -> Point:
+    assert result.total.derivatives
+    return result.total.energy, result.total.derivatives.arrays["gradient"]
+
+
+def _frame(result: Result) -> str:
+    job = result.job
+    return xyz_text(
+        job.geometry, f"charge={job.charge} multiplicity={job.multiplicity} energy_hartree={result.total.energy:.10f}"
+    )

@@ -1,43 +1,47 @@
 """Energies along a series of geometries."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from mpccgen.chem.input.geometry import Geometry, NoBonds, bonds, distances
+from mpccgen import values
+from mpccgen.chem.input.geometry import Geometry, bonds, distances
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.xyz import MAX_FRAMES
+from mpccgen.chem.spin import spin_names
 from mpccgen.errors import InputError
-from mpccgen.jobs.batch import Batch
-from mpccgen.jobs.documents import Document, all_stable, document, kcal_per_mol
-from mpccgen.jobs.job import Job, Molecule, checked_choice, read_frames, shared_hamiltonian
-from mpccgen.jobs.sentences import gathered, published
-from mpccgen.jobs.settings import Settings, read_output
-from mpccgen.remarks import Doubt
+from mpccgen.methods.embedding import choose_method
+from mpccgen.remarks import Doubt, Remedy
+from mpccgen.settings import Settings
 
+from ..batch import Batch
+from ..documents import Document, document, dry_run_document, method_entries, run_document, write_output
+from ..frames import run_frames
+from ..job import Job, Molecule, Output, in_one_hamiltonian, read_frames, read_settings
+from ..result import Result, all_stable, difference_entries, remarks_of
 from .curve import check_plot, csv_bytes, plot_bytes
 from .difference import mixed_bases
-from .output import count_doubts, write_output
 
-PathLike = str | os.PathLike
+
+class CountsKept(Doubt):
+    """The threshold would give a frame another fragment than the first frame's."""
 
 
 def scan(
     paths: Molecule | Iterable[Molecule],
     basis: str | dict | None = None,
     *,
-    csv: PathLike | None = None,
-    plot: PathLike | None = None,
+    csv: Output = None,
+    plot: Output = None,
     **options: Any,
 ) -> Document:
     """Every frame of every file, or each PySCF molecule, in order: the document of `mpccgen scan`.
 
-    Options are those of `run`. Each frame keeps the first one's fragment counts.
+    Options are those of `run`. All frames keep the same orbital counts.
     One that fails is flagged, and the scan goes on.
     """
-    settings = Settings.of(basis=basis, **options)
-    table, picture = read_output(csv, "--csv"), read_output(plot, "--plot")
+    settings = read_settings(basis=basis, **options)
+    table, picture = values.output(csv, "--csv"), values.output(plot, "--plot")
     if picture:
         check_plot(picture)
     jobs = _frames(list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths], settings)
@@ -47,37 +51,24 @@ def scan(
         batch.remarks.append(Doubt(fact))
     batch.remarks += mixed_bases(jobs)
     if settings.dry_run:
-        return published(batch.estimate("scan"))
+        return dry_run_document("scan", batch)
 
-    points = batch.run_in_series()
-    origin = next((point for point in points if point["converged"]), None)
-    has_bonds = any(bonds(job.geometry.without_ghosts()).any() for job in jobs)
-    for job, point in zip(jobs, points):
-        if has_bonds:  # a frame that has none has dissociated, and the unit is not in doubt
-            point["remarks"] = [remark for remark in point["remarks"] if not isinstance(remark, NoBonds)]
-        has_energy = origin is not None and point["e_tot"] is not None
-        point["kcal_per_mol"] = kcal_per_mol([(1, point), (-1, origin or {})]) if has_energy else None
-        point["distance"] = _bond_length(job.geometry.without_ghosts())
-        point["remarks"] += count_doubts(settings, point["fragment"], "frame")
-    body = {
-        "method": jobs[0].choice.name,
-        "converged": all(point["converged"] for point in points),
-        "stable": all_stable(points),
-        "points": points,
-        "unwritten": [],
-    }
-    if settings.basis_pair:
-        body["extrapolation"] = points[0]["extrapolation"]
-    result = document("scan", body, settings, gathered(points) + batch.remarks)
-    if table:
-        write_output(result, table, csv_bytes(result))
-    if picture:
-        write_output(result, picture, plot_bytes(result, picture))
-    return published(result)
+    results = [result.with_remarks(_count_doubts(result)) for result in run_frames(batch)]
+    origin, points = next((result for result in results if result.converged), None), []
+    for result in results:
+        relative = (
+            difference_entries([(1, result), (-1, origin)]) if origin and result.stages else {"kcal_per_mol": None}
+        )
+        points.append(run_document(result) | relative | {"distance": _bond_length(result.job.geometry)})
+    body = {"converged": all(result.converged for result in results), "stable": all_stable(results), "points": points}
+    curve = document("scan", method_entries(jobs[0]) | body, settings, remarks_of(results) + batch.remarks)
+    write_output(curve, table, csv_bytes(curve))
+    write_output(curve, picture, plot_bytes(curve, picture) if picture else b"")
+    return curve
 
 
 def _frames(paths: list[Any], settings: Settings) -> list[Job]:
-    choice, jobs = checked_choice(settings), list[Job]()
+    method, jobs = choose_method(settings), list[Job]()
     for path in paths:
         frames = read_frames(path, settings)
         for number, frame in enumerate(frames, 1):
@@ -85,7 +76,7 @@ def _frames(paths: list[Any], settings: Settings) -> list[Job]:
                 name = f"{frame.source} frame {len(jobs) + 1}"
             else:
                 name = f"{frame.source} frame {number}" if len(frames) > 1 else frame.source
-            jobs.append(Job(name, _in_state_of(frames[0], frame), settings, choice))
+            jobs.append(Job(name, _in_state_of(frames[0], frame), settings, method))
         if len(jobs) > MAX_FRAMES:
             raise InputError(f"The scan has more than the limit of {MAX_FRAMES} frames. Split it into shorter ones.")
     if not jobs:
@@ -101,8 +92,9 @@ def _frames(paths: list[Any], settings: Settings) -> list[Job]:
                 f"{job.name} has the multiplicity {job.multiplicity}, and {jobs[0].name} has {jobs[0].multiplicity}. "
                 "A scan follows one state: give --multiplicity, or use `mpccgen reaction` for a spin gap."
             )
-    hamiltonian = shared_hamiltonian(jobs[:1])
-    return [replace(job, hamiltonian=hamiltonian) for job in jobs]
+    if any(bonds(job.geometry.without_ghosts()).any() for job in jobs):  # a frame without any has dissociated
+        jobs = [replace(job, expects_bonds=False) for job in jobs]
+    return in_one_hamiltonian(jobs, 1)
 
 
 def _in_state_of(first: Geometry, frame: Geometry) -> Geometry:
@@ -115,4 +107,18 @@ def _in_state_of(first: Geometry, frame: Geometry) -> Geometry:
 
 
 def _bond_length(geometry: Geometry) -> float | None:
-    return float(distances(geometry.coordinates).min()) if len(geometry.symbols) == 2 else None
+    return float(distances(geometry.without_ghosts().coordinates).min()) if len(geometry.real_atoms) == 2 else None
+
+
+def _count_doubts(result: Result) -> list[Doubt]:
+    """Natural virtuals are chosen by their worth, so a few more or fewer do not matter."""
+    if result.job.settings.size or not result.stages or not (cut := (found := result.total.correlation).cut):
+        return []
+    own, held = found.threshold_counts.fragment or (), found.counts.fragment or ()
+    if own == held or (cut.occupation is not None and own[::2] == held[::2]):
+        return []
+    spins = zip(own[::2], own[1::2], spin_names(len(own) // 2))
+    would = ", and ".join(f"{I} {spin}occupied and {A} {spin}virtual" for I, A, spin in spins)
+    kept = ", and ".join(f"{I} and {A}" for I, A in zip(held[::2], held[1::2]))
+    fact = f"The threshold would choose {would} orbitals here. The first frame's counts, {kept}, are kept for a smooth "
+    return [CountsKept(fact + "curve.", (Remedy("For others, give --size.", ("size",)),))]

@@ -29,7 +29,12 @@ VIRTUAL_OPTIONS = ("minao", "ao", "orbitals", "size", "natural")  # which turn t
 
 def choose_method(settings: Settings) -> Method:
     """With every check that needs no molecule."""
-    method = choose(settings.method or "mpcc", dca=settings.dca, drop=settings.drop, given=settings.given)
+    method = choose(
+        "mpcc" if settings.method is None else settings.method,
+        dca=settings.dca,
+        drop=settings.drop,
+        given=settings.given,
+    )
     if settings.form != "auto" and not LOW_LEVELS[settings.low_level].forms:
         raise InputError(
             f"The {settings.low_level} low level stores T2, so it has no {settings.form} form. Leave out --form."

@@ -7,28 +7,38 @@ from typing import Any
 
 import numpy as np
 
+from mpccgen.chem.basis.core import RULES, core_sizes
 from mpccgen.chem.basis.names import BasisNames
 from mpccgen.chem.input.given import GivenMolecule
+from mpccgen.methods.embedding.fragment import occupation_of
+from mpccgen.settings import flag
 from mpccgen.solve.choice import digest_of
+from mpccgen.solve.natural import triples_occupation
 
-from .job import FRAGMENT_OPTIONS, Job
-from .settings import flag
+from ..job import Job
 
 FOLLOWED = "SCF solution (--stability follow)"
 EXTRAPOLATED = "basis-set extrapolation"
-OPTIMISATION = "purpose (an energy, a minimum or a transition state)"
+PURPOSE = "purpose (an energy, a minimum or a transition state)"
+FROZEN = "frozen orbitals"
+FRAGMENT_OPTIONS = ("ao", "atoms", "minao", "threshold", "size", "natural")
 
 
-def identity(jobs: Sequence[Job]) -> dict[str, str]:
-    return digests(map(traits, jobs))
-
-
-def differences(stored: Mapping[str, str], wanted: Mapping[str, str]) -> list[str]:
+def differences(stored: Mapping[str, str], wanted: Mapping[str, str], jobs: Sequence[Job]) -> list[str]:
     """A job may go on to follow its saddle points, but not back up to them."""
     names = [name for name in {**wanted, **stored} if stored.get(name) != wanted.get(name)]
-    if causes := [name for name in (OPTIMISATION, EXTRAPOLATED, "geometry") if name in names]:
+    if causes := [name for name in (PURPOSE, EXTRAPOLATED, "geometry") if name in names]:
         return causes[:1]  # which may change the number of jobs, and so every digest
+    if FROZEN in names and any(stored[FROZEN] == digest(len(jobs) * [rule]) for rule in _same_cores(jobs)):
+        names.remove(FROZEN)
     return [name for name in names if name != FOLLOWED or name in stored]
+
+
+def _same_cores(jobs: Sequence[Job]) -> list[int | str]:
+    """The values of --frozen that mean the same for these molecules."""
+    cores: dict[Any, list[int]] = {rule: [sum(core_sizes(job.mol, rule)) for job in jobs] for rule in RULES}
+    cores[0] = len(jobs) * [0]
+    return [rule for rule, counts in cores.items() if counts == cores.get(jobs[0].settings.frozen)]
 
 
 def digests(every: Iterable[Mapping[str, Any]]) -> dict[str, str]:
@@ -43,7 +53,7 @@ def digest(value: Any) -> str:
 
 def traits(job: Job) -> dict[str, Any]:
     """Those that are not in use are left out, so that a later release can add more."""
-    s, embedded = job.settings, job.choice.fragment == "chosen"
+    s, embedded = job.settings, job.method.fragment == "chosen"
     positions = np.rint(job.geometry.coordinates * 1e8).astype(int).tolist()
     fragment = {name: getattr(s, name) for name in FRAGMENT_OPTIONS}
     fragment |= {"minao": _basis(s.minao), "ao": sorted({" ".join(label.lower().split()) for label in s.ao or ()})}
@@ -53,8 +63,8 @@ def traits(job: Job) -> dict[str, Any]:
         "multiplicity": job.multiplicity > 1 and job.multiplicity,
         "kind of SCF (--reference)": job.reference != "rhf" and job.reference,
         EXTRAPOLATED: job.cardinal,
-        "fragment (--occupation)": _in_use(job.occupation),
-        "triples (--triples-occupation)": _in_use(job.triples_occupation),
+        "fragment (--occupation)": _in_use(occupation_of(job.method, s)),
+        "triples (--triples-occupation)": _in_use(triples_occupation(job.method, s)),
         FOLLOWED: s.stability == "follow",
     }
     return {
@@ -62,8 +72,8 @@ def traits(job: Job) -> dict[str, Any]:
         "charge": job.charge,
         "basis": _basis(s.basis),
         "fitting basis": [x if isinstance(x, Mapping) else _basis(x) for x in (s.auxbasis, s.scf_auxbasis)],
-        "frozen orbitals": s.frozen,
-        "method": [digest_of(job.choice), embedded and s.low_level],
+        FROZEN: s.frozen,
+        "method": [digest_of(job.method), embedded and s.low_level],
         **{f"fragment ({flag(name)})": embedded and value for name, value in fragment.items()},
         **{name: value for name, value in optional.items() if value},
     }

@@ -1,18 +1,28 @@
-"""The text of a reaction."""
+"""A reaction: its text, its coefficients and its balance."""
 
 import os
 import re
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
+from numbers import Real
+from typing import NamedTuple
 
+from mpccgen.chem.input.geometry import Geometry
 from mpccgen.errors import InputError
 
 MAX_LENGTH = 10_000
+LARGEST_COEFFICIENT = 10**6
 EXAMPLE = "Write it as in 'n2.xyz + 3 h2.xyz -> 2 nh3.xyz'."
 _ARROW = re.compile(r"<?(?:-{1,3}|={1,2}|[\u2013\u2014\u2212])>|[\u2192\u27f6\u21cc\u21d2\u2194]|(?<=\s)=(?=\s)")
 # A plus inside a name, as in nh4+.xyz, has no space before it and follows no extension.
 _PLUS = re.compile(r"(?:(?<=\s)|(?<=\.xyz)|(?<=\.xyz[\"']))\+", re.IGNORECASE)
 _COEFFICIENT = re.compile(r"(\d{1,6}/\d{1,6}|\d{1,6}(?:\.\d{1,9})?|\.\d{1,9})\s*[*\u00d7]?\s*(.+)", re.DOTALL)
+
+
+class Term(NamedTuple):
+    coefficient: Fraction  # negative for a reactant
+    geometry: Geometry
 
 
 def read_equation(equation: str, names: Collection[str] = ()) -> dict[str, Fraction]:
@@ -28,6 +38,45 @@ def read_equation(equation: str, names: Collection[str] = ()) -> dict[str, Fract
             coefficient, path = _read_term(term.strip(), names)
             coefficients[path] = coefficients.get(path, Fraction()) + sign * coefficient
     return coefficients
+
+
+def weighted_terms(species: Iterable[tuple[Geometry, object]]) -> dict[str, Term]:
+    """From molecules with their coefficients, by names that tell them apart."""
+    terms: dict[str, Term] = {}
+    for place, (geometry, number) in enumerate(species, 1):
+        if isinstance(number, bool) or not isinstance(number, Real) or not 0 < abs(float(number)) < LARGEST_COEFFICIENT:
+            raise InputError(
+                f"The coefficient of {geometry.source} is {number!r:.40}. Give a number, negative for a reactant."
+            )
+        name = f"{geometry.source} ({place})" if geometry.source in terms else geometry.source
+        terms[name] = Term(Fraction(float(number)).limit_denominator(LARGEST_COEFFICIENT), geometry)
+    return terms
+
+
+def as_text(terms: Mapping[str, Term]) -> str:
+    reactants, products = list[str](), list[str]()
+    for name, (coefficient, _) in terms.items():
+        side = reactants if coefficient < 0 else products
+        side.append(name if abs(coefficient) == 1 else f"{abs(coefficient)} {name}")
+    return f"{' + '.join(reactants)} -> {' + '.join(products)}"
+
+
+def check_balance(terms: Iterable[Term]) -> None:
+    excess: defaultdict[str, Fraction] = defaultdict(Fraction)
+    for coefficient, geometry in terms:
+        excess["charge"] += coefficient * (geometry.charge or 0)
+        for symbol in geometry.without_ghosts().symbols:
+            excess[symbol] += coefficient
+    if unbalanced := [f"{name} {float(amount):+g}" for name, amount in excess.items() if amount]:
+        raise InputError(
+            f"The reaction is not balanced. Products less reactants: {', '.join(unbalanced)}. Check the coefficients "
+            "(write a third as 1/3), and charge=N on the second line of an ion's file."
+        )
+
+
+def is_proton(geometry: Geometry) -> bool:
+    """It has no electrons, and so no energy."""
+    return geometry.without_ghosts().symbols == ("H",) and geometry.charge == 1
 
 
 def _read_term(term: str, names: Collection[str]) -> tuple[Fraction, str]:

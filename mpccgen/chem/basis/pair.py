@@ -9,6 +9,7 @@ from mpccgen.chem.basis.library import key_of
 from mpccgen.chem.basis.names import MAX_CHARACTERS, BasisNames
 from mpccgen.errors import InputError
 
+SOURCE = "Halkier et al., Chem. Phys. Lett. 286, 243 (1998)"
 EXAMPLE = "as in 'cc-pv[tq]z'"
 _LETTERS = dict(enumerate("dtq56", 2))
 _CARDINALS = {letter: x for x, letter in _LETTERS.items()} | {str(x): x for x in _LETTERS}
@@ -60,6 +61,18 @@ class BasisPair:
         """Of the two correlation energies in the limit of E + A / X^3."""
         small, large = (x**3 for x in self.cardinals)
         return -small / (large - small), large / (large - small)
+
+    def formulas(self, small: str, large: str) -> dict[str, Any]:
+        """For a document, from the two sets' names."""
+        x, y = (cardinal**3 for cardinal in self.cardinals)
+        return {
+            "bases": [small, large],
+            "cardinals": list(self.cardinals),
+            "weights": list(self.weights),
+            "hf": f"E({large}), not extrapolated",
+            "correlation": f"({y} E({large}) - {x} E({small})) / {y - x}",
+            "source": SOURCE,
+        }
 
     def names(self, basis: Any) -> list[tuple[str, str]]:
         """Each name in a basis, as it reads for the smaller set and for the larger."""

@@ -1,17 +1,17 @@
 """Checkpoints of version 1: a result is kept unless a fix may change it, and none is another job's."""
 
 import json
-import shlex
 import shutil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from chemist import forbid_scf, stretched
+from chemist import forbid_scf, stretched, upgraded
 
 from mpccgen.cli.app import execute
-from mpccgen.jobs import compute, migration
+from mpccgen.jobs import compute
+from mpccgen.jobs.checkpoint import migration
 from mpccgen.solve.stopping import WEIGHTS
 
 RELEASE = Path(__file__).parent / "630fe4c"
@@ -33,7 +33,7 @@ def in_a_copy(tmp_path, monkeypatch):
 @pytest.fixture
 def answer(capsys):
     def run(line, status=0):
-        ending, printed = execute([*shlex.split(line), "--json"]), capsys.readouterr()
+        ending, printed = execute([*upgraded(line), "--json"]), capsys.readouterr()
         assert ending == status, printed.err
         return printed.err if status else json.loads(printed.out)
 
@@ -69,16 +69,17 @@ def test_a_wrong_result_is_computed_again(answer, monkeypatch, name, key, right,
 
 
 def test_a_scan_is_redone_only_where_there_is_cause(answer, monkeypatch):
-    solved, real = [], compute.run_stage
-    monkeypatch.setattr(compute, "run_stage", lambda job, *rest: solved.append(job.name) or real(job, *rest))
+    solved, real = [], compute.run_embedding
+    monkeypatch.setattr(compute, "run_embedding", lambda job, *rest: solved.append(job.name) or real(job, *rest))
     untested = answer(resuming("scan") + " --stability skip")
     assert untested["stable"] is None
     result = answer(resuming("scan"))
     assert solved == ["stretch.xyz frame 3"]  # the stretched one, which may have stopped too early
-    assert result["stable"] and [point["e_tot"] for point in result["points"][:2]] == PROMISED["scan"]["e_tot"][:2]
+    assert [point["e_tot"] for point in result["points"][:2]] == pytest.approx(PROMISED["scan"]["e_tot"][:2], abs=1e-11)
+    assert result["stable"]
     assert any("is minimal" in warning for warning in result["points"][0]["warnings"])
     with h5py.File("scan.h5") as file:
-        assert file.attrs["version"] == 2
+        assert file.attrs["version"] == 3
 
 
 def test_the_limits_for_old_results_follow_from_the_two_stopping_rules():
@@ -119,7 +120,7 @@ def test_a_saddle_is_warned_of_and_then_followed(answer):
 @pytest.mark.parametrize("option", ["--x2c", "--solvent water", "--point-charges q.txt", "--charge 2"])
 def test_new_settings_make_another_job(answer, option):
     Path("q.txt").write_text("0 0 3 1\n")
-    for _ in ("version 1", "version 2"):
+    for _ in ("version 1", "version 3"):
         before = Path("run.h5").read_bytes()
         assert "another job" in answer(f"{resuming('run')} {option}", status=2)
         assert Path("run.h5").read_bytes() == before

@@ -1,1 +1,0 @@
-"""One calculation on a mean field: its plan, its kernels bound to integrals, and its result."""
