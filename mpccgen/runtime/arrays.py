@@ -94,6 +94,9 @@ def add(block: Any, values: Any, scale: float = 1) -> None:
 
 def _in_pieces(work: Callable[..., Any], target: np.ndarray, values: np.ndarray, *, scaled: bool = False) -> None:
     """Each thread takes a slab, or a run of the pieces that suit the cache."""
+    if target.size <= SCRATCH:  # one piece, and too little to share
+        work(target, values)
+        return
     if not (pieces := _cache_pieces(target, values, scaled=scaled)):
         each(lambda cut: work(target[cut], values[cut]), _slabs(target))
         return

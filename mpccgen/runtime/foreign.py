@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from types import FunctionType
 from typing import Any, Literal
 
 import numpy as np
@@ -27,11 +28,12 @@ from numpy.typing import DTypeLike
 
 from mpccgen.errors import InputError
 
+OWN = {np.ndarray, int, float, FunctionType}  # most arguments, which need no further look
 STANDARD_NAMES = {"absolute": "abs", "power": "pow", "conjugate": "conj"}  # of NumPy's functions, in the array API
 
 
 def is_foreign(value: object) -> bool:
-    return type(value) is not np.ndarray and (is_torch_array(value) or is_jax_array(value) or is_cupy_array(value))
+    return type(value) not in OWN and (is_torch_array(value) or is_jax_array(value) or is_cupy_array(value))
 
 
 def on_host(array: Any) -> np.ndarray:
