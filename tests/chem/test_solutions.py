@@ -1,4 +1,7 @@
-"""Which solutions `auto` lists, and where a counterpoise monomer starts."""
+"""Which solutions `auto` lists, and where a counterpoise monomer starts.
+
+The pinned energies are those of PySCF 2.15's CCSD(T), given these orbitals and the same fitted integrals.
+"""
 
 from unittest import mock
 
@@ -40,11 +43,11 @@ def test_the_solution_under_a_saddle_can_win():
     assert correlated(minimum) < correlated(saddle) - 0.1
 
 
-@pytest.mark.parametrize(("metal", "spin", "d_electrons"), [("Fe", 4, 6), ("Co", 3, 7)])
-def test_a_metal_atom_finds_its_ground_configuration(metal, spin, d_electrons):
+@pytest.mark.parametrize(("metal", "spin", "reference", "d_electrons"), [("Fe", 4, "uhf", 6), ("Co", 3, "rohf", 7)])
+def test_a_metal_atom_finds_its_ground_configuration(metal, spin, reference, d_electrons):
     """They are 4s2 in NIST's tables, and DIIS ends on a stable 4s1."""
     mol = build(f"{metal} 0 0 0", "def2-svp", spin)
-    (excited,), (lowest, *_) = (solve_scf(mol, stability=mode) for mode in ("check", "auto"))
+    (excited,), (lowest, *_) = (solve_scf(mol, reference=reference, stability=mode) for mode in ("check", "auto"))
     assert excited.stable and lowest.stable and lowest.mf.e_tot < excited.mf.e_tot - 0.05
     populations = (sum(lowest.mf.make_rdm1()) @ lowest.mf.get_ovlp()).diagonal()
     assert populations[mol.search_ao_label(r"\dd")].sum() == pytest.approx(d_electrons, abs=0.01)

@@ -89,6 +89,7 @@ def test_charge_and_spin(title, charge, multiplicity):
         *("2", "frame 2 1", "2 -76.4", "-76.4 1", "2 1.5", "12 1", "2 100", "1 1 0.05", "2 of 3", "2024 1 5"),
         *("gdb 2\t1\t3.0", "i = 2, time = 1.000, E = -17.2", " energy: -5.07 gnorm: 0.0001 xtb: 6.6.1"),
         *("1,2-dichloroethane", "1,3 butadiene", "2,2 dimethylpropane", "UHF 6-31G", "uhf=true", "q=0.2 s=1"),
+        *("1,4 benzoquinone", "2,3 butanedione", "1,2 H shift", "1,2 oxazole", "1,2 xylene", "2,3 epoxybutane"),
         *("1,2 dichloroethane", "2,3 dimethylbutane", "1,2 ethanediol", "cis- and trans-", "application", "MP2/6-31+G"),
         *("H+ OH- pair", "cation and anion", "without Na+", "O-H 0.96", "3D structure", "s=1"),
         *("Mulliken charge: 2", "point charge 2", "charge transfer 2", "charge: unknown", "charge_a=2", "discharge=2"),
@@ -103,7 +104,10 @@ def test_ordinary_titles_state_nothing(title):
 @pytest.mark.parametrize(
     ("title", "what"),
     [
-        *((title, "charge") for title in ("2,1", "q=2", "2 3 water", "OH- and a proton")),
+        *(
+            (title, "charge")
+            for title in ("2,1", "1,2 benzene", "1,2 methanol", "1,2 pyridine", "q=2", "2 3 water", "OH- and a proton")
+        ),
         *((title, "multiplicity") for title in ("diradical", "water radical", "singlet-triplet gap", "doublet")),
         *((title, "multiplicity") for title in ("high-spin", "S=1", "3B1 state", "magmom=1.5")),
     ],

@@ -11,6 +11,7 @@ from mpccgen.chem.vibrations import displacements, hessian_from
 from .one_electron import OneElectron
 
 DISPLACED_TOLERANCE = 1e-7  # of the orbital gradient, whose error a difference magnifies
+RESPONSE_TOLERANCE = 3e-5  # a guess; PySCF's own takes six times as long for HCO, and gains under 0.1 cm^-1
 ASYMMETRY = 2e-4  # Eh/Bohr^2; a guess, over what converged response equations leave
 
 
@@ -18,7 +19,7 @@ def scf_gradient(mf: scf.hf.SCF) -> np.ndarray:
     """As [atom, xyz]. A functional's grid moves with the atoms, so that this is the slope of the very energy."""
     # PySCF refuses point charges beside X2C, so their part is ours.
     bare = mf.undo_qmmm() if vars(mf).get("mm_mol") else mf
-    method = bare.nuc_grad_method().set(base=mf)
+    method = bare.nuc_grad_method().set(base=mf, max_memory=mf.max_memory)
     if isinstance(mf, scf.hf.KohnShamDFT):
         method.grid_response = True
     try:
@@ -55,8 +56,9 @@ def scf_hessian(mf: scf.hf.SCF) -> np.ndarray:
 
 def _analytic_hessian(mf: scf.hf.SCF) -> np.ndarray | None:
     """None if its response equations did not converge, which leaves it unsymmetric."""
+    loose = mf.copy().set(conv_tol_cpscf=RESPONSE_TOLERANCE / mf.mol.natm)  # which PySCF multiplies by that count
     try:
-        blocks = mf.Hessian().kernel()  # [atom, atom, xyz, xyz]
+        blocks = loose.Hessian().set(max_memory=mf.max_memory).kernel()  # [atom, atom, xyz, xyz]
     except RuntimeError:
         return None
     finally:

@@ -42,7 +42,11 @@ _SPACED = re.compile(
 _OF_A_PART = re.compile(r"\b(?:mulliken|partial|point|nuclear|atomic|effective)[ _-]charge(?!\s*=)")
 _WHOLE = re.compile(r"([+-]?\d{1,4})(?:\.0*)?([+-]?)[\"',.)\]}]*(?:,\D.*)?", re.ASCII)
 _PAIR = re.compile(r"(?P<charge>[+-]?\d)(?P<between>\s*,\s*|\s+)(?P<multiplicity>[1-9])(?P<rest>\s.*)?", re.ASCII)
-_NAME_AFTER_LOCANTS = re.compile(r"\s+(?:di(?!cation|anion)|bis|cyclo|\w+(?:[aey]ne|ol)\b)")
+# What makes a name need two locants. "1,2 acetone" has none of these, and may be of a cation.
+_NAME_AFTER_LOCANTS = re.compile(
+    r"\s+(?:(?:[\w-]*(?:[aey]ne?|a)-?)?di(?!cation|anion|cal)|bis|[\w -]*?(?:benzyne|cresol|epoxy|xylene|phenylene"
+    r"|(?:ox|thi)a(?:z|thi)|quinone|shift|migration|transfer|addition|adduct|elimination|insertion|isomer))"
+)
 NOTHING = Beside()
 PERIODIC = Notice("The file has a periodic cell, which is left out: its atoms are run as one isolated molecule.")
 

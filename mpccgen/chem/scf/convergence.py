@@ -7,7 +7,7 @@ import numpy as np
 
 from mpccgen.chem.scf.determinant import Point, Space, System
 from mpccgen.chem.scf.diis import Guess, iterate
-from mpccgen.chem.scf.occupations import WINDOW, rivals_of
+from mpccgen.chem.scf.occupations import SAME_ENERGY, WINDOW, rivals_of
 from mpccgen.chem.scf.stability import STATIONARY, descend, is_stable
 from mpccgen.chem.spin import reference_of
 from mpccgen.errors import Missed, unknown
@@ -112,11 +112,20 @@ def _may_win(saddle: Point, minimum: Point) -> bool:
 
 
 def _with_rivals(outcomes: list[Outcome]) -> list[Outcome]:
-    """The first solution's saddle stays for as long as its minimum does."""
+    """The first solution's saddle stays for as long as its minimum does, though the search may have met it again."""
     first, kept = outcomes[0], []
-    for point, stable in rivals_of(first.point):
+    try:
+        rivals = rivals_of(first.point)
+    except Missed as miss:
+        return [_undecided(own.point, miss) for own in outcomes]
+    for point, stable in rivals:
         kept += outcomes if point is first.point else [Outcome(point, stable)]
-    return kept
+    distinct = (own for k, own in enumerate(kept) if all(_differ(own, earlier) for earlier in kept[:k]))
+    return sorted(distinct, key=lambda own: not own.stable)
+
+
+def _differ(first: Outcome, second: Outcome) -> bool:
+    return first.stable != second.stable or abs(first.point.energy - second.point.energy) > SAME_ENERGY
 
 
 def _followed(point: Point) -> list[Outcome]:

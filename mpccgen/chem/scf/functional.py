@@ -27,22 +27,18 @@ _INCOMPLETE = re.compile(r"[-_]3c$|^(b97|wb97x|otpss|ssb)[-_]?d[23]?$|b2(gp)?[-_
 def is_functional(name: object) -> bool:
     """Whether it names Hartree-Fock or a functional, even one that `checked_functional` refuses with a reason."""
     spelt = _spelt(name)
-    if spelt == HARTREE_FOCK or _INCOMPLETE.search(spelt):
-        return True
-    return _libxc_name(re.sub(r"-d[34].*", "", spelt)) is not None
+    return spelt == HARTREE_FOCK or bool(_INCOMPLETE.search(spelt) or _pyscf_name(spelt))
 
 
 def checked_functional(name: object) -> str:
-    """As PySCF must be given it. It would read the hyphen of a name that it does not list as a minus sign."""
+    """As PySCF must be given it, or a refusal."""
     spelt = _spelt(name)
     if spelt == HARTREE_FOCK:
         return spelt
-    if not is_functional(spelt):
-        raise unknown("functional", str(name)[:40], (HARTREE_FOCK, *_USUAL))
     if _INCOMPLETE.search(spelt):
         raise _cannot_run(spelt)
-    base, *suffix = re.split(r"(?=-d[34])", spelt, maxsplit=1)
-    functional = "".join([str(_libxc_name(base)), *suffix])
+    if not (functional := _pyscf_name(spelt)):
+        raise unknown("functional", str(name)[:40], (HARTREE_FOCK, *_USUAL))
     _check_runs(functional)
     return functional
 
@@ -85,10 +81,13 @@ def _spelt(name: object) -> str:
     return re.sub(r"[\s()]", "", name.lower()).replace("\u03c9", "w") if isinstance(name, str) else ""
 
 
-def _libxc_name(name: str) -> str | None:
+def _pyscf_name(name: str) -> str | None:
+    """PySCF would read the hyphen of a name that it does not list as a minus sign."""
     if not _NAME.fullmatch(name):
         return None
-    joined = next(filter(_parsed, (name.replace("-", "_"), name.replace("-", ""))), None)
+    base, *suffix = re.split(r"(?=-d[34])", name, maxsplit=1)
+    spellings = ["".join([base.replace("-", hyphen), *suffix]) for hyphen in ("_", "")]
+    joined = next(filter(_parsed, spellings), None)
     return name if joined and _parsed(name) == _parsed(joined) else joined
 
 

@@ -84,14 +84,14 @@ def solve_scf(
     mf = hamiltonian.applied_to(_fitted(mol, reference, checked_functional(functional), fit, tolerance))
     independent_functions(mol)  # refuses too few
     room = None if max_memory_bytes is None else max_memory_bytes - hamiltonian.memory(mol)
+    if room is not None:  # for what PySCF does itself: a functional's integrals, and derivatives
+        mf.max_memory = mf.with_df.max_memory = lib.current_memory()[0] + room / 1e6
     with fitted_integrals(mf, lambda: fit, room) as stack, ExitStack() as cleanup:
         if hamiltonian.solvent:
             cleanup.callback(mf.with_solvent.reset)
         methods: dict[str, Callable] = {"get_hcore": lambda mol=None: system.core}
         if isinstance(mf, scf.hf.KohnShamDFT):
             cleanup.callback(mf.with_df.reset)
-            if room is not None:
-                mf.max_memory = mf.with_df.max_memory = lib.current_memory()[0] + room / 1e6
         else:
             stack()  # which also sets the team of threads
             methods["get_jk"] = lambda mol=None, dm=None, *_, **__: coulomb_exchange(stack(), dm)

@@ -52,6 +52,7 @@ def rivals_of(minimum: Point) -> list[Rival]:
     """The solutions that may be the lowest after correlation: minima from the lowest up, and then shallow saddles.
 
     Without a metal that is the given one alone. The search goes on from each new lowest solution.
+    Raises Missed rather than pass over a lower determinant.
     """
     shells = _valence_shells(minimum.system.mf.mol)
     search, explored = _Search(minimum, shells), None
@@ -60,6 +61,8 @@ def rivals_of(minimum: Point) -> list[Rival]:
         for start in _promising(_reoccupied(explored, shells), explored.energy + WINDOW):
             with suppress(Missed):  # a start that leads nowhere costs only itself
                 search.follow(start)
+    if min(search.stationary) < search.lowest.energy - ROUGH:
+        raise Missed("The search of the metal's occupations met a lower energy, but reached no solution there.")
     rivals = [rival for rival in search.found if rival.point.energy < search.lowest.energy + WINDOW]
     return sorted(rivals, key=lambda rival: (not rival.stable, rival.point.energy))[:MOST_SOLUTIONS]
 
@@ -68,20 +71,22 @@ class _Search:
     def __init__(self, minimum: Point, shells: list[Shells]) -> None:
         self._shells = shells
         self.lowest, self.found = minimum, [Rival(minimum, True)]
-        self._tolerance, self._seen = minimum.system.mf.conv_tol_grad, [minimum.energy]
+        self._tolerance = minimum.system.mf.conv_tol_grad
+        # Apart, since a saddle can have all but the energy of its minimum.
+        self.stationary, self._slid_to = [minimum.energy], [minimum.energy]
 
     def follow(self, start: Point) -> None:
         """To the stationary point that has its occupations, and on to the minimum under that."""
         held, converged, _ = iterate_held(start, ROUGH)
         point = held if converged else minimise(held, ROUGH)
-        if point is None or not self._is_new(point):
+        if point is None or not self._is_new(point, self.stationary):
             return
         if is_stable(point):
             self._add_minimum(point)
             return
         if (lower := slide(point, ROUGH)) is None:
             return
-        if self._is_new(lower):
+        if self._is_new(lower, self._slid_to):
             lower = self._add_minimum(lower)
         moved = abs(self._populations(point) - self._populations(lower)).max()
         if SAME_ENERGY < point.energy - lower.energy < min(SADDLE_WINDOW + PER_ELECTRON * moved, DEEPEST_SADDLE):
@@ -102,9 +107,9 @@ class _Search:
         orbitals, filling = point.whole.orbitals, point.filling[..., None, :]
         return np.array([np.sum((shell @ orbitals) ** 2 * filling) for atom in self._shells for shell in atom])
 
-    def _is_new(self, rough: Point) -> bool:
-        new = all(abs(rough.energy - seen) > SAME_ENERGY for seen in self._seen)
-        self._seen.append(rough.energy)
+    def _is_new(self, rough: Point, seen: list[float]) -> bool:
+        new = all(abs(rough.energy - energy) > SAME_ENERGY for energy in seen)
+        seen.append(rough.energy)
         return new and rough.energy < self.lowest.energy + WINDOW
 
     def _is_distinct(self, point: Point) -> bool:
