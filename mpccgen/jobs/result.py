@@ -10,6 +10,7 @@ import numpy as np
 from mpccgen.methods.local import is_local
 from mpccgen.methods.results import Correlation, Counts
 from mpccgen.remarks import Notice, Remark, gathered
+from mpccgen.solve.local.uncertainty import error_bar
 
 from .job import Job
 from .preamble import input_remarks
@@ -143,7 +144,7 @@ def correlations(terms: Terms) -> Iterator[tuple[float, Correlation]]:
 
 def uncertainty(terms: Terms) -> float:
     """Of a sum of local results, in which errors cancel."""
-    return sum(abs(weight) * (found.uncertainty or 0) for weight, found in correlations(terms))
+    return error_bar((weight, (found.local or {}).get("error_terms", {})) for weight, found in correlations(terms))
 
 
 def difference_entries(terms: Terms) -> dict[str, Any]:
