@@ -95,6 +95,13 @@ class Crew:
                 future.release()
             raise
 
+    def wait(self, futures: Sequence[Future]) -> None:
+        """Until they are done. Their results stay where they are, and any error is raised."""
+        while not all(future.done() for future in futures):
+            time.sleep(POLL / 10)
+            self.check()
+        self.gather([future for future in futures if future.status != "finished"])
+
     def together(self, submit: Callable[[], Result]) -> Result:
         """Submit tasks in one message. Otherwise the client sends the first, and holds the rest for 10 ms."""
         return self.watch(lambda: asyncio.sleep(0, submit()))

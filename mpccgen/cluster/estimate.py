@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mpccgen.cluster.shares import BANDWIDTH, ROUNDS, Spread
+from mpccgen.cluster.shares import BANDWIDTH, ROUNDS, Shape, Spread
 from mpccgen.errors import InputError
 from mpccgen.runtime import Cost
 from mpccgen.runtime.memory import in_words
@@ -42,11 +42,7 @@ class OnCluster:
         return self.worker_bytes <= self.spread.shape.memory
 
     def check(self) -> None:
-        if not self.fits:
-            raise InputError(
-                f"This job needs about {in_words(self.worker_bytes)} on each worker, but may use "
-                f"{in_words(self.spread.shape.memory)} of a worker's memory limit. Start more workers, or larger ones."
-            )
+        check_worker(self.worker_bytes, self.spread.shape)
 
     @property
     def local_bytes(self) -> int:
@@ -110,3 +106,11 @@ class OnCluster:
     @property
     def _itemsize(self) -> int:
         return self.storage.dtype.itemsize
+
+
+def check_worker(needed: float, shape: Shape) -> None:
+    if needed > shape.memory:
+        raise InputError(
+            f"This job needs about {in_words(needed)} on each worker, but may use {in_words(shape.memory)} of a "
+            "worker's memory limit. Start more workers, or larger ones."
+        )

@@ -173,14 +173,14 @@ def test_every_stretch_resumes_and_nothing_is_computed_twice(monkeypatch):
 @pytest.mark.parametrize(("room", "most_made"), [(3, 3 * 286), (25, 3 * 66), (66, 66)])
 def test_batches_take_each_triple_once_within_their_room(room, most_made):
     every = np.array(list(combinations_with_replacement(range(11), 3)))[:, ::-1]
-    held, found = set(), batches(every, np.ones((11, 11)), room)
+    held, made, found = set(), 0, batches(every, np.ones((11, 11)), room)
     for batch in found:
-        held |= set(batch.made)
+        made, held = made + len(batch.held - held), batch.held
+        assert set(batch.needed) <= held
         assert {pair for triple in every[batch.rows].tolist() for pair in combinations(triple, 2)} <= held
         assert len(held) <= room
-        held -= set(batch.freed)
     assert sorted(np.concatenate([batch.rows for batch in found])) == list(range(286))
-    assert not held and sum(len(batch.made) for batch in found) <= most_made
+    assert made <= most_made
 
 
 def test_the_plan_gives_up_memory_step_by_step():

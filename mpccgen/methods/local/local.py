@@ -8,6 +8,7 @@ import numpy as np
 from mpccgen.chem.orbitals.localise import localised
 from mpccgen.chem.spin import reference_of
 from mpccgen.dsl import Method
+from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Remedy
 from mpccgen.runtime.threads import team
 from mpccgen.solve.diagnostics import NotConverged, check_gap, doubts
@@ -35,6 +36,8 @@ class Local:
     def __init__(self, reference: Reference, method: Method, accuracy: Accuracy | None = None) -> None:
         check_options(method, reference.settings)
         check_closed_shell(method, reference_of(reference.mf))
+        if not reference.mf.mol.natm:
+            raise InputError(f"{method.name} localises orbitals on atoms, and this Hamiltonian has none. Use ccsd(t).")
         self.reference, self.method = reference, method
         self.accuracy = accuracy or ACCURACIES[reference.settings.accuracy]
 

@@ -9,6 +9,7 @@ from mpccgen.chem.input.molecule import space_sizes
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import VACUUM
 from mpccgen.chem.spin import reference_for
+from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.dsl import Method
 from mpccgen.errors import InputError
 from mpccgen.runtime import memory
@@ -60,10 +61,23 @@ def estimate(
 
     def within(limit: float) -> Estimate:
         plan = plan_for(
-            method, ACCURACIES[settings.accuracy], sizes, settings, Budget(limit, memory.resident() + scf.left)
+            method,
+            ACCURACIES[settings.accuracy],
+            sizes,
+            settings,
+            Budget(limit, memory.resident() + scf.left, cluster_of(settings.scheduler)),
         )
         peak, least = scf.peak_and_least(scf.left + plan.bytes, limit)
-        return Estimate(sizes | {"I": 0, "A": 0}, plan.flops, scf.seconds, plan.seconds, peak, least, summary_of(plan))
+        return Estimate(
+            sizes | {"I": 0, "A": 0},
+            plan.flops,
+            scf.seconds,
+            plan.seconds,
+            peak,
+            least,
+            summary_of(plan),
+            plan.cluster_figures() if plan.cluster else None,
+        )
 
     return replace(within(limit), least=within(0).least)
 
@@ -73,4 +87,6 @@ def sizes_of(mol: gto.Mole, settings: Settings) -> dict[str, int]:
 
 
 def summary_of(plan: Plan) -> PlanSummary:
-    return PlanSummary("exact", None, plan.dtype.name, plan.threads, 0, 0, plan.spill, plan.flops, plan.bytes)
+    return PlanSummary(
+        "exact", None, plan.dtype.name, plan.threads, plan.workers, 0, plan.spill, plan.flops, plan.bytes
+    )

@@ -12,8 +12,8 @@ Pair = tuple[int, int]
 
 class Batch(NamedTuple):
     rows: np.ndarray  # of the list of triples
-    made: list[Pair]  # before it
-    freed: list[Pair]  # after it
+    needed: list[Pair]
+    held: set[Pair]  # those, and the ones that are worth keeping for later batches
 
 
 def batches(triples: np.ndarray, sizes: np.ndarray, room: float) -> list[Batch]:
@@ -25,7 +25,7 @@ def batches(triples: np.ndarray, sizes: np.ndarray, room: float) -> list[Batch]:
         needs = [sorted({pair for own in triples[each].tolist() for pair in combinations(own, 2)}) for each in rows]
         if all(sum(sizes[pair] for pair in own) <= room for own in needs):
             break
-    return [Batch(own, *changes) for own, changes in zip(rows, _changes(needs, sizes, room))]
+    return list(map(Batch, rows, needs, _held(needs, sizes, room)))
 
 
 def _in_tiles(triples: np.ndarray, group: int) -> list[np.ndarray]:
@@ -35,15 +35,15 @@ def _in_tiles(triples: np.ndarray, group: int) -> list[np.ndarray]:
     return np.split(order, 1 + np.flatnonzero(np.diff(keys[:, order]).any(axis=0))) if len(order) else []
 
 
-def _changes(needs: list[list[Pair]], sizes: np.ndarray, room: float) -> Iterator[tuple[list[Pair], list[Pair]]]:
-    """What is made before each batch and freed after it. To make room, the pair goes that is next needed latest."""
+def _held(needs: list[list[Pair]], sizes: np.ndarray, room: float) -> Iterator[set[Pair]]:
+    """During each batch. To make room, the pair goes that is next needed latest."""
     uses, held = defaultdict[Pair, deque[int]](deque), set[Pair]()
     for number, own in enumerate(needs):
         for pair in own:
             uses[pair].append(number)
     for own, following in zip(needs, [*needs[1:], []]):
-        made = [pair for pair in own if pair not in held]
-        held.update(made)
+        held.update(own)
+        yield held.copy()
         for pair in own:
             uses[pair].popleft()
         excess, freed = sum(sizes[pair] for pair in held.union(following)) - room, []
@@ -54,4 +54,3 @@ def _changes(needs: list[list[Pair]], sizes: np.ndarray, room: float) -> Iterato
                 freed.append(pair)
                 excess -= sizes[pair]
         held.difference_update(freed)
-        yield made, freed

@@ -3,11 +3,12 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from mpccgen.cluster.shares import Spread
 from mpccgen.runtime import memory
 from mpccgen.runtime.threads import team
 
@@ -22,7 +23,7 @@ from .mp2 import MP2
 from .plan import Plan
 from .solution import Solution
 from .sweeps import Sweeps
-from .tasks import Progress, Tasks
+from .tasks import Progress, Tasks, TasksOnCluster
 from .triples import Triples, fill
 
 State = Mapping[str, Any]  # arrays and plain scalars, which hold in the problem's orbitals
@@ -48,8 +49,26 @@ class Run:
 
     def solve(self, problem: Problem) -> Solution:
         """Its occupied orbitals are localised, and its virtual ones canonical."""
-        with self.stage("integrals"):
-            blocks = Blocks(**problem.F, **problem.integrals.blocks(problem.spins, self.plan.storage))
+        with ExitStack() as stack:
+            with self.stage("integrals"):
+                blocks = Blocks(**problem.F, **self.integrals(problem, stack))
+            return self.correlate(blocks)
+
+    def integrals(self, problem: Problem, stack: ExitStack) -> dict[str, Any]:
+        """On a cluster J_vv stays with the workers, which from then on run the tasks."""
+        integrals, storage = problem.integrals, self.plan.storage
+        if not (cluster := self.plan.budget.cluster):
+            return integrals.blocks(problem.spins, storage)
+        from mpccgen.cluster.integrals import constants_on
+        from mpccgen.cluster.mapping import Mapper
+
+        integrals.close()
+        crew, spread = stack.enter_context(cluster.connected()), Spread(shape=cluster.shape)
+        made = stack.enter_context(constants_on(crew, spread, integrals.factors(), problem.spins, storage))
+        self.tasks = TasksOnCluster(progress=self.observer.progress, mapper=stack.enter_context(closing(Mapper(crew))))
+        return {name: made[name] for name in ("J_oo", "J_ov", "J_vv")}
+
+    def correlate(self, blocks: Blocks) -> Solution:
         with self.stage("mp2"):
             mp2 = MP2(blocks, self.plan.width, self.tasks, far=bool(self.plan.method.corrections))
         inner, outer = self.doubles(mp2)
@@ -72,14 +91,14 @@ class Run:
         if not inner.converged or (outer and outer.converged):
             return inner, outer or inner
         tolerance = accuracy.outer_tolerance(inner)
-        if not level or has_large_singles(inner.t1):
+        if level:
+            self.replan(inner.fragments, level.fragments, tolerance)
+        if not level or has_large_singles(inner.t1) or len(level.kept) > self.plan.keeps:
             del level
             with self.stage("fragments"):
                 (wide,) = [outer.fragments] if outer else mp2.fragments(accuracy.outer_cuts(inner.t1))
                 level = self.outer_level(mp2, inner.fragments, wide, tolerance)
         with self.stage("outer"):
-            self.replan(inner.fragments, level.fragments, tolerance)
-            level.keep_only(self.plan.keeps)
             return inner, self.iterate(mp2, level, "outer", outer or inner.widened(level.fragments), tolerance)
 
     def triples(self, mp2: MP2, doubles: Doubles) -> Triples:

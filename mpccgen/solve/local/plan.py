@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpccgen.cluster.estimate import IDLE_WORKER, OnCluster, check_worker
+from mpccgen.cluster.shares import BANDWIDTH, Spread
+from mpccgen.cluster.shares import Shape as ClusterShape
 from mpccgen.dsl import Method
 from mpccgen.runtime.threads import default_threads
 from mpccgen.settings import Settings
@@ -41,6 +44,9 @@ class Stage(NamedTuple):
     shared: float  # bytes, beside the plan's lasting ones
     each: float  # bytes for each thread
     overhead: float = 0  # seconds of one thread, outside the matrix products
+    tasks: float = np.inf  # the most that can run side by side
+    serial: float = 0  # those of the flops that are one task
+    moved: float = 0  # bytes through a cluster's client
 
     def bytes(self, threads: int) -> float:
         return self.shared + SLACK * threads * self.each
@@ -74,17 +80,38 @@ class Plan:
     def lasting(self) -> int:
         """The bytes of J and of what is kept of MP2."""
         o, v, Q = (self.sizes[name] for name in "ovQ")
-        J_vv, densities = 0 if self.spill else Q * triangle(v), (2 + bool(self.method.corrections)) * o * v * v
+        J_vv, densities = (
+            0 if self.spill else Q * triangle(v) // self._hands,
+            (2 + bool(self.method.corrections)) * o * v * v,
+        )
         return self.dtype.itemsize * (Q * o * (o + 2 * v) + J_vv + densities) + 8 * 8 * self.sizes["N"] ** 2
 
     @property
     def room(self) -> float:
-        """The bytes for a stage."""
-        return self.budget.limit - self.budget.held - self.lasting
+        """The bytes for a stage. On a cluster they are a worker's, and its client is taken to need as many."""
+        free = self.budget.limit - self.budget.held
+        if cluster := self.cluster:
+            free = (free / (cluster.workers + 1) if cluster.local else cluster.memory) - IDLE_WORKER
+        return free - self.lasting
+
+    @property
+    def cluster(self) -> ClusterShape | None:
+        return self.budget.cluster.shape if self.budget.cluster else None
+
+    @property
+    def workers(self) -> int:
+        return self.cluster.workers if self.cluster else 0
+
+    @property
+    def _hands(self) -> int:
+        """The processes among which the integrals are divided."""
+        return max(self.workers, 1)
 
     @cached_property
     def threads(self) -> int:
         """Those that every stage has room for."""
+        if self.cluster:
+            return self.cluster.threads
         counts = range(self.most_threads, 1, -1)
         return next((n for n in counts if all(stage.bytes(n) <= self.room for stage in self.stages.values())), 1)
 
@@ -92,27 +119,51 @@ class Plan:
     def keeps(self) -> int:
         """The number of outer fragments whose integrals are kept. The others' are made twice."""
         spare = self.room - max(self.stages[name].bytes(self.threads) for name in ("inner", "outer"))
-        return sum(held <= spare for held in accumulate(map(self._integrals, self.outer)))
+        return sum(held <= spare * self._hands for held in accumulate(map(self._integrals, self.outer)))
 
     @property
     def storage(self) -> Storage:
         return Storage(self.dtype, self.spill, threads=self.threads)
 
-    @property
+    @cached_property
     def bytes(self) -> int:
-        """The most that it adds to the process."""
-        kept = dict.fromkeys(("inner", "outer"), sum(map(self._integrals, self.outer[: self.keeps])))
+        """The most that it adds to the process, and with any local workers to the machine."""
+        if not self.cluster:
+            return max(transform_memory(self.sizes, self.storage), self._own_bytes)
+        client = self.lasting + max(stage.shared + stage.each for stage in self.stages.values())
+        return int(client + self.cluster.local * self.workers * self.worker_bytes)
+
+    @property
+    def worker_bytes(self) -> int:
+        return max(IDLE_WORKER + self._own_bytes, self._integrals_on_cluster.worker_bytes)
+
+    @property
+    def _own_bytes(self) -> int:
+        kept = dict.fromkeys(("inner", "outer"), sum(map(self._integrals, self.outer[: self.keeps])) / self._hands)
         stages = [stage.bytes(self.threads) + kept.get(name, 0) for name, stage in self.stages.items()]
-        stages.append(min(self.wanted_by_triples, self.room))
-        return int(max(transform_memory(self.sizes, self.storage), self.lasting + max(stages)))
+        return int(self.lasting + max(*stages, min(self.wanted_by_triples, self.room)))
+
+    @property
+    def _integrals_on_cluster(self) -> OnCluster:
+        assert self.cluster
+        return OnCluster(Spread(shape=self.cluster), self.sizes, self.storage, ())
 
     def check(self) -> None:
+        if self.cluster:
+            check_worker(self.worker_bytes, self.cluster)
         if not self.fits:
             raise too_little(self.budget.held + self.bytes, self.budget.limit)
 
     @property
     def fits(self) -> bool:
-        return self.budget.held + self.bytes <= self.budget.limit
+        workers_fit = not self.cluster or self.worker_bytes <= self.cluster.memory
+        return workers_fit and self.budget.held + self.bytes <= self.budget.limit
+
+    def cluster_figures(self) -> dict[str, int]:
+        """As a dry run's document holds them."""
+        integrals, moved = self._integrals_on_cluster, sum(stage.moved for stage in self.stages.values())
+        figures = {"workers": self.workers, "worker_threads": self.threads, "worker_memory_bytes": self.worker_bytes}
+        return figures | {"shard_bytes": int(integrals.shard_bytes), "bytes_moved": int(integrals.setup_bytes + moved)}
 
     @property
     def flops(self) -> int:
@@ -125,8 +176,13 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        overhead = sum(stage.overhead for stage in self.stages.values())
-        return (self.flops / EFFICIENCY / matmul_rate(self.dtype) * default_threads() + overhead) / self.threads
+        rate, stages = EFFICIENCY * matmul_rate(self.dtype) / default_threads(), self.stages.values()
+        threads, again = self._hands * self.threads, self.flops - sum(stage.flops for stage in stages)
+        seconds = again / rate / threads + sum(stage.moved for stage in stages) / BANDWIDTH * bool(self.cluster)
+        for own in stages:
+            shared_out = (own.flops - own.serial) / rate + own.overhead
+            seconds += own.serial / rate + shared_out / max(min(threads, own.tasks), 1)
+        return seconds
 
     @cached_property
     def stages(self) -> dict[str, Stage]:
@@ -136,8 +192,10 @@ class Plan:
         moments, work = self._kernel("moments", strip)
         bare = SECONDS_AN_INTEGRAL * Q * triangle(N)
         stages = {
-            "integrals": Stage(2 * Q**2 * triangle(N) + 2 * Q * N * (N + v) * (v + 2 * o), 0, 0, bare),
-            "mp2": Stage(strips * moments, size * Q * o * v + sums, work),
+            "integrals": Stage(
+                2 * Q**2 * triangle(N) + 2 * Q * N * (N + v) * (v + 2 * o), 0, 0, bare, moved=size * Q * o * v
+            ),
+            "mp2": Stage(strips * moments, size * Q * o * v + sums, work, tasks=strips, moved=strips * sums),
         }
         again, work = self._kernel("strip", strip)
         rows, far = size * sum(shape.row for shape in self.outer), size * o * v * v
@@ -145,10 +203,10 @@ class Plan:
         outer = self._sweeps(self.outer, OUTER_SWEEPS if self.iterates else 1)
         beside = size * sum(shape.row + v * shape.A for shape in self.inner) + sum(map(self._integrals, self.inner))
         building = max(map(self._building_bytes, self.outer), default=0)
-        projecting = Stage(strips * again, size * Q * o * v + 3 * rows + 2 * far, work + rows + far)
+        projecting = Stage(strips * again, size * Q * o * v + 3 * rows + 2 * far, work + rows + far, tasks=strips)
         spaces = FLOPS_AN_EIGH * 2 * o * v**3 + sum(map(self._building, self.outer))
         stages |= {
-            "fragments": projecting._replace(flops=projecting.flops + spaces),
+            "fragments": projecting._replace(flops=projecting.flops + spaces, moved=strips * (rows + far)),
             "inner": inner._replace(shared=inner.shared + beside + rows, each=max(inner.each, building)),
             "outer": outer._replace(shared=outer.shared + beside, each=max(outer.each, building)),
         }
@@ -181,7 +239,9 @@ class Plan:
 
         def stage(own: SlotSizes, flops: float, calls: int) -> Stage:
             shared, each = self._doubles + own.lasting + strips.shared, max(own.working, 2 * strips.each)
-            return Stage(strips.flops + own.slot_flops + flops, shared, each, calls * SECONDS_A_TRIPLE)
+            return Stage(
+                strips.flops + own.slot_flops + flops, shared, each, calls * SECONDS_A_TRIPLE, moved=3 * own.lasting
+            )
 
         spaces = FLOPS_AN_EIGH * (2 * o * v**3 + Q**3) + Q * v * v * (Q + 50 * o)
         field = size * v * v * (o + 3 * MODES_AT_ONCE) + size * 4 * min(Q * v * v, max(SLAB, v * v))
@@ -198,12 +258,16 @@ class Plan:
         if not (self.method.corrections and o > 1 and v):
             return []
         slots = self.slots or [expected_slots(cut, cuts.near, self.sizes) for cut in (cuts.rough, cuts.fine)]
-        return [SlotSizes(Q, o, v, *own, points, self.dtype.itemsize) for own, points in zip(slots, (cuts.points, 0))]
+        return [
+            SlotSizes(Q, o, v, *own, points, self.dtype.itemsize, self.workers)
+            for own, points in zip(slots, (cuts.points, 0))
+        ]
 
     def _sweeps(self, shapes: Sequence[Shape], count: int) -> Stage:
         (o, v, Q), size = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize
         method, each, held = uncorrected(self.method), 0, 0
         flops, whole = self._kernel("molecule", self.sizes, method)
+        serial = flops
         for shape in shapes:
             I, _, A, X = shape
             row, work = self._kernel("row", {**self.sizes, **shape._asdict(), "i": 1}, method)
@@ -212,7 +276,9 @@ class Plan:
             each = max(each, max(work, size * Q * o * v // 2) + size * given + self._integrals(shape))
             held += size * (shape.row * (ROW_COPIES + (2 * DIIS_SPACE + 1) * (count > 1)) + v * A)
         calls = sum(30 + 2 * shape.I for shape in shapes)
-        return Stage(count * flops, held + whole + size * Q * o * v, each, count * calls * SECONDS_A_CALL)
+        moved = size * (6 * Q * o * v + 12 * sum(shape.row for shape in shapes))  # Y, Z and the rows, to and fro
+        totals = count * calls * SECONDS_A_CALL, o, count * serial, count * moved
+        return Stage(count * flops, held + whole + size * Q * o * v, each, *totals)
 
     def _integrals(self, shape: Shape) -> int:
         """The bytes of a fragment's."""
@@ -243,6 +309,8 @@ def plan_for(method: Method, accuracy: Accuracy, sizes: Mapping[str, int], setti
     inner, outer = (expected_shapes(cuts, sizes) for cuts in (accuracy.inner, accuracy.outer))
     how = accuracy.tolerance < ONE_SWEEP, precision_for(flops, settings, None), busy_threads(flops), settings.max_cycle
     plan = Plan(method, accuracy, sizes, budget, inner, outer, *how)
+    if plan.cluster:  # whose workers divide the integrals, and keep none on disk
+        return next((lean for width in WIDTHS if (lean := replace(plan, width=width)).fits), replace(plan, width=1))
     is_roomy = plan.keeps == len(outer) and plan.wanted_by_triples <= plan.room
     if plan.fits and plan.threads == plan.most_threads and is_roomy:
         return plan

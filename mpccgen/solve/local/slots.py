@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mpccgen.dsl import Method
-from mpccgen.runtime.threads import cuts
 from mpccgen.storage.packed import PackedStack
 
 from .doubles import Doubles
@@ -17,6 +16,7 @@ from .kernels import run, turned
 from .laplace import Points
 from .mp2 import MP2
 from .orbitals import Virtuals
+from .tasks import runs
 from .triples_cost import Layout
 
 Arrays = dict[str, np.ndarray]
@@ -36,13 +36,13 @@ class Slot(NamedTuple):
     J_hole: np.ndarray  # [s, Q, l]
     J_ov: np.ndarray  # [s, x, Q]
     t2: np.ndarray  # [s, o, v, x]
-    J_vv: PackedStack  # [Q, x, x]
 
 
 @dataclass(frozen=True)
 class Slots:
     method: Method | None  # None for the shipped correction
     slots: Sequence[Slot]
+    J_vv: Sequence[PackedStack]  # [Q, x, x] of each, which only tasks may read
     norms: np.ndarray  # of each pair's doubles
     layout: Layout
 
@@ -58,28 +58,29 @@ class Slots:
         layout: Layout,
     ) -> "Slots":
         blocks, dtype, o = mp2.blocks, mp2.blocks.J_ov.dtype, len(spaces)
-        columns = [C.astype(dtype) for _, C in spaces]
+        columns, t1 = [C.astype(dtype) for _, C in spaces], doubles.t1
         mixings = np.array([np.eye(o), *points.mixings(blocks.F_oo)], dtype)
         t2, norms = _amplitudes(mp2, doubles, columns, mixings)
 
-        def slot(i: int, triangles: np.ndarray) -> Slot:
+        def but_t2(i: int) -> Arrays:
             energies, C, close, mixing = spaces[i].energies, columns[i], np.flatnonzero(is_near[i]), mixings[:, i]
-            J_vv = PackedStack(len(triangles), len(energies), dtype, layout.spill)
-            J_vv.write(0, 0, triangles[:, 0])
             J_hole = turned(blocks.J_oo.take(close, 2), middle=mixing.T)
             J_ov = turned(turned(blocks.J_ov, middle=mixing.T), last=C)
             gap = energies - mp2.mean_energy[i]
-            arrays = {"C": C.T, "gap": gap, "t1": doubles.t1[i] @ C, "mixing": mixing[:, close]}
+            arrays = {"C": C.T, "gap": gap, "t1": t1[i] @ C, "mixing": mixing[:, close]}
             arrays |= {"decay": points.decay(gap), "damping": points.decay(energies - points.level)}
             arrays |= {"J_hole": J_hole.transpose(1, 0, 2), "J_ov": J_ov.transpose(1, 2, 0)}
-            packed = {name: np.ascontiguousarray(array, dtype) for name, array in arrays.items()}
-            return Slot(**packed, near=close, t2=t2[i], J_vv=J_vv)
+            return {name: np.ascontiguousarray(array, dtype) for name, array in arrays.items()} | {"near": close}
 
-        def build(group: slice) -> list[Slot]:
-            return list(map(slot, range(o)[group], triangles_in(blocks.J_vv, columns[group])))
+        def stacks(group: Sequence[np.ndarray]) -> list[PackedStack]:
+            made = [PackedStack(len(blocks.J_ov), C.shape[1], dtype, layout.spill) for C in group]
+            for stack, triangles in zip(made, triangles_in(blocks.J_vv, group)):
+                stack.write(0, 0, triangles[:, 0])
+            return made
 
-        groups = mp2.tasks("triples' integrals", build, cuts(o, -(-o // TOGETHER)))
-        return cls(method, [slot for group in groups for slot in group], norms, layout)
+        slots = [Slot(**own, t2=row) for own, row in zip(mp2.tasks("triples' slots", but_t2, range(o)), t2)]
+        groups = {run: [columns[i] for i in run] for run in runs(o, TOGETHER)}
+        return cls(method, slots, mp2.tasks.kept("triples' integrals", stacks, groups, layout.recent), norms, layout)
 
     def held_norms(self) -> np.ndarray:
         """Of each pair's doubles within its two orbitals' virtuals."""
@@ -95,7 +96,7 @@ class Slots:
         """By the kernels' names, with {0} and {1} for the places of i and j in a triple."""
         first, second = self.slots[i], self.slots[j]
         arrays = {"S_{0}{1}": first.C @ second.C.T, "g_{0}{1}": first.J_ov[0] @ second.J_ov[0].T}
-        for places, own, other, axes in (("{0}{1}", first, second, (0, 1, 2)), ("{1}{0}", second, first, (1, 0, 2))):
+        for places, own, other, axes in (("{0}{1}", i, j, (0, 1, 2)), ("{1}{0}", j, i, (1, 0, 2))):
             for prefix, (wide, narrow) in zip(("", "mixed_"), self._factors(own, other, coupled=coupled)):
                 arrays[f"{prefix}wide_{places}"] = np.ascontiguousarray(wide.transpose(axes))
                 arrays[f"{prefix}narrow_{places}"] = narrow
@@ -112,12 +113,12 @@ class Slots:
         orders = 6 if len(set(triple)) == 3 else 3
         return [orders * float(by_virtual.sum(dtype=np.float64)) for by_virtual in results.values()]
 
-    def _factors(self, i: Slot, j: Slot, *, coupled: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _factors(self, first: int, second: int, *, coupled: bool) -> list[tuple[np.ndarray, np.ndarray]]:
         """The wide and the narrow factor, with the particle and the hole term side by side on their last axis."""
-        s = slice(None if coupled else 1)
-        own = {"C": j.C, "mixing": j.mixing[s], "J_hole": j.J_hole[s], "triangles": j.J_vv.read(0, len(j.J_vv))}
+        i, j, J_vv, s = self.slots[first], self.slots[second], self.J_vv[second], slice(None if coupled else 1)
+        own = {"C": j.C, "mixing": j.mixing[s], "J_hole": j.J_hole[s], "triangles": J_vv.read(0, len(J_vv))}
         found = run("slot_pair", self.method, J_i=i.J_ov[s], t_i=i.t2[s].take(j.near, 1), **own)
-        particle = j.J_vv.unpack(found["wide_particle"].reshape(-1, found["wide_particle"].shape[2]))
+        particle = J_vv.unpack(found["wide_particle"].reshape(-1, found["wide_particle"].shape[2]))
         wide = np.concatenate([particle.reshape(*found["narrow_particle"].shape, -1), found["wide_hole"]], 3)
         narrow = np.concatenate([found["narrow_particle"], found["narrow_hole"]], 2)
         if not coupled:
@@ -133,12 +134,15 @@ def _amplitudes(
     (o, v), dtype = doubles.t1.shape, mixings.dtype
     rows = [np.empty((len(mixings), o, v, C.shape[1]), dtype) for C in columns]
 
-    def fill(cut: slice, t: np.ndarray) -> np.ndarray:
+    def strips(cut: slice, t: np.ndarray) -> tuple[list[list[np.ndarray]], np.ndarray]:
         doubles.add_to(t, cut)
-        for s, mixing in enumerate(mixings):
-            mixed = turned(t.reshape(o, -1, v), mixing).reshape(t.shape) if s else t
-            for row, own, C in zip(rows, mixed, columns):
-                row[s, :, cut] = turned(own, last=C)
-        return np.vecdot(t.reshape(o, o, -1), t.reshape(o, o, -1))
+        mixed = (turned(t.reshape(o, -1, v), mixing).reshape(t.shape) if s else t for s, mixing in enumerate(mixings))
+        flat = t.reshape(o, o, -1)
+        return [[turned(own, last=C) for own, C in zip(each, columns)] for each in mixed], np.vecdot(flat, flat)
 
-    return rows, sum(mp2.each_strip("triples' amplitudes", fill), np.zeros((o, o)))
+    norms = np.zeros((o, o))
+    for (found, share), cut in zip(mp2.each_strip("triples' amplitudes", strips), mp2.strips):
+        norms += share
+        for row, *own in zip(rows, *found):
+            row[:, :, cut] = own
+    return rows, norms

@@ -73,18 +73,24 @@ class Sweeps:
 
     def residuals(self, doubles: Doubles, stage: str) -> tuple[float, np.ndarray, list[Row]]:
         """The Lagrangian beyond MP2, r1, and the rows with their whole residuals."""
-        blocks, fragments = self.mp2.blocks, doubles.fragments
-        whole = run("molecule", self.method, **blocks._asdict(), t1=doubles.t1, Y=self.field(doubles, stage))
+        fragments, tasks = doubles.fragments, self.mp2.tasks
+        whole = self.molecule(doubles.t1, self.field(doubles, stage))
         energy, r1 = float(whole.pop("energy")), whole.pop("r1")
 
         totals = [first + x for first, x in zip(self.level.first_order, doubles.rows)]
-        rows = list(self.mp2.tasks(stage, lambda f: self.turn(f, doubles, totals, whole), fragments))
+        rows = list(tasks(stage, lambda f: self.turn(f, doubles, totals, whole), fragments))
         for fragment, row in zip(fragments, rows):
             r1[fragment.own] += fragment.C @ row.r1
             for j, r2 in zip(fragment.partners, row.r2):
                 overlap = fragments[j].C.T @ fragment.C
                 r2 += overlap.T @ rows[j].shared[fragments[j].place(fragment.own)].T @ overlap
         return energy + sum(row.energy for row in rows), r1, rows
+
+    def molecule(self, t1: np.ndarray, Y: np.ndarray) -> dict[str, np.ndarray]:
+        """As a task, since it reads J_vv."""
+        method, blocks = self.method, self.mp2.blocks._asdict()
+        (whole,) = self.mp2.tasks.in_turn(lambda own, _: run("molecule", method, **blocks, **own), [{"t1": t1, "Y": Y}])
+        return whole
 
     def field(self, doubles: Doubles, stage: str) -> np.ndarray:
         """Y of MP2 and the rows."""

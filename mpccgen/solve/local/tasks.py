@@ -1,13 +1,16 @@
 """The one way in which the local method's work runs side by side."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from mpccgen.runtime.threads import team
+from mpccgen.runtime.threads import cuts, team
+
+if TYPE_CHECKING:
+    from mpccgen.cluster.mapping import Mapper
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,9 +25,22 @@ class Tasks:
     progress: Progress = lambda stage, done, total: None
 
     def __call__(self, stage: str, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        self.progress(stage, 0, len(items))
-        for done, result in enumerate(self._results(work, items), 1):
-            self.progress(stage, done, len(items))
+        return self._shown(stage, self._results(work, items), len(items))
+
+    def in_turn(self, work: Callable[[Item, "Tasks"], Result], items: Sequence[Item]) -> Iterator[Result]:
+        """Each item has all the threads of a process, and finds what the ones before it there have left in `work`."""
+        return (work(item, Tasks(self.threads)) for item in items)
+
+    def kept(
+        self, stage: str, work: Callable[[Item], list[Result]], items: Mapping[range, Item], recent: int = 0
+    ) -> Sequence[Result]:
+        """A list that only tasks will read, from runs of it. A task may read its `recent` results again and again."""
+        return [result for run in self(stage, work, list(items.values())) for result in run]
+
+    def _shown(self, stage: str, results: Iterable[Result], count: int) -> Iterator[Result]:
+        self.progress(stage, 0, count)
+        for done, result in enumerate(results, 1):
+            self.progress(stage, done, count)
             yield result
 
     def _results(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
@@ -45,3 +61,31 @@ class Tasks:
                 running.extend(pool.submit(alone, item) for item in islice(waiting, 1))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@dataclass
+class TasksOnCluster(Tasks):
+    """A task cannot change the caller's arrays, since it runs in another process."""
+
+    mapper: "Mapper" = field(kw_only=True)
+
+    def __reduce__(self) -> tuple:
+        return Tasks, ()
+
+    def in_turn(self, work: Callable[[Item, Tasks], Result], items: Sequence[Item]) -> Iterator[Result]:
+        return self.mapper.results(lambda item, threads: work(item, Tasks(threads)), items, whole=True)
+
+    def kept(
+        self, stage: str, work: Callable[[Item], list[Result]], items: Mapping[range, Item], recent: int = 0
+    ) -> Any:
+        kept = self.mapper.kept(work, items, recent)
+        list(self._shown(stage, kept.fill(), len(items)))
+        return kept
+
+    def _results(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        return self.mapper.results(work, items)
+
+
+def runs(length: int, most: int) -> list[range]:
+    """Of about equal length."""
+    return [range(length)[cut] for cut in cuts(length, -(-length // most))]

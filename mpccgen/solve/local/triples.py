@@ -11,7 +11,7 @@ from mpccgen.runtime import memory
 
 from ..choice import owner_of_triples
 from .accuracy import TripleCuts
-from .batches import Pair, batches
+from .batches import Batch, Pair, batches
 from .doubles import Doubles
 from .laplace import Points
 from .mp2 import MP2
@@ -114,21 +114,25 @@ def fill(triples: Triples, mp2: MP2, doubles: Doubles, plan: Plan) -> Iterator[N
 
 def _stretches(stage: str, tasks: Tasks, slots: Slots, triples: Triples, *columns: np.ndarray) -> Iterator[None]:
     """Where the last column is still to come. Each triple is one task, so no result depends on the batches."""
-    coupled, silent, held = len(columns) == 2, Tasks(tasks.threads), dict[Pair, Arrays]()
+    coupled, held = len(columns) == 2, dict[Pair, Arrays]()
     rows = np.flatnonzero(np.isnan(columns[-1]))
-    done = saved = 0
-    for batch in batches(triples.orbitals[rows], slots.pair_bytes(coupled=coupled), slots.layout.held):
-        tasks.progress(stage, done, len(rows))
-        held.update(zip(batch.made, silent(stage, lambda pair: slots.pair(*pair, coupled=coupled), batch.made)))
-        own = triples.orbitals[rows[batch.rows]].tolist()
-        found = list(silent(stage, lambda triple: slots.energies(triple, held, coupled=coupled), own))
+    orbitals = triples.orbitals[rows]
+
+    def energies(batch: Batch, threads: Tasks) -> list[list[float]]:
+        for pair in held.keys() - batch.held:
+            del held[pair]
+        new = [pair for pair in batch.needed if pair not in held]
+        held.update(zip(new, threads(stage, lambda pair: slots.pair(*pair, coupled=coupled), new)))
+        own = orbitals[batch.rows].tolist()
+        return list(threads(stage, lambda triple: slots.energies(triple, held, coupled=coupled), own))
+
+    every, done, saved = batches(orbitals, slots.pair_bytes(coupled=coupled), slots.layout.held), 0, 0
+    for batch, found in zip(every, tasks.in_turn(energies, every)):
         for column, values in zip(columns, np.transpose(found)):
             column[rows[batch.rows]] = values
-        for pair in batch.freed:
-            del held[pair]
-        done += len(own)
+        tasks.progress(stage, done := done + len(found), len(rows))
         if done - saved >= slots.layout.stretch or done == len(rows):
-            tasks.progress(stage, saved := done, len(rows))
+            saved = done
             yield
 
 

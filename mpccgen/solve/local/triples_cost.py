@@ -18,6 +18,7 @@ class Layout(NamedTuple):
     spill: bool  # each orbital's J_vv lies on disk
     held: float  # bytes, for the pairs' factors
     stretch: int  # triples between two checkpoints
+    recent: int = 0  # orbitals' J_vv that a cluster's worker remembers, in as many bytes as the pairs' factors
 
 
 class SlotSizes(NamedTuple):
@@ -28,13 +29,17 @@ class SlotSizes(NamedTuple):
     near: int  # the most occupied orbitals that overlap one
     points: int  # of the Laplace quadrature
     itemsize: int
+    workers: int = 0  # among which the orbitals' J_vv are divided
 
     def layout(self, room: float, threads: float) -> Layout:
         """It needs `lasting` and `working` at least. J_vv stays in memory if the pairs still get half of theirs."""
         spare = room - self.lasting - threads * self.working
-        spill = spare - self._integrals < self._held / 2
-        held = min(max(spare - self._integrals * (not spill), 0), self._held) + 3 * self._pair(max(self.counts))
-        return Layout(spill, held, int(STRETCH // max(self.triple_flops(coupled=bool(self.points)), 1)))
+        spill = not self.workers and spare - self._integrals < self._held / 2
+        spare = spare / 2 if self.workers else spare - self._integrals * (not spill)
+        held = min(max(spare, 0), self._held) + 3 * self._pair(max(self.counts))
+        stretch = STRETCH // max(self.triple_flops(coupled=bool(self.points)), 1)
+        recent = max(min(spare, MOST_HELD), 0) // (self.itemsize * self.Q * triangle(max(self.counts)))
+        return Layout(spill, held, int(stretch), int(recent) if self.workers else 0)
 
     def makings(self, pairs: int, held: float) -> float:
         """How often each of so many pairs' factors are likely to be made."""
@@ -42,14 +47,16 @@ class SlotSizes(NamedTuple):
 
     def wanted(self, threads: float) -> float:
         """The bytes that it takes in any room."""
-        return self.lasting + threads * self.working + self._integrals + self._held
+        integrals = min(self._integrals, MOST_HELD) if self.workers else self._integrals
+        return self.lasting + threads * self.working + integrals + self._held
 
     @property
     def lasting(self) -> int:
-        """The bytes of the slots, and of the pairs of one triple."""
+        """The bytes of the slots, of the pairs of one triple, and of a worker's share of J_vv."""
         Q, o, v = self[:3]
         slots = sum(self.counts) * 2 * v + (1 + self.points) * (sum(self.counts) * (o * v + Q) + o * Q * self.near)
-        return self.itemsize * slots + 3 * self._pair(max(self.counts))
+        share = self._integrals // self.workers if self.workers else 0
+        return self.itemsize * slots + share + 3 * self._pair(max(self.counts))
 
     @property
     def working(self) -> int:
