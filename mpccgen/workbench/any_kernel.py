@@ -68,7 +68,7 @@ def document(kernel: Kernel, text: str | None, limit: float | None = None) -> di
         "fixed_sizes": fixed,
         "executor": {"threads": executor.threads, "budget": executor.budget},
         "peak_memory_bytes": peak(executor),
-        "least_memory_bytes": peak(tried[-1]),
+        "least_memory_bytes": least if (least := peak(tried[-1])) > room else None,
         "memory_limit_bytes": int(room),
         "functions": [function(stage, cost_at(sizes)) for stage, cost_at in stages],
     }

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -113,6 +113,7 @@ class Costs:
     """A plan's costs. An iteration is one call of its main kernel, and the solver's step after it."""
 
     plan: Plan
+    limits: Mapping[str, int | None] = field(default_factory=dict)  # what the report says of the memory limit
 
     @property
     def method(self) -> Method:
@@ -295,6 +296,7 @@ class Costs:
             "iteration_flops": sum(layer["iteration_flops"] for layer in layers),
             "run_flops": sum(layer["run_flops"] for layer in layers),
             "peak_memory_bytes": int(plan.bytes),
+            **self.limits,
             "diagrams": diagrams,
             "energy": {"name": ENERGY} | self._alone(method.energy),
             "corrections": list(self.corrections()),

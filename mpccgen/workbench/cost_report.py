@@ -65,9 +65,9 @@ def growth(report: Document) -> str:
 
 
 def memory_notes(report: Document) -> list[str]:
-    least, limit = report.get("least_memory_bytes", 0), report.get("memory_limit_bytes", 0)
-    note = f"It needs at least {in_words(least)}, so it does not fit in the {amount(limit, 'B')} that it may use."
-    return [note] if least > limit else []
+    if not (least := report.get("least_memory_bytes")):
+        return []
+    return [f"It does not fit in {amount(report['memory_limit_bytes'], 'B')}: it needs at least {in_words(least)}."]
 
 
 def loops(by_kernel: Mapping[str, Iterable[Document]]) -> list[Section]:

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from mpccgen.compiler import cost as polynomials
 from mpccgen.compiler import plan as schedule_of
 from mpccgen.dsl import Kernel, Method
 from mpccgen.emit import costs
-from mpccgen.emit.document import Numbers, Section
+from mpccgen.emit.document import Numbers, Scalings, Section
 from mpccgen.equations.local_form import LocalForm
 from mpccgen.errors import InputError, unknown
 from mpccgen.methods.local import check_options
@@ -17,8 +18,7 @@ from mpccgen.solve.choice import uncorrected
 from mpccgen.solve.kernels.declarations import declaration
 from mpccgen.solve.local.accuracy import ACCURACIES
 from mpccgen.solve.local.plan import plan_for
-from mpccgen.solve.planning import Budget
-from mpccgen.spin import BySpin, Spun
+from mpccgen.spin import BySpin
 
 from . import cost_report
 from .cost import SCHEMA_VERSION, figures
@@ -49,7 +49,7 @@ def report(
         settings = Settings(accuracy=accuracy or "normal", **subject.options)
         if len(methods) == 1:
             check_options(method, settings)
-        return _document(method, subject.sizes, settings)
+        return _document(method, subject, settings)
 
     ours, *others = map(document, methods)
     ours["sizes_from"] = subject.described(methods[0])
@@ -57,18 +57,13 @@ def report(
     return ours | dict(zip(["against"], others)), [*shown, *(_comparison(ours, theirs) for theirs in others)]
 
 
-def _document(method: Method, given: Mapping[str, Spun], settings: Settings) -> dict[str, Any]:
+def _document(method: Method, subject: Subject, settings: Settings) -> dict[str, Any]:
     """The cost report as JSON values. The kernels are costed for an outer fragment of middle size."""
-    if isinstance(given["o"], BySpin):
+    if isinstance((given := subject.sizes)["o"], BySpin):
         raise InputError(f"{method.name} takes closed shells only.")
     sizes = {name: int(given[name]) for name in "ovQ"}
-    plan = plan_for(
-        method,
-        ACCURACIES[settings.accuracy],
-        sizes | {"N": given.get("N", sizes["o"] + sizes["v"])},
-        settings,
-        Budget(),
-    )
+    with_basis = sizes | {"N": given.get("N", sizes["o"] + sizes["v"])}
+    plan, limits = subject.planned(partial(plan_for, method, ACCURACIES[settings.accuracy], with_basis, settings))
     if not plan.outer:
         raise InputError("There is no occupied orbital to correlate, or no virtual one, so there is nothing to cost.")
     sizes |= plan.outer[len(plan.outer) // 2]._asdict()
@@ -90,6 +85,7 @@ def _document(method: Method, given: Mapping[str, Spun], settings: Settings) -> 
         "dtype": plan.dtype.name,
         "run_flops": plan.flops,
         "peak_memory_bytes": plan.bytes,
+        **limits,
         "diagrams": [{"name": name} | {f"{kernel}_flops": x[name] for kernel, x in served.items()} for name in names],
         "kernels": kernels,
         "stages": [{"name": name, "flops": int(stage.flops)} for name, stage in plan.stages.items()],
@@ -102,18 +98,20 @@ def _sections(report: Document, brief: bool) -> list[Section]:
         f"Sizes: {sizes}; {report['sizes_from']}. An outer fragment is expected to have I partners, of which it leads "
         "P, A virtuals and X fitting functions.",
         f"At {report['accuracy']} accuracy, in {report['dtype']}: {amount(report['run_flops'], 'Flop')} a typical run, "
-        f"{amount(report['peak_memory_bytes'], 'B')} of peak memory with no limit.",
+        f"{amount(report['peak_memory_bytes'], 'B')} of peak memory.",
+        *cost_report.memory_notes(report),
         *cost_report.search_notes(report["kernels"]),
     ]
     note = "A step's flops are split among all that it serves. What is screened costs nothing in a row but Z Z."
     diagrams = [[d["name"], amount(d["molecule_flops"]), amount(d["row_flops"])] for d in report["diagrams"]]
     kernels = [[k["name"], k["scaling"], amount(k["flops"]), cost_report.largest(k)] for k in report["kernels"]]
+    columns = ["Kernel", Scalings("Scaling"), Numbers("Flops a call"), Scalings("Largest intermediate")]
     stages = [[x["name"], amount(x["flops"])] for x in report["stages"]] + [["total", amount(report["run_flops"])]]
     return [
         Section(f"The cost of {report['method']}", notes),
         *(() if brief else map(cost_report.path, report["kernels"])),
         Section("Diagrams", [note], ["Serves", Numbers("Flops a sweep, molecule"), Numbers("Flops a row")], diagrams),
-        Section("Kernels", [], ["Kernel", "Scaling", Numbers("Flops a call"), "Largest intermediate"], kernels),
+        Section("Kernels", [], columns, kernels),
         Section("Stages", [], ["Stage", Numbers("Flops a run")], stages),
     ]
 
@@ -122,7 +120,7 @@ def _comparison(ours: Document, theirs: Document) -> Section:
     """Of what any two methods' documents have."""
     totals = (("a run", "run_flops", "Flop"), ("peak memory", "peak_memory_bytes", "B"))
     rows = [
-        [name, amount(ours[key], unit), amount(theirs[key], unit), amount(ours[key] / max(theirs[key], 1))]
+        [name, amount(ours[key], unit), amount(theirs[key], unit), f"{ours[key] / max(theirs[key], 1):.3g}"]
         for name, key, unit in totals
     ]
     columns = ["", Numbers(ours["method"]), Numbers(f"against {theirs['method']}"), Numbers("Ratio")]

@@ -2,12 +2,12 @@
 
 import inspect
 import os
-from functools import cache
+from functools import cache, partial
 
 import h5py
 import numpy as np
 import pytest
-from embedded import mean_field
+from embedded import HERE
 from mpccgen.generated.ccsd import residual_dense
 from mpccgen.generated.mpcc import energy_exact, residual_exact_laplace_local
 from random_kernels import X, Y, random_arrays, random_kernel, random_sizes
@@ -195,12 +195,12 @@ def products_on_tensors(torch, monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("method", ["ccsd(t)", "mpcc(t)"])
+@pytest.mark.parametrize("method", ["ccsd(t)", "mpcc(t)", "lmpcc(t)"])
 def test_every_product_of_a_method_runs_on_the_device(method, products_on_tensors):
-    mf = mean_field("water", "6-31g")
-    expected = mpccgen.MPCC(mf, method=method).run().e_tot
-    with on_device("cuda"), record() as contractions:
-        assert mpccgen.MPCC(mf, method=method).run().e_tot == pytest.approx(expected, abs=1e-9)
+    run = partial(mpccgen.run, HERE / "molecules" / "water.xyz", basis="6-31g", method=method)
+    expected = run()["e_tot"]
+    with record() as contractions:
+        assert run(device="cuda")["e_tot"] == pytest.approx(expected, abs=1e-9)
     assert len(products_on_tensors) == len(contractions) > 100
 
 

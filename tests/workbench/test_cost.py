@@ -7,7 +7,7 @@ import pytest
 from embedded import embedding
 
 import mpccgen
-from mpccgen.runtime import record
+from mpccgen.runtime import memory, record
 from mpccgen.solve.choice import choose
 from mpccgen.workbench.cost_profile import profile
 from mpccgen.workbench.cost_subject import EXAMPLE, Subject, read_sizes, subject_of
@@ -38,7 +38,7 @@ def test_reported_flops_are_those_counted(water, method, options):
 
 
 def test_the_report_gives_the_flops_of_a_real_run(water, water_file, command):
-    options = ["--basis", "cc-pvdz", "--ao", "O 2p", "--ao", "H 1s", "--brief", "--json"]
+    options = ["--basis", "cc-pvdz", "--ao", "O 2p", "--ao", "H 1s", "--frozen", "0", "--brief", "--json"]
     report = json.loads(command("cost", water_file, "--profile", *options)[1])
     with record() as contractions:
         cc = mpccgen.MPCC(*water).run()
@@ -166,3 +166,28 @@ def test_the_lambda_equations_are_shown_and_costed(command):
     assert "r2_bar" in command("show", "ccsd", "--lambda")[1]
     report = json.loads(command("cost", "mp2", "--json")[1])
     assert report["derivatives"]
+
+
+@pytest.mark.parametrize(("method", "powers"), [("mp2", (5, None)), ("mpcc", (6, 5)), ("ccsd-t", (7, None))])
+def test_the_power_of_n(method, powers):
+    costs = costs_of(method)
+    assert (costs.power(), costs.power(*"IAT") if powers[1] else None) == powers
+
+
+def test_a_budget_is_kept_or_the_least_one_named():
+    def within(megabytes):
+        return costs_of(max_memory=megabytes + memory.resident() / 1e6)
+
+    roomy, starved = within(1e6), within(1)
+    tight = within(starved.plan.bytes / 1e6 + 200)
+    assert starved.plan.bytes <= tight.plan.bytes <= starved.plan.bytes + 200e6 < roomy.plan.bytes
+    assert starved.limits["least_memory_bytes"] > starved.plan.bytes and not tight.limits["least_memory_bytes"]
+
+
+def test_parameters_and_the_reference_are_taken(command, method_file):
+    file = method_file("method = mp2.with_energy(parameter('w') * g[i, a, j, b] * u[i, j, a, b]).given(w=1)")
+    assert ".given(**{'w': 2.0})" in command("show", file, "--given", "w=2")[1]
+    line = ["cost", file, "--given", "w=2", "--sizes", "o=5,v=20,Q=60", "--brief", "--reference"]
+    assert json.loads(command(*line, "uhf", "--json")[1])["beta_sizes"]["o"] == 5
+    assert "An RHF is a singlet" in command(*line, "rhf", "--multiplicity", 3)[2]
+    assert "grow as $N^{5}$" in command(*line, "rhf", "--format", "latex")[1]

@@ -1,6 +1,7 @@
 """What `show` prints can be pasted back, and `cost` and `show` take any kernel."""
 
 import json
+import runpy
 from xml.etree import ElementTree
 
 import numpy as np
@@ -10,7 +11,9 @@ from random_kernels import OPERATIONS, random_arrays, random_kernel, random_size
 
 from mpccgen.compiler import interpret
 from mpccgen.dsl.digest import digest
+from mpccgen.emit import load
 from mpccgen.emit.script import kernel_script
+from mpccgen.runtime import Executor
 from mpccgen.solve.choice import choose
 
 OWN = """
@@ -26,6 +29,13 @@ y, z = Tensor("y", (V, V, V), antisymmetric=[(1, 0, 2)]), Tensor("z", (O_F, V))
 F = Tensor("F", (O, V, V), antisymmetric=[(0, 2, 1)])
 sizes = {"o": 900, "I": 800, "v": 900}
 kernel = Kernel("f", [z[I, c]], [Definition(z[I, c], F[I, a, b] * y[a, b, c])], sizes, fixed=[y])
+"""
+STREAMED = """
+from mpccgen.dsl import Kernel
+x, total = Tensor("x", t2.spaces, t2.symmetric), Tensor("total")
+declarations = [Intermediate(x[i, j, a, b], J_bare[Q, i, a] * J_bare[Q, j, b]), Stream(x[i, j, a, b], over=[a, b])]
+declarations.append(Definition(total[()], x[i, j, a, b] * x[i, j, b, a]))
+kernel = Kernel("f", [total[()]], declarations, {"o": 100, "v": 300, "Q": 100})
 """
 
 
@@ -55,6 +65,22 @@ def test_the_cost_of_a_kernel_is_a_polynomial(command, method_file):
     I, v = sympy.symbols("I v")
     assert sympy.sympify(apply["polynomial"], {"I": I}).expand(func=True) == (I * v**2 * (v - 1)).expand()
     assert "Flops as a polynomial" in command("cost", "mine.py")[1]
+
+
+def test_a_stream_is_priced_with_tiles_that_fit(command, method_file):
+    file = method_file(STREAMED)
+
+    def report(limit):
+        return json.loads(command("cost", file, "--max-memory", limit, "--json")[1])
+
+    roomy = report("100GB")
+    tight = report(f"{roomy['peak_memory_bytes'] * 0.9 / 1e6}MB")
+    ((function,), module) = tight["functions"], load(runpy.run_path(str(file))["kernel"])
+    executor = Executor(**tight["executor"])
+    assert function["loops"][0]["edge"] < roomy["functions"][0]["loops"][0]["edge"]
+    assert function["flops"] == sum(x["flops"] for x in function["path"]) == module.flops(tight["sizes"], executor)
+    assert module.memory(tight["sizes"], executor) < tight["peak_memory_bytes"] <= tight["memory_limit_bytes"]
+    assert "does not fit in 1.00 MB" in command("cost", file, "--max-memory", "1MB")[1]
 
 
 def test_the_views_of_a_kernel(command, method_file):
