@@ -125,7 +125,8 @@ def test_frequencies_are_those_of_pyscf_without_fitting(kind, spin):
         (build(WATER), {"x2c": True}),
         (build("O 0 0 0; H 0.5 0.6 0.6", spin=1), {}),
         (build("I 0 0 0; H 0.5 0.9 1.2", "lanl2dz", ecp={"I": "lanl2dz"}), {}),
-        (build("Br 0 0 0; H 0.5 0.8 1.05"), {"functional": "b3lyp"}),
+        (build("Br 0 0 0; H 0.5 0.8 1.05"), {"functional": "pbe"}),
+        (build("H 0 0 0; H 0.3 0.4 0.55", "6-31g"), {"functional": "wb97x"}),
     ],
 )
 def test_the_analytic_hessian_is_that_of_differences(monkeypatch, mol, options):

@@ -58,6 +58,8 @@ def _analytic_hessian(mf: scf.hf.SCF) -> np.ndarray | None:
     """None if its response equations did not converge, which leaves it unsymmetric."""
     loose = mf.copy().set(conv_tol_cpscf=RESPONSE_TOLERANCE / mf.mol.natm)  # which PySCF multiplies by that count
     try:
+        if vars(mf).get("with_df"):
+            mf.with_df.build()  # first, or the long-range fitting keeps functions that this replaces
         blocks = loose.Hessian().set(max_memory=mf.max_memory).kernel()  # [atom, atom, xyz, xyz]
     except RuntimeError:
         return None
