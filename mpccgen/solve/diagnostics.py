@@ -25,6 +25,18 @@ class NotConverged(Doubt):
     """The result is the best iteration's."""
 
 
+class LargeSingles(Doubt): ...
+
+
+class SmallGap(Doubt): ...
+
+
+class BreakingBond(Doubt): ...
+
+
+class BeyondFirstOrder(Doubt): ...
+
+
 def check_gap(problem: Problem) -> None:
     """Refuse a Fock matrix whose denominators reach zero."""
     if (gap := _gap(problem.F)) is not None and not gap > NO_GAP:
@@ -57,11 +69,13 @@ def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
     """`fragment` is the kind that was solved on: "chosen", "whole" or "empty"."""
     limit = CUSTOMARY_T1 if diagnostics["largest_fragment_amplitude"] > NOTABLE_AMPLITUDE else LARGE_T1
     if (t1 := diagnostics["t1"]) > limit:
-        yield Doubt(f"The T1 diagnostic is {t1:.3f}, over {limit}: one determinant describes this molecule poorly.")
+        yield LargeSingles(
+            f"The T1 diagnostic is {t1:.3f}, over {limit}: one determinant describes this molecule poorly."
+        )
     if 0 < (gap := diagnostics["gap"]) < SMALL_GAP:
-        yield Doubt(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
+        yield SmallGap(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
     if (size := diagnostics["largest_fragment_amplitude"]) > LARGE_FRAGMENT:
-        yield Doubt(
+        yield BreakingBond(
             f"The fragment has an amplitude of {size:.2f}: a bond may be breaking, where CCSD itself is in doubt."
         )
     if (size := diagnostics["largest_environment_amplitude"]) > LARGE_ENVIRONMENT:
@@ -69,7 +83,7 @@ def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
             owner, remedy = "This method", Remedy("Use one with a fragment, such as mpcc.", ("method",))
         else:
             owner, remedy = "The environment", Remedy("Enlarge the fragment.")
-        yield Doubt(f"{owner} has an amplitude of {size:.2f}, too large for first order.", (remedy,))
+        yield BeyondFirstOrder(f"{owner} has an amplitude of {size:.2f}, too large for first order.", (remedy,))
 
 
 def t1_diagnostic(t1: Spun) -> float:
