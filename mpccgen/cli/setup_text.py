@@ -24,15 +24,15 @@ def dry_run(estimate: Document) -> Iterator[str]:
     yield f"Peak memory  {peak}; it {verdict} a --max-memory of {least}"
     yield f"Time         {duration(seconds['scf'])} for the SCF, {duration(seconds['correlation'])} after it"
     if cluster := estimate["cluster"]:
-        spent, threads = cluster["iteration_seconds"], counted(cluster["worker_threads"], "thread")
-        held, shard, moved = (
-            in_words(cluster[key]) for key in ("worker_memory_bytes", "shard_bytes", "iteration_bytes_moved")
-        )
+        held, shard = (in_words(cluster[key]) for key in ("worker_memory_bytes", "shard_bytes"))
+        threads = counted(cluster["worker_threads"], "thread")
         yield f"Workers      {cluster['workers']} of {threads}, each with {held}, {shard} of it J_vv"
-        yield (
-            f"Iteration    moves {moved} and takes {duration(sum(spent.values()))}: {duration(spent['workers'])} on "
-            f"the workers, {duration(spent['client'])} here, {duration(spent['transfer'])} in transit"
-        )
+        if spent := cluster.get("iteration_seconds"):  # a local method has stages instead
+            yield (
+                f"Iteration    moves {in_words(cluster['iteration_bytes_moved'])} and takes "
+                f"{duration(sum(spent.values()))}: {duration(spent['workers'])} on the workers, "
+                f"{duration(spent['client'])} here, {duration(spent['transfer'])} in transit"
+            )
         if estimate["side_by_side"]:
             yield "These figures are for jobs spread over all workers in turn. They fit side by side, and will run so."
 

@@ -8,7 +8,7 @@ sigma from pi. Pipek and Mezey, J. Chem. Phys. 90, 4916 (1989); the populations 
 from itertools import combinations
 
 import numpy as np
-from pyscf import gto, lo
+from pyscf import gto
 from scipy.linalg import expm
 from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -24,6 +24,8 @@ LONGEST_STEP, MOST_STEPS, MOST_SWEEPS = 0.4, 300, 30
 
 def populations(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
     """Each atom's population matrix over the orbitals, as [atom, i, j]."""
+    from pyscf import lo  # which takes long to load, and no other method needs
+
     overlap = mol.intor_symmetric("int1e_ovlp")
     in_atomic = lo.orth_ao(mol, "meta_lowdin", s=overlap).T @ overlap @ orbitals
     return np.array([in_atomic[start:stop].T @ in_atomic[start:stop] for *_, start, stop in mol.aoslice_by_atom()])
