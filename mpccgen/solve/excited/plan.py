@@ -125,6 +125,8 @@ def states_plan(
     ground: Plan, kind: Kind, count: int, budget: Budget = UNLIMITED, *, strengths: bool = False
 ) -> StatesPlan:
     """The fastest that fits, or else the leanest. It runs on this machine, wherever the ground state's did."""
+    if not ground.sizes["o"] * ground.sizes["v"]:
+        raise InputError("Excited states need correlated orbitals, both occupied and virtual. Take a larger basis.")
     given = {field.name: getattr(ground, field.name) for field in fields(Plan)}
     first = StatesPlan(**given, kind=kind, count=count, strengths=strengths and kind is SINGLET)
     if ground.cluster:
