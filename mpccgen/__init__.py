@@ -12,6 +12,7 @@ _HOMES = {
     "LMPCC": "faces.lmpcc",
     "MPCC": "faces.mpcc",
     "avas": "methods.embedding",
+    "excite": "jobs.commands.excite",
     "fragment": "jobs.commands.fragment",
     "gradient": "jobs.commands.run",
     "interaction": "jobs.commands.interaction",

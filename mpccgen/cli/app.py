@@ -32,7 +32,7 @@ app = typer.Typer(
 )
 _COMMANDS: list[Callable[..., None]] = [
     *(chemist.run, chemist.fragment, chemist.interaction, chemist.scan, chemist.reaction),
-    *(chemist.gradient, chemist.optimize),
+    *(chemist.gradient, chemist.optimize, chemist.excite),
     *(developer.generate, developer.cost, developer.show, developer.check),
 ]
 for _command in _COMMANDS:

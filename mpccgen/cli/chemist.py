@@ -23,6 +23,7 @@ NOT_CONVERGED = 3
 EVERY = [name for name in HELP if name != "micro_cycles"]
 WITH_FORCES = [name for name in EVERY if name not in options_of(Group.LOCAL)]
 OF_A_FRAGMENT = [*options_of(Group.MOLECULE, Group.SCF, Group.FRAGMENT, Group.TRIPLES), "method", "max_memory"]
+OF_STATES = [*options_of(Group.MOLECULE, Group.SCF), "method", "given", "tol", "max_cycle", "precision"]
 Molecule = Annotated[str, argument("MOL.xyz", "The geometry.")]
 Molden = Annotated[Text, option("FILE", "Write the relaxed natural orbitals in Molden format.")]
 
@@ -112,6 +113,25 @@ def optimize(
     out = next(name for name in names if not os.path.lexists(name)) if out is None else out
     files = {"out": out, "trajectory": trajectory, "molden": molden}
     answer("optimize", molecule, as_json, options, **files, transition_state=transition_state, max_steps=max_steps)
+
+
+@takes(
+    [*OF_STATES, *options_of(Group.RESOURCES)],
+    basis=ONE_BASIS,
+    method="ccsd (default), dcsd, or your own, such as CC2.",
+    tol="The ground state's residual norm, and a tenth of the states'. Default: 5e-6.",
+)
+def excite(
+    molecule: Molecule,
+    kind: Annotated[
+        Text, option("singlet|triplet|ip|ea", "ip removes an electron, and ea adds one. Default: singlet.")
+    ] = None,
+    states: Annotated[Text, option("N", "How many of the lowest. Default: 3.")] = None,
+    as_json: Json = False,
+    **options: Any,
+) -> None:
+    """Excited states of a closed shell, by EOM."""
+    answer("excite", molecule, as_json, options, kind=kind, states=states)
 
 
 def answer(command: str, subject: Any, as_json: bool, options: dict[str, Any], **own: Any) -> None:

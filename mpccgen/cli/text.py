@@ -16,6 +16,7 @@ from .streams import printable
 def describe(document: Document) -> str:
     views = {"run": _run, "fragment": _fragment, "interaction": _difference, "reaction": _difference, "scan": _scan}
     views |= dict.fromkeys(("gradient", "optimize"), _forces)
+    views["excite"] = _states
     view = dry_run if document.get("dry_run") else views[document["command"]]
     return "\n".join(printable(line).rstrip() for line in view(document))
 
@@ -50,6 +51,29 @@ def _run(run: Document) -> Iterator[str]:
     yield (
         f"SCF {duration(seconds['scf'])}, correlation {duration(seconds['correlation'])}, "
         f"peak memory {in_words(run['peak_memory_bytes'])}{resumed}"
+    )
+
+
+def _states(run: Document) -> Iterator[str]:
+    seconds, has_strengths = run["seconds"], "oscillator_strength" in run["states"][0]
+    yield f"EOM-{_method(run)}/{run['settings']['basis']} on {run['name']}"
+    yield from orbitals_used(run)
+    yield ""
+    yield from _energies(run)
+    yield ""
+    rows = []
+    for n, state in enumerate(run["states"], 1):
+        strength = [f"{state['oscillator_strength']:z.4f}"] if has_strengths else []
+        leading = "; ".join(f"{own['label']} ({own['weight']:.0%})" for own in state["orbitals"])
+        rows.append(
+            [str(n), f"{state['ev']:.4f}", f"{state['energy']:.6f}", *strength, f"{state['singles']:.0%}", leading]
+        )
+    header = [run["kind"], "eV", "Hartree", *(["strength"] if has_strengths else []), "singles", "leading orbitals"]
+    yield from table(header, rows, ">" * (len(header) - 1) + "<")
+    yield ""
+    yield (
+        f"SCF {duration(seconds['scf'])}, ground state {duration(seconds['correlation'])}, "
+        f"states {duration(seconds['states'])}, peak memory {in_words(run['peak_memory_bytes'])}"
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from pyscf import gto, scf
@@ -26,7 +26,7 @@ class OwnJob(Job):
     fragment: Fragment | None = None  # the user's, which holds only at that geometry
     prepared: Embedding | None = None  # on that field, so that its orbitals are chosen once
     elsewhere: gto.Mole | None = None
-    keeps_calculation: ClassVar[bool] = True
+    keeps_calculation: bool = True
 
     @property
     def mol(self) -> gto.Mole:  # type: ignore[override]

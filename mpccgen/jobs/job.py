@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from pyscf import gto, scf
@@ -56,7 +56,7 @@ class Job:
     derivatives: tuple[str, ...] = ()  # that its result must have: "gradient", "dipole" or "natural_orbitals"
     cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
     expects_bonds: bool = True  # or else its unit is in doubt
-    keeps_calculation: ClassVar[bool] = False
+    keeps_calculation: bool = False  # in its result, for what is derived from it
 
     @cached_property
     def state(self) -> tuple[int, int | None]:

@@ -4,11 +4,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from pyscf import gto
 
-from mpccgen.chem.scf.hamiltonian import Hamiltonian
-from mpccgen.chem.scf.meanfield import VACUUM
-from mpccgen.chem.spin import reference_for, reference_of, spaces_of
+from mpccgen.chem.spin import reference_of, spaces_of
 from mpccgen.dsl import Method
 from mpccgen.equations.excited import Kind
 from mpccgen.errors import InputError, Missed
@@ -19,9 +16,9 @@ from mpccgen.solve import Arrays
 from mpccgen.solve.excited import TOLERANCE, as_whole, find_states, states_plan
 from mpccgen.solve.planning import TIGHT, Budget, plan_for
 
-from . import scf_needs
 from .embedding import Embedding, needs
 from .results import JITTER, Estimate
+from .scf_needs import AO_MATRICES, BUFFERS
 
 LEADING, LIGHTEST = 3, 0.05  # the most configurations that a state lists, and the least weight of any but the first
 MOSTLY_SINGLE = 0.5  # the weight of the singles under which a state is in doubt
@@ -110,21 +107,9 @@ def _remarks(states: list[State], kind: Kind, cuts_a_level: bool) -> list[Remark
     return remarks
 
 
-def estimate(
-    mol: gto.Mole,
-    method: Method,
-    settings: Settings,
-    kind: Kind,
-    count: int,
-    limit: float = np.inf,
-    *,
-    hamiltonian: Hamiltonian = VACUUM,
-    **how: bool,
-) -> Estimate:
-    """Of the ground state and the states together, before the SCF. The method and settings are as for `spectrum`."""
-    check_closed(reference_for(abs(mol.spin) + 1, settings.reference))
-    ground = needs.estimate(mol, method, settings, limit, hamiltonian=hamiltonian, **how)
-    held = 2 * scf_needs.BUFFERS * ground.plan.threads + 8 * scf_needs.AO_MATRICES * mol.nao**2 + needs.LEFT_BEHIND
+def estimate(ground: Estimate, method: Method, settings: Settings, kind: Kind, count: int, limit: float) -> Estimate:
+    """The ground state's, with the states after it. The method and the settings are from `for_ground_state`."""
+    held = 2 * BUFFERS * ground.plan.threads + 8 * AO_MATRICES * ground.sizes["N"] ** 2 + needs.LEFT_BEHIND
 
     def within(limit: float) -> Estimate:
         budget = Budget(limit, memory.resident() + held)

@@ -31,7 +31,9 @@ def test_the_manual_is_short():
     assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 16_000
 
 
-@pytest.mark.parametrize("page", ["tutorial", "methods", "workbench", "language", "kernels", "deriving", "api"])
+@pytest.mark.parametrize(
+    "page", ["tutorial", "methods", "workbench", "language", "kernels", "deriving", "api", "excited"]
+)
 def test_the_examples_run(page, command, water_file, tmp_path):
     shutil.copy(water_file, tmp_path)
     blocks = re.findall(r"^```(python|console)\n(.*?)^```", (DOCS / f"{page}.md").read_text("utf-8"), re.M | re.S)

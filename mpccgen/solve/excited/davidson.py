@@ -119,6 +119,7 @@ def lowest(space: Subspace, model: Preconditioner, count: int, tolerance: float,
         space.keep(space.schur(guarded).vectors)
         if not space.extend(model.probe(random)):
             break
+        log.info("  states: probing for missed ones")
         found = _converged(space, model, count, len(space), tolerance, max_cycle)
         if (before - found.values[:count].real).max() < tolerance / 10:  # about the error of a root
             break
@@ -137,7 +138,7 @@ def _converged(
         residuals = space.residuals(columns, columns @ found.matrix)
         norms = np.linalg.norm(residuals, axis=1)
         open_ = norms > np.maximum(tolerance, CLEAR * (values - values[count - 1]))
-        log.info("  states: iteration %d, residual %.1e, %d vectors open", cycle, norms[:count].max(), open_.sum())
+        log.info("  states: iteration %3d  residual %.1e  (%d to go)", cycle, norms[:count].max(), open_.sum())
         if not open_.any():
             return found
         previous = _with_room(space, columns, previous, open_)
@@ -185,7 +186,7 @@ def solved(
         residuals[-1] += source
         residuals -= (residuals @ space.rows[:n].T) @ space.rows[:n]
         norms = np.linalg.norm(residuals, axis=1)
-        log.info("  left vectors: iteration %d, residual %.1e", cycle, norms.max())
+        log.info("  left vectors: iteration %3d  residual %.1e", cycle, norms.max())
         if not (open_ := norms > tolerance).any():
             return columns.T.astype(source.dtype) @ space.rows
         first = np.eye(len(space), n)
