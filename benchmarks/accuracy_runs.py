@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 from pyscf import scf
 
 from mpccgen.errors import Missed
+from mpccgen.jobs.compute import run_embedding
 from mpccgen.jobs.job import Job
+from mpccgen.jobs.observer import Observer
 from mpccgen.jobs.progress import Progress
 from mpccgen.jobs.records import entries_of
 from mpccgen.jobs.result import Scf
-from mpccgen.jobs.stages import Observer, run_embedding
 from mpccgen.solve.choice import choose
 from mpccgen.solve.natural import natural_orbitals
 from mpccgen.solve.solution import solve

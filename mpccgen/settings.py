@@ -159,8 +159,11 @@ class Settings:
 
     method: Any = _method(
         "NAME|FILE.py",
-        "mpcc-t, lmpcc-t, lmpcc, mpcc-2, mpcc, mpcc-cc2, ccsd-t, ccsd, dcsd, mp2, or your own. 'mpcc(t)' is mpcc-t. "
-        "Default: mpcc-t, or mpcc if an option of its fragment, diagrams or low level is given.",
+        "mpcc-t, lmpcc-t, lmpcc, mpcc-2, mpcc, mpcc-cc2, ccsd-t, ccsd, dcsd, mp2, or your own; hf, or a functional. "
+        "'mpcc(t)' is mpcc-t. Default: mpcc-t, or mpcc if an option of its fragment, diagrams or low level is given.",
+    )
+    mp2_basis: Any = _method(
+        "NAME", "Add HF and MP2 in this larger basis, or at the limit with 'cc-pv[tq]z', less those in --basis."
     )
     given: tuple[tuple[str, float], ...] = _method(
         "NAME=X", "A value for a method file's parameter. Can be repeated.", values.assignments, ()
@@ -251,6 +254,12 @@ class Settings:
 
     def replace(self, **changes: Any) -> "Settings":
         return attrs.evolve(self, **changes)
+
+    def at_level(self, method: Any, basis: Any = None) -> "Settings":
+        """For another method, with none of this one's own options. Another basis has its own fitting sets."""
+        groups = (Group.FRAGMENT, Group.TRIPLES, Group.LOCAL, Group.METHOD, Group.DIAGRAMS, Group.LOW_LEVEL)
+        bases = {} if basis is None else {"basis": basis, "auxbasis": None, "scf_auxbasis": None}
+        return self.replace(**dict.fromkeys(options_of(*groups)) | {"method": method} | bases)
 
     def changed(self, *names: str) -> list[str]:
         """Those of the named options that are not at their defaults, as the command line spells them."""

@@ -22,11 +22,11 @@ def describe(document: Document) -> str:
 
 
 def _run(run: Document) -> Iterator[str]:
-    if "extrapolation" in run:
+    if "bases" in run:
         for own in run["bases"]:
             yield from _run(own | {"name": run["name"]})
             yield ""
-        yield f"{_method(run)} at the basis-set limit, from {run['settings']['basis']}"
+        yield f"{_method(run)} {'with MP2 in a larger basis' if 'mp2_basis' in run else 'at the basis-set limit'}"
         yield from _formulas(run)
         yield ""
         yield from _energies(run)
@@ -45,7 +45,7 @@ def _run(run: Document) -> Iterator[str]:
             f"Largest amplitude: {figures['largest_fragment_amplitude']:.3f} in the fragment, "
             f"{figures['largest_environment_amplitude']:.3f} in the environment"
         )
-    else:
+    elif not run["is_mean_field"]:
         yield f"HOMO-LUMO gap {figures['gap']:.3f} Eh, largest amplitude {figures['largest_environment_amplitude']:.3f}"
     resumed = ", resumed from a checkpoint" if run["resumed"] else ""
     yield (
@@ -81,7 +81,7 @@ def _energies(run: Document) -> Iterator[str]:
     levels, others = _levels(run), _compared(run)
     energies = run["energies"]
     endings = {"total": _ending(run)} | {key: _ending(run[key]) for key in others}
-    if "extrapolation" in run:  # each basis has its own count of iterations
+    if "bases" in run or run["is_mean_field"]:  # each basis has its own count of iterations
         endings = {"total": flag(run)}
     endings["total"] = _error_bar(run.get("uncertainty"), 6) + endings["total"]
     rows = []
@@ -95,8 +95,10 @@ def _energies(run: Document) -> Iterator[str]:
 
 
 def _formulas(result: Document) -> Iterator[str]:
-    if formulas := result.get("extrapolation"):
-        yield f"Limit:      HF is {formulas['hf']}"
+    if added := result.get("mp2_basis", {}):
+        yield f"Energy:     {added['formula']}"
+    for formulas in filter(None, (result.get("extrapolation"), added.get("extrapolation"))):
+        yield f"Limit:      HF is {formulas['hf']}, by {formulas['hf_source']}"
         yield f"            correlation is {formulas['correlation']}"
         yield f"            by {formulas['source']}"
 

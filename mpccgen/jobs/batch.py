@@ -157,7 +157,7 @@ class Batch:
 def kind_of(job: Job) -> tuple:
     """Jobs of one kind differ only in their atoms' positions."""
     functions = digest(job.geometry.functions) if isinstance(job.geometry, GivenMolecule) else None
-    return job.geometry.symbols, job.geometry.ghosts, job.state, job.ghosts, functions, job.cardinal
+    return job.geometry.symbols, job.geometry.ghosts, job.state, job.ghosts, functions, job.share
 
 
 def _compute_and_report(request: Request, report: Callable[[Progress], None]) -> Result:

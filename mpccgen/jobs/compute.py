@@ -1,8 +1,10 @@
 """Runs one job to its result, from wherever an earlier run of it stopped."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +12,18 @@ from mpccgen.chem.scf.meanfield import MeanField, match_spins
 from mpccgen.chem.scf.starts import monomer_guess
 from mpccgen.chem.spin import spin_square
 from mpccgen.errors import Missed
-from mpccgen.methods.local import is_local
+from mpccgen.methods.local import Local, is_local
+from mpccgen.methods.mean_field import Uncorrelated, is_mean_field
+from mpccgen.methods.reference import Reference
 from mpccgen.remarks import log
 from mpccgen.runtime import on_device
+from mpccgen.solve.snapshot import Snapshot
 
 from .derivatives import Energies, derivatives_of
 from .job import FAILURES, Job
+from .observer import Observer
 from .progress import Progress
-from .result import Result, Scf
-from .stages import Observer, run_embedding, run_local
+from .result import Result, Scf, Stage
 
 Save = Callable[[], None]
 Solution = tuple[MeanField, Scf]
@@ -48,7 +53,7 @@ def _solutions(job: Job, progress: Progress, neighbour: Progress) -> list[Soluti
     fields, solutions = job.solve_scf(guesses, "skip" if known else job.stability), []
     seconds = time.perf_counter() - start
     for field in fields:
-        log.info("  E(HF) = %.9f  (%.1f s)", energy := float(field.mf.e_tot), seconds)
+        log.info("  E(%s) = %.9f  (%.1f s)", job.functional.upper(), energy := float(field.mf.e_tot), seconds)
         if nearby and not own:
             match_spins(field.mf, nearby[0])
         scf = Scf(energy, field.stable, spin_square(field.mf), seconds, field.remarks, job.stability)
@@ -90,10 +95,13 @@ def _correlate(job: Job, solution: Solution, progress: Progress, neighbour: Prog
     progress.scf, progress.density, progress.rivals = scf, density, []
     progress.stages = {name: replace(stage, scf=scf) for name, stage in progress.stages.items()}
     save()
-    with job.reference_on(field.mf) as reference:
+    with nullcontext() if is_mean_field(job.method) else job.reference_on(field.mf) as reference:
         for name in progress.pending(job):
             asked = job.stages[name]
-            if is_local(asked.method):
+            if reference is None:
+                alone = Uncorrelated(field.mf, job.settings, job.limit)
+                stage = Stage(scf, alone.solve(), job.settings.tol, 0.0, {}, job.counts, None, alone)
+            elif is_local(asked.method):
                 stage = run_local(asked, reference, scf, progress, save)
             else:
                 stage = run_embedding(asked, reference, scf, Observer(progress, name, save), starts.get(name))
@@ -102,6 +110,35 @@ def _correlate(job: Job, solution: Solution, progress: Progress, neighbour: Prog
             progress.stages[name] = stage if job.keeps_calculation else replace(stage, calculation=None)
             del stage  # the next needs the room
             save()
+
+
+def run_embedding(job: Job, reference: Reference, scf: Scf, observer: Observer, nearby: Snapshot | None) -> Stage:
+    calculation = job.calculation(reference)
+    log.info("  %s: %s", job.method.name, repr(calculation.fragment).strip("<>").lower())
+    found = calculation.solve(observer.resumed(job) or (nearby and calculation.start_from(nearby)), observer)
+    seconds = {name: observer.correction_seconds.get(name, 0.0) for name in found.corrections}
+    return Stage(
+        scf, found, job.settings.tol, time.perf_counter() - observer.start, seconds, job.counts, None, calculation
+    )
+
+
+def run_local(job: Job, reference: Reference, scf: Scf, progress: Progress, save: Callable[[], None]) -> Stage:
+    start, calculation = time.perf_counter(), Local(reference, job.method)
+
+    def keep(state: Mapping[str, Any]) -> None:
+        progress.local = state
+        save()
+
+    def report(stage: str, done: int, total: int) -> None:
+        """A terminal draws a bar from `share`."""
+        if 10 * done // max(total, 1) != 10 * (done - 1) // max(total, 1):
+            share = done / max(total, 1)
+            log.info("  %s: %.0f%%  (%.1f s)", stage, 100 * share, time.perf_counter() - start, extra={"share": share})
+
+    log.info("  %s: accuracy %s%s", job.method.name, job.settings.accuracy, ", resumed" * bool(progress.local))
+    found = calculation.solve(job.limit, start=progress.local, save=keep, progress=report)
+    seconds = {name: (found.local or {}).get("seconds", {}).get(name, 0.0) for name in found.corrections}
+    return Stage(scf, found, None, time.perf_counter() - start, seconds, job.counts, None, calculation)
 
 
 def energies_near(centre: Progress) -> Energies:

@@ -10,11 +10,13 @@ import pyscf
 import scipy
 
 from mpccgen import __version__
+from mpccgen.chem.basis.pair import BasisPair
 from mpccgen.chem.basis.survey import fitting_name
 from mpccgen.chem.input.molecule import frozen_count
 from mpccgen.dsl import Method
 from mpccgen.files import replace_file
 from mpccgen.methods.local import is_local
+from mpccgen.methods.mean_field import is_mean_field
 from mpccgen.remarks import Remark, gathered, sentences
 from mpccgen.runtime import memory
 from mpccgen.settings import COMPARISONS, Settings
@@ -70,26 +72,31 @@ def method_entries(job: Job) -> Document:
     entries = {
         "method": job.method.name,
         "uncorrected_method": plain.name,
-        "levels": levels,
+        "levels": {"total": whole} if is_mean_field(job.method) else levels,
+        "is_mean_field": is_mean_field(job.method),
         "is_local": is_local(job.method),
     }
     if pair := job.basis_pair:
-        entries["extrapolation"] = pair.formulas(*(part.basis_name for part in job.parts))
+        entries["extrapolation"] = pair.formulas(job.settings.basis)
+    if (larger := job.settings.mp2_basis) is not None:
+        name, limit = job.settings.as_document()["mp2_basis"], BasisPair.of(larger)
+        formula = f"MP2/{name} + {whole} - MP2 in {job.settings.basis or job.basis_name}"
+        entries["mp2_basis"] = {"basis": name, "formula": formula, "extrapolation": limit and limit.formulas(larger)}
     return entries
 
 
 def label(method: Method) -> str:
-    return method.name.upper() if is_shipped(method) else method.name
+    return method.name.upper() if is_shipped(method) or is_mean_field(method) else method.name
 
 
 def setup_entries(job: Job) -> Document:
     """What is really used."""
-    s, mol = job.settings, job.mol
+    s, mol, correlates = job.settings, job.mol, not is_mean_field(job.method)
     return {
         "multiplicity": job.multiplicity,
         "reference": job.reference,
-        "n_frozen": frozen_count(mol, s.frozen),
-        "auxbasis": fitting_name(mol, s.auxbasis, correlation=True),
+        "n_frozen": frozen_count(mol, s.frozen) if correlates else 0,
+        "auxbasis": fitting_name(mol, s.auxbasis, correlation=True) if correlates else None,
         "scf_auxbasis": fitting_name(mol, s.scf_auxbasis, correlation=False),
         "x2c": job.hamiltonian.x2c,
     }
@@ -99,10 +106,12 @@ def _energy_entries(result: Result) -> Document:
     total = result.total
     seconds = {"scf": total.scf.seconds, "correlation": sum(stage.seconds for stage in result.stages.values())}
     entries = entries_of(total) | {"energies": result.energies, "seconds": seconds}
+    if is_mean_field(result.job.method):
+        entries["e_mp2"] = None
     if total.correlation.local:
         entries["uncertainty"] = uncertainty([(1, result)])
     if result.job.derivatives and total.derivatives:
-        entries |= derivative_entries(total.derivatives)
+        entries |= {key: own for key, own in derivative_entries(total.derivatives).items() if "hessian" not in key}
         seconds["gradient"] = total.derivatives.seconds
     for key, other in result.comparisons.items():
         difference, own = total.correlation.e_corr - other.correlation.e_corr, entries_of(other)

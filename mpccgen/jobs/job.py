@@ -6,12 +6,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from pyscf import gto, scf
 
 from mpccgen import values
+from mpccgen.chem.basis.library import key_of
 from mpccgen.chem.basis.names import BasisNames
 from mpccgen.chem.basis.pair import BasisPair, at_cardinal
 from mpccgen.chem.basis.survey import relativistic_basis
@@ -20,14 +21,16 @@ from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.molecule import make_molecule
 from mpccgen.chem.input.point_charges import read_point_charges
 from mpccgen.chem.input.xyz import read_xyz
+from mpccgen.chem.scf.functional import HARTREE_FOCK
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import VACUUM, MeanField, solve_scf
 from mpccgen.chem.spin import reference_for, unpaired_count
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.dsl import Method
 from mpccgen.errors import InputError, Missed
-from mpccgen.methods import embedding, local
-from mpccgen.methods.embedding import Embedding, choose_method
+from mpccgen.methods import embedding, local, mean_field
+from mpccgen.methods.embedding import Embedding
+from mpccgen.methods.mean_field import functional_of, is_mean_field, method_of
 from mpccgen.methods.reference import Reference
 from mpccgen.methods.results import Counts, Estimate
 from mpccgen.runtime import memory
@@ -39,6 +42,17 @@ FAILURES = (InputError, Missed, np.linalg.LinAlgError)  # of one job, after whic
 
 Molecule: TypeAlias = str | os.PathLike | gto.Mole  # as a user gives one
 Output: TypeAlias = str | os.PathLike | None  # a file that may be asked for
+
+
+class Share(NamedTuple):
+    """The weights in a composite energy of a part's HF energy, its own correlation energy and its MP2 one."""
+
+    hf: float
+    own: float
+    mp2: float = 0
+
+
+WHOLE = Share(1, 1)
 
 
 @dataclass(frozen=True)
@@ -53,8 +67,9 @@ class Job:
     hamiltonian: Hamiltonian = VACUUM
     counts: Counts | None = None  # another geometry's, in place of those that the thresholds choose
     follows: bool = False  # it stays on its neighbour's SCF solution
-    derivatives: tuple[str, ...] = ()  # that its result must have: "gradient", "dipole" or "natural_orbitals"
+    derivatives: tuple[str, ...] = ()  # that it must give: "gradient", "dipole", "hessian", "natural_orbitals"
     cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
+    share: Share = WHOLE
     expects_bonds: bool = True  # or else its unit is in doubt
     keeps_calculation: bool = False  # in its result, for what is derived from it
 
@@ -97,7 +112,11 @@ class Job:
 
     @property
     def basis_name(self) -> str:
-        return str(BasisNames.read(self.settings.basis))
+        return "its own basis" if self.settings.basis is None else str(BasisNames.read(self.settings.basis))
+
+    @property
+    def functional(self) -> str:
+        return functional_of(self.method)
 
     @property
     def basis_pair(self) -> BasisPair | None:
@@ -106,13 +125,18 @@ class Job:
     @cached_property
     def stages(self) -> dict[str, Self]:
         """What is run on one SCF, by its name in a checkpoint. A comparison with CCSD(T) gives CCSD on its way."""
-        if not (asked := self.settings.compared):
-            return {"total": self}
-        uncut = self.with_settings(triples_occupation=None)
-        return {
-            "total": self,
-            "ccsd": replace(uncut, method=choose(COMPARISONS[asked[-1]]), counts=None, derivatives=()),
-        }
+        stages = {"total": self}
+        if asked := self.settings.compared:
+            uncut = self.with_settings(triples_occupation=None)
+            stages["ccsd"] = replace(uncut, method=choose(COMPARISONS[asked[-1]]), counts=None, derivatives=())
+        if self.share.mp2 and self.derivatives:  # every run has the energy of MP2, but not its forces
+            stages["mp2"] = self.at_level("mp2")
+        return stages
+
+    def at_level(self, method: str, basis: Any = None) -> Self:
+        """The same molecule by another method, and perhaps in another basis."""
+        settings = self.settings.at_level(method, basis)
+        return replace(self, settings=settings, method=method_of(settings), counts=None, share=WHOLE)
 
     def with_settings(self, **changes: Any) -> Self:
         return replace(self, settings=self.settings.replace(**changes))
@@ -122,18 +146,37 @@ class Job:
 
     @cached_property
     def parts(self) -> list[Self]:
-        """The two jobs of an extrapolation, the smaller first. Else the job itself."""
+        """One job for each basis, or else the job itself. The method's own come last, and the smaller first."""
+        if (larger := self.settings.mp2_basis) is None and not self.basis_pair:
+            return [self]
+        own, added = self.with_settings(mp2_basis=None)._in_each_basis(), []
+        if larger is not None:
+            own = {key: replace(job, share=Share(0, job.share.own, -job.share.own)) for key, job in own.items()}
+            by_mp2 = self.at_level("mp2", larger)._in_each_basis()
+            if by_mp2.keys() == own.keys():
+                raise InputError("--mp2-basis is the same as --basis, and so would add nothing. Give a larger one.")
+            for key, job in by_mp2.items():
+                if same := own.get(key):  # which has that MP2 already
+                    share = Share(job.share.hf, same.share.own, same.share.mp2 + job.share.own)
+                    own[key] = replace(same, share=share)
+                else:
+                    added.append(job)
+        return [replace(job, name=f"{self.name} in {job.basis_name}") for job in (*added, *own.values())]
+
+    def _in_each_basis(self) -> dict[str, Self]:
         s, jobs = self.settings, []
-        for cardinal in pair.cardinals if (pair := self.basis_pair) else ():
-            bases = {name: at_cardinal(getattr(s, name), cardinal) for name in ("basis", "auxbasis", "scf_auxbasis")}
-            part = self.with_settings(**bases)
-            jobs.append(replace(part, name=f"{self.name} in {part.basis_name}", cardinal=cardinal))
-        return jobs or [self]
+        if pair := self.basis_pair:
+            if self.functional != HARTREE_FOCK:
+                raise InputError(f"No extrapolation is known for {self.functional}. Name one basis.")
+            for cardinal, *weights in zip(pair.cardinals, pair.hf_weights, pair.weights):
+                bases = {key: at_cardinal(getattr(s, key), cardinal) for key in ("basis", "auxbasis", "scf_auxbasis")}
+                jobs.append(replace(self.with_settings(**bases), cardinal=cardinal, share=Share(*weights)))
+        return {key_of(job.basis_name): job for job in jobs or [self]}
 
     @cached_property
     def mol(self) -> gto.Mole:
         self.check_spin()
-        if self.basis_pair:
+        if self.basis_pair or self.settings.mp2_basis is not None:
             one = self.parts[-1].basis_name
             raise InputError(f"This command works in one basis, and cannot extrapolate. Name one, such as {one}.")
         if isinstance(self.geometry, GivenMolecule):
@@ -155,6 +198,8 @@ class Job:
 
     def _estimate(self, how: Mapping[str, Any]) -> Estimate:
         arguments, forces = (self.mol, self.method, self.settings, self.limit), bool(self.derivatives)
+        if is_mean_field(self.method):
+            return mean_field.estimate(*arguments, forces=forces, hamiltonian=self.hamiltonian)
         if not local.is_local(self.method):
             return embedding.estimate(*arguments, forces=forces, hamiltonian=self.hamiltonian, **how)
         local.check_options(self.method, self.settings, forces=forces)
@@ -163,9 +208,9 @@ class Job:
     def solve_scf(self, guesses: Iterable[np.ndarray | None] = (None,), stability: str = "") -> list[MeanField]:
         """The solutions from the first of the densities that converges. None is PySCF's own guess."""
         s, how = self.settings, self._scf_options(guesses, stability)
-        return solve_scf(
-            self.mol, s.scf_auxbasis, hamiltonian=self.hamiltonian, reference=s.reference, name=self.name, **how
-        )
+        how |= {"hamiltonian": self.hamiltonian, "reference": s.reference, "functional": self.functional}
+        fields = solve_scf(self.mol, s.scf_auxbasis, name=self.name, **how)
+        return [min(fields, key=lambda field: field.mf.e_tot)] if is_mean_field(self.method) else fields
 
     def _scf_options(self, guesses: Iterable[np.ndarray | None] | None, stability: str) -> dict[str, Any]:
         tolerance, room = min(SCF_GRADIENT, (self.settings.tol or 1) / 10), int(self.limit - memory.resident())
@@ -177,6 +222,8 @@ class Job:
         }
 
     def reference_on(self, mf: scf.hf.SCF) -> Reference:
+        if is_mean_field(self.method):
+            raise InputError(f"This command needs a correlated method, and {self.method.name} is only an SCF.")
         return Reference(mf, self.settings)
 
     def calculation(self, reference: Reference) -> Embedding:
@@ -231,14 +278,14 @@ def read_geometry(molecule: Molecule, settings: Settings) -> Geometry:
 
 def read_job(molecule: Molecule | Geometry, settings: Settings, **fields: Any) -> Job:
     geometry = molecule if isinstance(molecule, Geometry) else read_geometry(molecule, settings)
-    return in_one_hamiltonian([Job(geometry.source, geometry, settings, choose_method(settings), **fields)])[0]
+    return in_one_hamiltonian([Job(geometry.source, geometry, settings, method_of(settings), **fields)])[0]
 
 
 def in_one_hamiltonian(jobs: Sequence[Job], deciding: int | None = None) -> list[Job]:
     """With X2C if any basis of the first `deciding` jobs needs it, and all of those allow it."""
     s, x2c = jobs[0].settings, jobs[0].settings.x2c
     if x2c is None:
-        mols = [job.parts[-1].mol for job in jobs[:deciding]]
+        mols = [part.mol for job in jobs[:deciding] for part in job.parts]
         x2c = any(map(relativistic_basis, mols)) and not any(mol.has_ecp() for mol in mols)
     hamiltonian = Hamiltonian.of(x2c, s.solvent, s.point_charges, s.unit)
     return [job if job.hamiltonian == hamiltonian else replace(job, hamiltonian=hamiltonian) for job in jobs]

@@ -8,6 +8,7 @@ from mpccgen.chem.basis.survey import basis_remarks, fitting_remarks, relativist
 from mpccgen.chem.input.geometry import NoBonds, geometry_doubts
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.molecule import frozen_count
+from mpccgen.methods.mean_field import is_mean_field
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
 from mpccgen.settings import Group, options_of
 from mpccgen.solve.choice import is_shipped
@@ -17,14 +18,14 @@ from .job import Job
 
 def input_remarks(job: Job) -> list[Remark]:
     s, mol = job.settings, job.mol
-    n_frozen = frozen_count(mol, s.frozen)
+    n_frozen = None if is_mean_field(job.method) else frozen_count(mol, s.frozen)
     on_the_unit = geometry_doubts(job.geometry.without_ghosts())
     return [
         *_on_the_title(job),
         *(doubt for doubt in on_the_unit if job.expects_bonds or not isinstance(doubt, NoBonds)),
         *basis_remarks(mol, n_frozen, s.basis),
         *fitting_remarks(mol, s.scf_auxbasis, False),
-        *fitting_remarks(mol, s.auxbasis, True, n_frozen),
+        *(() if n_frozen is None else fitting_remarks(mol, s.auxbasis, True, n_frozen)),
         *_on_relativity(job, mol),
         *job.hamiltonian.check(mol),
         *_on_the_options(job),
@@ -66,7 +67,7 @@ def _on_the_options(job: Job) -> Iterator[Remark]:
     s, method = job.settings, job.method
     if isinstance(job.geometry, GivenMolecule) and s.basis is not None:
         yield Notice("The basis that was asked for replaces the molecule's own, and its core potentials.")
-    has_low_level = not is_shipped(method) and method.fragment == "empty"
+    has_low_level = not (is_shipped(method) or is_mean_field(method)) and method.fragment == "empty"
     unused = s.changed(*options_of(Group.FRAGMENT), "dca", *(() if has_low_level else options_of(Group.LOW_LEVEL)))
     if s.changed("accuracy") and method.fragment != "local":
         yield Doubt(f"{method.name} is not a local method, so --accuracy has no effect.")

@@ -93,7 +93,7 @@ def stage_of(r: Document) -> Stage:
         cut=Cut(*map(cut.get, Cut._fields)) if cut else None,  # type: ignore[arg-type]
     )
     if own := r.get("derivatives"):
-        arrays = {name: np.array(own[name]) for name in own if name.endswith(("gradient", "dipole"))}
+        arrays = {name: np.array(own[name]) for name in own if name.endswith(("gradient", "dipole", "hessian"))}
         own = Derivatives(
             arrays, own["analytic"], own["seconds"], recalled(own["remarks"]), own.get("natural_orbitals")
         )

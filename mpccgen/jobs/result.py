@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpccgen.methods.local import is_local
+from mpccgen.methods.mean_field import is_mean_field
 from mpccgen.methods.results import Correlation, Counts
 from mpccgen.remarks import Notice, Remark, gathered
 from mpccgen.solve.local.uncertainty import error_bar
@@ -30,7 +31,7 @@ class Scf:
 
 @dataclass(frozen=True)
 class Derivatives:
-    """In Eh/Bohr and Debye, by name. A part of an extrapolation also has `hf_gradient` and `hf_dipole`."""
+    """In Eh/Bohr and Debye, by name. A composite and its parts also have `hf_gradient` and `hf_dipole`."""
 
     arrays: Mapping[str, np.ndarray]
     analytic: bool
@@ -67,7 +68,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Result:
-    """A job that failed has no stages. An extrapolation's are the limit's, from its `parts`."""
+    """A job that failed has no stages. A composite's are weighted sums of its `parts`'."""
 
     job: Job
     stages: Mapping[str, Stage]
@@ -98,6 +99,8 @@ class Result:
     def energies(self) -> dict[str, float]:
         """At each level, from Hartree-Fock up. A correction that was not reached counts as nothing."""
         total, own = self.total, self.total.correlation
+        if is_mean_field(self.job.method):
+            return {"total": total.energy}
         added = [own.corrections.get(correction.name, 0.0) for correction in self.job.method.corrections]
         steps = [*accumulate(added, initial=total.energy - sum(added))]
         levels = {"hf": total.scf.energy, "mp2": total.scf.energy + own.e_mp2}
@@ -136,10 +139,10 @@ def kcal_per_mol(terms: Terms) -> dict[str, float]:
 
 
 def correlations(terms: Terms) -> Iterator[tuple[float, Correlation]]:
-    """Of every run in a sum, with its weight there."""
+    """Of every run of the method itself in a sum, with its weight there."""
     for coefficient, result in terms:
-        weights = pair.weights if (pair := result.job.basis_pair) else [1]
-        yield from ((coefficient * w, part.total.correlation) for w, part in zip(weights, result.parts or [result]))
+        own = (part for part in result.parts or [result] if part.job.method == result.job.method)
+        yield from ((coefficient * part.job.share.own, part.total.correlation) for part in own)
 
 
 def uncertainty(terms: Terms) -> float:

@@ -44,6 +44,11 @@ def runs_of(document):
     return document.get("parts") or document.get("points") or [document]
 
 
+def as_released(run):
+    """The changelog's way to a limit's old energy, whose HF was the larger basis's."""
+    return run["bases"][-1]["e_hf"] + run["e_corr"] if "bases" in run else run["e_tot"]
+
+
 def assert_accepts_the_same_calls(new, old):
     def positional(parameters):
         return [name for name, kind, _ in parameters if kind.startswith("POSITIONAL")]
@@ -91,14 +96,14 @@ def test_json_keys(release, name, promise, answer):
 def test_a_finished_checkpoint_gives_its_results(release, name, promise, answer):
     runs = runs_of(answer(f"{promise['command']} --checkpoint {name}.h5"))
     assert all(run["resumed"] for run in runs)
-    assert [run["e_tot"] for run in runs] == pytest.approx(promise["e_tot"], abs=1e-6)
+    assert list(map(as_released, runs)) == pytest.approx(promise["e_tot"], abs=1e-6)
 
 
 @promises("checkpoints", lambda promise: not promise["wrong"])
 def test_an_unfinished_checkpoint_goes_on(release, name, promise, answer):
     runs = runs_of(answer(f"{promise['command']} --checkpoint {name}_unfinished.h5"))
     assert all(run["resumed"] for run in runs)
-    assert [run["e_tot"] for run in runs] == pytest.approx(promise["e_tot"], abs=2e-6)
+    assert list(map(as_released, runs)) == pytest.approx(promise["e_tot"], abs=2e-6)
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -11,6 +11,7 @@ from mpccgen.chem.basis.core import RULES, core_sizes
 from mpccgen.chem.basis.names import BasisNames
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.methods.embedding.fragment import occupation_of
+from mpccgen.methods.mean_field import is_mean_field
 from mpccgen.settings import flag
 from mpccgen.solve.choice import digest_of
 from mpccgen.solve.natural import triples_occupation
@@ -19,6 +20,7 @@ from ..job import Job
 
 FOLLOWED = "SCF solution (--stability follow)"
 EXTRAPOLATED = "basis-set extrapolation"
+CORRECTED = "larger basis (--mp2-basis)"
 PURPOSE = "purpose (an energy, a minimum or a transition state)"
 FROZEN = "frozen orbitals"
 FRAGMENT_OPTIONS = ("ao", "atoms", "minao", "threshold", "size", "natural")
@@ -27,7 +29,7 @@ FRAGMENT_OPTIONS = ("ao", "atoms", "minao", "threshold", "size", "natural")
 def differences(stored: Mapping[str, str], wanted: Mapping[str, str], jobs: Sequence[Job]) -> list[str]:
     """A job may go on to follow its saddle points, but not back up to them."""
     names = [name for name in {**wanted, **stored} if stored.get(name) != wanted.get(name)]
-    if causes := [name for name in (PURPOSE, EXTRAPOLATED, "geometry") if name in names]:
+    if causes := [name for name in (PURPOSE, CORRECTED, EXTRAPOLATED, "geometry") if name in names]:
         return causes[:1]  # which may change the number of jobs, and so every digest
     if FROZEN in names and any(stored[FROZEN] == digest(len(jobs) * [rule]) for rule in _same_cores(jobs)):
         names.remove(FROZEN)
@@ -63,6 +65,7 @@ def traits(job: Job) -> dict[str, Any]:
         "multiplicity": job.multiplicity > 1 and job.multiplicity,
         "kind of SCF (--reference)": job.reference != "rhf" and job.reference,
         EXTRAPOLATED: job.cardinal,
+        CORRECTED: bool(job.share.mp2),
         "fragment (--occupation)": _in_use(occupation_of(job.method, s)),
         "triples (--triples-occupation)": _in_use(triples_occupation(job.method, s)),
         FOLLOWED: s.stability == "follow",
@@ -73,7 +76,7 @@ def traits(job: Job) -> dict[str, Any]:
         "basis": _basis(s.basis),
         "fitting basis": [x if isinstance(x, Mapping) else _basis(x) for x in (s.auxbasis, s.scf_auxbasis)],
         FROZEN: s.frozen,
-        "method": [digest_of(job.method), embedded and s.low_level],
+        "method": [job.functional if is_mean_field(job.method) else digest_of(job.method), embedded and s.low_level],
         **{f"fragment ({flag(name)})": embedded and value for name, value in fragment.items()},
         **{name: value for name, value in optional.items() if value},
     }

@@ -6,8 +6,8 @@ from typing import Any
 from mpccgen import values
 from mpccgen.chem.input.dimer import NAMES, coupled, monomer_atoms, monomer_charges, monomer_multiplicities
 from mpccgen.chem.input.geometry import Unclear
-from mpccgen.methods.embedding import choose_method
 from mpccgen.methods.local import between, is_local
+from mpccgen.methods.mean_field import method_of
 from mpccgen.remarks import Notice
 
 from ..batch import Batch
@@ -41,7 +41,7 @@ def interaction(
     charges = None if charges is None else values.pair(charges, "--charges", "0,-1")
     given = None if multiplicities is None else values.pair(multiplicities, "--multiplicities", "2,1")
     unclear = Unclear(*("" if answer else sign for answer, sign in zip((charges, given), geometry.unclear)))
-    dimer = Job("dimer", replace(geometry, unclear=unclear), settings, choose_method(settings))
+    dimer = Job("dimer", replace(geometry, unclear=unclear), settings, method_of(settings))
     charges = monomer_charges(None if settings.charge is geometry.charge is None else dimer.charge, charges)
     dimer = dimer.with_settings(charge=sum(charges))
     if stated := dimer.state[1]:
@@ -76,4 +76,6 @@ def _decomposition(terms: Terms, first: list[int]) -> dict[str, float]:
     across = KCAL_PER_HARTREE * sum(
         weight * between(found.by_atoms, first) for weight, found in correlations(terms[:1])
     )
-    return {"hf": energies["hf"], "between": across, "within": energies["total"] - energies["hf"] - across}
+    own = KCAL_PER_HARTREE * sum(weight * found.e_corr for weight, found in correlations(terms))
+    added = {"mp2_basis": energies["total"] - energies["hf"] - own} if terms[0][1].job.settings.mp2_basis else {}
+    return {"hf": energies["hf"], "between": across, "within": own - across} | added

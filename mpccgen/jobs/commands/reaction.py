@@ -7,8 +7,8 @@ from mpccgen.chem.basis.reference import options_for_each
 from mpccgen.chem.input.equation import EXAMPLE, Term, as_text, check_balance, is_proton, read_equation, weighted_terms
 from mpccgen.chem.input.geometry import electrons
 from mpccgen.errors import InputError
-from mpccgen.methods.embedding import choose_method
 from mpccgen.methods.embedding.fragment import occupation_of
+from mpccgen.methods.mean_field import method_of
 from mpccgen.remarks import Doubt
 from mpccgen.settings import Settings
 
@@ -61,7 +61,7 @@ def _written_terms(equation: Any, species: Any, settings: Settings) -> dict[str,
 
 
 def _jobs(terms: Mapping[str, Term], settings: Settings) -> list[Job]:
-    method = choose_method(settings)
+    method = method_of(settings)
     jobs = [Job(name, term.geometry, settings, method) for name, term in terms.items() if not is_proton(term.geometry)]
     for job in jobs:
         _check_state(job)

@@ -10,7 +10,7 @@ from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.xyz import MAX_FRAMES
 from mpccgen.chem.spin import spin_names
 from mpccgen.errors import InputError
-from mpccgen.methods.embedding import choose_method
+from mpccgen.methods.mean_field import method_of
 from mpccgen.remarks import Doubt, Remedy
 from mpccgen.settings import Settings
 
@@ -68,7 +68,7 @@ def scan(
 
 
 def _frames(paths: list[Any], settings: Settings) -> list[Job]:
-    method, jobs = choose_method(settings), list[Job]()
+    method, jobs = method_of(settings), list[Job]()
     for path in paths:
         frames = read_frames(path, settings)
         for number, frame in enumerate(frames, 1):

@@ -1,20 +1,16 @@
-"""One method on one SCF, with each step saved and logged."""
+"""Saves and logs each step of an embedding's run."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from mpccgen.methods.local import Local
-from mpccgen.methods.reference import Reference
 from mpccgen.remarks import log
 from mpccgen.solve.snapshot import Snapshot
 
 from .job import Job
 from .progress import Progress
-from .result import Scf, Stage
 
 
 class Observer:
@@ -61,32 +57,3 @@ class Observer:
             *_, name = corrections.finished
             self.correction_seconds[name], self.last_end = now - self.last_end, now
             log.info("  %s: done  (%.1f s)", name, now - self.start)
-
-
-def run_embedding(job: Job, reference: Reference, scf: Scf, observer: Observer, nearby: Snapshot | None) -> Stage:
-    calculation = job.calculation(reference)
-    log.info("  %s: %s", job.method.name, repr(calculation.fragment).strip("<>").lower())
-    found = calculation.solve(observer.resumed(job) or (nearby and calculation.start_from(nearby)), observer)
-    seconds = {name: observer.correction_seconds.get(name, 0.0) for name in found.corrections}
-    return Stage(
-        scf, found, job.settings.tol, time.perf_counter() - observer.start, seconds, job.counts, None, calculation
-    )
-
-
-def run_local(job: Job, reference: Reference, scf: Scf, progress: Progress, save: Callable[[], None]) -> Stage:
-    start, calculation = time.perf_counter(), Local(reference, job.method)
-
-    def keep(state: Mapping[str, Any]) -> None:
-        progress.local = state
-        save()
-
-    def report(stage: str, done: int, total: int) -> None:
-        """A terminal draws a bar from `share`."""
-        if 10 * done // max(total, 1) != 10 * (done - 1) // max(total, 1):
-            share = done / max(total, 1)
-            log.info("  %s: %.0f%%  (%.1f s)", stage, 100 * share, time.perf_counter() - start, extra={"share": share})
-
-    log.info("  %s: accuracy %s%s", job.method.name, job.settings.accuracy, ", resumed" * bool(progress.local))
-    found = calculation.solve(job.limit, start=progress.local, save=keep, progress=report)
-    seconds = {name: (found.local or {}).get("seconds", {}).get(name, 0.0) for name in found.corrections}
-    return Stage(scf, found, None, time.perf_counter() - start, seconds, job.counts, None, calculation)
