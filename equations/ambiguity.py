@@ -29,6 +29,8 @@ from .tensors import AUX, F_bare, J_bare, O, V, a, b, eps, g, i, j, r1, r2, spin
 SIZES = {"o": 4, "v": 4, "I": 3, "A": 3}  # alpha's, with room for triples; beta has one orbital less
 N_FITTING = 3
 TOLERANCE = 1e-8
+# The real operations clip, which would hide a change in random arrays.
+STAND_INS = {"capped_ratio": np.hypot, "root_of_ratio": lambda whole, part, _: (whole + part, whole - part)}
 DIRECT_PAIRS = 2 * g[i, a, j, b] * t2[i, j, a, b]
 DIRECT_ENERGIES = (DIRECT_PAIRS, DIRECT_PAIRS + 2 * (F_bare[i, a] + g[i, a, j, b] * t1[j, b]) * t1[i, a])
 REMEDY = (
@@ -117,9 +119,7 @@ def _is_antisymmetric(kernel: Kernel) -> bool:
     sizes = {size_name(name, spin): size - (spin is Spin.BETA) for name, size in SIZES.items() for spin in Spin}
     sizes[AUX.size], rng = N_FITTING, np.random.default_rng(0)
     arrays = random_arguments(lifted.origins, sizes, rng)
-    before, after = (
-        interpret(lifted, _prepared(lifted, arrays, change) | {"capped_ratio": np.hypot}, sizes) for change in (0, 1)
-    )
+    before, after = (interpret(lifted, _prepared(lifted, arrays, change) | STAND_INS, sizes) for change in (0, 1))
     return all(np.linalg.norm(x - y) <= TOLERANCE * (1 + np.linalg.norm(x)) for x, y in zip(before, after))
 
 

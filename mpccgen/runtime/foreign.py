@@ -162,7 +162,7 @@ class Held(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, out: tuple[Held, ...] = ()) -> Held:
         """Arithmetic, and the functions of a denominator."""
         xp, dtype = self.library.xp, np.result_type(*(x.dtype if isinstance(x, Held) else x for x in operands))
-        arrays = (self.library.take(x.content if isinstance(x, Held) else x, dtype) for x in operands)
+        arrays = (x.astype(dtype).content if isinstance(x, Held) else x for x in operands)
         result = getattr(xp, STANDARD_NAMES.get(ufunc.__name__, ufunc.__name__))(*arrays)
         if not out:
             return self.like(result)

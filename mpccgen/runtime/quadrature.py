@@ -8,7 +8,6 @@ from mpccgen.errors import InputError, Missed
 from mpccgen.spin import BySpin, Spun, blocks_of
 
 from .chebyshev import exponentials
-from .eigen import eig
 from .foreign import Library
 from .minimax import LEAST_RATIO, Target, best_sums
 from .traced import from_host
@@ -17,6 +16,7 @@ FINEST = 1e-11  # accuracy: beyond it the exchange meets rounding errors
 WIDENINGS = (1, 1.1, 1.3, 2)  # of the range. Should an exchange fail, a wider range's sum serves too
 CHECKS = 256  # of the range, for each point: a peak between two of them is under 0.1% higher
 SLACK = 4  # how far the gap may open before the points are too many
+TAYLOR_ORDER = 14  # which leaves 2e-17 within a radius of 1/2
 OFF_AXIS = 3  # the factor by which complex denominators may raise the error
 
 
@@ -56,15 +56,23 @@ class Quadrature:
         return np.sqrt(self.weights)[:, None, None] * Go, Gv
 
     def _differentiable(self, library: Library, Fo: Any, Fv: Any) -> tuple[Any, Any]:
-        """From eigenvectors, since the series' length depends on values that a tracing library does not have."""
+        """By Taylor's series and squaring, in steps that the range fixes, since a tracing library has no values."""
         (middle,) = from_host(lambda *matrices: self._checked_spectra(*matrices)[:1], [()], Fo, Fv)
+        squarings = np.ceil(np.log2(np.maximum(self.points * self.range[1], 1)))  # which leave a radius of 1/2
 
-        def powers(matrix: Any, times: np.ndarray, weights: np.ndarray) -> Any:
-            e, U, W = eig(matrix)
-            s, w = (library.take(x[:, None, None], library.hold(e).dtype) for x in (times, weights))
-            return U * (w * library.xp.exp(s * (e - middle))) @ W
+        def by_point(values: np.ndarray) -> Any:
+            return library.take(values[:, None, None], library.hold(middle).dtype)
 
-        return powers(Fo, self.points, np.sqrt(self.weights)), powers(Fv, -self.points, np.ones(len(self)))
+        def exponential(matrix: Any, sign: int) -> Any:
+            result = identity = library.take(np.eye(len(matrix)), library.hold(middle).dtype)
+            step = by_point(sign * self.points / 2**squarings) * (matrix - middle * identity)
+            for order in range(TAYLOR_ORDER, 0, -1):
+                result = identity + step @ result / order
+            for done in range(int(squarings.max())):
+                result = library.xp.where(by_point(squarings) > done, result @ result, result)
+            return result
+
+        return by_point(np.sqrt(self.weights)) * exponential(Fo, 1), exponential(Fv, -1)
 
     def _checked_spectra(self, Fo: np.ndarray, Fv: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The middle of the gap, and the distances of the holes and the particles from it."""

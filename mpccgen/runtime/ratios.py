@@ -4,17 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .traced import on_any_arrays
+
 LARGEST_FACTOR = 2
 WIDTH = 0.05  # Eh: orbitals whose energies are much further apart have factors of their own. A guess
 NOTHING = 1e-10  # Eh, of a pair energy
 
 Pullback = Callable[..., np.ndarray]
-
-
-def capped_ratio(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
-    """`whole / part`, at most 2; and 1 where the whole is zero."""
-    ratio = np.divide(whole, part, out=np.full_like(whole, LARGEST_FACTOR), where=part != 0)
-    return np.where(whole == 0, 1, np.where(ratio > 0, np.minimum(ratio, LARGEST_FACTOR), LARGEST_FACTOR))
 
 
 def capped_ratio_vjp(whole: np.ndarray, part: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,6 +19,18 @@ def capped_ratio_vjp(whole: np.ndarray, part: np.ndarray, weight: np.ndarray) ->
     return slope, -slope * ratio
 
 
+@on_any_arrays(capped_ratio_vjp, n_results=1)
+def capped_ratio(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """`whole / part`, at most 2; and 1 where the whole is zero."""
+    ratio = np.divide(whole, part, out=np.full_like(whole, LARGEST_FACTOR), where=part != 0)
+    return np.where(whole == 0, 1, np.where(ratio > 0, np.minimum(ratio, LARGEST_FACTOR), LARGEST_FACTOR))
+
+
+def root_of_ratio_vjp(whole: np.ndarray, part: np.ndarray, energies: np.ndarray, *weights: np.ndarray) -> tuple:
+    return _Ratio(whole, part, energies).pulled_back(*weights)
+
+
+@on_any_arrays(root_of_ratio_vjp, n_results=2)
 def root_of_ratio(whole: np.ndarray, part: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The root of `capped_ratio` for two matrices of pair energies over canonical orbitals, and its inverse.
 
@@ -30,10 +38,6 @@ def root_of_ratio(whole: np.ndarray, part: np.ndarray, energies: np.ndarray) -> 
     kept, so that the result does not depend on how they are mixed. Between distant ones those elements fade out.
     """
     return _Ratio(whole, part, energies).roots
-
-
-def root_of_ratio_vjp(whole: np.ndarray, part: np.ndarray, energies: np.ndarray, *weights: np.ndarray) -> tuple:
-    return _Ratio(whole, part, energies).pulled_back(*weights)
 
 
 class _Ratio:

@@ -1,12 +1,15 @@
 """NumPy's functions inside JAX's and PyTorch's transformations, which must be told their derivatives."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace, is_jax_array
+from array_api_compat import array_namespace, is_jax_array, is_torch_array
 
-from .foreign import Held, Library, on_host
+from mpccgen.errors import InputError
+
+from .foreign import Held, Library, is_foreign, on_host
 
 Decomposition = tuple[Any, Any, Any]  # values e, vectors U, and their inverse W
 
@@ -36,6 +39,61 @@ def from_host(function: Callable[..., tuple], shapes: list[tuple[int, ...]], *ar
     return jax.pure_callback(results, wanted, *jax.lax.stop_gradient(arrays), vmap_method="sequential")
 
 
+def on_any_arrays(vjp: Callable[..., tuple], n_results: int) -> Callable[[Callable], Callable]:
+    """Lets a NumPy function take other arrays, in reverse mode too. Its results have its first argument's shape."""
+
+    def decorate(function: Callable) -> Callable:
+        def forward(*arrays: Any) -> tuple:
+            as_tuple = function if n_results > 1 else lambda *values: (function(*values),)
+            return from_host(as_tuple, n_results * [tuple(arrays[0].shape)], *arrays)
+
+        def backward(arrays: tuple, weights: tuple) -> tuple:
+            return from_host(vjp, [tuple(x.shape) for x in arrays], *arrays, *weights)
+
+        @wraps(function)
+        def run(*arrays: Any) -> Any:
+            if not is_foreign(arrays[0]):
+                return function(*arrays)
+            results = _with_vjp(forward, backward, arrays)
+            return results if n_results > 1 else results[0]
+
+        return run
+
+    return decorate
+
+
+def _with_vjp(forward: Callable[..., tuple], backward: Callable[[tuple, tuple], tuple], arrays: tuple) -> tuple:
+    if is_jax_array(arrays[0]):
+        import jax
+
+        known = jax.custom_vjp(forward)
+        known.defvjp(lambda *arrays: (forward(*arrays), arrays), backward)
+        return known(*arrays)
+    if not is_torch_array(arrays[0]):
+        return forward(*arrays)
+    import torch
+
+    class Known(torch.autograd.Function):
+        @staticmethod
+        def forward(*arrays: Any) -> tuple:
+            return forward(*arrays)
+
+        @staticmethod
+        def setup_context(context: Any, arrays: tuple, _: tuple) -> None:
+            context.save_for_backward(*arrays)
+
+        @staticmethod
+        def backward(context: Any, *weights: Any) -> tuple:
+            n, given = len(arrays), (*context.saved_tensors, *weights)  # only a Function gets torch.func's values
+            return _with_vjp(lambda *values: backward(values[:n], values[n:]), _no_second_derivative, given)
+
+    return Known.apply(*arrays)
+
+
+def _no_second_derivative(*_: tuple) -> tuple:
+    raise InputError("A correction's operations have first derivatives only.")
+
+
 def differentiable(eig: Callable[[np.ndarray], Decomposition], matrix: Any) -> Decomposition:
     """To first order, dA changes e by the diagonal of D = W dA U, U by U C and W by -C W, with C = D / (e' - e)."""
     xp, shapes = array_namespace(matrix), [tuple(matrix.shape[:1]), tuple(matrix.shape), tuple(matrix.shape)]
@@ -63,12 +121,14 @@ def differentiable(eig: Callable[[np.ndarray], Decomposition], matrix: Any) -> D
         first.defjvp(rule)
         again.defjvp(rule)
         return first(matrix)
-    if not getattr(matrix, "requires_grad", False):
+    if not is_torch_array(matrix):
         return plain(matrix)
     import torch
 
     class Eig(torch.autograd.Function):
-        forward = staticmethod(parted)
+        @staticmethod
+        def forward(value: Any) -> Decomposition:
+            return parted(value) if matrix.requires_grad else plain(value)
 
         @staticmethod
         def setup_context(context: Any, _: Any, results: Decomposition) -> None:

@@ -1,6 +1,7 @@
 """Closed-shell terms with two open-shell readings are refused, and spin parts say which is meant."""
 
 import runpy
+from dataclasses import replace
 
 import pytest
 from mpccgen.equations import (
@@ -27,6 +28,7 @@ from mpccgen.equations import (
     same_spin,
     t1,
     t2,
+    triples,
     u,
 )
 from mpccgen.equations.open_shell import is_antisymmetric
@@ -71,6 +73,7 @@ CLEAR = {
     "a scaled diagram": ccsd.scale("ring", "3/2"),
     "direct-ring CCD": RINGS.with_energy(2 * DIRECT),
     "a cubic ring": mpcc.add(Diagram("ring3", 4 * P(t2[i, k, a, c] * g[k, c, l, d] * t2[l, m, d, e] * t2[m, j, e, b]))),
+    "scaled triples": ccsd.correct(replace(triples, name="scaled", energy=triples.energy / 2)),
     "a Solve": cc3_singles(),
     "declared direct": mp2.with_energy(2 * DIRECT).direct(),
 }

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from embedded import HERE
 from mpccgen.generated.ccsd import residual_dense
+from mpccgen.generated.common import correction_triples
 from mpccgen.generated.mpcc import energy_exact, residual_exact_laplace_local
 from random_kernels import X, Y, random_arrays, random_kernel, random_sizes
 
@@ -16,7 +17,7 @@ import mpccgen
 from mpccgen import InputError
 from mpccgen.dsl import Definition, Kernel, Solve, Stream, Tensor
 from mpccgen.emit import load
-from mpccgen.runtime import Executor, device, eig, on_device, record
+from mpccgen.runtime import Executor, device, eig, on_device, ratios, record
 from mpccgen.runtime.foreign import Library
 from mpccgen.runtime.quadrature import Quadrature
 
@@ -86,11 +87,13 @@ def problem(seed=0, o=2, v=3, Q=4):
     J, t2 = J + J.mT, t2 + t2.transpose(1, 0, 3, 2)
     F = {"F_oo": np.diag([-1.0, -0.5]), "F_ov": rng.normal(size=(o, v)) / 10, "F_vv": np.diag([0.5, 0.5, 1])}
     amplitudes = {"t1": np.zeros((o, v)), "t2": t2, "X": t2[:1, :1, :2, :2]}
+    F |= {"eps_o": np.array([-1, -0.95]), "eps_v": np.array([0.5, 0.5, 1])}
     return F | amplitudes | {"J_oo": J[:, :o, :o], "J_ov": J[:, :o, o:], "J_vv": J[:, o:, o:]}
 
 
 QUADRATURE = Quadrature(np.array([-1.0, -0.5]), np.array([0.5, 1]))
-OPERATIONS = {"eig": eig, "propagators": QUADRATURE.propagators, "n_L": len(QUADRATURE)}
+OPERATIONS = ratios.OPERATIONS | {"eig": eig, "propagators": QUADRATURE.propagators, "n_L": len(QUADRATURE)}
+OPERATIONS |= {"n_I": 2, "n_A": 2}
 
 
 def slope(module):
@@ -102,10 +105,10 @@ def slope(module):
         return sum((x**2).sum() for x in call(module, **arrays, **OPERATIONS))
 
     up, down = (loss({name: x + step * direction[name] for name, x in arrays.items()}) for step in (1e-5, -1e-5))
-    return loss, arrays, direction, pytest.approx((up - down) / 2e-5, rel=1e-6)
+    return loss, arrays, direction, pytest.approx((up - down) / 2e-5, rel=1e-6, abs=0)
 
 
-@pytest.mark.parametrize("module", [residual_dense, energy_exact, residual_exact_laplace_local])
+@pytest.mark.parametrize("module", [residual_dense, energy_exact, residual_exact_laplace_local, correction_triples])
 def test_autograd(module, torch):
     loss, arrays, direction, expected = slope(module)
     tensors = each(lambda x: torch.tensor(x, requires_grad=True), arrays)
@@ -118,6 +121,18 @@ def test_autograd(module, torch):
 def test_grad_under_jit(jax):
     loss, arrays, direction, expected = slope(energy_exact)
     assert sum((x * direction[name]).sum() for name, x in jax.jit(jax.grad(loss))(arrays).items()) == expected
+
+
+def test_propagators_of_a_wide_spectrum_with_a_complex_pair(torch):
+    Fo, Fv = np.array([[-90, 0.1], [0.2, -0.4]]), np.array([[0.1, 1e-4], [-1e-4, 0.1]])
+    propagators = Quadrature(np.diag(Fo), np.diag(Fv)).propagators
+    assert_same(propagators(torch.tensor(Fo), torch.tensor(Fv)), propagators(Fo, Fv), torch.Tensor)
+
+
+def test_an_operation_on_the_host_has_its_derivative_in_jax(jax):
+    whole, part = np.array([1.0, 3]), np.array([0.8, 1])
+    slope = jax.jit(jax.grad(lambda x: ratios.capped_ratio(x, jax.numpy.asarray(part)).sum()))(whole)
+    np.testing.assert_allclose(slope, [1.25, 0])
 
 
 def test_single_precision_and_the_count_of_flops(torch):
