@@ -20,7 +20,7 @@ except ImportError as error:
     raise ImportError("mpccgen.ase needs ASE. Install it with: pip install 'mpccgen[ase]'") from error
 
 __all__ = ["Calculator"]
-REFUSED = ("unit", "compare", "dry_run", "checkpoint")
+REFUSED = ("csv", "html", "unit", "compare", "dry_run", "checkpoint")
 DERIVATIVES = {"forces": "gradient", "dipole": "dipole"}  # ASE's names, and a job's
 
 

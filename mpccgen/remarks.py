@@ -99,6 +99,16 @@ def announce(remarks: Iterable[Remark]) -> None:
 
 
 @contextmanager
+def quietly(is_asked: bool) -> Iterator[None]:
+    """Meanwhile the log passes only warnings, if that is asked."""
+    log.addFilter(passes := lambda record: not is_asked or record.levelno >= logging.WARNING)
+    try:
+        yield
+    finally:
+        log.removeFilter(passes)
+
+
+@contextmanager
 def listening(listener: Callable[[logging.LogRecord], None]) -> Iterator[None]:
     """Meanwhile the listener is handed the log's progress, notices and warnings."""
     handler, level = logging.Handler(), log.level

@@ -31,6 +31,7 @@ class Group(Enum):
     LOW_LEVEL = auto()
     SOLVER = auto()
     RESOURCES = auto()
+    OUTPUT = auto()
 
 
 class Help(NamedTuple):
@@ -238,6 +239,15 @@ class Settings:
     # A job turns it into a Cluster.
     scheduler: Any = _resource("ADDRESS|local:N", "Run on a Dask cluster, or on N workers here.")
 
+    csv: str | None = _option(Group.OUTPUT, "FILE", "Write the table for a spreadsheet.", values.path)
+    html: str | None = _option(
+        Group.OUTPUT, "FILE", "Write one page with the tables, a plot and a methods paragraph.", values.path
+    )
+    energy_unit: str = _choice(
+        Group.OUTPUT, "energy unit", ("kcal", "kj", "ev"), "Of differences, in text and plots. Default: kcal."
+    )
+    quiet: bool = _option(Group.OUTPUT, None, "Print no progress and no notices.", values.switch, default=False)
+
     @classmethod
     def of(cls, **options: Any) -> "Settings":
         """From a user's keywords, with the default method that they imply."""
@@ -269,6 +279,11 @@ class Settings:
     def compared(self) -> list[str]:
         """The keys of the comparisons that are asked for."""
         return [key for key, method in COMPARISONS.items() if method in (self.compare or "").split(",")]
+
+    @property
+    def outputs(self) -> dict[str, str | None]:
+        """The files that any command may write, by their options."""
+        return {flag(name): getattr(self, name) for name in ("checkpoint", "csv", "html")}
 
     def as_document(self) -> dict[str, Any]:
         return {name: _as_json(getattr(self, name)) for name in HELP}

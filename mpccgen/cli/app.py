@@ -14,9 +14,10 @@ import typer
 from mpccgen import __version__
 from mpccgen.errors import InputError, Missed
 from mpccgen.remarks import NOTICE_LEVEL, listening
+from mpccgen.report.document import printable
 
 from . import chemist, developer
-from .streams import StdoutFailed, guard_streams, printable
+from .streams import StdoutFailed, guard_streams
 
 BAD_INPUT = 2
 BAR, CLEAR_LINE = 20, "\x1b[2K"

@@ -13,7 +13,7 @@ import typer
 
 import mpccgen
 from mpccgen.errors import InputError
-from mpccgen.remarks import NOTICE_LEVEL, log
+from mpccgen.remarks import NOTICE_LEVEL, log, quietly
 from mpccgen.settings import HELP, Group, options_of
 
 from .options import ONE_BASIS, Json, Text, argument, as_keywords, option, takes
@@ -23,6 +23,7 @@ NOT_CONVERGED = 3
 EVERY = [name for name in HELP if name != "micro_cycles"]
 WITH_FORCES = [name for name in EVERY if name not in options_of(Group.LOCAL)]
 OF_A_FRAGMENT = [*options_of(Group.MOLECULE, Group.SCF, Group.FRAGMENT, Group.TRIPLES), "method", "max_memory"]
+OF_A_FRAGMENT += ["csv", "html", "quiet"]
 OF_STATES = [*options_of(Group.MOLECULE, Group.SCF), "method", "given", "tol", "max_cycle", "precision"]
 Molecule = Annotated[str, argument("MOL.xyz", "The geometry.")]
 Molden = Annotated[Text, option("FILE", "Write the relaxed natural orbitals in Molden format.")]
@@ -64,13 +65,12 @@ def interaction(
 @takes(EVERY)
 def scan(
     files: Annotated[list[str], argument("FILE.xyz", "One file or more.")],
-    csv: Annotated[Text, option("FILE", "Write the energies as a table.")] = None,
     plot: Annotated[Text, option("FILE", "Draw the curve: .png, .svg or .pdf.")] = None,
     as_json: Json = False,
     **options: Any,
 ) -> None:
     """The energy of every frame of every file."""
-    answer("scan", files, as_json, options, csv=csv, plot=plot)
+    answer("scan", files, as_json, options, plot=plot)
 
 
 @takes(EVERY)
@@ -116,7 +116,7 @@ def optimize(
 
 
 @takes(
-    [*OF_STATES, *options_of(Group.RESOURCES)],
+    [*OF_STATES, *options_of(Group.RESOURCES, Group.OUTPUT)],
     basis=ONE_BASIS,
     method="ccsd (default), dcsd, or your own, such as CC2.",
     tol="The ground state's residual norm, and a tenth of the states'. Default: 5e-6.",
@@ -137,15 +137,13 @@ def excite(
 def answer(command: str, subject: Any, as_json: bool, options: dict[str, Any], **own: Any) -> None:
     with redirect_stdout(sys.stderr):  # a method file or a library may print
         document = getattr(mpccgen, command)(subject, **own, **as_keywords(options))
-    for level, key in ((NOTICE_LEVEL, "notices"), (logging.WARNING, "warnings")):
-        for sentence in document[key]:
-            log.log(level, "%s", sentence)
-    if as_json:
-        shown = json.dumps(document, indent=2)
-    else:
-        from .text import describe  # Rich takes as long to import as a small molecule to run
+    from mpccgen.report.views import describe  # --help needs no NumPy
 
-        shown = describe(document)
+    with quietly(options["quiet"]):
+        for level, key in ((NOTICE_LEVEL, "notices"), (logging.WARNING, "warnings")):
+            for sentence in document[key]:
+                log.log(level, "%s", sentence)
+    shown = json.dumps(document, indent=2) if as_json else describe(document)
     try:
         print(shown, flush=True)
     except StdoutFailed as error:

@@ -7,11 +7,6 @@ import sys
 from typing import Any, TextIO
 
 
-def printable(text: str) -> str:
-    """A file's title or name cannot steer the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
-
-
 class StdoutFailed(Exception):
     """Not an OSError, which could be any file's, and which Typer would end with the status 1."""
 

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar
 from markupsafe import Markup
 
 from mpccgen.dsl import Expression, Space
+from mpccgen.report.document import markup
 
-from .document import markup
 from .goldstone import Layout, Line, distance, lay_out
 from .notation import SVG, TEXT, Summand, as_markup, folded
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from mpccgen.dsl import Definition, Expression, Index, Intermediate, Solve
 from mpccgen.dsl.terms import Factor, Term
+from mpccgen.report.document import Scalings, Section, printable
 
-from .document import Scalings, Section, printable
 from .notation import Notation, Summand, folded
 from .symbols import CAPITALS, GREEK, Symbols, listed, name, typeset
 

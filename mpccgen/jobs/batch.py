@@ -52,7 +52,7 @@ class Batch:
     ) -> None:
         self.asked, self.settings = asked, settings
         self.jobs = jobs = [job for alike in zip(*(job.parts for job in asked)) for job in alike]
-        check_outputs({"--checkpoint": settings.checkpoint, **outputs}, (path for job in jobs for path in job.inputs))
+        check_outputs({**settings.outputs, **outputs}, (path for job in jobs for path in job.inputs))
         for job in jobs:
             job.check_spin()
             if job.hamiltonian.point_charges:  # which any frame may run into

@@ -1,15 +1,16 @@
 """Results as the JSON documents of docs/formats.md."""
 
 import platform
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
 
 import numpy as np
 import pyscf
 import scipy
 
-from mpccgen import __version__
+from mpccgen import __version__, values
 from mpccgen.chem.basis.pair import BasisPair
 from mpccgen.chem.basis.survey import fitting_name
 from mpccgen.chem.input.molecule import frozen_count
@@ -17,7 +18,8 @@ from mpccgen.dsl import Method
 from mpccgen.files import replace_file
 from mpccgen.methods.local import is_local
 from mpccgen.methods.mean_field import is_mean_field
-from mpccgen.remarks import Remark, gathered, sentences
+from mpccgen.remarks import Remark, gathered, quietly, sentences
+from mpccgen.report.views import page, spreadsheet
 from mpccgen.runtime import memory
 from mpccgen.settings import COMPARISONS, Settings
 from mpccgen.solve.choice import is_shipped, uncorrected
@@ -32,6 +34,22 @@ SCHEMA_VERSION = 1
 SUFFIXES = {"second_order": "(2)", "triples": "(T)"}
 OF_A_COMPARISON = ("e_corr", "e_tot", "corrections", "converged", "iterations", "seconds")
 UNKNOWN = ("e_hf", "e_tot", "stable", "s_squared", "n_aux", "n_ao", "n_triples_vir", "fragment", "plan", "energies")
+Arguments = ParamSpec("Arguments")
+
+
+def published(command: Callable[Arguments, Document]) -> Callable[Arguments, Document]:
+    """A command that heeds `quiet`, and writes its `csv` and `html`."""
+
+    @wraps(command)
+    def answer(*subject: Arguments.args, **options: Arguments.kwargs) -> Document:
+        with quietly(values.switch(options.get("quiet") or False, "--quiet")):
+            result = command(*subject, **options)
+        for option, render in (("csv", spreadsheet), ("html", page)):
+            if (path := result["settings"][option]) and not result.get("dry_run"):
+                write_output(result, path, render(result).encode(errors="backslashreplace"))
+        return result
+
+    return answer
 
 
 def document(

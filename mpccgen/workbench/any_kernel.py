@@ -9,10 +9,10 @@ from mpccgen.compiler.schedule import Schedule
 from mpccgen.compiler.stage import split
 from mpccgen.dsl import Definition, Expression, Kernel
 from mpccgen.emit import costs, latex
-from mpccgen.emit.document import Numbers, Scalings, Section, markup
 from mpccgen.emit.notation import HTML, as_markup, folded
 from mpccgen.emit.python import execute, write
 from mpccgen.errors import InputError
+from mpccgen.report.document import Numbers, Scalings, Section, markup
 from mpccgen.runtime import Cost, Executor, memory
 
 from . import cost_report, show

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from mpccgen.dsl import Method
-from mpccgen.emit.document import Numbers, Section
 from mpccgen.equations import methods
 from mpccgen.errors import DeclarationError, unknown
+from mpccgen.report.document import Numbers, Section
 from mpccgen.solve.choice import is_shipped
 from mpccgen.solve.kernels.keys import Lift
 

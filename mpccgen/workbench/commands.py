@@ -12,11 +12,11 @@ import typer
 from mpccgen import values
 from mpccgen.dsl import Kernel, Method
 from mpccgen.emit import latex
-from mpccgen.emit.document import Section, as_html, as_markdown, as_text
 from mpccgen.emit.script import kernel_script
 from mpccgen.errors import InputError, unknown
 from mpccgen.files import check_outputs, replace_file
-from mpccgen.jobs.commands.curve import check_plot
+from mpccgen.report.document import Section, as_html, as_markdown, as_text
+from mpccgen.report.plot import check_plot
 from mpccgen.settings import Settings, flag
 from mpccgen.solve.choice import choose, is_file
 from mpccgen.solve.method_file import read_method_or_kernel

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mpccgen.emit.costs import value
-from mpccgen.emit.document import printable
+from mpccgen.report.document import printable
 from mpccgen.spin import blocks_of, flat_sizes
 
 from .cost import LAYERS, Costs

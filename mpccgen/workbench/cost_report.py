@@ -7,7 +7,7 @@ from typing import Any
 from humanize import metric
 
 from mpccgen.emit.costs import raised
-from mpccgen.emit.document import Numbers, Scalings, Section
+from mpccgen.report.document import Numbers, Scalings, Section
 from mpccgen.runtime.memory import in_words
 
 Document = Mapping[str, Any]

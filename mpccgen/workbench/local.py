@@ -9,10 +9,10 @@ from mpccgen.compiler import cost as polynomials
 from mpccgen.compiler import plan as schedule_of
 from mpccgen.dsl import Kernel, Method
 from mpccgen.emit import costs
-from mpccgen.emit.document import Numbers, Scalings, Section
 from mpccgen.equations.local_form import LocalForm
 from mpccgen.errors import InputError, unknown
 from mpccgen.methods.local import check_options
+from mpccgen.report.document import Numbers, Scalings, Section
 from mpccgen.settings import Settings
 from mpccgen.solve.choice import uncorrected
 from mpccgen.solve.kernels.declarations import declaration

@@ -2,8 +2,8 @@
 
 from mpccgen import equations
 from mpccgen.dsl import Correction, Diagram, Method
-from mpccgen.emit.document import printable
 from mpccgen.emit.script import Script, call, listing
+from mpccgen.report.document import printable
 
 from .local import derived_form
 

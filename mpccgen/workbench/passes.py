@@ -2,9 +2,9 @@
 
 from mpccgen.compiler.driver import PASSES, descent
 from mpccgen.dsl import Definition, Kernel
-from mpccgen.emit.document import printable
 from mpccgen.equations import dressing, embedding, low_level
 from mpccgen.errors import InputError, unknown
+from mpccgen.report.document import printable
 from mpccgen.solve.derivatives.plan import reverse_plan
 from mpccgen.solve.kernels.declarations import declaration
 from mpccgen.solve.kernels.keys import Form, Reverse

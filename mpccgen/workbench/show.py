@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 from mpccgen.dsl import Definition, Diagram, Expression, Method, Solve, substitute
 from mpccgen.dsl.terms import Factor, Term
 from mpccgen.emit import latex
-from mpccgen.emit.document import Section, markup, printable
 from mpccgen.emit.drawing import Drawing, drawings, sheet
 from mpccgen.emit.notation import HTML, TEXT, as_markup, folded
 from mpccgen.equations import derivatives, dressing, embedding, low_level, tensors
+from mpccgen.report.document import Section, markup, printable
 from mpccgen.transforms import vjp
 
 from . import cost_report

@@ -55,7 +55,7 @@ def test_json_has_the_promised_keys_and_pythons_numbers(shell):
         (f"run {WATER} --basis cc-pvdz --dry-run --max-memory 50MB", r"(?s)GFlop.*DOES NOT FIT.*Time"),
         (f"fragment {WATER} --basis cc-pvdz --frozen 0 --minao minao", r"1.0000  0 O 99%(?s:.*)-- cut --"),
         (f"interaction {WATER_DIMER} --basis sto-3g --method mp2", r"monomer B(?s:.*)kcal/mol +-\d\.\d{3}"),
-        ("scan short.xyz long.xyz --basis sto-3g --compare ccsd", r"2 +\\x1b\[2J +1,1 of 1,1"),
+        ("scan short.xyz long.xyz --basis sto-3g --compare ccsd", r"2 +\\x1b\[2J +-1\.13"),
         ("reaction 'short.xyz -> long.xyz' --basis sto-3g", r"long.xyz +\+1"),
         ("--version", "mpccgen 0"),
         ("", "interaction"),

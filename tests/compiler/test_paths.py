@@ -11,7 +11,7 @@ from mpccgen.equations import O, V, a, b, i, j
 from mpccgen.compiler.interpreter import interpret, random_arguments
 from mpccgen.dsl import Definition, Kernel, Space, Tensor, elementwise
 from mpccgen.emit import load
-from mpccgen.emit.document import as_text
+from mpccgen.report.document import as_text
 from mpccgen.workbench import any_kernel
 
 G, Z = Space("G", "r", "rstu", pointwise=True), Space("Z", "z", "z", pointwise=True)

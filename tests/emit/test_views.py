@@ -12,10 +12,10 @@ from sympy import symbols
 from mpccgen.dsl import Solve, Tensor, parameter, substitute
 from mpccgen.emit import latex
 from mpccgen.emit.costs import scaling
-from mpccgen.emit.document import Numbers, Scalings, Section, as_html, as_markdown, as_text
 from mpccgen.emit.drawing import drawings, sheet
 from mpccgen.emit.goldstone import lay_out
 from mpccgen.emit.notation import TEXT
+from mpccgen.report.document import Numbers, Scalings, Section, as_html, as_markdown, as_text
 from mpccgen.workbench.show import SYMBOLS, entries
 
 AWKWARD = r"""it's "x" <b>&amp; [bold]y[/] \input{z} $%#_^~|*`"""

@@ -12,8 +12,8 @@ from chemist import MOLECULES, WATER, WATER_DIMER, forbid_scf, stretched, write_
 import mpccgen
 from mpccgen import InputError
 from mpccgen.cli.app import execute
-from mpccgen.cli.text import describe
 from mpccgen.jobs.checkpoint import file as checkpoint
+from mpccgen.report.views import describe
 from mpccgen.runtime import resumable
 
 CASES = json.loads((Path(__file__).parents[1] / "references_corrections.json").read_text())

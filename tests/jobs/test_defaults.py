@@ -8,8 +8,8 @@ from pyscf import gto
 
 import mpccgen
 from mpccgen.cli.app import execute
-from mpccgen.cli.text import describe
 from mpccgen.jobs.checkpoint.file import Checkpoint
+from mpccgen.report.views import describe
 from mpccgen.settings import Settings
 
 F_WATER = "F 0 0 0; O 0 0 2.4; H 0.757 0.586 2.4; H -0.757 0.586 2.4"

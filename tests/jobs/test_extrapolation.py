@@ -11,8 +11,8 @@ from pyscf import gto
 import mpccgen
 from mpccgen import InputError
 from mpccgen.chem.basis.pair import BasisPair
-from mpccgen.cli.text import describe
 from mpccgen.jobs.job import read_job, read_settings
+from mpccgen.report.views import describe
 
 PAIR, BASES = "cc-pV[DT]Z", ("cc-pvdz", "cc-pvtz")
 

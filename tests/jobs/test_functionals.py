@@ -7,7 +7,7 @@ from pyscf import gto
 
 import mpccgen
 from mpccgen import InputError
-from mpccgen.cli.text import describe
+from mpccgen.report.views import describe
 
 
 @pytest.fixture(autouse=True)

@@ -13,13 +13,14 @@ from mpccgen.remarks import announce
 
 from ..batch import Batch
 from ..compute import compute
-from ..documents import Document, dry_run_document, run_document
+from ..documents import Document, dry_run_document, published, run_document
 from ..job import Molecule, read_job, read_settings
 from ..preamble import input_remarks
 
 EV_PER_HARTREE = 27.211386245988  # CODATA 2018
 
 
+@published
 def excite(
     path: Molecule,
     basis: str | dict | None = None,

@@ -16,7 +16,7 @@ from mpccgen.remarks import Notice, log
 from mpccgen.solve.natural import NaturalOrbitals
 from mpccgen.spin import blocks_of
 
-from ..documents import Document, document, setup_entries, write_output
+from ..documents import Document, document, published, setup_entries, write_output
 from ..job import Job, Molecule, Output, read_job, read_settings
 from ..preamble import input_remarks
 from ..records import fragment_entry, size_entries
@@ -24,6 +24,7 @@ from ..records import fragment_entry, size_entries
 BEYOND_CUT = 5  # orbitals of each environment block that are listed
 
 
+@published
 def fragment(path: Molecule, basis: str | dict | None = None, *, molden: Output = None, **options: Any) -> Document:
     """Sizes, AVAS eigenvalues, and where each orbital sits: the document of `mpccgen fragment`.
 
@@ -36,7 +37,7 @@ def fragment(path: Molecule, basis: str | dict | None = None, *, molden: Output 
     job = read_job(path, settings)
     if job.method.fragment != "chosen":
         raise InputError(f"--method {job.method.name} takes no fragment, so there is none to look at. Leave it out.")
-    check_outputs({"--molden": molden}, job.inputs)
+    check_outputs({**settings.outputs, "--molden": molden}, job.inputs)
     job.estimate(solves=False).check(job.limit)
     log.info("%s: %s", job.name, job.reference.upper())
     field, *others = job.solve_scf()

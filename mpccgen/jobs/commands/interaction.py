@@ -11,7 +11,7 @@ from mpccgen.methods.mean_field import method_of
 from mpccgen.remarks import Notice
 
 from ..batch import Batch
-from ..documents import Document, dry_run_document
+from ..documents import Document, dry_run_document, published
 from ..job import Job, Molecule, in_one_hamiltonian, read_geometry, read_settings
 from ..result import KCAL_PER_HARTREE, Terms, correlations, kcal_per_mol
 from .difference import check_one_rule, difference_document
@@ -19,6 +19,7 @@ from .difference import check_one_rule, difference_document
 REFUSED = ("size",)
 
 
+@published
 def interaction(
     path: Molecule,
     basis: str | dict | None = None,

@@ -15,7 +15,7 @@ from mpccgen.files import replace_file
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy, log
 
 from ..batch import Batch
-from ..documents import Document, write_output
+from ..documents import Document, published, write_output
 from ..job import FAILURES, Job, Molecule, Output, read_job, read_settings
 from ..result import Result
 from ..surface import Surface
@@ -25,6 +25,7 @@ MAX_STEPS = 100
 SAME_ENERGY = 3e-6  # Eh; what the iterations and geomeTRIC's criteria leave
 
 
+@published
 def optimize(
     path: Molecule,
     basis: str | dict | None = None,

@@ -13,11 +13,12 @@ from mpccgen.remarks import Doubt
 from mpccgen.settings import Settings
 
 from ..batch import Batch
-from ..documents import Document, dry_run_document
+from ..documents import Document, dry_run_document, published
 from ..job import Job, Molecule, in_one_hamiltonian, read_geometry, read_settings
 from .difference import check_one_rule, difference_document, mixed_bases
 
 
+@published
 def reaction(
     equation: str | Mapping[Molecule, float],
     basis: str | dict | None = None,

@@ -7,11 +7,12 @@ from mpccgen.chem.orbitals.views import molden_doubts
 from mpccgen.remarks import Notice
 
 from ..batch import Batch
-from ..documents import Document, dry_run_document, run_document, write_output
+from ..documents import Document, dry_run_document, published, run_document, write_output
 from ..job import Molecule, Output, read_job, read_settings
 from ..result import Result
 
 
+@published
 def run(path: Molecule, basis: str | dict | None = None, **options: Any) -> Document:
     """The document of `mpccgen run --json`, for an XYZ file or a PySCF molecule, which needs no `basis`.
 
@@ -25,6 +26,7 @@ def run(path: Molecule, basis: str | dict | None = None, **options: Any) -> Docu
     return run_document(result.with_remarks(batch.remarks))
 
 
+@published
 def gradient(path: Molecule, basis: str | dict | None = None, *, molden: Output = None, **options: Any) -> Document:
     """The document of `mpccgen gradient --json`: that of `run`, with `gradient`, `dipole` and `analytic`.
 

@@ -12,14 +12,15 @@ from mpccgen.chem.spin import spin_names
 from mpccgen.errors import InputError
 from mpccgen.methods.mean_field import method_of
 from mpccgen.remarks import Doubt, Remedy
+from mpccgen.report.plot import check_plot, picture_of
+from mpccgen.report.views import sections_of
 from mpccgen.settings import Settings
 
 from ..batch import Batch
-from ..documents import Document, document, dry_run_document, method_entries, run_document, write_output
+from ..documents import Document, document, dry_run_document, method_entries, published, run_document, write_output
 from ..frames import run_frames
 from ..job import Job, Molecule, Output, in_one_hamiltonian, read_frames, read_settings
 from ..result import Result, all_stable, difference_entries, remarks_of
-from .curve import check_plot, csv_bytes, plot_bytes
 from .difference import mixed_bases
 
 
@@ -27,6 +28,7 @@ class CountsKept(Doubt):
     """The threshold would give a frame another fragment than the first frame's."""
 
 
+@published
 def scan(
     paths: Molecule | Iterable[Molecule],
     basis: str | dict | None = None,
@@ -40,12 +42,11 @@ def scan(
     Options are those of `run`. All frames keep the same orbital counts.
     One that fails is flagged, and the scan goes on.
     """
-    settings = read_settings(basis=basis, **options)
-    table, picture = values.output(csv, "--csv"), values.output(plot, "--plot")
+    settings, picture = read_settings(basis=basis, csv=csv, **options), values.output(plot, "--plot")
     if picture:
         check_plot(picture)
     jobs = _frames(list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths], settings)
-    batch = Batch(jobs, settings, {"--csv": table, "--plot": picture})
+    batch = Batch(jobs, settings, {"--plot": picture})
     if settings.atoms is not None and len({job.geometry.symbols for job in jobs}) > 1:
         fact = "The frames list their atoms in different orders, so --atoms may name different ones."
         batch.remarks.append(Doubt(fact))
@@ -62,8 +63,7 @@ def scan(
         points.append(run_document(result) | relative | {"distance": _bond_length(result.job.geometry)})
     body = {"converged": all(result.converged for result in results), "stable": all_stable(results), "points": points}
     curve = document("scan", method_entries(jobs[0]) | body, settings, remarks_of(results) + batch.remarks)
-    write_output(curve, table, csv_bytes(curve))
-    write_output(curve, picture, plot_bytes(curve, picture) if picture else b"")
+    write_output(curve, picture, picture_of(sections_of(curve)[-1].plot, picture) if picture else b"")
     return curve
 
 

@@ -1,0 +1,1 @@
+"""What people read: documents as sections, and sections as text, CSV or a page."""

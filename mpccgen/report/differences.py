@@ -1,0 +1,129 @@
+"""The sections of the commands that compare energies."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from .document import Section
+from .molecule import conditions, wavenumber
+from .plot import Plot, Series
+from .setup import shared_setup
+from .tables import (
+    Column,
+    Document,
+    Record,
+    Unit,
+    compared,
+    difference_record,
+    flag,
+    level_of_theory,
+    levels_of,
+    method_of,
+    pairs,
+    run_columns,
+    run_record,
+    table,
+)
+
+THERMAL = {"enthalpy": "enthalpy", "gibbs": "free energy"}
+TOTAL = "kcal_per_mol_total"
+
+
+def difference(result: Document) -> Iterator[Section]:
+    """An interaction, a reaction, or a profile."""
+    parts, unit, levels = result["parts"], Unit.of(result), levels_of(result)
+    entries = shared_setup(result, parts)
+    if thermal := result.get("thermal"):
+        entries["Thermal"] = f"{thermal['method']}/{thermal['basis']} geometries and frequencies, {conditions(thermal)}"
+    yield pairs(f"{result.get('equation') or 'Interaction energy'}, by {level_of_theory(result)}", entries)
+    species = [
+        run_record(part)
+        | {"times": times or None, "imaginary": part.get("transition_state") and part["frequencies"][0]}
+        for times, part in zip(result["coefficients"], parts)
+    ]
+    species = [own | {"imaginary": own["imaginary"] or None} for own in species]
+    columns = run_columns(result, Column("imaginary", "cm^-1", wavenumber))
+    yield table([Column("name"), Column("times", "", "{:+g}".format), *columns], species)
+
+    records, plot = (_profile if "profile" in result else _steps)(result, unit)
+    is_plain = len(records) == 1 or "without_counterpoise" in result  # then each row has the unit
+    shown = [own | {"name": ", ".join(filter(None, (own["name"], unit.name)))} if is_plain else own for own in records]
+    columns = [Column("name", "" if is_plain else unit.name), *unit.columns(levels | THERMAL), Column("flag")]
+    records = [own | {"name": own["name"] or result["equation"]} for own in records]
+    yield table(columns, shown, records=records, plot=plot)
+
+    energies = result["kcal_per_mol"]
+    notes = [
+        f"{method_of(result)} - {levels[key]}: {unit(energies['total'] - energies[key], '+')} {unit.name}"
+        for key in compared(result)
+    ]
+    if shares := result.get("decomposition"):
+        names = {"hf": "HF", "between": "correlation between the monomers", "within": "its change within them"}
+        names["mp2_basis"] = "the larger basis"
+        notes.append(f"Of the corrected energy: {', '.join(f'{names[key]} {unit(shares[key])}' for key in shares)}")
+    if notes:
+        yield Section("", notes)
+
+
+def _steps(result: Document, unit: Unit) -> tuple[list[dict], Plot]:
+    """In each basis, and then as a whole. The plot shows how the last moves from level to level."""
+    by_basis, levels = result.get("kcal_per_mol_by_basis", {}), levels_of(result)
+    records = [{"name": basis} | difference_record({"kcal_per_mol": own}) for basis, own in by_basis.items()]
+    if "mp2_basis" in result:
+        for record in records[:-1]:  # whose own method is MP2
+            record[TOTAL] = None
+    whole = "limit" if "extrapolation" in result else "composite" if by_basis else ""
+    named = {whole if "equation" in result else f"{whole} counterpoise-corrected".strip(): result}
+    if plain := result.get("without_counterpoise"):
+        named[f"{whole} uncorrected".strip()] = plain
+    series, shown = [], levels | (THERMAL if "thermal" in result else {})
+    for name, own in named.items():
+        records.append(record := {"name": name} | difference_record(own) | {"flag": flag(own)})
+        points = (
+            unit.points([(x, record)], f"kcal_per_mol_{level}", bars=level == "total" or level in THERMAL)
+            for x, level in enumerate(shown, 1)
+        )
+        series.append(Series(name or "reaction", "points", [point for found in points for point in found]))
+    return records, Plot("", f"energy / ({unit.name})", series, list(shown.values()))
+
+
+def _profile(result: Document, unit: Unit) -> tuple[list[dict], Plot]:
+    records = [
+        {
+            "name": side["name"],
+            "transition_state": side["transition_state"],
+            **difference_record(side),
+            "flag": flag(result),
+        }
+        for side in result["profile"]
+    ]
+    return records, _levels_plot(records, {"total": method_of(result)} | THERMAL, unit, "levels")
+
+
+def _levels_plot(records: Sequence[Record], levels: Mapping[str, str], unit: Unit, style: str) -> Plot:
+    placed = list(enumerate(records, 1))
+    series = [Series(name, style, unit.points(placed, f"kcal_per_mol_{level}")) for level, name in levels.items()]
+    return Plot("", f"relative energy / ({unit.name})", series, [own["name"] for own in records])
+
+
+def scan(curve: Document) -> Iterator[Section]:
+    points, unit, levels = curve["points"], Unit.of(curve), levels_of(curve)
+    entries = {"Levels": f"in {unit.name}, from the first frame that converged"}
+    entries["Spin"] = f"multiplicity {points[0]['multiplicity']}" if "beta" in points[0] else ""
+    yield pairs(f"Scan by {level_of_theory(curve)}", entries | shared_setup(curve, points))
+    records = [
+        {"frame": number, "name": own["name"], "title": own["title"], "distance": own["distance"]}
+        | run_record(own)
+        | difference_record(own, curve["levels"])
+        for number, own in enumerate(points, 1)
+    ]
+    along = "frame" if points[0]["distance"] is None else "distance"
+    placed = [(own[along], own) for own in sorted(records, key=lambda own: own[along])]
+    series = [
+        Series(name, "curve" if is_own else "faint", unit.points(placed, f"kcal_per_mol_{level}", bars=is_own))
+        for level, name in levels.items()
+        for is_own in [level == "total"]
+    ]
+    series.append(Series("not converged", "crosses", unit.points((p for p in placed if not p[1]["converged"]), TOTAL)))
+    plot = Plot("frame" if along == "frame" else "distance / \u00c5", f"relative energy / ({unit.name})", series)
+    shown = [record | {"name": (own["label"] or own["name"])[-30:]} for record, own in zip(records, points)]
+    columns = [Column("frame", "frame", str), Column("name"), *run_columns(curve, *unit.columns(levels))]
+    yield table(columns, shown, records=records, plot=plot)
