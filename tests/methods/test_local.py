@@ -130,6 +130,12 @@ def test_with_no_orbital_of_one_kind_there_is_no_correlation(symbol, charge, fro
     assert found.converged and found.e_corr == found.uncertainty == 0
 
 
+def test_a_broken_ionic_bond_finds_the_root_of_ccsd():
+    """Plain steps from MP2 converge to another, 27 mEh higher."""
+    found = local(mf := mean_field("lif_5.0"))
+    assert found.converged and found.e_corr == pytest.approx(whole(mf), abs=2e-4)
+
+
 def test_empty_fragments_leave_mp2():
     found = local(mean_field("water"), cuts=ACCURACIES["normal"]._replace(inner=NOTHING, outer=NOTHING))
     assert found.converged and found.local["outer"]["virtuals"]["largest"] == 0

@@ -45,8 +45,9 @@ class Accuracy(NamedTuple):
         return [self.outer._replace(pairs=self.outer.pairs * x, virtuals=self.outer.virtuals * x) for x in shares]
 
     def outer_tolerance(self, inner: Doubles) -> float:
-        is_hard = has_large_singles(inner.t1) or inner.largest > LARGE_DOUBLES
-        return min(self.tolerance, CONVERGED) if is_hard else self.tolerance
+        """The larger the amplitudes, the less they serve as multipliers, and so the less a residual may be left."""
+        excess = max(np.linalg.norm(inner.t1, axis=1).max() / LARGE_SINGLES, inner.largest / LARGE_DOUBLES)
+        return min(self.tolerance, CONVERGED / min(excess, 4) ** 4) if excess > 1 else self.tolerance
 
 
 def _tightening(t1: np.ndarray) -> np.ndarray:

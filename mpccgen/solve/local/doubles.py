@@ -24,6 +24,8 @@ class Doubles:
     gain: float = 0.0  # of the last step
     mp2_inside: float = 0.0  # the MP2 energy that the fragments hold
     largest: float = 0.0  # amplitude, with MP2's
+    shift: float = 0.0  # of the steps' denominators, once the plain ones have failed
+    unmixed: int = 0  # the steps that are still to be taken without DIIS
     converged: bool = False
 
     @classmethod
@@ -40,7 +42,7 @@ class Doubles:
             for j, pair in zip(old.partners, row):
                 overlap = old.C.T @ fragments[j].C
                 start.rows[j][fragments[j].place(old.own)] += overlap.T @ pair.T @ overlap / 2
-        return replace(start, t1=self.t1)
+        return replace(start, t1=self.t1, shift=self.shift)
 
     def add_to(self, t: np.ndarray, cut: slice) -> None:
         """Add the mean of each pair's copies to a strip of t2[i,j,a,c], which has the axes i, j, c, a."""

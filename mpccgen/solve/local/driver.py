@@ -119,7 +119,7 @@ class Run:
 
     def iterate(self, mp2: MP2, level: Level, name: str, start: Doubles, tolerance: float) -> Doubles:
         doubles, sweeps = start, Sweeps(uncorrected(self.plan.method), mp2, level, name)
-        for doubles in islice(sweeps.following(start, tolerance), self.plan.most_sweeps):
+        for doubles in islice(sweeps.following(start, tolerance, is_first=name == "inner"), self.plan.most_sweeps):
             self.save(doubles.as_state(name))
         return doubles
 

@@ -1,7 +1,7 @@
 """Sweeps over a level's fragments: the whole molecule's kernel, then each fragment's row, then a step."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from mpccgen.dsl import Method
 
 from ..diis import DIIS
+from ..solution import DAMPED_STEPS, DOUBTFUL, SHIFTS
 from .doubles import Doubles
 from .fragment import Fragment
 from .integrals import FragmentIntegrals
@@ -18,6 +19,7 @@ from .mp2 import MP2
 
 DIIS_SPACE = 6
 DIVERGED = 1e6  # Hartree, as a step's gain
+SETTLED = 3e-5  # a gain under which a run is not taken to wander
 
 
 class Row(NamedTuple):
@@ -38,21 +40,45 @@ class Sweeps:
     level: Level
     name: str
 
-    def following(self, doubles: Doubles, tolerance: float) -> Iterator[Doubles]:
-        """The amplitudes after each further sweep, until one gains under that share of the MP2 energy, or diverges."""
-        diis = DIIS(DIIS_SPACE)
-        while not doubles.converged and (following := self.sweep(doubles, diis, tolerance)):
-            yield (doubles := following)
+    def following(self, doubles: Doubles, tolerance: float, *, is_first: bool) -> Iterator[Doubles]:
+        """The amplitudes after each further sweep, until one gains under that share of the MP2 energy, or diverges.
+
+        From MP2 the plain steps may head for a wrong root. The first level then starts again, with damped ones.
+        """
+        diis, gains = DIIS(DIIS_SPACE), list[float]()
+        while not doubles.converged:
+            following = self.sweep(doubles, diis, tolerance)
+            gains.append(abs(following.gain) if following else np.inf)
+            wanders = len(gains) > 3 and gains[-1] > max(gains[0] / 4, SETTLED)
+            if is_first and not doubles.shift and (not following or wanders or following.largest > DOUBTFUL):
+                doubles, diis = self.damped_start(doubles), DIIS(DIIS_SPACE)
+            elif following:
+                yield (doubles := following)
+            else:
+                return
+
+    def damped_start(self, doubles: Doubles) -> Doubles:
+        """First order, with the denominators raised."""
+        shift, pairs = SHIFTS[0], zip(doubles.fragments, self.level.first_order)
+        rows = [-shift * first / (self.gaps(fragment) + shift) for fragment, first in pairs]
+        return replace(doubles, t1=0 * doubles.t1, rows=rows, shift=shift, unmixed=DAMPED_STEPS)
 
     def sweep(self, doubles: Doubles, diis: DIIS, tolerance: float) -> Doubles | None:
         fragments, number = doubles.fragments, doubles.sweeps + 1
+
+        def steps_with(shift: float) -> tuple[np.ndarray, list[np.ndarray]]:
+            return self.singles_step(r1, shift / 2), [-x.r2 / (self.gaps(f) + shift) for f, x in zip(fragments, rows)]
+
         with np.errstate(over="ignore", invalid="ignore"):
             energy, r1, rows = self.residuals(doubles, f"{self.name} sweep {number}")
-            s1, steps = self.singles_step(r1), [-row.r2 / self.gaps(f) for f, row in zip(fragments, rows)]
+            s1, steps = steps_with(0)
             gain = 2 * np.vdot(s1, r1) + sum(_overlaps(step, row.r2).sum() for step, row in zip(steps, rows))
         if not abs(gain) < DIVERGED:
             return None
-        t1, *x = diis(_named(doubles.t1, doubles.rows), _named(s1, steps)).values()
+        if doubles.shift:
+            s1, steps = steps_with(doubles.shift)
+        mixing = DIIS() if doubles.unmixed else diis  # a new one takes the plain step
+        t1, *x = mixing(_named(doubles.t1, doubles.rows), _named(s1, steps)).values()
 
         pair_energies = one("singles_pairs", J_ov=self.mp2.blocks.J_ov, t1=t1)
         for fragment, own, row in zip(fragments, x, rows):
@@ -68,6 +94,8 @@ class Sweeps:
             gain=float(gain),
             mp2_inside=float(sum(_overlaps(own, row.bare).sum() for own, row in zip(self.level.first_order, rows))),
             largest=max(float(abs(own).max(initial=0)) for own in (t1, *map(np.add, self.level.first_order, x))),
+            shift=doubles.shift,
+            unmixed=max(doubles.unmixed - 1, 0),
             converged=bool(abs(gain) <= tolerance * abs(self.mp2.energy)),
         )
 
@@ -132,9 +160,9 @@ class Sweeps:
         r1, r2, shared = (results[name][0] for name in ("r1", "r2", "shared"))
         return Row(float(results["energy"]), r1, r2, shared, integrals.bare, integrals.N.shape[1])
 
-    def singles_step(self, r1: np.ndarray) -> np.ndarray:
+    def singles_step(self, r1: np.ndarray, shift: float) -> np.ndarray:
         eps_o, U = np.linalg.eigh(self.mp2.blocks.F_oo)
-        return U @ (U.T @ r1 / (eps_o[:, None] - self.mp2.eps_v))
+        return U @ (U.T @ r1 / (eps_o[:, None] - self.mp2.eps_v - shift))
 
     def gaps(self, fragment: Fragment) -> np.ndarray:
         gap = fragment.energies - np.diag(self.mp2.blocks.F_oo)[fragment.partners, None]
