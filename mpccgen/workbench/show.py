@@ -186,7 +186,10 @@ def as_latex(method: Method) -> str:
 
 def _latex(title: str, method: Method, shown: Iterable[Entry], *more: str) -> str:
     notes = [LATEX_NOTATION, *map(latex.escape, _own_notes(method)), *more]
-    return latex.document(title, notes, (entry.equation for entry in shown), SYMBOLS)
+    equations = [entry.equation for entry in shown]
+    if any(x.tensor is tensors.spin_sign for each in equations for term in each.right for x in term.factors):
+        notes.append(r"$\sigma$ is 1 for an alpha orbital, $-1$ for a beta one, and 0 on a closed shell.")
+    return latex.document(title, notes, equations, SYMBOLS)
 
 
 def lambda_as(format: str, method: Method) -> str:
