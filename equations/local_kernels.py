@@ -7,10 +7,10 @@ from .tensors import AUX, O_F, V_F, A, B, J, J_bare, O, Q, V, a, b, i, j, k, m, 
 
 STRIP = Space("V_strip", "c", "c")  # a few of the second virtual index's values
 c = STRIP.nth(0)
-SIZES = LOCAL | {"c": 32}
+SIZES = LOCAL | {"c": 16}
 
 t, g_strip, u = (Tensor(name, (O, O, STRIP, V)) for name in ("t", "g", "u"))  # t[i,j,c,a] is t2[i,j,a,c]
-J_strip, U = Tensor("J_strip", (AUX, O, STRIP)), Tensor("U", (O, O))
+U = Tensor("U", (O, O))
 
 
 def _first_order() -> list[Definition]:
@@ -33,17 +33,17 @@ def strip() -> Kernel:
 
 def moments() -> Kernel:
     energies, norms, overlaps = (Tensor(name, (O, O)) for name in ("energies", "norms", "overlaps"))
-    D1, D2, Y = Tensor("D1", (O, V, V)), Tensor("D2", (O, V, V)), Tensor("Y", (AUX, O, V))
+    D1, D2, Y = Tensor("D1", (O, V, V)), Tensor("D2", (O, V, V)), Tensor("Y", (AUX, O, STRIP))
     sums = [
         Definition(energies[i, j], elementwise(u[i, j, c, a], g_strip[i, j, c, a], over=[i, j])),
         Definition(norms[i, j], elementwise(t[i, j, c, a], t[i, j, c, a], over=[i, j])),
         Definition(overlaps[i, k], u[i, j, c, a] * t[k, j, c, a]),
         Definition(D1[i, a, b], elementwise(t[i, j, c, a], t[i, j, c, b], over=[i])),
         Definition(D2[i, a, b], elementwise(t[j, i, c, a], t[j, i, c, b], over=[i])),
-        Definition(Y[Q, i, a], u[i, j, c, a] * J_strip[Q, j, c]),
+        Definition(Y[Q, i, c], u[j, i, c, a] * J_bare[Q, j, a]),
     ]
     declarations = [*_first_order(), Intermediate(u[i, j, c, a], 2 * t[i, j, c, a] - t[j, i, c, a]), *sums]
-    summary = "A strip's share of all that is kept of MP2."
+    summary = "A strip of Y, and its share of all else that is kept of MP2."
     return Kernel("moments", [each.left for each in sums], declarations, SIZES, summary=summary)
 
 

@@ -124,16 +124,19 @@ def run_embedding(job: Job, reference: Reference, scf: Scf, observer: Observer, 
 
 def run_local(job: Job, reference: Reference, scf: Scf, progress: Progress, save: Callable[[], None]) -> Stage:
     start, calculation = time.perf_counter(), Local(reference, job.method)
+    last_share = last_seconds = 0.0
 
     def keep(state: Mapping[str, Any]) -> None:
         progress.local = state
         save()
 
     def report(stage: str, done: int, total: int) -> None:
-        """A terminal draws a bar from `share`."""
-        if 10 * done // max(total, 1) != 10 * (done - 1) // max(total, 1):
-            share = done / max(total, 1)
-            log.info("  %s: %.0f%%  (%.1f s)", stage, 100 * share, time.perf_counter() - start, extra={"share": share})
+        """A terminal draws a bar from `share`. A log gets each stage's end, and a line a second at most before it."""
+        nonlocal last_share, last_seconds
+        share, seconds = done / max(total, 1), time.perf_counter() - start
+        if share == 1 or (share >= last_share + 0.05 and seconds >= last_seconds + 1):
+            last_share, last_seconds = share % 1, seconds
+            log.info("  %s: %.0f%%  (%.1f s)", stage, 100 * share, seconds, extra={"share": share})
 
     log.info("  %s: accuracy %s%s", job.method.name, job.settings.accuracy, ", resumed" * bool(progress.local))
     found = calculation.solve(job.limit, start=progress.local, save=keep, progress=report)

@@ -24,11 +24,17 @@ class MP2:
         self.blocks, self.tasks, self.eps_v = blocks, tasks, np.diag(blocks.F_vv)
         self.strips = cuts(len(self.eps_v), -(-len(self.eps_v) // width))
 
-        def moments(cut: slice, canonical: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-            return run("moments", **canonical, J_strip=np.ascontiguousarray(blocks.J_ov[:, :, cut]))
+        def moments(_: slice, canonical: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return run("moments", **canonical, J_ov=blocks.J_ov)
 
-        sums = added(self._each_strip("MP2", moments))
-        self.pair_energies, self.Y, self.D1, self.D2 = (sums[name] for name in ("energies", "Y", "D1", "D2"))
+        def but_Y() -> Iterator[dict[str, np.ndarray]]:
+            for share, cut in zip(self._each_strip("MP2", moments), self.strips):
+                Y[:, :, cut] = share.pop("Y")
+                yield share
+
+        Y = self.Y = np.empty_like(blocks.J_ov)
+        sums = added(but_Y())
+        self.pair_energies, self.D1, self.D2 = (sums[name] for name in ("energies", "D1", "D2"))
         self.norms = np.maximum(sums["norms"], sums["norms"].T)  # exactly symmetric, so that partners are mutual
         self.energy = float(self.pair_energies.sum())
         weights, own = sums["overlaps"], np.diag(sums["overlaps"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from mpccgen.cluster.estimate import IDLE_WORKER, OnCluster, check_worker
 from mpccgen.cluster.shares import BANDWIDTH, Spread
 from mpccgen.cluster.shares import Shape as ClusterShape
 from mpccgen.dsl import Method
-from mpccgen.runtime.threads import default_threads
+from mpccgen.runtime.threads import team
 from mpccgen.settings import Settings
 from mpccgen.storage.integrals import Storage, transform_memory
 from mpccgen.storage.packed import triangle
@@ -33,7 +33,7 @@ WIDTHS = (16, 8, 4, 2, 1)  # of a strip of MP2; the products run no faster on a 
 INNER_SWEEPS, OUTER_SWEEPS = 5, 2  # as a rule; the second only if one is not enough
 ROW_COPIES = 7  # of the amplitudes in a sweep: MP2's, x, their sum, two parts of the residual, the step, and the new x
 # Guesses. benchmarks/local.py compares the estimate with the run.
-EFFICIENCY = 0.6  # of the matrix product's rate
+EFFICIENCY = 0.65  # of the matrix product's rate
 SECONDS_A_CALL, SECONDS_AN_INTEGRAL, FLOPS_AN_EIGH = 2e-4, 4e-8, 12  # the last for each cube of its size
 SECONDS_A_TRIPLE = 1.2e-3
 SLACK = 1.15  # on a thread's arrays, for what the allocator holds back
@@ -176,7 +176,7 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        rate, stages = EFFICIENCY * matmul_rate(self.dtype) / default_threads(), self.stages.values()
+        rate, stages = EFFICIENCY * _thread_rate(self.dtype), self.stages.values()
         threads, again = self._hands * self.threads, self.flops - sum(stage.flops for stage in stages)
         seconds = again / rate / threads + sum(stage.moved for stage in stages) / BANDWIDTH * bool(self.cluster)
         for own in stages:
@@ -188,7 +188,7 @@ class Plan:
     def stages(self) -> dict[str, Stage]:
         o, v, Q, N = (self.sizes[name] for name in "ovQN")
         size, strip = self.dtype.itemsize, {**self.sizes, "c": min(self.width, v)}
-        strips, sums = v / max(strip["c"], 1), size * o * v * (Q + 2 * v)
+        strips, sums = v / max(strip["c"], 1), 2 * size * o * v * v
         moments, work = self._kernel("moments", strip)
         bare = SECONDS_AN_INTEGRAL * Q * triangle(N)
         stages = {
@@ -316,3 +316,10 @@ def plan_for(method: Method, accuracy: Accuracy, sizes: Mapping[str, int], setti
         return plan
     spilled = [replace(plan, spill=True, width=width) for width in WIDTHS]
     return next((lean for lean in spilled if lean.fits), spilled[-1])
+
+
+@cache
+def _thread_rate(dtype: np.dtype) -> float:
+    """Measured on one thread, since each task runs on one."""
+    with team(1):
+        return matmul_rate.__wrapped__(dtype)
