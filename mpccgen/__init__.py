@@ -13,6 +13,7 @@ _HOMES = {
     "MPCC": "faces.mpcc",
     "avas": "methods.embedding",
     "excite": "jobs.commands.excite",
+    "batch": "jobs.commands.batch",
     "fragment": "jobs.commands.fragment",
     "gradient": "jobs.commands.run",
     "interaction": "jobs.commands.interaction",

@@ -32,7 +32,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 120},
 )
 _COMMANDS: list[Callable[..., None]] = [
-    *(chemist.run, chemist.fragment, chemist.interaction, chemist.scan, chemist.reaction),
+    *(chemist.run, chemist.fragment, chemist.interaction, chemist.scan, chemist.reaction, chemist.batch),
     *(chemist.gradient, chemist.optimize, chemist.excite),
     *(developer.generate, developer.cost, developer.show, developer.check),
 ]

@@ -86,6 +86,24 @@ def reaction(
     answer("reaction", equation, as_json, options)
 
 
+@takes(EVERY)
+def batch(
+    files: Annotated[list[str], argument("FILES_OR_FOLDER", "XYZ files, or folders that hold them at any depth.")],
+    reactions: Annotated[
+        Text, option("TABLE.csv", "With the columns equation, and optionally name and reference.")
+    ] = None,
+    rank: Annotated[bool, typer.Option("--rank", help="Sort conformers, and give Boltzmann weights.")] = False,
+    temperature: Annotated[Text, option("K", "Of those weights. Default: 298.15.")] = None,
+    as_json: Json = False,
+    **options: Any,
+) -> None:
+    """Many molecules, with their reactions or a ranking.
+
+    Each is run once, and a failure costs only its row.
+    """
+    answer("batch", files, as_json, options, reactions=reactions, rank=rank, temperature=temperature)
+
+
 @takes(WITH_FORCES)
 def gradient(molecule: Molecule, molden: Molden = None, as_json: Json = False, **options: Any) -> None:
     """One energy, with its gradient and the dipole."""

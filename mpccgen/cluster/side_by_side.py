@@ -5,7 +5,7 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -55,11 +55,10 @@ class SideBySide(Generic[Request]):
 
     def run(self, every: Iterable[Generator[Request, Any, None]]) -> None:
         """Each series yields its requests in turn, and is sent each one's result or thrown its error."""
-        for series in every:
-            with suppress(StopIteration):
-                self.waiting.append((series, next(series)))
+        unopened = iter(every)
         try:
-            while self.waiting or self.running:
+            while self._open(unopened, 1) or self.running:
+                self._open(unopened, self.crew.persist(lambda: len(self.crew.workers)))
                 worker, (outcome, lines, latest) = self.crew.persist(self._next_to_end)
                 series, request, *_ = self.running.pop(worker)
                 self._deliver(request, lines, latest)
@@ -68,6 +67,13 @@ class SideBySide(Generic[Request]):
                     self.waiting.append((series, following))
         finally:
             self.running.clear()  # Dask cancels what no future refers to
+
+    def _open(self, unopened: Iterator[Generator], count: int) -> bool:
+        """Only until so many wait, since each holds its molecule. Says whether any does."""
+        while len(self.waiting) < count and (series := next(unopened, None)):
+            with suppress(StopIteration):
+                self.waiting.append((series, next(series)))
+        return bool(self.waiting)
 
     def _next_to_end(self) -> tuple[str, Any]:
         crew = self.crew

@@ -17,7 +17,7 @@ from mpccgen.settings import Settings
 from .checkpoint.identity import digest
 from .composite import combined, pair_doubts
 from .compute import compute
-from .job import FAILURES, Job
+from .job import Job
 from .preamble import input_remarks
 from .progress import Progress, Store
 from .result import Result
@@ -40,7 +40,43 @@ class Request(NamedTuple):
 Series = Generator[Request, Result, None]  # yields jobs in turn, and is sent each one's result or thrown its error
 
 
-class Batch:
+class Runner:
+    """Runs series of jobs, and saves each step in the store."""
+
+    def __init__(self, settings: Settings, store: Store) -> None:
+        self.settings, self.store = settings, store
+
+    def run_here(self, series: Series) -> None:
+        with suppress(StopIteration):
+            request = next(series)
+            while True:
+                try:
+                    result = compute(*request, partial(self.store.save_one, request.job, request.progress))
+                except Exception as error:
+                    request = series.throw(error)
+                else:
+                    request = series.send(result)
+
+    def run_side_by_side(self, every: Iterable[Series]) -> None:
+        from mpccgen.cluster.side_by_side import SideBySide
+
+        def work(request: Request) -> Callable:
+            return partial(_compute_and_report, request._replace(job=self._alone(request.job)))
+
+        def receive(request: Request, reached: Progress) -> None:
+            request.progress.become(reached)
+            self.store.save_one(request.job, request.progress)
+
+        with self.settings.scheduler.connected() as crew:
+            SideBySide(crew, work, receive).run(every)
+
+    def _alone(self, job: Job) -> Job:
+        """The job as a worker runs it by itself."""
+        room = self.settings.scheduler.memory_of_one(job.limit)
+        return job.with_settings(scheduler=None, max_memory=room / 1e6 if room < np.inf else job.settings.max_memory)
+
+
+class Batch(Runner):
     """Making one refuses all that can be refused before an SCF. `outputs` are further files, by their options.
 
     `jobs` has the first part of each job that was `asked` for, and then any second part of each.
@@ -50,8 +86,9 @@ class Batch:
     def __init__(
         self, asked: Sequence[Job], settings: Settings, outputs: Mapping[str, str | None] = {}, *, repeats: bool = False
     ) -> None:
-        self.asked, self.settings = asked, settings
+        self.asked = asked
         self.jobs = jobs = [job for alike in zip(*(job.parts for job in asked)) for job in alike]
+        super().__init__(settings, Store([Progress() for _ in jobs]))
         check_outputs({**settings.outputs, **outputs}, (path for job in jobs for path in job.inputs))
         for job in jobs:
             job.check_spin()
@@ -62,7 +99,7 @@ class Batch:
         self.estimates: dict[tuple, Estimate] = {kind: job.estimate(keeps=keeps) for kind, job in self.kinds.items()}
         if not settings.dry_run:
             max(self.estimates.values(), key=lambda own: (not own.fits(jobs[0].limit), own.least)).check(jobs[0].limit)
-        self.store, self.remarks = Store([Progress() for _ in jobs]), pair_doubts(asked)
+        self.remarks = pair_doubts(asked)
         self.results: dict[int, Result] = {}
 
     @contextmanager
@@ -70,9 +107,9 @@ class Batch:
         """With the checkpoint read and kept from other runs, and the workers started."""
         with ExitStack() as stack:
             if path := self.settings.checkpoint:
-                from .checkpoint.file import Checkpoint
+                from .checkpoint.file import IN_USE, Checkpoint
 
-                stack.enter_context(locked(path, "Wait for that one, or give another --checkpoint file."))
+                stack.enter_context(locked(path, IN_USE))
                 self.store = Checkpoint(path, self.jobs, purpose)
             if cluster := self.settings.scheduler:
                 stack.enter_context(cluster.connected())
@@ -107,40 +144,11 @@ class Batch:
             self.results[index] = replace((yield Request(job, progress, neighbour)), job=job)
             self._forget_arrays([*earlier, index])
 
-    def run_here(self, series: Series) -> None:
-        with suppress(StopIteration):
-            request = next(series)
-            while True:
-                try:
-                    result = compute(*request, self.store.save)
-                except FAILURES as error:
-                    request = series.throw(error)
-                else:
-                    request = series.send(result)
-
-    def run_side_by_side(self, every: Iterable[Series]) -> None:
-        from mpccgen.cluster.side_by_side import SideBySide
-
-        def work(request: Request) -> Callable:
-            return partial(_compute_and_report, request._replace(job=self._alone(request.job)))
-
-        def receive(request: Request, reached: Progress) -> None:
-            request.progress.become(reached)
-            self.store.save()
-
-        with self.settings.scheduler.connected() as crew:
-            SideBySide(crew, work, receive).run(every)
-
     def fit_side_by_side(self, count: int) -> bool:
         """Whether each job fits on one worker, and so many keep at least half of the workers busy."""
         if not (cluster := self.settings.scheduler) or count < max(2, cluster.shape.workers / 2):
             return False
         return all(job.estimate(keeps=True).fits(job.limit) for job in map(self._alone, self.kinds.values()))
-
-    def _alone(self, job: Job) -> Job:
-        """The job as a worker runs it by itself."""
-        room = self.settings.scheduler.memory_of_one(job.limit)
-        return job.with_settings(scheduler=None, max_memory=room / 1e6 if room < np.inf else job.settings.max_memory)
 
     def _forget_arrays(self, series: Sequence[int]) -> None:
         """Keep a leader's, and in a series those of the last job that converged and of the last few that did not."""

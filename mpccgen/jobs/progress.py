@@ -78,6 +78,14 @@ class Store:
     def save(self) -> None:
         pass
 
+    def save_one(self, job: Job, progress: Progress) -> None:
+        """No other job's has changed."""
+        self.save()
+
+    def progress_of(self, job: Job) -> Progress:
+        """In a store that knows jobs by what they are, and not by their places."""
+        return Progress()
+
 
 def _suffices(stage: Stage | None, job: Job) -> bool:
     if not (stage and (found := stage.correlation).converged):

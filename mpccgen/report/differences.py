@@ -1,6 +1,8 @@
 """The sections of the commands that compare energies."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
 
 from .document import Section
 from .molecule import conditions, wavenumber
@@ -12,6 +14,7 @@ from .tables import (
     Record,
     Unit,
     compared,
+    counted,
     difference_record,
     flag,
     level_of_theory,
@@ -127,3 +130,53 @@ def scan(curve: Document) -> Iterator[Section]:
     shown = [record | {"name": (own["label"] or own["name"])[-30:]} for record, own in zip(records, points)]
     columns = [Column("frame", "frame", str), Column("name"), *run_columns(curve, *unit.columns(levels))]
     yield table(columns, shown, records=records, plot=plot)
+
+
+def batch(result: Document) -> Iterator[Section]:
+    """With reactions, the records and the plot are theirs."""
+    parts, unit, method = result["parts"], Unit.of(result), method_of(result)
+    entries = shared_setup(result, parts)
+    if ranking := result.get("ranking"):
+        entries["Ranking"] = f"in {unit.name} from the lowest, with Boltzmann weights at {ranking['temperature']:g} K"
+    yield pairs(f"{counted(len(parts), 'molecule')} by {level_of_theory(result)}", entries)
+    folders = zip(*(own["name"].split(os.sep)[:-1] for own in parts))  # noqa: PTH206
+    folder = "".join(names[0] + os.sep for names in takewhile(lambda names: len(set(names)) == 1, folders))
+    records, shown = [], []
+    for own in parts:
+        record = run_record(own) | difference_record(own)
+        records.append(record | {key: own[key] for key in ("weight", "duplicate_of", "failure") if key in own})
+        name, first = (
+            (own.get(key) or "").removeprefix(folder).removesuffix("/struc.xyz") for key in ("name", "duplicate_of")
+        )
+        shown.append(records[-1] | {"name": name, "flag": record["flag"] or (first and f"duplicate of {first}")})
+    columns = [
+        Column("name"),
+        *run_columns(result, *unit.columns({"total": unit.name}), Column("weight", "weight", "{:.1%}".format)),
+    ]
+    plot = _levels_plot([own for own in shown if own["weight"]], {"total": method}, unit, "points") if ranking else None
+    yield table(columns, shown, records=() if "reactions" in result else records, plot=plot)
+    if "reactions" in result:
+        yield from _reactions(result, unit)
+
+
+def _reactions(result: Document, unit: Unit) -> Iterator[Section]:
+    records = [
+        {"name": own["name"], "equation": own["equation"], **difference_record(own, result["levels"])}
+        | {key: own.get(key) for key in ("reference", "error", "converged", "failure")}
+        for own in result["reactions"]
+    ]
+    shown = [own | {"flag": "FAILED" if own["failure"] else flag(own)} for own in records]
+    columns = [
+        Column("name", unit.name),
+        *unit.columns(levels_of(result)),
+        Column("reference", "reference", unit.__call__),
+    ]
+    columns += [Column("error", "error", lambda error: unit(error, "+")), Column("flag")]
+    statistics = result["statistics"]
+    key, what = ("error", "error") if statistics["count"] else (TOTAL, "reaction energy")
+    series = Series(method_of(result), "points", unit.points(enumerate(records, 1), key))
+    plot = Plot("", f"{what} / ({unit.name})", [series], [own["name"] for own in records])
+    yield table(columns, shown, "Reactions", records=records, plot=plot)
+    if count := statistics["count"]:
+        figures = {key.replace("_", " "): unit(value) for key, value in statistics.items() if key != "count"}
+        yield pairs(f"Errors of {counted(count, 'reaction')}, in {unit.name}", figures)

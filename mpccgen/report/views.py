@@ -16,6 +16,7 @@ VIEWS = {
     "interaction": differences.difference,
     "reaction": differences.difference,
     "scan": differences.scan,
+    "batch": differences.batch,
 }
 
 

@@ -22,6 +22,8 @@ from .migration import UPGRADE_STEP, completed, first_identity, migrate
 
 FORMAT, VERSION = "mpccgen checkpoint", 3
 REMEDY = "It was left as it is. Give another --checkpoint file, or delete this one to start afresh."
+IN_USE = "Wait for that one, or give another --checkpoint file."
+DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError)  # what reading may then raise
 
 
 class Checkpoint(Store):
@@ -43,26 +45,14 @@ class Checkpoint(Store):
         try:
             replace_file(self.path, self._image())
         except OSError as error:
-            fact = (
-                f"Cannot update the checkpoint {self.path}: {error.strerror}. The last good one is kept, and the run "
-            )
-            doubt = Doubt(fact + "goes on.", (Remedy("Free some space, and the next iteration is saved again."),))
-            if doubt not in self.remarks:
-                self.remarks.append(doubt)
-                announce([doubt])
+            unsaved(self, self.path, error.strerror)
 
     def _image(self) -> memoryview:
-        """Built in memory, because HDF5 does not survive a failed write."""
-        buffer = io.BytesIO()
-        with h5py.File(buffer, "w", libver="v110") as file:  # from this version on, its own records have checksums
-            file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
-            put_json(file, "identity", self.identity)
-            visits = [
-                (visit.coordinates.tolist(), list(map(_records, visit.stages)), visit.afresh) for visit in self.history
-            ]
-            put_json(file, "history", [dict(zip(("coordinates", "results", "afresh"), visit)) for visit in visits])
-            _put_progress(file, self.progress)
-        return buffer.getbuffer()
+        visits = [
+            (visit.coordinates.tolist(), list(map(_records, visit.stages)), visit.afresh) for visit in self.history
+        ]
+        history = [dict(zip(("coordinates", "results", "afresh"), visit)) for visit in visits]
+        return image_of(self.progress, identity=self.identity, history=history)
 
     def _read(self) -> None:
         damaged = InputError(f"{self.path} is truncated, damaged, or not a checkpoint of mpccgen. {REMEDY}")
@@ -73,19 +63,19 @@ class Checkpoint(Store):
                 if file.attrs["format"] != FORMAT.encode():
                     raise damaged
                 found = self._checked_identity(version := int(file.attrs["version"]), file)
-                self.progress = [own for own, _ in zip(_read_progress(file), self.jobs, strict=True)]
+                self.progress = [own for own, _ in zip(read_progress(file), self.jobs, strict=True)]
                 for place, visit in enumerate(read_json(file["history"]) if "history" in file else ()):
                     stages = list(map(_stages, visit["results"]))
                     self.history.append(Visit(np.array(visit["coordinates"]), stages, visit.get("afresh", not place)))
             if version < VERSION:
                 migrate(version, self.jobs, self, found)
             for job, own in zip(self.jobs, self.progress):
-                _shelve(own.stages, job.settings.accuracy)
+                shelve(own.stages, job.settings.accuracy)
         except InputError:
             raise
         except PermissionError as error:
             raise InputError(f"Cannot read {self.path}: permission denied. {REMEDY}") from error
-        except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError):
+        except DAMAGE:
             raise damaged from None
 
     def _checked_identity(self, version: int, file: h5py.File) -> dict[str, str]:
@@ -106,6 +96,26 @@ class Checkpoint(Store):
         return found
 
 
+def unsaved(store: Store, path: str, cause: str | None) -> None:
+    fact = f"Cannot update the checkpoint {path}: {cause}. The last good one is kept, and the run goes on."
+    if (
+        doubt := Doubt(fact, (Remedy("Free some space, and the next iteration is saved again."),))
+    ) not in store.remarks:
+        store.remarks.append(doubt)
+        announce([doubt])
+
+
+def image_of(every: Sequence[Progress], **entries: Any) -> memoryview:
+    """Built in memory, because HDF5 does not survive a failed write."""
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w", libver="v110") as file:  # from this version on, its own records have checksums
+        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        for name, value in entries.items():
+            put_json(file, name, value)
+        _put_progress(file, every)
+    return buffer.getbuffer()
+
+
 def _put_progress(group: h5py.Group, every: Sequence[Progress]) -> None:
     put_json(group, "results", [_records(own.stages) for own in every])
     put_json(
@@ -122,7 +132,7 @@ def _put_progress(group: h5py.Group, every: Sequence[Progress]) -> None:
             _put_progress(group.create_group(f"rivals/{index}"), own.rivals)
 
 
-def _read_progress(group: h5py.Group) -> list[Progress]:
+def read_progress(group: h5py.Group) -> list[Progress]:
     every = [Progress(stages=_stages(records)) for records in read_json(group["results"])]
     for own in every:
         own.scf = next((stage.scf for stage in own.stages.values()), None)
@@ -134,11 +144,11 @@ def _read_progress(group: h5py.Group) -> list[Progress]:
     for index, state in group.get("local", {}).items():
         every[int(index)].local = read_state(state)
     for index, rivals in group.get("rivals", {}).items():
-        every[int(index)].rivals = _read_progress(rivals)
+        every[int(index)].rivals = read_progress(rivals)
     return every
 
 
-def _shelve(stages: dict[str, Stage], accuracy: str) -> None:
+def shelve(stages: dict[str, Stage], accuracy: str) -> None:
     """A local result is kept under its accuracy's name while another is asked for."""
     if (total := stages.get("total")) and (local := total.correlation.local):
         stages[local["accuracy"]] = stages.pop("total")

@@ -43,7 +43,7 @@ def difference_document(
         body["kcal_per_mol_by_basis"] = {
             own[0].job.basis_name: kcal_per_mol(list(zip(coefficients, own))) for own in by_basis
         }
-    remarks = [*remarks_of(results), *batch.remarks, *_uneven_fragments(command, terms)]
+    remarks = [*remarks_of(results), *batch.remarks, *uneven_fragments(command, terms)]
     return document(command, body, batch.settings, remarks, refused)
 
 
@@ -63,7 +63,7 @@ def mixed_bases(jobs: Sequence[Job]) -> list[Doubt]:
     return [Doubt(fact, (Remedy("Give them all one basis."),))] if mixed else []
 
 
-def _uneven_fragments(command: str, terms: Terms) -> list[Doubt]:
+def uneven_fragments(command: str, terms: Terms) -> list[Doubt]:
     def count(size: str, sign: int) -> str:
         """On one side. An open shell counts with the mean of its spins."""
         return f"{sum(abs(c) * fmean(blocks_of(r.total.correlation.sizes[size])) for c, r in terms if c * sign > 0):g}"

@@ -76,7 +76,7 @@ def _frames(paths: list[Any], settings: Settings) -> list[Job]:
                 name = f"{frame.source} frame {len(jobs) + 1}"
             else:
                 name = f"{frame.source} frame {number}" if len(frames) > 1 else frame.source
-            jobs.append(Job(name, _in_state_of(frames[0], frame), settings, method))
+            jobs.append(Job(name, in_state_of(frames[0], frame), settings, method))
         if len(jobs) > MAX_FRAMES:
             raise InputError(f"The scan has more than the limit of {MAX_FRAMES} frames. Split it into shorter ones.")
     if not jobs:
@@ -97,7 +97,7 @@ def _frames(paths: list[Any], settings: Settings) -> list[Job]:
     return in_one_hamiltonian(jobs, 1)
 
 
-def _in_state_of(first: Geometry, frame: Geometry) -> Geometry:
+def in_state_of(first: Geometry, frame: Geometry) -> Geometry:
     """A file's charge and spin are often on its first frame only."""
     if frame.charge is None:
         frame = replace(frame, charge=first.charge)
