@@ -37,10 +37,11 @@ class LMPCC(OnMeanField):
         precision: str = "mixed",
         scheduler: Any = None,
         stability: str = "check",
+        device: str = "cpu",
     ) -> None:
         method = method or ("lmpcc(t)" if values.switch(triples, "triples") else "lmpcc")
         how = {"auxbasis": auxbasis, "precision": precision, "scheduler": scheduler, "stability": stability}
-        super().__init__(mf, method=method, accuracy=accuracy, frozen=frozen or 0, **how)
+        super().__init__(mf, method=method, device=device, accuracy=accuracy, frozen=frozen or 0, **how)
         if not is_local(self._job.method):
             raise InputError(f"{self._job.method.name} is not local. Give its .on('local'), or use mpccgen.MPCC.")
         Local(Reference(mf, self._job.settings), self._job.method)  # which refuses what it cannot run
