@@ -6,6 +6,7 @@ OMP_NUM_THREADS=1 python benchmarks/scf_driver.py [MOLECULE.xyz] [BASIS]
 import sys
 import time
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 from measure import MOLECULES
@@ -56,12 +57,12 @@ def costs(mol: gto.Mole) -> None:
 
 
 def minima() -> None:
-    for name, atoms in HARD.items():
-        mol = gto.M(atom=atoms, basis="cc-pvdz", verbose=0)
+    for basis, (name, atoms) in product(("6-31g", "cc-pvdz"), HARD.items()):
+        mol = gto.M(atom=atoms, basis=basis, verbose=0)
         (ours,), seconds = timed(lambda mol=mol: solve_scf(mol, FIT, stability="follow"))
         theirs, their_seconds = timed(lambda mol=mol: pyscf_minimum(mol))
         state = f"{1e3 * (theirs.e_tot - ours.mf.e_tot):+.3f} mEh{'' if theirs.converged else ', unconverged'}"
-        print(f"{name:14}{ours.mf.e_tot:.6f} in {seconds:.2f} s; PySCF {state} in {their_seconds:.2f} s")
+        print(f"{basis:9}{name:14}{ours.mf.e_tot:.6f} in {seconds:.2f} s; PySCF {state} in {their_seconds:.2f} s")
 
 
 if __name__ == "__main__":
