@@ -45,7 +45,7 @@ def rows(job: argparse.Namespace, runs: list[dict[str, Any]]) -> Iterator[list[o
 
 
 def sizes(run: dict[str, Any]) -> Iterator[list[object]]:
-    accuracy, whole = ACCURACIES[Settings().accuracy], run["sizes"]
+    accuracy, whole = ACCURACIES[Settings().accuracy], {"o": run["n_occ"], "v": run["n_vir"], "Q": run["n_aux"]}
     for level in ("inner", "outer"):
         shapes = expected_shapes(getattr(accuracy, level), whole)
         for name, size in (("partners", "I"), ("virtuals", "A"), ("fitting", "X")):

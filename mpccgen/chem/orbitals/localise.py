@@ -1,8 +1,8 @@
 """Pipek-Mezey orbitals, at a maximum that depends on neither the molecule's orientation nor its atoms' order.
 
 The sum of squared populations alone is flat among the orbitals of one atom, and along a family in benzene. So fourth
-powers are added, which choose Kekule's bonds, and a little of the squared orbital energies, which keeps s from p and
-sigma from pi. Pipek and Mezey, J. Chem. Phys. 90, 4916 (1989); the populations are PySCF's meta-Lowdin ones.
+powers are added, which centre pi orbitals on atoms, and a little of the squared orbital energies, which keeps s from
+p and sigma from pi. Pipek and Mezey, J. Chem. Phys. 90, 4916 (1989); the populations are PySCF's meta-Lowdin ones.
 """
 
 from itertools import combinations

@@ -36,6 +36,7 @@ ROW_COPIES = 7  # of the amplitudes in a sweep: MP2's, x, their sum, two parts o
 EFFICIENCY = 0.65  # of the matrix product's rate
 SECONDS_A_CALL, SECONDS_AN_INTEGRAL, FLOPS_AN_EIGH = 2e-4, 4e-8, 12  # the last for each cube of its size
 SECONDS_A_TRIPLE = 1.2e-3
+WAITING = 2, 0.3  # seconds for a cluster's messages: in any run, and for each occupied orbital
 SLACK = 1.15  # on a thread's arrays, for what the allocator holds back
 
 
@@ -178,7 +179,9 @@ class Plan:
     def seconds(self) -> float:
         rate, stages = EFFICIENCY * _thread_rate(self.dtype), self.stages.values()
         threads, again = self._hands * self.threads, self.flops - sum(stage.flops for stage in stages)
-        seconds = again / rate / threads + sum(stage.moved for stage in stages) / BANDWIDTH * bool(self.cluster)
+        seconds = again / rate / threads
+        if self.cluster:
+            seconds += sum(stage.moved for stage in stages) / BANDWIDTH + WAITING[0] + WAITING[1] * self.sizes["o"]
         for own in stages:
             shared_out = (own.flops - own.serial) / rate + own.overhead
             seconds += own.serial / rate + shared_out / max(min(threads, own.tasks), 1)
