@@ -1,14 +1,27 @@
 """What the methods are. A method file imports all that it needs from here."""
 
-from mpccgen.dsl import Correction, Definition, Diagram, Intermediate, P, Solve, Stream, Tensor, elementwise, parameter
+from mpccgen.dsl import (
+    Correction,
+    Definition,
+    Diagram,
+    Intermediate,
+    P,
+    Solve,
+    Space,
+    Stream,
+    Tensor,
+    elementwise,
+    parameter,
+)
 
 from .corrections import second_order, triples
 from .hypercontraction import hypercontracted
 from .kernels import residual_kernel
-from .methods import ccsd, ccsd_t, dcsd, lmpcc, lmpcc_t, mp2, mpcc, mpcc_2, mpcc_cc2, mpcc_t
+from .methods import ccsd, ccsd_t, ccsdt, dcsd, lmpcc, lmpcc_t, mp2, mpcc, mpcc_2, mpcc_cc2, mpcc_t, mpccsdt
 from .spin_parts import opposite_spin, same_spin
 from .tensors import (
     AUX,
+    MO,
     O_F,
     V_F,
     A,
@@ -44,14 +57,17 @@ from .tensors import (
     n,
     r1,
     r2,
+    r3,
     spin_sign,
     t1,
     t2,
+    t3,
     u,
 )
 
 __all__ = [
     "AUX",
+    "MO",
     "O_F",
     "V_F",
     "A",
@@ -75,6 +91,7 @@ __all__ = [
     "Q",
     "R",
     "Solve",
+    "Space",
     "Stream",
     "Tensor",
     "V",
@@ -83,6 +100,7 @@ __all__ = [
     "c",
     "ccsd",
     "ccsd_t",
+    "ccsdt",
     "d",
     "dcsd",
     "e",
@@ -104,17 +122,20 @@ __all__ = [
     "mpcc_2",
     "mpcc_cc2",
     "mpcc_t",
+    "mpccsdt",
     "n",
     "opposite_spin",
     "parameter",
     "r1",
     "r2",
+    "r3",
     "residual_kernel",
     "same_spin",
     "second_order",
     "spin_sign",
     "t1",
     "t2",
+    "t3",
     "triples",
     "u",
 ]

@@ -72,7 +72,11 @@ def from_residuals(method: Method, own: Correction) -> Kernel:
 
 def doubles_among_results(kernel: Kernel) -> list[Tensor]:
     tensors = [output.factor.tensor for output in kernel.outputs]
-    return [tensor for tensor in tensors if [space.root for space in tensor.spaces] == [O, O, V, V]]
+    return [
+        tensor
+        for tensor in tensors
+        if (n := len(tensor.spaces) // 2) > 1 and [s.root for s in tensor.spaces] == n * [O] + n * [V]
+    ]
 
 
 def _is_shipped(diagram: Diagram, method: Method) -> bool:

@@ -1,29 +1,35 @@
-"""Four-index arrays in other orbitals, where each axis has a matrix of its own."""
+"""Amplitudes in other orbitals, where each axis has a matrix of its own."""
 
-from mpccgen.dsl import Definition, Kernel, Space, Tensor
+from functools import reduce
+from operator import mul
 
-# Each axis has its own size before and after, so that one kernel serves every block.
-OLD = [Space(f"old_{letter}", f"m{axis}", letter) for axis, letter in enumerate("ijab", 1)]
-NEW = [Space(f"new_{letter}", f"n{axis}", letter) for axis, letter in enumerate("klcd", 1)]
-SIZES = {"m1": 15, "m2": 15, "m3": 70, "m4": 70, "n1": 15, "n2": 15, "n3": 70, "n4": 70}
-
-i, j, a, b = (space.nth(0) for space in OLD)
-k, l, c, d = (space.nth(0) for space in NEW)
-
-x, y, z = Tensor("x", OLD), Tensor("y", NEW), Tensor("z", OLD)
-U1, U2, U3, U4 = (Tensor(f"U{axis}", spaces) for axis, spaces in enumerate(zip(OLD, NEW), 1))
+from mpccgen.dsl import Definition, Index, Kernel, Space, Tensor
 
 
-def rotate() -> Kernel:
-    rotated = Definition(y[k, l, c, d], x[i, j, a, b] * U1[i, k] * U2[j, l] * U3[a, c] * U4[b, d])
-    return Kernel("rotate", [y[k, l, c, d]], [rotated], SIZES, summary="An array in other orbitals.")
+def _axes(kind: str, size: str, letters: tuple[str, str], rank: int) -> tuple[tuple[Index, ...], dict[str, int]]:
+    """Each has a size of its own, so that one kernel serves every block. Also returns typical ones."""
+    names = enumerate(letters[0][:rank] + letters[1][:rank], 1)
+    spaces = [Space(f"{kind}_{letter}", f"{size}{axis}", letter) for axis, letter in names]
+    return tuple(s.nth(0) for s in spaces), {s.size: 15 if axis < rank else 70 for axis, s in enumerate(spaces)}
+
+
+def rotate(rank: int = 2) -> Kernel:
+    (old, before), (new, after) = (
+        _axes("old", "m", ("ijmop", "abegh"), rank),
+        _axes("new", "n", ("klnqr", "cdfst"), rank),
+    )
+    x, y = (Tensor(name, [index.space for index in axes])[axes] for name, axes in (("x", old), ("y", new)))
+    matrices = [Tensor(f"U{axis}", (p.space, q.space))[p, q] for axis, (p, q) in enumerate(zip(old, new), 1)]
+    rotated = Definition(y, reduce(mul, matrices, x))
+    return Kernel("rotate", [y], [rotated], before | after, summary="An array in other orbitals.")
 
 
 def axis_overlaps() -> Kernel:
-    own = (i, j, a, b)
+    own, sizes = _axes("old", "m", ("ij", "ab"), 2)
+    x, z = (Tensor(name, [index.space for index in own]) for name in "xz")
     declarations = []
-    for axis, (index, space) in enumerate(zip(own, OLD)):
-        other, overlap = space.nth(1), Tensor(f"S{axis + 1}", (space, space))
+    for axis, index in enumerate(own):
+        other, overlap = index.space.nth(1), Tensor(f"S{axis + 1}", (index.space, index.space))
         declarations.append(Definition(overlap[index, other], x[own] * z[(*own[:axis], other, *own[axis + 1 :])]))
     summary = "Two arrays multiplied over all their axes but one, for each axis."
-    return Kernel("axis_overlaps", [each.left for each in declarations], declarations, SIZES, summary=summary)
+    return Kernel("axis_overlaps", [each.left for each in declarations], declarations, sizes, summary=summary)

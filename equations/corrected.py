@@ -16,7 +16,7 @@ from mpccgen.dsl.definitions import Declaration
 from mpccgen.errors import DeclarationError
 
 from .dressing import HAMILTONIAN, UNDRESSED_LADDER, ring_factor, spin_sum
-from .embedding import energy, total
+from .embedding import energy, further_unknowns, own_sizes, total
 from .first_order import first_order
 from .low_level import Doubles
 from .regimes import CORRECTIONS
@@ -38,6 +38,7 @@ def correction(method: Method, correction: Correction, *, brillouin: bool = True
     _check_orbital_energies(method, correction)
     _check_operations(correction)
     residuals = [Intermediate(r, total(d.traced for d in method.diagrams_of(r))) for r in method.residuals]
+    further = zip(method.unknowns, further_unknowns(method))
     changes = [
         Definition(Tensor(name, change.factor.spaces, residual.factor.tensor.symmetric)[change.factor.indices], change)
         for name, change, residual in zip(CHANGES, correction.changes, method.residuals)
@@ -48,6 +49,7 @@ def correction(method: Method, correction: Correction, *, brillouin: bool = True
         *correction.declarations,
         *method.definitions,
         *residuals,
+        *(Definition(x, own.factor.tensor[x.factor.indices]) for x, (own, _) in further if own != x),
         spin_sum,
         ring_factor,
         Definition(g_bare[p, q, r, s], J_bare[Q, p, q] * J_bare[Q, r, s]),
@@ -61,7 +63,7 @@ def correction(method: Method, correction: Correction, *, brillouin: bool = True
         "correction",
         [energy[()], *(change.left for change in changes)],
         declarations,
-        CORRECTIONS,
+        CORRECTIONS | own_sizes(method),
         largest=I * A**3 if correction.natural else 2 * (CORRECTIONS["o"] * v) ** 2,
         summary=f"The correction {correction.name}.",
     )

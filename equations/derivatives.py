@@ -9,13 +9,14 @@ from . import first_order, kernels
 from .embedding import energy
 from .low_level import Doubles
 from .regimes import REVERSE, REVERSE_LARGEST
-from .tensors import AUX, MO, F_bare, J_bare, O, Q, V, a, b, c, d, i, j, k, l, r1, r2, t2
+from .tensors import AUX, MO, F_bare, J_bare, O, Q, V, a, b, c, d, i, j, k, l, t2
 
 
 def lagrangian(method: Method, doubles: Doubles, regime: str | None, *, strips: bool = False) -> Kernel:
     """The residuals and the energy. Weighted by the multipliers and by 1, they are the Lagrangian."""
     kernel = kernels.residual(method, doubles, regime)
-    residuals = [output for output in kernel.outputs if output.factor.tensor in (r1, r2)]
+    solved = [residual.factor.tensor for residual in method.residuals]
+    residuals = [output for output in kernel.outputs if output.factor.tensor in solved]
     kernel = _ranked(replace(kernel, name="lagrangian", outputs=[*residuals, energy[()]]), regime or "stored")
     return in_strips(kernel) if strips else kernel
 
@@ -40,7 +41,7 @@ def mp2_lagrangian() -> Kernel:
 
 
 def _ranked(kernel: Kernel, regime: str) -> Kernel:
-    return replace(kernel, sizes=REVERSE[regime], largest=REVERSE_LARGEST.get(regime))
+    return replace(kernel, sizes={**kernel.sizes, **REVERSE[regime]}, largest=REVERSE_LARGEST.get(regime))
 
 
 # The derivatives dL/dF and dL/dJ. Each ov block has the share of the vo block too.

@@ -1,14 +1,22 @@
 """A method's residuals: which diagrams hold where, and what pruning leaves of one."""
 
 from collections.abc import Iterable
+from functools import cache
+from itertools import product
 
-from mpccgen.dsl import Definition, Diagram, Expression, Intermediate, Method, Tensor, substitute
+import numpy as np
+
+from mpccgen.dsl import Definition, Diagram, Expression, Index, Intermediate, Method, P, Space, Tensor, substitute
+from mpccgen.dsl.blocks import shape_code
+from mpccgen.dsl.digest import tensors_in
+from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.errors import DeclarationError
 
-from .diagrams import driver, fock
+from .diagrams import driver
 from .dressing import density_fitting, spin_sum
 from .ladder import LADDER_APART
-from .tensors import O_F, ON_FRAGMENT, PAIR, V_F, A, B, I, J, O, V, a, b, i, j, r1, r2, t2, u
+from .low_level import FOCK_OPERATOR
+from .tensors import AUX, FRAGMENT_OF, MO, O_F, PAIR, V_F, A, B, F_bare, Fd, I, J, O, V, a, b, c, i, j, k, r1, r2, t2, u
 
 tF, uF = (Tensor(name, (O_F, O_F, V_F, V_F), PAIR) for name in ("tF", "uF"))
 tE, uE = (Tensor(name, (O, O, V, V), PAIR) for name in ("tE", "uE"))
@@ -20,8 +28,33 @@ def total(expressions: Iterable[Expression]) -> Expression:
     return sum(expressions, Expression())
 
 
+def fragment_index(index: Index) -> Index:
+    """I for i."""
+    return Index(index.name.upper(), FRAGMENT_OF[index.space]) if index.space in FRAGMENT_OF else index
+
+
 def on_fragment(diagram: Diagram) -> Expression:
-    return diagram.traced.rename(ON_FRAGMENT)
+    return diagram.traced.rename({index: fragment_index(index) for index in diagram.expression.open})
+
+
+@cache
+def within_fragment(tensor: Tensor) -> Tensor:
+    """Its block on the fragment, as a tensor that is zero elsewhere."""
+    spaces = [FRAGMENT_OF.get(space, space) for space in tensor.spaces]
+    return tensor if spaces == list(tensor.spaces) else with_symmetries(f"{tensor.name}F", spaces, tensor.group)
+
+
+def further_unknowns(method: Method) -> list[tuple[Expression, Expression]]:
+    """The blocks that kernels take, and those of their residuals: the fragment's, unless a diagram holds everywhere."""
+    found = []
+    for amplitudes, residual in zip(method.unknowns, method.residuals[2:]):
+        tensor, indices = amplitudes.factor
+        if (tensor.spaces[0].root, tensor.spaces[-1].root) != (O, V):
+            raise DeclarationError(f"{amplitudes} must have occupied indices, and then as many virtual ones.")
+        if method.fragment != "whole" and not any(d.everywhere for d in method.diagrams_of(residual)):
+            tensor, indices = within_fragment(tensor), tuple(map(fragment_index, indices))
+        found.append((tensor[indices], residual.factor.tensor[indices]))
+    return found
 
 
 def written_out(expression: Expression, method: Method) -> Expression:
@@ -54,20 +87,67 @@ def pruned(diagram: Diagram, method: Method) -> Expression:
     )
 
 
-def has_first_order_environment(method: Method) -> bool:
-    """Whether the environment's doubles obey driver + fock = 0, which the factorized low levels solve."""
+@cache
+def environment_operator(method: Method) -> tuple[Expression, ...] | None:
+    """L for each axis, if the environment's doubles obey driver + L t2 = 0 with the dressed or the bare Fock matrix."""
     doubles = total(d.expression for d in method.diagrams_of(r2[i, j, a, b]) if d.everywhere)
-    difference = written_out(doubles - driver.expression - fock.expression, method)
-    return not substitute(difference, density_fitting, spin_sum).terms
+    for holes, particles in product((Fd, F_bare), repeat=2):
+        L = P(particles[b, c] * t2[i, j, a, c] - holes[k, j] * t2[i, k, a, b])
+        if not substitute(written_out(doubles - driver.expression - L, method), density_fitting, spin_sum).terms:
+            return -holes[k, i], -holes[k, j], particles[a, c], particles[b, c]
+    return None
 
 
-def has_singles(method: Method) -> bool:
-    """Whether every single has an equation. If not, a step by the CCSD equations would move some for good."""
-    return any(d.everywhere or method.fragment == "whole" for d in method.diagrams_of(r1[i, a]))
+def has_first_order_environment(method: Method) -> bool:
+    """Whether a factorized low level can solve for the environment's doubles."""
+    return environment_operator(method) is not None
+
+
+def has_own_denominator(method: Method) -> bool:
+    """Then only the exact low level in spectral form can."""
+    return bool(method.denominator) or environment_operator(method) not in (None, FOCK_OPERATOR)
+
+
+@cache
+def steps_like_ccsd(method: Method) -> bool:
+    """Whether micro-iterations suit it: it has CCSD's unknowns, an equation for each, and no tensor of the fragment."""
+    has_singles = any(d.everywhere or method.fragment == "whole" for d in method.diagrams_of(r1[i, a]))
+    expressions = [method.energy, *(d.expression for d in method.diagrams)]
+    expressions += [x for d in method.definitions for x in (d.left, *d.operands)]
+    reads_fragment = any(index.space.within for x in expressions for term in x.terms for index in term.uses)
+    return has_singles and not (method.unknowns or reads_fragment)
+
+
+@cache
+def given_tensors(method: Method) -> list[tuple[Tensor, np.ndarray]]:
+    """Those that are its parameters, with their values."""
+    known, found = {tensor.name: tensor for tensor in tensors_in(method) if tensor.spaces}, []
+    for array in method.arrays:
+        if not (tensor := known.get(array.name)) or len(tensor.spaces) != array.numbers.ndim:
+            raise DeclarationError(
+                f"{method.name} has no tensor {array.name} of {array.numbers.ndim} axes to be given."
+            )
+        found.append((tensor, array.numbers))
+    return found
+
+
+def parts_of(tensor: Tensor) -> dict[str, tuple[Space, ...]]:
+    """The arrays that a kernel may take it in, such as F_oo and F_ov, with their spaces."""
+    found = {}
+    for spaces in product(*(space.parts or [space] for space in tensor.spaces)):
+        told = [space for space, slot in zip(spaces, tensor.spaces) if slot.parts]
+        found[f"{tensor.name}_{shape_code(told)}" if told else tensor.name] = spaces
+    return found
+
+
+def own_sizes(method: Method) -> dict[str, int]:
+    """Of the spaces that only its given tensors have."""
+    axes = (axis for tensor, numbers in given_tensors(method) for axis in zip(tensor.spaces, numbers.shape))
+    return {space.size: length for space, length in axes if space.root not in (O, V, MO, AUX)}
 
 
 def residuals(method: Method, first_order: Expression | None = None, *, ladder_apart: bool = False) -> list[Definition]:
-    """Definitions of r1, r2 and the energy. `first_order` stands for the doubles' diagrams that hold everywhere."""
+    """Of the residuals and the energy. `first_order` stands for the doubles' diagrams that hold everywhere."""
 
     def shared(residual: Expression) -> Expression:
         return total(d.traced for d in method.diagrams_of(residual) if d.everywhere or method.fragment == "whole")
@@ -78,8 +158,19 @@ def residuals(method: Method, first_order: Expression | None = None, *, ladder_a
 
     if first_order is None:
         first_order = shared(r2[i, j, a, b]) + (LADDER_APART if ladder_apart else Expression())
+    further: list[Definition] = []
+    for (block, _), amplitudes, residual in zip(further_unknowns(method), method.unknowns, method.residuals[2:]):
+        if block != amplitudes:
+            further.append(Definition(amplitudes, block.factor.tensor[amplitudes.factor.indices]))
+        tensor, indices = residual.factor
+        if (inside := within_fragment(tensor)) is tensor:
+            further.append(Definition(residual, total(d.traced for d in method.diagrams_of(residual))))
+        else:
+            further.append(Definition(inside[tuple(map(fragment_index, indices))], fragment_only(residual)))
+            further.append(Definition(residual, shared(residual) + inside[indices]))
     return [
         *method.definitions,
+        *further,
         Intermediate(tF[I, J, A, B], t2[I, J, A, B]),
         Intermediate(uF[I, J, A, B], 2 * tF[I, J, A, B] - tF[I, J, B, A]),
         Definition(r1F[I, A], fragment_only(r1[i, a])),

@@ -8,7 +8,19 @@ from mpccgen.errors import DeclarationError
 
 from .diagrams import driver, fock
 from .dressing import HAMILTONIAN, UNDRESSED, mean_field, ring_factor
-from .embedding import energy, on_fragment, r1F, r2F, residuals, tF, total, uF
+from .embedding import (
+    energy,
+    environment_operator,
+    further_unknowns,
+    on_fragment,
+    own_sizes,
+    r1F,
+    r2F,
+    residuals,
+    tF,
+    total,
+    uF,
+)
 from .low_level import Doubles, Fo, Fv, corrections, dense, with_denominator
 from .methods import ccsd
 from .regimes import FRAGMENT, REGIMES
@@ -36,6 +48,7 @@ def residual(
 ) -> Kernel:
     """One macro-iteration, with any `blocks` of the screened interaction. A stored T2 has no regime to choose."""
     outputs = [r1[i, a], r2[i, j, a, b]] if doubles.stored else [r1[i, a], r2[I, J, A, B], tF[I, J, A, B]]
+    outputs += [block for _, block in further_unknowns(method)]
     if regime != "local":  # there the energy would take a pass over T2 of its own
         outputs.append(energy[()])
     results = "The residuals and the screened interaction" if blocks else "The residuals"
@@ -43,27 +56,29 @@ def residual(
         "screen" if blocks else "residual",
         [*outputs, *(block.left for block in blocks)],
         [*_equations(method, doubles, ladder_apart=ladder_apart), ring_factor, *blocks],
-        REGIMES[regime or "stored"],
+        REGIMES[regime or "stored"] | own_sizes(method),
         summary=f"{results} of {method.name}, with {doubles.description}.",
     )
 
 
 def residual_kernel(method: Method, sizes: Mapping[str, int] = REGIMES["stored"]) -> Kernel:
-    """`residuals(...) -> r1, r2` of a closed shell, from t1, all of t2, and the blocks of F and J."""
+    """`residuals(...) -> r1, r2, ...` of a closed shell, from all its amplitudes, and the blocks of F and J."""
     if not isinstance(method, Method):
         raise DeclarationError(f"residual_kernel takes a method, such as ccsd, not {method!r:.60}.")
     declarations = [*_equations(method, dense()), ring_factor]
     summary = f"The residuals of {method.name}."
-    return Kernel("residuals", [r1[i, a], r2[i, j, a, b]], declarations, sizes, summary=summary)
+    outputs = [r1[i, a], r2[i, j, a, b], *(block for _, block in further_unknowns(method))]
+    return Kernel("residuals", outputs, declarations, {**own_sizes(method), **sizes}, summary=summary)
 
 
 def correlation_energy(method: Method, doubles: Doubles, low_level: str) -> Kernel:
     summary = f"The correlation energy of {method.name}, with the {low_level} low level."
-    return Kernel("correlation_energy", [energy[()]], _equations(method, doubles), REGIMES["local"], summary=summary)
+    sizes = REGIMES["local"] | own_sizes(method)
+    return Kernel("correlation_energy", [energy[()]], _equations(method, doubles), sizes, summary=summary)
 
 
 def _equations(method: Method, doubles: Doubles, *, ladder_apart: bool = False) -> list[Declaration]:
-    doubles = with_denominator(doubles, method)
+    doubles = with_denominator(doubles, method, environment_operator(method))
     return [*residuals(method, doubles.first_order, ladder_apart=ladder_apart), *doubles.declarations, *HAMILTONIAN]
 
 

@@ -3,6 +3,7 @@
 With L the fock diagram and S the driver, the exact low level is t2 = L^-1[-S + X], where X lives on the fragment.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -74,15 +75,18 @@ def boundary(form: str) -> Doubles:
     return Doubles(f"the boundary low level in {form} form", declarations)
 
 
-def with_denominator(doubles: Doubles, method: Method) -> Doubles:
-    """With the method's function of L in place of L. X is then no longer driver + fock, so those are evaluated."""
-    if not method.denominator:
+def with_denominator(doubles: Doubles, method: Method, operator: Sequence[Expression] | None) -> Doubles:
+    """With the method's own L, or its function of L. With that, X is no longer driver + L t2, which is evaluated."""
+    if not method.denominator and (doubles.stored or operator in (None, FOCK_OPERATOR)):
         return doubles
     solves = [d for d in doubles.declarations if isinstance(d, Solve) and d.head.tensor is t2]
     if not solves:
         raise InputError(f"{method.name} changes the denominator, so it needs the exact low level in spectral form.")
-    changed = [replace(solves[0], function=method.denominator), *(d for d in doubles.declarations if d not in solves)]
-    return Doubles(f"{doubles.description}, divided by {method.denominator.formula}", changed)
+    own = replace(solves[0], operator=operator or FOCK_OPERATOR, function=method.denominator)
+    changed = doubles._replace(declarations=[own, *(d for d in doubles.declarations if d not in solves)])
+    if not method.denominator:
+        return changed
+    return Doubles(f"{doubles.description}, divided by {method.denominator.formula}", changed.declarations)
 
 
 def dense(form: str | None = None) -> Doubles:

@@ -1,6 +1,8 @@
 """What the transformation to open shells must be told of these equations. It derives all else from them."""
 
-from mpccgen.dsl import Kernel, Method
+from collections.abc import Sequence
+
+from mpccgen.dsl import Kernel, Method, Tensor
 from mpccgen.transforms.spin import Unrestricted, can_be_antisymmetrised, unrestricted
 
 from .ambiguity import check_one_reading, doubles_among_results, from_residuals, own_corrections
@@ -13,10 +15,13 @@ from .tensors import AUX, a, b, i, j, r1, r2, spin_sign, t2
 DOUBLES = (t2, tF, d2, X, r2, r2F)
 
 
-def with_spins(kernel: Kernel, *, antisymmetrised: bool) -> Unrestricted:
-    """`antisymmetrised`: the same-spin blocks of the doubles and their residuals hold their antisymmetric part only."""
+def with_spins(kernel: Kernel, *, antisymmetrised: bool, also: Sequence[Tensor] = ()) -> Unrestricted:
+    """`antisymmetrised`: the same-spin blocks of the doubles and their residuals hold their antisymmetric part only.
+
+    The tensors in `also` do in any case.
+    """
     antisymmetric = [*DOUBLES, *doubles_among_results(kernel)] if antisymmetrised else ()
-    return unrestricted(kernel, [AUX], antisymmetric, spin_sign)
+    return unrestricted(kernel, [AUX], [*antisymmetric, *also], spin_sign)
 
 
 def is_antisymmetric(method: Method) -> bool:

@@ -16,7 +16,7 @@ A, B, C, D = V_F.indices("A B C D")
 p, q, r, s = MO.indices("p q r s")
 Q, R = AUX.indices("Q R")
 
-ON_FRAGMENT = {i: I, j: J, a: A, b: B}
+FRAGMENT_OF = {O: O_F, V: V_F}
 PAIR = [(1, 0, 3, 2)]  # x[i,j,a,b] = x[j,i,b,a]
 TRIPLE = [(1, 0, 2, 4, 3, 5), (0, 2, 1, 3, 5, 4)]  # the same for x[i,j,k,a,b,c], in any two of its pairs
 
@@ -25,6 +25,7 @@ t2 = Tensor("t2", (O, O, V, V), PAIR)
 u = Tensor("u", (O, O, V, V), PAIR)  # 2 t2[i,j,a,b] - t2[i,j,b,a]
 r1 = Tensor("r1", (O, V))
 r2 = Tensor("r2", (O, O, V, V), PAIR)
+t3, r3 = (Tensor(name, (O, O, O, V, V, V), TRIPLE) for name in ("t3", "r3"))
 
 # The mean field's Fock matrix and the three-index factors of the integrals: the kernels' arguments.
 F_bare = Tensor("F", (MO, MO), [(1, 0)])

@@ -160,8 +160,9 @@ class Settings:
 
     method: Any = _method(
         "NAME|FILE.py",
-        "mpcc-t, lmpcc-t, lmpcc, mpcc-2, mpcc, mpcc-cc2, ccsd-t, ccsd, dcsd, mp2, or your own; hf, or a functional. "
-        "'mpcc(t)' is mpcc-t. Default: mpcc-t, or mpcc if an option of its fragment, diagrams or low level is given.",
+        "mpcc-t, lmpcc-t, lmpcc, mpcc-2, mpcc, mpcc-cc2, mpccsdt, ccsdt, ccsd-t, ccsd, dcsd, mp2, or your own; "
+        "hf, or a functional. 'mpcc(t)' is mpcc-t. "
+        "Default: mpcc-t, or mpcc if an option of its fragment, diagrams or low level is given.",
     )
     mp2_basis: Any = _method(
         "NAME", "Add HF and MP2 in this larger basis, or at the limit with 'cc-pv[tq]z', less those in --basis."

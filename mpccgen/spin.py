@@ -4,6 +4,7 @@ Code that serves both kinds of shell holds a closed shell's arrays and sizes as 
 `BySpin`. Arithmetic and the functions here take either.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -129,9 +130,9 @@ def total(count: Spun) -> int:
     return int(sum(blocks_of(count)))
 
 
-def paired(count: Spun) -> int:
-    """The elements of all blocks of the doubles, where the singles have `count`."""
-    return total(by_pair(lambda first, second: int(first) * int(second), count))
+def paired(count: Spun, rank: int = 2) -> int:
+    """The elements of all blocks of the doubles, or of another rank, where the singles have `count`."""
+    return sum(map(math.prod, combinations_with_replacement(map(int, blocks_of(count)), rank)))
 
 
 def corner(amplitudes: Spun, occupied: Spun, virtual: Spun) -> Spun:

@@ -25,7 +25,7 @@ WITH_FORCES = [name for name in EVERY if name not in options_of(Group.LOCAL)]
 OF_A_FRAGMENT = [*options_of(Group.MOLECULE, Group.SCF, Group.FRAGMENT, Group.TRIPLES), "method", "max_memory"]
 OF_A_FRAGMENT += ["csv", "html", "quiet"]
 OF_STATES = [*options_of(Group.MOLECULE, Group.SCF), "method", "given", "tol", "max_cycle", "precision"]
-Molecule = Annotated[str, argument("MOL.xyz", "The geometry.")]
+Molecule = Annotated[str, argument("MOL.xyz", "The geometry. `run` and `excite` also take an FCIDUMP file.")]
 Molden = Annotated[Text, option("FILE", "Write the relaxed natural orbitals in Molden format.")]
 
 

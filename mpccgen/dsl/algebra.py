@@ -57,8 +57,11 @@ def expand(terms: Iterable[Term], definitions: Sequence[Definition]) -> tuple[Te
 def substitute(expression: Expression, *definitions: Definition) -> Expression:
     """The expression with the definitions substituted and like terms added. What is divided or solved for stays."""
     _check_arguments("substitute", expression, definitions)
-    out = _ordered(expression)
-    return unbind(expand(bind(expression, out), [d for d in definitions if d.is_explicit]), out)
+    out, explicit = _ordered(expression), [d for d in definitions if d.is_explicit]
+    terms = expand(bind(expression, out), explicit)
+    if not all(_widened(term, out) for term in terms):  # a tensor over a subspace says that it is zero outside
+        terms = expand(bind(expression, out), [d for d in explicit if not any(s.within for s in d.head.spaces)])
+    return unbind(terms, out)
 
 
 def variation(expression: Expression, *changes: Definition) -> Expression:
@@ -112,7 +115,14 @@ def unbind(terms: Iterable[Term], out: Sequence[Index]) -> Expression:
     """The inverse of `bind`: the terms as an expression, whose open indices get the names `out`."""
     named = []
     for term in terms:
-        if term.block != tuple(index.space for index in out):
+        if not (wide := _widened(term, out)):
             raise DeclarationError(f"{term} is zero for part of the range of {listed(out)}: restrict them first.")
-        named.append(unbound(tidy(term, out)))
+        named.append(unbound(tidy(wide, out)))
     return Expression(tuple(named))
+
+
+def _widened(term: Term, out: Sequence[Index]) -> Term | None:
+    """Over the whole range of `out`, if its own tensors make it zero where it has been narrowed."""
+    wider = {own: fresh(index.space) for own, index in zip(term.out, out) if own.space is not index.space}
+    wide = term.rename(wider)
+    return wide if not wider or wide.narrowed().block == term.block else None

@@ -32,6 +32,10 @@ def digest(method: Method) -> str:
         description["corrections"] = [describe.correction(correction) for correction in method.corrections]
     if method.denominator or method.values:
         description["parameters"] = [str(method.denominator), method.values]
+    if method.unknowns:
+        description["unknowns"] = [describe.value(each, each.factor.indices) for each in method.unknowns]
+    if method.arrays:
+        description["arrays"] = [[array.name, array.digest] for array in method.arrays]
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -41,7 +45,7 @@ class _Describer:
     def __init__(self, method: Method) -> None:
         self.method = method
         self.namesakes: dict[str, list[Tensor]] = defaultdict(list)  # a user's tensor may have a shipped one's name
-        for tensor in sorted(set(_tensors(method)), key=lambda tensor: tensor.serial):
+        for tensor in sorted(set(tensors_in(method)), key=lambda tensor: tensor.serial):
             self.namesakes[tensor.name].append(tensor)
 
     def residual(self, residual: Expression) -> dict[str, Any]:
@@ -96,14 +100,14 @@ class _Describer:
         return [str(term.coefficient), factors, [self.value(index.space, ()) for index in indices]]
 
 
-def _tensors(value: Any) -> Iterator[Tensor]:
+def tensors_in(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, list | tuple):
         for part in value:
-            yield from _tensors(part)
+            yield from tensors_in(part)
     elif is_dataclass(value) and not isinstance(value, Space):
-        yield from _tensors([getattr(value, field.name) for field in fields(value)])
+        yield from tensors_in([getattr(value, field.name) for field in fields(value)])
 
 
 def _in_any_order(descriptions: list[Any]) -> list[Any]:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from itertools import permutations
 from numbers import Real
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from mpccgen.errors import DeclarationError, unknown
 
 from .algebra import substitute
+from .arrays import Array
 from .coefficients import Number
 from .correction import Correction
 from .definitions import Definition, check_result, match
@@ -64,6 +66,8 @@ class Method:
     denominator: Function | None = None  # of the environment's doubles, in place of the Fock operator D
     values: tuple[tuple[str, float], ...] = ()  # of its parameters, by name
     is_direct: bool = False
+    unknowns: tuple[Expression, ...] = ()  # amplitudes beyond the singles and doubles, for the further residuals
+    arrays: tuple[Array, ...] = ()  # the values of the tensors that are its parameters
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -86,7 +90,7 @@ class Method:
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise DeclarationError(f"{self.name} has a correction {twice!r} already: take another name.")
         for correction in self.corrections:
-            correction.check_changes(self.residuals)
+            correction.check_changes(self.residuals[:2])
 
     def __hash__(self) -> int:
         return hash((self.name, self.pruned, self.values))  # cheap, and its declarations may hold lists
@@ -118,18 +122,35 @@ class Method:
             raise DeclarationError(f"{self.name} has no environment whose denominator could change: use mpcc or mp2.")
         return replace(self, denominator=traced(function))
 
-    def given(self, /, **values: float) -> Method:
-        """Give parameters their values. Other values need no other kernels."""
+    def given(self, /, **values: Any) -> Method:
+        """Give parameters their values: numbers, or arrays for the tensors of those names. They change no kernel."""
+        numbers, arrays = dict(self.values), {array.name: array for array in self.arrays}
         for name, value in values.items():
             parameter(name)
-            if not isinstance(value, Real) or not abs(value) < 1e100:
-                raise DeclarationError(f"The parameter {name} must be a finite real number, not {value!r:.40}.")
-        merged = dict(self.values) | {name: float(value) for name, value in values.items()}
-        return replace(self, values=tuple(sorted(merged.items())))
+            if isinstance(value, Real) and abs(value) < 1e100:  # type: ignore[operator]
+                numbers[name] = float(value)
+            else:
+                arrays[name] = Array.of(name, value)
+        return replace(self, values=tuple(sorted(numbers.items())), arrays=tuple(arrays[n] for n in sorted(arrays)))
 
-    def direct(self) -> Method:
-        """On an open shell, sum each closed line over both spins, even where its exchange partner is left out."""
-        return replace(self, is_direct=True)
+    def solve_for(self, amplitudes: Expression, residual: Expression) -> Method:
+        """Declare further amplitudes. Diagrams with their open indices add up to the residual that they make zero."""
+        check_indexed_list("`solve_for`", [amplitudes, residual])
+        own, n = amplitudes.factor, len(amplitudes.factor.indices) // 2
+        swaps = [(*order, *(n + axis for axis in order)) for order in permutations(range(n))]
+        if own.indices != residual.factor.indices or own.tensor is residual.factor.tensor:
+            raise DeclarationError(f"The residual of {own} is another tensor with the same indices, not {residual}.")
+        for tensor in (own.tensor, residual.factor.tensor):
+            if not n or tuple(tensor.spaces) != own.spaces or {(swap, 1) for swap in swaps} != set(tensor.group):
+                raise DeclarationError(
+                    f"{tensor} must have its holes and then as many particles, over the spaces of {own}, "
+                    "and be symmetric in its pairs of those and in nothing else, as t2 and t3 are."
+                )
+        if any(earlier.open == residual.open for earlier in self.residuals):
+            raise DeclarationError(
+                f"{self.name} has a residual over {listed(residual.open)} already: take other indices."
+            )
+        return replace(self, unknowns=(*self.unknowns, amplitudes), residuals=(*self.residuals, residual))
 
     def with_energy(self, energy: Expression) -> Method:
         return replace(self, energy=energy)

@@ -110,6 +110,8 @@ class OnMeanField(lib.StreamObject):
         raise NotImplementedError
 
     def _input_remarks(self, reference: Reference) -> list[Remark]:
+        if reference.is_model:
+            return []
         mol, n_frozen = reference.mf.mol, self._n_frozen(reference)
         return [
             *basis_remarks(mol, n_frozen),

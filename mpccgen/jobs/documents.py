@@ -114,8 +114,8 @@ def setup_entries(job: Job) -> Document:
         "multiplicity": job.multiplicity,
         "reference": job.reference,
         "n_frozen": frozen_count(mol, s.frozen) if correlates else 0,
-        "auxbasis": fitting_name(mol, s.auxbasis, correlation=True) if correlates else None,
-        "scf_auxbasis": fitting_name(mol, s.scf_auxbasis, correlation=False),
+        "auxbasis": fitting_name(mol, s.auxbasis, correlation=True) if correlates and not job.model else None,
+        "scf_auxbasis": None if job.model else fitting_name(mol, s.scf_auxbasis, correlation=False),
         "x2c": job.hamiltonian.x2c,
     }
 

@@ -16,6 +16,7 @@ from mpccgen.chem.basis.library import key_of
 from mpccgen.chem.basis.names import BasisNames
 from mpccgen.chem.basis.pair import BasisPair, at_cardinal
 from mpccgen.chem.basis.survey import relativistic_basis
+from mpccgen.chem.input.fcidump import is_fcidump
 from mpccgen.chem.input.geometry import Geometry, electrons
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.chem.input.molecule import make_molecule
@@ -71,6 +72,7 @@ class Job:
     cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
     share: Share = WHOLE
     expects_bonds: bool = True  # or else its unit is in doubt
+    model: str | None = None  # the digest of a file that gives the whole Hamiltonian
     keeps_calculation: bool = False  # in its result, for what is derived from it
 
     @cached_property
@@ -264,6 +266,8 @@ def read_frames(molecule: Molecule, settings: Settings) -> list[Geometry]:
             raise InputError("A PySCF molecule has its own unit. Leave out `unit`, and give point charges in Angstrom.")
         return [GivenMolecule.of(molecule)]
     path = values.path(molecule, "A molecule that is not a pyscf.gto.Mole")
+    if is_fcidump(path):
+        raise InputError(f"{path} is an FCIDUMP file. It has no atoms, so this command cannot take it: use `run`.")
     if settings.basis is None:
         raise InputError("No basis was given. Name one, as in --basis cc-pvdz.")
     return read_xyz(path, settings.unit)

@@ -17,6 +17,8 @@ from .job import Job
 
 
 def input_remarks(job: Job) -> list[Remark]:
+    if job.model:
+        return list(_on_the_options(job))
     s, mol = job.settings, job.mol
     n_frozen = None if is_mean_field(job.method) else frozen_count(mol, s.frozen)
     on_the_unit = geometry_doubts(job.geometry.without_ghosts())

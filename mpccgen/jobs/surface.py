@@ -78,4 +78,4 @@ def _following(job: Job, anchor: Result) -> Job:
 
 
 def _is_at(first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(abs(first - second).max() < SAME_PLACE)
+    return bool(first.size and abs(first - second).max() < SAME_PLACE)

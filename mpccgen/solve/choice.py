@@ -8,7 +8,7 @@ from typing import Any
 
 from mpccgen.dsl import Method
 from mpccgen.dsl.digest import digest
-from mpccgen.equations.methods import DCA, METHODS, ccsd, lmpcc_t, mp2
+from mpccgen.equations.methods import DCA, METHODS, ccsd, ccsdt, lmpcc_t, mp2
 from mpccgen.errors import InputError, unknown
 
 from .method_file import read_method
@@ -62,7 +62,9 @@ def uncorrected(method: Method) -> Method:
 
 def on_whole_space(method: Method) -> Method:
     """What an uncorrected method is when nothing is left for an environment."""
-    return ccsd if is_shipped(method) and method.fragment == "chosen" else _honestly_named(method.on("whole"))
+    if is_shipped(method) and method.fragment == "chosen":
+        return ccsdt if method.unknowns else ccsd
+    return _honestly_named(method.on("whole"))
 
 
 def _found(method: Any) -> Method:

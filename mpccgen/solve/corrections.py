@@ -80,7 +80,7 @@ def correction_arguments(problem: Problem) -> dict[str, Any]:
 
 
 def with_changes(amplitudes: Arrays, results: Arrays) -> Arrays:
-    return {name: blockwise(_plus, x, results[f"{name}_change"]) for name, x in amplitudes.items()}
+    return {name: blockwise(_plus, amplitudes[name], results[f"{name}_change"]) for name in ("t1", "t2")}
 
 
 def _plus(amplitudes: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from mpccgen.spin import Spun, blocks_of, blockwise
+from mpccgen.storage.packed import distinct, from_distinct
 
 from . import Arrays
 
@@ -45,7 +46,12 @@ class DIIS:
         self.last: tuple[Arrays, Arrays] | None = None
 
     def __call__(self, values: Arrays, steps: Arrays) -> Arrays:
-        """The next values, given the plain step from these."""
+        """The next values, given the plain step from these. Of triples and beyond it keeps only the distinct ones."""
+        large = {name: len(x) for name, x in values.items() if isinstance(x, np.ndarray) and x.ndim > 4}
+        mixed = self._mixed(*(own | {name: distinct(own[name]) for name in large} for own in (values, steps)))
+        return mixed | {name: from_distinct(mixed[name], holes) for name, holes in large.items()}
+
+    def _mixed(self, values: Arrays, steps: Arrays) -> Arrays:
         targets = {name: value + steps[name] for name, value in values.items()}
         if self.last:
             last_steps, last_targets = self.last

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import hypot
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from . import Arrays
 from .boundary import Boundary
 from .diis import dot, largest, norm
 from .fock import Fock
+from .given import given_arrays
 from .kernels.keys import Form, Key, Role
 from .kernels.modules import call, module_of, parameters_of
 from .low_levels import EXACT
@@ -51,7 +53,8 @@ class BoundKernels:
 def bound(plan: Plan, problem: Problem, cluster: Cluster | None = None, spare: float = 0) -> Iterator[BoundKernels]:
     """Makes the blocks of J as the plan holds them. In `spare` bytes something may be kept for a later stage."""
     sizes, integrals = {f"n_{name}": plan.kernel_sizes[name] for name in "ovIA"}, problem.integrals
-    kernels = BoundKernels(plan, parameters_of(plan.method) | sizes | problem.F | {"eig": eig})
+    given = parameters_of(plan.method) | given_arrays(plan.method, problem)
+    kernels = BoundKernels(plan, given | sizes | problem.F | {"eig": eig})
     if cluster and isinstance(plan.executor, Spread):
         from mpccgen.cluster.integrals import constants_on
 
@@ -73,20 +76,22 @@ class Equations:
 
     def __init__(self, kernels: BoundKernels) -> None:
         self.kernels, self.plan = kernels, (plan := kernels.plan)
-        F_oo, F_vv, I, A = kernels.constants["F_oo"], kernels.constants["F_vv"], plan.sizes["I"], plan.sizes["A"]
-        self.fock = Fock(F_oo, F_vv)
-        self.doubles_fock = self.fock if plan.stores_doubles else Fock(corner(F_oo, I, I), corner(F_vv, A, A))
+        self.focks = {}  # on each block's own orbitals
+        for block, (_, _, axes) in plan.unknowns.items():
+            spaces = (("F_oo", plan.sizes[axes[0]]), ("F_vv", plan.sizes[axes[-1]]))
+            self.focks[block] = Fock(*(corner(kernels.constants[F], n, n) for F, n in spaces), roughly=len(axes) > 4)
+        self.fock = self.focks["t1"]
         self.accuracy = float(np.clip((plan.tolerance or 1) / 10, 1e-10, 1e-6))  # of the inner solvers
         self.boundary = Boundary(self.accuracy / 10)
-        self.micro = Micro(kernels, self.fock, I, plan.kernel_sizes["A"]) if plan.micro_cycles else None
+        self.micro = Micro(kernels, self.fock, plan.sizes["I"], plan.kernel_sizes["A"]) if plan.micro_cycles else None
         self.interaction, self.screened_at = Arrays(), Arrays()
 
     def start(self, shift: float) -> Arrays:
         """First-order amplitudes, with the denominators raised by the shift. A factorized T2 has MP2's already."""
-        o, v, I, A = (self.plan.sizes[name] for name in ("ovov" if self.plan.stores_doubles else "ovIA"))
-        driver = self.kernels(Role.FRAGMENT_DRIVER, n_I=I, n_A=A)["S"]
-        doubles = self._doubles_step(driver, shift) - (0 if self.plan.stores_doubles else self._doubles_step(driver, 0))
-        return {"t1": zeros(o, v, 1), "doubles": doubles}
+        plan, extents = self.plan, self.plan.extents
+        driver = self.kernels(Role.FRAGMENT_DRIVER, n_I=extents["doubles"][0], n_A=extents["doubles"][1])["S"]
+        doubles = self._doubles_step(driver, shift) - (0 if plan.stores_doubles else self._doubles_step(driver, 0))
+        return {block: doubles if block == "doubles" else zeros(*own) for block, own in extents.items()}
 
     def evaluate(self, state: State) -> tuple[State, Arrays]:
         """The state with what its amplitudes give, and their residuals."""
@@ -101,10 +106,12 @@ class Equations:
         residuals = {block: results[own.residual] for block, own in self.plan.unknowns.items()}
         correction = float(self.kernels(Role.ENERGY_CORRECTION, t1=t1, r1=r1, tF=t2, r2F=results["r2"])["energy"])
         energy = float(results["energy"]) + correction if "energy" in results else None
-        beyond_singles = norm(*(r for r in residuals.values() if r is not r1))
-        error = energy_error(r1, beyond_singles, largest(physical), (I, A), largest({"t1": t1})) / self.plan.leeway
-        residual = float(np.hypot(norm(r1), beyond_singles))
-        goal = self.plan.tolerance or (residual * ACCURACY / error if error else np.inf)
+        norms = [norm(block) for block in residuals.values()]
+        residual, error = (
+            hypot(*norms),
+            energy_error(r1, hypot(*norms[1:]), largest(physical), (I, A), largest({"t1": t1})),
+        )
+        goal = self.plan.tolerance or (residual * self.plan.leeway * ACCURACY / error if error else np.inf)
         state = replace(state, residual=residual, goal=goal, physical=physical)
         return replace(state, energy=energy, correction=correction), residuals
 
@@ -117,13 +124,14 @@ class Equations:
         singles = self.fock.step(r1, shift / 2)
         if not shift:
             singles += self.fock.step(self.kernels(Role.SINGLES_RESPONSE, dt=singles, n_I=I, n_A=A)["response"])
-        return {"t1": singles, "doubles": self._doubles_step(r2, shift)}
+        further = {block: self.focks[block].step(residuals[block], shift) for block in list(plan.unknowns)[2:]}
+        return {"t1": singles, "doubles": self._doubles_step(r2, shift)} | further
 
     def _doubles_step(self, r2: Spun, shift: float) -> Spun:
         """The change of the unknown that moves T2 by -r2 / (D + shift). The exact low level's is D times that."""
         if self.plan.low_level != EXACT:
-            return self.doubles_fock.step(r2, shift)
-        return -r2 - shift * self.doubles_fock.step(r2, shift) if shift else -r2
+            return self.focks["doubles"].step(r2, shift)
+        return -r2 - shift * self.focks["doubles"].step(r2, shift) if shift else -r2
 
     def energy(self, amplitudes: Arrays) -> float:
         """Without the correction."""

@@ -6,6 +6,7 @@ import timeit
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from math import comb
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from mpccgen.cluster.estimate import OnCluster
 from mpccgen.cluster.shares import Spread
 from mpccgen.dsl import Correction, Method
+from mpccgen.equations.embedding import further_unknowns, has_own_denominator
 from mpccgen.runtime import Executor
 from mpccgen.runtime.threads import default_threads
 from mpccgen.spin import BySpin, Spun, blocks_of, paired, total
@@ -86,15 +88,28 @@ class Plan:
     def stores_doubles(self) -> bool:
         return self.low_level is not None and not self.low_level.forms
 
-    @property
+    @cached_property
     def unknowns(self) -> dict[str, Unknown]:
         """By the names that states have."""
         if not (low_level := self.low_level):
             return {}
-        return {"t1": Unknown("t1", "r1", "ov"), "doubles": Unknown(low_level.unknown, "r2", low_level.axes)}
+        found = {"t1": Unknown("t1", "r1", "ov"), "doubles": Unknown(low_level.unknown, "r2", low_level.axes)}
+        for declared, (own, residual) in zip(self.iterated.unknowns, further_unknowns(self.iterated)):
+            names, axes = (x.factor.tensor.name for x in (own, residual)), "".join(s.size for s in own.factor.spaces)
+            found[f"further_{declared.factor.tensor.name}"] = Unknown(next(names), next(names), axes)
+        return found
+
+    @property
+    def extents(self) -> dict[str, tuple[Spun, Spun, int]]:
+        """The holes, the particles and the rank of each."""
+        return {b: (self.sizes[x[0]], self.sizes[x[-1]], len(x) // 2) for b, (_, _, x) in self.unknowns.items()}
 
     def arguments(self, amplitudes: Arrays) -> Arrays:
         return {own.argument: amplitudes[block] for block, own in self.unknowns.items()}
+
+    def further(self, amplitudes: Arrays) -> Arrays:
+        """Those beyond the singles and doubles, by the kernels' names."""
+        return dict(list(self.arguments(amplitudes).items())[2:])
 
     def narrowed(self, arrays: Arrays) -> Arrays:
         """With the large ones in its precision."""
@@ -102,9 +117,8 @@ class Plan:
 
     @property
     def amplitude_bytes(self) -> int:
-        """Of one copy of the unknowns, but for the singles."""
-        axes = [own.axes for own in self.unknowns.values()][1:]
-        return self.dtype.itemsize * sum(paired(self.sizes[own[0]] * self.sizes[own[-1]]) for own in axes)
+        """Of one copy of the unknowns."""
+        return self.dtype.itemsize * sum(paired(o * v, rank) for o, v, rank in self.extents.values())
 
     @property
     def kernel_sizes(self) -> dict[str, Spun]:
@@ -131,7 +145,7 @@ class Plan:
             return Key.of_correction(self.method, role, spin, brillouin=self.brillouin)
         if role is Role.ALL_DOUBLES:
             form = self.form if self.low_level else None
-            return Key(role, method if method.denominator else None, self.low_level, form, spin=spin)
+            return Key(role, method if has_own_denominator(method) else None, self.low_level, form, spin=spin)
         if role not in OF_A_METHOD:
             return Key(role, spin=None if role in OF_ANY_BLOCK else spin)
         if role is Role.ENERGY:  # it runs once, so one form serves
@@ -150,7 +164,7 @@ class Plan:
     @property
     def iterations(self) -> int:
         """What a molecule near equilibrium takes."""
-        return (5 if self.micro_cycles else 8) if self.low_level else 0
+        return (5 if self.micro_cycles else 11 if self.method.unknowns else 8) if self.low_level else 0
 
     @property
     def calls(self) -> dict[Role, int]:
@@ -244,7 +258,8 @@ class Plan:
     def _solving_bytes(self) -> int:
         sizes, itemsize = self.kernel_sizes, self.dtype.itemsize
         o, v, I, A = (sizes[name] for name in "ovIA")
-        held = self.amplitude_bytes * (2 * self.diis_space + 1)
+        history = sum(self._history_share(*own) * paired(own[0] * own[1], own[2]) for own in self.extents.values())
+        held = self.amplitude_bytes + int(2 * self.diis_space * itemsize * history)
         if self.low_level == BOUNDARY:  # GMRES's 20 vectors, and about 10 more around them
             held += 30 * 8 * I * A * (o * A + I * v)
         if self.micro_cycles:
@@ -253,6 +268,10 @@ class Plan:
         if self.ladder:
             kernels, held = self.ladder.bytes_with(kernels, itemsize), held + self.ladder.held_bytes(itemsize)
         return held + max(int(kernels * (1 + HELD_BACK)), 4 * self.amplitude_bytes)  # in a kernel, or in a step
+
+    def _history_share(self, holes: Spun, _: Spun, rank: int) -> float:
+        """Of a block, that DIIS keeps."""
+        return 1 if rank < 3 or self.spin or not holes else comb(holes + rank - 1, rank) / holes**rank
 
     def leaner(self) -> Iterator[Self]:
         """The fastest storage and tiles, then ever leaner ones, roughly in the order of the time that they lose."""

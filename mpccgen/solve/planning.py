@@ -11,7 +11,7 @@ from mpccgen.cluster.scheduler import Cluster
 from mpccgen.cluster.shares import Spread
 from mpccgen.dsl import Method
 from mpccgen.equations.diagrams import ENERGY
-from mpccgen.equations.embedding import has_first_order_environment, has_singles
+from mpccgen.equations.embedding import has_first_order_environment, has_own_denominator, own_sizes, steps_like_ccsd
 from mpccgen.equations.methods import mpcc
 from mpccgen.errors import InputError
 from mpccgen.runtime import Executor
@@ -94,6 +94,12 @@ def plan_for(
     elif method.fragment == "whole" or 0 < total(I * A) == total(o * v):  # a spin with no excitation may leave some out
         I, A = o, v
     sizes = {"N": closed_shell({"N": o + v})["N"], **sizes, "I": I, "A": A, "L": TYPICAL_POINTS}
+    if own := own_sizes(method):
+        if isinstance(o, BySpin) or own.keys() & {*sizes, "T"}:
+            raise InputError(
+                f"A space of {method.name}'s own needs a closed shell, and a size that is none of ovIAQNLT."
+            )
+        sizes |= own
     # The default stopping rule leans on a correction that suits the coupled-cluster energy only.
     tolerance = settings.tol or (None if method.energy == ENERGY and not method.denominator else 1e-6)
     executor = Spread(shape=budget.cluster.shape) if budget.cluster else Executor()
@@ -140,7 +146,7 @@ def _routes(plan: Plan, settings: Settings) -> Iterator[Plan]:
 def _forms(method: Method, low_level: LowLevel, asked: str, is_open: bool) -> Sequence[Form]:
     """Those in which the low level can run the method; none if it stores T2. Raises if it cannot run it at all."""
     forms = low_level.forms if asked == "auto" else (Form(asked),)
-    if method.denominator:
+    if method.denominator or (forms and has_own_denominator(method)):
         forms = (Form.SPECTRAL,) if low_level == EXACT and Form.SPECTRAL in forms else ()
         if not (forms and has_first_order_environment(method)):
             raise InputError(
@@ -154,8 +160,8 @@ def _forms(method: Method, low_level: LowLevel, asked: str, is_open: bool) -> Se
         )
     if forms and not has_first_order_environment(method):
         raise InputError(
-            f"{method.name} changes the doubles that hold in the environment, which only driver + fock may be in a "
-            "factorized low level. Run it with --low-level dense."
+            f"{method.name} changes the doubles that hold in the environment, which only driver + fock, dressed or "
+            "bare, may be in a factorized low level. Run it with --low-level dense."
         )
     return forms
 
@@ -168,7 +174,7 @@ def _tuned(plan: Plan, settings: Settings) -> Plan:
     plan = replace(plan, dtype=precision_for(largest, settings, plan.tolerance))
     if here:
         plan = replace(plan, executor=Executor(busy_threads(max(largest, (N * Q) ** 2))))
-    if plan.low_level and total(plan.sizes["I"] * plan.sizes["A"]) and has_singles(plan.iterated):
+    if plan.low_level and total(plan.sizes["I"] * plan.sizes["A"]) and steps_like_ccsd(plan.iterated):
         cycles = _micro_cycles(plan, iteration) if settings.micro_cycles is None else settings.micro_cycles
         plan = replace(plan, micro_cycles=cycles)
     if plan.iterated.fragment == "whole" and plan.low_level and here and not plan.spin and v >= LADDER_FROM:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mpccgen.dsl import Method
+from mpccgen.equations.embedding import has_own_denominator
 from mpccgen.errors import Missed
 from mpccgen.remarks import Notice, Remark
 from mpccgen.runtime.eigen import NoEigenvectors
@@ -107,7 +108,7 @@ class _Run:
                 wider, can_widen = planned(form=form, precision="double"), False
                 plan = wider if budget.fits(wider) else plan
                 continue
-            if not isinstance(miss, NoEigenvectors) or form != "auto" or method.denominator:
+            if not isinstance(miss, NoEigenvectors) or form != "auto" or has_own_denominator(method):
                 return solution
             if not budget.fits(plan := planned(form=(form := "laplace"))):
                 return solution
@@ -126,6 +127,7 @@ class _Run:
         with bound(plan, self.problem, cluster) as kernels:
             amplitudes = {"t1": solution.t1, "t2": all_doubles(kernels, solution.state.amplitudes)}
         del kernels
+        amplitudes |= plan.further(solution.state.amplitudes)
         energies = correct(plan, self.problem, self.triples, amplitudes, cluster, self.begun, report)
         if plan.leeway > 1:  # that correction has the residuals' term, which the energy has already
             energies[plan.method.corrections[0].name] -= solution.state.correction
@@ -232,10 +234,8 @@ class Solver:
 
             steps = self.equations.step(residuals, 0 if damped is None else shift)
             del residuals  # they are as large as the amplitudes
-            if damped is not None and damped < DAMPED_STEPS:
-                amplitudes = {name: block + steps[name] for name, block in state.amplitudes.items()}
-            else:
-                amplitudes = diis(state.amplitudes, steps)
+            mix = DIIS() if damped is not None and damped < DAMPED_STEPS else diis  # a new one takes the plain step
+            amplitudes = mix(state.amplitudes, steps)
             state = replace(state, amplitudes=amplitudes, damped_steps=None if damped is None else damped + 1)
         return None
 

@@ -11,8 +11,8 @@ from mpccgen.dsl import Method
 from mpccgen.emit import source
 from mpccgen.emit.statements import plain_text
 from mpccgen.equations import excited, local
-from mpccgen.equations.embedding import has_first_order_environment
-from mpccgen.equations.methods import METHODS, ccsd, mpcc, mpcc_t
+from mpccgen.equations.embedding import has_first_order_environment, has_own_denominator, steps_like_ccsd
+from mpccgen.equations.methods import METHODS, ccsd, dcsd, mpcc, mpcc_t
 from mpccgen.errors import InputError, unknown
 from mpccgen.solve.choice import is_mp2, owner_of_triples, uncorrected
 from mpccgen.solve.excited.plan import key_of
@@ -42,16 +42,16 @@ def _keys_with(method: Method, low_level: LowLevel) -> list[Key]:
     """Empty if the method cannot run on that low level. Only the one that it takes by default has Role.SCREEN."""
     is_whole = method.fragment == "whole"
     is_factorized = not is_whole and has_first_order_environment(method)
-    if is_factorized and method.denominator:
+    if is_factorized and has_own_denominator(method) and (method.denominator or low_level.forms):
         return _factorized_keys(method, low_level, [Form.SPECTRAL] if low_level == EXACT else [])
     if low_level.forms:
         return _factorized_keys(method, low_level, low_level.forms) if is_factorized else []
-    roles = (Role.RESIDUAL, Role.SCREEN) if is_whole else (Role.RESIDUAL,)
+    roles = (Role.RESIDUAL, Role.SCREEN) if is_whole and steps_like_ccsd(method) else (Role.RESIDUAL,)
     return [Key(role, method, low_level) for role in roles]
 
 
 def _factorized_keys(method: Method, low_level: LowLevel, forms: Sequence[Form]) -> list[Key]:
-    roles = (Role.RESIDUAL, Role.SCREEN) if low_level is EXACT else (Role.RESIDUAL,)
+    roles = (Role.RESIDUAL, Role.SCREEN) if low_level is EXACT and steps_like_ccsd(method) else (Role.RESIDUAL,)
     iterated = [Key(role, method, low_level, form, regime) for form, regime, role in product(forms, Regime, roles)]
     return [*iterated, Key(Role.ENERGY, method, low_level)] if forms else []
 
@@ -84,12 +84,13 @@ def shipped_files() -> dict[str, str]:
     packages = {"every method": [Key(role) for role in COMMON if role not in NOT_SHIPPED]}
     packages["every method"] += [
         *_correction_keys(mpcc_t),
+        Key(Role.ROTATE, rank=3),
         *(Key(Role.ALL_DOUBLES, None, EXACT, form) for form in EXACT.forms),
         *(Key(Role.LOCAL, part=name) for name in (*local.COMMON, *local.OF_TRIPLES)),
     ]
     packages |= {name: package_keys(own) for name, own in METHODS.items() if not (own.corrections or is_mp2(own))}
     for keys in packages.values():
-        keys += [replace(key, ladder_apart=True) for key in keys if key.method and key.method.fragment == "whole"]
+        keys += [replace(key, ladder_apart=True) for key in keys if key.method in (ccsd, dcsd)]
     packages["every method"] += [key_of(part, ccsd) for part in excited.COMMON]
     packages[ccsd.name] += [key_of(part, ccsd) for part in (*excited.JACOBIANS, *excited.OF_A_METHOD)]
     files = _package("the shipped methods", [])

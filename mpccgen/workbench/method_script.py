@@ -28,7 +28,9 @@ def method_script(method: Method) -> str:
         "corrections": [_correction(correction, script) for correction in method.corrections],
     }
     verbs = {"definitions": "define", "diagrams": "add", "corrections": "correct"}
-    steps = [f"{verbs[name]}(*{name})" for name, items in values.items() if items]
+    further = zip(method.unknowns, method.residuals[2:])
+    steps = [call("solve_for", *map(script.expression, pair)) for pair in further]
+    steps += [f"{verbs[name]}(*{name})" for name, items in values.items() if items]
     if method.pruned:
         steps.append(call("prune", *map(repr, sorted(method.pruned))))
     if function := script.function(method.denominator):
@@ -37,7 +39,8 @@ def method_script(method: Method) -> str:
         steps.append("direct()")
     if method.values:
         steps.append(f"given(**{dict(method.values)!r})")
-    residuals, energy = script.expressions(method.residuals), script.expression(method.energy)
+    steps += [f"given(**{ {array.name: array.numbers.tolist()}!r})" for array in method.arrays]
+    residuals, energy = script.expressions(method.residuals[:2]), script.expression(method.energy)
     start = call("Method", repr(method.name), residuals, "()", energy, fragment=repr(method.fragment))
     lines = [
         *(f"# {line}" for line in (printable(f"The diagrams of {method.name}."), *NOTES, WHERE[method.fragment])),

@@ -155,7 +155,7 @@ def _where_it_holds(expression: Expression, diagram: Diagram, method: Method) ->
     """Summed indices keep their names, unless the fragment's open ones need them."""
     if method.fragment != "chosen" or diagram.everywhere:
         return expression
-    names = {index: tensors.ON_FRAGMENT[index] for index in expression.open}
+    names = {index: embedding.fragment_index(index) for index in expression.open}
     if any(index in term.uses for index in names.values() for term in expression.terms):
         return expression.rename(names)
     return Expression(tuple(term.rename(names) for term in expression.terms))

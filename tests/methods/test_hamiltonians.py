@@ -12,6 +12,7 @@ import mpccgen
 from mpccgen import InputError
 from mpccgen.chem.input.fcidump import is_fcidump, read_fcidump
 from mpccgen.chem.scf.model import solve_fcidump
+from mpccgen.cli.app import execute
 
 WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
 DIMER = """ &FCI NORB=2,NELEC=2,MS2=0,
@@ -189,3 +190,36 @@ def test_a_bad_file_is_refused_with_its_cause(old, new, message, tmp_path):
     (path := tmp_path / "bad.fcidump").write_text(DIMER.replace(old, new))
     with pytest.raises(InputError, match=message):
         read_fcidump(path)
+
+
+def test_the_class_takes_a_model():
+    mf = hubbard(8, U=2)
+    assert mpccgen.MPCC(mf, method="ccsd").run().run(conv_tol=1e-8).e_tot == pytest.approx(theirs(mf).e_tot, abs=1e-7)
+    sites = mpccgen.MPCC(mf, orbitals=[0, 1, 2, 3]).run(conv_tol=1e-8)
+    assert sites.e_corr == pytest.approx(ours(mf, "mpcc", orbitals="0-3").e_corr, abs=1e-8) and not sites.notices
+    assert np.trace(sites.make_rdm1(ao_repr=True)) == pytest.approx(8)
+    for use in (lambda: sites.nuc_grad_method().kernel(), lambda: mpccgen.LMPCC(mf).run()):
+        with pytest.raises(InputError, match="own"):
+            use()
+
+
+def test_the_command_takes_a_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    fcidump.from_integrals("chain.fcidump", *chain(8, U=2), 8, 8)
+    peer, options = theirs(hubbard(8, U=2)), {"compare": "ccsd", "orbitals": "0-3", "checkpoint": "chain.h5"}
+    first, again = (mpccgen.run("chain.fcidump", **options) for _ in range(2))
+    assert first["ccsd"]["e_tot"] == pytest.approx(peer.e_tot, abs=1e-6)
+    assert (first["method"], first["n_frozen"], first["n_frag_occ"], again["resumed"]) == ("mpcc", 0, 2, True)
+    assert mpccgen.run("chain.fcidump")["e_tot"] == pytest.approx(peer.e_tot + peer.ccsd_t(), abs=2e-5)
+    ionised = mpccgen.excite("chain.fcidump", kind="ip", states=1)["states"][0]["ev"]
+    assert ionised / 27.211386 == pytest.approx(peer.ipccsd()[0], abs=1e-5)
+    for flags in ([], ["--dry-run"]):
+        assert execute(["run", "chain.fcidump", "--orbitals", "0,1", *flags]) == 0
+        assert "MPCC on chain.fcidump" in (text := capsys.readouterr().out) and "None" not in text
+    for command, message in (("run --basis sto-3g", "Leave out --basis"), ("gradient", "use `run`")):
+        assert execute([*command.split(), "chain.fcidump"]) == 2 and message in capsys.readouterr().err
+    with pytest.raises(InputError, match="--orbitals"):
+        mpccgen.run("chain.fcidump", **options | {"orbitals": "0-2"})
+    fcidump.from_integrals("chain.fcidump", *chain(8, U=3), 8, 8)
+    with pytest.raises(InputError, match="the FCIDUMP file"):
+        mpccgen.run("chain.fcidump", **options)

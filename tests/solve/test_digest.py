@@ -7,8 +7,8 @@ from mpccgen.equations import O_F, V_F, Definition, Diagram, Fd, Intermediate, O
 from mpccgen.equations.tensors import a, b, c, d, i, j, k, l
 
 from mpccgen.dsl.digest import digest
+from mpccgen.jobs.checkpoint.fingerprint import fingerprint
 from mpccgen.solve.choice import choose, digest_of
-from mpccgen.solve.fingerprint import fingerprint
 
 
 def with_ring(k, c):

@@ -62,6 +62,8 @@ def traits(job: Job) -> dict[str, Any]:
     optional = {
         "PySCF molecule": job.geometry.functions if isinstance(job.geometry, GivenMolecule) else None,
         **{f"Hamiltonian ({flag(name)})": value for name, value in job.hamiltonian.as_dict().items()},
+        "Hamiltonian (the FCIDUMP file)": job.model,
+        "fragment (--orbitals)": embedded and s.orbitals,
         "multiplicity": job.multiplicity > 1 and job.multiplicity,
         "kind of SCF (--reference)": job.reference != "rhf" and job.reference,
         EXTRAPOLATED: job.cardinal,

@@ -11,13 +11,13 @@ from mpccgen.chem.basis.core import may_not_be_lowest
 from mpccgen.chem.basis.survey import default_fitting_changed, relativistic_basis
 from mpccgen.remarks import Doubt, log
 from mpccgen.solve.choice import is_shipped
-from mpccgen.solve.fingerprint import fingerprint
 from mpccgen.solve.snapshot import Snapshot
 from mpccgen.solve.stopping import energy_error
 
 from ..job import Job
 from ..progress import Progress, Store
 from ..result import Stage
+from .fingerprint import fingerprint
 from .identity import digest, digests, traits
 
 UPGRADE_STEP = "It is from a release with other defaults: for those, add --method mpcc --frozen 0 --stability check."

@@ -14,7 +14,8 @@ from mpccgen.remarks import announce
 from ..batch import Batch
 from ..compute import compute
 from ..documents import Document, dry_run_document, published, run_document
-from ..job import Molecule, read_job, read_settings
+from ..job import Molecule, read_settings
+from ..model_job import read_job_or_model
 from ..preamble import input_remarks
 
 EV_PER_HARTREE = 27.211386245988  # CODATA 2018
@@ -40,7 +41,7 @@ def excite(
     settings = read_settings(basis=basis, **options | {"method": options.get("method") or "ccsd"})
     if settings.compare:
         raise InputError("--compare has no meaning for excited states. Leave it out.")
-    job = read_job(path, settings)
+    job = read_job_or_model(path, settings)
     job.check_spin()
     excited.check_closed(job.reference)
     method, settings = excited.for_ground_state(job.method, settings, KINDS[name])

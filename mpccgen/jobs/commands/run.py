@@ -9,17 +9,18 @@ from mpccgen.remarks import Notice
 from ..batch import Batch
 from ..documents import Document, dry_run_document, published, run_document, write_output
 from ..job import Molecule, Output, read_job, read_settings
+from ..model_job import read_job_or_model
 from ..result import Result
 
 
 @published
 def run(path: Molecule, basis: str | dict | None = None, **options: Any) -> Document:
-    """The document of `mpccgen run --json`, for an XYZ file or a PySCF molecule, which needs no `basis`.
+    """The document of `mpccgen run --json`, for an XYZ file, or with no `basis` for an FCIDUMP file or a Mole.
 
     Options are the command's, as in low_level="dense" or dca=False.
     """
     settings = read_settings(basis=basis, **options)
-    batch = Batch([read_job(path, settings)], settings)
+    batch = Batch([read_job_or_model(path, settings)], settings)
     if settings.dry_run:
         return dry_run_document("run", batch)
     (result,) = batch.run_each()

@@ -21,7 +21,7 @@ from mpccgen.dsl import Method
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt
 from mpccgen.runtime import memory
-from mpccgen.settings import Group, Settings, options_of
+from mpccgen.settings import Settings
 from mpccgen.solve import Arrays
 from mpccgen.solve.derivatives.orbitals import NaturalCut
 from mpccgen.solve.derivatives.reverse import Derivative, differentiate
@@ -159,18 +159,7 @@ class Embedding:
 
     def check_movable(self) -> list[Doubt]:
         """Refuse a user's own orbitals, which mean nothing elsewhere. Call it before the molecule is moved in place."""
-        return self._rule[1]
-
-    def moved(self, reference: Reference) -> "Embedding":
-        """At another geometry, by the same rule and with these counts."""
-        names = ("frozen", *options_of(Group.FRAGMENT)) if self._given else ()
-        settings = self.settings.replace(**{name: getattr(self._rule[0], name) for name in names})
-        counts = self.counts._replace(fragment=self.counts.fragment and counts_of(self.fragment, settings))
-        return Embedding(reference, self.method, settings, self.limit, counts=counts)
-
-    @cached_property
-    def _rule(self) -> tuple[Settings, list[Doubt]]:
-        return rule_of(self.mf, self.fragment, self.settings)
+        return rule_of(self.mf, self.fragment, self.settings)[1]
 
     @contextmanager
     def derivative(self, *, relaxed: bool = True) -> Iterator[Derivative]:

@@ -17,7 +17,7 @@ from mpccgen.errors import InputError
 from mpccgen.runtime import memory
 from mpccgen.runtime.threads import default_threads
 from mpccgen.settings import Settings
-from mpccgen.solve.derivatives.plan import reverse_plan
+from mpccgen.solve.derivatives.plan import obstacle, reverse_plan
 from mpccgen.solve.low_levels import LOW_LEVELS
 from mpccgen.solve.natural import density_plan, triples_occupation
 from mpccgen.solve.planning import Budget, plan_for
@@ -55,13 +55,14 @@ def estimate(
     scf = ScfNeeds.of(mol, settings, hamiltonian, reference)
 
     has_cuts = bool(settings.natural or occupation_of(method, settings) or triples_occupation(method, settings))
-    is_opaque = method.fragment == "chosen" and LOW_LEVELS[settings.low_level].is_opaque
-    is_analytic = forces and not (reference == "rohf" or hamiltonian.solvent or is_opaque)
+    low_level = LOW_LEVELS[settings.low_level] if method.fragment == "chosen" else None
+    is_analytic = forces and not (reference == "rohf" or hamiltonian.solvent or obstacle(method, low_level))
     if forces and not is_analytic:  # finite differences
         settings = settings.replace(precision="double")
     held = scf.left + (COMPILER if is_analytic or reference != "rhf" else 0)
     singles = sizes["o"] * sizes["v"] if settings.compare or settings.low_level == "dense" else sizes["I"] * sizes["A"]
-    held += scf.buffers + 2 * 8 * paired(singles) if keeps else 0
+    stored = paired(singles) + sum(paired(sizes["I"] * sizes["A"], len(x.open) // 2) for x in method.unknowns)
+    held += scf.buffers + 2 * 8 * stored if keeps else 0
 
     def within(limit: float) -> Estimate:
         budget = Budget(limit, memory.resident() + held, cluster)

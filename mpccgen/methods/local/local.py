@@ -36,8 +36,8 @@ class Local:
     def __init__(self, reference: Reference, method: Method, accuracy: Accuracy | None = None) -> None:
         check_options(method, reference.settings)
         check_closed_shell(method, reference_of(reference.mf))
-        if not reference.mf.mol.natm:
-            raise InputError(f"{method.name} localises orbitals on atoms, and this Hamiltonian has none. Use ccsd(t).")
+        if reference.is_model:
+            raise InputError(f"{method.name} needs a molecule's integrals, and this one has its own. Use ccsd(t).")
         self.reference, self.method = reference, method
         self.accuracy = accuracy or ACCURACIES[reference.settings.accuracy]
 

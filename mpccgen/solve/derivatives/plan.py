@@ -6,7 +6,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from mpccgen.cluster.shares import Spread
-from mpccgen.dsl import Correction
+from mpccgen.dsl import Correction, Method
+from mpccgen.equations.embedding import given_tensors
+from mpccgen.equations.tensors import AUX, MO, O, V
 from mpccgen.errors import NoAnalyticGradient
 from mpccgen.runtime import Executor
 from mpccgen.spin import Spun, paired, total
@@ -14,6 +16,7 @@ from mpccgen.storage.packed import triangle
 
 from ..choice import has_triples
 from ..kernels.keys import Form, Key, Regime, Reverse, Role
+from ..low_levels import LowLevel
 from ..plan import HELD_BACK, SLACK, Plan
 from ..planning import SMALL, UNLIMITED, Budget
 
@@ -85,10 +88,19 @@ class ReversePlan(Plan):
         return Q * (8 * total(o * (o + v)) + self.dtype.itemsize * packed)
 
 
+def obstacle(method: Method, low_level: LowLevel | None) -> str | None:
+    """To an analytic derivative."""
+    if low_level and low_level.is_opaque:
+        return f"the {low_level.name} low level"
+    if any(space.root in (O, V, MO, AUX) for tensor, _ in given_tensors(method) for space in tensor.spaces):
+        return "a method that is given an array over the basis"
+    return "a correction to amplitudes beyond the doubles" if method.unknowns and method.corrections else None
+
+
 def reverse_plan(plan: Plan, budget: Budget = UNLIMITED, *, has_cuts: bool = False) -> ReversePlan:
     """The plan that was solved in, where that still fits, since its integrals then serve. It runs on this machine."""
-    if plan.low_level and plan.low_level.is_opaque:
-        raise NoAnalyticGradient(f"the {plan.low_level.name} low level")
+    if reason := obstacle(plan.method, plan.low_level):
+        raise NoAnalyticGradient(reason)
     first = ReversePlan(**{field.name: getattr(plan, field.name) for field in fields(Plan)}, has_cuts=has_cuts)
     first = replace(first, ladder=None)  # as an argument, it would hide t2 from the vjp
     if isinstance(plan.executor, Spread):

@@ -91,7 +91,7 @@ def _reversed(
         kernels = kernels.with_constants({"n_A": plan.sizes["A"]})
         if plan.low_level:
             t2 = physical_doubles(amplitudes["doubles"]) if plan.stores_doubles else solution.t2_fragment
-            guess = from_amplitudes(amplitudes["t1"], t2.astype(plan.dtype))
+            guess = amplitudes | from_amplitudes(amplitudes["t1"], t2.astype(plan.dtype))
             if plan.leeway > 1:  # that correction has the amplitudes as multipliers already
                 guess = {name: zeros_like(block) for name, block in guess.items()}
             equations = Lambda(kernels, plan.lagrangian(Reverse.AMPLITUDES), amplitudes, source, guess)

@@ -5,18 +5,20 @@ from dataclasses import replace
 
 from mpccgen.dsl import Kernel
 from mpccgen.equations import basis_change, corrected, derivatives, first_order, kernels, ladder
+from mpccgen.equations.embedding import environment_operator, further_unknowns
 from mpccgen.equations.excited import excited_kernel
 from mpccgen.equations.local import local_kernel
 from mpccgen.equations.low_level import with_denominator
 from mpccgen.equations.methods import mpcc_t
 from mpccgen.equations.open_shell import with_spins
 from mpccgen.equations.screening import screened_blocks
+from mpccgen.equations.spin_free import purified
 from mpccgen.spin import SpinBlock
 from mpccgen.transforms import vjp
 from mpccgen.transforms.dependence import Equations
 from mpccgen.transforms.spin import Unrestricted
 
-from .keys import Form, Key, Lift, Reverse, Role
+from .keys import OF_A_METHOD, Form, Key, Lift, Reverse, Role
 
 INTEGRALS = ("F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "eps_o", "eps_v")
 COMMON: dict[Role, Callable[[], Kernel]] = {
@@ -42,12 +44,18 @@ COMMON: dict[Role, Callable[[], Kernel]] = {
 
 def declaration(key: Key) -> Kernel:
     kernel = _closed_shell(key)
+    further = further_unknowns(key.method) if key.method and not key.method.is_direct else []
     if key.spin:
-        kernel = with_spins(kernel, antisymmetrised=key.spin is Lift.ANTISYMMETRIC)
+        physical = [x.factor.tensor for pair in further for x in pair if len(x.open) > 4]
+        kernel = with_spins(kernel, antisymmetrised=key.spin is Lift.ANTISYMMETRIC, also=physical)
+    elif further and key.role in OF_A_METHOD:
+        kernel = purified(kernel, by_holes=not key.reverse)
     return _reversed(kernel, key) if key.reverse else kernel
 
 
 def _closed_shell(key: Key) -> Kernel:
+    if key.role is Role.ROTATE:
+        return basis_change.rotate(key.rank)
     if key.role in COMMON:
         return COMMON[key.role]()
     if key.part and key.role is Role.EXCITED:
@@ -60,7 +68,9 @@ def _closed_shell(key: Key) -> Kernel:
         return corrected.correction(method, correction, brillouin=key.brillouin)
     if key.role is Role.ALL_DOUBLES:
         every = key.low_level.doubles(key.form or Form.SPECTRAL) if key.low_level else None
-        return corrected.all_doubles(with_denominator(every, key.method) if every and key.method else every)
+        if every and key.method:
+            every = with_denominator(every, key.method, environment_operator(key.method))
+        return corrected.all_doubles(every)
     assert key.method and key.low_level
     method, doubles = key.method, key.low_level.doubles(key.form or Form.SPECTRAL)
     if key.role is Role.ENERGY:
@@ -74,7 +84,8 @@ def _closed_shell(key: Key) -> Kernel:
 def _reversed(kernel: Kernel, key: Key) -> Kernel:
     """A spin block of x has the cotangent of x for its spins, so callers use the closed shell's names."""
     assert key.reverse
-    amplitudes = ("t1", key.low_level.unknown if key.low_level else "t2")
+    further = [own.factor.tensor.name for own, _ in further_unknowns(key.method)] if key.method else []
+    amplitudes = ("t1", key.low_level.unknown if key.low_level else "t2", *further)
     varying = {Reverse.AMPLITUDES: amplitudes, Reverse.INTEGRALS: INTEGRALS}.get(key.reverse, (*amplitudes, *INTEGRALS))
     blocks = kernel.blocks if isinstance(kernel, Unrestricted) else {}
     parts = Equations(kernel).arguments

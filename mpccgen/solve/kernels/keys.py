@@ -73,7 +73,7 @@ class Lift(StrEnum):
             return cls.ANTISYMMETRIC
         from mpccgen.equations.open_shell import is_antisymmetric  # a shipped method's closed shell never loads it
 
-        return cls.ANTISYMMETRIC if is_antisymmetric(method) else cls.GENERAL
+        return cls.ANTISYMMETRIC if is_antisymmetric(method) and not method.unknowns else cls.GENERAL
 
 
 class Reverse(StrEnum):
@@ -99,6 +99,7 @@ class Key:
     strips: bool = False  # T2 is streamed over one axis, and not in pairs of tiles
     reverse: Reverse | None = None  # the kernel is the vjp of the one that the rest names
     ladder_apart: bool = False  # the undressed particle ladder is an argument
+    rank: int = 2  # of the amplitudes that are rotated
     part: str | None = None  # of the local method, or of the excited states
 
     @classmethod
@@ -113,7 +114,7 @@ class Key:
         low_level, reference = self.low_level.name if self.low_level else None, None if self.brillouin else "rohf"
         parts = (self.role, self.part, low_level, self.form, self.regime, self.correction, self.spin, reference)
         variants = ("strips" if self.strips else None, "ladder_apart" if self.ladder_apart else None, self.reverse)
-        return "_".join(part for part in (*parts, *variants) if part)
+        return "_".join(part for part in (*parts, *variants, str(self.rank) * (self.rank > 2)) if part)
 
     @property
     def package(self) -> str:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mpccgen.dsl import Method
+from mpccgen.equations.embedding import further_unknowns, given_tensors, own_sizes, parts_of
 from mpccgen.errors import InputError
 from mpccgen.solve.choice import digest_of, is_shipped
 from mpccgen.spin import BySpin, SpinBlock, Spins, Spun, block_of, blocks_of
@@ -76,8 +77,10 @@ def _blocks(module: ModuleType, function: str) -> dict[str, SpinBlock]:
 
 def cache_entry(key: Key) -> str:
     """The values of a method's parameters change no code."""
-    equations = key.method and key.method.given(**dict.fromkeys(dict(key.method.values), 0))
-    return f"{digest_of(equations) if equations else ''} {key.name}"
+    if not (method := key.method):
+        return f" {key.name}"
+    equations = replace(method.given(**dict.fromkeys(dict(method.values), 0)), arrays=())
+    return f"{digest_of(equations)} {own_sizes(method) or ''} {key.name}"
 
 
 def _compiled(key: Key) -> ModuleType:
@@ -91,20 +94,25 @@ def _compiled(key: Key) -> ModuleType:
         disk.write(entry, text)
     module = execute(text, key.name)
     if key.method and not (key.reverse or key.part):
-        supplied = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1"}
-        supplied |= {key.low_level.unknown} if key.low_level else {"t2", "eps_o", "eps_v"}
-        supplied |= {"ladder_vv", "ladder_ov"} if key.ladder_apart else set()
-        if taken := sorted(dict(key.method.values).keys() & {*supplied, "eig", "executor"}):
-            raise InputError(f"The kernels of {key.method.name} need the name {taken[0]}: rename that parameter.")
-        read = {_blocks(module, module.SIGNATURE.function)[name].name for name in module.SIGNATURE.arguments}
-        if undefined := sorted(read - supplied - set(parameters_of(key.method))):
-            raise InputError(
-                f"{key.method.name} uses the tensor {undefined[0]}, which nothing defines. "
-                "Give the method a Definition or an Intermediate of it, "
-                "with `.define(...)` or among a correction's declarations, in the tensors of mpccgen.equations. "
-                "Give a parameter its value with `.given(...)`."
-            )
+        _check_names(key, key.method, module)
     return module
+
+
+def _check_names(key: Key, method: Method, module: ModuleType) -> None:
+    supplied = {"F_oo", "F_ov", "F_vv", "J_oo", "J_ov", "J_vv", "t1", "ladder_vv", "ladder_ov", "eig", "executor"}
+    supplied |= {key.low_level.unknown} if key.low_level else {"t2", "eps_o", "eps_v"}
+    own = [*dict(method.values), *(block.factor.tensor.name for block, _ in further_unknowns(method))]
+    own += [name for tensor, _ in given_tensors(method) for name in parts_of(tensor)]
+    if taken := sorted(supplied.intersection(own)):
+        raise InputError(f"The kernels of {method.name} need the name {taken[0]}: rename that parameter or tensor.")
+    read = {_blocks(module, module.SIGNATURE.function)[name].name for name in module.SIGNATURE.arguments}
+    if undefined := sorted(read - supplied - {*own, *(f"{name}_" for name in own)}):
+        raise InputError(
+            f"{method.name} uses the tensor {undefined[0]}, which nothing defines. "
+            "Give the method a Definition or an Intermediate of it, "
+            "with `.define(...)` or among a correction's declarations, in the tensors of mpccgen.equations. "
+            "Give a parameter its value with `.given(...)`, and declare amplitudes with `.solve_for(...)`."
+        )
 
 
 class Sketch:

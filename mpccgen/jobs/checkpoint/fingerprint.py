@@ -3,8 +3,7 @@
 import hashlib
 
 from mpccgen.dsl import Definition, Expression, Intermediate, Method
-
-from .choice import is_shipped
+from mpccgen.solve.choice import is_shipped
 
 
 def fingerprint(method: Method) -> str:
