@@ -152,6 +152,10 @@ class Method:
             )
         return replace(self, unknowns=(*self.unknowns, amplitudes), residuals=(*self.residuals, residual))
 
+    def direct(self) -> Method:
+        """On an open shell, sum each closed line over both spins, even where its exchange partner is left out."""
+        return replace(self, is_direct=True)
+
     def with_energy(self, energy: Expression) -> Method:
         return replace(self, energy=energy)
 
