@@ -24,22 +24,24 @@ def output(command: list[str], threads: int) -> str:
     return done.stdout
 
 
-def ours(job: argparse.Namespace, threads: int, *more: str) -> dict[str, Any]:
-    options = f"--basis {job.basis} --method lmpcc-t --frozen core --stability skip --max-memory {job.memory} --json"
-    return json.loads(output(["-m", "mpccgen", "run", str(job.molecule), *options.split(), *more], threads))
+def ours(job: argparse.Namespace, threads: int, more: str) -> dict[str, Any]:
+    options = f"--basis {job.basis} --method lmpcc-t --frozen core --stability skip --json {more}"
+    return json.loads(output(["-m", "mpccgen", "run", str(job.molecule), *options.split()], threads))
 
 
 def rows(job: argparse.Namespace, runs: list[dict[str, Any]]) -> Iterator[list[object]]:
     """Each speed-up is over the first run of its kind."""
-    ways = [(f"{n} threads", n, []) for n in job.threads]
-    ways += [(f"{n} workers", 1, ["--scheduler", f"local:{n}x1"]) for n in job.workers]
+    ways = [(f"{n} threads", n, f"--max-memory {job.gigabytes}GB") for n in job.threads]
+    ways += [
+        (f"{n} workers", 1, f"--max-memory {job.gigabytes * (n + 1)}GB --scheduler local:{n}x1") for n in job.workers
+    ]
     first: dict[bool, float] = {}
     for name, threads, more in ways:
-        expected, found = ours(job, threads, *more, "--dry-run"), ours(job, threads, *more)
+        expected, found = ours(job, threads, f"{more} --dry-run"), ours(job, threads, more)
         runs.append(found)
         seconds = [each["seconds"]["correlation"] for each in (found, expected)]
         peaks = [each["peak_memory_bytes"] / 1e9 for each in (found, expected)]
-        speed = first.setdefault(bool(more), seconds[0]) / seconds[0]
+        speed = first.setdefault("--scheduler" in more, seconds[0]) / seconds[0]
         figures = ["{:.0f} ({:.0f})".format(*seconds), f"{speed:.2f}", "{:.2f} ({:.2f})".format(*peaks)]
         yield [name, *figures, f"{found['seconds']['scf']:.0f}", f"{found['e_corr']:.8f} ± {found['uncertainty']:.1e}"]
 
@@ -58,7 +60,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--molecule", type=Path, default=MOLECULES / "caffeine.xyz")
     parser.add_argument("--basis", default="def2-tzvp")
-    parser.add_argument("--memory", default="5GB")
+    parser.add_argument("--gigabytes", type=float, default=5, help="for each process")
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--workers", type=int, nargs="*", default=[], help="also on so many one-thread Dask workers")
     parser.add_argument("--peer", help='a script that takes XYZ and BASIS, and prints JSON with its stages\' "seconds"')
@@ -74,7 +76,7 @@ def main() -> None:
     table("Fragments", ["Level", "Size", "Mean", "Largest"], sizes(runs[0]))
     if job.peer:
         peer = sum(json.loads(output([job.peer, str(job.molecule), job.basis], 1).splitlines()[-1])["seconds"].values())
-        ratio = runs[0]["seconds"]["correlation"] / peer
+        ratio = runs[0]["seconds"]["correlation"] / max(peer, 0.1)
         print(f"\nThe peer's stages take {peer:.0f} s on one thread. Our first run takes {ratio:.2f} of that.")
 
 
