@@ -27,6 +27,19 @@ def test_the_document_and_the_table(capsys):
     assert "HOMO-2 -> (" in text and "strength" not in text
 
 
+@pytest.mark.parametrize(
+    ("kind", "levels"), [("singlet", [4, 2 + 8**0.5]), ("triplet", [0]), ("ip", [-1, 1]), ("ea", [3, 5])]
+)
+def test_the_hubbard_dimer_is_exact(kind, levels, tmp_path):
+    """With t = 1 and U = 4, the ground state is at 2 - sqrt(8). Sites have no dipole."""
+    (path := tmp_path / "FCIDUMP").write_text(
+        "&FCI NORB=2,NELEC=2,MS2=0 &END\n4 1 1 1 1\n4 2 2 2 2\n-1 2 1 0 0\n0 0 0 0 0\n"
+    )
+    states = mpccgen.excite(path, kind=kind, states=len(levels))["states"]
+    assert [state["energy"] + 2 - 8**0.5 for state in states] == pytest.approx(levels, abs=1e-5)
+    assert "oscillator_strength" not in states[0]
+
+
 def test_a_finished_checkpoint_serves_any_kind(tmp_path):
     options = {"basis": "6-31g", "method": "ccsd", "checkpoint": tmp_path / "water.h5"}
     mpccgen.run(WATER, **options)

@@ -188,6 +188,17 @@ def test_oscillator_strengths_are_those_of_the_transformed_operators():
     assert max(state.oscillator_strength for state in states) > 0.1
 
 
+@pytest.mark.parametrize("kind", ["singlet", "triplet", "ea"])
+def test_a_methods_array_and_its_number_are_part_of_the_jacobian(kind):
+    """Both raise the virtual orbitals by 0.1 Eh."""
+    i, j, a, b, c, mu, shift = eq.i, eq.j, eq.a, eq.b, eq.c, eq.Tensor("mu", (eq.V, eq.V)), eq.parameter("shift")
+    by_array = CC2.add(eq.Diagram("raised", eq.P(mu[a, c] * eq.t2[i, j, c, b]), everywhere=True))
+    by_number = CC2.add(eq.Diagram("raised", 2 * shift * eq.t2[i, j, a, b], everywhere=True))
+    methods = by_array.given(mu=0.1 * mean_field(*H4).get_ovlp()), by_number.given(shift=0.1), CC2
+    one, other, plain = (energies(spectrum(ground(H4, method, tol=1e-9), KINDS[kind], 2)) for method in methods)
+    assert one == pytest.approx(other, abs=1e-7) and one != pytest.approx(plain, abs=1e-3)
+
+
 def test_a_miss_is_no_result():
     solution = ground(WATER).solution
     with pytest.raises(Missed, match="after 2 iterations"):
@@ -233,6 +244,7 @@ DIRECT = 2 * eq.t2[eq.i, eq.k, eq.a, eq.c] * eq.g[eq.k, eq.c, eq.b, eq.j]
         (eq.mpcc, "singlet", "on the whole space"),
         (eq.lmpcc, "ip", "on the whole space"),
         (eq.ccsd_t, "singlet", "a correction"),
+        (eq.ccsdt, "triplet", "only for singles and doubles"),
         (eq.mp2, "ea", "not those of a coupled-cluster residual"),
         (eq.ccsd.remove("singles", "singles-mp1"), "singlet", "no equation for the singles"),
         (eq.ccsd.define(eq.Solve(SOLVED[eq.i, eq.a], eq.t1[eq.i, eq.a], [eq.Fd[eq.a, eq.c]])), "ip", "for solved"),

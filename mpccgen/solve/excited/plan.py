@@ -38,7 +38,7 @@ def as_whole(method: Method, kind: Kind) -> Method:
         )
     if method.denominator or is_mp2(method):
         raise refused("its amplitudes are not those of a coupled-cluster residual. Use ccsd, or a file for CC2.")
-    if getattr(method, "unknowns", ()):
+    if method.unknowns:
         raise refused("they are derived only for singles and doubles. Use ccsd.")
     if solved := [each.head.tensor.name for each in method.definitions if not each.is_explicit]:
         raise refused(f"it divides or solves for {solved[0]}, which would have to depend on each state's energy.")
