@@ -286,6 +286,9 @@ class Settings:
         """The files that any command may write, by their options."""
         return {flag(name): getattr(self, name) for name in ("checkpoint", "csv", "html")}
 
+    def without_outputs(self) -> "Settings":
+        return self.replace(checkpoint=None, csv=None, html=None)
+
     def as_document(self) -> dict[str, Any]:
         return {name: _as_json(getattr(self, name)) for name in HELP}
 

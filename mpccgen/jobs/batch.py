@@ -119,15 +119,18 @@ class Batch(Runner):
     def run_each(self) -> list[Result]:
         """Side by side where they can be. A job that `follows` waits for the first that was asked for."""
         announce(input_remarks(self.jobs[0]) if len(self.jobs) == 1 else ())
-        with self.opened() as store:
-            for follows in (False, True):
-                indices = [index for index, job in enumerate(self.jobs) if job.follows == follows]
-                leaders = [store.progress[index - index % len(self.asked)] if follows else None for index in indices]
-                if self.fit_side_by_side(len(indices)):
-                    self.run_side_by_side(map(self.job, indices, leaders))
-                else:
-                    for place, (index, leader) in enumerate(zip(indices, leaders)):
-                        self.run_here(self.job(index, leader, indices[:place]))
+        with self.opened():
+            return self.run_opened()
+
+    def run_opened(self) -> list[Result]:
+        for follows in (False, True):
+            indices = [index for index, job in enumerate(self.jobs) if job.follows == follows]
+            leaders = [self.store.progress[index - index % len(self.asked)] if follows else None for index in indices]
+            if self.fit_side_by_side(len(indices)):
+                self.run_side_by_side(map(self.job, indices, leaders))
+            else:
+                for place, (index, leader) in enumerate(zip(indices, leaders)):
+                    self.run_here(self.job(index, leader, indices[:place]))
         return self.combined()
 
     def combined(self) -> list[Result]:
@@ -143,6 +146,16 @@ class Batch(Runner):
         else:
             self.results[index] = replace((yield Request(job, progress, neighbour)), job=job)
             self._forget_arrays([*earlier, index])
+
+    def series_in(self, store: Store) -> Series:
+        """All its jobs, for a runner whose store knows them by their identities. Only their results stay there."""
+        for index, job in enumerate(self.jobs):
+            self.store.progress[index] = progress = store.progress_of(job)
+            yield from self.job(index)
+            if progress.density is not None and not progress.pending(job):
+                progress.density = None
+                progress.forget_amplitudes()
+                store.save_one(job, progress)
 
     def fit_side_by_side(self, count: int) -> bool:
         """Whether each job fits on one worker, and so many keep at least half of the workers busy."""

@@ -83,7 +83,7 @@ class Store:
         self.save()
 
     def progress_of(self, job: Job) -> Progress:
-        """In a store that knows jobs by what they are, and not by their places."""
+        """Of a job that is known by its identity, and has no place in `progress`."""
         return Progress()
 
 

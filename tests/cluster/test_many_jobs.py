@@ -66,3 +66,17 @@ def test_a_workers_refusal_and_progress_reach_the_client(client, monkeypatch, ca
     with caplog.at_level(logging.INFO, "mpccgen"), pytest.raises(mpccgen.InputError, match="memory"):
         interaction(WATER_DIMER, **SMALL, scheduler=client(2))
     assert ": RHF" in caplog.text
+
+
+def test_a_batch_runs_side_by_side_and_a_failure_costs_its_row(client, run_here, tmp_path, monkeypatch):
+    alone = batch.Runner._alone
+
+    def spoilt(self, job):
+        return alone(self, job).with_settings(max_cycle=1) if job.name.endswith("frame 2") else alone(self, job)
+
+    monkeypatch.setattr(batch.Runner, "_alone", spoilt)
+    files = [stretched(tmp_path / "h2.xyz", "H", "H", 0.7, 0.8, 0.9, 1.0, 1.1), tmp_path / "missing.xyz"]
+    parts = mpccgen.batch(files, **SMALL, scheduler=client(2), checkpoint=tmp_path / "run.db")["parts"]
+    assert not run_here and [part["converged"] for part in parts] == [True, False, True, True, True, False]
+    again = mpccgen.batch(files, **SMALL, checkpoint=tmp_path / "run.db")["parts"]
+    assert run_here == [parts[1]["name"]] and energies(again[2:]) == energies(parts[2:])

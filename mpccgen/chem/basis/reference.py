@@ -104,6 +104,21 @@ def options_for_each(mols: Sequence[gto.Mole], ao: str | Sequence[str] | None, m
     return [{"ao": own or None, "atoms": [] if labels and not own else None, "minao": str(names)} for own in texts]
 
 
+def options_for_part(
+    mol: gto.Mole, part: list[int], ao: Sequence[str] | None, atoms: Iterable[int] | None, minao: Named | None
+) -> dict:
+    """The same fragment rule, for the molecule that a `part` of the atoms makes by itself."""
+    labels, allowed = _parse_labels(ao), [atom for atom in part if atoms is None or atom in atoms]
+    names = _reference_names(labels, minao, _potentials(mol, part))
+    own = [label.text for label in labels if any(label.names(mol, f) for f in _candidates(mol, label, allowed, names))]
+    own = [re.sub(r"^\s*\d+(?=\s|$)", lambda number: str(part.index(int(number[0]))), text) for text in own]
+    return {
+        "ao": own or None,
+        "atoms": [] if labels and not own else list(map(part.index, allowed)),
+        "minao": str(names),
+    }
+
+
 def atomic_occupation(element: str, function: Function) -> float:
     """The electrons that the free, spherical atom has in a function."""
     l = "spdfghik".index(function.l)

@@ -1,6 +1,6 @@
 """Atoms in space, and which of them are bonded."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -71,10 +71,13 @@ class Geometry:
     def moved(self, coordinates: np.ndarray) -> "Geometry":
         return replace(self, coordinates=np.array(coordinates, float))
 
+    def only(self, atoms: Sequence[int]) -> "Geometry":
+        """Some of its real atoms, with no state of their own."""
+        return Geometry(tuple(self.symbols[atom] for atom in atoms), self.coordinates[list(atoms)], source=self.source)
+
     def without_ghosts(self) -> "Geometry":
         """The real atoms alone, for a look at their bonds."""
-        real = self.real_atoms
-        return Geometry(tuple(self.symbols[atom] for atom in real), self.coordinates[real], source=self.source)
+        return Geometry.only(self, self.real_atoms)
 
     def state(self, charge: int | None = None, multiplicity: int | None = None) -> tuple[int, int | None]:
         """The charge and multiplicity that are asked for, else those stated. What is unclear must be asked for."""

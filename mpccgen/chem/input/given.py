@@ -1,7 +1,7 @@
 """A user's own PySCF molecule in place of a file. Its basis, potentials, ghosts and nuclei stay as they are."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -55,6 +55,18 @@ class GivenMolecule(Geometry):
     def moved(self, coordinates: np.ndarray) -> "GivenMolecule":
         mol = self.mol.set_geom_(np.array(coordinates, float), unit="angstrom", inplace=False)
         return replace(self, coordinates=mol.atom_coords("angstrom"), mol=mol)
+
+    def only(self, atoms: Sequence[int]) -> "GivenMolecule":
+        labels, nuclei = [self.mol._atom[atom] for atom in atoms], {}
+        for name, old in self._model.items():  # a nucleus's model may be given by its number, from 1
+            if isinstance(old, dict):
+                places = {atom + 1: place for place, atom in enumerate(atoms, 1)}
+                nuclei[name] = {
+                    places.get(key, key): own for key, own in old.items() if key in places or isinstance(key, str)
+                }
+        mol = self.mol.copy().set(atom=labels, unit="bohr", charge=0, spin=None, nelectron=None, magmom=[], **nuclei)
+        mol.set(_ecp={}, _pseudo={}).build(dump_input=False, parse_arg=False)
+        return GivenMolecule(**vars(super().only(atoms)), mol=mol)
 
     def molecule(self, basis: Named | None, charge: int, ghosts: Collection[int], multiplicity: int = 1) -> gto.Mole:
         """With that charge and multiplicity, and further ghosts. A `basis` replaces its own, and its potentials."""

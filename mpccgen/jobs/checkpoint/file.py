@@ -1,7 +1,7 @@
 """Opens a checkpoint, refuses another job's, and saves."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..progress import Progress, Store, Visit
 from ..records import record_of, scf_of, scf_record, stage_of
 from ..result import Stage
 from .hdf5 import put_array, put_json, put_snapshot, put_state, read_json, read_snapshot, read_state
-from .identity import FROZEN, PURPOSE, differences, digest, digests, traits
+from .identity import FROZEN, PURPOSE, differences, digest, digests, key_of, traits
 from .migration import UPGRADE_STEP, completed, first_identity, migrate
 
 FORMAT, VERSION = "mpccgen checkpoint", 3
@@ -31,6 +31,7 @@ class Checkpoint(Store):
         """Reads the file if there is one, and otherwise writes it. An optimisation says what its `purpose` is."""
         super().__init__([Progress() for _ in jobs])
         self.path, self.jobs = path, jobs
+        self.keyed: dict[str, Progress] = {}
         self.identity = digests(map(traits, jobs)) | ({PURPOSE: digest(purpose)} if purpose else {})
         if Path(path).exists():
             self._read()
@@ -47,12 +48,16 @@ class Checkpoint(Store):
         except OSError as error:
             unsaved(self, self.path, error.strerror)
 
+    def progress_of(self, job: Job) -> Progress:
+        shelve((progress := self.keyed.setdefault(key_of(job), Progress())).stages, job.settings.accuracy)
+        return progress
+
     def _image(self) -> memoryview:
         visits = [
             (visit.coordinates.tolist(), list(map(_records, visit.stages)), visit.afresh) for visit in self.history
         ]
         history = [dict(zip(("coordinates", "results", "afresh"), visit)) for visit in visits]
-        return image_of(self.progress, identity=self.identity, history=history)
+        return image_of(self.progress, self.keyed, identity=self.identity, history=history)
 
     def _read(self) -> None:
         damaged = InputError(f"{self.path} is truncated, damaged, or not a checkpoint of mpccgen. {REMEDY}")
@@ -64,6 +69,7 @@ class Checkpoint(Store):
                     raise damaged
                 found = self._checked_identity(version := int(file.attrs["version"]), file)
                 self.progress = [own for own, _ in zip(read_progress(file), self.jobs, strict=True)]
+                self.keyed = {key: read_progress(group)[0] for key, group in file.get("keyed", {}).items()}
                 for place, visit in enumerate(read_json(file["history"]) if "history" in file else ()):
                     stages = list(map(_stages, visit["results"]))
                     self.history.append(Visit(np.array(visit["coordinates"]), stages, visit.get("afresh", not place)))
@@ -105,7 +111,7 @@ def unsaved(store: Store, path: str, cause: str | None) -> None:
         announce([doubt])
 
 
-def image_of(every: Sequence[Progress], **entries: Any) -> memoryview:
+def image_of(every: Sequence[Progress], keyed: Mapping[str, Progress] = {}, **entries: Any) -> memoryview:
     """Built in memory, because HDF5 does not survive a failed write."""
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", libver="v110") as file:  # from this version on, its own records have checksums
@@ -113,6 +119,8 @@ def image_of(every: Sequence[Progress], **entries: Any) -> memoryview:
         for name, value in entries.items():
             put_json(file, name, value)
         _put_progress(file, every)
+        for key, progress in keyed.items():
+            _put_progress(file.create_group(f"keyed/{key}"), [progress])
     return buffer.getbuffer()
 
 

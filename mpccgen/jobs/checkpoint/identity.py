@@ -53,6 +53,11 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=_plain).encode()).hexdigest()
 
 
+def key_of(job: Job) -> str:
+    """One digest of all its traits. A part of a composite is the same job as one that is run by itself."""
+    return digest({name: value for name, value in traits(job).items() if name not in (CORRECTED, EXTRAPOLATED)})
+
+
 def traits(job: Job) -> dict[str, Any]:
     """Those that are not in use are left out, so that a later release can add more."""
     s, embedded = job.settings, job.method.fragment == "chosen"

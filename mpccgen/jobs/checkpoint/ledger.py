@@ -14,7 +14,7 @@ from mpccgen.files import locked
 from ..job import Job
 from ..progress import Progress, Store
 from .file import DAMAGE, IN_USE, REMEDY, image_of, read_progress, shelve, unsaved
-from .identity import CORRECTED, EXTRAPOLATED, digest, traits
+from .identity import key_of
 
 APPLICATION, VERSION = int.from_bytes(b"mpcc"), 1
 PIECE = 2**26  # bytes; SQLite takes no more than a gigabyte in one value
@@ -34,7 +34,7 @@ class Ledger(Store):
         image = io.BytesIO()
         try:
             for (piece,) in self.database.execute(
-                "SELECT image FROM jobs WHERE identity = ? ORDER BY piece", [_key(job)]
+                "SELECT image FROM jobs WHERE identity = ? ORDER BY piece", [key_of(job)]
             ):
                 image.write(piece)
             if not image.tell():
@@ -47,7 +47,7 @@ class Ledger(Store):
         return progress
 
     def save_one(self, job: Job, progress: Progress) -> None:
-        key, image = _key(job), image_of([progress])
+        key, image = key_of(job), image_of([progress])
         pieces = ((key, k, image[start : start + PIECE]) for k, start in enumerate(range(0, len(image), PIECE)))
         try:
             with self.database:
@@ -86,8 +86,3 @@ def _prepare(database: sqlite3.Connection, path: str) -> None:
         raise foreign
     if version > VERSION:
         raise InputError(f"{path} has the version {version}, and this mpccgen reads up to {VERSION}. {REMEDY}")
-
-
-def _key(job: Job) -> str:
-    """A part of a composite is the same job as one that is run by itself."""
-    return digest({name: value for name, value in traits(job).items() if name not in (CORRECTED, EXTRAPOLATED)})

@@ -144,17 +144,11 @@ class Rows(Runner):
 
     def _series(self, name: str, *, side_by_side: bool = False) -> Series:
         with self._costing_only(name):
-            own = Batch([replace(self.jobs[name])], self.settings.replace(checkpoint=None, csv=None, html=None))
+            own = Batch([replace(self.jobs[name])], self.settings.without_outputs())
             if side_by_side and not own.fit_side_by_side(len(self.jobs) * len(own.jobs)):
                 return
             self.has_begun = True
-            for index, job in enumerate(own.jobs):
-                own.store.progress[index] = progress = self.store.progress_of(job)
-                yield from own.job(index)
-                if progress.density is not None and not progress.pending(job):  # only its result is needed now
-                    progress.density = None
-                    progress.forget_amplitudes()
-                    self.store.save_one(job, progress)
+            yield from own.series_in(self.store)
             result = own.combined()[0].with_remarks(own.remarks)
             self.parts[name], self.remarks[name] = run_document(result), result.remarks
             if self.keeps_results:

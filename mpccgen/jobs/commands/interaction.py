@@ -4,16 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 from mpccgen import values
+from mpccgen.chem.basis.reference import options_for_part
 from mpccgen.chem.input.dimer import NAMES, coupled, monomer_atoms, monomer_charges, monomer_multiplicities
 from mpccgen.chem.input.geometry import Unclear
+from mpccgen.methods.embedding.fragment import occupation_of
 from mpccgen.methods.local import between, is_local
 from mpccgen.methods.mean_field import method_of
-from mpccgen.remarks import Notice
+from mpccgen.remarks import Doubt, Notice
 
-from ..batch import Batch
-from ..documents import Document, dry_run_document, published
-from ..job import Job, Molecule, in_one_hamiltonian, read_geometry, read_settings
-from ..result import KCAL_PER_HARTREE, Terms, correlations, kcal_per_mol
+from ..batch import Batch, Series
+from ..documents import Document, dry_run_document, published, run_document
+from ..job import FAILURES, Job, Molecule, in_one_hamiltonian, read_geometry, read_settings
+from ..result import KCAL_PER_HARTREE, Result, Terms, correlations, difference_entries, kcal_per_mol
 from .difference import check_one_rule, difference_document
 
 REFUSED = ("size",)
@@ -65,11 +67,52 @@ def interaction(
     batch.remarks += remarks + on_the_spins
     if settings.dry_run:
         return dry_run_document("interaction", batch, REFUSED)
-    terms = list(zip([1, -1, -1], batch.run_each()))
+    with batch.opened():
+        terms = list(zip([1, -1, -1], results := batch.run_opened()))
+        plain = _without_counterpoise(batch, results[0], groups)
     entries: Document = {"monomers": groups, "charges": list(charges), "multiplicities": list(spins)}
+    entries["without_counterpoise"] = plain
     if is_local(dimer.method):
         entries["decomposition"] = _decomposition(terms, groups[0])
     return difference_document("interaction", batch, terms, entries, REFUSED)
+
+
+def _without_counterpoise(batch: Batch, dimer: Result, groups: list[list[int]]) -> Document | None:
+    """With each monomer in its own basis. A failure here does not cost the corrected energy."""
+    results: dict[int, Result] = {}
+
+    def series(index: int) -> Series:
+        try:
+            own = Batch([_alone(batch.asked[1 + index], groups[index])], batch.settings.without_outputs())
+            yield from own.series_in(batch.store)
+            (results[index],) = own.combined()
+        except FAILURES as error:
+            batch.remarks.append(Notice(f"There is no uncorrected energy, since {NAMES[index]} alone failed. {error}"))
+
+    if batch.fit_side_by_side(2):
+        batch.run_side_by_side(map(series, (0, 1)))
+    else:
+        for index in (0, 1):
+            batch.run_here(series(index))
+    if len(results) < 2:
+        return None
+    converged = dimer.converged and all(own.converged for own in results.values())
+    if dimer.converged and not converged:
+        batch.remarks.append(Doubt("A monomer did not converge in its own basis, so the uncorrected energy is off."))
+    entries = difference_entries([(1, dimer), (-1, results[0]), (-1, results[1])]) | {"converged": converged}
+    return entries | {"parts": [run_document(results[index], REFUSED) for index in (0, 1)]}
+
+
+def _alone(monomer: Job, atoms: list[int]) -> Job:
+    """Without ghosts, and with the dimer's rule for the fragment in its own atoms' numbers."""
+    job = replace(
+        monomer, name=f"{monomer.name} alone", geometry=monomer.geometry.only(atoms), ghosts=(), follows=False
+    )
+    s, job = job.settings, replace(job, expects_bonds=False)
+    if job.method.fragment != "chosen" or (s.ao is None and s.atoms is None):
+        return job
+    rule = options_for_part(monomer.parts[-1].mol, atoms, s.ao, s.atoms, s.minao)
+    return job.with_settings(**rule, occupation=occupation_of(job.method, s))
 
 
 def _decomposition(terms: Terms, first: list[int]) -> dict[str, float]:
