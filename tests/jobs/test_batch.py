@@ -58,17 +58,19 @@ def test_a_failure_costs_only_its_row(monkeypatch, capsys):
 def test_reactions_of_folders_with_their_charges_and_spins():
     h2, h = species("2", "H 0 0 0; H 0 0 0.74"), species("h", "H 0 0 0", UHF=1)
     anion, proton = species("h-", "H 0 0 0", CHRG=-1), species("h+", "H 0 0 0", CHRG=1)
-    table = "name;equation;reference\n=bond;2 -> 2 h;100,5\nacid;2 -> h- + h+;450\n;set/h-/struc.xyz -> h + e-;\n"
+    table = "name;equation;reference\n=bond;2 -> 2 h;100,5\nacid;2 -> h- + h+;450\n;set/h-/struc.xyz + h+ -> 2 h;\n"
     Path("table.csv").write_text(table + "odd;2 -> h;1\ntypo;2 -> 2 hh;1\nvague;struc -> 2 h;\n")
     found = mpccgen.batch("set", reactions="table.csv", csv="out.csv", **CHEAP)
-    equations = [f"{h2} -> 2 {h}", f"{h2} -> {anion} + {proton}", f"{anion} -> {h} + e-"]
+    equations = [f"{h2} -> 2 {h}", f"{h2} -> {anion} + {proton}", f"{anion} + {proton} -> 2 {h}"]
     expected = [mpccgen.reaction(equation, **CHEAP)["kcal_per_mol"]["total"] for equation in equations]
     assert [own["kcal_per_mol"]["total"] for own in found["reactions"][:3]] == pytest.approx(expected, abs=1e-6)
     errors = [expected[0] - 100.5, expected[1] - 450]
     statistics = {"count": 2, "mean": sum(errors) / 2, "mean_absolute": sum(map(abs, errors)) / 2}
     statistics |= {"root_mean_square": math.hypot(*errors) / 2**0.5, "largest": max(map(abs, errors))}
     assert found["statistics"] == pytest.approx(statistics) and not found["converged"]
-    for own, cause in zip(found["reactions"][3:], ["not balanced", "Did you mean 'h'", "more of its path"], strict=True):
+    for own, cause in zip(
+        found["reactions"][3:], ["not balanced", "Did you mean 'h'", "more of its path"], strict=True
+    ):
         assert cause in own["failure"]
     row = rows_of("out.csv")[0]
     assert (row["name"], float(row["error"])) == ("'=bond", pytest.approx(errors[0]))
@@ -142,7 +144,11 @@ def test_a_checkpoint_serves_each_job_by_what_it_is(monkeypatch):
 )
 def test_refusals(monkeypatch, paths, options, message):
     forbid_scf(monkeypatch)
-    stretched("h2.xyz", "H", "H", 0.74), Path("empty").mkdir(), Path("table.csv").write_text(table := "equation\na -> b\n")
+    (
+        stretched("h2.xyz", "H", "H", 0.74),
+        Path("empty").mkdir(),
+        Path("table.csv").write_text(table := "equation\na -> b\n"),
+    )
     with pytest.raises(InputError, match=message):
         mpccgen.batch(paths, **CHEAP | options)
     assert Path("table.csv").read_text() == table

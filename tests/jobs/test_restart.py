@@ -94,7 +94,7 @@ def test_several_jobs_resume_without_their_finished_ones(command, monkeypatch):
     interrupted(lambda: energies(checkpoint="run.h5"), 1, 2)
     monkeypatch.setattr(job, "solve_scf", lambda *a, real=job.solve_scf, **k: started.append(1) or real(*a, **k))
     assert energies(checkpoint="run.h5") == pytest.approx(expected, abs=1e-6)
-    assert len(started) == 2
+    assert len(started) == (4 if command == "interaction" else 2)  # with its monomers in their own basis
 
 
 @pytest.mark.parametrize(

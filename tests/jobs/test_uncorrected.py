@@ -30,7 +30,9 @@ def test_it_is_the_reaction_of_the_monomers_and_resumes(monkeypatch):
     assert again["kcal_per_mol"] == pytest.approx(expected, abs=1e-4) and all(own["resumed"] for own in again["parts"])
 
 
-@pytest.mark.parametrize("rule", [{"ao": ["2 F 2p", "3 H"]}, {"atoms": [2, 3], "minao": "sto-3g"}, {"ao": ["F 2p"], "atoms": [2]}])
+@pytest.mark.parametrize(
+    "rule", [{"ao": ["2 F 2p", "3 H"]}, {"atoms": [2, 3], "minao": "sto-3g"}, {"ao": ["F 2p"], "atoms": [2]}]
+)
 def test_the_fragment_keeps_its_atoms(rule):
     """So far apart, ghosts add nothing."""
     dimer = write_xyz("far.xyz", "F 0 0 0; H 0 0 0.92; F 0 30 0; H 0 30 0.95")
@@ -46,10 +48,14 @@ def test_a_pyscf_molecule_keeps_its_basis_and_potential_but_not_its_ghosts():
     found = mpccgen.interaction(dimer, split=1, charges=(1, -1), method="mp2")
     ions = [gto.M(atom="Li", charge=1, **own), gto.M(atom="I", charge=-1, **own)]
     expected = found["parts"][0]["e_tot"] - sum(mpccgen.run(ion, method="mp2")["e_tot"] for ion in ions)
-    assert found["without_counterpoise"]["kcal_per_mol"]["total"] == pytest.approx(KCAL_PER_HARTREE * expected, abs=1e-3)
+    assert found["without_counterpoise"]["kcal_per_mol"]["total"] == pytest.approx(
+        KCAL_PER_HARTREE * expected, abs=1e-3
+    )
 
 
 def test_a_monomer_that_cannot_run_alone_costs_only_this_energy():
-    found = mpccgen.interaction(write_xyz("he2.xyz", "He 0 0 0; He 0 0 3"), "6-31g", natural=2, minao="sto-3g", atoms=[0])
+    found = mpccgen.interaction(
+        write_xyz("he2.xyz", "He 0 0 0; He 0 0 3"), "6-31g", natural=2, minao="sto-3g", atoms=[0]
+    )
     assert found["converged"] and found["without_counterpoise"] is None
     assert any("no uncorrected energy" in notice for notice in found["notices"])

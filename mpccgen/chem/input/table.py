@@ -52,7 +52,7 @@ def read_reactions(path: str) -> list[Row]:
     body = {
         line: ["".join(row[k] for k in own if k < len(row)) for own in places.values()]
         for line, row in enumerate(rows[start + 1 :], start + 2)
-        if row != rows[start] and not "".join(row).startswith("#")
+        if row != rows[start]
     }
     last = max(k for k, cell in enumerate(rows[start]) if cell)
     for line in (line for line in body if any(rows[line - 1][len(rows[start]) :]) and places["reference"] == [last]):
@@ -63,7 +63,7 @@ def read_reactions(path: str) -> list[Row]:
     found = [
         Row(name or equation, equation, _reference(f"{path}, row {line}", reference, scale, has_commas))
         for line, (equation, name, reference) in body.items()
-        if equation
+        if equation and not equation.startswith("#")
     ]
     if not found:
         raise InputError(f"{path} has no reaction under its heading. Write one a row, as in 'n2 + 3 h2 -> 2 nh3'.")
@@ -99,8 +99,8 @@ def _columns(row: list[str], key: str, *, alone: bool = False) -> list[int]:
 
 
 def _scale(path: str, heading: str) -> float:
-    units = set(re.findall("[a-z]+", heading.lower())) - FILLERS
-    if len(units) > 1 or not units <= KCAL_PER_UNIT.keys():
+    words = set(re.findall("[a-z]+", heading.lower())) - FILLERS
+    if len(units := words & KCAL_PER_UNIT.keys()) != bool(words):
         raise InputError(
             f"Cannot tell the unit of {heading!r:.60} in {path}. Head it 'reference' for kcal/mol, or as in "
             "'reference (kJ/mol)', with eV or Hartree."
@@ -113,6 +113,8 @@ def _reference(place: str, cell: str, scale: float, has_commas: bool) -> float |
         return None
     if not has_commas and re.fullmatch(r"[+-]?\d{1,3},\d{3}", text):
         raise InputError(f"{place}: the comma in {cell} may mark decimals or thousands. Write a decimal point.")
+    if grouped := re.fullmatch(r"[+-]?\d{1,3}([,. '])\d{3}(?!\1)[,.]\d+", text):
+        text = text.replace(grouped[1], "")
     if (value := number(text.replace(",", "."))) is None or not abs(value) < 1e9:
         raise InputError(
             f"{place}: the reference {cell!r:.40} is not a number. Write it as in -38.5, or leave it empty."
