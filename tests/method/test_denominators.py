@@ -41,7 +41,9 @@ def test_kappa_mp2_from_the_command_line(water, kappa_mp2, capsys):
     g, gaps = np.einsum("Qia,Qjb->iajb", J, J), water.mo_energy[5:] - water.mo_energy[:5, None]
     D = gaps[:, :, None, None] + gaps
     for kappa, options in ((1.1, []), (0.45, ["--given", "kappa=0.45"])):
-        assert execute(["run", WATER, "--basis", "6-31g", "--method", kappa_mp2, "--json", *options]) == 0
+        assert (
+            execute(["run", WATER, "--basis", "6-31g", "--frozen", "0", "--method", kappa_mp2, "--json", *options]) == 0
+        )
         expected = -np.sum(g * (2 * g - g.swapaxes(1, 3)) * (1 - np.exp(-kappa * D)) ** 2 / D)
         assert json.loads(capsys.readouterr().out)["e_corr"] == pytest.approx(expected, abs=1e-7)
 

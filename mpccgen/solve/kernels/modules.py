@@ -20,12 +20,13 @@ from mpccgen.solve.choice import digest_of, is_shipped
 from mpccgen.spin import BySpin, SpinBlock, Spins, Spun, block_of, blocks_of
 
 from . import cache as disk
-from .keys import Key, Role
+from .keys import Key, Reverse, Role
 
 log = logging.getLogger("mpccgen")
 
 # Multiples of the flops and of the memory: guesses, which a test holds against the compiled kernels.
-OPEN_SHELL, REVERSE = (3.0, 2.0), (3.0, 3.0)
+OPEN_SHELL = (3.0, 2.0)
+REVERSE = {None: (1, 1), Reverse.AMPLITUDES: (1.3, 3.0), Reverse.INTEGRALS: (3.0, 3.0), Reverse.BOTH: (3.0, 2.0)}
 FORWARD = {Role.LAGRANGIAN: Role.RESIDUAL, Role.MP2_LAGRANGIAN: Role.MP2_ENERGY}
 
 
@@ -121,7 +122,7 @@ class Sketch:
     def __init__(self, key: Key) -> None:
         role = FORWARD.get(key.role, key.role)
         self.module = module_of(replace(key, role=role, spin=None, brillouin=True, strips=False, reverse=None))
-        spin, reverse = OPEN_SHELL if key.spin else (1, 1), REVERSE if key.reverse else (1, 1)
+        spin, reverse = OPEN_SHELL if key.spin else (1, 1), REVERSE[key.reverse]
         self.more_flops, self.more_memory = spin[0] * reverse[0], spin[1] * reverse[1]
 
     def flops(self, sizes: Mapping[str, Spun], *executor: Any) -> int:
