@@ -5,7 +5,7 @@ import shlex
 from functools import cache
 from pathlib import Path
 
-from chemist import run_rhf
+from chemist import OLD_DEFAULTS, run_rhf
 
 import mpccgen
 from mpccgen.chem.input.molecule import make_molecule
@@ -36,7 +36,7 @@ def run_case(line, **changes):
     for flag, value in zip(words[::2], words[1::2], strict=True):
         name = flag[2:].replace("-", "_")
         options[name] = [*options.get(name, []), value] if name in ("ao", "drop") else value
-    return mpccgen.run(HERE / "molecules" / file, **options | changes)
+    return mpccgen.run(HERE / "molecules" / file, **OLD_DEFAULTS | options | changes)
 
 
 def embedding(mf, fragment=None, counts=None, **options):
