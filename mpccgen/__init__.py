@@ -15,6 +15,7 @@ _HOMES = {
     "excite": "jobs.commands.excite",
     "batch": "jobs.commands.batch",
     "fragment": "jobs.commands.fragment",
+    "frequencies": "jobs.commands.frequencies",
     "gradient": "jobs.commands.run",
     "interaction": "jobs.commands.interaction",
     "optimize": "jobs.commands.optimize",

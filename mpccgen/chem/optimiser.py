@@ -17,10 +17,8 @@ from pyscf.data import nist
 
 from mpccgen.chem.input.geometry import Geometry
 from mpccgen.errors import InputError, Missed
-from mpccgen.remarks import Doubt, Remedy
 
-HESSIAN_STEP = 1e-2  # Bohr; a guess
-FLAT = 5e-4  # Eh/Bohr^2: a curvature that the gradients' noise over that step could give
+FLAT = 5e-4  # Eh/Bohr^2: a curvature that the gradients' noise over a probe's step could give
 PROBE_STEP = 5e-3  # Bohr, of a one-sided difference; a guess
 LEAST_PROBES, MOST_PROBES = 8, 30  # guesses
 KICK = 0.15  # Angstrom, of the atom that moves most; a guess, far enough for forces that a search does not ignore
@@ -96,23 +94,6 @@ def way_down(
         if number >= LEAST_PROBES and np.linalg.norm(vector) * abs(vectors[-1, 0]) < abs(values[0]) / 2:
             break
     return None
-
-
-def hessian(gradient: Callable[[np.ndarray, str], np.ndarray], place: np.ndarray, *, is_free: bool) -> np.ndarray:
-    """By central differences, of all motions but a free molecule's rigid ones. `gradient` also takes a log's name."""
-    directions = _internal_motions(place) if is_free else np.eye(place.size)
-    columns = []
-    for number, direction in enumerate(directions, 1):
-        step, name = HESSIAN_STEP * nist.BOHR * direction.reshape(-1, 3), f"Hessian {number} of {len(directions)}"
-        columns.append((gradient(place + step, name) - gradient(place - step, name)).ravel() / (2 * HESSIAN_STEP))
-    within = columns @ directions.T
-    return directions.T @ (within + within.T) @ directions / 2
-
-
-def saddle_doubts(curvature: np.ndarray) -> list[Doubt]:
-    downhill = int((np.linalg.eigvalsh(curvature) < -FLAT).sum())
-    fact = f"The Hessian there has {downhill} clearly negative eigenvalues, where a transition state has one."
-    return [] if downhill == 1 else [Doubt(fact, (Remedy("Start from another guess."),))]
 
 
 def _internal_motions(place: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ app = typer.Typer(
 )
 _COMMANDS: list[Callable[..., None]] = [
     *(chemist.run, chemist.fragment, chemist.interaction, chemist.scan, chemist.reaction, chemist.batch),
-    *(chemist.gradient, chemist.optimize, chemist.excite),
+    *(chemist.gradient, chemist.optimize, chemist.frequencies, chemist.excite),
     *(developer.generate, developer.cost, developer.show, developer.check),
 ]
 for _command in _COMMANDS:

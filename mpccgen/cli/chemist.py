@@ -27,6 +27,9 @@ OF_A_FRAGMENT += ["csv", "html", "quiet"]
 OF_STATES = [*options_of(Group.MOLECULE, Group.SCF), "method", "given", "tol", "max_cycle", "precision"]
 Molecule = Annotated[str, argument("MOL.xyz", "The geometry. `run` and `excite` also take an FCIDUMP file.")]
 Molden = Annotated[Text, option("FILE", "Write the relaxed natural orbitals in Molden format.")]
+Temperature = Annotated[Text, option("K", "Default: 298.15.")]
+Pressure = Annotated[Text, option("P", "In Pa, or as in 1bar, 1atm (default) or 1M.")]
+MaxSteps = Annotated[Text, option("N", "The most steps of an optimisation. Default: 100.")]
 
 
 @takes(EVERY)
@@ -76,14 +79,21 @@ def scan(
 @takes(EVERY)
 def reaction(
     equation: Annotated[str, argument("EQUATION", 'In quotes: "n2.xyz + 3 h2.xyz -> 2 nh3.xyz"')],
+    thermal: Annotated[
+        Text, option("LEVEL/BASIS", "Optimise each species first, as by b3lyp/def2-svp, and add H and G from there.")
+    ] = None,
+    temperature: Temperature = None,
+    pressure: Pressure = None,
+    max_steps: MaxSteps = None,
     as_json: Json = False,
     **options: Any,
 ) -> None:
-    """A reaction energy.
+    """A reaction energy, or a profile: "a.xyz -> ts.xyz -> b.xyz".
 
-    An ion has charge=-1 on its file's second line, and a radical mult=2.
+    An ion has charge=-1 on its file's second line, and a radical mult=2. An electron is e-.
     """
-    answer("reaction", equation, as_json, options)
+    heat = {"thermal": thermal, "temperature": temperature, "pressure": pressure, "max_steps": max_steps}
+    answer("reaction", equation, as_json, options, **heat)
 
 
 @takes(EVERY)
@@ -118,7 +128,7 @@ def optimize(
     ] = None,
     trajectory: Annotated[Text, option("FILE.xyz", "Write every step's geometry.")] = None,
     transition_state: Annotated[bool, typer.Option("--transition-state", help="Seek a first-order saddle.")] = False,
-    max_steps: Annotated[Text, option("N", "The most steps. Default: 100.")] = None,
+    max_steps: MaxSteps = None,
     molden: Molden = None,
     as_json: Json = False,
     **options: Any,
@@ -131,6 +141,19 @@ def optimize(
     out = next(name for name in names if not os.path.lexists(name)) if out is None else out
     files = {"out": out, "trajectory": trajectory, "molden": molden}
     answer("optimize", molecule, as_json, options, **files, transition_state=transition_state, max_steps=max_steps)
+
+
+@takes(WITH_FORCES)
+def frequencies(
+    molecule: Molecule,
+    temperature: Temperature = None,
+    pressure: Pressure = None,
+    molden: Annotated[Text, option("FILE", "Write the modes in Molden format.")] = None,
+    as_json: Json = False,
+    **options: Any,
+) -> None:
+    """Harmonic frequencies, and thermal corrections."""
+    answer("frequencies", molecule, as_json, options, temperature=temperature, pressure=pressure, molden=molden)
 
 
 @takes(

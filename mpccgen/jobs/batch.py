@@ -103,7 +103,7 @@ class Batch(Runner):
         self.results: dict[int, Result] = {}
 
     @contextmanager
-    def opened(self, purpose: str | None = None) -> Iterator[Store]:
+    def opened(self, purpose: str | dict | None = None) -> Iterator[Store]:
         """With the checkpoint read and kept from other runs, and the workers started."""
         with ExitStack() as stack:
             if path := self.settings.checkpoint:

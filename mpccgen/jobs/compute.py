@@ -35,7 +35,8 @@ def compute(job: Job, progress: Progress, neighbour: Progress | None = None, sav
     if progress.is_finished(job):
         log.info("%s: resumed from the checkpoint, where it is finished", job.name)
     else:
-        log.info("%s: %s", job.name, "resuming from the checkpoint" if resumed else job.reference.upper())
+        how = "resuming from the checkpoint" if resumed and job.settings.checkpoint else job.reference.upper()
+        log.info("%s: %s", job.name, how)
         with on_device(job.settings.device):
             solutions = _solutions(job, progress, neighbour := neighbour or Progress())
             best = solutions[0] if len(solutions) == 1 else _lowest(job, solutions, progress, neighbour, save)

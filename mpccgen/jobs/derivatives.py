@@ -28,6 +28,8 @@ Energies = Callable[[Job], np.ndarray]  # the total one and the SCF's
 
 def derivatives_of(job: Job, calculation: Embedding, energies: Energies, atoms: Sequence[int] = ()) -> Derivatives:
     """If `atoms` are named, finite differences move only those, and leave zeros for the others."""
+    if job.derivatives == ("gradient",) and len(job.geometry.symbols) == 1 and not job.hamiltonian.point_charges:
+        return Derivatives({"gradient": np.zeros((1, 3))}, True)
     start, reason = time.perf_counter(), None
     try:
         found = _analytic(job, calculation)

@@ -65,6 +65,7 @@ class Visit(NamedTuple):
     coordinates: np.ndarray
     stages: list[dict[str, Stage]]
     afresh: bool  # its orbital counts and its SCF solution were chosen there
+    surface: str = ""  # which one it lies on, if the command has several
 
 
 @dataclass

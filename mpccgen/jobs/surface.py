@@ -6,7 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from mpccgen.chem.input.geometry import largest_change
+from mpccgen.chem.vibrations import displacements, hessian_from
+from mpccgen.errors import Missed
+from mpccgen.methods.mean_field import is_mean_field
 
+from .batch import Batch, Request, Series
 from .composite import combined
 from .compute import compute
 from .job import Job
@@ -15,18 +19,20 @@ from .result import Result, Stage
 
 SAME_PLACE = 1e-6  # Angstrom
 REACH = 0.03  # Angstrom; a guess, wide enough for finite differences and for an optimiser's last steps
+DISPLACED_TOL = 1e-6  # the loosest residual of a gradient, whose error a difference magnifies; a guess
 
 
 class Surface:
     """At its anchor it is what `run` gives. Nearby it is smooth: it keeps the anchor's counts and SCF solution.
 
     A geometry in which a distance has changed by more than the `reach` becomes the anchor. Each starts from the last
-    one's amplitudes. A `store` records every gradient, so that none is computed twice.
+    one's amplitudes. An opened `batch` records every gradient, so that none is computed twice. A surface that is not
+    of that batch's own job has a `tag`, and only its gradients are recorded.
     """
 
-    def __init__(self, job: Job, reach: float = REACH, store: Store | None = None) -> None:
-        self.job, self.reach, self.records = job, reach, store is not None
-        self.store = store or Store([Progress() for _ in job.parts])
+    def __init__(self, job: Job, reach: float = REACH, batch: Batch | None = None, tag: str = "") -> None:
+        self.job, self.reach, self.batch, self.tag = job, reach, batch, tag
+        self.store = batch.store if batch and not tag else Store([Progress() for _ in job.parts])
         self.anchor: list[Result] = []
         self.latest = np.full_like(job.geometry.coordinates, np.inf)  # the place of the store's progress
 
@@ -40,25 +46,73 @@ class Surface:
             afresh or not self.anchor or largest_change(self.anchor[0].job.geometry.coordinates, place) > self.reach
         )
         jobs = asked.parts if afresh else list(map(_following, asked.parts, self.anchor))
-        visits = (
-            visit for visit in self.store.history[::-1] if visit.afresh == afresh and _is_at(visit.coordinates, place)
-        )
-        recorded: list[dict] = next((visit.stages for visit in visits), [{} for _ in jobs])
-        if is_known := not any(Progress(stages=stages).pending(job) for job, stages in zip(jobs, recorded)):
-            results = [Result(job, stages, resumed=True) for job, stages in zip(jobs, recorded)]
-        else:
-            is_here, self.latest = _is_at(self.latest, place), self.latest + np.inf
+        if not (is_known := bool(results := self._recorded(jobs, afresh))):
+            is_here, self.latest = is_at(self.latest, place), self.latest + np.inf
             results = [self._computed(index, job, is_here) for index, job in enumerate(jobs)]
         if all(result.total.correlation.converged for result in results):
             self.anchor, self.latest = results if afresh else self.anchor, self.latest if is_known else np.array(place)
-            if self.records and "gradient" in derivatives and not is_known:
-                self.store.history.append(Visit(np.array(place), [dict(result.stages) for result in results], afresh))
-                self.store.save()
+            if "gradient" in derivatives and not is_known:
+                self._record(results, afresh)
         return combined(asked, results)
+
+    def hessian(self, place: np.ndarray) -> np.ndarray:
+        """Near the anchor, which it needs: PySCF's, or by differences of gradients, side by side where they can be."""
+        assert self.batch
+        geometry = self.job.geometry.moved(place)
+        if len(place) > 1 and is_mean_field(self.job.method):
+            found = self.at(place, ["gradient", "hessian"], "Hessian").total.derivatives
+            if found and found.arrays["hessian"].size:
+                return found.arrays["hessian"]
+        tolerance, gradients = min(self.job.settings.tol or 1, DISPLACED_TOL), dict[str, np.ndarray]()
+        tight = replace(
+            self.job.with_settings(tol=tolerance, precision="double", compare=None), derivatives=("gradient",)
+        )
+        places = [displaced.coordinates for displaced in displacements(geometry)]
+        jobs = [replace(tight.moved(at), name=f"Displacement {k} of {len(places)}") for k, at in enumerate(places, 1)]
+        every = (self._displaced(job, gradients) for job in jobs)
+        if self.batch.fit_side_by_side(len(jobs)):
+            self.batch.run_side_by_side(every)
+        for series in every:  # unless they have been run
+            self.batch.run_here(series)
+        return hessian_from(geometry, [gradients[job.name] for job in jobs])
+
+    def _displaced(self, asked: Job, gradients: dict[str, np.ndarray]) -> Series:
+        jobs = list(map(_following, asked.parts, self.anchor))
+        if not (results := self._recorded(jobs, False)):
+            for index, job in enumerate(jobs):
+                results.append((yield Request(job, Progress(), self._followed(index))))
+            if not all(result.converged for result in results):
+                raise Missed(
+                    f"{asked.name}: the amplitudes did not converge, so there is no gradient. Raise --max-cycle."
+                )
+            self._record(results, False)
+        found = combined(asked, results).total.derivatives
+        assert found
+        gradients[asked.name] = found.arrays["gradient"]
+
+    def _recorded(self, jobs: Sequence[Job], afresh: bool) -> list[Result]:
+        """Empty unless all that they ask for is there."""
+        for visit in self.batch.store.history[::-1] if self.batch else ():
+            is_here = (visit.surface, visit.afresh) == (self.tag, afresh) and is_at(visit.coordinates, _place(jobs[0]))
+            if is_here and not any(Progress(stages=stages).pending(job) for job, stages in zip(jobs, visit.stages)):
+                return [Result(job, stages, resumed=True) for job, stages in zip(jobs, visit.stages)]
+        return []
+
+    def _record(self, results: Sequence[Result], afresh: bool) -> None:
+        if self.batch:
+            stages = [dict(result.stages) for result in results]
+            self.batch.store.history.append(Visit(_place(results[0].job), stages, afresh, self.tag))
+            self.batch.store.save()
+
+    def _followed(self, index: int) -> Progress:
+        """The latest of a part. Where only gradients were resumed, the anchor's solution is found again."""
+        if (latest := self.store.progress[index]).density is None:
+            compute(replace(self.anchor[index].job, derivatives=()), latest)
+        return latest
 
     def _computed(self, index: int, job: Job, is_here: bool) -> Result:
         every = self.store.progress
-        neighbour = every[index]
+        neighbour = self._followed(index) if job.follows else every[index]
         is_reused = is_here and (job.follows or _has_own_counts(job, neighbour.stages["total"]))
         every[index] = neighbour.copy() if is_reused else Progress()
         try:
@@ -77,5 +131,9 @@ def _following(job: Job, anchor: Result) -> Job:
     return replace(job, follows=True, counts=job.counts or anchor.total.correlation.counts)
 
 
-def _is_at(first: np.ndarray, second: np.ndarray) -> bool:
+def _place(job: Job) -> np.ndarray:
+    return job.geometry.coordinates
+
+
+def is_at(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(first.size and abs(first - second).max() < SAME_PLACE)

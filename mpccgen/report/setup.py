@@ -72,6 +72,7 @@ def formulas(document: Document) -> dict[str, str]:
     entries = {"Energy": larger["formula"]} if larger else {}
     if limit := document.get("extrapolation") or larger.get("extrapolation"):
         entries["HF limit"] = limit["hf"] + (f", by {source}" if (source := limit.get("hf_source")) else "")
+    if limit and not document.get("is_mean_field"):
         entries["Correlation limit"] = f"{limit['correlation']}, by {limit['source']}"
     return entries
 

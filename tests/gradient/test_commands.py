@@ -193,13 +193,8 @@ def test_a_transition_state_is_found():
     start = molecule("H 0 0 -1.03; H 0.02 0.01 0; H 0 0 1.09", charge=-1)
     result = mpccgen.optimize(start, method="mp2", transition_state=True, stability="skip")
     first, middle, last = np.array([row[1:] for row in result["geometry"]])
-    assert result["converged"] and not any("Hessian" in warning for warning in result["warnings"])
+    assert result["converged"] and result["imaginary_frequency"] < 0 < result["frequencies"][1]
     assert middle == pytest.approx((first + last) / 2, abs=2e-3)
-
-
-def test_a_stationary_point_of_another_kind_is_doubted():
-    assert not optimiser.saddle_doubts(np.diag([-0.1, 0, 1]))
-    assert "2 clearly negative" in optimiser.saddle_doubts(np.diag([-0.1, -0.01, 1]))[0].fact
 
 
 @pytest.mark.parametrize(

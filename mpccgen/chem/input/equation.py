@@ -3,10 +3,12 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from fractions import Fraction
 from numbers import Real
 from typing import NamedTuple
+
+import numpy as np
 
 from mpccgen.chem.input.geometry import Geometry
 from mpccgen.errors import InputError
@@ -14,10 +16,14 @@ from mpccgen.errors import InputError
 MAX_LENGTH = 10_000
 LARGEST_COEFFICIENT = 10**6
 EXAMPLE = "Write it as in 'n2.xyz + 3 h2.xyz -> 2 nh3.xyz'."
+ELECTRON = "e-"
+_ELECTRONS = (ELECTRON, "e", "e^-", "e\u2212", "e\u207b")
 _ARROW = re.compile(r"<?(?:-{1,3}|={1,2}|[\u2013\u2014\u2212])>|[\u2192\u27f6\u21cc\u21d2\u2194]|(?<=\s)=(?=\s)")
 # A plus inside a name, as in nh4+.xyz, has no space before it and follows no extension.
 _PLUS = re.compile(r"(?:(?<=\s)|(?<=\.xyz)|(?<=\.xyz[\"']))\+", re.IGNORECASE)
 _COEFFICIENT = re.compile(r"(\d{1,6}/\d{1,6}|\d{1,6}(?:\.\d{1,9})?|\.\d{1,9})\s*[*\u00d7]?\s*(.+)", re.DOTALL)
+
+Side = dict[str, Fraction]  # by species
 
 
 class Term(NamedTuple):
@@ -27,17 +33,37 @@ class Term(NamedTuple):
 
 def read_equation(equation: str, names: Collection[str] = ()) -> dict[str, Fraction]:
     """Each file's net coefficient, which is negative for a reactant. `names` count as files that exist."""
+    first, *others = read_sides(equation, names)
+    if len(others) > 1:
+        raise InputError(f"The reaction {equation!r:.100} must have only one arrow here. {EXAMPLE}")
+    return change(first, others[0])
+
+
+def read_sides(equation: str, names: Collection[str] = ()) -> list[Side]:
+    """What stands between the arrows. A profile has more than two."""
     if not isinstance(equation, str) or len(equation) > MAX_LENGTH:
         raise InputError(f"A reaction is text of at most {MAX_LENGTH} characters. {EXAMPLE}")
-    sides = _ARROW.split(equation)
-    if len(sides) != 2:
+    if len(texts := _ARROW.split(equation)) < 2:
         raise InputError(f"The reaction {equation!r:.100} needs one arrow, and quotes round it in a shell. {EXAMPLE}")
-    coefficients: dict[str, Fraction] = {}
-    for sign, side in zip((-1, 1), sides):
-        for term in _PLUS.split(side):
-            coefficient, path = _read_term(term.strip(), names)
-            coefficients[path] = coefficients.get(path, Fraction()) + sign * coefficient
-    return coefficients
+    sides: list[Side] = [{} for _ in texts]
+    for side, text in zip(sides, texts):
+        for term in _PLUS.split(text):
+            coefficient, path = _read_term(term.strip(), [*names, *_ELECTRONS])
+            path = ELECTRON if path in _ELECTRONS and not _exists(path, names) else path
+            side[path] = side.get(path, Fraction()) + coefficient
+    return sides
+
+
+def change(before: Side, after: Side) -> dict[str, Fraction]:
+    return {name: Fraction(after.get(name, 0) - before.get(name, 0)) for name in before | after}
+
+
+def side_text(side: Side) -> str:
+    return " + ".join(name if number == 1 else f"{number} {name}" for name, number in side.items())
+
+
+def electron() -> Geometry:
+    return Geometry((), np.empty((0, 3)), charge=-1, source=ELECTRON)
 
 
 def weighted_terms(species: Iterable[tuple[Geometry, object]]) -> dict[str, Term]:
@@ -53,14 +79,6 @@ def weighted_terms(species: Iterable[tuple[Geometry, object]]) -> dict[str, Term
     return terms
 
 
-def as_text(terms: Mapping[str, Term]) -> str:
-    reactants, products = list[str](), list[str]()
-    for name, (coefficient, _) in terms.items():
-        side = reactants if coefficient < 0 else products
-        side.append(name if abs(coefficient) == 1 else f"{abs(coefficient)} {name}")
-    return f"{' + '.join(reactants)} -> {' + '.join(products)}"
-
-
 def check_balance(terms: Iterable[Term]) -> None:
     excess: defaultdict[str, Fraction] = defaultdict(Fraction)
     for coefficient, geometry in terms:
@@ -74,9 +92,9 @@ def check_balance(terms: Iterable[Term]) -> None:
         )
 
 
-def is_proton(geometry: Geometry) -> bool:
-    """It has no electrons, and so no energy."""
-    return geometry.without_ghosts().symbols == ("H",) and geometry.charge == 1
+def is_bare(geometry: Geometry) -> bool:
+    """A proton or an electron, which has no energy."""
+    return not geometry.symbols or (geometry.without_ghosts().symbols == ("H",) and geometry.charge == 1)
 
 
 def _read_term(term: str, names: Collection[str]) -> tuple[Fraction, str]:

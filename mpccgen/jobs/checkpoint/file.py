@@ -27,12 +27,13 @@ DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeEr
 
 
 class Checkpoint(Store):
-    def __init__(self, path: str, jobs: Sequence[Job], purpose: str | None = None) -> None:
-        """Reads the file if there is one, and otherwise writes it. An optimisation says what its `purpose` is."""
+    def __init__(self, path: str, jobs: Sequence[Job], purpose: str | dict | None = None) -> None:
+        """Reads the file if there is one, and otherwise writes it. An optimisation gives its `purpose`, or traits."""
         super().__init__([Progress() for _ in jobs])
         self.path, self.jobs = path, jobs
         self.keyed: dict[str, Progress] = {}
-        self.identity = digests(map(traits, jobs)) | ({PURPOSE: digest(purpose)} if purpose else {})
+        further = {PURPOSE: purpose} if isinstance(purpose, str) else purpose or {}
+        self.identity = digests(map(traits, jobs)) | {name: digest(value) for name, value in further.items()}
         if Path(path).exists():
             self._read()
             return
@@ -53,10 +54,8 @@ class Checkpoint(Store):
         return progress
 
     def _image(self) -> memoryview:
-        visits = [
-            (visit.coordinates.tolist(), list(map(_records, visit.stages)), visit.afresh) for visit in self.history
-        ]
-        history = [dict(zip(("coordinates", "results", "afresh"), visit)) for visit in visits]
+        visits = [(place.tolist(), list(map(_records, stages)), *rest) for place, stages, *rest in self.history]
+        history = [dict(zip(("coordinates", "results", "afresh", "surface"), visit)) for visit in visits]
         return image_of(self.progress, self.keyed, identity=self.identity, history=history)
 
     def _read(self) -> None:
@@ -71,8 +70,10 @@ class Checkpoint(Store):
                 self.progress = [own for own, _ in zip(read_progress(file), self.jobs, strict=True)]
                 self.keyed = {key: read_progress(group)[0] for key, group in file.get("keyed", {}).items()}
                 for place, visit in enumerate(read_json(file["history"]) if "history" in file else ()):
-                    stages = list(map(_stages, visit["results"]))
-                    self.history.append(Visit(np.array(visit["coordinates"]), stages, visit.get("afresh", not place)))
+                    stages, on = list(map(_stages, visit["results"])), visit.get("surface", "")
+                    self.history.append(
+                        Visit(np.array(visit["coordinates"]), stages, visit.get("afresh", not place), on)
+                    )
             if version < VERSION:
                 migrate(version, self.jobs, self, found)
             for job, own in zip(self.jobs, self.progress):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mpccgen import values
-from mpccgen.chem.input.equation import is_proton
+from mpccgen.chem.input.equation import is_bare
 from mpccgen.chem.input.folders import xyz_files
 from mpccgen.chem.input.geometry import Geometry
 from mpccgen.chem.input.table import read_reactions
@@ -135,7 +135,7 @@ class Rows(Runner):
 
     def _add(self, name: str, geometry: Geometry) -> None:
         self.remarks[name] = []
-        if is_proton(geometry):
+        if is_bare(geometry):
             self.bare[name], self.parts[name] = geometry, _bare_part(name) | {"e_tot": 0.0, "converged": True}
             return
         with self._costing_only(name):
