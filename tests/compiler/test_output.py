@@ -29,7 +29,7 @@ def python(code, **environment):
 def test_the_same_bytes_under_any_hash_seed(seed):
     code = (
         "from mpccgen.emit import source; from mpccgen.equations import kernels, low_level, mpcc;"
-        "print(source(kernels.residual(mpcc, low_level.exact('spectral'), 'valence')), end='')"
+        "print(source(kernels.residual(mpcc, low_level.exact('spectral'), 'valence'), strict=False), end='')"
     )
     assert python(code, PYTHONHASHSEED=seed) == (shipped_folder() / "mpcc" / f"{NAME}.py").read_text()
 
@@ -37,7 +37,7 @@ def test_the_same_bytes_under_any_hash_seed(seed):
 def test_the_same_bytes_in_any_order_of_the_diagrams():
     shuffled = replace(mpcc, diagrams=tuple(random.Random(0).sample(mpcc.diagrams, len(mpcc.diagrams))))
     kernel = kernels.residual(shuffled, low_level.exact("spectral"), "valence")
-    assert source(kernel) == (shipped_folder() / "mpcc" / f"{NAME}.py").read_text()
+    assert source(kernel, strict=False) == (shipped_folder() / "mpcc" / f"{NAME}.py").read_text()
 
 
 def test_importing_a_kernel_loads_only_numpy_and_the_runtime():
