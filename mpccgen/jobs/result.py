@@ -146,7 +146,8 @@ def correlations(terms: Terms) -> Iterator[tuple[float, Correlation]]:
 
 
 def uncertainty(terms: Terms) -> float:
-    """Of a sum of local results, in which errors cancel."""
+    """Of a sum of local results, in which errors cancel. One less itself has none."""
+    terms = [term for term in terms if sum(c for c, other in terms if other is term[1])]
     return error_bar((weight, (found.local or {}).get("error_terms", {})) for weight, found in correlations(terms))
 
 

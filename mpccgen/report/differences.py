@@ -74,9 +74,9 @@ def _steps(result: Document, unit: Unit) -> tuple[list[dict], Plot]:
         for record in records[:-1]:  # whose own method is MP2
             record[TOTAL] = None
     whole = "limit" if "extrapolation" in result else "composite" if by_basis else ""
-    named = {whole if "equation" in result else f"{whole} counterpoise-corrected".strip(): result}
+    named = {whole if "equation" in result else "counterpoise-corrected": result}
     if plain := result.get("without_counterpoise"):
-        named[f"{whole} uncorrected".strip()] = plain
+        named["uncorrected"] = plain
     series, shown = [], levels | (THERMAL if "thermal" in result else {})
     for name, own in named.items():
         records.append(record := {"name": name} | difference_record(own) | {"flag": flag(own)})
@@ -153,7 +153,9 @@ def batch(result: Document) -> Iterator[Section]:
         Column("name"),
         *run_columns(result, *unit.columns({"total": unit.name}), Column("weight", "weight", "{:.1%}".format)),
     ]
-    plot = _levels_plot([own for own in shown if own["weight"]], {"total": method}, unit, "points") if ranking else None
+    plot = (
+        _levels_plot([own for own in shown if not own["flag"]], {"total": method}, unit, "points") if ranking else None
+    )
     yield table(columns, shown, records=() if "reactions" in result else records, plot=plot)
     if "reactions" in result:
         yield from _reactions(result, unit)

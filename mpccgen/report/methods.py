@@ -12,7 +12,7 @@ MPCC = (
 )
 PYSCF = "Q. Sun et al., J. Chem. Phys. 165, 102502 (2026), doi:10.1063/5.0337441"
 LIBXC = "S. Lehtola, C. Steigemann, M. J. T. Oliveira and M. A. L. Marques, SoftwareX 7, 1 (2018)"
-AVAS = "Automated construction of molecular active spaces from atomic valence orbitals, arXiv:1701.07862"
+AVAS = "E. R. Sayfutyarova, Q. Sun, G. K.-L. Chan and G. Knizia, J. Chem. Theory Comput. 13, 4063 (2017)"
 CONTINUUM = "A. W. Lange and J. M. Herbert, J. Chem. Phys. 133, 244111 (2010)"
 COUNTERPOISE = "S. F. Boys and F. Bernardi, Mol. Phys. 19, 553 (1970)"
 GEOMETRIC = "L.-P. Wang and C. Song, J. Chem. Phys. 144, 214108 (2016)"
@@ -28,7 +28,12 @@ def methods(document: Document) -> Iterator[Section]:
         return numbers.setdefault(source, f"[{len(numbers) + 1}]")
 
     runs = document.get("parts") or document.get("points") or [document]
-    ran = [run for run in runs if run.get("e_hf") is not None and "reference" in run]
+    ran = [
+        run
+        for whole in runs
+        for run in whole.get("bases", [whole])
+        if run.get("e_hf") is not None and "reference" in run
+    ]
     paragraph = " ".join([*_of_energies(document, ran, cite), *_of_the_command(document, cite)])
     yield Section("Methods", [paragraph], ("", ""), [(number, source) for source, number in numbers.items()])
 
@@ -58,11 +63,11 @@ def _of_energies(document: Document, runs: list[Document], cite: Cite) -> Iterat
         yield f"The solvent, {solvent}, was a C-PCM continuum {cite(CONTINUUM)} with its field frozen at the SCF's."
     if settings["point_charges"]:
         yield "The molecule lay among fixed point charges."
-    if cut := next((run["fragment"] for run in runs if run.get("fragment")), None):
+    if cut := next((run["fragment"] for run in runs if (run.get("fragment") or {}).get("minao")), None):
         natural = f", with the MP2 natural virtuals occupied by over {x:g}" if (x := cut["occupation"]) else ""
         yield f"The fragment was chosen by AVAS {cite(AVAS)} from the reference basis {cut['minao']}{natural}."
     if document.get("is_local"):
-        yield f"The local accuracy was {settings['accuracy']}, whose error alone the error bars estimate."
+        yield f"Error bars are those of the local approximation alone, at its {settings['accuracy']} accuracy."
     if others := [document["levels"][key] for key in (compared(document) if "levels" in document else ())]:
         yield f"{' and '.join(others)} ran on the same mean field."
     larger = document.get("mp2_basis") or {}

@@ -76,7 +76,7 @@ def _drawn(plot: Plot, **how: Any) -> bytes:
         axes.set(xlabel=plot.x_label, ylabel=_on_one_line(plot.y_label))
         axes.spines[["top", "right"]].set_visible(False)
         names = [_on_one_line(series.name) for series in shown]
-        axes.legend(lines, names, frameon=False, markerscale=0.7, loc="upper left", bbox_to_anchor=(1, 1))
+        axes.legend(lines, names, markerscale=0.7, loc="upper left", bbox_to_anchor=(1, 1))
         axes.figure.savefig(picture := BytesIO(), **how)  # type: ignore[union-attr]
     return picture.getvalue()
 

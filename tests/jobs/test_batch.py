@@ -58,10 +58,10 @@ def test_a_failure_costs_only_its_row(monkeypatch, capsys):
 def test_reactions_of_folders_with_their_charges_and_spins():
     h2, h = species("2", "H 0 0 0; H 0 0 0.74"), species("h", "H 0 0 0", UHF=1)
     anion, proton = species("h-", "H 0 0 0", CHRG=-1), species("h+", "H 0 0 0", CHRG=1)
-    table = "name;equation;reference\n=bond;2 -> 2 h;100,5\nacid;2 -> h- + h+;450\n;set/h-/struc.xyz + h+ -> 2 h;\n"
+    table = "name;equation;reference\n=bond;2 -> 2 h;100,5\nacid;2 -> h- + h+;450\n;set/h-/struc.xyz -> h + e-;\n"
     Path("table.csv").write_text(table + "odd;2 -> h;1\ntypo;2 -> 2 hh;1\nvague;struc -> 2 h;\n")
     found = mpccgen.batch("set", reactions="table.csv", csv="out.csv", **CHEAP)
-    equations = [f"{h2} -> 2 {h}", f"{h2} -> {anion} + {proton}", f"{anion} + {proton} -> 2 {h}"]
+    equations = [f"{h2} -> 2 {h}", f"{h2} -> {anion} + {proton}", f"{anion} -> {h} + e-"]
     expected = [mpccgen.reaction(equation, **CHEAP)["kcal_per_mol"]["total"] for equation in equations]
     assert [own["kcal_per_mol"]["total"] for own in found["reactions"][:3]] == pytest.approx(expected, abs=1e-6)
     errors = [expected[0] - 100.5, expected[1] - 450]

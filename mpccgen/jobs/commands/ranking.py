@@ -39,7 +39,7 @@ def check_isomers(jobs: Sequence[Job]) -> None:
 def ranked(parts: Mapping[str, Document], results: Mapping[str, Result], kelvin: float) -> Document:
     """Only what converged has a place, and a duplicate has no weight. Another spin state is no duplicate."""
     done = [name for name in parts if name in results and results[name].converged]
-    order = sorted(done, key=lambda name: results[name].total.energy)
+    order = sorted(done, key=lambda name: round(results[name].total.energy, 7))
     added: dict[str, Document] = {
         name: difference_entries([(1, results[name]), (-1, results[order[0]])]) for name in order
     }

@@ -7,7 +7,7 @@ from fractions import Fraction
 from statistics import fmean
 
 from mpccgen.chem.basis.reference import options_for_each
-from mpccgen.chem.input.equation import Term, check_balance, read_equation
+from mpccgen.chem.input.equation import ELECTRON, Term, check_balance, electron, read_equation
 from mpccgen.chem.input.folders import short_names
 from mpccgen.chem.input.geometry import Geometry
 from mpccgen.chem.input.table import Row
@@ -27,8 +27,8 @@ class ReactionTable:
     def __init__(
         self, rows: Sequence[Row], names: Collection[str], jobs: dict[str, Job], bare: Mapping[str, Geometry]
     ) -> None:
-        self.rows, self.names, self.bare = rows, short_names(names), bare
-        self.species = {name: replace(job.geometry, charge=job.charge) for name, job in jobs.items()} | dict(bare)
+        self.rows, self.names, self.bare = rows, short_names(names), {ELECTRON: electron(), **bare}
+        self.species = {name: replace(job.geometry, charge=job.charge) for name, job in jobs.items()} | self.bare
         self.terms: list[dict[str, Fraction] | InputError] = []
         for row in rows:
             try:
@@ -53,7 +53,7 @@ class ReactionTable:
     def _read(self, equation: str) -> dict[str, Fraction]:
         terms: dict[str, Fraction] = {}
         for short, coefficient in read_equation(equation, self.names).items():
-            if not (fitting := self.names.get(short)):
+            if not (fitting := [short] if short == ELECTRON else self.names.get(short)):
                 raise unknown("molecule of the batch", short, (name for name in self.names if "/" not in name))
             if len(fitting) > 1:
                 raise InputError(f"{short} may be {fitting[0]} or {fitting[1]}. Write more of its path.")
