@@ -70,8 +70,8 @@ def _steps(result: Document, unit: Unit) -> tuple[list[dict], Plot]:
     """In each basis, and then as a whole. The plot shows how the last moves from level to level."""
     by_basis, levels = result.get("kcal_per_mol_by_basis", {}), levels_of(result)
     records = [{"name": basis} | difference_record({"kcal_per_mol": own}) for basis, own in by_basis.items()]
-    if "mp2_basis" in result:
-        for record in records[:-1]:  # whose own method is MP2
+    for record, run in zip(records, result["parts"][0].get("bases", ())):
+        if run["method"] != result["method"]:  # it is only MP2
             record[TOTAL] = None
     whole = "limit" if "extrapolation" in result else "composite" if by_basis else ""
     named = {whole if "equation" in result else "counterpoise-corrected": result}

@@ -47,7 +47,7 @@ def _of_energies(document: Document, runs: list[Document], cite: Cite) -> Iterat
     basis = f" in the basis {basis_name(settings['basis'])}" if settings["basis"] else ""
     yield (
         f"{what} were computed{basis} with mpccgen {versions['mpccgen']}, which implements MPCC {cite(MPCC)}, "
-        f"on integrals and mean fields from PySCF {versions['pyscf']} {cite(PYSCF)}."
+        f"and PySCF {versions['pyscf']} {cite(PYSCF)}."
     )
     if used("scf_auxbasis"):
         correlation = f", and the correlation with {used('auxbasis')}" if used("auxbasis") else ""
@@ -89,7 +89,7 @@ def _of_the_command(document: Document, cite: Cite) -> Iterator[str]:
         yield f"The geometry was optimised with geomeTRIC {cite(GEOMETRIC)}."
     if thermal:
         level = f"{thermal['method'].upper()}/{thermal['basis']}"
-        source = "" if thermal["method"] in ("hf", "mp2") or "cc" in thermal["method"] else f" (Libxc {cite(LIBXC)})"
+        source = f" (Libxc {cite(LIBXC)})" if thermal["is_mean_field"] and thermal["method"] != "hf" else ""
         yield f"Geometries, by geomeTRIC {cite(GEOMETRIC)}, and frequencies are those of {level}{source}."
     if thermo := thermal or document.get("thermo"):
         yield (

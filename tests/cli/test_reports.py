@@ -64,6 +64,19 @@ def test_every_command_has_a_table_and_a_page(capsys, line, column, value, cited
     assert NAME not in line or NAME in page.text or "<script>" in page.text
 
 
+def test_a_page_of_free_energies():
+    write_xyz("h.xyz", "H 0 0 0", title="mult=2")
+    found = mpccgen.reaction("long.xyz -> 2 h.xyz", "sto-3g", method="mp2", thermal="hf/sto-3g", html="out.html")
+    page = Page("out.html")
+    assert f"{found['kcal_per_mol']['gibbs']:.3f}" in page.text and "svg" in page.tags
+    assert "Grimme" in page.text and "Song" in page.text and "Libxc" not in page.text
+
+
+def test_a_page_of_a_batch_in_which_nothing_converged():
+    found = mpccgen.batch([NAME, "long.xyz"], "6-31g", method="ccsd", max_cycle=1, rank=True, html="out.html")
+    assert [own["weight"] for own in found["parts"]] == [None, None] and "NOT CONVERGED" in Page("out.html").text
+
+
 @pytest.mark.parametrize(("unit", "name", "per_kcal"), [("kJ", "kJ/mol", 4.184), ("ev", "eV", 0.0433641)])
 def test_the_unit_is_for_people_and_error_bars_follow_it(unit, name, per_kcal):
     stretched("a.xyz", "Li", "H", 1.6), stretched("b.xyz", "Li", "H", 2.4)

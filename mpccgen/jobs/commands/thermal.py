@@ -11,6 +11,7 @@ from mpccgen.chem.input.geometry import Geometry, bonds
 from mpccgen.chem.optimiser import check_installed
 from mpccgen.chem.vibrations import Thermo
 from mpccgen.errors import InputError, Missed
+from mpccgen.methods.mean_field import is_mean_field
 from mpccgen.remarks import Doubt, Notice, Remark, gathered, log
 from mpccgen.settings import Settings
 
@@ -73,7 +74,7 @@ class Thermal:
 
     def summary(self) -> Document:
         job = self.batch.asked[0]
-        level = {"method": job.method.name, "basis": job.settings.basis}
+        level = {"method": job.method.name, "basis": job.settings.basis, "is_mean_field": is_mean_field(job.method)}
         return level | dict(zip(("temperature", "pressure"), self.conditions))
 
     def dry_run_notice(self) -> Notice:
