@@ -80,3 +80,11 @@ def test_a_batch_runs_side_by_side_and_a_failure_costs_its_row(client, run_here,
     assert not run_here and [part["converged"] for part in parts] == [True, False, True, True, True, False]
     again = mpccgen.batch(files, **SMALL, checkpoint=tmp_path / "run.db")["parts"]
     assert run_here == [parts[1]["name"]] and energies(again[2:]) == energies(parts[2:])
+
+
+def test_displacements_run_side_by_side(client, run_here, tmp_path):
+    molecule, options = stretched(tmp_path / "lih.xyz", "Li", "H", 1.6), {"basis": "6-31g", "method": "mp2"}
+    found = mpccgen.frequencies(molecule, **options, scheduler=client(2), checkpoint=tmp_path / "run.h5")
+    assert mpccgen.frequencies(molecule, **options, checkpoint=tmp_path / "run.h5")["thermo"] == found["thermo"]
+    assert not run_here
+    assert found["frequencies"] == pytest.approx(mpccgen.frequencies(molecule, **options)["frequencies"], abs=0.05)

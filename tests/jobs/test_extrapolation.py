@@ -187,3 +187,11 @@ def test_a_local_interaction_keeps_its_error_bar_with_mp2_in_a_larger_basis():
 
 def test_exchanged_bases_are_doubted():
     assert "fewer functions" in mpccgen.run(WATER, "cc-pvtz", mp2_basis="cc-pvdz", dry_run=True)["warnings"][0]
+
+
+def test_bases_on_other_scf_solutions_are_doubted():
+    """H2's spins come apart a little earlier in the smaller basis."""
+    options = {"method": "mp2", "reference": "uhf", "stability": "follow"}
+    found = mpccgen.run(stretched("h2.xyz", "H", "H", 1.2), "sto-3g", mp2_basis="cc-pvdz", **options)
+    assert found["bases"][0]["s_squared"] < 0.01 < 0.1 < found["bases"][1]["s_squared"]
+    assert any("same kind of solution" in warning for warning in found["warnings"])

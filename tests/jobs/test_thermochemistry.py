@@ -178,6 +178,11 @@ def test_a_flat_start_is_mended_and_a_false_saddle_refused():
         mpccgen.reaction("hcn.xyz -> line.xyz -> hnc.xyz", **HF, thermal="hf/sto-3g")
 
 
+def test_a_minimum_that_gains_a_bond_is_warned_of():
+    found = mpccgen.reaction(f"{stretched('far.xyz', 'H', 'H', 1.0)} -> h2.xyz", **HF, thermal="hf/sto-3g")
+    assert any("far.xyz: Its bonds changed" in warning for warning in found["warnings"])
+
+
 @pytest.mark.parametrize("equation", ["h.xyz -> proton.xyz + e-", "2h.xyz -> 2 proton.xyz + 2e\u207b"])
 def test_an_electron_is_a_species(equation):
     found = mpccgen.reaction(equation, **HF, thermal="hf/sto-3g")
