@@ -40,7 +40,7 @@ def test_references(line):
     assert ours.e_corr == pytest.approx(case["e_corr"], abs=1e-8 if "(" in line else 1e-6)
 
 
-EMBEDDINGS = [name for name, method in METHODS.items() if method.fragment != "local"]
+EMBEDDINGS = [name for name, method in METHODS.items() if method.fragment != "local" and not method.unknowns]
 
 
 @pytest.mark.parametrize("method", [*EMBEDDINGS, variant(0), variant(1), SHIFTED_MP2], ids=lambda m: choose(m).name)

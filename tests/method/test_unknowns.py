@@ -192,7 +192,8 @@ def test_triples_on_the_fragment_may_be_solved_for_in_place_or_iterated():
     operator = P(F_bare[A, D] * x[I, J, K, D, B, C] - F_bare[L, I] * x[L, J, K, A, B, C]) / 2
     iterated = with_triples(mpcc.solve_for(own, r[I, J, K, A, B, C]).add(Diagram("T3", source + operator)), x)
     plain, *both = (
-        energy(fitted(), method, minao="minao", size=(4, 5), tol=1e-9) for method in (mpcc, in_place, iterated)
+        energy(fitted(), method, minao="minao", size=(4, 5), tol=1e-9, low_level="dense")
+        for method in (mpcc, in_place, iterated)
     )
     assert both[0] == pytest.approx(both[1], abs=1e-9) and abs(both[0] - plain) > 1e-5
 
