@@ -1,5 +1,7 @@
 """The shipped methods."""
 
+from dataclasses import replace
+
 from mpccgen.dsl import Method
 
 from . import full_triples
@@ -16,7 +18,8 @@ mpcc = ccsd.on("chosen").prune(*DCA).named("mpcc")
 mpcc_cc2 = mpcc.everywhere("singles").named("mpcc-cc2")
 
 ccsdt = ccsd.solve_for(t3[i, j, k, a, b, c], r3[i, j, k, a, b, c]).named("ccsdt")
-ccsdt = ccsdt.define(*full_triples.INTERMEDIATES).add(*full_triples.DIAGRAMS)
+# Not by `add`, whose proof that they are symmetric would delay every run. A test makes it.
+ccsdt = replace(ccsdt, definitions=full_triples.INTERMEDIATES, diagrams=(*DIAGRAMS, *full_triples.DIAGRAMS))
 mpccsdt = ccsdt.on("chosen").prune(*DCA).named("mpccsdt")
 
 mpcc_2 = mpcc.correct(second_order).named("mpcc(2)")

@@ -34,6 +34,7 @@ from mpccgen.equations import (
     ccsd,
     ccsdt,
     d,
+    full_triples,
     g,
     i,
     j,
@@ -108,6 +109,11 @@ def test_ccsdt_is_pyscfs(molecule):
     frozen = (mf := fitted(**molecule)).mol.nelectron // 2 - 4
     theirs = rccsdt.RCCSDT(unfitted(mf), frozen=frozen).run(**TIGHT)
     assert energy(mf, "ccsdt", frozen=frozen) == pytest.approx(theirs.e_corr, abs=1e-6)
+
+
+def test_ccsdt_is_what_the_checked_operations_make():
+    declared = ccsd.solve_for(t3[i, j, k, a, b, c], r3[i, j, k, a, b, c]).define(*full_triples.INTERMEDIATES)
+    assert declared.add(*full_triples.DIAGRAMS).named("ccsdt") == ccsdt
 
 
 def test_a_hubbard_chains_ccsdt_is_pyscfs():
