@@ -8,6 +8,7 @@ from .doubles import Doubles
 from .fragment import Cuts
 
 LARGE_SINGLES = 0.12  # the norm of an orbital's singles, over which MP2's virtuals no longer hold its doubles
+NEIGHBOURS = 3e-4  # the norm of a pair, over which one orbital's singles change the other's doubles; a guess
 LARGE_DOUBLES = 0.22  # an amplitude, over which a bond is breaking and one step no longer finds the gain; a guess
 CONVERGED = 1e-5  # the tolerance that either asks of the outer sweeps
 
@@ -26,7 +27,7 @@ class TripleCuts(NamedTuple):
 
     def of_orbitals(self, t1: np.ndarray) -> np.ndarray:
         """[rough and fine, orbital]"""
-        return np.outer([self.rough, self.fine], _tightening(t1))
+        return np.outer([self.rough, self.fine], _tightening(t1) ** 2)
 
 
 class Accuracy(NamedTuple):
@@ -39,9 +40,9 @@ class Accuracy(NamedTuple):
     inner: Cuts = Cuts(1e-5, 3e-5, 1e-1)
     inner_tolerance: float = 2e-5
 
-    def outer_cuts(self, t1: np.ndarray) -> list[Cuts]:
-        """For each orbital."""
-        shares = _tightening(t1)
+    def outer_cuts(self, t1: np.ndarray, norms: np.ndarray) -> list[Cuts]:
+        """For each orbital. Its singles and its neighbours' tighten them, and so a distant molecule changes nothing."""
+        shares = np.where((norms > NEIGHBOURS) | np.eye(len(t1), dtype=bool), _tightening(t1) ** 3, 1).min(axis=1)
         return [self.outer._replace(pairs=self.outer.pairs * x, virtuals=self.outer.virtuals * x) for x in shares]
 
     def outer_tolerance(self, inner: Doubles) -> float:
@@ -51,8 +52,8 @@ class Accuracy(NamedTuple):
 
 
 def _tightening(t1: np.ndarray) -> np.ndarray:
-    """Of each orbital's cuts. Only its own singles count, so that a distant molecule changes nothing."""
-    return (LARGE_SINGLES / np.linalg.norm(t1, axis=1).clip(LARGE_SINGLES)) ** 2
+    """For each orbital: 1, or less where its singles are large."""
+    return LARGE_SINGLES / np.linalg.norm(t1, axis=1).clip(LARGE_SINGLES)
 
 
 def has_large_singles(t1: np.ndarray) -> bool:
@@ -68,6 +69,4 @@ ACCURACIES = {
         Accuracy("tight", Cuts(3e-7, 3e-7, 1e-3), 1e-4, TripleCuts.of(3e-6)),
     )
 }
-EXACT = Accuracy(
-    "exact", Cuts(0, 0, 0), 1e-13, TripleCuts.of(0)
-)  # with no cut, the method is the one on the whole space
+EXACT = Accuracy("exact", Cuts(0, 0, 0), 1e-13, TripleCuts.of(0))  # the method on the whole space

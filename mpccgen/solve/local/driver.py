@@ -96,7 +96,7 @@ class Run:
         if not level or has_large_singles(inner.t1) or len(level.kept) > self.plan.keeps:
             del level
             with self.stage("fragments"):
-                (wide,) = [outer.fragments] if outer else mp2.fragments(accuracy.outer_cuts(inner.t1))
+                (wide,) = [outer.fragments] if outer else mp2.fragments(accuracy.outer_cuts(inner.t1, mp2.norms))
                 level = self.outer_level(mp2, inner.fragments, wide, tolerance)
         with self.stage("outer"):
             return inner, self.iterate(mp2, level, "outer", outer or inner.widened(level.fragments), tolerance)

@@ -27,7 +27,7 @@ class Solution:
 
     @property
     def error_terms(self) -> dict[str, float]:
-        return error_terms(self.mp2, self.inner, self.outer, self.triples)
+        return error_terms(self.mp2, self.outer, self.triples)
 
     @property
     def sweeps(self) -> int:

@@ -2,31 +2,35 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from math import hypot
+from math import hypot, sqrt
 
 from .doubles import Doubles
 from .mp2 import MP2
-from .triples import Triples
+from .triples import FINE, ROUGH, Triples
 
 Terms = Mapping[str, float]  # signed likely errors of independent causes, in Hartree
-LEFT_OVER = 0.05
+
+# Round numbers, chosen so that the bars of benchmarks/local_accuracy.py cover its errors, but for its held-out set.
+WEIGHTS = {"outside": 0.4, "step": 0.25, "strong": 0.4, "weak": 0.08, "scaled": 0.5, "coupling": 0.1}
+GRAIN = 2e-5  # Hartree: an error is a sum of pieces of about this size, which cancel between molecules only by chance
 
 
-def error_terms(mp2: MP2, inner: Doubles, outer: Doubles, triples: Triples | None) -> dict[str, float]:
-    terms = {"fragments": 0.1 * (outer.energy - inner.energy), "outside": 0.2 * (mp2.energy - outer.mp2_inside)}
+def error_terms(mp2: MP2, doubles: Doubles, triples: Triples | None) -> dict[str, float]:
+    """Each is a share of an energy that was found only roughly."""
+    energies = {"outside": mp2.energy - doubles.mp2_inside, "step": doubles.gain}
     if triples:
-        strong = triples.is_strong
-        terms["strong_triples"] = 0.3 * float(
-            (triples.scales[1] * triples.fine - triples.scales[0] * triples.rough)[strong].sum()
-        )
-    return terms
+        rough, fine = triples.scales[ROUGH] * triples.rough, triples.scales[FINE] * triples.fine
+        unscaled = triples.fine.sum() + triples.coupling.sum() + triples.rough[~triples.is_strong].sum()
+        energies |= {"strong": (fine - rough)[triples.is_strong].sum(), "weak": rough[~triples.is_strong].sum()}
+        energies |= {"scaled": triples.energy - unscaled, "coupling": triples.coupling.sum()}
+    return {cause: float(WEIGHTS[cause] * energy) for cause, energy in energies.items()}
 
 
 def error_bar(parts: Iterable[tuple[float, Terms]]) -> float:
     """Of a sum of energies, each given by its coefficient and its terms. A cause cancels as far as its term does."""
-    sums, each = defaultdict[str, float](float), []
+    sums, scatter = defaultdict[str, float](float), 0.0
     for coefficient, terms in parts:
+        scatter += coefficient**2 * GRAIN * hypot(*terms.values())
         for cause, term in terms.items():
             sums[cause] += coefficient * term
-            each.append(coefficient * term)
-    return hypot(*sums.values(), LEFT_OVER * hypot(*each))
+    return hypot(*sums.values(), sqrt(scatter))
