@@ -91,8 +91,9 @@ def test_predicted_bytes_are_those_that_dask_sends(client, monkeypatch):
     monkeypatch.setattr(TCP, "write", TCP.write)  # so that it is put back
     count_writes()
     dask.run(count_writes)
-    cc = observed(mf, mpccgen.avas(mf, minao="sto-3g"), note, dask)
-    assert cc.plan.cluster.iteration_bytes == pytest.approx(np.diff(totals).mean(), rel=0.2)
+    cc = embedding(mf, mpccgen.avas(mf, minao="sto-3g"), precision="double", scheduler=dask)
+    cc.solve(observe=note)
+    assert cc.solution.plan.cluster.iteration_bytes == pytest.approx(np.diff(totals).mean(), rel=0.2)
 
 
 def test_a_dry_run_starts_no_worker(monkeypatch):
