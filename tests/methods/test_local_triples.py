@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 from itertools import combinations, combinations_with_replacement
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -147,6 +148,12 @@ def test_large_singles_tighten_their_neighbours_cuts_and_no_others():
     norms[0, 1] = norms[1, 0] = 1e-2
     shares = [cuts.virtuals / normal.outer.virtuals for cuts in normal.outer_cuts(t1, norms)]
     assert shares == pytest.approx([1 / 8, 1 / 8, 1])
+
+
+@pytest.mark.parametrize(("single", "iterates"), [(0.05, False), (0.11, True)], ids=["organic", "metal carbonyl"])
+def test_moderate_singles_are_swept_until_they_settle(single, iterates):
+    inner = SimpleNamespace(t1=np.diag([single, 0.01]), largest=0.1)
+    assert (ACCURACIES["normal"].outer_tolerance(inner) < 1e-4) == iterates
 
 
 def test_a_core_with_next_to_no_doubles_has_a_slot():

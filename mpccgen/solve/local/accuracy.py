@@ -8,6 +8,7 @@ from .doubles import Doubles
 from .fragment import Cuts
 
 LARGE_SINGLES = 0.12  # the norm of an orbital's singles, over which MP2's virtuals no longer hold its doubles
+SLOW_SINGLES = 0.07  # and over which one sweep does not settle them; at 0.11, Ni(CO)4 was 2 kcal/mol off
 NEIGHBOURS = 3e-4  # the norm of a pair, over which one orbital's singles change the other's doubles; a guess
 LARGE_DOUBLES = 0.22  # an amplitude, over which a bond is breaking and one step no longer finds the gain; a guess
 CONVERGED = 1e-5  # the tolerance that either asks of the outer sweeps
@@ -47,8 +48,10 @@ class Accuracy(NamedTuple):
 
     def outer_tolerance(self, inner: Doubles) -> float:
         """The larger the amplitudes, the less they serve as multipliers, and so the less a residual may be left."""
-        excess = max(np.linalg.norm(inner.t1, axis=1).max() / LARGE_SINGLES, inner.largest / LARGE_DOUBLES)
-        return min(self.tolerance, CONVERGED / min(excess, 4) ** 4) if excess > 1 else self.tolerance
+        single = np.linalg.norm(inner.t1, axis=1).max()
+        excess = max(single / LARGE_SINGLES, inner.largest / LARGE_DOUBLES)
+        is_hard = single > SLOW_SINGLES or excess > 1
+        return min(self.tolerance, CONVERGED / min(excess, 4) ** 4) if is_hard else self.tolerance
 
 
 def _tightening(t1: np.ndarray) -> np.ndarray:
