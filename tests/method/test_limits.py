@@ -116,7 +116,7 @@ def test_a_mean_field_that_has_moved_on_is_refused():
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
-        (lambda: water(auxbasis={"O": "cc-pvdz-ri"}), "no functions for H"),
+        (lambda: water(auxbasis={"O": gto.basis.load("cc-pvdz-ri", "O")}), "no functions for H"),
         (lambda: water(dca="no"), "True or False"),
         (lambda: water(drop=3), "Cannot read --drop 3"),
         (lambda: water().run(verbose="x"), "verbose"),
