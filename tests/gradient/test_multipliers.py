@@ -178,7 +178,7 @@ def test_the_relaxed_density_gives_the_dipole_in_any_orbitals():
     atomic, molecular = embedding.make_rdm1(relaxed=True, ao_repr=True), embedding.make_rdm1(relaxed=True)
     orbitals = np.hstack([mf.mo_coeff[:, :1], embedding.mo_coeff])
     np.testing.assert_allclose(orbitals @ molecular @ orbitals.T, atomic, atol=1e-10)
-    np.testing.assert_allclose(mf.dip_moment(dm=atomic, unit="AU"), embedding.response().dipole, atol=1e-7)
+    np.testing.assert_allclose(mf.dip_moment(dm=atomic, unit="AU"), embedding._calculation.response().dipole, atol=1e-7)
     assert np.trace(molecular) == pytest.approx(10) == np.trace(embedding.make_rdm1())
 
 
@@ -187,7 +187,7 @@ def test_linearly_dependent_fitting_functions_change_no_derivative(method):
     plain = {element: gto.basis.load(AUXBASIS, element) for element in "OH"}
     repeated = plain | {"H": [*plain["H"], plain["H"][0]]}
     expected, found = (mpccgen.MPCC(mean_field("water"), auxbasis=aux, method=method) for aux in (plain, repeated))
-    np.testing.assert_allclose(found.response().gradient, expected.response().gradient, atol=1e-7)
+    np.testing.assert_allclose(*(each.nuc_grad_method().kernel() for each in (found, expected)), atol=1e-7)
     np.testing.assert_allclose(found.make_rdm1(), expected.make_rdm1(), atol=1e-7)
 
 
