@@ -36,7 +36,7 @@ def expected():
 
 @pytest.fixture(autouse=True)
 def small_arrays_travel_apart(monkeypatch):
-    monkeypatch.setattr(mapping, "LARGE", 20_000)
+    monkeypatch.setattr(mapping, "LARGE", 2_000)
 
 
 def test_the_workers_give_the_same_energy_and_keep_nothing(cluster, expected):

@@ -32,8 +32,8 @@ class MP2:
                 Y[:, :, cut] = share.pop("Y")
                 yield share
 
-        Y = self.Y = np.empty_like(blocks.J_ov)
-        sums = added(but_Y())
+        Y = np.empty_like(blocks.J_ov)
+        sums, self.Y = added(but_Y()), Y
         self.pair_energies, self.D1, self.D2 = (sums[name] for name in ("energies", "D1", "D2"))
         self.norms = np.maximum(sums["norms"], sums["norms"].T)  # exactly symmetric, so that partners are mutual
         self.energy = float(self.pair_energies.sum())
