@@ -20,7 +20,7 @@ class TripleCuts(NamedTuple):
     strong: float  # the least strength of a strong triple
     kept: float  # and of a weak one
     near: float  # the least exchange integral of two occupied orbitals that count as overlapping
-    points: int  # of the Laplace quadrature; two leave up to 0.06% of (T), and three 0.04%
+    points: int  # of the Laplace quadrature; in ozone two leave 0.06% of (T), three 0.04% and five 0.001%
 
     @classmethod
     def of(cls, cut: float) -> "TripleCuts":

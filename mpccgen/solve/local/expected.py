@@ -12,7 +12,7 @@ VIRTUALS, PARTNERS = 140, 50  # of a large molecule's mean fragment at a cut of 
 BY_CUT, BY_BASIS, BY_PARTNERS = 0.29, 0.3, 0.37  # the powers with which the virtuals grow
 FITTING, BY_FITTING_CUT = 3.9, 0.33  # for each virtual at a cut of 1e-2
 SPREAD = 0.7, 1.5  # from the smallest fragment's virtuals to the largest's, as shares of the mean
-# The same for the triples, at a cut of 1e-5.
+# Guesses for the triples, at a cut of 1e-5.
 SLOT, SLOT_BY_BASIS, NEAR = 105, 0.45, 22  # an orbital's virtuals, and the occupied orbitals that overlap it
 TRIPLES, BY_STRENGTH = 75, 0.27  # for each orbital, of those over a strength of 1e-7
 

@@ -8,6 +8,7 @@ from .kernels import one
 from .mp2 import MP2, added
 from .orbitals import Natural, Virtuals
 
+# These are guesses, of which benchmarks/local_accuracy.py shows the outcome.
 FAR = 0.1, 0.02  # the weight of D_far, for the rough virtuals and the fine
 OTHER_GAPS = 2.5  # Hartree: what a triple's other two excitations add to an orbital's denominators
 ROOT_CUT, MODE_CUT = 3e-5, 1e-3  # the least occupation and the least response that D3 takes in

@@ -21,7 +21,7 @@ from .spreads import spaces_of
 from .tasks import Tasks
 
 ROUGH, FINE = 0, 1
-TOUCHING = 3e-3  # Hartree: the exchange integral of two bonds with one bond between them
+TOUCHING = 3e-3  # Hartree: the exchange integral over which two orbitals touch; a guess
 LARGEST_SCALE = 3  # by which a triple's energy makes up for its cut virtuals; a guess
 
 
