@@ -35,8 +35,8 @@ def compute(job: Job, progress: Progress, neighbour: Progress | None = None, sav
     if progress.is_finished(job):
         log.info("%s: resumed from the checkpoint, where it is finished", job.name)
     else:
-        how = "resuming from the checkpoint" if resumed and job.settings.checkpoint else job.reference.upper()
-        log.info("%s: %s", job.name, how)
+        is_stored = resumed and not (neighbour and neighbour.density is progress.density)  # or else a surface's own
+        log.info("%s: %s", job.name, "resuming from the checkpoint" if is_stored else job.reference.upper())
         with on_device(job.settings.device):
             solutions = _solutions(job, progress, neighbour := neighbour or Progress())
             best = solutions[0] if len(solutions) == 1 else _lowest(job, solutions, progress, neighbour, save)

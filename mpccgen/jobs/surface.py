@@ -60,7 +60,7 @@ class Surface:
         assert self.batch
         geometry = self.job.geometry.moved(place)
         if len(place) > 1 and is_mean_field(self.job.method):
-            found = self.at(place, ["gradient", "hessian"], "Hessian").total.derivatives
+            found = self.at(place, ["hessian", "gradient"], "Hessian").total.derivatives
             if found and found.arrays["hessian"].size:
                 return found.arrays["hessian"]
         tolerance, gradients = min(self.job.settings.tol or 1, DISPLACED_TOL), dict[str, np.ndarray]()
