@@ -174,7 +174,7 @@ def test_a_plan_gives_up_memory_step_by_step():
     def plan(limit):
         return planning.plan_for(lmpcc, ACCURACIES["normal"], CAFFEINE, Settings(), Budget(limit))
 
-    ample, short, shorter = map(plan, (5e9, 3e9, 2.2e9))
+    ample, short, shorter = map(plan, (5e9, 3e9, 2.55e9))
     assert not ample.spill and ample.keeps == 37 and ample.flops < 1.7e13
     assert short.spill and 0 < shorter.keeps < short.keeps and short.flops < shorter.flops
     assert all(own.bytes <= own.budget.limit for own in (ample, short, shorter))

@@ -11,7 +11,7 @@ from .fragment import Cuts, Fragment
 VIRTUALS, PARTNERS = 140, 50  # of a large molecule's mean fragment at a cut of 1e-6, with 12 virtuals for each occupied
 BY_CUT, BY_BASIS, BY_PARTNERS = 0.29, 0.3, 0.37  # the powers with which the virtuals grow
 FITTING, BY_FITTING_CUT = 3.9, 0.33  # for each virtual at a cut of 1e-2
-SPREAD = 0.7, 1.5  # from the smallest fragment's virtuals to the largest's, as shares of the mean
+SPREAD, LARGEST = (0.7, 1.4), 1.75  # the fragments' virtuals, and those of one pi orbital's, as shares of the mean
 # Guesses for the triples, at a cut of 1e-5.
 SLOT, SLOT_BY_BASIS, NEAR = 105, 0.45, 22  # an orbital's virtuals, and the occupied orbitals that overlap it
 TRIPLES, BY_STRENGTH = 75, 0.27  # for each orbital, of those over a strength of 1e-7
@@ -44,7 +44,7 @@ def expected_shapes(cuts: Cuts, sizes: Mapping[str, int]) -> list[Shape]:
     I = _within(o, PARTNERS * _growth(cuts.pairs, 1e-6, BY_CUT / 2))
     mean = VIRTUALS * _growth(cuts.virtuals, 1e-6, BY_CUT) * (v / o / 12) ** BY_BASIS
     mean *= (_within(o, PARTNERS) / PARTNERS) ** BY_PARTNERS
-    counts = [_within(v, mean * share) for share in np.geomspace(*SPREAD, o)]
+    counts = [_within(v, mean * share) for share in _shares(o)]
     return [Shape(I, 1 + (I - 1) * (o - n) // o, A, _fitting(A, cuts, sizes)) for n, A in enumerate(counts)]
 
 
@@ -52,7 +52,7 @@ def expected_slots(cut: float, near: float, sizes: Mapping[str, int]) -> tuple[l
     """Each orbital's number of virtuals in the triples, and of the occupied orbitals that overlap it."""
     o, v = sizes["o"], sizes["v"]
     mean = SLOT * _growth(cut, 1e-5, BY_CUT) * (v / o / 12) ** SLOT_BY_BASIS
-    counts = [_within(v, mean * share) for share in np.geomspace(*SPREAD, o)]
+    counts = [_within(v, mean * share) for share in _shares(o)]
     return counts, _within(o, NEAR * _growth(near, 3e-5, BY_CUT / 2))
 
 
@@ -64,6 +64,10 @@ def expected_triples(strength: float, o: int) -> tuple[int, int]:
 
 def _fitting(A: int, cuts: Cuts, sizes: Mapping[str, int]) -> int:
     return int(min(sizes["Q"], FITTING * max(A, 1) * _growth(cuts.fitting, 1e-2, BY_FITTING_CUT)))
+
+
+def _shares(o: int) -> np.ndarray:
+    return np.append(np.geomspace(*SPREAD, o - 1), LARGEST)
 
 
 def _growth(cut: float, known: float, power: float) -> float:
