@@ -10,7 +10,7 @@ from pyscf import gto, scf
 
 from mpccgen.chem.input.geometry import Geometry
 from mpccgen.chem.orbitals.fragment import Fragment
-from mpccgen.chem.scf.given import solve_like
+from mpccgen.chem.scf.given import check_movable, solve_like
 from mpccgen.chem.scf.meanfield import MeanField
 from mpccgen.chem.spin import reference_of
 from mpccgen.jobs.job import Job
@@ -64,6 +64,7 @@ class OwnJob(Job):
         return calculation
 
     def holding(self, calculation: Embedding) -> Self:
+        check_movable(calculation.mf)
         if not self.fragment:
             return super().holding(calculation)
         settings, _ = rule_of(calculation.mf, calculation.fragment, self.settings)

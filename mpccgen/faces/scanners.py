@@ -9,7 +9,7 @@ import numpy as np
 from pyscf import lib
 from pyscf.grad.rhf import GradientsBase
 
-from mpccgen.chem.scf.given import molecule_at
+from mpccgen.chem.scf.given import check_movable, molecule_at
 from mpccgen.chem.scf.meanfield import MeanField
 from mpccgen.jobs.compute import energies_near
 from mpccgen.jobs.derivatives import derivatives_of
@@ -38,6 +38,7 @@ def scanner_of(cc: Any) -> Any:
     """What depends on the molecule is done now, since an optimiser may move that in place."""
     if isinstance(cc, Scanner):
         return cc
+    check_movable(cc.mf)
     job, scanner = cc._as_set_now(), lib.set_class(copy(cc), (Scanner, type(cc)))
     if job.fragment:
         with cc._calculation.reference:

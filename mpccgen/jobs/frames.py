@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpccgen.chem.input.geometry import largest_change
-from mpccgen.methods.results import Correlation, Counts
+from mpccgen.methods.results import Counts
 from mpccgen.remarks import Doubt, log
 from mpccgen.runtime.threads import cuts
 
@@ -25,8 +25,7 @@ def run_frames(batch: Batch) -> list[Result]:
         for start in range(0, len(batch.jobs), len(batch.asked)):
             indices = range(start, start + len(batch.asked))
             _run_series(batch, indices)
-            found = [batch.results[k].total.correlation for k in indices if batch.results[k].converged]
-            if found and (counts := _more_orbitals(found, batch.settings.size)):
+            while counts := _more_orbitals([batch.results[index] for index in indices]):
                 log.info("Some frames need more natural orbitals than the first, so all are run again with those")
                 _hold(batch, indices, counts)
                 _run_series(batch, indices)
@@ -75,18 +74,19 @@ def _hold(batch: Batch, indices: range, counts: Counts) -> None:
         batch.results.pop(index, None)
 
 
-def _more_orbitals(found: Sequence[Correlation], size: tuple[int, ...] | None) -> Counts | None:
-    """The most natural orbitals that any frame would choose, if those that were held are far fewer."""
-    held, cut = found[0].counts, found[0].cut
-    every = np.array(
-        [_flat(held), *(_flat(own.threshold_counts) for own in found)] if held.triples or cut else [[]], int
-    )
-    n_fragment = len(held.fragment or ())
-    is_natural = np.arange(every.shape[1]) >= n_fragment
-    is_natural[1:n_fragment:2] = bool(cut and cut.occupation is not None and not size)
-    most = np.where(is_natural, every.max(axis=0), every[0]).tolist()
-    counts = Counts(tuple(most[:n_fragment]) or None, tuple(most[n_fragment:]) or None)
-    return counts if (every[0] < TOO_FEW * np.array(most)).any() else None
+def _more_orbitals(results: Sequence[Result]) -> Counts | None:
+    """The most natural orbitals that any frame has or would choose, if some frame has far fewer."""
+    if not (found := [result.total.correlation for result in results if result.converged]):
+        return None
+    held = np.array([_flat(own.counts) for own in found], int)
+    chosen = np.array([_flat(own.threshold_counts) for own in found], int)
+    n_fragment, cut = len(found[0].counts.fragment or ()), found[0].cut
+    is_natural = np.arange(held.shape[1]) >= n_fragment
+    is_natural[1:n_fragment:2] = bool(cut and cut.occupation is not None and not results[0].job.settings.size)
+    most = np.where(is_natural, np.maximum(held, chosen).max(axis=0), held[0])
+    counts = Counts(tuple(most[:n_fragment].tolist()) or None, tuple(most[n_fragment:].tolist()) or None)
+    is_short = (held < TOO_FEW * most)[:, is_natural].any()
+    return counts if is_short and counts != results[0].job.counts else None
 
 
 def _flat(counts: Counts) -> list[int]:

@@ -53,7 +53,7 @@ def test_molecules_far_apart_do_not_interact():
 def test_an_ordinary_core_is_the_lowest_orbitals(rhf, name, basis):
     mf = rhf(name, basis)
     lowest = whole_space(mf, frozen_count(mf.mol, "core"))
-    assert whole_space(mf, "core").has_orbitals_of(lowest) and whole_space(mf, "auto").has_orbitals_of(lowest)
+    assert all(np.array_equal(whole_space(mf, rule).occupied, lowest.occupied) for rule in ("core", "auto"))
     assert not may_not_be_lowest(mf.mol)
 
 

@@ -136,7 +136,7 @@ LADDER = Correction("ladder", u[I, J, A, B] * g_bare[A, C, B, D] * t2[I, J, C, D
         ("water", mp2.correct(LADDER).named("mp2-ladder"), {}),
         ("amidogen", "mp2", {}),
         ("amidogen", "ccsd", {}),
-        ("amidogen", TRACED, {}),
+        ("amidogen", TRACED.direct(), {}),
     ],
     ids=lambda value: getattr(value, "name", None) or ",".join(value) if not isinstance(value, str) else value,
 )

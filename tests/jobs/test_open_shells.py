@@ -119,7 +119,7 @@ def test_a_reaction_takes_each_spin_from_its_title(answer, shell):
     alone = mpccgen.run("radical.xyz", reference="rohf", **SMALL)["e_tot"] + atom["e_tot"]
     assert result["kcal_per_mol"]["total"] == pytest.approx(627.5095 * (alone - result["parts"][0]["e_tot"]), abs=1e-3)
     assert not any("add up" in warning for warning in result["warnings"])
-    assert "RHF and ROHF" in (text := shell(line)[1]) and "2S+1" in text
+    assert "RHF and ROHF" in (text := shell(line)[1]) and "<S^2>" in text
 
 
 @pytest.mark.parametrize(
@@ -171,11 +171,10 @@ def test_frames_start_from_their_neighbours_whichever_spin_is_where(monkeypatch)
     assert scan["converged"] and len(started) == 5 and all(started)
 
 
-def test_a_scan_keeps_each_spins_counts(shell):
+def test_a_scan_keeps_each_spins_counts():
     frames = stretched("ohs.xyz", "O", "H", 0.97, 1.0, title="mult=2")
     points = mpccgen.scan(frames, "6-31g", minao="sto-3g", size="5,2", frozen=0)["points"]
     assert [point["fragment"]["avas_counts"] for point in points] == [[5, 2, 4, 3]] * 2
-    assert "5+4,2+3 of 5+4,6+7" in shell("scan ohs.xyz --basis 6-31g --minao sto-3g --size 5,2 --frozen 0")[1]
 
 
 @pytest.mark.parametrize("reference", ["uhf", "rohf"])

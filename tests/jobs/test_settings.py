@@ -76,6 +76,7 @@ def test_misspelt_and_missing_options():
         mpccgen.run("water.xyz")
 
 
+READ_WITH_THE_MOLECULE = ("unit", "auxbasis", "scf_auxbasis", "mp2_basis", "minao", "scheduler")
 TEXT = st.text(max_size=12) | st.text("0123456789,-+. eEgGmMbBi\u2212\u00b2\u0663", max_size=12)
 VALUES = TEXT | st.integers() | st.floats() | st.booleans() | st.lists(st.integers() | TEXT | st.none(), max_size=3)
 
@@ -86,7 +87,7 @@ def test_any_value_gives_settings_or_a_refusal(name, value):
     with suppress(InputError):
         options = read_settings(basis="sto-3g", **{name: value})
         choose_method(options)
-        if name not in ("unit", "auxbasis", "scf_auxbasis", "minao", "scheduler"):  # those are read with the molecule
+        if name not in READ_WITH_THE_MOLECULE:
             assert read_settings(**json.loads(json.dumps(options.as_document(), allow_nan=False))) == options
 
 

@@ -121,6 +121,12 @@ def examined(mf: scf.hf.SCF, *, stability: str = "check", max_memory_bytes: int 
     return MeanField(mf, outcome.stable, (*outcome.remarks, *contamination_doubts(mf)))
 
 
+def check_movable(mf: scf.hf.SCF) -> None:
+    """Call it before `solve_like`, and before the molecule is moved in place."""
+    if own := own_integrals(mf):
+        raise InputError(f"The mean field has its own integrals in {own}, which hold for one geometry and no field.")
+
+
 def solve_like(
     mf: scf.hf.SCF,
     mol: gto.Mole | None = None,
@@ -136,8 +142,6 @@ def solve_like(
     `mol` is from `molecule_at`, and `field` as in `Hamiltonian`. By default it stays on the solution of `mf`.
     """
     check_stability_mode(stability)
-    if own := own_integrals(mf):
-        raise InputError(f"The mean field has its own integrals in {own}, which hold for one geometry and no field.")
     replaced = [name for name in vars(mf) if name.startswith(("get_", "energy_")) and hasattr(type(mf), name)]
     if replaced and mol is not None:
         raise InputError(
