@@ -144,10 +144,10 @@ def test_a_semicore_shell_is_within_the_bar():
 
 
 def test_large_singles_tighten_their_neighbours_cuts_and_no_others():
-    t1, norms, normal = np.diag([0.24, 0.01, 0.01]), np.full((3, 3), 1e-6), ACCURACIES["normal"]
+    t1, norms, normal = np.diag([0.105, 0.01, 0.01]), np.full((3, 3), 1e-6), ACCURACIES["normal"]
     norms[0, 1] = norms[1, 0] = 1e-2
     shares = [cuts.virtuals / normal.outer.virtuals for cuts in normal.outer_cuts(t1, norms)]
-    assert shares == pytest.approx([1 / 8, 1 / 8, 1])
+    assert shares == pytest.approx([1.5**-5, 1.5**-5, 1])
 
 
 @pytest.mark.parametrize(("single", "iterates"), [(0.05, False), (0.11, True)], ids=["organic", "metal carbonyl"])

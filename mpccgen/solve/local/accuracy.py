@@ -7,9 +7,10 @@ import numpy as np
 from .doubles import Doubles
 from .fragment import Cuts
 
-LARGE_SINGLES = 0.12  # the norm of an orbital's singles, over which MP2's virtuals no longer hold its doubles
-SLOW_SINGLES = 0.07  # and over which one sweep does not settle them; at 0.11, Ni(CO)4 was 2 kcal/mol off
-NEIGHBOURS = 3e-4  # the norm of a pair, over which one orbital's singles change the other's doubles; a guess
+LARGE_SINGLES = 0.12  # the norm of an orbital's singles, over which its triples need more virtuals
+SLOW_SINGLES = 0.07  # and over which neither one sweep nor MP2's virtuals suffice, as in Ni(CO)4 with 0.1
+TIGHTEST = 0.058  # of the outer cuts; enough for stretched ozone, whose singles are 0.3
+NEIGHBOURS = 3e-6  # the norm of a pair, over which one orbital's singles change the other's doubles; from Ni(CO)4
 LARGE_DOUBLES = 0.22  # an amplitude, over which a bond is breaking and one step no longer finds the gain; a guess
 CONVERGED = 1e-5  # the tolerance that either asks of the outer sweeps
 
@@ -28,7 +29,7 @@ class TripleCuts(NamedTuple):
 
     def of_orbitals(self, t1: np.ndarray) -> np.ndarray:
         """[rough and fine, orbital]"""
-        return np.outer([self.rough, self.fine], _tightening(t1) ** 2)
+        return np.outer([self.rough, self.fine], _tightening(t1, LARGE_SINGLES) ** 2)
 
 
 class Accuracy(NamedTuple):
@@ -43,7 +44,8 @@ class Accuracy(NamedTuple):
 
     def outer_cuts(self, t1: np.ndarray, norms: np.ndarray) -> list[Cuts]:
         """For each orbital. Its singles and its neighbours' tighten them, and so a distant molecule changes nothing."""
-        shares = np.where((norms > NEIGHBOURS) | np.eye(len(t1), dtype=bool), _tightening(t1) ** 3, 1).min(axis=1)
+        own = (_tightening(t1, SLOW_SINGLES) ** 5).clip(TIGHTEST)
+        shares = np.where((norms > NEIGHBOURS) | np.eye(len(t1), dtype=bool), own, 1).min(axis=1)
         return [self.outer._replace(pairs=self.outer.pairs * x, virtuals=self.outer.virtuals * x) for x in shares]
 
     def outer_tolerance(self, inner: Doubles) -> float:
@@ -54,13 +56,13 @@ class Accuracy(NamedTuple):
         return min(self.tolerance, CONVERGED / min(excess, 4) ** 4) if is_hard else self.tolerance
 
 
-def _tightening(t1: np.ndarray) -> np.ndarray:
+def _tightening(t1: np.ndarray, large: float) -> np.ndarray:
     """For each orbital: 1, or less where its singles are large."""
-    return LARGE_SINGLES / np.linalg.norm(t1, axis=1).clip(LARGE_SINGLES)
+    return large / np.linalg.norm(t1, axis=1).clip(large)
 
 
 def has_large_singles(t1: np.ndarray) -> bool:
-    return bool(np.linalg.norm(t1, axis=1).max() > LARGE_SINGLES)
+    return bool(np.linalg.norm(t1, axis=1).max() > SLOW_SINGLES)
 
 
 ONE_SWEEP = 2e-2  # ten times what the first outer sweep gains in benzene
