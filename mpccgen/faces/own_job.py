@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from pyscf import gto, scf
 
-from mpccgen.chem.input.geometry import Geometry
+from mpccgen.chem.input.geometry import Geometry, has_turned
 from mpccgen.chem.orbitals.fragment import Fragment
 from mpccgen.chem.scf.given import check_movable, solve_like
 from mpccgen.chem.scf.meanfield import MeanField
@@ -26,6 +26,7 @@ class OwnJob(Job):
     fragment: Fragment | None = None  # the user's, which holds only at that geometry
     prepared: Embedding | None = None  # on that field, so that its orbitals are chosen once
     elsewhere: gto.Mole | None = None
+    is_turned: bool = False  # so that the user's density is no guess there
     keeps_calculation: bool = True
 
     @property
@@ -37,7 +38,10 @@ class OwnJob(Job):
         return reference_of(self.field.mf)
 
     def at(self, mol: gto.Mole) -> Self:
-        return replace(self, geometry=geometry_of(mol), elsewhere=mol)
+        there = geometry_of(mol)
+        return replace(
+            self, geometry=there, elsewhere=mol, is_turned=has_turned(self.geometry.coordinates, there.coordinates)
+        )
 
     def moved(self, coordinates: np.ndarray) -> Self:
         if np.array_equal(coordinates, self.geometry.coordinates):
@@ -47,7 +51,8 @@ class OwnJob(Job):
     def solve_scf(self, guesses: Iterable[np.ndarray | None] = (None,), stability: str = "") -> list[MeanField]:
         if self.elsewhere is None and not self.hamiltonian.field:
             return [self.field]
-        how = self._scf_options([guess for guess in guesses if guess is not None] or None, stability)
+        densities = [guess for guess in guesses if guess is not None] or None
+        how = self._scf_options([None] if self.is_turned else densities, stability)
         return solve_like(self.field.mf, self.elsewhere, field=self.hamiltonian.field, **how)
 
     def reference_on(self, mf: scf.hf.SCF) -> Reference:

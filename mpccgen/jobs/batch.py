@@ -15,7 +15,7 @@ from mpccgen.remarks import announce
 from mpccgen.settings import Settings
 
 from .checkpoint.identity import digest
-from .composite import combined, pair_doubts
+from .composite import check_cores, combined, pair_doubts
 from .compute import compute
 from .job import Job
 from .preamble import input_remarks
@@ -94,6 +94,8 @@ class Batch(Runner):
             job.check_spin()
             if job.hamiltonian.point_charges:  # which any frame may run into
                 job.hamiltonian.check(job.mol)
+        for job in {kind_of(job): job for job in asked}.values():
+            check_cores(job)
         keeps = repeats or len(jobs) > 1 or bool(settings.checkpoint or settings.compare)
         self.kinds = {kind_of(job): job for job in reversed(jobs)}  # so that a long scan is checked at once
         self.estimates: dict[tuple, Estimate] = {kind: job.estimate(keeps=keeps) for kind, job in self.kinds.items()}

@@ -8,6 +8,8 @@ import numpy as np
 
 from mpccgen.chem.basis.names import BasisNames
 from mpccgen.chem.basis.pair import BasisPair, at_cardinal
+from mpccgen.chem.input.molecule import frozen_count
+from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Remark, Remedy
 
 from .job import Job
@@ -24,6 +26,14 @@ def combined(job: Job, parts: Sequence[Result]) -> Result:
     stages = {name: _stage(parts, name) for name in names}
     doubts = _other_solutions(parts) if stages else ()
     return Result(job, stages, any(part.resumed for part in parts), doubts, tuple(parts))
+
+
+def check_cores(job: Job) -> None:
+    """MP2 that freezes more than the method does would take the core's correlation out again."""
+    if job.settings.frozen == "auto" and len(job.parts) > 1:
+        *others, own = (frozen_count(part.mol, "auto") for part in job.parts)
+        if max(others) > own:
+            raise InputError("--basis is made to correlate the core, but --mp2-basis is not. Give --frozen core or 0.")
 
 
 def pair_doubts(jobs: Sequence[Job]) -> list[Remark]:

@@ -39,8 +39,7 @@ def compute(job: Job, progress: Progress, neighbour: Progress | None = None, sav
         log.info("%s: %s", job.name, "resuming from the checkpoint" if is_stored else job.reference.upper())
         with on_device(job.settings.device):
             solutions = _solutions(job, progress, neighbour := neighbour or Progress())
-            best = solutions[0] if len(solutions) == 1 else _lowest(job, solutions, progress, neighbour, save)
-            _correlate(job, best, progress, neighbour, save)
+            _correlate(job, _best(job, solutions, progress, neighbour, save), progress, neighbour, save)
     return Result(job, {name: progress.stages[name] for name in job.stages}, resumed)
 
 
@@ -48,7 +47,8 @@ def _solutions(job: Job, progress: Progress, neighbour: Progress) -> list[Soluti
     """The SCF's, of which more than one may be worth correlating."""
     start, known = time.perf_counter(), progress.scf if progress.has_scf(job) and progress.density is not None else None
     nearby = [] if (d := neighbour.density) is None else [monomer_guess(d, job.mol) if job.ghosts else d]
-    own = [] if progress.density is None or (job.stability == "auto" and not known) else [progress.density]
+    seeks_anew = not known and "auto" in (job.stability, progress.scf and progress.scf.stability)
+    own = [] if progress.density is None or seeks_anew else [progress.density]
     # A neighbour's density comes last unless it is followed: past a crossing it leads to an excited determinant.
     guesses = [*own, *nearby, None] if job.follows else [*own, None, *nearby]
     fields, solutions = job.solve_scf(guesses, "skip" if known else job.stability), []
@@ -60,6 +60,20 @@ def _solutions(job: Job, progress: Progress, neighbour: Progress) -> list[Soluti
         scf = Scf(energy, field.stable, spin_square(field.mf), seconds, field.remarks, job.stability)
         solutions.append((field, replace(known, energy=energy) if known else scf))
     return solutions
+
+
+def _best(job: Job, solutions: list[Solution], progress: Progress, neighbour: Progress, save: Save) -> Solution:
+    """All parts of a composite must be on one solution. Only stability and height tell them apart across bases."""
+    if len(solutions) == 1:
+        return solutions[0]
+    if not job.guide:
+        return _lowest(job, solutions, progress, neighbour, save)
+    method, settings = job.guide
+    guide = replace(job, method=method, settings=settings.replace(max_memory=job.settings.max_memory), guide=None)
+    theirs = _solutions(guide := replace(guide, counts=None), Progress(), Progress())
+    _, chosen = _best(guide, theirs, Progress(), Progress(), lambda: None)
+    level = chosen.energy - min(scf.energy for _, scf in theirs) + min(scf.energy for _, scf in solutions)
+    return min(solutions, key=lambda own: (own[1].stable != chosen.stable, abs(own[1].energy - level)))
 
 
 def _lowest(job: Job, solutions: list[Solution], progress: Progress, neighbour: Progress, save: Save) -> Solution:
@@ -82,9 +96,8 @@ def _lowest(job: Job, solutions: list[Solution], progress: Progress, neighbour: 
     log.info("  solution %d is kept", best + 1)
     progress.become(progress.rivals[best])
     field, scf = solutions[best]
-    return field, scf if energies[best] < np.inf else replace(
-        scf, stability="check"
-    )  # so that the choice is made again
+    undecided = replace(scf, stability="check")  # so that more iterations choose again
+    return field, scf if energies[best] < np.inf else undecided
 
 
 def _correlate(job: Job, solution: Solution, progress: Progress, neighbour: Progress, save: Save) -> None:

@@ -15,7 +15,7 @@ from mpccgen.methods.mean_field import Uncorrelated
 from mpccgen.remarks import Doubt, Notice, Remark, log
 from mpccgen.runtime import memory
 
-from .job import WHOLE, Job
+from .job import Job
 from .result import Derivatives
 
 LOOSEST = 1e-8  # residual, so that the energies' noise over a step stays near 1e-6
@@ -47,7 +47,7 @@ def derivatives_of(job: Job, calculation: Embedding, energies: Energies, atoms: 
 def _analytic(job: Job, calculation: Embedding | Uncorrelated) -> Derivatives:
     mf, response = calculation.mf, calculation.response(forces="gradient" in job.derivatives)
     responses = {"": response}
-    if job.share != WHOLE and not isinstance(calculation, Uncorrelated):
+    if job.is_part and not isinstance(calculation, Uncorrelated):
         responses["hf_"] = scf_response(mf, tolerance=job.settings.tol or 1e-6, room=job.limit - memory.resident())
     arrays = {f"{level}dipole": nist.AU2DEBYE * own.dipole for level, own in responses.items()}
     arrays |= {f"{level}gradient": own.gradient for level, own in responses.items() if own.gradient is not None}
@@ -84,7 +84,7 @@ def _by_differences(job: Job, energies: Energies, reason: str, atoms: Sequence[i
     if "dipole" in wanted:
         electrons = np.array([slope(in_field, axis) for axis in np.eye(3)]) / FIELD_STEP
         slopes["dipole"] = nist.AU2DEBYE * (nuclear_dipole(job.mol)[:, None] - electrons)
-    levels = ("",) if job.share == WHOLE else ("", "hf_")
+    levels = ("", "hf_") if job.is_part else ("",)
     arrays = {level + name: both[..., axis] for name, both in slopes.items() for axis, level in enumerate(levels)}
     if has_orbitals := "natural_orbitals" in wanted:
         remarks.append(Doubt("Finite differences give no density, so no natural orbitals were written."))

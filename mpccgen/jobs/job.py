@@ -71,6 +71,8 @@ class Job:
     derivatives: tuple[str, ...] = ()  # that it must give: "gradient", "dipole", "hessian", "natural_orbitals"
     cardinal: int | None = None  # of its basis, if it is one of an extrapolation's two jobs
     share: Share = WHOLE
+    is_part: bool = False  # of a composite
+    guide: tuple[Method, Settings] | None = None  # of the part whose choice among SCF solutions it repeats
     expects_bonds: bool = True  # or else its unit is in doubt
     model: str | None = None  # the digest of a file that gives the whole Hamiltonian
     keeps_calculation: bool = False  # in its result, for what is derived from it
@@ -163,7 +165,12 @@ class Job:
                     own[key] = replace(same, share=share)
                 else:
                     added.append(job)
-        return [replace(job, name=f"{self.name} in {job.basis_name}") for job in (*added, *own.values())]
+        first = next(iter(own.values()))
+        guide = first.method, first.settings.replace(scheduler=None)
+        return [
+            replace(job, name=f"{self.name} in {job.basis_name}", is_part=True, guide=None if job is first else guide)
+            for job in (*added, *own.values())
+        ]
 
     def _in_each_basis(self) -> dict[str, Self]:
         s, jobs = self.settings, []

@@ -47,7 +47,7 @@ class Progress:
         """Whether its solution was sought as hard as the job asks."""
         if not (scf := self.scf):
             return False
-        return job.stability in ("skip", scf.stability) or (job.stability != "auto" and bool(scf.stable))
+        return job.stability in ("skip", scf.stability) or (job.stability == "follow" and bool(scf.stable))
 
     def is_finished(self, job: Job) -> bool:
         return self.has_scf(job) and not self.pending(job)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpccgen.chem.input.geometry import largest_change
+from mpccgen.chem.input.geometry import has_turned, largest_change
 from mpccgen.chem.vibrations import displacements, hessian_from
 from mpccgen.errors import Missed
 from mpccgen.methods.mean_field import is_mean_field
@@ -14,7 +14,7 @@ from .batch import Batch, Request, Series
 from .composite import combined
 from .compute import compute
 from .job import Job
-from .progress import Progress, Store, Visit
+from .progress import SAME_ENERGY, Progress, Store, Visit
 from .result import Result, Stage
 
 SAME_PLACE = 1e-6  # Angstrom
@@ -25,9 +25,9 @@ DISPLACED_TOL = 1e-6  # the loosest residual of a gradient, whose error a differ
 class Surface:
     """At its anchor it is what `run` gives. Nearby it is smooth: it keeps the anchor's counts and SCF solution.
 
-    A geometry in which a distance has changed by more than the `reach` becomes the anchor. Each starts from the last
-    one's amplitudes. An opened `batch` records every gradient, so that none is computed twice. A surface that is not
-    of that batch's own job has a `tag`, and only its gradients are recorded.
+    A geometry in which a distance has changed by more than the `reach`, or that has turned, becomes the anchor.
+    Each starts from the last one's amplitudes. An opened `batch` records every gradient, so that none is computed
+    twice. A surface that is not of that batch's own job has a `tag`, and only its gradients are recorded.
     """
 
     def __init__(self, job: Job, reach: float = REACH, batch: Batch | None = None, tag: str = "") -> None:
@@ -42,9 +42,7 @@ class Surface:
         """`place` is in Angstrom. `afresh` makes it the anchor."""
         asked = replace(self.job.moved(place), name=name, derivatives=tuple(derivatives))
         asked = asked if compare else asked.with_settings(compare=None)
-        afresh = (
-            afresh or not self.anchor or largest_change(self.anchor[0].job.geometry.coordinates, place) > self.reach
-        )
+        afresh = afresh or not self.anchor or self._is_out_of_reach(place)
         jobs = asked.parts if afresh else list(map(_following, asked.parts, self.anchor))
         if not (is_known := bool(results := self._recorded(jobs, afresh))):
             is_here, self.latest = is_at(self.latest, place), self.latest + np.inf
@@ -76,6 +74,10 @@ class Surface:
             self.batch.run_here(series)
         return hessian_from(geometry, [gradients[job.name] for job in jobs])
 
+    def _is_out_of_reach(self, place: np.ndarray) -> bool:
+        anchor = _place(self.anchor[0].job)
+        return self.reach < np.inf and (largest_change(anchor, place) > self.reach or has_turned(anchor, place))
+
     def _displaced(self, asked: Job, gradients: dict[str, np.ndarray]) -> Series:
         jobs = list(map(_following, asked.parts, self.anchor))
         if not (results := self._recorded(jobs, False)):
@@ -94,15 +96,22 @@ class Surface:
         """Empty unless all that they ask for is there."""
         for visit in self.batch.store.history[::-1] if self.batch else ():
             is_here = (visit.surface, visit.afresh) == (self.tag, afresh) and is_at(visit.coordinates, _place(jobs[0]))
-            if is_here and not any(Progress(stages=stages).pending(job) for job, stages in zip(jobs, visit.stages)):
+            known = (Progress(stages["total"].scf, stages=stages) for stages in visit.stages)
+            if is_here and all(progress.is_finished(job) for job, progress in zip(jobs, known)):
                 return [Result(job, stages, resumed=True) for job, stages in zip(jobs, visit.stages)]
         return []
 
     def _record(self, results: Sequence[Result], afresh: bool) -> None:
-        if self.batch:
-            stages = [dict(result.stages) for result in results]
-            self.batch.store.history.append(Visit(_place(results[0].job), stages, afresh, self.tag))
-            self.batch.store.save()
+        if not self.batch:
+            return
+        store, place, energy = self.batch.store, _place(results[0].job), results[0].total.scf.energy
+        earlier = (
+            v for v in store.history if afresh and v.afresh and v.surface == self.tag and is_at(v.coordinates, place)
+        )
+        if any(abs(visit.stages[0]["total"].scf.energy - energy) > SAME_ENERGY for visit in earlier):
+            store.history = [visit for visit in store.history if visit.surface != self.tag]  # of another SCF solution
+        store.history.append(Visit(place, [dict(result.stages) for result in results], afresh, self.tag))
+        store.save()
 
     def _followed(self, index: int) -> Progress:
         """The latest of a part. Where only gradients were resumed, the anchor's solution is found again."""

@@ -150,3 +150,24 @@ def test_a_dipole_by_differences_is_about_the_origin():
     plain = mpccgen.gradient(mol, method="mp2", reference="rohf")["dipole"]
     mol.set_common_origin((0, 0, 1))
     assert mpccgen.gradient(mol, method="mp2", reference="rohf")["dipole"] == pytest.approx(plain, abs=1e-4)
+
+
+def test_a_molecule_that_is_turned_keeps_its_energy():
+    from ase import Atoms
+
+    from mpccgen.ase import Calculator
+
+    atoms = Atoms("O2", [(0, 0, 0), (0, 0, 1.2)], magmoms=[1, 1], calculator=Calculator(**MP2))
+    mol = gto.M(atom="O 0 0 0; O 0 0 1.2", basis="6-31g", spin=2, verbose=0)
+    before, scanner = atoms.get_potential_energy(), mpccgen.MPCC(mol.UHF().run(), method="mp2").run().as_scanner()
+    atoms.rotate(90, "x")
+    assert atoms.get_potential_energy() == pytest.approx(before, abs=1e-4)
+    assert scanner.e_tot == pytest.approx(scanner(atoms.positions), abs=1e-5)
+    with pytest.raises(mpccgen.InputError, match="other atoms, electrons or basis"):
+        scanner(mol.copy().build(basis="3-21g"))
+
+
+def test_a_composites_hf_gradient_is_hartree_focks():
+    path = stretched("h2.xyz", "H", "H", 0.8)
+    found, hf = mpccgen.gradient(path, **MP2, mp2_basis="cc-pvdz"), mpccgen.gradient(path, "cc-pvdz", method="hf")
+    assert np.array(found["hf_gradient"]) == pytest.approx(np.array(hf["gradient"]), abs=1e-6)

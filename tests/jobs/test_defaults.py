@@ -106,3 +106,24 @@ def test_a_reaction_gives_advice_that_works(title, capsys):
     stretched("h2.xyz", "H", "H", 0.74), write_xyz("h.xyz", "H 0 0 0", title=title)
     assert execute(["reaction", "h2.xyz -> 2 h.xyz", "--basis", "sto-3g"]) == 2
     assert "second line" in (advice := capsys.readouterr().err) and "--multiplicity" not in advice
+
+
+def test_every_basis_of_a_composite_is_on_one_scf_solution():
+    job = {"path": stretched("o2.xyz", "O", "O", 1.32, title="0 3"), "basis": "6-31g", "method": "ccsd"}
+    found = mpccgen.run(**job, mp2_basis="cc-pvdz")
+    alike = mpccgen.run(**job, mp2_basis="cc-pvdz", stability="follow" if found["stable"] else "skip")
+    assert len({part["stable"] for part in found["bases"]}) == 1
+    assert found["e_tot"] == pytest.approx(alike["e_tot"], abs=1e-5)
+
+
+def test_mp2_in_a_valence_basis_does_not_take_a_correlated_core_out():
+    with pytest.raises(mpccgen.InputError, match="--frozen core or 0"):
+        mpccgen.run(WATER, "cc-pvdz,O=cc-pcvdz", mp2_basis="cc-pvtz")
+
+
+def test_a_checkpoint_gives_what_each_stability_mode_gives():
+    job = {"path": stretched("c2.xyz", "C", "C", 1.25), "basis": "sto-3g", "method": "hf"}
+    for command, modes in ((mpccgen.run, ("auto", "check")), (mpccgen.optimize, ("check", "follow"))):
+        first, second = (command(**job, stability=mode, checkpoint=command.__name__)["e_tot"] for mode in modes)
+        assert abs(first - second) > 1e-4
+        assert second == pytest.approx(command(**job, stability=modes[1])["e_tot"], abs=1e-6)

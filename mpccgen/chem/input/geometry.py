@@ -18,6 +18,7 @@ METAL_SLACK = 0.4  # added for a metal, whose ion binds a molecule at the length
 CLEAR_MARGIN = 0.04  # by which the weakest contact must differ from the next
 
 H2_BOND = 0.741  # Angstrom
+TURN = 0.15  # Angstrom, by which a rotation may move an atom; a guess
 SHORT = 8.0  # Angstrom: atoms further apart than this hardly feel each other move; a guess
 MIN_DISTANCE = 0.05  # Angstrom; atoms that are closer are on the same spot
 
@@ -129,6 +130,12 @@ def distances(coordinates: np.ndarray) -> np.ndarray:
 def largest_change(before: np.ndarray, after: np.ndarray) -> float:
     """Of a short distance between two atoms, from one set of coordinates to another."""
     return float(abs(np.minimum(distances(after), SHORT) - np.minimum(distances(before), SHORT)).max())
+
+
+def has_turned(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether the atoms have moved much further than their distances explain, so that no density carries over."""
+    moves = after - before
+    return bool(np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() > TURN + 2 * largest_change(before, after))
 
 
 def bonds(geometry: Geometry) -> np.ndarray:

@@ -164,7 +164,7 @@ def solve_like(
 def molecule_at(mol: gto.Mole, where: Any) -> gto.Mole:
     """From a molecule, or from whatever `set_geom_` takes. It is a copy, since optimisers move theirs in place."""
     new = where.copy() if isinstance(where, gto.MoleBase) else mol.set_geom_(where, inplace=False)
-    if (new.elements, new.nelec, new.nao) != (mol.elements, mol.nelec, mol.nao):
+    if len({(*own.elements, *own.nelec, own.nao, *np.concatenate(own.bas_exps())) for own in (mol, new)}) > 1:
         raise InputError(
             "The molecule has other atoms, electrons or basis functions than this calculation's, so its fragment "
             "cannot be kept. Make a new MPCC object for it."

@@ -57,7 +57,8 @@ def excite(
     announce(input_remarks(job))
     with batch.opened() as store:
         (progress,) = store.progress
-        progress.stages = {}  # a finished run is taken up from its amplitudes, which the states need
+        for own in (progress, *progress.rivals):
+            own.stages.pop("total", None)  # a finished run is taken up from its amplitudes, which the states need
         result = compute(job, progress, save=store.save)
     start, ground = time.perf_counter(), result.total.calculation
     assert isinstance(ground, Embedding)

@@ -148,8 +148,9 @@ class Walk:
         found = self.best.total.derivatives
         if not self.job.settings.compare and found and all(map(found.has, derivatives)):
             return self.best
+        afresh = not (self.best.parts or [self.best])[-1].job.follows
         try:
-            return self.surface.at(self.place, derivatives, "The best geometry", compare=True)
+            return self.surface.at(self.place, derivatives, "The best geometry", afresh=afresh, compare=True)
         except FAILURES as error:
             return self.best.with_remarks([Doubt(f"The best geometry's further results are missing. {error}")])
 

@@ -6,15 +6,13 @@ from typing import Any
 
 from scipy.constants import R, calorie
 
-from mpccgen import values
 from mpccgen.chem.conformers import duplicates
 from mpccgen.errors import InputError
 
 from ..job import Job
 from ..records import Document
 from ..result import Result, difference_entries
-
-ROOM = 298.15  # K
+from .frequencies import read_conditions
 
 
 def read_temperature(value: Any, ranks: bool) -> float | None:
@@ -22,8 +20,7 @@ def read_temperature(value: Any, ranks: bool) -> float | None:
         if value is not None:
             raise InputError("--temperature is that of the Boltzmann weights, and needs --rank.")
         return None
-    if not 0 < (kelvin := ROOM if value is None else values.number(value, "--temperature", "298.15")) < math.inf:
-        raise InputError(f"The temperature is {kelvin:g}. Give one above 0, in Kelvin.")
+    (kelvin, _), _ = read_conditions(value, None)
     return kelvin
 
 
