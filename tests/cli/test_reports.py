@@ -46,7 +46,7 @@ class Page(HTMLParser):
     [
         (f"run '{NAME}' --solvent water", "e_tot", lambda found: found["e_tot"], "Herbert", False),
         (f"fragment '{NAME}'", "eigenvalue", lambda found: found["occ_eigenvalues"][0], "PySCF", False),
-        (f"gradient '{NAME}'", "gradient_z", lambda found: found["gradient"][0][2], "arXiv", False),
+        (f"gradient '{NAME}'", "gradient_z", lambda found: found["gradient"][0][2], "Sayfutyarova", False),
         (f"optimize '{NAME}' --method mp2", "z", lambda found: found["geometry"][0][3], "Song", False),
         (f"excite '{NAME}' --states 1", "ev", lambda found: found["states"][0]["ev"], "PySCF", True),
         ("interaction dimer.xyz", "kcal_per_mol_hf", lambda found: found["kcal_per_mol"]["hf"], "Boys", True),

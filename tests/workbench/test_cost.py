@@ -118,7 +118,7 @@ def test_every_format_keeps_names_as_text(command, method_file, tmp_path):
         ("cost --format pdf", "Unknown format"),
         ("cost --low-level exakt", "Did you mean 'exact'"),
         ("cost --plot cost.txt", "End its name in"),
-        ("cost --against ccsdt", "Did you mean 'ccsd'"),
+        ("cost --against ccsf", "Did you mean 'ccsd'"),
         ("cost ccsd --drop A", "no environment"),
         ("cost ccsd --method dcsd", "two methods"),
         ("show --out nowhere/page.svg", "its folder does not exist"),
