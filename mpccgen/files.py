@@ -6,15 +6,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from mpccgen.errors import InputError
 
-ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252")
+NARROW = ["ascii", "utf_8", "cp1252"]
+WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]  # in which a digit has a zero byte
 
 
 def read_text(path: str | Path, kind: str, max_bytes: int) -> str:
     """A file's text. `kind` completes "Give the path of"."""
-    import chardet
-
     try:
         with Path(path).open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -23,8 +24,9 @@ def read_text(path: str | Path, kind: str, max_bytes: int) -> str:
         raise InputError(f"Cannot read {path}: {cause}. Give the path of {kind}.") from None
     if len(data) > max_bytes:
         raise InputError(f"{path} is over the limit of {max_bytes // 10**6} MB. Give a smaller file.")
-    encoding = chardet.detect(data, max_bytes=max_bytes, include_encodings=ENCODINGS)["encoding"]
-    return data.decode(encoding or "utf-8", errors="replace")
+    # Columns of numbers would look like noise, and a title that names an encoding is only a title.
+    found = from_bytes(data, cp_isolation=NARROW + WIDE * (0 in data), threshold=1, preemptive_behaviour=False).best()
+    return data.decode(errors="replace") if found is None else str(found)
 
 
 def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[object]) -> None:

@@ -7,8 +7,9 @@ from pyscf import scf
 from mpccgen import values
 from mpccgen.errors import InputError
 from mpccgen.jobs.result import Stage, uncertainty
-from mpccgen.methods.local import Local, is_local
+from mpccgen.methods.local import Local
 from mpccgen.methods.reference import Reference
+from mpccgen.solve.choice import is_local
 
 from .base import OnMeanField
 

@@ -13,7 +13,7 @@ from mpccgen.errors import InputError, Missed
 from mpccgen.jobs.result import Stage
 from mpccgen.methods.embedding import Embedding
 from mpccgen.methods.embedding.embedding import Unrelaxed
-from mpccgen.methods.local import is_local
+from mpccgen.solve.choice import is_local
 from mpccgen.spin import BySpin, Spun, blocks_of, by_spin, named_blocks
 
 from .base import OnMeanField

@@ -12,11 +12,11 @@ from mpccgen.chem.scf.meanfield import MeanField, match_spins
 from mpccgen.chem.scf.starts import monomer_guess
 from mpccgen.chem.spin import spin_square
 from mpccgen.errors import Missed
-from mpccgen.methods.local import Local, is_local
 from mpccgen.methods.mean_field import Uncorrelated, is_mean_field
 from mpccgen.methods.reference import Reference
 from mpccgen.remarks import log
 from mpccgen.runtime import on_device
+from mpccgen.solve.choice import is_local
 from mpccgen.solve.snapshot import Snapshot
 
 from .derivatives import Energies, derivatives_of
@@ -137,6 +137,8 @@ def run_embedding(job: Job, reference: Reference, scf: Scf, observer: Observer, 
 
 
 def run_local(job: Job, reference: Reference, scf: Scf, progress: Progress, save: Callable[[], None]) -> Stage:
+    from mpccgen.methods.local import Local  # only now, so that other methods start sooner
+
     start, calculation = time.perf_counter(), Local(reference, job.method)
     last_share = last_seconds = 0.0
 

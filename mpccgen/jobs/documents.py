@@ -16,13 +16,12 @@ from mpccgen.chem.basis.survey import fitting_name
 from mpccgen.chem.input.molecule import frozen_count
 from mpccgen.dsl import Method
 from mpccgen.files import replace_file
-from mpccgen.methods.local import is_local
 from mpccgen.methods.mean_field import is_mean_field
 from mpccgen.remarks import Remark, gathered, quietly, sentences
 from mpccgen.report.views import page, spreadsheet
 from mpccgen.runtime import memory
 from mpccgen.settings import COMPARISONS, Settings
-from mpccgen.solve.choice import is_shipped, uncorrected
+from mpccgen.solve.choice import is_local, is_shipped, uncorrected
 
 from .batch import Batch, kind_of
 from .job import Job

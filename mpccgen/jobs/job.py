@@ -29,14 +29,14 @@ from mpccgen.chem.spin import reference_for, unpaired_count
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.dsl import Method
 from mpccgen.errors import InputError, Missed
-from mpccgen.methods import embedding, local, mean_field
+from mpccgen.methods import embedding, mean_field
 from mpccgen.methods.embedding import Embedding
 from mpccgen.methods.mean_field import functional_of, is_mean_field, method_of
 from mpccgen.methods.reference import Reference
 from mpccgen.methods.results import Counts, Estimate
 from mpccgen.runtime import memory
 from mpccgen.settings import COMPARISONS, Settings
-from mpccgen.solve.choice import choose
+from mpccgen.solve.choice import choose, is_local
 
 SCF_GRADIENT = 1e-6
 FAILURES = (InputError, Missed, np.linalg.LinAlgError)  # of one job, after which a command may go on
@@ -209,8 +209,10 @@ class Job:
         arguments, forces = (self.mol, self.method, self.settings, self.limit), bool(self.derivatives)
         if is_mean_field(self.method):
             return mean_field.estimate(*arguments, forces=forces, hamiltonian=self.hamiltonian)
-        if not local.is_local(self.method):
+        if not is_local(self.method):
             return embedding.estimate(*arguments, forces=forces, hamiltonian=self.hamiltonian, **how)
+        from mpccgen.methods import local  # only now, so that other methods start sooner
+
         local.check_options(self.method, self.settings, forces=forces)
         return local.estimate(*arguments, hamiltonian=self.hamiltonian)
 

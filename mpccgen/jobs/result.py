@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mpccgen.methods.local import is_local
 from mpccgen.methods.mean_field import is_mean_field
 from mpccgen.methods.results import Correlation, Counts
 from mpccgen.remarks import Notice, Remark, gathered
-from mpccgen.solve.local.uncertainty import error_bar
+from mpccgen.solve.choice import is_local
 
 from .job import Job
 from .preamble import input_remarks
@@ -148,6 +147,8 @@ def correlations(terms: Terms) -> Iterator[tuple[float, Correlation]]:
 def uncertainty(terms: Terms) -> float:
     """Of a sum of local results, in which errors cancel. One less itself has none."""
     terms = [term for term in terms if sum(c for c, other in terms if other is term[1])]
+    from mpccgen.solve.local.uncertainty import error_bar  # only now, so that other methods start sooner
+
     return error_bar((weight, (found.local or {}).get("error_terms", {})) for weight, found in correlations(terms))
 
 

@@ -30,6 +30,10 @@ def is_shipped(method: Method) -> bool:
     return METHODS.get(method.name) == method
 
 
+def is_local(method: Method) -> bool:
+    return method.fragment == "local"
+
+
 def is_mp2(method: Method) -> bool:
     """Then there is nothing to iterate."""
     return method == mp2

@@ -135,7 +135,7 @@ def test_a_checkpoint_serves_each_job_by_what_it_is(monkeypatch):
         (["h2.xyz", WATER], {"method": "mpcc", "low_level": "dense", "form": "laplace"}, "--form"),
         (["h2.xyz", WATER], {"rank": True}, "other atoms"),
         ("h2.xyz", {"temperature": 300}, "needs --rank"),
-        ("h2.xyz", {"rank": True, "temperature": 0}, "above 0"),
+        ("h2.xyz", {"rank": True, "temperature": 0}, "a positive number"),
         ("h2.xyz", {"reactions": "table.csv"}, "No reaction.*Unknown molecule"),
         ("h2.xyz", {"reactions": "table.csv", "csv": "table.csv"}, "would replace"),
         (".", {"html": "h2.xyz"}, "would replace"),

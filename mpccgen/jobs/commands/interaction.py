@@ -8,9 +8,10 @@ from mpccgen.chem.basis.reference import options_for_part
 from mpccgen.chem.input.dimer import NAMES, coupled, monomer_atoms, monomer_charges, monomer_multiplicities
 from mpccgen.chem.input.geometry import Unclear
 from mpccgen.methods.embedding.fragment import occupation_of
-from mpccgen.methods.local import between, is_local
+from mpccgen.methods.local import between
 from mpccgen.methods.mean_field import method_of
 from mpccgen.remarks import Doubt, Notice
+from mpccgen.solve.choice import is_local
 
 from ..batch import Batch, Series
 from ..documents import Document, dry_run_document, published, run_document

@@ -2,6 +2,6 @@
 
 from .atoms import between
 from .local import Local
-from .needs import check_options, estimate, is_local
+from .needs import check_options, estimate
 
-__all__ = ["Local", "between", "check_options", "estimate", "is_local"]
+__all__ = ["Local", "between", "check_options", "estimate"]

@@ -24,10 +24,6 @@ from ..results import Estimate, PlanSummary
 from ..scf_needs import ScfNeeds
 
 
-def is_local(method: Method) -> bool:
-    return method.fragment == "local"
-
-
 def check_options(method: Method, settings: Settings, *, forces: bool = False) -> None:
     """With no molecule."""
     other = "mpcc-t" if method.corrections else "mpcc"
