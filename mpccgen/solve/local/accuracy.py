@@ -10,6 +10,7 @@ from .fragment import Cuts
 LARGE_SINGLES = 0.12  # the norm of an orbital's singles, over which its triples need more virtuals
 SLOW_SINGLES = 0.07  # and over which neither one sweep nor MP2's virtuals suffice, as in Ni(CO)4 with 0.1
 TIGHTEST = 0.058  # of the outer cuts; enough for stretched ozone, whose singles are 0.3
+HUGE_SINGLES = 0.5  # over which they tighten further, since charge has moved to orbitals that MP2 hardly sees; a guess
 NEIGHBOURS = 3e-6  # the norm of a pair, over which one orbital's singles change the other's doubles; from Ni(CO)4
 LARGE_DOUBLES = 0.22  # an amplitude, over which a bond is breaking and one step no longer finds the gain; a guess
 CONVERGED = 1e-5  # the tolerance that either asks of the outer sweeps
@@ -44,7 +45,7 @@ class Accuracy(NamedTuple):
 
     def outer_cuts(self, t1: np.ndarray, norms: np.ndarray) -> list[Cuts]:
         """For each orbital. Its singles and its neighbours' tighten them, and so a distant molecule changes nothing."""
-        own = (_tightening(t1, SLOW_SINGLES) ** 5).clip(TIGHTEST)
+        own = (_tightening(t1, SLOW_SINGLES) ** 5).clip(TIGHTEST) * _tightening(t1, HUGE_SINGLES) ** 5
         shares = np.where((norms > NEIGHBOURS) | np.eye(len(t1), dtype=bool), own, 1).min(axis=1)
         return [self.outer._replace(pairs=self.outer.pairs * x, virtuals=self.outer.virtuals * x) for x in shares]
 
