@@ -20,7 +20,7 @@ from mpccgen.chem.input.geometry import partners
 from mpccgen.errors import InputError, Missed
 from mpccgen.files import replace_file
 from mpccgen.jobs.job import Job, read_job, read_settings
-from mpccgen.jobs.result import KCAL_PER_HARTREE
+from mpccgen.units import KCAL_PER_HARTREE
 
 FOLDER = Path(__file__).with_name("accuracy")
 CASES = {case["name"]: case for case in json.loads((FOLDER / "index.json").read_text())}

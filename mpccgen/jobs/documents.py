@@ -22,12 +22,13 @@ from mpccgen.report.views import page, spreadsheet
 from mpccgen.runtime import memory
 from mpccgen.settings import COMPARISONS, Settings
 from mpccgen.solve.choice import is_local, is_shipped, uncorrected
+from mpccgen.units import KCAL_PER_HARTREE
 
 from .batch import Batch, kind_of
 from .job import Job
 from .preamble import input_remarks
 from .records import AS_THEY_ARE, SIZES, Document, derivative_entries, entries_of, size_entries
-from .result import KCAL_PER_HARTREE, Result, own_levels, uncertainty
+from .result import Result, own_levels, uncertainty
 
 SCHEMA_VERSION = 1
 SUFFIXES = {"second_order": "(2)", "triples": "(T)"}

@@ -11,11 +11,10 @@ from mpccgen.methods.mean_field import is_mean_field
 from mpccgen.methods.results import Correlation, Counts
 from mpccgen.remarks import Notice, Remark, gathered
 from mpccgen.solve.choice import is_local
+from mpccgen.units import KCAL_PER_HARTREE
 
 from .job import Job
 from .preamble import input_remarks
-
-KCAL_PER_HARTREE = 627.5094740631
 
 
 @dataclass(frozen=True)

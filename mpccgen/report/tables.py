@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mpccgen.settings import COMPARISONS
+from mpccgen.units import EV_PER_KCAL, KJ_PER_KCAL
 
 from .document import Numbers, Section
 
 Document = dict[str, Any]
 Record = Mapping[str, Any]
-UNITS = {"kcal": ("kcal/mol", 1, 3), "kj": ("kJ/mol", 4.184, 2), "ev": ("eV", 27.211386245988 / 627.5094740631, 4)}
+UNITS = {"kcal": ("kcal/mol", 1, 3), "kj": ("kJ/mol", KJ_PER_KCAL, 2), "ev": ("eV", EV_PER_KCAL, 4)}
 BAR = "uncertainty_kcal_per_mol"
 OF_A_RUN = ("converged", "iterations", "n_frag_occ", "n_frag_vir", "e_hf", "e_mp2", "e_corr", "e_tot")
 

@@ -17,7 +17,7 @@ import mpccgen
 from mpccgen import InputError
 from mpccgen.chem.scf import meanfield
 from mpccgen.cli.app import execute
-from mpccgen.jobs.result import KCAL_PER_HARTREE
+from mpccgen.units import KCAL_PER_HARTREE
 
 CHEAP = {"basis": "6-31g", "method": "mp2"}
 

@@ -6,8 +6,8 @@ from pyscf import gto
 
 import mpccgen
 from mpccgen.chem.input.xyz import read_xyz
-from mpccgen.jobs.result import KCAL_PER_HARTREE
 from mpccgen.report.views import describe
+from mpccgen.units import KCAL_PER_HARTREE
 
 
 @pytest.fixture(autouse=True)

@@ -9,11 +9,18 @@ from typing import NamedTuple
 from mpccgen.chem.input.plaintext import number, split_lines, to_ascii
 from mpccgen.errors import InputError
 from mpccgen.files import read_text
+from mpccgen.units import EV_PER_KCAL, KCAL_PER_HARTREE, KJ_PER_KCAL
 
 MAX_BYTES, MAX_ROWS = 2_000_000, 20_000
 WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 HEADINGS = {"equation": "equations?", "name": "names?", "reference": "ref(?:erence)?s?"}  # how each starts
-KCAL_PER_UNIT = {"kcal": 1.0, "kj": 1 / 4.184, "ev": 23.060547830619, "hartree": 627.5094740631, "eh": 627.5094740631}
+KCAL_PER_UNIT = {
+    "kcal": 1.0,
+    "kj": 1 / KJ_PER_KCAL,
+    "ev": 1 / EV_PER_KCAL,
+    "hartree": KCAL_PER_HARTREE,
+    "eh": KCAL_PER_HARTREE,
+}
 MISSING = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
 FILLERS = {
     "reference",

@@ -10,6 +10,7 @@ from mpccgen.errors import InputError, unknown
 from mpccgen.methods import excited
 from mpccgen.methods.embedding import Embedding
 from mpccgen.remarks import announce
+from mpccgen.units import EV_PER_HARTREE
 
 from ..batch import Batch
 from ..compute import compute
@@ -17,8 +18,6 @@ from ..documents import Document, dry_run_document, published, run_document
 from ..job import Molecule, read_settings
 from ..model_job import read_job_or_model
 from ..preamble import input_remarks
-
-EV_PER_HARTREE = 27.211386245988  # CODATA 2018
 
 
 @published

@@ -12,11 +12,12 @@ from mpccgen.methods.local import between
 from mpccgen.methods.mean_field import method_of
 from mpccgen.remarks import Doubt, Notice
 from mpccgen.solve.choice import is_local
+from mpccgen.units import KCAL_PER_HARTREE
 
 from ..batch import Batch, Series
 from ..documents import Document, dry_run_document, published, run_document
 from ..job import FAILURES, Job, Molecule, in_one_hamiltonian, read_geometry, read_settings
-from ..result import KCAL_PER_HARTREE, Result, Terms, correlations, difference_entries, kcal_per_mol
+from ..result import Result, Terms, correlations, difference_entries, kcal_per_mol
 from .difference import check_one_rule, difference_document
 
 REFUSED = ("size",)

@@ -14,13 +14,14 @@ from mpccgen.errors import InputError, Missed
 from mpccgen.methods.mean_field import is_mean_field
 from mpccgen.remarks import Doubt, Notice, Remark, gathered, log
 from mpccgen.settings import Settings
+from mpccgen.units import KCAL_PER_HARTREE
 
 from ..batch import Batch
 from ..checkpoint.identity import traits
 from ..documents import Document, label
 from ..job import Job
 from ..progress import Progress, Visit
-from ..result import KCAL_PER_HARTREE, Result
+from ..result import Result
 from ..surface import Surface, is_at
 from .optimize import Walk, check_atoms, geometry_rows
 
