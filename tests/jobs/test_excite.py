@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
+from chemist import forbid_scf
 
 import mpccgen
 from mpccgen.cli.app import execute
@@ -48,6 +49,14 @@ def test_a_finished_checkpoint_serves_any_kind(tmp_path):
         again = mpccgen.excite(WATER, kind="ea", states=1, **options)
         assert again["resumed"] and again["states"][0]["energy"] == pytest.approx(fresh, abs=2e-6)
     assert mpccgen.run(WATER, **options)["e_tot"] == pytest.approx(again["e_tot"], abs=1e-6)
+
+
+def test_a_checkpoint_keeps_its_gradient(tmp_path, monkeypatch):
+    options = {"basis": "sto-3g", "method": "ccsd", "checkpoint": tmp_path / "water.h5"}
+    before = mpccgen.gradient(WATER, **options)
+    assert mpccgen.excite(WATER, kind="ip", states=1, **options)["resumed"]
+    forbid_scf(monkeypatch)
+    assert mpccgen.gradient(WATER, **options)["gradient"] == before["gradient"]
 
 
 def test_a_dry_run_counts_the_states_and_a_short_limit_is_refused():

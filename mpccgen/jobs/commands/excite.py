@@ -56,6 +56,8 @@ def excite(
     announce(input_remarks(job))
     with batch.opened() as store:
         (progress,) = store.progress
+        if any(stage.derivatives for stage in progress.stages.values()):
+            progress = progress.copy()  # so the checkpoint keeps its gradient, and the amplitudes that gave it
         for own in (progress, *progress.rivals):
             own.stages.pop("total", None)  # a finished run is taken up from its amplitudes, which the states need
         result = compute(job, progress, save=store.save)
