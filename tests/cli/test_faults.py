@@ -174,7 +174,7 @@ def test_complexes_split_at_their_weakest_contact(answer):
     result = answer("interaction na_h2o.xyz --charges 1,0 --basis sto-3g --method mp2")
     assert result["monomers"] == [[0], [1, 2, 3]] and has(result["notices"], "Na0") and not result["warnings"]
     parts = answer("interaction icl_nh3.xyz --basis lanl2dz --method mp2 --dry-run")["parts"]
-    assert [part["n_occ"] for part in parts] == [11, 7, 4]
+    assert [part["n_occ"] for part in parts] == [11, 7, 4, 7, 4]
     stretched("ne2.xyz", "Ne", "Ne", 3.1)
     assert not answer("interaction ne2.xyz --basis 6-31g --method mp2 --dry-run")["warnings"]
 

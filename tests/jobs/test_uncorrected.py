@@ -30,6 +30,12 @@ def test_it_is_the_reaction_of_the_monomers_and_resumes(monkeypatch):
     assert again["kcal_per_mol"] == pytest.approx(expected, abs=1e-4) and all(own["resumed"] for own in again["parts"])
 
 
+def test_a_dry_run_counts_the_monomers_alone():
+    found = mpccgen.interaction(WATER_DIMER, "sto-3g", method="mp2", dry_run=True)
+    assert [own["n_ao"] for own in found["parts"]] == [14, 14, 14, 7, 7]
+    assert found["flops"] > sum(own["flops"] for own in found["parts"][:3])
+
+
 @pytest.mark.parametrize(
     "rule", [{"ao": ["2 F 2p", "3 H"]}, {"atoms": [2, 3], "minao": "sto-3g"}, {"ao": ["F 2p"], "atoms": [2]}]
 )

@@ -1,5 +1,7 @@
 """Counterpoise-corrected interaction energies."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -68,7 +70,7 @@ def interaction(
     batch = Batch(in_one_hamiltonian([dimer, *monomers], 1), settings)
     batch.remarks += remarks + on_the_spins
     if settings.dry_run:
-        return dry_run_document("interaction", batch, REFUSED)
+        return _dry_run(batch, groups)
     with batch.opened():
         terms = list(zip([1, -1, -1], results := batch.run_opened()))
         plain = _without_counterpoise(batch, results[0], groups)
@@ -79,17 +81,26 @@ def interaction(
     return difference_document("interaction", batch, terms, entries, REFUSED)
 
 
+def _dry_run(batch: Batch, groups: list[list[int]]) -> Document:
+    """It counts the monomers in their own bases too, which run after the others."""
+    jobs = list(batch.asked)
+    for index in (0, 1):
+        with _dispensable(batch, index):
+            jobs += _batch_alone(batch, index, groups).asked
+    whole = Batch(jobs, batch.settings)
+    whole.remarks = batch.remarks
+    return dry_run_document("interaction", whole, REFUSED) | {"side_by_side": batch.fit_side_by_side(len(batch.jobs))}
+
+
 def _without_counterpoise(batch: Batch, dimer: Result, groups: list[list[int]]) -> Document | None:
-    """With each monomer in its own basis. A failure here does not cost the corrected energy."""
+    """With each monomer in its own basis."""
     results: dict[int, Result] = {}
 
     def series(index: int) -> Series:
-        try:
-            own = Batch([_alone(batch.asked[1 + index], groups[index])], batch.settings.without_outputs())
+        with _dispensable(batch, index):
+            own = _batch_alone(batch, index, groups)
             yield from own.series_in(batch.store)
             (results[index],) = own.combined()
-        except FAILURES as error:
-            batch.remarks.append(Notice(f"There is no uncorrected energy, since {NAMES[index]} alone failed. {error}"))
 
     if batch.fit_side_by_side(2):
         batch.run_side_by_side(map(series, (0, 1)))
@@ -103,6 +114,19 @@ def _without_counterpoise(batch: Batch, dimer: Result, groups: list[list[int]]) 
         batch.remarks.append(Doubt("A monomer did not converge in its own basis, so the uncorrected energy is off."))
     entries = difference_entries([(1, dimer), (-1, results[0]), (-1, results[1])]) | {"converged": converged}
     return entries | {"parts": [run_document(results[index], REFUSED) for index in (0, 1)]}
+
+
+@contextmanager
+def _dispensable(batch: Batch, index: int) -> Iterator[None]:
+    """A monomer's failure in its own basis does not cost the corrected energy."""
+    try:
+        yield
+    except FAILURES as error:
+        batch.remarks.append(Notice(f"There is no uncorrected energy, since {NAMES[index]} alone failed. {error}"))
+
+
+def _batch_alone(batch: Batch, index: int, groups: list[list[int]]) -> Batch:
+    return Batch([_alone(batch.asked[1 + index], groups[index])], batch.settings.without_outputs())
 
 
 def _alone(monomer: Job, atoms: list[int]) -> Job:
