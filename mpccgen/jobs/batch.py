@@ -1,7 +1,7 @@
 """The one place where a command's jobs are checked, and then run in their order."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -45,6 +45,16 @@ class Runner:
 
     def __init__(self, settings: Settings, store: Store) -> None:
         self.settings, self.store = settings, store
+
+    @contextmanager
+    def running(self, checkpoint_at: Callable[[str], AbstractContextManager[Store]]) -> Iterator[Store]:
+        """With any checkpoint read and kept from other runs, and the workers started."""
+        with ExitStack() as stack:
+            if path := self.settings.checkpoint:
+                self.store = stack.enter_context(checkpoint_at(path))
+            if cluster := self.settings.scheduler:
+                stack.enter_context(cluster.connected())
+            yield self.store
 
     def run_here(self, series: Series) -> None:
         with suppress(StopIteration):
@@ -106,17 +116,10 @@ class Batch(Runner):
 
     @contextmanager
     def opened(self, purpose: str | dict | None = None) -> Iterator[Store]:
-        """With the checkpoint read and kept from other runs, and the workers started."""
-        with ExitStack() as stack:
-            if path := self.settings.checkpoint:
-                from .checkpoint.file import IN_USE, Checkpoint
-
-                stack.enter_context(locked(path, IN_USE))
-                self.store = Checkpoint(path, self.jobs, purpose)
-            if cluster := self.settings.scheduler:
-                stack.enter_context(cluster.connected())
-            yield self.store
-        self.remarks += self.store.remarks
+        """Running, on a checkpoint of these very jobs."""
+        with self.running(partial(_checkpoint, self.jobs, purpose)) as store:
+            yield store
+        self.remarks += store.remarks
 
     def run_each(self) -> list[Result]:
         """Side by side where they can be. A job that `follows` waits for the first that was asked for."""
@@ -181,6 +184,14 @@ def kind_of(job: Job) -> tuple:
     """Jobs of one kind differ only in their atoms' positions."""
     functions = digest(job.geometry.functions) if isinstance(job.geometry, GivenMolecule) else None
     return job.geometry.symbols, job.geometry.ghosts, job.state, job.ghosts, functions, job.share
+
+
+@contextmanager
+def _checkpoint(jobs: Sequence[Job], purpose: str | dict | None, path: str) -> Iterator[Store]:
+    from .checkpoint.file import IN_USE, Checkpoint  # only now, so that a run without one starts sooner
+
+    with locked(path, IN_USE):
+        yield Checkpoint(path, jobs, purpose)
 
 
 def _compute_and_report(request: Request, report: Callable[[Progress], None]) -> Result:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -96,14 +96,11 @@ class Rows(Runner):
 
     def run(self) -> None:
         """What does not fit on one worker comes last, and has them all."""
-        announce(gathered(list(self.remarks.items())))  # the files that could not be read
-        with ExitStack() as stack:
-            if path := self.settings.checkpoint:
-                from ..checkpoint.ledger import opened_ledger
+        from ..checkpoint.ledger import opened_ledger  # only now, so that other commands start sooner
 
-                self.store = stack.enter_context(opened_ledger(path))
-            if cluster := self.settings.scheduler:
-                stack.enter_context(cluster.connected())
+        announce(gathered(list(self.remarks.items())))  # the files that could not be read
+        with self.running(opened_ledger):
+            if self.settings.scheduler:
                 self.run_side_by_side(self._series(name, side_by_side=True) for name in self.jobs)
             for name in (name for name in self.jobs if name not in self.parts):
                 self.run_here(self._series(name))
