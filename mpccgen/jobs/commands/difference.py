@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from statistics import fmean
 
 from mpccgen.chem.basis.centres import centres
+from mpccgen.chem.basis.reference import options_for_each
 from mpccgen.chem.input.given import GivenMolecule
 from mpccgen.errors import InputError
 from mpccgen.methods.embedding.fragment import occupation_of
@@ -25,6 +27,16 @@ def check_one_rule(settings: Settings, what: str) -> None:
         raise InputError(f"--size cannot hold for every species of {what}. Choose by --ao, --minao and --threshold.")
     if settings.frozen not in (0, "core", "auto"):
         raise InputError(f"--frozen {settings.frozen} cannot hold for every species of {what}. Give --frozen core.")
+
+
+def with_one_rule(jobs: list[Job]) -> list[Job]:
+    """Each species takes the labels that match in it, and one reference basis. The occupation stays as it is."""
+    settings, method = jobs[0].settings, jobs[0].method
+    if method.fragment != "chosen" or settings.atoms is not None:
+        return jobs
+    mols = [replace(job).parts[-1].mol for job in jobs]  # of copies, since a job keeps its molecule
+    rules = options_for_each(mols, settings.ao, settings.minao)
+    return [job.with_settings(**rule, occupation=occupation_of(method, settings)) for job, rule in zip(jobs, rules)]
 
 
 def difference_document(

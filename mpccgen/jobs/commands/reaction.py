@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mpccgen.chem.basis.reference import options_for_each
 from mpccgen.chem.input import equation as equations
 from mpccgen.chem.input.equation import ELECTRON, EXAMPLE, Side, Term, change, is_bare, side_text
 from mpccgen.chem.input.geometry import Geometry, electrons
 from mpccgen.errors import InputError
-from mpccgen.methods.embedding.fragment import occupation_of
 from mpccgen.methods.mean_field import method_of
 from mpccgen.remarks import Doubt
 from mpccgen.settings import Settings
@@ -18,7 +16,7 @@ from ..batch import Batch
 from ..documents import Document, dry_run_document, published
 from ..job import Job, Molecule, in_one_hamiltonian, read_geometry, read_settings
 from ..result import difference_entries
-from .difference import check_one_rule, difference_document, mixed_bases, uneven_fragments
+from .difference import check_one_rule, difference_document, mixed_bases, uneven_fragments, with_one_rule
 from .frequencies import read_conditions
 from .optimize import read_max_steps
 from .thermal import Thermal, thermal_settings
@@ -143,10 +141,7 @@ def _jobs(geometries: Mapping[str, Geometry], settings: Settings) -> list[Job]:
         raise InputError(
             "--atoms needs species that have the same atoms in the same order. Otherwise choose elements by --ao."
         )
-    if method.fragment == "chosen" and settings.atoms is None:  # one rule for all, which leaves the occupation as it is
-        rules = options_for_each([job.parts[-1].mol for job in jobs], settings.ao, settings.minao)
-        jobs = [job.with_settings(**rule, occupation=occupation_of(method, settings)) for job, rule in zip(jobs, rules)]
-    return in_one_hamiltonian(jobs)
+    return in_one_hamiltonian(with_one_rule(jobs))
 
 
 def _check_state(job: Job) -> None:

@@ -6,19 +6,17 @@ from dataclasses import replace
 from fractions import Fraction
 from statistics import fmean
 
-from mpccgen.chem.basis.reference import options_for_each
 from mpccgen.chem.input.equation import ELECTRON, Term, check_balance, electron, read_equation
 from mpccgen.chem.input.folders import short_names
 from mpccgen.chem.input.geometry import Geometry
 from mpccgen.chem.input.table import Row
 from mpccgen.errors import InputError, unknown
-from mpccgen.methods.embedding.fragment import occupation_of
 from mpccgen.remarks import Doubt, Remark, announce
 
 from ..job import Job, in_one_hamiltonian
 from ..records import Document
 from ..result import Result, difference_entries
-from .difference import check_one_rule, mixed_bases, uneven_fragments
+from .difference import check_one_rule, mixed_bases, uneven_fragments, with_one_rule
 
 
 class ReactionTable:
@@ -83,14 +81,10 @@ class ReactionTable:
 
 def _alike(jobs: list[Job]) -> list[Job]:
     """As the species of one reaction would be."""
-    settings, method = jobs[0].settings, jobs[0].method
-    check_one_rule(settings, "a reaction")
+    check_one_rule(settings := jobs[0].settings, "a reaction")
     if len({job.hamiltonian for job in jobs}) > 1:
         jobs = in_one_hamiltonian([replace(job) for job in jobs])
-    if method.fragment == "chosen" and settings.ao and settings.atoms is None:
-        rules = options_for_each([replace(job).parts[-1].mol for job in jobs], settings.ao, settings.minao)
-        jobs = [job.with_settings(**rule, occupation=occupation_of(method, settings)) for job, rule in zip(jobs, rules)]
-    return jobs
+    return with_one_rule(jobs) if settings.ao else jobs  # without labels they have one, and a plain batch's identities
 
 
 def _statistics(errors: Sequence[float]) -> Document:
