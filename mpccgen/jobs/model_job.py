@@ -12,10 +12,11 @@ from pyscf import gto
 from mpccgen import values
 from mpccgen.chem.input.fcidump import is_fcidump
 from mpccgen.chem.input.geometry import Geometry
+from mpccgen.chem.scf.functional import HARTREE_FOCK
 from mpccgen.chem.scf.meanfield import MeanField
 from mpccgen.chem.scf.model import solve_fcidump
 from mpccgen.errors import InputError
-from mpccgen.methods.embedding import choose_method
+from mpccgen.methods.mean_field import is_mean_field, method_of
 from mpccgen.methods.results import Estimate
 from mpccgen.settings import Settings
 
@@ -51,10 +52,12 @@ def read_job_or_model(file: Molecule, settings: Settings) -> Job:
     """For a command that needs no atoms."""
     if not is_fcidump(file):
         return read_job(file, settings)
-    path, s, method = values.path(file, "An FCIDUMP file"), settings, choose_method(settings)
+    path, s, method = values.path(file, "An FCIDUMP file"), settings, method_of(settings)
     if given := s.changed(*OF_ATOMS):
         raise InputError(f"{path} has a whole Hamiltonian, and no atoms. Leave out {given[0]}.")
-    if method.fragment == "local":
+    if method.name == HARTREE_FOCK:
+        raise InputError(f"{path} needs a correlated method, which prints E(HF) too. Give --method mp2.")
+    if is_mean_field(method) or method.fragment == "local":
         raise InputError(f"{method.name} needs atoms, and {path} has none. Give --method mpcc-t.")
     field = solve_fcidump(path, s.reference, s.charge, s.multiplicity, s.stability)
     with Path(path).open("rb") as content:

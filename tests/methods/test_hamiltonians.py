@@ -192,6 +192,13 @@ def test_a_bad_file_is_refused_with_its_cause(old, new, message, tmp_path):
         read_fcidump(path)
 
 
+@pytest.mark.parametrize(("method", "cause"), [("HF", "correlated method"), ("pbe", "atoms"), ("lmpcc", "atoms")])
+def test_a_method_that_a_file_cannot_serve_is_refused_with_its_cause(method, cause, tmp_path):
+    (path := tmp_path / "FCIDUMP").write_text(DIMER)
+    with pytest.raises(InputError, match=f"needs (a )?{cause}"):
+        mpccgen.run(path, method=method)
+
+
 def test_the_class_takes_a_model():
     mf = hubbard(8, U=2)
     assert mpccgen.MPCC(mf, method="ccsd").run().run(conv_tol=1e-8).e_tot == pytest.approx(theirs(mf).e_tot, abs=1e-7)
