@@ -1,5 +1,6 @@
 """Users' files. Input is read in any usual encoding; output is checked before the work, and replaced whole."""
 
+import math
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,7 +11,7 @@ from charset_normalizer import from_bytes
 
 from mpccgen.errors import InputError
 
-NARROW = ["ascii", "utf_8", "cp1252"]
+NARROW = ["ascii", "utf_8", "cp1252", "latin_1"]  # the last takes any bytes, such as a title in another code page
 WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]  # in which a digit has a zero byte
 
 
@@ -25,8 +26,8 @@ def read_text(path: str | Path, kind: str, max_bytes: int) -> str:
     if len(data) > max_bytes:
         raise InputError(f"{path} is over the limit of {max_bytes // 10**6} MB. Give a smaller file.")
     # Columns of numbers would look like noise, and a title that names an encoding is only a title.
-    found = from_bytes(data, cp_isolation=NARROW + WIDE * (0 in data), threshold=1, preemptive_behaviour=False).best()
-    return data.decode(errors="replace") if found is None else str(found)
+    encodings = NARROW + WIDE * (0 in data)
+    return str(from_bytes(data, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False).best())
 
 
 def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[object]) -> None:

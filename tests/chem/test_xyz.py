@@ -91,6 +91,13 @@ def test_encodings(tmp_path, encoding):
     assert read_xyz(path)[0].title == "0.96 \u00c5"
 
 
+@pytest.mark.parametrize("encoding", ["gbk", "shift_jis"])
+@pytest.mark.parametrize("title", ["\u6c34\u5206\u5b50", " \u6c34\u5206\u5b50"])
+def test_a_title_in_another_code_page_costs_only_the_title(tmp_path, title, encoding):
+    (path := tmp_path / "water.xyz").write_bytes(WATER.replace("water", title).encode(encoding))
+    assert_water(read_xyz(path))
+
+
 def test_nuclear_repulsion(geometry):
     assert make_molecule(geometry("water.xyz"), "sto-3g").energy_nuc() == pytest.approx(9.18826, abs=1e-5)
 
