@@ -100,7 +100,10 @@ def check(
     name: Named = None,
     expect: Annotated[Repeated, option("NAME", "A diagram that differs on purpose. Can be repeated.")] = None,
     theory: Annotated[
-        Text, option("NAME", "The standard: ccsd (default), qcisd, cc2, ccd, lccsd, lccd or FILE.py.")
+        Text,
+        option(
+            "NAME", "The standard: ccsd (default), ccsdt (default with t3), qcisd, cc2, ccd, lccsd, lccd or FILE.py."
+        ),
     ] = None,
     **options: Any,
 ) -> None:

@@ -26,6 +26,7 @@ from .theories import CCSD, Theory
 from .wick import projection
 
 Terms = Iterable[Term]
+PARTS = ("singles", "doubles", "triples")
 SIZES = {"o": 4, "v": 7, "I": 2, "A": 3, "Q": 5, "L": 2, "P": 2}  # unequal, so that a mixed-up axis shows
 TOLERANCE = 1e-9  # of a kernel's largest error, relative to its result
 
@@ -53,15 +54,15 @@ class Comparison:
 
 def compare_equations(method: Method, theory: Theory = CCSD) -> list[Comparison]:
     """Pruning plays no part: it changes the screened interaction, and not the diagrams."""
-    if theory is not CCSD:
+    if not (standard := theory.shipped):
         return _compare_undressed(method, theory)
-    ccsd, comparisons = methods.ccsd, []
-    for rank, (part, residual) in enumerate(zip(("singles", "doubles"), ccsd.residuals), start=1):
+    comparisons = []
+    for rank, (part, residual) in enumerate(zip(PARTS, standard.residuals), start=1):
         declared, shipped = (
             {diagram.name: _written_out(diagram.expression, m) for diagram in m.diagrams_of(residual)}
-            for m in (method, ccsd)
+            for m in (method, standard)
         )
-        comparisons.append(_compare(part, _without_singles(projection(rank)), declared, shipped))
+        comparisons.append(_compare(part, _without_singles(projection(rank, theory)), declared, shipped))
     energy = _undressed(_written_out(method.energy, method))
     return [*comparisons, _compare("energy", _bare(projection(0)), {"energy": energy}, {}), _compare_dressing()]
 
@@ -76,7 +77,7 @@ def _compare_undressed(method: Method, theory: Theory) -> list[Comparison]:
         return substitute(_undressed(_written_out(expression, method)), *zero)
 
     parts = {"energy": {"energy": plain(method.energy)}}
-    for part, residual in zip(("singles", "doubles"), methods.ccsd.residuals):
+    for part, residual in zip(PARTS, methods.ccsd.residuals):
         parts[part] = {diagram.name: plain(diagram.expression) for diagram in method.diagrams_of(residual)}
     return [
         _compare(part, substitute(_bare(projection(rank, theory)), *zero), declared, declared)

@@ -19,7 +19,7 @@ UNDRESSED = "For a closed shell, with the dressing written out and the Fock matr
 def checked(method: Method, expect: Iterable[str] = (), theory: Theory = CCSD) -> tuple[bool, list[Section]]:
     """Whether the method passes, and the report. Differences in the diagrams named in `expect` do not fail it."""
     expected = set(expect)
-    known = [*(d.name for d in (*method.diagrams, *methods.ccsd.diagrams)), "energy"]
+    known = [*(d.name for d in (*method.diagrams, *(theory.shipped or methods.ccsd).diagrams)), "energy"]
     if misspelt := sorted(expected.difference(known)):
         raise unknown("diagram", misspelt[0], known)
 
@@ -28,7 +28,7 @@ def checked(method: Method, expect: Iterable[str] = (), theory: Theory = CCSD) -
 
     comparisons, errors = compare_equations(method, theory), dict(compare_kernels(method))
     differences = [d for c in comparisons for d in c.differences]
-    with_spins, spin_note = _open_shell(method) if theory is CCSD else ([], UNDRESSED)
+    with_spins, spin_note = _open_shell(method, theory) if theory.shipped else ([], UNDRESSED)
     told = {name for d in differences for name in d.diagrams}  # each spin block would tell of these again
     differences += [d for c in with_spins for d in c.differences if not (d.diagrams and told.issuperset(d.diagrams))]
     differences.sort(key=lambda d: d.diagrams)
@@ -63,9 +63,9 @@ def checked(method: Method, expect: Iterable[str] = (), theory: Theory = CCSD) -
     return not faults, [*sections, Section("Failed" if faults else "Passed", faults)]
 
 
-def _open_shell(method: Method) -> tuple[list[Comparison], str]:
+def _open_shell(method: Method, theory: Theory) -> tuple[list[Comparison], str]:
     try:
-        comparisons = list(compare_open_shell(method))
+        comparisons = list(compare_open_shell(method, theory))
         how = (
             "antisymmetrised"
             if Lift.of(method) is Lift.ANTISYMMETRIC

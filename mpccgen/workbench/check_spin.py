@@ -1,44 +1,45 @@
 """Checks a method's open-shell equations, as the transformation gives them, against Wick's theorem with spins."""
 
 from collections.abc import Iterable, Iterator
+from itertools import combinations, combinations_with_replacement, permutations
 
 from mpccgen.dsl import Definition, Expression, Kernel, Method, Tensor
 from mpccgen.dsl.algebra import expand
 from mpccgen.dsl.canonical import collect
 from mpccgen.dsl.definitions import bind
 from mpccgen.dsl.terms import Factor, Term, fresh
-from mpccgen.equations import dressing, embedding, methods
+from mpccgen.equations import dressing, embedding
 from mpccgen.equations.open_shell import with_spins
 from mpccgen.equations.tensors import AUX, F_bare, Fd, J_bare, Jd, O, Q, V, a, c, g, i, k, t1
-from mpccgen.spin import PAIRS, Spin, Spins
+from mpccgen.spin import Spin, Spins
 from mpccgen.transforms.spin import with_spin
 
-from .check import Comparison, compare_terms
+from .check import PARTS, Comparison, compare_terms
+from .theories import Theory
 from .wick import spin_projection
 
-EXCHANGE = (0, 1, 3, 2)
 DRESSED = (dressing.density_fitting, Definition(Jd[Q, k, c], J_bare[Q, k, c]), Definition(t1[i, a], Expression()))
 
 
-def compare_open_shell(method: Method) -> Iterator[Comparison]:
-    """The singles and the energy have the dressing written out. The doubles, which would be many, are at T1 = 0."""
-    singles, doubles = methods.ccsd.residuals
-    for part, residual, blocks in (("singles", singles, [(spin,) for spin in Spin]), ("doubles", doubles, PAIRS)):
+def compare_open_shell(method: Method, theory: Theory) -> Iterator[Comparison]:
+    """The singles and the energy have the dressing written out. The others, which would be many, are at T1 = 0."""
+    assert theory.shipped
+    for rank, (part, residual) in enumerate(zip(PARTS, theory.shipped.residuals), start=1):
         declared, shipped = (
             {d.name: _lifted(residual, d.expression, m) for d in m.diagrams_of(residual)}
-            for m in (method, methods.ccsd)
+            for m in (method, theory.shipped)
         )
-        for spins in blocks:
+        for spins in combinations_with_replacement(Spin, rank):
             ours, theirs = ({name: terms[spins] for name, terms in each.items()} for each in (declared, shipped))
             name = f"{part}, {'-'.join(spin.name.lower() for spin in spins)}"
-            yield compare_terms(name, _derived(spins), ours, theirs, lambda term: [term])
+            yield compare_terms(name, _derived(spins, theory), ours, theirs, lambda term: [term])
     energy = {"energy": _lifted(embedding.energy[()], method.energy, method)[()]}
-    yield compare_terms("energy, with spins", _derived(()), energy, {}, lambda term: [term])
+    yield compare_terms("energy, with spins", _derived((), theory), energy, {}, lambda term: [term])
 
 
 def _lifted(left: Expression, right: Expression, method: Method) -> dict[Spins, tuple[Term, ...]]:
     """Each spin block, in the closed shell's tensors with the spins on their indices."""
-    integrals = DRESSED if len(left.open) == 4 else dressing.HAMILTONIAN
+    integrals = DRESSED if len(left.open) > 2 else dressing.HAMILTONIAN
     result = Tensor("result", left.factor.spaces, left.factor.tensor.symmetric)[left.factor.indices]
     declarations = [Definition(result, right), *method.definitions, dressing.spin_sum, *integrals]
     kernel = with_spins(Kernel("diagram", [result], declarations, {}), antisymmetrised=False)
@@ -50,15 +51,21 @@ def _lifted(left: Expression, right: Expression, method: Method) -> dict[Spins, 
             term._replace(factors=tuple(Factor(kernel.origins.get(x, x), indices) for x, indices in term.factors))
             for term in expand(bind(output, output.factor.indices), explicit)
         ]
-        if len(spins) == 2 and len(set(spins)) == 1:  # the physical residual
-            terms += [term.permute(EXCHANGE, -1) for term in terms]
-        blocks[spins] = collect(terms)
+        blocks[spins] = collect(term.permute(*exchange) for exchange in _exchanges(spins) for term in terms)
     return blocks
 
 
-def _derived(spins: Spins) -> tuple[Term, ...]:
-    terms: Iterable[Term] = spin_projection(spins)
-    if dressed := len(spins) == 2:
+def _exchanges(spins: Spins) -> Iterator[tuple[tuple[int, ...], int]]:
+    """Of particles that have one spin, with their signs. The physical residual is the sum over these."""
+    rank = len(spins)
+    for order in permutations(range(rank)):
+        if tuple(spins[n] for n in order) == spins:
+            yield (*range(rank), *(rank + n for n in order)), (-1) ** sum(x > y for x, y in combinations(order, 2))
+
+
+def _derived(spins: Spins, theory: Theory) -> tuple[Term, ...]:
+    terms: Iterable[Term] = spin_projection(spins, theory)
+    if dressed := len(spins) > 1:
         terms = (term for term in terms if all(factor.tensor is not t1 for factor in term.factors))
     return collect(_fitted(term, dressed=dressed) for term in terms)
 

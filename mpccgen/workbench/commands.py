@@ -30,7 +30,7 @@ from .cost_plot import plot_bytes
 from .cost_profile import profile as profiled
 from .cost_subject import memory_limit, subject_of
 from .method_script import method_script
-from .theories import theory_named
+from .theories import theory_for, theory_named
 
 Text = str | None
 Options = Mapping[str, Any]
@@ -168,7 +168,9 @@ def check(name: Text, expected: Sequence[str], theory: Text, options: Options) -
     """Whether nothing else differs."""
     method = _method(name, options)
     with redirect_stdout(sys.stderr):  # a theory's file may print too
-        passed, sections = checked(method, expected, theory_named("ccsd" if theory is None else theory.strip()))
+        passed, sections = checked(
+            method, expected, theory_for(method) if theory is None else theory_named(theory.strip())
+        )
     _deliver(as_text(sections), None)
     return passed
 

@@ -12,30 +12,31 @@ from itertools import product
 from mpccgen.dsl import Expression, Index
 from mpccgen.dsl.definitions import bind
 from mpccgen.dsl.terms import Term
-from mpccgen.equations.tensors import Fd, O, V, a, b, g, i, j, p, q, r, s, t1, t2
+from mpccgen.equations.tensors import Fd, a, b, c, g, i, j, k, p, q, r, s, t1, t2, t3
 from mpccgen.spin import Spin, Spins
-from mpccgen.transforms import Vacuum, project
+from mpccgen.transforms import project
 from mpccgen.transforms.spin import with_spin
 
-from .theories import CCSD, Theory
+from .theories import CCSD, VACUUM, Theory
 
-VERTICES = {Fd: [(0, 1)], g: [(0, 1), (2, 3)], t1: [(0, 1)], t2: [(0, 2), (1, 3)]}  # as pairs of axes
+# As pairs of axes.
+VERTICES = {Fd: [(0, 1)], g: [(0, 1), (2, 3)], t1: [(0, 1)], t2: [(0, 2), (1, 3)], t3: [(0, 3), (1, 4), (2, 5)]}
 
 
 @cache
 def projection(rank: int, theory: Theory = CCSD) -> Expression:
-    """The energy, r1[i,a] or r2[i,j,a,b], in the Fock matrix Fd and the integrals g, which need not be Hermitian."""
+    """The energy or a residual, in the Fock matrix Fd and the integrals g, which need not be Hermitian."""
     terms = []
     for term in _spinless(rank, theory):
         loops = _loops(term)
-        if sum(not loop.isdisjoint(term.out) for loop in loops) == rank:  # the bra's two electrons have opposite spins
+        if sum(not loop.isdisjoint(term.out) for loop in loops) == rank:  # the bra's electrons lie on different lines
             terms.append(term._replace(out=()).times(2 ** (len(loops) - rank)))
     return Expression(tuple(terms))
 
 
-def spin_projection(spins: Spins) -> Iterator[Term]:
-    """CCSD's for an open shell, whose excited electrons have these spins. Each index has a spin."""
-    for term in _spinless(len(spins), CCSD):
+def spin_projection(spins: Spins, theory: Theory) -> Iterator[Term]:
+    """For an open shell, whose excited electrons have these spins. Each index has a spin."""
+    for term in _spinless(len(spins), theory):
         loops = _loops(term)
         for chosen in product(Spin, repeat=len(loops)):
             spin_of = {index: spin for loop, spin in zip(loops, chosen) for index in loop}
@@ -46,7 +47,7 @@ def spin_projection(spins: Spins) -> Iterator[Term]:
 @cache
 def _spinless(rank: int, theory: Theory) -> tuple[Term, ...]:
     """Each is open in the bra's holes, then its particles."""
-    string, holes, particles = Vacuum(O, V).string, [i, j][:rank], [a, b][:rank]
+    string, holes, particles = VACUUM.string, [i, j, k][:rank], [a, b, c][:rank]
     F, W = string([p], [q], Fd[p, q]), string([p, r], [q, s], g[p, q, r, s]) / 2
     T1, T2 = string([a], [i], t1[i, a]), string([a, b], [i, j], t2[i, j, a, b]) / 2
     return bind(project(theory.operators(F, W, T1, T2)[rank], holes, particles), [*holes, *particles])

@@ -13,6 +13,7 @@ from mpccgen.equations import (
     b,
     c,
     ccsd,
+    ccsdt,
     d,
     dcsd,
     dressing,
@@ -35,7 +36,7 @@ from mpccgen.solve.kernels.keys import Key, Role
 from mpccgen.solve.kernels.modules import module_of
 from mpccgen.solve.low_levels import DENSE
 from mpccgen.workbench.check import TOLERANCE, compare_equations, kernel_error
-from mpccgen.workbench.theories import theory_named
+from mpccgen.workbench.theories import CCSD, CCSDT, theory_for, theory_named
 
 
 def differences(method):
@@ -139,6 +140,14 @@ def test_another_theory_is_the_standard(method_file):
     rest = ccsd.remove("PPL", "HHL", "PHL", "ring", "EPV", *"ABCDEF")
     assert differing(rest, "cc2") == {"fock"}  # which is dressed
     assert not differing(rest.replace("fock", P(F_bare[b, c] * t2[i, j, a, c] - F_bare[k, j] * t2[i, k, a, b])), "cc2")
+
+
+def test_a_method_with_triples_is_compared_with_ccsdt():
+    assert [theory_for(choose(name)) for name in ("ccsdt", "mpccsdt", "ccsd-t")] == [CCSDT, CCSDT, CCSD]
+    quick = CCSDT._replace(shipped=replace(ccsdt, residuals=ccsdt.residuals[:2]))  # the triples' own take seconds
+    wrong = replace(ccsdt, diagrams=tuple(x for x in ccsdt.diagrams if x.name != "T3-singles"))
+    found = {(x.diagrams, x.kind) for part in compare_equations(wrong, quick) for x in part.differences}
+    assert found == {(("T3-singles",), "missing")}
 
 
 def test_a_theory_from_a_file(command, method_file):
