@@ -16,6 +16,7 @@ from mpccgen import values
 from mpccgen.errors import InputError, unknown
 
 COMPARISONS = {"ccsd": "ccsd", "ccsd_t": "ccsd(t)"}  # the methods that --compare takes, by their keys in a document
+LOCAL, EMBEDDED = "lmpcc(t)", "mpcc(t)"  # the default methods: the second wherever the first cannot serve
 
 
 class Group(Enum):
@@ -160,9 +161,10 @@ class Settings:
 
     method: Any = _method(
         "NAME|FILE.py",
-        "mpcc-t, lmpcc-t, lmpcc, mpcc-2, mpcc, mpcc-cc2, mpccsdt, ccsdt, ccsd-t, ccsd, dcsd, mp2, or your own; "
+        "lmpcc-t, lmpcc, mpcc-t, mpcc-2, mpcc, mpcc-cc2, mpccsdt, ccsdt, ccsd-t, ccsd, dcsd, mp2, or your own; "
         "hf, or a functional. 'mpcc(t)' is mpcc-t. "
-        "Default: mpcc-t, or mpcc if an option of its fragment, diagrams or low level is given.",
+        "Default: lmpcc-t; mpcc-t with an FCIDUMP file, --tol or --triples-occupation; "
+        "or mpcc if an option of its fragment, diagrams or low level is given.",
     )
     mp2_basis: Any = _method(
         "NAME", "Add HF and MP2 in this larger basis, or at the limit with 'cc-pv[tq]z', less those in --basis."
@@ -219,7 +221,9 @@ class Settings:
     )
 
     tol: float | None = _solver(
-        "X", "Stop at this residual norm. Default: what makes the energy right to 1e-6 Eh.", _tolerance
+        "X",
+        "Stop at this residual norm. Not for a local method. Default: what makes the energy right to 1e-6 Eh.",
+        _tolerance,
     )
     max_cycle: int = _solver("N", "The most iterations. Default: 200.", _positive, 200)
     micro_cycles: int | None = _solver("N", "The most micro-iterations in one. Default: by the cost model.", _count)
@@ -250,18 +254,20 @@ class Settings:
     quiet: bool = _option(Group.OUTPUT, None, "Print no progress and no notices.", values.switch, default=False)
 
     @classmethod
-    def of(cls, **options: Any) -> "Settings":
-        """From a user's keywords, with the default method that they imply."""
+    def of(cls, default: str = LOCAL, /, **options: Any) -> "Settings":
+        """From a user's keywords. If they name no method, it is the `default`, or one for which they have a meaning."""
         for name in options.keys() - HELP.keys():
             raise unknown("option", name, HELP)
         settings = cls(**options)
         if settings.method is not None:
             return settings
         if options.get("accuracy") is not None:
-            return settings.replace(method="lmpcc(t)")
+            return settings.replace(method=LOCAL)
         named = [name for name in ("threshold", "low_level", "form") if options.get(name) is not None]
         is_papers = named or settings.changed(*options_of(Group.FRAGMENT, Group.DIAGRAMS))
-        return settings.replace(method="mpcc" if is_papers and settings.triples_occupation is None else "mpcc(t)")
+        if is_papers and settings.triples_occupation is None:
+            return settings.replace(method="mpcc")
+        return settings.replace(method=EMBEDDED if settings.changed(*NOT_LOCAL) else default)
 
     def replace(self, **changes: Any) -> "Settings":
         return attrs.evolve(self, **changes)
@@ -298,6 +304,9 @@ HELP: dict[str, Help] = {field.name: field.metadata[Help] for field in attrs.fie
 
 def options_of(*groups: Group) -> list[str]:
     return [name for name, help in HELP.items() if help.group in groups]
+
+
+NOT_LOCAL = (*options_of(Group.FRAGMENT, Group.TRIPLES, Group.LOW_LEVEL), "micro_cycles", "tol")  # no meaning there
 
 
 def _as_json(value: Any) -> Any:

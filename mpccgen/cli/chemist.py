@@ -22,6 +22,10 @@ from .streams import StdoutFailed
 NOT_CONVERGED = 3
 EVERY = [name for name in HELP if name != "micro_cycles"]
 WITH_FORCES = [name for name in EVERY if name not in options_of(Group.LOCAL)]
+METHODS_WITH_FORCES = (
+    "Any of `run`'s but the local ones. "
+    "Default: mpcc-t, or mpcc if an option of its fragment, diagrams or low level is given."
+)
 OF_A_FRAGMENT = [*options_of(Group.MOLECULE, Group.SCF, Group.FRAGMENT, Group.TRIPLES), "method", "max_memory"]
 OF_A_FRAGMENT += ["csv", "html", "quiet"]
 OF_STATES = [*options_of(Group.MOLECULE, Group.SCF), "method", "given", "tol", "max_cycle", "precision"]
@@ -114,13 +118,13 @@ def batch(
     answer("batch", files, as_json, options, reactions=reactions, rank=rank, temperature=temperature)
 
 
-@takes(WITH_FORCES)
+@takes(WITH_FORCES, method=METHODS_WITH_FORCES)
 def gradient(molecule: Molecule, molden: Molden = None, as_json: Json = False, **options: Any) -> None:
     """One energy, with its gradient and the dipole."""
     answer("gradient", molecule, as_json, options, molden=molden)
 
 
-@takes(WITH_FORCES)
+@takes(WITH_FORCES, method=METHODS_WITH_FORCES)
 def optimize(
     molecule: Molecule,
     out: Annotated[
@@ -143,7 +147,7 @@ def optimize(
     answer("optimize", molecule, as_json, options, **files, transition_state=transition_state, max_steps=max_steps)
 
 
-@takes(WITH_FORCES)
+@takes(WITH_FORCES, method=METHODS_WITH_FORCES)
 def frequencies(
     molecule: Molecule,
     temperature: Temperature = None,

@@ -35,7 +35,7 @@ from mpccgen.methods.mean_field import functional_of, is_mean_field, method_of
 from mpccgen.methods.reference import Reference
 from mpccgen.methods.results import Counts, Estimate
 from mpccgen.runtime import memory
-from mpccgen.settings import COMPARISONS, Settings
+from mpccgen.settings import COMPARISONS, LOCAL, Settings
 from mpccgen.solve.choice import choose, is_local
 
 SCF_GRADIENT = 1e-6
@@ -251,9 +251,9 @@ class Job:
         return replace(self, counts=calculation.counts)
 
 
-def read_settings(**options: Any) -> Settings:
+def read_settings(default: str = LOCAL, /, **options: Any) -> Settings:
     """From a user's keywords, with the values that only the chemistry or the cluster can read."""
-    settings = Settings.of(**options)
+    settings = Settings.of(default, **options)
     if settings.scheduler is not None and settings.changed("device"):
         raise InputError("--device runs the kernels here, and --scheduler on workers. Give only one.")
     changes: dict[str, Any] = {"scheduler": cluster_of(settings.scheduler)}

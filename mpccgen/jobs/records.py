@@ -9,7 +9,7 @@ import numpy as np
 from mpccgen.methods.embedding import Embedding
 from mpccgen.methods.results import Correlation, Counts, Cut, PlanSummary
 from mpccgen.remarks import recalled
-from mpccgen.spin import Spun, blocks_of, by_spin
+from mpccgen.spin import Spun, blocks_of, blockwise, by_spin
 
 from .result import Derivatives, Scf, Stage
 
@@ -34,8 +34,7 @@ def entries_of(stage: Stage) -> Document:
 
 def size_entries(sizes: Mapping[str, Spun]) -> Document:
     """An open shell's are alpha's, with further entries for beta."""
-    spins = zip(*(blocks_of(sizes[name]) for name in SIZES.values()))
-    alpha, *beta = (dict(zip(SIZES, map(int, counts))) for counts in spins)
+    alpha, *beta = blocks_of(blockwise(lambda *own: dict(zip(SIZES, map(int, own))), *map(sizes.get, SIZES.values())))
     kept = [None if count is None else int(count) for count in blocks_of(sizes.get("T"))]
     entries: Document = {**alpha, "n_aux": int(sizes["Q"]), "n_ao": int(sizes["N"]), "n_triples_vir": kept[0]}
     return entries | ({"beta": beta[0], "beta_n_triples_vir": kept[-1]} if beta else {})

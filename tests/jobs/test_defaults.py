@@ -3,14 +3,13 @@
 from pathlib import Path
 
 import pytest
-from chemist import MOLECULES, WATER, forbid_scf, stretched, write_xyz
+from chemist import MOLECULES, WATER, WATER_DIMER, forbid_scf, stretched, write_xyz
 from pyscf import gto
 
 import mpccgen
 from mpccgen.cli.app import execute
 from mpccgen.jobs.checkpoint.file import Checkpoint
 from mpccgen.report.views import describe
-from mpccgen.settings import Settings
 
 F_WATER = "F 0 0 0; O 0 0 2.4; H 0.757 0.586 2.4; H -0.757 0.586 2.4"
 
@@ -23,9 +22,14 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("options", "method"),
     [
-        ({}, "mpcc(t)"),
-        ({"frozen": 0, "compare": "ccsd", "triples_occupation": 1e-5}, "mpcc(t)"),
+        ({}, "lmpcc(t)"),
+        ({"frozen": 0, "compare": "ccsd", "max_cycle": 9, "precision": "double", "natural": 0}, "lmpcc(t)"),
         ({"accuracy": "normal"}, "lmpcc(t)"),
+        ({"tol": 1e-7}, "mpcc(t)"),
+        ({"micro_cycles": 0}, "mpcc(t)"),
+        ({"triples_occupation": 0}, "mpcc(t)"),
+        ({"atoms": "0", "triples_occupation": 1e-5}, "mpcc(t)"),
+        ({"atoms": "0", "tol": 1e-7}, "mpcc"),
         *(
             ({name: value}, "mpcc")
             for name, value in {"atoms": "0", "threshold": 0.2, "dca": False, "form": "auto"}.items()
@@ -33,7 +37,44 @@ def in_empty_folder(tmp_path, monkeypatch):
     ],
 )
 def test_the_default_method(options, method):
-    assert Settings.of(**options).method == method
+    assert mpccgen.run(WATER, "6-31g", dry_run=True, **options)["method"].partition(" ")[0] == method
+
+
+@pytest.mark.parametrize(
+    ("command", "subject", "method"),
+    [
+        (mpccgen.interaction, WATER_DIMER, "lmpcc(t)"),
+        (mpccgen.reaction, f"2 {WATER} -> {WATER_DIMER}", "lmpcc(t)"),
+        (mpccgen.scan, WATER, "lmpcc(t)"),
+        (mpccgen.batch, WATER, "lmpcc(t)"),
+        (mpccgen.gradient, WATER, "mpcc(t)"),
+        (mpccgen.optimize, WATER, "mpcc(t)"),
+        (mpccgen.frequencies, WATER, "mpcc(t)"),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_only_energies_are_local_by_default(command, subject, method):
+    assert command(subject, "sto-3g", dry_run=True)["method"] == method
+
+
+def test_a_calculator_leaves_the_local_method_for_good_at_its_first_forces(caplog):
+    from ase import Atoms
+
+    from mpccgen.ase import Calculator
+
+    def method_of_energy(atoms):
+        atoms.get_potential_energy()
+        return atoms.calc.document["method"]
+
+    first, second = (Atoms("H2", [(0, 0, 0), (0, 0, 0.74)], calculator=Calculator("6-31g")) for _ in range(2))
+    first.get_forces()
+    first.positions[1, 2] = 0.75
+    assert method_of_energy(first) == "mpcc(t)" and "earlier energies" not in caplog.text
+    assert method_of_energy(second) == "lmpcc(t)"
+    second.positions[1, 2] = 0.75
+    assert method_of_energy(second) == "lmpcc(t)"
+    assert second.get_forces() == pytest.approx(first.get_forces(), abs=1e-3)
+    assert method_of_energy(second) == "mpcc(t)" and caplog.text.count("earlier energies") == 1
 
 
 def test_the_bond_of_fluorine():

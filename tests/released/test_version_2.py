@@ -38,13 +38,15 @@ def resuming(name):
 
 def test_a_refusal_gives_the_upgrade_step_which_then_needs_no_work(answer, monkeypatch):
     forbid_scf(monkeypatch)
-    assert "--method mpcc --frozen 0 --stability check" in answer(shlex.split(resuming("defaults")), status=2)
+    refusal = answer(shlex.split(resuming("defaults")), status=2)
+    assert "--method mpcc --frozen 0 --stability check" in refusal
+    assert "(this run's is lmpcc(t))" in refusal and "fragment" not in refusal
     assert Path("defaults.h5").read_bytes() == (RELEASE / "defaults.h5").read_bytes()
     assert answer(upgraded(resuming("defaults")))["e_tot"] == pytest.approx(PROMISED["defaults"]["e_tot"][0], abs=1e-12)
 
 
 def test_what_was_asked_for_by_name_serves_the_new_defaults(answer):
-    result = answer(shlex.split("run water.xyz --basis 6-31g --checkpoint triples.h5"))
+    result = answer(shlex.split("run water.xyz --basis 6-31g --method mpcc-t --checkpoint triples.h5"))
     assert result["resumed"] and result["e_tot"] == pytest.approx(PROMISED["triples"]["e_tot"][0], abs=1e-9)
 
 

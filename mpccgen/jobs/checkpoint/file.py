@@ -96,7 +96,8 @@ class Checkpoint(Store):
             found, self.identity if is_current else first_identity(self.jobs, found), self.jobs
         ):
             step = f"{UPGRADE_STEP} " if version < 3 and {FROZEN, "method"}.intersection(differing) else ""
-            what = ", ".join(differing)
+            own = f"method (this run's is {self.jobs[-1].method.name})"  # which the user may not have named
+            what = ", ".join(own if name == "method" else name for name in differing)
             raise InputError(
                 f"The checkpoint {self.path} is from another job: it differs in its {what}. {step}{REMEDY}"
             )

@@ -40,11 +40,11 @@ def put_state(group: h5py.Group, state: Mapping[str, Any]) -> None:
     """A local method's: arrays and scalars by name."""
     put_json(group, "scalars", {name: np.asarray(value).item() for name, value in state.items() if not np.ndim(value)})
     for name in (name for name, value in state.items() if np.ndim(value)):
-        put_array(group, name, state[name])
+        _put_blocks(group, name, state[name])
 
 
 def read_state(group: h5py.Group) -> dict[str, Any]:
-    return read_json(group["scalars"]) | {name: array[()] for name, array in group.items() if name != "scalars"}
+    return read_json(group["scalars"]) | {name: _read_blocks(group[name]) for name in group if name != "scalars"}
 
 
 def _put_blocks(group: h5py.Group, name: str, value: Spun) -> None:

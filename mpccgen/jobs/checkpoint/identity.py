@@ -33,6 +33,8 @@ def differences(stored: Mapping[str, str], wanted: Mapping[str, str], jobs: Sequ
         return causes[:1]  # which may change the number of jobs, and so every digest
     if FROZEN in names and any(stored[FROZEN] == digest(len(jobs) * [rule]) for rule in _same_cores(jobs)):
         names.remove(FROZEN)
+    if "method" in names:  # which decides whether these are in use, and their defaults
+        names = [name for name in names if not name.startswith(("fragment (", "triples ("))]
     return [name for name in names if name != FOLLOWED or name in stored]
 
 

@@ -12,6 +12,7 @@ from mpccgen.chem import vibrations
 from mpccgen.chem.vibrations import ATMOSPHERE, ROOM_TEMPERATURE, Vibrations
 from mpccgen.errors import InputError
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy
+from mpccgen.settings import EMBEDDED
 
 from ..batch import Batch
 from ..documents import Document, published, write_output
@@ -37,9 +38,9 @@ def frequencies(
     """The document of `mpccgen frequencies --json`: that of `gradient`, with `frequencies`, `modes` and `thermo`.
 
     `temperature` is in K, and `pressure` in Pa, or text such as "1bar". `molden` is a file for the modes.
-    Other options are those of `run`.
+    Other options are those of `gradient`.
     """
-    settings, animation = read_settings(basis=basis, **options), values.output(molden, "--molden")
+    settings, animation = read_settings(EMBEDDED, basis=basis, **options), values.output(molden, "--molden")
     conditions, remarks = read_conditions(temperature, pressure)
     job = read_job(path, settings, derivatives=("gradient",))
     count = len(vibrations.displacements(job.geometry))  # which refuses ghosts

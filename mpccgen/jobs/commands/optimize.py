@@ -16,6 +16,7 @@ from mpccgen.chem.vibrations import Vibrations, harmonic
 from mpccgen.errors import InputError, Missed
 from mpccgen.files import replace_file
 from mpccgen.remarks import Doubt, Notice, Remark, Remedy, log
+from mpccgen.settings import EMBEDDED
 
 from ..batch import Batch
 from ..documents import Document, published, write_output
@@ -47,7 +48,7 @@ def optimize(
     `out` gets the best geometry so far, and `trajectory` every one. Other options are those of `gradient`.
     """
     settings, asked = (
-        read_settings(basis=basis, **options),
+        read_settings(EMBEDDED, basis=basis, **options),
         {"--out": out, "--trajectory": trajectory, "--molden": molden},
     )
     files = {option: values.output(path, option) for option, path in asked.items()}

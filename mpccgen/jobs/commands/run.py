@@ -3,8 +3,10 @@
 from typing import Any
 
 from mpccgen import values
+from mpccgen.chem.input.fcidump import is_fcidump
 from mpccgen.chem.orbitals.views import molden_doubts
 from mpccgen.remarks import Notice
+from mpccgen.settings import EMBEDDED, LOCAL
 
 from ..batch import Batch
 from ..documents import Document, dry_run_document, published, run_document, write_output
@@ -19,7 +21,7 @@ def run(path: Molecule, basis: str | dict | None = None, **options: Any) -> Docu
 
     Options are the command's, as in low_level="dense" or dca=False.
     """
-    settings = read_settings(basis=basis, **options)
+    settings = read_settings(EMBEDDED if is_fcidump(path) else LOCAL, basis=basis, **options)
     batch = Batch([read_job_or_model(path, settings)], settings)
     if settings.dry_run:
         return dry_run_document("run", batch)
@@ -31,9 +33,10 @@ def run(path: Molecule, basis: str | dict | None = None, **options: Any) -> Docu
 def gradient(path: Molecule, basis: str | dict | None = None, *, molden: Output = None, **options: Any) -> Document:
     """The document of `mpccgen gradient --json`: that of `run`, with `gradient`, `dipole` and `analytic`.
 
-    `molden` is a file for the relaxed density's natural orbitals. Other options are those of `run`.
+    `molden` is a file for the relaxed density's natural orbitals. Other options are those of `run`, but the default
+    method is mpcc(t).
     """
-    settings, orbitals = read_settings(basis=basis, **options), values.output(molden, "--molden")
+    settings, orbitals = read_settings(EMBEDDED, basis=basis, **options), values.output(molden, "--molden")
     batch = Batch([read_job(path, settings, derivatives=all_derivatives(orbitals))], settings, {"--molden": orbitals})
     if settings.dry_run:
         return gradient_dry_run("gradient", batch)

@@ -39,7 +39,7 @@ def scan(
 ) -> Document:
     """Every frame of every file, or each PySCF molecule, in order: the document of `mpccgen scan`.
 
-    Options are those of `run`. All frames keep the same orbital counts.
+    Options are those of `run`. All frames of an embedding keep the same orbital counts.
     One that fails is flagged, and the scan goes on.
     """
     settings, picture = read_settings(basis=basis, csv=csv, **options), values.output(plot, "--plot")
