@@ -42,6 +42,7 @@ from .embedding import energy, total
 from .regimes import LOCAL
 from .tensors import (
     AUX,
+    FITTED,
     O_F,
     PAIR,
     V_F,
@@ -74,17 +75,17 @@ from .tensors import (
 
 LED = Space("O_led", "P", "P", within=O_F)  # the partners whose pairs' ladders this row evaluates
 OWN = Space("O_own", "i", "i", within=LED)  # the fragment's own orbital, its first partner
-FITTED = Space("fitted", "X", "XYZ")  # its natural fitting functions
 ROW = (OWN, O_F, V_F, V_F)
 own, X = OWN.nth(0), FITTED.nth(0)
 
 Y, Z = Tensor("Y", (AUX, O, V)), Tensor("Z", (AUX, O, V))  # u J, and the screened Jd_vo + Y
 t_row, x_row, t_pairs = Tensor("t_row", ROW), Tensor("x_row", ROW), Tensor("t_pairs", (O_F, O_F, V_F, V_F), PAIR)
 t_led = Tensor("t_led", (OWN, LED, V_F, V_F))  # t_row, with the pair ii halved: it is shared with itself
-J_ov, J_vv = Tensor("J_ov", (FITTED, O, V_F)), Tensor("J_vv", (FITTED, V_F, V_F), [(0, 2, 1)])
-Jd_vv, t1_all = Tensor("Jd_vv", (FITTED, V_F, V_F)), Tensor("singles", (O, V_F))
+J_ov, J_vv = Tensor("J_ov", (FITTED, O_F, V_F)), Tensor("J_vv", (FITTED, V_F, V_F), [(0, 2, 1)])
+Jd_vv, t1_F = Tensor("Jd_vv", (FITTED, V_F, V_F)), Tensor("singles", (O_F, V_F))
 
 MIRROR = PAIR[0]
+ORDERS = {F_bare: 1, Fd: 1, J_bare: 0.5, Jd: 0.5}  # in the Hamiltonian
 WRITTEN_OUT = (density_fitting, spin_sum, Definition(Jd[Q, k, c], J_bare[Q, k, c]))
 
 
@@ -145,7 +146,7 @@ class LocalForm:
         u_row, u_x = (2 * t[own, J, A, B] - t[own, J, B, A] for t in (t_row, x_row))
         lagrangian = u_row * (unshared[at] + 2 * half[at]) + 2 * u_x * (coupled[at] + far)
         declarations = [
-            Intermediate(Jd_vv[X, A, B], dressing(J_vv[X, A, B] - t1_all[k, A] * J_ov[X, k, B])),
+            Intermediate(Jd_vv[X, A, B], dressing(J_vv[X, A, B] - t1_F[K, A] * J_ov[X, K, B])),
             Intermediate(unshared[at], self.unshared - bare[at]),
             Intermediate(ladders[own, LED.nth(0), A, B], self.ladders),
             Intermediate(half[at], self.shared + ladders[at]),
@@ -153,7 +154,7 @@ class LocalForm:
             Intermediate(shared[at], half[at] + coupled[at]),
             Intermediate(r1_row[own, A], self.row_singles),
             Definition(residual[at], unshared[at] + shared[at] + near + far),
-            Definition(energy[()], self.row_energy + 2 * t1_all[own, A] * r1_row[own, A] + lagrangian),
+            Definition(energy[()], self.row_energy + 2 * t1_F[own, A] * r1_row[own, A] + lagrangian),
         ]
         summary = f"One orbital's row of {self.method.name}. Pair ij's residual is r2 plus row j's shared, transposed."
         return Kernel(
@@ -177,6 +178,8 @@ def _check(method: Method) -> None:
                 raise refuse(f"{diagram.name!r} has an elementwise product, which depends on the choice of orbitals")
             if index := next((index for index in term.uses if index.space not in (O, V, AUX)), None):
                 raise refuse(f"{diagram.name!r} sums over {index.space}, and only O, V and AUX have a local meaning")
+            if sum(ORDERS.get(tensor, 0) for tensor, _ in term.factors) > 1:
+                raise refuse(f"{diagram.name!r} is not linear in the Hamiltonian")
             for tensor, indices in term.factors:
                 if tensor not in (t1, t2, F_bare, Fd, J_bare, Jd) and (
                     indices or tensor.name not in dict(method.values)

@@ -1,106 +1,117 @@
-"""The local method's kernels that no diagram changes: MP2 in strips, and changes of basis."""
+"""The local method's kernels that no diagram changes: MP2 pair by pair, and changes of basis."""
 
-from mpccgen.dsl import Definition, Intermediate, Kernel, Space, Tensor, elementwise
+from mpccgen.dsl import Definition, Expression, Index, Intermediate, Kernel, Space, Tensor, elementwise
 
 from .regimes import LOCAL
-from .tensors import AUX, O_F, V_F, A, B, J, J_bare, O, Q, V, a, b, i, j, k, m, n, t1
+from .tensors import AUX, O_F, V_F, A, B, F_bare, J, J_bare, O, Q, R, V, a, b, i, j, t1
 
-STRIP = Space("V_strip", "c", "c")  # a few of the second virtual index's values
-c = STRIP.nth(0)
-SIZES = LOCAL | {"c": 16}
-
-t, g_strip, u = (Tensor(name, (O, O, STRIP, V)) for name in ("t", "g", "u"))  # t[i,j,c,a] is t2[i,j,a,c]
-U = Tensor("U", (O, O))
+OWN, OTHER = Space("own", "n", "xy"), Space("other", "m", "X")  # the virtuals of two orbitals
+POINTS = Space("points", "L", "s")  # of a Laplace quadrature
+x, X, s = (space.nth(0) for space in (OWN, OTHER, POINTS))
+SIZES = LOCAL | {"n": 200, "m": 200, "L": 9}
 
 
-def _first_order() -> list[Definition]:
-    """From canonical orbitals, which U turns into the localised ones."""
-    J_all, eps_o, eps_v = Tensor("J_all", (AUX, O, V)), Tensor("eps_o", (O,)), Tensor("eps_v", (V,))
-    J_cut, eps_c = Tensor("J_cut", (AUX, O, STRIP)), Tensor("eps_c", (STRIP,))
-    integrals, canonical = (Tensor(name, t.spaces) for name in ("integrals", "canonical"))
-    gaps = [(1, eps_o[m]), (1, eps_o[n]), (-1, eps_v[a]), (-1, eps_c[c])]
-    return [
-        Intermediate(integrals[m, n, c, a], J_all[Q, m, a] * J_cut[Q, n, c]),
-        Intermediate(canonical[m, n, c, a], integrals[m, n, c, a], denominator=gaps),
-        Intermediate(t[i, j, c, a], U[m, i] * U[n, j] * canonical[m, n, c, a]),
-        Intermediate(g_strip[i, j, c, a], U[m, i] * U[n, j] * integrals[m, n, c, a]),
-    ]
+def tensor(name: str, *indices: Index) -> Expression:
+    return Tensor(name, [index.space for index in indices])[indices]
 
 
-def strip() -> Kernel:
-    return Kernel("strip", [t[i, j, c, a]], _first_order(), SIZES, summary="MP2's t2[i,j,a,c], for a few c.")
-
-
-def moments() -> Kernel:
-    energies, norms, overlaps = (Tensor(name, (O, O)) for name in ("energies", "norms", "overlaps"))
-    D1, D2, Y = Tensor("D1", (O, V, V)), Tensor("D2", (O, V, V)), Tensor("Y", (AUX, O, STRIP))
-    sums = [
-        Definition(energies[i, j], elementwise(u[i, j, c, a], g_strip[i, j, c, a], over=[i, j])),
-        Definition(norms[i, j], elementwise(t[i, j, c, a], t[i, j, c, a], over=[i, j])),
-        Definition(overlaps[i, k], u[i, j, c, a] * t[k, j, c, a]),
-        Definition(D1[i, a, b], elementwise(t[i, j, c, a], t[i, j, c, b], over=[i])),
-        Definition(D2[i, a, b], elementwise(t[j, i, c, a], t[j, i, c, b], over=[i])),
-        Definition(Y[Q, i, c], u[j, i, c, a] * J_bare[Q, j, a]),
-    ]
-    declarations = [*_first_order(), Intermediate(u[i, j, c, a], 2 * t[i, j, c, a] - t[j, i, c, a]), *sums]
-    summary = "A strip of Y, and its share of all else that is kept of MP2."
-    return Kernel("moments", [each.left for each in sums], declarations, SIZES, summary=summary)
-
-
-def weighted_density() -> Kernel:
-    D, w, weighted = Tensor("D", (O, V, V)), Tensor("w", (O, O)), Tensor("weighted", t.spaces)
+def _pair_energy(name: str, second: Index) -> Kernel:
+    """By its first virtual, so that no sum in single precision is long."""
+    K, t = (Tensor(own, (V, second.space)) for own in "Kt")
+    gaps = [(-1, tensor("gap_1", a)), (-1, tensor("gap_2", second))]
+    energies = [Definition(tensor("direct", a), elementwise(t[a, second], K[a, second], over=[a]))]
+    if second.space is V:
+        energies.append(Definition(tensor("exchange", a), elementwise(t[a, b], K[b, a], over=[a])))
     declarations = [
-        Intermediate(weighted[i, j, c, a], elementwise(w[i, j], t[i, j, c, a])),
-        Definition(D[i, a, b], elementwise(weighted[i, j, c, a], weighted[i, j, c, b], over=[i])),
+        Intermediate(K[a, second], tensor("J_1", Q, a) * tensor("J_2", Q, second), stored=True),
+        Intermediate(t[a, second], K[a, second], denominator=gaps, stored=True),
+        *energies,
     ]
-    summary = "A strip's share of D1, with each pair's amplitudes times w."
-    return Kernel("weighted_density", [D[i, a, b]], declarations, SIZES, summary=summary)
+    summary = f"MP2's terms for two canonical orbitals of {'like' if second.space is V else 'unlike'} spins."
+    return Kernel(name, [each.left for each in energies], declarations, SIZES, summary=summary)
 
 
-J_row, x_row = Tensor("J_row", (AUX, O_F, V_F)), Tensor("x", (O_F, V_F, V_F))
+def pair_energy() -> Kernel:
+    return _pair_energy("pair_energy", b)
+
+
+def pair_energy_apart() -> Kernel:
+    return _pair_energy("pair_energy_apart", X)
+
+
+def field_response() -> Kernel:
+    M, moved = Tensor("M", (AUX, AUX), [(1, 0)]), Tensor("moved", (AUX, O, V))
+    declarations = [
+        Intermediate(moved[Q, i, a], elementwise(tensor("J", i, Q, a), tensor("w", i, a)), stored=True),
+        Definition(M[Q, R], moved[Q, i, a] * moved[R, i, a]),
+    ]
+    return Kernel("field_response", [M[Q, R]], declarations, SIZES, summary="How the electrons' field fluctuates.")
+
+
+def pair_amplitudes() -> Kernel:
+    t = Definition(tensor("t", x, X), -tensor("A_1", s, Q, x) * tensor("A_2", s, Q, X))
+    return Kernel("pair_amplitudes", [t.left], [t], SIZES, summary="MP2's, from two orbitals' Laplace factors.")
+
+
+def direct_field() -> Kernel:
+    """X runs over the own virtuals of all orbitals."""
+    J_all, t, K = tensor("J_all", Q, X), tensor("t", x, X), tensor("K", x, X)
+    sums = [Definition(tensor("Y", Q, x), J_all * t), Definition(tensor("energies", X), elementwise(t, K, over=[X]))]
+    declarations = [Intermediate(K, tensor("J_i", Q, x) * J_all, stored=True), *sums]
+    summary = "The direct terms of an orbital's screened field, and of its pairs' energies."
+    return Kernel("direct_field", [each.left for each in sums], declarations, SIZES | {"m": 8000}, summary=summary)
+
+
+def exchange_field() -> Kernel:
+    Y, energies = tensor("Y", Q, a), tensor("energies", Q)
+    declarations = [
+        Intermediate(Y, tensor("J_j", Q, x) * tensor("t", x, a), stored=True),
+        Definition(energies, elementwise(Y, tensor("J_i", Q, a), over=[Q])),
+    ]
+    summary = "A pair's exchange term of an orbital's screened field, and of its energy."
+    return Kernel("exchange_field", [Y, energies], declarations, SIZES, summary=summary)
+
+
+J_row = Tensor("J_row", (AUX, O_F, V_F))
 
 
 def row_field() -> Kernel:
-    Y, u_row = Tensor("Y", (AUX, V_F)), Tensor("u", x_row.spaces)
-    declarations = [
-        Intermediate(u_row[J, A, B], 2 * x_row[J, A, B] - x_row[J, B, A]),
-        Definition(Y[Q, A], u_row[J, A, B] * J_row[Q, J, B]),
-    ]
-    return Kernel("row_field", [Y[Q, A]], declarations, LOCAL, summary="What a row's amplitudes x add to Y.")
+    Y = Definition(tensor("Y", Q, X), tensor("u", J, X, B) * J_row[Q, J, B])
+    return Kernel("row_field", [Y.left], [Y], SIZES, summary="What a row's spin-summed amplitudes add to Y.")
 
 
 def row_driver() -> Kernel:
-    bare, J_own = Tensor("bare", x_row.spaces), Tensor("J_own", (AUX, V_F))
-    declarations = [Definition(bare[J, A, B], J_own[Q, A] * J_row[Q, J, B])]
-    return Kernel("row_driver", [bare[J, A, B]], declarations, LOCAL, summary="(ia|jb) for one i.")
+    bare = Definition(tensor("bare", J, X, B), tensor("J_own", Q, X) * J_row[Q, J, B])
+    return Kernel("row_driver", [bare.left], [bare], SIZES, summary="(ia|jb) for one i.")
 
 
 def row_overlaps() -> Kernel:
-    overlaps, y = Tensor("overlaps", (O_F,)), Tensor("y", x_row.spaces)
-    declarations = [Definition(overlaps[J], elementwise(2 * x_row[J, A, B] - x_row[J, B, A], y[J, A, B], over=[J]))]
-    summary = "The spin-summed overlap of two rows, pair by pair."
-    return Kernel("row_overlaps", [overlaps[J]], declarations, LOCAL, summary=summary)
+    overlaps = Definition(tensor("overlaps", J), elementwise(tensor("x", J, X, A), tensor("y", J, X, A), over=[J]))
+    return Kernel("row_overlaps", [overlaps.left], [overlaps], SIZES, summary="Of two rows, pair by pair.")
 
 
 def singles_pairs() -> Kernel:
-    energies = Tensor("energies", (O, O))
-    coulomb = elementwise(t1[i, a], J_bare[Q, i, a], over=[i]) * elementwise(t1[j, b], J_bare[Q, j, b], over=[j])
     exchange = elementwise(t1[i, a] * J_bare[Q, j, a], t1[j, b] * J_bare[Q, i, b], over=[i, j])
-    declarations = [Definition(energies[i, j], 2 * coulomb - exchange)]
-    return Kernel("singles_pairs", [energies[i, j]], declarations, LOCAL, summary="Each pair's energy of t1 t1.")
+    terms = [
+        Definition(tensor("alone", i), elementwise(t1[i, a], F_bare[i, a], over=[i])),
+        Definition(tensor("charges", i, Q), elementwise(t1[i, a], J_bare[Q, i, a], over=[i, Q])),
+        Definition(tensor("exchange", i, j), exchange),
+    ]
+    summary = "The parts of one spin's energy of t1, by orbitals."
+    return Kernel("singles_pairs", [each.left for each in terms], terms, LOCAL, summary=summary)
 
 
 # Any array of three axes: each has a size of its own.
 AXES = [Space(f"axis_{letter}", f"m{axis}", letter) for axis, letter in enumerate("pqr", 1)]
 NEW = Space("new", "n", "s")
 AXES_SIZES = {"m1": 40, "m2": 450, "m3": 450, "n": 120}
-x, old = Tensor("x", AXES), [space.nth(0) for space in AXES]
+array, old = Tensor("x", AXES), [space.nth(0) for space in AXES]
 
 
 def _turn(name: str, axis: int) -> Kernel:
     new = [NEW.nth(0) if place == axis else index for place, index in enumerate(old)]
     y, C = Tensor("y", [index.space for index in new]), Tensor("C", (AXES[axis], NEW))
-    turned = Definition(y[tuple(new)], x[tuple(old)] * C[old[axis], new[axis]])
+    turned = Definition(y[tuple(new)], array[tuple(old)] * C[old[axis], new[axis]])
     return Kernel(
         f"turn_{name}", [turned.left], [turned], AXES_SIZES, summary=f"An array with its {name} axis times C."
     )
@@ -120,21 +131,20 @@ def turn_last() -> Kernel:
 
 def gram() -> Kernel:
     G, other = Tensor("G", (AXES[0], AXES[0])), AXES[0].nth(1)
-    declarations = [Definition(G[old[0], other], x[tuple(old)] * x[other, old[1], old[2]])]
+    declarations = [Definition(G[old[0], other], array[tuple(old)] * array[other, old[1], old[2]])]
     summary = "An array times itself, over its last two axes."
     return Kernel("gram", [G[old[0], other]], declarations, AXES_SIZES, summary=summary)
 
 
+def gram_of_last() -> Kernel:
+    G, other = Tensor("G", (AXES[2], AXES[2])), AXES[2].nth(1)
+    declarations = [Definition(G[old[2], other], array[tuple(old)] * array[old[0], old[1], other])]
+    summary = "An array times itself, over its first two axes."
+    return Kernel("gram_of_last", [G[old[2], other]], declarations, AXES_SIZES, summary=summary)
+
+
 KERNELS = (
-    strip,
-    moments,
-    weighted_density,
-    row_field,
-    row_driver,
-    row_overlaps,
-    singles_pairs,
-    turn_first,
-    turn_middle,
-    turn_last,
-    gram,
+    *(pair_energy, pair_energy_apart, field_response, pair_amplitudes, direct_field, exchange_field),
+    *(row_field, row_driver, row_overlaps, singles_pairs),
+    *(turn_first, turn_middle, turn_last, gram, gram_of_last),
 )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
-from itertools import combinations, permutations
+from itertools import combinations
 from operator import mul
 
 from mpccgen.dsl import Correction, Definition, Expression, Index, Intermediate, Kernel, Space, Stream, Tensor
@@ -13,18 +13,18 @@ from mpccgen.transforms.slots import Slotted, by_slots, no_local_form
 
 from . import tensors
 from .embedding import total
-from .tensors import AUX, A, B, D, F_bare, I, J, L, O, Q, R, V, a, b, eps, g_bare, i, t1, t2
+from .local_kernels import OWN, X, s, tensor, x
+from .tensors import AUX, A, B, D, F_bare, I, J, L, O, Q, V, a, b, eps, g_bare, i, t1, t2
 
-OWN, OTHER = Space("own", "n", "xy"), Space("other", "m", "X")  # the virtuals of two orbitals
-TRIANGLE = Space("triangle", "p", "p")  # the pairs x >= y of one's
+TRIANGLE = Space("triangle", "p", "p")  # the pairs x >= y of an orbital's virtuals
 NEAR = Space("near", "l", "l")  # the occupied orbitals that overlap it
-MODES = Space("modes", "F", "F")  # of the fluctuating field
-POINTS = Space("points", "L", "s")  # of the Laplace quadrature
+MODES = Space("modes", "F", "F")  # of the fluctuating field, or a fragment's fitting functions
 SLOTS = [Space(f"slot_{n}", f"n{n}", letters) for n, letters in enumerate(("ad", "be", "cf"), 1)]
-SIZES = {"o": 37, "v": 440, "Q": 1100, "n": 80, "m": 80, "p": 3240, "l": 25, "F": 64, "L": 3}
-SIZES |= {f"{size}{n}": length for size, length in (("n", 80), ("x", 105), ("y", 210)) for n in (1, 2, 3)}
+SIZES = {"o": 37, "v": 440, "Q": 1100, "n": 80, "m": 80, "p": 3240, "l": 25, "F": 500, "L": 3}
+SIZES |= {f"{size}{n}": length for size, length in (("n", 80), ("x", 210), ("y", 420)) for n in (1, 2, 3)}
+SPINS = ("aaa", "aab", "abb")  # of an open shell's three slots, up to exchanging a and b
 
-x, X, p, l, F, s = (space.nth(0) for space in (OWN, OTHER, TRIANGLE, NEAR, MODES, POINTS))
+p, l, F = (space.nth(0) for space in (TRIANGLE, NEAR, MODES))
 FITTED = Definition(
     g_bare[tensors.p, tensors.q, tensors.r, tensors.s],
     tensors.J_bare[Q, tensors.p, tensors.q] * tensors.J_bare[Q, tensors.r, tensors.s],
@@ -32,75 +32,60 @@ FITTED = Definition(
 J_modes = Tensor("J_modes", (MODES, V, V))
 
 
-def field_response() -> Kernel:
-    J_ov, w, M = Tensor("J_ov", (AUX, O, V)), Tensor("w", (O, V)), Tensor("M", (AUX, AUX), [(1, 0)])
-    moved = Tensor("moved", (AUX, O, V))
-    declarations = [
-        Intermediate(moved[Q, i, a], each(J_ov[Q, i, a], w[i, a]), stored=True),
-        Definition(M[Q, R], moved[Q, i, a] * moved[R, i, a]),
-    ]
-    return Kernel("field_response", [M[Q, R]], declarations, SIZES, summary="How the electrons' field fluctuates.")
-
-
 def field_modes() -> Kernel:
-    J_vv, modes = Tensor("J_vv", (AUX, V, V)), Tensor("modes", (AUX, MODES))
-    turned, stream = Definition(J_modes[F, a, b], modes[Q, F] * J_vv[Q, a, b]), Stream(J_vv[Q, a, b], over=[Q])
-    return Kernel("field_modes", [turned.left], [stream, turned], SIZES, summary="J_vv in some modes of the field.")
+    J_vv = Tensor("J_vv", (AUX, V, V))
+    turned = Definition(J_modes[F, a, b], tensor("modes", Q, F) * J_vv[Q, a, b])
+    declarations, summary = [Stream(J_vv[Q, a, b], over=[Q]), turned], "J_vv in some modes of the field."
+    return Kernel("field_modes", [turned.left], declarations, SIZES | {"F": 128}, summary=summary)
 
 
-def field_density() -> Kernel:
+def field_step() -> Kernel:
     """`root` is a square root of an orbital's density of virtuals, and `hole` the field on the orbital itself."""
-    root, hole, D3 = Tensor("root", (OWN, V)), Tensor("hole", (MODES,)), Tensor("D3", (V, V), [(1, 0)])
-    moved = Tensor("moved", (MODES, OWN, V))
-    declarations = [
-        Intermediate(moved[F, x, a], root[x, b] * J_modes[F, b, a] - hole[F] * root[x, a], stored=True),
-        Definition(D3[a, b], moved[F, x, a] * moved[F, x, b]),
-    ]
+    root = Tensor("root", (OWN, V))
+    moved = Definition(tensor("moved", F, x, a), root[x, b] * J_modes[F, b, a] - tensor("hole", F) * root[x, a])
     summary = "The virtuals into which the fluctuating field scatters an orbital's own."
-    return Kernel("field_density", [D3[a, b]], declarations, SIZES | {"n": 40}, summary=summary)
+    return Kernel("field_step", [moved.left], [moved], SIZES | {"n": 40, "F": 128}, summary=summary)
 
 
 def slot_pair(correction: Correction) -> Kernel:
     """For an orbital i with the virtuals X, and j with x. At each point s, j is a `mixing` of those near it."""
-    J_i, J_hole = Tensor("J_i", (POINTS, OTHER, AUX)), Tensor("J_hole", (POINTS, AUX, NEAR))
-    triangles, C, mixing = Tensor("triangles", (AUX, TRIANGLE)), Tensor("C", (OWN, V)), Tensor("mixing", (POINTS, NEAR))
-    t_i, t = Tensor("t_i", (POINTS, NEAR, V, OTHER)), Tensor("t", (POINTS, NEAR, OWN, OTHER))
+    J_i, t, doubles = tensor("J_i", s, X, Q), tensor("t", s, l, X, x), tensor("doubles", s, X, x)
     particle, hole = _link_weights(
         correction, [(g_bare[I, A, B, D], t2[I, J, A, D]), (t2[I, L, A, B], g_bare[I, A, J, L])]
     )
     blocks = [
-        Definition(_tensor("wide_particle", s, X, p), J_i[s, X, Q] * triangles[Q, p]),
-        Definition(_tensor("wide_hole", s, X, x, l), t[s, l, x, X]),
-        Definition(_tensor("narrow_particle", s, X, x), particle * each(mixing[s, l], t[s, l, x, X], over=[s])),
-        Definition(_tensor("narrow_hole", s, X, l), hole * each(J_i[s, X, Q], J_hole[s, Q, l], over=[s])),
+        Intermediate(doubles, each(tensor("mixing", s, l), t, over=[s]), stored=True),
+        Definition(tensor("wide_particle", s, X, p), J_i * tensor("N", Q, F) * tensor("triangles", F, p)),
+        Definition(tensor("wide_hole", s, X, x, l), t),
+        Definition(tensor("narrow_particle", s, X, x), particle * doubles),
+        Definition(tensor("narrow_hole", s, X, l), hole * each(J_i, tensor("J_hole", s, Q, l), over=[s])),
     ]
-    declarations = [Intermediate(t[s, l, x, X], C[x, a] * t_i[s, l, a, X], stored=True), *blocks]
     summary = "The factors of the connected triples that belong to a pair of orbitals."
-    return Kernel("slot_pair", [block.left for block in blocks], declarations, SIZES, summary=summary)
+    return Kernel("slot_pair", [block.left for block in blocks], blocks, SIZES, summary=summary)
 
 
-def triple_energy(correction: Correction) -> Kernel:
+def triple_energy(correction: Correction, spins: str = "") -> Kernel:
     """With each orbital's mean energy."""
-    parts, Z = _parts(correction), _tensor("Z", *SLOT_INDICES)
-    energy = Definition(_tensor("energy", FIRST), each(_left(correction, parts), Z, over=[FIRST]))
+    parts, Z = _parts(correction, spins), tensor("Z", *SLOT_INDICES)
+    energy = Definition(tensor("energy", FIRST), each(_left(correction, parts), Z, over=[FIRST]))
     declarations = [*_amplitudes(), *_exchanged(Z, T, parts.exchanges), energy]
     summary = "The energy of one ordered triple, by its first virtual."
     return Kernel("triple_energy", [energy.left], declarations, SIZES, summary=summary)
 
 
-def triple_coupling(correction: Correction) -> Kernel:
+def triple_coupling(correction: Correction, spins: str = "") -> Kernel:
     """That, and what the rest of the occupied Fock matrix adds to it.
 
     The change is the exact amplitude less the one with mean energies, both by one quadrature, whose error largely
     cancels. The first has factors with mixed occupied orbitals, and with all points side by side on the summed index.
     """
-    parts = _parts(correction)
-    left, Z, reciprocal, change = (_tensor(name, *SLOT_INDICES) for name in ("left", "Z", "reciprocal", "change"))
+    parts = _parts(correction, spins)
+    left, Z, reciprocal, change = (tensor(name, *SLOT_INDICES) for name in ("left", "Z", "reciprocal", "change"))
     point = Space("summed_points", "L", "s", pointwise=True).nth(0)
-    first, second, third = (_tensor(f"decay_{n}", point, index) for n, index in enumerate(SLOT_INDICES, 1))
+    first, second, third = (tensor(f"decay_{n}", point, index) for n, index in enumerate(SLOT_INDICES, 1))
     transposed = {tuple(map(order.index, range(3))): weight for order, weight in parts.exchanges.items()}
     energy, coupling = (
-        Definition(_tensor(name, FIRST), each(Z, right, over=[FIRST]))
+        Definition(tensor(name, FIRST), each(Z, right, over=[FIRST]))
         for name, right in (("energy", T), ("coupling", change))
     )
     declarations = [
@@ -116,25 +101,22 @@ def triple_coupling(correction: Correction) -> Kernel:
     return Kernel("triple_coupling", [energy.left, coupling.left], declarations, SIZES, summary=summary)
 
 
-def _tensor(name: str, *indices: Index) -> Expression:
-    return Tensor(name, [index.space for index in indices])[indices]
-
-
 SLOT_INDICES = FIRST, _, _ = tuple(slot.nth(0) for slot in SLOTS)
-W, T = (_tensor(name, *SLOT_INDICES) for name in "WT")
+W, T = (tensor(name, *SLOT_INDICES) for name in "WT")
 
 
 def _amplitudes() -> list[Intermediate]:
-    gaps = [(-1, _tensor(f"gap_{n}", index)) for n, index in enumerate(SLOT_INDICES, 1)]
+    gaps = [(-1, tensor(f"gap_{n}", index)) for n, index in enumerate(SLOT_INDICES, 1)]
     return [Intermediate(W, _connected("", "x"), stored=True), Intermediate(T, W, denominator=gaps, stored=True)]
 
 
-def _parts(correction: Correction) -> Slotted:
-    parts = by_slots(correction, FITTED, [Definition(F_bare[i, a], Expression())])
+def _parts(correction: Correction, spins: str = "") -> Slotted:
+    """Only an open shell may have an F_ov."""
+    parts = by_slots(correction, FITTED, [] if spins else [Definition(F_bare[i, a], Expression())])
     operator = [(action.factor.tensor, action.weight) for action in parts.solve.actions]
     if operator != 3 * [(eps, 1)] + 3 * [(eps, -1)] or parts.solve.is_shifted or parts.solve.function:
         raise no_local_form(correction, "its denominator must be the occupied energies less the virtual ones")
-    return parts
+    return parts.with_spins(spins) if spins else parts
 
 
 def _is_written(factor: Factor, names: Mapping[Index, Index], pattern: Expression) -> bool:
@@ -156,27 +138,30 @@ def _link_weights(correction: Correction, kinds: Sequence[tuple[Expression, Expr
 
 
 def _connected(prefix: str, size: str) -> Expression:
-    """The six terms. The summed index belongs to the second slot of a wide factor, whose axes are in W's order."""
-    links = [Space(f"{prefix}link_{n}", f"{size}{n}", letter).nth(0) for n, letter in enumerate("xyz", 1)]
+    """The six terms, as three products: the summed index of a pair's wide factor has those of both of its slots."""
     terms = []
-    for first, second, third in permutations(range(3)):
-        virtuals = (SLOT_INDICES[n] for n in sorted((first, second)))
-        wide = _tensor(f"{prefix}wide_{first + 1}{second + 1}", *virtuals, links[second])
-        terms.append(wide * _tensor(f"{prefix}narrow_{third + 1}{second + 1}", SLOT_INDICES[third], links[second]))
+    for third, letter in enumerate("xyz"):
+        m, n = (slot for slot in range(3) if slot != third)
+        link = Space(f"{prefix}link_{third + 1}", f"{size}{third + 1}", letter).nth(0)
+        wide = tensor(f"{prefix}wide_{m + 1}{n + 1}", SLOT_INDICES[m], SLOT_INDICES[n], link)
+        terms.append(wide * tensor(f"{prefix}narrow_{third + 1}", SLOT_INDICES[third], link))
     return total(terms)
 
 
 def _left(correction: Correction, parts: Slotted) -> Expression:
     occupied, virtuals, local = parts.source.indices[:3], parts.source.indices[3:], {parts.source: W}
     for n in range(3):
-        local[Factor(t1, (occupied[n], virtuals[n]))] = _tensor(f"t1_{n + 1}", SLOT_INDICES[n])
+        for name, whole in (("t1", t1), ("F", F_bare)):
+            local[Factor(whole, (occupied[n], virtuals[n]))] = tensor(f"{name}_{n + 1}", SLOT_INDICES[n])
     for m, n in combinations(range(3), 2):
         g = Factor(g_bare, (occupied[m], virtuals[m], occupied[n], virtuals[n]))
-        local[g] = _tensor(f"g_{m + 1}{n + 1}", SLOT_INDICES[m], SLOT_INDICES[n])
+        t = Factor(t2, (occupied[m], occupied[n], virtuals[m], virtuals[n]))
+        for name, whole in (("g", g), ("t", t)):
+            local[whole] = tensor(f"{name}_{m + 1}{n + 1}", SLOT_INDICES[m], SLOT_INDICES[n])
 
     def localised(factor: Factor) -> Expression:
         if not (found := [local[image] for image, _ in factor.images() if image in local]):
-            raise no_local_form(correction, f"its energy may read the triples, t1 and (ia|jb), not {factor}")
+            raise no_local_form(correction, f"its energy may read the triples, t1, t2, F_ov and (ia|jb), not {factor}")
         return found[0]
 
     return total(term.coefficient * reduce(mul, map(localised, term.factors)) for term in parts.left)
@@ -199,17 +184,17 @@ def _exchanged(
         return array * (overlaps[axis, slot][old, new] if axis < slot else overlaps[slot, axis][new, old])
 
     source = source.rename(dict(zip(SLOT_INDICES, inner)))
-    declarations, first, second = [], [moved(source, 0, 0)], {}
-    for axis in (1, 2):
-        first.append(_tensor(f"first_from_{axis + 1}", FIRST, *inner[:axis], *inner[axis + 1 :]))
+    declarations, first, second = [], {0: moved(source, 0, 0)}, {}
+    for axis in sorted({order.index(0) for order in weights} - {0}):
+        first[axis] = tensor(f"first_from_{axis + 1}", FIRST, *inner[:axis], *inner[axis + 1 :])
         declarations.append(Intermediate(first[axis], moved(source, axis, 0), stored=True))
-    for axis in range(3):
+    for axis in sorted({order.index(2) for order in weights}):
         orders = [order for order in weights if order[axis] == 2]
         terms = (weights[order] * moved(first[order.index(0)], order.index(1), 1) for order in orders)
-        second[axis] = _tensor(f"third_from_{axis + 1}", *SLOT_INDICES[:2], inner[axis])
+        second[axis] = tensor(f"third_from_{axis + 1}", *SLOT_INDICES[:2], inner[axis])
         declarations.append(Intermediate(second[axis], total(terms), stored=True))
-    return [*declarations, Intermediate(result, total(moved(second[n], n, 2) for n in range(3)), stored=True)]
+    return [*declarations, Intermediate(result, total(moved(own, n, 2) for n, own in second.items()), stored=True)]
 
 
-COMMON = (field_response, field_modes, field_density)
-OF_CORRECTION = (slot_pair, triple_energy, triple_coupling)
+COMMON = (field_modes, field_step)
+OF_A_TRIPLE = (triple_energy, triple_coupling)

@@ -10,7 +10,7 @@ from .dressing import density_fitting, spin_sum
 from .embedding import energy, r2F, residuals, tF
 from .low_level import X
 from .screening import d2
-from .tensors import AUX, a, b, i, j, r1, r2, spin_sign, t2
+from .tensors import AUX, FITTED, a, b, i, j, r1, r2, spin_sign, t2
 
 DOUBLES = (t2, tF, d2, X, r2, r2F)
 
@@ -21,7 +21,7 @@ def with_spins(kernel: Kernel, *, antisymmetrised: bool, also: Sequence[Tensor] 
     The tensors in `also` do in any case.
     """
     antisymmetric = [*DOUBLES, *doubles_among_results(kernel)] if antisymmetrised else ()
-    return unrestricted(kernel, [AUX], [*antisymmetric, *also], spin_sign)
+    return unrestricted(kernel, [AUX, FITTED], [*antisymmetric, *also], spin_sign)
 
 
 def is_antisymmetric(method: Method) -> bool:

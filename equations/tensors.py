@@ -7,6 +7,7 @@ V = Space("V", "v", "abcdef")
 O_F = Space("O_F", "I", "IJKLMN", within=O)
 V_F = Space("V_F", "A", "ABCDEF", within=V)
 AUX = Space("aux", "Q", "QRS")
+FITTED = Space("fitted", "X", "XYZ")  # a local fragment's natural fitting functions
 MO = O + V
 
 i, j, k, l, m, n = O.indices("i j k l m n")

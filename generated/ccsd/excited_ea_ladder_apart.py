@@ -180,9 +180,9 @@ def jacobian(
     del J_Jd_x1_ovv
     y2 = zeros((n_o, n_v, n_v), dtype)
     # y2[i,a,b] += -J_Jd_x1_ovv_as_vov[a,j,c] t2_as_ovov[i,b,j,c]    PHL, dressing    2 o^2 v^3
-    add(y2, contract("ajc,ibjc->iab", J_Jd_x1_ovv_as_vov, t2_as_ovov, -1))
+    contract("ajc,ibjc->iab", J_Jd_x1_ovv_as_vov, t2_as_ovov, -1, into=y2)
     # y2[i,a,b] += -J_Jd_x1_ovv_as_vov[b,j,c] t2[i,j,c,a]    PHL, dressing    2 o^2 v^3
-    add(y2, contract("bjc,ijca->iab", J_Jd_x1_ovv_as_vov, t2, -1))
+    contract("bjc,ijca->iab", J_Jd_x1_ovv_as_vov, t2, -1, into=y2)
     del J_Jd_x1_ovv_as_vov
     # sum_Qv_2[Q,a] = 4 J_x2_Qv[Q,a]    A, B
     sum_Qv_2 = fresh(J_x2_Qv, wide, 4)
@@ -194,7 +194,7 @@ def jacobian(
     # sum_Qv_2[Q,a] += 2 Jd_x1_Qv[Q,a]    dressing, ring
     sum_Qv_2 += 2 * Jd_x1_Qv
     # y2[i,a,b] += sum_Qv_2[Q,a] J_t2_Qov[Q,i,b]    A, B, dressing, ring    2 Q o v^2
-    add(y2, contract("Qa,Qib->iab", sum_Qv_2, J_t2_Qov))
+    contract("Qa,Qib->iab", sum_Qv_2, J_t2_Qov, into=y2)
     del sum_Qv_2
     # sum_Qv_3[Q,a] = -2 J_x2_Qv[Q,a]    B
     sum_Qv_3 = fresh(J_x2_Qv, wide, -2)
@@ -203,10 +203,10 @@ def jacobian(
     # sum_Qv_3[Q,a] += -Jd_x1_Qv[Q,a]    dressing, ring
     sum_Qv_3 -= Jd_x1_Qv
     # y2[i,a,b] += sum_Qv_3[Q,a] J_t2_Qov_2_as_Qov[Q,i,b]    B, dressing, ring    2 Q o v^2
-    add(y2, contract("Qa,Qib->iab", sum_Qv_3, J_t2_Qov_2_as_Qov))
+    contract("Qa,Qib->iab", sum_Qv_3, J_t2_Qov_2_as_Qov, into=y2)
     del sum_Qv_3
     # y2[i,a,b] += x2[j,c,a] J_t2_voov[j,c,i,b]    E    2 o^2 v^3
-    add(y2, contract("jca,jcib->iab", x2, J_t2_voov))
+    contract("jca,jcib->iab", x2, J_t2_voov, into=y2)
     # sum_Qv_4[Q,a] = 2 J_x2_Qv[Q,a]    ring
     sum_Qv_4 = fresh(J_x2_Qv, wide, 2)
     # sum_Qv_4[Q,a] += -J_x2_Qv_2[Q,a]    ring
@@ -215,27 +215,27 @@ def jacobian(
     sum_Qv_4 += Jd_x1_Qv
     del Jd_x1_Qv
     # y2[i,a,b] += sum_Qv_4[Q,a] Jd_vo[Q,i,b]    dressing, driver, ring    2 Q o v^2
-    add(y2, contract("Qa,Qib->iab", sum_Qv_4, Jd_vo))
+    contract("Qa,Qib->iab", sum_Qv_4, Jd_vo, into=y2)
     del sum_Qv_4
     # y2[i,a,b] += sum_oo[j,i] x2[j,a,b]    EPV, fock    2 o^2 v^2
-    add(y2, contract("ji,jab->iab", sum_oo, x2))
+    contract("ji,jab->iab", sum_oo, x2, into=y2)
     # sum_ooo[i,j,k] = J_ovov_as_oovv[i,j,a,b] x2[k,a,b]    D    2 o^3 v^2
     sum_ooo = contract("ijab,kab->ijk", J_ovov_as_oovv, x2)
     # sum_ooo[i,j,k] += J_x1_Qo[Q,i] Jd_oo[Q,j,k]    HHL, dressing    2 Q o^3
-    add(sum_ooo, contract("Qi,Qjk->ijk", J_x1_Qo, Jd_oo))
+    contract("Qi,Qjk->ijk", J_x1_Qo, Jd_oo, into=sum_ooo)
     del J_x1_Qo
     # y2[i,a,b] += sum_ooo[j,k,i] t2[j,k,a,b]    D, HHL, dressing    2 o^3 v^2
-    add(y2, contract("jki,jkab->iab", sum_ooo, t2))
+    contract("jki,jkab->iab", sum_ooo, t2, into=y2)
     del sum_ooo
     # y2[i,a,b] += x2_as_vov[a,j,c] sum_ovov[j,c,i,b]    E, F, PHL    2 o^2 v^3
-    add(y2, contract("ajc,jcib->iab", x2_as_vov, sum_ovov))
+    contract("ajc,jcib->iab", x2_as_vov, sum_ovov, into=y2)
     del x2_as_vov
     # y2[i,a,b] += sum_ovov_2[j,c,i,a] x2[j,c,b]    C, PHL    2 o^2 v^3
-    add(y2, contract("jcia,jcb->iab", sum_ovov_2, x2))
+    contract("jcia,jcb->iab", sum_ovov_2, x2, into=y2)
     # y2[i,a,b] += sum_vv[c,a] x2[i,c,b]    EPV, fock    2 o v^3
-    add(y2, contract("ca,icb->iab", sum_vv, x2))
+    contract("ca,icb->iab", sum_vv, x2, into=y2)
     # y2[i,a,b] += x2[i,a,c] sum_vv_2[c,b]    EPV, fock    2 o v^3
-    add(y2, contract("iac,cb->iab", x2, sum_vv_2))
+    contract("iac,cb->iab", x2, sum_vv_2, into=y2)
     sum_o = zeros((n_o,), wide)
     # sum_o[i] += -Ft_ov[i,a] x1[a]    dressing, fock    2 o v
     sum_o -= contract("ia,a->i", Ft_ov, x1)
@@ -249,7 +249,7 @@ def jacobian(
     sum_o += contract("iQa,Qa->i", J_ov_as_oQv, sum_Qv_5)
     del sum_Qv_5
     # y2[i,a,b] += t2[j,i,a,b] sum_o[j]    EPV, dressing, fock    2 o^2 v^2
-    add(y2, contract("jiab,j->iab", t2, sum_o))
+    contract("jiab,j->iab", t2, sum_o, into=y2)
     return y1, y2
 
 
@@ -386,7 +386,7 @@ def prepare(
     # J_t2_vv_2[a,b] += J_ov[Q,i,a] J_t2_Qov[Q,i,b]    EPV, dressing, singles    2 Q o v^2
     J_t2_vv_2 += contract("Qia,Qib->ab", J_ov, J_t2_Qov)
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=Jd_vv)
     # Jd_vv_as_vQv[a,Q,b] = Jd_vv[Q,a,b]    singles
     Jd_vv_as_vQv = packed(view("Qab->aQb", Jd_vv), dtype)
     # J_ovov[i,a,j,b] = J_ov[Q,i,a] J_ov[Q,j,b]    C, D, E, F    2 Q o^2 v^2

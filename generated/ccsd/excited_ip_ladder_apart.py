@@ -181,30 +181,30 @@ def jacobian(
     y1 -= contract("ija,ja->i", x2_as_oov, Ft_ov)
     y2 = zeros((n_o, n_o, n_v), dtype)
     # y2[i,j,a] += -Ft_t2_ooov[k,j,i,a] x1[k]    dressing, fock    2 o^3 v
-    add(y2, contract("kjia,k->ija", Ft_t2_ooov, x1, -1))
+    contract("kjia,k->ija", Ft_t2_ooov, x1, -1, into=y2)
     # y2[i,j,a] += J_Jd_t2_ooov[k,i,j,a] x1[k]    PHL, dressing    2 o^3 v
-    add(y2, contract("kija,k->ija", J_Jd_t2_ooov, x1))
+    contract("kija,k->ija", J_Jd_t2_ooov, x1, into=y2)
     # y2[i,j,a] += -2 J_Jd_t2_ooov_2_as_oovo[k,j,a,i] x1[k]    dressing, ring    2 o^3 v
-    add(y2, contract("kjai,k->ija", J_Jd_t2_ooov_2_as_oovo, x1, -2))
+    contract("kjai,k->ija", J_Jd_t2_ooov_2_as_oovo, x1, -2, into=y2)
     # y2[i,j,a] += x1[k] J_Jd_t2_ooov_3[j,k,i,a]    dressing, ring    2 o^3 v
-    add(y2, contract("k,jkia->ija", x1, J_Jd_t2_ooov_3))
+    contract("k,jkia->ija", x1, J_Jd_t2_ooov_3, into=y2)
     # y2[i,j,a] += x1[k] J_Jd_t2_ooov_4[i,k,j,a]    PHL, dressing    2 o^3 v
-    add(y2, contract("k,ikja->ija", x1, J_Jd_t2_ooov_4))
+    contract("k,ikja->ija", x1, J_Jd_t2_ooov_4, into=y2)
     # y2[i,j,a] += -J_Jd_t2_ovoo[k,a,i,j] x1[k]    PPL, dressing    2 o^3 v
-    add(y2, contract("kaij,k->ija", J_Jd_t2_ovoo, x1, -1))
+    contract("kaij,k->ija", J_Jd_t2_ovoo, x1, -1, into=y2)
     # sum_Qo_2[Q,i] = 4 J_x2_Qo[Q,i]    A, B
     sum_Qo_2 = fresh(J_x2_Qo, wide, 4)
     # sum_Qo_2[Q,i] += -2 J_x2_Qo_2[Q,i]    B
     sum_Qo_2 -= 2 * J_x2_Qo_2
     # y2[i,j,a] += sum_Qo_2[Q,i] J_t2_Qov[Q,j,a]    A, B    2 Q o^2 v
-    add(y2, contract("Qi,Qja->ija", sum_Qo_2, J_t2_Qov))
+    contract("Qi,Qja->ija", sum_Qo_2, J_t2_Qov, into=y2)
     del sum_Qo_2
     # sum_Qo_3[Q,i] = -2 J_x2_Qo[Q,i]    B
     sum_Qo_3 = fresh(J_x2_Qo, wide, -2)
     # sum_Qo_3[Q,i] += J_x2_Qo_2[Q,i]    B
     sum_Qo_3 += J_x2_Qo_2
     # y2[i,j,a] += sum_Qo_3[Q,i] J_t2_Qov_2[j,Q,a]    B    2 Q o^2 v
-    add(y2, contract("Qi,jQa->ija", sum_Qo_3, J_t2_Qov_2))
+    contract("Qi,jQa->ija", sum_Qo_3, J_t2_Qov_2, into=y2)
     del sum_Qo_3
     # x2_as_ovo[i,a,j] = x2[j,i,a]    C, E
     x2_as_ovo = packed(view("jia->iaj", x2), dtype)
@@ -213,7 +213,7 @@ def jacobian(
     # J_x2_voo_as_oov[i,j,a] = J_x2_voo[j,i,a]    C
     J_x2_voo_as_oov = packed(view("jia->ija", J_x2_voo), dtype)
     # y2[i,j,a] += J_x2_voo_as_oov[j,k,b] t2[i,k,b,a]    C    2 o^3 v^2
-    add(y2, contract("jkb,ikba->ija", J_x2_voo_as_oov, t2))
+    contract("jkb,ikba->ija", J_x2_voo_as_oov, t2, into=y2)
     del J_x2_voo_as_oov
     # x2_as_voo[a,i,j] = x2_as_ovo[i,a,j]    E, F
     x2_as_voo = packed(view("iaj->aij", x2_as_ovo), dtype)
@@ -224,28 +224,28 @@ def jacobian(
     # J_x2_voo_2_as_oov[i,j,a] = J_x2_voo_2[j,i,a]    E
     J_x2_voo_2_as_oov = packed(view("jia->ija", J_x2_voo_2), dtype)
     # y2[i,j,a] += J_x2_voo_2_as_oov[i,k,b] t2[j,k,b,a]    E    2 o^3 v^2
-    add(y2, contract("ikb,jkba->ija", J_x2_voo_2_as_oov, t2))
+    contract("ikb,jkba->ija", J_x2_voo_2_as_oov, t2, into=y2)
     del J_x2_voo_2_as_oov
     # y2[i,j,a] += -Jd_oovo[k,i,j,a] x1[k]    dressing, driver    2 o^3 v
-    add(y2, contract("kija,k->ija", Jd_oovo, x1, -1))
+    contract("kija,k->ija", Jd_oovo, x1, -1, into=y2)
     # y2[i,j,a] += -x2_as_oov[j,k,b] Jd_oovv_as_ovov[i,a,k,b]    PHL    2 o^3 v^2
-    add(y2, contract("jkb,iakb->ija", x2_as_oov, Jd_oovv_as_ovov, -1))
+    contract("jkb,iakb->ija", x2_as_oov, Jd_oovv_as_ovov, -1, into=y2)
     # y2[i,j,a] += -x2[i,k,b] Jd_oovv_as_ovov[j,a,k,b]    PHL    2 o^3 v^2
-    add(y2, contract("ikb,jakb->ija", x2, Jd_oovv_as_ovov, -1))
+    contract("ikb,jakb->ija", x2, Jd_oovv_as_ovov, -1, into=y2)
     # sum_Qo_4[Q,i] = 2 J_x2_Qo[Q,i]    ring
     sum_Qo_4 = fresh(J_x2_Qo, wide, 2)
     # sum_Qo_4[Q,i] += -J_x2_Qo_2[Q,i]    ring
     sum_Qo_4 -= J_x2_Qo_2
     # y2[i,j,a] += sum_Qo_4[Q,i] Jd_vo[Q,j,a]    ring    2 Q o^2 v
-    add(y2, contract("Qi,Qja->ija", sum_Qo_4, Jd_vo))
+    contract("Qi,Qja->ija", sum_Qo_4, Jd_vo, into=y2)
     del sum_Qo_4
     # y2[i,j,a] += sum_oo[k,i] x2[k,j,a]    EPV, fock    2 o^3 v
-    add(y2, contract("ki,kja->ija", sum_oo, x2))
+    contract("ki,kja->ija", sum_oo, x2, into=y2)
     # y2[i,j,a] += sum_oo_2[k,j] x2_as_oov[k,i,a]    EPV, fock    2 o^3 v
-    add(y2, contract("kj,kia->ija", sum_oo_2, x2_as_oov))
+    contract("kj,kia->ija", sum_oo_2, x2_as_oov, into=y2)
     del x2_as_oov
     # y2[i,j,a] += sum_oooo[k,l,i,j] x2[k,l,a]    D, HHL    2 o^4 v
-    add(y2, contract("klij,kla->ija", sum_oooo, x2))
+    contract("klij,kla->ija", sum_oooo, x2, into=y2)
     # sum_ovo[i,j,a] = J_x2_voo[i,j,a]    E
     sum_ovo = fresh(J_x2_voo, dtype)
     del J_x2_voo
@@ -256,10 +256,10 @@ def jacobian(
     sum_ovo_as_oov = packed(view("jia->ija", sum_ovo), dtype)
     del sum_ovo
     # y2[i,j,a] += sum_ovo_as_oov[i,k,b] t2_as_ovov[j,a,k,b]    E, F    2 o^3 v^2
-    add(y2, contract("ikb,jakb->ija", sum_ovo_as_oov, t2_as_ovov))
+    contract("ikb,jakb->ija", sum_ovo_as_oov, t2_as_ovov, into=y2)
     del sum_ovo_as_oov
     # y2[i,j,a] += x2[i,j,b] sum_vv[b,a]    EPV, fock    2 o^2 v^2
-    add(y2, contract("ijb,ba->ija", x2, sum_vv))
+    contract("ijb,ba->ija", x2, sum_vv, into=y2)
     # sum_Qo_5[Q,i] = -2 J_x2_Qo[Q,i]    EPV
     sum_Qo_5 = fresh(J_x2_Qo, wide, -2)
     del J_x2_Qo
@@ -271,7 +271,7 @@ def jacobian(
     sum_v += contract("Qia,Qi->a", J_ov, sum_Qo_5)
     del sum_Qo_5
     # y2[i,j,a] += t2[j,i,a,b] sum_v[b]    EPV    2 o^2 v^2
-    add(y2, contract("jiab,b->ija", t2, sum_v))
+    contract("jiab,b->ija", t2, sum_v, into=y2)
     return y1, y2
 
 
@@ -435,7 +435,7 @@ def prepare(
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (Jd_vv, J_t1_Qvo, J_t1_vv_2))
     del J_t1_Q
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=Jd_vv)
     # J_Jd_ovvv[i,a,b,c] = J_ov[Q,i,a] Jd_vv[Q,b,c]    PPL, dressing    2 Q o v^3
     J_Jd_ovvv = contract("Qia,Qbc->iabc", J_ov, Jd_vv)
     # J_Jd_ovvv_as_ovvv[i,a,b,c] = J_Jd_ovvv[i,b,a,c]    PPL, dressing
@@ -481,7 +481,7 @@ def prepare(
     sum_oooo = contract("ijab,klab->ijkl", J_ovov_as_oovv, t2)
     del J_ovov_as_oovv
     # sum_oooo[i,j,k,l] += Jd_oo[Q,i,k] Jd_oo[Q,j,l]    HHL    2 Q o^4
-    add(sum_oooo, contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo))
+    contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo, into=sum_oooo)
     sum_vv = zeros((n_v, n_v), wide)
     # sum_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
     sum_vv -= contract("ia,ib->ab", Ft_ov, t1)

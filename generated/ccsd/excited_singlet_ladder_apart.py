@@ -213,7 +213,7 @@ def jacobian(
     x2_summed_as_ovov = packed(view("ijab->iajb", x2_summed), dtype)
     del x2_summed
     # y2[i,j,a,b] += 1/2 direct[k,c,i,a] x2_summed_as_ovov[j,b,k,c]    2 o^3 v^3
-    add(y2, contract("kcia,jbkc->ijab", direct, x2_summed_as_ovov, 1 / 2))
+    contract("kcia,jbkc->ijab", direct, x2_summed_as_ovov, 1 / 2, into=y2)
     del x2_summed_as_ovov
     sum_oo_2 = zeros((n_o, n_o), wide)
     # sum_oo_2[i,j] += -Ft_ov[i,a] x1[j,a]    dressing, fock    2 o^2 v
@@ -234,16 +234,16 @@ def jacobian(
     # sum_oo_2[i,j] += -2 Jd_oo[Q,i,j] J_x1_Q[Q]    dressing, fock    2 Q o^2
     sum_oo_2 -= contract("Qij,Q->ij", Jd_oo, J_x1_Q, 2)
     # y2[i,j,a,b] += sum_oo_2[k,j] t2[i,k,a,b]    EPV, dressing, fock    2 o^3 v^2
-    add(y2, contract("kj,ikab->ijab", sum_oo_2, t2))
+    contract("kj,ikab->ijab", sum_oo_2, t2, into=y2)
     del sum_oo_2
     # y2[i,j,a,b] += sum_oo_3[k,i] x2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(y2, contract("ki,kjab->ijab", sum_oo_3, x2))
+    contract("ki,kjab->ijab", sum_oo_3, x2, into=y2)
     # y2[i,j,a,b] += sum_oooo[k,l,i,j] x2[k,l,a,b]    D, HHL    2 o^4 v^2
-    add(y2, contract("klij,klab->ijab", sum_oooo, x2))
+    contract("klij,klab->ijab", sum_oooo, x2, into=y2)
     # y2[i,j,a,b] += sum_ooov[k,i,j,a] x1[k,b]    PHL, PPL, dressing, driver, fock, ring    2 o^3 v^2
-    add(y2, contract("kija,kb->ijab", sum_ooov, x1))
+    contract("kija,kb->ijab", sum_ooov, x1, into=y2)
     # y2[i,j,a,b] += sum_vovv[c,i,b,a] x1[j,c]    HHL, PHL, dressing, driver, ring    2 o^2 v^3
-    add(y2, contract("ciba,jc->ijab", sum_vovv, x1))
+    contract("ciba,jc->ijab", sum_vovv, x1, into=y2)
     sum_vv = zeros((n_v, n_v), wide)
     # sum_vv[a,b] += -J_Jd_ovvv_as_vvov[a,b,i,c] x1[i,c]    dressing, fock    2 o v^3
     sum_vv -= contract("abic,ic->ab", J_Jd_ovvv_as_vvov, x1)
@@ -258,10 +258,10 @@ def jacobian(
     sum_vv += contract("Qba,Q->ab", Jd_vv, J_x1_Q, 2)
     del J_x1_Q
     # y2[i,j,a,b] += sum_vv[c,a] t2[i,j,c,b]    EPV, dressing, fock    2 o^2 v^3
-    add(y2, contract("ca,ijcb->ijab", sum_vv, t2))
+    contract("ca,ijcb->ijab", sum_vv, t2, into=y2)
     del sum_vv
     # y2[i,j,a,b] += sum_vv_2[c,a] x2[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(y2, contract("ca,ijcb->ijab", sum_vv_2, x2))
+    contract("ca,ijcb->ijab", sum_vv_2, x2, into=y2)
     # x2_as_ovov_2[i,a,j,b] = x2[j,i,a,b]
     x2_as_ovov_2 = packed(view("jiab->iajb", x2), dtype)
     # crossed_x2_ovov[i,a,j,b] = crossed[k,c,i,a] x2_as_ovov_2[k,c,j,b]    2 o^3 v^3
@@ -375,7 +375,7 @@ def prepare(
     J_t1_vv_2 = zeros((n_v, n_v), wide)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (Jd_vv, J_t1_Qvo, J_t1_vv_2))
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=Jd_vv)
     # J_Jd_ovvv[i,a,b,c] = J_ov[Q,i,a] Jd_vv[Q,b,c]    PHL, PPL, dressing, fock, singles    2 Q o v^3
     J_Jd_ovvv = contract("Qia,Qbc->iabc", J_ov, Jd_vv)
     # J_Jd_ovvv_as_vovv[a,i,b,c] = J_Jd_ovvv[i,b,a,c]    singles
@@ -523,21 +523,21 @@ def prepare(
     # sum_oooo[i,j,k,l] = 1/2 J_ovov_as_oovv[i,j,a,b] t2[k,l,a,b]    D    2 o^4 v^2
     sum_oooo = contract("ijab,klab->ijkl", J_ovov_as_oovv, t2, 1 / 2)
     # sum_oooo[i,j,k,l] += 1/2 Jd_oo[Q,i,k] Jd_oo[Q,j,l]    HHL    2 Q o^4
-    add(sum_oooo, contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo, 1 / 2))
+    contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo, 1 / 2, into=sum_oooo)
     # sum_ooov[i,j,k,a] = -Ft_ov[i,b] t2[j,k,a,b]    dressing, fock    2 o^3 v^2
     sum_ooov = contract("ib,jkab->ijka", Ft_ov, t2, -1)
     # J_Jd_ovoo_as_vooo[a,i,j,k] = J_Jd_ovoo[j,a,i,k]    PHL, dressing
     J_Jd_ovoo_as_vooo = packed(view("jaik->aijk", J_Jd_ovoo), dtype)
     # sum_ooov[i,j,k,a] += J_Jd_ovoo_as_vooo[b,l,i,j] t2_as_voov[b,l,k,a]    PHL, dressing    2 o^4 v^2
-    add(sum_ooov, contract("blij,blka->ijka", J_Jd_ovoo_as_vooo, t2_as_voov))
+    contract("blij,blka->ijka", J_Jd_ovoo_as_vooo, t2_as_voov, into=sum_ooov)
     # J_Jd_ovoo_as_ovoo[i,a,j,k] = J_Jd_ovoo_as_vooo[a,i,j,k]    PHL, dressing
     J_Jd_ovoo_as_ovoo = packed(view("aijk->iajk", J_Jd_ovoo_as_vooo), dtype)
     del J_Jd_ovoo_as_vooo
     # sum_ooov[i,j,k,a] += J_Jd_ovoo_as_ovoo[l,b,i,k] t2_as_ovov[j,a,l,b]    PHL, dressing    2 o^4 v^2
-    add(sum_ooov, contract("lbik,jalb->ijka", J_Jd_ovoo_as_ovoo, t2_as_ovov))
+    contract("lbik,jalb->ijka", J_Jd_ovoo_as_ovoo, t2_as_ovov, into=sum_ooov)
     del J_Jd_ovoo_as_ovoo
     # sum_ooov[i,j,k,a] += -J_Jd_ovvv_as_vovv[a,i,b,c] t2[k,j,b,c]    PPL, dressing    2 o^3 v^3
-    add(sum_ooov, contract("aibc,kjbc->ijka", J_Jd_ovvv_as_vovv, t2, -1))
+    contract("aibc,kjbc->ijka", J_Jd_ovvv_as_vovv, t2, -1, into=sum_ooov)
     # sum_Qov_2[Q,i,a] = -2 J_t2_Qov[Q,i,a]    dressing, ring
     sum_Qov_2 = fresh(J_t2_Qov, dtype, -2)
     # sum_Qov_2[Q,i,a] += J_t2_Qov_2[i,Q,a]    dressing, ring
@@ -545,7 +545,7 @@ def prepare(
     # sum_Qov_2[Q,i,a] += -Jd_vo[Q,i,a]    dressing, driver
     add(sum_Qov_2, Jd_vo, -1)
     # sum_ooov[i,j,k,a] += Jd_oo[Q,i,k] sum_Qov_2[Q,j,a]    dressing, driver, ring    2 Q o^3 v
-    add(sum_ooov, contract("Qik,Qja->ijka", Jd_oo, sum_Qov_2))
+    contract("Qik,Qja->ijka", Jd_oo, sum_Qov_2, into=sum_ooov)
     del sum_Qov_2
     # J_Jd_ovoo_as_oovo[i,j,a,k] = J_Jd_ovoo[i,a,j,k]    HHL, dressing
     J_Jd_ovoo_as_oovo = packed(view("iajk->ijak", J_Jd_ovoo), dtype)
@@ -556,10 +556,10 @@ def prepare(
     J_Jd_ovvv_as_vvov = packed(view("iabc->abic", J_Jd_ovvv), dtype)
     del J_Jd_ovvv
     # sum_vovv[a,i,b,c] += -t2_as_voov[b,i,j,d] J_Jd_ovvv_as_vvov[a,c,j,d]    PHL, dressing    2 o^2 v^4
-    add(sum_vovv, contract("bijd,acjd->aibc", t2_as_voov, J_Jd_ovvv_as_vvov, -1))
+    contract("bijd,acjd->aibc", t2_as_voov, J_Jd_ovvv_as_vvov, -1, into=sum_vovv)
     del t2_as_voov
     # sum_vovv[a,i,b,c] += -J_Jd_ovvv_as_vvov[a,b,j,d] t2_as_ovov[i,c,j,d]    PHL, dressing    2 o^2 v^4
-    add(sum_vovv, contract("abjd,icjd->aibc", J_Jd_ovvv_as_vvov, t2_as_ovov, -1))
+    contract("abjd,icjd->aibc", J_Jd_ovvv_as_vvov, t2_as_ovov, -1, into=sum_vovv)
     del t2_as_ovov
     # sum_Qov_3[Q,i,a] = 2 J_t2_Qov[Q,i,a]    dressing, ring
     sum_Qov_3 = fresh(J_t2_Qov, dtype, 2)
@@ -568,7 +568,7 @@ def prepare(
     # sum_Qov_3[Q,i,a] += Jd_vo[Q,i,a]    dressing, driver
     add(sum_Qov_3, Jd_vo)
     # sum_vovv[a,i,b,c] += Jd_vv[Q,b,a] sum_Qov_3[Q,i,c]    dressing, driver, ring    2 Q o v^3
-    add(sum_vovv, contract("Qba,Qic->aibc", Jd_vv, sum_Qov_3))
+    contract("Qba,Qic->aibc", Jd_vv, sum_Qov_3, into=sum_vovv)
     del sum_Qov_3
     # J_ovov_as_voov_2[a,i,j,b] = J_ovov[i,a,j,b]    EPV
     J_ovov_as_voov_2 = packed(view("iajb->aijb", J_ovov), dtype)

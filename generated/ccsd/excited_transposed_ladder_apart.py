@@ -225,17 +225,17 @@ def jacobian_vjp(
     sum_ovov_as_ovov = packed(view("ijab->iajb", sum_ovov), dtype)
     del sum_ovov
     # x2_bar[i,j,a,b] += sum_ovov_as_ovov[j,a,k,c] crossed[i,b,k,c]    2 o^3 v^3
-    add(x2_bar, contract("jakc,ibkc->ijab", sum_ovov_as_ovov, crossed))
+    contract("jakc,ibkc->ijab", sum_ovov_as_ovov, crossed, into=x2_bar)
     del sum_ovov_as_ovov
     # x2_bar[i,j,a,b] += sum_oo_2[i,k] y2_bar[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(x2_bar, contract("ik,kjab->ijab", sum_oo_2, y2_bar))
+    contract("ik,kjab->ijab", sum_oo_2, y2_bar, into=x2_bar)
     # x2_bar[i,j,a,b] += sum_oooo[i,j,k,l] y2_bar[k,l,a,b]    D, HHL    2 o^4 v^2
-    add(x2_bar, contract("ijkl,klab->ijab", sum_oooo, y2_bar))
+    contract("ijkl,klab->ijab", sum_oooo, y2_bar, into=x2_bar)
     # x2_bar[i,j,a,b] += sum_vv[a,c] y2_bar[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(x2_bar, contract("ac,ijcb->ijab", sum_vv, y2_bar))
+    contract("ac,ijcb->ijab", sum_vv, y2_bar, into=x2_bar)
     Ft_y1_ovov = zeros((n_o, n_v, n_o, n_v), dtype)
     # Ft_y1_ovov[i,a,j,b] += Ft_ov[i,a] y1_bar[j,b]    singles-mp1    2 o^2 v^2
-    add(Ft_y1_ovov, contract("ia,jb->iajb", Ft_ov, y1_bar))
+    contract("ia,jb->iajb", Ft_ov, y1_bar, into=Ft_y1_ovov)
     # x2_bar[i,j,a,b] += Ft_y1_ovov[i,a,j,b]    singles-mp1
     add(x2_bar, view("iajb->ijab", Ft_y1_ovov))
     # x2_bar[i,j,a,b] += -1/2 Ft_y1_ovov[i,b,j,a]    singles-mp1
@@ -407,7 +407,7 @@ def prepare(
     J_t1_vv_2 = zeros((n_v, n_v), wide)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (Jd_vv, J_t1_Qvo, J_t1_vv_2))
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=Jd_vv)
     # J_Jd_ovvv[i,a,b,c] = J_ov[Q,i,a] Jd_vv[Q,b,c]    PHL, PPL, dressing, fock, singles    2 Q o v^3
     J_Jd_ovvv = contract("Qia,Qbc->iabc", J_ov, Jd_vv)
     # t2_as_ovov[i,a,j,b] = t2[i,j,a,b]    7 diagrams
@@ -475,11 +475,11 @@ def prepare(
     # sum_oovo[i,j,k,a] = 2 J_Jd_ovoo_as_ovoo[l,b,i,j] t2_as_ovov[k,a,l,b]    PHL, dressing    2 o^4 v^2
     sum_oovo = contract("lbij,kalb->ijka", J_Jd_ovoo_as_ovoo, t2_as_ovov, 2)
     # sum_oovo[i,j,k,a] += 2 J_Jd_ovoo_as_vooo[b,l,i,k] t2_as_voov[b,l,j,a]    PHL, dressing    2 o^4 v^2
-    add(sum_oovo, contract("blik,blja->ijka", J_Jd_ovoo_as_vooo, t2_as_voov, 2))
+    contract("blik,blja->ijka", J_Jd_ovoo_as_vooo, t2_as_voov, 2, into=sum_oovo)
     # J_Jd_ovvv_as_ovvv[i,a,b,c] = J_Jd_ovvv[i,b,a,c]    PPL, dressing
     J_Jd_ovvv_as_ovvv = packed(view("ibac->iabc", J_Jd_ovvv), dtype)
     # sum_oovo[i,j,k,a] += -2 t2[j,k,b,c] J_Jd_ovvv_as_ovvv[i,a,b,c]    PPL, dressing    2 o^3 v^3
-    add(sum_oovo, contract("jkbc,iabc->ijka", t2, J_Jd_ovvv_as_ovvv, -2))
+    contract("jkbc,iabc->ijka", t2, J_Jd_ovvv_as_ovvv, -2, into=sum_oovo)
     # sum_Qov_2[Q,i,a] = -4 J_t2_Qov[Q,i,a]    dressing, ring
     sum_Qov_2 = fresh(J_t2_Qov, dtype, -4)
     # sum_Qov_2[Q,i,a] += 2 J_t2_Qov_2_as_Qov[Q,i,a]    dressing, ring
@@ -487,7 +487,7 @@ def prepare(
     # sum_Qov_2[Q,i,a] += -2 Jd_vo[Q,i,a]    dressing, driver
     add(sum_Qov_2, Jd_vo, -2)
     # sum_oovo[i,j,k,a] += Jd_oo[Q,i,j] sum_Qov_2[Q,k,a]    dressing, driver, ring    2 Q o^3 v
-    add(sum_oovo, contract("Qij,Qka->ijka", Jd_oo, sum_Qov_2))
+    contract("Qij,Qka->ijka", Jd_oo, sum_Qov_2, into=sum_oovo)
     del sum_Qov_2
     # sum_oovo_as_ooov[i,j,k,a] = sum_oovo[i,k,j,a]    PHL, PPL, dressing, driver, ring
     sum_oovo_as_ooov = packed(view("ikja->ijka", sum_oovo), dtype)
@@ -498,7 +498,7 @@ def prepare(
     sum_ovvv = contract("abjd,icjd->abic", J_Jd_ovvv_as_vvov, t2_as_ovov, -2)
     del t2_as_ovov
     # sum_ovvv[a,b,i,c] += -2 t2_as_voov[b,i,j,d] J_Jd_ovvv_as_vvov[a,c,j,d]    PHL, dressing    2 o^2 v^4
-    add(sum_ovvv, contract("bijd,acjd->abic", t2_as_voov, J_Jd_ovvv_as_vvov, -2))
+    contract("bijd,acjd->abic", t2_as_voov, J_Jd_ovvv_as_vvov, -2, into=sum_ovvv)
     del t2_as_voov, J_Jd_ovvv_as_vvov
     # sum_Qov_3[Q,i,a] = 4 J_t2_Qov[Q,i,a]    dressing, ring
     sum_Qov_3 = fresh(J_t2_Qov, dtype, 4)
@@ -507,7 +507,7 @@ def prepare(
     # sum_Qov_3[Q,i,a] += 2 Jd_vo[Q,i,a]    dressing, driver
     add(sum_Qov_3, Jd_vo, 2)
     # sum_ovvv[a,b,i,c] += Jd_vv[Q,b,a] sum_Qov_3[Q,i,c]    dressing, driver, ring    2 Q o v^3
-    add(sum_ovvv, contract("Qba,Qic->abic", Jd_vv, sum_Qov_3))
+    contract("Qba,Qic->abic", Jd_vv, sum_Qov_3, into=sum_ovvv)
     del sum_Qov_3
     Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
@@ -553,7 +553,7 @@ def prepare(
     # sum_oooo[i,j,k,l] = 1/2 J_ovov_as_oovv[i,j,a,b] t2[k,l,a,b]    D    2 o^4 v^2
     sum_oooo = contract("ijab,klab->ijkl", J_ovov_as_oovv, t2, 1 / 2)
     # sum_oooo[i,j,k,l] += 1/2 Jd_oo[Q,i,k] Jd_oo[Q,j,l]    HHL    2 Q o^4
-    add(sum_oooo, contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo, 1 / 2))
+    contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo, 1 / 2, into=sum_oooo)
     del Jd_oo
     # sum_vv[a,b] = Fd_vv[a,b]    fock
     sum_vv = fresh(Fd_vv, wide)

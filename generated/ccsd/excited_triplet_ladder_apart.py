@@ -219,7 +219,7 @@ def jacobian(
     add(sum_Qov_2, J_x2_Qov_3, -2)
     y2 = zeros((n_o, n_o, n_v, n_v), dtype)
     # y2[i,j,a,b] += sum_Qov_2[Q,i,a] J_t2_Qov[Q,j,b]    A, B    2 Q o^2 v^2
-    add(y2, contract("Qia,Qjb->ijab", sum_Qov_2, J_t2_Qov))
+    contract("Qia,Qjb->ijab", sum_Qov_2, J_t2_Qov, into=y2)
     del sum_Qov_2
     # sum_Qov_3[Q,i,a] = -2 J_x2_Qov[Q,i,a]    B
     sum_Qov_3 = fresh(J_x2_Qov, dtype, -2)
@@ -228,7 +228,7 @@ def jacobian(
     # sum_Qov_3[Q,i,a] += J_x2_Qov_3[Q,i,a]    B
     add(sum_Qov_3, J_x2_Qov_3)
     # y2[i,j,a,b] += sum_Qov_3[Q,i,a] J_t2_Qov_2_as_ovQ[j,b,Q]    B    2 Q o^2 v^2
-    add(y2, contract("Qia,jbQ->ijab", sum_Qov_3, J_t2_Qov_2_as_ovQ))
+    contract("Qia,jbQ->ijab", sum_Qov_3, J_t2_Qov_2_as_ovQ, into=y2)
     del sum_Qov_3
     # sum_voov[i,j,a,b] = x2[i,j,a,b]    E
     sum_voov = fresh(x2, dtype)
@@ -238,12 +238,12 @@ def jacobian(
     sum_voov_as_voov = packed(view("jiab->aijb", sum_voov), dtype)
     del sum_voov
     # y2[i,j,a,b] += sum_voov_as_voov[c,k,i,a] J_t2_voov_2[c,k,j,b]    E    2 o^3 v^3
-    add(y2, contract("ckia,ckjb->ijab", sum_voov_as_voov, J_t2_voov_2))
+    contract("ckia,ckjb->ijab", sum_voov_as_voov, J_t2_voov_2, into=y2)
     del sum_voov_as_voov
     # J_x2_oooo[i,j,k,l] = J_ovov_as_oovv[i,j,a,b] x2[k,l,a,b]    D    2 o^4 v^2
     J_x2_oooo = contract("ijab,klab->ijkl", J_ovov_as_oovv, x2)
     # y2[i,j,a,b] += J_x2_oooo[k,l,i,j] t2[k,l,a,b]    D    2 o^4 v^2
-    add(y2, contract("klij,klab->ijab", J_x2_oooo, t2))
+    contract("klij,klab->ijab", J_x2_oooo, t2, into=y2)
     del J_x2_oooo
     # sum_Qov_4[Q,i,a] = 2 J_x2_Qov[Q,i,a]    ring
     sum_Qov_4 = fresh(J_x2_Qov, dtype, 2)
@@ -252,7 +252,7 @@ def jacobian(
     # sum_Qov_4[Q,i,a] += -J_x2_Qov_3[Q,i,a]    ring
     add(sum_Qov_4, J_x2_Qov_3, -1)
     # y2[i,j,a,b] += sum_Qov_4[Q,i,a] Jd_vo[Q,j,b]    ring    2 Q o^2 v^2
-    add(y2, contract("Qia,Qjb->ijab", sum_Qov_4, Jd_vo))
+    contract("Qia,Qjb->ijab", sum_Qov_4, Jd_vo, into=y2)
     del sum_Qov_4
     sum_oo_2 = zeros((n_o, n_o), wide)
     # sum_oo_2[i,j] += -Ft_ov[i,a] x1[j,a]    dressing, fock    2 o^2 v
@@ -275,28 +275,28 @@ def jacobian(
     sum_oo_2 += contract("iQa,jQa->ij", J_ov_as_oQv, sum_Qvo_2_as_oQv)
     del sum_Qvo_2_as_oQv
     # y2[i,j,a,b] += sum_oo_2[k,i] t2[k,j,a,b]    EPV, dressing, fock    2 o^3 v^2
-    add(y2, contract("ki,kjab->ijab", sum_oo_2, t2))
+    contract("ki,kjab->ijab", sum_oo_2, t2, into=y2)
     del sum_oo_2
     # y2[i,j,a,b] += sum_oo_3[k,i] x2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(y2, contract("ki,kjab->ijab", sum_oo_3, x2))
+    contract("ki,kjab->ijab", sum_oo_3, x2, into=y2)
     # y2[i,j,a,b] += sum_oo_4[k,j] x2[i,k,a,b]    EPV, fock    2 o^3 v^2
-    add(y2, contract("kj,ikab->ijab", sum_oo_4, x2))
+    contract("kj,ikab->ijab", sum_oo_4, x2, into=y2)
     # y2[i,j,a,b] += sum_oooo[k,l,i,j] x2[k,l,a,b]    D, HHL    2 o^4 v^2
-    add(y2, contract("klij,klab->ijab", sum_oooo, x2))
+    contract("klij,klab->ijab", sum_oooo, x2, into=y2)
     # y2[i,j,a,b] += x1[k,a] sum_ooov[k,j,i,b]    PHL, PPL, dressing, driver, fock, ring    2 o^3 v^2
-    add(y2, contract("ka,kjib->ijab", x1, sum_ooov))
+    contract("ka,kjib->ijab", x1, sum_ooov, into=y2)
     # y2[i,j,a,b] += x2_as_ovov[i,a,k,c] sum_ovov[k,c,j,b]    E, F, PHL    2 o^3 v^3
-    add(y2, contract("iakc,kcjb->ijab", x2_as_ovov, sum_ovov))
+    contract("iakc,kcjb->ijab", x2_as_ovov, sum_ovov, into=y2)
     # y2[i,j,a,b] += sum_ovov_2[k,c,i,a] x2_as_ovov[k,c,j,b]    E, PHL    2 o^3 v^3
-    add(y2, contract("kcia,kcjb->ijab", sum_ovov_2, x2_as_ovov))
+    contract("kcia,kcjb->ijab", sum_ovov_2, x2_as_ovov, into=y2)
     del x2_as_ovov
     # y2[i,j,a,b] += x2_as_ovov_2[j,a,k,c] sum_ovov_3[k,c,i,b]    C, PHL    2 o^3 v^3
-    add(y2, contract("jakc,kcib->ijab", x2_as_ovov_2, sum_ovov_3))
+    contract("jakc,kcib->ijab", x2_as_ovov_2, sum_ovov_3, into=y2)
     # y2[i,j,a,b] += sum_ovov_4[k,c,j,a] x2_as_ovov_2[k,c,i,b]    C, PHL    2 o^3 v^3
-    add(y2, contract("kcja,kcib->ijab", sum_ovov_4, x2_as_ovov_2))
+    contract("kcja,kcib->ijab", sum_ovov_4, x2_as_ovov_2, into=y2)
     del x2_as_ovov_2
     # y2[i,j,a,b] += x1[i,c] sum_vovv[c,j,a,b]    HHL, PHL, dressing, driver, ring    2 o^2 v^3
-    add(y2, contract("ic,cjab->ijab", x1, sum_vovv))
+    contract("ic,cjab->ijab", x1, sum_vovv, into=y2)
     sum_vv_2 = zeros((n_v, n_v), wide)
     # sum_vv_2[a,b] += -J_Jd_ovvv_as_vvov[a,b,i,c] x1[i,c]    dressing, fock    2 o v^3
     sum_vv_2 -= contract("abic,ic->ab", J_Jd_ovvv_as_vvov, x1)
@@ -313,12 +313,12 @@ def jacobian(
     sum_vv_2 += contract("Qia,Qib->ab", J_ov, sum_Qov_5)
     del sum_Qov_5
     # y2[i,j,a,b] += sum_vv_2[c,a] t2[i,j,c,b]    EPV, dressing, fock    2 o^2 v^3
-    add(y2, contract("ca,ijcb->ijab", sum_vv_2, t2))
+    contract("ca,ijcb->ijab", sum_vv_2, t2, into=y2)
     del sum_vv_2
     # y2[i,j,a,b] += sum_vv_3[c,a] x2[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(y2, contract("ca,ijcb->ijab", sum_vv_3, x2))
+    contract("ca,ijcb->ijab", sum_vv_3, x2, into=y2)
     # y2[i,j,a,b] += x2[i,j,a,c] sum_vv_4[c,b]    EPV, fock    2 o^2 v^3
-    add(y2, contract("ijac,cb->ijab", x2, sum_vv_4))
+    contract("ijac,cb->ijab", x2, sum_vv_4, into=y2)
     return y1, y2
 
 
@@ -438,7 +438,7 @@ def prepare(
     J_t1_vv_2 = zeros((n_v, n_v), wide)
     executor.run(_loop_1, loops[0], (J_vv, t1, J_t1_Q, dtype), (Jd_vv, J_t1_Qvo, J_t1_vv_2))
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=Jd_vv)
     # Jd_oovv[i,j,a,b] = Jd_oo[Q,i,j] Jd_vv[Q,a,b]    PHL, dressing, singles-mp1    2 Q o^2 v^2
     Jd_oovv = contract("Qij,Qab->ijab", Jd_oo, Jd_vv)
     # Jd_oovv_as_ovov[i,a,j,b] = Jd_oovv[j,i,a,b]    dressing, singles-mp1
@@ -559,25 +559,25 @@ def prepare(
     # sum_oooo[i,j,k,l] = J_ovov_as_oovv[i,j,a,b] t2[k,l,a,b]    D    2 o^4 v^2
     sum_oooo = contract("ijab,klab->ijkl", J_ovov_as_oovv, t2)
     # sum_oooo[i,j,k,l] += Jd_oo[Q,i,k] Jd_oo[Q,j,l]    HHL    2 Q o^4
-    add(sum_oooo, contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo))
+    contract("Qik,Qjl->ijkl", Jd_oo, Jd_oo, into=sum_oooo)
     # sum_ooov[i,j,k,a] = -Ft_ov[i,b] t2_as_voov[b,j,k,a]    dressing, fock    2 o^3 v^2
     sum_ooov = contract("ib,bjka->ijka", Ft_ov, t2_as_voov, -1)
     # J_Jd_ovoo_as_ovoo[i,a,j,k] = J_Jd_ovoo[j,a,i,k]    PHL, dressing
     J_Jd_ovoo_as_ovoo = packed(view("jaik->iajk", J_Jd_ovoo), dtype)
     # sum_ooov[i,j,k,a] += J_Jd_ovoo_as_ovoo[l,b,i,k] t2_as_ovov[j,a,l,b]    PHL, dressing    2 o^4 v^2
-    add(sum_ooov, contract("lbik,jalb->ijka", J_Jd_ovoo_as_ovoo, t2_as_ovov))
+    contract("lbik,jalb->ijka", J_Jd_ovoo_as_ovoo, t2_as_ovov, into=sum_ooov)
     # J_Jd_ovoo_as_vooo[a,i,j,k] = J_Jd_ovoo_as_ovoo[i,a,j,k]    PHL, dressing
     J_Jd_ovoo_as_vooo = packed(view("iajk->aijk", J_Jd_ovoo_as_ovoo), dtype)
     del J_Jd_ovoo_as_ovoo
     # sum_ooov[i,j,k,a] += J_Jd_ovoo_as_vooo[b,l,i,j] t2_as_voov[b,l,k,a]    PHL, dressing    2 o^4 v^2
-    add(sum_ooov, contract("blij,blka->ijka", J_Jd_ovoo_as_vooo, t2_as_voov))
+    contract("blij,blka->ijka", J_Jd_ovoo_as_vooo, t2_as_voov, into=sum_ooov)
     del J_Jd_ovoo_as_vooo
     # J_Jd_ovvv[i,a,b,c] = J_ov[Q,i,a] Jd_vv[Q,b,c]    PHL, PPL, dressing, fock    2 Q o v^3
     J_Jd_ovvv = contract("Qia,Qbc->iabc", J_ov, Jd_vv)
     # J_Jd_ovvv_as_ovvv[i,a,b,c] = J_Jd_ovvv[i,b,a,c]    PPL, dressing
     J_Jd_ovvv_as_ovvv = packed(view("ibac->iabc", J_Jd_ovvv), dtype)
     # sum_ooov[i,j,k,a] += -t2[k,j,b,c] J_Jd_ovvv_as_ovvv[i,a,b,c]    PPL, dressing    2 o^3 v^3
-    add(sum_ooov, contract("kjbc,iabc->ijka", t2, J_Jd_ovvv_as_ovvv, -1))
+    contract("kjbc,iabc->ijka", t2, J_Jd_ovvv_as_ovvv, -1, into=sum_ooov)
     del J_Jd_ovvv_as_ovvv
     # sum_Qov_6[Q,i,a] = -2 J_t2_Qov[Q,i,a]    dressing, ring
     sum_Qov_6 = fresh(J_t2_Qov, dtype, -2)
@@ -586,7 +586,7 @@ def prepare(
     # sum_Qov_6[Q,i,a] += -Jd_vo[Q,i,a]    dressing, driver
     add(sum_Qov_6, Jd_vo, -1)
     # sum_ooov[i,j,k,a] += Jd_oo[Q,i,k] sum_Qov_6[Q,j,a]    dressing, driver, ring    2 Q o^3 v
-    add(sum_ooov, contract("Qik,Qja->ijka", Jd_oo, sum_Qov_6))
+    contract("Qik,Qja->ijka", Jd_oo, sum_Qov_6, into=sum_ooov)
     del sum_Qov_6
     # sum_ovov[i,a,j,b] = J_t2_voov[i,a,j,b]    E
     sum_ovov = fresh(J_t2_voov, dtype)
@@ -616,10 +616,10 @@ def prepare(
     J_Jd_ovvv_as_vvov = packed(view("iabc->abic", J_Jd_ovvv), dtype)
     del J_Jd_ovvv
     # sum_vovv[a,i,b,c] += -J_Jd_ovvv_as_vvov[a,b,j,d] t2_as_ovov[i,c,j,d]    PHL, dressing    2 o^2 v^4
-    add(sum_vovv, contract("abjd,icjd->aibc", J_Jd_ovvv_as_vvov, t2_as_ovov, -1))
+    contract("abjd,icjd->aibc", J_Jd_ovvv_as_vvov, t2_as_ovov, -1, into=sum_vovv)
     del t2_as_ovov
     # sum_vovv[a,i,b,c] += -t2_as_voov[b,i,j,d] J_Jd_ovvv_as_vvov[a,c,j,d]    PHL, dressing    2 o^2 v^4
-    add(sum_vovv, contract("bijd,acjd->aibc", t2_as_voov, J_Jd_ovvv_as_vvov, -1))
+    contract("bijd,acjd->aibc", t2_as_voov, J_Jd_ovvv_as_vvov, -1, into=sum_vovv)
     del t2_as_voov
     # sum_Qov_7[Q,i,a] = 2 J_t2_Qov[Q,i,a]    dressing, ring
     sum_Qov_7 = fresh(J_t2_Qov, dtype, 2)
@@ -629,7 +629,7 @@ def prepare(
     # sum_Qov_7[Q,i,a] += Jd_vo[Q,i,a]    dressing, driver
     add(sum_Qov_7, Jd_vo)
     # sum_vovv[a,i,b,c] += Jd_vv[Q,b,a] sum_Qov_7[Q,i,c]    dressing, driver, ring    2 Q o v^3
-    add(sum_vovv, contract("Qba,Qic->aibc", Jd_vv, sum_Qov_7))
+    contract("Qba,Qic->aibc", Jd_vv, sum_Qov_7, into=sum_vovv)
     del Jd_vv, sum_Qov_7
     # sum_vv_3[a,b] = Fd_vv[a,b]    fock
     sum_vv_3 = fresh(Fd_vv, wide)

@@ -165,7 +165,7 @@ def residual(
     # r1[i,a] += -Jd_oo[Q,j,i] M[Q,j,a]    singles    2 Q o^2 v
     r1 -= contract("Qji,Qja->ia", Jd_oo, M)
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=Jd_vv)
     # M_as_oQv[i,Q,a] = M[Q,i,a]    singles
     M_as_oQv = packed(view("Qia->iQa", M), dtype)
     # Jd_vv_as_vQv[a,Q,b] = Jd_vv[Q,a,b]    singles
@@ -196,7 +196,7 @@ def residual(
     del sum_voov
     r2 = zeros((n_o, n_o, n_v, n_v), dtype)
     # r2[i,j,a,b] += J_t2_voov[k,c,i,a] sum_voov_as_ovov[j,b,k,c]    E, F    2 o^3 v^3
-    add(r2, contract("kcia,jbkc->ijab", J_t2_voov, sum_voov_as_ovov))
+    contract("kcia,jbkc->ijab", J_t2_voov, sum_voov_as_ovov, into=r2)
     del J_t2_voov, sum_voov_as_ovov
     # Jd_oovv[i,j,a,b] = Jd_oo[Q,i,j] Jd_vv[Q,a,b]    PHL    2 Q o^2 v^2
     Jd_oovv = contract("Qij,Qab->ijab", Jd_oo, Jd_vv)
@@ -204,7 +204,7 @@ def residual(
     # Jd_oovv_as_ovov[i,a,j,b] = Jd_oovv[j,i,a,b]    PHL
     Jd_oovv_as_ovov = packed(view("jiab->iajb", Jd_oovv), dtype)
     # r2[i,j,a,b] += -Jd_oovv_as_ovov[i,a,k,c] t2_as_voov[b,j,k,c]    PHL    2 o^3 v^3
-    add(r2, contract("iakc,bjkc->ijab", Jd_oovv_as_ovov, t2_as_voov, -1))
+    contract("iakc,bjkc->ijab", Jd_oovv_as_ovov, t2_as_voov, -1, into=r2)
     del Jd_oovv_as_ovov, t2_as_voov
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -221,10 +221,10 @@ def residual(
     # sum_Qov[Q,i,a] += M[Q,i,a]    ring
     add(sum_Qov, M)
     # r2[i,j,a,b] += Jd_vo[Q,i,a] sum_Qov[Q,j,b]    driver, ring    2 Q o^2 v^2
-    add(r2, contract("Qia,Qjb->ijab", Jd_vo, sum_Qov))
+    contract("Qia,Qjb->ijab", Jd_vo, sum_Qov, into=r2)
     del Jd_vo, sum_Qov
     # r2[i,j,a,b] += 1/2 M[Q,i,a] M[Q,j,b]    B    2 Q o^2 v^2
-    add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
+    contract("Qia,Qjb->ijab", M, M, 1 / 2, into=r2)
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
     sum_oo = zeros((n_o, n_o), wide)
@@ -235,7 +235,7 @@ def residual(
     sum_oo -= Fd_oo
     del Fd_oo
     # r2[i,j,a,b] += sum_oo[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(r2, contract("ki,kjab->ijab", sum_oo, t2))
+    contract("ki,kjab->ijab", sum_oo, t2, into=r2)
     del sum_oo
     # sum_oooo[i,j,k,l] = 1/2 Jd_oo[Q,i,j] Jd_oo[Q,k,l]    HHL    2 Q o^4
     sum_oooo = contract("Qij,Qkl->ijkl", Jd_oo, Jd_oo, 1 / 2)
@@ -252,7 +252,7 @@ def residual(
     sum_oooo_as_oooo = packed(view("ikjl->ijkl", sum_oooo), dtype)
     del sum_oooo
     # r2[i,j,a,b] += sum_oooo_as_oooo[k,l,i,j] t2[k,l,a,b]    D, HHL    2 o^4 v^2
-    add(r2, contract("klij,klab->ijab", sum_oooo_as_oooo, t2))
+    contract("klij,klab->ijab", sum_oooo_as_oooo, t2, into=r2)
     del sum_oooo_as_oooo
     # sum_ooov[i,j,k,a] = 1/2 J_t2_oooo[l,i,j,k] t1[l,a]    PPL    2 o^4 v
     sum_ooov = contract("lijk,la->ijka", J_t2_oooo, t1, 1 / 2)
@@ -260,7 +260,7 @@ def residual(
     # sum_ooov[i,j,k,a] += -ladder_ov[k,j,i,a]    PPL
     add(sum_ooov, view("kjia->ijka", ladder_ov), -1)
     # r2[i,j,a,b] += t1[k,a] sum_ooov[k,j,i,b]    PPL    2 o^3 v^2
-    add(r2, contract("ka,kjib->ijab", t1, sum_ooov))
+    contract("ka,kjib->ijab", t1, sum_ooov, into=r2)
     del sum_ooov
     # t2_as_voov_2[a,i,j,b] = t2[j,i,a,b]    C
     t2_as_voov_2 = packed(view("jiab->aijb", t2), dtype)
@@ -271,7 +271,7 @@ def residual(
     add(sum_ovov, view("ijba->iajb", Jd_oovv), -1)
     del Jd_oovv
     # r2[i,j,a,b] += sum_ovov[k,c,j,a] t2_as_voov_2[b,i,k,c]    C, PHL    2 o^3 v^3
-    add(r2, contract("kcja,bikc->ijab", sum_ovov, t2_as_voov_2))
+    contract("kcja,bikc->ijab", sum_ovov, t2_as_voov_2, into=r2)
     del sum_ovov, t2_as_voov_2
     sum_vv = zeros((n_v, n_v), wide)
     # sum_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
@@ -283,7 +283,7 @@ def residual(
     sum_vv += Ft_vv
     del Ft_vv
     # r2[i,j,a,b] += sum_vv[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,ijcb->ijab", sum_vv, t2))
+    contract("ca,ijcb->ijab", sum_vv, t2, into=r2)
     del sum_vv
     # r2[i,j,a,b] += 1/2 ladder_vv[i,j,a,b]    PPL
     add(r2, ladder_vv, 1 / 2)

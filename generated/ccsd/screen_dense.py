@@ -175,7 +175,7 @@ def screen(
     # r1[i,a] += -Jd_oo[Q,j,i] M[Q,j,a]    singles    2 Q o^2 v
     r1 -= contract("Qji,Qja->ia", Jd_oo, M)
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=Jd_vv)
     # M_as_oQv[i,Q,a] = M[Q,i,a]    singles
     M_as_oQv = packed(view("Qia->iQa", M), dtype)
     # Jd_vv_as_vQv[a,Q,b] = Jd_vv[Q,a,b]    singles
@@ -207,14 +207,14 @@ def screen(
     sum_voov_as_ovov = packed(view("ijab->iajb", sum_voov), dtype)
     del sum_voov
     # r2[i,j,a,b] += J_t2_voov[k,c,i,a] sum_voov_as_ovov[j,b,k,c]    E, F    2 o^3 v^3
-    add(r2, contract("kcia,jbkc->ijab", J_t2_voov, sum_voov_as_ovov))
+    contract("kcia,jbkc->ijab", J_t2_voov, sum_voov_as_ovov, into=r2)
     del sum_voov_as_ovov
     # Jd_oovv[i,j,a,b] = Jd_oo[Q,i,j] Jd_vv[Q,a,b]    PHL    2 Q o^2 v^2
     Jd_oovv = contract("Qij,Qab->ijab", Jd_oo, Jd_vv)
     # Jd_oovv_as_ovov[i,a,j,b] = Jd_oovv[j,i,a,b]    PHL
     Jd_oovv_as_ovov = packed(view("jiab->iajb", Jd_oovv), dtype)
     # r2[i,j,a,b] += -Jd_oovv_as_ovov[i,a,k,c] t2_as_voov[b,j,k,c]    PHL    2 o^3 v^3
-    add(r2, contract("iakc,bjkc->ijab", Jd_oovv_as_ovov, t2_as_voov, -1))
+    contract("iakc,bjkc->ijab", Jd_oovv_as_ovov, t2_as_voov, -1, into=r2)
     del Jd_oovv_as_ovov, t2_as_voov
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -231,10 +231,10 @@ def screen(
     # sum_Qov[Q,i,a] += M[Q,i,a]    ring
     add(sum_Qov, M)
     # r2[i,j,a,b] += Jd_vo[Q,i,a] sum_Qov[Q,j,b]    driver, ring    2 Q o^2 v^2
-    add(r2, contract("Qia,Qjb->ijab", Jd_vo, sum_Qov))
+    contract("Qia,Qjb->ijab", Jd_vo, sum_Qov, into=r2)
     del sum_Qov
     # r2[i,j,a,b] += 1/2 M[Q,i,a] M[Q,j,b]    B    2 Q o^2 v^2
-    add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
+    contract("Qia,Qjb->ijab", M, M, 1 / 2, into=r2)
     # sum_oo[i,j] = -Fd_oo[i,j]    fock
     sum_oo = fresh(Fd_oo, wide, -1)
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
@@ -246,7 +246,7 @@ def screen(
     # sum_oo[i,j] += -J_M_oo[i,j]    EPV
     sum_oo -= J_M_oo
     # r2[i,j,a,b] += sum_oo[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(r2, contract("ki,kjab->ijab", sum_oo, t2))
+    contract("ki,kjab->ijab", sum_oo, t2, into=r2)
     del sum_oo
     # J_ovov_as_oovv[i,j,a,b] = J_ovov[i,a,j,b]    D
     J_ovov_as_oovv = packed(view("iajb->ijab", J_ovov), dtype)
@@ -260,7 +260,7 @@ def screen(
     # sum_oooo[i,j,k,l] += 1/2 Jd_oooo[i,k,j,l]    HHL
     add(sum_oooo, view("ikjl->ijkl", Jd_oooo), 1 / 2)
     # r2[i,j,a,b] += sum_oooo[k,l,i,j] t2[k,l,a,b]    D, HHL    2 o^4 v^2
-    add(r2, contract("klij,klab->ijab", sum_oooo, t2))
+    contract("klij,klab->ijab", sum_oooo, t2, into=r2)
     del sum_oooo
     # t2_as_voov_2[a,i,j,b] = t2[j,i,a,b]    C
     t2_as_voov_2 = packed(view("jiab->aijb", t2), dtype)
@@ -272,7 +272,7 @@ def screen(
     # sum_ovov[i,a,j,b] += -Jd_oovv[i,j,b,a]    PHL
     add(sum_ovov, view("ijba->iajb", Jd_oovv), -1)
     # r2[i,j,a,b] += sum_ovov[k,c,j,a] t2_as_voov_2[b,i,k,c]    C, PHL    2 o^3 v^3
-    add(r2, contract("kcja,bikc->ijab", sum_ovov, t2_as_voov_2))
+    contract("kcja,bikc->ijab", sum_ovov, t2_as_voov_2, into=r2)
     del sum_ovov, t2_as_voov_2
     Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
@@ -288,7 +288,7 @@ def screen(
     # sum_vv[a,b] += -J_M_vv[a,b]    EPV
     sum_vv -= J_M_vv
     # r2[i,j,a,b] += sum_vv[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,ijcb->ijab", sum_vv, t2))
+    contract("ca,ijcb->ijab", sum_vv, t2, into=r2)
     del sum_vv
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
@@ -331,12 +331,12 @@ def screen(
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
     w_IIIA = zeros((n_I, n_I, n_I, n_A), dtype)
     # w_IIIA[I,J,K,A] += Jd_oo_as_QII[Q,I,K] J_ov_as_QIA[Q,J,A]    2 A I^3 Q
-    add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QII, J_ov_as_QIA))
+    contract("QIK,QJA->IJKA", Jd_oo_as_QII, J_ov_as_QIA, into=w_IIIA)
     # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
     w_IAII = zeros((n_I, n_A, n_I, n_I), dtype)
     # w_IAII[I,A,J,K] += Jd_oo_as_QII[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
-    add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QII, Jd_vo_as_QIA))
+    contract("QIJ,QKA->IAJK", Jd_oo_as_QII, Jd_vo_as_QIA, into=w_IAII)
     del Jd_oo_as_QII
     # w_IAIA[I,A,J,B] = -J_t2_voov_2[I,B,J,A]    C
     w_IAIA = fresh(view("IBJA->IAJB", J_t2_voov_2[:n_I, :n_A, :n_I, :n_A]), dtype, -1)
@@ -354,7 +354,7 @@ def screen(
     del M
     w_IAAI = zeros((n_I, n_A, n_A, n_I), dtype)
     # w_IAAI[I,A,B,J] += J_ov_as_QIA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
-    add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QIA, sum_QAI))
+    contract("QIB,QJA->IABJ", J_ov_as_QIA, sum_QAI, into=w_IAAI)
     del sum_QAI
     # w_IAAI[I,A,B,J] += -J_t2_voov[I,B,J,A]    E
     add(w_IAAI, view("IBJA->IABJ", J_t2_voov[:n_I, :n_A, :n_I, :n_A]), -1)
@@ -364,11 +364,11 @@ def screen(
     del Jd_vv
     w_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
     # w_IAAA[I,A,B,C] += J_ov_as_QIA[Q,I,B] Jd_vv_as_QAA[Q,A,C]    2 A^3 I Q
-    add(w_IAAA, contract("QIB,QAC->IABC", J_ov_as_QIA, Jd_vv_as_QAA))
+    contract("QIB,QAC->IABC", J_ov_as_QIA, Jd_vv_as_QAA, into=w_IAAA)
     del J_ov_as_QIA
     w_AAIA = zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_vo_as_QIA[Q,I,A] Jd_vv_as_QAA[Q,B,C]    driver    2 A^3 I Q
-    add(w_AAIA, contract("QIA,QBC->ABIC", Jd_vo_as_QIA, Jd_vv_as_QAA))
+    contract("QIA,QBC->ABIC", Jd_vo_as_QIA, Jd_vv_as_QAA, into=w_AAIA)
     del Jd_vo_as_QIA
     # t2_as_ooAA[i,j,A,B] = t2[i,j,A,B]    D
     t2_as_ooAA = packed(t2[:, :, :n_A, :n_A], dtype)
@@ -379,7 +379,7 @@ def screen(
     w_AAAA = contract("ijAB,ijCD->ABCD", t2_as_ooAA, J_ovov_as_ooAA)
     del t2_as_ooAA, J_ovov_as_ooAA
     # w_AAAA[A,B,C,D] += Jd_vv_as_QAA[Q,A,C] Jd_vv_as_QAA[Q,B,D]    PPL    2 A^4 Q
-    add(w_AAAA, contract("QAC,QBD->ABCD", Jd_vv_as_QAA, Jd_vv_as_QAA))
+    contract("QAC,QBD->ABCD", Jd_vv_as_QAA, Jd_vv_as_QAA, into=w_AAAA)
     return r1, r2, energy, f_II, f_IA, f_AA, w_IIII, w_IIIA, w_IAII, w_IAIA, w_IIAA, w_IAAI, w_IAAA, w_AAIA, w_AAAA
 
 

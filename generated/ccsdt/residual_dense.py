@@ -165,7 +165,7 @@ def residual(
     # r1[i,a] += -Jd_oo[Q,j,i] M[Q,j,a]    singles    2 Q o^2 v
     r1 -= contract("Qji,Qja->ia", Jd_oo, M)
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=Jd_vv)
     # M_as_oQv[i,Q,a] = M[Q,i,a]    singles
     M_as_oQv = packed(view("Qia->iQa", M), dtype)
     # Jd_vv_as_vQv[a,Q,b] = Jd_vv[Q,a,b]    singles
@@ -223,7 +223,7 @@ def residual(
     u3_as_ovvoov = packed(view("ijkabc->iabjkc", u3), dtype)
     del u3
     # r2[i,j,a,b] += J_Jd_ovvv_as_vovv[a,k,c,d] u3_as_ovvoov[k,c,d,i,j,b]    T3-doubles    2 o^3 v^4
-    add(r2, contract("akcd,kcdijb->ijab", J_Jd_ovvv_as_vovv, u3_as_ovvoov))
+    contract("akcd,kcdijb->ijab", J_Jd_ovvv_as_vovv, u3_as_ovvoov, into=r2)
     # J_ovov_as_voov[a,i,j,b] = J_ovov[j,a,i,b]    E, F, T3-ring
     J_ovov_as_voov = packed(view("jaib->aijb", J_ovov), dtype)
     # t2_as_voov[a,i,j,b] = t2[i,j,a,b]    E, F, T3-ring
@@ -238,14 +238,14 @@ def residual(
     sum_voov_as_ovov = packed(view("ijab->iajb", sum_voov), dtype)
     del sum_voov
     # r2[i,j,a,b] += J_t2_voov[k,c,i,a] sum_voov_as_ovov[j,b,k,c]    E, F    2 o^3 v^3
-    add(r2, contract("kcia,jbkc->ijab", J_t2_voov, sum_voov_as_ovov))
+    contract("kcia,jbkc->ijab", J_t2_voov, sum_voov_as_ovov, into=r2)
     del sum_voov_as_ovov
     # Jd_oovv[i,j,a,b] = Jd_oo[Q,i,j] Jd_vv[Q,a,b]    PHL, T3-PHL    2 Q o^2 v^2
     Jd_oovv = contract("Qij,Qab->ijab", Jd_oo, Jd_vv)
     # Jd_oovv_as_ovov[i,a,j,b] = Jd_oovv[j,i,a,b]    PHL
     Jd_oovv_as_ovov = packed(view("jiab->iajb", Jd_oovv), dtype)
     # r2[i,j,a,b] += -Jd_oovv_as_ovov[i,a,k,c] t2_as_voov[b,j,k,c]    PHL    2 o^3 v^3
-    add(r2, contract("iakc,bjkc->ijab", Jd_oovv_as_ovov, t2_as_voov, -1))
+    contract("iakc,bjkc->ijab", Jd_oovv_as_ovov, t2_as_voov, -1, into=r2)
     del Jd_oovv_as_ovov
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -262,17 +262,17 @@ def residual(
     # sum_Qov[Q,i,a] += M[Q,i,a]    ring
     add(sum_Qov, M)
     # r2[i,j,a,b] += Jd_vo[Q,i,a] sum_Qov[Q,j,b]    driver, ring    2 Q o^2 v^2
-    add(r2, contract("Qia,Qjb->ijab", Jd_vo, sum_Qov))
+    contract("Qia,Qjb->ijab", Jd_vo, sum_Qov, into=r2)
     del sum_Qov
     # Jd_vvvv[a,b,c,d] = Jd_vv[Q,a,b] Jd_vv[Q,c,d]    PPL, T3-PPL    2 Q v^4
     Jd_vvvv = contract("Qab,Qcd->abcd", Jd_vv, Jd_vv)
     # Jd_vvvv_as_vvvv[a,b,c,d] = Jd_vvvv[a,c,b,d]    PPL
     Jd_vvvv_as_vvvv = packed(view("acbd->abcd", Jd_vvvv), dtype)
     # r2[i,j,a,b] += 1/2 t2[i,j,c,d] Jd_vvvv_as_vvvv[a,b,c,d]    PPL    2 o^2 v^4
-    add(r2, contract("ijcd,abcd->ijab", t2, Jd_vvvv_as_vvvv, 1 / 2))
+    contract("ijcd,abcd->ijab", t2, Jd_vvvv_as_vvvv, 1 / 2, into=r2)
     del Jd_vvvv_as_vvvv
     # r2[i,j,a,b] += 1/2 M[Q,i,a] M[Q,j,b]    B    2 Q o^2 v^2
-    add(r2, contract("Qia,Qjb->ijab", M, M, 1 / 2))
+    contract("Qia,Qjb->ijab", M, M, 1 / 2, into=r2)
     # sum_oo[i,j] = -Fd_oo[i,j]    fock
     sum_oo = fresh(Fd_oo, wide, -1)
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV, T3-fock
@@ -284,7 +284,7 @@ def residual(
     # sum_oo[i,j] += -J_M_oo[i,j]    EPV
     sum_oo -= J_M_oo
     # r2[i,j,a,b] += sum_oo[k,i] t2[k,j,a,b]    EPV, fock    2 o^3 v^2
-    add(r2, contract("ki,kjab->ijab", sum_oo, t2))
+    contract("ki,kjab->ijab", sum_oo, t2, into=r2)
     del sum_oo
     # J_ovov_as_oovv[i,j,a,b] = J_ovov[i,a,j,b]    D, T3-HHL
     J_ovov_as_oovv = packed(view("iajb->ijab", J_ovov), dtype)
@@ -297,7 +297,7 @@ def residual(
     # sum_oooo[i,j,k,l] += 1/2 Jd_oooo[i,k,j,l]    HHL
     add(sum_oooo, view("ikjl->ijkl", Jd_oooo), 1 / 2)
     # r2[i,j,a,b] += sum_oooo[k,l,i,j] t2[k,l,a,b]    D, HHL    2 o^4 v^2
-    add(r2, contract("klij,klab->ijab", sum_oooo, t2))
+    contract("klij,klab->ijab", sum_oooo, t2, into=r2)
     del sum_oooo
     # t2_as_voov_2[a,i,j,b] = t2[j,i,a,b]    C, T3-PHL
     t2_as_voov_2 = packed(view("jiab->aijb", t2), dtype)
@@ -309,7 +309,7 @@ def residual(
     # sum_ovov[i,a,j,b] += -Jd_oovv[i,j,b,a]    PHL
     add(sum_ovov, view("ijba->iajb", Jd_oovv), -1)
     # r2[i,j,a,b] += sum_ovov[k,c,j,a] t2_as_voov_2[b,i,k,c]    C, PHL    2 o^3 v^3
-    add(r2, contract("kcja,bikc->ijab", sum_ovov, t2_as_voov_2))
+    contract("kcja,bikc->ijab", sum_ovov, t2_as_voov_2, into=r2)
     del sum_ovov
     Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
@@ -325,10 +325,10 @@ def residual(
     # sum_vv[a,b] += -J_M_vv[a,b]    EPV
     sum_vv -= J_M_vv
     # r2[i,j,a,b] += sum_vv[c,a] t2[i,j,c,b]    EPV, fock    2 o^2 v^3
-    add(r2, contract("ca,ijcb->ijab", sum_vv, t2))
+    contract("ca,ijcb->ijab", sum_vv, t2, into=r2)
     del sum_vv
     # r2[i,j,a,b] += 1/2 u3_as_ovoovv[k,c,i,j,a,b] Ft_ov[k,c]    T3-doubles    2 o^3 v^3
-    add(r2, contract("kcijab,kc->ijab", u3_as_ovoovv, Ft_ov, 1 / 2))
+    contract("kcijab,kc->ijab", u3_as_ovoovv, Ft_ov, 1 / 2, into=r2)
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))
     # H_oovo[i,j,k,a] = Ft_ov[i,b] t2_as_voov[b,j,k,a]    T3-driver    2 o^3 v^2
@@ -337,24 +337,24 @@ def residual(
     # J_Jd_ovoo_as_vooo[a,i,j,k] = J_Jd_ovoo[j,a,i,k]    T3-driver
     J_Jd_ovoo_as_vooo = packed(view("jaik->aijk", J_Jd_ovoo), dtype)
     # H_oovo[i,j,k,a] += -J_Jd_ovoo_as_vooo[b,l,i,j] t2_as_voov[b,l,k,a]    T3-driver    2 o^4 v^2
-    add(H_oovo, contract("blij,blka->ijka", J_Jd_ovoo_as_vooo, t2_as_voov, -1))
+    contract("blij,blka->ijka", J_Jd_ovoo_as_vooo, t2_as_voov, -1, into=H_oovo)
     # H_oovo[i,j,k,a] += -J_Jd_ovoo_as_vooo[b,l,i,k] t2_as_voov_2[b,l,j,a]    T3-driver    2 o^4 v^2
-    add(H_oovo, contract("blik,blja->ijka", J_Jd_ovoo_as_vooo, t2_as_voov_2, -1))
+    contract("blik,blja->ijka", J_Jd_ovoo_as_vooo, t2_as_voov_2, -1, into=H_oovo)
     del J_Jd_ovoo_as_vooo
     # H_oovo[i,j,k,a] += J_Jd_ovvv_as_vovv[a,i,b,c] t2[j,k,b,c]    T3-driver    2 o^3 v^3
-    add(H_oovo, contract("aibc,jkbc->ijka", J_Jd_ovvv_as_vovv, t2))
+    contract("aibc,jkbc->ijka", J_Jd_ovvv_as_vovv, t2, into=H_oovo)
     del J_Jd_ovvv_as_vovv
     # J_ovov_as_oovv_2[i,j,a,b] = J_ovov_as_oovv[j,i,a,b]    T3-driver
     J_ovov_as_oovv_2 = packed(view("jiab->ijab", J_ovov_as_oovv), dtype)
     # H_oovo[i,j,k,a] += J_ovov_as_oovv_2[i,l,b,c] u3_as_ovvoov[l,b,c,j,k,a]    T3-driver    2 o^4 v^3
-    add(H_oovo, contract("ilbc,lbcjka->ijka", J_ovov_as_oovv_2, u3_as_ovvoov))
+    contract("ilbc,lbcjka->ijka", J_ovov_as_oovv_2, u3_as_ovvoov, into=H_oovo)
     del J_ovov_as_oovv_2, u3_as_ovvoov
     # sum_Qvo[Q,i,a] = Jd_vo[Q,i,a]    T3-driver
     sum_Qvo = fresh(Jd_vo, dtype)
     # sum_Qvo[Q,i,a] += M[Q,i,a]    T3-driver
     add(sum_Qvo, M)
     # H_oovo[i,j,k,a] += Jd_oo[Q,i,j] sum_Qvo[Q,k,a]    T3-driver    2 Q o^3 v
-    add(H_oovo, contract("Qij,Qka->ijka", Jd_oo, sum_Qvo))
+    contract("Qij,Qka->ijka", Jd_oo, sum_Qvo, into=H_oovo)
     del Jd_oo, sum_Qvo
     # J_Jd_ovoo_as_oovo[i,j,a,k] = J_Jd_ovoo[i,a,j,k]    T3-driver
     J_Jd_ovoo_as_oovo = packed(view("iajk->ijak", J_Jd_ovoo), dtype)
@@ -368,20 +368,20 @@ def residual(
     # t2_as_ovov[i,a,j,b] = t2_as_voov[a,i,j,b]    T3-driver
     t2_as_ovov = packed(view("aijb->iajb", t2_as_voov), dtype)
     # H_vvvo[a,i,b,c] += -J_Jd_ovvv_as_vvov[a,b,j,d] t2_as_ovov[j,d,i,c]    T3-driver    2 o^2 v^4
-    add(H_vvvo, contract("abjd,jdic->aibc", J_Jd_ovvv_as_vvov, t2_as_ovov, -1))
+    contract("abjd,jdic->aibc", J_Jd_ovvv_as_vvov, t2_as_ovov, -1, into=H_vvvo)
     del t2_as_ovov
     # H_vvvo[a,i,b,c] += -t2_as_voov_2[b,i,j,d] J_Jd_ovvv_as_vvov[a,c,j,d]    T3-driver    2 o^2 v^4
-    add(H_vvvo, contract("bijd,acjd->aibc", t2_as_voov_2, J_Jd_ovvv_as_vvov, -1))
+    contract("bijd,acjd->aibc", t2_as_voov_2, J_Jd_ovvv_as_vvov, -1, into=H_vvvo)
     del t2_as_voov_2, J_Jd_ovvv_as_vvov
     # H_vvvo[a,i,b,c] += -J_ovov[j,d,k,a] u3_as_ovoovv[j,d,k,i,b,c]    T3-driver    2 o^3 v^4
-    add(H_vvvo, contract("jdka,jdkibc->aibc", J_ovov, u3_as_ovoovv, -1))
+    contract("jdka,jdkibc->aibc", J_ovov, u3_as_ovoovv, -1, into=H_vvvo)
     del J_ovov
     # sum_Qvo_2[Q,i,a] = Jd_vo[Q,i,a]    T3-driver
     sum_Qvo_2 = fresh(Jd_vo, dtype)
     # sum_Qvo_2[Q,i,a] += M[Q,i,a]    T3-driver
     add(sum_Qvo_2, M)
     # H_vvvo[a,i,b,c] += Jd_vv[Q,b,a] sum_Qvo_2[Q,i,c]    T3-driver    2 Q o v^3
-    add(H_vvvo, contract("Qba,Qic->aibc", Jd_vv, sum_Qvo_2))
+    contract("Qba,Qic->aibc", Jd_vv, sum_Qvo_2, into=H_vvvo)
     del Jd_vv, sum_Qvo_2
     # H_oooo[i,j,k,l] = J_t2_oooo[i,j,k,l]    T3-HHL
     H_oooo = fresh(J_t2_oooo, dtype)

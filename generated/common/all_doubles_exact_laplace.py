@@ -167,7 +167,7 @@ def all_doubles(
     Y_as_ovLQ = packed(view("ziaQ->iazQ", Y), dtype)
     del Y
     # t2[i,j,a,b] += -Y_as_ovLQ[i,a,z,Q] Y_as_ovLQ[j,b,z,Q]    driver, fock    2 L Q o^2 v^2
-    add(t2, contract("iazQ,jbzQ->ijab", Y_as_ovLQ, Y_as_ovLQ, -1))
+    contract("iazQ,jbzQ->ijab", Y_as_ovLQ, Y_as_ovLQ, -1, into=t2)
     return t2
 
 

@@ -173,7 +173,7 @@ def all_doubles(
     Z = contract("wi,Qip->Qwp", Wo, Jd_Wv_Qov)
     del Wo, Jd_Wv_Qov
     # t2_eigen[w,x,p,q] += -Z[Q,w,p] Z[Q,x,q]    driver, fock    2 Q o^2 v^2
-    add(t2_eigen, contract("Qwp,Qxq->wxpq", Z, Z, -1))
+    contract("Qwp,Qxq->wxpq", Z, Z, -1, into=t2_eigen)
     del Z
     divide(t2_eigen, (0, -eo_3), (1, -eo_3), (2, ev_3), (3, ev_3))
     del eo_3, ev_3

@@ -74,7 +74,7 @@ def boundary_residual(
     # Do_as_AoIA[A,i,I,B] = Do[i,I,A,B]    fock
     Do_as_AoIA = packed(view("iIAB->AiIB", Do), dtype)
     # Ro[i,I,A,B] += Fv[A,C] Do_as_AoIA[C,i,I,B]    fock    2 A^3 I o
-    add(Ro, contract("AC,CiIB->iIAB", Fv[:n_A, :n_A], Do_as_AoIA))
+    contract("AC,CiIB->iIAB", Fv[:n_A, :n_A], Do_as_AoIA, into=Ro)
     # sum_IIAA[I,J,A,B] = -Do[I,J,A,B]    fock
     sum_IIAA = fresh(Do[:n_I], dtype, -1)
     # sum_IIAA[I,J,A,B] += -Dv[J,I,B,A]    fock
@@ -85,7 +85,7 @@ def boundary_residual(
     sum_IIAA_as_IAAI = packed(view("IJBA->IABJ", sum_IIAA), dtype)
     del sum_IIAA
     # Ro[i,I,A,B] += Fo[i,J] sum_IIAA_as_IAAI[I,A,B,J]    fock    2 A^2 I^2 o
-    add(Ro, contract("iJ,IABJ->iIAB", Fo[:, :n_I], sum_IIAA_as_IAAI))
+    contract("iJ,IABJ->iIAB", Fo[:, :n_I], sum_IIAA_as_IAAI, into=Ro)
     del sum_IIAA_as_IAAI
     # Delta_Fo_IAAo[I,A,B,i] = Delta[J,I,A,B] Fo[i,J]    fock    2 A^2 I^2 o
     Delta_Fo_IAAo = contract("JIAB,iJ->IABi", Delta, Fo[:, :n_I])
@@ -145,7 +145,7 @@ def boundary_residual(
     Dv_as_IIAA = packed(Dv[:, :, :n_A], dtype)
     Rv = zeros((n_I, n_I, n_v, n_A), dtype)
     # Rv[I,J,a,A] += Fv[a,B] Dv_as_IIAA[J,I,A,B]    fock    2 A^2 I^2 v
-    add(Rv, contract("aB,JIAB->IJaA", Fv[:, :n_A], Dv_as_IIAA))
+    contract("aB,JIAB->IJaA", Fv[:, :n_A], Dv_as_IIAA, into=Rv)
     del Dv_as_IIAA
     # Rv[I,J,a,A] += Delta_Fv_IIAv[J,I,A,a]    fock
     add(Rv, view("JIAa->IJaA", Delta_Fv_IIAv))

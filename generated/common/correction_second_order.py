@@ -184,7 +184,7 @@ def correction(
     # r1_Iv[I,a] += -Jd_QoI[Q,i,I] M[Q,i,a]    singles    2 I Q o v
     r1_Iv -= contract("QiI,Qia->Ia", Jd_QoI, M)
     # Jd_vv[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(Jd_vv, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=Jd_vv)
     # M_as_IQv[I,Q,a] = M[Q,I,a]    singles
     M_as_IQv = packed(view("QIa->IQa", M[:, :n_I]), dtype)
     # Jd_vv_as_vQv[a,Q,b] = Jd_vv[Q,a,b]    singles
@@ -236,7 +236,7 @@ def correction(
     sum_voIv_as_ovIv = packed(view("iIab->iaIb", sum_voIv), dtype)
     del sum_voIv
     # r2_IIvv[a,b,I,J] += J_t2_voIv[i,c,I,a] sum_voIv_as_ovIv[i,c,J,b]    E, F    2 I^2 o v^3
-    add(r2_IIvv, contract("icIa,icJb->abIJ", J_t2_voIv, sum_voIv_as_ovIv))
+    contract("icIa,icJb->abIJ", J_t2_voIv, sum_voIv_as_ovIv, into=r2_IIvv)
     del J_t2_voIv, sum_voIv_as_ovIv
     # Jd_QoI_as_oQI[i,Q,I] = Jd_QoI[Q,i,I]    dressing
     Jd_QoI_as_oQI = packed(view("QiI->iQI", Jd_QoI), dtype)
@@ -253,7 +253,7 @@ def correction(
     # sum_QIv[Q,I,a] += M[Q,I,a]    ring
     add(sum_QIv, M[:, :n_I])
     # r2_IIvv[a,b,I,J] += Jd_QvI[Q,I,a] sum_QIv[Q,J,b]    driver, ring    2 I^2 Q v^2
-    add(r2_IIvv, contract("QIa,QJb->abIJ", Jd_QvI, sum_QIv))
+    contract("QIa,QJb->abIJ", Jd_QvI, sum_QIv, into=r2_IIvv)
     del Jd_QvI, sum_QIv
     # Jd_oIvv[i,I,a,b] = Jd_QoI[Q,i,I] Jd_vv[Q,a,b]    PHL    2 I Q o v^2
     Jd_oIvv = contract("QiI,Qab->iIab", Jd_QoI, Jd_vv)
@@ -263,12 +263,12 @@ def correction(
     # t2_as_vIov[a,I,i,b] = t2[I,i,a,b]    PHL
     t2_as_vIov = packed(view("Iiab->aIib", t2[:n_I]), dtype)
     # r2_IIvv[a,b,I,J] += -Jd_oIvv_as_Ivov[I,a,i,c] t2_as_vIov[b,J,i,c]    PHL    2 I^2 o v^3
-    add(r2_IIvv, contract("Iaic,bJic->abIJ", Jd_oIvv_as_Ivov, t2_as_vIov, -1))
+    contract("Iaic,bJic->abIJ", Jd_oIvv_as_Ivov, t2_as_vIov, -1, into=r2_IIvv)
     del Jd_oIvv_as_Ivov, t2_as_vIov
     # M_as_vIQ[a,I,Q] = M[Q,I,a]    B
     M_as_vIQ = packed(view("QIa->aIQ", M[:, :n_I]), dtype)
     # r2_IIvv[a,b,I,J] += 1/2 M[Q,I,a] M_as_vIQ[b,J,Q]    B    2 I^2 Q v^2
-    add(r2_IIvv, contract("QIa,bJQ->abIJ", M[:, :n_I], M_as_vIQ, 1 / 2))
+    contract("QIa,bJQ->abIJ", M[:, :n_I], M_as_vIQ, 1 / 2, into=r2_IIvv)
     del M_as_vIQ
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
@@ -280,7 +280,7 @@ def correction(
     sum_oI -= Fd_oI
     del Fd_oI
     # r2_IIvv[a,b,I,J] += sum_oI[i,I] t2[i,J,a,b]    EPV, fock    2 I^2 o v^2
-    add(r2_IIvv, contract("iI,iJab->abIJ", sum_oI, t2[:, :n_I]))
+    contract("iI,iJab->abIJ", sum_oI, t2[:, :n_I], into=r2_IIvv)
     del sum_oI
     # t2_as_IIvv_5[I,J,a,b] = t2[I,J,a,b]    PPL
     t2_as_IIvv_5 = packed(t2[:n_I, :n_I], dtype)
@@ -294,12 +294,12 @@ def correction(
     J_t2_ooII = contract("ijab,IJab->ijIJ", J_ovov_as_oovv, t2_as_IIvv_5)
     del J_ovov_as_oovv
     # sum_oIIv[a,i,I,J] += 1/2 t1[j,a] J_t2_ooII[j,i,I,J]    PPL    2 I^2 o^2 v
-    add(sum_oIIv, contract("ja,jiIJ->aiIJ", t1, J_t2_ooII, 1 / 2))
+    contract("ja,jiIJ->aiIJ", t1, J_t2_ooII, 1 / 2, into=sum_oIIv)
     # sum_oIIv_as_vIIo[a,I,J,i] = sum_oIIv[a,i,J,I]    PPL
     sum_oIIv_as_vIIo = packed(view("aiJI->aIJi", sum_oIIv), dtype)
     del sum_oIIv
     # r2_IIvv[a,b,I,J] += t1[i,a] sum_oIIv_as_vIIo[b,I,J,i]    PPL    2 I^2 o v^2
-    add(r2_IIvv, contract("ia,bIJi->abIJ", t1, sum_oIIv_as_vIIo))
+    contract("ia,bIJi->abIJ", t1, sum_oIIv_as_vIIo, into=r2_IIvv)
     del sum_oIIv_as_vIIo
     # sum_ooII[i,I,j,J] = 1/2 Jd_QoI[Q,i,I] Jd_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     sum_ooII = contract("QiI,QjJ->iIjJ", Jd_QoI, Jd_QoI, 1 / 2)
@@ -311,7 +311,7 @@ def correction(
     sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
     # r2_IIvv[a,b,I,J] += t2[i,j,a,b] sum_ooII_as_ooII[i,j,I,J]    D, HHL    2 I^2 o^2 v^2
-    add(r2_IIvv, contract("ijab,ijIJ->abIJ", t2, sum_ooII_as_ooII))
+    contract("ijab,ijIJ->abIJ", t2, sum_ooII_as_ooII, into=r2_IIvv)
     del sum_ooII_as_ooII
     # t2_as_voIv_2[a,i,I,b] = t2[I,i,a,b]    C
     t2_as_voIv_2 = packed(view("Iiab->aiIb", t2[:n_I]), dtype)
@@ -325,7 +325,7 @@ def correction(
     t2_as_ovIv = packed(view("aiIb->iaIb", t2_as_voIv_2), dtype)
     del t2_as_voIv_2
     # r2_IIvv[a,b,I,J] += sum_ovIv[i,c,J,a] t2_as_ovIv[i,c,I,b]    C, PHL    2 I^2 o v^3
-    add(r2_IIvv, contract("icJa,icIb->abIJ", sum_ovIv, t2_as_ovIv))
+    contract("icJa,icIb->abIJ", sum_ovIv, t2_as_ovIv, into=r2_IIvv)
     del sum_ovIv
     sum_vv = zeros((n_v, n_v), wide)
     # sum_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing, fock    2 o v^2
@@ -338,7 +338,7 @@ def correction(
     sum_vv += Ft_vv
     del Ft_vv
     # r2_IIvv[a,b,I,J] += sum_vv[c,a] t2_as_ovIv[I,b,J,c]    EPV, fock    2 I^2 v^3
-    add(r2_IIvv, contract("ca,IbJc->abIJ", sum_vv, t2_as_ovIv[:n_I]))
+    contract("ca,IbJc->abIJ", sum_vv, t2_as_ovIv[:n_I], into=r2_IIvv)
     del sum_vv, t2_as_ovIv
     # r2_IIvv[a,b,I,J] += r2_IIvv[b,a,J,I]
     add(r2_IIvv, view("baJI->abIJ", r2_IIvv))

@@ -69,7 +69,7 @@ def pair_integrals(
     held = zeros((n_Q, n_v, n_v), dtype)
     executor.run(_loop_1, loops[0], (J_vv, dtype), (held,))
     # held[Q,a,b] += -t1[i,a] J_ov[Q,i,b]    dressing    2 Q o v^2
-    add(held, contract("ia,Qib->Qab", t1, J_ov, -1))
+    contract("ia,Qib->Qab", t1, J_ov, -1, into=held)
     executor.run(_loop_2, loops[1], (held,), (w,))
     return w
 

@@ -111,7 +111,7 @@ def moments_vjp(
     # Fd_vv[a,b] += F_vv[a,b]    dressing
     Fd_vv += F_vv
     # xi2[i,j,a,b] += Fd_vv[c,a] t2[i,j,c,b]    fock    2 o^2 v^3
-    add(xi2, contract("ca,ijcb->ijab", Fd_vv, t2))
+    contract("ca,ijcb->ijab", Fd_vv, t2, into=xi2)
     # xi2[i,j,a,b] += xi2[j,i,b,a]
     add(xi2, view("jiba->ijab", xi2))
     # in_ground_state[] += l2[i,j,a,b] xi2[i,j,a,b]    2 o^2 v^2
@@ -163,14 +163,14 @@ def moments_vjp(
     sum_oovv = contract("ik,kjab->ijab", Fd_oo, l2, -1)
     del Fd_oo
     # sum_oovv[i,j,a,b] += Fd_vv[a,c] l2[i,j,c,b]    fock    2 o^2 v^3
-    add(sum_oovv, contract("ac,ijcb->ijab", Fd_vv, l2))
+    contract("ac,ijcb->ijab", Fd_vv, l2, into=sum_oovv)
     del Fd_vv
     # x2_bar[i,j,a,b] += sum_oovv[i,j,a,b] energy_bar[]    fock    2 o^2 v^2
-    add(x2_bar, contract("ijab,->ijab", sum_oovv, energy_bar))
+    contract("ijab,->ijab", sum_oovv, energy_bar, into=x2_bar)
     del sum_oovv
     F_energy_l1_ovov = zeros((n_o, n_v, n_o, n_v), dtype)
     # F_energy_l1_ovov[i,a,j,b] += F_energy_ov[i,a] l1[j,b]    singles-mp1    2 o^2 v^2
-    add(F_energy_l1_ovov, contract("ia,jb->iajb", F_energy_ov, l1))
+    contract("ia,jb->iajb", F_energy_ov, l1, into=F_energy_l1_ovov)
     del F_energy_ov
     # x2_bar[i,j,a,b] += F_energy_l1_ovov[i,a,j,b]    singles-mp1
     add(x2_bar, view("iajb->ijab", F_energy_l1_ovov))

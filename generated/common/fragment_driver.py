@@ -12,7 +12,6 @@ from mpccgen.runtime import (
     Cost,
     Executor,
     Signature,
-    add,
     contract,
     packed,
     threaded,
@@ -62,7 +61,7 @@ def fragment_driver(
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
     S = zeros((n_I, n_I, n_A, n_A), dtype)
     # S[I,J,A,B] += J_ov_as_QIA[Q,I,A] J_ov_as_QIA[Q,J,B]    driver    2 A^2 I^2 Q
-    add(S, contract("QIA,QJB->IJAB", J_ov_as_QIA, J_ov_as_QIA))
+    contract("QIA,QJB->IJAB", J_ov_as_QIA, J_ov_as_QIA, into=S)
     return S
 
 

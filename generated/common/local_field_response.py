@@ -20,7 +20,7 @@ from mpccgen.runtime import (
 SIGNATURE = Signature(
     function="field_response",
     arguments={
-        "J_ov": ("Q", "o", "v"),
+        "J": ("o", "Q", "v"),
         "w": ("o", "v"),
     },
     results=("M",),
@@ -33,7 +33,7 @@ SIGNATURE = Signature(
 
 @threaded
 def field_response(
-    J_ov: Any,
+    J: Any,
     w: Any,
     *,
     executor: Executor | None = None,
@@ -41,7 +41,7 @@ def field_response(
     """How the electrons' field fluctuates.
 
     Arguments, which are never modified:
-        J_ov[Q, o, v]
+        J[o, Q, v]
         w[o, v]
         executor: runs the tile loops, and chooses the tiles' size
 
@@ -51,12 +51,12 @@ def field_response(
     Arrays are fastest in C order.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
-    sizes, _, wide, arrays = SIGNATURE.bind(J_ov, w)
-    J_ov, w = arrays
+    sizes, _, wide, arrays = SIGNATURE.bind(J, w)
+    J, w = arrays
     n_Q, _, _ = sizes
 
-    # moved[i,a,Q] = J_ov[Q,i,a] w[i,a]    2 Q o v
-    moved = contract("Qia,ia->iaQ", J_ov, w)
+    # moved[i,a,Q] = J[i,Q,a] w[i,a]    2 Q o v
+    moved = contract("iQa,ia->iaQ", J, w)
     M = zeros((n_Q, n_Q), wide)
     # M[Q,R] += moved[i,a,Q] moved[i,a,R]    2 Q^2 o v
     M += contract("iaQ,iaR->QR", moved, moved)

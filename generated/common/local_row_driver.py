@@ -12,7 +12,6 @@ from mpccgen.runtime import (
     Cost,
     Executor,
     Signature,
-    add,
     contract,
     threaded,
     zeros,
@@ -21,11 +20,11 @@ from mpccgen.runtime import (
 SIGNATURE = Signature(
     function="row_driver",
     arguments={
-        "J_own": ("Q", "A"),
+        "J_own": ("Q", "m"),
         "J_row": ("Q", "I", "A"),
     },
     results=("bare",),
-    sizes=("A", "I", "Q"),
+    sizes=("A", "I", "Q", "m"),
     nested={},
     streams=(),
     version=2,
@@ -42,28 +41,28 @@ def row_driver(
     """(ia|jb) for one i.
 
     Arguments, which are never modified:
-        J_own[Q, A]
+        J_own[Q, m]
         J_row[Q, I, A]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
-        bare[I, A, A]
+        bare[I, m, A]
 
     Arrays are fastest in C order.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
     sizes, dtype, _, arrays = SIGNATURE.bind(J_own, J_row)
     J_own, J_row = arrays
-    n_A, n_I, _ = sizes
+    n_A, n_I, _, n_m = sizes
 
-    bare = zeros((n_I, n_A, n_A), dtype)
-    # bare[I,A,B] += J_own[Q,A] J_row[Q,I,B]    2 A^2 I Q
-    add(bare, contract("QA,QIB->IAB", J_own, J_row))
+    bare = zeros((n_I, n_m, n_A), dtype)
+    # bare[I,X,A] += J_own[Q,X] J_row[Q,I,A]    2 A I Q m
+    contract("QX,QIA->IXA", J_own, J_row, into=bare)
     return bare
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
-    """The flops of one call's contractions, at the sizes A, I, Q."""
+    """The flops of one call's contractions, at the sizes A, I, Q, m."""
     return cost_at(sizes).flops(executor)
 
 
@@ -77,11 +76,11 @@ def cost_at(sizes: Mapping[str, int]) -> Cost:
     return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
-def _cost(n_A: int, n_I: int, n_Q: int) -> Cost:
+def _cost(n_A: int, n_I: int, n_Q: int, n_m: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_A**2 * n_I * n_Q,
-        held=2 * n_A**2 * n_I,
-        matrices=n_A * n_Q,
+        plain_flops=2 * n_A * n_I * n_Q * n_m,
+        held=2 * n_A * n_I * n_m,
+        matrices=n_Q * n_m,
         loops=[
         ],
     )

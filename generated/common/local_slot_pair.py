@@ -12,26 +12,24 @@ from mpccgen.runtime import (
     Cost,
     Executor,
     Signature,
-    add,
     contract,
     fresh,
     threaded,
     view,
-    zeros,
 )
 
 SIGNATURE = Signature(
     function="slot_pair",
     arguments={
-        "C": ("n", "v"),
         "J_hole": ("L", "Q", "l"),
         "J_i": ("L", "m", "Q"),
+        "N": ("Q", "F"),
         "mixing": ("L", "l"),
-        "t_i": ("L", "l", "v", "m"),
-        "triangles": ("Q", "p"),
+        "t": ("L", "l", "m", "n"),
+        "triangles": ("F", "p"),
     },
-    results=("wide_particle", "wide_hole", "narrow_particle", "narrow_hole"),
-    sizes=("L", "Q", "l", "m", "n", "p", "v"),
+    results=("doubles", "wide_particle", "wide_hole", "narrow_particle", "narrow_hole"),
+    sizes=("F", "L", "Q", "l", "m", "n", "p"),
     nested={},
     streams=(),
     version=2,
@@ -40,11 +38,11 @@ SIGNATURE = Signature(
 
 @threaded
 def slot_pair(
-    C: Any,
     J_hole: Any,
     J_i: Any,
+    N: Any,
     mixing: Any,
-    t_i: Any,
+    t: Any,
     triangles: Any,
     *,
     executor: Executor | None = None,
@@ -52,15 +50,16 @@ def slot_pair(
     """The factors of the connected triples that belong to a pair of orbitals.
 
     Arguments, which are never modified:
-        C[n, v]
         J_hole[L, Q, l]
         J_i[L, m, Q]
+        N[Q, F]
         mixing[L, l]
-        t_i[L, l, v, m]
-        triangles[Q, p]
+        t[L, l, m, n]
+        triangles[F, p]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
+        doubles[L, m, n]
         wide_particle[L, m, p]
         wide_hole[L, m, n, l]
         narrow_particle[L, m, n]
@@ -69,27 +68,30 @@ def slot_pair(
     Arrays are fastest in C order.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
-    sizes, dtype, _, arrays = SIGNATURE.bind(C, J_hole, J_i, mixing, t_i, triangles)
-    C, J_hole, J_i, mixing, t_i, triangles = arrays
-    n_L, _, _, n_m, n_n, _, _ = sizes
+    _, dtype, _, arrays = SIGNATURE.bind(J_hole, J_i, N, mixing, t, triangles)
+    J_hole, J_i, N, mixing, t, triangles = arrays
 
-    # wide_particle[s,X,p] = J_i[s,X,Q] triangles[Q,p]    2 L Q m p
-    wide_particle = contract("sXQ,Qp->sXp", J_i, triangles)
-    # t[s,l,x,X] = C[x,a] t_i[s,l,a,X]    2 L l m n v
-    t = contract("xa,slaX->slxX", C, t_i)
-    # wide_hole[s,X,x,l] = t[s,l,x,X]
-    wide_hole = fresh(view("slxX->sXxl", t), dtype)
-    narrow_particle = zeros((n_L, n_m, n_n), dtype)
-    # narrow_particle[s,X,x] += mixing[s,l] t[s,l,x,X]    2 L l m n
-    add(narrow_particle, contract("sl,slxX->sXx", mixing, t))
-    del t
+    # doubles_2[s,X,x] = mixing[s,l] t[s,l,X,x]    2 L l m n
+    doubles_2 = contract("sl,slXx->sXx", mixing, t)
+    # doubles[s,X,x] = doubles_2[s,X,x]
+    doubles = fresh(doubles_2, dtype)
+    # J_N_LmF[s,X,F] = J_i[s,X,Q] N[Q,F]    2 F L Q m
+    J_N_LmF = contract("sXQ,QF->sXF", J_i, N)
+    # wide_particle[s,X,p] = J_N_LmF[s,X,F] triangles[F,p]    2 F L m p
+    wide_particle = contract("sXF,Fp->sXp", J_N_LmF, triangles)
+    del J_N_LmF
+    # wide_hole[s,X,x,l] = t[s,l,X,x]
+    wide_hole = fresh(view("slXx->sXxl", t), dtype)
+    # narrow_particle[s,X,x] = doubles_2[s,X,x]
+    narrow_particle = fresh(doubles_2, dtype)
+    del doubles_2
     # narrow_hole[s,X,l] = -J_i[s,X,Q] J_hole[s,Q,l]    2 L Q l m
     narrow_hole = contract("sXQ,sQl->sXl", J_i, J_hole, -1)
-    return wide_particle, wide_hole, narrow_particle, narrow_hole
+    return doubles, wide_particle, wide_hole, narrow_particle, narrow_hole
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
-    """The flops of one call's contractions, at the sizes L, Q, l, m, n, p, v."""
+    """The flops of one call's contractions, at the sizes F, L, Q, l, m, n, p."""
     return cost_at(sizes).flops(executor)
 
 
@@ -103,14 +105,15 @@ def cost_at(sizes: Mapping[str, int]) -> Cost:
     return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
-def _cost(n_L: int, n_Q: int, n_l: int, n_m: int, n_n: int, n_p: int, n_v: int) -> Cost:
+def _cost(n_F: int, n_L: int, n_Q: int, n_l: int, n_m: int, n_n: int, n_p: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_L * n_Q * n_l * n_m + 2 * n_L * n_Q * n_m * n_p + 2 * n_L * n_l * n_m * n_n * n_v + 2 * n_L * n_l * n_m * n_n,
+        plain_flops=2 * n_F * n_L * n_Q * n_m + 2 * n_F * n_L * n_m * n_p + 2 * n_L * n_Q * n_l * n_m + 2 * n_L * n_l * n_m * n_n,
         held=max(
-            2 * n_L * n_l * n_m * n_n + 2 * n_L * n_m * n_n + n_L * n_m * n_p,
-            n_L * n_l * n_m * n_n + 2 * n_L * n_l * n_m + n_L * n_m * n_n + n_L * n_m * n_p,
+            n_F * n_L * n_m + 2 * n_L * n_m * n_n + n_L * n_m * n_p,
+            n_L * n_l * n_m * n_n + 3 * n_L * n_m * n_n + n_L * n_m * n_p,
+            n_L * n_l * n_m * n_n + 2 * n_L * n_l * n_m + 2 * n_L * n_m * n_n + n_L * n_m * n_p,
         ),
-        matrices=n_L * n_l + n_Q * n_p + n_n * n_v,
+        matrices=n_F * n_Q + n_F * n_p + n_L * n_l,
         loops=[
         ],
     )

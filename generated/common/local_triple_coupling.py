@@ -37,33 +37,21 @@ SIGNATURE = Signature(
         "gap_1": ("n1",),
         "gap_2": ("n2",),
         "gap_3": ("n3",),
-        "mixed_narrow_12": ("n1", "y2"),
-        "mixed_narrow_13": ("n1", "y3"),
-        "mixed_narrow_21": ("n2", "y1"),
-        "mixed_narrow_23": ("n2", "y3"),
-        "mixed_narrow_31": ("n3", "y1"),
-        "mixed_narrow_32": ("n3", "y2"),
-        "mixed_wide_12": ("n1", "n2", "y2"),
-        "mixed_wide_13": ("n1", "n3", "y3"),
-        "mixed_wide_21": ("n1", "n2", "y1"),
-        "mixed_wide_23": ("n2", "n3", "y3"),
-        "mixed_wide_31": ("n1", "n3", "y1"),
-        "mixed_wide_32": ("n2", "n3", "y2"),
-        "narrow_12": ("n1", "x2"),
-        "narrow_13": ("n1", "x3"),
-        "narrow_21": ("n2", "x1"),
-        "narrow_23": ("n2", "x3"),
-        "narrow_31": ("n3", "x1"),
-        "narrow_32": ("n3", "x2"),
+        "mixed_narrow_1": ("n1", "y1"),
+        "mixed_narrow_2": ("n2", "y2"),
+        "mixed_narrow_3": ("n3", "y3"),
+        "mixed_wide_12": ("n1", "n2", "y3"),
+        "mixed_wide_13": ("n1", "n3", "y2"),
+        "mixed_wide_23": ("n2", "n3", "y1"),
+        "narrow_1": ("n1", "x1"),
+        "narrow_2": ("n2", "x2"),
+        "narrow_3": ("n3", "x3"),
         "t1_1": ("n1",),
         "t1_2": ("n2",),
         "t1_3": ("n3",),
-        "wide_12": ("n1", "n2", "x2"),
-        "wide_13": ("n1", "n3", "x3"),
-        "wide_21": ("n1", "n2", "x1"),
-        "wide_23": ("n2", "n3", "x3"),
-        "wide_31": ("n1", "n3", "x1"),
-        "wide_32": ("n2", "n3", "x2"),
+        "wide_12": ("n1", "n2", "x3"),
+        "wide_13": ("n1", "n3", "x2"),
+        "wide_23": ("n2", "n3", "x1"),
     },
     results=("energy", "coupling"),
     sizes=("L", "n1", "n2", "n3", "x1", "x2", "x3", "y1", "y2", "y3"),
@@ -87,33 +75,21 @@ def triple_coupling(
     gap_1: Any,
     gap_2: Any,
     gap_3: Any,
-    mixed_narrow_12: Any,
-    mixed_narrow_13: Any,
-    mixed_narrow_21: Any,
-    mixed_narrow_23: Any,
-    mixed_narrow_31: Any,
-    mixed_narrow_32: Any,
+    mixed_narrow_1: Any,
+    mixed_narrow_2: Any,
+    mixed_narrow_3: Any,
     mixed_wide_12: Any,
     mixed_wide_13: Any,
-    mixed_wide_21: Any,
     mixed_wide_23: Any,
-    mixed_wide_31: Any,
-    mixed_wide_32: Any,
-    narrow_12: Any,
-    narrow_13: Any,
-    narrow_21: Any,
-    narrow_23: Any,
-    narrow_31: Any,
-    narrow_32: Any,
+    narrow_1: Any,
+    narrow_2: Any,
+    narrow_3: Any,
     t1_1: Any,
     t1_2: Any,
     t1_3: Any,
     wide_12: Any,
     wide_13: Any,
-    wide_21: Any,
     wide_23: Any,
-    wide_31: Any,
-    wide_32: Any,
     *,
     executor: Executor | None = None,
 ) -> tuple[np.ndarray, ...]:
@@ -132,33 +108,21 @@ def triple_coupling(
         gap_1[n1]
         gap_2[n2]
         gap_3[n3]
-        mixed_narrow_12[n1, y2]
-        mixed_narrow_13[n1, y3]
-        mixed_narrow_21[n2, y1]
-        mixed_narrow_23[n2, y3]
-        mixed_narrow_31[n3, y1]
-        mixed_narrow_32[n3, y2]
-        mixed_wide_12[n1, n2, y2]
-        mixed_wide_13[n1, n3, y3]
-        mixed_wide_21[n1, n2, y1]
-        mixed_wide_23[n2, n3, y3]
-        mixed_wide_31[n1, n3, y1]
-        mixed_wide_32[n2, n3, y2]
-        narrow_12[n1, x2]
-        narrow_13[n1, x3]
-        narrow_21[n2, x1]
-        narrow_23[n2, x3]
-        narrow_31[n3, x1]
-        narrow_32[n3, x2]
+        mixed_narrow_1[n1, y1]
+        mixed_narrow_2[n2, y2]
+        mixed_narrow_3[n3, y3]
+        mixed_wide_12[n1, n2, y3]
+        mixed_wide_13[n1, n3, y2]
+        mixed_wide_23[n2, n3, y1]
+        narrow_1[n1, x1]
+        narrow_2[n2, x2]
+        narrow_3[n3, x3]
         t1_1[n1]
         t1_2[n2]
         t1_3[n3]
-        wide_12[n1, n2, x2]
-        wide_13[n1, n3, x3]
-        wide_21[n1, n2, x1]
-        wide_23[n2, n3, x3]
-        wide_31[n1, n3, x1]
-        wide_32[n2, n3, x2]
+        wide_12[n1, n2, x3]
+        wide_13[n1, n3, x2]
+        wide_23[n2, n3, x1]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
@@ -168,32 +132,26 @@ def triple_coupling(
     Arrays are fastest in C order.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
-    sizes, dtype, wide, arrays = SIGNATURE.bind(S_12, S_13, S_23, decay_1, decay_2, decay_3, g_12, g_13, g_23, gap_1, gap_2, gap_3, mixed_narrow_12, mixed_narrow_13, mixed_narrow_21, mixed_narrow_23, mixed_narrow_31, mixed_narrow_32, mixed_wide_12, mixed_wide_13, mixed_wide_21, mixed_wide_23, mixed_wide_31, mixed_wide_32, narrow_12, narrow_13, narrow_21, narrow_23, narrow_31, narrow_32, t1_1, t1_2, t1_3, wide_12, wide_13, wide_21, wide_23, wide_31, wide_32)
-    S_12, S_13, S_23, decay_1, decay_2, decay_3, g_12, g_13, g_23, gap_1, gap_2, gap_3, mixed_narrow_12, mixed_narrow_13, mixed_narrow_21, mixed_narrow_23, mixed_narrow_31, mixed_narrow_32, mixed_wide_12, mixed_wide_13, mixed_wide_21, mixed_wide_23, mixed_wide_31, mixed_wide_32, narrow_12, narrow_13, narrow_21, narrow_23, narrow_31, narrow_32, t1_1, t1_2, t1_3, wide_12, wide_13, wide_21, wide_23, wide_31, wide_32 = arrays
+    sizes, dtype, wide, arrays = SIGNATURE.bind(S_12, S_13, S_23, decay_1, decay_2, decay_3, g_12, g_13, g_23, gap_1, gap_2, gap_3, mixed_narrow_1, mixed_narrow_2, mixed_narrow_3, mixed_wide_12, mixed_wide_13, mixed_wide_23, narrow_1, narrow_2, narrow_3, t1_1, t1_2, t1_3, wide_12, wide_13, wide_23)
+    S_12, S_13, S_23, decay_1, decay_2, decay_3, g_12, g_13, g_23, gap_1, gap_2, gap_3, mixed_narrow_1, mixed_narrow_2, mixed_narrow_3, mixed_wide_12, mixed_wide_13, mixed_wide_23, narrow_1, narrow_2, narrow_3, t1_1, t1_2, t1_3, wide_12, wide_13, wide_23 = arrays
     n_L, n_n1, n_n2, n_n3, _, _, _, _, _, _ = sizes
 
-    # W[a,b,c] = narrow_12[a,y] wide_32[b,c,y]    2 n1 n2 n3 x2
-    W = contract("ay,bcy->abc", narrow_12, wide_32)
-    # W[a,b,c] += narrow_13[a,z] wide_23[b,c,z]    2 n1 n2 n3 x3
-    add(W, contract("az,bcz->abc", narrow_13, wide_23))
-    # W[a,b,c] += narrow_21[b,x] wide_31[a,c,x]    2 n1 n2 n3 x1
-    add(W, contract("bx,acx->abc", narrow_21, wide_31))
-    # W[a,b,c] += narrow_23[b,z] wide_13[a,c,z]    2 n1 n2 n3 x3
-    add(W, contract("bz,acz->abc", narrow_23, wide_13))
-    # W[a,b,c] += wide_21[a,b,x] narrow_31[c,x]    2 n1 n2 n3 x1
-    add(W, contract("abx,cx->abc", wide_21, narrow_31))
-    # W[a,b,c] += wide_12[a,b,y] narrow_32[c,y]    2 n1 n2 n3 x2
-    add(W, contract("aby,cy->abc", wide_12, narrow_32))
+    # W[a,b,c] = narrow_1[a,x] wide_23[b,c,x]    2 n1 n2 n3 x1
+    W = contract("ax,bcx->abc", narrow_1, wide_23)
+    # W[a,b,c] += narrow_2[b,y] wide_13[a,c,y]    2 n1 n2 n3 x2
+    contract("by,acy->abc", narrow_2, wide_13, into=W)
+    # W[a,b,c] += wide_12[a,b,z] narrow_3[c,z]    2 n1 n2 n3 x3
+    contract("abz,cz->abc", wide_12, narrow_3, into=W)
     # T[a,b,c] = W[a,b,c]
     T = fresh(W, dtype)
     divide(T, (0, -gap_1), (1, -gap_2), (2, -gap_3))
     left = zeros((n_n1, n_n2, n_n3), dtype)
     # left[a,b,c] += 1/3 g_12[a,b] t1_3[c]    2 n1 n2 n3
-    add(left, contract("ab,c->abc", g_12, t1_3, 1 / 3))
+    contract("ab,c->abc", g_12, t1_3, 1 / 3, into=left)
     # left[a,b,c] += 1/3 t1_2[b] g_13[a,c]    2 n1 n2 n3
-    add(left, contract("b,ac->abc", t1_2, g_13, 1 / 3))
+    contract("b,ac->abc", t1_2, g_13, 1 / 3, into=left)
     # left[a,b,c] += 1/3 t1_1[a] g_23[b,c]    2 n1 n2 n3
-    add(left, contract("a,bc->abc", t1_1, g_23, 1 / 3))
+    contract("a,bc->abc", t1_1, g_23, 1 / 3, into=left)
     # left[a,b,c] += 1/3 W[a,b,c]
     add(left, W, 1 / 3)
     # first_from_2[a,d,c] = S_12[d,b] left[a,b,c]    2 n1^2 n2 n3
@@ -211,9 +169,9 @@ def triple_coupling(
     third_from_2 = contract("db,ade->abe", S_12, first_from_3)
     del first_from_3
     # third_from_2[a,b,e] += -2 S_23[b,c] left[a,e,c]    2 n1 n2^2 n3
-    add(third_from_2, contract("bc,aec->abe", S_23, left, -2))
+    contract("bc,aec->abe", S_23, left, -2, into=third_from_2)
     # Z[b,c,a] += S_23[e,c] third_from_2[a,b,e]    2 n1 n2^2 n3
-    add(Z, contract("ec,abe->bca", S_23, third_from_2))
+    contract("ec,abe->bca", S_23, third_from_2, into=Z)
     del third_from_2
     # third_from_3[b,a,c] = -2 S_12[d,b] first_from_2[d,a,c]    2 n1^2 n2 n3
     third_from_3 = contract("db,dac->bac", S_12, first_from_2, -2)
@@ -233,25 +191,19 @@ def triple_coupling(
     del T
     decay_Ln2n3 = zeros((n_L, n_n2, n_n3), dtype)
     # decay_Ln2n3[s,b,c] += decay_2[s,b] decay_3[s,c]    2 L n2 n3
-    add(decay_Ln2n3, contract("sb,sc->sbc", decay_2, decay_3))
+    contract("sb,sc->sbc", decay_2, decay_3, into=decay_Ln2n3)
     # reciprocal[a,b,c] = decay_1[s,a] decay_Ln2n3[s,b,c]    2 L n1 n2 n3
     reciprocal = contract("sa,sbc->abc", decay_1, decay_Ln2n3)
     del decay_Ln2n3
     # change[a,b,c] = W[a,b,c] reciprocal[a,b,c]    2 n1 n2 n3
     change = contract("abc,abc->abc", W, reciprocal)
     del W, reciprocal
-    # change[a,b,c] += -mixed_narrow_12[a,y] mixed_wide_32[b,c,y]    2 n1 n2 n3 y2
-    add(change, contract("ay,bcy->abc", mixed_narrow_12, mixed_wide_32, -1))
-    # change[a,b,c] += -mixed_narrow_13[a,z] mixed_wide_23[b,c,z]    2 n1 n2 n3 y3
-    add(change, contract("az,bcz->abc", mixed_narrow_13, mixed_wide_23, -1))
-    # change[a,b,c] += -mixed_narrow_21[b,x] mixed_wide_31[a,c,x]    2 n1 n2 n3 y1
-    add(change, contract("bx,acx->abc", mixed_narrow_21, mixed_wide_31, -1))
-    # change[a,b,c] += -mixed_narrow_23[b,z] mixed_wide_13[a,c,z]    2 n1 n2 n3 y3
-    add(change, contract("bz,acz->abc", mixed_narrow_23, mixed_wide_13, -1))
-    # change[a,b,c] += -mixed_wide_21[a,b,x] mixed_narrow_31[c,x]    2 n1 n2 n3 y1
-    add(change, contract("abx,cx->abc", mixed_wide_21, mixed_narrow_31, -1))
-    # change[a,b,c] += -mixed_wide_12[a,b,y] mixed_narrow_32[c,y]    2 n1 n2 n3 y2
-    add(change, contract("aby,cy->abc", mixed_wide_12, mixed_narrow_32, -1))
+    # change[a,b,c] += -mixed_narrow_1[a,x] mixed_wide_23[b,c,x]    2 n1 n2 n3 y1
+    contract("ax,bcx->abc", mixed_narrow_1, mixed_wide_23, -1, into=change)
+    # change[a,b,c] += -mixed_narrow_2[b,y] mixed_wide_13[a,c,y]    2 n1 n2 n3 y2
+    contract("by,acy->abc", mixed_narrow_2, mixed_wide_13, -1, into=change)
+    # change[a,b,c] += -mixed_wide_12[a,b,z] mixed_narrow_3[c,z]    2 n1 n2 n3 y3
+    contract("abz,cz->abc", mixed_wide_12, mixed_narrow_3, -1, into=change)
     coupling = zeros((n_n1,), wide)
     # coupling[a] += Z_as_n1n2n3[a,b,c] change[a,b,c]    2 n1 n2 n3
     coupling += contract("abc,abc->a", Z_as_n1n2n3, change)
@@ -275,7 +227,7 @@ def cost_at(sizes: Mapping[str, int]) -> Cost:
 
 def _cost(n_L: int, n_n1: int, n_n2: int, n_n3: int, n_x1: int, n_x2: int, n_x3: int, n_y1: int, n_y2: int, n_y3: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_L * n_n1 * n_n2 * n_n3 + 2 * n_L * n_n2 * n_n3 + 2 * n_n1**2 * n_n2**2 + 10 * n_n1**2 * n_n2 * n_n3 + 4 * n_n1 * n_n2**2 * n_n3 + 4 * n_n1 * n_n2 * n_n3 * n_x1 + 4 * n_n1 * n_n2 * n_n3 * n_x2 + 4 * n_n1 * n_n2 * n_n3 * n_x3 + 4 * n_n1 * n_n2 * n_n3 * n_y1 + 4 * n_n1 * n_n2 * n_n3 * n_y2 + 4 * n_n1 * n_n2 * n_n3 * n_y3 + 12 * n_n1 * n_n2 * n_n3,
+        plain_flops=2 * n_L * n_n1 * n_n2 * n_n3 + 2 * n_L * n_n2 * n_n3 + 2 * n_n1**2 * n_n2**2 + 10 * n_n1**2 * n_n2 * n_n3 + 4 * n_n1 * n_n2**2 * n_n3 + 2 * n_n1 * n_n2 * n_n3 * n_x1 + 2 * n_n1 * n_n2 * n_n3 * n_x2 + 2 * n_n1 * n_n2 * n_n3 * n_x3 + 2 * n_n1 * n_n2 * n_n3 * n_y1 + 2 * n_n1 * n_n2 * n_n3 * n_y2 + 2 * n_n1 * n_n2 * n_n3 * n_y3 + 12 * n_n1 * n_n2 * n_n3,
         held=max(
             3 * n_n1**2 * n_n2 + n_n1**2 * n_n3 + 3 * n_n1 * n_n2 * n_n3,
             2 * n_n1**2 * n_n2 + n_n1**2 * n_n3 + 4 * n_n1 * n_n2 * n_n3,
@@ -286,7 +238,7 @@ def _cost(n_L: int, n_n1: int, n_n2: int, n_n3: int, n_x1: int, n_x2: int, n_x3:
             2 * n_L * n_n2 * n_n3 + 2 * n_n1 * n_n2 * n_n3,
             n_L * n_n2 * n_n3 + 3 * n_n1 * n_n2 * n_n3,
         ),
-        matrices=n_L * n_n1 + 2 * n_n1 * n_n2 + n_n1 * n_n3 + n_n1 * n_x2 + n_n1 * n_x3 + 2 * n_n1 * n_y2 + 2 * n_n1 * n_y3 + 3 * n_n1 + 3 * n_n2 * n_n3 + n_n2 * n_x1 + n_n2 * n_x3 + 2 * n_n2 * n_y1 + 2 * n_n2 * n_y3 + n_n2 + n_n3 * n_x1 + n_n3 * n_x2 + 2 * n_n3 * n_y1 + 2 * n_n3 * n_y2 + n_n3,
+        matrices=n_L * n_n1 + 2 * n_n1 * n_n2 + n_n1 * n_n3 + n_n1 * n_x1 + 2 * n_n1 * n_y1 + 3 * n_n1 + 3 * n_n2 * n_n3 + n_n2 * n_x2 + 2 * n_n2 * n_y2 + n_n2 + n_n3 * n_x3 + 2 * n_n3 * n_y3 + n_n3,
         loops=[
         ],
     )

@@ -34,21 +34,15 @@ SIGNATURE = Signature(
         "gap_1": ("n1",),
         "gap_2": ("n2",),
         "gap_3": ("n3",),
-        "narrow_12": ("n1", "x2"),
-        "narrow_13": ("n1", "x3"),
-        "narrow_21": ("n2", "x1"),
-        "narrow_23": ("n2", "x3"),
-        "narrow_31": ("n3", "x1"),
-        "narrow_32": ("n3", "x2"),
+        "narrow_1": ("n1", "x1"),
+        "narrow_2": ("n2", "x2"),
+        "narrow_3": ("n3", "x3"),
         "t1_1": ("n1",),
         "t1_2": ("n2",),
         "t1_3": ("n3",),
-        "wide_12": ("n1", "n2", "x2"),
-        "wide_13": ("n1", "n3", "x3"),
-        "wide_21": ("n1", "n2", "x1"),
-        "wide_23": ("n2", "n3", "x3"),
-        "wide_31": ("n1", "n3", "x1"),
-        "wide_32": ("n2", "n3", "x2"),
+        "wide_12": ("n1", "n2", "x3"),
+        "wide_13": ("n1", "n3", "x2"),
+        "wide_23": ("n2", "n3", "x1"),
     },
     results=("energy",),
     sizes=("n1", "n2", "n3", "x1", "x2", "x3"),
@@ -69,21 +63,15 @@ def triple_energy(
     gap_1: Any,
     gap_2: Any,
     gap_3: Any,
-    narrow_12: Any,
-    narrow_13: Any,
-    narrow_21: Any,
-    narrow_23: Any,
-    narrow_31: Any,
-    narrow_32: Any,
+    narrow_1: Any,
+    narrow_2: Any,
+    narrow_3: Any,
     t1_1: Any,
     t1_2: Any,
     t1_3: Any,
     wide_12: Any,
     wide_13: Any,
-    wide_21: Any,
     wide_23: Any,
-    wide_31: Any,
-    wide_32: Any,
     *,
     executor: Executor | None = None,
 ) -> np.ndarray:
@@ -99,21 +87,15 @@ def triple_energy(
         gap_1[n1]
         gap_2[n2]
         gap_3[n3]
-        narrow_12[n1, x2]
-        narrow_13[n1, x3]
-        narrow_21[n2, x1]
-        narrow_23[n2, x3]
-        narrow_31[n3, x1]
-        narrow_32[n3, x2]
+        narrow_1[n1, x1]
+        narrow_2[n2, x2]
+        narrow_3[n3, x3]
         t1_1[n1]
         t1_2[n2]
         t1_3[n3]
-        wide_12[n1, n2, x2]
-        wide_13[n1, n3, x3]
-        wide_21[n1, n2, x1]
-        wide_23[n2, n3, x3]
-        wide_31[n1, n3, x1]
-        wide_32[n2, n3, x2]
+        wide_12[n1, n2, x3]
+        wide_13[n1, n3, x2]
+        wide_23[n2, n3, x1]
         executor: runs the tile loops, and chooses the tiles' size
 
     Returns:
@@ -122,22 +104,16 @@ def triple_energy(
     Arrays are fastest in C order.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
-    sizes, dtype, wide, arrays = SIGNATURE.bind(S_12, S_13, S_23, g_12, g_13, g_23, gap_1, gap_2, gap_3, narrow_12, narrow_13, narrow_21, narrow_23, narrow_31, narrow_32, t1_1, t1_2, t1_3, wide_12, wide_13, wide_21, wide_23, wide_31, wide_32)
-    S_12, S_13, S_23, g_12, g_13, g_23, gap_1, gap_2, gap_3, narrow_12, narrow_13, narrow_21, narrow_23, narrow_31, narrow_32, t1_1, t1_2, t1_3, wide_12, wide_13, wide_21, wide_23, wide_31, wide_32 = arrays
+    sizes, dtype, wide, arrays = SIGNATURE.bind(S_12, S_13, S_23, g_12, g_13, g_23, gap_1, gap_2, gap_3, narrow_1, narrow_2, narrow_3, t1_1, t1_2, t1_3, wide_12, wide_13, wide_23)
+    S_12, S_13, S_23, g_12, g_13, g_23, gap_1, gap_2, gap_3, narrow_1, narrow_2, narrow_3, t1_1, t1_2, t1_3, wide_12, wide_13, wide_23 = arrays
     n_n1, n_n2, n_n3, _, _, _ = sizes
 
-    # W[a,b,c] = narrow_12[a,y] wide_32[b,c,y]    2 n1 n2 n3 x2
-    W = contract("ay,bcy->abc", narrow_12, wide_32)
-    # W[a,b,c] += narrow_13[a,z] wide_23[b,c,z]    2 n1 n2 n3 x3
-    add(W, contract("az,bcz->abc", narrow_13, wide_23))
-    # W[a,b,c] += narrow_21[b,x] wide_31[a,c,x]    2 n1 n2 n3 x1
-    add(W, contract("bx,acx->abc", narrow_21, wide_31))
-    # W[a,b,c] += narrow_23[b,z] wide_13[a,c,z]    2 n1 n2 n3 x3
-    add(W, contract("bz,acz->abc", narrow_23, wide_13))
-    # W[a,b,c] += wide_21[a,b,x] narrow_31[c,x]    2 n1 n2 n3 x1
-    add(W, contract("abx,cx->abc", wide_21, narrow_31))
-    # W[a,b,c] += wide_12[a,b,y] narrow_32[c,y]    2 n1 n2 n3 x2
-    add(W, contract("aby,cy->abc", wide_12, narrow_32))
+    # W[a,b,c] = narrow_1[a,x] wide_23[b,c,x]    2 n1 n2 n3 x1
+    W = contract("ax,bcx->abc", narrow_1, wide_23)
+    # W[a,b,c] += narrow_2[b,y] wide_13[a,c,y]    2 n1 n2 n3 x2
+    contract("by,acy->abc", narrow_2, wide_13, into=W)
+    # W[a,b,c] += wide_12[a,b,z] narrow_3[c,z]    2 n1 n2 n3 x3
+    contract("abz,cz->abc", wide_12, narrow_3, into=W)
     # T[a,b,c] = W[a,b,c]
     T = fresh(W, dtype)
     divide(T, (0, -gap_1), (1, -gap_2), (2, -gap_3))
@@ -156,9 +132,9 @@ def triple_energy(
     third_from_2 = contract("db,ade->abe", S_12, first_from_3)
     del first_from_3
     # third_from_2[a,b,e] += -2 S_23[b,c] T[a,e,c]    2 n1 n2^2 n3
-    add(third_from_2, contract("bc,aec->abe", S_23, T, -2))
+    contract("bc,aec->abe", S_23, T, -2, into=third_from_2)
     # Z[b,c,a] += S_23[e,c] third_from_2[a,b,e]    2 n1 n2^2 n3
-    add(Z, contract("ec,abe->bca", S_23, third_from_2))
+    contract("ec,abe->bca", S_23, third_from_2, into=Z)
     del third_from_2
     # third_from_3[b,a,c] = -2 S_12[d,b] first_from_2[d,a,c]    2 n1^2 n2 n3
     third_from_3 = contract("db,dac->bac", S_12, first_from_2, -2)
@@ -217,7 +193,7 @@ def cost_at(sizes: Mapping[str, int]) -> Cost:
 
 def _cost(n_n1: int, n_n2: int, n_n3: int, n_x1: int, n_x2: int, n_x3: int) -> Cost:
     return Cost(
-        plain_flops=2 * n_n1**2 * n_n2**2 + 10 * n_n1**2 * n_n2 * n_n3 + 4 * n_n1 * n_n2**2 * n_n3 + 4 * n_n1 * n_n2 * n_n3 * n_x1 + 4 * n_n1 * n_n2 * n_n3 * n_x2 + 4 * n_n1 * n_n2 * n_n3 * n_x3 + 8 * n_n1 * n_n2 * n_n3 + 2 * n_n1 * n_n2 + 2 * n_n1 * n_n3 + 2 * n_n1,
+        plain_flops=2 * n_n1**2 * n_n2**2 + 10 * n_n1**2 * n_n2 * n_n3 + 4 * n_n1 * n_n2**2 * n_n3 + 2 * n_n1 * n_n2 * n_n3 * n_x1 + 2 * n_n1 * n_n2 * n_n3 * n_x2 + 2 * n_n1 * n_n2 * n_n3 * n_x3 + 8 * n_n1 * n_n2 * n_n3 + 2 * n_n1 * n_n2 + 2 * n_n1 * n_n3 + 2 * n_n1,
         held=max(
             3 * n_n1**2 * n_n2 + n_n1**2 * n_n3 + 2 * n_n1 * n_n2 * n_n3,
             2 * n_n1**2 * n_n2 + n_n1**2 * n_n3 + 3 * n_n1 * n_n2 * n_n3,
@@ -226,7 +202,7 @@ def _cost(n_n1: int, n_n2: int, n_n3: int, n_x1: int, n_x2: int, n_x3: int) -> C
             n_n1**2 * n_n3 + n_n1 * n_n2**2 + 4 * n_n1 * n_n2 * n_n3,
             5 * n_n1 * n_n2 * n_n3,
         ),
-        matrices=2 * n_n1 * n_n2 + 2 * n_n1 * n_n3 + n_n1 * n_x2 + n_n1 * n_x3 + 4 * n_n1 + 3 * n_n2 * n_n3 + n_n2 * n_x1 + n_n2 * n_x3 + n_n2 + n_n3 * n_x1 + n_n3 * n_x2 + n_n3,
+        matrices=2 * n_n1 * n_n2 + 2 * n_n1 * n_n3 + n_n1 * n_x1 + 4 * n_n1 + 3 * n_n2 * n_n3 + n_n2 * n_x2 + n_n2 + n_n3 * n_x3 + n_n3,
         loops=[
         ],
     )

@@ -71,13 +71,13 @@ def low_level_change(
 
     dX = zeros((n_I, n_I, n_A, n_A), dtype)
     # dX[I,J,A,B] += d1[I,C] w_AAIA[B,A,J,C]    driver    2 A^3 I^2
-    add(dX, contract("IC,BAJC->IJAB", d1, w_AAIA))
+    contract("IC,BAJC->IJAB", d1, w_AAIA, into=dX)
     # dX[I,J,A,B] += -d1[K,A] w_IAII[K,B,I,J]    driver    2 A^2 I^3
-    add(dX, contract("KA,KBIJ->IJAB", d1, w_IAII, -1))
+    contract("KA,KBIJ->IJAB", d1, w_IAII, -1, into=dX)
     # dX[I,J,A,B] += d2[I,J,A,C] f_AA[B,C]    fock    2 A^3 I^2
-    add(dX, contract("IJAC,BC->IJAB", d2, f_AA))
+    contract("IJAC,BC->IJAB", d2, f_AA, into=dX)
     # dX[I,J,A,B] += -f_II[K,J] d2[I,K,A,B]    fock    2 A^2 I^3
-    add(dX, contract("KJ,IKAB->IJAB", f_II, d2, -1))
+    contract("KJ,IKAB->IJAB", f_II, d2, -1, into=dX)
     # dX[I,J,A,B] += dX[J,I,B,A]
     add(dX, view("JIBA->IJAB", dX))
     return dX

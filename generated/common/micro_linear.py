@@ -144,15 +144,15 @@ def micro_linear(
     r1F += view("AI->IA", f_AI)
     r2F = zeros((n_I, n_I, n_A, n_A), dtype)
     # r2F[I,J,A,B] += d1[I,C] w_AAIA[B,A,J,C]    driver    2 A^3 I^2
-    add(r2F, contract("IC,BAJC->IJAB", d1, w_AAIA))
+    contract("IC,BAJC->IJAB", d1, w_AAIA, into=r2F)
     # r2F[I,J,A,B] += -d1[K,A] w_IAII[K,B,I,J]    driver    2 A^2 I^3
-    add(r2F, contract("KA,KBIJ->IJAB", d1, w_IAII, -1))
+    contract("KA,KBIJ->IJAB", d1, w_IAII, -1, into=r2F)
     # r2F[I,J,A,B] += d2[I,J,A,C] f_AA[B,C]    fock    2 A^3 I^2
-    add(r2F, contract("IJAC,BC->IJAB", d2, f_AA))
+    contract("IJAC,BC->IJAB", d2, f_AA, into=r2F)
     # r2F[I,J,A,B] += 1/2 d2[I,J,C,D] w_AAAA[A,B,C,D]    PPL    2 A^4 I^2
-    add(r2F, contract("IJCD,ABCD->IJAB", d2, w_AAAA, 1 / 2))
+    contract("IJCD,ABCD->IJAB", d2, w_AAAA, 1 / 2, into=r2F)
     # r2F[I,J,A,B] += -f_II[K,J] d2[I,K,A,B]    fock    2 A^2 I^3
-    add(r2F, contract("KJ,IKAB->IJAB", f_II, d2, -1))
+    contract("KJ,IKAB->IJAB", f_II, d2, -1, into=r2F)
     # sum_IAIA[I,A,B,J] = 2 w_IAAI[I,A,B,J]    ring
     sum_IAIA = fresh(w_IAAI, dtype, 2)
     # sum_IAIA[I,A,B,J] += -w_IAIA[I,A,J,B]    PHL
@@ -161,18 +161,18 @@ def micro_linear(
     sum_IAIA_as_IAAI = packed(view("IBAJ->IABJ", sum_IAIA), dtype)
     del sum_IAIA
     # r2F[I,J,A,B] += d2_as_IAIA[I,A,K,C] sum_IAIA_as_IAAI[K,C,B,J]    PHL, ring    2 A^3 I^3
-    add(r2F, contract("IAKC,KCBJ->IJAB", d2_as_IAIA, sum_IAIA_as_IAAI))
+    contract("IAKC,KCBJ->IJAB", d2_as_IAIA, sum_IAIA_as_IAAI, into=r2F)
     del d2_as_IAIA, sum_IAIA_as_IAAI
     # d2_as_IAIA_2[I,A,J,B] = d2[J,I,A,B]    ring
     d2_as_IAIA_2 = packed(view("JIAB->IAJB", d2), dtype)
     # r2F[I,J,A,B] += -d2_as_IAIA_2[K,C,I,A] w_IAAI_as_IAAI[K,C,B,J]    ring    2 A^3 I^3
-    add(r2F, contract("KCIA,KCBJ->IJAB", d2_as_IAIA_2, w_IAAI_as_IAAI, -1))
+    contract("KCIA,KCBJ->IJAB", d2_as_IAIA_2, w_IAAI_as_IAAI, -1, into=r2F)
     del w_IAAI_as_IAAI
     # r2F[I,J,A,B] += -w_IAIA_as_IAIA[J,A,K,C] d2_as_IAIA_2[K,C,I,B]    PHL    2 A^3 I^3
-    add(r2F, contract("JAKC,KCIB->IJAB", w_IAIA_as_IAIA, d2_as_IAIA_2, -1))
+    contract("JAKC,KCIB->IJAB", w_IAIA_as_IAIA, d2_as_IAIA_2, -1, into=r2F)
     del w_IAIA_as_IAIA, d2_as_IAIA_2
     # r2F[I,J,A,B] += 1/2 w_IIII[K,L,I,J] d2[K,L,A,B]    HHL    2 A^2 I^4
-    add(r2F, contract("KLIJ,KLAB->IJAB", w_IIII, d2, 1 / 2))
+    contract("KLIJ,KLAB->IJAB", w_IIII, d2, 1 / 2, into=r2F)
     # r2F[I,J,A,B] += 1/2 w_AAII[A,B,I,J]    driver
     add(r2F, view("ABIJ->IJAB", w_AAII), 1 / 2)
     # r2F[I,J,A,B] += r2F[J,I,B,A]

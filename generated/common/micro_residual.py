@@ -250,7 +250,7 @@ def micro_residual(
     # sum_AIIA_2[I,A,J,B] += -w_IAIA_as_IAIA[I,A,J,B]    dressing, driver
     add(sum_AIIA_2, w_IAIA_as_IAIA, -1)
     # sum_IIIA[I,J,K,A] += d1[J,B] sum_AIIA_2[I,A,K,B]    PHL, dressing, driver    2 A^2 I^3
-    add(sum_IIIA, contract("JB,IAKB->IJKA", d1, sum_AIIA_2))
+    contract("JB,IAKB->IJKA", d1, sum_AIIA_2, into=sum_IIIA)
     del sum_AIIA_2
     # d1_w_IIIA[I,J,K,A] = d1[I,B] w_IIAA[J,K,A,B]    HHL, dressing, driver    2 A^2 I^3
     d1_w_IIIA = contract("IB,JKAB->IJKA", d1, w_IIAA)
@@ -270,7 +270,7 @@ def micro_residual(
     # sum_IIII_2[I,J,K,L] += 1/2 w_IIII[L,K,J,I]    dressing, driver
     add(sum_IIII_2, view("LKJI->IJKL", w_IIII), 1 / 2)
     # sum_IIIA[I,J,K,A] += sum_IIII_2[I,J,K,L] d1[L,A]    PPL, dressing, driver    2 A I^4
-    add(sum_IIIA, contract("IJKL,LA->IJKA", sum_IIII_2, d1))
+    contract("IJKL,LA->IJKA", sum_IIII_2, d1, into=sum_IIIA)
     del sum_IIII_2
     # sum_AI[I,A] = -2 d1_w_IA[I,A]    dressing, fock
     sum_AI = fresh(d1_w_IA, wide, -2)
@@ -281,17 +281,17 @@ def micro_residual(
     # sum_AI[I,A] += -f_IA[I,A]    dressing, fock
     sum_AI -= f_IA
     # sum_IIIA[I,J,K,A] += sum_AI[K,B] d2[J,I,A,B]    dressing, fock    2 A^2 I^3
-    add(sum_IIIA, contract("KB,JIAB->IJKA", sum_AI, d2))
+    contract("KB,JIAB->IJKA", sum_AI, d2, into=sum_IIIA)
     del sum_AI
     # sum_IIIA[I,J,K,A] += -d2[I,J,B,C] w_IAAA[K,A,B,C]    PPL, dressing    2 A^3 I^3
-    add(sum_IIIA, contract("IJBC,KABC->IJKA", d2, w_IAAA, -1))
+    contract("IJBC,KABC->IJKA", d2, w_IAAA, -1, into=sum_IIIA)
     # sum_IIIA[I,J,K,A] += w_IIIA_as_IIIA_2[K,J,L,B] d2_as_IAIA_2[L,B,I,A]    PHL, dressing    2 A^2 I^4
-    add(sum_IIIA, contract("KJLB,LBIA->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA_2))
+    contract("KJLB,LBIA->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA_2, into=sum_IIIA)
     # sum_IIIA[I,J,K,A] += w_IIIA_as_IIIA_2[K,I,L,B] d2_as_IAIA[J,A,L,B]    PHL, dressing    2 A^2 I^4
-    add(sum_IIIA, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA))
+    contract("KILB,JALB->IJKA", w_IIIA_as_IIIA_2, d2_as_IAIA, into=sum_IIIA)
     del w_IIIA_as_IIIA_2
     # sum_IIIA[I,J,K,A] += -w_IIIA_as_IIIA[K,I,L,B] uF_as_IAIA[J,A,L,B]    dressing, ring    2 A^2 I^4
-    add(sum_IIIA, contract("KILB,JALB->IJKA", w_IIIA_as_IIIA, uF_as_IAIA, -1))
+    contract("KILB,JALB->IJKA", w_IIIA_as_IIIA, uF_as_IAIA, -1, into=sum_IIIA)
     del w_IIIA_as_IIIA
     # sum_IIIA[I,J,K,A] += -w_IAII[K,A,I,J]    dressing, driver
     add(sum_IIIA, view("KAIJ->IJKA", w_IAII), -1)
@@ -299,7 +299,7 @@ def micro_residual(
     sum_IIIA_as_IIIA = packed(view("JKIA->IJKA", sum_IIIA), dtype)
     del sum_IIIA
     # r2[I,J,A,B] += d1[K,A] sum_IIIA_as_IIIA[K,I,J,B]    PHL, PPL, dressing, driver, fock, ring    2 A^2 I^3
-    add(r2, contract("KA,KIJB->IJAB", d1, sum_IIIA_as_IIIA))
+    contract("KA,KIJB->IJAB", d1, sum_IIIA_as_IIIA, into=r2)
     del sum_IIIA_as_IIIA
     # sum_AA_2[A,B] = -d1_w_AA[A,B]    dressing, fock
     sum_AA_2 = fresh(d1_w_AA, wide, -1)
@@ -313,10 +313,10 @@ def micro_residual(
     sum_AA_2 -= uF_w_AA
     del uF_w_AA
     # r2[I,J,A,B] += d2[I,J,A,C] sum_AA_2[B,C]    EPV, dressing, fock    2 A^3 I^2
-    add(r2, contract("IJAC,BC->IJAB", d2, sum_AA_2))
+    contract("IJAC,BC->IJAB", d2, sum_AA_2, into=r2)
     del sum_AA_2
     # r2[I,J,A,B] += 1/2 d2[I,J,C,D] w_AAAA[A,B,C,D]    PPL, dressing    2 A^4 I^2
-    add(r2, contract("IJCD,ABCD->IJAB", d2, w_AAAA, 1 / 2))
+    contract("IJCD,ABCD->IJAB", d2, w_AAAA, 1 / 2, into=r2)
     # sum_II_2[I,J] = -d1_f_II[I,J]    dressing, fock
     sum_II_2 = fresh(d1_f_II, wide, -1)
     del d1_f_II
@@ -338,7 +338,7 @@ def micro_residual(
     sum_II_2 -= uF_w_II
     del uF_w_II
     # r2[I,J,A,B] += sum_II_2[I,K] d2[K,J,A,B]    EPV, dressing, fock    2 A^2 I^3
-    add(r2, contract("IK,KJAB->IJAB", sum_II_2, d2))
+    contract("IK,KJAB->IJAB", sum_II_2, d2, into=r2)
     del sum_II_2
     # d1_w_IIAA[A,I,J,B] = d1[I,C] w_IAAA_as_AAIA[A,C,J,B]    PHL, dressing    2 A^3 I^2
     d1_w_IIAA = contract("IC,ACJB->AIJB", d1, w_IAAA_as_AAIA)
@@ -350,7 +350,7 @@ def micro_residual(
     # sum_IAIA[A,I,J,B] += -w_IAIA_as_IAIA[I,A,J,B]    PHL, dressing
     add(sum_IAIA, view("IAJB->AIJB", w_IAIA_as_IAIA), -1)
     # r2[I,J,A,B] += sum_IAIA[A,I,K,C] d2_as_IAIA[J,B,K,C]    F, PHL, dressing    2 A^3 I^3
-    add(r2, contract("AIKC,JBKC->IJAB", sum_IAIA, d2_as_IAIA))
+    contract("AIKC,JBKC->IJAB", sum_IAIA, d2_as_IAIA, into=r2)
     del sum_IAIA, d2_as_IAIA
     # sum_IAIA_2[A,I,J,B] = -d1_w_IIAA[A,I,J,B]    PHL, dressing
     sum_IAIA_2 = fresh(d1_w_IIAA, dtype, -1)
@@ -362,10 +362,10 @@ def micro_residual(
     add(sum_IAIA_2, view("IAJB->AIJB", w_IAIA_as_IAIA), -1)
     del w_IAIA_as_IAIA
     # r2[I,J,A,B] += d2_as_IAIA_2[K,C,J,A] sum_IAIA_2[B,I,K,C]    C, PHL, dressing    2 A^3 I^3
-    add(r2, contract("KCJA,BIKC->IJAB", d2_as_IAIA_2, sum_IAIA_2))
+    contract("KCJA,BIKC->IJAB", d2_as_IAIA_2, sum_IAIA_2, into=r2)
     del sum_IAIA_2
     # r2[I,J,A,B] += d2_w_IAIA[I,A,K,C] d2_as_IAIA_2[K,C,J,B]    E    2 A^3 I^3
-    add(r2, contract("IAKC,KCJB->IJAB", d2_w_IAIA, d2_as_IAIA_2))
+    contract("IAKC,KCJB->IJAB", d2_w_IAIA, d2_as_IAIA_2, into=r2)
     del d2_w_IAIA, d2_as_IAIA_2
     # sum_IIII[I,J,K,L] = 1/2 d1_w_IIII[I,J,K,L]    HHL, dressing
     sum_IIII = fresh(d1_w_IIII, dtype, 1 / 2)
@@ -379,7 +379,7 @@ def micro_residual(
     # sum_IIII[I,J,K,L] += 1/2 w_IIII[K,L,I,J]    HHL, dressing
     add(sum_IIII, view("KLIJ->IJKL", w_IIII), 1 / 2)
     # r2[I,J,A,B] += sum_IIII[I,J,K,L] d2[K,L,A,B]    D, HHL, dressing    2 A^2 I^4
-    add(r2, contract("IJKL,KLAB->IJAB", sum_IIII, d2))
+    contract("IJKL,KLAB->IJAB", sum_IIII, d2, into=r2)
     del sum_IIII
     # sum_IAIA_3[I,J,A,B] = d1_w_IIAA_2[I,J,A,B]    dressing, ring
     sum_IAIA_3 = fresh(d1_w_IIAA_2, dtype)
@@ -393,7 +393,7 @@ def micro_residual(
     sum_IAIA_3_as_IAIA = packed(view("IJAB->IAJB", sum_IAIA_3), dtype)
     del sum_IAIA_3
     # r2[I,J,A,B] += sum_IAIA_3_as_IAIA[I,A,K,C] uF_as_IAIA[J,B,K,C]    B, dressing, ring    2 A^3 I^3
-    add(r2, contract("IAKC,JBKC->IJAB", sum_IAIA_3_as_IAIA, uF_as_IAIA))
+    contract("IAKC,JBKC->IJAB", sum_IAIA_3_as_IAIA, uF_as_IAIA, into=r2)
     del sum_IAIA_3_as_IAIA, uF_as_IAIA
     # r2[I,J,A,B] += 1/2 w_AAII[A,B,I,J]    dressing, driver
     add(r2, view("ABIJ->IJAB", w_AAII), 1 / 2)

@@ -29,7 +29,7 @@ SIGNATURE = Signature(
         "F_off": ("I", "I"),
         "Fd_ov": ("I", "A"),
         "Fd_ov_2": ("I", "A"),
-        "J_ov": ("X", "o", "A"),
+        "J_ov": ("X", "I", "A"),
         "J_vv": ("X", "A", "A"),
         "Jd_Xoo": ("X", "I", "I"),
         "Z_Qov": ("Q", "I", "A"),
@@ -38,15 +38,15 @@ SIGNATURE = Signature(
         "eps_v": ("A",),
         "shift_oo": ("I", "I"),
         "shift_vv": ("A", "A"),
-        "singles": ("o", "A"),
+        "singles": ("I", "A"),
         "t_led": ("i", "P", "A", "A"),
         "t_pairs": ("I", "I", "A", "A"),
         "t_row": ("i", "I", "A", "A"),
         "x_row": ("i", "I", "A", "A"),
     },
     results=("energy", "r1", "r2", "shared"),
-    sizes=("A", "I", "P", "Q", "X", "i", "o"),
-    nested={"I": "o", "P": "I", "i": "P"},
+    sizes=("A", "I", "P", "Q", "X", "i"),
+    nested={"P": "I", "i": "P"},
     streams=(),
     version=2,
 )
@@ -80,7 +80,7 @@ def row(
         F_off[I, I]
         Fd_ov[I, A]
         Fd_ov_2[I, A]
-        J_ov[X, o, A]
+        J_ov[X, I, A]
         J_vv[X, A, A]
         Jd_Xoo[X, I, I]
         Z_Qov[Q, I, A]
@@ -89,7 +89,7 @@ def row(
         eps_v[A]
         shift_oo[I, I]
         shift_vv[A, A]
-        singles[o, A]
+        singles[I, A]
         t_led[i, P, A, A]
         t_pairs[I, I, A, A]
         t_row[i, I, A, A]
@@ -102,12 +102,12 @@ def row(
         r2[i, I, A, A]
         shared[i, I, A, A]
 
-    Arrays are fastest in C order. I counts the first of o. P counts the first of I. i counts the first of P.
+    Arrays are fastest in C order. P counts the first of I. i counts the first of P.
     Those of three or more axes are computed in the dtype of such arguments, the others in the widest one given.
     """
     sizes, dtype, wide, arrays = SIGNATURE.bind(F_off, Fd_ov, Fd_ov_2, J_ov, J_vv, Jd_Xoo, Z_Qov, bare, eps_o, eps_v, shift_oo, shift_vv, singles, t_led, t_pairs, t_row, x_row)
     F_off, Fd_ov, Fd_ov_2, J_ov, J_vv, Jd_Xoo, Z_Qov, bare, eps_o, eps_v, shift_oo, shift_vv, singles, t_led, t_pairs, t_row, x_row = arrays
-    n_A, n_I, n_P, _, _, n_i, _ = sizes
+    n_A, n_I, n_P, _, _, n_i = sizes
     executor, loops = executor or Executor(), _cost(*sizes).loops
 
     # coupled[i,I,A,B] = -F_off[J,I] x_row[i,J,A,B]    fock    2 A^2 I^2 i
@@ -155,8 +155,8 @@ def row(
     # energy[] += 4 eps_v[A] x_A_2[A]    2 A
     energy += contract("A,A->", eps_v, x_A_2, 4)
     del x_A_2
-    # Jd_vv[X,A,B] = -singles[i,A] J_ov[X,i,B]    dressing    2 A^2 X o
-    Jd_vv = contract("iA,XiB->XAB", singles, J_ov, -1)
+    # Jd_vv[X,A,B] = -singles[I,A] J_ov[X,I,B]    dressing    2 A^2 I X
+    Jd_vv = contract("IA,XIB->XAB", singles, J_ov, -1)
     # Jd_vv[X,A,B] += J_vv[X,A,B]    dressing
     add(Jd_vv, J_vv)
     # Jd_vv_as_AXA[A,X,B] = Jd_vv[X,A,B]    PPL
@@ -165,7 +165,7 @@ def row(
     executor.run(_loop_1, loops[0], (Jd_vv, t_led, Jd_vv_as_AXA, dtype, n_P), (half,))
     del Jd_vv_as_AXA
     # J_IAIA[I,A,J,B] = J_ov[X,I,A] J_ov[X,J,B]    C, D, E, F    2 A^2 I^2 X
-    J_IAIA = contract("XIA,XJB->IAJB", J_ov[:, :n_I], J_ov[:, :n_I])
+    J_IAIA = contract("XIA,XJB->IAJB", J_ov, J_ov)
     # t_row_as_iAAI[i,A,B,I] = t_row[i,I,A,B]    E, F
     t_row_as_iAAI = packed(view("iIAB->iABI", t_row), dtype)
     # J_t_IAiA[I,i,A,B] = t_row_as_iAAI[i,A,C,J] J_IAIA[I,C,J,B]    E, F    2 A^3 I^2 i
@@ -174,7 +174,7 @@ def row(
     J_t_IAiA_as_iAIA = packed(view("IiAB->iAIB", J_t_IAiA), dtype)
     del J_t_IAiA
     # half[A,i,I,B] += J_t_IAiA_as_iAIA[i,B,J,C] t_pairs[I,J,C,A]    E    2 A^3 I^2 i
-    add(half, contract("iBJC,IJCA->AiIB", J_t_IAiA_as_iAIA, t_pairs))
+    contract("iBJC,IJCA->AiIB", J_t_IAiA_as_iAIA, t_pairs, into=half)
     # Jd_IIAA[I,J,A,B] = Jd_Xoo[X,I,J] Jd_vv[X,A,B]    PHL    2 A^2 I^2 X
     Jd_IIAA = contract("XIJ,XAB->IJAB", Jd_Xoo, Jd_vv)
     del Jd_vv
@@ -184,17 +184,17 @@ def row(
     Jd_IIAA_as_IAIA = packed(view("JIAB->IAJB", Jd_IIAA), dtype)
     del Jd_IIAA
     # half[A,i,I,B] += -t_row_as_IAiA[J,C,i,A] Jd_IIAA_as_IAIA[I,B,J,C]    PHL    2 A^3 I^2 i
-    add(half, contract("JCiA,IBJC->AiIB", t_row_as_IAiA, Jd_IIAA_as_IAIA, -1))
+    contract("JCiA,IBJC->AiIB", t_row_as_IAiA, Jd_IIAA_as_IAIA, -1, into=half)
     # t_row_as_iAIA[i,A,I,B] = t_row[i,I,A,B]    PHL
     t_row_as_iAIA = packed(view("iIAB->iAIB", t_row), dtype)
     # half[A,i,I,B] += -Jd_IIAA_as_IAIA[I,A,J,C] t_row_as_iAIA[i,B,J,C]    PHL    2 A^3 I^2 i
-    add(half, contract("IAJC,iBJC->AiIB", Jd_IIAA_as_IAIA, t_row_as_iAIA, -1))
+    contract("IAJC,iBJC->AiIB", Jd_IIAA_as_IAIA, t_row_as_iAIA, -1, into=half)
     del Jd_IIAA_as_IAIA
     # half[A,i,I,B] += shift_oo[J,I] t_row_as_iAAI[i,B,A,J]    EPV, fock    2 A^2 I^2 i
-    add(half, contract("JI,iBAJ->AiIB", shift_oo, t_row_as_iAAI))
+    contract("JI,iBAJ->AiIB", shift_oo, t_row_as_iAAI, into=half)
     del t_row_as_iAAI
     # half[A,i,I,B] += shift_vv[C,A] t_row[i,I,B,C]    EPV, fock    2 A^3 I i
-    add(half, contract("CA,iIBC->AiIB", shift_vv, t_row))
+    contract("CA,iIBC->AiIB", shift_vv, t_row, into=half)
     # t_row_as_AiIA[A,i,I,B] = t_row[i,I,B,A]
     t_row_as_AiIA = packed(view("iIBA->AiIB", t_row), dtype)
     # energy[] += 4 half[A,i,I,B] t_row_as_AiIA[A,i,I,B]    2 A^2 I i
@@ -226,10 +226,10 @@ def row(
     J_t_IAiA_4_as_iAIA = packed(view("IiAB->iAIB", J_t_IAiA_4), dtype)
     del J_t_IAiA_4
     # unshared[i,A,I,B] += J_t_IAiA_4_as_iAIA[i,B,J,C] t_pairs[I,J,C,A]    C    2 A^3 I^2 i
-    add(unshared, contract("iBJC,IJCA->iAIB", J_t_IAiA_4_as_iAIA, t_pairs))
+    contract("iBJC,IJCA->iAIB", J_t_IAiA_4_as_iAIA, t_pairs, into=unshared)
     del J_t_IAiA_4_as_iAIA
     # unshared[i,A,I,B] += Z_Qov[Q,i,A] Z_Qov[Q,I,B]    A, B    2 A^2 I Q i
-    add(unshared, contract("QiA,QIB->iAIB", Z_Qov[:, :n_i], Z_Qov))
+    contract("QiA,QIB->iAIB", Z_Qov[:, :n_i], Z_Qov, into=unshared)
     # J_IAIA_as_IIAA[I,J,A,B] = J_IAIA[I,A,J,B]    D
     J_IAIA_as_IIAA = packed(view("IAJB->IJAB", J_IAIA), dtype)
     del J_IAIA
@@ -239,10 +239,10 @@ def row(
     # Jd_Xoo_as_XIi[X,I,i] = Jd_Xoo[X,I,i]    HHL
     Jd_Xoo_as_XIi = packed(Jd_Xoo[:, :, :n_i], dtype)
     # sum_IIiI[I,J,i,K] += Jd_Xoo_as_XIi[X,I,i] Jd_Xoo[X,J,K]    HHL    2 I^3 X i
-    add(sum_IIiI, contract("XIi,XJK->IJiK", Jd_Xoo_as_XIi, Jd_Xoo))
+    contract("XIi,XJK->IJiK", Jd_Xoo_as_XIi, Jd_Xoo, into=sum_IIiI)
     del Jd_Xoo_as_XIi
     # unshared[i,A,I,B] += sum_IIiI[J,K,i,I] t_pairs[J,K,A,B]    D, HHL    2 A^2 I^3 i
-    add(unshared, contract("JKiI,JKAB->iAIB", sum_IIiI, t_pairs))
+    contract("JKiI,JKAB->iAIB", sum_IIiI, t_pairs, into=unshared)
     del sum_IIiI
     # unshared[i,A,I,B] += -bare[i,I,A,B]
     add(unshared, view("iIAB->iAIB", bare), -1)
@@ -260,11 +260,11 @@ def row(
     # r2[i,I,A,B] = -eps_o[i] x_row[i,I,A,B]    2 A^2 I i
     r2 = contract("i,iIAB->iIAB", eps_o[:n_i], x_row, -1)
     # r2[i,I,A,B] += -eps_o[I] x_row[i,I,A,B]    2 A^2 I i
-    add(r2, contract("I,iIAB->iIAB", eps_o, x_row, -1))
+    contract("I,iIAB->iIAB", eps_o, x_row, -1, into=r2)
     # r2[i,I,A,B] += eps_v[A] x_row[i,I,A,B]    2 A^2 I i
-    add(r2, contract("A,iIAB->iIAB", eps_v, x_row))
+    contract("A,iIAB->iIAB", eps_v, x_row, into=r2)
     # r2[i,I,A,B] += eps_v[B] x_row[i,I,A,B]    2 A^2 I i
-    add(r2, contract("B,iIAB->iIAB", eps_v, x_row))
+    contract("B,iIAB->iIAB", eps_v, x_row, into=r2)
     # shared_2[i,I,A,B] = coupled[i,I,A,B]
     shared_2 = fresh(coupled, dtype)
     del coupled
@@ -293,7 +293,7 @@ def _loop_1(tile1: slice, weight: tuple[int, ...], Jd_vv: Any, t_led: Any, Jd_vv
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
-    """The flops of one call's contractions, at the sizes A, I, P, Q, X, i, o."""
+    """The flops of one call's contractions, at the sizes A, I, P, Q, X, i."""
     return cost_at(sizes).flops(executor)
 
 
@@ -307,9 +307,9 @@ def cost_at(sizes: Mapping[str, int]) -> Cost:
     return _cost(*(sizes[name] for name in SIGNATURE.sizes))
 
 
-def _cost(n_A: int, n_I: int, n_P: int, n_Q: int, n_X: int, n_i: int, n_o: int) -> Cost:
+def _cost(n_A: int, n_I: int, n_P: int, n_Q: int, n_X: int, n_i: int) -> Cost:
     return Cost(
-        plain_flops=14 * n_A**3 * n_I**2 * n_i + 2 * n_A**3 * n_I * n_i + 4 * n_A**2 * n_I**3 * n_i + 4 * n_A**2 * n_I**2 * n_X + 4 * n_A**2 * n_I**2 * n_i + 2 * n_A**2 * n_I * n_Q * n_i + 32 * n_A**2 * n_I * n_i + 2 * n_A**2 * n_X * n_o + 2 * n_A * n_i + 4 * n_A + 2 * n_I**3 * n_X * n_i + 4 * n_I,
+        plain_flops=14 * n_A**3 * n_I**2 * n_i + 2 * n_A**3 * n_I * n_i + 4 * n_A**2 * n_I**3 * n_i + 4 * n_A**2 * n_I**2 * n_X + 4 * n_A**2 * n_I**2 * n_i + 2 * n_A**2 * n_I * n_Q * n_i + 2 * n_A**2 * n_I * n_X + 32 * n_A**2 * n_I * n_i + 2 * n_A * n_i + 4 * n_A + 2 * n_I**3 * n_X * n_i + 4 * n_I,
         held=max(
             2 * n_A**2 * n_I * n_i + 2 * n_A**2 * n_X,
             2 * n_A**2 * n_I**2 + 4 * n_A**2 * n_I * n_i + n_A**2 * n_X,
@@ -318,7 +318,7 @@ def _cost(n_A: int, n_I: int, n_P: int, n_Q: int, n_X: int, n_i: int, n_o: int) 
             n_A**2 * n_I**2 + 5 * n_A**2 * n_I * n_i + n_I**3 * n_i,
             5 * n_A**2 * n_I * n_i + 2 * n_I**3 * n_i + n_I * n_X * n_i,
         ),
-        matrices=n_A**2 + n_A * n_I + 2 * n_A * n_i + 2 * n_A * n_o + 2 * n_A + 2 * n_I**2 + 2 * n_I + 2 * n_i + 3,
+        matrices=n_A**2 + 2 * n_A * n_I + 2 * n_A * n_i + 2 * n_A + 2 * n_I**2 + 2 * n_I + 2 * n_i + 3,
         loops=[
             TileLoop(
                 domain=Domain((n_X,), group=((0,),)),

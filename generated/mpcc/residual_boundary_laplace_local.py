@@ -243,7 +243,7 @@ def residual(
     r1[:n_I, :n_A] += contract("JaIA,Ja->IA", Dv_as_IvIA, Ft_ov_as_ov[:n_I], 2)
     del Ft_ov_as_ov
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # Y_as_voLQ[a,i,z,Q] = Y_as_ovLQ[i,a,z,Q]    driver, fock
     Y_as_voLQ = packed(view("iazQ->aizQ", Y_as_ovLQ), dtype)
     M_QvI = zeros((n_Q, n_v, n_I), dtype)
@@ -253,37 +253,37 @@ def residual(
     # Dv_as_vIIA[a,I,J,A] = Dv_as_IvIA[I,a,J,A]    B, EPV, ring, singles
     Dv_as_vIIA = packed(view("IaJA->aIJA", Dv_as_IvIA), dtype)
     # M_QvI[Q,a,I] += 2 J_ov_as_QIA[Q,J,A] Dv_as_vIIA[a,I,J,A]    B, EPV, ring, singles    2 A I^2 Q v
-    add(M_QvI, contract("QJA,aIJA->QaI", J_ov_as_QIA, Dv_as_vIIA, 2))
+    contract("QJA,aIJA->QaI", J_ov_as_QIA, Dv_as_vIIA, 2, into=M_QvI)
     del Dv_as_vIIA
     # Dv_as_vIIA_2[a,I,J,A] = Dv_as_IvIA_2[I,a,J,A]    B, EPV, ring, singles
     Dv_as_vIIA_2 = packed(view("IaJA->aIJA", Dv_as_IvIA_2), dtype)
     # M_QvI[Q,a,I] += -J_ov_as_QIA[Q,J,A] Dv_as_vIIA_2[a,I,J,A]    B, EPV, ring, singles    2 A I^2 Q v
-    add(M_QvI, contract("QJA,aIJA->QaI", J_ov_as_QIA, Dv_as_vIIA_2, -1))
+    contract("QJA,aIJA->QaI", J_ov_as_QIA, Dv_as_vIIA_2, -1, into=M_QvI)
     del Dv_as_vIIA_2
     # J_Y_QLQ[Q,z,R] = J_ov[Q,i,a] Y_as_ovLQ[i,a,z,R]    driver, fock    2 L Q^2 o v
     J_Y_QLQ = contract("Qia,iazR->QzR", J_ov, Y_as_ovLQ)
     # M_QvI[Q,a,I] += -2 J_Y_QLQ[Q,z,R] Y_as_ovLQ[I,a,z,R]    driver, fock    2 I L Q^2 v
-    add(M_QvI, contract("QzR,IazR->QaI", J_Y_QLQ, Y_as_ovLQ[:n_I], -2))
+    contract("QzR,IazR->QaI", J_Y_QLQ, Y_as_ovLQ[:n_I], -2, into=M_QvI)
     del J_Y_QLQ
     # Delta_as_AIIA[A,I,J,B] = Delta_as_IAIA[I,A,J,B]    B, EPV, ring, singles
     Delta_as_AIIA = packed(view("IAJB->AIJB", Delta_as_IAIA), dtype)
     # M_QvI[Q,A,I] += 2 J_ov_as_QIA[Q,J,B] Delta_as_AIIA[A,I,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    add(M_QvI[:, :n_A], contract("QJB,AIJB->QAI", J_ov_as_QIA, Delta_as_AIIA, 2))
+    contract("QJB,AIJB->QAI", J_ov_as_QIA, Delta_as_AIIA, 2, into=M_QvI[:, :n_A])
     del Delta_as_AIIA
     # Delta_as_AIIA_2[A,I,J,B] = Delta[J,I,A,B]    B, EPV, ring, singles
     Delta_as_AIIA_2 = packed(view("JIAB->AIJB", Delta), dtype)
     # M_QvI[Q,A,I] += -J_ov_as_QIA[Q,J,B] Delta_as_AIIA_2[A,I,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    add(M_QvI[:, :n_A], contract("QJB,AIJB->QAI", J_ov_as_QIA, Delta_as_AIIA_2, -1))
+    contract("QJB,AIJB->QAI", J_ov_as_QIA, Delta_as_AIIA_2, -1, into=M_QvI[:, :n_A])
     del Delta_as_AIIA_2
     # Do_as_AIIA[A,I,J,B] = Do_as_oAIA[I,A,J,B]    B, EPV, ring, singles
     Do_as_AIIA = packed(view("IAJB->AIJB", Do_as_oAIA[:n_I]), dtype)
     # M_QvI[Q,A,I] += 2 J_ov_as_QIA[Q,J,B] Do_as_AIIA[A,I,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    add(M_QvI[:, :n_A], contract("QJB,AIJB->QAI", J_ov_as_QIA, Do_as_AIIA, 2))
+    contract("QJB,AIJB->QAI", J_ov_as_QIA, Do_as_AIIA, 2, into=M_QvI[:, :n_A])
     del Do_as_AIIA
     # Do_as_AIIA_2[A,I,J,B] = Do[I,J,B,A]    B, EPV, ring, singles
     Do_as_AIIA_2 = packed(view("IJBA->AIJB", Do[:n_I]), dtype)
     # M_QvI[Q,A,I] += -J_ov_as_QIA[Q,J,B] Do_as_AIIA_2[A,I,J,B]    B, EPV, ring, singles    2 A^2 I^2 Q
-    add(M_QvI[:, :n_A], contract("QJB,AIJB->QAI", J_ov_as_QIA, Do_as_AIIA_2, -1))
+    contract("QJB,AIJB->QAI", J_ov_as_QIA, Do_as_AIIA_2, -1, into=M_QvI[:, :n_A])
     del J_ov_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    B, EPV, ring, singles
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -291,15 +291,15 @@ def residual(
     Do_as_AIoA = packed(view("IAiB->AIiB", Do_as_IAoA), dtype)
     del Do_as_IAoA
     # M_QvI[Q,A,I] += -J_ov_as_QoA[Q,i,B] Do_as_AIoA[A,I,i,B]    B, EPV, ring, singles    2 A^2 I Q o
-    add(M_QvI[:, :n_A], contract("QiB,AIiB->QAI", J_ov_as_QoA, Do_as_AIoA, -1))
+    contract("QiB,AIiB->QAI", J_ov_as_QoA, Do_as_AIoA, -1, into=M_QvI[:, :n_A])
     del Do_as_AIoA
     # M_QvI[Q,A,I] += 2 Do_as_oAIA[i,B,I,A] J_ov_as_QoA[Q,i,B]    B, EPV, ring, singles    2 A^2 I Q o
-    add(M_QvI[:, :n_A], contract("iBIA,QiB->QAI", Do_as_oAIA, J_ov_as_QoA, 2))
+    contract("iBIA,QiB->QAI", Do_as_oAIA, J_ov_as_QoA, 2, into=M_QvI[:, :n_A])
     # M_QvI[Q,A,I] += -Dv_as_IvIA_2[J,a,I,A] J_ov[Q,J,a]    B, EPV, ring, singles    2 A I^2 Q v
-    add(M_QvI[:, :n_A], contract("JaIA,QJa->QAI", Dv_as_IvIA_2, J_ov[:, :n_I], -1))
+    contract("JaIA,QJa->QAI", Dv_as_IvIA_2, J_ov[:, :n_I], -1, into=M_QvI[:, :n_A])
     del Dv_as_IvIA_2
     # M_QvI[Q,A,I] += 2 Dv_as_IvIA[J,a,I,A] J_ov[Q,J,a]    B, EPV, ring, singles    2 A I^2 Q v
-    add(M_QvI[:, :n_A], contract("JaIA,QJa->QAI", Dv_as_IvIA, J_ov[:, :n_I], 2))
+    contract("JaIA,QJa->QAI", Dv_as_IvIA, J_ov[:, :n_I], 2, into=M_QvI[:, :n_A])
     # Jd_QAv_as_AQv[A,Q,a] = Jd_QAv[Q,A,a]    singles
     Jd_QAv_as_AQv = packed(view("QAa->AQa", Jd_QAv), dtype)
     # r1[I,A] += M_QvI[Q,a,I] Jd_QAv_as_AQv[A,Q,a]    singles    2 A I Q v
@@ -384,7 +384,7 @@ def residual(
     Jd_AvoI_as_ovAI = packed(view("AaiI->iaAI", Jd_AvoI), dtype)
     del Jd_AvoI
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv[i,a,B,J]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,iaBJ->IJAB", Jd_AvoI_as_ovAI, t2_IoAv, -1))
+    contract("iaAI,iaBJ->IJAB", Jd_AvoI_as_ovAI, t2_IoAv, -1, into=r2)
     # t2_IovA[I,a,A,i] = tfree_oovA[I,a,A,i]    C, E, EPV, PHL, fock
     t2_IovA = fresh(tfree_oovA[:n_I], dtype)
     # t2_IovA[I,A,B,J] += Delta[I,J,A,B]    C, E, EPV, PHL, fock
@@ -400,7 +400,7 @@ def residual(
     # t2_IovA_as_IAov[I,A,i,a] = t2_IovA[I,a,A,i]    PHL
     t2_IovA_as_IAov = packed(view("IaAi->IAia", t2_IovA), dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_IAov[I,B,i,a]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1))
+    contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1, into=r2)
     del Jd_AvoI_as_ovAI
     # sum_QIA[Q,I,A] = 1/2 Jd_vo[Q,I,A]    driver
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype, 1 / 2)
@@ -410,10 +410,10 @@ def residual(
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
     # r2[I,J,A,B] += Jd_vo_as_QIA[Q,I,A] sum_QIA[Q,J,B]    driver, ring    2 A^2 I^2 Q
-    add(r2, contract("QIA,QJB->IJAB", Jd_vo_as_QIA, sum_QIA))
+    contract("QIA,QJB->IJAB", Jd_vo_as_QIA, sum_QIA, into=r2)
     del Jd_vo_as_QIA, sum_QIA
     # r2[I,J,A,B] += 1/2 M_QvI[Q,A,I] M_QvI[Q,B,J]    B    2 A^2 I^2 Q
-    add(r2, contract("QAI,QBJ->IJAB", M_QvI[:, :n_A], M_QvI[:, :n_A], 1 / 2))
+    contract("QAI,QBJ->IJAB", M_QvI[:, :n_A], M_QvI[:, :n_A], 1 / 2, into=r2)
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
     J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
     # J_oAIv_as_AIov[A,I,i,a] = J_oAIv[i,A,I,a]    E, F
@@ -443,7 +443,7 @@ def residual(
     # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,A,J,B]    E, F
     t2_IIvv_as_AIIA = packed(view("IAJB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA[C,K,A,I] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    add(r2, contract("CKAI,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA))
+    contract("CKAI,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA, into=r2)
     del sum_IAIA, t2_IIvv_as_AIIA
     # sum_IAIA_2[A,I,B,J] = J_t2_AIIA[A,I,B,J]    E
     sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
@@ -454,7 +454,7 @@ def residual(
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,A,I,B]    E
     t2_IIvv_as_AIIA_2 = packed(view("JAIB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_2[C,K,A,I] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    add(r2, contract("CKAI,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2))
+    contract("CKAI,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2, into=r2)
     del sum_IAIA_2
     # sum_IAIA_3[I,A,B,J] = -1/2 J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_AIIA_2[B,J,K,C]    C    2 A^3 I^3
     sum_IAIA_3 = contract("KCIA,BJKC->IABJ", J_IvIv_as_IAIA, t2_IIvv_as_AIIA_2, -1 / 2)
@@ -463,7 +463,7 @@ def residual(
     add(sum_IAIA_3, view("AIJB->IABJ", J_t2_AIIA_2))
     del J_t2_AIIA_2
     # r2[I,J,A,B] += sum_IAIA_3[K,C,B,I] t2_IIvv_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    add(r2, contract("KCBI,AJKC->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2))
+    contract("KCBI,AJKC->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2, into=r2)
     del sum_IAIA_3, t2_IIvv_as_AIIA_2
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
@@ -488,7 +488,7 @@ def residual(
     # sum_IIII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
     add(sum_IIII, J_tF_ooII[:n_I, :n_I], -1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
-    add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
+    contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA, into=r2)
     del sum_IIII, t2_IIvv_as_IIAA
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
@@ -503,7 +503,7 @@ def residual(
     t2_IovA_as_IAAo = packed(t2_IovA[:, :n_A], dtype)
     del t2_IovA
     # r2[I,J,A,B] += sum_oI[i,I] t2_IovA_as_IAAo[J,B,A,i]    EPV, fock    2 A^2 I^2 o
-    add(r2, contract("iI,JBAi->IJAB", sum_oI, t2_IovA_as_IAAo))
+    contract("iI,JBAi->IJAB", sum_oI, t2_IovA_as_IAAo, into=r2)
     del sum_oI, t2_IovA_as_IAAo
     # sum_ooII[i,I,j,J] = 1/2 Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     sum_ooII = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI, 1 / 2)
@@ -533,7 +533,7 @@ def residual(
     t2_ooAA_as_AAoo = packed(view("iABj->ABij", t2_ooAA), dtype)
     del t2_ooAA
     # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_ooAA_as_AAoo[A,B,i,j]    D, HHL    2 A^2 I^2 o^2
-    add(r2, contract("ijIJ,ABij->IJAB", sum_ooII_as_ooII, t2_ooAA_as_AAoo))
+    contract("ijIJ,ABij->IJAB", sum_ooII_as_ooII, t2_ooAA_as_AAoo, into=r2)
     del sum_ooII_as_ooII, t2_ooAA_as_AAoo
     sum_vA = zeros((n_v, n_A), wide)
     # sum_vA[a,A] += -J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
@@ -543,7 +543,7 @@ def residual(
     sum_vA += view("Aa->aA", Fd_vv[:n_A])
     del Fd_vv
     # r2[I,J,A,B] += sum_vA[a,A] t2_IIvv_as_IIvv_2[I,J,a,B]    EPV, fock    2 A^2 I^2 v
-    add(r2, contract("aA,IJaB->IJAB", sum_vA, t2_IIvv_as_IIvv_2[:, :, :, :n_A]))
+    contract("aA,IJaB->IJAB", sum_vA, t2_IIvv_as_IIvv_2[:, :, :, :n_A], into=r2)
     del sum_vA
     # r2[I,J,A,B] += r2[J,I,B,A]
     add(r2, view("JIBA->IJAB", r2))

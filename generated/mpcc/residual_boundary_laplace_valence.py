@@ -242,7 +242,7 @@ def residual(
     r1[:n_I, :n_A] += contract("JaIA,Ja->IA", Dv_as_IvIA, Ft_ov[:n_I], 2)
     del Ft_ov
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # Y_as_voLQ[a,i,z,Q] = Y_as_ovLQ[i,a,z,Q]    D, PPL, driver, fock
     Y_as_voLQ = packed(view("iazQ->aizQ", Y_as_ovLQ), dtype)
     # J_ov_as_Qvo[Q,a,i] = J_ov[Q,i,a]    driver, fock
@@ -259,39 +259,39 @@ def residual(
     # J_Y_QLQ[Q,z,R] = J_ov[Q,i,a] Y_as_ovLQ[i,a,z,R]    driver, fock    2 L Q^2 o v
     J_Y_QLQ = contract("Qia,iazR->QzR", J_ov, Y_as_ovLQ)
     # M[Q,a,i] += -2 J_Y_QLQ[Q,z,R] Y_as_voLQ[a,i,z,R]    driver, fock    2 L Q^2 o v
-    add(M, contract("QzR,aizR->Qai", J_Y_QLQ, Y_as_voLQ, -2))
+    contract("QzR,aizR->Qai", J_Y_QLQ, Y_as_voLQ, -2, into=M)
     del J_Y_QLQ
     # J_ov_as_QIA[Q,I,A] = J_ov[Q,I,A]    B, EPV, energy, ring, singles
     J_ov_as_QIA = packed(J_ov[:, :n_I, :n_A], dtype)
     # M[Q,A,I] += 2 Delta_as_IAIA[I,A,J,B] J_ov_as_QIA[Q,J,B]    B, EPV, energy, ring, singles    2 A^2 I^2 Q
-    add(M[:, :n_A, :n_I], contract("IAJB,QJB->QAI", Delta_as_IAIA, J_ov_as_QIA, 2))
+    contract("IAJB,QJB->QAI", Delta_as_IAIA, J_ov_as_QIA, 2, into=M[:, :n_A, :n_I])
     del Delta_as_IAIA
     # Delta_as_AIIA[A,I,J,B] = Delta[J,I,A,B]    B, EPV, energy, ring, singles
     Delta_as_AIIA = packed(view("JIAB->AIJB", Delta), dtype)
     # M[Q,A,I] += -J_ov_as_QIA[Q,J,B] Delta_as_AIIA[A,I,J,B]    B, EPV, energy, ring, singles    2 A^2 I^2 Q
-    add(M[:, :n_A, :n_I], contract("QJB,AIJB->QAI", J_ov_as_QIA, Delta_as_AIIA, -1))
+    contract("QJB,AIJB->QAI", J_ov_as_QIA, Delta_as_AIIA, -1, into=M[:, :n_A, :n_I])
     del Delta_as_AIIA
     # M[Q,A,i] += 2 Do_as_oAIA[i,A,I,B] J_ov_as_QIA[Q,I,B]    B, EPV, energy, ring, singles    2 A^2 I Q o
-    add(M[:, :n_A], contract("iAIB,QIB->QAi", Do_as_oAIA, J_ov_as_QIA, 2))
+    contract("iAIB,QIB->QAi", Do_as_oAIA, J_ov_as_QIA, 2, into=M[:, :n_A])
     # M[Q,A,i] += -Do_as_IAoA[I,B,i,A] J_ov_as_QIA[Q,I,B]    B, EPV, energy, ring, singles    2 A^2 I Q o
-    add(M[:, :n_A], contract("IBiA,QIB->QAi", Do_as_IAoA, J_ov_as_QIA, -1))
+    contract("IBiA,QIB->QAi", Do_as_IAoA, J_ov_as_QIA, -1, into=M[:, :n_A])
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    B, EPV, energy, ring, singles
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # M[Q,A,I] += -Do_as_IAoA[I,A,i,B] J_ov_as_QoA[Q,i,B]    B, EPV, energy, ring, singles    2 A^2 I Q o
-    add(M[:, :n_A, :n_I], contract("IAiB,QiB->QAI", Do_as_IAoA, J_ov_as_QoA, -1))
+    contract("IAiB,QiB->QAI", Do_as_IAoA, J_ov_as_QoA, -1, into=M[:, :n_A, :n_I])
     del Do_as_IAoA
     # M[Q,A,I] += 2 Do_as_oAIA[i,B,I,A] J_ov_as_QoA[Q,i,B]    B, EPV, energy, ring, singles    2 A^2 I Q o
-    add(M[:, :n_A, :n_I], contract("iBIA,QiB->QAI", Do_as_oAIA, J_ov_as_QoA, 2))
+    contract("iBIA,QiB->QAI", Do_as_oAIA, J_ov_as_QoA, 2, into=M[:, :n_A, :n_I])
     del Do_as_oAIA, J_ov_as_QoA
     # M[Q,a,I] += 2 Dv_as_IvIA[I,a,J,A] J_ov_as_QIA[Q,J,A]    B, EPV, energy, ring, singles    2 A I^2 Q v
-    add(M[:, :, :n_I], contract("IaJA,QJA->QaI", Dv_as_IvIA, J_ov_as_QIA, 2))
+    contract("IaJA,QJA->QaI", Dv_as_IvIA, J_ov_as_QIA, 2, into=M[:, :, :n_I])
     # M[Q,A,I] += -Dv_as_IvIA_2[J,a,I,A] J_ov[Q,J,a]    B, EPV, energy, ring, singles    2 A I^2 Q v
-    add(M[:, :n_A, :n_I], contract("JaIA,QJa->QAI", Dv_as_IvIA_2, J_ov[:, :n_I], -1))
+    contract("JaIA,QJa->QAI", Dv_as_IvIA_2, J_ov[:, :n_I], -1, into=M[:, :n_A, :n_I])
     # M[Q,a,I] += -Dv_as_IvIA_2[I,a,J,A] J_ov_as_QIA[Q,J,A]    B, EPV, energy, ring, singles    2 A I^2 Q v
-    add(M[:, :, :n_I], contract("IaJA,QJA->QaI", Dv_as_IvIA_2, J_ov_as_QIA, -1))
+    contract("IaJA,QJA->QaI", Dv_as_IvIA_2, J_ov_as_QIA, -1, into=M[:, :, :n_I])
     del Dv_as_IvIA_2, J_ov_as_QIA
     # M[Q,A,I] += 2 Dv_as_IvIA[J,a,I,A] J_ov[Q,J,a]    B, EPV, energy, ring, singles    2 A I^2 Q v
-    add(M[:, :n_A, :n_I], contract("JaIA,QJa->QAI", Dv_as_IvIA, J_ov[:, :n_I], 2))
+    contract("JaIA,QJa->QAI", Dv_as_IvIA, J_ov[:, :n_I], 2, into=M[:, :n_A, :n_I])
     del Dv_as_IvIA
     # Jd_QAv_as_AQv[A,Q,a] = Jd_QAv[Q,A,a]    singles
     Jd_QAv_as_AQv = packed(view("QAa->AQa", Jd_QAv), dtype)
@@ -316,7 +316,7 @@ def residual(
     Jd_AAAA_as_AAAA = packed(view("ACBD->ABCD", Jd_AAAA), dtype)
     del Jd_AAAA
     # r2[I,J,A,B] += sum_AAII[I,J,C,D] Jd_AAAA_as_AAAA[C,D,A,B]    PPL    2 A^4 I^2
-    add(r2, contract("IJCD,CDAB->IJAB", sum_AAII, Jd_AAAA_as_AAAA))
+    contract("IJCD,CDAB->IJAB", sum_AAII, Jd_AAAA_as_AAAA, into=r2)
     del sum_AAII, Jd_AAAA_as_AAAA
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -343,7 +343,7 @@ def residual(
     # t2_oovA_as_ovAI[i,a,A,I] = t2_oovA[i,a,A,I]    PHL
     t2_oovA_as_ovAI = packed(t2_oovA[:, :, :, :n_I], dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_oovA_as_ovAI[i,a,B,J]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,iaBJ->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_ovAI, -1))
+    contract("iaAI,iaBJ->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_ovAI, -1, into=r2)
     del Jd_AvoI_as_ovAI
     # sum_QIA[Q,I,A] = 1/2 Jd_vo[Q,I,A]    driver
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype, 1 / 2)
@@ -353,12 +353,12 @@ def residual(
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
     del Jd_vo
     # r2[I,J,A,B] += Jd_vo_as_QIA[Q,I,A] sum_QIA[Q,J,B]    driver, ring    2 A^2 I^2 Q
-    add(r2, contract("QIA,QJB->IJAB", Jd_vo_as_QIA, sum_QIA))
+    contract("QIA,QJB->IJAB", Jd_vo_as_QIA, sum_QIA, into=r2)
     del Jd_vo_as_QIA, sum_QIA
     # M_as_QAI[Q,A,I] = M[Q,A,I]    B
     M_as_QAI = packed(M[:, :n_A, :n_I], dtype)
     # r2[I,J,A,B] += 1/2 M_as_QAI[Q,A,I] M_as_QAI[Q,B,J]    B    2 A^2 I^2 Q
-    add(r2, contract("QAI,QBJ->IJAB", M_as_QAI, M_as_QAI, 1 / 2))
+    contract("QAI,QBJ->IJAB", M_as_QAI, M_as_QAI, 1 / 2, into=r2)
     del M_as_QAI
     # J_oAIv[A,i,I,a] = J_ov_as_Qvo[Q,A,i] J_ov[Q,I,a]    C, D, E, F    2 A I Q o v
     J_oAIv = contract("QAi,QIa->AiIa", J_ov_as_Qvo[:, :n_A], J_ov[:, :n_I])
@@ -384,7 +384,7 @@ def residual(
     # sum_IAIA[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
     add(sum_IAIA, view("IAJB->AIJB", J_tF_IAIA))
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_oovA_as_IAAI[J,B,C,K]    E, F    2 A^3 I^3
-    add(r2, contract("CKIA,JBCK->IJAB", sum_IAIA, t2_oovA_as_IAAI))
+    contract("CKIA,JBCK->IJAB", sum_IAIA, t2_oovA_as_IAAI, into=r2)
     del sum_IAIA, t2_oovA_as_IAAI
     # sum_IAIA_2[A,I,B,J] = J_t2_AIIA_2[A,I,B,J]    E
     sum_IAIA_2 = fresh(J_t2_AIIA_2, dtype)
@@ -395,7 +395,7 @@ def residual(
     # t2_oovA_as_IAAI_2[I,A,B,J] = t2_oovA[I,B,A,J]    E
     t2_oovA_as_IAAI_2 = packed(view("IBAJ->IABJ", t2_oovA[:n_I, :n_A, :, :n_I]), dtype)
     # r2[I,J,A,B] += sum_IAIA_2[C,K,A,I] t2_oovA_as_IAAI_2[J,B,C,K]    E    2 A^3 I^3
-    add(r2, contract("CKAI,JBCK->IJAB", sum_IAIA_2, t2_oovA_as_IAAI_2))
+    contract("CKAI,JBCK->IJAB", sum_IAIA_2, t2_oovA_as_IAAI_2, into=r2)
     del sum_IAIA_2
     sum_oI = zeros((n_o, n_I), wide)
     # sum_oI[i,I] += -J_ov_as_Qvo[Q,a,i] M[Q,a,I]    EPV    2 I Q o v
@@ -406,7 +406,7 @@ def residual(
     # t2_oovA_as_IAAo[I,A,B,i] = t2_oovA[I,B,A,i]    EPV, fock
     t2_oovA_as_IAAo = packed(view("IBAi->IABi", t2_oovA[:n_I, :n_A]), dtype)
     # r2[I,J,A,B] += sum_oI[i,I] t2_oovA_as_IAAo[J,A,B,i]    EPV, fock    2 A^2 I^2 o
-    add(r2, contract("iI,JABi->IJAB", sum_oI, t2_oovA_as_IAAo))
+    contract("iI,JABi->IJAB", sum_oI, t2_oovA_as_IAAo, into=r2)
     del sum_oI, t2_oovA_as_IAAo
     # J_oAoA[A,i,B,j] = J_ov_as_Qvo[Q,A,i] J_ov_as_Qvo[Q,B,j]    D    2 A^2 Q o^2
     J_oAoA = contract("QAi,QBj->AiBj", J_ov_as_Qvo[:, :n_A], J_ov_as_Qvo[:, :n_A])
@@ -429,13 +429,13 @@ def residual(
     # J_oAIv_as_IIAA[I,J,A,B] = J_oAIv[A,I,J,B]    D
     J_oAIv_as_IIAA = packed(view("AIJB->IJAB", J_oAIv[:, :n_I, :, :n_A]), dtype)
     # sum_ooII[I,J,K,L] += J_oAIv_as_IIAA[I,J,A,B] Do[K,L,A,B]    D    2 A^2 I^4
-    add(sum_ooII[:n_I, :n_I], contract("IJAB,KLAB->IJKL", J_oAIv_as_IIAA, Do[:n_I]))
+    contract("IJAB,KLAB->IJKL", J_oAIv_as_IIAA, Do[:n_I], into=sum_ooII[:n_I, :n_I])
     del Do
     # J_oAIv_as_IIAv[I,J,A,a] = J_oAIv[A,J,I,a]    D
     J_oAIv_as_IIAv = packed(view("AJIa->IJAa", J_oAIv[:, :n_I]), dtype)
     del J_oAIv
     # sum_ooII[I,J,K,L] += J_oAIv_as_IIAv[I,J,A,a] Dv_as_IIAv[K,L,A,a]    D    2 A I^4 v
-    add(sum_ooII[:n_I, :n_I], contract("IJAa,KLAa->IJKL", J_oAIv_as_IIAv, Dv_as_IIAv))
+    contract("IJAa,KLAa->IJKL", J_oAIv_as_IIAv, Dv_as_IIAv, into=sum_ooII[:n_I, :n_I])
     del J_oAIv_as_IIAv, Dv_as_IIAv
     # Delta_J_IIII[I,J,K,L] = Delta[I,J,A,B] J_oAIv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
     Delta_J_IIII = contract("IJAB,KLAB->IJKL", Delta, J_oAIv_as_IIAA)
@@ -454,13 +454,13 @@ def residual(
     # t2_oovA_as_AAoo[A,B,i,j] = t2_oovA[i,A,B,j]    D, HHL, driver, fock
     t2_oovA_as_AAoo = packed(view("iABj->ABij", t2_oovA[:, :n_A]), dtype)
     # r2[I,J,A,B] += sum_ooII[i,j,I,J] t2_oovA_as_AAoo[A,B,i,j]    D, HHL, driver, fock    2 A^2 I^2 o^2
-    add(r2, contract("ijIJ,ABij->IJAB", sum_ooII, t2_oovA_as_AAoo))
+    contract("ijIJ,ABij->IJAB", sum_ooII, t2_oovA_as_AAoo, into=r2)
     del sum_ooII, t2_oovA_as_AAoo
     # sum_ovIA[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
     sum_ovIA = fresh(Jd_AvoI, dtype, -1)
     del Jd_AvoI
     # sum_ovIA[A,B,I,J] += -1/2 J_oAIv_as_AIIA[C,K,I,B] t2_oovA_as_IAAI_2[J,A,C,K]    C    2 A^3 I^3
-    add(sum_ovIA[:, :n_A, :n_I], contract("CKIB,JACK->ABIJ", J_oAIv_as_AIIA, t2_oovA_as_IAAI_2, -1 / 2))
+    contract("CKIB,JACK->ABIJ", J_oAIv_as_AIIA, t2_oovA_as_IAAI_2, -1 / 2, into=sum_ovIA[:, :n_A, :n_I])
     del J_oAIv_as_AIIA, t2_oovA_as_IAAI_2
     # sum_ovIA[A,B,I,J] += J_t2_AIIA[B,I,J,A]    C
     add(sum_ovIA[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA))
@@ -469,7 +469,7 @@ def residual(
     sum_ovIA_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA), dtype)
     del sum_ovIA
     # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,B,I] t2_oovA_as_IAov[J,A,i,a]    C, PHL    2 A^2 I^2 o v
-    add(r2, contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov))
+    contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov, into=r2)
     del sum_ovIA_as_ovAI, t2_oovA_as_IAov
     sum_vA = zeros((n_v, n_A), wide)
     # sum_vA[a,A] += -J_ov[Q,i,a] M_as_AQo[A,Q,i]    EPV    2 A Q o v
@@ -479,7 +479,7 @@ def residual(
     sum_vA += view("Aa->aA", Fd_vv[:n_A])
     del Fd_vv
     # r2[I,J,A,B] += sum_vA[a,A] t2_oovA_as_ovAI[I,a,B,J]    EPV, fock    2 A^2 I^2 v
-    add(r2, contract("aA,IaBJ->IJAB", sum_vA, t2_oovA_as_ovAI[:n_I]))
+    contract("aA,IaBJ->IJAB", sum_vA, t2_oovA_as_ovAI[:n_I], into=r2)
     del sum_vA, t2_oovA_as_ovAI
     # r2[I,J,A,B] += r2[J,I,B,A]
     add(r2, view("JIBA->IJAB", r2))

@@ -156,7 +156,7 @@ def residual(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # M[Q,i,a] = J_ov[Q,j,b] u_as_ovov[i,a,j,b]    B, EPV, energy, ring, singles    2 Q o^2 v^2
     M = contract("Qjb,iajb->Qia", J_ov, u_as_ovov)
     del u_as_ovov
@@ -180,7 +180,7 @@ def residual(
     executor.run(_loop_2, loops[1], (Jd_QAv_as_vAQ, t2, dtype, n_A, n_I), (r2,))
     del Jd_QAv_as_vAQ
     # r2[i,j,a,b] += -Fd_oo[k,i] t2[k,j,a,b]    fock    2 o^3 v^2
-    add(r2, contract("ki,kjab->ijab", Fd_oo, t2, -1))
+    contract("ki,kjab->ijab", Fd_oo, t2, -1, into=r2)
     del Fd_oo
     Fd_vv = zeros((n_v, n_v), wide)
     # Fd_vv[a,b] += -Ft_ov[i,a] t1[i,b]    dressing    2 o v^2
@@ -190,7 +190,7 @@ def residual(
     Fd_vv += Ft_vv
     del Ft_vv
     # r2[i,j,a,b] += Fd_vv[c,a] t2[i,j,c,b]    fock    2 o^2 v^3
-    add(r2, contract("ca,ijcb->ijab", Fd_vv, t2))
+    contract("ca,ijcb->ijab", Fd_vv, t2, into=r2)
     del Fd_vv
     # Jd_oo_as_oQo[i,Q,j] = Jd_oo[Q,i,j]    dressing
     Jd_oo_as_oQo = packed(view("Qij->iQj", Jd_oo), dtype)
@@ -203,7 +203,7 @@ def residual(
     add(Jd_vo, view("Qai->Qia", J_t1_Qvo))
     del J_t1_Qvo
     # r2[i,j,a,b] += 1/2 Jd_vo[Q,i,a] Jd_vo[Q,j,b]    driver    2 Q o^2 v^2
-    add(r2, contract("Qia,Qjb->ijab", Jd_vo, Jd_vo, 1 / 2))
+    contract("Qia,Qjb->ijab", Jd_vo, Jd_vo, 1 / 2, into=r2)
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
     J_M_oI = zeros((n_o, n_I), wide)
@@ -213,13 +213,13 @@ def residual(
     # t2_as_oIAA[i,I,A,B] = t2[i,I,A,B]    EPV
     t2_as_oIAA = packed(t2[:, :n_I, :n_A, :n_A], dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    add(r2[:n_I, :n_I, :n_A, :n_A], contract("iI,iJAB->IJAB", J_M_oI, t2_as_oIAA, -1))
+    contract("iI,iJAB->IJAB", J_M_oI, t2_as_oIAA, -1, into=r2[:n_I, :n_I, :n_A, :n_A])
     del J_M_oI
     J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M[:, :, :n_A])
     # r2[I,J,A,B] += -J_M_vA[a,A] t2[I,J,a,B]    EPV    2 A^2 I^2 v
-    add(r2[:n_I, :n_I, :n_A, :n_A], contract("aA,IJaB->IJAB", J_M_vA, t2[:n_I, :n_I, :, :n_A], -1))
+    contract("aA,IJaB->IJAB", J_M_vA, t2[:n_I, :n_I, :, :n_A], -1, into=r2[:n_I, :n_I, :n_A, :n_A])
     del J_M_vA
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
@@ -229,7 +229,7 @@ def residual(
     # M_as_QIA[Q,I,A] = M[Q,I,A]    B, ring
     M_as_QIA = packed(M[:, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    add(r2[:n_I, :n_I, :n_A, :n_A], contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA))
+    contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA, into=r2[:n_I, :n_I, :n_A, :n_A])
     del sum_QIA, M_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -258,7 +258,7 @@ def residual(
     # t2_as_AIIA[A,I,J,B] = t2[J,I,A,B]    E
     t2_as_AIIA = packed(view("JIAB->AIJB", t2[:n_I, :n_I, :n_A, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_as_AIIA[C,K,J,B]    E    2 A^3 I^3
-    add(r2[:n_I, :n_I, :n_A, :n_A], contract("CKIA,CKJB->IJAB", sum_IAIA, t2_as_AIIA))
+    contract("CKIA,CKJB->IJAB", sum_IAIA, t2_as_AIIA, into=r2[:n_I, :n_I, :n_A, :n_A])
     del sum_IAIA
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
@@ -296,7 +296,7 @@ def residual(
     # t2_as_ooAA[i,j,A,B] = t2[i,j,A,B]    D, HHL
     t2_as_ooAA = packed(t2[:, :, :n_A, :n_A], dtype)
     # r2[I,J,A,B] += sum_ooII[i,j,I,J] t2_as_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    add(r2[:n_I, :n_I, :n_A, :n_A], contract("ijIJ,ijAB->IJAB", sum_ooII, t2_as_ooAA))
+    contract("ijIJ,ijAB->IJAB", sum_ooII, t2_as_ooAA, into=r2[:n_I, :n_I, :n_A, :n_A])
     del sum_ooII, t2_as_ooAA
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
@@ -320,13 +320,13 @@ def residual(
     sum_ovIA_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA), dtype)
     del sum_ovIA
     # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,A,I] t2_as_IAov[J,B,i,a]    E, F, PHL    2 A^2 I^2 o v
-    add(r2[:n_I, :n_I, :n_A, :n_A], contract("iaAI,JBia->IJAB", sum_ovIA_as_ovAI, t2_as_IAov))
+    contract("iaAI,JBia->IJAB", sum_ovIA_as_ovAI, t2_as_IAov, into=r2[:n_I, :n_I, :n_A, :n_A])
     del sum_ovIA_as_ovAI, t2_as_IAov
     # sum_ovIA_2[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
     sum_ovIA_2 = fresh(Jd_AvoI, dtype, -1)
     del Jd_AvoI
     # sum_ovIA_2[A,B,I,J] += -1/2 J_IvIv_as_IAIA[K,C,I,B] t2_as_AIIA[A,J,K,C]    C    2 A^3 I^3
-    add(sum_ovIA_2[:, :n_A, :n_I], contract("KCIB,AJKC->ABIJ", J_IvIv_as_IAIA, t2_as_AIIA, -1 / 2))
+    contract("KCIB,AJKC->ABIJ", J_IvIv_as_IAIA, t2_as_AIIA, -1 / 2, into=sum_ovIA_2[:, :n_A, :n_I])
     del J_IvIv_as_IAIA, t2_as_AIIA
     # sum_ovIA_2[A,B,I,J] += J_t2_AIIA_2[B,I,J,A]    C
     add(sum_ovIA_2[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA_2))
@@ -335,7 +335,7 @@ def residual(
     sum_ovIA_2_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA_2), dtype)
     del sum_ovIA_2
     # r2[I,J,A,B] += sum_ovIA_2_as_ovAI[i,a,B,I] t2_as_ovIA[i,a,J,A]    C, PHL    2 A^2 I^2 o v
-    add(r2[:n_I, :n_I, :n_A, :n_A], contract("iaBI,iaJA->IJAB", sum_ovIA_2_as_ovAI, t2_as_ovIA))
+    contract("iaBI,iaJA->IJAB", sum_ovIA_2_as_ovAI, t2_as_ovIA, into=r2[:n_I, :n_I, :n_A, :n_A])
     del sum_ovIA_2_as_ovAI, t2_as_ovIA
     # r2[i,j,a,b] += r2[j,i,b,a]
     add(r2, view("jiba->ijab", r2))

@@ -192,7 +192,7 @@ def residual(
     Ft_Go_Gv_LIA_as_LIA = packed(view("zAI->zIA", Ft_Go_Gv_LIA), dtype)
     del Ft_Go_Gv_LIA
     # sum_ILA[z,I,A] += -Ft_Go_Gv_LIA_as_LIA[z,J,B] X[I,J,B,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    add(sum_ILA, contract("zJB,IJBA->zIA", Ft_Go_Gv_LIA_as_LIA, X, -1))
+    contract("zJB,IJBA->zIA", Ft_Go_Gv_LIA_as_LIA, X, -1, into=sum_ILA)
     del Ft_Go_Gv_LIA_as_LIA
     # sum_LAo[z,i,A] = Go[z,i,I] sum_ILA[z,I,A]    driver, fock, singles-mp1    2 A I L o
     sum_LAo = contract("ziI,zIA->ziA", Go[:, :, :n_I], sum_ILA)
@@ -225,7 +225,7 @@ def residual(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # Y_as_voLQ[a,i,z,Q] = Y_as_ovLQ[i,a,z,Q]    D, PPL, driver, fock
     Y_as_voLQ = packed(view("iazQ->aizQ", Y_as_ovLQ), dtype)
     # J_ov_as_Qvo[Q,a,i] = J_ov[Q,i,a]    driver, fock
@@ -260,12 +260,12 @@ def residual(
     sum_LAQo_as_LAoQ = packed(view("ziAQ->zAiQ", sum_LAQo), dtype)
     del sum_LAQo
     # M[Q,a,i] += Gv_as_vLA[a,z,A] sum_LAQo_as_LAoQ[z,A,i,Q]    driver, fock    2 A L Q o v
-    add(M, contract("azA,zAiQ->Qai", Gv_as_vLA, sum_LAQo_as_LAoQ))
+    contract("azA,zAiQ->Qai", Gv_as_vLA, sum_LAQo_as_LAoQ, into=M)
     del sum_LAQo_as_LAoQ
     # J_Y_QLQ[Q,z,R] = J_ov[Q,i,a] Y_as_ovLQ[i,a,z,R]    driver, fock    2 L Q^2 o v
     J_Y_QLQ = contract("Qia,iazR->QzR", J_ov, Y_as_ovLQ)
     # M[Q,a,i] += -2 J_Y_QLQ[Q,z,R] Y_as_voLQ[a,i,z,R]    driver, fock    2 L Q^2 o v
-    add(M, contract("QzR,aizR->Qai", J_Y_QLQ, Y_as_voLQ, -2))
+    contract("QzR,aizR->Qai", J_Y_QLQ, Y_as_voLQ, -2, into=M)
     del J_Y_QLQ
     # Jd_QAv_as_AQv[A,Q,a] = Jd_QAv[Q,A,a]    singles
     Jd_QAv_as_AQv = packed(view("QAa->AQa", Jd_QAv), dtype)
@@ -298,7 +298,7 @@ def residual(
     Go_Gv_Jd_X_LIAAI_as_IAALI = packed(view("zIABJ->IABzJ", Go_Gv_Jd_X_LIAAI), dtype)
     del Go_Gv_Jd_X_LIAAI
     # r2[I,J,A,B] += 1/2 Go_as_ILI[I,z,K] Go_Gv_Jd_X_LIAAI_as_IAALI[J,A,B,z,K]    PPL, driver, fock    2 A^2 I^3 L
-    add(r2, contract("IzK,JABzK->IJAB", Go_as_ILI, Go_Gv_Jd_X_LIAAI_as_IAALI, 1 / 2))
+    contract("IzK,JABzK->IJAB", Go_as_ILI, Go_Gv_Jd_X_LIAAI_as_IAALI, 1 / 2, into=r2)
     del Go_Gv_Jd_X_LIAAI_as_IAALI
     J_M_oI = zeros((n_o, n_I), wide)
     # J_M_oI[i,I] += J_ov_as_Qvo[Q,a,i] M[Q,a,I]    EPV    2 I Q o v
@@ -325,12 +325,12 @@ def residual(
     t2_oovA = contract("ijAzB,azB->ijAa", Go_Gv_X_LooAA_as_ooALA, Gv_as_vLA)
     del Go_Gv_X_LooAA_as_ooALA, Gv_as_vLA
     # t2_oovA[i,j,A,a] += -Y_as_voLQ[A,j,z,Q] Y_as_ovLQ[i,a,z,Q]    driver, fock    2 A L Q o^2 v
-    add(t2_oovA, contract("AjzQ,iazQ->ijAa", Y_as_voLQ[:n_A], Y_as_ovLQ, -1))
+    contract("AjzQ,iazQ->ijAa", Y_as_voLQ[:n_A], Y_as_ovLQ, -1, into=t2_oovA)
     del Y_as_voLQ, Y_as_ovLQ
     # t2_oovA_as_oIAA[i,I,A,B] = t2_oovA[I,i,A,B]    EPV
     t2_oovA_as_oIAA = packed(view("IiAB->iIAB", t2_oovA[:n_I, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_oovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    add(r2, contract("iI,iJAB->IJAB", J_M_oI, t2_oovA_as_oIAA, -1))
+    contract("iI,iJAB->IJAB", J_M_oI, t2_oovA_as_oIAA, -1, into=r2)
     del J_M_oI
     J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_as_AQo[A,Q,i]    EPV    2 A Q o v
@@ -339,7 +339,7 @@ def residual(
     # t2_oovA_as_IIAv[I,J,A,a] = t2_oovA[I,J,A,a]    EPV
     t2_oovA_as_IIAv = packed(t2_oovA[:n_I, :n_I], dtype)
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_oovA_as_IIAv[I,J,B,a]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,IJBa->IJAB", J_M_vA, t2_oovA_as_IIAv, -1))
+    contract("aA,IJBa->IJAB", J_M_vA, t2_oovA_as_IIAv, -1, into=r2)
     del J_M_vA, t2_oovA_as_IIAv
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -352,7 +352,7 @@ def residual(
     # t2_oovA_as_IAov[I,A,i,a] = t2_oovA[i,I,A,a]    PHL
     t2_oovA_as_IAov = packed(view("iIAa->IAia", t2_oovA[:, :n_I]), dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_oovA_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_IAov, -1))
+    contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_IAov, -1, into=r2)
     del Jd_AvoI_as_ovAI
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
@@ -362,7 +362,7 @@ def residual(
     # M_as_QAI[Q,A,I] = M[Q,A,I]    B, ring
     M_as_QAI = packed(M[:, :n_A, :n_I], dtype)
     # r2[I,J,A,B] += M_as_QAI[Q,B,J] sum_QIA[Q,I,A]    B, ring    2 A^2 I^2 Q
-    add(r2, contract("QBJ,QIA->IJAB", M_as_QAI, sum_QIA))
+    contract("QBJ,QIA->IJAB", M_as_QAI, sum_QIA, into=r2)
     del M_as_QAI, sum_QIA
     # J_oAIv[A,i,I,a] = J_ov_as_Qvo[Q,A,i] J_ov[Q,I,a]    C, E, F    2 A I Q o v
     J_oAIv = contract("QAi,QIa->AiIa", J_ov_as_Qvo[:, :n_A], J_ov[:, :n_I])
@@ -390,7 +390,7 @@ def residual(
     # sum_IAIA[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
     add(sum_IAIA, view("IAJB->AIJB", J_tF_IAIA))
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_oovA_as_AIIA))
+    contract("CKIA,CKJB->IJAB", sum_IAIA, t2_oovA_as_AIIA, into=r2)
     del sum_IAIA, t2_oovA_as_AIIA
     # sum_IAIA_3[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
     sum_IAIA_3 = fresh(J_t2_AIIA_2, dtype)
@@ -404,7 +404,7 @@ def residual(
     # t2_oovA_as_IAIA[I,A,J,B] = t2_oovA_as_IAov_2[I,A,J,B]    E
     t2_oovA_as_IAIA = packed(t2_oovA_as_IAov_2[:, :, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_IAIA_3_as_IAIA[K,C,I,A] t2_oovA_as_IAIA[J,B,K,C]    E    2 A^3 I^3
-    add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_3_as_IAIA, t2_oovA_as_IAIA))
+    contract("KCIA,JBKC->IJAB", sum_IAIA_3_as_IAIA, t2_oovA_as_IAIA, into=r2)
     del sum_IAIA_3_as_IAIA
     # J_oAoA[A,i,B,j] = J_ov_as_Qvo[Q,A,i] J_ov_as_Qvo[Q,B,j]    D    2 A^2 Q o^2
     J_oAoA = contract("QAi,QBj->AiBj", J_ov_as_Qvo[:, :n_A], J_ov_as_Qvo[:, :n_A])
@@ -457,7 +457,7 @@ def residual(
     # t2_oovA_as_ooAA[i,j,A,B] = t2_oovA[i,j,A,B]    D, HHL, driver, fock
     t2_oovA_as_ooAA = packed(t2_oovA[:, :, :, :n_A], dtype)
     # r2[I,J,A,B] += sum_ooII[i,j,J,I] t2_oovA_as_ooAA[i,j,B,A]    D, HHL, driver, fock    2 A^2 I^2 o^2
-    add(r2, contract("ijJI,ijBA->IJAB", sum_ooII, t2_oovA_as_ooAA))
+    contract("ijJI,ijBA->IJAB", sum_ooII, t2_oovA_as_ooAA, into=r2)
     del sum_ooII, t2_oovA_as_ooAA
     # sum_ovIA[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
     sum_ovIA = fresh(Jd_AvoI, dtype, -1)
@@ -466,7 +466,7 @@ def residual(
     J_oAIv_as_IAIA = packed(view("AIJB->IAJB", J_oAIv_as_AIov[:, :, :n_I, :n_A]), dtype)
     del J_oAIv_as_AIov
     # sum_ovIA[A,B,I,J] += -1/2 J_oAIv_as_IAIA[K,C,I,B] t2_oovA_as_IAIA[J,A,K,C]    C    2 A^3 I^3
-    add(sum_ovIA[:, :n_A, :n_I], contract("KCIB,JAKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_IAIA, -1 / 2))
+    contract("KCIB,JAKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_IAIA, -1 / 2, into=sum_ovIA[:, :n_A, :n_I])
     del J_oAIv_as_IAIA, t2_oovA_as_IAIA
     # sum_ovIA[A,B,I,J] += J_t2_AIIA[B,I,J,A]    C
     add(sum_ovIA[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA))
@@ -475,7 +475,7 @@ def residual(
     sum_ovIA_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA), dtype)
     del sum_ovIA
     # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,B,I] t2_oovA_as_IAov_2[J,A,i,a]    C, PHL    2 A^2 I^2 o v
-    add(r2, contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov_2))
+    contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov_2, into=r2)
     del sum_ovIA_as_ovAI, t2_oovA_as_IAov_2
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
     add(r2, X, 1 / 2)

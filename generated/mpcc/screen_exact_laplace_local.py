@@ -201,7 +201,7 @@ def screen(
     sum_ALI = contract("zJB,IAJB->zIA", Ft_Go_Gv_LIA, X_as_IAIA, 2)
     del X_as_IAIA
     # sum_ALI[z,I,A] += -Ft_Go_Gv_LIA[z,J,B] X[I,J,B,A]    driver, fock, singles-mp1    2 A^2 I^2 L
-    add(sum_ALI, contract("zJB,IJBA->zIA", Ft_Go_Gv_LIA, X, -1))
+    contract("zJB,IJBA->zIA", Ft_Go_Gv_LIA, X, -1, into=sum_ALI)
     del Ft_Go_Gv_LIA
     # sum_LIv[z,a,I] = Gv[z,a,A] sum_ALI[z,I,A]    driver, fock, singles-mp1    2 A I L v
     sum_LIv = contract("zaA,zIA->zaI", Gv[:, :, :n_A], sum_ALI)
@@ -233,7 +233,7 @@ def screen(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # Y_as_voLQ[a,i,z,Q] = Y_as_ovLQ[i,a,z,Q]    driver, fock
     Y_as_voLQ = packed(view("iazQ->aizQ", Y_as_ovLQ), dtype)
     M_QvI = zeros((n_Q, n_v, n_I), dtype)
@@ -265,12 +265,12 @@ def screen(
     sum_LAQI_as_QILA = packed(view("zQIA->QIzA", sum_LAQI), dtype)
     del sum_LAQI
     # M_QvI[Q,a,I] += Gv_as_vLA[a,z,A] sum_LAQI_as_QILA[Q,I,z,A]    driver, fock    2 A I L Q v
-    add(M_QvI, contract("azA,QIzA->QaI", Gv_as_vLA, sum_LAQI_as_QILA))
+    contract("azA,QIzA->QaI", Gv_as_vLA, sum_LAQI_as_QILA, into=M_QvI)
     del sum_LAQI_as_QILA
     # J_Y_QLQ[Q,z,R] = J_ov[Q,i,a] Y_as_ovLQ[i,a,z,R]    driver, fock    2 L Q^2 o v
     J_Y_QLQ = contract("Qia,iazR->QzR", J_ov, Y_as_ovLQ)
     # M_QvI[Q,a,I] += -2 J_Y_QLQ[Q,z,R] Y_as_ovLQ[I,a,z,R]    driver, fock    2 I L Q^2 v
-    add(M_QvI, contract("QzR,IazR->QaI", J_Y_QLQ, Y_as_ovLQ[:n_I], -2))
+    contract("QzR,IazR->QaI", J_Y_QLQ, Y_as_ovLQ[:n_I], -2, into=M_QvI)
     del J_Y_QLQ
     # Jd_QAv_as_AQv[A,Q,a] = Jd_QAv[Q,A,a]    singles
     Jd_QAv_as_AQv = packed(view("QAa->AQa", Jd_QAv), dtype)
@@ -297,7 +297,7 @@ def screen(
     # Y_as_oALQ[i,A,z,Q] = Y_as_ovLQ[i,A,z,Q]    driver, fock
     Y_as_oALQ = packed(Y_as_ovLQ[:, :n_A], dtype)
     # t2_oovA[i,j,a,A] += -Y_as_ovLQ[i,a,z,Q] Y_as_oALQ[j,A,z,Q]    driver, fock    2 A L Q o^2 v
-    add(t2_oovA, contract("iazQ,jAzQ->ijaA", Y_as_ovLQ, Y_as_oALQ, -1))
+    contract("iazQ,jAzQ->ijaA", Y_as_ovLQ, Y_as_oALQ, -1, into=t2_oovA)
     del Y_as_oALQ
     # u_ooAv[i,j,a,A] = -t2_oovA[i,j,a,A]    EPV, singles
     u_ooAv = fresh(t2_oovA, dtype, -1)
@@ -327,7 +327,7 @@ def screen(
     t2_IIvv = contract("zAIJa,bzA->IJab", Go_Gv_X_LIIvA_as_LAIIv, Gv_as_vLA)
     del Go_Gv_X_LIIvA_as_LAIIv, Gv_as_vLA
     # t2_IIvv[I,J,a,b] += -Y_as_ovLQ[I,a,z,Q] Y_as_ovLQ[J,b,z,Q]    driver, fock    2 I^2 L Q v^2
-    add(t2_IIvv, contract("IazQ,JbzQ->IJab", Y_as_ovLQ[:n_I], Y_as_ovLQ[:n_I], -1))
+    contract("IazQ,JbzQ->IJab", Y_as_ovLQ[:n_I], Y_as_ovLQ[:n_I], -1, into=t2_IIvv)
     del Y_as_ovLQ
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
@@ -340,13 +340,13 @@ def screen(
     J_M_oI += contract("iQa,QaI->iI", J_ov_as_oQv, M_QvI)
     del J_ov_as_oQv
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_oovA[J,i,B,A]    EPV    2 A^2 I^2 o
-    add(r2, contract("iI,JiBA->IJAB", J_M_oI, t2_oovA[:n_I, :, :n_A], -1))
+    contract("iI,JiBA->IJAB", J_M_oI, t2_oovA[:n_I, :, :n_A], -1, into=r2)
     J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M_QAo)
     del M_QAo
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_oovA[I,J,a,B]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,IJaB->IJAB", J_M_vA, t2_oovA[:n_I, :n_I], -1))
+    contract("aA,IJaB->IJAB", J_M_vA, t2_oovA[:n_I, :n_I], -1, into=r2)
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    D
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
@@ -360,7 +360,7 @@ def screen(
     # t2_oovA_as_IIAA[I,J,A,B] = t2_oovA[I,J,A,B]    D
     t2_oovA_as_IIAA = packed(t2_oovA[:n_I, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += 1/2 t2_oovA_as_IIAA[I,J,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
-    add(r2, contract("IJCD,CDAB->IJAB", t2_oovA_as_IIAA, J_t2_AAAA, 1 / 2))
+    contract("IJCD,CDAB->IJAB", t2_oovA_as_IIAA, J_t2_AAAA, 1 / 2, into=r2)
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
     J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
     # J_oAIv_as_AIov[A,I,i,a] = J_oAIv[i,A,I,a]    C, E
@@ -373,7 +373,7 @@ def screen(
     # t2_oovA_as_AIIA[A,I,J,B] = t2_oovA_as_ovIA[I,A,J,B]    C
     t2_oovA_as_AIIA = packed(view("IAJB->AIJB", t2_oovA_as_ovIA[:n_I, :n_A]), dtype)
     # r2[I,J,A,B] += t2_oovA_as_AIIA[C,K,J,A] J_t2_AIIA[C,K,I,B]    C    2 A^3 I^3
-    add(r2, contract("CKJA,CKIB->IJAB", t2_oovA_as_AIIA, J_t2_AIIA))
+    contract("CKJA,CKIB->IJAB", t2_oovA_as_AIIA, J_t2_AIIA, into=r2)
     # J_IvIv[I,a,J,b] = J_ov[Q,I,a] J_ov[Q,J,b]    C, D, E, F    2 I^2 Q v^2
     J_IvIv = contract("QIa,QJb->IaJb", J_ov[:, :n_I], J_ov[:, :n_I])
     # J_IvIv_as_AIIA[A,I,J,B] = J_IvIv[J,A,I,B]    C
@@ -383,7 +383,7 @@ def screen(
     # t2_oovA_as_IAIA[I,A,J,B] = t2_oovA_as_ovIA[I,A,J,B]    C
     t2_oovA_as_IAIA = packed(t2_oovA_as_ovIA[:n_I, :n_A], dtype)
     # r2[I,J,A,B] += -1/2 J_tF_IAIA_4[K,C,J,A] t2_oovA_as_IAIA[K,C,I,B]    C    2 A^3 I^3
-    add(r2, contract("KCJA,KCIB->IJAB", J_tF_IAIA_4, t2_oovA_as_IAIA, -1 / 2))
+    contract("KCJA,KCIB->IJAB", J_tF_IAIA_4, t2_oovA_as_IAIA, -1 / 2, into=r2)
     del J_tF_IAIA_4, t2_oovA_as_IAIA
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -396,19 +396,19 @@ def screen(
     # t2_oovA_as_voIA[a,i,I,A] = t2_oovA[i,I,a,A]    PHL
     t2_oovA_as_voIA = packed(view("iIaA->aiIA", t2_oovA[:, :n_I]), dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_voAI[a,i,A,I] t2_oovA_as_voIA[a,i,J,B]    PHL    2 A^2 I^2 o v
-    add(r2, contract("aiAI,aiJB->IJAB", Jd_AvoI_as_voAI, t2_oovA_as_voIA, -1))
+    contract("aiAI,aiJB->IJAB", Jd_AvoI_as_voAI, t2_oovA_as_voIA, -1, into=r2)
     # t2_oovA_as_voIA_2[a,i,I,A] = t2_oovA_as_ovIA[i,a,I,A]    PHL
     t2_oovA_as_voIA_2 = packed(view("iaIA->aiIA", t2_oovA_as_ovIA), dtype)
     del t2_oovA_as_ovIA
     # r2[I,J,A,B] += -Jd_AvoI_as_voAI[a,i,A,J] t2_oovA_as_voIA_2[a,i,I,B]    PHL    2 A^2 I^2 o v
-    add(r2, contract("aiAJ,aiIB->IJAB", Jd_AvoI_as_voAI, t2_oovA_as_voIA_2, -1))
+    contract("aiAJ,aiIB->IJAB", Jd_AvoI_as_voAI, t2_oovA_as_voIA_2, -1, into=r2)
     del Jd_AvoI_as_voAI, t2_oovA_as_voIA_2
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     # sum_QIA[Q,I,A] += 1/2 M_QvI[Q,A,I]    B
     add(sum_QIA, view("QAI->QIA", M_QvI[:, :n_A]), 1 / 2)
     # r2[I,J,A,B] += M_QvI[Q,B,J] sum_QIA[Q,I,A]    B, ring    2 A^2 I^2 Q
-    add(r2, contract("QBJ,QIA->IJAB", M_QvI[:, :n_A], sum_QIA))
+    contract("QBJ,QIA->IJAB", M_QvI[:, :n_A], sum_QIA, into=r2)
     del sum_QIA
     # sum_IAIA[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA = fresh(J_t2_AIIA, dtype)
@@ -434,7 +434,7 @@ def screen(
     t2_oovA_as_IAIA_2 = packed(t2_oovA_as_ovIA_2[:n_I, :n_A], dtype)
     del t2_oovA_as_ovIA_2
     # r2[I,J,A,B] += sum_IAIA_as_IAIA[K,C,I,A] t2_oovA_as_IAIA_2[J,B,K,C]    E, F    2 A^3 I^3
-    add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_as_IAIA, t2_oovA_as_IAIA_2))
+    contract("KCIA,JBKC->IJAB", sum_IAIA_as_IAIA, t2_oovA_as_IAIA_2, into=r2)
     del sum_IAIA_as_IAIA, t2_oovA_as_IAIA_2
     # sum_IAIA_2[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
     sum_IAIA_2 = fresh(J_t2_AIIA_2, dtype)
@@ -442,7 +442,7 @@ def screen(
     add(sum_IAIA_2, view("AIBJ->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_oovA_as_AIIA))
+    contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_oovA_as_AIIA, into=r2)
     del sum_IAIA_2, t2_oovA_as_AIIA
     # Jd_oIoI[i,I,j,J] = Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
@@ -468,7 +468,7 @@ def screen(
     sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
     # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_oovA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_oovA[:, :, :n_A]))
+    contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_oovA[:, :, :n_A], into=r2)
     del sum_ooII_as_ooII
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
     add(r2, X, 1 / 2)
@@ -500,12 +500,12 @@ def screen(
     del Jd_oIoI
     w_IIIA = zeros((n_I, n_I, n_I, n_A), dtype)
     # w_IIIA[I,J,K,A] += Jd_oo_as_QoI[Q,I,K] J_ov_as_QoA[Q,J,A]    2 A I^3 Q
-    add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I]))
+    contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I], into=w_IIIA)
     # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
     w_IAII = zeros((n_I, n_A, n_I, n_I), dtype)
     # w_IAII[I,A,J,K] += Jd_oo_as_QoI[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
-    add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QoI[:, :n_I], Jd_vo_as_QIA))
+    contract("QIJ,QKA->IAJK", Jd_oo_as_QoI[:, :n_I], Jd_vo_as_QIA, into=w_IAII)
     del Jd_oo_as_QoI
     # w_IAIA[I,A,J,B] = -J_t2_AIIA[B,I,J,A]    C
     w_IAIA = fresh(view("BIJA->IAJB", J_t2_AIIA), dtype, -1)
@@ -524,22 +524,22 @@ def screen(
     del M_QvI
     w_IAAI = zeros((n_I, n_A, n_A, n_I), dtype)
     # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
-    add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI))
+    contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI, into=w_IAAI)
     del sum_QAI
     # w_IAAI[I,A,B,J] += -J_t2_AIIA_2[B,I,J,A]    E
     add(w_IAAI, view("BIJA->IABJ", J_t2_AIIA_2), -1)
     del J_t2_AIIA_2
     w_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
     # w_IAAA[I,A,B,C] += J_ov_as_QoA[Q,I,B] Jd_QAv_as_vAQ[C,A,Q]    2 A^3 I Q
-    add(w_IAAA, contract("QIB,CAQ->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_vAQ[:n_A]))
+    contract("QIB,CAQ->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_vAQ[:n_A], into=w_IAAA)
     del J_ov_as_QoA
     w_AAIA = zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_QAv_as_vAQ[C,B,Q] Jd_vo_as_QIA[Q,I,A]    driver    2 A^3 I Q
-    add(w_AAIA, contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA))
+    contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA, into=w_AAIA)
     del Jd_vo_as_QIA
     w_AAAA = zeros((n_A, n_A, n_A, n_A), dtype)
     # w_AAAA[A,B,C,D] += Jd_QAv_as_vAQ[C,A,Q] Jd_QAv_as_vAQ[D,B,Q]    PPL    2 A^4 Q
-    add(w_AAAA, contract("CAQ,DBQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A]))
+    contract("CAQ,DBQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A], into=w_AAAA)
     del Jd_QAv_as_vAQ
     # w_AAAA[A,B,C,D] += J_t2_AAAA[C,D,A,B]    D
     add(w_AAAA, view("CDAB->ABCD", J_t2_AAAA))

@@ -245,7 +245,7 @@ def screen(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # J_Uo_Uv_u_QvI_as_vQI[p,Q,I] = J_Uo_Uv_u_QvI[Q,p,I]    B, EPV, ring, singles
     J_Uo_Uv_u_QvI_as_vQI = packed(view("QpI->pQI", J_Uo_Uv_u_QvI), dtype)
     del J_Uo_Uv_u_QvI
@@ -307,7 +307,7 @@ def screen(
     # t2_IovA_as_oIAA[i,I,A,B] = t2_IovA[I,i,A,B]    EPV
     t2_IovA_as_oIAA = packed(view("IiAB->iIAB", t2_IovA[:, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_IovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    add(r2, contract("iI,iJAB->IJAB", J_M_oI, t2_IovA_as_oIAA, -1))
+    contract("iI,iJAB->IJAB", J_M_oI, t2_IovA_as_oIAA, -1, into=r2)
     del t2_IovA_as_oIAA
     J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV    2 A Q o v
@@ -316,7 +316,7 @@ def screen(
     # t2_IIvv_as_IAIv[I,A,J,a] = t2_IIvv[I,A,J,a]    EPV
     t2_IIvv_as_IAIv = packed(t2_IIvv[:, :n_A], dtype)
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv_as_IAIv[J,B,I,a]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,JBIa->IJAB", J_M_vA, t2_IIvv_as_IAIv, -1))
+    contract("aA,JBIa->IJAB", J_M_vA, t2_IIvv_as_IAIv, -1, into=r2)
     del t2_IIvv_as_IAIv
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    D
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -340,7 +340,7 @@ def screen(
     # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[I,A,J,B]    D
     t2_IIvv_as_IIAA = packed(view("IAJB->IJAB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIAA[I,J,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
-    add(r2, contract("IJCD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2))
+    contract("IJCD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2, into=r2)
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
     del Jd_oo
@@ -359,12 +359,12 @@ def screen(
     t2_IoAv_as_IAov = packed(view("IiAa->IAia", t2_IoAv), dtype)
     del t2_IoAv
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov, -1))
+    contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov, -1, into=r2)
     # t2_IovA_as_IAov[I,A,i,a] = t2_IovA[I,i,A,a]    PHL
     t2_IovA_as_IAov = packed(view("IiAa->IAia", t2_IovA), dtype)
     del t2_IovA
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_IAov[I,B,i,a]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1))
+    contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1, into=r2)
     del Jd_AvoI_as_ovAI
     # Jd_oIoI[i,I,j,J] = Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
@@ -372,7 +372,7 @@ def screen(
     Jd_oIoI_as_ooII = packed(view("iIjJ->ijIJ", Jd_oIoI), dtype)
     del Jd_oIoI
     # r2[I,J,A,B] += 1/2 Jd_oIoI_as_ooII[i,j,I,J] t2_ooAA[i,j,A,B]    HHL    2 A^2 I^2 o^2
-    add(r2, contract("ijIJ,ijAB->IJAB", Jd_oIoI_as_ooII, t2_ooAA, 1 / 2))
+    contract("ijIJ,ijAB->IJAB", Jd_oIoI_as_ooII, t2_ooAA, 1 / 2, into=r2)
     del t2_ooAA
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
@@ -381,7 +381,7 @@ def screen(
     # M_QvI_as_QIA[Q,I,A] = M_QvI[Q,I,A]    B, ring
     M_QvI_as_QIA = packed(M_QvI[:, :, :n_A], dtype)
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_QvI_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    add(r2, contract("QIA,QJB->IJAB", sum_QIA, M_QvI_as_QIA))
+    contract("QIA,QJB->IJAB", sum_QIA, M_QvI_as_QIA, into=r2)
     del sum_QIA, M_QvI_as_QIA
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, F    2 A I Q o v
     J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
@@ -412,7 +412,7 @@ def screen(
     # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,A,J,B]    E, F
     t2_IIvv_as_AIIA = packed(view("IAJB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA))
+    contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA, into=r2)
     del sum_IAIA, t2_IIvv_as_AIIA
     # sum_IAIA_2[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
@@ -422,7 +422,7 @@ def screen(
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,A,I,B]    E
     t2_IIvv_as_AIIA_2 = packed(view("JAIB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2))
+    contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2, into=r2)
     del sum_IAIA_2
     # sum_IAIA_3[I,A,B,J] = -1/2 J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_AIIA_2[B,J,K,C]    C    2 A^3 I^3
     sum_IAIA_3 = contract("KCIA,BJKC->IABJ", J_IvIv_as_IAIA, t2_IIvv_as_AIIA_2, -1 / 2)
@@ -430,7 +430,7 @@ def screen(
     # sum_IAIA_3[I,A,B,J] += J_t2_AIIA_2[A,I,J,B]    C
     add(sum_IAIA_3, view("AIJB->IABJ", J_t2_AIIA_2))
     # r2[I,J,A,B] += sum_IAIA_3[K,C,B,I] t2_IIvv_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    add(r2, contract("KCBI,AJKC->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2))
+    contract("KCBI,AJKC->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2, into=r2)
     del sum_IAIA_3, t2_IIvv_as_AIIA_2
     # J_IvIv_as_IIAA[I,J,A,B] = J_IvIv[I,A,J,B]    D
     J_IvIv_as_IIAA = packed(view("IAJB->IJAB", J_IvIv[:, :n_A, :, :n_A]), dtype)
@@ -448,7 +448,7 @@ def screen(
     # sum_IIII[I,J,K,L] += 1/2 J_t2_IIII[I,J,K,L]    D
     add(sum_IIII, J_t2_IIII, 1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
-    add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
+    contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA, into=r2)
     del sum_IIII
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
     add(r2, X, 1 / 2)
@@ -480,12 +480,12 @@ def screen(
     del Jd_oIoI_as_ooII
     w_IIIA = zeros((n_I, n_I, n_I, n_A), dtype)
     # w_IIIA[I,J,K,A] += Jd_oo_as_QoI[Q,I,K] J_ov_as_QoA[Q,J,A]    2 A I^3 Q
-    add(w_IIIA, contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I]))
+    contract("QIK,QJA->IJKA", Jd_oo_as_QoI[:, :n_I], J_ov_as_QoA[:, :n_I], into=w_IIIA)
     # Jd_vo_as_QIA[Q,I,A] = Jd_vo[Q,I,A]    driver
     Jd_vo_as_QIA = packed(Jd_vo[:, :n_I, :n_A], dtype)
     w_IAII = zeros((n_I, n_A, n_I, n_I), dtype)
     # w_IAII[I,A,J,K] += Jd_oo_as_QoI[Q,I,J] Jd_vo_as_QIA[Q,K,A]    driver    2 A I^3 Q
-    add(w_IAII, contract("QIJ,QKA->IAJK", Jd_oo_as_QoI[:, :n_I], Jd_vo_as_QIA))
+    contract("QIJ,QKA->IAJK", Jd_oo_as_QoI[:, :n_I], Jd_vo_as_QIA, into=w_IAII)
     del Jd_oo_as_QoI
     # w_IAIA[I,A,J,B] = -J_t2_AIIA_2[B,I,J,A]    C
     w_IAIA = fresh(view("BIJA->IAJB", J_t2_AIIA_2), dtype, -1)
@@ -504,22 +504,22 @@ def screen(
     del M_QvI
     w_IAAI = zeros((n_I, n_A, n_A, n_I), dtype)
     # w_IAAI[I,A,B,J] += J_ov_as_QoA[Q,I,B] sum_QAI[Q,J,A]    B, ring    2 A^2 I^2 Q
-    add(w_IAAI, contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI))
+    contract("QIB,QJA->IABJ", J_ov_as_QoA[:, :n_I], sum_QAI, into=w_IAAI)
     del sum_QAI
     # w_IAAI[I,A,B,J] += -J_t2_AIIA[B,I,J,A]    E
     add(w_IAAI, view("BIJA->IABJ", J_t2_AIIA), -1)
     del J_t2_AIIA
     w_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
     # w_IAAA[I,A,B,C] += J_ov_as_QoA[Q,I,B] Jd_QAv_as_vAQ[C,A,Q]    2 A^3 I Q
-    add(w_IAAA, contract("QIB,CAQ->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_vAQ[:n_A]))
+    contract("QIB,CAQ->IABC", J_ov_as_QoA[:, :n_I], Jd_QAv_as_vAQ[:n_A], into=w_IAAA)
     del J_ov_as_QoA
     w_AAIA = zeros((n_A, n_A, n_I, n_A), dtype)
     # w_AAIA[A,B,I,C] += Jd_QAv_as_vAQ[C,B,Q] Jd_vo_as_QIA[Q,I,A]    driver    2 A^3 I Q
-    add(w_AAIA, contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA))
+    contract("CBQ,QIA->ABIC", Jd_QAv_as_vAQ[:n_A], Jd_vo_as_QIA, into=w_AAIA)
     del Jd_vo_as_QIA
     w_AAAA = zeros((n_A, n_A, n_A, n_A), dtype)
     # w_AAAA[A,B,C,D] += Jd_QAv_as_vAQ[C,A,Q] Jd_QAv_as_vAQ[D,B,Q]    PPL    2 A^4 Q
-    add(w_AAAA, contract("CAQ,DBQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A]))
+    contract("CAQ,DBQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A], into=w_AAAA)
     del Jd_QAv_as_vAQ
     # w_AAAA[A,B,C,D] += J_t2_AAAA[C,D,A,B]    D
     add(w_AAAA, view("CDAB->ABCD", J_t2_AAAA))

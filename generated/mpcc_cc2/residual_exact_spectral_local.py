@@ -269,7 +269,7 @@ def residual(
     t2_IIvv = contract("pIaJ,bp->IaJb", Uo_Uv_t2_IvIv_as_vIvI, Uv)
     del Uo_Uv_t2_IvIv_as_vIvI
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # Jd_QAv_as_vAQ[a,A,Q] = Jd_QAv[Q,A,a]    PPL
     Jd_QAv_as_vAQ = packed(view("QAa->aAQ", Jd_QAv), dtype)
     r2 = zeros((n_I, n_I, n_A, n_A), dtype)
@@ -287,7 +287,7 @@ def residual(
     # t2_IovA_as_oIAA[i,I,A,B] = t2_IovA[I,i,A,B]    EPV
     t2_IovA_as_oIAA = packed(view("IiAB->iIAB", t2_IovA[:, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += -J_M_oo[i,I] t2_IovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    add(r2, contract("iI,iJAB->IJAB", J_M_oo[:, :n_I], t2_IovA_as_oIAA, -1))
+    contract("iI,iJAB->IJAB", J_M_oo[:, :n_I], t2_IovA_as_oIAA, -1, into=r2)
     del J_M_oo, t2_IovA_as_oIAA
     J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV    2 A Q o v
@@ -295,7 +295,7 @@ def residual(
     # t2_IIvv_as_IAIv[I,A,J,a] = t2_IIvv[I,A,J,a]    EPV
     t2_IIvv_as_IAIv = packed(t2_IIvv[:, :n_A], dtype)
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv_as_IAIv[J,B,I,a]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,JBIa->IJAB", J_M_vA, t2_IIvv_as_IAIv, -1))
+    contract("aA,JBIa->IJAB", J_M_vA, t2_IIvv_as_IAIv, -1, into=r2)
     del J_M_vA, t2_IIvv_as_IAIv
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -316,12 +316,12 @@ def residual(
     t2_IoAv_as_IAov = packed(view("IiAa->IAia", t2_IoAv), dtype)
     del t2_IoAv
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov, -1))
+    contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov, -1, into=r2)
     # t2_IovA_as_IAov[I,A,i,a] = t2_IovA[I,i,A,a]    PHL
     t2_IovA_as_IAov = packed(view("IiAa->IAia", t2_IovA), dtype)
     del t2_IovA
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_IAov[I,B,i,a]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1))
+    contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1, into=r2)
     del Jd_AvoI_as_ovAI
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
@@ -332,7 +332,7 @@ def residual(
     M_as_QIA = packed(M[:, :n_I, :n_A], dtype)
     del M
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    add(r2, contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA))
+    contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA, into=r2)
     del sum_QIA, M_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -365,7 +365,7 @@ def residual(
     # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,A,J,B]    E, F
     t2_IIvv_as_AIIA = packed(view("IAJB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA))
+    contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA, into=r2)
     del sum_IAIA, t2_IIvv_as_AIIA
     # sum_IAIA_2[A,I,J,B] = J_t2_AIIA[A,I,J,B]    E
     sum_IAIA_2 = fresh(J_t2_AIIA, dtype)
@@ -376,7 +376,7 @@ def residual(
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,A,I,B]    E
     t2_IIvv_as_AIIA_2 = packed(view("JAIB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA_2[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2))
+    contract("CKIA,CKJB->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2, into=r2)
     del sum_IAIA_2
     # sum_IAIA_3[I,A,B,J] = -1/2 J_IvIv_as_IAIA[K,C,I,A] t2_IIvv_as_AIIA_2[B,J,K,C]    C    2 A^3 I^3
     sum_IAIA_3 = contract("KCIA,BJKC->IABJ", J_IvIv_as_IAIA, t2_IIvv_as_AIIA_2, -1 / 2)
@@ -385,7 +385,7 @@ def residual(
     add(sum_IAIA_3, view("AIJB->IABJ", J_t2_AIIA_2))
     del J_t2_AIIA_2
     # r2[I,J,A,B] += sum_IAIA_3[K,C,B,I] t2_IIvv_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    add(r2, contract("KCBI,AJKC->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2))
+    contract("KCBI,AJKC->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2, into=r2)
     del sum_IAIA_3, t2_IIvv_as_AIIA_2
     # J_IvIv_as_IIvv[I,J,a,b] = J_IvIv[I,a,J,b]    D
     J_IvIv_as_IIvv = packed(view("IaJb->IJab", J_IvIv), dtype)
@@ -410,7 +410,7 @@ def residual(
     # sum_IIII[I,J,K,L] += -1/2 J_tF_ooII[I,J,K,L]    D
     add(sum_IIII, J_tF_ooII[:n_I, :n_I], -1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
-    add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
+    contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA, into=r2)
     del sum_IIII, t2_IIvv_as_IIAA
     # sum_ooII[i,I,j,J] = 1/2 Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL    2 I^2 Q o^2
     sum_ooII = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI, 1 / 2)
@@ -431,7 +431,7 @@ def residual(
     sum_ooII_as_ooII = packed(view("iIjJ->ijIJ", sum_ooII), dtype)
     del sum_ooII
     # r2[I,J,A,B] += sum_ooII_as_ooII[i,j,I,J] t2_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_ooAA))
+    contract("ijIJ,ijAB->IJAB", sum_ooII_as_ooII, t2_ooAA, into=r2)
     del sum_ooII_as_ooII, t2_ooAA
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
     add(r2, X, 1 / 2)

@@ -191,7 +191,7 @@ def residual(
     # J_Uo_Uv_Qov[Q,w,p] = Uo[i,w] J_Uv_Qov[Q,i,p]    B, EPV, dressing, energy, ring, singles    2 Q o^2 v
     J_Uo_Uv_Qov = contract("iw,Qip->Qwp", Uo, J_Uv_Qov)
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # Jd_Uv_QAv[Q,A,p] = Jd_QAv[Q,A,a] Uv[a,p]    PPL    2 A Q v^2
     Jd_Uv_QAv = contract("QAa,ap->QAp", Jd_QAv, Uv)
     # Wo_Wv_X_oAov_as_vooA[p,w,x,A] = Wo_Wv_X_oAov[w,x,A,p]    driver, fock
@@ -286,7 +286,7 @@ def residual(
     # t2_oovA_as_IIAv[I,J,A,a] = t2_oovA[I,J,A,a]    EPV
     t2_oovA_as_IIAv = packed(t2_oovA[:n_I, :n_I], dtype)
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_oovA_as_IIAv[I,J,B,a]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,IJBa->IJAB", J_M_vA, t2_oovA_as_IIAv, -1))
+    contract("aA,IJBa->IJAB", J_M_vA, t2_oovA_as_IIAv, -1, into=r2)
     del J_M_vA, t2_oovA_as_IIAv
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    PHL
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -299,7 +299,7 @@ def residual(
     # t2_oovA_as_IAov[I,A,i,a] = t2_oovA[i,I,A,a]    PHL
     t2_oovA_as_IAov = packed(view("iIAa->IAia", t2_oovA[:, :n_I]), dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_oovA_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_IAov, -1))
+    contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_oovA_as_IAov, -1, into=r2)
     del Jd_AvoI_as_ovAI
     # Jd_Uv_t2_AAoo[A,B,w,x] += Jd_Uv_t2_AAoo[B,A,x,w]
     add(Jd_Uv_t2_AAoo, view("BAxw->ABwx", Jd_Uv_t2_AAoo))
@@ -310,7 +310,7 @@ def residual(
     Jd_Uo_Uv_t2_AAoI_as_IAAo = packed(view("ABwI->IABw", Jd_Uo_Uv_t2_AAoI), dtype)
     del Jd_Uo_Uv_t2_AAoI
     # r2[I,J,A,B] += 1/2 Uo[I,w] Jd_Uo_Uv_t2_AAoI_as_IAAo[J,A,B,w]    PPL    2 A^2 I^2 o
-    add(r2, contract("Iw,JABw->IJAB", Uo[:n_I], Jd_Uo_Uv_t2_AAoI_as_IAAo, 1 / 2))
+    contract("Iw,JABw->IJAB", Uo[:n_I], Jd_Uo_Uv_t2_AAoI_as_IAAo, 1 / 2, into=r2)
     del Jd_Uo_Uv_t2_AAoI_as_IAAo
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
@@ -320,7 +320,7 @@ def residual(
     # M_as_QIA[Q,I,A] = M[Q,I,A]    B, ring
     M_as_QIA = packed(M[:, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    add(r2, contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA))
+    contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA, into=r2)
     del sum_QIA, M_as_QIA
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    C, E, F
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
@@ -350,7 +350,7 @@ def residual(
     # sum_IAIA[A,I,J,B] += J_tF_IAIA[I,A,J,B]    F
     add(sum_IAIA, view("IAJB->AIJB", J_tF_IAIA))
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_oovA_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_oovA_as_AIIA))
+    contract("CKIA,CKJB->IJAB", sum_IAIA, t2_oovA_as_AIIA, into=r2)
     del sum_IAIA, t2_oovA_as_AIIA
     # sum_IAIA_2[A,I,J,B] = J_t2_AIIA_2[A,I,J,B]    E
     sum_IAIA_2 = fresh(J_t2_AIIA_2, dtype)
@@ -364,7 +364,7 @@ def residual(
     # t2_oovA_as_IAIA[I,A,J,B] = t2_oovA_as_IAov_2[I,A,J,B]    E
     t2_oovA_as_IAIA = packed(t2_oovA_as_IAov_2[:, :, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_IAIA_2_as_IAIA[K,C,I,A] t2_oovA_as_IAIA[J,B,K,C]    E    2 A^3 I^3
-    add(r2, contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA))
+    contract("KCIA,JBKC->IJAB", sum_IAIA_2_as_IAIA, t2_oovA_as_IAIA, into=r2)
     del sum_IAIA_2_as_IAIA
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D    2 A^2 Q o^2
     J_oAoA = contract("QiA,QjB->iAjB", J_ov_as_QoA, J_ov_as_QoA)
@@ -403,7 +403,7 @@ def residual(
     # t2_oovA_as_ooAA[i,j,A,B] = t2_oovA[j,i,A,B]    D, HHL
     t2_oovA_as_ooAA = packed(view("jiAB->ijAB", t2_oovA[:, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_ooII[i,j,J,I] t2_oovA_as_ooAA[i,j,B,A]    D, HHL    2 A^2 I^2 o^2
-    add(r2, contract("ijJI,ijBA->IJAB", sum_ooII, t2_oovA_as_ooAA))
+    contract("ijJI,ijBA->IJAB", sum_ooII, t2_oovA_as_ooAA, into=r2)
     del sum_ooII, t2_oovA_as_ooAA
     # sum_ovIA[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
     sum_ovIA = fresh(Jd_AvoI, dtype, -1)
@@ -412,7 +412,7 @@ def residual(
     J_oAIv_as_IAIA = packed(view("AIJB->IAJB", J_oAIv_as_AIov[:, :, :n_I, :n_A]), dtype)
     del J_oAIv_as_AIov
     # sum_ovIA[A,B,I,J] += -1/2 J_oAIv_as_IAIA[K,C,I,B] t2_oovA_as_IAIA[J,A,K,C]    C    2 A^3 I^3
-    add(sum_ovIA[:, :n_A, :n_I], contract("KCIB,JAKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_IAIA, -1 / 2))
+    contract("KCIB,JAKC->ABIJ", J_oAIv_as_IAIA, t2_oovA_as_IAIA, -1 / 2, into=sum_ovIA[:, :n_A, :n_I])
     del J_oAIv_as_IAIA, t2_oovA_as_IAIA
     # sum_ovIA[A,B,I,J] += J_t2_AIIA[B,I,J,A]    C
     add(sum_ovIA[:, :n_A, :n_I], view("BIJA->ABIJ", J_t2_AIIA))
@@ -421,7 +421,7 @@ def residual(
     sum_ovIA_as_ovAI = packed(view("AaiI->iaAI", sum_ovIA), dtype)
     del sum_ovIA
     # r2[I,J,A,B] += sum_ovIA_as_ovAI[i,a,B,I] t2_oovA_as_IAov_2[J,A,i,a]    C, PHL    2 A^2 I^2 o v
-    add(r2, contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov_2))
+    contract("iaBI,JAia->IJAB", sum_ovIA_as_ovAI, t2_oovA_as_IAov_2, into=r2)
     del sum_ovIA_as_ovAI, t2_oovA_as_IAov_2
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
     add(r2, X, 1 / 2)

@@ -239,7 +239,7 @@ def residual(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # J_Uo_Uv_u_QvI_as_vQI[p,Q,I] = J_Uo_Uv_u_QvI[Q,p,I]    7 diagrams
     J_Uo_Uv_u_QvI_as_vQI = packed(view("QpI->pQI", J_Uo_Uv_u_QvI), dtype)
     del J_Uo_Uv_u_QvI
@@ -313,7 +313,7 @@ def residual(
     J_Jd_IAAA = contract("QIA,BCQ->IABC", J_ov_as_QIA, Jd_QAv_as_vAQ[:n_A])
     del J_ov_as_QIA
     # r2[I,J,A,B] += -J_Jd_IAAA[K,C,D,A] t3F[J,I,K,C,D,B]    T3-doubles    2 A^4 I^3
-    add(r2, contract("KCDA,JIKCDB->IJAB", J_Jd_IAAA, t3F, -1))
+    contract("KCDA,JIKCDB->IJAB", J_Jd_IAAA, t3F, -1, into=r2)
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    T3-doubles, T3-driver
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
     del Jd_oo
@@ -322,7 +322,7 @@ def residual(
     # J_Jd_ovoI_as_IIAI[I,J,A,K] = J_Jd_ovoI[J,A,I,K]    T3-doubles
     J_Jd_ovoI_as_IIAI = packed(view("JAIK->IJAK", J_Jd_ovoI[:n_I, :n_A, :n_I]), dtype)
     # r2[I,J,A,B] += J_Jd_ovoI_as_IIAI[K,L,C,I] t3F[J,K,L,C,A,B]    T3-doubles    2 A^3 I^4
-    add(r2, contract("KLCI,JKLCAB->IJAB", J_Jd_ovoI_as_IIAI, t3F))
+    contract("KLCI,JKLCAB->IJAB", J_Jd_ovoI_as_IIAI, t3F, into=r2)
     del J_Jd_ovoI_as_IIAI
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV, T3-fock
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
@@ -342,7 +342,7 @@ def residual(
     # t2_IovA_as_oIAA[i,I,A,B] = t2_IovA[I,i,A,B]    EPV
     t2_IovA_as_oIAA = packed(view("IiAB->iIAB", t2_IovA[:, :, :, :n_A]), dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_IovA_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    add(r2, contract("iI,iJAB->IJAB", J_M_oI, t2_IovA_as_oIAA, -1))
+    contract("iI,iJAB->IJAB", J_M_oI, t2_IovA_as_oIAA, -1, into=r2)
     J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M_QAo[Q,i,A]    EPV, T3-fock    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M_QAo)
@@ -350,7 +350,7 @@ def residual(
     # t2_IIvv_as_IAIv[I,A,J,a] = t2_IIvv[I,A,J,a]    EPV
     t2_IIvv_as_IAIv = packed(t2_IIvv[:, :n_A], dtype)
     # r2[I,J,A,B] += -J_M_vA[a,A] t2_IIvv_as_IAIv[J,B,I,a]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,JBIa->IJAB", J_M_vA, t2_IIvv_as_IAIv, -1))
+    contract("aA,JBIa->IJAB", J_M_vA, t2_IIvv_as_IAIv, -1, into=r2)
     # J_ov_as_QoA[Q,i,A] = J_ov[Q,i,A]    D, T3-PPL
     J_ov_as_QoA = packed(J_ov[:, :, :n_A], dtype)
     # J_oAoA[i,A,j,B] = J_ov_as_QoA[Q,i,A] J_ov_as_QoA[Q,j,B]    D, T3-PPL    2 A^2 Q o^2
@@ -373,7 +373,7 @@ def residual(
     # t2_IIvv_as_IIAA[I,J,A,B] = t2_IIvv[I,A,J,B]    D
     t2_IIvv_as_IIAA = packed(view("IAJB->IJAB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += 1/2 t2_IIvv_as_IIAA[I,J,C,D] J_t2_AAAA[C,D,A,B]    D    2 A^4 I^2
-    add(r2, contract("IJCD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2))
+    contract("IJCD,CDAB->IJAB", t2_IIvv_as_IIAA, J_t2_AAAA, 1 / 2, into=r2)
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL, T3-PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
     # Uo_Uv_t2_IoAv[I,w,A,a] = Uo_Uv_t2_IovA[p,I,w,A] Uv[a,p]    E, F, PHL, T3-driver, T3-ring    2 A I o v^2
@@ -387,12 +387,12 @@ def residual(
     # t2_IoAv_as_IAov[I,A,i,a] = t2_IoAv[I,i,A,a]    PHL
     t2_IoAv_as_IAov = packed(view("IiAa->IAia", t2_IoAv), dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,I] t2_IoAv_as_IAov[J,B,i,a]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov, -1))
+    contract("iaAI,JBia->IJAB", Jd_AvoI_as_ovAI, t2_IoAv_as_IAov, -1, into=r2)
     del t2_IoAv_as_IAov
     # t2_IovA_as_IAov[I,A,i,a] = t2_IovA[I,i,A,a]    PHL
     t2_IovA_as_IAov = packed(view("IiAa->IAia", t2_IovA), dtype)
     # r2[I,J,A,B] += -Jd_AvoI_as_ovAI[i,a,A,J] t2_IovA_as_IAov[I,B,i,a]    PHL    2 A^2 I^2 o v
-    add(r2, contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1))
+    contract("iaAJ,IBia->IJAB", Jd_AvoI_as_ovAI, t2_IovA_as_IAov, -1, into=r2)
     del Jd_AvoI_as_ovAI
     # Jd_oIoI[i,I,j,J] = Jd_oo_as_QoI[Q,i,I] Jd_oo_as_QoI[Q,j,J]    HHL, T3-HHL    2 I^2 Q o^2
     Jd_oIoI = contract("QiI,QjJ->iIjJ", Jd_oo_as_QoI, Jd_oo_as_QoI)
@@ -400,7 +400,7 @@ def residual(
     Jd_oIoI_as_ooII = packed(view("iIjJ->ijIJ", Jd_oIoI), dtype)
     del Jd_oIoI
     # r2[I,J,A,B] += 1/2 Jd_oIoI_as_ooII[i,j,I,J] t2_ooAA[i,j,A,B]    HHL    2 A^2 I^2 o^2
-    add(r2, contract("ijIJ,ijAB->IJAB", Jd_oIoI_as_ooII, t2_ooAA, 1 / 2))
+    contract("ijIJ,ijAB->IJAB", Jd_oIoI_as_ooII, t2_ooAA, 1 / 2, into=r2)
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     # sum_QIA[Q,I,A] += 1/2 M_QvI[Q,I,A]    B
@@ -408,7 +408,7 @@ def residual(
     # M_QvI_as_QIA[Q,I,A] = M_QvI[Q,I,A]    B, ring
     M_QvI_as_QIA = packed(M_QvI[:, :, :n_A], dtype)
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_QvI_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    add(r2, contract("QIA,QJB->IJAB", sum_QIA, M_QvI_as_QIA))
+    contract("QIA,QJB->IJAB", sum_QIA, M_QvI_as_QIA, into=r2)
     del sum_QIA, M_QvI_as_QIA
     # sum_IAAA[I,A,B,C] = -J_Jd_IAAA[I,A,B,C]    T3-doubles
     sum_IAAA = fresh(J_Jd_IAAA, dtype, -1)
@@ -416,7 +416,7 @@ def residual(
     add(sum_IAAA, view("IBAC->IABC", J_Jd_IAAA), 2)
     del J_Jd_IAAA
     # r2[I,J,A,B] += sum_IAAA[K,C,D,A] t3F_as_IAIIAA[J,B,I,K,C,D]    T3-doubles    2 A^4 I^3
-    add(r2, contract("KCDA,JBIKCD->IJAB", sum_IAAA, t3F_as_IAIIAA))
+    contract("KCDA,JBIKCD->IJAB", sum_IAAA, t3F_as_IAIIAA, into=r2)
     del sum_IAAA
     # J_oAIv[i,A,I,a] = J_ov_as_QoA[Q,i,A] J_ov[Q,I,a]    C, E, T3-PHL, T3-driver    2 A I Q o v
     J_oAIv = contract("QiA,QIa->iAIa", J_ov_as_QoA, J_ov[:, :n_I])
@@ -448,7 +448,7 @@ def residual(
     # t2_IIvv_as_AIIA[A,I,J,B] = t2_IIvv[I,A,J,B]    E, F
     t2_IIvv_as_AIIA = packed(view("IAJB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA[C,K,I,A] t2_IIvv_as_AIIA[C,K,J,B]    E, F    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA))
+    contract("CKIA,CKJB->IJAB", sum_IAIA, t2_IIvv_as_AIIA, into=r2)
     del sum_IAIA, t2_IIvv_as_AIIA
     # t2_IIvv_as_AIIA_2[A,I,J,B] = t2_IIvv[J,A,I,B]    C
     t2_IIvv_as_AIIA_2 = packed(view("JAIB->AIJB", t2_IIvv[:, :n_A, :, :n_A]), dtype)
@@ -458,7 +458,7 @@ def residual(
     # sum_IAIA_2[I,A,B,J] += J_t2_AIIA[A,I,J,B]    C
     add(sum_IAIA_2, view("AIJB->IABJ", J_t2_AIIA))
     # r2[I,J,A,B] += sum_IAIA_2[K,C,B,I] t2_IIvv_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    add(r2, contract("KCBI,AJKC->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2))
+    contract("KCBI,AJKC->IJAB", sum_IAIA_2, t2_IIvv_as_AIIA_2, into=r2)
     del sum_IAIA_2
     # sum_IAIA_3[A,I,J,B] = J_t2_voIA[A,I,J,B]    E
     sum_IAIA_3 = fresh(J_t2_voIA[:n_A, :n_I], dtype)
@@ -466,7 +466,7 @@ def residual(
     add(sum_IAIA_3, view("IAJB->AIJB", J_tF_IAIA), -1)
     del J_tF_IAIA
     # r2[I,J,A,B] += sum_IAIA_3[C,K,I,A] t2_IIvv_as_AIIA_2[C,K,J,B]    E    2 A^3 I^3
-    add(r2, contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2))
+    contract("CKIA,CKJB->IJAB", sum_IAIA_3, t2_IIvv_as_AIIA_2, into=r2)
     del sum_IAIA_3, t2_IIvv_as_AIIA_2
     # sum_IIAI[I,A,J,K] = J_Jd_ovoI[I,A,J,K]    T3-doubles
     sum_IIAI = fresh(J_Jd_ovoI[:n_I, :n_A, :n_I], dtype)
@@ -476,7 +476,7 @@ def residual(
     sum_IIAI_as_IAII = packed(view("JAIK->IAJK", sum_IIAI), dtype)
     del sum_IIAI
     # r2[I,J,A,B] += sum_IIAI_as_IAII[K,C,L,I] t3F_as_IAIIAA[K,C,L,J,A,B]    T3-doubles    2 A^3 I^4
-    add(r2, contract("KCLI,KCLJAB->IJAB", sum_IIAI_as_IAII, t3F_as_IAIIAA))
+    contract("KCLI,KCLJAB->IJAB", sum_IIAI_as_IAII, t3F_as_IAIIAA, into=r2)
     del sum_IIAI_as_IAII
     # J_IvIv_as_IIAA[I,J,A,B] = J_IvIv[I,A,J,B]    D
     J_IvIv_as_IIAA = packed(view("IAJB->IJAB", J_IvIv[:, :n_A, :, :n_A]), dtype)
@@ -494,17 +494,17 @@ def residual(
     # sum_IIII[I,J,K,L] += 1/2 J_t2_IIII[I,J,K,L]    D
     add(sum_IIII, J_t2_IIII, 1 / 2)
     # r2[I,J,A,B] += sum_IIII[K,L,I,J] t2_IIvv_as_IIAA[K,L,A,B]    D    2 A^2 I^4
-    add(r2, contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA))
+    contract("KLIJ,KLAB->IJAB", sum_IIII, t2_IIvv_as_IIAA, into=r2)
     del sum_IIII
     # Ft_ov_as_IA[I,A] = Ft_ov[A,I]    T3-doubles
     Ft_ov_as_IA = packed(view("AI->IA", Ft_ov[:n_A, :n_I]), wide)
     # r2[I,J,A,B] += t3F_as_IAIIAA[K,C,I,J,A,B] Ft_ov_as_IA[K,C]    T3-doubles    2 A^3 I^3
-    add(r2, contract("KCIJAB,KC->IJAB", t3F_as_IAIIAA, Ft_ov_as_IA))
+    contract("KCIJAB,KC->IJAB", t3F_as_IAIIAA, Ft_ov_as_IA, into=r2)
     del Ft_ov_as_IA
     # Ft_ov_as_AI[A,I] = Ft_ov[A,I]    T3-doubles
     Ft_ov_as_AI = packed(Ft_ov[:n_A, :n_I], wide)
     # r2[I,J,A,B] += -Ft_ov_as_AI[C,K] t3F_as_IAIIAA[J,C,K,I,B,A]    T3-doubles    2 A^3 I^3
-    add(r2, contract("CK,JCKIBA->IJAB", Ft_ov_as_AI, t3F_as_IAIIAA, -1))
+    contract("CK,JCKIBA->IJAB", Ft_ov_as_AI, t3F_as_IAIIAA, -1, into=r2)
     del Ft_ov_as_AI
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
     add(r2, X, 1 / 2)
@@ -530,37 +530,37 @@ def residual(
     sum_IIAAAI_as_IAIIAA = packed(view("JIKABC->IAJKBC", sum_IIAAAI), dtype)
     del sum_IIAAAI
     # H_vvvo_AvAI[a,A,I,B] += J_IvIv_as_IAIv[J,C,K,a] sum_IIAAAI_as_IAIIAA[J,C,K,I,A,B]    T3-driver    2 A^3 I^3 v
-    add(H_vvvo_AvAI, contract("JCKa,JCKIAB->aAIB", J_IvIv_as_IAIv, sum_IIAAAI_as_IAIIAA))
+    contract("JCKa,JCKIAB->aAIB", J_IvIv_as_IAIv, sum_IIAAAI_as_IAIIAA, into=H_vvvo_AvAI)
     del J_IvIv_as_IAIv, sum_IIAAAI_as_IAIIAA
     # J_Jd_ovoI_as_oovI[i,j,a,I] = J_Jd_ovoI[i,a,j,I]    T3-driver
     J_Jd_ovoI_as_oovI = packed(view("iajI->ijaI", J_Jd_ovoI), dtype)
     # H_vvvo_AvAI[a,A,I,B] += J_Jd_ovoI_as_oovI[i,j,a,I] t2_ooAA[i,j,A,B]    T3-driver    2 A^2 I o^2 v
-    add(H_vvvo_AvAI, contract("ijaI,ijAB->aAIB", J_Jd_ovoI_as_oovI, t2_ooAA))
+    contract("ijaI,ijAB->aAIB", J_Jd_ovoI_as_oovI, t2_ooAA, into=H_vvvo_AvAI)
     del J_Jd_ovoI_as_oovI, t2_ooAA
     # sum_QAI_2[Q,I,A] = Jd_vo[Q,I,A]    T3-driver
     sum_QAI_2 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     # sum_QAI_2[Q,I,A] += M_QvI[Q,I,A]    T3-driver
     add(sum_QAI_2, M_QvI[:, :, :n_A])
     # H_vvvo_AvAI[a,A,I,B] += Jd_QAv_as_vAQ[a,A,Q] sum_QAI_2[Q,I,B]    T3-driver    2 A^2 I Q v
-    add(H_vvvo_AvAI, contract("aAQ,QIB->aAIB", Jd_QAv_as_vAQ, sum_QAI_2))
+    contract("aAQ,QIB->aAIB", Jd_QAv_as_vAQ, sum_QAI_2, into=H_vvvo_AvAI)
     del sum_QAI_2
     H_oovo_oIAI = zeros((n_o, n_A, n_I, n_I), dtype)
     executor.run(_loop_7, loops[6], (J_ov_as_voQ, Jd_QAv, t2_IIvv_as_IIvv_2, dtype), (H_oovo_oIAI,))
     del J_ov_as_voQ, Jd_QAv
     # H_oovo_oIAI[i,A,I,J] += Ft_ov[a,i] t2_IIvv_as_IAIv[J,A,I,a]    T3-driver    2 A I^2 o v
-    add(H_oovo_oIAI, contract("ai,JAIa->iAIJ", Ft_ov, t2_IIvv_as_IAIv))
+    contract("ai,JAIa->iAIJ", Ft_ov, t2_IIvv_as_IAIv, into=H_oovo_oIAI)
     del Ft_ov, t2_IIvv_as_IAIv
     # J_Jd_ovoI_as_vooI[a,i,j,I] = J_Jd_ovoI[j,a,i,I]    T3-driver
     J_Jd_ovoI_as_vooI = packed(view("jaiI->aijI", J_Jd_ovoI), dtype)
     del J_Jd_ovoI
     # H_oovo_oIAI[i,A,I,J] += -J_Jd_ovoI_as_vooI[a,j,i,I] t2_IoAv_as_IAvo[J,A,a,j]    T3-driver    2 A I^2 o^2 v
-    add(H_oovo_oIAI, contract("ajiI,JAaj->iAIJ", J_Jd_ovoI_as_vooI, t2_IoAv_as_IAvo, -1))
+    contract("ajiI,JAaj->iAIJ", J_Jd_ovoI_as_vooI, t2_IoAv_as_IAvo, -1, into=H_oovo_oIAI)
     del t2_IoAv_as_IAvo
     # J_Jd_ovoI_as_ovoI[i,a,j,I] = J_Jd_ovoI_as_vooI[a,i,j,I]    T3-driver
     J_Jd_ovoI_as_ovoI = packed(view("aijI->iajI", J_Jd_ovoI_as_vooI), dtype)
     del J_Jd_ovoI_as_vooI
     # H_oovo_oIAI[i,A,I,J] += -t2_IovA_as_IAov[I,A,j,a] J_Jd_ovoI_as_ovoI[j,a,i,J]    T3-driver    2 A I^2 o^2 v
-    add(H_oovo_oIAI, contract("IAja,jaiJ->iAIJ", t2_IovA_as_IAov, J_Jd_ovoI_as_ovoI, -1))
+    contract("IAja,jaiJ->iAIJ", t2_IovA_as_IAov, J_Jd_ovoI_as_ovoI, -1, into=H_oovo_oIAI)
     del t2_IovA_as_IAov, J_Jd_ovoI_as_ovoI
     # sum_AIAIAI[I,J,K,A,B,C] = -t3F[I,J,K,A,B,C]    T3-driver
     sum_AIAIAI = fresh(t3F, dtype, -1)
@@ -575,14 +575,14 @@ def residual(
     sum_AIAIAI_as_AIAIIA = packed(view("IJKABC->AIBJKC", sum_AIAIAI), dtype)
     del sum_AIAIAI
     # H_oovo_oIAI[i,A,I,J] += J_oAIv_as_oAIA[i,B,K,C] sum_AIAIAI_as_AIAIIA[B,K,C,I,J,A]    T3-driver    2 A^3 I^3 o
-    add(H_oovo_oIAI, contract("iBKC,BKCIJA->iAIJ", J_oAIv_as_oAIA, sum_AIAIAI_as_AIAIIA))
+    contract("iBKC,BKCIJA->iAIJ", J_oAIv_as_oAIA, sum_AIAIAI_as_AIAIIA, into=H_oovo_oIAI)
     del J_oAIv_as_oAIA, sum_AIAIAI_as_AIAIIA
     # sum_QAI_3[Q,I,A] = Jd_vo[Q,I,A]    T3-driver
     sum_QAI_3 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     # sum_QAI_3[Q,I,A] += M_QvI[Q,I,A]    T3-driver
     add(sum_QAI_3, M_QvI[:, :, :n_A])
     # H_oovo_oIAI[i,A,I,J] += Jd_oo_as_QoI[Q,i,I] sum_QAI_3[Q,J,A]    T3-driver    2 A I^2 Q o
-    add(H_oovo_oIAI, contract("QiI,QJA->iAIJ", Jd_oo_as_QoI, sum_QAI_3))
+    contract("QiI,QJA->iAIJ", Jd_oo_as_QoI, sum_QAI_3, into=H_oovo_oIAI)
     del Jd_oo_as_QoI, sum_QAI_3
     # H_vvvv_AAAA[A,B,C,D] = Jd_QAv_as_vAQ[A,B,Q] Jd_QAv_as_vAQ[C,D,Q]    T3-PPL    2 A^4 Q
     H_vvvv_AAAA = contract("ABQ,CDQ->ABCD", Jd_QAv_as_vAQ[:n_A], Jd_QAv_as_vAQ[:n_A])

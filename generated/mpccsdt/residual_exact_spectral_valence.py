@@ -227,7 +227,7 @@ def residual(
     r1 += 2 * J_t1_ov_2
     del J_t1_ov_2
     # Jd_QAv[Q,A,a] += -t1[i,A] J_ov[Q,i,a]    dressing    2 A Q o v
-    add(Jd_QAv, contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1))
+    contract("iA,Qia->QAa", t1[:, :n_A], J_ov, -1, into=Jd_QAv)
     # M[Q,i,a] = J_ov[Q,j,b] u_as_ovov[i,a,j,b]    8 diagrams    2 Q o^2 v^2
     M = contract("Qjb,iajb->Qia", J_ov, u_as_ovov)
     del u_as_ovov
@@ -277,7 +277,7 @@ def residual(
     del sum_IAAIIA
     r2 = zeros((n_I, n_I, n_A, n_A), dtype)
     # r2[I,J,A,B] += J_Jd_ovAv_as_AIAA[A,K,C,D] sum_IAAIIA_as_IAAIIA[K,C,D,I,J,B]    T3-doubles    2 A^4 I^3
-    add(r2, contract("AKCD,KCDIJB->IJAB", J_Jd_ovAv_as_AIAA, sum_IAAIIA_as_IAAIIA))
+    contract("AKCD,KCDIJB->IJAB", J_Jd_ovAv_as_AIAA, sum_IAAIIA_as_IAAIIA, into=r2)
     del J_Jd_ovAv_as_AIAA, sum_IAAIIA_as_IAAIIA
     # Jd_oo_as_QoI[Q,i,I] = Jd_oo[Q,i,I]    T3-doubles, T3-driver
     Jd_oo_as_QoI = packed(Jd_oo[:, :, :n_I], dtype)
@@ -287,7 +287,7 @@ def residual(
     # J_Jd_ovoI_as_IIAI[I,J,A,K] = J_Jd_ovoI[J,A,I,K]    T3-doubles
     J_Jd_ovoI_as_IIAI = packed(view("JAIK->IJAK", J_Jd_ovoI[:n_I, :n_A, :n_I]), dtype)
     # r2[I,J,A,B] += J_Jd_ovoI_as_IIAI[K,L,C,I] t3F[J,K,L,C,A,B]    T3-doubles    2 A^3 I^4
-    add(r2, contract("KLCI,JKLCAB->IJAB", J_Jd_ovoI_as_IIAI, t3F))
+    contract("KLCI,JKLCAB->IJAB", J_Jd_ovoI_as_IIAI, t3F, into=r2)
     del J_Jd_ovoI_as_IIAI
     # J_ov_as_oQv[i,Q,a] = J_ov[Q,i,a]    EPV, T3-fock
     J_ov_as_oQv = packed(view("Qia->iQa", J_ov), dtype)
@@ -307,12 +307,12 @@ def residual(
     # t2_as_oIAA[i,I,A,B] = t2[i,I,A,B]    EPV
     t2_as_oIAA = packed(t2[:, :n_I, :n_A, :n_A], dtype)
     # r2[I,J,A,B] += -J_M_oI[i,I] t2_as_oIAA[i,J,A,B]    EPV    2 A^2 I^2 o
-    add(r2, contract("iI,iJAB->IJAB", J_M_oI, t2_as_oIAA, -1))
+    contract("iI,iJAB->IJAB", J_M_oI, t2_as_oIAA, -1, into=r2)
     J_M_vA = zeros((n_v, n_A), wide)
     # J_M_vA[a,A] += J_ov[Q,i,a] M[Q,i,A]    EPV, T3-fock    2 A Q o v
     J_M_vA += contract("Qia,QiA->aA", J_ov, M[:, :, :n_A])
     # r2[I,J,A,B] += -J_M_vA[a,A] t2[I,J,a,B]    EPV    2 A^2 I^2 v
-    add(r2, contract("aA,IJaB->IJAB", J_M_vA, t2[:n_I, :n_I, :, :n_A], -1))
+    contract("aA,IJaB->IJAB", J_M_vA, t2[:n_I, :n_I, :, :n_A], -1, into=r2)
     # Jd_AvAv[A,a,B,b] = Jd_QAv[Q,A,a] Jd_QAv[Q,B,b]    PPL, T3-PPL    2 A^2 Q v^2
     Jd_AvAv = contract("QAa,QBb->AaBb", Jd_QAv, Jd_QAv)
     # t2_as_IIvv[I,J,a,b] = t2[I,J,a,b]    PPL
@@ -320,7 +320,7 @@ def residual(
     # Jd_AvAv_as_AAvv[A,B,a,b] = Jd_AvAv[A,a,B,b]    PPL
     Jd_AvAv_as_AAvv = packed(view("AaBb->ABab", Jd_AvAv), dtype)
     # r2[I,J,A,B] += 1/2 t2_as_IIvv[I,J,a,b] Jd_AvAv_as_AAvv[A,B,a,b]    PPL    2 A^2 I^2 v^2
-    add(r2, contract("IJab,ABab->IJAB", t2_as_IIvv, Jd_AvAv_as_AAvv, 1 / 2))
+    contract("IJab,ABab->IJAB", t2_as_IIvv, Jd_AvAv_as_AAvv, 1 / 2, into=r2)
     del Jd_AvAv_as_AAvv
     # sum_QIA[Q,I,A] = Jd_vo[Q,I,A]    ring
     sum_QIA = fresh(Jd_vo[:, :n_I, :n_A], dtype)
@@ -329,7 +329,7 @@ def residual(
     # M_as_QIA[Q,I,A] = M[Q,I,A]    B, ring
     M_as_QIA = packed(M[:, :n_I, :n_A], dtype)
     # r2[I,J,A,B] += sum_QIA[Q,I,A] M_as_QIA[Q,J,B]    B, ring    2 A^2 I^2 Q
-    add(r2, contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA))
+    contract("QIA,QJB->IJAB", sum_QIA, M_as_QIA, into=r2)
     del sum_QIA, M_as_QIA
     # J_ovov_as_voov[a,i,j,b] = J_ovov[j,a,i,b]    E, F, T3-ring
     J_ovov_as_voov = packed(view("jaib->aijb", J_ovov), dtype)
@@ -351,7 +351,7 @@ def residual(
     # t2_as_IAIA[I,A,J,B] = t2[J,I,A,B]    E
     t2_as_IAIA = packed(view("JIAB->IAJB", t2[:n_I, :n_I, :n_A, :n_A]), dtype)
     # r2[I,J,A,B] += sum_IAIA[K,C,I,A] t2_as_IAIA[K,C,J,B]    E    2 A^3 I^3
-    add(r2, contract("KCIA,KCJB->IJAB", sum_IAIA, t2_as_IAIA))
+    contract("KCIA,KCJB->IJAB", sum_IAIA, t2_as_IAIA, into=r2)
     del sum_IAIA, t2_as_IAIA
     # sum_IIAI[I,A,J,K] = J_Jd_ovoI[I,A,J,K]    T3-doubles
     sum_IIAI = fresh(J_Jd_ovoI[:n_I, :n_A, :n_I], dtype)
@@ -361,7 +361,7 @@ def residual(
     sum_IIAI_as_IAII = packed(view("JAIK->IAJK", sum_IIAI), dtype)
     del sum_IIAI
     # r2[I,J,A,B] += sum_IIAI_as_IAII[K,C,L,I] t3F_as_IAIIAA[K,C,L,J,A,B]    T3-doubles    2 A^3 I^4
-    add(r2, contract("KCLI,KCLJAB->IJAB", sum_IIAI_as_IAII, t3F_as_IAIIAA))
+    contract("KCLI,KCLJAB->IJAB", sum_IIAI_as_IAII, t3F_as_IAIIAA, into=r2)
     del sum_IIAI_as_IAII
     # J_ovov_as_ooAA[i,j,A,B] = J_ovov[i,A,j,B]    D
     J_ovov_as_ooAA = packed(view("iAjB->ijAB", J_ovov[:, :n_A, :, :n_A]), dtype)
@@ -386,7 +386,7 @@ def residual(
     # t2_as_ooAA[i,j,A,B] = t2[i,j,A,B]    D, HHL
     t2_as_ooAA = packed(t2[:, :, :n_A, :n_A], dtype)
     # r2[I,J,A,B] += sum_ooII[i,j,I,J] t2_as_ooAA[i,j,A,B]    D, HHL    2 A^2 I^2 o^2
-    add(r2, contract("ijIJ,ijAB->IJAB", sum_ooII, t2_as_ooAA))
+    contract("ijIJ,ijAB->IJAB", sum_ooII, t2_as_ooAA, into=r2)
     del sum_ooII
     # Jd_AvoI[A,a,i,I] = Jd_QAv[Q,A,a] Jd_oo_as_QoI[Q,i,I]    PHL, T3-PHL    2 A I Q o v
     Jd_AvoI = contract("QAa,QiI->AaiI", Jd_QAv, Jd_oo_as_QoI)
@@ -409,14 +409,14 @@ def residual(
     sum_ovIA_as_voAI = packed(view("AaiI->aiAI", sum_ovIA), dtype)
     del sum_ovIA
     # r2[I,J,A,B] += sum_ovIA_as_voAI[a,i,A,I] t2_as_voIA[a,i,J,B]    E, F, PHL    2 A^2 I^2 o v
-    add(r2, contract("aiAI,aiJB->IJAB", sum_ovIA_as_voAI, t2_as_voIA))
+    contract("aiAI,aiJB->IJAB", sum_ovIA_as_voAI, t2_as_voIA, into=r2)
     del sum_ovIA_as_voAI
     # sum_ovIA_2[A,a,i,I] = -Jd_AvoI[A,a,i,I]    PHL
     sum_ovIA_2 = fresh(Jd_AvoI, dtype, -1)
     # t2_as_AIIA_2[A,I,J,B] = t2_as_voIA_2[A,I,J,B]    C
     t2_as_AIIA_2 = packed(t2_as_voIA_2[:n_A, :n_I], dtype)
     # sum_ovIA_2[A,B,I,J] += -1/2 J_ovov_as_AIIA[B,I,K,C] t2_as_AIIA_2[A,J,K,C]    C    2 A^3 I^3
-    add(sum_ovIA_2[:, :n_A, :n_I], contract("BIKC,AJKC->ABIJ", J_ovov_as_AIIA, t2_as_AIIA_2, -1 / 2))
+    contract("BIKC,AJKC->ABIJ", J_ovov_as_AIIA, t2_as_AIIA_2, -1 / 2, into=sum_ovIA_2[:, :n_A, :n_I])
     del J_ovov_as_AIIA, t2_as_AIIA_2
     # sum_ovIA_2[A,B,I,J] += J_t2_AIIA[I,B,J,A]    C
     add(sum_ovIA_2[:, :n_A, :n_I], view("IBJA->ABIJ", J_t2_AIIA))
@@ -424,17 +424,17 @@ def residual(
     sum_ovIA_2_as_voAI = packed(view("AaiI->aiAI", sum_ovIA_2), dtype)
     del sum_ovIA_2
     # r2[I,J,A,B] += sum_ovIA_2_as_voAI[a,i,B,I] t2_as_voIA_2[a,i,J,A]    C, PHL    2 A^2 I^2 o v
-    add(r2, contract("aiBI,aiJA->IJAB", sum_ovIA_2_as_voAI, t2_as_voIA_2))
+    contract("aiBI,aiJA->IJAB", sum_ovIA_2_as_voAI, t2_as_voIA_2, into=r2)
     del sum_ovIA_2_as_voAI
     # Ft_ov_as_IA[I,A] = Ft_ov[I,A]    T3-doubles
     Ft_ov_as_IA = packed(Ft_ov[:n_I, :n_A], wide)
     # r2[I,J,A,B] += t3F_as_IAIIAA[K,C,I,J,A,B] Ft_ov_as_IA[K,C]    T3-doubles    2 A^3 I^3
-    add(r2, contract("KCIJAB,KC->IJAB", t3F_as_IAIIAA, Ft_ov_as_IA))
+    contract("KCIJAB,KC->IJAB", t3F_as_IAIIAA, Ft_ov_as_IA, into=r2)
     del Ft_ov_as_IA
     # Ft_ov_as_AI[A,I] = Ft_ov[I,A]    T3-doubles
     Ft_ov_as_AI = packed(view("IA->AI", Ft_ov[:n_I, :n_A]), wide)
     # r2[I,J,A,B] += -Ft_ov_as_AI[C,K] t3F_as_IAIIAA[J,C,K,I,B,A]    T3-doubles    2 A^3 I^3
-    add(r2, contract("CK,JCKIBA->IJAB", Ft_ov_as_AI, t3F_as_IAIIAA, -1))
+    contract("CK,JCKIBA->IJAB", Ft_ov_as_AI, t3F_as_IAIIAA, -1, into=r2)
     del Ft_ov_as_AI
     # r2[I,J,A,B] += 1/2 X[I,J,A,B]    driver, fock
     add(r2, X, 1 / 2)
@@ -452,12 +452,12 @@ def residual(
     # t2_as_ovIA_2[i,a,I,A] = t2_as_voIA_2[a,i,I,A]    T3-driver
     t2_as_ovIA_2 = packed(view("aiIA->iaIA", t2_as_voIA_2), dtype)
     # H_vvvo_AvAI[a,A,I,B] += -t2_as_ovIA_2[i,b,I,A] J_Jd_ovAv_as_vAov[a,B,i,b]    T3-driver    2 A^2 I o v^2
-    add(H_vvvo_AvAI, contract("ibIA,aBib->aAIB", t2_as_ovIA_2, J_Jd_ovAv_as_vAov, -1))
+    contract("ibIA,aBib->aAIB", t2_as_ovIA_2, J_Jd_ovAv_as_vAov, -1, into=H_vvvo_AvAI)
     del t2_as_ovIA_2, J_Jd_ovAv_as_vAov
     # J_Jd_ovoI_as_oovI[i,j,a,I] = J_Jd_ovoI[i,a,j,I]    T3-driver
     J_Jd_ovoI_as_oovI = packed(view("iajI->ijaI", J_Jd_ovoI), dtype)
     # H_vvvo_AvAI[a,A,I,B] += J_Jd_ovoI_as_oovI[i,j,a,I] t2_as_ooAA[i,j,A,B]    T3-driver    2 A^2 I o^2 v
-    add(H_vvvo_AvAI, contract("ijaI,ijAB->aAIB", J_Jd_ovoI_as_oovI, t2_as_ooAA))
+    contract("ijaI,ijAB->aAIB", J_Jd_ovoI_as_oovI, t2_as_ooAA, into=H_vvvo_AvAI)
     del J_Jd_ovoI_as_oovI
     # sum_IIAAAI[I,J,K,A,B,C] = t3F[I,J,K,A,B,C]    T3-driver
     sum_IIAAAI = fresh(t3F, dtype)
@@ -469,14 +469,14 @@ def residual(
     sum_IIAAAI_as_IIAIAA = packed(view("JIKABC->IJAKBC", sum_IIAAAI), dtype)
     del sum_IIAAAI
     # H_vvvo_AvAI[a,A,I,B] += J_ovov_as_voIA[a,J,K,C] sum_IIAAAI_as_IIAIAA[J,K,C,I,A,B]    T3-driver    2 A^3 I^3 v
-    add(H_vvvo_AvAI, contract("aJKC,JKCIAB->aAIB", J_ovov_as_voIA[:, :n_I], sum_IIAAAI_as_IIAIAA))
+    contract("aJKC,JKCIAB->aAIB", J_ovov_as_voIA[:, :n_I], sum_IIAAAI_as_IIAIAA, into=H_vvvo_AvAI)
     del J_ovov_as_voIA, sum_IIAAAI_as_IIAIAA
     # sum_QAI_2[Q,I,A] = Jd_vo[Q,I,A]    T3-driver
     sum_QAI_2 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     # sum_QAI_2[Q,I,A] += M[Q,I,A]    T3-driver
     add(sum_QAI_2, M[:, :n_I, :n_A])
     # H_vvvo_AvAI[a,A,I,B] += Jd_QAv[Q,A,a] sum_QAI_2[Q,I,B]    T3-driver    2 A^2 I Q v
-    add(H_vvvo_AvAI, contract("QAa,QIB->aAIB", Jd_QAv, sum_QAI_2))
+    contract("QAa,QIB->aAIB", Jd_QAv, sum_QAI_2, into=H_vvvo_AvAI)
     del Jd_QAv, sum_QAI_2
     # H_oovo_oIAI[i,I,J,A] = Ft_ov[i,a] t2_as_voIA[a,I,J,A]    T3-driver    2 A I^2 o v
     H_oovo_oIAI = contract("ia,aIJA->iIJA", Ft_ov, t2_as_voIA[:, :n_I])
@@ -485,25 +485,25 @@ def residual(
     J_Jd_ovAv_as_oAvv = packed(view("iaAb->iAab", J_Jd_ovAv), dtype)
     del J_Jd_ovAv
     # H_oovo_oIAI[i,I,J,A] += t2_as_IIvv[I,J,a,b] J_Jd_ovAv_as_oAvv[i,A,a,b]    T3-driver    2 A I^2 o v^2
-    add(H_oovo_oIAI, contract("IJab,iAab->iIJA", t2_as_IIvv, J_Jd_ovAv_as_oAvv))
+    contract("IJab,iAab->iIJA", t2_as_IIvv, J_Jd_ovAv_as_oAvv, into=H_oovo_oIAI)
     del t2_as_IIvv, J_Jd_ovAv_as_oAvv
     # J_Jd_ovoI_as_vooI[a,i,j,I] = J_Jd_ovoI[j,a,i,I]    T3-driver
     J_Jd_ovoI_as_vooI = packed(view("jaiI->aijI", J_Jd_ovoI), dtype)
     del J_Jd_ovoI
     # H_oovo_oIAI[i,I,J,A] += -J_Jd_ovoI_as_vooI[a,j,i,I] t2_as_voIA[a,j,J,A]    T3-driver    2 A I^2 o^2 v
-    add(H_oovo_oIAI, contract("ajiI,ajJA->iIJA", J_Jd_ovoI_as_vooI, t2_as_voIA, -1))
+    contract("ajiI,ajJA->iIJA", J_Jd_ovoI_as_vooI, t2_as_voIA, -1, into=H_oovo_oIAI)
     del t2_as_voIA
     # H_oovo_oIAI[i,I,J,A] += -J_Jd_ovoI_as_vooI[a,j,i,J] t2_as_voIA_2[a,j,I,A]    T3-driver    2 A I^2 o^2 v
-    add(H_oovo_oIAI, contract("ajiJ,ajIA->iIJA", J_Jd_ovoI_as_vooI, t2_as_voIA_2, -1))
+    contract("ajiJ,ajIA->iIJA", J_Jd_ovoI_as_vooI, t2_as_voIA_2, -1, into=H_oovo_oIAI)
     del J_Jd_ovoI_as_vooI, t2_as_voIA_2
     # H_oovo_oIAI[i,I,J,A] += -J_ovov_as_ooAA[i,K,B,C] t3F[I,J,K,B,C,A]    T3-driver    2 A^3 I^3 o
-    add(H_oovo_oIAI, contract("iKBC,IJKBCA->iIJA", J_ovov_as_ooAA[:, :n_I], t3F, -1))
+    contract("iKBC,IJKBCA->iIJA", J_ovov_as_ooAA[:, :n_I], t3F, -1, into=H_oovo_oIAI)
     # sum_QAI_3[Q,I,A] = Jd_vo[Q,I,A]    T3-driver
     sum_QAI_3 = fresh(Jd_vo[:, :n_I, :n_A], dtype)
     # sum_QAI_3[Q,I,A] += M[Q,I,A]    T3-driver
     add(sum_QAI_3, M[:, :n_I, :n_A])
     # H_oovo_oIAI[i,I,J,A] += Jd_oo_as_QoI[Q,i,I] sum_QAI_3[Q,J,A]    T3-driver    2 A I^2 Q o
-    add(H_oovo_oIAI, contract("QiI,QJA->iIJA", Jd_oo_as_QoI, sum_QAI_3))
+    contract("QiI,QJA->iIJA", Jd_oo_as_QoI, sum_QAI_3, into=H_oovo_oIAI)
     del Jd_oo_as_QoI, sum_QAI_3
     # sum_IAAo[I,A,i,B] = -J_ovov[I,A,i,B]    T3-driver
     sum_IAAo = fresh(J_ovov[:n_I, :n_A, :, :n_A], dtype, -1)
@@ -515,7 +515,7 @@ def residual(
     sum_IAAo_as_oIAA = packed(view("IAiB->iIAB", sum_IAAo), dtype)
     del sum_IAAo
     # H_oovo_oIAI[i,I,J,A] += sum_IAAo_as_oIAA[i,K,B,C] t3F_as_IAIIAA[J,A,I,K,B,C]    T3-driver    2 A^3 I^3 o
-    add(H_oovo_oIAI, contract("iKBC,JAIKBC->iIJA", sum_IAAo_as_oIAA, t3F_as_IAIIAA))
+    contract("iKBC,JAIKBC->iIJA", sum_IAAo_as_oIAA, t3F_as_IAIIAA, into=H_oovo_oIAI)
     del sum_IAAo_as_oIAA
     # H_vvvv_AAAA[A,B,C,D] = J_ovov_as_ooAA[i,j,A,B] t2_as_ooAA[i,j,C,D]    T3-PPL    2 A^4 o^2
     H_vvvv_AAAA = contract("ijAB,ijCD->ABCD", J_ovov_as_ooAA, t2_as_ooAA)

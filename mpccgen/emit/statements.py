@@ -251,7 +251,7 @@ class Writer:
         """Whether `+=` will not do. The runtime's `add` takes a lock, and gives the team pieces that suit the cache."""
         is_large = len(step.term.out) > 2
         if self.loop is None:
-            return is_large
+            return is_large and len(step.term.factors) == 1
         if not is_local(step.target):  # other tiles add to it at the same time
             return True
         return is_large and len(step.term.factors) == 1 and (self.loop.thin or abs(step.term.coefficient) != 1)

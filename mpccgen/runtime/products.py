@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import SCRATCH
+from .arrays import SCRATCH, add
 from .blas import accumulator
 from .buffers import empty
 from .foreign import Held, einsum
@@ -58,7 +58,8 @@ def contract(spec: str, left: Any, right: Any, scale: float = 1, *, into: Any = 
         if scale != 1:
             result *= scale
         if into is not None:
-            result = iadd(into, result)
+            add(into, result)
+            result = into
     for contractions in _records:
         caller = sys._getframe(1)
         contractions.append(((caller.f_code.co_filename, caller.f_lineno), product.flops, time.perf_counter() - start))

@@ -1,6 +1,7 @@
 """A stack of symmetric matrices, stored as lower triangles in memory or in a scratch file."""
 
 from itertools import combinations_with_replacement, permutations
+from math import isqrt
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -34,6 +35,13 @@ class PackedStack:
         self._file = ScratchFile(count * self._stride) if spill else None
         self._rows = np.empty((0 if spill else count, triangle(n)), self.dtype)
         self._set_shape(count, n)
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "PackedStack":
+        """It holds these triangles, and no copy."""
+        stack = cls(0, n := isqrt(2 * rows.shape[1]), rows.dtype)
+        stack._rows, stack.shape = rows, (len(rows), n, n)
+        return stack
 
     @property
     def spilled(self) -> bool:
@@ -71,6 +79,10 @@ class PackedStack:
         for q, row in enumerate(block):
             self._file.read(row, q * self._stride + pairs.start * self.dtype.itemsize)
         return block
+
+    def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Where a block of a matrix lies in its triangle."""
+        return self._positions[np.ix_(rows, columns)]
 
     def unpack(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The square matrices of some triangles."""

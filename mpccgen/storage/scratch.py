@@ -1,10 +1,15 @@
 """A file in PySCF's scratch folder that any thread may read or write at any place."""
 
 import os
+import pickle
 import shutil
 import sys
 import tempfile
 import threading
+import weakref
+from collections.abc import Iterable, Sequence
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +59,7 @@ class ScratchFile:
             raise OSError("the scratch file of the integrals was cut short")
 
     def write(self, row: np.ndarray, offset: int) -> None:
+        self._size = max(self._size, offset + row.nbytes)
         try:
             if hasattr(os, "pwrite"):
                 count = os.pwrite(self._file.fileno(), row.data, offset)
@@ -74,3 +80,26 @@ class ScratchFile:
             f"Cannot write {self._size / 1e6:.0f} MB of integrals to the scratch folder {scratch_folder()}: {cause}. "
             "Set PYSCF_TMPDIR to a folder with room, or raise --max-memory."
         )
+
+
+class Shelf(Sequence[Any]):
+    """A list whose items lie in a scratch file. The `recent` ones are not read again."""
+
+    def __init__(self, items: Iterable[Any], recent: int = 0) -> None:
+        file, self._ends = ScratchFile(0), [0]
+        weakref.finalize(self, file.close)
+        for item in items:
+            file.write(pickled := np.frombuffer(pickle.dumps(item, 5), np.uint8), self._ends[-1])
+            self._ends.append(self._ends[-1] + len(pickled))
+        self._item = lru_cache(recent)(partial(_unpickled, file))
+
+    def __len__(self) -> int:
+        return len(self._ends) - 1
+
+    def __getitem__(self, n: Any) -> Any:
+        return self._item(self._ends[n], self._ends[n + 1])
+
+
+def _unpickled(file: ScratchFile, start: int, stop: int) -> Any:
+    file.read(pickled := np.empty(stop - start, np.uint8), start)
+    return pickle.loads(pickled.data)

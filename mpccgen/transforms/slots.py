@@ -16,6 +16,8 @@ Then `wide` and `narrow` each belong to one pair of orbitals, and no triple need
 -1 t2[I,L,A,B] g_bare[J,L,K,C]
 >>> sorted((order, int(weight)) for order, weight in parts.exchanges.items())
 [((0, 1, 2), 4), ((0, 2, 1), -2), ((1, 0, 2), -2), ((1, 2, 0), 1), ((2, 0, 1), 1), ((2, 1, 0), -2)]
+>>> sorted((order, float(weight)) for order, weight in parts.with_spins("aab").exchanges.items())
+[((0, 1, 2), 0.5), ((1, 0, 2), -0.5)]
 """
 
 from collections.abc import Iterable, Sequence
@@ -51,6 +53,11 @@ class Slotted(NamedTuple):
     exchanges: dict[tuple[int, ...], Fraction]  # the weight of W, by the slot of the virtual on each of its axes
     left: list[Term]
 
+    def with_spins(self, spins: Sequence[object]) -> "Slotted":
+        """For slots of these spins: only like ones exchange, and each closed loop loses its 2."""
+        allowed = (order for order in self.exchanges if all(spins[n] == spins[m] for n, m in enumerate(order)))
+        return self._replace(exchanges={order: self.exchanges[order] / 2 ** _cycles(order) for order in allowed})
+
 
 def by_slots(correction: Correction, fitted: Definition, given: Sequence[Definition] = ()) -> Slotted:
     """`fitted` defines the integrals as a product of two factors, and `given` are further definitions."""
@@ -78,6 +85,10 @@ def by_slots(correction: Correction, fitted: Definition, given: Sequence[Definit
 
 def no_local_form(correction: Correction, cause: str) -> DeclarationError:
     return DeclarationError(f"The correction {correction.name} has no local form: {cause}.")
+
+
+def _cycles(order: Sequence[int]) -> int:
+    return len({frozenset((n, order[n], order[order[n]])) for n in range(3)})
 
 
 def _is_of_lower_ranks(definition: Definition) -> bool:

@@ -9,7 +9,8 @@ from itertools import combinations
 
 import numpy as np
 from pyscf import gto
-from scipy.linalg import expm
+from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.linalg import expm, qr
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from mpccgen.errors import Missed
@@ -22,24 +23,54 @@ SOFTEST = 1e-3  # the least that the scaling takes a pair's curvature to be
 LONGEST_STEP, MOST_STEPS, MOST_SWEEPS = 0.4, 300, 30
 
 
-def populations(mol: gto.Mole, orbitals: np.ndarray) -> np.ndarray:
-    """Each atom's population matrix over the orbitals, as [atom, i, j]."""
+def atomic_orbitals(mol: gto.Mole) -> np.ndarray:
+    """Orthonormal ones, as the matrix that takes an orbital's coefficients to its overlaps with them."""
     from pyscf import lo  # which takes long to load, and no other method needs
 
     overlap = mol.intor_symmetric("int1e_ovlp")
-    in_atomic = lo.orth_ao(mol, "meta_lowdin", s=overlap).T @ overlap @ orbitals
-    return np.array([in_atomic[start:stop].T @ in_atomic[start:stop] for *_, start, stop in mol.aoslice_by_atom()])
+    return lo.orth_ao(mol, "meta_lowdin", s=overlap).T @ overlap
 
 
-def localised(mol: gto.Mole, orbitals: np.ndarray, fock: np.ndarray) -> np.ndarray:
-    """The orbitals, rotated among themselves. `fock` is over the atomic orbitals."""
+def homes(mol: gto.Mole, in_atomic: np.ndarray, *, ghosts: bool = True) -> np.ndarray:
+    """The atom that has most of each orbital."""
+    weights = np.array([np.square(own).sum(0) for own in _by_atom(mol, in_atomic)])
+    return (weights.T * (ghosts | (mol.atom_charges() > 0))).argmax(axis=1)
+
+
+def localised(mol: gto.Mole, orbitals: np.ndarray, fock: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+    """The orbitals, rotated among themselves, with neighbours next to each other. `fock` is over atomic orbitals.
+
+    Of several maxima it takes the one nearest to the other spin's orbitals, `like`, which must be no fewer.
+    """
     if orbitals.shape[1] < 2:
         return orbitals
     energies, canonical = np.linalg.eigh(orbitals.T @ fock @ orbitals)
-    orbitals = orbitals @ canonical
+    orbitals, atomic = orbitals @ canonical, atomic_orbitals(mol)
+    populations = np.array([own.T @ own for own in _by_atom(mol, atomic @ orbitals)])
+    start = _atom_by_atom(populations) if like is None else _nearest((atomic @ orbitals).T @ atomic @ like)
     # Without the arcsinh a heavy atom's core would set the scale.
-    matrices = np.array([*populations(mol, orbitals), np.sqrt(ENERGIES) * np.diag(np.arcsinh(energies))])
-    return orbitals @ _maximum(matrices, _jacobi(matrices, _atom_by_atom(matrices[:-1])))
+    matrices = np.array([*populations, np.sqrt(ENERGIES) * np.diag(np.arcsinh(energies))])
+    U = _maximum(matrices, _jacobi(matrices, start) if like is None else start)
+    centres = ((populations @ U) * U).sum(1).T @ mol.atom_coords()
+    return orbitals @ U[:, leaves_list(linkage(centres, "ward", optimal_ordering=True))]
+
+
+def on_atoms(virtuals: np.ndarray, atomic: np.ndarray) -> np.ndarray:
+    """The orbitals, rotated among themselves to resemble atomic ones."""
+    return virtuals @ _nearest((atomic @ virtuals).T)
+
+
+def _nearest(overlaps: np.ndarray) -> np.ndarray:
+    """The rotation that is closest to the most independent of these columns."""
+    if not overlaps.size:
+        return np.eye(len(overlaps))
+    chosen = np.sort(qr(overlaps, mode="r", pivoting=True)[1][: len(overlaps)])
+    left, _, right = np.linalg.svd(overlaps[:, chosen])
+    return left @ right
+
+
+def _by_atom(mol: gto.Mole, in_atomic: np.ndarray) -> list[np.ndarray]:
+    return [in_atomic[start:stop] for *_, start, stop in mol.aoslice_by_atom()]
 
 
 def _atom_by_atom(populations: np.ndarray) -> np.ndarray:

@@ -1,11 +1,13 @@
 """One local method on one reference."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from pyscf import gto
 
-from mpccgen.chem.orbitals.localise import localised
+from mpccgen.chem.orbitals.localise import atomic_orbitals, homes, localised, on_atoms
 from mpccgen.chem.spin import reference_of
 from mpccgen.dsl import Method
 from mpccgen.errors import InputError
@@ -19,11 +21,12 @@ from mpccgen.solve.local.solution import Solution
 from mpccgen.solve.local.tasks import Progress
 from mpccgen.solve.local.uncertainty import error_bar
 from mpccgen.solve.problem import Problem
+from mpccgen.spin import Spun, blocks_of, blockwise, by_spin, named_blocks, total
 
 from ..reference import Reference
 from ..results import Correlation
 from .atoms import by_atoms
-from .needs import check_closed_shell, check_options, summary_of
+from .needs import check_options, check_spins, summary_of
 
 SAME_SPACE = 1e-6  # the most by which two runs' occupied spaces may overlap under 1, to share a state
 
@@ -35,7 +38,7 @@ class Local:
 
     def __init__(self, reference: Reference, method: Method, accuracy: Accuracy | None = None) -> None:
         check_options(method, reference.settings)
-        check_closed_shell(method, reference_of(reference.mf))
+        check_spins(method, reference_of(reference.mf))
         if reference.is_model:
             raise InputError(f"{method.name} needs a molecule's integrals, and this one has its own. Use ccsd(t).")
         self.reference, self.method = reference, method
@@ -53,19 +56,21 @@ class Local:
         reference, problem = self.reference, self.reference.problem().on("empty")
         sizes = {name: problem.sizes[name] for name in "ovQN"}
         plan = plan_for(self.method, self.accuracy, sizes, reference.settings, reference.budget(limit))
-        if not sizes["o"] * sizes["v"]:
-            return self._without_excitations(plan)
+        if not total(sizes["o"] * sizes["v"]):
+            return self._without_excitations(plan, problem.sizes)
         check_gap(problem)
         plan.check()
         with team(1):
+            mol, atomic = reference.mf.mol, atomic_orbitals(reference.mf.mol)
             resumed = _in_orbitals_of(start, problem) if start else None
-            problem = resumed or self._localised(problem.semicanonical())
-        state = start if start and resumed else {"occupied": problem.occupied, "virtual": problem.virtual}
-        run = Run(plan, state, Observer(progress, save))
-        found = self.solution = run.solve(problem)
+            problem = resumed or _localised(mol, atomic, problem)
+            atoms = blockwise(lambda own: homes(mol, atomic @ own), problem.virtual)
+        orbitals = named_blocks("occupied", problem.occupied) | named_blocks("virtual", problem.virtual)
+        run = Run(plan, start if start and resumed else orbitals, Observer(progress, save))
+        found = self.solution = run.solve(problem, atoms)
         return Correlation(
             e_corr=found.e_corr,
-            e_mp2=found.mp2.energy,
+            e_mp2=found.e_mp2,
             corrections={self.method.corrections[0].name: found.triples.energy} if found.triples else {},
             converged=found.outer.converged,
             iterations=found.sweeps,
@@ -75,33 +80,39 @@ class Local:
             remarks=(*reference.orbitals.remarks, *doubts(diagnostics, "local"), *_not_converged(found, plan)),
             uncertainty=error_bar([(1, found.error_terms)]),
             local={"accuracy": self.accuracy.name} | found.figures(),
-            by_atoms=by_atoms(reference.mf.mol, problem.occupied, found.by_orbitals()),
+            by_atoms=by_atoms(mol, np.hstack(blocks_of(problem.occupied)), found.by_orbitals()),
         )
 
-    def _localised(self, problem: Problem) -> Problem:
-        return replace(problem, occupied=localised(self.reference.mf.mol, problem.occupied, problem.fock))
-
-    def _without_excitations(self, plan: Plan) -> Correlation:
+    def _without_excitations(self, plan: Plan, sizes: dict[str, Spun]) -> Correlation:
         corrections = {correction.name: 0.0 for correction in self.method.corrections}
         diagnostics = dict.fromkeys(("t1", "gap", "largest_fragment_amplitude", "largest_environment_amplitude"), 0.0)
-        sizes, local = {**plan.sizes, "I": 0, "A": 0}, {"accuracy": self.accuracy.name, "error_terms": {}}
+        local = {"accuracy": self.accuracy.name, "error_terms": {}}
         return Correlation(
             0.0, 0.0, corrections, True, 0, sizes, diagnostics, summary_of(plan), uncertainty=0.0, local=local
         )
 
 
+def _localised(mol: gto.Mole, atomic: np.ndarray, problem: Problem) -> Problem:
+    """The spin with fewer electrons follows the other, so that as many orbitals as possible are twins."""
+    spaces, focks, found = blocks_of(problem.occupied), blocks_of(problem.fock), dict[int, np.ndarray]()
+    for n in sorted(range(len(spaces)), key=lambda n: -spaces[n].shape[1]):
+        found[n] = localised(mol, spaces[n], focks[n], *found.values())
+    virtual = blockwise(lambda own: on_atoms(own, atomic), problem.virtual)
+    return replace(problem, occupied=by_spin([found[n] for n in sorted(found)]), virtual=virtual)
+
+
 def _in_orbitals_of(state: State, problem: Problem) -> Problem | None:
     """In those of its own orbitals that are closest to a state's. None if the state is another determinant's."""
-    turned = {}
-    for name in ("occupied", "virtual"):
-        own = getattr(problem, name)
-        if np.shape(state.get(name, ())) != own.shape:
-            return None
-        left, overlaps, right = np.linalg.svd(own.T @ problem.integrals.overlap @ state[name])
-        if abs(overlaps - 1).max() > SAME_SPACE:
-            return None
-        turned[name] = own @ left @ right
-    return replace(problem, **turned)
+    turned = defaultdict(list)
+    for space in ("occupied", "virtual"):
+        for name, own in named_blocks(space, getattr(problem, space)).items():
+            if np.shape(state.get(name, ())) != own.shape:
+                return None
+            left, overlaps, right = np.linalg.svd(own.T @ problem.integrals.overlap @ state[name])
+            if abs(overlaps - 1).max(initial=0) > SAME_SPACE:
+                return None
+            turned[space].append(own @ left @ right)
+    return replace(problem, occupied=by_spin(turned["occupied"]), virtual=by_spin(turned["virtual"]))
 
 
 def _not_converged(found: Solution, plan: Plan) -> Iterator[Doubt]:

@@ -15,10 +15,12 @@ from mpccgen.errors import InputError
 from mpccgen.runtime import memory
 from mpccgen.settings import Group, Settings, options_of
 from mpccgen.solve.choice import owner_of_triples
+from mpccgen.solve.kernels.keys import Lift
 from mpccgen.solve.local.accuracy import ACCURACIES
 from mpccgen.solve.local.kernels import module
 from mpccgen.solve.local.plan import Plan, plan_for
 from mpccgen.solve.planning import Budget
+from mpccgen.spin import Spun, by_name
 
 from ..results import Estimate, PlanSummary
 from ..scf_needs import ScfNeeds
@@ -41,10 +43,10 @@ def check_options(method: Method, settings: Settings, *, forces: bool = False) -
         )
 
 
-def check_closed_shell(method: Method, reference: str) -> None:
+def check_spins(method: Method, reference: str) -> None:
+    """An edited method may have no open-shell form, or two."""
     if reference != "rhf":
-        other = "mpcc-t" if method.corrections else "mpcc"
-        raise InputError(f"{method.name} needs a closed shell's RHF, not a {reference.upper()}. Give --method {other}.")
+        Lift.of(method)
 
 
 def estimate(
@@ -52,8 +54,8 @@ def estimate(
 ) -> Estimate:
     """From the sizes that fragments usually have. The run plans again once MP2 has given the real ones."""
     check_options(method, settings)
-    check_closed_shell(method, reference_for(abs(mol.spin) + 1, settings.reference))
-    sizes, scf = sizes_of(mol, settings), ScfNeeds.of(mol, settings, hamiltonian, "rhf")
+    check_spins(method, reference := reference_for(abs(mol.spin) + 1, settings.reference))
+    sizes, scf = sizes_of(mol, settings, reference), ScfNeeds.of(mol, settings, hamiltonian, reference)
 
     def within(limit: float) -> Estimate:
         plan = plan_for(
@@ -78,11 +80,20 @@ def estimate(
     return replace(within(limit), least=within(0).least)
 
 
-def sizes_of(mol: gto.Mole, settings: Settings) -> dict[str, int]:
-    return space_sizes(mol, settings.auxbasis, settings.frozen) | {"N": int(mol.nao)}
+def sizes_of(mol: gto.Mole, settings: Settings, reference: str) -> dict[str, Spun]:
+    spins = [space_sizes(mol, settings.auxbasis, settings.frozen, spin) for spin in range(1 + (reference != "rhf"))]
+    return by_name(spins) | {"Q": spins[0]["Q"], "N": int(mol.nao)}
 
 
 def summary_of(plan: Plan) -> PlanSummary:
     return PlanSummary(
-        "exact", None, plan.dtype.name, plan.threads, plan.workers, 0, plan.spill, plan.flops, plan.bytes
+        "exact",
+        None,
+        plan.dtype.name,
+        plan.threads,
+        plan.workers,
+        0,
+        plan.spill or plan.shelves,
+        plan.flops,
+        plan.bytes,
     )

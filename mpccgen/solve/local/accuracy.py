@@ -6,6 +6,7 @@ import numpy as np
 
 from .doubles import Doubles
 from .fragment import Cuts
+from .mp2 import FirstOrderCuts
 
 LARGE_SINGLES = 0.12  # the norm of an orbital's singles, over which its triples need more virtuals
 SLOW_SINGLES = 0.07  # and over which neither one sweep nor MP2's virtuals suffice, as in Ni(CO)4 with 0.1
@@ -28,51 +29,53 @@ class TripleCuts(NamedTuple):
     def of(cls, cut: float) -> "TripleCuts":
         return cls(cut, 10 * cut, cut / 1e2, cut / 1e5, 3 * cut, 2 if cut > 5e-6 else 3 if cut else 5)
 
-    def of_orbitals(self, t1: np.ndarray) -> np.ndarray:
+    def of_orbitals(self, singles: np.ndarray) -> np.ndarray:
         """[rough and fine, orbital]"""
-        return np.outer([self.rough, self.fine], _tightening(t1, LARGE_SINGLES) ** 2)
+        return np.outer([self.rough, self.fine], _tightening(singles, LARGE_SINGLES) ** 2)
 
 
 class Accuracy(NamedTuple):
     """A tolerance is the share of the MP2 energy that the last step of a level's sweeps may gain."""
 
     name: str
+    first_order: FirstOrderCuts
     outer: Cuts
     tolerance: float
     triples: TripleCuts
     inner: Cuts = Cuts(1e-5, 3e-5, 1e-1)
     inner_tolerance: float = 2e-5
 
-    def outer_cuts(self, t1: np.ndarray, norms: np.ndarray) -> list[Cuts]:
+    def outer_cuts(self, singles: np.ndarray, norms: np.ndarray) -> list[Cuts]:
         """For each orbital. Its singles and its neighbours' tighten them, and so a distant molecule changes nothing."""
-        own = (_tightening(t1, SLOW_SINGLES) ** 5).clip(TIGHTEST) * _tightening(t1, HUGE_SINGLES) ** 5
-        shares = np.where((norms > NEIGHBOURS) | np.eye(len(t1), dtype=bool), own, 1).min(axis=1)
+        own = (_tightening(singles, SLOW_SINGLES) ** 5).clip(TIGHTEST) * _tightening(singles, HUGE_SINGLES) ** 5
+        shares = np.where((norms > NEIGHBOURS) | np.eye(len(norms), dtype=bool), own, 1).min(axis=1)
         return [self.outer._replace(pairs=self.outer.pairs * x, virtuals=self.outer.virtuals * x) for x in shares]
+
+    def suits(self, inner: Doubles) -> bool:
+        """Whether the cuts can stay as they are."""
+        return bool(inner.singles.max() <= SLOW_SINGLES)
 
     def outer_tolerance(self, inner: Doubles) -> float:
         """The larger the amplitudes, the less they serve as multipliers, and so the less a residual may be left."""
-        single = np.linalg.norm(inner.t1, axis=1).max()
+        single = inner.singles.max()
         excess = max(single / LARGE_SINGLES, inner.largest / LARGE_DOUBLES)
         is_hard = single > SLOW_SINGLES or excess > 1
         return min(self.tolerance, CONVERGED / min(excess, 4) ** 4) if is_hard else self.tolerance
 
 
-def _tightening(t1: np.ndarray, large: float) -> np.ndarray:
+def _tightening(singles: np.ndarray, large: float) -> np.ndarray:
     """For each orbital: 1, or less where its singles are large."""
-    return large / np.linalg.norm(t1, axis=1).clip(large)
-
-
-def has_large_singles(t1: np.ndarray) -> bool:
-    return bool(np.linalg.norm(t1, axis=1).max() > SLOW_SINGLES)
+    return large / singles.clip(large)
 
 
 ONE_SWEEP = 2e-2  # ten times what the first outer sweep gains in benzene
 ACCURACIES = {
     accuracy.name: accuracy
     for accuracy in (
-        Accuracy("loose", Cuts(3e-6, 3e-6, 1e-2), ONE_SWEEP, TripleCuts.of(3e-5)),
-        Accuracy("normal", Cuts(1e-6, 1e-6, 1e-2), ONE_SWEEP, TripleCuts.of(1e-5)),
-        Accuracy("tight", Cuts(3e-7, 3e-7, 1e-3), 1e-4, TripleCuts.of(3e-6)),
+        Accuracy("loose", FirstOrderCuts(2e-8, 1e-4, 1e-6), Cuts(3e-6, 3e-6, 1e-2), ONE_SWEEP, TripleCuts.of(3e-5)),
+        Accuracy("normal", FirstOrderCuts(5e-9, 1e-5, 3e-7), Cuts(1e-6, 1e-6, 1e-2), ONE_SWEEP, TripleCuts.of(1e-5)),
+        Accuracy("tight", FirstOrderCuts(1e-9, 1e-5, 1e-7), Cuts(3e-7, 3e-7, 1e-3), 1e-4, TripleCuts.of(3e-6)),
     )
 }
-EXACT = Accuracy("exact", Cuts(0, 0, 0), 1e-13, TripleCuts.of(0))  # the method on the whole space
+# The method on the whole space.
+EXACT = Accuracy("exact", FirstOrderCuts(0, 1e-9, 0), Cuts(0, 0, 0), 1e-13, TripleCuts.of(0))

@@ -1,4 +1,4 @@
-"""The unknowns: t1 of the whole molecule, and each fragment's row of amplitudes beyond MP2."""
+"""The unknowns: t1 of the whole molecule, and each orbital's rows of amplitudes beyond MP2."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,8 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .fragment import Fragment
-from .kernels import turned
+from mpccgen.spin import Spin
+
+from .fragment import Fragment, Row, Rows, Side, mirrored, rows_of
+from .molecule import Molecule
+from .pairs import Pairs
+from .tasks import Tasks
+
+APART = ("fragments", "t1", "rows")  # the fields that a state holds piece by piece
 
 
 @dataclass(frozen=True)
@@ -15,9 +21,9 @@ class Doubles:
     """Amplitudes, and what the sweep that made them found. A pair has a copy in each of its orbitals' rows."""
 
     fragments: Sequence[Fragment]
-    t1: np.ndarray
-    rows: Sequence[np.ndarray]
-    pair_energies: np.ndarray  # of t1 and the rows
+    t1: Mapping[Spin, np.ndarray]
+    rows: Rows
+    pair_energies: np.ndarray  # of the rows
     fitting: np.ndarray  # each fragment's number of fitting functions
     sweeps: int = 0
     energy: float = 0.0  # beyond MP2: the Lagrangian, and the gain
@@ -29,44 +35,64 @@ class Doubles:
     converged: bool = False
 
     @classmethod
-    def zero(cls, fragments: Sequence[Fragment]) -> "Doubles":
-        o, (v, _) = len(fragments), fragments[0].C.shape
-        rows = [np.zeros(fragment.shape, fragment.C.dtype) for fragment in fragments]
-        return cls(fragments, np.zeros((o, v)), rows, np.zeros((o, o)), np.zeros(o, int))
+    def zero(cls, molecule: Molecule, fragments: Sequence[Fragment]) -> "Doubles":
+        t1 = {spin: np.zeros(blocks.F_ov.shape) for spin, blocks in molecule.spins.items()}
+        rows = {key: np.zeros(row.shape, molecule.dtype) for key, row in rows_of(fragments).items()}
+        return cls(fragments, t1, rows, np.zeros_like(molecule.F_oo), np.zeros(len(fragments), int))
 
-    def widened(self, fragments: Sequence[Fragment]) -> "Doubles":
+    @property
+    def singles(self) -> np.ndarray:
+        """The norm of each orbital's."""
+        return np.concatenate([np.linalg.norm(own, axis=1) for own in self.t1.values()])
+
+    def widened(self, fragments: Sequence[Fragment], tasks: Tasks) -> "Doubles":
         """A start in fragments around these: the mean of each pair's copies."""
-        start = Doubles.zero(fragments)
-        for old, row, new in zip(self.fragments, self.rows, fragments):
-            start.rows[new.own][[new.place(j) for j in old.partners]] += new.taken(row, old) / 2
-            for j, pair in zip(old.partners, row):
-                overlap = old.C.T @ fragments[j].C
-                start.rows[j][fragments[j].place(old.own)] += overlap.T @ pair.T @ overlap / 2
-        return replace(start, t1=self.t1, shift=self.shift)
+        narrow, wide, x = rows_of(self.fragments), rows_of(fragments), self.rows
 
-    def add_to(self, t: np.ndarray, cut: slice) -> None:
-        """Add the mean of each pair's copies to a strip of t2[i,j,a,c], which has the axes i, j, c, a."""
-        for fragment, row in zip(self.fragments, self.rows):
-            i, partners, C = fragment.own, fragment.partners, fragment.C
-            half = C[cut].T / 2
-            t[i, partners] += turned(turned(row, last=half).transpose(0, 2, 1), last=C.T)
-            t[partners, i] += turned(turned(row, middle=half), last=C.T)
+        def mean(row: Row) -> np.ndarray:
+            both, old = mirrored(row, narrow, x), narrow[row.key]
+            here, there = row.right.shared_with(old.right)
+            both[here] += old.moved(x[row.key][there], row.left, row.right)
+            return both / 2
+
+        rows = dict(zip(wide, tasks("outer start", mean, list(wide.values()))))
+        return Doubles(fragments, self.t1, rows, self.pair_energies, self.fitting, shift=self.shift)
+
+    def added_to(self, pairs: Pairs, molecule: Molecule, tasks: Tasks) -> Pairs:
+        """With the mean of each pair's copies."""
+        rows, x, spaces, spin_of = rows_of(self.fragments), self.rows, pairs.spaces, molecule.spin_of
+
+        def copy(i: int, j: int) -> np.ndarray:
+            row = rows[i, spin_of[j]]
+            return (spaces[i].T @ row.left.C) @ x[row.key][row.right.places(j)] @ (row.right.C.T @ spaces[j])
+
+        def lower(i: int) -> np.ndarray:
+            blocks = pairs.lower[i].copy()
+            for j in (j for spin in molecule.spins for j in rows[i, spin].right.partners.tolist() if j <= i):
+                blocks[:, pairs.cuts[j]] += (copy(i, j) + copy(j, i).T) / 2
+            return blocks
+
+        return replace(pairs, lower=list(tasks("triples' amplitudes", lower, range(len(spaces)))))
 
     def as_state(self, name: str) -> dict[str, Any]:
         """Arrays and plain numbers, under keys that begin with the name."""
-        state = {key: value for key, value in vars(self).items() if key not in ("fragments", "rows")}
-        for fragment, row in zip(self.fragments, self.rows):
-            state |= {f"{key}_{fragment.own}": value for key, value in (fragment._asdict() | {"row": row}).items()}
+        state = {key: value for key, value in vars(self).items() if key not in APART}
+        state |= {f"t1_{spin}": own for spin, own in self.t1.items()}
+        state |= {f"row_{i}{spin}": own for (i, spin), own in self.rows.items()}
+        for n, fragment in enumerate(self.fragments):
+            state |= {f"{key}_{n}{s}": value for s, side in fragment.items() for key, value in side._asdict().items()}
         return {f"{name}_{key}": value for key, value in state.items()}
 
     @classmethod
-    def of_state(cls, state: Mapping[str, Any], name: str, dtype: np.dtype) -> "Doubles | None":
-        if f"{name}_t1" not in state:
+    def of_state(cls, state: Mapping[str, Any], name: str, molecule: Molecule) -> "Doubles | None":
+        if f"{name}_t1_{Spin.ALPHA}" not in state:
             return None
-        fragments, rows = [], []
-        for i in range(len(state[f"{name}_t1"])):
-            partners, led, energies, C, row = (state[f"{name}_{key}_{i}"] for key in (*Fragment._fields, "row"))
-            fragments.append(Fragment(partners, led, energies, C.astype(dtype, copy=False)))
-            rows.append(row.astype(dtype, copy=False))
-        others = {key: state[f"{name}_{key}"] for key in cls.__annotations__ if key not in ("fragments", "rows")}
-        return cls(fragments=fragments, rows=rows, **others)
+
+        def side(n: int, spin: Spin) -> Side:
+            *others, C = (state[f"{name}_{key}_{n}{spin}"] for key in Side._fields)
+            return Side(*others, C.astype(molecule.dtype, copy=False))
+
+        fragments = [{spin: side(n, spin) for spin in molecule.spins} for n in range(len(state[f"{name}_fitting"]))]
+        t1 = {spin: state[f"{name}_t1_{spin}"] for spin in molecule.spins}
+        rows = {(i, s): state[f"{name}_row_{i}{s}"].astype(molecule.dtype, copy=False) for i, s in rows_of(fragments)}
+        return cls(fragments, t1, rows, **{key: state[f"{name}_{key}"] for key in cls.__annotations__.keys() - APART})

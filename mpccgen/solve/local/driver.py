@@ -8,23 +8,27 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from mpccgen.cluster.shares import Spread
 from mpccgen.runtime import memory
 from mpccgen.runtime.threads import team
+from mpccgen.spin import Spun, blocks_of
 
 from ..choice import uncorrected
 from ..problem import Problem
-from .accuracy import has_large_singles
-from .blocks import Blocks
+from .choosing import fragments
 from .doubles import Doubles
 from .fragment import Fragment
 from .level import Level
+from .molecule import Molecule
 from .mp2 import MP2
 from .plan import Plan
 from .solution import Solution
+from .spreads import Spreads, spreads_of
 from .sweeps import Sweeps
 from .tasks import Progress, Tasks, TasksOnCluster
-from .triples import Triples, fill
+from .triples import FINE, ROUGH, Triples, fill
 
 State = Mapping[str, Any]  # arrays and plain scalars, which hold in the problem's orbitals
 SHARED = ("occupied", "virtual", "inner_")  # how the keys begin that serve every accuracy
@@ -46,13 +50,20 @@ class Run:
         self.tasks, self.seconds = Tasks(plan.threads, observer.progress), defaultdict[str, float](float)
         is_same = start.get("accuracy") == self.accuracy.name
         self.state = {key: value for key, value in start.items() if is_same or key.startswith(SHARED)}
+        self.level: Level | None = None  # the outer one, while it is needed
 
-    def solve(self, problem: Problem) -> Solution:
-        """Its occupied orbitals are localised, and its virtual ones canonical."""
+    def solve(self, problem: Problem, atoms: Spun) -> Solution:
+        """Its orbitals are localised, and `atoms` says where each virtual one lies."""
         with ExitStack() as stack:
             with self.stage("integrals"):
-                blocks = Blocks(**problem.F, **self.integrals(problem, stack))
-            return self.correlate(blocks)
+                occupied = np.hstack(blocks_of(problem.occupied))
+                overlap = occupied.T @ problem.integrals.overlap @ occupied
+                molecule = Molecule.of(overlap, **problem.F, **self.integrals(problem, stack), atoms=atoms)
+            with self.stage("mp2"):
+                mp2 = MP2.of(molecule, self.accuracy.first_order, self.tasks)
+            inner, outer = self.doubles(mp2)
+            triples = self.triples(mp2, inner, outer) if self.plan.method.corrections and outer.converged else None
+            return Solution(mp2, inner, outer, triples, dict(self.seconds))
 
     def integrals(self, problem: Problem, stack: ExitStack) -> dict[str, Any]:
         """On a cluster J_vv stays with the workers, which from then on run the tasks."""
@@ -68,54 +79,57 @@ class Run:
         self.tasks = TasksOnCluster(progress=self.observer.progress, mapper=stack.enter_context(closing(Mapper(crew))))
         return {name: made[name] for name in ("J_oo", "J_ov", "J_vv")}
 
-    def correlate(self, blocks: Blocks) -> Solution:
-        with self.stage("mp2"):
-            mp2 = MP2(blocks, self.plan.width, self.tasks, far=bool(self.plan.method.corrections))
-        inner, outer = self.doubles(mp2)
-        triples = self.triples(mp2, outer) if self.plan.method.corrections and outer.converged else None
-        return Solution(mp2, inner, outer, triples, dict(self.seconds))
-
     def doubles(self, mp2: MP2) -> tuple[Doubles, Doubles]:
         """The inner and the outer ones. The outer integrals come first, since the inner are cut from them."""
-        accuracy, o, level = self.accuracy, len(mp2.norms), None
-        inner, outer = (Doubles.of_state(self.state, name, self.plan.dtype) for name in ("inner", "outer"))
+        accuracy, molecule = self.accuracy, mp2.molecule
+        inner, outer = (Doubles.of_state(self.state, name, molecule) for name in ("inner", "outer"))
         if not (inner and inner.converged):
             with self.stage("fragments"):
-                small, large = mp2.fragments(o * [accuracy.inner], o * [accuracy.outer])
-                inner = inner or Doubles.zero(small)
-                level = self.outer_level(mp2, inner.fragments, large, accuracy.tolerance)
+                small, large = fragments(mp2, *(len(molecule) * [cuts] for cuts in (accuracy.inner, accuracy.outer)))
+                inner = inner or Doubles.zero(molecule, small)
+                level = self.build(mp2, inner, large, np.zeros(len(molecule)))
             with self.stage("inner"):
-                narrow = level.narrowed(mp2, inner.fragments, accuracy.inner.fitting)
-                inner = self.iterate(mp2, narrow, "inner", inner, accuracy.inner_tolerance)
-                del narrow
+                level = level.narrowed(mp2, inner.fragments, accuracy.inner.fitting)
+                inner = self.iterate(mp2, level, "inner", inner, accuracy.inner_tolerance)
+                del level
         if not inner.converged or (outer and outer.converged):
+            self.level = self.level if inner.converged and accuracy.suits(inner) else None
             return inner, outer or inner
-        tolerance = accuracy.outer_tolerance(inner)
-        if level:
-            self.replan(inner.fragments, level.fragments, tolerance)
-        if not level or has_large_singles(inner.t1) or len(level.kept) > self.plan.keeps:
-            del level
+        if not (self.level and accuracy.suits(inner)):
             with self.stage("fragments"):
-                (wide,) = [outer.fragments] if outer else mp2.fragments(accuracy.outer_cuts(inner.t1, mp2.norms))
-                level = self.outer_level(mp2, inner.fragments, wide, tolerance)
+                cuts = accuracy.outer_cuts(inner.singles, mp2.pairs.norms)
+                self.build(mp2, inner, outer.fragments if outer else fragments(mp2, cuts)[0], inner.singles)
         with self.stage("outer"):
-            return inner, self.iterate(mp2, level, "outer", outer or inner.widened(level.fragments), tolerance)
+            assert self.level
+            self.replan(inner, self.level.fragments, self.level.spreads)
+            start = outer or inner.widened(self.level.fragments, self.tasks)
+            return inner, self.iterate(mp2, self.level, "outer", start, accuracy.outer_tolerance(inner))
 
-    def triples(self, mp2: MP2, doubles: Doubles) -> Triples:
-        triples = Triples.of_state(self.state) or Triples.to_come(mp2.norms, self.accuracy.triples)
+    def triples(self, mp2: MP2, inner: Doubles, outer: Doubles) -> Triples:
+        triples = Triples.of_state(self.state) or Triples.to_come(mp2, self.accuracy.triples)
+        if triples.is_done:
+            return triples
         with self.stage("triples"):
-            for _ in fill(triples, mp2, doubles, self.plan):
+            level, self.level = self.level or self.build(mp2, inner, outer.fragments, inner.singles), None
+            spaces = {n: level.slot_spaces(mp2, n, self.plan.layout(n).recent) for n in (ROUGH, FINE)}
+            del level
+            for _ in fill(triples, mp2, outer, spaces, self.plan):
                 self.save(triples.as_state())
         return triples
 
-    def outer_level(self, mp2: MP2, inner: Sequence[Fragment], outer: Sequence[Fragment], tolerance: float) -> Level:
-        self.replan(inner, outer, tolerance)
-        return Level.of(mp2, outer, self.accuracy.outer.fitting, self.plan.keeps)
+    def build(self, mp2: MP2, inner: Doubles, outer: Sequence[Fragment], singles: np.ndarray) -> Level:
+        """The outer level, with room for the triples' virtuals. It takes the place of any earlier one."""
+        self.level = None
+        self.replan(inner, outer, spreads := Spreads.none(outer))
+        if self.plan.method.corrections:
+            self.replan(inner, outer, spreads := spreads_of(mp2, outer, self.accuracy.triples.of_orbitals(singles)))
+        self.level = Level.of(mp2, outer, spreads, self.accuracy.outer.fitting)
+        return self.level
 
-    def replan(self, inner: Sequence[Fragment], outer: Sequence[Fragment], tolerance: float) -> None:
-        self.plan = self.plan.with_fragments(inner, outer, tolerance)
+    def replan(self, inner: Doubles, outer: Sequence[Fragment], spreads: Spreads) -> None:
+        self.plan = self.plan.with_fragments(inner.fragments, outer, spreads, self.accuracy.outer_tolerance(inner))
         self.plan.check()
-        self.tasks.threads = self.plan.threads
+        self.tasks.threads, self.tasks.spill = self.plan.threads, self.plan.shelves
 
     def iterate(self, mp2: MP2, level: Level, name: str, start: Doubles, tolerance: float) -> Doubles:
         doubles, sweeps = start, Sweeps(uncorrected(self.plan.method), mp2, level, name)

@@ -12,8 +12,12 @@ VIRTUALS, PARTNERS = 140, 50  # of a large molecule's mean fragment at a cut of 
 BY_CUT, BY_BASIS, BY_PARTNERS = 0.29, 0.3, 0.37  # the powers with which the virtuals grow
 FITTING, BY_FITTING_CUT = 3.9, 0.33  # for each virtual at a cut of 1e-2
 SPREAD, LARGEST = (0.7, 1.4), 1.75  # the fragments' virtuals, and those of one pi orbital's, as shares of the mean
+OWN, BY_OWN_CUT = 300, 0.2  # an orbital's own virtuals in MP2, at a cut of 5e-9
+DOMAIN = 55  # a fragment's atoms have the virtuals of so many occupied orbitals
+POINTS, MODES = 9, 0.27  # of MP2's quadrature, and the share of the fitting functions that scatter virtuals
 # Guesses for the triples, at a cut of 1e-5.
 SLOT, SLOT_BY_BASIS, NEAR = 105, 0.45, 22  # an orbital's virtuals, and the occupied orbitals that overlap it
+SPAN = 1.25  # a fragment's virtuals with those of its triples, over those without
 TRIPLES, BY_STRENGTH = 75, 0.27  # for each orbital, of those over a strength of 1e-7
 
 
@@ -27,8 +31,9 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, fragment: Fragment, cuts: Cuts, sizes: Mapping[str, int]) -> "Shape":
-        I, A, _ = fragment.shape
-        return cls(I, fragment.led, A, _fitting(A, cuts, sizes))
+        """Of its larger spin."""
+        I, P, A = map(max, zip(*((len(side.partners), side.led, len(side.energies)) for side in fragment.values())))
+        return cls(I, P, A, _fitting(A, cuts, sizes))
 
     @property
     def row(self) -> int:
@@ -48,6 +53,16 @@ def expected_shapes(cuts: Cuts, sizes: Mapping[str, int]) -> list[Shape]:
     return [Shape(I, 1 + (I - 1) * (o - n) // o, A, _fitting(A, cuts, sizes)) for n, A in enumerate(counts)]
 
 
+def expected_own(cut: float, sizes: Mapping[str, int]) -> int:
+    o, v = sizes["o"], sizes["v"]
+    return _within(v, OWN * _growth(cut, 5e-9, BY_OWN_CUT) * (v / o / 12) ** SLOT_BY_BASIS) if o * v else 0
+
+
+def expected_domain(sizes: Mapping[str, int]) -> float:
+    """The virtuals on a fragment's atoms."""
+    return sizes["v"] * min(1, DOMAIN / max(sizes["o"], 1))
+
+
 def expected_slots(cut: float, near: float, sizes: Mapping[str, int]) -> tuple[list[int], int]:
     """Each orbital's number of virtuals in the triples, and of the occupied orbitals that overlap it."""
     o, v = sizes["o"], sizes["v"]
@@ -56,10 +71,10 @@ def expected_slots(cut: float, near: float, sizes: Mapping[str, int]) -> tuple[l
     return counts, _within(o, NEAR * _growth(near, 3e-5, BY_CUT / 2))
 
 
-def expected_triples(strength: float, o: int) -> tuple[int, int]:
+def expected_triples(strength: float, o: int, spins: int) -> tuple[int, int]:
     """The number of those over a strength, and of the pairs in them."""
     triples = _within(o * (o + 1) * (o + 2) // 6, o * TRIPLES * _growth(strength, 1e-7, BY_STRENGTH))
-    return triples, _within(o * (o + 1) // 2, 2 * np.sqrt(o * triples))
+    return spins**3 * triples, spins**2 * _within(o * (o + 1) // 2, 2 * np.sqrt(o * triples))
 
 
 def _fitting(A: int, cuts: Cuts, sizes: Mapping[str, int]) -> int:

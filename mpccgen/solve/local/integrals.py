@@ -1,91 +1,133 @@
 """A fragment's integrals, in its natural fitting functions."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mpccgen.runtime.threads import cuts
+from mpccgen.spin import Spin
+from mpccgen.storage.packed import PackedStack, triangle
 
-from .blocks import Blocks
-from .fragment import Fragment
+from .fragment import Fragment, Rows, Side, rows_in
 from .kernels import one, turned
-from .orbitals import Natural
+from .molecule import Molecule
+from .orbitals import leading
 
 SLAB = 2_000_000  # elements of J_vv that are read at a time; a guess at what the cache holds
 TOGETHER = 4  # fragments that share a pass over J_vv
 FEW = 80  # virtuals; a guess, under which unpolarised bases and stretched H2 lose 0.2 kcal/mol and more to the fitting
 BANDS = 6  # that cover a triangle of J_vv, for 7/12 of the square's flops
 
+Span = Mapping[Spin, np.ndarray]  # a fragment's virtuals, followed by those that its triples need as well
+
+
+class SideIntegrals(NamedTuple):
+    """Over the partners and the virtuals, but J_vv over the span."""
+
+    J_oo: np.ndarray
+    J_ov: np.ndarray
+    J_vv: PackedStack
+
+    @property
+    def square(self) -> np.ndarray:
+        """J_vv over the fragment's virtuals."""
+        inside = np.arange(self.J_ov.shape[2])
+        return self.J_vv.read(0, len(self.J_vv)).take(self.J_vv.positions(inside, inside), 1)
+
+    def gram(self) -> np.ndarray:
+        """J J^T over the fragment's blocks."""
+        rows, inside = self.J_vv.read(0, len(self.J_vv))[:, None], np.arange(self.J_ov.shape[2])
+        lower, diagonal = rows[:, :, : triangle(len(inside))], rows.take(inside * (inside + 3) // 2, 2)
+        blocks = ((1, self.J_oo), (2, self.J_ov), (2, lower), (-1, diagonal))
+        return sum(weight * one("gram", x=block) for weight, block in blocks)
+
+    def fitted(self, N: np.ndarray) -> "SideIntegrals":
+        J_vv = PackedStack.of(turned(self.J_vv.read(0, len(self.J_vv))[:, None], N)[:, 0])
+        return SideIntegrals(turned(self.J_oo, N), turned(self.J_ov, N), J_vv)
+
+
+class SlotIntegrals(NamedTuple):
+    N: np.ndarray  # its fragment's
+    J_vv: PackedStack
+
 
 class FragmentIntegrals(NamedTuple):
     N: np.ndarray  # the natural fitting functions X, as columns over the molecule's
-    J_oo: np.ndarray  # [X, partners, partners]
-    J_ov: np.ndarray  # [X, all occupied orbitals with the partners first, virtuals]
-    triangles: np.ndarray  # [X, 1, the lower triangle of J_vv]
-    bare: np.ndarray  # (ia|jb) of its row, from all fitting functions
+    sides: Mapping[Spin, SideIntegrals]
+    bare: Rows  # (ia|jb), from all fitting functions
 
     @classmethod
-    def of_each(cls, blocks: Blocks, fragments: Sequence[Fragment], cut: float) -> Iterator["FragmentIntegrals"]:
+    def of_each(
+        cls, molecule: Molecule, fragments: Sequence[Fragment], spans: Sequence[Span], cut: float
+    ) -> Iterator["FragmentIntegrals"]:
         """From one pass over J_vv. With few virtuals a dropped function falls on few integrals, so the cut is lower."""
-        for fragment, triangles in zip(fragments, triangles_in(blocks.J_vv, [fragment.C for fragment in fragments])):
-            partners = fragment.partners
-            J_oo = blocks.J_oo.take(partners, 1).take(partners, 2)
-            J_ov = turned(blocks.J_ov, last=fragment.C).take(fragment.order(len(blocks.F_oo)), 1)
-            bare = one("row_driver", J_own=J_ov[:, 0], J_row=J_ov[:, : len(partners)])
-            yield cls._fitted(J_oo, J_ov, triangles, bare, cut * min(1, len(fragment.energies) / FEW) ** 3)
+        J_vv = {s: stacks_in(blocks.J_vv, [span[s] for span in spans]) for s, blocks in molecule.spins.items()}
 
-    def narrowed(self, wide: Fragment, narrow: Fragment, cut: float) -> "FragmentIntegrals":
+        def whole(spin: Spin, side: Side) -> SideIntegrals:
+            blocks, partners = molecule.spins[spin], molecule.index_of[side.partners]
+            J_oo = blocks.J_oo.take(partners, 1).take(partners, 2)
+            return SideIntegrals(J_oo, side.block(blocks.J_ov, molecule.index_of), J_vv[spin].pop(0))
+
+        for fragment in fragments:
+            sides, few = {s: whole(s, side) for s, side in fragment.items()}, _virtuals(fragment) / FEW
+            bare = {
+                row.key: one("row_driver", J_own=sides[row.spins[0]].J_ov[:, 0], J_row=sides[row.spins[1]].J_ov)
+                for row in rows_in(fragment)
+            }
+            yield cls._fitted(sides, bare, cut * min(1, few) ** 3)
+
+    def narrowed(self, wide: Fragment, span: Span, narrow: Fragment, cut: float) -> "FragmentIntegrals":
         """Those of a fragment inside this one, which spare a pass over the molecule's J_vv."""
-        overlap, o = wide.C.T @ narrow.C, self.J_ov.shape[1]
-        order = np.argsort(wide.order(o))[narrow.order(o)]
-        places = order[: len(narrow.partners)]
-        J_oo, J_ov = self.J_oo.take(places, 1).take(places, 2), turned(self.J_ov, last=overlap).take(order, 1)
-        (triangles,) = triangles_in(self.J_vv, [overlap])
-        own = self._fitted(J_oo, J_ov, triangles, narrow.taken(self.bare[places], wide), cut)
+
+        def inside(spin: Spin, side: Side) -> SideIntegrals:
+            (J_oo, J_ov, J_vv), places = self.sides[spin], wide[spin].places(side.partners)
+            J_ov = turned(J_ov.take(places, 1), last=wide[spin].C.T @ side.C)
+            return SideIntegrals(J_oo.take(places, 1).take(places, 2), J_ov, *stacks_in(J_vv, [span[spin].T @ side.C]))
+
+        own = self._fitted({s: inside(s, side) for s, side in narrow.items()}, taken(self.bare, wide, narrow), cut)
         return own._replace(N=self.N @ own.N)
 
-    @property
-    def J_vv(self) -> np.ndarray:
-        index = np.arange(self.J_ov.shape[2])
-        larger, smaller = np.maximum.outer(index, index), np.minimum.outer(index, index)
-        return self.triangles[:, 0].take(larger * (larger + 1) // 2 + smaller, axis=1)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in self)
+    def of_slot(self, spin: Spin, overlap: np.ndarray) -> SlotIntegrals:
+        """In some virtuals, as columns over the span."""
+        return SlotIntegrals(self.N, *stacks_in(self.sides[spin].J_vv, [overlap]))
 
     @classmethod
-    def _fitted(
-        cls, J_oo: np.ndarray, J_ov: np.ndarray, triangles: np.ndarray, bare: np.ndarray, cut: float
-    ) -> "FragmentIntegrals":
-        """In the eigenvectors of J J^T over the fragment's blocks."""
-        index = np.arange(J_ov.shape[2])
-        diagonal = triangles.take(index * (index + 3) // 2, 2)
-        blocks = ((1, J_oo), (2, np.ascontiguousarray(J_ov[:, : len(bare)])), (2, triangles), (-1, diagonal))
-        N = (
-            Natural.of(np.sum([weight * one("gram", x=block) for weight, block in blocks], 0))
-            .over(cut)
-            .astype(J_ov.dtype)
-        )
-        return cls(N, turned(J_oo, N), turned(J_ov, N), turned(triangles, N), bare)
+    def _fitted(cls, sides: Mapping[Spin, SideIntegrals], bare: Rows, cut: float) -> "FragmentIntegrals":
+        gram = sum(side.gram() for side in sides.values()) / len(sides)
+        N = leading(gram, cut).astype(gram.dtype)
+        return cls(N, {spin: side.fitted(N) for spin, side in sides.items()}, bare)
 
 
-def triangles_in(J_vv: Any, spaces: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The lower triangles of C^T J C, as [Q, 1, pairs], for each C. Several at once make the long product a wide one.
+def taken(x: Rows, wide: Fragment, narrow: Fragment) -> Rows:
+    """A fragment's rows, in one inside it."""
+    return {
+        old.key: old.moved(x[old.key][old.right.places(new.right.partners)], new.left, new.right)
+        for old, new in zip(rows_in(wide), rows_in(narrow))
+    }
+
+
+def _virtuals(fragment: Fragment) -> int:
+    return max(len(side.energies) for side in fragment.values())
+
+
+def stacks_in(J_vv: PackedStack, spaces: Sequence[np.ndarray]) -> list[PackedStack]:
+    """C^T J C for each C, from the virtuals that any C uses. Several at once make the long product a wide one.
 
     J is L + L^T, where L has its blocks under the diagonal and half of those on it.
     """
-    (Q, v, _), together = J_vv.shape, np.hstack(spaces)
-    bands, ends = cuts(v, BANDS), np.cumsum([C.shape[1] for C in spaces])
+    used = np.flatnonzero(np.hstack(spaces).any(axis=1))
+    spaces, Q = [C[used] for C in spaces], len(J_vv)
+    together, ends, bands = np.hstack(spaces), np.cumsum([C.shape[1] for C in spaces]), cuts(len(used), BANDS)
     rights = [np.concatenate([together[: band.start], together[band] / 2]) for band in bands]
+    lefts = [J_vv.positions(used[band], used[: band.stop]) for band in bands]
     lower = [np.tril_indices(C.shape[1]) for C in spaces]
-    results = [np.empty((Q, 1, len(rows)), together.dtype) for rows, _ in lower]
-    for slab in cuts(Q, min(Q, -(-Q * v * v // SLAB))):
-        J = J_vv[slab]
-        half = np.concatenate([turned(J[:, band, : band.stop], last=right) for band, right in zip(bands, rights)], 1)
-        for C, own, (rows, columns), triangles in zip(spaces, np.split(half, ends, 2), lower, results):
+    stacks = [PackedStack(Q, C.shape[1], J_vv.dtype) for C in spaces]
+    for slab in cuts(Q, min(Q, -(-Q * len(used) ** 2 // SLAB))):
+        J = J_vv.read(slab.start, slab.stop)
+        half = np.concatenate([turned(J.take(left, 1, mode="wrap"), last=C) for left, C in zip(lefts, rights)], 1)
+        for C, own, (rows, columns), stack in zip(spaces, np.split(half, ends, 2), lower, stacks):
             n = C.shape[1]
-            L = turned(own, middle=C).reshape(len(J), 1, n * n)
-            triangles[slab] = L.take(rows * n + columns, 2) + L.take(columns * n + rows, 2)
-    return results
+            L = turned(own, middle=C).reshape(len(J), n * n)
+            stack.write(slab.start, 0, L.take(rows * n + columns, 1) + L.take(columns * n + rows, 1))
+    return stacks

@@ -7,20 +7,25 @@ import numpy as np
 
 from mpccgen.dsl import Method
 from mpccgen.runtime import Executor
+from mpccgen.spin import BySpin
 
-from ..kernels.keys import Key, Role
+from ..kernels.keys import Key, Lift, Role
 from ..kernels.modules import call, module_of, parameters_of
 
 ALONE = Executor(threads=1)
 
 
-def module(name: str, method: Method | None = None) -> ModuleType:
-    """By its name in equations/local.py."""
-    return module_of(Key(Role.LOCAL, method, part=name))
+def module(name: str, method: Method | None = None, *, is_open: bool = False) -> ModuleType:
+    """By its name in equations/local.py.
+
+    Same-spin amplitudes are not antisymmetrised, so a closed shell has the same ones, and cuts, as an RHF and a UHF.
+    """
+    return module_of(Key(Role.LOCAL, method, part=name, spin=Lift.GENERAL if is_open else None))
 
 
 def run(name: str, method: Method | None = None, /, **arguments: Any) -> dict[str, Any]:
-    return call(module(name, method), **(parameters_of(method) if method else {}) | arguments, executor=ALONE)
+    kernel = module(name, method, is_open=any(isinstance(value, BySpin) for value in arguments.values()))
+    return call(kernel, **(parameters_of(method) if method else {}) | arguments, executor=ALONE)
 
 
 def one(name: str, /, **arguments: Any) -> np.ndarray:

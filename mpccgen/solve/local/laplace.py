@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
+from .mp2 import MP2
+
 TYPICAL = 4.0  # Hartree: the denominator around which the triples' energy lies
 FLOOR = 1e-9  # of a decay: a product of three smaller ones is denormal in float32, and slow
 
@@ -17,12 +19,11 @@ class Points(NamedTuple):
     level: float  # between the occupied and the virtual energies, so that no exponential grows
 
     @classmethod
-    def of(cls, count: int, eps_o: np.ndarray, eps_v: np.ndarray) -> "Points":
+    def of(cls, count: int, mp2: MP2) -> "Points":
         """Only a change of 1/D is wanted, so it is the slope -1/D^2 that is fitted, most closely where D is typical."""
         if not count:
             return cls(np.empty(0), np.empty(0), 0.0)
-        least = min(3 * (eps_v.min() - eps_o.max()), TYPICAL)
-        D = np.geomspace(least, 8 * TYPICAL, 100)[:, None]
+        D = np.geomspace(min(3 * mp2.gap, TYPICAL), 8 * TYPICAL, 100)[:, None]
         importance = 1 / np.cosh(2 * np.log(D[:, 0] / TYPICAL))
 
         def errors(logarithms: np.ndarray) -> np.ndarray:
@@ -31,7 +32,7 @@ class Points(NamedTuple):
 
         start = 2.5 ** (np.arange(count) - (count - 1) / 2) * 2 / TYPICAL
         x, w = np.exp(least_squares(errors, np.log([*start, *start])).x).reshape(2, -1)
-        return cls(x, w, float(eps_o.max()))
+        return cls(x, w, float(max(own.eps_o.max(initial=-np.inf) for own in mp2.canonical.values())))
 
     def decay(self, energies: np.ndarray) -> np.ndarray:
         values = np.cbrt(self.w)[:, None] * np.exp(-np.outer(self.x, energies))

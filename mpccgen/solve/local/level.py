@@ -1,48 +1,67 @@
-"""A level: one fragment for each occupied orbital, with what stays the same from sweep to sweep."""
+"""A level: all fragments, with what stays the same from sweep to sweep."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .blocks import Blocks
-from .fragment import Fragment
-from .integrals import TOGETHER, FragmentIntegrals
+from mpccgen.spin import Spin
+
+from .fragment import Fragment, Key, Row, Rows, rows_of
+from .integrals import TOGETHER, FragmentIntegrals, SlotIntegrals, Span, taken
 from .mp2 import MP2
+from .orbitals import Virtuals
+from .spreads import Spreads
 from .tasks import runs
 
 
 @dataclass(frozen=True)
 class Level:
-    blocks: Blocks
     fragments: Sequence[Fragment]
-    first_order: Sequence[np.ndarray]  # each one's row of MP2 amplitudes
-    fitting: float  # the cut
-    kept: Sequence[FragmentIntegrals]  # the first fragments'; the others' are built again at each turn
+    spreads: Spreads
+    first_order: Rows  # MP2's amplitudes
+    integrals: Sequence[FragmentIntegrals]  # which only tasks may read
 
     @classmethod
-    def of(cls, mp2: MP2, fragments: Sequence[Fragment], fitting: float, keep: int) -> "Level":
-        def build(group: Sequence[Fragment]) -> list[FragmentIntegrals]:
-            return list(FragmentIntegrals.of_each(blocks, group, fitting))
+    def of(cls, mp2: MP2, fragments: Sequence[Fragment], spreads: Spreads, fitting: float) -> "Level":
+        molecule, pairs, rows, spans = mp2.molecule, mp2.pairs, rows_of(fragments), spreads.spans
 
-        blocks, rows = mp2.blocks, mp2.rows(fragments)
-        groups = {run: [fragments[i] for i in run] for run in runs(keep, TOGETHER)}
-        return cls(blocks, fragments, rows, fitting, mp2.tasks.kept("outer integrals", build, groups))
+        def build(group: tuple[list[Fragment], list[Span]]) -> list[FragmentIntegrals]:
+            return list(FragmentIntegrals.of_each(molecule, *group, fitting))
+
+        first_order = dict(zip(rows, mp2.tasks("MP2 in the fragments", pairs.within, list(rows.values()))))
+        groups = {run: ([fragments[n] for n in run], [spans[n] for n in run]) for run in runs(len(spans), TOGETHER)}
+        return cls(fragments, spreads, first_order, mp2.tasks.kept("outer integrals", build, groups))
+
+    @cached_property
+    def rows(self) -> dict[Key, Row]:
+        return rows_of(self.fragments)
 
     def narrowed(self, mp2: MP2, fragments: Sequence[Fragment], fitting: float) -> "Level":
-        """A level whose fragments lie inside these. They are small, so all their integrals are kept."""
+        """A level whose fragments lie inside these."""
+        wide, spans, integrals = self.fragments, self.spreads.spans, self.integrals
 
-        def build(narrow: Fragment) -> list[FragmentIntegrals]:
-            return [self.integrals(narrow.own).narrowed(self.fragments[narrow.own], narrow, fitting)]
+        def build(n: int) -> list[FragmentIntegrals]:
+            return [integrals[n].narrowed(wide[n], spans[n], fragments[n], fitting)]
 
-        rows = [
-            narrow.taken(row[[wide.place(j) for j in narrow.partners]], wide)
-            for narrow, wide, row in zip(fragments, self.fragments, self.first_order)
-        ]
-        kept = mp2.tasks.kept("inner integrals", build, dict(zip(runs(len(rows), 1), fragments)))
-        return Level(self.blocks, fragments, rows, fitting, kept)
+        rows = {key: x for old, new in zip(wide, fragments) for key, x in taken(self.first_order, old, new).items()}
+        kept = mp2.tasks.kept("inner integrals", build, {run: run.start for run in runs(len(wide), 1)})
+        return Level(fragments, Spreads.none(fragments), rows, kept)
 
-    def integrals(self, i: int) -> FragmentIntegrals:
-        if i < len(self.kept):
-            return self.kept[i]
-        return next(FragmentIntegrals.of_each(self.blocks, [self.fragments[i]], self.fitting))
+    def slot_spaces(self, mp2: MP2, level: int, recent: int) -> tuple[Sequence[Virtuals], Sequence[SlotIntegrals]]:
+        """Each orbital's rough or fine virtuals, with their integrals, which only tasks may read."""
+        molecule, integrals, spans, virtuals = (
+            mp2.molecule,
+            self.integrals,
+            self.spreads.spans,
+            self.spreads.virtuals[level],
+        )
+
+        def build(item: tuple[int, Spin, np.ndarray]) -> list[SlotIntegrals]:
+            n, spin, overlap = item
+            return [integrals[n].of_slot(spin, overlap)]
+
+        places = zip(molecule.fragment_of, molecule.spin_of, virtuals)
+        items = [(n, spin, spans[n][spin].T @ own.C) for n, spin, own in places]
+        return virtuals, mp2.tasks.kept("triples' integrals", build, dict(zip(runs(len(items), 1), items)), recent)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import accumulate
 
 import numpy as np
 
@@ -13,17 +12,20 @@ from mpccgen.cluster.shares import Shape as ClusterShape
 from mpccgen.dsl import Method
 from mpccgen.runtime.threads import team
 from mpccgen.settings import Settings
+from mpccgen.spin import Spun, blocks_of, by_spin
 from mpccgen.storage.integrals import Storage, transform_memory
 
+from ..kernels.modules import closed_shell
 from ..plan import matmul_rate
 from ..planning import Budget, busy_threads, precision_for, too_little
 from .accuracy import ONE_SWEEP, Accuracy
 from .expected import Shape, expected_shapes, expected_triples
 from .fragment import Fragment
+from .spreads import Spreads
 from .triples_cost import Layout
-from .workload import SLACK, Workload
+from .workload import Stage, Workload
 
-WIDTHS = (16, 8, 4, 2, 1)  # of a strip of MP2; the products run no faster on a wider one
+TRIPLES = "rough triples", "fine triples"  # the stages that fill what room there is
 # Guesses. benchmarks/local.py compares the estimate with the run.
 EFFICIENCY = 0.65  # of the matrix product's rate
 WAITING = 2, 0.3  # seconds for a cluster's messages: in any run, and for each occupied orbital
@@ -31,17 +33,20 @@ WAITING = 2, 0.3  # seconds for a cluster's messages: in any run, and for each o
 
 @dataclass(frozen=True, kw_only=True)
 class Plan(Workload):
-    """Only `width` and `keeps` change the rounding of a result, and only where memory is short."""
+    """No choice of its changes a result."""
 
     budget: Budget
     most_threads: int
     most_sweeps: int
 
-    def with_fragments(self, inner: Sequence[Fragment], outer: Sequence[Fragment], tolerance: float) -> "Plan":
+    def with_fragments(
+        self, inner: Sequence[Fragment], outer: Sequence[Fragment], spreads: Spreads, tolerance: float
+    ) -> "Plan":
         """In place of the expected ones."""
         levels = ((inner, self.accuracy.inner), (outer, self.accuracy.outer))
         inside, outside = ([Shape.of(own, cuts, self.sizes) for own in fragments] for fragments, cuts in levels)
-        return replace(self, inner=inside, outer=outside, iterates=tolerance < ONE_SWEEP)
+        slots = [[len(own.energies) for own in level] for level in spreads.virtuals]
+        return replace(self, inner=inside, outer=outside, slots=slots, iterates=tolerance < ONE_SWEEP)
 
     @property
     def room(self) -> float:
@@ -56,18 +61,25 @@ class Plan(Workload):
         return self.budget.cluster.shape if self.budget.cluster else None
 
     @cached_property
+    def shelves(self) -> bool:
+        """Whether the fragments' integrals lie on disk: rather that than fewer threads, or fewer pairs' factors."""
+        needs = (own.bytes(self.most_threads) + own.kept + self._wanted(name) / 2 for name, own in self.stages.items())
+        return not self.cluster and max(needs) > self.room
+
+    @cached_property
     def threads(self) -> int:
         """Those that every stage has room for."""
         if self.cluster:
             return self.cluster.threads
         counts = range(self.most_threads, 1, -1)
-        return next((n for n in counts if all(stage.bytes(n) <= self.room for stage in self.stages.values())), 1)
+        return next((n for n in counts if all(self._least(own, n) <= self.room for own in self.stages.values())), 1)
 
-    @cached_property
-    def keeps(self) -> int:
-        """The number of outer fragments whose integrals are kept. The others' are made twice."""
-        spare = self.room - max(self.stages[name].bytes(self.threads) for name in ("inner", "outer"))
-        return sum(held <= spare * self.hands for held in accumulate(map(self.integrals, self.outer)))
+    def _least(self, stage: Stage, threads: int) -> float:
+        return stage.bytes(threads) + (0 if self.shelves else stage.kept / self.hands)
+
+    def _wanted(self, name: str, *, fetched: bool = False) -> float:
+        """The bytes that a stage can use beyond its least."""
+        return self.slot_sizes[TRIPLES.index(name)].wanted(fetched=fetched) if name in TRIPLES else 0
 
     @property
     def storage(self) -> Storage:
@@ -77,7 +89,7 @@ class Plan(Workload):
     def bytes(self) -> int:
         """The most that it adds to the process, and with any local workers to the machine."""
         if not self.cluster:
-            return max(transform_memory(self.sizes, self.storage), self._own_bytes)
+            return max(transform_memory(self._spun_sizes, self.storage), self._own_bytes)
         client = self.lasting + max(stage.shared + stage.each for stage in self.stages.values())
         return int(client + self.cluster.local * self.workers * self.worker_bytes)
 
@@ -87,14 +99,22 @@ class Plan(Workload):
 
     @property
     def _own_bytes(self) -> int:
-        kept = dict.fromkeys(("inner", "outer"), sum(map(self.integrals, self.outer[: self.keeps])) / self.hands)
-        stages = [stage.bytes(self.threads) + kept.get(name, 0) for name, stage in self.stages.items()]
-        return int(self.lasting + max(*stages, min(self.wanted_by_triples, self.room)))
+        least = {name: self._least(stage, self.threads) for name, stage in self.stages.items()}
+        most = max(own + self._wanted(name, fetched=self._fetches) for name, own in least.items())
+        return int(self.lasting + max(*least.values(), min(most, self.room)))
+
+    @property
+    def _fetches(self) -> bool:
+        return self.shelves or bool(self.cluster)
 
     @property
     def _integrals_on_cluster(self) -> OnCluster:
         assert self.cluster
-        return OnCluster(Spread(shape=self.cluster), self.sizes, self.storage, ())
+        return OnCluster(Spread(shape=self.cluster), self._spun_sizes, self.storage, ())
+
+    @property
+    def _spun_sizes(self) -> dict[str, Spun]:
+        return {**self.sizes} | {name: by_spin(self.spins * [self.sizes[name]]) for name in "ov"}
 
     def check(self) -> None:
         if self.cluster:
@@ -115,9 +135,9 @@ class Plan(Workload):
 
     @property
     def flops(self) -> int:
-        again = sum(map(self.building, self.outer[self.keeps :]))
+        again = 0.0
         for level, own in enumerate(self.slot_sizes):
-            triples, pairs = expected_triples(self.accuracy.triples.strong, own.o)
+            triples, pairs = expected_triples(self.accuracy.triples.strong, own.o, self.spins)
             remade = min(pairs * (own.makings(pairs, self.layout(level).held) - 1), 2 * triples)
             again += remade * own.pair_flops(coupled=bool(own.points))
         return int(again + sum(stage.flops for stage in self.stages.values()))
@@ -136,28 +156,19 @@ class Plan(Workload):
 
     def layout(self, level: int) -> Layout:
         """Of the rough or the fine triples."""
-        return self.slot_sizes[level].layout(self.room - self.doubles, SLACK * self.threads)
-
-    @property
-    def wanted_by_triples(self) -> float:
-        """The bytes beyond which they leave any room unused."""
-        return max((self.doubles + own.wanted(SLACK * self.threads) for own in self.slot_sizes), default=0)
+        spare = self.room - self._least(self.stages[TRIPLES[level]], self.threads)
+        return self.slot_sizes[level].layout(spare, fetched=self._fetches)
 
 
-def plan_for(method: Method, accuracy: Accuracy, sizes: Mapping[str, int], settings: Settings, budget: Budget) -> Plan:
-    """The fastest that fits, or else the leanest. J_vv leaves memory first, since a disk costs less than any flops."""
+def plan_for(method: Method, accuracy: Accuracy, sizes: Mapping[str, Spun], settings: Settings, budget: Budget) -> Plan:
+    """The fastest that fits, or else the leanest. J_vv leaves memory first, since it is read least often."""
+    spins, sizes = len(blocks_of(sizes["o"])), closed_shell(sizes)
     flops = 4 * sizes["Q"] * (sizes["o"] * sizes["v"]) ** 2
     inner, outer = (expected_shapes(cuts, sizes) for cuts in (accuracy.inner, accuracy.outer))
     workers, dtype = budget.cluster.shape.workers if budget.cluster else 0, precision_for(flops, settings, None)
-    work = method, accuracy, sizes, inner, outer, accuracy.tolerance < ONE_SWEEP, dtype, workers, WIDTHS[0]
+    work = method, accuracy, sizes, spins, inner, outer, accuracy.tolerance < ONE_SWEEP, dtype, workers
     plan = Plan(*work, budget=budget, most_threads=busy_threads(flops), most_sweeps=settings.max_cycle)
-    if plan.cluster:  # whose workers divide the integrals, and keep none on disk
-        return next((lean for width in WIDTHS if (lean := replace(plan, width=width)).fits), replace(plan, width=1))
-    is_roomy = plan.keeps == len(outer) and plan.wanted_by_triples <= plan.room
-    if plan.fits and plan.threads == plan.most_threads and is_roomy:
-        return plan
-    spilled = [replace(plan, spill=True, width=width) for width in WIDTHS]
-    return next((lean for lean in spilled if lean.fits), spilled[-1])
+    return plan if plan.cluster or (plan.fits and not plan.shelves) else replace(plan, spill=True)
 
 
 @cache

@@ -1,59 +1,101 @@
 """An orbital's virtuals in the triples: the leading eigenvectors of a density."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from mpccgen.runtime.threads import cuts
 
+from .choosing import densities, own_density
+from .fragment import Fragment
+from .integrals import Span
 from .kernels import one
-from .mp2 import MP2, added
+from .mp2 import MP2, OTHER_GAPS
 from .orbitals import Natural, Virtuals
+from .tasks import added
 
 # These are guesses, of which benchmarks/local_accuracy.py shows the outcome.
-FAR = 0.1, 0.02  # the weight of D_far, for the rough virtuals and the fine
-OTHER_GAPS = 2.5  # Hartree: what a triple's other two excitations add to an orbital's denominators
-ROOT_CUT, MODE_CUT = 3e-5, 1e-3  # the least occupation and the least response that D3 takes in
-MODES_AT_ONCE = 64
+FAR = 0.1, 0.02  # the weight of distant partners, for the rough virtuals and the fine
+ROOT_CUT, MODE_CUT = 3e-5, 1e-3  # the least occupation and the least response that the scattering takes in
+BEYOND = 0.2  # of the triples' cuts: the least occupation of a virtual that a span adds to its fragment's
+MODES_AT_ONCE = 128
 
 
-def spaces_of(mp2: MP2, levels: np.ndarray) -> list[list[Virtuals]]:
-    """Each orbital's rough virtuals, and its fine ones, from a row of cuts for each.
+class Spreads(NamedTuple):
+    spans: Sequence[Span]  # of each fragment
+    virtuals: Sequence[Sequence[Virtuals]]  # [rough and fine][orbital], each within its fragment's span
 
-    Its density says where its doubles go, where its neighbours' field scatters them, and where it meets distant
-    partners, whose doubles are small but carry the dispersion.
+    @classmethod
+    def none(cls, fragments: Sequence[Fragment]) -> "Spreads":
+        return cls([{spin: side.C for spin, side in fragment.items()} for fragment in fragments], [])
+
+
+def spreads_of(mp2: MP2, fragments: Sequence[Fragment], levels: np.ndarray) -> Spreads:
+    """From a row of cuts for the rough virtuals, and one for the fine.
+
+    An orbital's density says where its doubles go, where its neighbours' field scatters them, and where it meets
+    distant partners, whose doubles are small but carry the dispersion.
     """
-    D3, D_far = _scattered(mp2), mp2.D_far
+    molecule, pairs = mp2.molecule, mp2.pairs
+    home = [fragments[n][spin].C for n, spin in zip(molecule.fragment_of, molecule.spin_of)]
+    domains = [np.flatnonzero(C.any(axis=1) | ~C.any()) for C in home]
+    scattered = _scattered(mp2, domains)
 
-    def spaces(i: int) -> list[Virtuals]:
-        close = mp2.D1[i] + mp2.D2[i] / 2 + 2 * np.trace(mp2.D1[i]) / (np.trace(D3[i]) or 1) * D3[i]
-        return [_leading(close + far * D_far[i], cut, mp2.eps_v) for far, cut in zip(FAR, levels[:, i])]
+    def spaces(i: int) -> tuple[np.ndarray, list[Virtuals]]:
+        owners = molecule.owners[molecule.fragment_of[i]]
+        domain, F_vv, inside = domains[i], molecule.blocks(i).F_vv, np.ix_(domains[i], domains[i])
+        own, partners = (x[inside] for x in densities(mp2, owners, molecule.spin_of[i], levels[:, i].min()))
+        resolvent = np.linalg.inv(F_vv[inside] + (OTHER_GAPS - molecule.F_oo[i, i]) * np.eye(len(domain)))
+        field = resolvent @ scattered[i] @ resolvent
+        close = own + partners / 2 + 2 * np.trace(own) / (np.trace(field) or 1) * field
+        weights, U = np.power(pairs.norms[i], -0.5, np.zeros(len(molecule)), where=pairs.norms[i] > 0), pairs.spaces[i]
+        distant = U[domain] @ own_density(mp2, i, weights) @ U[domain].T
+        wanted = [close + far * distant for far in FAR]
 
-    return list(map(list, zip(*mp2.tasks("triples' virtuals", spaces, range(len(D3))))))
+        def embedded(columns: np.ndarray) -> np.ndarray:
+            whole = np.zeros((len(F_vv), columns.shape[1]))
+            whole[domain] = columns
+            return whole
 
+        span = _spanning(home[i][domain].astype(np.float64), wanted, levels[:, i])
+        kept = (span @ Natural.of(span.T @ D @ span).over(cut, least=1) for D, cut in zip(wanted, levels[:, i]))
+        return embedded(span).astype(U.dtype), [Virtuals.spanning(embedded(C), F_vv, U.dtype) for C in kept]
 
-def _leading(density: np.ndarray, cut: float, eps_v: np.ndarray) -> Virtuals:
-    """At least one, so that no slot is empty."""
-    natural = Natural.of(density)
-    return natural.virtuals(min(cut, max(natural.occupations[0], 0) / 2), eps_v)
-
-
-def _scattered(mp2: MP2) -> np.ndarray:
-    """D3: each orbital's virtuals after a step in the fluctuating field of all electrons."""
-    blocks, dtype, orbitals = mp2.blocks, mp2.blocks.J_ov.dtype, range(len(mp2.norms))
-    weights = (1 / (mp2.eps_v - np.diag(blocks.F_oo)[:, None] + OTHER_GAPS)).astype(dtype)
-    modes = _root(one("field_response", J_ov=blocks.J_ov, w=weights), MODE_CUT, dtype)
-    roots = list(mp2.tasks("triples' densities", lambda i: _root(mp2.D1[i], ROOT_CUT, dtype), orbitals))
-    holes = np.einsum("Qii->iQ", blocks.J_oo) @ modes.T
-
-    def share(cut: slice) -> dict[int, np.ndarray]:
-        J_modes = one("field_modes", J_vv=blocks.J_vv, modes=modes[cut].T)
-        return {i: one("field_density", J_modes=J_modes, root=roots[i], hole=holes[i, cut]) for i in orbitals}
-
-    D3 = added(mp2.tasks("triples' field", share, cuts(len(modes), -(-len(modes) // MODES_AT_ONCE))))
-    return np.array([weights[i, :, None] * D3[i] * weights[i] for i in orbitals])
+    wider, virtuals = zip(*mp2.tasks("triples' virtuals", spaces, range(len(molecule))))
+    narrow = Spreads.none(fragments).spans
+    spans = [{**own, **{molecule.spin_of[i]: wider[i] for i in owners}} for own, owners in zip(narrow, molecule.owners)]
+    return Spreads(spans, list(zip(*virtuals)))
 
 
-def _root(matrix: np.ndarray, cut: float, dtype: np.dtype) -> np.ndarray:
-    """R, with R^T R the matrix but for its eigenvalues under the cut. It keeps the largest one in any case."""
-    values, vectors = Natural.of(matrix)
-    count = max(np.count_nonzero(values > cut), 1)
-    return np.ascontiguousarray((vectors[:, :count] * np.sqrt(values[:count].clip(0))).T, dtype)
+def _spanning(C: np.ndarray, wanted: Sequence[np.ndarray], cuts: np.ndarray) -> np.ndarray:
+    """These columns, and then those that the densities need beside them."""
+    others = np.linalg.qr(C, "complete")[0][:, C.shape[1] :]
+    if cuts.all():
+        need = sum(D / cut for D, cut in zip(wanted, cuts))
+        others = others @ Natural.of(others.T @ need @ others).over(BEYOND, least=not C.size)
+    return np.hstack([C, others])
+
+
+def _scattered(mp2: MP2, domains: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Each orbital's density of virtuals after a step in the fluctuating field of all electrons, in its domain."""
+    molecule, spaces, tasks = mp2.molecule, mp2.pairs.spaces, mp2.tasks
+    modes = mp2.modes.root(MODE_CUT).astype(molecule.dtype)
+
+    def root(i: int) -> np.ndarray:
+        return np.ascontiguousarray((spaces[i] @ Natural.of(own_density(mp2, i)).root(ROOT_CUT)).T, molecule.dtype)
+
+    roots, scattered = list(tasks("triples' densities", root, range(len(molecule)))), list[np.ndarray]()
+    for spin, blocks in molecule.spins.items():
+        orbitals, holes = molecule.with_spin(spin).tolist(), np.einsum("Qii->iQ", blocks.J_oo) @ modes
+
+        def share(cut: slice, J_vv: object = blocks.J_vv, orbitals: list = orbitals, holes: np.ndarray = holes) -> list:
+            J_modes = one("field_modes", J_vv=J_vv, modes=modes[:, cut])
+            moved = (
+                one("field_step", J_modes=J_modes, root=roots[i], hole=own[cut]) for i, own in zip(orbitals, holes)
+            )
+            return [one("gram_of_last", x=own.take(domains[i], 2)) for i, own in zip(orbitals, moved)]
+
+        count = 2 * -(-modes.shape[1] // (2 * MODES_AT_ONCE))
+        scattered += added(tasks("triples' field", share, cuts(modes.shape[1], count)))
+    return scattered

@@ -7,7 +7,10 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
 from mpccgen.runtime.threads import cuts, team
+from mpccgen.storage.scratch import Shelf
 
 if TYPE_CHECKING:
     from mpccgen.cluster.mapping import Mapper
@@ -23,6 +26,7 @@ class Tasks:
 
     threads: int = 1
     progress: Progress = lambda stage, done, total: None
+    spill: bool = False  # what is kept lies on disk
 
     def __call__(self, stage: str, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         return self._shown(stage, self._results(work, items), len(items))
@@ -35,7 +39,8 @@ class Tasks:
         self, stage: str, work: Callable[[Item], list[Result]], items: Mapping[range, Item], recent: int = 0
     ) -> Sequence[Result]:
         """A list that only tasks will read, from runs of it. A task may read its `recent` results again and again."""
-        return [result for run in self(stage, work, list(items.values())) for result in run]
+        results = (result for run in self(stage, work, list(items.values())) for result in run)
+        return Shelf(results, recent) if self.spill else list(results)
 
     def _shown(self, stage: str, results: Iterable[Result], count: int) -> Iterator[Result]:
         self.progress(stage, 0, count)
@@ -44,7 +49,7 @@ class Tasks:
             yield result
 
     def _results(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        """One task more than there are threads is in flight, or done and unread."""
+        """Twice as many tasks as there are threads are in flight, or done and unread."""
 
         def alone(item: Item) -> Result:
             with team(1):
@@ -55,7 +60,7 @@ class Tasks:
             return
         pool, waiting = ThreadPoolExecutor(self.threads), iter(items)
         try:
-            running: deque[Future[Result]] = deque(pool.submit(alone, x) for x in islice(waiting, self.threads + 1))
+            running: deque[Future[Result]] = deque(pool.submit(alone, x) for x in islice(waiting, 2 * self.threads))
             while running:
                 yield running.popleft().result()
                 running.extend(pool.submit(alone, item) for item in islice(waiting, 1))
@@ -89,3 +94,11 @@ class TasksOnCluster(Tasks):
 def runs(length: int, most: int) -> list[range]:
     """Of about equal length."""
     return [range(length)[cut] for cut in cuts(length, -(-length // most))]
+
+
+def added(shares: Iterator[Any]) -> Any:
+    """The sum of some tasks' arrays, or of their lists of arrays, as they come."""
+    total = next(shares)
+    for share in shares:
+        total = list(map(np.add, total, share)) if isinstance(total, list) else total + share
+    return total

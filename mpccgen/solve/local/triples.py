@@ -1,11 +1,12 @@
 """(T): every triple in rough virtuals, and the strong ones again in fine virtuals."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from itertools import chain, combinations_with_replacement
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mpccgen.runtime import memory
 
@@ -13,12 +14,17 @@ from ..choice import owner_of_triples
 from .accuracy import TripleCuts
 from .batches import Batch, Pair, batches
 from .doubles import Doubles
+from .integrals import SlotIntegrals
 from .laplace import Points
+from .molecule import Molecule
 from .mp2 import MP2
+from .orbitals import Virtuals
 from .plan import Plan
-from .slots import Arrays, Slots
-from .spreads import spaces_of
+from .slots import Arrays, Ingredients, Slots
 from .tasks import Tasks
+from .triples_cost import Layout
+
+Spaces = dict[int, tuple[Sequence[Virtuals], Sequence[SlotIntegrals]]]  # by level, which is dropped once it is used
 
 ROUGH, FINE = 0, 1
 TOUCHING = 3e-3  # Hartree: the exchange integral over which two orbitals touch; a guess
@@ -36,16 +42,24 @@ class Triples:
     fine: np.ndarray  # only they have that too
     scales: np.ndarray  # [rough and fine, triple]: its strength, over that of the doubles that its virtuals hold
     virtuals: np.ndarray  # [rough and fine, orbital]: how many
+    count: int  # with those that are dropped
 
     @classmethod
-    def to_come(cls, norms: np.ndarray, cuts: TripleCuts) -> "Triples":
-        o = len(norms)
+    def to_come(cls, mp2: MP2, cuts: TripleCuts) -> "Triples":
+        """An orbital holds two electrons in a closed shell, and one in an open one."""
+        o, norms, electrons = len(mp2.molecule), mp2.pairs.norms, mp2.molecule.loop
         every = np.fromiter(chain.from_iterable(combinations_with_replacement(range(o), 3)), np.int32)
         every = every.reshape(-1, 3)[:, ::-1]
-        kept = every[(every[:, 0] > every[:, 2]) & (strengths(norms, every) >= cuts.kept)]
+        every = every[(every[:, 1:] == every[:, :-1]).sum(1) < electrons]
+        can_be_excited = (np.diag(norms)[every] > 0).all(1)
+        kept = every[can_be_excited & (strengths(norms, every) >= cuts.kept)]
         is_strong = strengths(norms, kept) >= cuts.strong
         rough, coupling, fine = np.full(len(kept), np.nan), *np.where(is_strong, np.nan, np.zeros((2, 1)))
-        return cls(kept, is_strong, rough, coupling, fine, np.ones((2, len(kept))), np.zeros((2, o), int))
+        return cls(kept, is_strong, rough, coupling, fine, np.ones((2, len(kept))), np.zeros((2, o), int), len(every))
+
+    @property
+    def is_done(self) -> bool:
+        return not np.isnan(self.energies).any()
 
     @property
     def energies(self) -> np.ndarray:
@@ -57,14 +71,13 @@ class Triples:
 
     def figures(self) -> dict[str, Any]:
         """As a document holds them."""
-        o, strong = self.virtuals.shape[1], int(self.is_strong.sum())
-        counts = {"strong": strong, "weak": len(self.orbitals) - strong}
-        counts["dropped"] = o * (o + 1) * (o + 2) // 6 - o - len(self.orbitals)
+        strong, kept = int(self.is_strong.sum()), len(self.orbitals)
+        counts = {"strong": strong, "weak": kept - strong, "dropped": int(self.count) - kept}
         named = zip(("weak_virtuals", "virtuals"), self.virtuals)
         return counts | {name: {"mean": float(own.mean()), "largest": int(own.max())} for name, own in named}
 
     def as_state(self) -> dict[str, np.ndarray]:
-        return {f"triples_{name}": value.copy() for name, value in vars(self).items()}
+        return {f"triples_{name}": np.array(value) for name, value in vars(self).items()}
 
     @classmethod
     def of_state(cls, state: Mapping[str, Any]) -> "Triples | None":
@@ -78,41 +91,52 @@ def strengths(norms: np.ndarray, triples: np.ndarray) -> np.ndarray:
     return n[i, j] * n[i, k] + n[i, j] * n[j, k] + n[i, k] * n[j, k]
 
 
-def fill(triples: Triples, mp2: MP2, doubles: Doubles, plan: Plan) -> Iterator[None]:
+def fill(triples: Triples, mp2: MP2, doubles: Doubles, spaces: Spaces, plan: Plan) -> Iterator[None]:
     """Computes the energies that are still to come, and yields after each stretch of them."""
-    if not np.isnan(triples.energies).any():
-        return
-    blocks, cuts, is_strong = mp2.blocks, plan.accuracy.triples, triples.is_strong
-    spaces = spaces_of(mp2, cuts.of_orbitals(doubles.t1))
-    triples.virtuals[:] = [[len(own.energies) for own in level] for level in spaces]
-    exchange = np.einsum("Qjl,Qjl->jl", blocks.J_oo, blocks.J_oo)
-    is_near = (exchange >= cuts.near) | np.eye(len(exchange), dtype=bool)
-    plan = replace(plan, slots=[(counts, int(is_near.sum(1).max())) for counts in triples.virtuals.tolist()])
-    plan.check()
-    mp2.tasks.threads = plan.threads
+    molecule, tasks, is_strong = mp2.molecule, mp2.tasks, triples.is_strong
+    exchange, pairs = exchange_integrals(molecule), doubles.added_to(mp2.pairs, molecule, tasks)
+    given = Ingredients(molecule, doubles.t1, pairs, mp2.mean_energies(), overlapping(molecule, plan.accuracy.triples))
+    spins = molecule.spin_of if len(molecule.spins) > 1 else None
 
     def slots_at(level: int) -> Slots:
-        points = Points.of(plan.slot_sizes[level].points, np.linalg.eigvalsh(blocks.F_oo), mp2.eps_v)
-        slots = Slots.of(
-            owner_of_triples(plan.method), mp2, doubles, spaces[level], is_near, points, plan.layout(level)
-        )
-        triples.scales[level] = _scales(slots, exchange, triples.orbitals)
+        points, (virtuals, integrals) = Points.of(plan.slot_sizes[level].points, mp2), spaces.pop(level)
+        made = tasks("triples' slots", lambda i: given.slot(i, virtuals[i], points), range(len(molecule)))
+        slots = Slots(owner_of_triples(plan.method), spins, list(made), integrals, pairs.cuts)
+        held = np.array(list(tasks("triples' norms", slots.held_norms, range(len(molecule)))))
+        triples.scales[level] = _scales(pairs.norms, held, exchange, triples.orbitals)
         return slots
 
+    triples.virtuals[:] = [[len(own.energies) for own in virtuals] for virtuals, _ in spaces.values()]
+    is_whole = all(len(C) == len(energies) for energies, C in spaces[ROUGH][0])
     if np.isnan(triples.rough).any():
-        slots = slots_at(ROUGH)
-        yield from _stretches("triples' coupling", mp2.tasks, slots, triples, triples.rough, triples.coupling)
-        yield from _stretches("weak triples", mp2.tasks, slots, triples, triples.rough)
+        slots, layout = slots_at(ROUGH), plan.layout(ROUGH)
+        yield from _stretches("triples' coupling", tasks, slots, layout, triples, triples.rough, triples.coupling)
+        yield from _stretches("weak triples", tasks, slots, layout, triples, triples.rough)
         del slots
         memory.return_freed()
-    if (triples.virtuals[ROUGH] == len(mp2.eps_v)).all():
+    if is_whole:
         triples.fine[is_strong], triples.scales[FINE] = triples.rough[is_strong], triples.scales[ROUGH]
         yield
     elif np.isnan(triples.fine).any():
-        yield from _stretches("strong triples", mp2.tasks, slots_at(FINE), triples, triples.fine)
+        yield from _stretches("strong triples", tasks, slots_at(FINE), plan.layout(FINE), triples, triples.fine)
 
 
-def _stretches(stage: str, tasks: Tasks, slots: Slots, triples: Triples, *columns: np.ndarray) -> Iterator[None]:
+def exchange_integrals(molecule: Molecule) -> np.ndarray:
+    """(ij|ij). For unlike spins it is that of j with the orbitals of its own spin that make up i."""
+    alike = block_diag(*(np.einsum("Qjl,Qjl->jl", own.J_oo, own.J_oo) for own in molecule.spins.values()))
+    every = molecule.overlap**2 @ alike
+    return np.maximum(every, every.T)
+
+
+def overlapping(molecule: Molecule, cuts: TripleCuts) -> np.ndarray:
+    """Whether each two orbitals do, and have one spin."""
+    is_close = (exchange_integrals(molecule) >= cuts.near) | np.eye(len(molecule), dtype=bool)
+    return is_close & np.equal.outer(molecule.spin_of, molecule.spin_of)
+
+
+def _stretches(
+    stage: str, tasks: Tasks, slots: Slots, layout: Layout, triples: Triples, *columns: np.ndarray
+) -> Iterator[None]:
     """Where the last column is still to come. Each triple is one task, so no result depends on the batches."""
     coupled, held = len(columns) == 2, dict[Pair, Arrays]()
     rows = np.flatnonzero(np.isnan(columns[-1]))
@@ -126,21 +150,21 @@ def _stretches(stage: str, tasks: Tasks, slots: Slots, triples: Triples, *column
         own = orbitals[batch.rows].tolist()
         return list(threads(stage, lambda triple: slots.energies(triple, held, coupled=coupled), own))
 
-    every, done, saved = batches(orbitals, slots.pair_bytes(coupled=coupled), slots.layout.held), 0, 0
+    every, done, saved = batches(orbitals, slots.pair_bytes(coupled=coupled), layout.held), 0, 0
     for batch, found in zip(every, tasks.in_turn(energies, every)):
         for column, values in zip(columns, np.transpose(found)):
             column[rows[batch.rows]] = values
         tasks.progress(stage, done := done + len(found), len(rows))
-        if done - saved >= slots.layout.stretch or done == len(rows):
+        if done - saved >= layout.stretch or done == len(rows):
             saved = done
             yield
 
 
-def _scales(slots: Slots, exchange: np.ndarray, triples: np.ndarray) -> np.ndarray:
+def _scales(norms: np.ndarray, held: np.ndarray, exchange: np.ndarray, triples: np.ndarray) -> np.ndarray:
     """A triple loses the same share of its energy to the cut virtuals as of its strength, if its orbitals are apart.
 
     Between touching orbitals the cut also takes exchange terms, of the other sign, which make up for that.
     """
-    lost = (slots.norms - slots.held_norms()) / (1 + exchange / TOUCHING)
-    whole, held = strengths(slots.norms, triples), strengths(slots.norms - lost, triples)
-    return np.divide(whole, held, out=np.ones_like(whole), where=held > 0).clip(1, LARGEST_SCALE)
+    lost = (norms - held) / (1 + exchange / TOUCHING)
+    whole, kept = strengths(norms, triples), strengths(norms - lost, triples)
+    return np.divide(whole, kept, out=np.ones_like(whole), where=kept > 0).clip(1, LARGEST_SCALE)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpccgen.storage.packed import triangle
 
-from .integrals import SLAB, TOGETHER
+from .expected import SPAN
 from .kernels import ALONE, module
 
 MOST_HELD = 1.5e9  # bytes of pairs' factors; more would spare few flops
@@ -15,81 +15,88 @@ STRETCH = 5e11  # flops between two checkpoints
 
 
 class Layout(NamedTuple):
-    spill: bool  # each orbital's J_vv lies on disk
     held: float  # bytes, for the pairs' factors
     stretch: int  # triples between two checkpoints
-    recent: int = 0  # orbitals' J_vv that a cluster's worker remembers, in as many bytes as the pairs' factors
+    recent: int = 0  # orbitals' integrals that are remembered, where those lie on disk or on other workers
 
 
 class SlotSizes(NamedTuple):
     Q: int
+    X: int  # a fragment's fitting functions
     o: int
     v: int
+    own: int  # the length of a row of the pairs
     counts: Sequence[int]  # of each orbital's virtuals
-    near: int  # the most occupied orbitals that overlap one
+    near: int  # the occupied orbitals that overlap one
     points: int  # of the Laplace quadrature
     itemsize: int
-    workers: int = 0  # among which the orbitals' J_vv are divided
 
-    def layout(self, room: float, threads: float) -> Layout:
-        """It needs `lasting` and `working` at least. J_vv stays in memory if the pairs still get half of theirs."""
-        spare = room - self.lasting - threads * self.working
-        spill = not self.workers and spare - self._integrals < self._held / 2
-        spare = spare / 2 if self.workers else spare - self._integrals * (not spill)
-        held = min(max(spare, 0), self._held) + 3 * self._pair(max(self.counts))
+    def layout(self, spare: float, *, fetched: bool) -> Layout:
+        """`spare` is the bytes beyond `lasting` and `working`. Integrals that are `fetched` get up to half of them."""
+        recent = min(max(spare, 0) / 2, self._fetched) * fetched
+        held = min(max(spare - recent, 0), self._held) + 3 * self._pair(max(self.counts))
         stretch = STRETCH // max(self.triple_flops(coupled=bool(self.points)), 1)
-        recent = max(min(spare, MOST_HELD), 0) // (self.itemsize * self.Q * triangle(max(self.counts)))
-        return Layout(spill, held, int(stretch), int(recent) if self.workers else 0)
+        return Layout(held, int(stretch), int(recent // self._integrals(max(self.counts))))
 
     def makings(self, pairs: int, held: float) -> float:
         """How often each of so many pairs' factors are likely to be made."""
-        return max(1, np.sqrt(pairs * self._pair(sum(self.counts) // self.o) / held))
+        return max(1, np.sqrt(pairs * self._pair(self._mean) / held))
 
-    def wanted(self, threads: float) -> float:
-        """The bytes that it takes in any room."""
-        integrals = min(self._integrals, MOST_HELD) if self.workers else self._integrals
-        return self.lasting + threads * self.working + integrals + self._held
+    def wanted(self, *, fetched: bool) -> float:
+        """The spare bytes that it can use."""
+        return self._held + fetched * self._fetched
 
     @property
     def lasting(self) -> int:
-        """The bytes of the slots, of the pairs of one triple, and of a worker's share of J_vv."""
-        Q, o, v = self[:3]
-        slots = sum(self.counts) * 2 * v + (1 + self.points) * (sum(self.counts) * (o * v + Q) + o * Q * self.near)
-        share = self._integrals // self.workers if self.workers else 0
-        return self.itemsize * slots + share + 3 * self._pair(max(self.counts))
+        """The bytes of the slots, and of the pairs of one triple."""
+        every, s = sum(self.counts), 1 + self.points
+        slots = every * (2 * self.v + s * (self.own + self.Q) + self.near * self.own // len(self.counts))
+        return self.itemsize * (slots + s * len(self.counts) * self.Q * self.near) + 3 * self._pair(max(self.counts))
 
     @property
     def working(self) -> int:
         """The bytes of a thread, whether it makes slots, a pair's factors, or an energy."""
-        (Q, o, v), n, s = self[:3], max(self.counts), 1 + self.points
-        slots = (1 + min(TOGETHER, o)) * Q * triangle(n) + 4 * min(Q * v * v, max(SLAB, v * v)) + 2 * Q * o * o
-        pair = Q * triangle(n) + s * self.near * v * n + 7 * s * n * n * (n + self.near)
-        return self.itemsize * max(slots, pair, 9 * n**3)
+        n, s = max(self.counts), 1 + self.points
+        slot = 3 * self.X * triangle(int(2 * SPAN * n)) // 2 + s * (2 * n * self.own + self.Q * (self.v + self.o))
+        return self.itemsize * max(slot, 7 * s * n * n * (n + self.near), 8 * n**3)
+
+    @property
+    def integrals(self) -> int:
+        """Their bytes."""
+        return sum(map(self._integrals, self.counts))
 
     @property
     def slot_flops(self) -> float:
-        """Beside those of MP2's strips."""
-        (Q, o, v), n, s = self[:3], sum(self.counts), 1 + self.points
-        return 2 * Q * v * n * (7 / 12 * v + n / o + s) + 2 * s * o * v * (v * (n + o * o) + Q * o)
+        (Q, X, o, v, own), n, s = self[:5], sum(self.counts), 1 + self.points
+        pairs = 2 * n * own * own / len(self.counts) * (self.near if self.points else 1)
+        return pairs + 2 * s * Q * v * (n + len(self.counts) * o) + 3 * X * n * (2 * self._mean) ** 2
 
     def pair_flops(self, *, coupled: bool) -> int:
-        n = sum(self.counts) // self.o
-        sizes = {"Q": self.Q, "v": self.v, "n": n, "m": n, "p": triangle(n), "l": self.near}
+        n = self._mean
+        sizes = {"Q": self.Q, "F": self.X, "n": n, "m": n, "p": triangle(n), "l": self.near}
         return 2 * module("slot_pair").flops(sizes | {"L": 1 + coupled * self.points}, ALONE)
 
     def triple_flops(self, *, coupled: bool) -> int:
-        n = sum(self.counts) // self.o
-        lengths = {"n": n, "x": n + self.near, "y": self.points * (n + self.near)}
+        link = 2 * (self._mean + self.near)
+        lengths = {"n": self._mean, "x": link, "y": self.points * link}
         sizes = {f"{name}{slot}": length for name, length in lengths.items() for slot in (1, 2, 3)}
         return module("triple_coupling" if coupled else "triple_energy").flops(sizes | {"L": self.points}, ALONE)
 
     @property
-    def _integrals(self) -> int:
-        return self.itemsize * self.Q * sum(map(triangle, self.counts))
+    def _mean(self) -> int:
+        """Weighted as the cost of a triple weights them."""
+        return int(np.mean(np.power(self.counts, 2)) ** (1 / 2))
+
+    def _integrals(self, n: int) -> int:
+        return self.itemsize * max(self.X, 1) * (triangle(n) + self.Q)
+
+    @property
+    def _fetched(self) -> float:
+        return min(MOST_HELD, len(self.counts) * self._integrals(max(self.counts)))
 
     @property
     def _held(self) -> float:
-        return min(MOST_HELD, triangle(self.o) * self._pair(sum(self.counts) // self.o + 1))
+        return min(MOST_HELD, triangle(len(self.counts)) * self._pair(self._mean + 1))
 
     def _pair(self, n: int) -> int:
         """The bytes of the factors of two orbitals with so many virtuals."""

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from math import hypot, sqrt
 
 from .doubles import Doubles
-from .mp2 import MP2
 from .triples import FINE, ROUGH, Triples
 
 Terms = Mapping[str, float]  # signed likely errors of independent causes, in Hartree
@@ -15,9 +14,9 @@ WEIGHTS = {"outside": 0.4, "step": 0.25, "strong": 0.4, "weak": 0.08, "scaled": 
 GRAIN = 2e-5  # Hartree: an error is a sum of pieces of about this size, which cancel between molecules only by chance
 
 
-def error_terms(mp2: MP2, doubles: Doubles, triples: Triples | None) -> dict[str, float]:
+def error_terms(e_mp2: float, doubles: Doubles, triples: Triples | None) -> dict[str, float]:
     """Each is a share of an energy that was found only roughly."""
-    energies = {"outside": mp2.energy - doubles.mp2_inside, "step": doubles.gain}
+    energies = {"outside": e_mp2 - doubles.mp2_inside, "step": doubles.gain}
     if triples:
         rough, fine = triples.scales[ROUGH] * triples.rough, triples.scales[FINE] * triples.fine
         unscaled = triples.fine.sum() + triples.coupling.sum() + triples.rough[~triples.is_strong].sum()

@@ -11,8 +11,9 @@ from mpccgen.dsl import Method
 from mpccgen.storage.packed import triangle
 
 from ..choice import uncorrected
+from . import residuals
 from .accuracy import Accuracy
-from .expected import Shape, expected_slots, expected_triples
+from .expected import MODES, POINTS, SPAN, Shape, expected_domain, expected_own, expected_slots, expected_triples
 from .integrals import SLAB, TOGETHER
 from .kernels import ALONE, module
 from .spreads import MODES_AT_ONCE
@@ -20,10 +21,10 @@ from .sweeps import DIIS_SPACE
 from .triples_cost import SlotSizes
 
 INNER_SWEEPS, OUTER_SWEEPS = 5, 2  # as a rule; the second only if one is not enough
-ROW_COPIES = 7  # of the amplitudes in a sweep: MP2's, x, their sum, two parts of the residual, the step, and the new x
+ROW_COPIES = 8  # in a sweep: MP2's amplitudes, x, their sum, three parts of the residual, the step, and the new x
 # Guesses. benchmarks/local.py compares the estimate with the run.
-SECONDS_A_CALL, SECONDS_AN_INTEGRAL, SECONDS_A_TRIPLE = 2e-4, 4e-8, 1.2e-3
-FLOPS_AN_EIGH = 12  # for each cube of its size
+SECONDS_A_CALL, SECONDS_AN_INTEGRAL, SECONDS_A_TRIPLE = 1e-4, 3e-8, 6e-4
+FLOPS_AN_EIGH = 30  # for each cube of its size, at the rate of single precision
 SLACK = 1.15  # on a thread's arrays, for what the allocator holds back
 
 
@@ -35,6 +36,7 @@ class Stage(NamedTuple):
     tasks: float = np.inf  # the most that can run side by side
     serial: float = 0  # those of the flops that are one task
     moved: float = 0  # bytes through a cluster's client
+    kept: float = 0  # bytes of the fragments' integrals, which may lie on disk or be divided among workers
 
     def bytes(self, threads: int) -> float:
         return self.shared + SLACK * threads * self.each
@@ -44,15 +46,15 @@ class Stage(NamedTuple):
 class Workload:
     method: Method
     accuracy: Accuracy
-    sizes: Mapping[str, int]  # o, v, Q and N
+    sizes: Mapping[str, int]  # o, v, Q and N; of an open shell, the larger spin's
+    spins: int
     inner: Sequence[Shape]
     outer: Sequence[Shape]
     iterates: bool  # the outer fragments take more than one sweep
     dtype: np.dtype
     workers: int  # of a cluster
-    width: int  # of a strip of MP2
     spill: bool = False  # J_vv lies on disk
-    slots: Sequence[tuple[Sequence[int], int]] = ()  # of the rough and the fine triples, in place of the expected ones
+    slots: Sequence[Sequence[int]] = ()  # the rough and the fine virtuals of each orbital, in place of the expected
 
     @property
     def hands(self) -> int:
@@ -61,120 +63,145 @@ class Workload:
 
     @property
     def lasting(self) -> int:
-        """The bytes of J and of what is kept of MP2."""
+        """The bytes of J."""
         o, v, Q, N = (self.sizes[name] for name in "ovQN")
         J_vv = 0 if self.spill else Q * triangle(v) // self.hands
-        densities = (2 + bool(self.method.corrections)) * o * v * v
-        return self.dtype.itemsize * (Q * o * (o + 2 * v) + J_vv + densities) + 8 * 8 * N * N
+        return self.spins * (self.dtype.itemsize * (Q * o * (o + v) + J_vv) + 8 * 8 * N * N)
 
     @cached_property
     def stages(self) -> dict[str, Stage]:
-        (o, v, Q, N), size = (self.sizes[name] for name in "ovQN"), self.dtype.itemsize
-        density, rows = size * o * v * v, size * sum(shape.row for shape in self.outer)
-        moments, strips = self._strips("moments"), self._strips("strip")
-        transform = 2 * Q**2 * triangle(N) + 2 * Q * N * (N + v) * (v + 2 * o)
-        spaces = FLOPS_AN_EIGH * 2 * o * v**3 + sum(map(self.building, self.outer))
+        o, v, Q, N = (self.sizes[name] for name in "ovQN")
+        transform = 2 * Q**2 * triangle(N) + self.spins * 2 * Q * N * (N + v) * (v + 2 * o)
         inner = self._sweeps(self.inner, INNER_SWEEPS)
         outer = self._sweeps(self.outer, OUTER_SWEEPS if self.iterates else 1)
-        beside = size * sum(shape.row + v * shape.A for shape in self.inner) + sum(map(self.integrals, self.inner))
-        building = max(map(self._building_bytes, self.outer), default=0)
         return {
-            "integrals": Stage(transform, 0, 0, SECONDS_AN_INTEGRAL * Q * triangle(N), moved=size * Q * o * v),
-            "mp2": moments._replace(shared=moments.shared + 2 * density, moved=moments.tasks * 2 * density),
-            "fragments": strips._replace(
-                flops=strips.flops + spaces,
-                shared=strips.shared + 3 * rows + 2 * density,
-                each=strips.each + rows + density,
-                moved=strips.tasks * (rows + density),
-            ),
-            "inner": inner._replace(shared=inner.shared + beside + rows, each=max(inner.each, building)),
-            "outer": outer._replace(shared=outer.shared + beside, each=max(outer.each, building)),
-        } | self._triples(strips)
-
-    def _strips(self, kernel: str) -> Stage:
-        """A pass over MP2's amplitudes."""
-        o, v, Q = (self.sizes[name] for name in "ovQ")
-        width = min(self.width, v)
-        (flops, work), count = self._kernel(kernel, {**self.sizes, "c": width}), v / max(width, 1)
-        return Stage(count * flops, self.dtype.itemsize * Q * o * v, work, tasks=count)
+            "integrals": Stage(transform, 0, 0, SECONDS_AN_INTEGRAL * Q * triangle(N), moved=self._J_ov),
+            "mp2": self._mp2(),
+            "fragments": self._fragments(),
+            "inner": inner._replace(shared=inner.shared + self._rows(self.outer), kept=inner.kept + outer.kept),
+            "outer": outer._replace(shared=outer.shared + self._rows(self.inner)),
+        } | self._triples(outer.kept)
 
     @property
-    def doubles(self) -> int:
-        """The bytes of the finished ones."""
-        return self.dtype.itemsize * sum(own.row + self.sizes["v"] * own.A for own in (*self.inner, *self.outer))
+    def _J_ov(self) -> int:
+        return self.dtype.itemsize * self.spins * self.sizes["Q"] * self.sizes["o"] * self.sizes["v"]
 
-    def _triples(self, strips: Stage) -> dict[str, Stage]:
-        """The least that they need; they fill what room there is beyond that. Each set of slots takes the strips."""
-        (o, v, Q), size, cuts = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize, self.accuracy.triples
+    @property
+    def _own(self) -> int:
+        """The own virtuals of all orbitals."""
+        return self.spins * self.sizes["o"] * expected_own(self.accuracy.first_order.virtuals, self.sizes)
+
+    @property
+    def _pairs(self) -> int:
+        return self.dtype.itemsize * triangle(self._own)
+
+    @property
+    def _first_order(self) -> int:
+        """The bytes that stay of MP2."""
+        return self._J_ov + self._pairs + self.dtype.itemsize * self._own * self.sizes["v"] + 8 * self.sizes["Q"] ** 2
+
+    def _rows(self, shapes: Sequence[Shape]) -> int:
+        """The bytes of a level's amplitudes and virtuals."""
+        return self.dtype.itemsize * self.spins * sum(self.spins * x.row + self.sizes["v"] * x.A for x in shapes)
+
+    def _mp2(self) -> Stage:
+        (o, v, Q), size, M = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize, self._own
+        orbitals, partners = self.spins * o, max((shape.I for shape in self.outer), default=0)
+        flops = (
+            Q * v * v * orbitals * (orbitals + 3 + POINTS) + 3 * Q * Q * orbitals * v + FLOPS_AN_EIGH * orbitals * v**3
+        )
+        flops += (POINTS + 4) * Q * M * M + Q * v * M * (2 * POINTS + 4 * partners)
+        factors, serial = size * POINTS * Q * M, FLOPS_AN_EIGH * Q**3
+        shared = max(2 * self._J_ov + 8 * 4 * Q * Q, max(self._J_ov, self._pairs) + factors + 8 * Q * Q)
+        each = size * max(
+            3 * POINTS * Q * v + 10 * v * v, 3 * Q * Q + 2 * min(o, 8) * Q * v, 4 * M * M // max(orbitals, 1)
+        )
+        moved = 4 * self._J_ov + 2 * factors + 2 * self._pairs
+        overhead = 3 * SECONDS_A_CALL * orbitals**2
+        return Stage(flops + serial, max(shared, self._first_order + factors), each, overhead, orbitals, serial, moved)
+
+    def _fragments(self) -> Stage:
+        """With the triples' virtuals."""
+        (o, v, Q), size, has_triples = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize, bool(self.slot_sizes)
+        domain, widest = expected_domain(self.sizes), SPAN if has_triples else 1
+        flops, each = has_triples * 2 * MODES * Q * v * v * (Q + 60 * o), size * 3 * MODES_AT_ONCE * v * v * has_triples
+        for I, _, A, X in self.outer:
+            span, beside = min(widest * A, v), I * A + I * I
+            flops += (1 + has_triples) * (FLOPS_AN_EIGH * domain**3 + I * self._own / o * v * v) + 2 * Q * I * v * A
+            flops += Q * domain * span * (7 / 6 * domain + 2 * span) + FLOPS_AN_EIGH * min(Q, 2 * X) ** 3
+            flops += Q * Q * (triangle(A) + beside) + 2 * Q * X * (span**2 / 2 + beside)
+            held = self.spins * ((min(TOGETHER, o) + 1) * Q * span**2 / 2 + 2 * Q * beside) + Q * I * v
+            each = max(each, size * (held + 4 * min(Q * v * v, max(SLAB, v * v))) + 8 * 4 * Q * Q)
+        shared = self._first_order + 2 * self._rows(self.outer) + has_triples * size * 4 * self.spins * o * domain**2
+        kept, tasks = sum(map(self.integrals, self.outer)), -(-len(self.outer) // TOGETHER)
+        return Stage(self.spins * flops, shared, each, tasks=tasks, moved=self._rows(self.outer), kept=kept)
+
+    def _sweeps(self, shapes: Sequence[Shape], count: int) -> Stage:
+        (o, v, Q), size, spins = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize, self.spins
+        method, slab = uncorrected(self.method), min(Q, max(residuals.SLAB // max(v, 1) ** 2, residuals.LEAST_ROWS))
+        flops = spins * self._kernel("molecule", self.sizes, method)[0]
+        each = spins * (self._kernel("molecule", {**self.sizes, "Q": slab}, method)[1] + size * slab * v * v)
+        for shape in shapes:
+            I, _, A, X = shape
+            row, work = self._kernel("row", {**self.sizes, **shape._asdict(), "i": 1}, method)
+            flops += spins**2 * (row + 4 * I * I * A**3) + spins * 2 * Q * I * A * v  # with its projections
+            given = triangle(spins) * I * shape.row + spins * (X * A * A + Q * I * A)
+            each = max(each, max(spins * work, size * Q * I * v) + size * given + self.integrals(shape))
+        held = self._rows(shapes) * (ROW_COPIES + (2 * DIIS_SPACE + 1) * (count > 1))
+        overhead = count * SECONDS_A_CALL * spins**2 * sum(100 + 3 * shape.I for shape in shapes)
+        moved, kept = count * (4 * self._J_ov + 12 * self._rows(shapes)), sum(map(self.integrals, shapes))
+        shared = self._first_order + 2 * self._J_ov + held
+        return Stage(count * flops, shared, each, overhead, len(shapes), moved=moved, kept=kept)
+
+    def integrals(self, shape: Shape) -> int:
+        """The bytes of a fragment's."""
+        I, _, A, X = shape
+        span = min(int(SPAN * A), self.sizes["v"]) if self.slot_sizes else A
+        own = X * (I * I + I * A + triangle(span)) + self.spins * shape.row
+        return self.dtype.itemsize * (X * self.sizes["Q"] + self.spins * own)
+
+    @property
+    def beside_triples(self) -> int:
+        """The bytes of MP2 and the doubles."""
+        return self._first_order + self._pairs + self._rows([*self.inner, *self.outer])
+
+    def _triples(self, outer_integrals: float) -> dict[str, Stage]:
+        """The least that they need; they fill what room there is beyond that."""
         if not self.slot_sizes:
             return {}
-        (strong, pairs), (kept, all_pairs) = (expected_triples(cut, o) for cut in (cuts.strong, cuts.kept))
-        rough, fine = self.slot_sizes
+        cuts, (rough, fine) = self.accuracy.triples, self.slot_sizes
+        (strong, pairs), (kept, all_pairs) = (
+            expected_triples(x, rough.o, self.spins) for x in (cuts.strong, cuts.kept)
+        )
         flops = strong * rough.triple_flops(coupled=True) + pairs * rough.pair_flops(coupled=True)
         flops += (kept - strong) * rough.triple_flops(coupled=False) + all_pairs * rough.pair_flops(coupled=False)
         again = strong * fine.triple_flops(coupled=False) + pairs * fine.pair_flops(coupled=False)
 
-        def stage(own: SlotSizes, flops: float, calls: int) -> Stage:
-            shared, each = self.doubles + own.lasting + strips.shared, max(own.working, 2 * strips.each)
-            return Stage(
-                strips.flops + own.slot_flops + flops, shared, each, calls * SECONDS_A_TRIPLE, moved=3 * own.lasting
-            )
+        def stage(own: SlotSizes, flops: float, calls: int, kept: float) -> Stage:
+            shared, overhead = self.beside_triples + own.lasting, calls * SECONDS_A_TRIPLE
+            return Stage(own.slot_flops + flops, shared, own.working, overhead, moved=3 * own.lasting, kept=kept)
 
-        spaces = FLOPS_AN_EIGH * (2 * o * v**3 + Q**3) + Q * v * v * (Q + 50 * o)
-        field = size * v * v * (o + 3 * MODES_AT_ONCE) + size * 4 * min(Q * v * v, max(SLAB, v * v))
+        both = rough.integrals + fine.integrals
         return {
-            "triples' virtuals": Stage(spaces, self.doubles + size * o * v * (Q + 2 * v) + 8 * 5 * Q * Q, field),
-            "rough triples": stage(rough, flops, kept + all_pairs),
-            "fine triples": stage(fine, again, strong + pairs),
+            "triples' integrals": Stage(0, self.beside_triples, fine.working, kept=outer_integrals + both),
+            "rough triples": stage(rough, flops, kept + strong + 2 * all_pairs, both),
+            "fine triples": stage(fine, again, strong + 2 * pairs, fine.integrals),
         }
 
     @cached_property
     def slot_sizes(self) -> list[SlotSizes]:
         """Of the rough and the fine triples, if there are any."""
         cuts, (Q, o, v) = self.accuracy.triples, (self.sizes[name] for name in "Qov")
-        if not (self.method.corrections and o > 1 and v):
+        if not (self.method.corrections and self.outer):
             return []
-        slots = self.slots or [expected_slots(cut, cuts.near, self.sizes) for cut in (cuts.rough, cuts.fine)]
+        expected, (near, _) = zip(*(expected_slots(cut, cuts.near, self.sizes) for cut in (cuts.rough, cuts.fine)))
+        X = sum(shape.X for shape in self.outer) // len(self.outer)
         return [
-            SlotSizes(Q, o, v, *own, points, self.dtype.itemsize, self.workers)
-            for own, points in zip(slots, (cuts.points, 0))
+            SlotSizes(Q, X, o, v, self._own, counts, near, points, self.dtype.itemsize)
+            for counts, points in zip(self.slots or [self.spins * own for own in expected], (cuts.points, 0))
         ]
 
-    def _sweeps(self, shapes: Sequence[Shape], count: int) -> Stage:
-        (o, v, Q), size = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize
-        method, each, held = uncorrected(self.method), 0, 0
-        flops, whole = self._kernel("molecule", self.sizes, method)
-        serial = flops
-        for shape in shapes:
-            I, _, A, X = shape
-            row, work = self._kernel("row", {**self.sizes, **shape._asdict(), "i": 1}, method)
-            flops += row + 4 * I * I * A**3 + 4 * Q * I * A * (v + A)  # with its pairs', Y's and Z's projections
-            given = I * shape.row + X * A * A + Q * I * A
-            each = max(each, max(work, size * Q * o * v // 2) + size * given + self.integrals(shape))
-            held += size * (shape.row * (ROW_COPIES + (2 * DIIS_SPACE + 1) * (count > 1)) + v * A)
-        calls = sum(30 + 2 * shape.I for shape in shapes)
-        moved = size * (6 * Q * o * v + 12 * sum(shape.row for shape in shapes))  # Y, Z and the rows, to and fro
-        totals = count * calls * SECONDS_A_CALL, o, count * serial, count * moved
-        return Stage(count * flops, held + whole + size * Q * o * v, each, *totals)
-
-    def integrals(self, shape: Shape) -> int:
-        """The bytes of a fragment's."""
-        I, _, A, X = shape
-        return self.dtype.itemsize * (X * (self.sizes["Q"] + I * I + self.sizes["o"] * A + triangle(A)) + shape.row)
-
-    def building(self, shape: Shape) -> float:
-        """The flops that make a fragment's integrals."""
-        (o, v, Q), (I, _, A, X) = (self.sizes[name] for name in "ovQ"), shape
-        columns = triangle(A) + o * A + I * I
-        return 2 * Q * v * A * (7 / 12 * v + A + o) + Q * columns * (Q + 2 * X) + FLOPS_AN_EIGH * Q**3
-
-    def _building_bytes(self, shape: Shape) -> int:
-        (o, v, Q), (I, _, A, _) = (self.sizes[name] for name in "ovQ"), shape
-        slabs = 4 * min(Q * v * v, max(SLAB, v * v))
-        elements = min(TOGETHER, o) * Q * triangle(A) + 3 * Q * (o * A + I * I) + slabs
-        return self.dtype.itemsize * elements + 8 * 7 * Q * Q
-
-    def _kernel(self, name: str, sizes: Mapping[str, int], method: Method | None = None) -> tuple[int, int]:
-        """Its flops and its bytes."""
+    def _kernel(self, name: str, sizes: Mapping[str, int], method: Method) -> tuple[int, int]:
+        """Its flops and its bytes, for a closed shell."""
         cost = module(name, method).cost_at(sizes)
         return cost.flops(ALONE), cost.bytes(ALONE, self.dtype.itemsize)
