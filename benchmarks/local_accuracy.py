@@ -17,10 +17,6 @@ from accuracy import CASES, KCAL_PER_HARTREE, REFERENCES, Case, Results, Species
 from measure import table
 from mpccgen.equations import lmpcc_t
 
-from mpccgen.chem.input.geometry import partners
-from mpccgen.chem.input.molecule import make_molecule
-from mpccgen.chem.input.xyz import read_xyz
-from mpccgen.chem.scf.meanfield import solve_scf
 from mpccgen.errors import Missed
 from mpccgen.files import replace_file
 from mpccgen.methods.local import Local
@@ -29,7 +25,7 @@ from mpccgen.settings import Settings
 from mpccgen.solve.local.accuracy import ACCURACIES
 from mpccgen.solve.local.uncertainty import error_bar, error_terms
 
-SETS = ("ordinary", "hard", "tuning", "held-out")
+SETS = ("ordinary", "hard", "tuning", "held-out", "open-shell")
 
 
 class Miss(NamedTuple):
@@ -42,19 +38,18 @@ class Miss(NamedTuple):
 
 def runs(species: Species, accuracies: Sequence[str]) -> Iterator[tuple[str, dict[str, Any]]]:
     """On one SCF. The doubles of a run with (T) are those of a run without."""
-    (geometry,) = read_xyz(species.path)
-    ghosts = () if species.monomer is None else partners(geometry)[1 - species.monomer]
-    mf = solve_scf(make_molecule(geometry, species.basis, ghosts=ghosts), stability="skip")[0].mf
+    mf = species.job().solve_scf()[0].mf
     for accuracy in accuracies:
         start = time.process_time()
         with Reference(mf, Settings(frozen="core", accuracy=accuracy)) as reference:
             found = (local := Local(reference, lmpcc_t)).solve()
-        if not (found.converged and (solution := local.solution)):
+        if not found.converged:
             raise Missed(f"{species} did not converge at {accuracy} accuracy.")
-        energy, doubles = mf.e_tot + found.e_corr, error_terms(solution.mp2, solution.outer, None)
+        energy, solution = mf.e_tot + found.e_corr, local.solution
+        doubles = error_terms(solution.mp2.energy, solution.outer, None) if solution else {}
         yield accuracy, {
             "ccsd": {"energy": energy - found.corrections["triples"], "terms": doubles},
-            "ccsd(t)": {"energy": energy, "terms": solution.error_terms},
+            "ccsd(t)": {"energy": energy, "terms": found.local["error_terms"]},
             "seconds": time.process_time() - start,
         }  # fmt: skip
 

@@ -1,22 +1,27 @@
 """The local method's kernels, by name."""
 
 from collections.abc import Callable
-from functools import partial
 
-from mpccgen.dsl import Kernel, Method
+from mpccgen.dsl import Correction, Kernel, Method
 
-from . import local_kernels, local_triples
+from . import local_kernels
 from .corrections import triples
 from .local_form import LocalForm
+from .local_triples import REPEATS, SPINS, Triple, field_step, slot_pair
 
-COMMON = {kernel.__name__: kernel for kernel in (*local_kernels.KERNELS, *local_triples.COMMON)}
+
+def _of_triples(*kinds: str) -> dict[str, Callable[[Correction], Kernel]]:
+    def of(kind: str, kernel: Callable[[Triple], Kernel]) -> Callable[[Correction], Kernel]:
+        return lambda correction: kernel(Triple(correction, kind))
+
+    kernels = (Triple.energy, Triple.coupling)
+    return {f"triple_{own.__name__}_{kind}".rstrip("_"): of(kind, own) for own in kernels for kind in kinds}
+
+
+COMMON = {kernel.__name__: kernel for kernel in (*local_kernels.KERNELS, field_step)}
 OF_DIAGRAMS: dict[str, Callable[[LocalForm], Kernel]] = {"molecule": LocalForm.molecule, "row": LocalForm.row}
-OF_TRIPLES = {kernel.__name__: kernel for kernel in (local_triples.slot_pair, *local_triples.OF_A_TRIPLE)}
-OF_OPEN_TRIPLES = {
-    f"{kernel.__name__}_{spins}": partial(kernel, spins=spins)
-    for kernel in local_triples.OF_A_TRIPLE
-    for spins in local_triples.SPINS
-}
+OF_TRIPLES = {"slot_pair": slot_pair} | _of_triples("", *REPEATS)
+OF_OPEN_TRIPLES = _of_triples(*SPINS)
 
 
 def local_kernel(name: str, method: Method | None) -> Kernel:

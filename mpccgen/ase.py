@@ -10,8 +10,8 @@ from mpccgen.jobs.batch import Batch
 from mpccgen.jobs.documents import Document, run_document
 from mpccgen.jobs.job import read_job, read_settings
 from mpccgen.jobs.surface import Surface
-from mpccgen.remarks import Doubt, Remark, Remedy, announce
-from mpccgen.settings import EMBEDDED, LOCAL, Settings
+from mpccgen.remarks import Remark, announce
+from mpccgen.settings import EMBEDDED, Settings
 
 try:
     from ase import Atoms, units
@@ -22,17 +22,13 @@ except ImportError as error:
 __all__ = ["Calculator"]
 REFUSED = ("csv", "html", "unit", "compare", "dry_run", "checkpoint")
 DERIVATIVES = {"forces": "gradient", "dipole": "dipole"}  # ASE's names, and a job's
-CHANGED_METHOD = Doubt(
-    f"{LOCAL} has no forces or dipole, so the calculator goes on with {EMBEDDED}. Its earlier energies do not compare.",
-    (Remedy(f"Give method='{EMBEDDED}' from the start."),),
-)
 
 
 class Calculator(calculator.Calculator):
     """Takes the options of `mpccgen.run`, as in Calculator(basis="cc-pvdz"). `atoms` are ASE's, or the fragment's.
 
     Each geometry starts from the last one's solution. `document` is the latest result, with its warnings.
-    The default method is lmpcc(t) until forces or a dipole are asked for, and mpcc(t) from then on.
+    The default method is mpcc(t), since energies with and without forces must compare.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "dipole"]  # noqa: RUF012
@@ -41,7 +37,6 @@ class Calculator(calculator.Calculator):
         self.document: Document | None = None
         self._surface: Surface | None = None
         self._told: set[Remark] = set()
-        self._default = LOCAL
         super().__init__(atoms=atoms if isinstance(atoms, Atoms) else None, basis=basis, **options)
         if atoms is not None and not isinstance(atoms, Atoms):
             self.set(atoms=atoms)
@@ -59,11 +54,8 @@ class Calculator(calculator.Calculator):
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """As plain data, for a trajectory or a database."""
-        return {
-            name: value
-            for name, value in _settings(self.parameters, self._default).as_document().items()
-            if name in self.parameters
-        }
+        document = _settings(self.parameters).as_document()
+        return {name: value for name, value in document.items() if name in self.parameters}
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """ASE's own comparison leaves out `info`, and point charges that were moved in place."""
@@ -77,14 +69,9 @@ class Calculator(calculator.Calculator):
             self.results = {}
         super().calculate(atoms, properties, system_changes)
         wanted = tuple(ours for theirs, ours in DERIVATIVES.items() if theirs in properties)
-        default = EMBEDDED if wanted else self._default  # for good: a line search compares energies with and without
-        geometry, settings = geometry_of(self.atoms), _settings(self.parameters, default)
+        geometry, settings = geometry_of(self.atoms), _settings(self.parameters)
         job = read_job(geometry, settings, derivatives=wanted)
         with Batch([job], settings, repeats=True).opened():  # which refuses what cannot run
-            if settings.method != _settings(self.parameters, self._default).method:
-                announce([CHANGED_METHOD] if self.document and self.document["is_local"] else [])
-                self._surface, self.results = None, {}
-            self._default = default
             if not (self._surface and self._is_current(self.atoms)):
                 self._surface = Surface(job)
             result = self._surface.at(geometry.coordinates, wanted, geometry.source)
@@ -109,8 +96,8 @@ class Calculator(calculator.Calculator):
         return (geometry_of(atoms).species, hamiltonian) == (job.geometry.species, job.hamiltonian)
 
 
-def _settings(options: dict[str, Any], default: str = LOCAL) -> Settings:
-    settings = read_settings(default, **options)
+def _settings(options: dict[str, Any]) -> Settings:
+    settings = read_settings(EMBEDDED, **options)
     if refused := [name for name in REFUSED if settings.changed(name)]:
         raise InputError(f"An ASE calculator takes no {refused[0]}. Leave it out.")
     if settings.basis is None:

@@ -7,7 +7,7 @@ from mpccgen.equations import ccsd, lmpcc
 from mpccgen.chem.input.geometry import Geometry
 from mpccgen.chem.input.molecule import make_molecule
 from mpccgen.chem.input.xyz import read_xyz
-from mpccgen.chem.scf.hamiltonian import Hamiltonian
+from mpccgen.chem.scf.meanfield import VACUUM
 from mpccgen.methods.embedding import Embedding
 from mpccgen.methods.local import Local
 from mpccgen.methods.reference import Reference
@@ -33,6 +33,6 @@ def geometry(name):
     return read_xyz(MOLECULES / f"{name}.xyz", "angstrom")[0]
 
 
-def rhf(symbols, coordinates, basis="6-31g", *, hamiltonian=Hamiltonian(), **options):  # noqa: B008
+def hartree_fock(symbols, coordinates, basis="6-31g", *, hamiltonian=VACUUM, reference=None, **options):
     mol = make_molecule(Geometry(tuple(symbols), np.array(coordinates, float)), basis, **options)
-    return run_rhf(mol, tolerance=1e-8, hamiltonian=hamiltonian)
+    return run_rhf(mol, tolerance=1e-8, hamiltonian=hamiltonian, reference=reference)

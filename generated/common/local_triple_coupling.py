@@ -198,12 +198,15 @@ def triple_coupling(
     # change[a,b,c] = W[a,b,c] reciprocal[a,b,c]    2 n1 n2 n3
     change = contract("abc,abc->abc", W, reciprocal)
     del W, reciprocal
-    # change[a,b,c] += -mixed_narrow_1[a,x] mixed_wide_23[b,c,x]    2 n1 n2 n3 y1
-    contract("ax,bcx->abc", mixed_narrow_1, mixed_wide_23, -1, into=change)
-    # change[a,b,c] += -mixed_narrow_2[b,y] mixed_wide_13[a,c,y]    2 n1 n2 n3 y2
-    contract("by,acy->abc", mixed_narrow_2, mixed_wide_13, -1, into=change)
-    # change[a,b,c] += -mixed_wide_12[a,b,z] mixed_narrow_3[c,z]    2 n1 n2 n3 y3
-    contract("abz,cz->abc", mixed_wide_12, mixed_narrow_3, -1, into=change)
+    # mixed[a,b,c] = mixed_narrow_1[a,x] mixed_wide_23[b,c,x]    2 n1 n2 n3 y1
+    mixed = contract("ax,bcx->abc", mixed_narrow_1, mixed_wide_23)
+    # mixed[a,b,c] += mixed_narrow_2[b,y] mixed_wide_13[a,c,y]    2 n1 n2 n3 y2
+    contract("by,acy->abc", mixed_narrow_2, mixed_wide_13, into=mixed)
+    # mixed[a,b,c] += mixed_wide_12[a,b,z] mixed_narrow_3[c,z]    2 n1 n2 n3 y3
+    contract("abz,cz->abc", mixed_wide_12, mixed_narrow_3, into=mixed)
+    # change[a,b,c] += -mixed[a,b,c]
+    add(change, mixed, -1)
+    del mixed
     coupling = zeros((n_n1,), wide)
     # coupling[a] += Z_as_n1n2n3[a,b,c] change[a,b,c]    2 n1 n2 n3
     coupling += contract("abc,abc->a", Z_as_n1n2n3, change)
@@ -238,7 +241,7 @@ def _cost(n_L: int, n_n1: int, n_n2: int, n_n3: int, n_x1: int, n_x2: int, n_x3:
             2 * n_L * n_n2 * n_n3 + 2 * n_n1 * n_n2 * n_n3,
             n_L * n_n2 * n_n3 + 3 * n_n1 * n_n2 * n_n3,
         ),
-        matrices=n_L * n_n1 + 2 * n_n1 * n_n2 + n_n1 * n_n3 + n_n1 * n_x1 + 2 * n_n1 * n_y1 + 3 * n_n1 + 3 * n_n2 * n_n3 + n_n2 * n_x2 + 2 * n_n2 * n_y2 + n_n2 + n_n3 * n_x3 + 2 * n_n3 * n_y3 + n_n3,
+        matrices=n_L * n_n1 + 2 * n_n1 * n_n2 + n_n1 * n_n3 + n_n1 * n_x1 + n_n1 * n_y1 + 3 * n_n1 + 3 * n_n2 * n_n3 + n_n2 * n_x2 + n_n2 * n_y2 + n_n2 + n_n3 * n_x3 + n_n3 * n_y3 + n_n3,
         loops=[
         ],
     )

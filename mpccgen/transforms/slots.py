@@ -18,6 +18,8 @@ Then `wide` and `narrow` each belong to one pair of orbitals, and no triple need
 [((0, 1, 2), 4), ((0, 2, 1), -2), ((1, 0, 2), -2), ((1, 2, 0), 1), ((2, 0, 1), 1), ((2, 1, 0), -2)]
 >>> sorted((order, float(weight)) for order, weight in parts.with_spins("aab").exchanges.items())
 [((0, 1, 2), 0.5), ((1, 0, 2), -0.5)]
+>>> [(order, int(weight)) for order, weight in parts.exchanges_with_twice(0, 1).items()]
+[((0, 1, 2), 2), ((0, 2, 1), -2)]
 """
 
 from collections.abc import Iterable, Sequence
@@ -57,6 +59,14 @@ class Slotted(NamedTuple):
         """For slots of these spins: only like ones exchange, and each closed loop loses its 2."""
         allowed = (order for order in self.exchanges if all(spins[n] == spins[m] for n, m in enumerate(order)))
         return self._replace(exchanges={order: self.exchanges[order] / 2 ** _cycles(order) for order in allowed})
+
+    def exchanges_with_twice(self, m: int, n: int) -> dict[tuple[int, ...], Fraction]:
+        """Two slots that hold one orbital are alike on both sides, so it only matters whether the third one moves."""
+        third = 3 - m - n
+        swap = tuple({third: 1, 1: third}.get(slot, slot) for slot in range(3))
+        kinds = {(0, 1, 2): True, swap: False}
+        weights = self.exchanges.items()
+        return {own: sum(w for order, w in weights if (order[third] == third) == stays) for own, stays in kinds.items()}
 
 
 def by_slots(correction: Correction, fitted: Definition, given: Sequence[Definition] = ()) -> Slotted:

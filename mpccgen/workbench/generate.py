@@ -128,7 +128,9 @@ def _for_reference(keys: Iterable[Key], method: Method, reference: str) -> list[
     spin, lifted = Lift.of(method), []
     closed_shell_only = [low_level for low_level in LOW_LEVELS.values() if low_level.is_opaque]
     for key in keys:
-        if key.correction:
+        if key.role is Role.LOCAL:  # the triples' kernels take one spin's blocks, and so need no lift
+            lifted.append(replace(key, spin=Lift.GENERAL) if key.part in local.OF_DIAGRAMS else key)
+        elif key.correction:
             own = next(each for each in method.corrections if each.name == key.correction)
             lifted.append(Key.of_correction(method, own, spin, brillouin=reference == "uhf"))
         elif key.low_level not in closed_shell_only:

@@ -16,9 +16,9 @@ from mpccgen.report.document import Numbers, Scalings, Section
 from mpccgen.settings import Settings
 from mpccgen.solve.choice import uncorrected
 from mpccgen.solve.kernels.declarations import declaration
+from mpccgen.solve.kernels.modules import closed_shell
 from mpccgen.solve.local.accuracy import ACCURACIES
 from mpccgen.solve.local.plan import plan_for
-from mpccgen.spin import BySpin
 
 from . import cost_report
 from .cost import SCHEMA_VERSION, figures
@@ -58,11 +58,10 @@ def report(
 
 
 def _document(method: Method, subject: Subject, settings: Settings) -> dict[str, Any]:
-    """The cost report as JSON values. The kernels are costed for an outer fragment of middle size."""
-    if isinstance((given := subject.sizes)["o"], BySpin):
-        raise InputError(f"{method.name} takes closed shells only.")
-    sizes = {name: int(given[name]) for name in "ovQ"}
-    with_basis = sizes | {"N": given.get("N", sizes["o"] + sizes["v"])}
+    """The cost report as JSON values. The kernels are a closed shell's, for an outer fragment of middle size."""
+    given = {name: subject.sizes[name] for name in "ovQ"}
+    sizes = dict(closed_shell(given))
+    with_basis = given | {"N": subject.sizes.get("N", sizes["o"] + sizes["v"])}
     plan, limits = subject.planned(partial(plan_for, method, ACCURACIES[settings.accuracy], with_basis, settings))
     if not plan.outer:
         raise InputError("There is no occupied orbital to correlate, or no virtual one, so there is nothing to cost.")

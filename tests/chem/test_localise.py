@@ -24,7 +24,8 @@ def localised(symbols, coordinates, charge):
     mf = scf.RHF(mol).run(conv_tol=1e-11)
     orbitals = localise.localised(mol, whole_space(mf, "core").occupied, fock := mf.get_fock())
     assert orbitals.T @ mf.get_ovlp() @ orbitals == pytest.approx(np.eye(orbitals.shape[1]), abs=1e-10)
-    return np.einsum("kii->ki", localise.populations(mol, orbitals)), orbitals.T @ fock @ orbitals
+    weights = np.add.reduceat((localise.atomic_orbitals(mol) @ orbitals) ** 2, mol.aoslice_by_atom()[:, 2])
+    return weights, orbitals.T @ fock @ orbitals
 
 
 @pytest.mark.parametrize("molecule", [BENZENE, NITRATE], ids=["benzene", "nitrate"])

@@ -8,7 +8,7 @@ import signal
 import numpy as np
 import pytest
 from embedded import mean_field
-from local_runs import CAFFEINE, local
+from local_runs import CAFFEINE, hartree_fock, local
 
 from mpccgen.cluster import mapping
 from mpccgen.cluster.scheduler import Cluster
@@ -45,6 +45,12 @@ def test_the_workers_give_the_same_energy_and_keep_nothing(cluster, expected):
     assert found.uncertainty == pytest.approx(expected.uncertainty, abs=1e-10)
     gc.collect()
     assert not cluster.crew.client.sync(asyncio.sleep, 0.2) and not cluster.crew.client.futures
+
+
+def test_an_open_shell_too(cluster):
+    mf = hartree_fock("OH", [[0, 0, 0], [0, 0, 0.97]], multiplicity=2)
+    found = local(mf, METHOD, options={"scheduler": cluster})
+    assert found.plan.workers == 2 and found.e_corr == pytest.approx(local(mf, METHOD).e_corr, abs=1e-10)
 
 
 def test_killed_workers_cost_only_their_tasks_and_their_integrals(cluster, expected):

@@ -57,24 +57,15 @@ def test_only_energies_are_local_by_default(command, subject, method):
     assert command(subject, "sto-3g", dry_run=True)["method"] == method
 
 
-def test_a_calculator_leaves_the_local_method_for_good_at_its_first_forces(caplog):
+def test_a_calculator_has_one_method_with_and_without_forces():
     from ase import Atoms
 
     from mpccgen.ase import Calculator
 
-    def method_of_energy(atoms):
-        atoms.get_potential_energy()
-        return atoms.calc.document["method"]
-
     first, second = (Atoms("H2", [(0, 0, 0), (0, 0, 0.74)], calculator=Calculator("6-31g")) for _ in range(2))
     first.get_forces()
-    first.positions[1, 2] = 0.75
-    assert method_of_energy(first) == "mpcc(t)" and "earlier energies" not in caplog.text
-    assert method_of_energy(second) == "lmpcc(t)"
-    second.positions[1, 2] = 0.75
-    assert method_of_energy(second) == "lmpcc(t)"
-    assert second.get_forces() == pytest.approx(first.get_forces(), abs=1e-3)
-    assert method_of_energy(second) == "mpcc(t)" and caplog.text.count("earlier energies") == 1
+    assert second.get_potential_energy() == pytest.approx(first.get_potential_energy(), abs=1e-5)
+    assert first.calc.document["method"] == second.calc.document["method"] == "mpcc(t)"
 
 
 def test_the_bond_of_fluorine():

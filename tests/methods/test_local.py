@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from embedded import mean_field
-from local_runs import CAFFEINE, NOTHING, geometry, local, rhf, whole
+from local_runs import CAFFEINE, NOTHING, geometry, hartree_fock, local, whole
 from mpccgen.equations import Diagram, Fd, P, a, b, c, ccsd, dcsd, elementwise, g, i, j, k, lmpcc, mpcc, parameter, t2
 from pyscf import df
 from pyscf.cc import dfccsd
@@ -83,7 +83,7 @@ def test_the_cuts_cost_little():
 def test_rotation_and_atom_order_change_nothing():
     own, order = geometry("s22_water_dimer"), [4, 2, 0, 5, 3, 1]
     moved = Rotation.from_rotvec([0.3, -1.1, 0.7]).apply(own.coordinates[order]) + 1.5
-    mf = rhf(np.array(own.symbols)[order].tolist(), moved, "cc-pvdz")
+    mf = hartree_fock(np.array(own.symbols)[order].tolist(), moved, "cc-pvdz")
     assert local(mf).e_corr == pytest.approx(dimer().e_corr, abs=1e-6)
 
 
@@ -91,14 +91,14 @@ def test_rotation_and_atom_order_change_nothing():
 def test_the_free_rotation_of_lone_pairs_and_pi_bonds_changes_nothing(symbols):
     length = {"N": 1.1, "F": 1.41, "Li": 1.56}[symbols[0]]
     axes = np.array([[0, 0, 1], [0.48, 0.6, 0.64]])
-    first, second = (local(rhf(symbols, [0 * axis, length * axis], "cc-pvdz")).e_corr for axis in axes)
+    first, second = (local(hartree_fock(symbols, [0 * axis, length * axis], "cc-pvdz")).e_corr for axis in axes)
     assert first == pytest.approx(second, abs=1e-5)
 
 
 def test_a_distant_molecule_adds_its_own_energy():
     water, far = geometry("water"), [[0, 0, 60], [0, 0, 60.92]]
-    alone = [local(mean_field("water")).e_corr, local(rhf("FH", far, "cc-pvdz")).e_corr]
-    both = local(rhf([*water.symbols, *"FH"], [*water.coordinates, *far], "cc-pvdz"))
+    alone = [local(mean_field("water")).e_corr, local(hartree_fock("FH", far, "cc-pvdz")).e_corr]
+    both = local(hartree_fock([*water.symbols, *"FH"], [*water.coordinates, *far], "cc-pvdz"))
     assert both.e_corr == pytest.approx(sum(alone), abs=1e-5)
     assert between(both.by_atoms, {0, 1, 2}) == pytest.approx(0, abs=1e-9)
 
@@ -119,14 +119,14 @@ def test_a_distant_molecule_adds_its_own_energy():
     ids=["one orbital", "atom", "stretched", "ghost", "anion", "core potential", "x2c", "solvent", "large singles"],
 )
 def test_small_systems_of_every_kind_are_close_to_ccsd(symbols, coordinates, basis, options):
-    found = local(mf := rhf(symbols, coordinates, basis, **options))
+    found = local(mf := hartree_fock(symbols, coordinates, basis, **options))
     assert found.converged and found.e_corr == pytest.approx(whole(mf), abs=1e-4)
     assert sum(energy for _, energy in found.by_atoms) == pytest.approx(found.e_corr, abs=1e-9)
 
 
 @pytest.mark.parametrize(("symbol", "charge", "frozen"), [("Li", 1, 1), ("He", 0, 0)], ids=["occupied", "virtual"])
 def test_with_no_orbital_of_one_kind_there_is_no_correlation(symbol, charge, frozen):
-    found = local(rhf([symbol], [[0, 0, 0]], "sto-3g", charge=charge), frozen=frozen)
+    found = local(hartree_fock([symbol], [[0, 0, 0]], "sto-3g", charge=charge), frozen=frozen)
     assert found.converged and found.e_corr == found.uncertainty == 0
 
 
@@ -149,7 +149,7 @@ def test_empty_inner_fragments_are_only_a_poor_start():
 
 def test_the_energy_between_two_molecules_is_their_dispersion():
     """It falls as the sixth power of their distance."""
-    near, far = (local(rhf(["He", "He"], [[0, 0, 0], [0, 0, r]], "cc-pvdz")) for r in (5, 10))
+    near, far = (local(hartree_fock(["He", "He"], [[0, 0, 0], [0, 0, r]], "cc-pvdz")) for r in (5, 10))
     assert between(near.by_atoms, {0}) / between(far.by_atoms, {1}) == pytest.approx(64, rel=0.02)
     assert -3e-3 < between(dimer().by_atoms, {0, 1, 2}) < -1e-3
 
@@ -165,7 +165,7 @@ def test_any_number_of_threads_gives_the_same_bits(monkeypatch):
 
 
 def test_the_leanest_plan_gives_the_same_energy(monkeypatch):
-    monkeypatch.setattr(planning.Plan, "keeps", 0)
+    monkeypatch.setattr(planning.Plan, "shelves", True)
     found = local(mean_field("s22_water_dimer"))
     assert found.plan.integrals_on_disk and found.e_corr == pytest.approx(dimer().e_corr, abs=1e-10)
 
@@ -174,9 +174,9 @@ def test_a_plan_gives_up_memory_step_by_step():
     def plan(limit):
         return planning.plan_for(lmpcc, ACCURACIES["normal"], CAFFEINE, Settings(), Budget(limit))
 
-    ample, short, shorter = map(plan, (5e9, 3e9, 2.55e9))
-    assert not ample.spill and ample.keeps == 37 and ample.flops < 1.7e13
-    assert short.spill and 0 < shorter.keeps < short.keeps and short.flops < shorter.flops
+    ample, short, shorter = map(plan, (5e9, 3.3e9, 2.3e9))
+    assert not ample.spill and not ample.shelves and ample.flops < 1.7e13
+    assert short.spill and not short.shelves and shorter.spill and shorter.shelves
     assert all(own.bytes <= own.budget.limit for own in (ample, short, shorter))
     with pytest.raises(InputError, match=r"needs about [12]\.\d+ GB of memory, but may use 500 MB"):
         plan(5e8).check()
@@ -198,7 +198,8 @@ def test_every_state_resumes_to_the_same_energy_in_orbitals_of_other_signs():
         stages.append(set())
         again = local(other, start=state, progress=lambda stage, *_: stages[-1].add(stage))
         assert again.e_corr == pytest.approx(first.e_corr, abs=5e-6)
-    assert "inner sweep 2" in stages[0] and "inner sweep 1" not in stages[0] and stages[-1] == {"MP2"}
+    assert "inner sweep 2" in stages[0] and "inner sweep 1" not in stages[0]
+    assert all(stage.startswith("MP2's") for stage in stages[-1])
 
 
 def test_a_tighter_run_takes_the_inner_sweeps_of_a_looser_one():
@@ -212,7 +213,7 @@ def test_a_tighter_run_takes_the_inner_sweeps_of_a_looser_one():
 
 def test_another_determinants_state_is_ignored():
     states, lengths = [], (0.92, 0.93)
-    first, second = (rhf("FH", [[0, 0, 0], [0, 0, length]]) for length in lengths)
+    first, second = (hartree_fock("FH", [[0, 0, 0], [0, 0, length]]) for length in lengths)
     local(first, save=states.append)
     assert local(second, start=states[-1]).e_corr == local(second).e_corr
 

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from embedded import mean_field
-from local_runs import CAFFEINE, NOTHING, geometry, local, rhf, whole
+from local_runs import CAFFEINE, NOTHING, geometry, hartree_fock, local, whole
 from mpccgen.equations import Intermediate, P, Solve, ccsd, corrections, dcsd, lmpcc, lmpcc_t, second_order, triples
 from mpccgen.equations import tensors as n
 from scipy.spatial.transform import Rotation
@@ -109,14 +109,14 @@ def test_coarse_cuts_make_triples_of_every_kind():
 def test_rotation_and_atom_order_change_nothing():
     own, order = geometry("s22_water_dimer"), [4, 2, 0, 5, 3, 1]
     moved = Rotation.from_rotvec([0.3, -1.1, 0.7]).apply(own.coordinates[order]) + 1.5
-    found = local_t(rhf(np.array(own.symbols)[order].tolist(), moved), cuts=COARSE)
+    found = local_t(hartree_fock(np.array(own.symbols)[order].tolist(), moved), cuts=COARSE)
     assert found == pytest.approx(coarse_run()[0].corrections["triples"], abs=1e-7)
 
 
 def test_a_distant_molecule_adds_its_own():
     water, far = geometry("water"), [[0, 0, 60], [0, 0, 61.1]]
-    alone = [local_t(mf, cuts=COARSE) for mf in (mean_field("water", "6-31g"), rhf("NN", far))]
-    both = local(rhf([*water.symbols, *"NN"], [*water.coordinates, *far]), lmpcc_t, COARSE)
+    alone = [local_t(mf, cuts=COARSE) for mf in (mean_field("water", "6-31g"), hartree_fock("NN", far))]
+    both = local(hartree_fock([*water.symbols, *"NN"], [*water.coordinates, *far]), lmpcc_t, COARSE)
     assert both.corrections["triples"] == pytest.approx(sum(alone), abs=2e-6)
     assert between(both.by_atoms, {0, 1, 2}) == pytest.approx(0, abs=1e-9)
 
@@ -133,26 +133,26 @@ def test_a_distant_molecule_adds_its_own():
     ids=["one orbital", "no triple", "ghost", "anion", "stretched"],
 )
 def test_small_systems_of_every_kind_are_close_to_canonical(symbols, coordinates, basis, options):
-    mf = rhf(symbols, coordinates, basis, **options)
+    mf = hartree_fock(symbols, coordinates, basis, **options)
     assert local_t(mf) == pytest.approx(canonical(mf), rel=5e-3, abs=1e-9)
 
 
 def test_a_semicore_shell_is_within_the_bar():
     """A sixth of its (T) is in weak triples, which lack the coupling: 1% of (T), or 3e-5 Eh."""
-    found = local(mf := rhf("IH", [[0, 0, 0], [0, 0, 1.61]], "def2-svp"), lmpcc_t)
+    found = local(mf := hartree_fock("IH", [[0, 0, 0], [0, 0, 1.61]], "def2-svp"), lmpcc_t)
     assert abs(found.e_corr - whole(mf, ccsd.correct(triples))) < found.uncertainty < 3e-4
 
 
 def test_large_singles_tighten_their_neighbours_cuts_and_no_others():
-    t1, norms, normal = np.diag([0.105, 0.01, 0.01]), np.full((3, 3), 1e-6), ACCURACIES["normal"]
+    singles, norms, normal = np.array([0.105, 0.01, 0.01]), np.full((3, 3), 1e-6), ACCURACIES["normal"]
     norms[0, 1] = norms[1, 0] = 1e-2
-    shares = [cuts.virtuals / normal.outer.virtuals for cuts in normal.outer_cuts(t1, norms)]
+    shares = [cuts.virtuals / normal.outer.virtuals for cuts in normal.outer_cuts(singles, norms)]
     assert shares == pytest.approx([1.5**-5, 1.5**-5, 1])
 
 
 @pytest.mark.parametrize(("single", "iterates"), [(0.05, False), (0.11, True)], ids=["organic", "metal carbonyl"])
 def test_moderate_singles_are_swept_until_they_settle(single, iterates):
-    inner = SimpleNamespace(t1=np.diag([single, 0.01]), largest=0.1)
+    inner = SimpleNamespace(singles=np.array([single, 0.01]), largest=0.1)
     assert (ACCURACIES["normal"].outer_tolerance(inner) < 1e-4) == iterates
 
 
@@ -169,7 +169,8 @@ def test_empty_fragments_give_the_triples_of_mp2s_doubles():
 def test_neither_threads_nor_batches_nor_a_disk_change_a_bit(monkeypatch):
     first, _ = coarse_run()
     monkeypatch.setattr(planning, "busy_threads", lambda _: 3)
-    monkeypatch.setattr(SlotSizes, "layout", lambda *_: Layout(spill=True, held=1e5, stretch=100))
+    monkeypatch.setattr(SlotSizes, "layout", lambda *_, fetched: Layout(held=1e5, stretch=100))
+    monkeypatch.setattr(planning.Plan, "shelves", True)
     found = local(small_dimer(), lmpcc_t, COARSE)
     assert found.plan.threads == 3 and (found.e_corr, found.uncertainty) == (first.e_corr, first.uncertainty)
 
@@ -177,7 +178,7 @@ def test_neither_threads_nor_batches_nor_a_disk_change_a_bit(monkeypatch):
 def test_every_stretch_resumes_and_nothing_is_computed_twice(monkeypatch):
     first, finished = coarse_run()
     doubles, states = [state for state in finished if "triples_rough" not in state][-1], []
-    monkeypatch.setattr(SlotSizes, "layout", lambda *_: Layout(spill=False, held=3e5, stretch=12))
+    monkeypatch.setattr(SlotSizes, "layout", lambda *_, fetched: Layout(held=3e5, stretch=12))
     local(small_dimer(), lmpcc_t, COARSE, start=doubles, save=states.append)
     assert len(states) > 4
     for state in (states[0], *states[-2:]):
@@ -186,7 +187,7 @@ def test_every_stretch_resumes_and_nothing_is_computed_twice(monkeypatch):
         again = local(small_dimer(), lmpcc_t, COARSE, start=state, progress=progress)
         assert again.e_corr == pytest.approx(first.e_corr, abs=1e-10)
         assert totals.get("strong triples", 0) == np.isnan(state["triples_fine"]).sum()
-    assert set(totals) == {"MP2"}
+    assert all(stage.startswith("MP2's") for stage in totals)
 
 
 @pytest.mark.parametrize(("room", "most_made"), [(3, 3 * 286), (25, 3 * 66), (66, 66)])
@@ -205,8 +206,8 @@ def test_batches_take_each_triple_once_within_their_room(room, most_made):
 def test_the_plan_gives_up_memory_step_by_step():
     budgets = Budget(4.7e9), Budget(2.55e9)
     ample, short = (planning.plan_for(lmpcc_t, ACCURACIES["normal"], CAFFEINE, Settings(), own) for own in budgets)
-    assert ample.fits and not ample.layout(1).spill and ample.flops < 4.5e13
-    assert short.fits and short.layout(1).spill and short.flops > ample.flops
+    assert ample.fits and not ample.shelves and ample.flops < 4.5e13
+    assert short.fits and short.shelves and short.flops > ample.flops
 
 
 def test_a_bar_cancels_as_far_as_its_terms_do():

@@ -22,6 +22,13 @@ def test_cost_says_where_each_diagram_is_evaluated(command, method_file):
     assert loose["run_flops"] < 0.7 * report["run_flops"]
 
 
+def test_a_radical_costs_a_few_times_as_much(command):
+    closed, radical = (
+        json.loads(command("cost", "lmpcc", *SIZES, "--multiplicity", n, "--json")[1])["run_flops"] for n in "12"
+    )
+    assert 2 < radical / closed < 4
+
+
 def test_show_prints_a_method_file_with_the_derived_form(command, tmp_path):
     text = command("show", "lmpcc")[1]
     (tmp_path / "again.py").write_text(text, encoding="utf-8")

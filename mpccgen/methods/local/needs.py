@@ -13,7 +13,7 @@ from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.dsl import Method
 from mpccgen.errors import InputError
 from mpccgen.runtime import memory
-from mpccgen.settings import Group, Settings, options_of
+from mpccgen.settings import NOT_LOCAL, Settings
 from mpccgen.solve.choice import owner_of_triples
 from mpccgen.solve.kernels.keys import Lift
 from mpccgen.solve.local.accuracy import ACCURACIES
@@ -35,8 +35,7 @@ def check_options(method: Method, settings: Settings, *, forces: bool = False) -
         raise InputError(f"{method.name} is local, so its only correction can be the triples.")
     for name in ("triple_energy", "slot_pair") if method.corrections else ():
         module(name, owner_of_triples(method))  # which refuses a correction that has no local form
-    foreign = (*options_of(Group.FRAGMENT, Group.TRIPLES, Group.LOW_LEVEL), "micro_cycles", "tol")
-    if given := settings.changed(*foreign):
+    if given := settings.changed(*NOT_LOCAL):
         raise InputError(
             f"{given[0]} has no meaning for {method.name}, in which every occupied orbital is a fragment, and "
             f"--accuracy sets all cuts and tolerances. Leave it out, or give --method {other}."

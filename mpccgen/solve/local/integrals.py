@@ -33,7 +33,7 @@ class SideIntegrals(NamedTuple):
     def square(self) -> np.ndarray:
         """J_vv over the fragment's virtuals."""
         inside = np.arange(self.J_ov.shape[2])
-        return self.J_vv.read(0, len(self.J_vv)).take(self.J_vv.positions(inside, inside), 1)
+        return self.J_vv.read(0, len(self.J_vv)).take(self.J_vv.positions(inside, inside), 1, mode="wrap")
 
     def gram(self) -> np.ndarray:
         """J J^T over the fragment's blocks."""
@@ -121,13 +121,18 @@ def stacks_in(J_vv: PackedStack, spaces: Sequence[np.ndarray]) -> list[PackedSta
     together, ends, bands = np.hstack(spaces), np.cumsum([C.shape[1] for C in spaces]), cuts(len(used), BANDS)
     rights = [np.concatenate([together[: band.start], together[band] / 2]) for band in bands]
     lefts = [J_vv.positions(used[band], used[: band.stop]) for band in bands]
-    lower = [np.tril_indices(C.shape[1]) for C in spaces]
+    halves = [_both_triangles(C.shape[1]) for C in spaces]
     stacks = [PackedStack(Q, C.shape[1], J_vv.dtype) for C in spaces]
     for slab in cuts(Q, min(Q, -(-Q * len(used) ** 2 // SLAB))):
         J = J_vv.read(slab.start, slab.stop)
         half = np.concatenate([turned(J.take(left, 1, mode="wrap"), last=C) for left, C in zip(lefts, rights)], 1)
-        for C, own, (rows, columns), stack in zip(spaces, np.split(half, ends, 2), lower, stacks):
-            n = C.shape[1]
-            L = turned(own, middle=C).reshape(len(J), n * n)
-            stack.write(slab.start, 0, L.take(rows * n + columns, 1) + L.take(columns * n + rows, 1))
+        for C, own, (lower, upper), stack in zip(spaces, np.split(half, ends, 2), halves, stacks):
+            L = turned(own, middle=C).reshape(len(J), C.shape[1] ** 2)
+            stack.write(slab.start, 0, L.take(lower, 1, mode="wrap") + L.take(upper, 1, mode="wrap"))
     return stacks
+
+
+def _both_triangles(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places of a flat matrix's lower triangle, and of its transpose's."""
+    rows, columns = np.tril_indices(n)
+    return rows * n + columns, columns * n + rows

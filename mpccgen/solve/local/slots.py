@@ -80,25 +80,26 @@ class Slots:
         counts, near = np.transpose([(len(slot.gap), len(slot.near)) for slot in self.slots])
         points = len(self.slots[0].mixing) if coupled else 1
         one_way = np.outer(counts, (counts + 2) * (counts + near))
-        return self.slots[0].C.itemsize * points * (one_way + one_way.T)
+        return self.slots[0].C.itemsize * points * (one_way + one_way.T - np.diag(np.diag(one_way)))
 
     def pair(self, i: int, j: int, *, coupled: bool) -> Arrays:
         """By the kernels' names, with {0} and {1} for the places of i and j in a triple."""
         first, second = self.slots[i], self.slots[j]
-        there = self._blocks(i, j, coupled=coupled)
-        back = there if i == j else self._blocks(j, i, coupled=coupled)
-        arrays = {"g_{0}{1}": first.J_ov[0] @ second.J_ov[0].T, "t_{0}{1}": there["doubles"][0]}
+        ways = [self._blocks(*way, coupled=coupled) for way in dict.fromkeys([(i, j), (j, i)])]
+        arrays = {"g_{0}{1}": first.J_ov[0] @ second.J_ov[0].T, "t_{0}{1}": ways[0]["doubles"][0]}
         if not self.spins or self.spins[i] is self.spins[j]:
             arrays["S_{0}{1}"] = first.C @ second.C.T
-        wide = [there["wide_particle"], there["wide_hole"]]
-        wide += [back[name].transpose(0, 2, 1, 3) for name in ("wide_particle", "wide_hole")]
-        narrow = [np.concatenate([own["narrow_particle"], own["narrow_hole"]], 2) for own in (there, back)]
-        arrays |= {"wide_{0}{1}": np.concatenate([own[0] for own in wide], 2)}
+        wide = [[own["wide_particle"], own["wide_hole"]] for own in ways]
+        wide[1:] = [[own.transpose(0, 2, 1, 3) for own in back] for back in wide[1:]]
+        narrow = [np.concatenate([own["narrow_particle"], own["narrow_hole"]], 2) for own in (ways[0], ways[-1])]
+        arrays |= {"wide_{0}{1}": np.concatenate([own[0] for way in wide for own in way], 2)}
         arrays |= {"narrow_{0}{1}": narrow[0][0], "narrow_{1}{0}": narrow[1][0]}
         if coupled:
-            damping = (first.damping[:, :, None] * second.damping[:, None])[..., None]
-            damped = [own[s] * x for half in (wide[:2], wide[2:]) for s, x in enumerate(damping, 1) for own in half]
-            arrays["mixed_wide_{0}{1}"] = np.concatenate(damped, 2)
+            mixed = np.concatenate([own[s] for way in wide for s in range(1, len(first.mixing)) for own in way], 2)
+            damping = first.damping.T[:, None] * second.damping.T
+            widths = np.repeat([own.shape[2] for own in narrow[: len(ways)]], len(first.damping))
+            mixed *= np.repeat(np.tile(damping, len(ways)), widths, 2)
+            arrays["mixed_wide_{0}{1}"] = mixed
             arrays["mixed_narrow_{0}{1}"] = np.hstack(narrow[0][1:] * first.damping[..., None])
             arrays["mixed_narrow_{1}{0}"] = np.hstack(narrow[1][1:] * second.damping[..., None])
         return arrays
@@ -111,13 +112,17 @@ class Slots:
         for (m, i), (n, j) in combinations(enumerate(triple, 1), 2):
             arguments |= {name.format(m, n): array for name, array in pairs[i, j].items()}
         for name in ("narrow", "mixed_narrow")[: 1 + coupled]:
-            for third, m, n in ("123", "213", "312"):
-                arguments[f"{name}_{third}"] = np.hstack([arguments[f"{name}_{third}{x}"] for x in (n, m)])
-        name = "triple_coupling" if coupled else "triple_energy"
-        if self.spins:
-            name += "_" + "".join("a" if self.spins[i] is self.spins[triple[0]] else "b" for i in triple)
+            for third, m, n in ((1, 2, 3), (2, 1, 3), (3, 1, 2)):
+                others = (n,) if triple[m - 1] == triple[n - 1] else (n, m)
+                arguments[f"{name}_{third}"] = np.hstack([arguments[f"{name}_{third}{x}"] for x in others])
+        name = "_".join(filter(None, ("triple", "coupling" if coupled else "energy", self._kind(*triple))))
         orders = 6 if len(set(triple)) == 3 else 3
         return [orders * float(own.sum(dtype=np.float64)) for own in run(name, self.method, **arguments).values()]
+
+    def _kind(self, i: int, j: int, k: int) -> str:
+        if self.spins:
+            return "".join("a" if self.spins[own] is self.spins[i] else "b" for own in (i, j, k))
+        return "iij" if i == j else "ijj" if j == k else ""
 
     def _blocks(self, first: int, second: int, *, coupled: bool) -> Arrays:
         """The particle and the hole term's factors, whose summed indices belong to the second orbital."""

@@ -1,16 +1,17 @@
 """An orbital's virtuals in the triples: the leading eigenvectors of a density."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpccgen.runtime.threads import cuts
+from mpccgen.storage.packed import PackedStack
 
 from .choosing import densities, own_density
 from .fragment import Fragment
 from .integrals import Span
-from .kernels import one
+from .kernels import one, turned
 from .mp2 import MP2, OTHER_GAPS
 from .orbitals import Natural, Virtuals
 from .tasks import added
@@ -89,8 +90,8 @@ def _scattered(mp2: MP2, domains: Sequence[np.ndarray]) -> list[np.ndarray]:
     for spin, blocks in molecule.spins.items():
         orbitals, holes = molecule.with_spin(spin).tolist(), np.einsum("Qii->iQ", blocks.J_oo) @ modes
 
-        def share(cut: slice, J_vv: object = blocks.J_vv, orbitals: list = orbitals, holes: np.ndarray = holes) -> list:
-            J_modes = one("field_modes", J_vv=J_vv, modes=modes[:, cut])
+        def share(cut: slice, J_vv: Any = blocks.J_vv, orbitals: list = orbitals, holes: np.ndarray = holes) -> list:
+            J_modes = J_vv.unpack(added(_in_modes(J_vv, modes[:, cut])))
             moved = (
                 one("field_step", J_modes=J_modes, root=roots[i], hole=own[cut]) for i, own in zip(orbitals, holes)
             )
@@ -99,3 +100,9 @@ def _scattered(mp2: MP2, domains: Sequence[np.ndarray]) -> list[np.ndarray]:
         count = 2 * -(-modes.shape[1] // (2 * MODES_AT_ONCE))
         scattered += added(tasks("triples' field", share, cuts(modes.shape[1], count)))
     return scattered
+
+
+def _in_modes(J_vv: PackedStack, modes: np.ndarray) -> Iterator[np.ndarray]:
+    """What each slab of its triangles adds."""
+    for slab in cuts(len(J_vv), -(-len(J_vv) // (2 * MODES_AT_ONCE))):
+        yield turned(J_vv.read(slab.start, slab.stop)[:, None], modes[slab])[:, 0]

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import islice
+from operator import iadd
 from typing import TYPE_CHECKING, Any, TypeVar
-
-import numpy as np
 
 from mpccgen.runtime.threads import cuts, team
 from mpccgen.storage.scratch import Shelf
@@ -100,5 +99,5 @@ def added(shares: Iterator[Any]) -> Any:
     """The sum of some tasks' arrays, or of their lists of arrays, as they come."""
     total = next(shares)
     for share in shares:
-        total = list(map(np.add, total, share)) if isinstance(total, list) else total + share
+        total = list(map(iadd, total, share)) if isinstance(total, list) else iadd(total, share)
     return total
