@@ -66,7 +66,7 @@ class Triple:
         self.correction, self.twice = correction, REPEATS.get(kind, ())
         self.parts = _parts(correction, kind if kind in SPINS else "")
         self.exchanges = self.parts.exchanges_with_twice(*self.twice) if self.twice else self.parts.exchanges
-        self.spaces = [SLOTS[self.twice[0] if n in self.twice else n] for n in range(3)]
+        self.spaces = [SLOTS[min(self.twice) if n in self.twice else n] for n in range(3)]
         self.indices = tuple(map(Index, "abc", self.spaces))
         self.first, self.W, self.T, self.Z = self.indices[0], *map(self.array, "WTZ")
 

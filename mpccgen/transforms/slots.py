@@ -66,7 +66,10 @@ class Slotted(NamedTuple):
         swap = tuple({third: 1, 1: third}.get(slot, slot) for slot in range(3))
         kinds = {(0, 1, 2): True, swap: False}
         weights = self.exchanges.items()
-        return {own: sum(w for order, w in weights if (order[third] == third) == stays) for own, stays in kinds.items()}
+        return {
+            own: sum((w for order, w in weights if (order[third] == third) == stays), Fraction())
+            for own, stays in kinds.items()
+        }
 
 
 def by_slots(correction: Correction, fitted: Definition, given: Sequence[Definition] = ()) -> Slotted:

@@ -170,13 +170,16 @@ def test_the_leanest_plan_gives_the_same_energy(monkeypatch):
     assert found.plan.integrals_on_disk and found.e_corr == pytest.approx(dimer().e_corr, abs=1e-10)
 
 
-def test_a_plan_gives_up_memory_step_by_step():
+def test_a_plan_gives_up_memory_step_by_step(monkeypatch):
+    monkeypatch.setattr(planning, "busy_threads", lambda _: 2)
+
     def plan(limit):
         return planning.plan_for(lmpcc, ACCURACIES["normal"], CAFFEINE, Settings(), Budget(limit))
 
-    ample, short, shorter = map(plan, (5e9, 3.3e9, 2.3e9))
+    ample, short, shorter = map(plan, (6e9, 5e9, 3.2e9))
     assert not ample.spill and not ample.shelves and ample.flops < 1.7e13
     assert short.spill and not short.shelves and shorter.spill and shorter.shelves
+    assert (short.threads_in("outer"), shorter.threads_in("outer"), shorter.threads_in("mp2")) == (2, 1, 2)
     assert all(own.bytes <= own.budget.limit for own in (ample, short, shorter))
     with pytest.raises(InputError, match=r"needs about [12]\.\d+ GB of memory, but may use 500 MB"):
         plan(5e8).check()

@@ -9,6 +9,7 @@ from mpccgen.equations import ccsd, dcsd, lmpcc_t, triples
 from scipy.spatial.transform import Rotation
 
 from mpccgen.solve.local.accuracy import EXACT
+from mpccgen.spin import blocks_of
 
 CCSD_T = ccsd.correct(triples)
 AMINO = "NHH", np.array([[0, 0, 0], [0, 0.8, 0.63], [0, -0.82, 0.62]])
@@ -51,7 +52,7 @@ def test_a_closed_shell_has_one_energy_and_bar_through_either_reference():
 
 def test_the_bar_covers_a_radicals_error():
     mf, found, _ = methoxy()
-    assert found.local["triples"]["weak_virtuals"]["largest"] < found.sizes["v"]["a",]
+    assert found.local["triples"]["weak_virtuals"]["largest"] < min(blocks_of(found.sizes["v"]))
     assert abs(found.e_corr - whole(mf, CCSD_T)) < found.uncertainty < 3e-4
     assert sum(energy for _, energy in found.by_atoms) == pytest.approx(found.e_corr, abs=1e-9)
 

@@ -203,8 +203,9 @@ def test_batches_take_each_triple_once_within_their_room(room, most_made):
     assert made <= most_made
 
 
-def test_the_plan_gives_up_memory_step_by_step():
-    budgets = Budget(4.7e9), Budget(2.55e9)
+def test_the_plan_gives_up_memory_step_by_step(monkeypatch):
+    monkeypatch.setattr(planning, "busy_threads", lambda _: 2)
+    budgets = Budget(6e9), Budget(2.6e9)
     ample, short = (planning.plan_for(lmpcc_t, ACCURACIES["normal"], CAFFEINE, Settings(), own) for own in budgets)
     assert ample.fits and not ample.shelves and ample.flops < 4.5e13
     assert short.fits and short.shelves and short.flops > ample.flops

@@ -89,7 +89,7 @@ def summary_of(plan: Plan) -> PlanSummary:
         "exact",
         None,
         plan.dtype.name,
-        plan.threads,
+        max(plan.threads.values()),
         plan.workers,
         0,
         plan.spill or plan.shelves,

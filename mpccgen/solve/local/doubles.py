@@ -89,8 +89,8 @@ class Doubles:
             return None
 
         def side(n: int, spin: Spin) -> Side:
-            *others, C = (state[f"{name}_{key}_{n}{spin}"] for key in Side._fields)
-            return Side(*others, C.astype(molecule.dtype, copy=False))
+            stored = Side(*(state[f"{name}_{key}_{n}{spin}"] for key in Side._fields))
+            return stored._replace(C=stored.C.astype(molecule.dtype, copy=False))
 
         fragments = [{spin: side(n, spin) for spin in molecule.spins} for n in range(len(state[f"{name}_fitting"]))]
         t1 = {spin: state[f"{name}_t1_{spin}"] for spin in molecule.spins}

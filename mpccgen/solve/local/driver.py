@@ -47,10 +47,11 @@ class Run:
 
     def __init__(self, plan: Plan, start: State, observer: Observer) -> None:
         self.plan, self.accuracy, self.observer = plan, plan.accuracy, observer
-        self.tasks, self.seconds = Tasks(plan.threads, observer.progress), defaultdict[str, float](float)
+        self.tasks, self.seconds = Tasks(progress=observer.progress), defaultdict[str, float](float)
         is_same = start.get("accuracy") == self.accuracy.name
         self.state = {key: value for key, value in start.items() if is_same or key.startswith(SHARED)}
         self.level: Level | None = None  # the outer one, while it is needed
+        self.current = "integrals"  # the stage
 
     def solve(self, problem: Problem, atoms: Spun) -> Solution:
         """Its orbitals are localised, and `atoms` says where each virtual one lies."""
@@ -109,8 +110,9 @@ class Run:
         triples = Triples.of_state(self.state) or Triples.to_come(mp2, self.accuracy.triples)
         if triples.is_done:
             return triples
-        with self.stage("triples"):
+        with self.stage("fragments"):
             level, self.level = self.level or self.build(mp2, inner, outer.fragments, inner.singles), None
+        with self.stage("triples"):
             spaces = {n: level.slot_spaces(mp2, n, self.plan.layout(n).recent) for n in (ROUGH, FINE)}
             del level
             for _ in fill(triples, mp2, outer, spaces, self.plan):
@@ -129,7 +131,7 @@ class Run:
     def replan(self, inner: Doubles, outer: Sequence[Fragment], spreads: Spreads) -> None:
         self.plan = self.plan.with_fragments(inner.fragments, outer, spreads, self.accuracy.outer_tolerance(inner))
         self.plan.check()
-        self.tasks.threads, self.tasks.spill = self.plan.threads, self.plan.shelves
+        self.tasks.threads, self.tasks.spill = self.plan.threads_in(self.current), self.plan.shelves
 
     def iterate(self, mp2: MP2, level: Level, name: str, start: Doubles, tolerance: float) -> Doubles:
         doubles, sweeps = start, Sweeps(uncorrected(self.plan.method), mp2, level, name)
@@ -144,7 +146,7 @@ class Run:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Timed, and with every library on the calling thread, so that no result depends on their number."""
-        began = time.perf_counter()
+        began, self.current, self.tasks.threads = time.perf_counter(), name, self.plan.threads_in(name)
         with team(1):
             yield
         memory.return_freed()

@@ -30,7 +30,7 @@ class Side(NamedTuple):
     energies: np.ndarray  # of its virtuals, in which the Fock matrix is diagonal
     C: np.ndarray  # those, as columns over the molecule's
 
-    def places(self, orbitals: np.ndarray) -> np.ndarray:
+    def places(self, orbitals: np.ndarray | int) -> np.ndarray:
         """Of some partners."""
         order = np.argsort(self.partners)
         return order[np.searchsorted(self.partners, orbitals, sorter=order)]

@@ -13,6 +13,7 @@ from .fragment import Fragment, Rows, Side, rows_in
 from .kernels import one, turned
 from .molecule import Molecule
 from .orbitals import leading
+from .tasks import added
 
 SLAB = 2_000_000  # elements of J_vv that are read at a time; a guess at what the cache holds
 TOGETHER = 4  # fragments that share a pass over J_vv
@@ -40,7 +41,7 @@ class SideIntegrals(NamedTuple):
         rows, inside = self.J_vv.read(0, len(self.J_vv))[:, None], np.arange(self.J_ov.shape[2])
         lower, diagonal = rows[:, :, : triangle(len(inside))], rows.take(inside * (inside + 3) // 2, 2)
         blocks = ((1, self.J_oo), (2, self.J_ov), (2, lower), (-1, diagonal))
-        return sum(weight * one("gram", x=block) for weight, block in blocks)
+        return added(weight * one("gram", x=block) for weight, block in blocks)
 
     def fitted(self, N: np.ndarray) -> "SideIntegrals":
         J_vv = PackedStack.of(turned(self.J_vv.read(0, len(self.J_vv))[:, None], N)[:, 0])
@@ -94,7 +95,7 @@ class FragmentIntegrals(NamedTuple):
 
     @classmethod
     def _fitted(cls, sides: Mapping[Spin, SideIntegrals], bare: Rows, cut: float) -> "FragmentIntegrals":
-        gram = sum(side.gram() for side in sides.values()) / len(sides)
+        gram = added(side.gram() for side in sides.values()) / len(sides)
         N = leading(gram, cut).astype(gram.dtype)
         return cls(N, {spin: side.fitted(N) for spin, side in sides.items()}, bare)
 

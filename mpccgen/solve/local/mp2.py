@@ -150,8 +150,8 @@ def _laplace_factors(
     A is J at each point of the quadrature. Weighted by each mode's response, its square is close to the orbital's
     density of virtuals, which is so known before any amplitude.
     """
-    energies = (molecule.each(lambda spin, n=n: canonical[spin][n]) for n in (0, 2))
-    quadrature, dtype = Quadrature(*energies, own.quadrature), molecule.dtype
+    holes, particles = molecule.each(lambda s: canonical[s].eps_o), molecule.each(lambda s: canonical[s].eps_v)
+    quadrature, dtype = Quadrature(holes, particles, own.quadrature), molecule.dtype
     points, strengths = quadrature.points[:, None], np.sqrt(responses[responses > RESPONDING]).astype(dtype)
 
     def factor(i: int) -> tuple[np.ndarray, np.ndarray]:

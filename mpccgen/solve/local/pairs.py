@@ -46,7 +46,7 @@ class Pairs:
         roots = np.repeat(np.sqrt(weights), [U.shape[1] for U in self.spaces]).astype(self.lower[i].dtype)
         return one("gram", x=(self.row(i) * roots)[:, None])
 
-    def partners_density(self, i: int, partners: Sequence[int]) -> np.ndarray:
+    def partners_density(self, i: int, partners: np.ndarray) -> np.ndarray:
         """Of the virtuals that some partners of one spin are excited to, over the molecule's."""
         return one("gram", x=np.hstack([self.spaces[j] @ self[j, i] for j in partners])[:, None])
 

@@ -1,8 +1,8 @@
 """How a local run is to be done within a budget."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -67,12 +67,18 @@ class Plan(Workload):
         return not self.cluster and max(needs) > self.room
 
     @cached_property
-    def threads(self) -> int:
-        """Those that every stage has room for."""
-        if self.cluster:
-            return self.cluster.threads
-        counts = range(self.most_threads, 1, -1)
-        return next((n for n in counts if all(self._least(own, n) <= self.room for own in self.stages.values())), 1)
+    def threads(self) -> dict[str, int]:
+        """Those that each stage has room for."""
+        return {name: self._most(partial(self._least, own), self.room) for name, own in self.stages.items()}
+
+    def threads_in(self, stage: str) -> int:
+        """Of the run, whose triples are several stages here."""
+        return min(count for name, count in self.threads.items() if stage in name)
+
+    def _most(self, bytes_on: Callable[[int], float], room: float) -> int:
+        """The threads that fit."""
+        counts = (n for n in range(self.most_threads, 1, -1) if bytes_on(n) <= room)
+        return self.cluster.threads if self.cluster else next(counts, 1)
 
     def _least(self, stage: Stage, threads: int) -> float:
         return stage.bytes(threads) + (0 if self.shelves else stage.kept / self.hands)
@@ -83,7 +89,8 @@ class Plan(Workload):
 
     @property
     def storage(self) -> Storage:
-        return Storage(self.dtype, self.spill, threads=self.threads)
+        on, free = partial(Storage, self.dtype, self.spill), self.budget.limit - self.budget.held
+        return on(threads=self._most(lambda n: transform_memory(self._spun_sizes, on(threads=n)), free))
 
     @cached_property
     def bytes(self) -> int:
@@ -99,7 +106,7 @@ class Plan(Workload):
 
     @property
     def _own_bytes(self) -> int:
-        least = {name: self._least(stage, self.threads) for name, stage in self.stages.items()}
+        least = {name: self._least(stage, self.threads[name]) for name, stage in self.stages.items()}
         most = max(own + self._wanted(name, fetched=self._fetches) for name, own in least.items())
         return int(self.lasting + max(*least.values(), min(most, self.room)))
 
@@ -130,7 +137,8 @@ class Plan(Workload):
     def cluster_figures(self) -> dict[str, int]:
         """As a dry run's document holds them."""
         integrals, moved = self._integrals_on_cluster, sum(stage.moved for stage in self.stages.values())
-        figures = {"workers": self.workers, "worker_threads": self.threads, "worker_memory_bytes": self.worker_bytes}
+        threads = self.threads_in("mp2")
+        figures = {"workers": self.workers, "worker_threads": threads, "worker_memory_bytes": self.worker_bytes}
         return figures | {"shard_bytes": int(integrals.shard_bytes), "bytes_moved": int(integrals.setup_bytes + moved)}
 
     @property
@@ -145,18 +153,18 @@ class Plan(Workload):
     @property
     def seconds(self) -> float:
         rate, stages = EFFICIENCY * _thread_rate(self.dtype), self.stages.values()
-        threads, again = self.hands * self.threads, self.flops - sum(stage.flops for stage in stages)
-        seconds = again / rate / threads
+        threads = [self.hands * count for count in self.threads.values()]
+        seconds = (self.flops - sum(stage.flops for stage in stages)) / rate / threads[-1]  # of pairs made again
         if self.cluster:
             seconds += sum(stage.moved for stage in stages) / BANDWIDTH + WAITING[0] + WAITING[1] * self.sizes["o"]
-        for own in stages:
+        for own, count in zip(stages, threads):
             shared_out = (own.flops - own.serial) / rate + own.overhead
-            seconds += own.serial / rate + shared_out / max(min(threads, own.tasks), 1)
+            seconds += own.serial / rate + shared_out / max(min(count, own.tasks), 1)
         return seconds
 
     def layout(self, level: int) -> Layout:
         """Of the rough or the fine triples."""
-        spare = self.room - self._least(self.stages[TRIPLES[level]], self.threads)
+        spare = self.room - self._least(self.stages[TRIPLES[level]], self.threads_in("triples"))
         return self.slot_sizes[level].layout(spare, fetched=self._fetches)
 
 

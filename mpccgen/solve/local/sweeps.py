@@ -71,7 +71,7 @@ class Sweeps:
             s1, steps = steps_with(doubles.shift)
         mixing = DIIS() if doubles.unmixed else diis  # a new one takes the plain step
         mixed = mixing(_named(doubles.t1, doubles.rows), _named(s1, steps))
-        t1, x = ({key: mixed[str(key)] for key in own} for own in (s1, steps))
+        t1, x = {spin: mixed[str(spin)] for spin in s1}, {key: mixed[str(key)] for key in steps}
         return Doubles(
             doubles.fragments,
             t1,

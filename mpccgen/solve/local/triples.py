@@ -1,6 +1,7 @@
 """(T): every triple in rough virtuals, and the strong ones again in fine virtuals."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, fields
 from itertools import chain, combinations_with_replacement
 from typing import Any
@@ -81,8 +82,9 @@ class Triples:
 
     @classmethod
     def of_state(cls, state: Mapping[str, Any]) -> "Triples | None":
-        names = [f"triples_{field.name}" for field in fields(cls)]
-        return cls(*(np.array(state[name]) for name in names)) if names[0] in state else None
+        if "triples_count" not in state:
+            return None
+        return cls(*(copy(state[f"triples_{field.name}"]) for field in fields(cls)))
 
 
 def strengths(norms: np.ndarray, triples: np.ndarray) -> np.ndarray:

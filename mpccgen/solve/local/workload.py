@@ -124,7 +124,8 @@ class Workload:
         """With the triples' virtuals."""
         (o, v, Q), size, has_triples = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize, bool(self.slot_sizes)
         domain, widest = expected_domain(self.sizes), SPAN if has_triples else 1
-        flops, each = has_triples * 2 * MODES * Q * v * v * (Q + 60 * o), size * 3 * MODES_AT_ONCE * v * v * has_triples
+        flops = has_triples * 2 * MODES * Q * v * v * (Q + 60 * o)
+        each: float = has_triples * size * 3 * MODES_AT_ONCE * v * v
         for I, _, A, X in self.outer:
             span, beside = min(widest * A, v), I * A + I * I
             flops += (1 + has_triples) * (FLOPS_AN_EIGH * domain**3 + I * self._own / o * v * v) + 2 * Q * I * v * A
@@ -137,7 +138,7 @@ class Workload:
         return Stage(self.spins * flops, shared, each, tasks=tasks, moved=self._rows(self.outer), kept=kept)
 
     def _sweeps(self, shapes: Sequence[Shape], count: int) -> Stage:
-        (o, v, Q), size, spins = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize, self.spins
+        (v, Q), size, spins = (self.sizes[name] for name in "vQ"), self.dtype.itemsize, self.spins
         method, slab = uncorrected(self.method), min(Q, max(residuals.SLAB // max(v, 1) ** 2, residuals.LEAST_ROWS))
         flops = spins * self._kernel("molecule", self.sizes, method)[0]
         each = spins * (self._kernel("molecule", {**self.sizes, "Q": slab}, method)[1] + size * slab * v * v)
