@@ -144,7 +144,7 @@ def draw(sets: dict[str, list[Case]], results: Results, path: Path) -> None:
                 axes.axvline(score.seconds, color="0.5", linestyle=":", label="canonical")
             axes.set(xlabel="seconds after the SCF", ylabel="mean error / (kcal/mol)")
             axes.set_title(f"{most} of the {name} set, against {reference.upper()}")
-            if found:
+            if any(score.run != CANONICAL for score in found):
                 axes.set(xscale="log", yscale="log", xmargin=0.1, ymargin=0.1)
     figure.axes[0].legend(frameon=False, fontsize=8)
     figure.savefig(path, dpi=130)

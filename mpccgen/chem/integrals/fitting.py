@@ -12,6 +12,7 @@ from mpccgen.storage.packed import PackedStack, triangle
 from mpccgen.storage.work import BLOCK_PAIRS, METRIC_ROWS
 
 LINEAR_DEPENDENCE = 1e-12  # in a metric with a unit diagonal, smaller eigenvalues are close to rounding errors
+NEGLIGIBLE = 1e-12  # the largest integral of a pair of functions that is left out; most of a long molecule's pairs are
 
 Shells = tuple[int, int]  # a run of them
 
@@ -95,8 +96,14 @@ class Fitting:
 
     def _bands(self, bare: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Some rows at a time, with the first one's number. The metric is ill-conditioned, so they are in float64."""
+        overlaps = np.maximum(bare.max(0), -bare.min(0)) > NEGLIGIBLE
+        count, places = np.count_nonzero(overlaps), overlaps.cumsum() - 1
+        is_sparse = 0 < count < 0.9 * len(overlaps)  # or gathering them would cost more than it saves
+        for row in range(0, len(bare) * is_sparse, METRIC_ROWS):
+            bare[row : row + METRIC_ROWS, :count] = bare[row : row + METRIC_ROWS].compress(overlaps, 1)
         for row, width in zip(range(0, self.n_aux, METRIC_ROWS), self._widths):
-            yield row, self.weights[row : row + METRIC_ROWS, :width] @ bare[:width]
+            band = self.weights[row : row + METRIC_ROWS, :width] @ bare[:width, : count if is_sparse else None]
+            yield row, band.take(places, 1, mode="wrap") * overlaps if is_sparse else band
 
     def _pairs_before(self, shell: int) -> int:
         return triangle(int(self._offsets[shell]))
