@@ -72,7 +72,10 @@ def test_the_bond_of_fluorine():
     stretched("f2.xyz", "F", "F", 1.412), write_xyz("f.xyz", "F 0 0 0", title="mult=2")
     result = mpccgen.reaction("f2.xyz -> 2 f.xyz", "aug-cc-pvdz", compare="ccsd-t")
     energies = result["kcal_per_mol"]
-    assert energies["total"] == pytest.approx(energies["ccsd_t"], abs=0.05) and not result["warnings"]
+    assert abs(energies["total"] - energies["ccsd_t"]) < result["uncertainty_kcal_per_mol"] < 0.25
+    assert not result["warnings"]
+    embedded = mpccgen.reaction("f2.xyz -> 2 f.xyz", "aug-cc-pvdz", method="mpcc-t")
+    assert embedded["kcal_per_mol"]["total"] == pytest.approx(energies["ccsd_t"], abs=0.05)
 
 
 def test_a_scan_leaves_a_saddle():

@@ -12,6 +12,7 @@ from pyscf import gto
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.linalg import expm, qr
 from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.spatial.distance import pdist
 
 from mpccgen.errors import Missed
 
@@ -52,12 +53,18 @@ def localised(mol: gto.Mole, orbitals: np.ndarray, fock: np.ndarray, like: np.nd
     matrices = np.array([*populations, np.sqrt(ENERGIES) * np.diag(np.arcsinh(energies))])
     U = _maximum(matrices, _jacobi(matrices, start) if like is None else start)
     centres = ((populations @ U) * U).sum(1).T @ mol.atom_coords()
-    return orbitals @ U[:, leaves_list(linkage(centres, "ward", optimal_ordering=True))]
+    return orbitals @ U[:, _neighbourly(centres)]
 
 
-def on_atoms(virtuals: np.ndarray, atomic: np.ndarray) -> np.ndarray:
-    """The orbitals, rotated among themselves to resemble atomic ones."""
-    return virtuals @ _nearest((atomic @ virtuals).T)
+def on_atoms(mol: gto.Mole, virtuals: np.ndarray, atomic: np.ndarray) -> np.ndarray:
+    """The orbitals, rotated among themselves to resemble atomic ones, with neighbours next to each other."""
+    turned, places = virtuals @ _nearest((atomic @ virtuals).T), np.argsort(_neighbourly(mol.atom_coords()))
+    return turned[:, np.argsort(places[homes(mol, atomic @ turned)], kind="stable")]
+
+
+def _neighbourly(points: np.ndarray) -> np.ndarray:
+    """An order in which those that lie close together mostly follow each other."""
+    return leaves_list(linkage(pdist(points), "ward", optimal_ordering=True)) if len(points) > 1 else np.arange(1)
 
 
 def _nearest(overlaps: np.ndarray) -> np.ndarray:

@@ -97,7 +97,7 @@ def _localised(mol: gto.Mole, atomic: np.ndarray, problem: Problem) -> Problem:
     spaces, focks, found = blocks_of(problem.occupied), blocks_of(problem.fock), dict[int, np.ndarray]()
     for n in sorted(range(len(spaces)), key=lambda n: -spaces[n].shape[1]):
         found[n] = localised(mol, spaces[n], focks[n], *found.values())
-    virtual = blockwise(lambda own: on_atoms(own, atomic), problem.virtual)
+    virtual = blockwise(lambda own: on_atoms(mol, own, atomic), problem.virtual)
     return replace(problem, occupied=by_spin([found[n] for n in sorted(found)]), virtual=virtual)
 
 

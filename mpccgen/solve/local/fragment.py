@@ -8,6 +8,7 @@ import numpy as np
 from mpccgen.spin import Spin
 
 from .kernels import turned
+from .orbitals import stretch_of
 
 Key = tuple[int, Spin]  # of a row: its orbital, and its partners' spin
 Rows = Mapping[Key, np.ndarray]  # each x[J,A,B]
@@ -42,9 +43,11 @@ class Side(NamedTuple):
 
     def block(self, J_ov: np.ndarray, index_of: np.ndarray) -> np.ndarray:
         """A molecule's array [Q,o,v] over the partners and the virtuals."""
-        if 3 * len(self.partners) < 2 * J_ov.shape[1]:
-            return turned(J_ov.take(index_of[self.partners], 1), last=self.C)
-        return turned(J_ov, last=self.C).take(index_of[self.partners], 1)  # a shorter copy repays the longer product
+        used = stretch_of(np.flatnonzero(self.C.any(axis=1)))
+        block = np.empty((len(J_ov), len(self.partners), len(self.energies)), J_ov.dtype)
+        for place, j in enumerate(index_of[self.partners]):
+            block[:, place] = turned(J_ov[None, :, j, used], last=self.C[used])[0]
+        return block
 
 
 Fragment = Mapping[Spin, Side]

@@ -58,6 +58,11 @@ def domain_of(density: np.ndarray, atoms: np.ndarray, lost: float) -> np.ndarray
     return np.flatnonzero(np.isin(atoms, order[weights[order].clip(0).cumsum() >= lost]))
 
 
+def stretch_of(domain: np.ndarray) -> slice:
+    """The virtuals from its first to its last, which a product reads with no copy."""
+    return slice(domain[0], domain[-1] + 1) if domain.size else slice(0, 0)
+
+
 def leading(gram: np.ndarray, cut: float) -> np.ndarray:
     """`Natural.of(gram).over(cut)`, from a pivoted Cholesky factor, whose rank does not grow with the molecule."""
     if not cut or not len(gram):

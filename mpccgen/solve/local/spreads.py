@@ -13,7 +13,7 @@ from .fragment import Fragment
 from .integrals import Span
 from .kernels import one, turned
 from .mp2 import MP2, OTHER_GAPS
-from .orbitals import Natural, Virtuals
+from .orbitals import Natural, Virtuals, stretch_of
 from .tasks import added
 
 # These are guesses, of which benchmarks/local_accuracy.py shows the outcome.
@@ -84,7 +84,14 @@ def _scattered(mp2: MP2, domains: Sequence[np.ndarray]) -> list[np.ndarray]:
     modes = mp2.modes.root(MODE_CUT).astype(molecule.dtype)
 
     def root(i: int) -> np.ndarray:
-        return np.ascontiguousarray((spaces[i] @ Natural.of(own_density(mp2, i)).root(ROOT_CUT)).T, molecule.dtype)
+        is_inside = np.isin(np.arange(len(spaces[i])), domains[i])
+        whole = (spaces[i] @ Natural.of(own_density(mp2, i)).root(ROOT_CUT)).T * is_inside
+        return whole[:, stretch_of(domains[i])].astype(molecule.dtype, order="C")
+
+    def density(i: int, J_modes: np.ndarray, hole: np.ndarray) -> np.ndarray:
+        used = stretch_of(domains[i])
+        moved = one("field_step", J_modes=J_modes[:, used, used], root=roots[i], hole=hole)
+        return one("gram_of_last", x=moved.take(domains[i] - used.start, 2))
 
     roots, scattered = list(tasks("triples' densities", root, range(len(molecule)))), list[np.ndarray]()
     for spin, blocks in molecule.spins.items():
@@ -92,10 +99,7 @@ def _scattered(mp2: MP2, domains: Sequence[np.ndarray]) -> list[np.ndarray]:
 
         def share(cut: slice, J_vv: Any = blocks.J_vv, orbitals: list = orbitals, holes: np.ndarray = holes) -> list:
             J_modes = J_vv.unpack(added(_in_modes(J_vv, modes[:, cut])))
-            moved = (
-                one("field_step", J_modes=J_modes, root=roots[i], hole=own[cut]) for i, own in zip(orbitals, holes)
-            )
-            return [one("gram_of_last", x=own.take(domains[i], 2)) for i, own in zip(orbitals, moved)]
+            return [density(i, J_modes, own[cut]) for i, own in zip(orbitals, holes)]
 
         count = 2 * -(-modes.shape[1] // (2 * MODES_AT_ONCE))
         scattered += added(tasks("triples' field", share, cuts(modes.shape[1], count)))
