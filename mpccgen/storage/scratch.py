@@ -9,6 +9,7 @@ import threading
 import weakref
 from collections.abc import Iterable, Sequence
 from functools import lru_cache, partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -83,23 +84,32 @@ class ScratchFile:
 
 
 class Shelf(Sequence[Any]):
-    """A list whose items lie in a scratch file. The `recent` ones are not read again."""
+    """A list whose items lie in a scratch file. The `recent` ones are not read again.
+
+    Arrays go apart from their item's pickle, which would copy them and hold up the other threads meanwhile.
+    """
 
     def __init__(self, items: Iterable[Any], recent: int = 0) -> None:
-        file, self._ends = ScratchFile(0), [0]
+        file, self._edges, end = ScratchFile(0), list[tuple[int, ...]](), 0
         weakref.finalize(self, file.close)
         for item in items:
-            file.write(pickled := np.frombuffer(pickle.dumps(item, 5), np.uint8), self._ends[-1])
-            self._ends.append(self._ends[-1] + len(pickled))
+            arrays: list[pickle.PickleBuffer] = []
+            pieces = [pickle.dumps(item, 5, buffer_callback=arrays.append), *(own.raw() for own in arrays)]
+            self._edges.append(edges := tuple(accumulate(map(len, pieces), initial=end)))
+            for piece, start in zip(pieces, edges):
+                file.write(np.frombuffer(piece, np.uint8), start)
+            end = edges[-1]
         self._item = lru_cache(recent)(partial(_unpickled, file))
 
     def __len__(self) -> int:
-        return len(self._ends) - 1
+        return len(self._edges)
 
     def __getitem__(self, n: Any) -> Any:
-        return self._item(self._ends[n], self._ends[n + 1])
+        return self._item(self._edges[n])
 
 
-def _unpickled(file: ScratchFile, start: int, stop: int) -> Any:
-    file.read(pickled := np.empty(stop - start, np.uint8), start)
-    return pickle.loads(pickled.data)
+def _unpickled(file: ScratchFile, edges: Sequence[int]) -> Any:
+    pickled, *arrays = pieces = [np.empty(stop - start, np.uint8) for start, stop in pairwise(edges)]
+    for piece, start in zip(pieces, edges):
+        file.read(piece, start)
+    return pickle.loads(pickled.data, buffers=arrays)

@@ -188,5 +188,5 @@ def test_dry_runs_need_no_scf_and_write_nothing(monkeypatch):
     assert [one[key] for key in ("n_occ", "n_vir", "n_frag_occ", "n_frag_vir", "n_aux")] == [4, 19, 4, 2, 84]
     assert mpccgen.scan([WATER] * 3, csv="scan.csv", **options)["flops"] == 3 * one["flops"] > 0
     assert mpccgen.reaction(f"2 {WATER} -> {WATER_DIMER}", **options)["n_occ"] == 8
-    assert [part["n_vir"] for part in mpccgen.interaction(WATER_DIMER, **options)["parts"]] == [38, 43, 43]
+    assert [part["n_vir"] for part in mpccgen.interaction(WATER_DIMER, **options)["parts"]] == [38, 43, 43, 19, 19]
     assert not list(Path().iterdir())
