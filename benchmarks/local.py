@@ -32,9 +32,9 @@ GIGABYTES = {
     SMALL / "benzene.xyz": 5,
     SMALL / "naphthalene.xyz": 5,
     CAFFEINE: 5,
-    CHAINS[0]: 5,
+    CHAINS[0]: 4,  # each chain has the least that it accepts
     MOLECULES / "penicillin_v.xyz": 12,
-    CHAINS[1]: 12,
+    CHAINS[1]: 9,
     MOLECULES / "raffinose.xyz": 16,
 }
 PARENTS = SMALL / "octane.xyz", SMALL / "norbornene.xyz", SMALL / "benzene.xyz"

@@ -39,7 +39,8 @@ def test_a_symmetric_saddle_is_listed_and_wins_after_correlation(atoms, spin):
 
 
 def test_the_solution_under_a_saddle_can_win():
-    minimum, saddle = solve_scf(build("H 0 0 0; H 1.2 0 0; H 0 1.2 0; H 1.2 1.2 0", "6-31g"))
+    """In a square, rounding errors would decide whether DIIS meets the saddle."""
+    minimum, saddle = solve_scf(build("H 0 0 0; H 1.2 0 0; H 0 1.2 0; H 1.21 1.21 0", "6-31g"))
     assert correlated(minimum) < correlated(saddle) - 0.1
 
 
