@@ -32,12 +32,12 @@ GIGABYTES = {
     SMALL / "benzene.xyz": 5,
     SMALL / "naphthalene.xyz": 5,
     CAFFEINE: 5,
-    CHAINS[0]: 4,  # each chain has the least that it accepts
+    CHAINS[0]: 4,  # so little that both chains keep their integrals on disk
     MOLECULES / "penicillin_v.xyz": 12,
     CHAINS[1]: 9,
     MOLECULES / "raffinose.xyz": 16,
 }
-PARENTS = SMALL / "octane.xyz", SMALL / "norbornene.xyz", SMALL / "benzene.xyz"
+PARENTS = SMALL / "octane.xyz", SMALL / "norbornene.xyz"  # the second leaves a vinyl radical, with large singles
 LARGEST_CANONICAL = 250  # basis functions, over which canonical CCSD(T) is estimated and not run
 HEADER = ["SCF, s", "After it, s", "TFlop", "Peak, GB", "E(corr)"]
 
@@ -179,7 +179,7 @@ def draw(local: list[Run], canonical: list[Run], label: str, path: Path) -> None
     axes.loglog(*points(local), "C0o-", label="lmpcc(t)")
     for run, point in zip(local, zip(*points(local))):
         if (name := Path(run["name"]).stem) in ("benzene", "caffeine", "penicillin_v", "raffinose"):
-            axes.annotate(name.replace("_v", " V"), point, (-8, -16), textcoords="offset points", color="C0")
+            axes.annotate(name.replace("_v", " V"), point, (0, 8), textcoords="offset points", ha="center", color="C0")
     times = {"1 s": 1, "1 min": 60, "1 hour": 3600, "1 day": 86400, "1 month": 30 * 86400}
     axes.set_yticks(list(times.values()), list(times))
     axes.set_xticks(ticks := [60, 100, 200, 400, 800, 1600], map(str, ticks))
