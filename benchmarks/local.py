@@ -17,6 +17,7 @@ from typing import Any
 from measure import MOLECULES, describe_machine, exponent, table, timed
 from threadpoolctl import threadpool_limits
 
+from mpccgen.chem.input.xyz import read_xyz
 from mpccgen.files import replace_file
 from mpccgen.settings import Settings
 from mpccgen.solve.local.accuracy import ACCURACIES
@@ -93,6 +94,7 @@ def figures(run: Run) -> list[str]:
 
 def fragments(run: Run) -> Iterator[list[object]]:
     accuracy, whole = ACCURACIES[Settings().accuracy], {"o": run["n_occ"], "v": run["n_vir"], "Q": run["n_aux"]}
+    whole["H"] = read_xyz(run["name"])[0].symbols.count("H")
     for level in ("inner", "outer"):
         shapes = expected_shapes(getattr(accuracy, level), whole)
         for name, size in (("partners", "I"), ("virtuals", "A"), ("fitting", "X")):

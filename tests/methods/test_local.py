@@ -176,13 +176,18 @@ def test_a_plan_gives_up_memory_step_by_step(monkeypatch):
     def plan(limit):
         return planning.plan_for(lmpcc, ACCURACIES["normal"], CAFFEINE, Settings(), Budget(limit))
 
-    ample, short, shorter = map(plan, (6e9, 5e9, 3.2e9))
-    assert not ample.spill and not ample.shelves and ample.flops < 1.7e13
-    assert short.spill and not short.shelves and shorter.spill and shorter.shelves
-    assert (short.threads_in("outer"), shorter.threads_in("outer"), shorter.threads_in("mp2")) == (2, 1, 2)
-    assert all(own.bytes <= own.budget.limit for own in (ample, short, shorter))
+    plans = [own for limit in np.arange(6e9, 1e9, -1e8) if (own := plan(limit)).fits]
+    ways = dict.fromkeys((own.spill, own.shelves, own.threads_in("outer")) for own in plans)
+    assert list(ways) == [(False, False, 2), (True, False, 2), (True, True, 2), (True, True, 1)]
+    assert plans[0].flops < 1.7e13 and plans[-1].threads_in("mp2") == 2
     with pytest.raises(InputError, match=r"needs about [12]\.\d+ GB of memory, but may use 500 MB"):
         plan(5e8).check()
+
+
+def test_an_alkane_is_expected_to_cost_less():
+    sizes = CAFFEINE, CAFFEINE | {"H": 26}
+    conjugated, saturated = (planning.plan_for(lmpcc, ACCURACIES["normal"], x, Settings(), Budget()) for x in sizes)
+    assert saturated.flops < 0.85 * conjugated.flops and saturated.bytes < conjugated.bytes
 
 
 def test_memory_grows_no_faster_than_the_cube():

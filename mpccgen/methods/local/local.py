@@ -26,7 +26,7 @@ from mpccgen.spin import Spun, blocks_of, blockwise, by_spin, named_blocks, tota
 from ..reference import Reference
 from ..results import Correlation
 from .atoms import by_atoms
-from .needs import check_options, check_spins, summary_of
+from .needs import check_options, check_spins, hydrogens, summary_of
 
 SAME_SPACE = 1e-6  # the most by which two runs' occupied spaces may overlap under 1, to share a state
 
@@ -54,7 +54,7 @@ class Local:
     ) -> Correlation:
         """`limit` is the bytes that the whole process may hold. `start` is any state that was handed to `save`."""
         reference, problem = self.reference, self.reference.problem().on("empty")
-        sizes = {name: problem.sizes[name] for name in "ovQN"}
+        sizes = {name: problem.sizes[name] for name in "ovQN"} | {"H": hydrogens(reference.mf.mol)}
         plan = plan_for(self.method, self.accuracy, sizes, reference.settings, reference.budget(limit))
         if not total(sizes["o"] * sizes["v"]):
             return self._without_excitations(plan, problem.sizes)

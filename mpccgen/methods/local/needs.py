@@ -81,7 +81,11 @@ def estimate(
 
 def sizes_of(mol: gto.Mole, settings: Settings, reference: str) -> dict[str, Spun]:
     spins = [space_sizes(mol, settings.auxbasis, settings.frozen, spin) for spin in range(1 + (reference != "rhf"))]
-    return by_name(spins) | {"Q": spins[0]["Q"], "N": int(mol.nao)}
+    return by_name(spins) | {"Q": spins[0]["Q"], "N": int(mol.nao), "H": hydrogens(mol)}
+
+
+def hydrogens(mol: gto.Mole) -> int:
+    return mol.elements.count("H")
 
 
 def summary_of(plan: Plan) -> PlanSummary:

@@ -7,11 +7,12 @@ import numpy as np
 
 from .fragment import Cuts, Fragment
 
-# Read off benchmarks/local.py's molecules in def2-TZVP, and smaller ones in cc-pVDZ. An alkane has a fifth less.
+# Read off benchmarks/local.py's molecules in def2-TZVP, and smaller ones in cc-pVDZ.
 VIRTUALS, PARTNERS = 120, 38  # of a large molecule's mean fragment at a cut of 1e-6, with 12 virtuals for each occupied
 BY_CUT, BY_BASIS, BY_PARTNERS = 0.29, 0.3, 0.37  # the powers with which the virtuals grow
 FITTING, BY_FITTING_CUT = 3.9, 0.33  # for each virtual at a cut of 1e-2
 SPREAD, LARGEST = (0.7, 1.4), 1.85  # the fragments' virtuals, and those of one pi orbital's, as shares of the mean
+SATURATION = (0.3, 0.7), (1.03, 0.82)  # hydrogens for each occupied orbital, and what they scale those shares by
 OWN, BY_OWN_CUT = 300, 0.2  # an orbital's own virtuals in MP2, at a cut of 5e-9
 DOMAIN = 55  # a fragment's atoms have the virtuals of so many occupied orbitals
 POINTS, MODES = 9, 0.27  # of MP2's quadrature, and the share of the fitting functions that scatter virtuals
@@ -49,7 +50,7 @@ def expected_shapes(cuts: Cuts, sizes: Mapping[str, int]) -> list[Shape]:
     I = _within(o, PARTNERS * _growth(cuts.pairs, 1e-6, BY_CUT / 2))
     mean = VIRTUALS * _growth(cuts.virtuals, 1e-6, BY_CUT) * (v / o / 12) ** BY_BASIS
     mean *= (_within(o, PARTNERS) / PARTNERS) ** BY_PARTNERS
-    counts = [_within(v, mean * share) for share in _shares(o)]
+    counts = [_within(v, mean * share) for share in _shares(sizes)]
     return [Shape(I, 1 + (I - 1) * (o - n) // o, A, _fitting(A, cuts, sizes)) for n, A in enumerate(counts)]
 
 
@@ -67,7 +68,7 @@ def expected_slots(cut: float, near: float, sizes: Mapping[str, int]) -> tuple[l
     """Each orbital's number of virtuals in the triples, and of the occupied orbitals that overlap it."""
     o, v = sizes["o"], sizes["v"]
     mean = SLOT * _growth(cut, 1e-5, BY_CUT) * (v / o / 12) ** SLOT_BY_BASIS
-    counts = [_within(v, mean * share) for share in _shares(o)]
+    counts = [_within(v, mean * share) for share in _shares(sizes)]
     return counts, _within(o, NEAR * _growth(near, 3e-5, BY_CUT / 2))
 
 
@@ -81,8 +82,10 @@ def _fitting(A: int, cuts: Cuts, sizes: Mapping[str, int]) -> int:
     return int(min(sizes["Q"], FITTING * max(A, 1) * _growth(cuts.fitting, 1e-2, BY_FITTING_CUT)))
 
 
-def _shares(o: int) -> np.ndarray:
-    return np.append(np.geomspace(*SPREAD, o - 1), LARGEST)
+def _shares(sizes: Mapping[str, int]) -> np.ndarray:
+    """H counts the hydrogens. The more there are, the smaller are the fragments, and the more alike."""
+    scale = np.interp(sizes.get("H", 0) / sizes["o"], *SATURATION)
+    return scale * np.append(np.geomspace(*SPREAD, sizes["o"] - 1), scale * LARGEST)
 
 
 def _growth(cut: float, known: float, power: float) -> float:
