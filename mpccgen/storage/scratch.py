@@ -94,7 +94,7 @@ class Shelf(Sequence[Any]):
         weakref.finalize(self, file.close)
         for item in items:
             arrays: list[pickle.PickleBuffer] = []
-            pieces = [pickle.dumps(item, 5, buffer_callback=arrays.append), *(own.raw() for own in arrays)]
+            pieces = [memoryview(pickle.dumps(item, 5, buffer_callback=arrays.append)), *(own.raw() for own in arrays)]
             self._edges.append(edges := tuple(accumulate(map(len, pieces), initial=end)))
             for piece, start in zip(pieces, edges):
                 file.write(np.frombuffer(piece, np.uint8), start)
