@@ -180,7 +180,7 @@ def draw(local: list[Run], canonical: list[Run], label: str, path: Path) -> None
     axes.loglog(*points([run for run in canonical if not run.get("dry_run")]), "C1o-", label="canonical CCSD(T)")
     axes.loglog(*points(local), "C0o-", label="lmpcc(t)")
     for run, point in zip(local, zip(*points(local))):
-        if (name := Path(run["name"]).stem) in ("benzene", "caffeine", "penicillin_v", "raffinose"):
+        if (name := Path(run["name"]).stem) in ("caffeine", "penicillin_v", "raffinose"):
             axes.annotate(name.replace("_v", " V"), point, (0, 8), textcoords="offset points", ha="center", color="C0")
     times = {"1 s": 1, "1 min": 60, "1 hour": 3600, "1 day": 86400, "1 month": 30 * 86400}
     axes.set_yticks(list(times.values()), list(times))
