@@ -21,7 +21,7 @@ from .executor import Sharded
 from .remote import Place, RemoteItems, RemoteStack, serve
 
 LARGE = 4_000_000  # bytes of an array
-AHEAD = 3  # tasks for each that can run, which may be begun before an earlier one is read
+AHEAD = 2  # tasks for each that can run, which may be begun before an earlier one is read
 
 Placed = tuple[str, Future]  # a worker, and a task or a value there
 
@@ -32,16 +32,9 @@ class Mapper:
     def __init__(self, crew: Crew) -> None:
         self.crew, self._copies = crew, dict[int, dict[str, Future]]()
 
-    def results(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        """In order. A task has one thread."""
-        return (result for _, result in _Map(self, work, items).each(self._content))
-
-    def in_runs(self, work: Callable[[Any, int], Any], items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-        """Numbered, as they end. A task has a whole worker, whose number of threads follows its item."""
-        return _Runs(self, work, items).each(self._content)
-
-    def _content(self, placed: Placed) -> Any:
-        return self.crew.gather([placed[1]])[0].content
+    def results(self, work: Callable[..., Any], items: Sequence[Any], *, whole: bool = False) -> Iterator[Any]:
+        """In order. A task has one thread; or a `whole` worker, whose number of threads follows its item."""
+        return _Map(self, work, items, whole).each(lambda placed: self.crew.gather([placed[1]])[0].content)
 
     def kept(self, work: Callable[[Any], list], items: Mapping[range, Any], recent: int) -> "Kept":
         return Kept(self, work, list(items), list(items.values()), recent)
@@ -112,8 +105,8 @@ class Kept:
             return placed
 
         while lost := [n for n in range(len(self.runs)) if not (n in self.made and self.mapper.holds(self.made[n]))]:
-            for n, placed in _Map(self.mapper, self.work, [self.items[n] for n in lost]).each(finished):
-                self.made[lost[n]] = placed
+            for n, placed in zip(lost, _Map(self.mapper, self.work, [self.items[n] for n in lost]).each(finished)):
+                self.made[n] = placed
                 yield
 
     def places(self) -> list[Place]:
@@ -121,77 +114,46 @@ class Kept:
 
 
 class _Map:
-    """Its tasks are read in order."""
-
-    def __init__(self, mapper: Mapper, work: Callable[..., Any], items: Sequence[Any]) -> None:
-        self.mapper, self.crew, self.work, self.items = mapper, mapper.crew, work, items
+    def __init__(self, mapper: Mapper, work: Callable[..., Any], items: Sequence[Any], whole: bool = False) -> None:
+        self.mapper, self.crew, self.work, self.items, self.whole = mapper, mapper.crew, work, items, whole
         self.loaded, self.begun, self.ended = dict[str, Future](), dict[int, Placed](), Event()
-        self.unread = list(range(len(items)))
 
-    def each(self, read: Callable[[Placed], Any]) -> Iterator[tuple[int, Any]]:
-        while self.unread:
-            n, result = self.crew.persist(partial(self._read, read))
-            self.unread.remove(n)
-            yield n, result
+    def each(self, read: Callable[[Placed], Any]) -> Iterator[Any]:
+        for n in range(len(self.items)):
+            yield self.crew.persist(partial(self._read, n, read))
             del self.begun[n]
 
-    def _read(self, read: Callable[[Placed], Any]) -> tuple[int, Any]:
+    def _read(self, n: int, read: Callable[[Placed], Any]) -> Any:
         if list(self.loaded) != self.crew.workers:
             self.begun = {m: placed for m, placed in self.begun.items() if self.mapper.holds(placed)}
             self.loaded = self.mapper.loaded(self.work)
         try:
             while True:
                 self.ended.clear()
-                self._begin(Counter(worker for worker, future in self.begun.values() if not future.done()))
-                for n in self._readable():
-                    if n in self.begun and self.begun[n][1].done():
-                        return n, read(self.begun[n])
+                self._begin(n)
+                if n in self.begun and self.begun[n][1].done():
+                    return read(self.begun[n])
                 if not self.ended.wait(POLL):
                     self.crew.check()
         except BaseException:
             self.loaded = {}
             raise
 
-    def _readable(self) -> list[int]:
-        return self.unread[:1]
-
-    def _begin(self, busy: Counter[str]) -> None:
+    def _begin(self, first: int) -> None:
         """A task on each thread that is free."""
-        free = Counter(self.crew.threads)
-        waiting = [n for n in self.unread[: AHEAD * free.total()] if n not in self.begun]
-        free -= busy
+        crew, ended = self.crew, self.ended
+        free = Counter(dict.fromkeys(crew.workers, 1) if self.whole else crew.threads)
+        waiting = [n for n in range(first, min(first + AHEAD * free.total(), len(self.items))) if n not in self.begun]
+        free -= Counter(worker for worker, future in self.begun.values() if not future.done())
         for n in waiting[: free.total()]:
             ((worker, _),) = free.most_common(1)
             free[worker] -= 1
-            self._submit(n, worker)
-
-    def _submit(self, n: int, worker: str, *more: Any) -> None:
-        crew, ended = self.crew, self.ended
-        future = crew.submit(worker, _call, self.loaded[worker], *crew.send({worker: Parcel((self.items[n], *more))}))
-        future.add_done_callback(lambda _: ended.set())
-        self.begun[n] = worker, future
-
-
-class _Runs(_Map):
-    """A worker goes on with the item after its last, so that what it has kept of that one serves again."""
-
-    def __init__(self, mapper: Mapper, work: Callable[..., Any], items: Sequence[Any]) -> None:
-        super().__init__(mapper, work, items)
-        self.following = dict[str, int]()
-
-    def _readable(self) -> list[int]:
-        return list(self.begun)
-
-    def _begin(self, busy: Counter[str]) -> None:
-        """One whose run is over takes the second half of the longest that is left."""
-        for worker in (own for own in self.crew.workers if not busy[own]):
-            if not (waiting := [n for n in self.unread if n not in self.begun]):
-                return
-            if (n := self.following.get(worker, 0)) not in waiting:
-                longest = max(np.split(waiting, np.flatnonzero(np.diff(waiting) > 1) + 1), key=len)
-                n = int(longest[len(longest) // 2])
-            self._submit(n, worker, self.crew.threads[worker])
-            self.following[worker] = n + 1
+            arguments = (self.items[n], crew.threads[worker]) if self.whole else (self.items[n],)
+            self.begun[n] = (
+                worker,
+                crew.submit(worker, _call, self.loaded[worker], *crew.send({worker: Parcel(arguments)})),
+            )
+            self.begun[n][1].add_done_callback(lambda _: ended.set())
 
 
 class _Pickler(cloudpickle.Pickler):

@@ -30,9 +30,9 @@ class Tasks:
     def __call__(self, stage: str, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         return self._shown(stage, self._results(work, items), len(items))
 
-    def in_turn(self, work: Callable[[Item, "Tasks"], Result], items: Sequence[Item]) -> Iterator[tuple[int, Result]]:
-        """Numbered, in any order. Each has all threads of a process, and finds what the last there left in `work`."""
-        return enumerate(work(item, Tasks(self.threads)) for item in items)
+    def in_turn(self, work: Callable[[Item, "Tasks"], Result], items: Sequence[Item]) -> Iterator[Result]:
+        """Each item has all the threads of a process, and finds what the ones before it there have left in `work`."""
+        return (work(item, Tasks(self.threads)) for item in items)
 
     def kept(
         self, stage: str, work: Callable[[Item], list[Result]], items: Mapping[range, Item], recent: int = 0
@@ -76,8 +76,8 @@ class TasksOnCluster(Tasks):
     def __reduce__(self) -> tuple:
         return Tasks, ()
 
-    def in_turn(self, work: Callable[[Item, Tasks], Result], items: Sequence[Item]) -> Iterator[tuple[int, Result]]:
-        return self.mapper.in_runs(lambda item, threads: work(item, Tasks(threads)), items)
+    def in_turn(self, work: Callable[[Item, Tasks], Result], items: Sequence[Item]) -> Iterator[Result]:
+        return self.mapper.results(lambda item, threads: work(item, Tasks(threads)), items, whole=True)
 
     def kept(
         self, stage: str, work: Callable[[Item], list[Result]], items: Mapping[range, Item], recent: int = 0

@@ -153,9 +153,9 @@ def _stretches(
         return list(threads(stage, lambda triple: slots.energies(triple, held, coupled=coupled), own))
 
     every, done, saved = batches(orbitals, slots.pair_bytes(coupled=coupled), layout.held), 0, 0
-    for n, found in tasks.in_turn(energies, every):
+    for batch, found in zip(every, tasks.in_turn(energies, every)):
         for column, values in zip(columns, np.transpose(found)):
-            column[rows[every[n].rows]] = values
+            column[rows[batch.rows]] = values
         tasks.progress(stage, done := done + len(found), len(rows))
         if done - saved >= layout.stretch or done == len(rows):
             saved = done
