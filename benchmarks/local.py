@@ -74,9 +74,8 @@ def _on(threads: int) -> dict[str, str]:
 
 
 def _output(command: list[str], threads: int) -> str:
-    """A dry run that does not fit still prints its estimate."""
     done = subprocess.run([sys.executable, *command], env=os.environ | _on(threads), capture_output=True, text=True)
-    if not done.stdout:
+    if done.returncode:
         raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")
     return done.stdout
 

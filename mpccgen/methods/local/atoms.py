@@ -6,14 +6,14 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 from pyscf import gto
 
-from mpccgen.chem.orbitals.localise import atomic_orbitals, homes
+from mpccgen.chem.orbitals.localise import homes
 
 Share = tuple[tuple[int, ...], float]  # some atoms or orbitals, and their energy
 
 
-def by_atoms(mol: gto.Mole, occupied: np.ndarray, by_orbitals: Iterable[Share]) -> tuple[Share, ...]:
+def by_atoms(mol: gto.Mole, in_atomic: np.ndarray, by_orbitals: Iterable[Share]) -> tuple[Share, ...]:
     """An orbital belongs wholly to one atom: its tail on a neighbour would carry its own pair's large energy there."""
-    owners = homes(mol, atomic_orbitals(mol) @ occupied, ghosts=False).tolist()
+    owners = homes(mol, in_atomic, ghosts=False).tolist()
     shares = defaultdict[tuple[int, ...], float](float)
     for orbitals, energy in by_orbitals:
         shares[tuple(sorted({owners[i] for i in orbitals}))] += float(energy)

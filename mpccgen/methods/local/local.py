@@ -80,7 +80,7 @@ class Local:
             remarks=(*reference.orbitals.remarks, *doubts(diagnostics, "local"), *_not_converged(found, plan)),
             uncertainty=error_bar([(1, found.error_terms)]),
             local={"accuracy": self.accuracy.name} | found.figures(),
-            by_atoms=by_atoms(mol, np.hstack(blocks_of(problem.occupied)), found.by_orbitals()),
+            by_atoms=by_atoms(mol, atomic @ np.hstack(blocks_of(problem.occupied)), found.by_orbitals()),
         )
 
     def _without_excitations(self, plan: Plan, sizes: dict[str, Spun]) -> Correlation:

@@ -97,7 +97,8 @@ def fill(triples: Triples, mp2: MP2, doubles: Doubles, spaces: Spaces, plan: Pla
     """Computes the energies that are still to come, and yields after each stretch of them."""
     molecule, tasks, is_strong = mp2.molecule, mp2.tasks, triples.is_strong
     exchange, pairs = exchange_integrals(molecule), doubles.added_to(mp2.pairs, molecule, tasks)
-    given = Ingredients(molecule, doubles.t1, pairs, mp2.mean_energies(), overlapping(molecule, plan.accuracy.triples))
+    is_near = overlapping(molecule, exchange, plan.accuracy.triples)
+    given = Ingredients(molecule, doubles.t1, pairs, mp2.mean_energies(), is_near)
     spins = molecule.spin_of if len(molecule.spins) > 1 else None
 
     def slots_at(level: int) -> Slots:
@@ -130,9 +131,9 @@ def exchange_integrals(molecule: Molecule) -> np.ndarray:
     return np.maximum(every, every.T)
 
 
-def overlapping(molecule: Molecule, cuts: TripleCuts) -> np.ndarray:
+def overlapping(molecule: Molecule, exchange: np.ndarray, cuts: TripleCuts) -> np.ndarray:
     """Whether each two orbitals do, and have one spin."""
-    is_close = (exchange_integrals(molecule) >= cuts.near) | np.eye(len(molecule), dtype=bool)
+    is_close = (exchange >= cuts.near) | np.eye(len(molecule), dtype=bool)
     return is_close & np.equal.outer(molecule.spin_of, molecule.spin_of)
 
 
