@@ -53,6 +53,16 @@ def pair_amplitudes() -> Kernel:
     return Kernel("pair_amplitudes", [t.left], [t], SIZES, summary="MP2's, from two orbitals' Laplace factors.")
 
 
+def pair_integrals() -> Kernel:
+    g = Definition(tensor("g", x, X), tensor("J_1", x, Q) * tensor("J_2", X, Q))
+    return Kernel("pair_integrals", [g.left], [g], SIZES, summary="(ia|jb) of a pair, in its orbitals' own virtuals.")
+
+
+def pair_exchange() -> Kernel:
+    K = Definition(tensor("K", i, j), elementwise(J_bare[Q, i, j], J_bare[Q, i, j], over=[i, j]))
+    return Kernel("pair_exchange", [K.left], [K], SIZES, summary="(ij|ij) of every pair.")
+
+
 def direct_field() -> Kernel:
     """X runs over the own virtuals of all orbitals."""
     J_all, t, K = tensor("J_all", Q, X), tensor("t", x, X), tensor("K", x, X)
@@ -145,6 +155,6 @@ def gram_of_last() -> Kernel:
 
 KERNELS = (
     *(pair_energy, pair_energy_apart, field_response, pair_amplitudes, direct_field, exchange_field),
-    *(row_field, row_driver, row_overlaps, singles_pairs),
+    *(pair_integrals, pair_exchange, row_field, row_driver, row_overlaps, singles_pairs),
     *(turn_first, turn_middle, turn_last, gram, gram_of_last),
 )

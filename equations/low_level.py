@@ -18,7 +18,6 @@ from .tensors import O_F, PAIR, V_F, A, B, Fd, I, J, O, V, a, b, c, i, j, k, t2,
 
 X = Tensor("X", (O_F, O_F, V_F, V_F), PAIR)
 FOCK_OPERATOR = (-Fd[k, i], -Fd[k, j], Fd[a, c], Fd[b, c])  # L
-FORMS = ("spectral", "laplace")
 
 
 def solving(expression: Expression) -> Expression:

@@ -7,8 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .errors import InputError
+
 log = logging.getLogger("mpccgen")
 NOTICE_LEVEL = 25  # in the log: above progress, and below a warning
+NARROW, CLOSED = 2e-3, 1e-8  # gaps at a cut; the first is a guess at what a small step of the atoms may close
 NAMED_PARTS = 3  # beside the first, of those that a remark concerns
 
 
@@ -48,6 +51,19 @@ class Notice(Remark):
 
 class Doubt(Remark):
     """A reason to distrust the result: a warning."""
+
+
+class NarrowCut(Doubt):
+    """A gradient's orbitals are cut off where two eigenvalues nearly meet."""
+
+
+def doubts_of_cut(name: str, option: str, gap: float) -> list[Doubt]:
+    """`option` moves it."""
+    remedy = Remedy(f"Change --{option} to move the cut into a gap.", (option,))
+    if gap < CLOSED:
+        raise InputError(f"{name} goes through a degenerate set, so the energy has no gradient. {remedy.text}")
+    fact = f"{name} lies between eigenvalues that nearly meet, so the gradient is unreliable."
+    return [NarrowCut(fact, (remedy,))] if gap < NARROW else []
 
 
 @dataclass(frozen=True)

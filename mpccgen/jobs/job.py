@@ -213,8 +213,7 @@ class Job:
             return embedding.estimate(*arguments, forces=forces, hamiltonian=self.hamiltonian, **how)
         from mpccgen.methods import local  # only now, so that other methods start sooner
 
-        local.check_options(self.method, self.settings, forces=forces)
-        return local.estimate(*arguments, hamiltonian=self.hamiltonian)
+        return local.estimate(*arguments, forces=forces, hamiltonian=self.hamiltonian)
 
     def solve_scf(self, guesses: Iterable[np.ndarray | None] = (None,), stability: str = "") -> list[MeanField]:
         """The solutions from the first of the densities that converges. None is PySCF's own guess."""

@@ -28,7 +28,7 @@ def entries_of(stage: Stage) -> Document:
         "plan": asdict(found.plan),
         "seconds": stage.seconds,
         "correction_seconds": stage.correction_seconds,
-        **({"uncertainty": found.uncertainty, "local": found.local} if found.local else {}),
+        **({"local": found.local} if found.local else {}),
     }
 
 
@@ -85,7 +85,7 @@ def stage_of(r: Document) -> Stage:
         **{name: r[name] for name in AS_THEY_ARE},
         counts=_counts(counts[0]),
         threshold_counts=_counts(counts[1]),
-        **{name: r[name] for name in ("uncertainty", "local", "by_atoms") if name in r},
+        **{name: r[name] for name in ("local", "by_atoms") if name in r},
         sizes=sizes,
         plan=PlanSummary(**r["plan"]),
         remarks=recalled(r["remarks"]),

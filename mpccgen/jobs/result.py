@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpccgen.methods.mean_field import is_mean_field
-from mpccgen.methods.results import Correlation, Counts
+from mpccgen.methods.results import Correlation, Counts, uncertainty_of
 from mpccgen.remarks import Notice, Remark, gathered
 from mpccgen.solve.choice import is_local
 from mpccgen.units import KCAL_PER_HARTREE
@@ -143,18 +143,15 @@ def correlations(terms: Terms) -> Iterator[tuple[float, Correlation]]:
         yield from ((coefficient * part.job.share.own, part.total.correlation) for part in own)
 
 
-def uncertainty(terms: Terms) -> float:
+def uncertainty(terms: Terms) -> float | None:
     """Of a sum of local results, in which errors cancel. One less itself has none."""
     terms = [term for term in terms if sum(c for c, other in terms if other is term[1])]
-    from mpccgen.solve.local.uncertainty import error_bar  # only now, so that other methods start sooner
-
-    return error_bar((weight, (found.local or {}).get("error_terms", {})) for weight, found in correlations(terms))
+    return uncertainty_of(list(correlations(terms)))
 
 
 def difference_entries(terms: Terms) -> dict[str, Any]:
-    bar = (
-        {"uncertainty_kcal_per_mol": KCAL_PER_HARTREE * uncertainty(terms)} if is_local(terms[0][1].job.method) else {}
-    )
+    size = uncertainty(terms) if is_local(terms[0][1].job.method) else None
+    bar = {} if size is None else {"uncertainty_kcal_per_mol": KCAL_PER_HARTREE * size}
     return {"kcal_per_mol": kcal_per_mol(terms), **bar}
 
 

@@ -3,7 +3,7 @@
 Sizes are named as in the kernels: o, v, I, A and Q; N for the basis; and T for the triples' virtuals, if there are any.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -64,9 +64,21 @@ class Correlation:
     threshold_counts: Counts = field(default_factory=Counts)  # those that a run here would choose by itself
     cut: Cut | None = None  # None unless AVAS chose a fragment
     # These are a local method's:
-    uncertainty: float | None = None  # of e_corr, against the same method with no cut
-    local: Mapping[str, Any] | None = None  # its sizes, its counts and its stages' seconds
+    local: Mapping[str, Any] | None = None  # its sizes, its counts, its error's terms and its stages' seconds
     by_atoms: tuple[tuple[tuple[int, ...], float], ...] = ()  # e_corr, by the atoms that hold the occupied orbitals
+
+    @property
+    def uncertainty(self) -> float | None:
+        return uncertainty_of([(1, self)])
+
+
+def uncertainty_of(terms: Sequence[tuple[float, Correlation]]) -> float | None:
+    """Of a weighted sum of local energies, against the same method with no cut. None unless they all converged."""
+    from mpccgen.solve.local.uncertainty import error_bar  # only now, so that other methods start sooner
+
+    if all(found.converged for _, found in terms):
+        return error_bar((weight, (found.local or {}).get("error_terms", {})) for weight, found in terms)
+    return None
 
 
 @dataclass(frozen=True)

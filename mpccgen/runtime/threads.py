@@ -6,11 +6,12 @@ each library is kept to the thread that calls it, and the team shares out produc
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -94,20 +95,30 @@ def team_size() -> int:
 
 def each(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """The work's result for each item, computed by the team."""
-    items, errors, libraries = list(items), np.geterr(), loaded()
+    items = list(items)
     if _thread.serial.holders:  # a library may have been loaded since the team began
-        _keep_serial(libraries)
+        _keep_serial(loaded())
     if _thread.team_size == 1 or len(items) < 2:
         return [work(item) for item in items]
+    return list(in_order(work, items, _thread.team_size, len(items)))
+
+
+def in_order(work: Callable[[Any], Any], items: Iterable[Any], threads: int, ahead: int) -> Iterator[Any]:
+    """The results from so many threads, as they are read. At most `ahead` are in flight, or done and unread."""
+    errors, libraries = np.geterr(), loaded()
 
     def task(item: Any) -> Any:
         _thread.serial.include(libraries.blas + libraries.openmp)
         with np.errstate(**errors):
             return work(item)
 
-    futures = [_process.pool(_thread.team_size).submit(task, item) for item in items]
+    begun = (_process.pool(threads).submit(task, item) for item in items)
+    futures = deque(islice(begun, ahead))
     try:
-        return [future.result() for future in futures]
+        while futures:
+            yield futures[0].result()
+            futures.popleft()
+            futures.extend(islice(begun, 1))
     finally:  # after an error or Ctrl-C, nothing may go on writing
         wait([future for future in futures if not future.cancel()])
 

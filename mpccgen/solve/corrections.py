@@ -18,10 +18,8 @@ from .equations import bound
 from .fock import rotated
 from .natural import to_correct
 from .plan import Plan
-from .problem import Problem
+from .problem import Problem, aligned
 from .snapshot import Corrected
-
-SAME_SPACE = 1e-6  # the most by which the cosines between two runs' blocks of orbitals may fall short of 1
 
 
 def correct(
@@ -104,8 +102,7 @@ def _aligned(problem: Problem, orbitals: np.ndarray | None) -> Problem | None:
             spaces.append(space.copy())
             for block in np.hsplit(spaces[-1], [count]):
                 own = slice(start, start := start + block.shape[1])
-                left, cosines, right = np.linalg.svd(overlap[own, own])
-                if cosines.min(initial=1) < 1 - SAME_SPACE:
+                if (turned := aligned(block, overlap[own, own])) is None:
                     return None
-                block[...] = block @ left @ right
+                block[...] = turned
     return replace(problem, occupied=by_spin(spaces[::2]), virtual=by_spin(spaces[1::2]))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mpccgen.errors import InputError, Missed
-from mpccgen.remarks import Doubt, Remedy
+from mpccgen.remarks import Doubt, Notice, Remedy
 from mpccgen.spin import BySpin, Spun, blocks_of, blockwise, by_axis, corner, outside, total
 
 from .diis import largest, norm
@@ -19,10 +19,11 @@ LARGE_ENVIRONMENT, LARGE_FRAGMENT, SMALL_GAP = 0.1, 0.3, 0.1
 NO_GAP = 1e-4  # Eh
 # Guesses. The customary 0.02 is passed by CO, NO, SiO and OH-, so it counts only beside a large amplitude, as in ozone.
 LARGE_T1, CUSTOMARY_T1, NOTABLE_AMPLITUDE = 0.05, 0.02, 0.2
+LEFT_OUT = Notice("The corrections were therefore left out.")
 
 
 class NotConverged(Doubt):
-    """The result is the best iteration's."""
+    """The result is the best iteration's, or the last sweep's."""
 
 
 class LargeSingles(Doubt): ...

@@ -1,11 +1,11 @@
 """Direct inversion in the iterative subspace."""
 
 from collections import deque
+from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 
 from mpccgen.spin import Spun, blocks_of, blockwise
-from mpccgen.storage.packed import distinct, from_distinct
 
 from . import Arrays
 
@@ -87,3 +87,30 @@ def _difference(first: Arrays, second: Arrays) -> Arrays:
 
 def _overlap(first: Arrays, second: Arrays) -> float:
     return sum(dot(block, second[name]) for name, block in first.items())
+
+
+def distinct(x: np.ndarray) -> np.ndarray:
+    """Of amplitudes that are symmetric in their pairs of a hole and a particle: those with the holes in order.
+
+    Where holes are equal they are made symmetric anew, since rounding errors that are not can grow.
+    """
+    holes = np.array(_holes_in_order(len(x), x.ndim // 2))
+    rows, counts = x[tuple(holes)], np.ones(holes.shape[1], x.dtype)
+    for order in list(permutations(range(len(holes))))[1:]:
+        same = (holes[list(order)] == holes).all(axis=0)
+        rows[same] += x[tuple(holes[:, same])].transpose(0, *(n + 1 for n in order))
+        counts += same
+    rows /= counts.reshape(-1, *[1] * len(holes))
+    return rows
+
+
+def from_distinct(rows: np.ndarray, n_holes: int) -> np.ndarray:
+    rank = rows.ndim - 1
+    whole, holes = np.empty((n_holes,) * rank + rows.shape[1:], rows.dtype), _holes_in_order(n_holes, rank)
+    for order in permutations(range(rank)):
+        whole[tuple(holes[n] for n in order)] = rows.transpose(0, *(n + 1 for n in order))
+    return whole
+
+
+def _holes_in_order(n_holes: int, rank: int) -> tuple[np.ndarray, ...]:
+    return tuple(np.array(list(combinations_with_replacement(range(n_holes), rank)), int).reshape(-1, rank).T)

@@ -13,6 +13,8 @@ from mpccgen.storage.integrals import Integrals, Orbitals
 
 from . import Arrays
 
+SAME_SPACE = 1e-6  # the most by which two runs' spaces may overlap under 1, to count as one
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -72,6 +74,12 @@ class Problem:
         """Of the occupied and of the virtual orbitals, as [these, the other's]."""
         overlap = self.integrals.overlap
         return transposed(self.occupied) @ overlap @ other.occupied, transposed(self.virtual) @ overlap @ other.virtual
+
+
+def aligned(orbitals: np.ndarray, overlap: np.ndarray) -> np.ndarray | None:
+    """Turned into an earlier run's, from their overlap with those. None if they span another space."""
+    left, cosines, right = np.linalg.svd(overlap)
+    return orbitals @ left @ right if cosines.min(initial=1) >= 1 - SAME_SPACE else None
 
 
 def transposed(matrix: Spun) -> Spun:

@@ -16,7 +16,7 @@ from mpccgen.spin import Spun, zeros
 
 from .choice import is_shipped
 from .corrections import correct
-from .diagnostics import check_gap, diagnose, doubts, not_converged, physical_doubles, t1_diagnostic
+from .diagnostics import LEFT_OUT, check_gap, diagnose, doubts, not_converged, physical_doubles, t1_diagnostic
 from .diis import DIIS, largest
 from .equations import Equations, all_doubles, bound, first_order_singles, mp2_energy
 from .natural import triples_problem
@@ -74,7 +74,7 @@ def solve(
     if method.corrections and solution.state.converged:
         solution = run.corrected(solution)
     elif method.corrections:
-        solution.remarks.append(Notice("The corrections were therefore left out."))
+        solution.remarks.append(LEFT_OUT)
     return replace(
         solution, remarks=[*solution.remarks, *doubts(solution.diagnostics, solution.plan.iterated.fragment)]
     )

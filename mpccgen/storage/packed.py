@@ -1,6 +1,5 @@
 """A stack of symmetric matrices, stored as lower triangles in memory or in a scratch file."""
 
-from itertools import combinations_with_replacement, permutations
 from math import isqrt
 
 import numpy as np
@@ -97,6 +96,13 @@ class PackedStack:
         for q, row in enumerate(np.ascontiguousarray(block, self.dtype), start):
             self._file.write(row, q * self._stride + column * self.dtype.itemsize)
 
+    def spill(self) -> None:
+        """Move the triangles to a scratch file, unless they lie there."""
+        if self._file is None:
+            rows, self._file = self._rows, ScratchFile(len(self) * self._stride)
+            self.write(0, 0, rows)
+            self._rows = np.empty((0, rows.shape[1]), self.dtype)
+
     def shrink(self, n: int) -> None:
         """Keep the leading n by n block of each matrix, and free the rest without a second copy."""
         if self._file is None:
@@ -132,30 +138,3 @@ class PackedStack:
         index = np.arange(n)
         larger, smaller = np.maximum.outer(index, index), np.minimum.outer(index, index)
         self._positions = larger * (larger + 1) // 2 + smaller
-
-
-def distinct(x: np.ndarray) -> np.ndarray:
-    """Of amplitudes that are symmetric in their pairs of a hole and a particle: those with the holes in order.
-
-    Where holes are equal they are made symmetric anew, since rounding errors that are not can grow.
-    """
-    holes = np.array(_holes_in_order(len(x), x.ndim // 2))
-    rows, counts = x[tuple(holes)], np.ones(holes.shape[1], x.dtype)
-    for order in list(permutations(range(len(holes))))[1:]:
-        same = (holes[list(order)] == holes).all(axis=0)
-        rows[same] += x[tuple(holes[:, same])].transpose(0, *(n + 1 for n in order))
-        counts += same
-    rows /= counts.reshape(-1, *[1] * len(holes))
-    return rows
-
-
-def from_distinct(rows: np.ndarray, n_holes: int) -> np.ndarray:
-    rank = rows.ndim - 1
-    whole, holes = np.empty((n_holes,) * rank + rows.shape[1:], rows.dtype), _holes_in_order(n_holes, rank)
-    for order in permutations(range(rank)):
-        whole[tuple(holes[n] for n in order)] = rows.transpose(0, *(n + 1 for n in order))
-    return whole
-
-
-def _holes_in_order(n_holes: int, rank: int) -> tuple[np.ndarray, ...]:
-    return tuple(np.array(list(combinations_with_replacement(range(n_holes), rank)), int).reshape(-1, rank).T)

@@ -10,7 +10,6 @@ from pyscf import qmmm, scf
 
 from mpccgen.chem.basis.survey import fitting_basis
 from mpccgen.chem.gradient import z_vector
-from mpccgen.chem.gradient.cuts import NarrowCut
 from mpccgen.chem.gradient.densities import Densities
 from mpccgen.chem.gradient.response import respond
 from mpccgen.chem.gradient.support import check_differentiable
@@ -21,6 +20,7 @@ from mpccgen.chem.orbitals.fragment import Fragment, whole_space
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import fock_matrices
 from mpccgen.errors import InputError, Missed, NoAnalyticGradient
+from mpccgen.remarks import NarrowCut
 from mpccgen.storage.packed import PackedStack
 
 VALENCE = ["2p", "H 1s"]

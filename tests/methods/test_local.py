@@ -6,7 +6,26 @@ import numpy as np
 import pytest
 from embedded import mean_field
 from local_runs import CAFFEINE, NOTHING, geometry, hartree_fock, local, whole
-from mpccgen.equations import Diagram, Fd, P, a, b, c, ccsd, dcsd, elementwise, g, i, j, k, lmpcc, mpcc, parameter, t2
+from mpccgen.equations import (
+    Diagram,
+    Fd,
+    P,
+    a,
+    b,
+    c,
+    ccsd,
+    dcsd,
+    elementwise,
+    g,
+    i,
+    j,
+    k,
+    lmpcc,
+    lmpcc_t,
+    mpcc,
+    parameter,
+    t2,
+)
 from pyscf import df
 from pyscf.cc import dfccsd
 from scipy.spatial.transform import Rotation
@@ -17,11 +36,13 @@ from mpccgen.errors import InputError
 from mpccgen.methods.local import between, check_options, estimate
 from mpccgen.settings import Settings
 from mpccgen.solve.choice import choose
-from mpccgen.solve.diagnostics import NotConverged
+from mpccgen.solve.diagnostics import LEFT_OUT, BreakingBond, NotConverged
 from mpccgen.solve.local import plan as planning
 from mpccgen.solve.local.accuracy import ACCURACIES, EXACT
 from mpccgen.solve.local.fragment import Cuts
+from mpccgen.solve.local.sweeps import Sweeps
 from mpccgen.solve.planning import Budget
+from mpccgen.storage.packed import PackedStack
 
 
 @cache
@@ -238,3 +259,44 @@ def test_a_fragments_options_and_forces_are_refused(option):
         check_options(lmpcc, Settings(**option))
     with pytest.raises(InputError, match="lmpcc has no forces"):
         check_options(lmpcc, Settings(), forces=True)
+
+
+def test_a_small_basis_keeps_its_fitting_functions_in_the_inner_fragments_too():
+    found = local(mf := hartree_fock(["Li", "Li"], [[0, 0, 0], [0, 0, 2.67]], "cc-pvdz"))
+    assert abs(found.e_corr - whole(mf)) < 1e-5 < found.uncertainty
+
+
+def test_a_large_amplitude_shows_although_localising_spreads_it():
+    """Canonical CCSD's is 0.31."""
+    found = local(hartree_fock(["C", "C"], [[0, 0, 0], [0, 0, 1.243]], "cc-pvdz"))
+    assert found.diagnostics["largest_fragment_amplitude"] == pytest.approx(0.31, abs=0.01)
+    assert any(isinstance(remark, BreakingBond) for remark in found.remarks)
+
+
+def test_a_state_in_single_precision_is_not_passed_off_as_double(monkeypatch):
+    mf, states = mean_field("water"), []
+    double = local(mf)
+    with monkeypatch.context() as patch:
+        patch.setattr(planning, "precision_for", lambda *_: np.dtype(np.float32))
+        single = local(mf, save=states.append)
+    assert local(mf, start=states[-1]).e_corr == pytest.approx(double.e_corr, abs=1e-12)
+    assert abs(single.e_corr - double.e_corr) > 1e-10
+
+
+def test_the_inner_energy_stands_if_the_outer_sweep_diverges(monkeypatch):
+    converged, sweep = local(mean_field("water")), Sweeps.sweep
+    monkeypatch.setattr(Sweeps, "sweep", lambda self, *given: sweep(self, *given) if self.name == "inner" else None)
+    found = local(mean_field("water"), lmpcc_t)
+    assert not found.converged and found.e_corr == pytest.approx(converged.e_corr, abs=1e-3)
+    assert "diverged" in found.remarks[-2].fact and found.remarks[-1] == LEFT_OUT
+    assert found.uncertainty is None
+
+
+def test_fragments_that_outgrow_the_guess_send_the_integrals_to_disk(monkeypatch):
+    expected, spilled = dimer().e_corr, []
+    monkeypatch.setattr(planning.Plan, "shelves", property(lambda self: isinstance(self.slots, list)))
+    spill = PackedStack.spill
+    monkeypatch.setattr(PackedStack, "spill", lambda self: (spilled.append(self.spilled), spill(self)))
+    found = local(mean_field("s22_water_dimer"))
+    assert spilled == [False, True]
+    assert found.plan.integrals_on_disk and found.e_corr == pytest.approx(expected, abs=1e-10)

@@ -9,19 +9,13 @@ from mpccgen.chem.basis.reference import choose_reference
 from mpccgen.chem.orbitals.avas import by_weight, orthonormal_overlaps
 from mpccgen.chem.orbitals.fragment import SAME_SPACE, Fragment, Projection, frozen_orbitals
 from mpccgen.chem.scf.determinant import Space
-from mpccgen.errors import InputError, NoAnalyticGradient
-from mpccgen.remarks import Doubt, Remedy
+from mpccgen.errors import NoAnalyticGradient
+from mpccgen.remarks import Doubt, doubts_of_cut
 
 from .lagrangian import OrbitalLagrangian
 from .one_electron import atoms_of_functions, by_atom
 
-NARROW = 2e-3  # a guess at the gap, in AVAS's eigenvalues or in Eh, that a small step of the atoms may close
-CLOSED = 1e-8
 OWN_ORBITALS = "orbitals that mpccgen.avas did not choose"
-
-
-class NarrowCut(Doubt):
-    """The eigenvalues on the two sides of a cut nearly meet, so the energy has a kink nearby."""
 
 
 class Cut(NamedTuple):
@@ -34,11 +28,7 @@ class Cut(NamedTuple):
 
     def doubts(self) -> list[Doubt]:
         gap = abs(self.inside.energies[:, None] - self.outside.energies).min(initial=np.inf)
-        remedy = Remedy(f"Change --{self.option} to move the cut into a gap.", (self.option,))
-        if gap < CLOSED:
-            raise InputError(f"{self.name} goes through a degenerate set, so the energy has no gradient. {remedy.text}")
-        fact = f"{self.name} lies between eigenvalues that nearly meet, so the gradient is unreliable."
-        return [NarrowCut(fact, (remedy,))] if gap < NARROW else []
+        return doubts_of_cut(self.name, self.option, gap)
 
 
 class Projector:

@@ -11,24 +11,21 @@ from mpccgen.chem.orbitals.localise import atomic_orbitals, homes, localised, on
 from mpccgen.chem.spin import reference_of
 from mpccgen.dsl import Method
 from mpccgen.errors import InputError
-from mpccgen.remarks import Doubt, Remedy
+from mpccgen.remarks import Remark, Remedy
 from mpccgen.runtime.threads import team
-from mpccgen.solve.diagnostics import NotConverged, check_gap, doubts
+from mpccgen.solve.diagnostics import LEFT_OUT, NotConverged, check_gap, doubts
 from mpccgen.solve.local.accuracy import ACCURACIES, Accuracy
 from mpccgen.solve.local.driver import Observer, Run, State
 from mpccgen.solve.local.plan import Plan, plan_for
 from mpccgen.solve.local.solution import Solution
 from mpccgen.solve.local.tasks import Progress
-from mpccgen.solve.local.uncertainty import error_bar
-from mpccgen.solve.problem import Problem
+from mpccgen.solve.problem import Problem, aligned
 from mpccgen.spin import Spun, blocks_of, blockwise, by_spin, named_blocks, total
 
 from ..reference import Reference
 from ..results import Correlation
 from .atoms import by_atoms
 from .needs import check_options, check_spins, hydrogens, summary_of
-
-SAME_SPACE = 1e-6  # the most by which two runs' occupied spaces may overlap under 1, to share a state
 
 
 class Local:
@@ -77,8 +74,7 @@ class Local:
             sizes=problem.sizes,
             diagnostics=(diagnostics := found.diagnostics()),
             plan=summary_of(run.plan),
-            remarks=(*reference.orbitals.remarks, *doubts(diagnostics, "local"), *_not_converged(found, plan)),
-            uncertainty=error_bar([(1, found.error_terms)]),
+            remarks=(*reference.orbitals.remarks, *doubts(diagnostics, "whole"), *_not_converged(found, plan)),
             local={"accuracy": self.accuracy.name} | found.figures(),
             by_atoms=by_atoms(mol, atomic @ np.hstack(blocks_of(problem.occupied)), found.by_orbitals()),
         )
@@ -87,9 +83,7 @@ class Local:
         corrections = {correction.name: 0.0 for correction in self.method.corrections}
         diagnostics = dict.fromkeys(("t1", "gap", "largest_fragment_amplitude", "largest_environment_amplitude"), 0.0)
         local = {"accuracy": self.accuracy.name, "error_terms": {}}
-        return Correlation(
-            0.0, 0.0, corrections, True, 0, sizes, diagnostics, summary_of(plan), uncertainty=0.0, local=local
-        )
+        return Correlation(0.0, 0.0, corrections, True, 0, sizes, diagnostics, summary_of(plan), local=local)
 
 
 def _localised(mol: gto.Mole, atomic: np.ndarray, problem: Problem) -> Problem:
@@ -108,15 +102,18 @@ def _in_orbitals_of(state: State, problem: Problem) -> Problem | None:
         for name, own in named_blocks(space, getattr(problem, space)).items():
             if np.shape(state.get(name, ())) != own.shape:
                 return None
-            left, overlaps, right = np.linalg.svd(own.T @ problem.integrals.overlap @ state[name])
-            if abs(overlaps - 1).max(initial=0) > SAME_SPACE:
+            if (same := aligned(own, own.T @ problem.integrals.overlap @ state[name])) is None:
                 return None
-            turned[space].append(own @ left @ right)
+            turned[space].append(same)
     return replace(problem, occupied=by_spin(turned["occupied"]), virtual=by_spin(turned["virtual"]))
 
 
-def _not_converged(found: Solution, plan: Plan) -> Iterator[Doubt]:
+def _not_converged(found: Solution, plan: Plan) -> Iterator[Remark]:
     if not (last := found.outer).converged:
-        fact = f"Not converged after {found.sweeps} sweeps: the last one gained {abs(last.gain):.1e} Eh."
-        remedies = [Remedy("Raise --max-cycle.", ("max_cycle",))] if last.sweeps >= plan.most_sweeps else []
+        is_cut_short = last.sweeps >= plan.most_sweeps
+        cause = f"the last one gained {abs(last.gain):.1e} Eh" if is_cut_short else "the next one diverged"
+        fact = f"Not converged after {found.sweeps} sweeps: {cause}."
+        remedies = [Remedy("Raise --max-cycle.", ("max_cycle",))] if is_cut_short else []
         yield NotConverged(fact, (*remedies, Remedy("A method that is not local may converge.", ("method",))))
+        if plan.method.corrections:
+            yield LEFT_OUT

@@ -49,10 +49,16 @@ def check_spins(method: Method, reference: str) -> None:
 
 
 def estimate(
-    mol: gto.Mole, method: Method, settings: Settings, limit: float = np.inf, *, hamiltonian: Hamiltonian = VACUUM
+    mol: gto.Mole,
+    method: Method,
+    settings: Settings,
+    limit: float = np.inf,
+    *,
+    forces: bool = False,
+    hamiltonian: Hamiltonian = VACUUM,
 ) -> Estimate:
     """From the sizes that fragments usually have. The run plans again once MP2 has given the real ones."""
-    check_options(method, settings)
+    check_options(method, settings, forces=forces)
     check_spins(method, reference := reference_for(abs(mol.spin) + 1, settings.reference))
     sizes, scf = sizes_of(mol, settings, reference), ScfNeeds.of(mol, settings, hamiltonian, reference)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpccgen.errors import InputError, NoAnalyticGradient
-from mpccgen.remarks import Doubt, Remedy
+from mpccgen.errors import NoAnalyticGradient
+from mpccgen.remarks import Doubt, doubts_of_cut
 from mpccgen.spin import BySpin, Spins, Spun
 
 from .. import Arrays
@@ -23,7 +23,6 @@ UNEVEN = 1e-7  # by which dL/dF may differ along the diagonal of a degenerate le
 OFF_DIAGONAL = 1e-4  # of the largest occupation: more than a density in float32 has across its own cut
 LEAST_TORQUE = 1e-8  # Eh; a smaller one would not show in a gradient
 LEAST_OCCUPATION = 1e-14  # smaller ones are rounding errors
-NARROW, CLOSED = 2e-3, 1e-8  # between the logarithms of two occupations; a small step of the atoms may close the first
 
 
 def amplitude_slopes(kernels: BoundKernels, amplitudes: Arrays, cotangents: Arrays) -> tuple[Spun, Spun]:
@@ -94,12 +93,8 @@ class NaturalCut(NamedTuple):
         inside, outside = self.inside @ U, self.outside @ V
         # Occupations span many decades, so it is their ratio that a step of the atoms changes.
         gap = abs(np.log(kept.clip(LEAST_OCCUPATION)[:, None] / left.clip(LEAST_OCCUPATION))).min()
-        remedy = Remedy(f"Change --{self.option} to move the cut into a gap.", (self.option,))
-        if gap < CLOSED:
-            raise InputError(f"{self.name} goes through a degenerate set, so the energy has no gradient. {remedy.text}")
-        fact = f"{self.name} lies between eigenvalues that nearly meet, so the gradient is unreliable."
         half = inside @ (inside.T @ (slope - slope.T) @ outside / (left - kept[:, None])) @ outside.T / 2
-        return half + half.T, [Doubt(fact, (remedy,))] if gap < NARROW else []
+        return half + half.T, doubts_of_cut(self.name, self.option, gap)
 
 
 def triples_cut(rotation: np.ndarray, count: int) -> NaturalCut:

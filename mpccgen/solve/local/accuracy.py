@@ -14,7 +14,7 @@ TIGHTEST = 0.058  # of the outer cuts; enough for stretched ozone, whose singles
 HUGE_SINGLES = 0.5  # over which they tighten further, since charge has moved to orbitals that MP2 hardly sees; a guess
 NEIGHBOURS = 3e-6  # the norm of a pair, over which one orbital's singles change the other's doubles; from Ni(CO)4
 LARGE_DOUBLES = 0.22  # an amplitude, over which a bond is breaking and one step no longer finds the gain; a guess
-CONVERGED = 1e-5  # the tolerance that either asks of the outer sweeps
+CONVERGED = 1e-5  # the outer sweeps' tolerance at either of the two large amplitudes
 
 
 class TripleCuts(NamedTuple):
@@ -51,9 +51,9 @@ class Accuracy(NamedTuple):
         shares = np.where((norms > NEIGHBOURS) | np.eye(len(norms), dtype=bool), own, 1).min(axis=1)
         return [self.outer._replace(pairs=self.outer.pairs * x, virtuals=self.outer.virtuals * x) for x in shares]
 
-    def suits(self, inner: Doubles) -> bool:
+    def suits(self, singles: np.ndarray) -> bool:
         """Whether the cuts can stay as they are."""
-        return bool(inner.singles.max() <= SLOW_SINGLES)
+        return bool(singles.max() <= SLOW_SINGLES)
 
     def outer_tolerance(self, inner: Doubles) -> float:
         """The larger the amplitudes, the less they serve as multipliers, and so the less a residual may be left."""

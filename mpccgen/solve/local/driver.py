@@ -4,7 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from mpccgen.cluster.shares import Spread
 from mpccgen.runtime import memory
 from mpccgen.runtime.threads import team
-from mpccgen.spin import Spun, blocks_of
+from mpccgen.spin import Spun
 
 from ..choice import uncorrected
 from ..problem import Problem
@@ -31,7 +31,7 @@ from .tasks import Progress, Tasks, TasksOnCluster
 from .triples import FINE, ROUGH, Triples, fill
 
 State = Mapping[str, Any]  # arrays and plain scalars, which hold in the problem's orbitals
-SHARED = ("occupied", "virtual", "inner_")  # how the keys begin that serve every accuracy
+ORBITALS = "occupied", "virtual"  # how its keys for those begin
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,12 @@ class Observer:
 
 
 class Run:
-    """A `start` of another accuracy gives its inner amplitudes, which all accuracies share."""
+    """A `start` of another accuracy gives its inner amplitudes, whose cuts all accuracies share."""
 
     def __init__(self, plan: Plan, start: State, observer: Observer) -> None:
         self.plan, self.accuracy, self.observer = plan, plan.accuracy, observer
         self.tasks, self.seconds = Tasks(progress=observer.progress), defaultdict[str, float](float)
-        is_same = start.get("accuracy") == self.accuracy.name
-        self.state = {key: value for key, value in start.items() if is_same or key.startswith(SHARED)}
+        self.state = _usable(start, plan)
         self.level: Level | None = None  # the outer one, while it is needed
         self.current = "integrals"  # the stage
 
@@ -57,9 +56,8 @@ class Run:
         """Its orbitals are localised, and `atoms` says where each virtual one lies."""
         with ExitStack() as stack:
             with self.stage("integrals"):
-                occupied = np.hstack(blocks_of(problem.occupied))
-                overlap = occupied.T @ problem.integrals.overlap @ occupied
-                molecule = Molecule.of(overlap, **problem.F, **self.integrals(problem, stack), atoms=atoms)
+                orbitals = dict(zip(ORBITALS, problem.lowdin_orbitals), atoms=atoms)
+                molecule = Molecule.of(**problem.F, **self.integrals(problem, stack), **orbitals)
             with self.stage("mp2"):
                 mp2 = MP2.of(molecule, self.accuracy.first_order, self.tasks)
             inner, outer = self.doubles(mp2)
@@ -94,24 +92,26 @@ class Run:
                 inner = self.iterate(mp2, level, "inner", inner, accuracy.inner_tolerance)
                 del level
         if not inner.converged or (outer and outer.converged):
-            self.level = self.level if inner.converged and accuracy.suits(inner) else None
+            self.level = None
             return inner, outer or inner
-        if not (self.level and accuracy.suits(inner)):
+        if not (accuracy.suits(singles := molecule.charge_singles(inner.t1)) and self.level):
             with self.stage("fragments"):
-                cuts = accuracy.outer_cuts(inner.singles, mp2.pairs.norms)
-                self.build(mp2, inner, outer.fragments if outer else fragments(mp2, cuts)[0], inner.singles)
+                cuts = accuracy.outer_cuts(singles, mp2.pairs.norms)
+                self.build(mp2, inner, outer.fragments if outer else fragments(mp2, cuts)[0], singles)
         with self.stage("outer"):
             assert self.level
-            self.replan(inner, self.level.fragments, self.level.spreads)
+            self.replan(molecule, inner, self.level.fragments, self.level.spreads)
             start = outer or inner.widened(self.level.fragments, self.tasks)
-            return inner, self.iterate(mp2, self.level, "outer", start, accuracy.outer_tolerance(inner))
+            outer = self.iterate(mp2, self.level, "outer", start, accuracy.outer_tolerance(inner))
+        return (inner, outer) if outer.sweeps else (last := replace(inner, converged=False), last)
 
     def triples(self, mp2: MP2, inner: Doubles, outer: Doubles) -> Triples:
         triples = Triples.of_state(self.state) or Triples.to_come(mp2, self.accuracy.triples)
         if triples.is_done:
             return triples
         with self.stage("fragments"):
-            level, self.level = self.level or self.build(mp2, inner, outer.fragments, inner.singles), None
+            singles = mp2.molecule.charge_singles(inner.t1)
+            level, self.level = self.level or self.build(mp2, inner, outer.fragments, singles), None
         with self.stage("triples"):
             spaces = {n: level.slot_spaces(mp2, n, self.plan.layout(n).recent) for n in (ROUGH, FINE)}
             del level
@@ -122,15 +122,18 @@ class Run:
     def build(self, mp2: MP2, inner: Doubles, outer: Sequence[Fragment], singles: np.ndarray) -> Level:
         """The outer level, with room for the triples' virtuals. It takes the place of any earlier one."""
         self.level = None
-        self.replan(inner, outer, spreads := Spreads.none(outer))
+        self.replan(mp2.molecule, inner, outer, spreads := Spreads.none(outer))
         if self.plan.method.corrections:
-            self.replan(inner, outer, spreads := spreads_of(mp2, outer, self.accuracy.triples.of_orbitals(singles)))
+            spreads = spreads_of(mp2, outer, self.accuracy.triples.of_orbitals(singles))
+            self.replan(mp2.molecule, inner, outer, spreads)
         self.level = Level.of(mp2, outer, spreads, self.accuracy.outer.fitting)
         return self.level
 
-    def replan(self, inner: Doubles, outer: Sequence[Fragment], spreads: Spreads) -> None:
+    def replan(self, molecule: Molecule, inner: Doubles, outer: Sequence[Fragment], spreads: Spreads) -> None:
         self.plan = self.plan.with_fragments(inner.fragments, outer, spreads, self.accuracy.outer_tolerance(inner))
         self.plan.check()
+        for blocks in molecule.spins.values() if self.plan.spill else ():
+            blocks.J_vv.spill()
         self.tasks.threads, self.tasks.spill = self.plan.threads_in(self.current), self.plan.shelves
 
     def iterate(self, mp2: MP2, level: Level, name: str, start: Doubles, tolerance: float) -> Doubles:
@@ -151,3 +154,11 @@ class Run:
             yield
         memory.return_freed()
         self.seconds[name] += time.perf_counter() - began
+
+
+def _usable(start: State, plan: Plan) -> dict[str, Any]:
+    """Nothing that was computed in a lower precision."""
+    if plan.dtype == np.float64 and any(np.asarray(own).dtype == np.float32 for own in start.values()):
+        return {key: own for key, own in start.items() if key.startswith(ORBITALS)}
+    is_same = start.get("accuracy") == plan.accuracy.name
+    return {key: own for key, own in start.items() if is_same or key.startswith((*ORBITALS, "inner_"))}

@@ -10,8 +10,8 @@ from mpccgen.spin import Spin
 from .kernels import turned
 from .orbitals import stretch_of
 
-Key = tuple[int, Spin]  # of a row: its orbital, and its partners' spin
-Rows = Mapping[Key, np.ndarray]  # each x[J,A,B]
+RowKey = tuple[int, Spin]  # of a row: its orbital, and its partners' spin
+Rows = Mapping[RowKey, np.ndarray]  # each x[J,A,B]
 
 
 class Cuts(NamedTuple):
@@ -62,7 +62,7 @@ class Row(NamedTuple):
     right: Side
 
     @property
-    def key(self) -> Key:
+    def key(self) -> RowKey:
         return self.own, self.spins[1]
 
     @property
@@ -84,11 +84,11 @@ def rows_in(fragment: Fragment) -> Iterator[Row]:
             yield from (Row(own, (s, t), left, right) for t, right in fragment.items())
 
 
-def rows_of(fragments: Sequence[Fragment]) -> dict[Key, Row]:
+def rows_of(fragments: Sequence[Fragment]) -> dict[RowKey, Row]:
     return {row.key: row for fragment in fragments for row in rows_in(fragment)}
 
 
-def mirrored(row: Row, rows: Mapping[Key, Row], x: Rows) -> np.ndarray:
+def mirrored(row: Row, rows: Mapping[RowKey, Row], x: Rows) -> np.ndarray:
     """The other copy of each of a row's pairs, in its own virtuals. A pair that the `rows` lack is zero."""
     copies = np.zeros(row.shape, row.left.C.dtype)
     for place, j in enumerate(row.right.partners.tolist()):

@@ -62,7 +62,7 @@ class FragmentIntegrals(NamedTuple):
     def of_each(
         cls, molecule: Molecule, fragments: Sequence[Fragment], spans: Sequence[Span], cut: float
     ) -> Iterator["FragmentIntegrals"]:
-        """From one pass over J_vv. With few virtuals a dropped function falls on few integrals, so the cut is lower."""
+        """From one pass over J_vv."""
         J_vv = {s: stacks_in(blocks.J_vv, [span[s] for span in spans]) for s, blocks in molecule.spins.items()}
 
         def whole(spin: Spin, side: Side) -> SideIntegrals:
@@ -71,12 +71,12 @@ class FragmentIntegrals(NamedTuple):
             return SideIntegrals(J_oo, side.block(blocks.J_ov, molecule.index_of), J_vv[spin].pop(0))
 
         for fragment in fragments:
-            sides, few = {s: whole(s, side) for s, side in fragment.items()}, _virtuals(fragment) / FEW
+            sides = {s: whole(s, side) for s, side in fragment.items()}
             bare = {
                 row.key: one("row_driver", J_own=sides[row.spins[0]].J_ov[:, 0], J_row=sides[row.spins[1]].J_ov)
                 for row in rows_in(fragment)
             }
-            yield cls._fitted(sides, bare, cut * min(1, few) ** 3)
+            yield cls._fitted(sides, bare, _lowered(cut, fragment))
 
     def narrowed(self, wide: Fragment, span: Span, narrow: Fragment, cut: float) -> "FragmentIntegrals":
         """Those of a fragment inside this one, which spare a pass over the molecule's J_vv."""
@@ -86,7 +86,8 @@ class FragmentIntegrals(NamedTuple):
             J_ov = turned(J_ov.take(places, 1), last=wide[spin].C.T @ side.C)
             return SideIntegrals(J_oo.take(places, 1).take(places, 2), J_ov, *stacks_in(J_vv, [span[spin].T @ side.C]))
 
-        own = self._fitted({s: inside(s, side) for s, side in narrow.items()}, taken(self.bare, wide, narrow), cut)
+        sides = {s: inside(s, side) for s, side in narrow.items()}
+        own = self._fitted(sides, taken(self.bare, wide, narrow), _lowered(cut, wide))
         return own._replace(N=self.N @ own.N)
 
     def of_slot(self, spin: Spin, overlap: np.ndarray) -> SlotIntegrals:
@@ -108,8 +109,9 @@ def taken(x: Rows, wide: Fragment, narrow: Fragment) -> Rows:
     }
 
 
-def _virtuals(fragment: Fragment) -> int:
-    return max(len(side.energies) for side in fragment.values())
+def _lowered(cut: float, outer: Fragment) -> float:
+    """With few virtuals, a dropped fitting function falls on few integrals."""
+    return cut * min(1, max(len(side.energies) for side in outer.values()) / FEW) ** 3
 
 
 def stacks_in(J_vv: PackedStack, spaces: Sequence[np.ndarray]) -> list[PackedStack]:

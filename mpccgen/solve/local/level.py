@@ -8,7 +8,7 @@ import numpy as np
 
 from mpccgen.spin import Spin
 
-from .fragment import Fragment, Key, Row, Rows, rows_of
+from .fragment import Fragment, Row, RowKey, Rows, rows_of
 from .integrals import TOGETHER, FragmentIntegrals, SlotIntegrals, Span, taken
 from .mp2 import MP2
 from .orbitals import Virtuals
@@ -35,7 +35,7 @@ class Level:
         return cls(fragments, spreads, first_order, mp2.tasks.kept("outer integrals", build, groups))
 
     @cached_property
-    def rows(self) -> dict[Key, Row]:
+    def rows(self) -> dict[RowKey, Row]:
         return rows_of(self.fragments)
 
     def narrowed(self, mp2: MP2, fragments: Sequence[Fragment], fitting: float) -> "Level":

@@ -23,6 +23,8 @@ class Blocks(NamedTuple):
     J_oo: np.ndarray
     J_ov: np.ndarray
     J_vv: Any  # a packed stack, which only tasks may read
+    occupied: np.ndarray  # as columns over an orthonormal basis that both spins share
+    virtual: np.ndarray
     atoms: np.ndarray  # on which each virtual lies
 
 
@@ -31,15 +33,20 @@ class Molecule:
     """A closed shell has only alpha's blocks."""
 
     spins: Mapping[Spin, Blocks]
-    overlap: np.ndarray  # of each two occupied orbitals in space, whatever their spins
 
     @classmethod
-    def of(cls, overlap: np.ndarray, **blocks: Spun) -> "Molecule":
+    def of(cls, **blocks: Spun) -> "Molecule":
         spins = list(Spin)[: len(blocks_of(blocks["F_oo"]))]
-        return cls({s: Blocks(**{name: block_of(own, (s,)) for name, own in blocks.items()}) for s in spins}, overlap)
+        return cls({s: Blocks(**{name: block_of(own, (s,)) for name, own in blocks.items()}) for s in spins})
 
     def __len__(self) -> int:
-        return len(self.overlap)
+        return len(self.spin_of)
+
+    @cached_property
+    def overlap(self) -> np.ndarray:
+        """Of each two occupied orbitals in space, whatever their spins."""
+        occupied = np.hstack([blocks.occupied for blocks in self.spins.values()])
+        return occupied.T @ occupied
 
     @property
     def dtype(self) -> np.dtype:
@@ -82,6 +89,12 @@ class Molecule:
     def J_of(self, i: int) -> np.ndarray:
         """An occupied orbital's J_ov, as [Q, v]."""
         return self.blocks(i).J_ov[:, self.index_of[i]]
+
+    def charge_singles(self, t1: Mapping[Spin, np.ndarray]) -> np.ndarray:
+        """Each orbital's norm of the singles that move charge, and not only one spin against the other."""
+        moved = sum(own.occupied @ t1[spin] @ own.virtual.T for spin, own in self.spins.items()) / len(self.spins)
+        mean = (own.occupied.T @ (moved + np.transpose(moved)) @ own.virtual for own in self.spins.values())
+        return np.concatenate([np.linalg.norm(own, axis=1) for own in mean])
 
     def with_spin(self, spin: Spin, orbitals: Any = None) -> np.ndarray:
         """Among some occupied orbitals, or all."""

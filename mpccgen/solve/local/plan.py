@@ -23,9 +23,8 @@ from .expected import Shape, expected_shapes, expected_triples
 from .fragment import Fragment
 from .spreads import Spreads
 from .triples_cost import Layout
-from .workload import Stage, Workload
+from .workload import SLOT_INTEGRALS, TRIPLES, StageCost, Workload
 
-TRIPLES = "rough triples", "fine triples"  # the stages that fill what room there is
 # Guesses. benchmarks/local.py compares the estimate with the run.
 EFFICIENCY = 0.65  # of the matrix product's rate
 WAITING = 2, 0.3  # seconds for a cluster's messages: in any run, and for each occupied orbital
@@ -33,7 +32,7 @@ WAITING = 2, 0.3  # seconds for a cluster's messages: in any run, and for each o
 
 @dataclass(frozen=True, kw_only=True)
 class Plan(Workload):
-    """No choice of its changes a result."""
+    """No choice of its but the precision changes a result."""
 
     budget: Budget
     most_threads: int
@@ -46,7 +45,13 @@ class Plan(Workload):
         levels = ((inner, self.accuracy.inner), (outer, self.accuracy.outer))
         inside, outside = ([Shape.of(own, cuts, self.sizes) for own in fragments] for fragments, cuts in levels)
         slots = [[len(own.energies) for own in level] for level in spreads.virtuals]
-        return replace(self, inner=inside, outer=outside, slots=slots, iterates=tolerance < ONE_SWEEP)
+        return replace(
+            self, inner=inside, outer=outside, slots=slots, iterates=tolerance < ONE_SWEEP
+        ).spilled_if_tight()
+
+    def spilled_if_tight(self) -> "Plan":
+        """J_vv leaves memory first, since it is read least often."""
+        return self if self.cluster or (self.fits and not self.shelves) else replace(self, spill=True)
 
     @property
     def room(self) -> float:
@@ -73,14 +78,14 @@ class Plan(Workload):
 
     def threads_in(self, stage: str) -> int:
         """Of the run, whose triples are several stages here."""
-        return min(count for name, count in self.threads.items() if stage in name)
+        return min(self.threads[name] for name in ((SLOT_INTEGRALS, *TRIPLES) if stage == "triples" else (stage,)))
 
     def _most(self, bytes_on: Callable[[int], float], room: float) -> int:
         """The threads that fit."""
         counts = (n for n in range(self.most_threads, 1, -1) if bytes_on(n) <= room)
         return self.cluster.threads if self.cluster else next(counts, 1)
 
-    def _least(self, stage: Stage, threads: int) -> float:
+    def _least(self, stage: StageCost, threads: int) -> float:
         return stage.bytes(threads) + (0 if self.shelves else stage.kept / self.hands)
 
     def _wanted(self, name: str, *, fetched: bool = False) -> float:
@@ -169,14 +174,14 @@ class Plan(Workload):
 
 
 def plan_for(method: Method, accuracy: Accuracy, sizes: Mapping[str, Spun], settings: Settings, budget: Budget) -> Plan:
-    """The fastest that fits, or else the leanest. J_vv leaves memory first, since it is read least often."""
+    """The fastest that fits, or else the leanest."""
     spins, sizes = len(blocks_of(sizes["o"])), closed_shell(sizes)
     flops = 4 * sizes["Q"] * (sizes["o"] * sizes["v"]) ** 2
     inner, outer = (expected_shapes(cuts, sizes) for cuts in (accuracy.inner, accuracy.outer))
     workers, dtype = budget.cluster.shape.workers if budget.cluster else 0, precision_for(flops, settings, None)
     work = method, accuracy, sizes, spins, inner, outer, accuracy.tolerance < ONE_SWEEP, dtype, workers
     plan = Plan(*work, budget=budget, most_threads=busy_threads(flops), most_sweeps=settings.max_cycle)
-    return plan if plan.cluster or (plan.fits and not plan.shelves) else replace(plan, spill=True)
+    return plan.spilled_if_tight()
 
 
 @cache

@@ -11,7 +11,7 @@ from mpccgen.dsl import Method
 from mpccgen.spin import Spin
 
 from .integrals import SlotIntegrals
-from .kernels import run, turned
+from .kernels import one, run, turned
 from .laplace import Points
 from .molecule import Molecule
 from .orbitals import Virtuals
@@ -86,7 +86,10 @@ class Slots:
         """By the kernels' names, with {0} and {1} for the places of i and j in a triple."""
         first, second = self.slots[i], self.slots[j]
         ways = [self._blocks(*way, coupled=coupled) for way in dict.fromkeys([(i, j), (j, i)])]
-        arrays = {"g_{0}{1}": first.J_ov[0] @ second.J_ov[0].T, "t_{0}{1}": ways[0]["doubles"][0]}
+        arrays = {
+            "g_{0}{1}": one("pair_integrals", J_1=first.J_ov[0], J_2=second.J_ov[0]),
+            "t_{0}{1}": ways[0]["doubles"][0],
+        }
         if not self.spins or self.spins[i] is self.spins[j]:
             arrays["S_{0}{1}"] = first.C @ second.C.T
         wide = [[own["wide_particle"], own["wide_hole"]] for own in ways]

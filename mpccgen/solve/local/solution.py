@@ -11,7 +11,8 @@ from mpccgen.spin import by_spin
 
 from ..diagnostics import t1_diagnostic
 from .doubles import Doubles
-from .kernels import run
+from .frontier import largest_at_frontier
+from .kernels import one, run
 from .mp2 import MP2
 from .triples import Triples
 from .uncertainty import error_terms
@@ -55,11 +56,12 @@ class Solution:
         molecule, t1 = self.mp2.molecule, self.outer.t1
         found = [run("singles_pairs", J_ov=own.J_ov, F_ov=own.F_ov, t1=t1[s]) for s, own in molecule.spins.items()]
         charges, alone = (np.concatenate([own[name] for own in found]) for name in ("charges", "alone"))
-        both = molecule.loop * charges @ charges.T - block_diag(*(own["exchange"] for own in found))
+        both = molecule.loop * one("gram", x=charges[:, None]) - block_diag(*(own["exchange"] for own in found))
         return molecule.loop * (both / 2 + np.diag(alone))
 
     def diagnostics(self) -> dict[str, float]:
-        amplitudes = {"largest_fragment_amplitude": self.outer.largest, "largest_environment_amplitude": 0.0}
+        largest = max(self.outer.largest, largest_at_frontier(self.mp2, self.outer))
+        amplitudes = {"largest_fragment_amplitude": largest, "largest_environment_amplitude": 0.0}
         return {"t1": t1_diagnostic(by_spin(list(self.outer.t1.values()))), "gap": self.mp2.gap, **amplitudes}
 
     def figures(self) -> dict[str, Any]:

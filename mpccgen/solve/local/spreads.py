@@ -95,7 +95,8 @@ def _scattered(mp2: MP2, domains: Sequence[np.ndarray]) -> list[np.ndarray]:
 
     roots, scattered = list(tasks("triples' densities", root, range(len(molecule)))), list[np.ndarray]()
     for spin, blocks in molecule.spins.items():
-        orbitals, holes = molecule.with_spin(spin).tolist(), np.einsum("Qii->iQ", blocks.J_oo) @ modes
+        orbitals, J_ii = molecule.with_spin(spin).tolist(), blocks.J_oo.diagonal(0, 1, 2)
+        holes = turned(J_ii[:, None], modes)[:, 0].T
 
         def share(cut: slice, J_vv: Any = blocks.J_vv, orbitals: list = orbitals, holes: np.ndarray = holes) -> list:
             J_modes = J_vv.unpack(added(_in_modes(J_vv, modes[:, cut])))

@@ -1,14 +1,11 @@
 """The one way in which the local method's work runs side by side."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import islice
 from operator import iadd
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from mpccgen.runtime.threads import cuts, team
+from mpccgen.runtime.threads import cuts, in_order, team
 from mpccgen.storage.scratch import Shelf
 
 if TYPE_CHECKING:
@@ -48,23 +45,11 @@ class Tasks:
             yield result
 
     def _results(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        """Twice as many tasks as there are threads are in flight, or done and unread."""
-
         def alone(item: Item) -> Result:
             with team(1):
                 return work(item)
 
-        if self.threads == 1:
-            yield from map(alone, items)
-            return
-        pool, waiting = ThreadPoolExecutor(self.threads), iter(items)
-        try:
-            running: deque[Future[Result]] = deque(pool.submit(alone, x) for x in islice(waiting, 2 * self.threads))
-            while running:
-                yield running.popleft().result()
-                running.extend(pool.submit(alone, item) for item in islice(waiting, 1))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return map(alone, items) if self.threads == 1 else in_order(alone, items, self.threads, 2 * self.threads)
 
 
 @dataclass

@@ -16,6 +16,7 @@ from .accuracy import TripleCuts
 from .batches import Batch, Pair, batches
 from .doubles import Doubles
 from .integrals import SlotIntegrals
+from .kernels import one
 from .laplace import Points
 from .molecule import Molecule
 from .mp2 import MP2
@@ -126,7 +127,7 @@ def fill(triples: Triples, mp2: MP2, doubles: Doubles, spaces: Spaces, plan: Pla
 
 def exchange_integrals(molecule: Molecule) -> np.ndarray:
     """(ij|ij). For unlike spins it is that of j with the orbitals of its own spin that make up i."""
-    alike = block_diag(*(np.einsum("Qjl,Qjl->jl", own.J_oo, own.J_oo) for own in molecule.spins.values()))
+    alike = block_diag(*(one("pair_exchange", J_oo=own.J_oo) for own in molecule.spins.values()))
     every = molecule.overlap**2 @ alike
     return np.maximum(every, every.T)
 

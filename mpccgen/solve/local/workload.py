@@ -20,6 +20,7 @@ from .spreads import MODES_AT_ONCE
 from .sweeps import DIIS_SPACE
 from .triples_cost import SlotSizes
 
+SLOT_INTEGRALS, TRIPLES = "triples' integrals", ("rough triples", "fine triples")  # the stages of the triples
 INNER_SWEEPS, OUTER_SWEEPS = 5, 2  # as a rule; the second only if one is not enough
 ROW_COPIES = 8  # in a sweep: MP2's amplitudes, x, their sum, three parts of the residual, the step, and the new x
 # Guesses. benchmarks/local.py compares the estimate with the run.
@@ -28,7 +29,7 @@ FLOPS_AN_EIGH = 30  # for each cube of its size, at the rate of single precision
 SLACK = 1.15  # on a thread's arrays, for what the allocator holds back
 
 
-class Stage(NamedTuple):
+class StageCost(NamedTuple):
     flops: float
     shared: float  # bytes, beside the lasting ones
     each: float  # bytes for each thread
@@ -66,16 +67,16 @@ class Workload:
         """The bytes of J."""
         o, v, Q, N = (self.sizes[name] for name in "ovQN")
         J_vv = 0 if self.spill else Q * triangle(v) // self.hands
-        return self.spins * (self.dtype.itemsize * (Q * o * (o + v) + J_vv) + 8 * 8 * N * N)
+        return self.spins * (self.dtype.itemsize * (Q * o * (o + v) + J_vv) + 8 * 9 * N * N)
 
     @cached_property
-    def stages(self) -> dict[str, Stage]:
+    def stages(self) -> dict[str, StageCost]:
         o, v, Q, N = (self.sizes[name] for name in "ovQN")
         transform = 2 * Q**2 * triangle(N) + self.spins * 2 * Q * N * (N + v) * (v + 2 * o)
         inner = self._sweeps(self.inner, INNER_SWEEPS)
         outer = self._sweeps(self.outer, OUTER_SWEEPS if self.iterates else 1)
         return {
-            "integrals": Stage(transform, 0, 0, SECONDS_AN_INTEGRAL * Q * triangle(N), moved=self._J_ov),
+            "integrals": StageCost(transform, 0, 0, SECONDS_AN_INTEGRAL * Q * triangle(N), moved=self._J_ov),
             "mp2": self._mp2(),
             "fragments": self._fragments(),
             "inner": inner._replace(shared=inner.shared + self._rows(self.outer), kept=inner.kept + outer.kept),
@@ -104,7 +105,7 @@ class Workload:
         """The bytes of a level's amplitudes and virtuals."""
         return self.dtype.itemsize * self.spins * sum(self.spins * x.row + self.sizes["v"] * x.A for x in shapes)
 
-    def _mp2(self) -> Stage:
+    def _mp2(self) -> StageCost:
         (o, v, Q), size, M = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize, self._own
         orbitals, partners = self.spins * o, max((shape.I for shape in self.outer), default=0)
         flops = (
@@ -118,9 +119,11 @@ class Workload:
         )
         moved = 4 * self._J_ov + 2 * factors + 2 * self._pairs
         overhead = 3 * SECONDS_A_CALL * orbitals**2
-        return Stage(flops + serial, max(shared, self._first_order + factors), each, overhead, orbitals, serial, moved)
+        return StageCost(
+            flops + serial, max(shared, self._first_order + factors), each, overhead, orbitals, serial, moved
+        )
 
-    def _fragments(self) -> Stage:
+    def _fragments(self) -> StageCost:
         """With the triples' virtuals."""
         (o, v, Q), size, has_triples = (self.sizes[name] for name in "ovQ"), self.dtype.itemsize, bool(self.slot_sizes)
         domain, widest = expected_domain(self.sizes), SPAN if has_triples else 1
@@ -135,9 +138,9 @@ class Workload:
             each = max(each, size * (held + 4 * min(Q * v * v, max(SLAB, v * v))) + 8 * 4 * Q * Q)
         shared = self._first_order + 2 * self._rows(self.outer) + has_triples * size * 4 * self.spins * o * domain**2
         kept, tasks = sum(map(self.integrals, self.outer)), -(-len(self.outer) // TOGETHER)
-        return Stage(self.spins * flops, shared, each, tasks=tasks, moved=self._rows(self.outer), kept=kept)
+        return StageCost(self.spins * flops, shared, each, tasks=tasks, moved=self._rows(self.outer), kept=kept)
 
-    def _sweeps(self, shapes: Sequence[Shape], count: int) -> Stage:
+    def _sweeps(self, shapes: Sequence[Shape], count: int) -> StageCost:
         (v, Q), size, spins = (self.sizes[name] for name in "vQ"), self.dtype.itemsize, self.spins
         method, slab = uncorrected(self.method), min(Q, max(residuals.SLAB // max(v, 1) ** 2, residuals.LEAST_ROWS))
         flops = spins * self._kernel("molecule", self.sizes, method)[0]
@@ -152,7 +155,7 @@ class Workload:
         overhead = count * SECONDS_A_CALL * spins**2 * sum(100 + 3 * shape.I for shape in shapes)
         moved, kept = count * (4 * self._J_ov + 12 * self._rows(shapes)), sum(map(self.integrals, shapes))
         shared = self._first_order + 2 * self._J_ov + held
-        return Stage(count * flops, shared, each, overhead, len(shapes), moved=moved, kept=kept)
+        return StageCost(count * flops, shared, each, overhead, len(shapes), moved=moved, kept=kept)
 
     def integrals(self, shape: Shape) -> int:
         """The bytes of a fragment's."""
@@ -163,10 +166,10 @@ class Workload:
 
     @property
     def beside_triples(self) -> int:
-        """The bytes of MP2 and the doubles."""
-        return self._first_order + self._pairs + self._rows([*self.inner, *self.outer])
+        """The bytes of MP2 and the doubles, with a checkpoint's image of those."""
+        return self._first_order + self._pairs + 2 * self._rows([*self.inner, *self.outer])
 
-    def _triples(self, outer_integrals: float) -> dict[str, Stage]:
+    def _triples(self, outer_integrals: float) -> dict[str, StageCost]:
         """The least that they need; they fill what room there is beyond that."""
         if not self.slot_sizes:
             return {}
@@ -178,15 +181,15 @@ class Workload:
         flops += (kept - strong) * rough.triple_flops(coupled=False) + all_pairs * rough.pair_flops(coupled=False)
         again = strong * fine.triple_flops(coupled=False) + pairs * fine.pair_flops(coupled=False)
 
-        def stage(own: SlotSizes, flops: float, calls: int, kept: float) -> Stage:
+        def stage(own: SlotSizes, flops: float, calls: int, kept: float) -> StageCost:
             shared, overhead = self.beside_triples + own.lasting, calls * SECONDS_A_TRIPLE
-            return Stage(own.slot_flops + flops, shared, own.working, overhead, moved=3 * own.lasting, kept=kept)
+            return StageCost(own.slot_flops + flops, shared, own.working, overhead, moved=3 * own.lasting, kept=kept)
 
         both = rough.integrals + fine.integrals
         return {
-            "triples' integrals": Stage(0, self.beside_triples, fine.working, kept=outer_integrals + both),
-            "rough triples": stage(rough, flops, kept + strong + 2 * all_pairs, both),
-            "fine triples": stage(fine, again, strong + 2 * pairs, fine.integrals),
+            SLOT_INTEGRALS: StageCost(0, self.beside_triples, fine.working, kept=outer_integrals + both),
+            TRIPLES[0]: stage(rough, flops, kept + strong + 2 * all_pairs, both),
+            TRIPLES[1]: stage(fine, again, strong + 2 * pairs, fine.integrals),
         }
 
     @cached_property
