@@ -21,7 +21,7 @@ from mpccgen.solve.snapshot import Snapshot
 
 from .derivatives import Energies, derivatives_of
 from .job import FAILURES, Job
-from .observer import Observer
+from .observer import Meter, Observer
 from .progress import Progress
 from .result import Result, Scf, Stage
 
@@ -139,25 +139,19 @@ def run_embedding(job: Job, reference: Reference, scf: Scf, observer: Observer, 
 def run_local(job: Job, reference: Reference, scf: Scf, progress: Progress, save: Callable[[], None]) -> Stage:
     from mpccgen.methods.local import Local  # only now, so that other methods start sooner
 
-    start, calculation = time.perf_counter(), Local(reference, job.method)
-    last_share = last_seconds = 0.0
+    meter, calculation = Meter(), Local(reference, job.method)
 
     def keep(state: Mapping[str, Any]) -> None:
         progress.local = state
         save()
 
     def report(stage: str, done: int, total: int) -> None:
-        """A terminal draws a bar from `share`. A log gets each stage's end, and a line a second at most before it."""
-        nonlocal last_share, last_seconds
-        share, seconds = done / max(total, 1), time.perf_counter() - start
-        if share == 1 or (share >= last_share + 0.05 and seconds >= last_seconds + 1):
-            last_share, last_seconds = share % 1, seconds
-            log.info("  %s: %.0f%%  (%.1f s)", stage, 100 * share, seconds, extra={"share": share})
+        meter(stage, done / max(total, 1))
 
     log.info("  %s: accuracy %s%s", job.method.name, job.settings.accuracy, ", resumed" * bool(progress.local))
     found = calculation.solve(job.limit, start=progress.local, save=keep, progress=report)
     seconds = {name: (found.local or {}).get("seconds", {}).get(name, 0.0) for name in found.corrections}
-    return Stage(scf, found, None, time.perf_counter() - start, seconds, job.counts, None, calculation)
+    return Stage(scf, found, None, time.perf_counter() - meter.start, seconds, job.counts, None, calculation)
 
 
 def energies_near(centre: Progress) -> Energies:

@@ -1,4 +1,4 @@
-"""Saves and logs each step of an embedding's run."""
+"""Logs how far a run has come, and saves each step of an embedding's."""
 
 import time
 from collections.abc import Callable
@@ -13,10 +13,25 @@ from .job import Job
 from .progress import Progress
 
 
+class Meter:
+    """Logs a line a second at most, and the end of each stage that has had one. A terminal draws a bar from `share`."""
+
+    def __init__(self) -> None:
+        self.start = self.last_line = time.perf_counter()
+        self.begun: dict[str, float] = {}
+
+    def __call__(self, stage: str, share: float) -> None:
+        now, shown = time.perf_counter(), self.begun.get(stage, 0)
+        if (share == 1 and shown) or (share >= shown + 0.05 and now >= self.last_line + 1):
+            self.begun[stage], self.last_line = share % 1, now
+            log.info("  %s: %.0f%%  (%.1f s)", stage, 100 * share, now - self.start, extra={"share": share})
+
+
 class Observer:
     def __init__(self, progress: Progress, stage: str, save: Callable[[], None]) -> None:
         self.progress, self.stage, self.save = progress, stage, save
-        self.start = self.last_end = time.perf_counter()
+        self.meter = Meter()
+        self.start = self.last_end = self.meter.start
         self.correction_seconds: dict[str, float] = {}
 
     def resumed(self, job: Job) -> Snapshot | None:
@@ -45,14 +60,7 @@ class Observer:
             self.last_end = now
         elif corrections.running:
             part = f", part {len(corrections.loops)}" * (len(corrections.loops) > 1)  # an open shell's (T) has several
-            log.info(
-                "  %s%s: %.0f%%  (%.1f s)",
-                corrections.running,
-                part,
-                100 * corrections.share,
-                now - self.start,
-                extra={"share": corrections.share},
-            )
+            self.meter(corrections.running + part, corrections.share)
         else:
             *_, name = corrections.finished
             self.correction_seconds[name], self.last_end = now - self.last_end, now
