@@ -21,13 +21,14 @@ from .streams import StdoutFailed
 
 NOT_CONVERGED = 3
 EVERY = [name for name in HELP if name != "micro_cycles"]
-WITH_FORCES = [name for name in EVERY if name not in options_of(Group.LOCAL)]
+WITH_ATOMS = [name for name in EVERY if name != "orbitals"]  # which names an FCIDUMP file's sites
+WITH_FORCES = [name for name in WITH_ATOMS if name not in options_of(Group.LOCAL)]
 METHODS_WITH_FORCES = (
     "Any of `run`'s but the local ones. "
     "Default: mpcc-t, or mpcc if an option of its fragment, diagrams or low level is given."
 )
 OF_A_FRAGMENT = [*options_of(Group.MOLECULE, Group.SCF, Group.FRAGMENT, Group.TRIPLES), "method", "max_memory"]
-OF_A_FRAGMENT += ["csv", "html", "quiet"]
+OF_A_FRAGMENT = [name for name in OF_A_FRAGMENT if name in WITH_ATOMS] + ["csv", "html", "quiet"]
 OF_STATES = [*options_of(Group.MOLECULE, Group.SCF), "method", "given", "tol", "max_cycle", "precision"]
 Molecule = Annotated[str, argument("MOL.xyz", "The geometry. `run` and `excite` also take an FCIDUMP file.")]
 Molden = Annotated[Text, option("FILE", "Write the relaxed natural orbitals in Molden format.")]
@@ -56,7 +57,7 @@ def fragment(
     answer("fragment", molecule, as_json, options, molden=molden)
 
 
-@takes(EVERY)
+@takes(WITH_ATOMS)
 def interaction(
     dimer: Annotated[str, argument("DIMER.xyz", "Both monomers.")],
     split: Annotated[Text, option("N", "The first N atoms are one monomer. Default: by bonding.")] = None,
@@ -69,7 +70,7 @@ def interaction(
     answer("interaction", dimer, as_json, options, split=split, charges=charges, multiplicities=multiplicities)
 
 
-@takes(EVERY)
+@takes(WITH_ATOMS)
 def scan(
     files: Annotated[list[str], argument("FILE.xyz", "One file or more.")],
     plot: Annotated[Text, option("FILE", "Draw the curve: .png, .svg or .pdf.")] = None,
@@ -80,7 +81,7 @@ def scan(
     answer("scan", files, as_json, options, plot=plot)
 
 
-@takes(EVERY)
+@takes(WITH_ATOMS)
 def reaction(
     equation: Annotated[str, argument("EQUATION", 'In quotes: "n2.xyz + 3 h2.xyz -> 2 nh3.xyz"')],
     thermal: Annotated[
@@ -100,7 +101,7 @@ def reaction(
     answer("reaction", equation, as_json, options, **heat)
 
 
-@takes(EVERY)
+@takes(WITH_ATOMS)
 def batch(
     files: Annotated[list[str], argument("FILES_OR_FOLDER", "XYZ files, or folders that hold them at any depth.")],
     reactions: Annotated[

@@ -72,6 +72,8 @@ def test_the_help_cuts_no_summary_short_and_offers_only_what_a_command_takes(she
     assert "[tq]" in shell("run", "--help")[1]
     assert not any("[tq]" in shell(command, "--help")[1] for command in ("fragment", "cost", "show"))
     assert "dcsd" not in shell("fragment", "--help")[1]
+    commands = ("run", "fragment", "interaction", "scan", "reaction", "batch", "gradient", "optimize", "frequencies")
+    assert [command for command in commands if "--orbitals" in shell(command, "--help")[1]] == ["run"]
 
 
 def test_an_unconverged_result_is_printed_and_flagged(shell):
