@@ -112,6 +112,7 @@ def test_displacements_resume_and_a_force_is_warned_of(monkeypatch):
     found = mpccgen.frequencies("ts.xyz", **options, molden="modes.molden")
     assert names == [f"Displacement {k} of 6" for k in (4, 5, 6)] and found["resumed"]
     assert not found["stationary"] and "not stationary" in found["warnings"][0]
+    assert "`thermo`" not in " ".join(found["warnings"] + found["notices"])  # the text has no such key
     assert found["frequencies"][0] < -500 and f"{found['frequencies'][0]:.4f}" in Path("modes.molden").read_text()
 
 

@@ -92,13 +92,12 @@ def _amount(value: Any, option: str, example: str, units: dict[str, float]) -> t
 def _not_stationary(result: Result) -> list[Remark]:
     assert result.total.derivatives
     force = np.linalg.norm(result.total.derivatives.arrays["gradient"], axis=1).max()
-    fact = (
-        f"The geometry is not stationary: a force is {force:.1e} Eh/Bohr. So the frequencies and `thermo` mean little."
-    )
+    fact = f"The geometry is not stationary: a force is {force:.1e} Eh/Bohr. "
+    fact += "So the frequencies and the thermal corrections mean little."
     return [Doubt(fact, (Remedy("Run `mpccgen optimize` with the same options first."),))] if force > STATIONARY else []
 
 
 def _not_a_minimum(found: Vibrations) -> list[Remark]:
     if found.imaginary > 1:
         return [Doubt(f"With {found.imaginary} imaginary modes, this is neither a minimum nor a transition state.")]
-    return [Notice("One mode is imaginary, as at a transition state. `thermo` leaves it out.")] * found.imaginary
+    return [Notice("One mode is imaginary, as at a transition state. The corrections leave it out.")] * found.imaginary
