@@ -14,7 +14,7 @@ import sys
 import time
 from importlib.util import find_spec
 
-from measure import MOLECULES, describe_machine, table
+from measure import MOLECULES, best_blas, describe_machine, table
 from peers import TOLERANCES
 from pyscf import df, gto, scf
 from pyscf.cc import rccsdt, rccsdt_highm
@@ -41,7 +41,7 @@ def measure(program: str, molecule: str, basis: str) -> dict[str, float]:
 
 
 def apart(program: str, molecule: str, basis: str) -> dict[str, float]:
-    environment = os.environ | ({} if program == "ours" else {"OPENBLAS_CORETYPE": "Haswell"})
+    environment = os.environ | ({} if program == "ours" else best_blas())
     command = [sys.executable, __file__, "--one", program, "--molecules", molecule, "--basis", basis]
     return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 

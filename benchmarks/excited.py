@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from measure import MOLECULES, describe_machine, table
+from measure import MOLECULES, best_blas, describe_machine, table
 from mpccgen.equations import ccsd
 from mpccgen.equations.excited import KINDS
 from pyscf import ao2mo, cc, df, gto, lib, scf
@@ -77,19 +77,6 @@ def run_here(program: str, molecule: str, basis: str, kind: str, count: str) -> 
 def printed(*arguments: str, **environment: str) -> Any:
     command = [sys.executable, *arguments]
     return json.loads(subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True).stdout)
-
-
-def best_blas() -> dict[str, str]:
-    """The OpenBLAS in PySCF's wheel may not recognise the processor."""
-    code = "import numpy, timeit; from pyscf import lib; a = numpy.ones((1200, 1200)); "
-    code += "print(min(timeit.repeat(lambda: lib.dot(a, a), number=1, repeat=5)))"
-    features = np._core._multiarray_umath.__cpu_features__
-    kernels = [
-        {"OPENBLAS_CORETYPE": name}
-        for name, need in (("Haswell", "AVX2"), ("SkylakeX", "AVX512_SKX"))
-        if features.get(need)
-    ]
-    return min([{}, *kernels], key=lambda environment: printed("-c", code, **environment))
 
 
 def time_rows(options: argparse.Namespace) -> Iterator[list[str]]:

@@ -14,9 +14,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from measure import MOLECULES, describe_machine, table
+from measure import MOLECULES, best_blas, describe_machine, table
 from pyscf import gto, scf
-from suite import best_blas
 
 import mpccgen
 

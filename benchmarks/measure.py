@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterable, Sequence
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,24 @@ def matmul_rate(dtype: type = np.float64) -> float:
         a @ a
         seconds.append(time.perf_counter() - start)
     return 2 * 3000**3 / min(seconds[1:])
+
+
+@cache
+def best_blas() -> dict[str, str]:
+    """The environment in which PySCF multiplies fastest, since the OpenBLAS in its wheel may not know the processor.
+
+    `PEER_BLAS` may name a newer one, built for OpenMP, to load in its place.
+    """
+    code = "import numpy, timeit; from pyscf import lib; a = numpy.ones((1500, 1500)); "
+    code += "print(min(timeit.repeat(lambda: lib.dot(a, a), number=1, repeat=5)))"
+    features, kernels = np._core._multiarray_umath.__cpu_features__, {"Haswell": "AVX2", "SkylakeX": "AVX512_SKX"}
+    tried = [{}, *({"OPENBLAS_CORETYPE": name} for name, need in kernels.items() if features.get(need))]
+    tried += [{"LD_PRELOAD": library} for library in filter(None, [os.environ.get("PEER_BLAS")])]
+
+    def seconds(environment: dict[str, str]) -> float:
+        return float(subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment))
+
+    return min(tried, key=seconds) | {"OPENBLAS_THREAD_TIMEOUT": "4"}  # or NumPy's idle threads spin against its own
 
 
 def timed(command: Sequence[str], **environment: str) -> dict[str, Any]:

@@ -10,9 +10,8 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from measure import MOLECULES, describe_machine, ours, table, timed
+from measure import MOLECULES, best_blas, describe_machine, ours, table, timed
 from peers import TOLERANCES
-from suite import best_blas
 
 CATION = "--charge 1 --multiplicity 2"
 METHODS = ("mp2", "mpcc", "mpcc-cc2", "ccsd", "dcsd", "mpcc-2", "mpcc-t", "ccsd-t")

@@ -4,16 +4,13 @@ python benchmarks/suite.py [speed] [targets] [start] [peers] [chains] [budget] [
 """
 
 import argparse
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from measure import MOLECULES, describe_machine, dry_run, exponent, matmul_rate, ours, table, timed
+from measure import MOLECULES, best_blas, describe_machine, dry_run, exponent, matmul_rate, ours, table, timed
 
 VALENCE = "--minao sto-3g"
 TARGETS = [
@@ -24,16 +21,6 @@ TARGETS = [
     ("tpa_2", "--method ccsd --max-memory 1.5GB", 4),
 ]
 job = cache(ours)
-
-
-@cache
-def best_blas() -> dict[str, str]:
-    """The OpenBLAS in PySCF's wheel takes a recent processor for an old one. Name the kernel that NumPy's found."""
-    code = "import pyscf.lib, threadpoolctl as t; print(*(x.get('architecture') for x in t.threadpool_info()))"
-    kernels = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    modern = next((name for name in ("SkylakeX", "Haswell", "Zen") if name in kernels), None)
-    is_slow = {"Barcelona", "Prescott", "Katmai", "Nehalem"} & set(kernels)
-    return {"OPENBLAS_CORETYPE": modern} if modern and is_slow and "OPENBLAS_CORETYPE" not in os.environ else {}
 
 
 @cache

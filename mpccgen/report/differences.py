@@ -9,6 +9,7 @@ from .molecule import conditions, wavenumber
 from .plot import Plot, Series
 from .setup import shared_setup
 from .tables import (
+    ENERGY_BAR,
     Column,
     Document,
     Record,
@@ -149,10 +150,8 @@ def batch(result: Document) -> Iterator[Section]:
             (own.get(key) or "").removeprefix(folder).removesuffix("/struc.xyz") for key in ("name", "duplicate_of")
         )
         shown.append(records[-1] | {"name": name, "flag": record["flag"] or (first and f"duplicate of {first}")})
-    columns = [
-        Column("name"),
-        *run_columns(result, *unit.columns({"total": unit.name}), Column("weight", "weight", "{:.1%}".format)),
-    ]
+    ranks = [*unit.columns({"total": unit.name}), Column("weight", "weight", "{:.1%}".format)]
+    columns = [Column("name"), *run_columns(result, *(ranks if ranking else [ENERGY_BAR]))]
     plot = (
         _levels_plot([own for own in shown if not own["flag"]], {"total": method}, unit, "points") if ranking else None
     )

@@ -10,6 +10,7 @@ from .document import Section
 from .plot import Plot, Series
 from .setup import duration, formulas, setup
 from .tables import (
+    ENERGY_BAR,
     Column,
     Document,
     Unit,
@@ -45,9 +46,9 @@ def energy(run: Document) -> Iterator[Section]:
         verdict = "converged in" if own["converged"] else "NOT CONVERGED after"
         has_count = own["iterations"] and not bases
         rows[level]["ending"] = f"{verdict} {counted(own['iterations'], 'iteration')}" if has_count else flag(run)
-    rows["total"]["bar"] = run.get("uncertainty")
+    rows["total"][ENERGY_BAR.key] = run.get(ENERGY_BAR.key)
     columns = [Column("name", "Hartree"), *(Column(key, key, fixed(9)) for key in ("correlation", "total"))]
-    columns += [Column("bar", "", "\u00b1 {:.6f}".format), Column("ending")]
+    columns += [ENERGY_BAR, Column("ending")]
     yield table(columns, list(rows.values()), records=[run_record(run)] if run["command"] == "run" else ())
     unit = Unit.of(run)
     gaps = [
@@ -66,7 +67,8 @@ def _diagnostics(run: Document) -> Iterator[str]:
         whose = "" if is_like_ccsd else " (the embedding's, not CCSD's)"
         largest = max(figures["largest_fragment_amplitude"], figures["largest_environment_amplitude"])
         gap = f"T1 diagnostic {figures['t1']:.4f}{whose}, largest amplitude {largest:.3f}, {gap}"
-    yield gap
+    if figures["gap"]:  # there is none with no excitation
+        yield gap
     spent = [f"{name} {duration(run['seconds'][step])}" for step, name in STEPS.items() if run["seconds"].get(step)]
     resumed = ["resumed from a checkpoint"] if run["resumed"] else []
     yield ", ".join([*spent, f"peak memory {in_words(run['peak_memory_bytes'])}", *resumed])

@@ -13,7 +13,8 @@ def dry_run(estimate: Document) -> Iterator[Section]:
     parts, plan, seconds = estimate["parts"], estimate["plan"], estimate["seconds"]
     several = f", the largest of {len(parts)} jobs" if len(parts) > 1 else ""
     yield pairs(f"Dry run of {level_of_theory(estimate)} on {estimate['name']}{several}", setup(estimate))
-    route: list = [has_singles(estimate) and f"{plan['low_level']} low level", plan["form"], plan["dtype"]]
+    has_low_level = has_singles(estimate) and not estimate["is_local"]
+    route: list = [has_low_level and f"{plan['low_level']} low level", plan["form"], plan["dtype"]]
     route += [counted(plan["threads"], "thread"), plan["integrals_on_disk"] and "integrals on disk"]
     peak, least = in_words(estimate["peak_memory_bytes"]), in_words(estimate["least_memory_bytes"])
     verdict = "can run in" if estimate["fits"] else "DOES NOT FIT, and needs"
@@ -35,7 +36,7 @@ def dry_run(estimate: Document) -> Iterator[Section]:
             )
         if estimate["side_by_side"]:
             entries["Jobs"] = "will run side by side, but these figures are for each on all workers in turn"
-    yield pairs("With no SCF, the fragment's size and these figures are estimates.", entries)
+    yield pairs("With no SCF, the sizes and these figures are estimates.", entries)
 
 
 def setup(run: Document) -> dict[str, Any]:

@@ -23,6 +23,9 @@ class Column(NamedTuple):
     form: Callable[[Any], str] | None = None
 
 
+ENERGY_BAR = Column("uncertainty", "", "\u00b1 {:.6f}".format)
+
+
 class Unit(NamedTuple):
     """For differences, which documents and records have in kcal/mol."""
 

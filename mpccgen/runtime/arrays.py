@@ -16,6 +16,7 @@ from .foreign import Held, Kind
 from .threads import cuts, each, shares
 
 SCRATCH = 1 << 17  # the most elements that a thread holds for a step, beside those that the compiler counts
+UNCACHED = 1_000_000  # elements of an array
 _locks = [threading.Lock() for _ in range(251)]
 
 
@@ -102,8 +103,8 @@ def _in_pieces(work: Callable[..., Any], target: np.ndarray, values: np.ndarray,
         return
 
     def run(cut: slice) -> None:
-        for piece in pieces[cut]:
-            work(target[piece], values[piece])
+        for piece in pieces[cut]:  # read in its own order first, so that the strided pass finds it in the cache
+            work(target[piece], values[piece].copy("K") if values.size > UNCACHED else values[piece])
 
     each(run, shares(len(pieces), target.size))
 

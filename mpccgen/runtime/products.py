@@ -19,6 +19,7 @@ from .threads import cuts, each, shares, team, team_size
 
 Line = tuple[str, int]  # a generated file, and a line in it
 LARGE_MATRIX = 5_000  # elements, from which a stack of products is as fast as one; a guess
+WORTH_A_CALL = 3_000_000  # multiplications
 RUN = 4096  # terms that are summed in single precision before the sum goes on in double
 
 _records: list[list[tuple[Line, int, float]]] = []
@@ -83,7 +84,7 @@ class _Product:
         rows, columns = [x for x in left if x not in right], [x for x in right if x not in left]
         stacked = _stacked(right, out, rows, summed, sizes) if summed and not batch else []
         columns = columns[len(stacked) :]
-        self.has_sum = bool(summed)
+        self.has_sum, self.is_dot = bool(summed), left == right
 
         def arranged(letters: str, groups: list[list[str]]) -> tuple[list[int], list[int]]:
             order = [*(x for x in letters if sizes[x] == 1), *(x for group in groups for x in group)]
@@ -110,12 +111,14 @@ class _Product:
             least = np.float32 if self.shape else np.float64
             return einsum(self.spec, left, right, dtype=np.result_type(left.dtype, right.dtype, least))
         if not self.shape:  # its operands may have their axes in any order, and its digits are an energy's
+            if self.is_dot and left.size > SCRATCH and left.flags.c_contiguous and right.flags.c_contiguous:
+                return _long_dot(left.ravel(), right.ravel())
             return np.asarray(np.einsum(self.spec, left, right, dtype=np.result_type(left, right, np.float64)))
         left, right = self.matrices(left, right)
         if not self.has_sum:
             result = np.multiply(left, right, order="C")
         elif not self.natural_shape:
-            result = _long_dot(left[0], right[:, 0])
+            result = _long_dot(left[0], right[:, 0]).astype(np.result_type(left, right))
         else:
             result = _matmul(left, right)
         return result.reshape(self.natural_shape).transpose(self.out_axes).reshape(self.shape)
@@ -136,7 +139,7 @@ def _stacked(right: list[str], out: list[str], rows: list[str], summed: list[str
 def _long_dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     whole = len(left) - len(left) % RUN
     runs = left[:whole].reshape(-1, 1, RUN) @ right[:whole].reshape(-1, RUN, 1)
-    return np.array(runs.sum(dtype=np.result_type(runs, np.float64)) + left[whole:] @ right[whole:], runs.dtype)
+    return np.array(runs.sum(dtype=np.result_type(runs, np.float64)) + left[whole:] @ right[whole:])
 
 
 def _accumulate(left: np.ndarray, right: np.ndarray, target: np.ndarray, scale: float) -> None:
@@ -150,10 +153,16 @@ def _accumulate(left: np.ndarray, right: np.ndarray, target: np.ndarray, scale: 
             return left, right[:, cut], total[:, cut]
         return (left, right[cut], total[cut]) if total.ndim > 2 else (left[cut], right, total[cut])
 
-    # A stack would take one call of the BLAS for each matrix, and the threads would fight for the interpreter.
-    if total.ndim == 2 and (gemm := accumulator(left, right, total, scale)):
+    def by_blas(cut: slice) -> None:
+        first, second, block = operands(cut)
+        for pair in zip(second, block) if total.ndim > 2 else [(second, block)]:
+            gemm(first, *pair)
+
+    # A stack takes a call for each matrix, and over small ones the threads would fight for the interpreter.
+    one, products = (0,) * (total.ndim - 2), left.size * right.shape[-1]
+    if (not one or products > WORTH_A_CALL) and (gemm := accumulator(left, right[one], total[one], scale)):
         with team(team_size()):  # which keeps SciPy's BLAS serial, if it has only just been loaded
-            each(lambda cut: gemm(*operands(cut)), shares(length, total.size * len(right) / 50))
+            each(by_blas, shares(length, total.size * left.shape[1] / 50))
         return
     if scale != 1:
         left, right = (left * scale, right) if left.size < right.size else (left, right * scale)

@@ -19,7 +19,7 @@ LARGE_ENVIRONMENT, LARGE_FRAGMENT, SMALL_GAP = 0.1, 0.3, 0.1
 NO_GAP = 1e-4  # Eh
 # Guesses. The customary 0.02 is passed by CO, NO, SiO and OH-, so it counts only beside a large amplitude, as in ozone.
 LARGE_T1, CUSTOMARY_T1, NOTABLE_AMPLITUDE = 0.05, 0.02, 0.2
-LEFT_OUT = Notice("The corrections were therefore left out.")
+LEFT_OUT = Notice("The amplitudes did not converge, so the corrections were left out.")
 
 
 class NotConverged(Doubt):
@@ -76,9 +76,7 @@ def doubts(diagnostics: Mapping[str, float], fragment: str) -> Iterator[Doubt]:
     if 0 < (gap := diagnostics["gap"]) < SMALL_GAP:
         yield SmallGap(f"The HOMO-LUMO gap is only {gap:.3f} Eh: first-order amplitudes are unreliable.")
     if (size := diagnostics["largest_fragment_amplitude"]) > LARGE_FRAGMENT:
-        yield BreakingBond(
-            f"The fragment has an amplitude of {size:.2f}: a bond may be breaking, where CCSD itself is in doubt."
-        )
+        yield BreakingBond(f"An amplitude is {size:.2f}: a bond may be breaking, where CCSD itself is in doubt.")
     if (size := diagnostics["largest_environment_amplitude"]) > LARGE_ENVIRONMENT:
         if fragment == "empty":
             owner, remedy = "This method", Remedy("Use one with a fragment, such as mpcc.", ("method",))

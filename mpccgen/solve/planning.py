@@ -70,7 +70,7 @@ DEFAULTS, UNLIMITED = Settings(), Budget()
 def too_little(needed: float, limit: float) -> InputError:
     return InputError(
         f"This job needs about {in_words(needed)} of memory, but may use {in_words(limit)}. "
-        "Raise --max-memory, or choose a smaller fragment or basis."
+        "Raise --max-memory, or choose a smaller basis or a cheaper method."
     )
 
 

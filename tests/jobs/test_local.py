@@ -77,3 +77,8 @@ def test_refusals(monkeypatch, command, options, message):
     forbid_scf(monkeypatch)
     with pytest.raises(mpccgen.InputError, match=message):
         getattr(mpccgen, command)(WATER, **LOCAL, **options)
+
+
+def test_a_batchs_table_has_each_energys_error_bar(capsys):
+    assert execute(["batch", str(WATER), "--basis", "6-31g"]) == 0
+    assert " \u00b1 0.000" in capsys.readouterr().out

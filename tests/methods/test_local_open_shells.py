@@ -8,11 +8,12 @@ from local_runs import geometry, hartree_fock, local, whole
 from mpccgen.equations import ccsd, dcsd, lmpcc_t, triples
 from scipy.spatial.transform import Rotation
 
-from mpccgen.solve.local.accuracy import EXACT
+from mpccgen.solve.local.accuracy import EXACT, Accuracy
 from mpccgen.spin import blocks_of
 
 CCSD_T = ccsd.correct(triples)
 AMINO = "NHH", np.array([[0, 0, 0], [0, 0.8, 0.63], [0, -0.82, 0.62]])
+VINYL = "CCHHH", np.array([[0, 0, 0], [1.32, 0, 0], [2.04, 0.81, 0], [-0.57, 0.93, 0], [-0.58, -0.92, 0]])
 METHOXY = "COHHH", np.array([[0, 0, 0], [0, 0, 1.37], [1.06, 0, -0.28], [-0.46, 0.9, -0.44], [-0.46, -0.9, -0.44]])
 
 
@@ -55,6 +56,19 @@ def test_the_bar_covers_a_radicals_error():
     assert found.local["triples"]["weak_virtuals"]["largest"] < min(blocks_of(found.sizes["v"]))
     assert abs(found.e_corr - whole(mf, CCSD_T)) < found.uncertainty < 3e-4
     assert sum(energy for _, energy in found.by_atoms) == pytest.approx(found.e_corr, abs=1e-9)
+
+
+def test_singles_that_only_polarise_the_spins_are_converged_but_tighten_no_cut(monkeypatch):
+    monkeypatch.delattr(Accuracy, "outer_cuts")
+    found = local(mf := hartree_fock(*VINYL, "6-31g", multiplicity=2), lmpcc_t)
+    assert found.local["outer"]["sweeps"] > 1
+    assert abs(found.e_corr - whole(mf, CCSD_T)) < 1e-4
+
+
+def test_a_metals_outer_sweeps_converge_although_its_singles_are_small():
+    found = local(hartree_fock(["Cu"], [[0, 0, 0]], "def2-svp", charge=1))
+    assert found.diagnostics["t1"] < 0.02
+    assert abs(found.local["error_terms"]["step"]) < 1e-5 * abs(found.e_mp2)
 
 
 def test_rotation_and_atom_order_change_nothing():

@@ -151,7 +151,7 @@ def _size_doubts(mol: gto.Mole, reference: Reference | None, spins: list[Fragmen
     elif singles**2 >= NEARLY_WHOLE * all_singles**2:
         extent = "the whole space" if singles == all_singles else "nearly the whole space"
         yield Doubt(
-            f"The fragment is {extent}, so this run is CCSD, at CCSD's price.",
+            f"The fragment is {extent}, so this run embeds nothing, at CCSD's price.",
             (
                 Remedy("For a cheaper one, choose a --minao that is smaller than the basis.", ("minao",)),
                 Remedy("Fewer --atoms are cheaper too.", ("atoms",)),

@@ -128,6 +128,11 @@ def _promising(starts: Iterator[Point], ceiling: float) -> list[Point]:
     return list(kept.values())
 
 
+def has_transition_metal(mol: gto.Mole) -> bool:
+    """Or an f element."""
+    return any(elements.charge(symbol) in row for symbol in mol.elements for row in _METALS)
+
+
 def _valence_shells(mol: gto.Mole) -> list[Shells]:
     """Of each transition metal or f element."""
     overlaps = []

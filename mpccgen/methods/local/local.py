@@ -14,7 +14,7 @@ from mpccgen.errors import InputError
 from mpccgen.remarks import Remark, Remedy
 from mpccgen.runtime.threads import team
 from mpccgen.solve.diagnostics import LEFT_OUT, NotConverged, check_gap, doubts
-from mpccgen.solve.local.accuracy import ACCURACIES, Accuracy
+from mpccgen.solve.local.accuracy import Accuracy
 from mpccgen.solve.local.driver import Observer, Run, State
 from mpccgen.solve.local.plan import Plan, plan_for
 from mpccgen.solve.local.solution import Solution
@@ -25,7 +25,7 @@ from mpccgen.spin import Spun, blocks_of, blockwise, by_spin, named_blocks, tota
 from ..reference import Reference
 from ..results import Correlation
 from .atoms import by_atoms
-from .needs import check_options, check_spins, hydrogens, summary_of
+from .needs import accuracy_for, check_options, check_spins, hydrogens, summary_of
 
 
 class Local:
@@ -39,7 +39,7 @@ class Local:
         if reference.is_model:
             raise InputError(f"{method.name} needs a molecule's integrals, and this one has its own. Use ccsd(t).")
         self.reference, self.method = reference, method
-        self.accuracy = accuracy or ACCURACIES[reference.settings.accuracy]
+        self.accuracy = accuracy or accuracy_for(reference.mf.mol, reference.settings)
 
     def solve(
         self,

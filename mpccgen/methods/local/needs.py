@@ -8,6 +8,7 @@ from pyscf import gto
 from mpccgen.chem.input.molecule import space_sizes
 from mpccgen.chem.scf.hamiltonian import Hamiltonian
 from mpccgen.chem.scf.meanfield import VACUUM
+from mpccgen.chem.scf.occupations import has_transition_metal
 from mpccgen.chem.spin import reference_for
 from mpccgen.cluster.scheduler import cluster_of
 from mpccgen.dsl import Method
@@ -16,7 +17,7 @@ from mpccgen.runtime import memory
 from mpccgen.settings import NOT_LOCAL, Settings
 from mpccgen.solve.choice import owner_of_triples
 from mpccgen.solve.kernels.keys import Lift
-from mpccgen.solve.local.accuracy import ACCURACIES
+from mpccgen.solve.local.accuracy import ACCURACIES, Accuracy
 from mpccgen.solve.local.kernels import module
 from mpccgen.solve.local.plan import Plan, plan_for
 from mpccgen.solve.planning import Budget
@@ -65,7 +66,7 @@ def estimate(
     def within(limit: float) -> Estimate:
         plan = plan_for(
             method,
-            ACCURACIES[settings.accuracy],
+            accuracy_for(mol, settings),
             sizes,
             settings,
             Budget(limit, memory.resident() + scf.left, cluster_of(settings.scheduler)),
@@ -83,6 +84,11 @@ def estimate(
         )
 
     return replace(within(limit), least=within(0).least)
+
+
+def accuracy_for(mol: gto.Mole, settings: Settings) -> Accuracy:
+    named = ACCURACIES[settings.accuracy]
+    return named.for_metals() if has_transition_metal(mol) else named
 
 
 def sizes_of(mol: gto.Mole, settings: Settings, reference: str) -> dict[str, Spun]:

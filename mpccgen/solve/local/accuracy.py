@@ -45,6 +45,10 @@ class Accuracy(NamedTuple):
     inner: Cuts = Cuts(1e-5, 3e-5, 1e-1)
     inner_tolerance: float = 2e-5
 
+    def for_metals(self) -> "Accuracy":
+        """One outer sweep leaves 0.4 kcal/mol in CuF2, though its singles are small."""
+        return self._replace(tolerance=min(self.tolerance, CONVERGED))
+
     def outer_cuts(self, singles: np.ndarray, norms: np.ndarray) -> list[Cuts]:
         """For each orbital. Its singles and its neighbours' tighten them, and so a distant molecule changes nothing."""
         own = (_tightening(singles, SLOW_SINGLES) ** 5).clip(TIGHTEST) * _tightening(singles, HUGE_SINGLES) ** 5

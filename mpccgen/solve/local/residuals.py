@@ -9,6 +9,7 @@ import numpy as np
 from mpccgen.dsl import Method
 from mpccgen.runtime.threads import cuts
 from mpccgen.spin import BySpin, Spin, Spun, block_of, blockwise
+from mpccgen.storage.packed import PackedStack
 
 from .doubles import Doubles
 from .fragment import Fragment, Row, Rows, Side, mirrored, rows_in
@@ -88,9 +89,8 @@ def _whole(
     def in_slab(item: tuple[slice, Spun]) -> dict[str, Spun]:
         cut, screened = item
         F = {name: molecule.each(lambda s, name=name: getattr(spins[s], name)) for name in ("F_oo", "F_ov", "F_vv")}
-        J = {
-            name: molecule.each(lambda s, name=name: getattr(spins[s], name)[cut]) for name in ("J_oo", "J_ov", "J_vv")
-        }
+        J = {name: molecule.each(lambda s, name=name: getattr(spins[s], name)[cut]) for name in ("J_oo", "J_ov")}
+        J["J_vv"] = molecule.each(lambda s: PackedStack.of(spins[s].J_vv.read(cut.start, cut.stop)))
         return run("molecule", method, **F, **J, Y=screened, t1=molecule.each(t1.get))
 
     v = max(len(blocks.F_vv) for blocks in spins.values())

@@ -83,7 +83,8 @@ class Slots:
         return self.slots[0].C.itemsize * points * (one_way + one_way.T - np.diag(np.diag(one_way)))
 
     def pair(self, i: int, j: int, *, coupled: bool) -> Arrays:
-        """By the kernels' names, with {0} and {1} for the places of i and j in a triple."""
+        """By the kernels' names, with {0} and {1} for the two orbitals' places in a triple."""
+        i, j = self._ordered((i, j))
         first, second = self.slots[i], self.slots[j]
         ways = [self._blocks(*way, coupled=coupled) for way in dict.fromkeys([(i, j), (j, i)])]
         arrays = {
@@ -109,11 +110,11 @@ class Slots:
 
     def energies(self, triple: Sequence[int], pairs: Mapping[tuple[int, int], Arrays], *, coupled: bool) -> list[float]:
         """Of a triple in all its orders: with mean energies, and if `coupled` what the rest of F_oo adds."""
-        arguments: Arrays = {}
+        arguments, triple = Arrays(), self._ordered(triple)
         for place, slot in enumerate((self.slots[i] for i in triple), 1):
             arguments |= {f"{name}_{place}": getattr(slot, name) for name in ("gap", "t1", "F", "decay")}
         for (m, i), (n, j) in combinations(enumerate(triple, 1), 2):
-            arguments |= {name.format(m, n): array for name, array in pairs[i, j].items()}
+            arguments |= {name.format(m, n): array for name, array in pairs[max(i, j), min(i, j)].items()}
         for name in ("narrow", "mixed_narrow")[: 1 + coupled]:
             for third, m, n in ((1, 2, 3), (2, 1, 3), (3, 1, 2)):
                 others = (n,) if triple[m - 1] == triple[n - 1] else (n, m)
@@ -121,6 +122,10 @@ class Slots:
         name = "_".join(filter(None, ("triple", "coupling" if coupled else "energy", self._kind(*triple))))
         orders = 6 if len(set(triple)) == 3 else 3
         return [orders * float(own.sum(dtype=np.float64)) for own in run(name, self.method, **arguments).values()]
+
+    def _ordered(self, orbitals: Sequence[int]) -> list[int]:
+        """By spin, and then with the fewest virtuals first, since the exchange terms pass through the first slot."""
+        return sorted(orbitals, key=lambda i: (self.spins[i] if self.spins else 0, len(self.slots[i].gap), i))
 
     def _kind(self, i: int, j: int, k: int) -> str:
         if self.spins:
