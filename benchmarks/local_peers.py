@@ -54,10 +54,6 @@ def lno(job: Run) -> Run:
 
     from pyscf import gto, lno, lo, mp, scf
 
-    if preloaded := os.environ.get("LD_PRELOAD"):  # PySCF calls it from each of its own threads
-        from threadpoolctl import ThreadpoolController
-
-        ThreadpoolController().select(filepath=os.path.realpath(preloaded)).limit(limits=1)
     mol = gto.M(atom=job["atoms"], basis=job["basis"], verbose=0, max_memory=job["gigabytes"] * 1e3)
     mf, frozen = scf.RHF(mol).density_fit(job["scf_auxbasis"]).run(), job["n_frozen"]
 
@@ -96,7 +92,7 @@ def environment(threads: int) -> dict[str, str]:
     flags = Path("/proc/cpuinfo").read_text().split()
     core = "SkylakeX" if "avx512f" in flags else "Haswell" if "avx2" in flags else None
     counts = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
-    return os.environ | counts | ({"OPENBLAS_CORETYPE": core} if core else {})
+    return os.environ | counts | {"OPENBLAS_THREAD_TIMEOUT": "4"} | ({"OPENBLAS_CORETYPE": core} if core else {})
 
 
 def ours(args: argparse.Namespace, options: str, threads: int) -> Run:
@@ -116,7 +112,6 @@ def in_peer(args: argparse.Namespace, peer: str, function: Callable, job: Run, b
     command, variables = [str(program), "input.py"], environment(threads)
     if peer == DLPNO:
         command += ["--skip-preprocessor", "--nthread", str(threads), "--scratch", "."]
-        variables["OPENBLAS_NUM_THREADS"] = "1"  # it calls the BLAS from each of its own threads
     script = (
         f"import json, pathlib, sys\nsys.path.insert(0, {str(Path(__file__).resolve().parent)!r})\nimport local_peers\n"
         f"pathlib.Path('run.json').write_text(json.dumps(local_peers.{function.__name__}({job!r})))\n"
@@ -133,12 +128,12 @@ def in_peer(args: argparse.Namespace, peer: str, function: Callable, job: Run, b
 
 
 def theirs(args: argparse.Namespace, peer: str, normal: Run) -> Run:
-    """On whichever BLAS multiplies faster in that program."""
+    """On whichever BLAS multiplies faster in that program: its own, or the one that PEER_BLAS names."""
     from mpccgen.chem.input.xyz import read_xyz
 
     (geometry,) = read_xyz(args.molecule)
     solve, rate = (dlpno, dlpno_rate) if peer == DLPNO else (lno, lno_rate)
-    libraries = ["", *(str(path.absolute()) for path in args.blas)]
+    libraries = list({"", os.environ.get("PEER_BLAS", "")})
     rates = {blas: in_peer(args, peer, rate, {}, blas, 1)["gflops"] for blas in libraries}
     blas = max(libraries, key=rates.__getitem__)
     atoms = [
@@ -229,8 +224,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("molecule", type=Path, help="the XYZ file of a neutral closed shell")
     parser.add_argument("basis")
     parser.add_argument("--psi4", type=Path, help="Psi4's executable")
-    parser.add_argument("--forge", type=Path, help="a Python that has pyscf-forge and threadpoolctl")
-    parser.add_argument("--blas", type=Path, nargs="+", default=[], help="libraries to try in place of a peer's own")
+    parser.add_argument("--forge", type=Path, help="a Python that has pyscf-forge")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--reference-threads", type=int, help="for canonical CCSD(T), which is not timed")
     parser.add_argument("--gigabytes", type=float, default=12)

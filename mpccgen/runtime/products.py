@@ -2,9 +2,9 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from math import prod
 from operator import iadd
 from typing import Any
@@ -153,7 +153,7 @@ def _accumulate(left: np.ndarray, right: np.ndarray, target: np.ndarray, scale: 
             return left, right[:, cut], total[:, cut]
         return (left, right[cut], total[cut]) if total.ndim > 2 else (left[cut], right, total[cut])
 
-    def by_blas(cut: slice) -> None:
+    def by_blas(gemm: Callable, cut: slice) -> None:
         first, second, block = operands(cut)
         for pair in zip(second, block) if total.ndim > 2 else [(second, block)]:
             gemm(first, *pair)
@@ -162,7 +162,7 @@ def _accumulate(left: np.ndarray, right: np.ndarray, target: np.ndarray, scale: 
     one, products = (0,) * (total.ndim - 2), left.size * right.shape[-1]
     if (not one or products > WORTH_A_CALL) and (gemm := accumulator(left, right[one], total[one], scale)):
         with team(team_size()):  # which keeps SciPy's BLAS serial, if it has only just been loaded
-            each(by_blas, shares(length, total.size * left.shape[1] / 50))
+            each(partial(by_blas, gemm), shares(length, total.size * left.shape[1] / 50))
         return
     if scale != 1:
         left, right = (left * scale, right) if left.size < right.size else (left, right * scale)
