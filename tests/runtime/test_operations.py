@@ -6,7 +6,7 @@ from scipy.linalg import expm
 
 from mpccgen.runtime import add, contract, divide, eig, fresh, packed
 from mpccgen.runtime.quadrature import Quadrature, Refitted, fit_reciprocal
-from mpccgen.runtime.threads import default_threads, each, team
+from mpccgen.runtime.threads import default_threads, each, in_order, team
 
 rng = np.random.default_rng(0)
 SIZES = {"a": 90, "b": 70, "c": 3, "k": 60, "l": 900, "z": 5}
@@ -115,3 +115,41 @@ def test_a_product_over_one_value_can_be_divided():
     divide(product, (0, e[:2]), (2, e))
     expected = np.einsum("pA,wxAq->wxpq", left, right) / (e[:2, None, None, None] + e[:, None])
     np.testing.assert_allclose(product, expected)
+
+
+@pytest.mark.parametrize("spec", ["by,acy->abc", "by,ayc->abc"])
+def test_a_stack_of_large_products_is_added_in_place(spec):
+    sizes = {"a": 9, "b": 190, "c": 180, "y": 100}
+    left, right = (rng.standard_normal([sizes[x] for x in side]) for side in spec.split("->")[0].split(","))
+    total = np.ones((9, 190, 180))
+    with team(2):
+        contract(spec, left, right, -2, into=total)
+    np.testing.assert_allclose(total, 1 - 2 * np.einsum(spec, left, right, optimize=True), atol=1e-10)
+
+
+def test_a_long_sum_of_single_precision_has_an_energys_digits():
+    x = rng.random((200, 100, 100), np.float32)
+    found = contract("abc,abc->", x, x)
+    assert found.dtype == np.float64 and found == pytest.approx(np.square(x, dtype=np.float64).sum(), rel=3e-8)
+
+
+def test_an_array_beyond_the_cache_is_transposed():
+    x = rng.random((110, 105, 100), np.float32)
+    for order in permutations(range(3)):
+        total = fresh(x.transpose(order), np.float32)
+        add(total, x.transpose(order), 2)
+        np.testing.assert_array_equal(total, 3 * x.transpose(order))
+
+
+def test_results_in_order_begin_few_tasks_ahead_and_keep_the_callers_handling_of_errors():
+    begun = []
+
+    def work(n):
+        begun.append(n)
+        return np.float64(n) / 0
+
+    with np.errstate(divide="raise", invalid="ignore"):
+        results = in_order(work, range(100), threads=2, ahead=3)
+        assert np.isnan(next(results)) and len(begun) <= 3
+        with pytest.raises(FloatingPointError):
+            next(results)

@@ -18,7 +18,7 @@ from .level import Level
 from .molecule import Molecule
 from .mp2 import MP2
 
-SLAB, LEAST_ROWS = 16_000_000, 32  # the elements of J_vv that a task of the whole molecule's kernel unpacks
+SLAB, LEAST_ROWS = 16_000_000, 32  # the elements of J_vv that a task of the whole molecule's kernel reads
 
 
 class Residuals(NamedTuple):
