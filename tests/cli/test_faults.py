@@ -120,7 +120,7 @@ def test_a_run_without_real_eigenvectors_goes_on_in_the_laplace_form(shell, answ
 def test_a_scan_gives_each_kind_of_warning_once(shell):
     stretched("lih.xyz", "Li", "H", 5.0, 5.2, 5.4)
     result = json.loads(shell("scan lih.xyz --basis 6-31g --method ccsd --max-cycle 6 --json")[1])
-    for text in ("Not converged after", "T1 diagnostic", "has an amplitude"):
+    for text in ("Not converged after", "T1 diagnostic", "An amplitude is"):
         assert all(has(point["warnings"], text) for point in result["points"])
         assert sum(text in warning for warning in result["warnings"]) == 1
 
