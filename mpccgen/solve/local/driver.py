@@ -94,7 +94,8 @@ class Run:
         if not inner.converged or (outer and outer.converged):
             self.level = None
             return inner, outer or inner
-        if not (accuracy.suits(singles := molecule.charge_singles(inner.t1)) and self.level):
+        singles = molecule.charge_singles(inner.t1)
+        if not (self.level and accuracy.suits(singles)):
             with self.stage("fragments"):
                 cuts = accuracy.outer_cuts(singles, mp2.pairs.norms)
                 self.build(mp2, inner, outer.fragments if outer else fragments(mp2, cuts)[0], singles)
@@ -103,15 +104,17 @@ class Run:
             self.replan(molecule, inner, self.level.fragments, self.level.spreads)
             start = outer or inner.widened(self.level.fragments, self.tasks)
             outer = self.iterate(mp2, self.level, "outer", start, accuracy.outer_tolerance(inner))
-        return (inner, outer) if outer.sweeps else (last := replace(inner, converged=False), last)
+        if not outer.sweeps:  # the first one diverged
+            inner = outer = replace(inner, converged=False)
+        return inner, outer
 
     def triples(self, mp2: MP2, inner: Doubles, outer: Doubles) -> Triples:
         triples = Triples.of_state(self.state) or Triples.to_come(mp2, self.accuracy.triples)
         if triples.is_done:
             return triples
         with self.stage("fragments"):
-            singles = mp2.molecule.charge_singles(inner.t1)
-            level, self.level = self.level or self.build(mp2, inner, outer.fragments, singles), None
+            level = self.level or self.build(mp2, inner, outer.fragments, mp2.molecule.charge_singles(inner.t1))
+            self.level = None
         with self.stage("triples"):
             spaces = {n: level.slot_spaces(mp2, n, self.plan.layout(n).recent) for n in (ROUGH, FINE)}
             del level

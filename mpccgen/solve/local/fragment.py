@@ -77,6 +77,10 @@ class Row(NamedTuple):
         """The closed shell's u, in which only like spins exchange."""
         return loop * x - x.transpose(0, 2, 1) if self.left is self.right else loop * x
 
+    def physical(self, x: np.ndarray, spins: int) -> np.ndarray:
+        """Of an open shell's like spins only the antisymmetric part has a meaning."""
+        return self.spin_summed(x, 1) if spins > 1 else x
+
 
 def rows_in(fragment: Fragment) -> Iterator[Row]:
     for s, left in fragment.items():

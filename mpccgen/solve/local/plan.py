@@ -45,9 +45,8 @@ class Plan(Workload):
         levels = ((inner, self.accuracy.inner), (outer, self.accuracy.outer))
         inside, outside = ([Shape.of(own, cuts, self.sizes) for own in fragments] for fragments, cuts in levels)
         slots = [[len(own.energies) for own in level] for level in spreads.virtuals]
-        return replace(
-            self, inner=inside, outer=outside, slots=slots, iterates=tolerance < ONE_SWEEP
-        ).spilled_if_tight()
+        plan = replace(self, inner=inside, outer=outside, slots=slots, iterates=tolerance < ONE_SWEEP)
+        return plan.spilled_if_tight()
 
     def spilled_if_tight(self) -> "Plan":
         """J_vv leaves memory first, since it is read least often."""

@@ -106,10 +106,9 @@ class Sweeps:
         return loop / 2 * overlaps
 
     def physical(self, x: Rows) -> Iterator[np.ndarray]:
-        """With MP2's. Of an open shell's like spins only the antisymmetric part has a meaning."""
+        """With MP2's."""
         for key, row in self.level.rows.items():
-            total = self.level.first_order[key] + x[key]
-            yield row.spin_summed(total, 1) if len(self.mp2.molecule.spins) > 1 else total
+            yield row.physical(self.level.first_order[key] + x[key], len(self.mp2.molecule.spins))
 
 
 def _named(t1: Mapping[Spin, np.ndarray], rows: Rows) -> dict[str, Any]:
