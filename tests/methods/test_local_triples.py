@@ -24,7 +24,7 @@ from mpccgen.solve.local.uncertainty import error_bar
 from mpccgen.solve.planning import Budget
 
 # So coarse that the water dimer in a small basis has strong, weak and dropped triples, and cut virtuals in each.
-COARSE = ACCURACIES["normal"]._replace(triples=TripleCuts(1e-4, 1e-3, 1e-6, 1e-8, 1e-4, 2))
+COARSE = ACCURACIES["normal"]._replace(triples=TripleCuts((1e-3, 3e-4, 1e-4), (1e-8, 1e-6, 1e-5), 1e-4, 2))
 
 
 def canonical(mf, method=ccsd, correction=triples):
@@ -186,7 +186,8 @@ def test_every_stretch_resumes_and_nothing_is_computed_twice(monkeypatch):
         progress = lambda stage, _, total, totals=totals: totals.update({stage: total})  # noqa: E731
         again = local(small_dimer(), lmpcc_t, COARSE, start=state, progress=progress)
         assert again.e_corr == pytest.approx(first.e_corr, abs=1e-10)
-        assert totals.get("strong triples", 0) == np.isnan(state["triples_fine"]).sum()
+        refined = totals.get("strong triples", 0) + totals.get("strongest triples", 0)
+        assert refined == np.isnan(state["triples_refined"]).sum()
     assert all(stage.startswith("MP2's") for stage in totals)
 
 

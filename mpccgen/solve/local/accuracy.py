@@ -18,20 +18,21 @@ CONVERGED = 1e-5  # the outer sweeps' tolerance at either of the two large ampli
 
 
 class TripleCuts(NamedTuple):
-    fine: float  # the least occupation of a strong triple's virtuals
-    rough: float  # and of a weak one's
-    strong: float  # the least strength of a strong triple
-    kept: float  # and of a weak one
+    """The stronger a triple, the finer its tier. The first tier is the rough one, of the weak triples."""
+
+    virtuals: tuple[float, float, float]  # the least occupation, in each tier
+    strengths: tuple[float, float, float]  # the least strength
     near: float  # the least exchange integral of two occupied orbitals that count as overlapping
     points: int  # of the Laplace quadrature; in ozone two leave 0.06% of (T), three 0.04% and five 0.001%
 
     @classmethod
     def of(cls, cut: float) -> "TripleCuts":
-        return cls(cut, 10 * cut, cut / 1e2, cut / 1e5, 3 * cut, 2 if cut > 5e-6 else 3 if cut else 5)
+        points = 2 if cut > 5e-6 else 3 if cut else 5
+        return cls((10 * cut, 3 * cut, cut), (cut / 1e5, cut / 1e2, cut / 3), 3 * cut, points)
 
     def of_orbitals(self, singles: np.ndarray) -> np.ndarray:
-        """[rough and fine, orbital]"""
-        return np.outer([self.rough, self.fine], _tightening(singles, LARGE_SINGLES) ** 2)
+        """[tier, orbital]"""
+        return np.outer(self.virtuals, _tightening(singles, LARGE_SINGLES) ** 2)
 
 
 class Accuracy(NamedTuple):
@@ -46,8 +47,10 @@ class Accuracy(NamedTuple):
     inner_tolerance: float = 2e-5
 
     def for_metals(self) -> "Accuracy":
-        """One outer sweep leaves 0.4 kcal/mol in CuF2, though its singles are small."""
-        return self._replace(tolerance=min(self.tolerance, CONVERGED))
+        """One outer sweep leaves 0.4 kcal/mol in CuF2, though its singles are small; a medium tier 0.2 in Ni(CO)4."""
+        kept, strong, _ = self.triples.strengths
+        triples = self.triples._replace(strengths=(kept, strong, strong))
+        return self._replace(tolerance=min(self.tolerance, CONVERGED), triples=triples)
 
     def outer_cuts(self, singles: np.ndarray, norms: np.ndarray) -> list[Cuts]:
         """For each orbital. Its singles and its neighbours' tighten them, and so a distant molecule changes nothing."""

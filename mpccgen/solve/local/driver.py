@@ -28,7 +28,7 @@ from .solution import Solution
 from .spreads import Spreads, spreads_of
 from .sweeps import Sweeps
 from .tasks import Progress, Tasks, TasksOnCluster
-from .triples import FINE, ROUGH, Triples, fill
+from .triples import Triples, fill
 
 State = Mapping[str, Any]  # arrays and plain scalars, which hold in the problem's orbitals
 ORBITALS = "occupied", "virtual"  # how its keys for those begin
@@ -116,7 +116,7 @@ class Run:
             level = self.level or self.build(mp2, inner, outer.fragments, mp2.molecule.charge_singles(inner.t1))
             self.level = None
         with self.stage("triples"):
-            spaces = {n: level.slot_spaces(mp2, n, self.plan.layout(n).recent) for n in (ROUGH, FINE)}
+            spaces = {n: level.slot_spaces(mp2, n, self.plan.layout(n).recent) for n in range(len(triples.virtuals))}
             del level
             for _ in fill(triples, mp2, outer, spaces, self.plan):
                 self.save(triples.as_state())

@@ -49,14 +49,10 @@ class Level:
         kept = mp2.tasks.kept("inner integrals", build, {run: run.start for run in runs(len(wide), 1)})
         return Level(fragments, Spreads.none(fragments), rows, kept)
 
-    def slot_spaces(self, mp2: MP2, level: int, recent: int) -> tuple[Sequence[Virtuals], Sequence[SlotIntegrals]]:
-        """Each orbital's rough or fine virtuals, with their integrals, which only tasks may read."""
-        molecule, integrals, spans, virtuals = (
-            mp2.molecule,
-            self.integrals,
-            self.spreads.spans,
-            self.spreads.virtuals[level],
-        )
+    def slot_spaces(self, mp2: MP2, tier: int, recent: int) -> tuple[Sequence[Virtuals], Sequence[SlotIntegrals]]:
+        """Each orbital's virtuals in a tier of the triples, with their integrals, which only tasks may read."""
+        molecule, integrals = mp2.molecule, self.integrals
+        spans, virtuals = self.spreads.spans, self.spreads.virtuals[tier]
 
         def build(item: tuple[int, Spin, np.ndarray]) -> list[SlotIntegrals]:
             n, spin, overlap = item

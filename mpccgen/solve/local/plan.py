@@ -19,11 +19,11 @@ from ..kernels.modules import closed_shell
 from ..plan import matmul_rate
 from ..planning import Budget, busy_threads, precision_for, too_little
 from .accuracy import ONE_SWEEP, Accuracy
-from .expected import Shape, expected_shapes, expected_triples
+from .expected import Shape, expected_shapes
 from .fragment import Fragment
 from .spreads import Spreads
 from .triples_cost import Layout
-from .workload import SLOT_INTEGRALS, TRIPLES, StageCost, Workload
+from .workload import SLOT_INTEGRALS, TIERS, StageCost, Workload
 
 # Guesses. benchmarks/local.py compares the estimate with the run.
 EFFICIENCY = 0.65  # of the matrix product's rate
@@ -77,7 +77,7 @@ class Plan(Workload):
 
     def threads_in(self, stage: str) -> int:
         """Of the run, whose triples are several stages here."""
-        return min(self.threads[name] for name in ((SLOT_INTEGRALS, *TRIPLES) if stage == "triples" else (stage,)))
+        return min(self.threads[name] for name in ((SLOT_INTEGRALS, *TIERS) if stage == "triples" else (stage,)))
 
     def _most(self, bytes_on: Callable[[int], float], room: float) -> int:
         """The threads that fit."""
@@ -89,7 +89,7 @@ class Plan(Workload):
 
     def _wanted(self, name: str, *, fetched: bool = False) -> float:
         """The bytes that a stage can use beyond its least."""
-        return self.slot_sizes[TRIPLES.index(name)].wanted(fetched=fetched) if name in TRIPLES else 0
+        return self.slot_sizes[TIERS.index(name)].wanted(fetched=fetched) if name in TIERS else 0
 
     @property
     def storage(self) -> Storage:
@@ -148,9 +148,8 @@ class Plan(Workload):
     @property
     def flops(self) -> int:
         again = 0.0
-        for level, own in enumerate(self.slot_sizes):
-            triples, pairs = expected_triples(self.accuracy.triples.strong, own.o, self.spins)
-            remade = min(pairs * (own.makings(pairs, self.layout(level).held) - 1), 2 * triples)
+        for tier, (own, (triples, pairs)) in enumerate(zip(self.slot_sizes, self.tier_counts)):
+            remade = min(pairs * (own.makings(pairs, self.layout(tier).held) - 1), 2 * triples)
             again += remade * own.pair_flops(coupled=bool(own.points))
         return int(again + sum(stage.flops for stage in self.stages.values()))
 
@@ -166,10 +165,9 @@ class Plan(Workload):
             seconds += own.serial / rate + shared_out / max(min(count, own.tasks), 1)
         return seconds
 
-    def layout(self, level: int) -> Layout:
-        """Of the rough or the fine triples."""
-        spare = self.room - self._least(self.stages[TRIPLES[level]], self.threads_in("triples"))
-        return self.slot_sizes[level].layout(spare, fetched=self._fetches)
+    def layout(self, tier: int) -> Layout:
+        spare = self.room - self._least(self.stages[TIERS[tier]], self.threads_in("triples"))
+        return self.slot_sizes[tier].layout(spare, fetched=self._fetches)
 
 
 def plan_for(method: Method, accuracy: Accuracy, sizes: Mapping[str, Spun], settings: Settings, budget: Budget) -> Plan:

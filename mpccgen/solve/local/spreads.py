@@ -17,23 +17,23 @@ from .orbitals import Natural, Virtuals, stretch_of
 from .tasks import added
 
 # These are guesses, of which benchmarks/local_accuracy.py shows the outcome.
-FAR = 0.1, 0.02  # the weight of distant partners, for the rough virtuals and the fine
+FAR = 0.1, 0.04, 0.02  # the weight of distant partners, in each tier
 ROOT_CUT, MODE_CUT = 3e-5, 1e-3  # the least occupation and the least response that the scattering takes in
-BEYOND = 0.2  # of the triples' cuts: the least occupation of a virtual that a span adds to its fragment's
+BEYOND = 0.25  # of the triples' cuts: the least occupation of a virtual that a span adds to its fragment's
 MODES_AT_ONCE = 128
 
 
 class Spreads(NamedTuple):
     spans: Sequence[Span]  # of each fragment
-    virtuals: Sequence[Sequence[Virtuals]]  # [rough and fine][orbital], each within its fragment's span
+    virtuals: Sequence[Sequence[Virtuals]]  # [tier][orbital], each within its fragment's span
 
     @classmethod
     def none(cls, fragments: Sequence[Fragment]) -> "Spreads":
         return cls([{spin: side.C for spin, side in fragment.items()} for fragment in fragments], [])
 
 
-def spreads_of(mp2: MP2, fragments: Sequence[Fragment], levels: np.ndarray) -> Spreads:
-    """From a row of cuts for the rough virtuals, and one for the fine.
+def spreads_of(mp2: MP2, fragments: Sequence[Fragment], least: np.ndarray) -> Spreads:
+    """From a row of cuts for each tier.
 
     An orbital's density says where its doubles go, where its neighbours' field scatters them, and where it meets
     distant partners, whose doubles are small but carry the dispersion.
@@ -46,7 +46,7 @@ def spreads_of(mp2: MP2, fragments: Sequence[Fragment], levels: np.ndarray) -> S
     def spaces(i: int) -> tuple[np.ndarray, list[Virtuals]]:
         owners = molecule.owners[molecule.fragment_of[i]]
         domain, F_vv, inside = domains[i], molecule.blocks(i).F_vv, np.ix_(domains[i], domains[i])
-        own, partners = (x[inside] for x in densities(mp2, owners, molecule.spin_of[i], levels[:, i].min()))
+        own, partners = (x[inside] for x in densities(mp2, owners, molecule.spin_of[i], least[:, i].min()))
         resolvent = np.linalg.inv(F_vv[inside] + (OTHER_GAPS - molecule.F_oo[i, i]) * np.eye(len(domain)))
         field = resolvent @ scattered[i] @ resolvent
         close = own + partners / 2 + 2 * np.trace(own) / (np.trace(field) or 1) * field
@@ -59,8 +59,8 @@ def spreads_of(mp2: MP2, fragments: Sequence[Fragment], levels: np.ndarray) -> S
             whole[domain] = columns
             return whole
 
-        span = _spanning(home[i][domain].astype(np.float64), wanted, levels[:, i])
-        kept = (span @ Natural.of(span.T @ D @ span).over(cut, least=1) for D, cut in zip(wanted, levels[:, i]))
+        span = _spanning(home[i][domain].astype(np.float64), wanted, least[:, i])
+        kept = (span @ Natural.of(span.T @ D @ span).over(cut, least=1) for D, cut in zip(wanted, least[:, i]))
         return embedded(span).astype(U.dtype), [Virtuals.spanning(embedded(C), F_vv, U.dtype) for C in kept]
 
     wider, virtuals = zip(*mp2.tasks("triples' virtuals", spaces, range(len(molecule))))
@@ -73,7 +73,7 @@ def _spanning(C: np.ndarray, wanted: Sequence[np.ndarray], cuts: np.ndarray) -> 
     """These columns, and then those that the densities need beside them."""
     others = np.linalg.qr(C, "complete")[0][:, C.shape[1] :]
     if cuts.all():
-        need = sum(D / cut for D, cut in zip(wanted, cuts))
+        need = sum(D / cut for D, cut in zip(wanted, cuts)) / len(cuts)
         others = others @ Natural.of(others.T @ need @ others).over(BEYOND, least=not C.size)
     return np.hstack([C, others])
 

@@ -1,8 +1,9 @@
-"""(T): every triple in rough virtuals, and the strong ones again in fine virtuals."""
+"""(T): every triple in rough virtuals, and the strong ones again in the finer virtuals of their tier."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, fields
+from functools import partial
 from itertools import chain, combinations_with_replacement
 from typing import Any
 
@@ -26,9 +27,10 @@ from .slots import Arrays, Ingredients, Slots
 from .tasks import Tasks
 from .triples_cost import Layout
 
-Spaces = dict[int, tuple[Sequence[Virtuals], Sequence[SlotIntegrals]]]  # by level, which is dropped once it is used
+Spaces = dict[int, tuple[Sequence[Virtuals], Sequence[SlotIntegrals]]]  # by tier, which is dropped once it is used
 
-ROUGH, FINE = 0, 1
+ROUGH, REFINED = 0, 1
+STAGES = {1: "strong triples", 2: "strongest triples"}  # of the finer tiers
 TOUCHING = 3e-3  # Hartree: the exchange integral over which two orbitals touch; a guess
 LARGEST_SCALE = 3  # by which a triple's energy makes up for its cut virtuals; a guess
 
@@ -38,12 +40,12 @@ class Triples:
     """A row for each triple i >= j >= k that is kept. An energy that is still to come is NaN."""
 
     orbitals: np.ndarray
-    is_strong: np.ndarray
+    tiers: np.ndarray
     rough: np.ndarray
     coupling: np.ndarray  # what F_oo adds to the mean energies; only the strong ones have it
-    fine: np.ndarray  # only they have that too
-    scales: np.ndarray  # [rough and fine, triple]: its strength, over that of the doubles that its virtuals hold
-    virtuals: np.ndarray  # [rough and fine, orbital]: how many
+    refined: np.ndarray  # only they have that too
+    scales: np.ndarray  # [rough and refined, triple]: its strength, over that of the doubles that its virtuals hold
+    virtuals: np.ndarray  # [tier, orbital]: how many
     count: int  # with those that are dropped
 
     @classmethod
@@ -54,10 +56,14 @@ class Triples:
         every = every.reshape(-1, 3)[:, ::-1]
         every = every[(every[:, 1:] == every[:, :-1]).sum(1) < electrons]
         can_be_excited = (np.diag(norms)[every] > 0).all(1)
-        kept = every[can_be_excited & (strengths(norms, every) >= cuts.kept)]
-        is_strong = strengths(norms, kept) >= cuts.strong
-        rough, coupling, fine = np.full(len(kept), np.nan), *np.where(is_strong, np.nan, np.zeros((2, 1)))
-        return cls(kept, is_strong, rough, coupling, fine, np.ones((2, len(kept))), np.zeros((2, o), int), len(every))
+        kept = every[can_be_excited & (strengths(norms, every) >= cuts.strengths[ROUGH])]
+        tiers, virtuals = np.digitize(strengths(norms, kept), cuts.strengths[1:]), np.zeros((len(cuts.virtuals), o), int)
+        rough, coupling, refined = np.full(len(kept), np.nan), *np.where(tiers, np.nan, np.zeros((2, 1)))
+        return cls(kept, tiers, rough, coupling, refined, np.ones((2, len(kept))), virtuals, len(every))
+
+    @property
+    def is_strong(self) -> np.ndarray:
+        return self.tiers > ROUGH
 
     @property
     def is_done(self) -> bool:
@@ -65,7 +71,8 @@ class Triples:
 
     @property
     def energies(self) -> np.ndarray:
-        return np.where(self.is_strong, self.scales[FINE] * self.fine + self.coupling, self.scales[ROUGH] * self.rough)
+        rough, refined = self.scales * (self.rough, self.refined)
+        return np.where(self.is_strong, refined + self.coupling, rough)
 
     @property
     def energy(self) -> float:
@@ -75,7 +82,7 @@ class Triples:
         """As a document holds them."""
         strong, kept = int(self.is_strong.sum()), len(self.orbitals)
         counts = {"strong": strong, "weak": kept - strong, "dropped": int(self.count) - kept}
-        named = zip(("weak_virtuals", "virtuals"), self.virtuals)
+        named = zip(("weak_virtuals", "virtuals"), self.virtuals[[ROUGH, -1]])
         return counts | {name: {"mean": float(own.mean()), "largest": int(own.max())} for name, own in named}
 
     def as_state(self) -> dict[str, np.ndarray]:
@@ -96,33 +103,42 @@ def strengths(norms: np.ndarray, triples: np.ndarray) -> np.ndarray:
 
 def fill(triples: Triples, mp2: MP2, doubles: Doubles, spaces: Spaces, plan: Plan) -> Iterator[None]:
     """Computes the energies that are still to come, and yields after each stretch of them."""
-    molecule, tasks, is_strong = mp2.molecule, mp2.tasks, triples.is_strong
+    molecule, tasks = mp2.molecule, mp2.tasks
     exchange, pairs = exchange_integrals(molecule), doubles.added_to(mp2.pairs, molecule, tasks)
     is_near = overlapping(molecule, exchange, plan.accuracy.triples)
     given = Ingredients(molecule, doubles.t1, pairs, mp2.mean_energies(), is_near)
     spins = molecule.spin_of if len(molecule.spins) > 1 else None
 
-    def slots_at(level: int) -> Slots:
-        points, (virtuals, integrals) = Points.of(plan.slot_sizes[level].points, mp2), spaces.pop(level)
+    def slots_in(tier: int) -> tuple[Slots, np.ndarray]:
+        """With every triple's scale."""
+        points, (virtuals, integrals) = Points.of(plan.slot_sizes[tier].points, mp2), spaces.pop(tier)
         made = tasks("triples' slots", lambda i: given.slot(i, virtuals[i], points), range(len(molecule)))
         slots = Slots(owner_of_triples(plan.method), spins, list(made), integrals, pairs.cuts)
         held = np.array(list(tasks("triples' norms", slots.held_norms, range(len(molecule)))))
-        triples.scales[level] = _scales(pairs.norms, held, exchange, triples.orbitals)
-        return slots
+        return slots, _scales(pairs.norms, held, exchange, triples.orbitals)
+
+    def rough() -> Iterator[None]:
+        slots, triples.scales[ROUGH] = slots_in(ROUGH)
+        compute = partial(_stretches, tasks, slots, plan.layout(ROUGH), triples.orbitals)
+        yield from compute("triples' coupling", np.isnan(triples.coupling), triples.rough, triples.coupling)
+        yield from compute("weak triples", np.isnan(triples.rough), triples.rough)
+
+    def refined(tier: int, wanted: np.ndarray) -> Iterator[None]:
+        slots, scales = slots_in(tier)
+        triples.scales[REFINED, wanted] = scales[wanted]
+        yield from _stretches(tasks, slots, plan.layout(tier), triples.orbitals, STAGES[tier], wanted, triples.refined)
 
     triples.virtuals[:] = [[len(own.energies) for own in virtuals] for virtuals, _ in spaces.values()]
     is_whole = all(len(C) == len(energies) for energies, C in spaces[ROUGH][0])
     if np.isnan(triples.rough).any():
-        slots, layout = slots_at(ROUGH), plan.layout(ROUGH)
-        yield from _stretches("triples' coupling", tasks, slots, layout, triples, triples.rough, triples.coupling)
-        yield from _stretches("weak triples", tasks, slots, layout, triples, triples.rough)
-        del slots
-        memory.return_freed()
+        yield from rough()
     if is_whole:
-        triples.fine[is_strong], triples.scales[FINE] = triples.rough[is_strong], triples.scales[ROUGH]
+        triples.refined[:], triples.scales[REFINED] = triples.is_strong * triples.rough, triples.scales[ROUGH]
         yield
-    elif np.isnan(triples.fine).any():
-        yield from _stretches("strong triples", tasks, slots_at(FINE), plan.layout(FINE), triples, triples.fine)
+    for tier in STAGES:
+        memory.return_freed()
+        if (wanted := np.isnan(triples.refined) & (triples.tiers == tier)).any():
+            yield from refined(tier, wanted)
 
 
 def exchange_integrals(molecule: Molecule) -> np.ndarray:
@@ -139,12 +155,11 @@ def overlapping(molecule: Molecule, exchange: np.ndarray, cuts: TripleCuts) -> n
 
 
 def _stretches(
-    stage: str, tasks: Tasks, slots: Slots, layout: Layout, triples: Triples, *columns: np.ndarray
+    tasks: Tasks, slots: Slots, layout: Layout, triples: np.ndarray, stage: str, wanted: np.ndarray, *columns: np.ndarray
 ) -> Iterator[None]:
-    """Where the last column is still to come. Each triple is one task, so no result depends on the batches."""
+    """Fills the columns where wanted. Each triple is one task, so no result depends on the batches."""
     coupled, held = len(columns) == 2, dict[Pair, Arrays]()
-    rows = np.flatnonzero(np.isnan(columns[-1]))
-    orbitals = triples.orbitals[rows]
+    rows, orbitals = np.flatnonzero(wanted), triples[wanted]
 
     def energies(batch: Batch, threads: Tasks) -> list[list[float]]:
         for pair in held.keys() - batch.held:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from math import hypot, sqrt
 
 from .doubles import Doubles
-from .triples import FINE, ROUGH, Triples
+from .triples import Triples
 
 Terms = Mapping[str, float]  # signed likely errors of independent causes, in Hartree
 
@@ -18,9 +18,9 @@ def error_terms(e_mp2: float, doubles: Doubles, triples: Triples | None) -> dict
     """Each is a share of an energy that was found only roughly."""
     energies = {"outside": e_mp2 - doubles.mp2_inside, "step": doubles.gain}
     if triples:
-        rough, fine = triples.scales[ROUGH] * triples.rough, triples.scales[FINE] * triples.fine
-        unscaled = triples.fine.sum() + triples.coupling.sum() + triples.rough[~triples.is_strong].sum()
-        energies |= {"strong": (fine - rough)[triples.is_strong].sum(), "weak": rough[~triples.is_strong].sum()}
+        rough, refined = triples.scales * (triples.rough, triples.refined)
+        unscaled = triples.refined.sum() + triples.coupling.sum() + triples.rough[~triples.is_strong].sum()
+        energies |= {"strong": (refined - rough)[triples.is_strong].sum(), "weak": rough[~triples.is_strong].sum()}
         energies |= {"scaled": triples.energy - unscaled, "coupling": triples.coupling.sum()}
     return {cause: float(WEIGHTS[cause] * energy) for cause, energy in energies.items()}
 

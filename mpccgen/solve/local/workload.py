@@ -20,7 +20,7 @@ from .spreads import MODES_AT_ONCE
 from .sweeps import DIIS_SPACE
 from .triples_cost import SlotSizes
 
-SLOT_INTEGRALS, TRIPLES = "triples' integrals", ("rough triples", "fine triples")  # the stages of the triples
+SLOT_INTEGRALS, TIERS = "triples' integrals", ("rough triples", "medium triples", "fine triples")  # stages
 INNER_SWEEPS, OUTER_SWEEPS = 5, 2  # as a rule; the second only if one is not enough
 ROW_COPIES = 8  # in a sweep: MP2's amplitudes, x, their sum, three parts of the residual, the step, and the new x
 # Guesses. benchmarks/local.py compares the estimate with the run.
@@ -55,7 +55,7 @@ class Workload:
     dtype: np.dtype
     workers: int  # of a cluster
     spill: bool = False  # J_vv lies on disk
-    slots: Sequence[Sequence[int]] = ()  # the rough and the fine virtuals of each orbital, in place of the expected
+    slots: Sequence[Sequence[int]] = ()  # each orbital's virtuals in each tier, in place of the expected
 
     @property
     def hands(self) -> int:
@@ -173,36 +173,36 @@ class Workload:
         """The least that they need; they fill what room there is beyond that."""
         if not self.slot_sizes:
             return {}
-        cuts, (rough, fine) = self.accuracy.triples, self.slot_sizes
-        (strong, pairs), (kept, all_pairs) = (
-            expected_triples(x, rough.o, self.spins) for x in (cuts.strong, cuts.kept)
-        )
-        flops = strong * rough.triple_flops(coupled=True) + pairs * rough.pair_flops(coupled=True)
-        flops += (kept - strong) * rough.triple_flops(coupled=False) + all_pairs * rough.pair_flops(coupled=False)
-        again = strong * fine.triple_flops(coupled=False) + pairs * fine.pair_flops(coupled=False)
+        tiers, stages = self.slot_sizes, {}
+        integrals = [own.integrals for own in tiers]
+        for n, (own, (triples, pairs)) in enumerate(zip(tiers, self.tier_counts)):
+            flops = own.slot_flops + triples * own.triple_flops(coupled=False) + pairs * own.pair_flops(coupled=False)
+            if own.points:
+                strong, their_pairs = expected_triples(self.accuracy.triples.strengths[1], own.o, self.spins)
+                flops += strong * own.triple_flops(coupled=True) + their_pairs * own.pair_flops(coupled=True)
+            shared, overhead = self.beside_triples + own.lasting, (triples + 2 * pairs) * SECONDS_A_TRIPLE
+            cost = StageCost(flops, shared, own.working, overhead, moved=3 * own.lasting, kept=sum(integrals[n:]))
+            stages[TIERS[n]] = cost
+        making = StageCost(0, self.beside_triples, tiers[-1].working, kept=outer_integrals + sum(integrals))
+        return {SLOT_INTEGRALS: making} | stages
 
-        def stage(own: SlotSizes, flops: float, calls: int, kept: float) -> StageCost:
-            shared, overhead = self.beside_triples + own.lasting, calls * SECONDS_A_TRIPLE
-            return StageCost(own.slot_flops + flops, shared, own.working, overhead, moved=3 * own.lasting, kept=kept)
-
-        both = rough.integrals + fine.integrals
-        return {
-            SLOT_INTEGRALS: StageCost(0, self.beside_triples, fine.working, kept=outer_integrals + both),
-            TRIPLES[0]: stage(rough, flops, kept + strong + 2 * all_pairs, both),
-            TRIPLES[1]: stage(fine, again, strong + 2 * pairs, fine.integrals),
-        }
+    @property
+    def tier_counts(self) -> list[tuple[int, int]]:
+        """The triples that are expected in each tier, and the pairs in them."""
+        over = [expected_triples(least, self.sizes["o"], self.spins) for least in self.accuracy.triples.strengths]
+        return [(triples - stronger, pairs) for (triples, pairs), (stronger, _) in zip(over, [*over[1:], (0, 0)])]
 
     @cached_property
     def slot_sizes(self) -> list[SlotSizes]:
-        """Of the rough and the fine triples, if there are any."""
+        """Of each tier, if there are triples."""
         cuts, (Q, o, v) = self.accuracy.triples, (self.sizes[name] for name in "Qov")
         if not (self.method.corrections and self.outer):
             return []
-        expected, (near, _) = zip(*(expected_slots(cut, cuts.near, self.sizes) for cut in (cuts.rough, cuts.fine)))
+        expected, (near, *_) = zip(*(expected_slots(cut, cuts.near, self.sizes) for cut in cuts.virtuals))
         X = sum(shape.X for shape in self.outer) // len(self.outer)
         return [
-            SlotSizes(Q, X, o, v, self._own, counts, near, points, self.dtype.itemsize)
-            for counts, points in zip(self.slots or [self.spins * own for own in expected], (cuts.points, 0))
+            SlotSizes(Q, X, o, v, self._own, counts, near, 0 if tier else cuts.points, self.dtype.itemsize)
+            for tier, counts in enumerate(self.slots or [self.spins * own for own in expected])
         ]
 
     def _kernel(self, name: str, sizes: Mapping[str, int], method: Method) -> tuple[int, int]:
