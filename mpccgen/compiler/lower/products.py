@@ -88,7 +88,15 @@ class _Search:
             if not summed or (readable and _is_run(source, free) and order[-1] not in self.batch):
                 yield Operand(0, holder, source.indices)
                 if summed and self.thin and self.wanted and not self.batch and free[1:] and order[-1] in summed:
-                    yield stack(holder, free[:1])  # not for the operand's sake, but for the order of the result
+                    # These are not for the operand's sake, but for the order of the result.
+                    yield stack(holder, free[:1])
+                    for copy in self.copies(holder, free, summed):
+                        if copy.hoisted and copy.order[-1] in summed:
+                            stacked = self.layouts.solid(copy.order)[:1]
+                            yield from (
+                                copy,
+                                copy._replace(cost=copy.cost + stack(holder, stacked).cost, stacked=stacked),
+                            )
                 continue
             stacked = order[: order.index(summed[0])]
             columns = free[len(stacked) :]

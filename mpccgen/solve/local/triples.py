@@ -57,7 +57,10 @@ class Triples:
         every = every[(every[:, 1:] == every[:, :-1]).sum(1) < electrons]
         can_be_excited = (np.diag(norms)[every] > 0).all(1)
         kept = every[can_be_excited & (strengths(norms, every) >= cuts.strengths[ROUGH])]
-        tiers, virtuals = np.digitize(strengths(norms, kept), cuts.strengths[1:]), np.zeros((len(cuts.virtuals), o), int)
+        tiers, virtuals = (
+            np.digitize(strengths(norms, kept), cuts.strengths[1:]),
+            np.zeros((len(cuts.virtuals), o), int),
+        )
         rough, coupling, refined = np.full(len(kept), np.nan), *np.where(tiers, np.nan, np.zeros((2, 1)))
         return cls(kept, tiers, rough, coupling, refined, np.ones((2, len(kept))), virtuals, len(every))
 
@@ -155,7 +158,13 @@ def overlapping(molecule: Molecule, exchange: np.ndarray, cuts: TripleCuts) -> n
 
 
 def _stretches(
-    tasks: Tasks, slots: Slots, layout: Layout, triples: np.ndarray, stage: str, wanted: np.ndarray, *columns: np.ndarray
+    tasks: Tasks,
+    slots: Slots,
+    layout: Layout,
+    triples: np.ndarray,
+    stage: str,
+    wanted: np.ndarray,
+    *columns: np.ndarray,
 ) -> Iterator[None]:
     """Fills the columns where wanted. Each triple is one task, so no result depends on the batches."""
     coupled, held = len(columns) == 2, dict[Pair, Arrays]()
