@@ -218,57 +218,56 @@ def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, G_as_QIA: Any, dty
 def _loop_2(tile1: slice, tile2: slice, tile3: slice, weight: tuple[int, ...], t2s_joined: Any, G_J_IAAA_joined: Any, G_J_IAAA_joined_as_IAAAthenI: Any, eps_I: Any, eps_I_2: Any, eps_I_3: Any, eps_A: Any, eps_A_2: Any, eps_A_3: Any, G_IAIA_as_IIAA: Any, dtype: Any, G_Z_IA: Any, energy: Any) -> None:
     """Adds what a tile of O_F x O_F x O_F and its images give. `weight` counts each distinct image once."""
     diagonal = weight.index(0) if 0 in weight else None
-    # W_tile[I,J,K,A,B,C] = t2s_joined[K,J,A,x] G_J_IAAA_joined[I,B,C,x]    triples    A^3 I^3 (A + I)/3
-    W_tile = contract("KJAx,IBCx->IJKABC", t2s_joined[tile3, tile2], G_J_IAAA_joined[tile1])
-    # W_tile[I,J,K,A,B,C] += G_J_IAAA_joined_as_IAAAthenI[I,A,B,x] t2s_joined[J,K,C,x]    triples    A^3 I^3 (A + I)/3
+    # W_tile[I,J,K,A,B,C] = t2s_joined[I,J,A,x] G_J_IAAA_joined[K,B,C,x]    triples    A^3 I^3 (A + I)/3
+    W_tile = contract("IJAx,KBCx->IJKABC", t2s_joined[tile1, tile2], G_J_IAAA_joined[tile3])
+    # W_tile[I,J,K,A,B,C] += t2s_joined[I,K,A,x] G_J_IAAA_joined_as_IAAAthenI[J,B,C,x]    triples    A^3 I^3 (A + I)/3
     if diagonal not in (1,):
-        contract("IABx,JKCx->IJKABC", G_J_IAAA_joined_as_IAAAthenI[tile1], t2s_joined[tile2, tile3], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += t2s_joined[K,I,A,x] G_J_IAAA_joined_as_IAAAthenI[J,B,C,x]    triples    A^3 I^3 (A + I)/3
+        contract("IKAx,JBCx->IJKABC", t2s_joined[tile1, tile3], G_J_IAAA_joined_as_IAAAthenI[tile2], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += G_J_IAAA_joined_as_IAAAthenI[K,A,B,x] t2s_joined[J,I,C,x]    triples    A^3 I^3 (A + I)/3
     if diagonal not in (2,):
-        contract("KIAx,JBCx->IJKABC", t2s_joined[tile3, tile1], G_J_IAAA_joined_as_IAAAthenI[tile2], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += t2s_joined[I,K,B,x] G_J_IAAA_joined_as_IAAAthenI[J,A,C,x]    triples    A^3 I^3 (A + I)/3
+        contract("KABx,JICx->IJKABC", G_J_IAAA_joined_as_IAAAthenI[tile3], t2s_joined[tile2, tile1], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += G_J_IAAA_joined[I,A,B,x] t2s_joined[J,K,C,x]    triples    A^3 I^3 (A + I)/3
     if diagonal not in (2,):
-        contract("IKBx,JACx->IJKABC", t2s_joined[tile1, tile3], G_J_IAAA_joined_as_IAAAthenI[tile2], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += G_J_IAAA_joined[K,A,B,x] t2s_joined[J,I,C,x]    triples    A^3 I^3 (A + I)/3
+        contract("IABx,JKCx->IJKABC", G_J_IAAA_joined[tile1], t2s_joined[tile2, tile3], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += t2s_joined[K,I,B,x] G_J_IAAA_joined_as_IAAAthenI[J,A,C,x]    triples    A^3 I^3 (A + I)/3
     if diagonal not in (1,):
-        contract("KABx,JICx->IJKABC", G_J_IAAA_joined[tile3], t2s_joined[tile2, tile1], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += t2s_joined[I,J,B,x] G_J_IAAA_joined[K,A,C,x]    triples    A^3 I^3 (A + I)/3
+        contract("KIBx,JACx->IJKABC", t2s_joined[tile3, tile1], G_J_IAAA_joined_as_IAAAthenI[tile2], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += t2s_joined[K,J,B,x] G_J_IAAA_joined[I,A,C,x]    triples    A^3 I^3 (A + I)/3
     if diagonal not in (1, 2):
-        contract("IJBx,KACx->IJKABC", t2s_joined[tile1, tile2], G_J_IAAA_joined[tile3], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += W_tile[I,J,K,C,B,A]
-    if diagonal == 1:
-        add(W_tile, view("IJKCBA->IJKABC", W_tile))
+        contract("KJBx,IACx->IJKABC", t2s_joined[tile3, tile2], G_J_IAAA_joined[tile1], into=W_tile)
     # W_tile[I,J,K,A,B,C] += W_tile[I,J,K,A,C,B]
-    if diagonal == 2:
+    if diagonal == 1:
         add(W_tile, view("IJKACB->IJKABC", W_tile))
+    # W_tile[I,J,K,A,B,C] += W_tile[I,J,K,C,B,A]
+    if diagonal == 2:
+        add(W_tile, view("IJKCBA->IJKABC", W_tile))
     # Z_tile[I,J,K,A,B,C] = 3 W_tile[I,J,K,A,B,C]    triples
     Z_tile = fresh(W_tile, dtype, 3)
     # Y_tile[I,J,K,A,B,C] = W_tile[I,J,K,A,B,C]    triples
     Y_tile = fresh(W_tile, dtype)
-    # Y_tile[I,J,K,A,B,C] += W_tile[I,J,K,B,C,A]    triples
-    add(Y_tile, view("IJKBCA->IJKABC", W_tile))
     # Y_tile[I,J,K,A,B,C] += W_tile[I,J,K,C,A,B]    triples
     add(Y_tile, view("IJKCAB->IJKABC", W_tile))
+    # Y_tile[I,J,K,A,B,C] += W_tile[I,J,K,B,C,A]    triples
+    add(Y_tile, view("IJKBCA->IJKABC", W_tile))
     # Z_tile[I,J,K,A,B,C] += Y_tile[I,J,K,A,B,C]    triples
     add(Z_tile, Y_tile)
     # Z_tile[I,J,K,A,B,C] += -2 Y_tile[I,J,K,B,A,C]    triples
     add(Z_tile, view("IJKBAC->IJKABC", Y_tile), -2)
     del Y_tile
-    divide(Z_tile, (0, eps_I[tile1]), (1, eps_I_2[tile2]), (2, eps_I_3[tile3]), (4, -eps_A), (5, -eps_A_2), (3, -eps_A_3))
-    # Z_tile_as_IIIAAA[I,J,K,A,B,C] = Z_tile[I,J,K,B,A,C]    triples
-    Z_tile_as_IIIAAA = packed(view("IJKBAC->IJKABC", Z_tile), dtype)
-    # G_Z_IA[I,A] += Z_tile_as_IIIAAA[I,J,K,A,B,C] G_IAIA_as_IIAA[K,J,B,C]    triples    A^3 I^3/3
-    add(G_Z_IA[tile1], contract("IJKABC,KJBC->IA", Z_tile_as_IIIAAA, G_IAIA_as_IIAA[tile3, tile2], (weight[0] + weight[1])))
-    del Z_tile_as_IIIAAA
+    divide(Z_tile, (0, eps_I[tile1]), (1, eps_I_2[tile2]), (2, eps_I_3[tile3]), (3, -eps_A), (5, -eps_A_2), (4, -eps_A_3))
+    # G_Z_IA[I,A] += Z_tile[I,J,K,A,B,C] G_IAIA_as_IIAA[K,J,B,C]    triples    A^3 I^3/3
+    add(G_Z_IA[tile1], contract("IJKABC,KJBC->IA", Z_tile, G_IAIA_as_IIAA[tile3, tile2], (weight[0] + weight[1])))
     # energy[] += 1/3 W_tile[I,J,K,A,B,C] Z_tile[I,J,K,A,B,C]    triples    A^3 I^3/3
     add(energy, contract("IJKABC,IJKABC->", W_tile, Z_tile, 1 / 3 * sum(weight)))
     del W_tile
     if weight[2] + weight[3]:
-        # G_Z_IA[I,A] += Z_tile[J,I,K,B,C,A] G_IAIA_as_IIAA[K,J,B,C]    triples    A^3 I^3/3
-        add(G_Z_IA[tile2], contract("JIKBCA,KJBC->IA", Z_tile, G_IAIA_as_IIAA[tile3, tile1], (weight[2] + weight[3])))
+        # G_Z_IA[I,A] += Z_tile[J,I,K,B,C,A] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
+        add(G_Z_IA[tile2], contract("JIKBCA,JKBC->IA", Z_tile, G_IAIA_as_IIAA[tile1, tile3], (weight[2] + weight[3])))
     if weight[4] + weight[5]:
-        # G_Z_IA[I,A] += Z_tile[J,K,I,A,B,C] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
-        add(G_Z_IA[tile3], contract("JKIABC,JKBC->IA", Z_tile, G_IAIA_as_IIAA[tile1, tile2], (weight[4] + weight[5])))
+        # Z_tile_as_IIIAAA[I,J,K,A,B,C] = Z_tile[I,J,K,B,A,C]    triples
+        Z_tile_as_IIIAAA = packed(view("IJKBAC->IJKABC", Z_tile), dtype)
+        # G_Z_IA[I,A] += Z_tile_as_IIIAAA[J,K,I,A,B,C] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
+        add(G_Z_IA[tile3], contract("JKIABC,JKBC->IA", Z_tile_as_IIIAAA, G_IAIA_as_IIAA[tile1, tile2], (weight[4] + weight[5])))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -336,10 +335,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 live=lambda tile1, tile2, tile3: max(
                     4 * n_A**3 * tile1 * tile2 * tile3,
                     2 * n_A**3 * tile1 * tile2 * tile3 + 6 * n_A**2 + 3 * n_A * tile1 * tile2 * tile3,
-                    3 * n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile1,
+                    2 * n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile1,
                     2 * n_A**3 * tile1 * tile2 * tile3 + 4,
                     n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile2,
-                    n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile3,
+                    2 * n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile3,
                 ),
                 thin=True,
                 read=n_A**2 * n_I**2 + 2 * n_A**2 * n_I * (n_A + n_I) + n_A * n_I**2 * (n_A + n_I) + 3 * n_A + 3 * n_I,

@@ -11,6 +11,7 @@ from .fragment import Cuts, Fragment
 VIRTUALS, PARTNERS = 120, 38  # of a large molecule's mean fragment at a cut of 1e-6, with 12 virtuals for each occupied
 BY_CUT, BY_BASIS, BY_PARTNERS = 0.29, 0.3, 0.37  # the powers with which the virtuals grow
 FITTING, BY_FITTING_CUT = 3.9, 0.33  # for each virtual at a cut of 1e-2
+OWN_FITTING = 2  # those that a group of fragments keeps before the transformation, for each of those
 SPREAD, LARGEST = (0.7, 1.4), 1.85  # the fragments' virtuals, and those of one pi orbital's, as shares of the mean
 SATURATION = (0.3, 0.7), (1.03, 0.82)  # hydrogens for each occupied orbital, and what they scale those shares by
 OWN, BY_OWN_CUT = 300, 0.2  # an orbital's own virtuals in MP2, at a cut of 5e-9
@@ -18,7 +19,7 @@ DOMAIN = 55  # a fragment's atoms have the virtuals of so many occupied orbitals
 POINTS, MODES = 9, 0.27  # of MP2's quadrature, and the share of the fitting functions that scatter virtuals
 # Guesses for the triples, at a cut of 1e-5.
 SLOT, SLOT_BY_BASIS, NEAR = 90, 0.45, 22  # an orbital's virtuals, and the occupied orbitals that overlap it
-SPAN = 1.25  # a fragment's virtuals with those of its triples, over those without
+SPAN = 1.15  # a fragment's virtuals with those of its triples, over those without
 TRIPLES, BY_STRENGTH = 50, 0.27  # for each orbital, of those over a strength of 1e-7
 
 

@@ -4,23 +4,27 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mpccgen.runtime.threads import cuts
 from mpccgen.spin import Spin
 from mpccgen.storage.packed import PackedStack, triangle
 
-from .fragment import Fragment, Rows, Side, rows_in
+from .congruence import Congruence, congruent
+from .fragment import Fragment, Row, Rows, Side, rows_in
 from .kernels import one, turned
 from .molecule import Molecule
-from .orbitals import leading
+from .orbitals import Natural, leading
 from .tasks import added
 
-SLAB = 2_000_000  # elements of J_vv that are read at a time; a guess at what the cache holds
 TOGETHER = 4  # fragments that share a pass over J_vv
 FEW = 80  # virtuals; a guess, under which unpolarised bases and stretched H2 lose 0.2 kcal/mol and more to the fitting
-BANDS = 6  # that cover a triangle of J_vv, for 7/12 of the square's flops
+FUNCTIONS = 64  # fitting functions in a slab; wider slabs cost more, and keep hardly fewer
+REACHING = 0.3  # of the cut on a fragment's fitting functions: the least weight of a slab's combination
+FAINTEST = 1e-4  # a virtual's least weight, so that no product is denormal
 
 Span = Mapping[Spin, np.ndarray]  # a fragment's virtuals, followed by those that its triples need as well
+Blocks = Mapping[Spin, tuple[np.ndarray, np.ndarray]]  # its J_oo and J_ov
 
 
 class SideIntegrals(NamedTuple):
@@ -63,20 +67,22 @@ class FragmentIntegrals(NamedTuple):
         cls, molecule: Molecule, fragments: Sequence[Fragment], spans: Sequence[Span], cut: float
     ) -> Iterator["FragmentIntegrals"]:
         """From one pass over J_vv."""
-        J_vv = {s: stacks_in(blocks.J_vv, [span[s] for span in spans]) for s, blocks in molecule.spins.items()}
 
-        def whole(spin: Spin, side: Side) -> SideIntegrals:
-            blocks, partners = molecule.spins[spin], molecule.index_of[side.partners]
-            J_oo = blocks.J_oo.take(partners, 1).take(partners, 2)
-            return SideIntegrals(J_oo, side.block(blocks.J_ov, molecule.index_of), J_vv[spin].pop(0))
+        def whole(spin: Spin, side: Side) -> tuple[np.ndarray, np.ndarray]:
+            own, partners = molecule.spins[spin], molecule.index_of[side.partners]
+            return own.J_oo.take(partners, 1).take(partners, 2), side.block(own.J_ov, molecule.index_of)
 
-        for fragment in fragments:
-            sides = {s: whole(s, side) for s, side in fragment.items()}
-            bare = {
-                row.key: one("row_driver", J_own=sides[row.spins[0]].J_ov[:, 0], J_row=sides[row.spins[1]].J_ov)
-                for row in rows_in(fragment)
-            }
-            yield cls._fitted(sides, bare, _lowered(cut, fragment))
+        def driver(row: Row, own: Blocks) -> np.ndarray:
+            (_, left), (_, right) = (own[spin] for spin in row.spins)
+            return one("row_driver", J_own=left[:, 0], J_row=right)
+
+        blocks = [{s: whole(s, side) for s, side in fragment.items()} for fragment in fragments]
+        drivers = [{row.key: driver(row, own) for row in rows_in(fragment)} for fragment, own in zip(fragments, blocks)]
+        least = [_lowered(cut, fragment) for fragment in fragments]
+        functions, sides = _in_own_fitting(molecule, blocks, spans, REACHING * min(least))
+        del blocks
+        for bare, own in zip(drivers, least):
+            yield cls._fitted(functions, sides.pop(0), bare, own)
 
     def narrowed(self, wide: Fragment, span: Span, narrow: Fragment, cut: float) -> "FragmentIntegrals":
         """Those of a fragment inside this one, which spare a pass over the molecule's J_vv."""
@@ -84,21 +90,23 @@ class FragmentIntegrals(NamedTuple):
         def inside(spin: Spin, side: Side) -> SideIntegrals:
             (J_oo, J_ov, J_vv), places = self.sides[spin], wide[spin].places(side.partners)
             J_ov = turned(J_ov.take(places, 1), last=wide[spin].C.T @ side.C)
-            return SideIntegrals(J_oo.take(places, 1).take(places, 2), J_ov, *stacks_in(J_vv, [span[spin].T @ side.C]))
+            return SideIntegrals(J_oo.take(places, 1).take(places, 2), J_ov, congruent(J_vv, span[spin].T @ side.C))
 
         sides = {s: inside(s, side) for s, side in narrow.items()}
-        own = self._fitted(sides, taken(self.bare, wide, narrow), _lowered(cut, wide))
-        return own._replace(N=self.N @ own.N)
+        return self._fitted(self.N, sides, taken(self.bare, wide, narrow), _lowered(cut, wide))
 
     def of_slot(self, spin: Spin, overlap: np.ndarray) -> SlotIntegrals:
         """In some virtuals, as columns over the span."""
-        return SlotIntegrals(self.N, *stacks_in(self.sides[spin].J_vv, [overlap]))
+        return SlotIntegrals(self.N, congruent(self.sides[spin].J_vv, overlap))
 
     @classmethod
-    def _fitted(cls, sides: Mapping[Spin, SideIntegrals], bare: Rows, cut: float) -> "FragmentIntegrals":
+    def _fitted(
+        cls, functions: np.ndarray, sides: Mapping[Spin, SideIntegrals], bare: Rows, cut: float
+    ) -> "FragmentIntegrals":
+        """From integrals in some fitting functions, which are columns over the molecule's."""
         gram = added(side.gram() for side in sides.values()) / len(sides)
         N = leading(gram, cut).astype(gram.dtype)
-        return cls(N, {spin: side.fitted(N) for spin, side in sides.items()}, bare)
+        return cls(functions @ N, {spin: side.fitted(N) for spin, side in sides.items()}, bare)
 
 
 def taken(x: Rows, wide: Fragment, narrow: Fragment) -> Rows:
@@ -114,28 +122,48 @@ def _lowered(cut: float, outer: Fragment) -> float:
     return cut * min(1, max(len(side.energies) for side in outer.values()) / FEW) ** 3
 
 
-def stacks_in(J_vv: PackedStack, spaces: Sequence[np.ndarray]) -> list[PackedStack]:
-    """C^T J C for each C, from the virtuals that any C uses. Several at once make the long product a wide one.
+class _Domain:
+    """The virtuals on some fragments' atoms. Each is weighted by the most of it that one of their spans has."""
 
-    J is L + L^T, where L has its blocks under the diagonal and half of those on it.
+    def __init__(self, J_vv: PackedStack, spans: Sequence[np.ndarray]) -> None:
+        used = np.flatnonzero(np.hstack(spans).any(axis=1))
+        weights = np.max([np.linalg.norm(C[used], axis=1) for C in spans], 0).clip(FAINTEST)
+        lower = np.tril_indices(len(used))
+        self.J_vv, self.places, self.weights = (
+            J_vv,
+            J_vv.positions(used, used)[lower],
+            np.outer(weights, weights)[lower],
+        )
+        self.in_spans = Congruence([C[used] / weights[:, None] for C in spans])
+
+    def weighted(self, slab: slice) -> np.ndarray:
+        """J_vv's triangles, as [Q, 1, pair]."""
+        triangles = self.J_vv.read(slab.start, slab.stop).take(self.places, 1, mode="wrap")
+        triangles *= self.weights
+        return triangles[:, None]
+
+
+def _in_own_fitting(
+    molecule: Molecule, blocks: Sequence[Blocks], spans: Sequence[Span], cut: float
+) -> tuple[np.ndarray, list[dict[Spin, SideIntegrals]]]:
+    """The fitting functions of some neighbouring fragments, as columns over the molecule's, and their integrals.
+
+    Of a slab of distant functions only a few combinations reach the fragments. So their number stops growing with the
+    molecule, and J_vv is cut down to them before its dear transformation.
     """
-    used = np.flatnonzero(np.hstack(spaces).any(axis=1))
-    spaces, Q = [C[used] for C in spaces], len(J_vv)
-    together, ends, bands = np.hstack(spaces), np.cumsum([C.shape[1] for C in spaces]), cuts(len(used), BANDS)
-    rights = [np.concatenate([together[: band.start], together[band] / 2]) for band in bands]
-    lefts = [J_vv.positions(used[band], used[: band.stop]) for band in bands]
-    halves = [_both_triangles(C.shape[1]) for C in spaces]
-    stacks = [PackedStack(Q, C.shape[1], J_vv.dtype) for C in spaces]
-    for slab in cuts(Q, min(Q, -(-Q * len(used) ** 2 // SLAB))):
-        J = J_vv.read(slab.start, slab.stop)
-        half = np.concatenate([turned(J.take(left, 1, mode="wrap"), last=C) for left, C in zip(lefts, rights)], 1)
-        for C, own, (lower, upper), stack in zip(spaces, np.split(half, ends, 2), halves, stacks):
-            L = turned(own, middle=C).reshape(len(J), C.shape[1] ** 2)
-            stack.write(slab.start, 0, L.take(lower, 1, mode="wrap") + L.take(upper, 1, mode="wrap"))
-    return stacks
+    domains = {s: _Domain(own.J_vv, [span[s] for span in spans]) for s, own in molecule.spins.items()}
+    kept, rows = [], [{s: list[tuple]() for s in domains} for _ in spans]
+    for slab in cuts(molecule.n_aux, -(-molecule.n_aux // FUNCTIONS)):
+        J_vv = {s: domain.weighted(slab) for s, domain in domains.items()}
+        every = [*J_vv.values(), *(block[slab] for own in blocks for side in own.values() for block in side)]
+        gram = added(one("gram", x=block) for block in every) * 2 / len(domains)
+        kept.append(U := Natural.of(gram).over(cut).astype(molecule.dtype))
+        for s, domain in domains.items():
+            for own, stacked, triangles in zip(blocks, rows, domain.in_spans(turned(J_vv.pop(s), U)[:, 0])):
+                stacked[s].append((*(turned(block[slab], U) for block in own[s]), triangles))
 
+    def side(slabs: list[tuple]) -> SideIntegrals:
+        J_oo, J_ov, triangles = map(np.concatenate, zip(*slabs))
+        return SideIntegrals(J_oo, J_ov, PackedStack.of(triangles))
 
-def _both_triangles(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places of a flat matrix's lower triangle, and of its transpose's."""
-    rows, columns = np.tril_indices(n)
-    return rows * n + columns, columns * n + rows
+    return block_diag(*kept), [{s: side(own.pop(s)) for s in domains} for own in rows]

@@ -13,8 +13,19 @@ from mpccgen.storage.packed import triangle
 from ..choice import uncorrected
 from . import residuals
 from .accuracy import Accuracy
-from .expected import MODES, POINTS, SPAN, Shape, expected_domain, expected_own, expected_slots, expected_triples
-from .integrals import SLAB, TOGETHER
+from .congruence import SLAB
+from .expected import (
+    MODES,
+    OWN_FITTING,
+    POINTS,
+    SPAN,
+    Shape,
+    expected_domain,
+    expected_own,
+    expected_slots,
+    expected_triples,
+)
+from .integrals import FUNCTIONS, TOGETHER
 from .kernels import ALONE, module
 from .spreads import MODES_AT_ONCE
 from .sweeps import DIIS_SPACE
@@ -130,12 +141,14 @@ class Workload:
         flops = has_triples * 2 * MODES * Q * v * v * (Q + 60 * o)
         each: float = has_triples * size * 3 * MODES_AT_ONCE * v * v
         for I, _, A, X in self.outer:
-            span, beside = min(widest * A, v), I * A + I * I
+            span, beside, own = min(widest * A, v), I * A + I * I, min(Q, OWN_FITTING * X)
             flops += (1 + has_triples) * (FLOPS_AN_EIGH * domain**3 + I * self._own / o * v * v) + 2 * Q * I * v * A
-            flops += Q * domain * span * (7 / 6 * domain + 2 * span) + FLOPS_AN_EIGH * min(Q, 2 * X) ** 3
-            flops += Q * Q * (triangle(A) + beside) + 2 * Q * X * (span**2 / 2 + beside)
-            held = self.spins * ((min(TOGETHER, o) + 1) * Q * span**2 / 2 + 2 * Q * beside) + Q * I * v
-            each = max(each, size * (held + 4 * min(Q * v * v, max(SLAB, v * v))) + 8 * 4 * Q * Q)
+            flops += FUNCTIONS * (Q + 2 * own) * domain**2 / 2 / TOGETHER + FLOPS_AN_EIGH * own**3
+            flops += own * domain * span * (7 / 6 * domain + 2 * span)
+            flops += own * own * (triangle(A) + beside) + 2 * own * X * (span**2 / 2 + beside)
+            held = self.spins * (min(TOGETHER, o) + 1) * (own * span**2 / 2 + (Q + own) * beside)
+            held += (1 + self.spins) * min(Q, FUNCTIONS) * v * v / 2
+            each = max(each, size * (held + 4 * min(Q * v * v, max(SLAB, v * v))) + 8 * 4 * own * Q)
         shared = self._first_order + 2 * self._rows(self.outer) + has_triples * size * 4 * self.spins * o * domain**2
         kept, tasks = sum(map(self.integrals, self.outer)), -(-len(self.outer) // TOGETHER)
         return StageCost(self.spins * flops, shared, each, tasks=tasks, moved=self._rows(self.outer), kept=kept)
@@ -189,7 +202,9 @@ class Workload:
     @property
     def tier_counts(self) -> list[tuple[int, int]]:
         """The triples that are expected in each tier, and the pairs in them."""
-        over = [expected_triples(least, self.sizes["o"], self.spins) for least in self.accuracy.triples.strengths]
+        over = [
+            expected_triples(x, own.o, self.spins) for x, own in zip(self.accuracy.triples.strengths, self.slot_sizes)
+        ]
         return [(triples - stronger, pairs) for (triples, pairs), (stronger, _) in zip(over, [*over[1:], (0, 0)])]
 
     @cached_property
