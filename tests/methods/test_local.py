@@ -37,6 +37,7 @@ from mpccgen.methods.local import between, check_options, estimate
 from mpccgen.settings import Settings
 from mpccgen.solve.choice import choose
 from mpccgen.solve.diagnostics import LEFT_OUT, BreakingBond, NotConverged
+from mpccgen.solve.local import integrals
 from mpccgen.solve.local import plan as planning
 from mpccgen.solve.local.accuracy import ACCURACIES, EXACT
 from mpccgen.solve.local.fragment import Cuts
@@ -114,6 +115,22 @@ def test_the_free_rotation_of_lone_pairs_and_pi_bonds_changes_nothing(symbols):
     axes = np.array([[0, 0, 1], [0.48, 0.6, 0.64]])
     first, second = (local(hartree_fock(symbols, [0 * axis, length * axis], "cc-pvdz")).e_corr for axis in axes)
     assert first == pytest.approx(second, abs=1e-5)
+
+
+def test_fragments_keep_only_the_fitting_functions_that_reach_them(monkeypatch):
+    water, shapes, plain = geometry("water"), [], integrals.in_own_fitting
+    places = [[x, y, z + 6 * n] for n in range(3) for x, y, z in water.coordinates]
+    mf = hartree_fock(3 * [*water.symbols], places, "cc-pvdz")
+
+    def counted(*arguments):
+        shapes.append((found := plain(*arguments))[0].shape)
+        return found
+
+    monkeypatch.setattr(integrals, "in_own_fitting", counted)
+    energy = local(mf).e_corr
+    assert all(own < 0.45 * every for every, own in shapes)
+    monkeypatch.setattr(integrals, "REACHING", 0)
+    assert local(mf).e_corr == pytest.approx(energy, abs=2e-6) and shapes[-1] == (252, 252)
 
 
 def test_a_distant_molecule_adds_its_own_energy():

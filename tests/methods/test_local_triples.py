@@ -106,6 +106,14 @@ def test_coarse_cuts_make_triples_of_every_kind():
     assert counts["weak_virtuals"]["mean"] < counts["virtuals"]["mean"] < 18
 
 
+def test_the_medium_tier_changes_little_and_a_metal_has_none():
+    medium, states = coarse_run()
+    assert set(states[-1]["triples_tiers"]) == {0, 1, 2}
+    fine = local(small_dimer(), lmpcc_t, COARSE.for_metals(), save=(states := []).append)
+    assert set(states[-1]["triples_tiers"]) == {0, 2}
+    assert medium.corrections["triples"] == pytest.approx(fine.corrections["triples"], rel=0.02)
+
+
 def test_rotation_and_atom_order_change_nothing():
     own, order = geometry("s22_water_dimer"), [4, 2, 0, 5, 3, 1]
     moved = Rotation.from_rotvec([0.3, -1.1, 0.7]).apply(own.coordinates[order]) + 1.5

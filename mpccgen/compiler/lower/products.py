@@ -90,13 +90,10 @@ class _Search:
                 if summed and self.thin and self.wanted and not self.batch and free[1:] and order[-1] in summed:
                     # These are not for the operand's sake, but for the order of the result.
                     yield stack(holder, free[:1])
-                    for copy in self.copies(holder, free, summed):
-                        if copy.hoisted and copy.order[-1] in summed:
-                            stacked = self.layouts.solid(copy.order)[:1]
-                            yield from (
-                                copy,
-                                copy._replace(cost=copy.cost + stack(holder, stacked).cost, stacked=stacked),
-                            )
+                    for copy in (x for x in self.copies(holder, free, summed) if x.hoisted and x.order[-1] in summed):
+                        stacked = self.layouts.solid(copy.order)[:1]
+                        yield copy
+                        yield copy._replace(cost=copy.cost + stack(holder, stacked).cost, stacked=stacked)
                 continue
             stacked = order[: order.index(summed[0])]
             columns = free[len(stacked) :]

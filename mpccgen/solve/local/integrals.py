@@ -4,27 +4,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from mpccgen.runtime.threads import cuts
 from mpccgen.spin import Spin
 from mpccgen.storage.packed import PackedStack, triangle
 
-from .congruence import Congruence, congruent
+from .congruence import congruent
 from .fragment import Fragment, Row, Rows, Side, rows_in
 from .kernels import one, turned
 from .molecule import Molecule
-from .orbitals import Natural, leading
+from .orbitals import leading
+from .own_fitting import Blocks, Span, in_own_fitting
 from .tasks import added
 
 TOGETHER = 4  # fragments that share a pass over J_vv
 FEW = 80  # virtuals; a guess, under which unpolarised bases and stretched H2 lose 0.2 kcal/mol and more to the fitting
-FUNCTIONS = 64  # fitting functions in a slab; wider slabs cost more, and keep hardly fewer
-REACHING = 0.3  # of the cut on a fragment's fitting functions: the least weight of a slab's combination
-FAINTEST = 1e-4  # a virtual's least weight, so that no product is denormal
-
-Span = Mapping[Spin, np.ndarray]  # a fragment's virtuals, followed by those that its triples need as well
-Blocks = Mapping[Spin, tuple[np.ndarray, np.ndarray]]  # its J_oo and J_ov
+REACHING = 0.3  # of the cut on a fragment's fitting functions: the least weight of its group's own
 
 
 class SideIntegrals(NamedTuple):
@@ -79,10 +73,10 @@ class FragmentIntegrals(NamedTuple):
         blocks = [{s: whole(s, side) for s, side in fragment.items()} for fragment in fragments]
         drivers = [{row.key: driver(row, own) for row in rows_in(fragment)} for fragment, own in zip(fragments, blocks)]
         least = [_lowered(cut, fragment) for fragment in fragments]
-        functions, sides = _in_own_fitting(molecule, blocks, spans, REACHING * min(least))
+        functions, found = in_own_fitting(molecule, blocks, spans, REACHING * min(least))
         del blocks
         for bare, own in zip(drivers, least):
-            yield cls._fitted(functions, sides.pop(0), bare, own)
+            yield cls._fitted(functions, {s: SideIntegrals(*side) for s, side in found.pop(0).items()}, bare, own)
 
     def narrowed(self, wide: Fragment, span: Span, narrow: Fragment, cut: float) -> "FragmentIntegrals":
         """Those of a fragment inside this one, which spare a pass over the molecule's J_vv."""
@@ -120,50 +114,3 @@ def taken(x: Rows, wide: Fragment, narrow: Fragment) -> Rows:
 def _lowered(cut: float, outer: Fragment) -> float:
     """With few virtuals, a dropped fitting function falls on few integrals."""
     return cut * min(1, max(len(side.energies) for side in outer.values()) / FEW) ** 3
-
-
-class _Domain:
-    """The virtuals on some fragments' atoms. Each is weighted by the most of it that one of their spans has."""
-
-    def __init__(self, J_vv: PackedStack, spans: Sequence[np.ndarray]) -> None:
-        used = np.flatnonzero(np.hstack(spans).any(axis=1))
-        weights = np.max([np.linalg.norm(C[used], axis=1) for C in spans], 0).clip(FAINTEST)
-        lower = np.tril_indices(len(used))
-        self.J_vv, self.places, self.weights = (
-            J_vv,
-            J_vv.positions(used, used)[lower],
-            np.outer(weights, weights)[lower],
-        )
-        self.in_spans = Congruence([C[used] / weights[:, None] for C in spans])
-
-    def weighted(self, slab: slice) -> np.ndarray:
-        """J_vv's triangles, as [Q, 1, pair]."""
-        triangles = self.J_vv.read(slab.start, slab.stop).take(self.places, 1, mode="wrap")
-        triangles *= self.weights
-        return triangles[:, None]
-
-
-def _in_own_fitting(
-    molecule: Molecule, blocks: Sequence[Blocks], spans: Sequence[Span], cut: float
-) -> tuple[np.ndarray, list[dict[Spin, SideIntegrals]]]:
-    """The fitting functions of some neighbouring fragments, as columns over the molecule's, and their integrals.
-
-    Of a slab of distant functions only a few combinations reach the fragments. So their number stops growing with the
-    molecule, and J_vv is cut down to them before its dear transformation.
-    """
-    domains = {s: _Domain(own.J_vv, [span[s] for span in spans]) for s, own in molecule.spins.items()}
-    kept, rows = [], [{s: list[tuple]() for s in domains} for _ in spans]
-    for slab in cuts(molecule.n_aux, -(-molecule.n_aux // FUNCTIONS)):
-        J_vv = {s: domain.weighted(slab) for s, domain in domains.items()}
-        every = [*J_vv.values(), *(block[slab] for own in blocks for side in own.values() for block in side)]
-        gram = added(one("gram", x=block) for block in every) * 2 / len(domains)
-        kept.append(U := Natural.of(gram).over(cut).astype(molecule.dtype))
-        for s, domain in domains.items():
-            for own, stacked, triangles in zip(blocks, rows, domain.in_spans(turned(J_vv.pop(s), U)[:, 0])):
-                stacked[s].append((*(turned(block[slab], U) for block in own[s]), triangles))
-
-    def side(slabs: list[tuple]) -> SideIntegrals:
-        J_oo, J_ov, triangles = map(np.concatenate, zip(*slabs))
-        return SideIntegrals(J_oo, J_ov, PackedStack.of(triangles))
-
-    return block_diag(*kept), [{s: side(own.pop(s)) for s in domains} for own in rows]

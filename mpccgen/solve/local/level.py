@@ -9,9 +9,10 @@ import numpy as np
 from mpccgen.spin import Spin
 
 from .fragment import Fragment, Row, RowKey, Rows, rows_of
-from .integrals import TOGETHER, FragmentIntegrals, SlotIntegrals, Span, taken
+from .integrals import TOGETHER, FragmentIntegrals, SlotIntegrals, taken
 from .mp2 import MP2
 from .orbitals import Virtuals
+from .own_fitting import Span
 from .spreads import Spreads
 from .tasks import runs
 

@@ -10,10 +10,10 @@ from mpccgen.storage.packed import PackedStack
 
 from .choosing import densities, own_density
 from .fragment import Fragment
-from .integrals import Span
 from .kernels import one, turned
 from .mp2 import MP2, OTHER_GAPS
 from .orbitals import Natural, Virtuals, stretch_of
+from .own_fitting import Span
 from .tasks import added
 
 # These are guesses, of which benchmarks/local_accuracy.py shows the outcome.

@@ -142,6 +142,7 @@ def fill(triples: Triples, mp2: MP2, doubles: Doubles, spaces: Spaces, plan: Pla
         memory.return_freed()
         if (wanted := np.isnan(triples.refined) & (triples.tiers == tier)).any():
             yield from refined(tier, wanted)
+        spaces.pop(tier, None)
 
 
 def exchange_integrals(molecule: Molecule) -> np.ndarray:

@@ -25,8 +25,9 @@ from .expected import (
     expected_slots,
     expected_triples,
 )
-from .integrals import FUNCTIONS, TOGETHER
+from .integrals import TOGETHER
 from .kernels import ALONE, module
+from .own_fitting import FUNCTIONS
 from .spreads import MODES_AT_ONCE
 from .sweeps import DIIS_SPACE
 from .triples_cost import SlotSizes
@@ -202,9 +203,8 @@ class Workload:
     @property
     def tier_counts(self) -> list[tuple[int, int]]:
         """The triples that are expected in each tier, and the pairs in them."""
-        over = [
-            expected_triples(x, own.o, self.spins) for x, own in zip(self.accuracy.triples.strengths, self.slot_sizes)
-        ]
+        strengths = self.accuracy.triples.strengths
+        over = [expected_triples(least, own.o, self.spins) for least, own in zip(strengths, self.slot_sizes)]
         return [(triples - stronger, pairs) for (triples, pairs), (stronger, _) in zip(over, [*over[1:], (0, 0)])]
 
     @cached_property
