@@ -146,14 +146,15 @@ def correction(
     eps_A_2 = fresh(eps_v[:n_A], wide)
     # eps_A_3[A] = eps_v[A]    triples
     eps_A_3 = fresh(eps_v[:n_A], wide)
+    G_J_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
+    executor.run(_loop_1, loops[0], (J_vv, G_as_QIA, dtype, n_A), (G_J_IAAA,))
     # t2_as_IIAA[I,J,A,B] = t2[I,J,A,B]    triples
     t2_as_IIAA = packed(t2[:n_I, :n_I, :n_A, :n_A], dtype)
     # E_t2_IIAA[I,J,A,B] = E_root[I,K] t2_as_IIAA[K,J,A,B]    triples    2 A^2 I^3
     E_t2_IIAA = contract("IK,KJAB->IJAB", E_root, t2_as_IIAA)
     del t2_as_IIAA
-    t2s = zeros((n_I, n_I, n_A, n_A), dtype)
-    # t2s[I,J,A,B] += E_root[I,K] E_t2_IIAA[J,K,B,A]    triples    2 A^2 I^3
-    contract("IK,JKBA->IJAB", E_root, E_t2_IIAA, into=t2s)
+    # t2s[I,J,A,B] = E_root[J,K] E_t2_IIAA[I,K,A,B]    triples    2 A^2 I^3
+    t2s = contract("JK,IKAB->IJAB", E_root, E_t2_IIAA)
     del E_t2_IIAA
     # J_oo_as_QII[Q,I,J] = J_oo[Q,I,J]    triples
     J_oo_as_QII = packed(J_oo[:, :n_I, :n_I], dtype)
@@ -168,33 +169,16 @@ def correction(
     del G_oo
     # G_IAII[I,A,J,K] = G_as_QIA[Q,I,A] G_oo_as_QII[Q,J,K]    triples    2 A I^3 Q
     G_IAII = contract("QIA,QJK->IAJK", G_as_QIA, G_oo_as_QII)
-    del G_oo_as_QII
-    # G_IAII_end[I,J,A,K] = -G_IAII[I,A,J,K]
-    G_IAII_end = fresh(view("IAJK->IJAK", G_IAII), dtype, -1)
-    del G_IAII
-    t2s_joined = zeros((n_I, n_I, n_A, n_A + n_I), dtype)
-    add(t2s_joined[:, :, :, :n_A], t2s)
-    add(t2s_joined[:, :, :, n_A:], G_IAII_end)
-    del G_IAII_end
-    G_J_IAAA = zeros((n_I, n_A, n_A, n_A), dtype)
-    executor.run(_loop_1, loops[0], (J_vv, G_as_QIA, dtype, n_A), (G_J_IAAA,))
-    del G_as_QIA
-    # t2s_end[I,A,B,J] = t2s[I,J,A,B]
-    t2s_end = fresh(view("IJAB->IABJ", t2s), dtype)
-    del t2s
-    G_J_IAAA_joined = zeros((n_I, n_A, n_A, n_A + n_I), dtype)
-    add(G_J_IAAA_joined[:, :, :, :n_A], G_J_IAAA)
-    add(G_J_IAAA_joined[:, :, :, n_A:], t2s_end)
-    del G_J_IAAA, t2s_end
-    # G_J_IAAA_joined_as_IAAAthenI[I,A,B,x] = G_J_IAAA_joined[I,B,A,x]    triples
-    G_J_IAAA_joined_as_IAAAthenI = packed(view("IBAx->IABx", G_J_IAAA_joined), dtype)
+    del G_as_QIA, G_oo_as_QII
+    # G_J_IAAA_as_IAAA[I,A,B,C] = G_J_IAAA[I,B,A,C]    triples
+    G_J_IAAA_as_IAAA = packed(view("IBAC->IABC", G_J_IAAA), dtype)
     # G_IAIA_as_IIAA[I,J,A,B] = G_IAIA[I,A,J,B]    triples
     G_IAIA_as_IIAA = packed(view("IAJB->IJAB", G_IAIA), dtype)
     del G_IAIA
     G_Z_IA = zeros((n_I, n_A), wide)
     energy = zeros((), wide)
-    executor.run(_loop_2, loops[1], (t2s_joined, G_J_IAAA_joined, G_J_IAAA_joined_as_IAAAthenI, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, G_IAIA_as_IIAA, dtype), (G_Z_IA, energy))
-    del t2s_joined, G_J_IAAA_joined, G_J_IAAA_joined_as_IAAAthenI, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, G_IAIA_as_IIAA
+    executor.run(_loop_2, loops[1], (G_J_IAAA, t2s, G_J_IAAA_as_IAAA, G_IAII, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, G_IAIA_as_IIAA, dtype), (G_Z_IA, energy))
+    del G_J_IAAA, t2s, G_J_IAAA_as_IAAA, G_IAII, eps_I, eps_I_2, eps_I_3, eps_A, eps_A_2, eps_A_3, G_IAIA_as_IIAA
     t1s = zeros((n_I, n_A), wide)
     # t1s[I,A] += E_root[I,J] t1[J,A]    triples    2 A I^2
     t1s += contract("IJ,JA->IA", E_root, t1[:n_I, :n_A])
@@ -215,59 +199,77 @@ def _loop_1(tile1: slice, weight: tuple[int, ...], J_vv: Any, G_as_QIA: Any, dty
     add(G_J_IAAA, contract("QIA,QBC->IABC", G_as_QIA[tile1], J_vv_tile_as_QAA))
 
 
-def _loop_2(tile1: slice, tile2: slice, tile3: slice, weight: tuple[int, ...], t2s_joined: Any, G_J_IAAA_joined: Any, G_J_IAAA_joined_as_IAAAthenI: Any, eps_I: Any, eps_I_2: Any, eps_I_3: Any, eps_A: Any, eps_A_2: Any, eps_A_3: Any, G_IAIA_as_IIAA: Any, dtype: Any, G_Z_IA: Any, energy: Any) -> None:
+def _loop_2(tile1: slice, tile2: slice, tile3: slice, weight: tuple[int, ...], G_J_IAAA: Any, t2s: Any, G_J_IAAA_as_IAAA: Any, G_IAII: Any, eps_I: Any, eps_I_2: Any, eps_I_3: Any, eps_A: Any, eps_A_2: Any, eps_A_3: Any, G_IAIA_as_IIAA: Any, dtype: Any, G_Z_IA: Any, energy: Any) -> None:
     """Adds what a tile of O_F x O_F x O_F and its images give. `weight` counts each distinct image once."""
     diagonal = weight.index(0) if 0 in weight else None
-    # W_tile[I,J,K,A,B,C] = t2s_joined[I,J,A,x] G_J_IAAA_joined[K,B,C,x]    triples    A^3 I^3 (A + I)/3
-    W_tile = contract("IJAx,KBCx->IJKABC", t2s_joined[tile1, tile2], G_J_IAAA_joined[tile3])
-    # W_tile[I,J,K,A,B,C] += t2s_joined[I,K,A,x] G_J_IAAA_joined_as_IAAAthenI[J,B,C,x]    triples    A^3 I^3 (A + I)/3
+    # W_tile[I,J,K,A,B,C] = G_J_IAAA[I,A,B,D] t2s[K,J,C,D]    triples    A^4 I^3/3
+    W_tile = contract("IABD,KJCD->IJKABC", G_J_IAAA[tile1], t2s[tile3, tile2])
+    # W_tile[I,J,K,A,B,C] += t2s[J,K,B,D] G_J_IAAA[I,A,C,D]    triples    A^4 I^3/3
     if diagonal not in (1,):
-        contract("IKAx,JBCx->IJKABC", t2s_joined[tile1, tile3], G_J_IAAA_joined_as_IAAAthenI[tile2], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += G_J_IAAA_joined_as_IAAAthenI[K,A,B,x] t2s_joined[J,I,C,x]    triples    A^3 I^3 (A + I)/3
+        contract("JKBD,IACD->IJKABC", t2s[tile2, tile3], G_J_IAAA[tile1], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += G_J_IAAA_as_IAAA[J,A,B,D] t2s[K,I,C,D]    triples    A^4 I^3/3
     if diagonal not in (2,):
-        contract("KABx,JICx->IJKABC", G_J_IAAA_joined_as_IAAAthenI[tile3], t2s_joined[tile2, tile1], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += G_J_IAAA_joined[I,A,B,x] t2s_joined[J,K,C,x]    triples    A^3 I^3 (A + I)/3
+        contract("JABD,KICD->IJKABC", G_J_IAAA_as_IAAA[tile2], t2s[tile3, tile1], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += t2s[I,K,A,D] G_J_IAAA[J,B,C,D]    triples    A^4 I^3/3
     if diagonal not in (2,):
-        contract("IABx,JKCx->IJKABC", G_J_IAAA_joined[tile1], t2s_joined[tile2, tile3], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += t2s_joined[K,I,B,x] G_J_IAAA_joined_as_IAAAthenI[J,A,C,x]    triples    A^3 I^3 (A + I)/3
+        contract("IKAD,JBCD->IJKABC", t2s[tile1, tile3], G_J_IAAA[tile2], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += t2s[J,I,B,D] G_J_IAAA_as_IAAA[K,A,C,D]    triples    A^4 I^3/3
     if diagonal not in (1,):
-        contract("KIBx,JACx->IJKABC", t2s_joined[tile3, tile1], G_J_IAAA_joined_as_IAAAthenI[tile2], into=W_tile)
-    # W_tile[I,J,K,A,B,C] += t2s_joined[K,J,B,x] G_J_IAAA_joined[I,A,C,x]    triples    A^3 I^3 (A + I)/3
+        contract("JIBD,KACD->IJKABC", t2s[tile2, tile1], G_J_IAAA_as_IAAA[tile3], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += t2s[I,J,A,D] G_J_IAAA_as_IAAA[K,B,C,D]    triples    A^4 I^3/3
     if diagonal not in (1, 2):
-        contract("KJBx,IACx->IJKABC", t2s_joined[tile3, tile2], G_J_IAAA_joined[tile1], into=W_tile)
+        contract("IJAD,KBCD->IJKABC", t2s[tile1, tile2], G_J_IAAA_as_IAAA[tile3], into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -G_IAII[I,A,J,L] t2s[L,K,B,C]    triples    A^3 I^4/3
+    contract("IAJL,LKBC->IJKABC", G_IAII[tile1, :, tile2], t2s[:, tile3], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -G_IAII[I,A,K,L] t2s[J,L,B,C]    triples    A^3 I^4/3
+    if diagonal not in (1,):
+        contract("IAKL,JLBC->IJKABC", G_IAII[tile1, :, tile3], t2s[tile2], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -G_IAII[J,B,I,L] t2s[L,K,A,C]    triples    A^3 I^4/3
+    if diagonal not in (2,):
+        contract("JBIL,LKAC->IJKABC", G_IAII[tile2, :, tile1], t2s[:, tile3], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -G_IAII[J,B,K,L] t2s[I,L,A,C]    triples    A^3 I^4/3
+    if diagonal not in (2,):
+        contract("JBKL,ILAC->IJKABC", G_IAII[tile2, :, tile3], t2s[tile1], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -t2s[L,J,A,B] G_IAII[K,C,I,L]    triples    A^3 I^4/3
+    if diagonal not in (1,):
+        contract("LJAB,KCIL->IJKABC", t2s[:, tile2], G_IAII[tile3, :, tile1], -1, into=W_tile)
+    # W_tile[I,J,K,A,B,C] += -t2s[I,L,A,B] G_IAII[K,C,J,L]    triples    A^3 I^4/3
+    if diagonal not in (1, 2):
+        contract("ILAB,KCJL->IJKABC", t2s[tile1], G_IAII[tile3, :, tile2], -1, into=W_tile)
     # W_tile[I,J,K,A,B,C] += W_tile[I,J,K,A,C,B]
     if diagonal == 1:
         add(W_tile, view("IJKACB->IJKABC", W_tile))
-    # W_tile[I,J,K,A,B,C] += W_tile[I,J,K,C,B,A]
+    # W_tile[I,J,K,A,B,C] += W_tile[I,J,K,B,A,C]
     if diagonal == 2:
-        add(W_tile, view("IJKCBA->IJKABC", W_tile))
+        add(W_tile, view("IJKBAC->IJKABC", W_tile))
     # Z_tile[I,J,K,A,B,C] = 3 W_tile[I,J,K,A,B,C]    triples
     Z_tile = fresh(W_tile, dtype, 3)
     # Y_tile[I,J,K,A,B,C] = W_tile[I,J,K,A,B,C]    triples
     Y_tile = fresh(W_tile, dtype)
-    # Y_tile[I,J,K,A,B,C] += W_tile[I,J,K,C,A,B]    triples
-    add(Y_tile, view("IJKCAB->IJKABC", W_tile))
     # Y_tile[I,J,K,A,B,C] += W_tile[I,J,K,B,C,A]    triples
     add(Y_tile, view("IJKBCA->IJKABC", W_tile))
+    # Y_tile[I,J,K,A,B,C] += W_tile[I,J,K,C,A,B]    triples
+    add(Y_tile, view("IJKCAB->IJKABC", W_tile))
     # Z_tile[I,J,K,A,B,C] += Y_tile[I,J,K,A,B,C]    triples
     add(Z_tile, Y_tile)
     # Z_tile[I,J,K,A,B,C] += -2 Y_tile[I,J,K,B,A,C]    triples
     add(Z_tile, view("IJKBAC->IJKABC", Y_tile), -2)
     del Y_tile
-    divide(Z_tile, (0, eps_I[tile1]), (1, eps_I_2[tile2]), (2, eps_I_3[tile3]), (3, -eps_A), (5, -eps_A_2), (4, -eps_A_3))
-    # G_Z_IA[I,A] += Z_tile[I,J,K,A,B,C] G_IAIA_as_IIAA[K,J,B,C]    triples    A^3 I^3/3
-    add(G_Z_IA[tile1], contract("IJKABC,KJBC->IA", Z_tile, G_IAIA_as_IIAA[tile3, tile2], (weight[0] + weight[1])))
+    divide(Z_tile, (0, eps_I[tile1]), (1, eps_I_2[tile2]), (2, eps_I_3[tile3]), (3, -eps_A), (4, -eps_A_2), (5, -eps_A_3))
+    # G_Z_IA[I,A] += Z_tile[I,J,K,A,B,C] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
+    add(G_Z_IA[tile1], contract("IJKABC,JKBC->IA", Z_tile, G_IAIA_as_IIAA[tile2, tile3], (weight[0] + weight[1])))
     # energy[] += 1/3 W_tile[I,J,K,A,B,C] Z_tile[I,J,K,A,B,C]    triples    A^3 I^3/3
     add(energy, contract("IJKABC,IJKABC->", W_tile, Z_tile, 1 / 3 * sum(weight)))
     del W_tile
     if weight[2] + weight[3]:
-        # G_Z_IA[I,A] += Z_tile[J,I,K,B,C,A] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
-        add(G_Z_IA[tile2], contract("JIKBCA,JKBC->IA", Z_tile, G_IAIA_as_IIAA[tile1, tile3], (weight[2] + weight[3])))
-    if weight[4] + weight[5]:
         # Z_tile_as_IIIAAA[I,J,K,A,B,C] = Z_tile[I,J,K,B,A,C]    triples
         Z_tile_as_IIIAAA = packed(view("IJKBAC->IJKABC", Z_tile), dtype)
-        # G_Z_IA[I,A] += Z_tile_as_IIIAAA[J,K,I,A,B,C] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
-        add(G_Z_IA[tile3], contract("JKIABC,JKBC->IA", Z_tile_as_IIIAAA, G_IAIA_as_IIAA[tile1, tile2], (weight[4] + weight[5])))
+        # G_Z_IA[I,A] += Z_tile_as_IIIAAA[J,I,K,A,B,C] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
+        add(G_Z_IA[tile2], contract("JIKABC,JKBC->IA", Z_tile_as_IIIAAA, G_IAIA_as_IIAA[tile1, tile3], (weight[2] + weight[3])))
+        del Z_tile_as_IIIAAA
+    if weight[4] + weight[5]:
+        # G_Z_IA[I,A] += Z_tile[J,K,I,B,C,A] G_IAIA_as_IIAA[J,K,B,C]    triples    A^3 I^3/3
+        add(G_Z_IA[tile3], contract("JKIBCA,JKBC->IA", Z_tile, G_IAIA_as_IIAA[tile1, tile2], (weight[4] + weight[5])))
 
 
 def flops(sizes: Mapping[str, int], executor: Executor | None = None) -> int:
@@ -293,15 +295,10 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
             n_I**2 * n_v**2 + 2 * n_I * n_Q * n_v,
             n_A**2 * n_I**2 + n_A * n_I * n_Q + n_I**2 * n_v**2 + n_I * n_Q * n_v,
             n_A**2 * n_I**2 + 2 * n_A * n_I * n_Q + n_I * n_Q * n_v,
-            4 * n_A**2 * n_I**2 + n_A * n_I * n_Q,
-            2 * n_A**2 * n_I**2 + n_A * n_I * n_Q + 2 * n_I**2 * n_Q,
-            2 * n_A**2 * n_I**2 + n_A * n_I**3 + n_A * n_I * n_Q + n_I**2 * n_Q,
-            2 * n_A**2 * n_I**2 + 2 * n_A * n_I**3 + n_A * n_I * n_Q,
-            2 * n_A**2 * n_I**2 + n_A * n_I**3 + n_A * n_I**2 * (n_A + n_I) + n_A * n_I * n_Q,
-            n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I**2 * (n_A + n_I) + n_A * n_I * n_Q,
-            n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A * n_I**2 * (n_A + n_I),
-            n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A**2 * n_I * (n_A + n_I) + n_A * n_I**2 * (n_A + n_I),
-            2 * n_A**2 * n_I**2 + 2 * n_A**2 * n_I * (n_A + n_I) + n_A * n_I**2 * (n_A + n_I),
+            n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A * n_I * n_Q,
+            n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I * n_Q + 2 * n_I**2 * n_Q,
+            n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I**3 + n_A * n_I * n_Q + n_I**2 * n_Q,
+            2 * n_A**3 * n_I + 3 * n_A**2 * n_I**2 + n_A * n_I**3,
         ),
         matrices=3 * n_A * n_I + 3 * n_A + 16 * n_I**2 + 4 * n_I + 2,
         loops=[
@@ -310,7 +307,7 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
                 flops={
                     (0,): lambda tile1: 2 * n_A**3 * n_I * tile1,
                 },
-                held=n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I**2 * (n_A + n_I) + n_A * n_I * n_Q,
+                held=n_A**3 * n_I + n_A**2 * n_I**2 + n_A * n_I * n_Q,
                 live=lambda tile1: max(
                     n_A**2 * tile1 + n_v**2 * tile1,
                     n_A**3 * n_I + n_A**2 * tile1,
@@ -323,25 +320,28 @@ def _cost(n_A: int, n_I: int, n_Q: int, n_o: int, n_v: int) -> Cost:
             TileLoop(
                 domain=Domain((n_I, n_I, n_I), group=((0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0))),
                 flops={
-                    (0,): lambda tile1, tile2, tile3: 12 * n_A**3 * tile1 * tile2 * tile3 * (n_A + n_I) + 4 * n_A**3 * tile1 * tile2 * tile3,
+                    (0,): lambda tile1, tile2, tile3: 12 * n_A**4 * tile1 * tile2 * tile3 + 12 * n_A**3 * n_I * tile1 * tile2 * tile3 + 4 * n_A**3 * tile1 * tile2 * tile3,
                     (2, 3): lambda tile1, tile2, tile3: 2 * n_A**3 * tile1 * tile2 * tile3,
                     (4, 5): lambda tile1, tile2, tile3: 2 * n_A**3 * tile1 * tile2 * tile3,
                 },
                 spared={
-                    1: lambda tile1, tile2, tile3: 6 * n_A**3 * tile1 * tile2 * tile3 * (n_A + n_I),
-                    2: lambda tile1, tile2, tile3: 6 * n_A**3 * tile1 * tile2 * tile3 * (n_A + n_I),
+                    1: lambda tile1, tile2, tile3: 6 * n_A**4 * tile1 * tile2 * tile3 + 6 * n_A**3 * n_I * tile1 * tile2 * tile3,
+                    2: lambda tile1, tile2, tile3: 6 * n_A**4 * tile1 * tile2 * tile3 + 6 * n_A**3 * n_I * tile1 * tile2 * tile3,
                 },
-                held=n_A**2 * n_I**2 + 2 * n_A**2 * n_I * (n_A + n_I) + n_A * n_I**2 * (n_A + n_I),
+                held=2 * n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I**3,
                 live=lambda tile1, tile2, tile3: max(
+                    2 * n_A**3 * tile1 * tile2 * tile3 + n_A * n_I * tile1 * tile2,
+                    2 * n_A**3 * tile1 * tile2 * tile3 + n_A * n_I * tile1 * tile3,
+                    2 * n_A**3 * tile1 * tile2 * tile3 + n_A * n_I * tile2 * tile3,
                     4 * n_A**3 * tile1 * tile2 * tile3,
                     2 * n_A**3 * tile1 * tile2 * tile3 + 6 * n_A**2 + 3 * n_A * tile1 * tile2 * tile3,
                     2 * n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile1,
                     2 * n_A**3 * tile1 * tile2 * tile3 + 4,
-                    n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile2,
-                    2 * n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile3,
+                    2 * n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile2,
+                    n_A**3 * tile1 * tile2 * tile3 + 4 * n_A * tile3,
                 ),
                 thin=True,
-                read=n_A**2 * n_I**2 + 2 * n_A**2 * n_I * (n_A + n_I) + n_A * n_I**2 * (n_A + n_I) + 3 * n_A + 3 * n_I,
+                read=2 * n_A**3 * n_I + 2 * n_A**2 * n_I**2 + n_A * n_I**3 + 3 * n_A + 3 * n_I,
                 sums=(n_A * n_I, 1),
                 by_rows=(),
                 streams=False,

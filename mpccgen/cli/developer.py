@@ -11,7 +11,7 @@ from .options import ONE_BASIS, Json, Text, argument, as_keywords, option, takes
 
 DIFFERENT = 1
 METHODS = "mpcc, mpcc-2, mpcc-t, mpcc-cc2, mpccsdt, ccsd, ccsd-t, ccsdt, dcsd, mp2, lmpcc, lmpcc-t or FILE.py."
-PASSES = "solve, restrict, fold, absorb, halve, order, share, pack, join, stage, tile, lower or all"
+PASSES = "solve, restrict, fold, absorb, halve, order, share, pack, stage, tile, lower or all"
 Named = Annotated[Text, argument("METHOD", f"{METHODS} Default: mpcc.")]
 Molecule = Annotated[Text, argument("MOL.xyz", "Take the sizes from a molecule, with --basis.")]
 Sizes = Annotated[

@@ -7,7 +7,7 @@ from sympy import Add, Expr, Mul, Symbol, binomial
 
 from mpccgen.dsl import Space
 
-from .derived import Distinct, Joined
+from .distinct import Distinct
 from .schedule import Loop, Schedule, Section, Step, Update, untiled
 
 
@@ -20,13 +20,7 @@ class Contraction(NamedTuple):
 
 def extent(spaces: Iterable[Space]) -> Expr:
     """The elements of a block. A tile counts by its edge."""
-    return Mul(*map(_length, spaces))
-
-
-def _length(space: Space) -> Expr:
-    if isinstance(space, Joined):
-        return Add(*map(_length, space.of))
-    return binomial(Symbol(space.of.size), space.count) if isinstance(space, Distinct) else Symbol(space.size)
+    return Mul(*(binomial(Symbol(s.of.size), s.count) if isinstance(s, Distinct) else Symbol(s.size) for s in spaces))
 
 
 def step_flops(step: Step) -> Expr:

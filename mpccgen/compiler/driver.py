@@ -8,7 +8,6 @@ from mpccgen.dsl import Kernel
 from .absorb import absorb
 from .fold import fold
 from .halve import halve
-from .join import join
 from .lower import lower
 from .order import order
 from .pack import pack
@@ -29,7 +28,6 @@ PASSES: dict[str, Callable[[Any], Any]] = {
     "order": order,
     "share": share,
     "pack": pack,
-    "join": join,
     "stage": stage,
     "tile": tile,  # from a Program to a Schedule
     "lower": lower,

@@ -17,7 +17,7 @@ from mpccgen.dsl.function import GAP, Function
 from mpccgen.dsl.terms import Factor, Term, fresh
 from mpccgen.transforms.parts import Part, part_of
 
-from .derived import Join, Repack, with_derived_sizes
+from .distinct import Repack, with_distinct_sizes
 from .program import Call, Program
 
 Sizes = Mapping[str, int]
@@ -88,13 +88,10 @@ def interpret(kernel: Kernel, arguments: Mapping[str, Any], sizes: Sizes) -> lis
 def interpret_program(program: Program, arguments: Mapping[str, Any], sizes: Sizes) -> list[np.ndarray]:
     values: dict[Tensor, np.ndarray] = {tensor: np.asarray(arguments[tensor.name]) for tensor in program.inputs}
     terms = [term for assignment in program.assignments.values() for term in assignment.terms]
-    sizes = with_derived_sizes(sizes, (s for term in terms for index in term.uses for s in index.space.lineage))
+    sizes = with_distinct_sizes(sizes, (s for term in terms for index in term.uses for s in index.space.lineage))
     for statement in program.statements:
         if isinstance(statement, Repack):
             values[statement.writes[0]] = _repacked(statement, values[statement.reads[0]], sizes)
-            continue
-        if isinstance(statement, Join):
-            values[statement.writes[0]] = np.concatenate([values[tensor] for tensor in statement.reads], -1)
             continue
         if isinstance(statement, Call):
             given = [values[tensor] for tensor in statement.reads]

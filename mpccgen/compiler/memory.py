@@ -11,7 +11,7 @@ from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.blocks import Block, elements
 
 from .cost import extent
-from .derived import Join, Repack
+from .distinct import Repack
 from .liveness import alive
 from .program import Call
 from .schedule import Divide, Loop, Schedule, Step, Update, Write, is_padded
@@ -64,7 +64,7 @@ def _temporaries(step: Step, sizes: Mapping[str, int]) -> Sequence[Sequence[Spac
     if isinstance(step, Repack):  # each group's tables of offsets and signs, and the piece that is being gathered
         spaces = (step.reads if step.packs else step.writes)[0].spaces
         return TABLE_COPIES * [[spaces[axis] for axis in group] for group in step.groups]
-    if isinstance(step, Call) and not isinstance(step, Join):
+    if isinstance(step, Call):
         return OPERATION_COPIES * [tensor.spaces for tensor in (*step.reads, *step.writes)]
     if isinstance(step, Divide):  # the denominators of the leading and of the other axes, in both precisions
         splits = [(step.target.spaces[:axis], step.target.spaces[axis:]) for axis in range(len(step.target.spaces))]

@@ -1,7 +1,7 @@
 """Run each contraction over the distinct values of its antisymmetric indices only, where that pays for the packing.
 
 Indices form a group if they are summed together and both operands are antisymmetric in them, or if they are open and
-their operand is. A group becomes one index (derived.py), as P stands for i > j below. Terms whose results are
+their operand is. A group becomes one index (distinct.py), as P stands for i > j below. Terms whose results are
 packed alike are added first, and unpacked once. The ladder has three pairs, and so takes an eighth of the flops:
 
 >>> from mpccgen.compiler.restrict import restrict
@@ -36,7 +36,7 @@ from mpccgen.dsl.blocks import within
 from mpccgen.dsl.expressions import with_symmetries
 from mpccgen.dsl.terms import Axes, Factor, Term, fresh, tidy
 
-from .derived import Repack, distinct, with_derived_sizes
+from .distinct import Repack, distinct, with_distinct_sizes
 from .order import READ
 from .program import Assignment, Call, Program, Statement, whole
 
@@ -57,7 +57,7 @@ def pack(program: Program) -> Program:
     packer = _Packer(program)
     for statement in program.statements:
         packer.add(statement)
-    return replace(program, sizes=with_derived_sizes(program.sizes, packer.spaces)).with_statements(packer.statements)
+    return replace(program, sizes=with_distinct_sizes(program.sizes, packer.spaces)).with_statements(packer.statements)
 
 
 class _Packer:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from sympy import Add, Expr, Symbol
 
 from mpccgen.compiler.cost import contractions, extent, step_flops
-from mpccgen.compiler.derived import declared
+from mpccgen.compiler.distinct import plain
 from mpccgen.compiler.schedule import Copy, Loop, Schedule, Section, Update, is_local, untiled, walk
 from mpccgen.dsl import Space, Tensor
 from mpccgen.dsl.terms import Factor, Term
@@ -79,8 +79,7 @@ def largest_intermediate(schedule: Schedule, sizes: Sizes) -> Array | None:
 
 def spaces_of(schedule: Schedule) -> list[Space]:
     updates = (step for step in walk(schedule.steps) if isinstance(step, Update))
-    spaces = (untiled(index.space) for step in updates for index in step.term.uses)
-    return list(dict.fromkeys(own for space in spaces for own in declared(space)))
+    return list(dict.fromkeys(plain(untiled(index.space)) for step in updates for index in step.term.uses))
 
 
 def power_of_n(flops: Callable[[Any], int], sizes: Mapping[str, Any], fixed: Collection[str]) -> int:

@@ -13,7 +13,7 @@ from sympy import Add, Expr, Symbol, binomial, sstr
 
 from mpccgen.compiler import plan
 from mpccgen.compiler.cost import extent, spared_flops, step_flops
-from mpccgen.compiler.derived import declared
+from mpccgen.compiler.distinct import plain
 from mpccgen.compiler.memory import memory
 from mpccgen.compiler.program import Call
 from mpccgen.compiler.schedule import Loop, Schedule, Update, untiled, walk
@@ -158,7 +158,7 @@ def _spaces(schedule: Schedule) -> list[Space]:
     tensors = [*schedule.inputs, *(tensor for step in steps for tensor in step.writes)]
     spaces = [space for tensor in tensors for space in tensor.spaces]
     spaces += [index.space for step in steps if isinstance(step, Update) for index in step.term.uses]
-    return list(dict.fromkeys(own for space in spaces for own in declared(untiled(space))))
+    return list(dict.fromkeys(plain(untiled(space)) for space in spaces))
 
 
 def _quoted(names: Iterable[str]) -> str:

@@ -12,7 +12,7 @@ from sympy import Expr, Symbol, sstr
 from sympy.printing.numpy import NumPyPrinter
 
 from mpccgen.compiler.cost import flops_of_all_tiles
-from mpccgen.compiler.derived import Distinct, Join, Joined, Repack
+from mpccgen.compiler.distinct import Distinct, Repack
 from mpccgen.compiler.program import Call
 from mpccgen.compiler.schedule import (
     Copy,
@@ -136,7 +136,8 @@ class Writer:
                     else:
                         yield self.update(step)
                 case Zero():
-                    yield self.zeros(step.target)
+                    name, shape = self.variables[step.target], self.shape(step.target)
+                    yield f"{name} = {self.use('zeros')}({shape}, {self.dtype(step.target)})"
                 case Divide():
                     vectors = [
                         f"({step.target.indices.index(x.indices[0])}, {_times(Fraction(str(weight)), self.block(x))})"
@@ -148,8 +149,6 @@ class Writer:
                     yield f"del {self.listed(step.reads)}"
                 case Repack():
                     yield self.repack(step)
-                case Join():
-                    yield from self.join(step)
                 case Call():
                     function = self.operations[step.name]
                     function = f"SIGNATURE.exact({function})" if self.strict and step.name == "eig" else function
@@ -163,16 +162,6 @@ class Writer:
     def divisor(self, function: Function) -> str:
         formula = function.of(Symbol("_D"), *(Symbol(self.variables[x]) for x in function.scalars))
         return f"function=lambda _D: {_NumPyPrinter().doprint(formula)}"
-
-    def zeros(self, tensor: Tensor) -> str:
-        return f"{self.variables[tensor]} = {self.use('zeros')}({self.shape(tensor)}, {self.dtype(tensor)})"
-
-    def join(self, step: Join) -> Iterator[str]:
-        (target,), middle = step.writes, self.length(step.reads[0].spaces[-1])
-        yield self.zeros(target)
-        for part, cut in zip(step.reads, (f":{middle}", f"{middle}:")):
-            block = ", ".join([*(":" for _ in target.spaces[1:]), cut])
-            yield f"{self.use('add')}({self.variables[target]}[{block}], {self.variables[part]})"
 
     def repack(self, step: Repack) -> str:
         (target,), groups = step.writes, str(step.groups)
@@ -216,8 +205,6 @@ class Writer:
         return as_tuple(map(self.length, tensor.spaces))
 
     def length(self, space: Space) -> str:
-        if isinstance(space, Joined):
-            return " + ".join(map(self.length, space.of))
         if isinstance(space, Distinct):
             return f"{self.use('binomial')}({self.length(space.of)}, {space.count})"
         return f"{space.size}.stop - {space.size}.start" if is_tile(space) else self.use(f"n_{space.size}")

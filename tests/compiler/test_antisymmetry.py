@@ -14,7 +14,7 @@ from spin_orbitals import HOLES, PARTICLES, O, V, ccsd, f, t1, t2, t3, v, vacuum
 
 from mpccgen import runtime
 from mpccgen.compiler import interpret
-from mpccgen.compiler.derived import Repack
+from mpccgen.compiler.distinct import Repack
 from mpccgen.compiler.driver import descent
 from mpccgen.compiler.interpreter import interpret_program, random_arguments
 from mpccgen.compiler.restrict import restrict

@@ -11,10 +11,9 @@ import pytest
 from random_kernels import OPERATIONS, random_arrays, random_kernel
 
 from mpccgen import InputError
-from mpccgen.compiler import interpret, plan
+from mpccgen.compiler import interpret
 from mpccgen.compiler.interpreter import random_arguments
 from mpccgen.compiler.restrict import restrict
-from mpccgen.compiler.schedule import Loop, Update
 from mpccgen.dsl import Definition, Intermediate, Kernel, Operation, P, Solve, Space, Stream, Tensor
 from mpccgen.emit import load
 from mpccgen.runtime import Domain, Executor, eig, record
@@ -83,14 +82,6 @@ def triples(over, symmetric=PAIRS):
 def test_triples_visit_each_orbit_once(over, symmetric):
     module = assert_right(triples(over, symmetric), edges=(1, 3))
     assert module.flops(TYPICAL, Executor(threads=2)) < 1.3 * 2 * 20**3 * 200**3 * 220
-
-
-@pytest.mark.parametrize(("over", "lengths"), [([i, j, k], {220}), ([a, b, c], {20, 200})], ids=str)
-def test_the_hole_terms_join_the_particle_terms_where_tiles_are_large(over, lengths):
-    schedule = plan(triples(over))
-    (loop,) = (step for step in schedule.steps if isinstance(step, Loop))
-    products = [step.term for step in loop.body if isinstance(step, Update) and step.target.name.startswith("W")]
-    assert {schedule.sizes[x.space.size] for term in products for x in term.uses if x not in term.out} == lengths
 
 
 @pytest.mark.parametrize(("over", "budget"), [([i, j, k], 150_000), ([a, b, c], 150_000)], ids=str)

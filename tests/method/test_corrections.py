@@ -191,6 +191,6 @@ def test_the_corrected_methods_run_without_sympy():
 
 
 def test_the_triples_hold_two_arrays_of_three_virtual_indices():
-    """The order in which the factors are taken in decides whether a third is needed. Each has the hole term's too."""
+    """The order in which the factors are taken in decides whether a third is needed."""
     sizes, plan = BUTADIENE | {"o": 40, "I": 40, "A": 189}, plan_for(choose("mpcc(t)"), BUTADIENE)
-    assert plan.priced(plan.key(triples)).memory(sizes, Executor(1)) < 2.7 * 8 * 40 * 189**2 * (189 + 40)
+    assert plan.priced(plan.key(triples)).memory(sizes, Executor(1)) < 2.7 * 8 * 40 * 189**3

@@ -33,7 +33,7 @@ from mpccgen.dsl.coefficients import ONE
 from mpccgen.dsl.names import Names
 from mpccgen.dsl.terms import Factor, Term, fresh, tidy
 
-from ..derived import Repack
+from ..distinct import Repack
 from ..liveness import with_frees
 from ..program import Call
 from ..schedule import Copy, Divide, Loop, Schedule, Step, Update, Zero, is_local, is_padded, is_tile, untiled, walk

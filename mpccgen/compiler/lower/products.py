@@ -88,12 +88,7 @@ class _Search:
             if not summed or (readable and _is_run(source, free) and order[-1] not in self.batch):
                 yield Operand(0, holder, source.indices)
                 if summed and self.thin and self.wanted and not self.batch and free[1:] and order[-1] in summed:
-                    # These are not for the operand's sake, but for the order of the result.
-                    yield stack(holder, free[:1])
-                    for copy in (x for x in self.copies(holder, free, summed) if x.hoisted and x.order[-1] in summed):
-                        stacked = self.layouts.solid(copy.order)[:1]
-                        yield copy
-                        yield copy._replace(cost=copy.cost + stack(holder, stacked).cost, stacked=stacked)
+                    yield stack(holder, free[:1])  # not for the operand's sake, but for the order of the result
                 continue
             stacked = order[: order.index(summed[0])]
             columns = free[len(stacked) :]

@@ -1,8 +1,8 @@
-"""Axes that the compiler derives from the declared ones, and the statements that make and undo them."""
+"""Axes that run over the distinct values of antisymmetric indices, and the statements that make and undo them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from math import comb
@@ -29,39 +29,13 @@ def distinct(space: Space, count: int) -> Space:
     return Distinct(f"{space.name}_choose_{count}", f"{space.size}C{count}", "PRSTUW", outer, of=space, count=count)
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Joined(Space):
-    """The values of one space, and then those of another."""
-
-    of: tuple[Space, Space]
+def plain(space: Space) -> Space:
+    """The space whose values an axis is made of."""
+    return space.of if isinstance(space, Distinct) else space
 
 
-@cache
-def joined(first: Space, second: Space) -> Space:
-    return Joined(f"{first.name}_then_{second.name}", f"{first.size}then{second.size}", "xyz", of=(first, second))
-
-
-def declared(space: Space) -> Iterator[Space]:
-    """The spaces whose values an axis is made of."""
-    if isinstance(space, Joined):
-        for part in space.of:
-            yield from declared(part)
-    else:
-        yield space.of if isinstance(space, Distinct) else space
-
-
-def with_derived_sizes(sizes: Mapping[str, int], spaces: Iterable[Space]) -> dict[str, int]:
-    def length(space: Space) -> int:
-        if isinstance(space, Joined):
-            return sum(map(length, space.of))
-        return comb(sizes[space.of.size], space.count) if isinstance(space, Distinct) else sizes[space.size]
-
-    return {**sizes, **{space.size: length(space) for space in spaces if isinstance(space, Distinct | Joined)}}
-
-
-@dataclass(frozen=True)
-class Join(Call):
-    """Lays two tensors end to end along their last axes."""
+def with_distinct_sizes(sizes: Mapping[str, int], spaces: Iterable[Space]) -> dict[str, int]:
+    return {**sizes, **{s.size: comb(sizes[s.of.size], s.count) for s in spaces if isinstance(s, Distinct)}}
 
 
 @dataclass(frozen=True)
