@@ -29,10 +29,8 @@ class Congruence:
 
     def __call__(self, triangles: np.ndarray) -> list[np.ndarray]:
         """Those of each C, from J's."""
-        count, results = (
-            len(triangles),
-            [np.empty((len(triangles), triangle(C.shape[1])), C.dtype) for C in self.spaces],
-        )
+        count = len(triangles)
+        results = [np.empty((count, triangle(C.shape[1])), C.dtype) for C in self.spaces]
         for slab in cuts(count, min(count, -(-2 * triangles.size // SLAB))):
             J, bands = triangles[slab], zip(self.lefts, self.rights)
             half = np.concatenate([turned(J.take(left, 1, mode="wrap"), last=C) for left, C in bands], 1)

@@ -57,10 +57,8 @@ class Triples:
         every = every[(every[:, 1:] == every[:, :-1]).sum(1) < electrons]
         can_be_excited = (np.diag(norms)[every] > 0).all(1)
         kept = every[can_be_excited & (strengths(norms, every) >= cuts.strengths[ROUGH])]
-        tiers, virtuals = (
-            np.digitize(strengths(norms, kept), cuts.strengths[1:]),
-            np.zeros((len(cuts.virtuals), o), int),
-        )
+        tiers = np.digitize(strengths(norms, kept), cuts.strengths[1:])
+        virtuals = np.zeros((len(cuts.virtuals), o), int)
         rough, coupling, refined = np.full(len(kept), np.nan), *np.where(tiers, np.nan, np.zeros((2, 1)))
         return cls(kept, tiers, rough, coupling, refined, np.ones((2, len(kept))), virtuals, len(every))
 
